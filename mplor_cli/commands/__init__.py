@@ -1,0 +1,1 @@
+"""The command line: parse, call one function, print its summary. Nothing heavy is imported here."""

@@ -1,0 +1,103 @@
+"""The options that commands share, and how a summary is printed."""
+
+import functools
+import json
+import logging
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+import mplor_cli
+from mplor_cli.errors import log
+
+Function = Callable[..., Any]
+
+_COMMON = (
+    click.option("-c", "--config", "files", multiple=True, metavar="FILE", help="YAML config. Repeatable; later files win."),
+    click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one key. Repeatable."),
+    click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object."),
+    click.option("--force", is_flag=True, help="Replace outputs that exist."),
+    click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Cores to use. [default: all that are allowed]"),
+    click.option("--quiet", is_flag=True, help="Show no progress bar."),
+    click.option("--debug", is_flag=True, expose_value=False, help="Show a traceback on failure."),
+)
+shard = click.option("--shard", metavar="I/N", help="Do the I-th of N shares, from 1; 'slurm' reads the job array. {shard} in an output's name becomes I.")
+resume = click.option("--resume", is_flag=True, help="Skip if the output has the same inputs and config; else redo it.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Do the work on this Dask scheduler's workers.")
+list_format = click.option("--format", metavar="NAME", help="root, npy, stanford, castor, yrt-pet or petsird. [default: by the suffix]")
+doubles = click.option("--doubles", metavar="PATH", help="Also write the doubles as list-mode.")
+save_model = click.option("--save-model", metavar="PATH", help="Save the physical method's model, for assign.model.")
+
+
+def output(what: str, metavar: str = "PATH", required: bool = True) -> Callable[[Function], Function]:
+    return click.option("-o", "--output", required=required, metavar=metavar, help=what)
+
+
+class _Warnings(logging.Handler):
+    """Prints each warning once, and keeps it for the JSON summary."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.messages:
+            self.messages.append(message)
+            click.echo(f"mplor: warning: {message}", err=True)
+
+
+def step(function: Function) -> click.Command:
+    """Make a command of a function that takes `config` and `options`, and returns a summary."""
+
+    @functools.wraps(function)
+    def call(files: tuple[str, ...], overrides: tuple[str, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
+        if address := rest.pop("scheduler", None):
+            overrides = (*overrides, f"cluster.scheduler={json.dumps(address)}")
+        config = mplor_cli.load_config(*files, overrides=overrides)
+        how = {name: rest.pop(name) for name in ("force", "jobs", "shard", "resume") if name in rest}
+        warnings = _Warnings()
+        log.addHandler(warnings)
+        try:
+            summary = function(config=config, options=mplor_cli.Options(progress=not quiet, **how), **rest)
+        finally:
+            log.removeHandler(warnings)
+        click.echo(json.dumps(summary | {"warnings": warnings.messages}, allow_nan=False) if as_json else "\n".join(lines(summary)))
+        return 0 if summary.get("usable", True) else 1
+
+    own = list(getattr(function, "__click_params__", []))
+    call.__click_params__ = []  # type: ignore[attr-defined]
+    for option in reversed(_COMMON):
+        option(call)
+    call.__click_params__ += own  # type: ignore[attr-defined]
+    return click.command()(call)
+
+
+def _shown(key: str, value: Any, parent: str) -> str:
+    if isinstance(value, bool) or value is None:
+        return {True: "yes", False: "no", None: "unknown"}[value]
+    if isinstance(value, float) and (key.startswith("accuracy") or key.endswith("_fraction") or parent.endswith("_fractions")):
+        return f"{value:.2%}"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.5g}"
+    if isinstance(value, list):
+        return ", ".join(_shown(key, item, parent) for item in value)
+    if isinstance(value, dict):
+        return "(" + ", ".join(f"{name} {_shown(name, item, key)}" for name, item in value.items()) + ")"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def lines(summary: dict[str, Any], parent: str = "", indent: str = "") -> Iterator[str]:
+    """A summary for people. Ways of dropping singles that dropped none are left out."""
+    for key, value in summary.items():
+        label = f"{indent}{key.replace('_', ' ')}"
+        if value in ([], {}) or (value == 0 and (key.startswith("singles_") or key == "doubles_from_multiples")):
+            continue
+        if isinstance(value, dict):
+            yield label
+            yield from lines(value, key, indent + "  ")
+        elif key == "files" and isinstance(value, list):
+            for item in value:
+                yield from [*lines(item), ""] if isinstance(item, dict) else [f"wrote {item}"]
+        else:
+            yield f"{label:<32}{_shown(key, value, parent)}"

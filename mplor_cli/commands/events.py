@@ -1,0 +1,150 @@
+"""The commands from singles to list-mode."""
+
+from typing import Any
+
+import click
+
+import mplor_cli
+from mplor_cli.commands import common
+from mplor_cli.commands.common import output, step
+
+singles = click.argument("inputs", nargs=-1, required=True, metavar="SINGLES...")
+
+
+@step
+@click.argument("folder", default=".", metavar="[DIR]")
+def init(folder: str, config: Any, options: Any) -> Any:
+    """Write commented configs to start from.
+
+    \b
+    Example:
+      mplor init configs
+    """
+    return mplor_cli.init(folder, options=options)
+
+
+@step
+@click.argument("inputs", nargs=-1, required=True, metavar="FILE...")
+def inspect(**arguments: Any) -> Any:
+    """Say what files hold, and what would stop a run.
+
+    The exit status is 1 if something would.
+
+    \b
+    Example:
+      mplor inspect 'jobs/*.root'
+    """
+    return mplor_cli.inspect(**arguments)
+
+
+@step
+@singles
+@output("The blurred singles, a .root file.")
+@common.shard
+@common.resume
+@common.scheduler
+def blur(**arguments: Any) -> Any:
+    """Blur the time, energy and position of singles.
+
+    \b
+    Example:
+      mplor blur singles.root -o blurred.root --set resolution.time_fwhm_ps=200
+    """
+    return mplor_cli.blur(**arguments)
+
+
+@step
+@singles
+@output("The doubles and triples, a .root file.")
+@common.shard
+@common.resume
+@common.scheduler
+def coincide(**arguments: Any) -> Any:
+    """Group singles into doubles and triples.
+
+    \b
+    Example:
+      mplor coincide blurred.root -o coincidences.root --set coincide.window_ns=3
+    """
+    return mplor_cli.coincide(**arguments)
+
+
+@step
+@click.argument("coincidences")
+@output("List-mode: .root, .npy, .lm, .Cdh, .lmDat or .petsird.")
+@common.doubles
+@common.list_format
+@common.save_model
+@common.resume
+def assign(**arguments: Any) -> Any:
+    """Choose each triple's line of response.
+
+    \b
+    Example:
+      mplor assign coincidences.root -o listmode.root --set isotope=Na-22
+    """
+    return mplor_cli.assign(**arguments)
+
+
+@step
+@singles
+@output("List-mode: .root, .npy, .lm, .Cdh, .lmDat or .petsird.")
+@common.doubles
+@click.option("--no-blur", is_flag=True, help="The singles are blurred already, or measured.")
+@common.list_format
+@common.save_model
+@common.shard
+@common.resume
+@common.scheduler
+def run(no_blur: bool, **arguments: Any) -> Any:
+    """Blur, coincide and assign in one pass.
+
+    \b
+    Example:
+      mplor run 'jobs/*.root' -o listmode.root --doubles doubles.root --set isotope=I-124
+    """
+    return mplor_cli.run(blur=not no_blur, **arguments)
+
+
+@step
+@click.argument("path", metavar="LISTMODE_OR_IMAGE")
+@output("A folder for the summary and plots.", "DIR", required=False)
+def evaluate(**arguments: Any) -> Any:
+    """Measure accuracy, or an image's CRC and XR.
+
+    \b
+    Example:
+      mplor evaluate listmode.root -o report
+    """
+    return mplor_cli.evaluate(**arguments)
+
+
+@step
+@click.argument("listmode")
+@output("List-mode: .npy, .lm, .Cdh, .lmDat or .petsird.")
+@common.list_format
+def export(**arguments: Any) -> Any:
+    """Write ROOT list-mode in another program's format.
+
+    \b
+    Example:
+      mplor export listmode.root -o castor/triples.Cdh --set scanner=petcoil2
+    """
+    return mplor_cli.export(**arguments)
+
+
+@step
+@click.argument("inputs", nargs=-1, required=True, metavar="FILE...")
+@output("The joined file. List-mode can take any format.")
+@common.list_format
+def merge(**arguments: Any) -> Any:
+    """Join the outputs of shards, and add their counts.
+
+    \b
+    Example:
+      mplor merge 'parts/listmode_*.root' -o listmode.root
+    """
+    return mplor_cli.merge(**arguments)
+
+
+COMMANDS = (init, inspect, run, blur, coincide, assign, evaluate, export, merge)

@@ -1,0 +1,71 @@
+"""The commands that simulate, reconstruct and study."""
+
+from typing import Any
+
+import click
+
+import mplor_cli
+from mplor_cli.commands import common
+from mplor_cli.commands.common import output, step
+
+
+@step
+@output("The singles, a .root file in GATE 9's layout.")
+@common.shard
+@common.resume
+@common.scheduler
+def simulate(**arguments: Any) -> Any:
+    """Simulate a scan with the built-in Monte Carlo.
+
+    \b
+    Example:
+      mplor simulate -o singles.root --set isotope=Na-22 --set phantom=heterogeneity --set simulate.seconds=1
+    """
+    return mplor_cli.simulate(**arguments)
+
+
+@step
+@click.argument("listmode")
+@output("The image, .nii or .nii.gz. A PNG of slices goes beside it.")
+def reconstruct(**arguments: Any) -> Any:
+    """Reconstruct triples or doubles by TOF OSEM.
+
+    \b
+    Example:
+      mplor reconstruct listmode.root -o image.nii.gz --set scanner=petcoil2 --set phantom=heterogeneity
+    """
+    return mplor_cli.reconstruct(**arguments)
+
+
+@step
+@click.argument("listmode")
+@click.option("--doubles", required=True, metavar="PATH", help="The same scan's doubles, a .root file.")
+@output("A folder for the two images and their picture.", "DIR")
+def unmix(**arguments: Any) -> Any:
+    """Make an image of each tracer from one scan.
+
+    \b
+    Example:
+      mplor unmix listmode.root --doubles doubles.root -o images --set reconstruct.voxel_mm=4
+    """
+    return mplor_cli.unmix(**arguments)
+
+
+@step
+@click.argument("name", type=click.Choice(["points", "threshold", "weights", "phantom"]))
+@click.argument("inputs", nargs=-1, metavar="[SINGLES...]")
+@output("A folder for the tables, figures and report.html.", "DIR")
+@common.scheduler
+def study(**arguments: Any) -> Any:
+    """Run one of the paper's studies, and write a report.
+
+    With no singles, here or in study.inputs, it simulates them.
+
+    \b
+    Example:
+      mplor study points 'points/na22_*.root' -c configs/study-points.yaml --set isotope=Na-22 -o report
+    """
+    return mplor_cli.study(**arguments)
+
+
+COMMANDS = (simulate, reconstruct, unmix, study)

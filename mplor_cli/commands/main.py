@@ -1,0 +1,70 @@
+"""The `mplor` command, and the one place where failures become exit codes."""
+
+import os
+import signal
+import sys
+from types import FrameType
+
+import click
+
+from mplor_cli.commands import events, images
+from mplor_cli.errors import ConfigError, MplorError
+from mplor_cli.version import __version__
+
+EXIT_FAILED, EXIT_USAGE, EXIT_INTERRUPTED = 1, 2, 130
+
+
+class _InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_InOrder, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="mplor")
+@click.option("--debug", is_flag=True, expose_value=False, help="Show a traceback on failure.")
+def cli() -> None:
+    """Multiplexed PET: from GATE's singles to list-mode triples and images of two tracers.
+
+    \b
+    Example:
+      mplor run singles.root -o listmode.root --set isotope=Na-22
+      mplor evaluate listmode.root
+    """
+
+
+for _command in (*events.COMMANDS, *images.COMMANDS):
+    cli.add_command(_command)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    """Unwind, so that workers stop and partial files go. A second signal must not cut that short."""
+    for other in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(other, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def exit_code(arguments: list[str]) -> int:
+    try:
+        return int(cli.main(arguments, prog_name="mplor", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("mplor: interrupted", err=True)
+        return EXIT_INTERRUPTED
+    except Exception as error:
+        if "--debug" in arguments:
+            raise
+        known = isinstance(error, MplorError | OSError)
+        message = error if known else f"unexpected {type(error).__name__}: {error}; --debug shows where"
+        click.echo(f"mplor: error: {message}", err=True)
+        return EXIT_USAGE if isinstance(error, ConfigError) else EXIT_FAILED
+
+
+def main() -> None:
+    # --jobs alone decides how many cores are used.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    sys.exit(exit_code(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""The config: its keys, their types, and reading it from YAML."""

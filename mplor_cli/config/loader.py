@@ -1,0 +1,168 @@
+"""Merge config files and overrides, and check the result."""
+
+import os
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from mplor_cli.config.document import Document, KeyPath, dotted, read_text
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import ConfigError, closest
+from mplor_cli.phantoms import PHANTOMS
+from mplor_cli.scanners import SCANNERS
+
+PathLike = str | os.PathLike[str]
+#: These describe one thing each. A later file replaces them whole, though `--set` can change a part.
+_DESCRIPTIONS = ("isotope", "pure_isotope", "scanner", "phantom")
+
+
+def load_config(*files: PathLike, overrides: Mapping[str, Any] | Iterable[str] = ()) -> Config:
+    """Read YAML files, later ones winning, and then apply `overrides`.
+
+    `overrides` is a mapping such as `{"assign.method": "physical"}`, or strings such as
+    `"assign.method=physical"`. Raises `ConfigError` for anything unknown, repeated or out of range.
+    """
+    data: dict[str, Any] = {}
+    places: dict[KeyPath, str] = {}
+    for file in files:
+        document = Document(str(file))
+        content = document.parse(read_text(Path(file)))
+        if not isinstance(content, dict):
+            raise ConfigError(f"{file}, line 1: a config is a mapping, with lines such as `isotope: Na-22`")
+        content = {key: value for key, value in content.items() if not _is_filler(key, value)}
+        data = _merged({k: v for k, v in data.items() if k not in _DESCRIPTIONS or k not in content}, content)
+        places |= document.places
+    for path, value, label in _parsed(overrides):
+        data = _with_value(data, path, value)
+        places = {key: place for key, place in places.items() if key[: len(path)] != path}
+        places |= {path[: depth + 1]: label for depth in range(len(path))}
+    return _validated(data, places)
+
+
+def changed(config: Config, overrides: Mapping[str, Any]) -> Config:
+    """A checked copy of `config` with some dotted keys set."""
+    data = config.model_dump(exclude_unset=True)
+    for key, value in overrides.items():
+        data = _with_value(data, tuple(key.split(".")), value)
+    return _validated(data, {})
+
+
+def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str]) -> Config:
+    """`config` completed from the one that an input file recorded.
+
+    The sections named in `facts` were applied to the file, and so are taken from it. The isotopes,
+    scanner, phantom, FOV and resolution are taken from it unless `config` gives them.
+    """
+    given = config.model_dump(exclude_unset=True)
+    fallback = {key: recorded[key] for key in (*_DESCRIPTIONS, "fov", "resolution") if recorded.get(key)}
+    data = {k: v for k, v in fallback.items() if k not in _DESCRIPTIONS or not given.get(k)}
+    data = _merged(data, {key: value for key, value in given.items() if value is not None})
+    if "time_fwhm_ps" in given.get("resolution", {}):
+        data["resolution"] = data["resolution"] | {
+            "module_time_fwhm_ps": given["resolution"].get("module_time_fwhm_ps")
+        }
+    return _validated(data | {key: recorded[key] for key in facts if key in recorded}, {})
+
+
+def _is_filler(key: str, value: Any) -> bool:
+    """A section with every key commented out, or an `x-` key that only holds anchors."""
+    empty_section = key in Config.model_fields and key not in (*_DESCRIPTIONS, "seed") and value == ""
+    return empty_section or key.startswith("x-")
+
+
+def _parsed(overrides: Mapping[str, Any] | Iterable[str]) -> Iterator[tuple[KeyPath, Any, str]]:
+    if isinstance(overrides, Mapping):
+        yield from ((tuple(key.split(".")), value, "overrides") for key, value in overrides.items())
+        return
+    for text in overrides:
+        key, equals, value = text.partition("=")
+        label = f"--set {text[:80]}"
+        if not equals or not value.strip() or not all(key.strip().split(".")):
+            raise ConfigError(f"{label}: expected KEY=VALUE, such as coincide.window_ns=3")
+        path = tuple(key.strip().split("."))
+        yield path, Document(label, numbered=False).parse(value, path), label
+
+
+def _merged(base: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    result = dict(base)
+    for key, value in later.items():
+        both = isinstance(value, dict) and isinstance(result.get(key), dict)
+        result[key] = _merged(result[key], value) if both else value
+    return result
+
+
+def _with_value(data: dict[str, Any], path: KeyPath, value: Any) -> dict[str, Any]:
+    top = str(path[0])
+    if top in _DESCRIPTIONS and len(path) == 1:
+        return data | {top: value}
+    if top in _DESCRIPTIONS and isinstance(data.get(top), str):
+        presets = {"scanner": SCANNERS, "phantom": PHANTOMS}.get(top, {})
+        data = data | {top: presets.get(data[top].lower(), {"name": data[top]})}
+    for key in reversed(path):
+        value = {key: value}
+    return _merged(data, value)
+
+
+def _validated(data: dict[str, Any], places: dict[KeyPath, str]) -> Config:
+    for path in _empty_values(data, ()):
+        raise ConfigError(f"{_place(path, places)}{dotted(path)} has no value; give one, or remove the key")
+    try:
+        return Config.model_validate(data)
+    except ValidationError as error:
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise ConfigError(_explained(problems[0], places)) from None
+
+
+def _empty_values(value: Any, path: KeyPath) -> Iterator[KeyPath]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _empty_values(item, (*path, key))
+    elif isinstance(value, str) and not value:
+        yield path
+
+
+def _place(path: KeyPath, places: dict[KeyPath, str]) -> str:
+    known = [places[path[:depth]] for depth in range(len(path), 0, -1) if path[:depth] in places]
+    return f"{known[0]}: " if known else ""
+
+
+def _explained(problem: Any, places: dict[KeyPath, str]) -> str:
+    # pydantic adds the names of a union's members to the path.
+    path = tuple(part for part in problem["loc"] if isinstance(part, int) or "[" not in part)
+    place = _place(path, places)
+    if problem["type"] == "extra_forbidden":
+        return f"{place}unknown key {dotted(path)}; the nearest valid key is {_nearest_key(path)}"
+    message = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] in ("model_type", "dict_type"):
+        message = "expected a mapping of keys"
+    elif problem["type"] == "tuple_type":
+        message = "expected a list, such as [a, b]"
+    elif problem["type"] == "missing":
+        message = "a value is missing"
+    shown = "" if isinstance(problem["input"], dict) else f" (got {str(problem['input'])[:60]!r})"
+    return f"{place}{dotted(path)}: {message[0].lower()}{message[1:]}{shown}"
+
+
+def _section_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, typing.get_args(annotation))), None)
+
+
+def _nearest_key(path: KeyPath) -> str:
+    """The key of that name in another section, or else the most alike in this one."""
+    section: type[BaseModel] = Config
+    for part in path[:-1]:
+        if isinstance(part, str):
+            section = _section_in(section.model_fields[part].annotation) or section
+    word = str(path[-1])
+    nearest = closest(word, section.model_fields)
+    if nearest.lower() != word.lower():
+        for name, field in Config.model_fields.items():
+            other = _section_in(field.annotation)
+            if other is not None and word in other.model_fields and name not in _DESCRIPTIONS:
+                return f"{name}.{word}"
+    return dotted((*path[:-1], nearest))

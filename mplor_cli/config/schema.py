@@ -1,0 +1,308 @@
+"""Every config key, with its type and its default."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from mplor_cli.config.values import (
+    Count, EnergyWindow, NonNegative, Number, PerAxis, Point, Positive, Section, Share, Whole, Word,
+)
+from mplor_cli.errors import ConfigError
+from mplor_cli.isotopes import Isotope, IsotopeSetting, tabulated
+from mplor_cli.phantoms import PhantomSetting
+from mplor_cli.scanners import Scanner, ScannerSetting
+from mplor_cli.units import FWHM_PER_SIGMA
+
+MethodName = Literal["mle", "mle-energy", "mle-time", "benchmark", "physical"]
+PolicyName = Literal[
+    "killAll",
+    "takeAllGoods",
+    "takeWinnerOfGoods",
+    "takeWinnerIfIsGood",
+    "takeWinnerIfAllAreGoods",
+    "killAllIfMultipleGoods",
+]
+#: Lower-case spellings of GATE's policies, with the names that other releases give them.
+_POLICIES = {name.lower(): name for name in PolicyName.__args__} | {  # type: ignore[attr-defined]
+    "removemultiples": "killAll",
+    "takeifonlyonegood": "killAllIfMultipleGoods",
+    "takewinnerifonlyonegood": "killAllIfMultipleGoods",
+    # Up to GATE 9.2 a group that these keep whole is never written.
+    "keepifallaregoods": "killAll",
+    "keepifanyisgood": "killAll",
+    "keepifonlyonegood": "killAll",
+}
+DELAY_PRESETS = {
+    "geant4-11.4": [{"mean_ps": 120}],
+    # Para-positronium, free positrons and ortho-positronium, in round figures.
+    "tissue": [{"mean_ps": 125, "share": 0.1}, {"mean_ps": 400, "share": 0.6}, {"mean_ps": 2000, "share": 0.3}],
+}
+
+
+class Lifetime(Section):
+    """One exponential of the annihilation delay. Shares are scaled to sum to one."""
+
+    mean_ps: Annotated[NonNegative, Field(le=200_000)]
+    share: Positive = 1.0
+
+
+def _auto(value: Any) -> Any:
+    return None if isinstance(value, str) and value.strip().lower() == "auto" else value
+
+
+def _mixture(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return value
+    word = str(value).strip().lower()
+    if word[:1].isalpha() and word not in DELAY_PRESETS:
+        raise ValueError(f"expected a mean in ps, {', '.join(DELAY_PRESETS)}, or a list of mean_ps and share")
+    return DELAY_PRESETS.get(word, [{"mean_ps": value}])
+
+
+def _keep(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() not in ("all", "truth", "none"):
+        raise ValueError("expected all, truth, none, or a list of branches")
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _word_or_path(value: Any) -> Any:
+    word = str(value).strip().lower()
+    return word if word in ("uniform", "self", "phantom", "none") else value
+
+
+def _column(value: Any) -> Any:
+    return str(value) if isinstance(value, int) else value
+
+
+Auto = BeforeValidator(_auto)  # "auto" is stored as None
+Delay = Annotated[tuple[Lifetime, ...], Field(min_length=1, max_length=16), BeforeValidator(_mixture)]
+Method = Annotated[MethodName, Word]
+Policy = Annotated[PolicyName, BeforeValidator(lambda value: _POLICIES.get(str(value).strip().lower(), value))]
+NO_DELAY = (Lifetime(mean_ps=0),)
+
+
+class Units(Section):
+    time: Annotated[Literal["s", "ms", "us", "ns", "ps"] | None, Word] = None
+    energy: Annotated[Literal["mev", "kev", "ev"] | None, Word] = None
+    position: Annotated[Literal["m", "cm", "mm"] | None, Word] = None
+
+
+class Input(Section):
+    combine: Annotated[Literal["separate", "sequence", "interleave"], Word] = "separate"
+    chunk_rows: Count = 1_000_000
+    keep: Annotated[Literal["all", "truth", "none"] | tuple[str, ...], BeforeValidator(_keep)] = "all"
+    tree: str | None = None
+    columns: dict[str, Annotated[str, BeforeValidator(_column)]] = Field(default_factory=dict)
+    units: Units = Units()
+
+
+class Output(Section):
+    compression: Annotated[Literal["zstd", "zlib", "none"], Word] = "zstd"
+
+
+class Fov(Section):
+    radius_mm: Positive = 105.0
+    length_mm: Positive = 160.0
+
+
+class Resolution(Section):
+    time_fwhm_ps: Annotated[NonNegative, Field(le=1e6)] = 500.0
+    energy_fwhm_percent: Annotated[NonNegative, Field(le=100)] = 12.0
+    position_fwhm_mm: PerAxis = (3.0, 3.0, 3.0)
+    energy_scaling: Annotated[Literal["proportional", "sqrt"], Word] = "proportional"
+    module_time_fwhm_ps: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=4096)] | None = None
+    first_module_deg: Number = 0.0
+
+    @property
+    def typical_time_fwhm_ps(self) -> float:
+        """The one figure that the paper's method and list-mode headers use: the modules' RMS."""
+        widths = self.module_time_fwhm_ps or (self.time_fwhm_ps,)
+        return math.sqrt(sum(width**2 for width in widths) / len(widths))
+
+    @property
+    def time_sigma_ps(self) -> float:
+        return self.typical_time_fwhm_ps / FWHM_PER_SIGMA
+
+    def __str__(self) -> str:
+        position = "/".join(f"{width:g}" for width in dict.fromkeys(self.position_fwhm_mm))
+        scaling = " (sqrt)" if self.energy_scaling == "sqrt" else ""
+        modules = " by module" if self.module_time_fwhm_ps else ""
+        return f"{self.typical_time_fwhm_ps:g} ps{modules}, {self.energy_fwhm_percent:g}%{scaling}, {position} mm"
+
+
+class Blur(Section):
+    time_walk_ps: Annotated[Number, Field(ge=-1e5, le=1e5)] = 0.0
+    annihilation_delay_ps: Delay = NO_DELAY
+
+
+class Coincide(Section):
+    group_by: Annotated[Literal["window", "event"], Word] = "window"
+    window_ns: Annotated[Positive, Field(le=1e6)] = 3.0
+    event_span_ns: Positive = 1000.0
+    energy_window_kev: EnergyWindow | None = None
+    doubles_energy_window_kev: EnergyWindow | None = None
+    min_sector_difference: Whole = 0
+    sectors: Count | None = None
+    min_distance_mm: NonNegative = 0.0
+    multiples: Policy = "killAll"
+    delayed_offset_ns: Annotated[Positive | None, Auto] = None
+    delayed_windows: Annotated[Whole, Field(le=64)] = 4
+    delayed_min_sector_difference: Whole | None = None
+    delayed_multiples: Policy | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not 2 * self.window_ns <= self.offset_ns <= max(1e4, 100 * self.window_ns):
+            raise ValueError("delayed_offset_ns must be from 2 windows to the larger of 100 windows and 10000")
+        if self.sectors and self.min_sector_difference > self.sectors // 2:
+            raise ValueError(f"no two of {self.sectors} sectors differ by {self.min_sector_difference}")
+        return self
+
+    @property
+    def offset_ns(self) -> float:
+        return self.delayed_offset_ns or max(100.0, 8 * self.window_ns)
+
+    @property
+    def has_delayed(self) -> bool:
+        return self.group_by == "window" and self.delayed_windows > 0
+
+
+class Assign(Section):
+    method: Method = "mle"
+    min_time_log_probability: Number | None = None
+    max_time_residual_sigma: Positive | None = None
+    time_log_probability: Annotated[Literal["gamma", "full"], Word] = "gamma"
+    min_posterior: Share | None = None
+    energy_weight: NonNegative = 1.0
+    time_weight: NonNegative = 1.0
+    benchmark_pair_window_kev: EnergyWindow | None = None
+    model: str | None = None
+    min_true_probability: Share | None = None
+    annihilation_delay_ps: Annotated[Delay | None, Auto] = None
+    time_walk_ps: Annotated[Number | None, Auto] = None
+    prior: Annotated[str, BeforeValidator(_word_or_path)] = "uniform"
+    positron_range: bool = False
+    non_collinearity: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.method == "benchmark" and self.min_posterior is not None:
+            raise ValueError("the benchmark has no posterior; set min_posterior to null")
+        if self.method != "physical":
+            for key in ("model", "min_true_probability", "prior"):
+                if getattr(self, key) not in (None, "uniform"):
+                    raise ValueError(f"{key} needs method: physical, but the method is {self.method}")
+        if self.method.startswith("mle") and not any(self.weights):
+            raise ValueError(f"{self.method} has no term left to choose by; raise a weight above zero")
+        return self
+
+    @property
+    def weights(self) -> tuple[float, float]:
+        """Those of the energy term and the time term, under this method."""
+        return self.energy_weight * (self.method != "mle-time"), self.time_weight * (self.method != "mle-energy")
+
+
+class Evaluate(Section):
+    source_mm: Point | None = None
+    radius_mm: Positive = 10.0
+    pure_source_ids: tuple[Whole, ...] | None = None
+    pure_file_ids: tuple[Whole, ...] | None = None
+
+
+class Simulate(Section):
+    seconds: Annotated[Positive, Field(le=3e4)] = 10.0
+    source_mm: Point = (0.0, 0.0, 0.0)
+    activity_bq: Positive = 16818.0
+    background_bq_per_ml: Positive = 700.0
+    annihilation_delay_ps: Delay = NO_DELAY
+    energy_window_kev: EnergyWindow = (460.0, 1500.0)
+    tracers: Annotated[Literal["both", "isotope", "pure_isotope"], Word] = "both"
+
+
+class Reconstruct(Section):
+    voxel_mm: Positive = 2.0
+    iterations: Annotated[Count, Field(le=10_000)] = 4
+    subsets: Annotated[Count, Field(le=500)] = 10
+    candidates: Annotated[Literal["all", "chosen"], Word] = "all"
+    randoms: bool = True
+    normalization: str | None = None
+    normalization_cylinder: Fov = Fov(length_mm=200)
+    attenuation: Annotated[str, BeforeValidator(_word_or_path)] = "phantom"
+    doubles_energy_window_kev: Annotated[EnergyWindow | None, Auto] = None
+    post_filter_fwhm_mm: NonNegative = 0.0
+    sensitivity_lines: Annotated[Count, Field(ge=10_000)] = 20_000_000
+    calibration_decays: Annotated[Count, Field(ge=100_000)] = 40_000_000
+
+
+Some = Field(min_length=1, max_length=1000)
+
+
+class Study(Section):
+    inputs: tuple[str, ...] = ()
+    isotopes: tuple[IsotopeSetting, ...] = ()
+    methods: Annotated[tuple[Annotated[Literal[MethodName, "physical-self"], Word], ...], Some] = (
+        "benchmark", "mle", "mle-energy", "mle-time", "physical",
+    )
+    seeds: Annotated[Count, Field(le=1000)] = 10
+    time_fwhm_ps: Annotated[tuple[Positive, ...], Some] = (100, 200, 500, 1000)
+    energy_fwhm_percent: Annotated[tuple[Positive, ...], Some] = (12, 18)
+    position_fwhm_mm: Annotated[tuple[Positive, ...], Some] = (4, 3)
+    positions_mm: Annotated[tuple[Point, ...], Some] = tuple((x, 0, z) for x in (0, 50, 100) for z in (0, 40))
+    time_weights: Annotated[tuple[NonNegative, ...], Some] = (0, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
+    bootstrap: Annotated[Whole, Field(le=1000)] = 100
+    unmix: bool = True
+    unmix_bootstrap: Annotated[Whole, Field(le=1000)] = 15
+
+
+class Cluster(Section):
+    scheduler: str | None = None
+    slurm: dict[str, Any] | None = None
+    pbs: dict[str, Any] | None = None
+    htcondor: dict[str, Any] | None = None
+    jobs: Count = 1
+    wait_seconds: Positive = 3600.0
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(kind is not None for kind in (self.scheduler, self.slurm, self.pbs, self.htcondor)) > 1:
+            raise ValueError("give only one of scheduler, slurm, pbs and htcondor")
+        return self
+
+
+class Config(Section):
+    """The whole config. Make one with `load_config`."""
+
+    isotope: IsotopeSetting | None = None
+    pure_isotope: IsotopeSetting = Field(default_factory=lambda: tabulated("F-18"))
+    seed: Whole = 1
+    scanner: ScannerSetting | None = None
+    phantom: PhantomSetting | None = None
+    input: Input = Input()
+    output: Output = Output()
+    fov: Fov = Fov()
+    resolution: Resolution = Resolution()
+    blur: Blur = Blur()
+    coincide: Coincide = Coincide()
+    assign: Assign = Assign()
+    evaluate: Evaluate = Evaluate()
+    simulate: Simulate = Simulate()
+    reconstruct: Reconstruct = Reconstruct()
+    study: Study = Study()
+    cluster: Cluster = Cluster()
+
+    def need_isotope(self) -> Isotope:
+        if self.isotope is None:
+            raise ConfigError("this step needs the isotope; add `isotope: Na-22` or pass --set isotope=Na-22")
+        return self.isotope
+
+    def need_gamma_emitter(self) -> Isotope:
+        isotope = self.need_isotope()
+        if not isotope.lines:
+            raise ConfigError(f"isotope: {isotope.name} has no prompt gamma; name the tracer that gives triples")
+        return isotope
+
+    def need_scanner(self, purpose: str) -> Scanner:
+        if self.scanner is None:
+            raise ConfigError(f"{purpose} needs the scanner; pass --set scanner=petcoil2, or describe your own")
+        return self.scanner

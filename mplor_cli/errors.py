@@ -1,0 +1,31 @@
+"""The errors that users see, and the log that carries warnings."""
+
+import difflib
+import logging
+from collections.abc import Iterable
+
+log = logging.getLogger("mplor")
+
+
+class MplorError(Exception):
+    """A failure whose message names the file, the cause and the cure."""
+
+
+class ConfigError(MplorError):
+    """A bad config or command line."""
+
+
+class InputError(MplorError):
+    """An input file that cannot be used."""
+
+
+def closest(word: str, choices: Iterable[str]) -> str:
+    """The choice that is spelled most like `word`."""
+    return max(choices, key=lambda choice: difflib.SequenceMatcher(None, word.lower(), choice.lower()).ratio())
+
+
+def listed(names: Iterable[object], most: int = 30) -> str:
+    """Names for a message, cut short if there are many."""
+    words = [str(name) for name in names]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return (", ".join(words[:most]) or "nothing") + more

@@ -1,0 +1,1 @@
+"""Projection, sensitivity, OSEM and figures of merit, on arrays."""

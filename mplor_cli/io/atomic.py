@@ -1,0 +1,84 @@
+"""Outputs that appear whole or not at all, and scratch space beside them."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from mplor_cli.errors import ConfigError, MplorError
+
+
+def _same_file(a: Path, b: Path) -> bool:
+    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+
+
+class Outputs:
+    """Files are written under temporary names, and renamed together when the block ends without error."""
+
+    def __init__(self, paths: Iterable[Path], force: bool, inputs: Iterable[Path] = ()) -> None:
+        self._force, self._inputs = force, list(inputs)
+        self._paths: list[Path] = []
+        self._folders: dict[Path, Path] = {}
+        self._staged: dict[Path, Path] = {}
+        self.announce(paths)
+
+    def announce(self, paths: Iterable[Path]) -> None:
+        """Refuse at once a path that is taken, is an input, or is named twice."""
+        for path in paths:
+            if any(_same_file(path, other) for other in self._paths):
+                raise ConfigError(f"{path}: two outputs would have this name; give them different names")
+            if path.exists() and any(_same_file(path, other) for other in self._inputs):
+                raise MplorError(f"{path}: the output is also an input; choose another name")
+            if path.exists() and not path.is_file():
+                raise MplorError(f"{path}: exists and is not a plain file; give the output a file's name")
+            if path.exists() and not self._force:
+                raise MplorError(f"{path}: the output exists; pass --force to replace it, or choose another name")
+            self._paths.append(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def _temporary_folder(self, parent: Path) -> Path:
+        if parent not in self._folders:
+            try:
+                parent.mkdir(parents=True, exist_ok=True)
+                self._folders[parent] = Path(tempfile.mkdtemp(prefix=".mplor-", dir=parent))
+            except OSError as error:
+                raise MplorError(f"{parent}: cannot write here ({error.strerror}); choose another folder") from error
+        return self._folders[parent]
+
+    def stage(self, path: Path) -> Path:
+        """Where to write what will become `path`."""
+        assert path in self._paths, f"{path} was not announced"
+        self._staged[path] = self._temporary_folder(path.absolute().parent) / f"partial-{path.name[-200:]}"
+        return self._staged[path]
+
+    @property
+    def scratch(self) -> Path:
+        """A folder for working files: beside the first output, or under MPLOR_SCRATCH."""
+        parent = Path(os.environ.get("MPLOR_SCRATCH") or self._paths[0].parent)
+        return self._temporary_folder(parent.absolute())
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        try:
+            if error is None:
+                self._commit()
+        finally:
+            for folder in self._folders.values():
+                shutil.rmtree(folder, ignore_errors=True)
+        if isinstance(error, OSError):
+            raise MplorError(
+                f"{self._paths[0]}: not written ({error.strerror or error}); check the disk's space and quota"
+            ) from error
+
+    def _commit(self) -> None:
+        for staged in self._staged.values():
+            with staged.open("rb+") as file:
+                os.fsync(file.fileno())
+        # The first output comes last, so that its presence shows the others to be complete.
+        for path in reversed(self._paths):
+            if path in self._staged:
+                os.replace(self._staged[path], path)

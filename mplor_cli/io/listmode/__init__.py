@@ -1,0 +1,1 @@
+"""List-mode writers. A new format is one module and one row of `formats.FORMATS`."""

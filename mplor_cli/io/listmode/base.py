@@ -1,0 +1,150 @@
+"""What the list-mode writers share."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import MplorError, log
+from mplor_cli.events import COINCIDENCES, POSITION, Table, earliest_time_s, rows, vectors
+from mplor_cli.io.lut import load_crystals
+from mplor_cli.io.record import Record, sidecar_of
+from mplor_cli.units import MS_PER_S, PS_PER_S, pair_fwhm_ps
+
+_FAR_MM = 3.0  # beyond a crystal's surface, plus twice the position FWHM
+_MOST_FAR_SHARE = 0.01
+_EARLY_VERDICT_HITS = 10_000
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where and what to write. `record` grows as the events arrive."""
+
+    path: Path
+    staged: Mapping[Path, Path]  # the temporary file for each of the format's files
+    config: Config
+    record: Record
+
+
+def first_minus_second_ps(table: Table) -> np.ndarray:
+    """t1 - t2. Positive means that the annihilation was nearer photon 2's hit."""
+    return np.asarray((table["time1"] - table["time2"]) * PS_PER_S)
+
+
+class Writer:
+    """A format of packed records, with the record in a JSON file beside it."""
+
+    suffix: ClassVar[str]
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.events = target, 0
+        self.file = target.staged[self.data_path(target.path)].open("wb")
+
+    @classmethod
+    def data_path(cls, path: Path) -> Path:
+        return path
+
+    @classmethod
+    def companions(cls, path: Path, config: Config) -> list[Path]:
+        """The other files that it writes. Refuses a config that the format cannot do with."""
+        return [sidecar_of(path)]
+
+    def encode(self, table: Table) -> np.ndarray:
+        raise AssertionError("each format encodes its own records")
+
+    def write(self, tree: str, table: Table) -> None:
+        if tree == COINCIDENCES:
+            self.file.write(self.encode(table).tobytes())
+            self.events += rows(table)
+
+    @property
+    def tof_fwhm_ps(self) -> float:
+        return pair_fwhm_ps(self.target.config.resolution.typical_time_fwhm_ps)
+
+    def notes(self) -> dict[str, Any]:
+        """What a reader needs to know beside the record."""
+        return {"events": self.events, "tof_fwhm_ps": self.tof_fwhm_ps}
+
+    def finish(self, record: Record) -> None:
+        self.file.close()
+        self.target.staged[sidecar_of(self.target.path)].write_text(record.to_json(**self.notes()))
+
+    def close(self) -> None:
+        self.file.close()
+
+
+class CrystalWriter(Writer):
+    """A format that names crystals, and times its events in ms on one clock."""
+
+    def __init__(self, target: Target) -> None:
+        self.crystals = load_crystals(target.config.need_scanner("this format"))
+        self._far_mm = _FAR_MM + 2 * max(target.config.resolution.position_fwhm_mm)
+        self._hits = self._far_hits = 0
+        self._offsets_s: dict[int, float] = {}
+        self.start_s = self.stop_s = 0.0
+        super().__init__(target)
+
+    @classmethod
+    def companions(cls, path: Path, config: Config) -> list[Path]:
+        config.need_scanner(f"the {cls.suffix} format names crystals, so it")
+        return super().companions(path, config)
+
+    def crystal_ids(self, table: Table, photon: int) -> np.ndarray:
+        crystal, outside_mm = self.crystals.locate(vectors(table, POSITION, photon))
+        self._hits += len(crystal)
+        self._far_hits += int(np.count_nonzero(outside_mm > self._far_mm))
+        if self._hits > _EARLY_VERDICT_HITS and self._far_hits > self._hits / 2:
+            self._check_scanner()
+        return crystal
+
+    def _check_scanner(self) -> None:
+        found = (
+            f"{self.target.path}: {self._far_hits:,} of {self._hits:,} hits lie more than {self._far_mm:g} mm "
+            f"from every crystal of the scanner {self.crystals.scanner.name}"
+        )
+        if self._far_hits > _MOST_FAR_SHARE * self._hits:
+            raise MplorError(f"{found}, so it is the wrong scanner; describe the one that made the data under `scanner`")
+        if self._far_hits:
+            log.warning(f"{found}; they were given to the nearest")
+
+    def _extend_clock(self) -> None:
+        """An acquisition that overlaps the one before is moved to follow it."""
+        for span in self.target.record.acquisitions[len(self._offsets_s) :]:
+            if not self._offsets_s:
+                self.start_s = self.stop_s = max(span.start_s, 0.0)
+            self._offsets_s[span.inputID] = max(self.stop_s - span.start_s, 0.0)
+            self.stop_s = span.stop_s + self._offsets_s[span.inputID]
+        if self.stop_s * MS_PER_S >= 2**32 - 1:
+            raise MplorError(f"{self.target.path}: this format's clock ends after 49 days, and the data's does not; write .root")
+
+    @property
+    def span_ms(self) -> tuple[int, int]:
+        """The first millisecond with events, and the one after the last."""
+        self._extend_clock()
+        first = math.floor(self.start_s * MS_PER_S)
+        return first, max(math.ceil(self.stop_s * MS_PER_S), first + 1)
+
+    def time_ms(self, table: Table) -> np.ndarray:
+        first, end = self.span_ms
+        ids, which = np.unique(table["inputID"], return_inverse=True)
+        offset_s = np.array([self._offsets_s[int(input_id)] for input_id in ids])[which]
+        return np.clip(np.floor((earliest_time_s(table) + offset_s) * MS_PER_S), first, end - 1).astype(np.uint32)
+
+    def pair_records(self, table: Table, dtype: np.dtype) -> np.ndarray:
+        """Records with the fields time_ms, tof_ps (t1 - t2), crystal1 and crystal2, in `dtype`'s order."""
+        records = np.empty(rows(table), dtype)
+        records["time_ms"], records["tof_ps"] = self.time_ms(table), first_minus_second_ps(table)
+        records["crystal1"], records["crystal2"] = self.crystal_ids(table, 1), self.crystal_ids(table, 2)
+        return records
+
+    def write_lut(self, path: Path) -> None:
+        table = np.hstack([self.crystals.centre_mm, self.crystals.outward])
+        self.target.staged[path].write_bytes(table.astype("<f4").tobytes())
+
+    def finish(self, record: Record) -> None:
+        self._check_scanner()
+        super().finish(record)

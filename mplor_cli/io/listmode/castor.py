@@ -1,0 +1,84 @@
+"""CASToR 3.1: a text header, packed events, and the scanner's look-up table."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import ConfigError
+from mplor_cli.events import Table
+from mplor_cli.io.listmode.base import CrystalWriter
+from mplor_cli.io.record import Record
+from mplor_cli.units import MS_PER_S, PS_PER_NS
+
+_EVENT = np.dtype([("time_ms", "<u4"), ("tof_ps", "<f4"), ("crystal1", "<u4"), ("crystal2", "<u4")])
+
+
+def _scanner_file(path: Path, config: Config, suffix: str) -> Path:
+    return path.with_name(f"{path.stem}_castor") / "scanner" / (config.need_scanner("CASToR").name + suffix)
+
+
+def _lines(entries: dict[str, object]) -> str:
+    return "".join(f"{key}: {value}\n" for key, value in entries.items())
+
+
+class CastorWriter(CrystalWriter):
+    suffix = ".Cdh"
+    _widest_ps = 0.0
+
+    @classmethod
+    def data_path(cls, path: Path) -> Path:
+        return path.with_suffix(".Cdf")
+
+    @classmethod
+    def companions(cls, path: Path, config: Config) -> list[Path]:
+        if set(path.name) & set(" \t\n:#,"):
+            raise ConfigError(f"{path}: CASToR cannot read a name with a space, colon, comma or #; choose another")
+        own = super().companions(path, config)
+        return [*own, cls.data_path(path), *(_scanner_file(path, config, suffix) for suffix in (".hscan", ".lut"))]
+
+    def encode(self, table: Table) -> np.ndarray:
+        records = self.pair_records(table, _EVENT)
+        self._widest_ps = max(self._widest_ps, float(np.abs(records["tof_ps"]).max(initial=0)))
+        return records
+
+    def finish(self, record: Record) -> None:
+        path, config, staged = self.target.path, self.target.config, self.target.staged
+        first_ms, end_ms = self.span_ms
+        header = {
+            "Scanner name": self.crystals.scanner.name,
+            "Data filename": self.data_path(path).name,
+            "Number of events": self.events,
+            "Data mode": "list-mode",
+            "Data type": "PET",
+            "Start time (s)": first_ms / MS_PER_S,
+            "Duration (s)": (end_ms - first_ms) / MS_PER_S,
+            "TOF information flag": 1,
+            "TOF resolution (ps)": f"{self.tof_fwhm_ps:.2f}",
+            "List TOF measurement range (ps)": 2 * math.ceil(max(self._widest_ps, config.coincide.window_ns * PS_PER_NS)),
+        }
+        staged[path].write_text(_lines(header))
+        staged[_scanner_file(path, config, ".hscan")].write_text(_lines(self._scanner_header()))
+        self.write_lut(_scanner_file(path, config, ".lut"))
+        super().finish(record)
+
+    def _scanner_header(self) -> dict[str, object]:
+        scanner, config = self.crystals.scanner, self.target.config
+        voxel_mm = config.reconstruct.voxel_mm
+        across, along = (math.ceil(size / voxel_mm) for size in (2 * config.fov.radius_mm, config.fov.length_mm))
+        return {
+            "scanner name": scanner.name,
+            "modality": "PET",
+            "description": "written by mplor",
+            "number of elements": len(self.crystals.centre_mm),
+            "number of layers": 1,
+            "number of crystals in layer": len(self.crystals.centre_mm),
+            "crystals size trans": scanner.crystal_mm[0],
+            "crystals size axial": scanner.crystal_mm[1],
+            "crystals size depth": scanner.crystal_mm[2],
+            "voxels number transaxial": across,
+            "voxels number axial": along,
+            "field of view transaxial": across * voxel_mm,
+            "field of view axial": along * voxel_mm,
+        }

@@ -1,0 +1,66 @@
+"""Open the ROOT files that mplor wrote."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from mplor_cli.config.loader import inherited
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import InputError, listed
+from mplor_cli.events import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Table
+from mplor_cli.io.record import Record
+from mplor_cli.io.root_reader import RootFile
+
+CHUNK_ROWS = 32_768
+#: For each kind of file: what it is called, the trees that it must have, and the sections that made it.
+KINDS = {
+    "singles": ("singles, from `mplor blur` or `mplor simulate`", (SINGLES,), ("blur", "simulate")),
+    "coincidences": ("coincidences, from `mplor coincide`", (DOUBLES, TRIPLES), ("blur", "simulate", "coincide")),
+    "listmode": (
+        "list-mode triples, from `mplor assign` or `mplor run`",
+        (COINCIDENCES, REJECTED),
+        ("blur", "simulate", "coincide", "assign"),
+    ),
+    "doubles": ("list-mode doubles, from --doubles", (COINCIDENCES,), ("blur", "simulate", "coincide")),
+}
+
+
+def completed(given: Config, record: Record) -> Config:
+    """`given` with what a record adds: the sections that made its file, and defaults for shared keys."""
+    recorded = record.config
+    if record.kind in ("singles", "coincidences"):  # here only a resolution that was applied means anything
+        recorded = recorded | {"resolution": record.resolution_applied}
+    return inherited(given, recorded, KINDS[record.kind][2] if record.kind in KINDS else ())
+
+
+class Product(RootFile):
+    """A file of one of the given kinds. Trees and branches that it does not know are ignored."""
+
+    def __init__(self, path: Path, *kinds: str) -> None:
+        super().__init__(path)
+        try:
+            record = self.record()
+            wanted = " or ".join(KINDS[kind][0] for kind in kinds)
+            if record is None or record.kind not in kinds:
+                found = KINDS[record.kind][0] if record and record.kind in KINDS else f"trees {listed(self.trees)}"
+                raise InputError(f"{path}: this step reads {wanted}, but the file holds {found}")
+            self.info = record
+            if missing := [tree for tree in KINDS[record.kind][1] if tree not in self.trees]:
+                raise InputError(f"{path}: the tree {missing[0]} is missing; make the file again")
+            if sum(key.startswith("mplor;") for key in self._directory.keys(recursive=False)) > 1:
+                raise InputError(f"{path}: joined with hadd, so its counts are wrong; join files with `mplor merge`")
+        except BaseException:
+            self.close()
+            raise
+
+    def config(self, given: Config) -> Config:
+        """`given`, completed by what the file says about itself."""
+        return completed(given, self.info)
+
+    def tables(self, tree: str, names: Sequence[str] | None = None, rows: int = CHUNK_ROWS) -> Iterator[Table]:
+        return self.tree(tree).chunks(min(rows, CHUNK_ROWS), names)
+
+    def pieces(self, trees: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Piece]:
+        """Those of `trees` that the file has, one after another."""
+        for tree in trees:
+            if tree in self.trees:
+                yield from (Piece(tree, table) for table in self.tables(tree, rows=rows))

@@ -1,0 +1,75 @@
+"""What every output says about how it was made."""
+
+import json
+from collections import Counter
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from mplor_cli.errors import InputError
+from mplor_cli.version import __version__
+
+FORMAT_VERSION = 1
+#: The name of the record's TObjString in a ROOT file.
+RECORD_KEY = "mplor"
+
+
+@dataclass(frozen=True)
+class Span:
+    """One acquisition's clock. Stored times, and these, are the input's minus `origin_s`."""
+
+    inputID: int
+    start_s: float
+    stop_s: float
+    origin_s: float = 0.0
+    singles: int = 0
+
+    @property
+    def seconds(self) -> float:
+        return self.stop_s - self.start_s
+
+
+@dataclass
+class Record:
+    kind: str  # singles, coincidences, listmode, doubles, image or report
+    config: dict[str, Any]
+    inputs: list[dict[str, Any]] = field(default_factory=list)
+    acquisitions: list[Span] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    resolution_applied: dict[str, Any] | None = None
+    model: dict[str, Any] | None = None
+    #: For reruns and `merge`: the digests of this file's work and of the whole job, and the shard.
+    job: dict[str, Any] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
+    mplor_version: str = __version__
+
+    @property
+    def seconds(self) -> float:
+        return sum(span.seconds for span in self.acquisitions)
+
+    def as_dict(self) -> dict[str, Any]:
+        plain = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return plain | {"acquisitions": [asdict(span) for span in self.acquisitions]}
+
+    def to_json(self, **more: Any) -> str:
+        return json.dumps(self.as_dict() | more, indent=1, allow_nan=False) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str, path: Path) -> Self:
+        try:
+            data = json.loads(text)
+            if data["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path}: written by mplor {data['mplor_version']} in format {data['format_version']}, and "
+                    f"this release reads up to format {FORMAT_VERSION}; upgrade mplor"
+                )
+            known = {entry.name: data[entry.name] for entry in fields(cls) if entry.name in data}
+            spans = [Span(**{entry.name: span[entry.name] for entry in fields(Span)}) for span in data["acquisitions"]]
+            return cls(**known | {"acquisitions": spans, "counts": Counter(data["counts"])})
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path}: its mplor record is damaged ({error}); make the file again") from error
+
+
+def sidecar_of(path: Path) -> Path:
+    """Where the record of a format with no room for one goes."""
+    return path.with_name(path.name + ".json")

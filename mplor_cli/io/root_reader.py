@@ -1,0 +1,143 @@
+"""Open ROOT files and read the numeric columns of their trees."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import uproot
+
+from mplor_cli.errors import InputError, MplorError
+from mplor_cli.events import Table
+from mplor_cli.io.baskets import FlatBranch, flat_dtype
+from mplor_cli.io.record import RECORD_KEY, Record
+
+KILLED = "its job was probably killed, or the copy cut short; run or copy it again, or leave it out"
+_TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+_MOST_KEYS = 100_000
+
+
+@contextmanager
+def damage_reported(path: Path) -> Iterator[None]:
+    """A damaged file can make a reader raise anything at all."""
+    try:
+        yield
+    except MplorError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(f"{path}: the file is damaged ({cause}); {KILLED}") from error
+
+
+class Tree:
+    """A TTree or an RNTuple. `left_out` names its branches of text, arrays and objects."""
+
+    def __init__(self, tree: Any, file: "RootFile") -> None:
+        self._tree, self._file = tree, file
+        self.rows = int(tree.num_entries)
+        self._is_ttree = isinstance(tree, uproot.TTree)
+        self._branches = {branch.name: branch for branch in tree.branches} if self._is_ttree else {}
+        self._readers: dict[str, FlatBranch] = {}
+        if self._is_ttree:
+            kinds = {name: flat_dtype(branch) for name, branch in self._branches.items()}
+        else:
+            form = tree.to_akform()[0]
+            kinds = {name: _plain_dtype(form.content(name)) for name in form.fields}
+        self.dtypes = {name: kind.newbyteorder("=") for name, kind in kinds.items() if kind is not None}
+        self.left_out = [name for name in kinds if name not in self.dtypes]
+        if not 0 <= self.rows <= 10_000 * file.size:
+            raise ValueError(f"a tree claims {self.rows} rows")
+
+    def read(self, names: Sequence[str], start: int, stop: int) -> Table:
+        if start == stop:
+            return {name: np.empty(0, self.dtypes[name]) for name in names}
+        with damage_reported(self._file.path):
+            return {name: self._column(name, start, stop) for name in names}
+
+    def _column(self, name: str, start: int, stop: int) -> np.ndarray:
+        with self._file.lock:
+            if not self._is_ttree:
+                return np.array(self._tree[name].array(entry_start=start, entry_stop=stop), self.dtypes[name])
+            if name not in self._readers:
+                self._readers[name] = FlatBranch(self._branches[name], self._file.descriptor, self._file.lock)
+        return self._readers[name].read(start, stop)
+
+    def chunks(self, rows: int, names: Sequence[str] | None = None) -> Iterator[Table]:
+        """The whole tree. An empty one gives one empty table."""
+        for start in range(0, max(self.rows, 1), rows):
+            yield self.read(list(self.dtypes) if names is None else names, start, min(start + rows, self.rows))
+
+
+def _plain_dtype(form: Any) -> np.dtype | None:
+    return np.dtype(form.primitive) if form.is_numpy and not form.inner_shape else None
+
+
+class RootFile:
+    """A local ROOT file that was closed properly."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.lock = path, threading.Lock()
+        self._handle = open_input(path)
+        try:
+            self.descriptor, self.size = self._handle.fileno(), path.stat().st_size
+            if self._handle.read(4) != b"root":
+                raise InputError(f"{path}: not a ROOT file; check the path, or whether it is compressed")
+            self._handle.seek(0)
+            with damage_reported(path):
+                self._directory = self._open()
+                self.trees = self._tree_names()
+        except BaseException:
+            self._handle.close()
+            raise
+
+    def _open(self) -> Any:
+        # An open file, not a name: uproot would read a:b as a file and an object in it.
+        file = uproot.ReadOnlyFile(self._handle, object_cache=None, array_cache=None, use_threads=False)
+        if self.size < file.fEND:
+            raise InputError(f"{self.path}: cut short, {self.size:,} of {file.fEND:,} bytes; {KILLED}")
+        if not file.root_directory.keys(recursive=False):
+            raise InputError(f"{self.path}: the ROOT file has no keys, so it was never closed; {KILLED}")
+        return file.root_directory
+
+    def _tree_names(self) -> list[str]:
+        """Without cycles: reading a name gives its highest."""
+        names = {}
+        for count, (name, kind) in enumerate(self._directory.iterclassnames()):
+            if count > _MOST_KEYS:
+                raise ValueError("its folders have no end")
+            if kind in _TREE_CLASSES:
+                names[name.rpartition(";")[0]] = None
+        return list(names)
+
+    def tree(self, name: str) -> Tree:
+        with damage_reported(self.path):
+            return Tree(self._directory[name], self)
+
+    def record(self) -> Record | None:
+        with damage_reported(self.path):
+            if RECORD_KEY not in self._directory.keys(recursive=False, cycle=False):
+                return None
+            return Record.from_json(str(self._directory[RECORD_KEY]), self.path)
+
+    def close(self) -> None:
+        self._handle.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+
+def open_input(path: Path) -> Any:
+    """A plain, non-empty file, opened for reading bytes."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: not a plain file; name the files themselves, as in 'folder/*.root'")
+        if path.stat().st_size == 0:
+            raise InputError(f"{path}: the file is empty (0 bytes); {KILLED}")
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path and its permissions") from error

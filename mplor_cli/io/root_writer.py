@@ -1,0 +1,47 @@
+"""Write tables as TTrees, with the record beside them."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import uproot
+
+from mplor_cli.events import Table, concat, rows
+from mplor_cli.io.record import RECORD_KEY, Record
+
+_BASKET_ROWS = 32_768
+_COMPRESSION = {"zstd": uproot.ZSTD(1), "zlib": uproot.ZLIB(1), "none": None}
+
+
+class RootWriter:
+    """A tree takes its branches from the first table written to it, which may be empty."""
+
+    def __init__(self, path: Path, compression: str) -> None:
+        self._handle = path.open("w+b")
+        self._file = uproot.recreate(self._handle, compression=_COMPRESSION[compression])
+        self._trees: dict[str, uproot.WritableTree] = {}
+        self._waiting: dict[str, list[Table]] = defaultdict(list)
+        self._waiting_rows: dict[str, int] = defaultdict(int)
+
+    def write(self, tree: str, table: Table) -> None:
+        if tree not in self._trees:
+            # mktree, because assigning a dict would write an RNTuple.
+            self._trees[tree] = self._file.mktree(tree, {name: column.dtype for name, column in table.items()})
+        if rows(table):
+            self._waiting[tree].append(table)
+            self._waiting_rows[tree] += rows(table)
+        if self._waiting_rows[tree] >= _BASKET_ROWS or len(self._waiting[tree]) > 2048:
+            self._flush(tree)
+
+    def _flush(self, tree: str) -> None:
+        if self._waiting_rows.pop(tree, 0):
+            self._trees[tree].extend(concat(self._waiting.pop(tree)))
+
+    def finish(self, record: Record) -> None:
+        for tree in self._trees:
+            self._flush(tree)
+        self._file[RECORD_KEY] = record.to_json()
+        self._file.close()
+        self.close()
+
+    def close(self) -> None:
+        self._handle.close()

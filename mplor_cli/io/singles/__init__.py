@@ -1,0 +1,1 @@
+"""Singles, in whatever form GATE or a detector wrote them."""

@@ -1,0 +1,121 @@
+"""Map a file's columns and units to GATE 9's."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.config.schema import Input
+from mplor_cli.errors import ConfigError, InputError, listed
+from mplor_cli.events import DECAY_IDS, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
+
+#: How many of a unit make one of GATE 9's.
+PER_GATE9_UNIT = {
+    "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "ps": 1e12,
+    "mev": 1.0, "kev": 1e3, "ev": 1e6,
+    "mm": 1.0, "cm": 0.1, "m": 1e-3,
+}  # fmt: skip
+#: For each of our columns, the names that GATE 9 and GATE 10 give it, best first.
+_NAMES = {
+    "runID": ("runID",),
+    "eventID": ("eventID",),
+    "sourceID": ("sourceID",),
+    **{name: (name, f"EventPosition_{name[-1]}") for name in SOURCE_POSITION},
+    "time": ("time", "GlobalTime"),
+    "energy": ("energy", "TotalEnergyDeposit"),
+    **{name: (name, *(f"{stem}_{name[-1]}" for stem in ("PostPosition", "Position", "PrePosition"))) for name in POSITION},
+    "rsectorID": ("rsectorID",),
+}
+_SHORT_NAMES = {"x": "globalPosX", "y": "globalPosY", "z": "globalPosZ"}
+_QUANTITY = {"time": "time", "energy": "energy"} | dict.fromkeys((*POSITION, *SOURCE_POSITION), "position")
+_GATE9_UNIT = {"time": "s", "energy": "mev", "position": "mm"}
+
+
+class Column(NamedTuple):
+    raw_name: str
+    dtype: np.dtype  # as we store it
+    divisor: float = 1.0
+
+
+Layout = dict[str, Column]
+
+
+def find_names(raw_names: Iterable[str], settings: Input) -> dict[str, str]:
+    """Our names for those of a file's columns that GATE or `input.columns` names."""
+    raw_names = list(raw_names)
+    by_case = {name.lower(): name for name in raw_names} | {name: name for name in raw_names}
+    found = {}
+    for name, choices in _NAMES.items():
+        present = [by_case.get(choice) or by_case.get(choice.lower()) for choice in choices]
+        if any(present):
+            found[name] = next(filter(None, present))
+    for name, raw_name in _mapping(settings).items():
+        found.pop(name, None)
+        if match := by_case.get(raw_name) or by_case.get(raw_name.lower()):
+            found[name] = match
+    return found
+
+
+def _mapping(settings: Input) -> dict[str, str]:
+    known = {name.lower(): name for name in _NAMES} | _SHORT_NAMES
+    for key in settings.columns:
+        if key.lower() not in known:
+            raise ConfigError(f"input.columns.{key}: not a column that can be mapped; use {listed([*_SHORT_NAMES, *_NAMES])}")
+    return {known[key.lower()]: raw_name for key, raw_name in settings.columns.items()}
+
+
+def missing_names(raw_names: Iterable[str], settings: Input) -> list[str]:
+    found, mapping = find_names(raw_names, settings), _mapping(settings)
+    return [mapping.get(name, name) for name in dict.fromkeys((*MEASURED, *mapping)) if name not in found]
+
+
+def layout_of(dtypes: dict[str, np.dtype], settings: Input, where: str) -> Layout:
+    """Every column that can travel. Names that no script could type, such as a/b, are left out."""
+    if missing := missing_names(dtypes, settings):
+        if "time1" in dtypes or "GlobalTime1" in dtypes:
+            raise InputError(f"{where} holds coincidences ({listed(dtypes, 6)}), not singles; {ENABLE_SINGLES}")
+        raise InputError(
+            f"{where} has no {listed(missing)}, only {listed(dtypes)}; have GATE write it (GATE 9: do not mask it "
+            "with setSingleMask or disable its branch; GATE 10: list GlobalTime, TotalEnergyDeposit and "
+            "PostPosition in the actor's attributes), or name your own column in input.columns"
+        )
+    found = find_names(dtypes, settings)
+    layout = {name: _column(name, found[name], dtypes[found[name]], settings) for name in _NAMES if name in found}
+    for name, dtype in dtypes.items():
+        if name not in found.values() and name not in _NAMES and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+            layout[name] = Column(name, dtype)
+    layout.pop("inputID", None)
+    return layout
+
+
+ENABLE_SINGLES = (
+    "have GATE write singles (GATE 9: /gate/output/root/setRootSinglesFlag 1, or /gate/output/tree/addCollection "
+    "Singles; GATE 10: give the last digitizer actor an output_filename)"
+)
+
+
+def _column(name: str, raw_name: str, dtype: np.dtype, settings: Input) -> Column:
+    quantity = _QUANTITY.get(name)
+    if quantity is None:
+        return Column(raw_name, dtype if dtype.kind in "iu" else np.dtype(np.int64))
+    unit = getattr(settings.units, quantity)
+    if unit is None and raw_name.lower() not in map(str.lower, _NAMES[name]):
+        raise ConfigError(f"input.columns takes {name} from {raw_name}; give its unit in input.units.{quantity}")
+    unit = unit or ("ns" if raw_name.lower() == "globaltime" else _GATE9_UNIT[quantity])
+    return Column(raw_name, np.dtype(np.float64 if name == "time" else np.float32), PER_GATE9_UNIT[unit])
+
+
+def kept_names(layout: Layout, keep: str | tuple[str, ...], where: str) -> list[str]:
+    """The columns that `input.keep` lets travel, in the layout's order."""
+    if keep == "all":
+        return list(layout)
+    wanted = {*MEASURED, DECAY_IDS[0]}
+    if keep == "truth":
+        wanted |= {*TRUTH, "EventKineticEnergy"}
+    elif keep != "none":
+        ours = {column.raw_name: name for name, column in layout.items()} | {name: name for name in layout}
+        if unknown := [name for name in keep if name not in ours and name not in UNBLURRED]:
+            raise InputError(f"{where} has no numeric branch {unknown[0]}, which input.keep lists; it has {listed(layout)}")
+        wanted |= {ours.get(name, name) for name in keep} | set(UNBLURRED)
+    return [name for name in layout if name in wanted]

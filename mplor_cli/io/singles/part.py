@@ -1,0 +1,120 @@
+"""A checked stretch of singles in GATE 9's names and units, whatever its format."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.document import encoding_of
+from mplor_cli.config.schema import Input
+from mplor_cli.errors import InputError
+from mplor_cli.events import MEASURED, POSITION, Table, concat, rows, take
+from mplor_cli.io.record import Span
+from mplor_cli.io.root_reader import open_input
+from mplor_cli.io.singles.layouts import Layout, layout_of
+from mplor_cli.io.singles.records import probe_binary, probe_npy
+from mplor_cli.io.singles.root import probe_root
+from mplor_cli.io.singles.source import RawTable, Source
+from mplor_cli.io.singles.text import probe_text
+
+#: The fingerprint covers the number of rows, and this many at each end.
+_FINGERPRINT_ROWS = 2048
+_MOST_MEV = 20.0
+_LEAST_MEV = 0.005
+
+
+@dataclass(frozen=True)
+class Part:
+    """All of a file's singles, or one acquisition of a file that mplor wrote."""
+
+    label: str
+    source: Source
+    layout: Layout
+    first_row: int
+    rows: int
+    fingerprint: str = ""
+    span: Span | None = None
+
+    def read(self, raw: RawTable, names: Sequence[str], start: int, stop: int) -> Table:
+        """Rows counted from the part's first. `raw` is the opened source."""
+        columns = [self.layout[name] for name in names]
+        values = raw.read([column.raw_name for column in columns], self.first_row + start, self.first_row + stop)
+        table = {}
+        with np.errstate(over="ignore", invalid="ignore"):
+            for name, (raw_name, dtype, divisor) in zip(names, columns, strict=True):
+                column = values[raw_name] if divisor == 1 else np.divide(values[raw_name], divisor, dtype=np.float64)
+                table[name] = column.astype(dtype, copy=False)
+        return table
+
+    def clock_step_s(self, largest_s: float) -> float:
+        """The smallest difference that the file can hold between times as large as this."""
+        raw_name, _, divisor = self.layout["time"]
+        dtype, largest = self.source.dtypes[raw_name], largest_s * divisor
+        step = max(float(np.spacing(dtype.type(largest))) if dtype.kind == "f" else 1.0, math.ulp(largest))
+        if raw_name in self.source.digits and largest > 0:
+            step = max(step, 10.0 ** (math.floor(math.log10(largest)) + 1 - self.source.digits[raw_name]))
+        return step / divisor
+
+
+def are_valid(singles: Table) -> np.ndarray:
+    """Which singles have a finite time, position and energy, the last not below zero."""
+    valid = singles["energy"] >= 0
+    for name in MEASURED:
+        valid &= np.isfinite(singles[name])
+    return np.asarray(valid)
+
+
+def _prober(path: Path) -> Callable[[Path, Input, Path], Source]:
+    """The format, from the content: GATE gives its ASCII and its binary files the same suffix."""
+    with open_input(path) as file:
+        head = file.read(4096)
+    if head.startswith(b"root") or path.suffix.lower() == ".root":
+        return probe_root
+    if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+        return probe_npy
+    return probe_binary if "\0" in head.decode(encoding_of(head), errors="replace") else probe_text
+
+
+def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
+    """Check a file of singles without reading all of it. Text is the exception."""
+    source = _prober(path)(path, settings, scratch)
+    where = f"{path}: the {source.description}"
+    whole = Part(str(path), source, layout_of(source.dtypes, Input() if source.record else settings, where), 0, source.rows)
+    parts = [whole]
+    if source.record is not None:
+        spans = source.record.acquisitions
+        firsts = np.cumsum([0] + [span.singles for span in spans]).tolist()
+        if firsts[-1] != source.rows:
+            raise InputError(f"{where} has {source.rows:,} rows, but its record says {firsts[-1]:,}; join files with `mplor merge`, not hadd")
+        parts = [replace(whole, first_row=first, rows=span.singles, span=span) for first, span in zip(firsts, spans, strict=False)]
+    raw = source.open()
+    try:
+        return [_fingerprinted(part, raw) for part in parts]
+    finally:
+        raw.close()
+
+
+def _fingerprinted(part: Part, raw: RawTable) -> Part:
+    head = min(part.rows, _FINGERPRINT_ROWS)
+    tail = max(head, part.rows - _FINGERPRINT_ROWS)
+    ends = concat([part.read(raw, MEASURED, 0, head), part.read(raw, MEASURED, tail, part.rows)])
+    digest = hashlib.sha256(str(part.rows).encode())
+    for column in ends.values():
+        digest.update(column.astype(column.dtype.newbyteorder("<")).tobytes())
+    valid = take(ends, are_valid(ends))
+    if rows(valid):
+        _check_units(valid, part.label)
+    return replace(part, fingerprint=digest.hexdigest()[:16])
+
+
+def _check_units(singles: Table, label: str) -> None:
+    median_mev = float(np.median(singles["energy"].astype(np.float64)))
+    if median_mev > _MOST_MEV:
+        raise InputError(f"{label}: the median energy reads as {median_mev:.4g} MeV; if the file is in keV, set input.units.energy: keV")
+    if 0 < singles["energy"].max() < _LEAST_MEV:
+        raise InputError(f"{label}: no energy reaches {_LEAST_MEV * 1e3:g} keV; check input.units.energy")
+    if rows(singles) >= 100 and 0 < max(np.abs(singles[name]).max() for name in POSITION) < 2:
+        raise InputError(f"{label}: every hit lies within 2 mm of the centre; if the file is in m, set input.units.position: m")

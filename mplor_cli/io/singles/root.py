@@ -1,0 +1,88 @@
+"""Singles in a ROOT file: find the tree, and read its runs as one table."""
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from mplor_cli.config.schema import Input
+from mplor_cli.errors import InputError, listed
+from mplor_cli.events import SINGLES, Table, concat
+from mplor_cli.io.products import KINDS
+from mplor_cli.io.root_reader import RootFile, Tree
+from mplor_cli.io.singles.layouts import ENABLE_SINGLES, missing_names
+from mplor_cli.io.singles.source import Source
+
+_RUN = re.compile(r"(.*?)(?:_run(\d+))?")
+_NEVER_SINGLES = re.compile(r"(^|/)(hits?($|[^a-z])|opticaldata|pet_data)", re.IGNORECASE)
+
+
+class RunTrees:
+    """Trees with the same branches, read as if they were one."""
+
+    def __init__(self, path: Path, names: Sequence[str]) -> None:
+        self._file = RootFile(path)
+        self._trees = [self._file.tree(name) for name in names]
+        self._firsts = [0, *itertools.accumulate(tree.rows for tree in self._trees)]
+
+    def read(self, names: Sequence[str], start: int, stop: int) -> Table:
+        spans = zip(self._trees, self._firsts, self._firsts[1:], strict=False)
+        parts = [tree.read(names, max(start - a, 0), min(stop, b) - a) for tree, a, b in spans if a < stop and start < b]
+        return concat(parts or [self._trees[0].read(names, 0, 0)])
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _runs_by_tree(names: Sequence[str]) -> dict[str, list[str]]:
+    """Singles, Singles_run1, Singles_run2 ... are one tree."""
+    runs = defaultdict(list)
+    for name in names:
+        stem, run = _RUN.fullmatch(name).groups()  # type: ignore[union-attr]
+        runs[stem].append((int(run or -1), name))
+    return {stem: [name for _, name in sorted(found)] for stem, found in runs.items()}
+
+
+def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tuple[str, Tree, list[str]]:
+    """The singles tree's name, its first run, and other trees that could have been meant."""
+    if settings.tree is not None:
+        if settings.tree not in runs:
+            raise InputError(f"{file.path}: input.tree names {settings.tree}, but the trees are {listed(runs)}")
+        return settings.tree, file.tree(runs[settings.tree][0]), []
+    trees = {stem: file.tree(names[0]) for stem, names in runs.items() if not _NEVER_SINGLES.search(stem)}
+    usable = [stem for stem, tree in trees.items() if not missing_names(tree.dtypes, settings)]
+    if SINGLES in trees:
+        return SINGLES, trees[SINGLES], [stem for stem in usable if stem != SINGLES]
+    likely = usable or [stem for stem in trees if "singles" in stem.lower() or stem == "tree" or settings.columns]
+    if len(likely) > 1:
+        raise InputError(f"{file.path}: several trees could hold the singles ({listed(likely)}); pick one with input.tree")
+    if not likely:
+        raise InputError(
+            f"{file.path}: no tree of singles, only {listed(runs)}; {ENABLE_SINGLES}, or name a tree of your own "
+            "with input.tree and its branches with input.columns"
+        )
+    return likely[0], trees[likely[0]], []
+
+
+def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
+    with RootFile(path) as file:
+        record = file.record()
+        if record is not None and record.kind != "singles":
+            raise InputError(f"{path}: this step reads singles, but the file holds {KINDS[record.kind][0]}")
+        runs = _runs_by_tree(file.trees)
+        stem, first, others = _choose(file, runs, settings if record is None else Input())
+        trees = [first, *(file.tree(name) for name in runs[stem][1:])]
+    if any(tree.dtypes != first.dtypes for tree in trees):
+        raise InputError(f"{path}: the runs of {stem} have different branches; simulate them again with one set")
+    warnings = [f"{path}: reading {stem} and not {listed(others)}; input.tree picks another"] if others else []
+    return Source(
+        f"ROOT tree {stem}" + (f" in {len(trees)} runs" if len(trees) > 1 else ""),
+        partial(RunTrees, path.absolute(), runs[stem]),
+        sum(tree.rows for tree in trees),
+        first.dtypes,
+        first.left_out,
+        record,
+        warnings=warnings,
+    )

@@ -1,0 +1,130 @@
+"""Positron emitters: how they decay, and the paper's rules for their prompt gamma."""
+
+import csv
+import functools
+import itertools
+import math
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from mplor_cli.config.values import NonNegative, Positive, Section, Share
+from mplor_cli.units import ANNIHILATION_KEV
+
+#: An isotope whose main line is above this follows the paper's rules for Na-22, any other I-124's.
+HIGH_LINE_KEV = 800.0
+HIGH_LINE_FLOOR_KEV = 750.0
+HIGH_LINE_BENCHMARK_KEV = 650.0
+SMALLEST_LINE_SHARE = 0.02
+
+# Mean range in water against a branch's mean energy: Conti and Eriksson, EJNMMI Phys 3:8 (2016).
+_BRANCH_MEAN_KEV = (0, 250, 386, 396, 687, 836, 975, 1169, 1536, 3000)
+_BRANCH_RANGE_MM = (0, 0.6, 1.2, 1.3, 2.8, 3.5, 4.4, 5.0, 7.1, 15.5)
+#: Straight-line distance over that range: 0.42 against 0.6 mm in GATE's benchmark of F-18.
+DISPLACEMENT_PER_RANGE = 0.7
+
+
+class DecayMode(NamedTuple):
+    probability: float
+    range_mm: float | None  # the positron's mean range in water; None for electron capture
+    gammas_kev: tuple[float, ...]
+
+
+class Line(Section):
+    energy_kev: Annotated[Positive, Field(le=5000)]
+    per_positron: Share = 1.0
+
+
+class Isotope(Section):
+    """One of the table's isotopes, or one that the config defines."""
+
+    name: Annotated[str, Field(pattern=r"^\w[\w+. -]{0,39}$")]
+    lines: Annotated[tuple[Line, ...], Field(max_length=16)] = ()
+    positron_fraction: Share = 1.0
+    positron_range_mm: NonNegative = 0.6
+    gamma_floor_kev: Positive | None = None
+    benchmark_threshold_kev: Positive | None = None
+
+    @property
+    def main_line_kev(self) -> float:
+        return max(self.lines, key=lambda line: line.per_positron).energy_kev
+
+    @property
+    def floor_kev(self) -> float | None:
+        """The paper holds the prompt gamma's energy density constant below this."""
+        return self.gamma_floor_kev or (HIGH_LINE_FLOOR_KEV if self.main_line_kev > HIGH_LINE_KEV else None)
+
+    @property
+    def benchmark_kev(self) -> float | None:
+        """The benchmark's threshold for the prompt gamma. None: it takes the most energetic photon."""
+        high = self.main_line_kev > HIGH_LINE_KEV
+        return self.benchmark_threshold_kev or (HIGH_LINE_BENCHMARK_KEV if high else None)
+
+    @property
+    def pair_ceiling_kev(self) -> float:
+        """An energy between the annihilation peak and the main line."""
+        main_kev = self.main_line_kev if self.lines else math.inf
+        return float(np.clip((ANNIHILATION_KEV + main_kev) / 2, 555.0, HIGH_LINE_BENCHMARK_KEV))
+
+    def decay_modes(self) -> list[DecayMode]:
+        """The evaluated cascades, or for a user's isotope its lines drawn independently."""
+        if self.name in _decay_table() and self.lines == tabulated(self.name).lines:
+            return _decay_table()[self.name]
+        modes = [DecayMode(1 - self.positron_fraction, None, ())]
+        for emitted in itertools.product((True, False), repeat=len(self.lines)):
+            pairs = list(zip(self.lines, emitted, strict=True))
+            chance = math.prod(line.per_positron if on else 1 - line.per_positron for line, on in pairs)
+            gammas = tuple(line.energy_kev for line, on in pairs if on)
+            modes.append(DecayMode(chance * self.positron_fraction, self.positron_range_mm, gammas))
+        return [mode for mode in modes if mode.probability > 0]
+
+
+@functools.cache
+def _decay_table() -> dict[str, list[DecayMode]]:
+    text = (Path(__file__).parent / "data" / "decays.csv").read_text()
+    table = defaultdict(list)
+    for name, chance, mean_kev, gammas in csv.reader(row for row in text.splitlines() if row[0] != "#"):
+        range_mm = float(np.interp(float(mean_kev), _BRANCH_MEAN_KEV, _BRANCH_RANGE_MM)) or None
+        table[name].append(DecayMode(float(chance), range_mm, tuple(map(float, gammas.split()))))
+    return dict(table)
+
+
+@functools.cache
+def tabulated(name: str) -> Isotope:
+    """The table's isotope, from a name such as Na-22, 22Na or na22."""
+
+    def letters_and_digits(text: str) -> tuple[str, str]:
+        text = re.sub(r"^(\d+)m(?=[a-z]{2}$)(.*)", r"\2\1m", re.sub(r"[-_ ]", "", text.lower()))
+        return re.sub(r"\d", "", text), re.sub(r"\D", "", text)
+
+    known = {letters_and_digits(key): key for key in _decay_table()}
+    if letters_and_digits(name) not in known:
+        raise ValueError(f"unknown isotope; use {', '.join(_decay_table())}, or a mapping that defines one")
+    name = known[letters_and_digits(name)]
+    positrons = [(chance, reach, gammas) for chance, reach, gammas in _decay_table()[name] if reach]
+    fraction = sum(chance for chance, _, _ in positrons)
+    shares: dict[float, float] = defaultdict(float)
+    for chance, _, gammas in positrons:
+        for energy_kev in gammas:
+            shares[energy_kev] += chance / fraction
+    ranked = sorted(shares.items(), key=lambda line: -line[1])
+    kept = ranked[:1] + [line for line in ranked[1:] if line[1] >= SMALLEST_LINE_SHARE]
+    return Isotope(
+        name=name,
+        lines=tuple(Line(energy_kev=energy, per_positron=round(share, 3)) for energy, share in kept),
+        positron_fraction=round(fraction, 4),
+        positron_range_mm=round(sum(chance * reach for chance, reach, _ in positrons) / fraction, 2),
+    )
+
+
+def _look_up(value: Any) -> Any:
+    if isinstance(value, dict) and "lines" not in value:
+        return tabulated(str(value.get("name"))).model_dump() | value
+    return tabulated(value) if isinstance(value, str) else value
+
+
+IsotopeSetting = Annotated[Isotope, BeforeValidator(_look_up)]

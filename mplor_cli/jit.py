@@ -1,0 +1,83 @@
+"""Compiled loops, and where their machine code is kept."""
+
+import functools
+import getpass
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent
+_SHARED_SOURCES = ("jit.py", "rng.py", "units.py")
+# Everything but the assumption that there is no NaN or infinity.
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """A folder of this user's that can be written, never inside the install."""
+    candidates: list[Callable[[], Path]] = [
+        lambda: Path(os.environ["MPLOR_CACHE"]),
+        lambda: Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mplor",
+        lambda: Path(tempfile.gettempdir()) / f"mplor-{getpass.getuser()}",
+    ]
+    for candidate in candidates:
+        try:
+            folder = candidate()
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            if not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid():
+                return folder
+        except (KeyError, OSError, RuntimeError):
+            continue
+    return None
+
+
+@functools.cache
+def _build_name(folder: Path) -> str:
+    """A name for these sources on this processor.
+
+    numba does not notice a change in a called function's file, and jobs on different processors
+    would race for one index, so each combination gets a folder of its own.
+    """
+    sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
+    sources = [text for text in sources if b"@kernel" in text or b"@fast_kernel" in text]
+    sources += [(_PACKAGE / name).read_bytes() for name in _SHARED_SOURCES]
+    processor = llvmlite.binding.get_host_cpu_name() + llvmlite.binding.get_host_cpu_features().flatten()
+    return hashlib.sha256(b"".join([*sources, (processor + numba.__version__).encode()])).hexdigest()[:16]
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    cache = cache_folder()
+    previous = numba.config.CACHE_DIR
+    if cache is not None:
+        build = _build_name(Path(inspect.getfile(function)).parent)
+        numba.config.CACHE_DIR = previous or str(cache / "kernels" / build)
+    try:
+        jit = numba.njit(cache=cache is not None, nogil=True, error_model="numpy", **options)
+        return cast(Function, jit(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, with strict IEEE arithmetic. The loop runs without the GIL."""
+    return _compile(function)
+
+
+def fast_kernel(function: Function) -> Function:
+    """As `kernel`, but sums may be reordered and vectorised."""
+    return _compile(function, fastmath=_FAST_MATH)
+
+
+def inlined(function: Function) -> Function:
+    """A small helper that is pasted into the kernels that call it."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))

@@ -1,0 +1,96 @@
+"""Phantoms: water, sources and regions of interest, as spheres and cylinders along z."""
+
+import math
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mplor_cli.config.values import NonNegative, Point, Positive, Section, named
+from mplor_cli.units import MM3_PER_ML
+
+#: The prompt-gamma emitter, and the pure one. Their places here are their `sourceID`s.
+Tracer = Literal["isotope", "pure_isotope"]
+TRACERS: tuple[Tracer, Tracer] = ("isotope", "pure_isotope")
+
+
+class Shape(Section):
+    """A cylinder along z if it has a length, else a sphere."""
+
+    radius_mm: Positive
+    length_mm: Positive | None = None
+    centre_mm: Point = (0.0, 0.0, 0.0)
+
+    @property
+    def volume_ml(self) -> float:
+        height_mm = self.length_mm or 4 / 3 * self.radius_mm
+        return math.pi * self.radius_mm**2 * height_mm / MM3_PER_ML
+
+    @property
+    def half_length_mm(self) -> float:
+        return self.length_mm / 2 if self.length_mm else self.radius_mm
+
+    def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
+        """Which of (..., 3) points lie in the shape, grown by `margin_mm`."""
+        x, y, z = np.moveaxis(points_mm - np.array(self.centre_mm), -1, 0)
+        if self.length_mm is None:
+            return x * x + y * y + z * z <= (self.radius_mm + margin_mm) ** 2
+        return (np.hypot(x, y) <= self.radius_mm + margin_mm) & (np.abs(z) <= self.half_length_mm + margin_mm)
+
+
+class Source(Shape):
+    """Each tracer's concentration here, in units of the background's. Sources that overlap add."""
+
+    isotope: NonNegative = 0.0
+    pure_isotope: NonNegative = 0.0
+
+
+class Phantom(Section):
+    name: str = "custom"
+    water: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
+    sources: Annotated[tuple[Source, ...], Field(max_length=256)] = ()
+    rois: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
+    background: Shape | None = None
+
+    def concentration(self, points_mm: np.ndarray, tracer: Tracer) -> np.ndarray:
+        """A tracer's concentration at (..., 3) points, in units of the background's."""
+        total = np.zeros(points_mm.shape[:-1])
+        for source in self.sources:
+            total += getattr(source, tracer) * source.contains(points_mm)
+        return total
+
+    def moved(self, by_mm: tuple[float, float, float]) -> "Phantom":
+        def move(shapes: tuple[Shape, ...]) -> tuple[Shape, ...]:
+            centres = [tuple(np.add(shape.centre_mm, by_mm).tolist()) for shape in shapes]
+            return tuple(s.model_copy(update={"centre_mm": c}) for s, c in zip(shapes, centres, strict=True))
+
+        return self.model_copy(update={part: move(getattr(self, part)) for part in ("water", "sources")})
+
+
+_CYLINDER = {"radius_mm": 105, "length_mm": 200}
+_FILLED = _CYLINDER | {"isotope": 1, "pure_isotope": 1}
+_BACKGROUND = {"radius_mm": 85, "length_mm": 60}
+# Centre, radius, and what each tracer adds to the background.
+_SPHERES = [
+    ((-22, 40, 0), 30, 2, 0),
+    ((22, 40, 0), 30, 0, 2),
+    ((-50, -40, 0), 10, 3, 0),
+    ((0, -55, 0), 10, 3, 3),
+    ((50, -40, 0), 10, 0, 3),
+]
+
+PHANTOMS: dict[str, dict[str, Any]] = {
+    "point": {"name": "point", "water": [{"radius_mm": 10}], "sources": [{"radius_mm": 1, "isotope": 1}]},
+    "uniform": {"name": "uniform", "water": [_CYLINDER], "sources": [_FILLED], "background": _BACKGROUND},
+    "heterogeneity": {
+        "name": "heterogeneity",
+        "water": [_CYLINDER],
+        "sources": [_FILLED]
+        + [{"centre_mm": at, "radius_mm": r, "isotope": a, "pure_isotope": b} for at, r, a, b in _SPHERES],
+        "rois": [{"centre_mm": at, "radius_mm": r} for at, r, _, _ in _SPHERES],
+        "background": _BACKGROUND,
+    },
+}
+
+
+PhantomSetting = Annotated[Phantom, named(PHANTOMS, "phantom")]

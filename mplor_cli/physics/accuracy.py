@@ -1,0 +1,63 @@
+"""Judge assignments against the simulation's truth. Nothing here feeds a decision."""
+
+import numpy as np
+
+from mplor_cli.config.schema import Evaluate
+from mplor_cli.events import POSITION, SOURCE_POSITION, UNBLURRED_POSITION, Table, per_photon, photon_vectors, rows
+from mplor_cli.physics.geometry import FIRST, SECOND, distance_to_lor_mm
+
+#: What a LOR's two photons are: one decay of the prompt-gamma emitter, two decays, or the pure emitter.
+KINDS = ("true", "random", "pure_emitter")
+
+
+def source_positions_mm(triples: Table, settings: Evaluate) -> np.ndarray:
+    """(n, 3, 3): where each photon's decay was."""
+    if settings.source_mm is not None:
+        return np.broadcast_to(np.array(settings.source_mm, float), (rows(triples), 3, 3))
+    return photon_vectors(triples, SOURCE_POSITION)
+
+
+def correct_candidates(triples: Table, settings: Evaluate) -> np.ndarray:
+    """(n, 3): the unblurred LORs that pass within the radius of both their photons' decays."""
+    hit_mm = photon_vectors(triples, UNBLURRED_POSITION if "unblurredPosX1" in triples else POSITION)
+    source_mm = source_positions_mm(triples, settings)
+    first, second = (distance_to_lor_mm(source_mm[:, end], hit_mm[:, FIRST], hit_mm[:, SECOND]) for end in (FIRST, SECOND))
+    return np.maximum(first, second) <= settings.radius_mm
+
+
+def same_decay(triples: Table) -> np.ndarray:
+    """(n, 3): the candidates whose two photons come from one decay. In a triple of one decay all do."""
+    same = np.ones((rows(triples), 3), bool)
+    for name in ("fileID", "eventID", "sourceID"):
+        if f"{name}1" in triples:
+            ids = per_photon(triples, name)
+            same &= ids[:, FIRST] == ids[:, SECOND]
+    return same
+
+
+def from_pure_emitter(triples: Table, settings: Evaluate) -> np.ndarray | None:
+    """(n, 3): which photons come from the pure emitter. None if the table does not show it.
+
+    Unless the config says otherwise that is the second of two interleaved files, or source 1 of two,
+    or in GATE 10 a back-to-back source.
+    """
+    for name, given in (("fileID", settings.pure_file_ids), ("sourceID", settings.pure_source_ids)):
+        if given is not None:
+            return np.isin(per_photon(triples, name), given) if f"{name}1" in triples else None
+    for name in ("fileID", "sourceID"):
+        if f"{name}1" in triples:
+            ids = per_photon(triples, name)
+            return ids == 1 if np.isin(ids, (0, 1)).all() else None
+    if "EventKineticEnergy1" in triples:
+        return np.isclose(per_photon(triples, "EventKineticEnergy"), 0.511, atol=1e-3)
+    return None
+
+
+def candidate_kinds(triples: Table, pure: np.ndarray | None) -> np.ndarray:
+    """(n, 3) indices into KINDS. Without `pure`, every pair from one decay is true."""
+    one_decay = 0 if pure is None else np.where(pure[:, FIRST], KINDS.index("pure_emitter"), 0)
+    return np.where(same_decay(triples), one_decay, KINDS.index("random"))
+
+
+def share(part: float, whole: float) -> float | None:
+    return part / whole if whole else None

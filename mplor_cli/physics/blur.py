@@ -1,0 +1,64 @@
+"""Gaussian blur of singles, and the optional walk and annihilation delay."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mplor_cli import rng
+from mplor_cli.config.schema import Blur, Lifetime, Resolution
+from mplor_cli.events import MEASURED, POSITION, UNBLURRED, Table, rows
+from mplor_cli.physics.response import WALK_FLOOR_KEV, energy_sigma_kev, time_sigma_ps, time_walk_ps
+from mplor_cli.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV, PS_PER_S
+
+#: Singles carry no photon identity. Up to this deposit one is delayed as an annihilation photon.
+ANNIHILATION_CEILING_KEV = ANNIHILATION_KEV + 1
+
+
+def blur_singles(singles: Table, resolution: Resolution, extra: Blur, key: np.uint64, first_row: int) -> Table:
+    """Blurred singles, with the unblurred values beside them.
+
+    The noise depends only on `key` and on the row's number, which counts from `first_row`.
+    """
+    noise = rng.normals(key, first_row, rows(singles), 3)
+    energy_kev = singles["energy"].astype(np.float64) * KEV_PER_MEV
+    shift_ps = noise[0] * time_sigma_ps(singles["globalPosX"], singles["globalPosY"], resolution)
+    if extra.time_walk_ps:
+        shift_ps += time_walk_ps(energy_kev, extra.time_walk_ps)
+    if adds_delay(extra):
+        delay_ps = draw_delays_ps(extra.annihilation_delay_ps, key, decay_number(singles))
+        shift_ps += np.where(energy_kev <= ANNIHILATION_CEILING_KEV, delay_ps, 0.0)
+    energy_kev += noise[1] * energy_sigma_kev(energy_kev, resolution)
+
+    blurred = dict(singles)
+    for name, unblurred in zip(MEASURED, UNBLURRED, strict=True):
+        blurred.setdefault(unblurred, singles[name])
+    blurred["time"] = singles["time"] + shift_ps / PS_PER_S
+    blurred["energy"] = (np.maximum(energy_kev, 0.0) / KEV_PER_MEV).astype(np.float32)
+    for name, fwhm_mm, values in zip(POSITION, resolution.position_fwhm_mm, noise[2:5], strict=True):
+        blurred[name] = (singles[name] + values * (fwhm_mm / FWHM_PER_SIGMA)).astype(np.float32)
+    return blurred
+
+
+def adds_delay(extra: Blur) -> bool:
+    return any(lifetime.mean_ps for lifetime in extra.annihilation_delay_ps)
+
+
+def decay_number(singles: Table) -> np.ndarray:
+    """An int64 that the singles of one decay share."""
+    event = singles["eventID"].astype(np.int64)
+    return event + (singles["runID"].astype(np.int64) << 32) if "runID" in singles else event
+
+
+def draw_delays_ps(mixture: Sequence[Lifetime], key: np.uint64, decays: np.ndarray) -> np.ndarray:
+    """Each decay's delay, from a mixture of exponentials."""
+    shares = np.cumsum([lifetime.share for lifetime in mixture])
+    which = np.searchsorted(shares / shares[-1], rng.uniforms(rng.key_of(int(key), "lifetime"), decays))
+    means_ps = np.array([lifetime.mean_ps for lifetime in mixture])
+    return -means_ps[which] * np.log(rng.uniforms(rng.key_of(int(key), "delay"), decays))
+
+
+def largest_advance_s(resolution: Resolution, extra: Blur) -> float:
+    """No blurred time is earlier than the unblurred one by more than this."""
+    widest_ps = max(resolution.module_time_fwhm_ps or (resolution.time_fwhm_ps,)) / FWHM_PER_SIGMA
+    walk_ps = abs(extra.time_walk_ps) * np.sqrt(ANNIHILATION_KEV / WALK_FLOOR_KEV)
+    return float(rng.LARGEST_NORMAL * widest_ps + walk_ps) / PS_PER_S

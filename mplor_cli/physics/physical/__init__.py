@@ -1,0 +1,1 @@
+"""The `physical` method: a likelihood with the annihilation delay, real spectra and randoms."""

@@ -1,0 +1,68 @@
+"""The density of the prompt gamma's time residual: a Gaussian, made early by the annihilation delay."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.config.schema import Lifetime, Resolution
+from mplor_cli.jit import kernel
+from mplor_cli.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, ROOT_TWO_PI
+
+_STEPS_PER_SIGMA = 12
+_WIDTHS = 12
+_MOST_STEPS = 16_000
+
+
+class TimingTable(NamedTuple):
+    density: np.ndarray  # (width, residual, mixture), per ps
+    sigma_ps: np.ndarray  # (width,)
+    first_ps: float
+    step_ps: float
+
+
+def extra_variance_ps2(resolution: Resolution, smear_mm: float) -> float:
+    """What the hits' position errors, and the decay's offset from its LOR, add to the residual."""
+    position_mm2 = float(np.mean(np.square(resolution.position_fwhm_mm))) / FWHM_PER_SIGMA**2
+    return (1.5 * position_mm2 + smear_mm**2) / LIGHT_MM_PER_PS**2
+
+
+@kernel
+def delayed_gaussian(residual_ps: np.ndarray, sigma_ps: float, mean_ps: float) -> np.ndarray:
+    """The density of N(0, sigma) minus an exponential time."""
+    density = np.empty(len(residual_ps))
+    for i, residual in enumerate(residual_ps):
+        gaussian = math.exp(-0.5 * (residual / sigma_ps) ** 2) / (ROOT_TWO_PI * sigma_ps)
+        if mean_ps < 1e-3 * sigma_ps:
+            density[i] = gaussian
+            continue
+        z = sigma_ps / mean_ps + residual / sigma_ps
+        if z > 25:  # erfc's asymptote, where the exact form would overflow
+            density[i] = gaussian * sigma_ps / (mean_ps * z) * (1 - 1 / z**2)
+        else:
+            growth = math.exp(residual / mean_ps + 0.5 * (sigma_ps / mean_ps) ** 2)
+            density[i] = growth * math.erfc(z / math.sqrt(2.0)) / (2 * mean_ps)
+    return density
+
+
+def timing_table(
+    mixtures: Sequence[Sequence[Lifetime]], resolution: Resolution, smear_mm: float, window_ps: float
+) -> TimingTable:
+    """The residual's density under each mixture, for every width that a triple's modules can give.
+
+    The decay's time comes from two photons and the gamma's from one, so the variance is 1.5 sigma_t^2.
+    """
+    single_ps = np.array(resolution.module_time_fwhm_ps or (resolution.time_fwhm_ps,)) / FWHM_PER_SIGMA
+    ends_ps = np.sqrt(1.5 * single_ps**2 + extra_variance_ps2(resolution, smear_mm))
+    sigma_ps = np.geomspace(ends_ps.min(), ends_ps.max(), _WIDTHS if np.ptp(ends_ps) else 1)
+    first_ps, last_ps = -max(2 * window_ps, 10 * sigma_ps[-1]), 10 * sigma_ps[-1]
+    step_ps = max(sigma_ps[0] / _STEPS_PER_SIGMA, (last_ps - first_ps) / _MOST_STEPS)
+    residual_ps = np.arange(first_ps, last_ps, step_ps)
+    density = np.zeros((len(sigma_ps), len(residual_ps), len(mixtures)))
+    for column, mixture in enumerate(mixtures):
+        total = sum(part.share for part in mixture)
+        for part in mixture:
+            for row, sigma in enumerate(sigma_ps):
+                density[row, :, column] += part.share / total * delayed_gaussian(residual_ps, sigma, float(part.mean_ps))
+    return TimingTable(density, sigma_ps, float(first_ps), float(step_ps))

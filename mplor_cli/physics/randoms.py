@@ -1,0 +1,79 @@
+"""Random coincidences, estimated from delayed windows.
+
+A random triple is nearly always one decay's pair and a lone single of another decay. Pairing each
+double with the lone singles of a later window samples those. Each delayed event carries a
+`randomWeight`; the weights' sum, times `pile_up_factor`, estimates the number of randoms.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mplor_cli.events import Table, join_photons, per_photon, reorder_photons
+from mplor_cli.physics.grouping import delayed_thirds
+
+WEIGHT = "randomWeight"
+#: Three unrelated singles turn up three times among the delayed triples, once for each single that
+#: can be the delayed one. Delayed pairs with a delayed third sample that kind alone, and take two off.
+THREE_WAY_WEIGHT = -2 / 3
+
+
+def third_photon_shifts_s(offset_s: float, window_s: float, windows: int) -> np.ndarray:
+    """The delays of the third photon's windows, clear of each other and of the delayed pair's."""
+    return offset_s + 2 * window_s * np.arange(2, windows + 2)
+
+
+def delayed_triples(
+    singles: Table, pairs: np.ndarray, pair_delay_s: np.ndarray, lone: np.ndarray,
+    shifts_s: np.ndarray, window_s: float,
+) -> Table:
+    """Triples of a pair and a delayed lone single, with their times moved back into one window.
+
+    `pairs` is (n, 2) rows of `singles`, and `pair_delay_s` how late each one's second photon is: zero
+    for a prompt double.
+    """
+    time_s = singles["time"]
+    first_s, last_s = time_s[pairs[:, 0]], time_s[pairs[:, 1]] - pair_delay_s
+    pair, single, shift_s = delayed_thirds(first_s, last_s, time_s[lone], shifts_s, window_s)
+    triples = join_photons(singles, np.column_stack([pairs[pair], lone[single]]))
+    triples["time2"] = last_s[pair]
+    triples["time3"] = triples["time3"] - shift_s
+    weight = np.where(pair_delay_s[pair] > 0, THREE_WAY_WEIGHT, 1.0) / len(shifts_s)
+    triples[WEIGHT] = weight.astype(np.float32)
+    return reorder_photons(triples, np.argsort(per_photon(triples, "time"), axis=1, kind="stable"))
+
+
+def is_unskimmed(counts: Mapping[str, int]) -> bool:
+    """Whether the lone singles are all there. A file cut down to its coincidences has few."""
+    return counts.get("lone", 0) > counts.get("doubles", 0) + counts.get("triples", 0)
+
+
+def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
+    """Makes up for delayed events that were lost because a further single came too close.
+
+    With m groups in a window on average, a random coincidence needs two empty windows, exp(-2 m).
+    A delayed triple needs four, and a delayed pair five, since its opener must lie in no other window.
+    """
+    lone = max(counts.get("lone", 0), 1)
+    groups = sum(counts.get(size, 0) for size in ("lone", "doubles", "triples", "multiples"))
+    measured = counts.get("isolated_delayed_pairs", 0) / lone * groups / lone  # m exp(-3 m)
+    mean = measured
+    for _ in range(8):
+        mean = min(measured * math.exp(3 * mean), 1 / 3)
+    return math.exp((3 if photons == 2 else 2) * mean)
+
+
+def tally(triples: Table, name: str) -> dict[str, int]:
+    """Counts from which `estimated_triples` follows. Unlike a sum of weights, they add exactly."""
+    return {name: len(triples[WEIGHT]), f"{name}_three_way": int(np.count_nonzero(triples[WEIGHT] < 0))}
+
+
+def estimated_triples(counts: Mapping[str, int], name: str, windows: int) -> float:
+    three_way = counts.get(f"{name}_three_way", 0)
+    weight = (counts.get(name, 0) - three_way + THREE_WAY_WEIGHT * three_way) / windows
+    return max(weight, 0.0) * pile_up_factor(counts, 3)
+
+
+def estimated_doubles(counts: Mapping[str, int]) -> float:
+    return counts.get("weighted_delayed_doubles", 0) * pile_up_factor(counts, 2)

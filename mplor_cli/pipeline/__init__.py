@@ -1,0 +1,1 @@
+"""The steps as streams of chunks, and the Python API."""

@@ -1,0 +1,125 @@
+"""Give each triple in a stream its LOR."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import log
+from mplor_cli.events import (
+    COINCIDENCES, DELAYED, DELAYED_TRIPLES, REJECTED, TRIPLES, Piece, Table, concat, hits_of, reorder_photons, rows, take,
+)
+from mplor_cli.io.model_file import model_digest
+from mplor_cli.io.record import Record
+from mplor_cli.io.spool import Spool
+from mplor_cli.physics import delay_check, randoms
+from mplor_cli.physics.assignment import REASONS, Assignment, Candidates, assign_lors, check_assignable
+from mplor_cli.physics.geometry import CANDIDATES, GAMMA
+from mplor_cli.physics.physical.estimate import estimate_model
+from mplor_cli.pipeline.models import Sample, given_model, given_prior, warn_about_fit
+from mplor_cli.pipeline.workers import thread_map
+
+#: Each LOR's share in a reconstruction that makes no choice, and the photon that it leaves out.
+LOR_WEIGHTS = {"lor12Weight": 2, "lor13Weight": 1, "lor23Weight": 0}
+_BATCH_TRIPLES = 8192
+_MOST_FLOAT32 = float(np.finfo(np.float32).max)
+
+
+def scored(triples: Table, candidates: Candidates, result: Assignment) -> Table:
+    """The triples with the best LOR's photons first, and its scores. One with no LOR keeps its order."""
+    scores = result.scores
+    order = CANDIDATES[result.choice]
+    columns = {
+        "energyLogProbability": result.chosen(candidates.energy_log),
+        "timeLogProbability": result.chosen(candidates.time_log),
+    }
+    if scores.posterior is not None:
+        columns["posterior"] = result.chosen(scores.posterior)
+    if scores.true_probability is not None:
+        columns["trueProbability"] = result.chosen(scores.true_probability)
+    if scores.weight is not None:
+        by_gamma = scores.weight[:, np.argsort(GAMMA)]
+        columns |= {name: by_gamma[np.arange(len(order)), order[:, photon]] for name, photon in LOR_WEIGHTS.items()}
+    floats = {name: np.maximum(values, -_MOST_FLOAT32).astype(np.float32) for name, values in columns.items()}
+    return reorder_photons(triples, order) | floats
+
+
+class Assigner:
+    """Checks its settings when it is made, so before any work."""
+
+    def __init__(self, config: Config) -> None:
+        check_assignable(config)
+        self._config = config
+        self.model = given_model(config)
+        self._prior = given_prior(config) if self.model is None else None
+        self._residuals = np.zeros(delay_check.BINS, np.int64)
+
+    def assigned(self, pieces: Iterable[Piece], record: Record, scratch: Path, threads: int) -> Iterator[Piece]:
+        """Triples become `Coincidences`, `Rejected` and `Delayed`. Other pieces pass through."""
+        if self._config.assign.method == "physical" and self.model is None:
+            parked: Spool[Piece] = Spool(scratch)
+            yield from self._estimating(_batched(pieces), parked)
+            pieces = parked.drain()
+        if self.model is not None:
+            record.model = self.model.summary() | {"digest": model_digest(self.model)}
+        for results, counts, residuals in thread_map(self._assign, _batched(pieces), threads):
+            record.counts.update(counts)
+            self._residuals += residuals
+            yield from results
+        self._warn_about_delay()
+
+    def _estimating(self, pieces: Iterable[Piece], parked: Spool[Piece]) -> Iterator[Piece]:
+        """The model needs a sample of all the triples, so they wait on disk."""
+        sample = Sample()
+        for piece in pieces:
+            if piece.tree == TRIPLES:
+                sample.add(hits_of(piece.table))
+            if piece.tree in (TRIPLES, DELAYED_TRIPLES):
+                parked.extend([piece])
+            else:
+                yield piece
+        self.model = estimate_model(sample.hits(), self._config, self._prior)
+        warn_about_fit(self.model, self._config)
+
+    def _assign(self, piece: Piece) -> tuple[list[Piece], Counter[str], np.ndarray | int]:
+        if piece.tree not in (TRIPLES, DELAYED_TRIPLES):
+            return [piece], Counter(), 0
+        candidates = Candidates(hits_of(piece.table), self._config)
+        result = assign_lors(candidates, self._config.assign, self.model)
+        table = scored(piece.table, candidates, result)
+        accepted = take(table, result.accepted)
+        if piece.tree == DELAYED_TRIPLES:
+            return [Piece(DELAYED, accepted)], Counter(randoms.tally(accepted, "assigned_delayed_triples")), 0
+        assigned, *rejected = np.bincount(result.reason, minlength=len(REASONS)).tolist()
+        counts = Counter({f"rejected_{reason}": count for reason, count in zip(REASONS[1:], rejected, strict=True)})
+        counts["assigned"] = assigned
+        pieces = [Piece(COINCIDENCES, accepted), Piece(REJECTED, take(table | {"reason": result.reason}, ~result.accepted))]
+        return pieces, counts, delay_check.residual_histogram(candidates)
+
+    def _warn_about_delay(self) -> None:
+        settings, lead = self._config.assign, delay_check.harmful_lead_sigma(self._residuals)
+        if settings.method.startswith("mle") and settings.weights[1] and lead is not None:
+            log.warning(
+                f"the prompt gamma comes about {lead * self._config.resolution.time_sigma_ps:.0f} ps ({lead:.1f} sigma_t) "
+                f"early: an annihilation delay or a time walk, which costs {settings.method} accuracy; "
+                "assign.method: physical models both"
+            )
+
+
+def _batched(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Triples in tables of a size that is worth a call and fits the cache."""
+    waiting: dict[str, list[Table]] = {}
+    counts: Counter[str] = Counter()
+    for tree, table in pieces:
+        if tree not in (TRIPLES, DELAYED_TRIPLES):
+            yield Piece(tree, table)
+            continue
+        if rows(table) or tree not in waiting:
+            waiting.setdefault(tree, []).append(table)
+            counts[tree] += rows(table)
+        if counts[tree] >= _BATCH_TRIPLES or len(waiting[tree]) > 256:
+            table = concat(waiting.pop(tree))
+            yield from (Piece(tree, take(table, slice(at, at + 2 * _BATCH_TRIPLES))) for at in range(0, counts.pop(tree), 2 * _BATCH_TRIPLES))
+    yield from (Piece(tree, concat(tables)) for tree, tables in waiting.items())

@@ -1,0 +1,77 @@
+"""Checks on an acquisition's clock: its step, its origin, and whether it runs at all."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from mplor_cli.errors import InputError
+from mplor_cli.io.record import Span
+from mplor_cli.io.singles.part import Part
+from mplor_cli.pipeline.inputs import Acquisition
+from mplor_cli.units import NS_PER_S, PS_PER_S
+
+_COARSE_STEP_PS = 5.0
+#: From here on float64 seconds step by more than that, so whole seconds are taken off first.
+_LARGE_CLOCK_S = 32_768.0
+_CROWDED_SINGLES = 100
+_CROWDED_MEAN = 20
+NO_CLOCK_CURE = (
+    "the clock probably never advanced (GATE 10 with a fixed number of primaries); give the source an "
+    "activity, or set coincide.group_by: event if there are event ids"
+)
+
+
+class Clock(NamedTuple):
+    """A part's first and last finite time, as stored."""
+
+    part: Part
+    first_s: float
+    last_s: float
+
+    @property
+    def origin_s(self) -> float:
+        """What an earlier step took off."""
+        return self.part.span.origin_s if self.part.span else 0.0
+
+    @property
+    def ends_s(self) -> tuple[float, float]:
+        span = self.part.span
+        return (span.start_s, span.stop_s) if span else (self.first_s, self.last_s)
+
+
+def check_clock(
+    clocks: Sequence[Clock], acquisition: Acquisition, window_ns: float, windowed: bool
+) -> tuple[Span, list[str]]:
+    """The acquisition's span, and warnings."""
+    running = [clock for clock in clocks if clock.first_s <= clock.last_s]
+    warnings = [message for clock in running for message in _check_part(clock, window_ns, windowed)]
+    known = [clock for clock in clocks if clock.ends_s[0] <= clock.ends_s[1]]
+    if not known:
+        return Span(acquisition.number, 0.0, 0.0), warnings
+    earliest_s = min(clock.ends_s[0] + clock.origin_s for clock in known)
+    origin_s = float(math.floor(earliest_s)) if earliest_s >= _LARGE_CLOCK_S else 0.0
+    ends = sorted(([end + (c.origin_s - origin_s) for end in c.ends_s], c.part.label) for c in known)
+    for ((start_s, stop_s), label), ((next_s, next_stop_s), other) in pairwise(ends):
+        overlap = (min(stop_s, next_stop_s) - next_s) / max(min(stop_s - start_s, next_stop_s - next_s), 1e-3)
+        if acquisition.interleaved and (next_s > stop_s + 1e-3 or abs(next_stop_s - stop_s) > 1e-3 + 0.1 * (stop_s - start_s)):
+            warnings.append(f"{label} and {other} cover different times, so part of the scan has one source alone")
+        if not acquisition.interleaved and overlap > 0.5:
+            warnings.append(f"{label} and {other} overlap in time, so they are no sequence and give false randoms; use input.combine: separate")
+    return Span(acquisition.number, ends[0][0][0], max(stop for (_, stop), _ in ends), origin_s), warnings
+
+
+def _check_part(clock: Clock, window_ns: float, windowed: bool) -> list[str]:
+    part, seconds = clock.part, clock.last_s - clock.first_s
+    largest_s = max(abs(clock.first_s), abs(clock.last_s))
+    step_ps = part.clock_step_s(largest_s) * PS_PER_S
+    coarse = (
+        f"{part.label}: the clock's step is {step_ps:.3g} ps at {largest_s:.6g} s; store times as float64 with all "
+        "their digits, and have ions decay at the event's time, not on their natural clock"
+    )
+    if windowed and step_ps / PS_PER_S >= window_ns / NS_PER_S / 2:
+        raise InputError(coarse.replace(";", f", too coarse for a {window_ns:g} ns window;", 1))
+    windows = seconds * NS_PER_S / window_ns + 1
+    if windowed and part.rows >= _CROWDED_SINGLES and part.rows > _CROWDED_MEAN * windows:
+        raise InputError(f"{part.label}: all {part.rows:,} singles lie within {seconds * NS_PER_S:.3g} ns; {NO_CLOCK_CURE}")
+    return [coarse] if step_ps > _COARSE_STEP_PS else []

@@ -1,0 +1,142 @@
+"""Measure list-mode against the simulation's truth, or an image against its phantom."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.loader import PathLike, inherited
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import ConfigError, InputError
+from mplor_cli.events import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
+from mplor_cli.imaging.merit import Regions
+from mplor_cli.io.atomic import Outputs
+from mplor_cli.io.images import is_image, read_image
+from mplor_cli.io.products import Product
+from mplor_cli.physics import accuracy
+from mplor_cli.physics.assignment import Candidates, assign_lors
+from mplor_cli.pipeline.job import Job
+from mplor_cli.pipeline.options import Options
+from mplor_cli.pipeline.published import published_accuracy
+from mplor_cli.pipeline.steps import pieces_with_progress
+
+SUMMARY_FILE = "summary.json"
+
+
+def evaluate(
+    path: PathLike, output: PathLike | None = None, config: Config | None = None, *, options: Options | None = None
+) -> Summary:
+    """The paper's accuracy of ROOT list-mode, or the CRC and XR of a NIfTI image.
+
+    With `output`, that folder gets the summary and plots.
+    """
+    job = Job("evaluate", path, config, options)
+    measure = _evaluate_image if is_image(job.only_path) else _evaluate_listmode
+    if output is None:
+        return measure(job, None, Path())
+    with job.working([Path(output) / SUMMARY_FILE]) as (outputs, _):
+        return measure(job, outputs, Path(output))
+
+
+def benchmark_accepts(candidates: Candidates) -> np.ndarray:
+    """(n,): the paper's benchmark condition, with no threshold after it."""
+    settings = candidates.config.assign
+    plain = type(settings)(method="benchmark", benchmark_pair_window_kev=settings.benchmark_pair_window_kev)
+    return assign_lors(candidates, plain).accepted
+
+
+def check_truth(names: set[str], config: Config, blurred: bool, label: str) -> None:
+    if config.evaluate.source_mm is None and "sourcePosX1" not in names:
+        raise InputError(f"{label}: holds no source positions; set evaluate.source_mm, or keep them (input.keep: truth)")
+    if blurred and "unblurredPosX1" not in names:
+        raise InputError(f"{label}: holds no unblurred positions; make it again with input.keep: truth")
+
+
+def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
+    """Photons 1 and 2 are the chosen LOR, which is the first candidate."""
+    correct = accuracy.correct_candidates(triples, config.evaluate)
+    possible = correct.any(axis=1)
+    marks = {"triples": np.ones(len(possible)), "possible": possible}
+    marks["benchmark"] = benchmark_accepts(Candidates(hits_of(triples), config))
+    if accepted:
+        marks |= {"assigned": marks["triples"], "assigned_possible": possible, "correct": correct[:, 0]}
+    if accepted and "eventID1" in triples:
+        pure = accuracy.from_pure_emitter(triples, config.evaluate)
+        kind, one_decay = accuracy.candidate_kinds(triples, pure)[:, 0], accuracy.same_decay(triples).all(axis=1)
+        marks |= {name: kind == index for index, name in enumerate(accuracy.KINDS)}
+        marks |= {"one_decay": one_decay, "good": one_decay & correct[:, 0], "tracer_unknown": np.array([pure is None])}
+    return Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
+
+
+def _evaluate_listmode(job: Job, outputs: Outputs | None, folder: Path) -> Summary:
+    with Product(job.only_path, "listmode") as source:
+        config = source.config(job.config)
+        names = set(source.tree(COINCIDENCES).dtypes)
+        check_truth(names, config, source.info.resolution_applied is not None, str(source.path))
+        for key, branch in (("pure_source_ids", "sourceID1"), ("pure_file_ids", "fileID1")):
+            if getattr(config.evaluate, key) is not None and branch not in names:
+                raise InputError(f"{source.path}: has no {branch[:-1]}, which evaluate.{key} needs; remove that key")
+        counts: Counter[str] = Counter()
+        for tree, table in pieces_with_progress(job, source, (COINCIDENCES, REJECTED)):
+            counts.update(_tally(table, tree == COINCIDENCES, config))
+        summary = _accuracy_summary(counts, config, "eventID1" in names)
+        if outputs is not None:
+            _draw(source.tables(COINCIDENCES), config, outputs, folder)
+            record = job.record("report", config, source.info)
+            outputs.stage(folder / SUMMARY_FILE).write_text(json.dumps(summary | {"record": record.as_dict()}, indent=1))
+    return summary
+
+
+def _accuracy_summary(counts: Counter[str], config: Config, has_ids: bool) -> Summary:
+    summary: Summary = {name: counts[name] for name in ("triples", "possible", "assigned", "correct")}
+    summary |= {
+        "accuracy": accuracy.share(counts["correct"], counts["possible"]),
+        "accuracy_of_assigned": accuracy.share(counts["correct"], counts["assigned_possible"]),
+        "possible_fraction": accuracy.share(counts["possible"], counts["triples"]),
+        "benchmark_fraction": accuracy.share(counts["benchmark"], counts["triples"]),
+        "method": config.assign.method,
+    }
+    if has_ids:
+        kinds = {name: accuracy.share(counts[name], counts["assigned"]) for name in accuracy.KINDS}
+        if counts["tracer_unknown"]:  # one decay's pairs cannot be split by tracer
+            kinds = {"random": kinds["random"]}
+        summary["lor_fractions"] = kinds
+        summary |= {f"{name}_fraction": accuracy.share(counts[name], counts["assigned"]) for name in ("one_decay", "good")}
+    if paper := published_accuracy(config):
+        summary["paper_accuracy"] = paper
+    return summary
+
+
+def _draw(tables: Iterator[Table], config: Config, outputs: Outputs, folder: Path) -> None:
+    from mplor_cli.plots import triples as plots
+
+    paths = [folder / "log_probability.png", folder / "triple.png"]
+    outputs.announce(paths)
+    histograms, example = plots.DistanceHistograms(config), None
+    for table in tables:
+        histograms.add(table)
+        example = example or (plots.telling_triple(table, config) if rows(table) else None)
+    histograms.figure().savefig(outputs.stage(paths[0]))
+    plots.triple_figure(example, config).savefig(outputs.stage(paths[1]))
+
+
+def _evaluate_image(job: Job, outputs: Outputs | None, folder: Path) -> Summary:
+    volume = read_image(job.only_path)
+    recorded = volume.record.config if volume.record else {}
+    config = inherited(job.config, recorded, ())
+    if config.phantom is None or config.phantom.background is None:
+        raise ConfigError(f"{job.only_path}: judging an image needs a phantom with a background; pass --set phantom=heterogeneity")
+    tracer = volume.record.job.get("tracer", "isotope") if volume.record else "isotope"
+    regions = Regions(config.phantom, volume.centres_mm())
+    if not volume.values[regions.background].sum() > 0:
+        raise InputError(f"{job.only_path}: nothing in the phantom's background; check the phantom and the image's affine")
+    summary = regions.summary(volume.values, tracer)
+    if outputs is not None:
+        from mplor_cli.plots.images import roi_figure
+
+        outputs.announce([folder / "rois.png"])
+        roi_figure(volume.values, volume.centres_mm(), config.phantom).savefig(outputs.stage(folder / "rois.png"))
+        outputs.stage(folder / SUMMARY_FILE).write_text(json.dumps(summary, indent=1))
+    return summary

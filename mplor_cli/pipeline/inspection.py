@@ -1,0 +1,132 @@
+"""Tell a user what a file is, and what would stop a run."""
+
+import math
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.schema import Config, Resolution
+from mplor_cli.errors import MplorError
+from mplor_cli.events import MEASURED, Summary, Table, rows, take
+from mplor_cli.io.products import KINDS, Product
+from mplor_cli.io.singles.part import Part, are_valid, probe
+from mplor_cli.physics.grouping import group_by_window
+from mplor_cli.pipeline.clocks import NO_CLOCK_CURE, Clock, check_clock
+from mplor_cli.pipeline.inputs import Acquisition, needed_columns
+from mplor_cli.pipeline.job import Inputs, expand
+from mplor_cli.pipeline.options import Options
+from mplor_cli.pipeline.progress import progress_bar
+from mplor_cli.pipeline.reading import MOST_BLOCK_ROWS, refuse_broken_extras
+from mplor_cli.pipeline.sorter import MOST_IN_GROUP
+from mplor_cli.pipeline.summaries import summary_of
+from mplor_cli.io.singles.layouts import kept_names
+from mplor_cli.units import ANNIHILATION_KEV, KEV_PER_MEV, NS_PER_S, PS_PER_S
+
+_PEAK_KEV = 0.1
+_NEAR_PEAK_KEV = 50.0
+_UNBLURRED_SHARE = 0.2
+
+
+def inspect(inputs: Inputs, config: Config | None = None, *, options: Options | None = None) -> Summary:
+    """Describe files. What would stop a run under `config` is listed in each one's `problems`."""
+    paths, files = expand(inputs), []
+    with progress_bar(options or Options(), "inspect", len(paths), "files") as bar:
+        for path in paths:
+            facts: Summary = {"path": str(path), "problems": [], "notes": []}
+            try:
+                if not _describe_product(path, facts):
+                    _describe_singles(path, config or Config(), facts)
+            except MplorError as error:
+                facts["problems"].append(str(error))
+            files.append(facts)
+            bar.update()
+    return {"files": files, "usable": not any(facts["problems"] for facts in files)}
+
+
+def _describe_product(path: Path, facts: Summary) -> bool:
+    try:
+        file = Product(path, "coincidences", "listmode", "doubles")
+    except MplorError:
+        return False
+    with file:
+        facts |= {"kind": KINDS[file.info.kind][0], "mplor_version": file.info.mplor_version}
+        facts |= {"trees": {tree: file.tree(tree).rows for tree in file.trees}, "seconds": file.info.seconds}
+        facts |= {"acquisitions": len(file.info.acquisitions), "counts": summary_of(file.info)}
+    return True
+
+
+class _Tally:
+    """What one pass over the singles shows."""
+
+    def __init__(self, window_s: float) -> None:
+        self._window_s = window_s
+        self.valid = self.at_peak = self.near_peak = self.crowd = 0
+        self.step_back_s, self.low_mev, self.high_mev = 0.0, math.inf, -math.inf
+        self.clocks: list[Clock] = []
+
+    def add_part(self, part: Part, names: list[str]) -> None:
+        first_s, last_s = math.inf, -math.inf
+        with closing(part.source.open()) as raw:
+            for start in range(0, part.rows, MOST_BLOCK_ROWS):
+                table = part.read(raw, names, start, min(start + MOST_BLOCK_ROWS, part.rows))
+                refuse_broken_extras(table, are_valid(table), part, start)
+                table = take({name: table[name] for name in MEASURED}, are_valid(table))
+                if rows(table):
+                    latest_s = np.maximum(np.maximum.accumulate(table["time"]), last_s)
+                    self.step_back_s = max(self.step_back_s, float((latest_s - table["time"]).max()))
+                    first_s, last_s = min(first_s, float(table["time"].min())), float(latest_s[-1])
+                    self._add(table)
+        self.clocks.append(Clock(part, first_s, last_s))
+
+    def _add(self, table: Table) -> None:
+        energy = table["energy"]
+        off_peak_kev = np.abs(energy.astype(np.float64) * KEV_PER_MEV - ANNIHILATION_KEV)
+        self.valid += len(energy)
+        self.at_peak += int(np.count_nonzero(off_peak_kev < _PEAK_KEV))
+        self.near_peak += int(np.count_nonzero(off_peak_kev < _NEAR_PEAK_KEV))
+        self.low_mev, self.high_mev = min(self.low_mev, float(energy.min())), max(self.high_mev, float(energy.max()))
+        self.crowd = max(self.crowd, int(np.diff(group_by_window(np.sort(table["time"]), self._window_s)).max()))
+
+
+def _describe_singles(path: Path, config: Config, facts: Summary) -> None:
+    tally = _Tally(config.coincide.window_ns / NS_PER_S)
+    with tempfile.TemporaryDirectory(prefix="mplor-") as scratch:
+        parts = probe(path, config.input, Path(scratch))
+        source, layout = parts[0].source, parts[0].layout
+        unused = sorted(set(source.dtypes) - {column.raw_name for column in layout.values()} - {"inputID"})
+        generation = "GATE 10" if layout["time"].raw_name == "GlobalTime" else "GATE 9"
+        facts |= {"kind": "singles", "format": source.description, "layout": "mapped" if config.input.columns else generation}
+        facts |= {"singles": source.rows, "branches": list(layout), "left_out": [*source.left_out, *unused]}
+        facts["notes"] += source.warnings
+        for part in parts:
+            tally.add_part(part, kept_names(layout, config.input.keep, part.label))
+    facts["singles_invalid"] = source.rows - tally.valid
+    if tally.valid:
+        facts |= _figures(tally)
+    if source.record and source.record.resolution_applied:
+        facts |= {"looks_blurred": True, "resolution": str(Resolution.model_validate(source.record.resolution_applied))}
+    windowed = config.coincide.group_by == "window"
+    for clock in tally.clocks:
+        facts["notes"] += check_clock([clock], Acquisition(0, list, 0), config.coincide.window_ns, windowed)[1]
+    needed_columns(parts[0], config, groups=True, blurs=True)
+    if windowed and tally.crowd > MOST_IN_GROUP:
+        facts["problems"].append(f"{path}: {tally.crowd:,} singles in one window; {NO_CLOCK_CURE}")
+
+
+def _figures(tally: _Tally) -> Summary:
+    clocks = [clock for clock in tally.clocks if clock.first_s <= clock.last_s]
+    seconds = sum(clock.last_s - clock.first_s for clock in clocks)
+    start_s, stop_s = min(clock.first_s for clock in clocks), max(clock.last_s for clock in clocks)
+    return {
+        "start_s": start_s,
+        "stop_s": stop_s,
+        "rate_per_s": tally.valid / seconds if seconds > 1e-200 else None,
+        "clock_step_ps": clocks[0].part.clock_step_s(max(abs(start_s), abs(stop_s))) * PS_PER_S,
+        "time_ordered": tally.step_back_s == 0,
+        "largest_step_back_ns": tally.step_back_s * NS_PER_S,
+        "energy_range_kev": [round(tally.low_mev * KEV_PER_MEV, 1), round(tally.high_mev * KEV_PER_MEV, 1)],
+        # Without a blur, most deposits near the peak are exactly 511 keV.
+        "looks_blurred": tally.at_peak < _UNBLURRED_SHARE * tally.near_peak if tally.near_peak >= 20 else None,
+    }

@@ -1,0 +1,112 @@
+"""Join the outputs of shards, or of separate runs with one config."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mplor_cli.config.loader import PathLike
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import ConfigError, InputError, listed, log
+from mplor_cli.events import COINCIDENCES, DELAYED, DELAYED_DOUBLES, DELAYED_TRIPLES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Summary
+from mplor_cli.io.listmode.formats import format_of
+from mplor_cli.io.products import KINDS, Product, completed
+from mplor_cli.io.record import Record
+from mplor_cli.pipeline.job import Inputs, Job
+from mplor_cli.pipeline.options import Options
+from mplor_cli.pipeline.progress import progress_bar
+from mplor_cli.pipeline.sinks import root_format, write_pieces
+from mplor_cli.pipeline.summaries import summary_of
+
+_TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDENCES, REJECTED, DELAYED)
+
+
+def merge(
+    inputs: Inputs, output: PathLike, config: Config | None = None, *, format: str | None = None,
+    options: Options | None = None,
+) -> Summary:
+    """Join ROOT outputs of one kind, and add their counts. Shards must all be there, in any order."""
+    job, path = Job("merge", inputs, config, options), Path(output)
+    if not job.paths:
+        raise ConfigError("no input; name the files to merge")
+    with job.working([path]) as (outputs, _):
+        records = _in_shard_order(_compatible(job.paths))
+        first = next(iter(records.values()))
+        writer = format_of(path, format) if first.kind in ("listmode", "doubles") else root_format(path)
+        record, numbers = _joined(records, job)
+        write_pieces(_pieces(numbers, job), {path: writer}, outputs, completed(job.config, first), record)
+    return summary_of(record) | {"files": len(records)}
+
+
+def _traits(file: Product) -> dict[str, Any]:
+    """What must be equal in files that are merged."""
+    record = file.info
+    traits = {"kind": record.kind, "blur": record.resolution_applied, "physical model": (record.model or {}).get("digest")}
+    sections = KINDS[record.kind][2] + (("isotope", "fov", "resolution") if record.kind == "listmode" else ())
+    traits |= {f"config section {name}": record.config.get(name) for name in sections}
+    if record.kind == "listmode":  # the model is compared by its content, not by its path
+        traits["config section assign"] = record.config["assign"] | {"model": None}
+    if record.job.get("shard"):
+        traits |= {"list of inputs": record.job["inputs_digest"], "seed": record.config["seed"]}
+    traits["number of shards"] = (record.job.get("shard") or (0, 0))[1]
+    return traits | {"set of branches": {tree: file.tree(tree).dtypes for tree in _TREES if tree in file.trees}}
+
+
+def _compatible(paths: list[Path]) -> dict[Path, Record]:
+    records: dict[Path, Record] = {}
+    wanted: dict[str, Any] = {}
+    for path in paths:
+        with Product(path, *KINDS) as file:
+            traits, records[path] = _traits(file), file.info
+        wanted = wanted or traits
+        if different := [name for name in wanted if traits.get(name) != wanted[name]]:
+            raise InputError(f"{path}: its {different[0]} differs from that of {paths[0]}; redo one of them to match the other")
+    return records
+
+
+def _in_shard_order(records: dict[Path, Record]) -> dict[Path, Record]:
+    shards = {path: record.job["shard"] for path, record in records.items() if record.job.get("shard")}
+    if not shards:
+        digests = [record.job.get("digest") for record in records.values()]
+        if len(set(digests)) < len(digests):
+            log.warning("some of the files were made from the same inputs and config, so their events count twice")
+        return records
+    owners: dict[int, Path] = {}
+    for path, (number, total) in shards.items():
+        if owners.setdefault(number, path) != path:
+            raise InputError(f"{path}: shard {number}/{total}, as is {owners[number]}; leave one out")
+    if missing := sorted(set(range(1, total + 1)) - set(owners)):
+        raise InputError(f"{path}: one of {total} shards, of which {listed(missing)} did not come; run or name them too")
+    return {owners[number]: records[owners[number]] for number in sorted(owners)}
+
+
+def _joined(records: dict[Path, Record], job: Job) -> tuple[Record, dict[Path, dict[int, int]]]:
+    """The merged record, and each file's new `inputID`s. Shards of a simulation are one acquisition."""
+    first = next(iter(records.values()))
+    joined = replace(first, inputs=[], acquisitions=[], counts=type(first.counts)(), job=job.identity)
+    one_scan = first.job.get("command") == "simulate" and first.job.get("shard")
+    numbers: dict[Path, dict[int, int]] = {}
+    for path, record in records.items():
+        joined.inputs += record.inputs
+        joined.counts.update(record.counts)
+        numbers[path] = {}
+        for span in record.acquisitions:
+            if one_scan and joined.acquisitions:
+                before = joined.acquisitions.pop()
+                joined.acquisitions.append(replace(before, stop_s=span.stop_s, singles=before.singles + span.singles))
+            else:
+                joined.acquisitions.append(replace(span, inputID=len(joined.acquisitions)))
+            numbers[path][span.inputID] = len(joined.acquisitions) - 1
+    return joined, numbers
+
+
+def _pieces(numbers: dict[Path, dict[int, int]], job: Job) -> Iterator[Piece]:
+    with progress_bar(job.options, "merge", len(numbers), "files") as bar:
+        for path, renumbered in numbers.items():
+            old, new = np.array(list(renumbered)), np.array(list(renumbered.values()), np.int32)
+            with Product(path, *KINDS) as file:
+                for tree, table in file.pieces(_TREES):
+                    yield Piece(tree, table | {"inputID": new[np.searchsorted(old, table["inputID"])]})
+            bar.update()

@@ -1,0 +1,86 @@
+"""Where the physical method's model comes from: a saved file, or a sample of the triples."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import ConfigError, InputError, log
+from mplor_cli.events import Hits, concat, rows, take
+from mplor_cli.imaging.grid import Grid
+from mplor_cli.io.images import read_image
+from mplor_cli.io.model_file import load_model
+from mplor_cli.physics.physical.estimate import FEW_TRIPLES, SAMPLE_TRIPLES, sample_keys, setting_of
+from mplor_cli.physics.physical.model import Model, Prior
+from mplor_cli.physics.physical.prior import flat_prior, prior_from_counts
+
+_NEAR_511_KEV = 560.0
+_CASCADE_GAMMAS = 1.5
+
+
+class Sample:
+    """The triples with the lowest keys so far: the same ones, however the stream is cut."""
+
+    def __init__(self) -> None:
+        nothing = Hits(np.empty((0, 3)), np.empty((0, 3)), np.empty((0, 3, 3)))
+        self._tables = [vars(nothing) | {"key": np.empty(0)}]
+        self._highest = np.inf
+
+    def add(self, hits: Hits) -> None:
+        table = vars(hits) | {"key": sample_keys(hits)}
+        self._tables.append(take(table, table["key"] <= self._highest))
+        if sum(map(rows, self._tables)) > 2 * SAMPLE_TRIPLES or len(self._tables) > 256:
+            self.hits()
+
+    def hits(self) -> Hits:
+        table = concat(self._tables)
+        table = take(table, np.argsort(table["key"], kind="stable")[:SAMPLE_TRIPLES])
+        self._tables = [table]
+        if rows(table) == SAMPLE_TRIPLES:
+            self._highest = table["key"][-1]
+        return Hits(table["time_ps"], table["energy_kev"], table["position_mm"])
+
+
+def given_model(config: Config) -> Model | None:
+    """The saved model, if the config names one and agrees with it."""
+    settings = config.assign
+    if settings.model is None:
+        return None
+    model, wanted = load_model(Path(settings.model)), setting_of(config)
+    for key in ("isotope", "resolution", "fov"):
+        if getattr(model.setting, key) != getattr(wanted, key):
+            raise InputError(
+                f"{settings.model}: made for the {key} {getattr(model.setting, key)}, but this run has "
+                f"{getattr(wanted, key)}; estimate a model for these data with --save-model"
+            )
+    conflicts = {
+        "annihilation_delay_ps": settings.annihilation_delay_ps not in (None, model.delay),
+        "time_walk_ps": settings.time_walk_ps not in (None, model.time_walk_ps),
+        "prior": settings.prior != "uniform" and model.prior is None,
+        "positron_range or non_collinearity": wanted.smear_mm not in (0, model.setting.smear_mm),
+    }
+    for key, differs in conflicts.items():
+        if differs:
+            raise ConfigError(f"assign.{key} differs from the model in {settings.model}; remove it, or estimate a new model")
+    return model
+
+
+def given_prior(config: Config) -> Prior | None:
+    name = config.assign.prior
+    if name in ("uniform", "self"):
+        return None
+    flat = flat_prior(config.fov)
+    activity = read_image(Path(name)).on(Grid(flat.values.shape, flat.voxel_mm))
+    if not activity.any():
+        raise InputError(f"{name}: no activity inside the FOV; its affine must give the scanner's x, y, z in mm")
+    return prior_from_counts(activity.astype(np.float64), setting_of(config))
+
+
+def warn_about_fit(model: Model, config: Config) -> None:
+    isotope = config.need_gamma_emitter()
+    if model.sample_triples < FEW_TRIPLES:
+        log.warning(f"only {model.sample_triples} triples, so the physical model keeps close to its defaults")
+    if isotope.main_line_kev < _NEAR_511_KEV:
+        log.warning(f"{isotope.name}'s gamma is so near 511 keV that energy hardly tells them apart; expect low accuracy")
+    if sum(line.per_positron for line in isotope.lines) > _CASCADE_GAMMAS:
+        log.warning(f"{isotope.name} emits cascades, so many triples hold no annihilation pair; filter on trueProbability")

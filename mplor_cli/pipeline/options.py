@@ -1,0 +1,65 @@
+"""How a step is run, as opposed to what it computes."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mplor_cli.errors import ConfigError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """None of these changes an event."""
+
+    #: Replace outputs that exist.
+    force: bool = False
+    #: Cores to use. None takes all that CPU affinity and SLURM allow.
+    jobs: int | None = None
+    #: Show a bar on standard error, if that is a terminal.
+    progress: bool = False
+    #: "I/N" for the I-th of N shares of the work, counted from 1, or "slurm" to read both from a job array.
+    shard: str | None = None
+    #: Skip the step if its output was made from the same inputs and config, and redo it if not.
+    resume: bool = False
+
+    @property
+    def cores(self) -> int:
+        if self.jobs is not None:
+            if self.jobs < 1:
+                raise ConfigError(f"--jobs {self.jobs}: give 1 or more")
+            return self.jobs
+        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+        return max(min(allowed, int(granted)), 1) if granted.isdigit() else allowed
+
+
+class Shard(NamedTuple):
+    number: int  # from 1
+    of: int
+
+    def share(self, items: int) -> range:
+        """Shards take consecutive items, so that joining them in order keeps the items' order."""
+        return range((self.number - 1) * items // self.of, self.number * items // self.of)
+
+
+def parse_shard(text: str | None) -> Shard | None:
+    if text is None:
+        return None
+    if text.lower() == "slurm":
+        return _slurm_shard()
+    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
+    if match is None or not 1 <= int(match[1]) <= int(match[2]):
+        raise ConfigError(f"--shard {text}: expected I/N with I from 1 to N, such as 3/20, or the word slurm")
+    return Shard(int(match[1]), int(match[2]))
+
+
+def _slurm_shard() -> Shard:
+    try:
+        task, first, last, count = (int(os.environ[f"SLURM_ARRAY_TASK_{key}"]) for key in ("ID", "MIN", "MAX", "COUNT"))
+        step = max(int(os.environ.get("SLURM_ARRAY_TASK_STEP", 1)), 1)
+    except (KeyError, ValueError) as error:
+        raise ConfigError(f"--shard slurm: no job array here ({error}); use sbatch --array, or give I/N") from error
+    if (last - first) // step + 1 != count:
+        raise ConfigError("--shard slurm: the array's task ids have gaps; give --shard $SLURM_ARRAY_TASK_ID/N instead")
+    return Shard((task - first) // step + 1, count)

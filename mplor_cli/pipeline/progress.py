@@ -1,0 +1,15 @@
+"""The progress bar."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+from mplor_cli.pipeline.options import Options
+
+tqdm.monitor_interval = 0  # no background thread, which forked workers would inherit half-made
+
+
+def progress_bar(options: Options, label: str, total: float | None, unit: str) -> Any:
+    shown = options.progress and sys.stderr.isatty()
+    return tqdm(desc=label, total=total, unit=f" {unit}", unit_scale=(total or 0) > 999, disable=not shown, leave=False)

@@ -1,0 +1,179 @@
+"""One acquisition as blocks of checked, blurred singles, in the file's order or sorted."""
+
+import math
+import threading
+from collections import Counter, OrderedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli import rng
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import InputError
+from mplor_cli.events import ROW, Table, rows, take
+from mplor_cli.io.record import Span
+from mplor_cli.io.singles.part import Part, are_valid
+from mplor_cli.io.singles.source import RawTable
+from mplor_cli.io.sorting import in_order
+from mplor_cli.physics.blur import blur_singles, decay_number, largest_advance_s
+from mplor_cli.physics.policies import in_energy_window
+from mplor_cli.pipeline.clocks import Clock, check_clock
+from mplor_cli.pipeline.inputs import Acquisition
+from mplor_cli.pipeline.workers import thread_map
+
+#: Larger blocks are no faster, so `input.chunk_rows` is only an upper limit.
+MOST_BLOCK_ROWS = 131_072
+#: The column by which singles are sorted when they are grouped by event.
+DECAY_KEY = "#decay"
+_MOST_OPEN_FILES = 32
+_MOST_THREADS = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to do with each acquisition."""
+
+    config: Config
+    columns: dict[str, np.dtype]
+    scratch: Path
+    blurs: bool
+    groups: bool
+
+    @property
+    def by_event(self) -> bool:
+        return self.groups and self.config.coincide.group_by == "event"
+
+
+class Block(NamedTuple):
+    part: int
+    start: int
+    stop: int
+
+
+class _Extent(NamedTuple):
+    """A block's finite times, and its lowest sort key when grouping by event."""
+
+    first_s: float
+    last_s: float
+    first_decay: int
+
+
+class Reader:
+    """It first reads the times alone: for the clock's checks, and to learn in what order to read."""
+
+    def __init__(self, acquisition: Acquisition, plan: Plan, threads: int) -> None:
+        self._acquisition, self._plan, self._threads = acquisition, plan, min(threads, _MOST_THREADS)
+        self.parts = acquisition.load()
+        self.counts: Counter[str] = Counter()
+        self._open: OrderedDict[int, RawTable] = OrderedDict()
+        self._users: Counter[int] = Counter()
+        self._lock = threading.Lock()
+        self._firsts = np.cumsum([0] + [part.rows for part in self.parts]).tolist()
+        size = min(plan.config.input.chunk_rows, MOST_BLOCK_ROWS)
+        self._blocks = [
+            Block(index, start, min(start + size, part.rows))
+            for index, part in enumerate(self.parts)
+            for start in range(0, max(part.rows, 1), size)
+        ]
+        self._extents: list[_Extent] = []
+        self._origins_s: list[float] = []
+
+    def close(self) -> None:
+        for raw in self._open.values():
+            raw.close()
+
+    def _read(self, block: Block, names: Sequence[str]) -> Table:
+        part = self.parts[block.part]
+        with self._lock:
+            if block.part not in self._open:
+                idle = [index for index in self._open if not self._users[index]]
+                if len(self._open) >= _MOST_OPEN_FILES and idle:
+                    self._open.pop(idle[0]).close()
+                self._open[block.part] = part.source.open()
+            self._open.move_to_end(block.part)
+            self._users[block.part] += 1
+            raw = self._open[block.part]
+        try:
+            return part.read(raw, names, block.start, block.stop)
+        finally:
+            with self._lock:
+                self._users[block.part] -= 1
+
+    def _extent(self, block: Block) -> _Extent:
+        ids = [name for name in ("runID", "eventID") if self._plan.by_event and name in self._plan.columns]
+        table = self._read(block, ["time", *ids])
+        time_s = table["time"][np.isfinite(table["time"])]
+        first_decay = int(decay_number(table).min(initial=np.iinfo(np.int64).max)) if ids else 0
+        return _Extent(float(time_s.min(initial=math.inf)), float(time_s.max(initial=-math.inf)), first_decay)
+
+    def survey(self) -> tuple[Span, list[str]]:
+        """The acquisition's span and warnings. Refuses a clock that the work cannot use."""
+        self._extents = list(thread_map(self._extent, self._blocks, self._threads))
+        ends_s = np.tile([math.inf, -math.inf], (len(self.parts), 1))
+        for block, extent in zip(self._blocks, self._extents, strict=True):
+            ends_s[block.part] = min(ends_s[block.part, 0], extent.first_s), max(ends_s[block.part, 1], extent.last_s)
+        clocks = [Clock(part, *ends) for part, ends in zip(self.parts, ends_s.tolist(), strict=True)]
+        windowed = self._plan.groups and not self._plan.by_event
+        span, warnings = check_clock(clocks, self._acquisition, self._plan.config.coincide.window_ns, windowed)
+        self._origins_s = [span.origin_s - clock.origin_s for clock in clocks]
+        return span, warnings
+
+    def _singles(self, block: Block) -> tuple[Table, Counter[str]]:
+        plan, part = self._plan, self.parts[block.part]
+        table = self._read(block, list(plan.columns))
+        table = {name: column.astype(plan.columns[name], copy=False) for name, column in table.items()}
+        count, valid = rows(table), are_valid(table)
+        refuse_broken_extras(table, valid, part, block.start)
+        if self._origins_s[block.part]:
+            table["time"] = table["time"] - self._origins_s[block.part]
+        if plan.blurs:
+            key = rng.key_of("blur", plan.config.seed, part.fingerprint)
+            with np.errstate(invalid="ignore", over="ignore"):
+                table = blur_singles(table, plan.config.resolution, plan.config.blur, key, block.start)
+            valid &= are_valid(table)
+        if self._acquisition.interleaved:
+            table["fileID"] = np.full(count, block.part, np.int32)
+        counts = Counter(singles=count, singles_invalid=count - int(np.count_nonzero(valid)))
+        if plan.groups:
+            table[ROW] = np.arange(block.start, block.stop) + self._firsts[block.part]
+            inside = in_energy_window(table["energy"], plan.config.coincide.energy_window_kev)
+            counts["singles_outside_energy_window"] = int(np.count_nonzero(valid & ~inside))
+            valid &= inside
+        if plan.by_event:
+            table[DECAY_KEY] = decay_number(table)
+        return table if valid.all() else take(table, valid), counts
+
+    def _tables(self, blocks: Sequence[Block]) -> Iterator[Table]:
+        for table, counts in thread_map(self._singles, blocks, self._threads):
+            self.counts.update(counts)
+            yield table
+
+    def as_written(self) -> Iterator[Table]:
+        return self._tables(self._blocks)
+
+    def sorted(self) -> Iterator[Table]:
+        """By decay if grouping by event, else by blurred time. Blocks are read earliest first."""
+        plan = self._plan
+        floors: list[float] = [extent.first_decay for extent in self._extents]
+        if not plan.by_event:
+            advance_s = largest_advance_s(plan.config.resolution, plan.config.blur) if plan.blurs else 0.0
+            pairs = zip(self._blocks, self._extents, strict=True)
+            floors = [extent.first_s - self._origins_s[block.part] - advance_s for block, extent in pairs]
+        order = sorted(range(len(floors)), key=floors.__getitem__)
+        tables = self._tables([self._blocks[index] for index in order])
+        later = [*(floors[index] for index in order[1:]), None]
+        return in_order(zip(tables, later, strict=True), DECAY_KEY if plan.by_event else "time", plan.scratch)
+
+
+def refuse_broken_extras(table: Table, valid: np.ndarray, part: Part, first_row: int) -> None:
+    """Dropping such a single would let a branch that nobody measured change the result."""
+    for name, column in table.items():
+        if column.dtype.kind == "f" and not (sound := np.isfinite(column)).all() and (valid & ~sound).any():
+            row = first_row + int(np.argmax(valid & ~sound))
+            raise InputError(
+                f"{part.label}: {part.layout[name].raw_name} is NaN or infinite in row {row}; "
+                "leave the branch out with input.keep"
+            )

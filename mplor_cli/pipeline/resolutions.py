@@ -1,0 +1,31 @@
+"""Which resolution was applied to some singles, and which one later steps assume."""
+
+import math
+from typing import Any
+
+from mplor_cli.config.schema import Config, Resolution
+from mplor_cli.errors import log
+from mplor_cli.io.record import Record
+
+
+def applied_after_blur(config: Config, earlier: Record | None) -> dict[str, Any]:
+    """A second blur adds to the first in quadrature."""
+    new = config.resolution
+    if earlier is None or earlier.resolution_applied is None:
+        return new.model_dump(mode="json")
+    old = Resolution.model_validate(earlier.resolution_applied)
+    total = Resolution(
+        time_fwhm_ps=math.hypot(old.typical_time_fwhm_ps, new.typical_time_fwhm_ps),
+        energy_fwhm_percent=min(math.hypot(old.energy_fwhm_percent, new.energy_fwhm_percent), 100),
+        position_fwhm_mm=tuple(map(math.hypot, old.position_fwhm_mm, new.position_fwhm_mm)),  # type: ignore[arg-type]
+        energy_scaling=new.energy_scaling if new.energy_fwhm_percent else old.energy_scaling,
+    )
+    log.warning(f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none")
+    return total.model_dump(mode="json")
+
+
+def warn_about_assumed(given: Config, assumed: Resolution, applied: dict[str, Any] | None) -> None:
+    if applied is None and not given.resolution.model_fields_set:
+        log.warning(f"neither the input nor the config gives a resolution; assuming the default, {assumed}")
+    elif applied is not None and assumed != (actual := Resolution.model_validate(applied)):
+        log.warning(f"the input was blurred with {actual}, but the config's resolution, {assumed}, is assumed")

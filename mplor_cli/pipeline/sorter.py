@@ -1,0 +1,181 @@
+"""Turn sorted singles into doubles, triples and delayed events, and count every single.
+
+The array functions know nothing of chunks. The rules for holding rows back are all here:
+
+- By window, a group is settled once the stream has run past the last window that it can look into.
+- By event, a decay is settled once the stream has reached another.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import ConfigError, InputError
+from mplor_cli.events import (
+    DECAY_IDS, DELAYED_DOUBLES, DELAYED_TRIPLES, DOUBLES, ROW, TRIPLES, Piece, Table, concat, join_photons, rows, take,
+)
+from mplor_cli.io.sorting import DiskSorter
+from mplor_cli.physics import grouping, randoms
+from mplor_cli.physics.policies import SECTOR_BRANCH, PairRules, all_pairs, are_apart, chosen_pairs, in_energy_window
+from mplor_cli.pipeline.clocks import NO_CLOCK_CURE
+from mplor_cli.pipeline.reading import DECAY_KEY
+from mplor_cli.units import NS_PER_S
+
+MOST_IN_GROUP = 1000
+#: A policy looks at every pair of a group.
+MOST_IN_GROUP_WITH_POLICY = 64
+
+
+def pair_rules(config: Config) -> tuple[PairRules, PairRules]:
+    """The rules for prompt and for delayed pairs."""
+    settings, scanner = config.coincide, config.scanner
+    ring = scanner if scanner is not None and scanner.lut is None else None
+    sectors = settings.sectors or (ring.modules if ring else None)
+    delayed_difference = settings.delayed_min_sector_difference
+    if sectors is None and (settings.min_sector_difference or delayed_difference):
+        raise ConfigError("a minimum sector difference needs the number of sectors; set coincide.sectors or scanner")
+    first_deg = ring.first_module_deg if ring else 0.0
+    prompt = PairRules(settings.multiples, settings.min_sector_difference, sectors or 1, first_deg, settings.min_distance_mm)
+    return prompt, replace(
+        prompt,
+        policy=settings.delayed_multiples or prompt.policy,
+        min_sector_difference=prompt.min_sector_difference if delayed_difference is None else delayed_difference,
+    )
+
+
+class Sorter:
+    """Groups one acquisition. Each tree gets at least one table, so that an empty one has its branches."""
+
+    def __init__(self, config: Config, counts: Counter[str], label: str, scratch: Path) -> None:
+        self._settings, self._counts, self._label, self._scratch = config.coincide, counts, label, scratch
+        self._prompt, self._delayed = pair_rules(config)
+        self._window_s = self._settings.window_ns / NS_PER_S
+        self._offset_s = self._settings.offset_ns / NS_PER_S
+        self._shifts_s = randoms.third_photon_shifts_s(self._offset_s, self._window_s, self._settings.delayed_windows)
+        self._openers_s = np.empty(0)  # of delayed windows that may still be pending
+
+    def by_window(self, ordered: Iterable[Table]) -> Iterator[Piece]:
+        reach_s = 3 * self._window_s + (self._shifts_s[-1] if self._settings.has_delayed else 0.0)
+        held: list[Table] = []
+        for table in ordered:
+            singles = concat([*held, table])
+            time_s = singles["time"]
+            starts = self._checked(grouping.group_by_window(time_s, self._window_s), singles)
+            settled = int(np.searchsorted(time_s[starts[:-1]], time_s[-1] - reach_s)) if len(time_s) else 0
+            held = [take(singles, np.arange(starts[settled], len(time_s)))]
+            if settled:
+                yield from (piece for piece in self._windows(singles, starts, settled) if rows(piece.table))
+        starts = grouping.group_by_window(held[0]["time"], self._window_s)
+        yield from self._windows(held[0], starts, len(starts) - 1)
+
+    def by_event(self, ordered: Iterable[Table]) -> Iterator[Piece]:
+        by_time = {tree: DiskSorter("time1", self._scratch) for tree in (DOUBLES, TRIPLES)}
+        for singles in self._whole_decays(ordered):
+            ids = [singles[name] for name in DECAY_IDS if name in singles]
+            order, starts = grouping.group_by_decay(singles["time"], ids, self._settings.event_span_ns / NS_PER_S)
+            singles = take({name: column for name, column in singles.items() if name != DECAY_KEY}, order)
+            for tree, members in self._groups(singles, self._checked(starts, singles)).items():
+                by_time[tree].add(join_photons(singles, members) | {ROW: singles[ROW][members[:, 0]]})
+        for tree, sorter in by_time.items():
+            for table in sorter.drain():
+                yield Piece(tree, {name: column for name, column in table.items() if name != ROW})
+
+    def _whole_decays(self, ordered: Iterable[Table]) -> Iterator[Table]:
+        held: list[Table] = []
+        for table in ordered:
+            singles = concat([*held, table])
+            keys = singles[DECAY_KEY]
+            cut = int(np.searchsorted(keys, keys[-1])) if len(keys) else 0
+            held = [take(singles, np.arange(cut, len(keys)))]
+            if rows(held[0]) > 100 * MOST_IN_GROUP:
+                raise InputError(f"{self._label}: over {100 * MOST_IN_GROUP:,} singles share one event id; group by window")
+            if cut:
+                yield take(singles, slice(cut))
+        yield held[0]
+
+    def _checked(self, starts: np.ndarray, singles: Table) -> np.ndarray:
+        sizes, policy = np.diff(starts), self._prompt.policy
+        limit = MOST_IN_GROUP if policy == "killAll" else MOST_IN_GROUP_WITH_POLICY
+        if sizes.max(initial=0) > limit:
+            cure = NO_CLOCK_CURE if self._settings.group_by == "window" else "the event ids name no single decay; group by window"
+            raise InputError(
+                f"{self._label}: more than {limit} singles in one group at {singles['time'][starts[sizes.argmax()]]:.9g} s, "
+                f"the limit with coincide.multiples: {policy}; {cure}"
+            )
+        if self._prompt.min_sector_difference and SECTOR_BRANCH in singles and rows(singles):
+            lowest, highest = singles[SECTOR_BRANCH].min(), singles[SECTOR_BRANCH].max()
+            if lowest < 0 or highest >= self._prompt.sectors:
+                raise InputError(
+                    f"{self._label}: {SECTOR_BRANCH} {lowest if lowest < 0 else highest} is not one of "
+                    f"{self._prompt.sectors} sectors; correct coincide.sectors, or use coincide.min_distance_mm"
+                )
+        return starts
+
+    def _in_doubles_window(self, singles: Table, pairs: np.ndarray) -> np.ndarray:
+        return in_energy_window(singles["energy"][pairs], self._settings.doubles_energy_window_kev).all(axis=1)
+
+    def _groups(self, singles: Table, starts: np.ndarray) -> dict[str, np.ndarray]:
+        """The rows of the doubles and of the triples."""
+        sizes = np.diff(starts)
+        pairs, triples = grouping.members_of(starts, 2), grouping.members_of(starts, 3)
+        apart = pairs[are_apart(singles, pairs, self._prompt)]
+        doubles = apart[self._in_doubles_window(singles, apart)]
+        self._counts.update(
+            lone=int(np.count_nonzero(sizes == 1)),
+            doubles=len(doubles),
+            triples=len(triples),
+            multiples=int(np.count_nonzero(sizes > 3)),
+            singles_in_multiples=int(sizes[sizes > 3].sum()),
+            singles_in_close_pairs=2 * (len(pairs) - len(apart)),
+            singles_outside_doubles_window=2 * (len(apart) - len(doubles)),
+        )
+        if self._prompt.policy != "killAll":
+            extra = chosen_pairs(singles, *all_pairs(starts[:-1][sizes > 2], sizes[sizes > 2]), self._prompt)
+            extra = extra[self._in_doubles_window(singles, extra)]
+            self._counts["doubles_from_multiples"] += len(extra)
+            doubles = np.concatenate([doubles, extra])
+            doubles = doubles[np.argsort(doubles[:, 0], kind="stable")]
+        return {DOUBLES: doubles, TRIPLES: triples}
+
+    def _windows(self, singles: Table, starts: np.ndarray, settled: int) -> Iterator[Piece]:
+        """The events of the first `settled` groups. Later rows serve only as delayed partners."""
+        for tree, members in self._groups(singles, starts[: settled + 1]).items():
+            yield Piece(tree, join_photons(singles, members))
+        if self._settings.has_delayed:
+            lone = grouping.members_of(starts, 1)[:, 0]
+            delayed, isolated = self._delayed_doubles(singles, lone, int(starts[settled]))
+            yield Piece(DELAYED_DOUBLES, delayed)
+            yield Piece(DELAYED_TRIPLES, self._delayed_triples(singles, starts[: settled + 1], lone, isolated))
+
+    def _delayed_doubles(self, singles: Table, lone: np.ndarray, openers: int) -> tuple[Table, np.ndarray]:
+        """GATE's delayed pairs, and the rows of those whose singles are both lone."""
+        time_s = np.ascontiguousarray(singles["time"])
+        opener, first, partners = grouping.delayed_windows(time_s, openers, self._openers_s, self._offset_s, self._window_s)
+        opened_s = np.concatenate([self._openers_s, time_s[opener]])
+        self._openers_s = opened_s[opened_s >= opened_s.max(initial=-np.inf) - self._offset_s - 2 * self._window_s]
+        filled = partners > 0
+        window, partner = grouping.ranges(first[filled], partners[filled])
+        pairs = np.stack([opener[filled][window], partner], axis=1)
+        is_lone = np.zeros(len(time_s), bool)
+        is_lone[lone] = True
+        kept = chosen_pairs(singles, window, pairs, self._delayed)
+        kept = kept[self._in_doubles_window(singles, kept)]
+        like_a_random = is_lone[kept].all(axis=1) & are_apart(singles, kept, self._prompt)
+        isolated = pairs[is_lone[pairs].all(axis=1)]
+        self._counts.update(
+            delayed_doubles=len(kept), weighted_delayed_doubles=int(like_a_random.sum()), isolated_delayed_pairs=len(isolated)
+        )
+        return join_photons(singles, kept) | {randoms.WEIGHT: like_a_random.astype(np.float32)}, isolated
+
+    def _delayed_triples(self, singles: Table, starts: np.ndarray, lone: np.ndarray, isolated: np.ndarray) -> Table:
+        prompt = grouping.members_of(starts, 2)
+        pairs = np.concatenate([prompt, isolated])
+        delay_s = np.repeat([0.0, self._offset_s], [len(prompt), len(isolated)])
+        order = np.argsort(pairs[:, 0], kind="stable")
+        triples = randoms.delayed_triples(singles, pairs[order], delay_s[order], lone, self._shifts_s, self._window_s)
+        self._counts.update(randoms.tally(triples, "delayed_triples"))
+        return triples

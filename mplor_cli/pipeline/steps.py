@@ -1,0 +1,162 @@
+"""blur, coincide, assign, run and export."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from mplor_cli.config.loader import PathLike
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import ConfigError
+from mplor_cli.events import (
+    COINCIDENCES, DELAYED, DELAYED_DOUBLES, DELAYED_TRIPLES, DOUBLES, REJECTED, TRIPLES, Piece, Summary, rows,
+)
+from mplor_cli.io.atomic import Outputs
+from mplor_cli.io.listmode.formats import Format, format_of
+from mplor_cli.io.model_file import model_json
+from mplor_cli.io.products import Product, completed
+from mplor_cli.io.record import Record
+from mplor_cli.pipeline.assigning import Assigner
+from mplor_cli.pipeline.inputs import Singles, open_singles
+from mplor_cli.pipeline.job import Inputs, Job
+from mplor_cli.pipeline.options import Options
+from mplor_cli.pipeline.progress import progress_bar
+from mplor_cli.pipeline.reading import Plan
+from mplor_cli.pipeline.resolutions import applied_after_blur, warn_about_assumed
+from mplor_cli.pipeline.sinks import doubles_format, root_format, write_pieces
+from mplor_cli.pipeline.sorter import pair_rules
+from mplor_cli.pipeline.stream import stream
+from mplor_cli.pipeline.summaries import summary_of
+from mplor_cli.pipeline.workers import Workers
+
+
+def blur(inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
+    """Blur the time, energy and position of singles, and write them as `Singles` in the inputs' order."""
+    return _from_singles(Job("blur", inputs, config, options), output, blurs=True, groups=False)
+
+
+def coincide(inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
+    """Group singles into `Doubles` and `Triples`, with the delayed events that estimate their randoms."""
+    return _from_singles(Job("coincide", inputs, config, options), output, blurs=False, groups=True)
+
+
+def assign(
+    coincidences: PathLike, output: PathLike, config: Config | None = None, *, doubles: PathLike | None = None,
+    format: str | None = None, save_model: PathLike | None = None, options: Options | None = None,
+) -> Summary:
+    """Choose each triple's LOR, and write list-mode."""
+    job = Job("assign", coincidences, config, options, format, doubles, save_model)
+    files = ListModeFiles(job, output, doubles, format, save_model)
+    if done := files.finished():
+        return summary_of(done) | {"skipped": True}
+    with job.working(files.paths) as (outputs, _), Product(job.only_path, "coincidences") as source:
+        trees = (TRIPLES, DELAYED_TRIPLES) + ((DOUBLES, DELAYED_DOUBLES) if doubles else ())
+        record = job.record("coincidences", source.config(job.config), source.info)
+        return summary_of(files.write(pieces_with_progress(job, source, trees), record, outputs))
+
+
+def run(
+    inputs: Inputs, output: PathLike, config: Config | None = None, *, doubles: PathLike | None = None,
+    blur: bool = True, format: str | None = None, save_model: PathLike | None = None, options: Options | None = None,
+) -> Summary:
+    """blur, coincide and assign in one pass. It gives the same events as the three."""
+    job = Job("run", inputs, config, options, blur, format, doubles, save_model)
+    files = ListModeFiles(job, output, doubles, format, save_model)
+    if done := files.finished():
+        return summary_of(done) | {"skipped": True}
+    with job.working(files.paths) as (outputs, workers):
+        singles = open_singles(job, outputs.scratch, workers, groups=True, blurs=blur)
+        pieces, record = singles_stream(job, singles, outputs, workers, blurs=blur, groups=True)
+        return summary_of(files.write(pieces, record, outputs))
+
+
+def export(
+    listmode: PathLike, output: PathLike, config: Config | None = None, *, format: str | None = None,
+    options: Options | None = None,
+) -> Summary:
+    """Write ROOT list-mode, of triples or of doubles, in another format."""
+    job = Job("export", listmode, config, options, format)
+    files = {Path(output): format_of(Path(output), format)}
+    with job.working(list(files)) as (outputs, _), Product(job.only_path, "listmode", "doubles") as source:
+        config = source.config(job.config)
+        record = job.record(source.info.kind, config, source.info)
+        write_pieces(pieces_with_progress(job, source, (COINCIDENCES, REJECTED, DELAYED)), files, outputs, config, record)
+        return {"events": source.tree(COINCIDENCES).rows, "format": files[Path(output)].suffix}
+
+
+def _from_singles(job: Job, output: PathLike, blurs: bool, groups: bool) -> Summary:
+    path = job.named(output)
+    files = {path: root_format(path)}
+    if done := job.finished([path]):
+        return summary_of(done) | {"skipped": True}
+    with job.working([path]) as (outputs, workers):
+        singles = open_singles(job, outputs.scratch, workers, groups, blurs)
+        pieces, record = singles_stream(job, singles, outputs, workers, blurs, groups)
+        write_pieces(pieces, files, outputs, job.config, record)
+    return summary_of(record)
+
+
+def singles_stream(
+    job: Job, singles: Singles, outputs: Outputs, workers: Workers, blurs: bool, groups: bool
+) -> tuple[Iterator[Piece], Record]:
+    """A stream that has not started, and the record that it will fill."""
+    earlier, own = singles.earlier, job.config
+    config = own if earlier is None else completed(own, earlier)
+    applied = earlier.resolution_applied if earlier else None
+    if blurs:
+        config = config.model_copy(update={"resolution": own.resolution, "blur": own.blur})
+        applied = applied_after_blur(config, earlier)
+    if groups:
+        pair_rules(config)
+    record = job.record("coincidences" if groups else "singles", config)
+    record.inputs, record.resolution_applied = singles.inputs, applied
+    if earlier is not None and earlier.job.get("command") == "blur" and len(job.paths) == 1 and not job.shard:
+        record.job = record.job | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
+    plan = Plan(config, singles.columns, outputs.scratch, blurs, groups)
+    return stream(singles, plan, record, workers, job.options), record
+
+
+def pieces_with_progress(job: Job, source: Product, trees: tuple[str, ...]) -> Iterator[Piece]:
+    total = sum(source.tree(tree).rows for tree in trees if tree in source.trees)
+    with progress_bar(job.options, job.identity["command"], total, "events") as bar:
+        for piece in source.pieces(trees, job.config.input.chunk_rows):
+            bar.update(rows(piece.table))
+            yield piece
+
+
+class ListModeFiles:
+    """The outputs of `assign` and `run`."""
+
+    def __init__(
+        self, job: Job, output: PathLike, doubles: PathLike | None, format: str | None = None,
+        save_model: PathLike | None = None,
+    ) -> None:
+        self._job, settings = job, job.config.assign
+        self._files: dict[Path, Format] = {job.named(output): format_of(job.named(output), format)}
+        self._models = [job.named(save_model)] if save_model else []
+        self.paths = [job.named(output), *([job.named(doubles)] if doubles else []), *self._models]
+        if doubles:
+            self._files[job.named(doubles)] = doubles_format(job.named(doubles), format)
+        if save_model and settings.method != "physical":
+            raise ConfigError(f"--save-model needs assign.method: physical, but the method is {settings.method}")
+        if job.shard and settings.method == "physical" and settings.model is None:
+            raise ConfigError(
+                "the shards of one job must share one physical model; run a few files with --save-model model.json, "
+                "then give every shard --set assign.model=model.json"
+            )
+
+    def finished(self) -> Record | None:
+        return self._job.finished(list(self._files), self._models)
+
+    def write(self, pieces: Iterable[Piece], grouped: Record, outputs: Outputs) -> Record:
+        """Assign and write the pieces, which `grouped` describes."""
+        config = completed(self._job.config, grouped)
+        assigner = Assigner(config)
+        warn_about_assumed(self._job.config, config.resolution, grouped.resolution_applied)
+        # A shallow copy: the stream goes on adding to the spans and counts that the two share.
+        record = replace(grouped, kind="listmode", config=config.model_dump(mode="json"))
+        assigned = assigner.assigned(pieces, record, outputs.scratch, self._job.options.cores)
+        write_pieces(assigned, self._files, outputs, config, record)
+        for path in self._models:
+            assert assigner.model is not None
+            outputs.stage(path).write_text(model_json(assigner.model, record=record.as_dict()))
+        return record

@@ -1,0 +1,89 @@
+"""Run all acquisitions, here or on workers, as one ordered stream of pieces."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mplor_cli.errors import log
+from mplor_cli.events import SINGLES, Piece, rows
+from mplor_cli.io.record import Record, Span
+from mplor_cli.io.spool import Spool
+from mplor_cli.pipeline.inputs import Acquisition, Singles
+from mplor_cli.pipeline.options import Options
+from mplor_cli.pipeline.progress import progress_bar
+from mplor_cli.pipeline.reading import Plan, Reader
+from mplor_cli.pipeline.sorter import Sorter
+from mplor_cli.pipeline.workers import Workers
+
+#: An acquisition gives its span, then warnings and pieces, and last its counts.
+Message = Span | str | Piece | Counter[str]
+#: Below this many singles, starting processes costs more than it gains.
+_SINGLES_WORTH_PROCESSES = 500_000
+_MOST_WARNINGS = 5
+
+
+def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callable[[int], None]) -> Iterator[Message]:
+    with closing(Reader(acquisition, plan, threads)) as reader:
+        span, warnings = reader.survey()
+        yield span
+        yield from warnings
+        pieces: Iterable[Piece] = (Piece(SINGLES, table) for table in reader.as_written())
+        if plan.groups:
+            sorter = Sorter(plan.config, reader.counts, reader.parts[0].label, plan.scratch)
+            pieces = (sorter.by_event if plan.by_event else sorter.by_window)(reader.sorted())
+        for tree, table in pieces:
+            report(reader.counts["singles"])
+            yield Piece(tree, {"inputID": np.full(rows(table), acquisition.number, np.int32)} | table)
+        yield reader.counts
+
+
+def _spooled(plan: Plan, acquisition: Acquisition) -> Spool[Message]:
+    """A worker's task. Each attempt writes a file of its own, so a killed one leaves nothing behind."""
+    return Spool(plan.scratch, _messages(plan, acquisition, 1, lambda singles: None))
+
+
+def _spreads_well(sizes: list[int], workers: Workers) -> bool:
+    """Whether to give each worker whole acquisitions, rather than share each among threads."""
+    if workers.remote:
+        return True
+    even = max(sizes) <= 0.7 * sum(sizes)
+    return workers.cores > 1 and even and sum(sizes) >= _SINGLES_WORTH_PROCESSES
+
+
+def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, options: Options) -> Iterator[Piece]:
+    """The pieces, by acquisition. Spans and counts go into `record` as they come."""
+    sizes = [acquisition.size for acquisition in singles.acquisitions]
+    warned, done = 0, 0
+    with progress_bar(options, record.job.get("command", ""), sum(sizes), singles.unit) as bar:
+
+        def report(count: int) -> None:
+            if singles.unit == "singles":
+                bar.update(done + count - bar.n)
+
+        streams: Iterable[Iterable[Message]]
+        if _spreads_well(sizes, workers):
+            streams = (spool.drain() for spool in workers.map(partial(_spooled, plan), singles.acquisitions))
+        else:
+            streams = (_messages(plan, acquisition, workers.cores, report) for acquisition in singles.acquisitions)
+        for size, messages in zip(sizes, streams, strict=True):
+            for message in messages:
+                if isinstance(message, Piece):
+                    yield message
+                elif isinstance(message, Span):
+                    record.acquisitions.append(message)
+                elif isinstance(message, Counter):
+                    record.counts.update(message)
+                    valid = message["singles"] - message["singles_invalid"]
+                    record.acquisitions[-1] = replace(record.acquisitions[-1], singles=valid)
+                elif (warned := warned + 1) <= _MOST_WARNINGS:
+                    log.warning(message)
+            done += size
+            bar.update(done - bar.n)
+    if warned > _MOST_WARNINGS:
+        log.warning(f"and {warned - _MOST_WARNINGS} more warnings about the inputs' clocks")
+    if record.counts["singles_invalid"]:
+        log.warning(f"{record.counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped")

@@ -1,0 +1,45 @@
+"""A step's summary follows from its output's record."""
+
+from mplor_cli.config.schema import Coincide
+from mplor_cli.events import Summary
+from mplor_cli.io.record import Record
+from mplor_cli.physics import randoms
+from mplor_cli.physics.assignment import REASONS
+
+#: singles = lone + 2 doubles + 3 triples + every count whose name starts with singles_.
+_GROUP_COUNTS = (
+    "singles", "lone", "doubles", "triples", "multiples", "singles_in_multiples", "singles_invalid",
+    "singles_outside_energy_window", "singles_in_close_pairs", "singles_outside_doubles_window",
+)  # fmt: skip
+
+
+def why_no_randoms(record: Record) -> str | None:
+    """None if the file's delayed events estimate its randoms."""
+    settings = Coincide.model_validate(record.config["coincide"])
+    if settings.group_by == "event":
+        return "it was grouped by event, which makes none"
+    if not settings.has_delayed:
+        return "it was grouped with coincide.delayed_windows: 0"
+    return None if randoms.is_unskimmed(record.counts) else "its input was skimmed, so it lacks the lone singles"
+
+
+def summary_of(record: Record) -> Summary:
+    counts = record.counts
+    if record.kind == "singles":
+        return {name: counts[name] for name in ("singles", "singles_invalid", "decays") if name in counts or name == "singles"}
+    summary: Summary = {name: counts[name] for name in _GROUP_COUNTS}
+    summary["doubles_from_multiples"] = counts["doubles_from_multiples"]
+    summary["delayed_doubles"] = counts["delayed_doubles"]
+    if record.kind == "listmode":
+        rejected = {reason: counts[f"rejected_{reason}"] for reason in REASONS[1:]}
+        summary |= {"assigned": counts["assigned"], "rejected": {name: n for name, n in rejected.items() if n}}
+        summary["method"] = record.config["assign"]["method"]
+        summary |= {"model": record.model} if record.model else {}
+    if why_no_randoms(record) is None:
+        windows = record.config["coincide"]["delayed_windows"]
+        estimates = {"doubles": randoms.estimated_doubles(counts)}
+        estimates["triples"] = randoms.estimated_triples(counts, "delayed_triples", windows)
+        if record.kind == "listmode":
+            estimates["assigned"] = randoms.estimated_triples(counts, "assigned_delayed_triples", windows)
+        summary["estimated_randoms"] = {name: round(value, 1) for name, value in estimates.items()}
+    return summary

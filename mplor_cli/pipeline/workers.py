@@ -1,0 +1,115 @@
+"""Run tasks on threads, local processes or Dask. Results always come back in the tasks' order."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
+from typing import Any, Self, TypeVar
+
+from mplor_cli.config.schema import Cluster
+from mplor_cli.errors import MplorError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def _in_order(submit: Callable[[Task], Any], tasks: Iterable[Task], ahead: Callable[[], int]) -> Iterator[Any]:
+    """Only a few results wait at a time, so memory stays bounded."""
+    futures: deque[Any] = deque()
+    for task in tasks:
+        futures.append(submit(task))
+        if len(futures) > ahead():
+            yield futures.popleft().result()
+    while futures:
+        yield futures.popleft().result()
+
+
+def thread_map(function: Callable[[Task], Result], tasks: Iterable[Task], threads: int) -> Iterator[Result]:
+    """For work that releases the GIL."""
+    if threads == 1:
+        yield from map(function, tasks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from _in_order(lambda task: pool.submit(function, task), tasks, lambda: threads)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_worker(parent: int) -> None:
+    """The parent handles Ctrl-C. A worker whose parent was killed follows it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Workers:
+    """Local processes, or a Dask cluster if the config names one. Nothing starts until it is needed."""
+
+    def __init__(self, cores: int, cluster: Cluster) -> None:
+        self.cores, self._cluster = cores, cluster
+        self.remote = any(kind is not None for kind in (cluster.scheduler, cluster.slurm, cluster.pbs, cluster.htcondor))
+        self._pool: Any = None
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._stack.close()
+
+    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """`function` and the tasks must be picklable, and a task must bear being run twice."""
+        if self.remote:
+            yield from self._dask_map(function, tasks)
+        elif self.cores == 1:
+            yield from map(function, tasks)
+        else:
+            yield from self._process_map(function, tasks)
+
+    def _process_map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        if self._pool is None:
+            # Forked workers start at once, and a user's script needs no __main__ guard.
+            context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+            self._pool = ProcessPoolExecutor(self.cores, context, _start_worker, (os.getpid(),))
+            self._stack.callback(self._stop_processes)
+        try:
+            yield from _in_order(lambda task: self._pool.submit(function, task), tasks, lambda: 2 * self.cores)
+        except BrokenProcessPool as error:
+            raise MplorError("a worker process was killed, probably for lack of memory; try fewer --jobs") from error
+
+    def _stop_processes(self) -> None:
+        processes = list((self._pool._processes or {}).values())
+        for process in processes:
+            process.kill()
+        for process in processes:
+            process.join()
+        # A worker that died while it sent a result would leave the pool's thread waiting for the rest.
+        self._pool._result_queue._writer.close()
+        self._pool.shutdown(cancel_futures=True)
+
+    def _dask_map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        from mplor_cli.pipeline import cluster
+
+        if self._pool is None:
+            self._pool = cluster.connect(self._cluster, self._stack)
+        client = self._pool
+        with cluster.failures_reported():
+            yield from _in_order(
+                lambda task: cluster.Call(client, function, task, self._cluster.wait_seconds),
+                tasks,
+                lambda: 3 * sum(client.nthreads().values()),
+            )

@@ -1,0 +1,83 @@
+"""Random numbers addressed by a key and a counter, so that they depend on no chunk or core.
+
+The generator is SplitMix64 (Steele, Lea and Flood, 2014).
+"""
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+
+from mplor_cli.jit import inlined, kernel
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+#: No value of `normals` lies further from zero: sqrt(-2 ln 2^-104).
+LARGEST_NORMAL = 12.1
+
+
+def key_of(*parts: object) -> np.uint64:
+    """The key of the stream that these seeds and labels name."""
+    return np.uint64(int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:8], "little"))
+
+
+@inlined
+def mix(state: Any) -> Any:
+    """Scramble 64 bits."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@inlined
+def stream(key: Any, counter: Any) -> Any:
+    """The first state of the stream that belongs to one row or decay."""
+    return mix(key + np.uint64(counter) * GOLDEN)
+
+
+@inlined
+def uniform(state: Any) -> tuple[Any, float]:
+    """The next state, and a number strictly between 0 and 1."""
+    state = state + GOLDEN
+    return state, (np.int64(mix(state) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inlined
+def in_disc(state: Any) -> tuple[Any, float, float, float]:
+    """The next state, a point in the unit disc, and its squared radius."""
+    while True:
+        state, a = uniform(state)
+        state, b = uniform(state)
+        x, y = 2.0 * a - 1.0, 2.0 * b - 1.0
+        if x * x + y * y < 1.0:
+            return state, x, y, x * x + y * y
+
+
+@inlined
+def normal_pair(state: Any) -> tuple[Any, float, float]:
+    """The next state and two independent standard normals (Marsaglia's polar method)."""
+    state, x, y, squared = in_disc(state)
+    scale = math.sqrt(-2.0 * math.log(squared) / squared)
+    return state, x * scale, y * scale
+
+
+@kernel
+def normals(key: np.uint64, first_row: int, rows: int, pairs: int) -> np.ndarray:
+    """(2 * pairs, rows) standard normals. A row's values depend only on the key and its number."""
+    values = np.empty((2 * pairs, rows))
+    for row in range(rows):
+        state = stream(key, first_row + row)
+        for pair in range(pairs):
+            state, a, b = normal_pair(state)
+            values[2 * pair, row] = a
+            values[2 * pair + 1, row] = b
+    return values
+
+
+@kernel
+def uniforms(key: np.uint64, counters: np.ndarray) -> np.ndarray:
+    """One number in (0, 1) for each int64 counter. Equal counters get equal numbers."""
+    values = np.empty(len(counters))
+    for row in range(len(counters)):
+        values[row] = uniform(stream(key, counters[row]))[1]
+    return values

@@ -1,0 +1,30 @@
+"""Constants and unit conversions.
+
+Tables of events hold GATE 9's units (s, MeV, mm). Formulas work in ps, keV and mm.
+"""
+
+import math
+
+LIGHT_MM_PER_PS = 0.299792458
+ANNIHILATION_KEV = 511.0
+FWHM_PER_SIGMA = 2.0 * math.sqrt(2.0 * math.log(2.0))
+ROOT_TWO_PI = math.sqrt(2.0 * math.pi)
+NON_COLLINEARITY_SIGMA_RAD = math.radians(0.5) / FWHM_PER_SIGMA
+
+PS_PER_S = 1e12
+NS_PER_S = 1e9
+MS_PER_S = 1e3
+PS_PER_NS = 1e3
+KEV_PER_MEV = 1e3
+MM3_PER_ML = 1e3
+MM_PER_CM = 10.0
+
+
+def pair_fwhm_ps(single_fwhm_ps: float) -> float:
+    """The FWHM of the difference of two times, from that of one."""
+    return math.sqrt(2.0) * single_fwhm_ps
+
+
+def tof_sigma_mm(single_fwhm_ps: float) -> float:
+    """The standard deviation of the TOF point along its LOR."""
+    return LIGHT_MM_PER_PS / 2 * pair_fwhm_ps(single_fwhm_ps) / FWHM_PER_SIGMA
