@@ -49,7 +49,7 @@ def _build_name(folder: Path) -> str:
     would race for one index, so each combination gets a folder of its own.
     """
     sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
-    sources = [text for text in sources if b"@kernel" in text or b"@fast_kernel" in text]
+    sources = [text for text in sources if b"mplor_cli.jit" in text]
     sources += [(_PACKAGE / name).read_bytes() for name in _SHARED_SOURCES]
     processor = llvmlite.binding.get_host_cpu_name() + llvmlite.binding.get_host_cpu_features().flatten()
     return hashlib.sha256(b"".join([*sources, (processor + numba.__version__).encode()])).hexdigest()[:16]
@@ -73,9 +73,19 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def strict_tight_kernel(function: Function) -> Function:
+    """As `kernel`, for a loop that makes no arrays: it skips counting references to those it gets."""
+    return _compile(function, _nrt=False)
+
+
 def fast_kernel(function: Function) -> Function:
     """As `kernel`, but sums may be reordered and vectorised."""
     return _compile(function, fastmath=_FAST_MATH)
+
+
+def tight_kernel(function: Function) -> Function:
+    """Both fast and tight."""
+    return _compile(function, fastmath=_FAST_MATH, _nrt=False)
 
 
 def inlined(function: Function) -> Function:

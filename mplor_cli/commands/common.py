@@ -14,18 +14,28 @@ from mplor_cli.errors import log
 Function = Callable[..., Any]
 
 _COMMON = (
-    click.option("-c", "--config", "files", multiple=True, metavar="FILE", help="YAML config. Repeatable; later files win."),
+    click.option(
+        "-c", "--config", "files", multiple=True, metavar="FILE", help="YAML config. Repeatable; later files win."
+    ),
     click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one key. Repeatable."),
     click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object."),
     click.option("--force", is_flag=True, help="Replace outputs that exist."),
-    click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Cores to use. [default: all that are allowed]"),
+    click.option(
+        "--jobs", type=click.IntRange(1, 4096), metavar="N", help="Cores to use. [default: all that are allowed]"
+    ),
     click.option("--quiet", is_flag=True, help="Show no progress bar."),
     click.option("--debug", is_flag=True, expose_value=False, help="Show a traceback on failure."),
 )
-shard = click.option("--shard", metavar="I/N", help="Do the I-th of N shares, from 1; 'slurm' reads the job array. {shard} in an output's name becomes I.")
+shard = click.option(
+    "--shard",
+    metavar="I/N",
+    help="Do the I-th of N shares, from 1; 'slurm' reads the job array. {shard} in an output's name becomes I.",
+)
 resume = click.option("--resume", is_flag=True, help="Skip if the output has the same inputs and config; else redo it.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Do the work on this Dask scheduler's workers.")
-list_format = click.option("--format", metavar="NAME", help="root, npy, stanford, castor, yrt-pet or petsird. [default: by the suffix]")
+list_format = click.option(
+    "--format", metavar="NAME", help="root, npy, stanford, castor, yrt-pet or petsird. [default: by the suffix]"
+)
 doubles = click.option("--doubles", metavar="PATH", help="Also write the doubles as list-mode.")
 save_model = click.option("--save-model", metavar="PATH", help="Save the physical method's model, for assign.model.")
 
@@ -62,7 +72,11 @@ def step(function: Function) -> click.Command:
             summary = function(config=config, options=mplor_cli.Options(progress=not quiet, **how), **rest)
         finally:
             log.removeHandler(warnings)
-        click.echo(json.dumps(summary | {"warnings": warnings.messages}, allow_nan=False) if as_json else "\n".join(lines(summary)))
+        click.echo(
+            json.dumps(summary | {"warnings": warnings.messages}, allow_nan=False)
+            if as_json
+            else "\n".join(lines(summary))
+        )
         return 0 if summary.get("usable", True) else 1
 
     own = list(getattr(function, "__click_params__", []))
@@ -76,7 +90,9 @@ def step(function: Function) -> click.Command:
 def _shown(key: str, value: Any, parent: str) -> str:
     if isinstance(value, bool) or value is None:
         return {True: "yes", False: "no", None: "unknown"}[value]
-    if isinstance(value, float) and (key.startswith("accuracy") or key.endswith("_fraction") or parent.endswith("_fractions")):
+    if isinstance(value, float) and (
+        key.startswith("accuracy") or key.endswith("_fraction") or parent.endswith("_fractions")
+    ):
         return f"{value:.2%}"
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.5g}"

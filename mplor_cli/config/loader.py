@@ -54,10 +54,10 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
     """`config` completed from the one that an input file recorded.
 
     The sections named in `facts` were applied to the file, and so are taken from it. The isotopes,
-    scanner, phantom, FOV and resolution are taken from it unless `config` gives them.
+    scanner, phantom, FOV, resolution and `simulate` section are taken from it unless `config` gives them.
     """
     given = config.model_dump(exclude_unset=True)
-    fallback = {key: recorded[key] for key in (*_DESCRIPTIONS, "fov", "resolution") if recorded.get(key)}
+    fallback = {key: recorded[key] for key in (*_DESCRIPTIONS, "fov", "resolution", "simulate") if recorded.get(key)}
     data = {k: v for k, v in fallback.items() if k not in _DESCRIPTIONS or not given.get(k)}
     data = _merged(data, {key: value for key, value in given.items() if value is not None})
     if "time_fwhm_ps" in given.get("resolution", {}):

@@ -6,7 +6,17 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mplor_cli.config.values import (
-    Count, EnergyWindow, NonNegative, Number, PerAxis, Point, Positive, Section, Share, Whole, Word,
+    Count,
+    EnergyWindow,
+    NonNegative,
+    Number,
+    PerAxis,
+    Point,
+    Positive,
+    Section,
+    Share,
+    Whole,
+    Word,
 )
 from mplor_cli.errors import ConfigError
 from mplor_cli.isotopes import Isotope, IsotopeSetting, tabulated
@@ -242,7 +252,11 @@ class Study(Section):
     inputs: tuple[str, ...] = ()
     isotopes: tuple[IsotopeSetting, ...] = ()
     methods: Annotated[tuple[Annotated[Literal[MethodName, "physical-self"], Word], ...], Some] = (
-        "benchmark", "mle", "mle-energy", "mle-time", "physical",
+        "benchmark",
+        "mle",
+        "mle-energy",
+        "mle-time",
+        "physical",
     )
     seeds: Annotated[Count, Field(le=1000)] = 10
     time_fwhm_ps: Annotated[tuple[Positive, ...], Some] = (100, 200, 500, 1000)

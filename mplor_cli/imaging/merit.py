@@ -46,7 +46,9 @@ class Regions:
                 continue
             ratio = level[for_crc].mean() / background_level
             if abs(ratio - 1) > 1e-6:
-                figures[f"CRC {index + 1}"] = contrast_recovery(image[for_crc].mean(axis=0, dtype=np.float64), background, ratio)
+                figures[f"CRC {index + 1}"] = contrast_recovery(
+                    image[for_crc].mean(axis=0, dtype=np.float64), background, ratio
+                )
             else:
                 figures[f"XR {index + 1}"] = cross_talk_ratio(image[for_xr].mean(axis=0, dtype=np.float64), background)
         return dict(sorted(figures.items()))

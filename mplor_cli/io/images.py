@@ -67,7 +67,9 @@ def read_image(path: Path) -> Volume:
     with damage_reported(path):
         image = nibabel.load(path, mmap=False)
         if len(image.shape) < 3 or np.prod(image.shape[3:]) != 1 or np.prod(image.shape, dtype=float) > _MOST_VOXELS:
-            raise InputError(f"{path}: its shape is {image.shape}; give one 3-D volume of at most {_MOST_VOXELS:,} voxels")
+            raise InputError(
+                f"{path}: its shape is {image.shape}; give one 3-D volume of at most {_MOST_VOXELS:,} voxels"
+            )
         values = image.get_fdata(dtype=np.float32).reshape(image.shape[:3])
         np.linalg.inv(image.affine)
         comments = [extension.get_content() for extension in image.header.extensions if extension.get_code() == 6]

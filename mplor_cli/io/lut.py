@@ -11,7 +11,9 @@ from mplor_cli.io.root_reader import open_input
 from mplor_cli.physics.crystals import Crystals, ring_crystals
 from mplor_cli.scanners import Scanner
 
-_FORMS = "give x, y, z in mm and optionally an outward unit vector: six float32 a row in a .lut, or a .npy or text table"
+_FORMS = (
+    "give x, y, z in mm and optionally an outward unit vector: six float32 a row in a .lut, or a .npy or text table"
+)
 
 
 def load_crystals(scanner: Scanner) -> Crystals:

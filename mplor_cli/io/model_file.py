@@ -37,7 +37,10 @@ def model_digest(model: Model) -> str:
 
 def load_model(path: Path) -> Model:
     with open_input(path) as file:
-        text = file.read(_MOST_BYTES)
+        return parse_model(file.read(_MOST_BYTES), path)
+
+
+def parse_model(text: str | bytes, path: Path) -> Model:
     try:
         content = json.loads(text)
         if content["kind"] != _KIND or content["format_version"] > FORMAT_VERSION:
@@ -45,7 +48,9 @@ def load_model(path: Path) -> Model:
         return _checked(_model(content["model"]))
     except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
         cause = " ".join(str(error).split())[:80]
-        raise InputError(f"{path}: not a model that this release can read ({cause}); make one with --save-model") from error
+        raise InputError(
+            f"{path}: not a model that this release can read ({cause}); make one with --save-model"
+        ) from error
 
 
 def _model(data: dict[str, Any]) -> Model:
@@ -66,6 +71,11 @@ def _model(data: dict[str, Any]) -> Model:
 def _checked(model: Model) -> Model:
     positive = [*model.spectra, model.shares, model.normalisers, *(model.prior or ())]
     sound = all(np.isfinite(part).all() and np.greater(part, 0).all() for part in positive)
-    if not sound or not np.isfinite(model.time_walk_ps) or not model.delay or (model.prior and model.prior.values.ndim != 3):
+    if (
+        not sound
+        or not np.isfinite(model.time_walk_ps)
+        or not model.delay
+        or (model.prior and model.prior.values.ndim != 3)
+    ):
         raise ValueError("a value is out of range")
     return model

@@ -13,14 +13,14 @@ from mplor_cli.io.root_reader import RootFile
 CHUNK_ROWS = 32_768
 #: For each kind of file: what it is called, the trees that it must have, and the sections that made it.
 KINDS = {
-    "singles": ("singles, from `mplor blur` or `mplor simulate`", (SINGLES,), ("blur", "simulate")),
-    "coincidences": ("coincidences, from `mplor coincide`", (DOUBLES, TRIPLES), ("blur", "simulate", "coincide")),
+    "singles": ("singles, from `mplor blur` or `mplor simulate`", (SINGLES,), ("blur",)),
+    "coincidences": ("coincidences, from `mplor coincide`", (DOUBLES, TRIPLES), ("blur", "coincide")),
     "listmode": (
         "list-mode triples, from `mplor assign` or `mplor run`",
         (COINCIDENCES, REJECTED),
-        ("blur", "simulate", "coincide", "assign"),
+        ("blur", "coincide", "assign"),
     ),
-    "doubles": ("list-mode doubles, from --doubles", (COINCIDENCES,), ("blur", "simulate", "coincide")),
+    "doubles": ("list-mode doubles, from --doubles", (COINCIDENCES,), ("blur", "coincide")),
 }
 
 

@@ -97,6 +97,8 @@ class DiskSorter:
             cut = rows(table)
             if reached:
                 key, row = min(reached.values())
-                cut = int(np.count_nonzero((table[self._key] < key) | ((table[self._key] == key) & (table[ROW] <= row))))
+                cut = int(
+                    np.count_nonzero((table[self._key] < key) | ((table[self._key] == key) & (table[ROW] <= row)))
+                )
             held = [take(table, np.arange(cut, rows(table)))]
             yield take(table, slice(cut))

@@ -21,7 +21,9 @@ def correct_candidates(triples: Table, settings: Evaluate) -> np.ndarray:
     """(n, 3): the unblurred LORs that pass within the radius of both their photons' decays."""
     hit_mm = photon_vectors(triples, UNBLURRED_POSITION if "unblurredPosX1" in triples else POSITION)
     source_mm = source_positions_mm(triples, settings)
-    first, second = (distance_to_lor_mm(source_mm[:, end], hit_mm[:, FIRST], hit_mm[:, SECOND]) for end in (FIRST, SECOND))
+    first, second = (
+        distance_to_lor_mm(source_mm[:, end], hit_mm[:, FIRST], hit_mm[:, SECOND]) for end in (FIRST, SECOND)
+    )
     return np.maximum(first, second) <= settings.radius_mm
 
 

@@ -60,7 +60,9 @@ def ring_crystals(scanner: Scanner) -> Crystals:
     radius_mm = scanner.inner_radius_mm + scanner.crystal_mm[2] / 2
     z_mm = np.add.outer(_centred(scanner.module_rings) * scanner.ring_pitch_mm, _centred(along) * scanner.step_mm[1])
     cos, sin = np.cos(angle), np.sin(angle)
-    centre = np.broadcast_arrays(radius_mm * cos - aside_mm * sin, radius_mm * sin + aside_mm * cos, z_mm.reshape(-1, 1))
+    centre = np.broadcast_arrays(
+        radius_mm * cos - aside_mm * sin, radius_mm * sin + aside_mm * cos, z_mm.reshape(-1, 1)
+    )
     outward = np.tile(np.stack([cos, sin, np.zeros_like(cos)], axis=1), (z_mm.size, 1))
     return Crystals(scanner, np.stack(centre, axis=-1).reshape(-1, 3), outward)
 

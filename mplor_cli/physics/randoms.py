@@ -25,8 +25,12 @@ def third_photon_shifts_s(offset_s: float, window_s: float, windows: int) -> np.
 
 
 def delayed_triples(
-    singles: Table, pairs: np.ndarray, pair_delay_s: np.ndarray, lone: np.ndarray,
-    shifts_s: np.ndarray, window_s: float,
+    singles: Table,
+    pairs: np.ndarray,
+    pair_delay_s: np.ndarray,
+    lone: np.ndarray,
+    shifts_s: np.ndarray,
+    window_s: float,
 ) -> Table:
     """Triples of a pair and a delayed lone single, with their times moved back into one window.
 

@@ -9,15 +9,27 @@ import numpy as np
 from mplor_cli.config.schema import Config
 from mplor_cli.errors import log
 from mplor_cli.events import (
-    COINCIDENCES, DELAYED, DELAYED_TRIPLES, REJECTED, TRIPLES, Piece, Table, concat, hits_of, reorder_photons, rows, take,
+    COINCIDENCES,
+    DELAYED,
+    DELAYED_TRIPLES,
+    REJECTED,
+    TRIPLES,
+    Piece,
+    Table,
+    concat,
+    hits_of,
+    reorder_photons,
+    rows,
+    take,
 )
-from mplor_cli.io.model_file import model_digest
+from mplor_cli.io.model_file import model_digest, model_json
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics import delay_check, randoms
 from mplor_cli.physics.assignment import REASONS, Assignment, Candidates, assign_lors, check_assignable
 from mplor_cli.physics.geometry import CANDIDATES, GAMMA
 from mplor_cli.physics.physical.estimate import estimate_model
+from mplor_cli.physics.physical.model import Model
 from mplor_cli.pipeline.models import Sample, given_model, given_prior, warn_about_fit
 from mplor_cli.pipeline.workers import thread_map
 
@@ -49,10 +61,10 @@ def scored(triples: Table, candidates: Candidates, result: Assignment) -> Table:
 class Assigner:
     """Checks its settings when it is made, so before any work."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, model: Model | None = None) -> None:
         check_assignable(config)
         self._config = config
-        self.model = given_model(config)
+        self.model = model or given_model(config)
         self._prior = given_prior(config) if self.model is None else None
         self._residuals = np.zeros(delay_check.BINS, np.int64)
 
@@ -64,11 +76,11 @@ class Assigner:
             pieces = parked.drain()
         if self.model is not None:
             record.model = self.model.summary() | {"digest": model_digest(self.model)}
+            record.model_parameters = model_json(self.model)
         for results, counts, residuals in thread_map(self._assign, _batched(pieces), threads):
             record.counts.update(counts)
             self._residuals += residuals
             yield from results
-        self._warn_about_delay()
 
     def _estimating(self, pieces: Iterable[Piece], parked: Spool[Piece]) -> Iterator[Piece]:
         """The model needs a sample of all the triples, so they wait on disk."""
@@ -95,14 +107,18 @@ class Assigner:
         assigned, *rejected = np.bincount(result.reason, minlength=len(REASONS)).tolist()
         counts = Counter({f"rejected_{reason}": count for reason, count in zip(REASONS[1:], rejected, strict=True)})
         counts["assigned"] = assigned
-        pieces = [Piece(COINCIDENCES, accepted), Piece(REJECTED, take(table | {"reason": result.reason}, ~result.accepted))]
+        pieces = [
+            Piece(COINCIDENCES, accepted),
+            Piece(REJECTED, take(table | {"reason": result.reason}, ~result.accepted)),
+        ]
         return pieces, counts, delay_check.residual_histogram(candidates)
 
-    def _warn_about_delay(self) -> None:
+    def warn_about_delay(self) -> None:
         settings, lead = self._config.assign, delay_check.harmful_lead_sigma(self._residuals)
         if settings.method.startswith("mle") and settings.weights[1] and lead is not None:
             log.warning(
-                f"the prompt gamma comes about {lead * self._config.resolution.time_sigma_ps:.0f} ps ({lead:.1f} sigma_t) "
+                f"the prompt gamma comes about {lead * self._config.resolution.time_sigma_ps:.0f} ps ({lead:.1f} "
+                "sigma_t) "
                 f"early: an annihilation delay or a time walk, which costs {settings.method} accuracy; "
                 "assign.method: physical models both"
             )
@@ -121,5 +137,8 @@ def _batched(pieces: Iterable[Piece]) -> Iterator[Piece]:
             counts[tree] += rows(table)
         if counts[tree] >= _BATCH_TRIPLES or len(waiting[tree]) > 256:
             table = concat(waiting.pop(tree))
-            yield from (Piece(tree, take(table, slice(at, at + 2 * _BATCH_TRIPLES))) for at in range(0, counts.pop(tree), 2 * _BATCH_TRIPLES))
+            yield from (
+                Piece(tree, take(table, slice(at, at + 2 * _BATCH_TRIPLES)))
+                for at in range(0, counts.pop(tree), 2 * _BATCH_TRIPLES)
+            )
     yield from (Piece(tree, concat(tables)) for tree, tables in waiting.items())

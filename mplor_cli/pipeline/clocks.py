@@ -54,10 +54,15 @@ def check_clock(
     ends = sorted(([end + (c.origin_s - origin_s) for end in c.ends_s], c.part.label) for c in known)
     for ((start_s, stop_s), label), ((next_s, next_stop_s), other) in pairwise(ends):
         overlap = (min(stop_s, next_stop_s) - next_s) / max(min(stop_s - start_s, next_stop_s - next_s), 1e-3)
-        if acquisition.interleaved and (next_s > stop_s + 1e-3 or abs(next_stop_s - stop_s) > 1e-3 + 0.1 * (stop_s - start_s)):
+        if acquisition.interleaved and (
+            next_s > stop_s + 1e-3 or abs(next_stop_s - stop_s) > 1e-3 + 0.1 * (stop_s - start_s)
+        ):
             warnings.append(f"{label} and {other} cover different times, so part of the scan has one source alone")
         if not acquisition.interleaved and overlap > 0.5:
-            warnings.append(f"{label} and {other} overlap in time, so they are no sequence and give false randoms; use input.combine: separate")
+            warnings.append(
+                f"{label} and {other} overlap in time, so they are no sequence and give false randoms; "
+                "use input.combine: separate"
+            )
     return Span(acquisition.number, ends[0][0][0], max(stop for (_, stop), _ in ends), origin_s), warnings
 
 
@@ -73,5 +78,7 @@ def _check_part(clock: Clock, window_ns: float, windowed: bool) -> list[str]:
         raise InputError(coarse.replace(";", f", too coarse for a {window_ns:g} ns window;", 1))
     windows = seconds * NS_PER_S / window_ns + 1
     if windowed and part.rows >= _CROWDED_SINGLES and part.rows > _CROWDED_MEAN * windows:
-        raise InputError(f"{part.label}: all {part.rows:,} singles lie within {seconds * NS_PER_S:.3g} ns; {NO_CLOCK_CURE}")
+        raise InputError(
+            f"{part.label}: all {part.rows:,} singles lie within {seconds * NS_PER_S:.3g} ns; {NO_CLOCK_CURE}"
+        )
     return [coarse] if step_ps > _COARSE_STEP_PS else []

@@ -31,11 +31,15 @@ def batch_cluster(settings: Cluster) -> Any:
     name = next(name for name in _QUEUES if getattr(settings, name) is not None)
     arguments = _typed(getattr(settings, name))
     arguments.setdefault("processes", arguments.get("cores"))
-    arguments["scheduler_options"] = {"dashboard_address": None, "dashboard": False} | arguments.get("scheduler_options", {})
+    arguments["scheduler_options"] = {"dashboard_address": None, "dashboard": False} | arguments.get(
+        "scheduler_options", {}
+    )
     try:
         return getattr(dask_jobqueue, _QUEUES[name])(**arguments)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ConfigError(f"cluster.{name}: {' '.join(str(error).split())[:300]}; the keys are those of dask-jobqueue") from error
+        raise ConfigError(
+            f"cluster.{name}: {' '.join(str(error).split())[:300]}; the keys are those of dask-jobqueue"
+        ) from error
 
 
 def connect(settings: Cluster, stack: ExitStack) -> Any:
@@ -49,13 +53,17 @@ def connect(settings: Cluster, stack: ExitStack) -> Any:
     try:
         client = stack.enter_context(distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError) as error:
-        raise MplorError(f"{settings.scheduler}: no Dask scheduler answers there; start one, or check the address") from error
+        raise MplorError(
+            f"{settings.scheduler}: no Dask scheduler answers there; start one, or check the address"
+        ) from error
     if settings.scheduler is None:
         try:
             target.scale(jobs=settings.jobs)
             target.sync(target._correct_state)  # submits now, so that a refusal shows
         except (OSError, RuntimeError) as error:
-            raise MplorError(f"the batch system took no job ({' '.join(str(error).split())[:300]}); check the cluster section") from error
+            raise MplorError(
+                f"the batch system took no job ({' '.join(str(error).split())[:300]}); check the cluster section"
+            ) from error
     _wait_for_worker(client, settings.wait_seconds)
     return client
 
@@ -64,7 +72,9 @@ def _wait_for_worker(client: Any, seconds: float) -> None:
     try:
         client.wait_for_workers(1, timeout=seconds)
     except TimeoutError as error:
-        raise MplorError(f"no Dask worker joined within {seconds:g} s; start some, or raise cluster.wait_seconds") from error
+        raise MplorError(
+            f"no Dask worker joined within {seconds:g} s; start some, or raise cluster.wait_seconds"
+        ) from error
 
 
 def _run_pickled(version: str, call: bytes) -> Any:

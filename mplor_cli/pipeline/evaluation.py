@@ -49,7 +49,9 @@ def benchmark_accepts(candidates: Candidates) -> np.ndarray:
 
 def check_truth(names: set[str], config: Config, blurred: bool, label: str) -> None:
     if config.evaluate.source_mm is None and "sourcePosX1" not in names:
-        raise InputError(f"{label}: holds no source positions; set evaluate.source_mm, or keep them (input.keep: truth)")
+        raise InputError(
+            f"{label}: holds no source positions; set evaluate.source_mm, or keep them (input.keep: truth)"
+        )
     if blurred and "unblurredPosX1" not in names:
         raise InputError(f"{label}: holds no unblurred positions; make it again with input.keep: truth")
 
@@ -85,7 +87,9 @@ def _evaluate_listmode(job: Job, outputs: Outputs | None, folder: Path) -> Summa
         if outputs is not None:
             _draw(source.tables(COINCIDENCES), config, outputs, folder)
             record = job.record("report", config, source.info)
-            outputs.stage(folder / SUMMARY_FILE).write_text(json.dumps(summary | {"record": record.as_dict()}, indent=1))
+            outputs.stage(folder / SUMMARY_FILE).write_text(
+                json.dumps(summary | {"record": record.as_dict()}, indent=1)
+            )
     return summary
 
 
@@ -103,7 +107,9 @@ def _accuracy_summary(counts: Counter[str], config: Config, has_ids: bool) -> Su
         if counts["tracer_unknown"]:  # one decay's pairs cannot be split by tracer
             kinds = {"random": kinds["random"]}
         summary["lor_fractions"] = kinds
-        summary |= {f"{name}_fraction": accuracy.share(counts[name], counts["assigned"]) for name in ("one_decay", "good")}
+        summary |= {
+            f"{name}_fraction": accuracy.share(counts[name], counts["assigned"]) for name in ("one_decay", "good")
+        }
     if paper := published_accuracy(config):
         summary["paper_accuracy"] = paper
     return summary
@@ -127,11 +133,15 @@ def _evaluate_image(job: Job, outputs: Outputs | None, folder: Path) -> Summary:
     recorded = volume.record.config if volume.record else {}
     config = inherited(job.config, recorded, ())
     if config.phantom is None or config.phantom.background is None:
-        raise ConfigError(f"{job.only_path}: judging an image needs a phantom with a background; pass --set phantom=heterogeneity")
+        raise ConfigError(
+            f"{job.only_path}: judging an image needs a phantom with a background; pass --set phantom=heterogeneity"
+        )
     tracer = volume.record.job.get("tracer", "isotope") if volume.record else "isotope"
     regions = Regions(config.phantom, volume.centres_mm())
     if not volume.values[regions.background].sum() > 0:
-        raise InputError(f"{job.only_path}: nothing in the phantom's background; check the phantom and the image's affine")
+        raise InputError(
+            f"{job.only_path}: nothing in the phantom's background; check the phantom and the image's affine"
+        )
     summary = regions.summary(volume.values, tracer)
     if outputs is not None:
         from mplor_cli.plots.images import roi_figure

@@ -81,7 +81,9 @@ def _warn_about(parts: list[Part]) -> None:
     if copies:
         more = f" (and {len(copies) - 1} more files repeat another)" if len(copies) > 1 else ""
         original = first_with[copies[0].fingerprint].label
-        log.warning(f"{copies[0].label} has the same content as {original}{more}; copies get the same noise and count twice")
+        log.warning(
+            f"{copies[0].label} has the same content as {original}{more}; copies get the same noise and count twice"
+        )
     applied = [part.source.record and part.source.record.resolution_applied for part in parts]
     if odd := [part for part, blur in zip(parts, applied, strict=True) if blur != applied[0]]:
         log.warning(f"{odd[0].label} was not blurred like {parts[0].label}; later steps assume one resolution for all")
@@ -91,7 +93,11 @@ def needed_columns(part: Part, config: Config, groups: bool, blurs: bool) -> lis
     """The columns that travel whatever `input.keep` says, since a step decides by them."""
     by_event, delays = config.coincide.group_by == "event", blurs and adds_delay(config.blur)
     if ((by_event and groups) or delays) and "eventID" not in part.layout:
-        key, cure = ("blur.annihilation_delay_ps", "drop that key") if delays else ("coincide.group_by: event", "group by window")
+        key, cure = (
+            ("blur.annihilation_delay_ps", "drop that key")
+            if delays
+            else ("coincide.group_by: event", "group by window")
+        )
         raise InputError(f"{part.label}: has no event ids, which {key} needs; have GATE write them, or {cure}")
     needed = list(DECAY_IDS) if by_event or delays else []
     if config.coincide.min_sector_difference or config.coincide.delayed_min_sector_difference:
@@ -101,12 +107,17 @@ def needed_columns(part: Part, config: Config, groups: bool, blurs: bool) -> lis
 
 def _common_columns(parts: list[Part], config: Config, groups: bool, blurs: bool) -> dict[str, np.dtype]:
     wanted = [
-        dict.fromkeys([*kept_names(part.layout, config.input.keep, part.label), *needed_columns(part, config, groups, blurs)])
+        dict.fromkeys(
+            [*kept_names(part.layout, config.input.keep, part.label), *needed_columns(part, config, groups, blurs)]
+        )
         for part in parts
     ]
     common = [name for name in wanted[0] if all(name in names for names in wanted)]
     if partial_names := sorted({name for names in wanted for name in names} - set(common)):
         if config.coincide.group_by == "event" and set(partial_names) & set(DECAY_IDS):
-            raise InputError(f"only some inputs have {listed(set(partial_names) & set(DECAY_IDS))}, so decays cannot be told apart; run them separately")
+            raise InputError(
+                f"only some inputs have {listed(set(partial_names) & set(DECAY_IDS))}, so decays cannot be told "
+                "apart; run them separately"
+            )
         log.warning(f"only some inputs have {listed(partial_names)}; these branches are left out")
     return {name: np.result_type(*{part.layout[name].dtype for part in parts}) for name in common}

@@ -11,6 +11,7 @@ from mplor_cli.config.schema import Config, Resolution
 from mplor_cli.errors import MplorError
 from mplor_cli.events import MEASURED, Summary, Table, rows, take
 from mplor_cli.io.products import KINDS, Product
+from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.io.singles.part import Part, are_valid, probe
 from mplor_cli.physics.grouping import group_by_window
 from mplor_cli.pipeline.clocks import NO_CLOCK_CURE, Clock, check_clock
@@ -21,7 +22,6 @@ from mplor_cli.pipeline.progress import progress_bar
 from mplor_cli.pipeline.reading import MOST_BLOCK_ROWS, refuse_broken_extras
 from mplor_cli.pipeline.sorter import MOST_IN_GROUP
 from mplor_cli.pipeline.summaries import summary_of
-from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.units import ANNIHILATION_KEV, KEV_PER_MEV, NS_PER_S, PS_PER_S
 
 _PEAK_KEV = 0.1
@@ -97,7 +97,11 @@ def _describe_singles(path: Path, config: Config, facts: Summary) -> None:
         source, layout = parts[0].source, parts[0].layout
         unused = sorted(set(source.dtypes) - {column.raw_name for column in layout.values()} - {"inputID"})
         generation = "GATE 10" if layout["time"].raw_name == "GlobalTime" else "GATE 9"
-        facts |= {"kind": "singles", "format": source.description, "layout": "mapped" if config.input.columns else generation}
+        facts |= {
+            "kind": "singles",
+            "format": source.description,
+            "layout": "mapped" if config.input.columns else generation,
+        }
         facts |= {"singles": source.rows, "branches": list(layout), "left_out": [*source.left_out, *unused]}
         facts["notes"] += source.warnings
         for part in parts:

@@ -25,7 +25,9 @@ Inputs = PathLike | Iterable[PathLike]
 
 def natural_key(path: Path) -> list[Any]:
     """Sorts a.root, a_1.root, a_2.root, a_10.root."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path.with_suffix(""))))]
+    return [
+        int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path.with_suffix(""))))
+    ]
 
 
 def expand(inputs: Inputs) -> list[Path]:
@@ -56,7 +58,10 @@ def digest_of(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
-def _stamp(path: Path) -> tuple[object, ...]:
+def stamp_of(path: Path) -> tuple[object, ...]:
+    """Changes whenever the file does."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file; check the path")
     status = path.stat()
     return str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
@@ -74,7 +79,9 @@ def _record_in(path: Path) -> Record | None:
 class Job:
     """One call of a step."""
 
-    def __init__(self, command: str, inputs: Inputs, config: Config | None, options: Options | None, *flags: object) -> None:
+    def __init__(
+        self, command: str, inputs: Inputs, config: Config | None, options: Options | None, *flags: object
+    ) -> None:
         """`flags` are the arguments that change what the step writes."""
         self.config, self.options = config or Config(), options or Options()
         self.shard = parse_shard(self.options.shard)
@@ -84,7 +91,7 @@ class Job:
             self._take_share(command)
         settings = results_config(self.config.model_dump(mode="json"))
         given = results_config({"input": {}} | self.config.model_dump(mode="json", exclude_unset=True))
-        stamps = [_stamp(path) for path in (*self.paths, *self._named_files())]
+        stamps = [stamp_of(path) for path in (*self.paths, *self._named_files())]
         self.identity: dict[str, Any] = {
             "command": command,
             "shard": self.shard,
@@ -98,9 +105,13 @@ class Job:
         if command not in ("blur", "coincide", "run"):
             raise ConfigError(f"--shard: {command} takes no shards")
         if self.config.input.combine != "separate":
-            raise ConfigError(f"--shard needs input.combine: separate, since a {self.config.input.combine} is one acquisition")
+            raise ConfigError(
+                f"--shard needs input.combine: separate, since a {self.config.input.combine} is one acquisition"
+            )
         if self.shard.of > len(self.all_paths):
-            raise ConfigError(f"--shard: {self.shard.of} shards for {len(self.all_paths)} files; use no more shards than files")
+            raise ConfigError(
+                f"--shard: {self.shard.of} shards for {len(self.all_paths)} files; use no more shards than files"
+            )
         share = self.shard.share(len(self.all_paths))
         self.paths, self.first_input = self.all_paths[share.start : share.stop], share.start
 
@@ -127,7 +138,9 @@ class Job:
             return records[0]
         ours = all(record is not None and record.job.get("command") == self.identity["command"] for record in records)
         if records and ours and not self.options.resume and not all(current):
-            raise MplorError(f"{outputs[0]}: exists, but from other inputs or another config; pass --resume or --force to redo it")
+            raise MplorError(
+                f"{outputs[0]}: exists, but from other inputs or another config; pass --resume or --force to redo it"
+            )
         self._force = bool(records) and ours
         return None
 
@@ -135,7 +148,10 @@ class Job:
     def working(self, outputs: Sequence[Path]) -> Iterator[tuple[Outputs, Workers]]:
         """The workers stop before their scratch space goes."""
         protected = [*self.all_paths, *self._named_files()]
-        with Outputs(outputs, self._force, protected) as staged, Workers(self.options.cores, self.config.cluster) as pool:
+        with (
+            Outputs(outputs, self._force, protected) as staged,
+            Workers(self.options.cores, self.config.cluster) as pool,
+        ):
             yield staged, pool
 
     def record(self, kind: str, config: Config, earlier: Record | None = None) -> Record:
@@ -145,6 +161,7 @@ class Job:
             record.inputs = [{"path": str(path), "inputs": earlier.inputs} for path in self.paths[:1]]
             record.acquisitions, record.counts = list(earlier.acquisitions), earlier.counts.copy()
             record.resolution_applied, record.model = earlier.resolution_applied, earlier.model
+            record.model_parameters = earlier.model_parameters
             record.job = self.identity | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
         return record
 

@@ -10,7 +10,18 @@ import numpy as np
 from mplor_cli.config.loader import PathLike
 from mplor_cli.config.schema import Config
 from mplor_cli.errors import ConfigError, InputError, listed, log
-from mplor_cli.events import COINCIDENCES, DELAYED, DELAYED_DOUBLES, DELAYED_TRIPLES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Summary
+from mplor_cli.events import (
+    COINCIDENCES,
+    DELAYED,
+    DELAYED_DOUBLES,
+    DELAYED_TRIPLES,
+    DOUBLES,
+    REJECTED,
+    SINGLES,
+    TRIPLES,
+    Piece,
+    Summary,
+)
 from mplor_cli.io.listmode.formats import format_of
 from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record
@@ -24,7 +35,11 @@ _TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDEN
 
 
 def merge(
-    inputs: Inputs, output: PathLike, config: Config | None = None, *, format: str | None = None,
+    inputs: Inputs,
+    output: PathLike,
+    config: Config | None = None,
+    *,
+    format: str | None = None,
     options: Options | None = None,
 ) -> Summary:
     """Join ROOT outputs of one kind, and add their counts. Shards must all be there, in any order."""
@@ -43,11 +58,17 @@ def merge(
 def _traits(file: Product) -> dict[str, Any]:
     """What must be equal in files that are merged."""
     record = file.info
-    traits = {"kind": record.kind, "blur": record.resolution_applied, "physical model": (record.model or {}).get("digest")}
+    traits = {
+        "kind": record.kind,
+        "blur": record.resolution_applied,
+        "physical model": (record.model or {}).get("digest"),
+    }
     sections = KINDS[record.kind][2] + (("isotope", "fov", "resolution") if record.kind == "listmode" else ())
     traits |= {f"config section {name}": record.config.get(name) for name in sections}
     if record.kind == "listmode":  # the model is compared by its content, not by its path
         traits["config section assign"] = record.config["assign"] | {"model": None}
+    if record.job.get("command") == "simulate":
+        traits["scan"] = [record.config[name] for name in ("isotope", "pure_isotope", "scanner", "phantom", "simulate")]
     if record.job.get("shard"):
         traits |= {"list of inputs": record.job["inputs_digest"], "seed": record.config["seed"]}
     traits["number of shards"] = (record.job.get("shard") or (0, 0))[1]
@@ -62,7 +83,9 @@ def _compatible(paths: list[Path]) -> dict[Path, Record]:
             traits, records[path] = _traits(file), file.info
         wanted = wanted or traits
         if different := [name for name in wanted if traits.get(name) != wanted[name]]:
-            raise InputError(f"{path}: its {different[0]} differs from that of {paths[0]}; redo one of them to match the other")
+            raise InputError(
+                f"{path}: its {different[0]} differs from that of {paths[0]}; redo one of them to match the other"
+            )
     return records
 
 
@@ -78,7 +101,9 @@ def _in_shard_order(records: dict[Path, Record]) -> dict[Path, Record]:
         if owners.setdefault(number, path) != path:
             raise InputError(f"{path}: shard {number}/{total}, as is {owners[number]}; leave one out")
     if missing := sorted(set(range(1, total + 1)) - set(owners)):
-        raise InputError(f"{path}: one of {total} shards, of which {listed(missing)} did not come; run or name them too")
+        raise InputError(
+            f"{path}: one of {total} shards, of which {listed(missing)} did not come; run or name them too"
+        )
     return {owners[number]: records[owners[number]] for number in sorted(owners)}
 
 

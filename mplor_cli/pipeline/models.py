@@ -61,7 +61,9 @@ def given_model(config: Config) -> Model | None:
     }
     for key, differs in conflicts.items():
         if differs:
-            raise ConfigError(f"assign.{key} differs from the model in {settings.model}; remove it, or estimate a new model")
+            raise ConfigError(
+                f"assign.{key} differs from the model in {settings.model}; remove it, or estimate a new model"
+            )
     return model
 
 
@@ -81,6 +83,10 @@ def warn_about_fit(model: Model, config: Config) -> None:
     if model.sample_triples < FEW_TRIPLES:
         log.warning(f"only {model.sample_triples} triples, so the physical model keeps close to its defaults")
     if isotope.main_line_kev < _NEAR_511_KEV:
-        log.warning(f"{isotope.name}'s gamma is so near 511 keV that energy hardly tells them apart; expect low accuracy")
+        log.warning(
+            f"{isotope.name}'s gamma is so near 511 keV that energy hardly tells them apart; expect low accuracy"
+        )
     if sum(line.per_positron for line in isotope.lines) > _CASCADE_GAMMAS:
-        log.warning(f"{isotope.name} emits cascades, so many triples hold no annihilation pair; filter on trueProbability")
+        log.warning(
+            f"{isotope.name} emits cascades, so many triples hold no annihilation pair; filter on trueProbability"
+        )

@@ -20,7 +20,9 @@ def applied_after_blur(config: Config, earlier: Record | None) -> dict[str, Any]
         position_fwhm_mm=tuple(map(math.hypot, old.position_fwhm_mm, new.position_fwhm_mm)),  # type: ignore[arg-type]
         energy_scaling=new.energy_scaling if new.energy_fwhm_percent else old.energy_scaling,
     )
-    log.warning(f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none")
+    log.warning(
+        f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none"
+    )
     return total.model_dump(mode="json")
 
 

@@ -16,7 +16,18 @@ import numpy as np
 from mplor_cli.config.schema import Config
 from mplor_cli.errors import ConfigError, InputError
 from mplor_cli.events import (
-    DECAY_IDS, DELAYED_DOUBLES, DELAYED_TRIPLES, DOUBLES, ROW, TRIPLES, Piece, Table, concat, join_photons, rows, take,
+    DECAY_IDS,
+    DELAYED_DOUBLES,
+    DELAYED_TRIPLES,
+    DOUBLES,
+    ROW,
+    TRIPLES,
+    Piece,
+    Table,
+    concat,
+    join_photons,
+    rows,
+    take,
 )
 from mplor_cli.io.sorting import DiskSorter
 from mplor_cli.physics import grouping, randoms
@@ -39,7 +50,9 @@ def pair_rules(config: Config) -> tuple[PairRules, PairRules]:
     if sectors is None and (settings.min_sector_difference or delayed_difference):
         raise ConfigError("a minimum sector difference needs the number of sectors; set coincide.sectors or scanner")
     first_deg = ring.first_module_deg if ring else 0.0
-    prompt = PairRules(settings.multiples, settings.min_sector_difference, sectors or 1, first_deg, settings.min_distance_mm)
+    prompt = PairRules(
+        settings.multiples, settings.min_sector_difference, sectors or 1, first_deg, settings.min_distance_mm
+    )
     return prompt, replace(
         prompt,
         policy=settings.delayed_multiples or prompt.policy,
@@ -92,7 +105,9 @@ class Sorter:
             cut = int(np.searchsorted(keys, keys[-1])) if len(keys) else 0
             held = [take(singles, np.arange(cut, len(keys)))]
             if rows(held[0]) > 100 * MOST_IN_GROUP:
-                raise InputError(f"{self._label}: over {100 * MOST_IN_GROUP:,} singles share one event id; group by window")
+                raise InputError(
+                    f"{self._label}: over {100 * MOST_IN_GROUP:,} singles share one event id; group by window"
+                )
             if cut:
                 yield take(singles, slice(cut))
         yield held[0]
@@ -101,9 +116,14 @@ class Sorter:
         sizes, policy = np.diff(starts), self._prompt.policy
         limit = MOST_IN_GROUP if policy == "killAll" else MOST_IN_GROUP_WITH_POLICY
         if sizes.max(initial=0) > limit:
-            cure = NO_CLOCK_CURE if self._settings.group_by == "window" else "the event ids name no single decay; group by window"
+            cure = (
+                NO_CLOCK_CURE
+                if self._settings.group_by == "window"
+                else "the event ids name no single decay; group by window"
+            )
             raise InputError(
-                f"{self._label}: more than {limit} singles in one group at {singles['time'][starts[sizes.argmax()]]:.9g} s, "
+                f"{self._label}: more than {limit} singles in one group at "
+                f"{singles['time'][starts[sizes.argmax()]]:.9g} s, "
                 f"the limit with coincide.multiples: {policy}; {cure}"
             )
         if self._prompt.min_sector_difference and SECTOR_BRANCH in singles and rows(singles):
@@ -154,7 +174,9 @@ class Sorter:
     def _delayed_doubles(self, singles: Table, lone: np.ndarray, openers: int) -> tuple[Table, np.ndarray]:
         """GATE's delayed pairs, and the rows of those whose singles are both lone."""
         time_s = np.ascontiguousarray(singles["time"])
-        opener, first, partners = grouping.delayed_windows(time_s, openers, self._openers_s, self._offset_s, self._window_s)
+        opener, first, partners = grouping.delayed_windows(
+            time_s, openers, self._openers_s, self._offset_s, self._window_s
+        )
         opened_s = np.concatenate([self._openers_s, time_s[opener]])
         self._openers_s = opened_s[opened_s >= opened_s.max(initial=-np.inf) - self._offset_s - 2 * self._window_s]
         filled = partners > 0
@@ -167,7 +189,9 @@ class Sorter:
         like_a_random = is_lone[kept].all(axis=1) & are_apart(singles, kept, self._prompt)
         isolated = pairs[is_lone[pairs].all(axis=1)]
         self._counts.update(
-            delayed_doubles=len(kept), weighted_delayed_doubles=int(like_a_random.sum()), isolated_delayed_pairs=len(isolated)
+            delayed_doubles=len(kept),
+            weighted_delayed_doubles=int(like_a_random.sum()),
+            isolated_delayed_pairs=len(isolated),
         )
         return join_photons(singles, kept) | {randoms.WEIGHT: like_a_random.astype(np.float32)}, isolated
 

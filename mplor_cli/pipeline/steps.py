@@ -8,7 +8,16 @@ from mplor_cli.config.loader import PathLike
 from mplor_cli.config.schema import Config
 from mplor_cli.errors import ConfigError
 from mplor_cli.events import (
-    COINCIDENCES, DELAYED, DELAYED_DOUBLES, DELAYED_TRIPLES, DOUBLES, REJECTED, TRIPLES, Piece, Summary, rows,
+    COINCIDENCES,
+    DELAYED,
+    DELAYED_DOUBLES,
+    DELAYED_TRIPLES,
+    DOUBLES,
+    REJECTED,
+    TRIPLES,
+    Piece,
+    Summary,
+    rows,
 )
 from mplor_cli.io.atomic import Outputs
 from mplor_cli.io.listmode.formats import Format, format_of
@@ -34,14 +43,22 @@ def blur(inputs: Inputs, output: PathLike, config: Config | None = None, *, opti
     return _from_singles(Job("blur", inputs, config, options), output, blurs=True, groups=False)
 
 
-def coincide(inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
+def coincide(
+    inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None
+) -> Summary:
     """Group singles into `Doubles` and `Triples`, with the delayed events that estimate their randoms."""
     return _from_singles(Job("coincide", inputs, config, options), output, blurs=False, groups=True)
 
 
 def assign(
-    coincidences: PathLike, output: PathLike, config: Config | None = None, *, doubles: PathLike | None = None,
-    format: str | None = None, save_model: PathLike | None = None, options: Options | None = None,
+    coincidences: PathLike,
+    output: PathLike,
+    config: Config | None = None,
+    *,
+    doubles: PathLike | None = None,
+    format: str | None = None,
+    save_model: PathLike | None = None,
+    options: Options | None = None,
 ) -> Summary:
     """Choose each triple's LOR, and write list-mode."""
     job = Job("assign", coincidences, config, options, format, doubles, save_model)
@@ -55,8 +72,15 @@ def assign(
 
 
 def run(
-    inputs: Inputs, output: PathLike, config: Config | None = None, *, doubles: PathLike | None = None,
-    blur: bool = True, format: str | None = None, save_model: PathLike | None = None, options: Options | None = None,
+    inputs: Inputs,
+    output: PathLike,
+    config: Config | None = None,
+    *,
+    doubles: PathLike | None = None,
+    blur: bool = True,
+    format: str | None = None,
+    save_model: PathLike | None = None,
+    options: Options | None = None,
 ) -> Summary:
     """blur, coincide and assign in one pass. It gives the same events as the three."""
     job = Job("run", inputs, config, options, blur, format, doubles, save_model)
@@ -70,7 +94,11 @@ def run(
 
 
 def export(
-    listmode: PathLike, output: PathLike, config: Config | None = None, *, format: str | None = None,
+    listmode: PathLike,
+    output: PathLike,
+    config: Config | None = None,
+    *,
+    format: str | None = None,
     options: Options | None = None,
 ) -> Summary:
     """Write ROOT list-mode, of triples or of doubles, in another format."""
@@ -79,7 +107,9 @@ def export(
     with job.working(list(files)) as (outputs, _), Product(job.only_path, "listmode", "doubles") as source:
         config = source.config(job.config)
         record = job.record(source.info.kind, config, source.info)
-        write_pieces(pieces_with_progress(job, source, (COINCIDENCES, REJECTED, DELAYED)), files, outputs, config, record)
+        write_pieces(
+            pieces_with_progress(job, source, (COINCIDENCES, REJECTED, DELAYED)), files, outputs, config, record
+        )
         return {"events": source.tree(COINCIDENCES).rows, "format": files[Path(output)].suffix}
 
 
@@ -127,7 +157,11 @@ class ListModeFiles:
     """The outputs of `assign` and `run`."""
 
     def __init__(
-        self, job: Job, output: PathLike, doubles: PathLike | None, format: str | None = None,
+        self,
+        job: Job,
+        output: PathLike,
+        doubles: PathLike | None,
+        format: str | None = None,
         save_model: PathLike | None = None,
     ) -> None:
         self._job, settings = job, job.config.assign
@@ -156,7 +190,10 @@ class ListModeFiles:
         record = replace(grouped, kind="listmode", config=config.model_dump(mode="json"))
         assigned = assigner.assigned(pieces, record, outputs.scratch, self._job.options.cores)
         write_pieces(assigned, self._files, outputs, config, record)
+        assigner.warn_about_delay()
         for path in self._models:
             assert assigner.model is not None
-            outputs.stage(path).write_text(model_json(assigner.model, record=record.as_dict()))
+            outputs.stage(path).write_text(
+                model_json(assigner.model, record=replace(record, model_parameters=None).as_dict())
+            )
         return record

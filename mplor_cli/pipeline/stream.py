@@ -86,4 +86,6 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
     if warned > _MOST_WARNINGS:
         log.warning(f"and {warned - _MOST_WARNINGS} more warnings about the inputs' clocks")
     if record.counts["singles_invalid"]:
-        log.warning(f"{record.counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped")
+        log.warning(
+            f"{record.counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped"
+        )

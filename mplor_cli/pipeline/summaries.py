@@ -26,7 +26,11 @@ def why_no_randoms(record: Record) -> str | None:
 def summary_of(record: Record) -> Summary:
     counts = record.counts
     if record.kind == "singles":
-        return {name: counts[name] for name in ("singles", "singles_invalid", "decays") if name in counts or name == "singles"}
+        return {
+            name: counts[name]
+            for name in ("singles", "singles_invalid", "decays")
+            if name in counts or name == "singles"
+        }
     summary: Summary = {name: counts[name] for name in _GROUP_COUNTS}
     summary["doubles_from_multiples"] = counts["doubles_from_multiples"]
     summary["delayed_doubles"] = counts["delayed_doubles"]

@@ -61,7 +61,9 @@ class Workers:
 
     def __init__(self, cores: int, cluster: Cluster) -> None:
         self.cores, self._cluster = cores, cluster
-        self.remote = any(kind is not None for kind in (cluster.scheduler, cluster.slurm, cluster.pbs, cluster.htcondor))
+        self.remote = any(
+            kind is not None for kind in (cluster.scheduler, cluster.slurm, cluster.pbs, cluster.htcondor)
+        )
         self._pool: Any = None
         self._stack = ExitStack()
 

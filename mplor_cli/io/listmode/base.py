@@ -107,7 +107,9 @@ class CrystalWriter(Writer):
             f"from every crystal of the scanner {self.crystals.scanner.name}"
         )
         if self._far_hits > _MOST_FAR_SHARE * self._hits:
-            raise MplorError(f"{found}, so it is the wrong scanner; describe the one that made the data under `scanner`")
+            raise MplorError(
+                f"{found}, so it is the wrong scanner; describe the one that made the data under `scanner`"
+            )
         if self._far_hits:
             log.warning(f"{found}; they were given to the nearest")
 
@@ -119,7 +121,9 @@ class CrystalWriter(Writer):
             self._offsets_s[span.inputID] = max(self.stop_s - span.start_s, 0.0)
             self.stop_s = span.stop_s + self._offsets_s[span.inputID]
         if self.stop_s * MS_PER_S >= 2**32 - 1:
-            raise MplorError(f"{self.target.path}: this format's clock ends after 49 days, and the data's does not; write .root")
+            raise MplorError(
+                f"{self.target.path}: this format's clock ends after 49 days, and the data's does not; write .root"
+            )
 
     @property
     def span_ms(self) -> tuple[int, int]:

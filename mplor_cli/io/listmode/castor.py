@@ -56,7 +56,8 @@ class CastorWriter(CrystalWriter):
             "Duration (s)": (end_ms - first_ms) / MS_PER_S,
             "TOF information flag": 1,
             "TOF resolution (ps)": f"{self.tof_fwhm_ps:.2f}",
-            "List TOF measurement range (ps)": 2 * math.ceil(max(self._widest_ps, config.coincide.window_ns * PS_PER_NS)),
+            "List TOF measurement range (ps)": 2
+            * math.ceil(max(self._widest_ps, config.coincide.window_ns * PS_PER_NS)),
         }
         staged[path].write_text(_lines(header))
         staged[_scanner_file(path, config, ".hscan")].write_text(_lines(self._scanner_header()))

@@ -30,4 +30,6 @@ def format_of(path: Path, name: str | None) -> Format:
         if wanted in (key, key.replace("-", ""), writer.suffix.lower().lstrip(".")):
             return writer
     choices = listed(f"{writer.suffix} ({key})" for key, writer in FORMATS.items())
-    raise ConfigError(f"{path}: {wanted!r} is not a list-mode format; end the name in, or give --format, one of {choices}")
+    raise ConfigError(
+        f"{path}: {wanted!r} is not a list-mode format; end the name in, or give --format, one of {choices}"
+    )

@@ -88,6 +88,8 @@ def header_of(crystals: Crystals, binning: Binning, config: Config, triples: boo
         energy_resolution_at_511=[config.resolution.energy_fwhm_percent / 100],
         prompt_event_policy=pairs_policy,
         triple_event_policy=triples_policy,
-        detection_efficiencies=petsird.DetectionEfficiencies(calibration_factor=1.0, module_pair_sgidlut=[[module_pairs]]),
+        detection_efficiencies=petsird.DetectionEfficiencies(
+            calibration_factor=1.0, module_pair_sgidlut=[[module_pairs]]
+        ),
     )
     return petsird.Header(scanner=scanner)

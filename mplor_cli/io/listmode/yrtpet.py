@@ -40,7 +40,11 @@ class YrtPetWriter(CrystalWriter):
         scanner, centre_mm = self.crystals.scanner, self.crystals.centre_mm
         # A ring is a leading run of equal z. A table that is not ordered in rings counts as one.
         per_ring = int(np.argmax(np.abs(centre_mm[:, 2] - centre_mm[0, 2]) > 1e-3)) or len(centre_mm)
-        if per_ring < 4 or len(centre_mm) % per_ring or np.ptp(centre_mm[:, 2].reshape(-1, per_ring), axis=1).max() > 1e-3:
+        if (
+            per_ring < 4
+            or len(centre_mm) % per_ring
+            or np.ptp(centre_mm[:, 2].reshape(-1, per_ring), axis=1).max() > 1e-3
+        ):
             per_ring = len(centre_mm)
         return {
             "VERSION": 3.2,

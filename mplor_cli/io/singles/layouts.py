@@ -24,7 +24,10 @@ _NAMES = {
     **{name: (name, f"EventPosition_{name[-1]}") for name in SOURCE_POSITION},
     "time": ("time", "GlobalTime"),
     "energy": ("energy", "TotalEnergyDeposit"),
-    **{name: (name, *(f"{stem}_{name[-1]}" for stem in ("PostPosition", "Position", "PrePosition"))) for name in POSITION},
+    **{
+        name: (name, *(f"{stem}_{name[-1]}" for stem in ("PostPosition", "Position", "PrePosition")))
+        for name in POSITION
+    },
     "rsectorID": ("rsectorID",),
 }
 _SHORT_NAMES = {"x": "globalPosX", "y": "globalPosY", "z": "globalPosZ"}
@@ -61,7 +64,9 @@ def _mapping(settings: Input) -> dict[str, str]:
     known = {name.lower(): name for name in _NAMES} | _SHORT_NAMES
     for key in settings.columns:
         if key.lower() not in known:
-            raise ConfigError(f"input.columns.{key}: not a column that can be mapped; use {listed([*_SHORT_NAMES, *_NAMES])}")
+            raise ConfigError(
+                f"input.columns.{key}: not a column that can be mapped; use {listed([*_SHORT_NAMES, *_NAMES])}"
+            )
     return {known[key.lower()]: raw_name for key, raw_name in settings.columns.items()}
 
 
@@ -116,6 +121,8 @@ def kept_names(layout: Layout, keep: str | tuple[str, ...], where: str) -> list[
     elif keep != "none":
         ours = {column.raw_name: name for name, column in layout.items()} | {name: name for name in layout}
         if unknown := [name for name in keep if name not in ours and name not in UNBLURRED]:
-            raise InputError(f"{where} has no numeric branch {unknown[0]}, which input.keep lists; it has {listed(layout)}")
+            raise InputError(
+                f"{where} has no numeric branch {unknown[0]}, which input.keep lists; it has {listed(layout)}"
+            )
         wanted |= {ours.get(name, name) for name in keep} | set(UNBLURRED)
     return [name for name in layout if name in wanted]

@@ -82,14 +82,22 @@ def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
     """Check a file of singles without reading all of it. Text is the exception."""
     source = _prober(path)(path, settings, scratch)
     where = f"{path}: the {source.description}"
-    whole = Part(str(path), source, layout_of(source.dtypes, Input() if source.record else settings, where), 0, source.rows)
+    whole = Part(
+        str(path), source, layout_of(source.dtypes, Input() if source.record else settings, where), 0, source.rows
+    )
     parts = [whole]
     if source.record is not None:
         spans = source.record.acquisitions
         firsts = np.cumsum([0] + [span.singles for span in spans]).tolist()
         if firsts[-1] != source.rows:
-            raise InputError(f"{where} has {source.rows:,} rows, but its record says {firsts[-1]:,}; join files with `mplor merge`, not hadd")
-        parts = [replace(whole, first_row=first, rows=span.singles, span=span) for first, span in zip(firsts, spans, strict=False)]
+            raise InputError(
+                f"{where} has {source.rows:,} rows, but its record says {firsts[-1]:,}; "
+                "join files with `mplor merge`, not hadd"
+            )
+        parts = [
+            replace(whole, first_row=first, rows=span.singles, span=span)
+            for first, span in zip(firsts, spans, strict=False)
+        ]
     raw = source.open()
     try:
         return [_fingerprinted(part, raw) for part in parts]
@@ -113,8 +121,13 @@ def _fingerprinted(part: Part, raw: RawTable) -> Part:
 def _check_units(singles: Table, label: str) -> None:
     median_mev = float(np.median(singles["energy"].astype(np.float64)))
     if median_mev > _MOST_MEV:
-        raise InputError(f"{label}: the median energy reads as {median_mev:.4g} MeV; if the file is in keV, set input.units.energy: keV")
+        raise InputError(
+            f"{label}: the median energy reads as {median_mev:.4g} MeV; "
+            "if the file is in keV, set input.units.energy: keV"
+        )
     if 0 < singles["energy"].max() < _LEAST_MEV:
         raise InputError(f"{label}: no energy reaches {_LEAST_MEV * 1e3:g} keV; check input.units.energy")
     if rows(singles) >= 100 and 0 < max(np.abs(singles[name]).max() for name in POSITION) < 2:
-        raise InputError(f"{label}: every hit lies within 2 mm of the centre; if the file is in m, set input.units.position: m")
+        raise InputError(
+            f"{label}: every hit lies within 2 mm of the centre; if the file is in m, set input.units.position: m"
+        )

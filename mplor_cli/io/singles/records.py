@@ -72,9 +72,14 @@ def probe_npy(path: Path, settings: Input, scratch: Path) -> Source:
     if len(shape) == 2 and dtype.names is None and not by_column and shape[1] <= 1000:
         dtype, shape = np.dtype([(str(column + 1), dtype) for column in range(shape[1])]), shape[:1]
     if len(shape) != 1 or not dtype.names or dtype.hasobject:
-        raise InputError(f"{path}: an array of {dtype} with shape {shape}; save singles as a structured array of numbers")
+        raise InputError(
+            f"{path}: an array of {dtype} with shape {shape}; save singles as a structured array of numbers"
+        )
     if (size := path.stat().st_size) != offset + shape[0] * dtype.itemsize:
-        raise InputError(f"{path}: the header promises {shape[0]:,} rows, but there are {(size - offset) // dtype.itemsize:,}; {KILLED}")
+        raise InputError(
+            f"{path}: the header promises {shape[0]:,} rows, but there are {(size - offset) // dtype.itemsize:,}; "
+            f"{KILLED}"
+        )
     return Source("NumPy array", partial(RecordFile, path.absolute(), dtype, offset), shape[0], *numeric_fields(dtype))
 
 
@@ -99,7 +104,9 @@ def probe_binary(path: Path, settings: Input, scratch: Path) -> Source:
         records = np.frombuffer(head, dtype, len(head) // dtype.itemsize)[:16]
         if len(records) and _is_gate_single(records).all():
             if size % dtype.itemsize:
-                raise InputError(f"{path}: GATE's binary singles, but the last {dtype.itemsize}-byte record is cut; {KILLED}")
+                raise InputError(
+                    f"{path}: GATE's binary singles, but the last {dtype.itemsize}-byte record is cut; {KILLED}"
+                )
             opener = partial(RecordFile, path.absolute(), dtype, 0, _is_gate_single)
             return Source("GATE binary", opener, size // dtype.itemsize, *numeric_fields(dtype))
     raise InputError(

@@ -29,7 +29,9 @@ class RunTrees:
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Table:
         spans = zip(self._trees, self._firsts, self._firsts[1:], strict=False)
-        parts = [tree.read(names, max(start - a, 0), min(stop, b) - a) for tree, a, b in spans if a < stop and start < b]
+        parts = [
+            tree.read(names, max(start - a, 0), min(stop, b) - a) for tree, a, b in spans if a < stop and start < b
+        ]
         return concat(parts or [self._trees[0].read(names, 0, 0)])
 
     def close(self) -> None:
@@ -57,7 +59,9 @@ def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tupl
         return SINGLES, trees[SINGLES], [stem for stem in usable if stem != SINGLES]
     likely = usable or [stem for stem in trees if "singles" in stem.lower() or stem == "tree" or settings.columns]
     if len(likely) > 1:
-        raise InputError(f"{file.path}: several trees could hold the singles ({listed(likely)}); pick one with input.tree")
+        raise InputError(
+            f"{file.path}: several trees could hold the singles ({listed(likely)}); pick one with input.tree"
+        )
     if not likely:
         raise InputError(
             f"{file.path}: no tree of singles, only {listed(runs)}; {ENABLE_SINGLES}, or name a tree of your own "

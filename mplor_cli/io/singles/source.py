@@ -31,3 +31,16 @@ class Source:
     #: For text: the most significant digits that each column was seen with.
     digits: dict[str, int] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+
+
+class MemoryTable:
+    """Singles that were never in a file."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+
+    def read(self, names: Sequence[str], start: int, stop: int) -> Table:
+        return {name: self._table[name][start:stop] for name in names}
+
+    def close(self) -> None:
+        self._table = {}

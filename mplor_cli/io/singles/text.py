@@ -49,7 +49,9 @@ def _lines(path: Path) -> Iterator[Line]:
     with path.open(encoding=encoding, errors="replace") as file:
         for number, line in enumerate(iter(partial(file.readline, MOST_LINE_CHARACTERS + 1), ""), start=1):
             if len(line) > MOST_LINE_CHARACTERS:
-                raise InputError(f"{path}, line {number}: over {MOST_LINE_CHARACTERS:,} characters; write one single a line")
+                raise InputError(
+                    f"{path}, line {number}: over {MOST_LINE_CHARACTERS:,} characters; write one single a line"
+                )
             if not line.isascii() or '"' in line or "'" in line or "\x1a" in line:
                 line = line.translate(_TIDY)
             if line.strip(" \t\n\f,;|"):
@@ -81,7 +83,9 @@ def _columns(path: Path, first: list[str], titles: list[Line], dialect: _Dialect
             )
         return gate_record(levels)
     names = [str(column + 1) for column in range(len(first))] if header is None or numbered else header
-    is_id = [name.lower().endswith("id") and field.lstrip("-").isdigit() for name, field in zip(names, first, strict=True)]
+    is_id = [
+        name.lower().endswith("id") and field.lstrip("-").isdigit() for name, field in zip(names, first, strict=True)
+    ]
     return np.dtype([(name, "i8" if whole else kind) for name, kind, whole in zip(names, kinds, is_id, strict=True)])
 
 
@@ -101,12 +105,18 @@ def _parse(path: Path, batch: list[Line], dtype: np.dtype, dialect: _Dialect) ->
 
 def _fault(fields: list[str], dtype: np.dtype) -> str:
     if len(fields) != len(dtype):
-        return f"{len(fields)} columns where the first row has {len(dtype)}; mend or remove the line (a killed job cuts the last one)"
+        return (
+            f"{len(fields)} columns where the first row has {len(dtype)}; "
+            "mend or remove the line (a killed job cuts the last one)"
+        )
     for field, name in zip(fields, dtype.names or (), strict=True):
         pattern = {"f": r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", "i": r"[-+]?\d{1,9}"}.get(dtype[name].kind, ".*")
         if not re.fullmatch(pattern, field):
             kind = "whole number" if dtype[name].kind == "i" else "number"
-            return f"{field[:40]!r} in column {name} is not a plain {kind}; use decimal points, no thousands separators and no gaps"
+            return (
+                f"{field[:40]!r} in column {name} is not a plain {kind}; "
+                "use decimal points, no thousands separators and no gaps"
+            )
     return "the line cannot be read as numbers; mend or remove it"
 
 
@@ -128,7 +138,9 @@ def _start(path: Path, lines: Iterator[Line]) -> tuple[list[Line], Line, _Dialec
         if len(re.findall(r"\d+", line[1])) > 8 and not re.search(r"[A-Za-z]{5}|^#", line[1]):
             raise InputError(f"{path}, line {line[0]}: neither a title nor a row of numbers; mend or remove the line")
         titles.append(line)
-    raise InputError(f"{path}: no row with at least {_LEAST_NUMBERS} numbers near the start; is this a file of singles?")
+    raise InputError(
+        f"{path}: no row with at least {_LEAST_NUMBERS} numbers near the start; is this a file of singles?"
+    )
 
 
 def probe_text(path: Path, settings: Input, scratch: Path) -> Source:

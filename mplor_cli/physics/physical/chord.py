@@ -49,8 +49,16 @@ def _residual_width(variance_ps2: float, sigma_ps: np.ndarray) -> int:
 
 @fast_kernel
 def _integrate(
-    time_ps: np.ndarray, position_mm: np.ndarray, variance_ps2: np.ndarray, chord: np.ndarray, extra_ps2: float,
-    table: TimingTable, prior: Prior, use_time: bool, credit: np.ndarray, image: np.ndarray,
+    time_ps: np.ndarray,
+    position_mm: np.ndarray,
+    variance_ps2: np.ndarray,
+    chord: np.ndarray,
+    extra_ps2: float,
+    table: TimingTable,
+    prior: Prior,
+    use_time: bool,
+    credit: np.ndarray,
+    image: np.ndarray,
 ) -> np.ndarray:
     """(n, 3, 2 + mixtures): the integrals of p g, p g / d^2 and p g D / d^2, by the midpoint rule.
 
@@ -118,13 +126,25 @@ class Chords:
         self.lor_mm2 = np.maximum(np.square(second_mm - first_mm).sum(axis=2), _NEAREST_MM**2)
 
     def _sums(
-        self, table: TimingTable, prior: Prior | None, use_time: bool,
-        credit: np.ndarray | None = None, image: np.ndarray = _NO_IMAGE,
+        self,
+        table: TimingTable,
+        prior: Prior | None,
+        use_time: bool,
+        credit: np.ndarray | None = None,
+        image: np.ndarray = _NO_IMAGE,
     ) -> np.ndarray:
         credit = np.zeros((0, 3)) if credit is None else np.ascontiguousarray(credit)
         return _integrate(
-            self.time_ps, self.position_mm, self.variance_ps2, self.chord, self.extra_ps2,
-            table, prior or _NO_PRIOR, use_time, credit, image,
+            self.time_ps,
+            self.position_mm,
+            self.variance_ps2,
+            self.chord,
+            self.extra_ps2,
+            table,
+            prior or _NO_PRIOR,
+            use_time,
+            credit,
+            image,
         )
 
     def integrals(self, table: TimingTable, prior: Prior | None) -> Integrals:

@@ -14,7 +14,12 @@ from mplor_cli.physics.physical.chord import Chords
 from mplor_cli.physics.physical.model import Model, Prior, Setting
 from mplor_cli.physics.physical.prior import flat_prior, prior_from_counts
 from mplor_cli.physics.physical.score import (
-    Explanations, densities_at, explain, explain_triples, unpaired_time_densities, without_walk,
+    Explanations,
+    densities_at,
+    explain,
+    explain_triples,
+    unpaired_time_densities,
+    without_walk,
 )
 from mplor_cli.physics.physical.timing import timing_table
 from mplor_cli.units import NON_COLLINEARITY_SIGMA_RAD, PS_PER_NS
@@ -145,7 +150,9 @@ class _Fit:
         single = by_photon(parts.pair_and_random, GAMMA) + parts.one_decay_no_pair + parts.random_no_pair
         shapes = [self.basis.annihilation, self.basis.gamma, np.vstack([self.basis.annihilation, self.basis.gamma])]
         weights = []
-        for share, shape, old, start in zip((in_pair, gamma, single), shapes, self.weights, self.start_weights, strict=True):
+        for share, shape, old, start in zip(
+            (in_pair, gamma, single), shapes, self.weights, self.start_weights, strict=True
+        ):
             counts = np.bincount(self.bins.ravel(), share.ravel(), len(spectra.ENERGY_KEV))
             weights.append(_updated(start, old * (shape @ (counts / (old @ shape)))))
         self.weights = weights

@@ -64,5 +64,7 @@ def timing_table(
         total = sum(part.share for part in mixture)
         for part in mixture:
             for row, sigma in enumerate(sigma_ps):
-                density[row, :, column] += part.share / total * delayed_gaussian(residual_ps, sigma, float(part.mean_ps))
+                density[row, :, column] += (
+                    part.share / total * delayed_gaussian(residual_ps, sigma, float(part.mean_ps))
+                )
     return TimingTable(density, sigma_ps, float(first_ps), float(step_ps))

@@ -1,0 +1,60 @@
+"""Events as the projector reads them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.physics.grouping import ranges
+from mplor_cli.units import LIGHT_MM_PER_PS
+
+#: A LOR's row: its two ends, the TOF point's distance from the middle towards the second, and its share.
+START, END, TOF, SHARE = 0, 3, 6, 7
+
+
+class Events(NamedTuple):
+    """Each event has one LOR, or several that it may have been."""
+
+    lors: np.ndarray  # (m, 8) float32
+    starts: np.ndarray  # (n + 1,) each event's first row
+    weight: np.ndarray  # (n,) float32
+    identity: np.ndarray  # (n,) int64, the same for one triple under every method
+
+    def take(self, index: np.ndarray) -> "Events":
+        counts = np.diff(self.starts)[index]
+        rows = ranges(self.starts[index], counts)[1]
+        return Events(np.take(self.lors, rows, axis=0), _starts(counts), self.weight[index], self.identity[index])
+
+
+def _starts(counts: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def lor_rows(start_mm: np.ndarray, end_mm: np.ndarray, first_minus_second_ps: np.ndarray | float = 0.0) -> np.ndarray:
+    """(..., 8), each with a share of one."""
+    lors = np.ones((*start_mm.shape[:-1], 8), np.float32)
+    lors[..., START : START + 3], lors[..., END : END + 3] = start_mm, end_mm
+    lors[..., TOF] = LIGHT_MM_PER_PS / 2 * first_minus_second_ps
+    return lors
+
+
+def events_of(candidates: np.ndarray, weight: np.ndarray, identity: np.ndarray) -> Events:
+    """From (n, k, 8) candidates. Those with no share are dropped; the first of each event must have one."""
+    kept = candidates[..., SHARE] > 0
+    return Events(candidates[kept], _starts(kept.sum(axis=1)), weight.astype(np.float32), identity)
+
+
+def joined(blocks: list[Events]) -> Events:
+    lors, _, weight, identity = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    return Events(lors, _starts(np.concatenate([np.diff(block.starts) for block in blocks])), weight, identity)
+
+
+def locality_key(lors: np.ndarray) -> np.ndarray:
+    """Sorted by this, consecutive LORs cross much the same voxels and find them in the cache."""
+    step, middle = (
+        lors[:, END : END + 3] - lors[:, START : START + 3],
+        (lors[:, END : END + 3] + lors[:, START : START + 3]) / 2,
+    )
+    angle = np.arctan2(step[:, 1], step[:, 0]) % np.float32(np.pi)
+    offset_mm = middle[:, 1] * np.cos(angle) - middle[:, 0] * np.sin(angle)
+    sector, strip = np.floor(angle * (24 / np.pi)), np.clip(np.floor(offset_mm / 8) + 32, 0, 63)
+    return np.asarray((sector * 64 + strip) * 32 + np.clip(np.floor(middle[:, 2] / 12) + 16, 0, 31), np.uint16)

@@ -1,0 +1,27 @@
+"""Arrays that are slow to compute, kept between runs."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Callable
+
+import numpy as np
+
+from mplor_cli.jit import cache_folder
+
+
+def cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    """`name` must change with everything that the array depends on. A cache that fails is passed over."""
+    folder = cache_folder()
+    if folder is None:
+        return compute()
+    path = folder / "normalization" / f"{name}.npy"
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        return np.asarray(np.load(path))
+    values = compute()
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            np.save(file, values)
+        os.replace(file.name, path)
+    return values

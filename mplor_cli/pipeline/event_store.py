@@ -1,0 +1,99 @@
+"""List-mode, packed for the projector and parked on disk by subset."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.schema import Config
+from mplor_cli.events import Table, earliest_time_s, hits_of, per_photon, rows, take
+from mplor_cli.imaging.lors import SHARE, Events, events_of, joined, locality_key, lor_rows
+from mplor_cli.io.spool import Spool
+from mplor_cli.physics.accuracy import correct_candidates, same_decay
+from mplor_cli.physics.policies import in_energy_window
+from mplor_cli.physics.randoms import WEIGHT
+from mplor_cli.pipeline.assigning import LOR_WEIGHTS
+from mplor_cli.units import NS_PER_S, PS_PER_NS
+
+_SORTED_EVENTS = 1_000_000
+_BLOCK_EVENTS = 16_384
+_LEAST_SHARE = 1e-3
+_PAIRS = np.array([[photon for photon in range(3) if photon != gamma] for gamma in LOR_WEIGHTS.values()])
+
+
+def doubles_window_kev(config: Config) -> tuple[float, float]:
+    """By default it only keeps out prompt gammas, as far as their energy shows them."""
+    ceiling_kev = (config.isotope or config.pure_isotope).pair_ceiling_kev
+    return config.reconstruct.doubles_energy_window_kev or (0.0, ceiling_kev)
+
+
+@dataclass(frozen=True)
+class Packer:
+    """Turns rows of list-mode into events."""
+
+    config: Config
+    #: For evaluation: keep only triples of one decay whose chosen LOR passes through it.
+    good_only: bool = False
+
+    def __call__(self, table: Table) -> Events:
+        photons = 3 if "time3" in table else 2
+        kept = table[WEIGHT] != 0 if WEIGHT in table else np.ones(rows(table), bool)
+        if photons == 2:
+            kept &= in_energy_window(per_photon(table, "energy", 2), doubles_window_kev(self.config)).all(axis=1)
+        elif self.good_only:
+            kept &= same_decay(table).all(axis=1) & correct_candidates(table, self.config.evaluate)[:, 0]
+        table = take(table, kept)
+        hits = hits_of(table, photons)
+        soft = self.config.reconstruct.candidates == "all" and "lor12Weight" in table and not self.good_only
+        first, second = _PAIRS[: 3 if soft else 1].T
+        difference_ps = hits.time_ps[:, first] - hits.time_ps[:, second]
+        if photons == 2 and WEIGHT in table:  # a delayed pair's second photon keeps its own time
+            difference_ps = difference_ps + self.config.coincide.offset_ns * PS_PER_NS
+        candidates = lor_rows(hits.position_mm[:, first], hits.position_mm[:, second], difference_ps)
+        if soft:
+            shares = np.stack([table[name] for name in LOR_WEIGHTS], axis=1)
+            candidates[..., SHARE] = np.where(shares >= _LEAST_SHARE, shares, [_LEAST_SHARE, 0, 0])
+        identity = earliest_time_s(table).view(np.int64) + table["inputID"].astype(np.int64) * int(NS_PER_S + 7)
+        return events_of(candidates, table.get(WEIGHT, np.ones(rows(table))), identity)
+
+
+class EventStore:
+    """Event i goes to subset i mod n, so the subsets depend on no chunk."""
+
+    def __init__(self, blocks: Iterable[Events], subsets: int, scratch: Path) -> None:
+        self._spools: list[Spool[Events]] = [Spool(scratch) for _ in range(subsets)]
+        self.count, self.weight = 0, 0.0
+        waiting: list[Events] = []
+        for block in blocks:
+            waiting.append(block)
+            if sum(len(events.weight) for events in waiting) >= _SORTED_EVENTS:
+                self._park(joined(waiting))
+                waiting = []
+        if waiting:
+            self._park(joined(waiting))
+
+    def _park(self, events: Events) -> None:
+        key, count = locality_key(events.lors[events.starts[:-1]]), len(events.weight)
+        for subset, spool in enumerate(self._spools):
+            members = np.arange((subset - self.count) % len(self._spools), count, len(self._spools))
+            members = members[np.argsort(key[members], kind="stable")]
+            blocks = np.array_split(members, 2 * (len(members) // (2 * _BLOCK_EVENTS) + 1))
+            spool.extend(events.take(block) for block in blocks)
+        self.count += count
+        self.weight += float(events.weight.sum(dtype=np.float64))
+
+    def subsets(self, enough: Callable[[float], bool] | None = None) -> list[Iterable[Events]]:
+        """The subsets, joined into equal larger ones until each has `enough` events."""
+        total = len(self._spools)
+        fitting = [n for n in range(total, 0, -1) if total % n == 0 and (enough is None or enough(self.count / n))]
+        count = fitting[0] if fitting else 1
+        return [_Chain(self._spools[first::count]) for first in range(count)]
+
+
+@dataclass(frozen=True)
+class _Chain:
+    spools: list[Spool[Events]]
+
+    def __iter__(self) -> Iterator[Events]:
+        return (events for spool in self.spools for events in spool)

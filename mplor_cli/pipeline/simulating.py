@@ -1,0 +1,80 @@
+"""Simulate to a file, or straight into the pipeline."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from mplor_cli.config.loader import PathLike, changed
+from mplor_cli.config.schema import Config, Input
+from mplor_cli.events import SINGLES, Piece, Summary, Table, rows
+from mplor_cli.io.record import Record, Span
+from mplor_cli.io.singles.layouts import layout_of
+from mplor_cli.io.singles.part import Part
+from mplor_cli.io.singles.source import MemoryTable, Source
+from mplor_cli.pipeline.inputs import Acquisition, Singles
+from mplor_cli.pipeline.job import Job
+from mplor_cli.pipeline.options import Options
+from mplor_cli.pipeline.progress import progress_bar
+from mplor_cli.pipeline.sinks import root_format, write_pieces
+from mplor_cli.pipeline.summaries import summary_of
+from mplor_cli.pipeline.workers import Workers, thread_map
+from mplor_cli.simulation.scan import Scan, Slice, World, configured_scan, simulate_slice
+
+#: So that a short scan can be sharded too.
+_LEAST_SLICES = 64
+
+
+def with_simulation_defaults(config: Config, phantom: str = "point") -> Config:
+    """The paper's scanner and phantom, where the config names none."""
+    defaults = {"scanner": "petcoil2", "phantom": phantom}
+    return changed(config, {key: name for key, name in defaults.items() if getattr(config, key) is None})
+
+
+def simulate(output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
+    """Write the singles of a scan in GATE 9's layout. Shards take consecutive stretches of its time."""
+    job = Job("simulate", [], with_simulation_defaults(config or Config()), options)
+    scan, path = configured_scan(job.config), job.named(output)
+    slices = scan.slices(max(_LEAST_SLICES, job.shard.of if job.shard else 1))
+    if job.shard:
+        slices = [slices[index] for index in job.shard.share(len(slices))]
+    files = {path: root_format(path)}
+    if done := job.finished([path]):
+        return summary_of(done) | {"skipped": True}
+    record = job.record("singles", job.config)
+    with job.working([path]) as (outputs, workers):
+        write_pieces(_pieces(scan.world, slices, record, workers, job.options), files, outputs, job.config, record)
+    return summary_of(record)
+
+
+def _pieces(world: World, slices: list[Slice], record: Record, workers: Workers, options: Options) -> Iterator[Piece]:
+    make = partial(simulate_slice, world)
+    tables = workers.map(make, slices) if workers.remote else thread_map(make, slices, workers.cores)
+    with progress_bar(options, "simulate", sum(part.decays for part in slices), "decays") as bar:
+        for part, table in zip(slices, tables, strict=True):
+            record.counts.update(decays=part.decays, singles=rows(table))
+            bar.update(part.decays)
+            yield Piece(SINGLES, {"inputID": np.zeros(rows(table), np.int32)} | table)
+    record.acquisitions.append(Span(0, slices[0].start_s, slices[-1].stop_s, singles=record.counts["singles"]))
+
+
+def _as_part(table: Table, world: World, part: Slice) -> Part:
+    dtypes = {name: column.dtype for name, column in table.items()}
+    source = Source("simulation", partial(MemoryTable, table), rows(table), dtypes)
+    fingerprint, span = f"{world.key}+{part.start_s}", Span(0, part.start_s, part.stop_s)
+    return Part("the simulation", source, layout_of(dtypes, Input(), ""), 0, rows(table), fingerprint, span)
+
+
+def _load(world: World, part: Slice) -> list[Part]:
+    return [_as_part(simulate_slice(world, part), world, part)]
+
+
+def simulated_singles(scan: Scan) -> Singles:
+    """A scan that is made as it is read. Each slice is an acquisition, so a worker can take it whole."""
+    slices = scan.slices()
+    acquisitions = [
+        Acquisition(index, partial(_load, scan.world, part), part.decays) for index, part in enumerate(slices)
+    ]
+    empty = simulate_slice(scan.world, slices[0]._replace(decays=0))
+    inputs = [{"path": None, "decays": sum(part.decays for part in slices)}]
+    return Singles(acquisitions, {name: column.dtype for name, column in empty.items()}, inputs, unit="decays")

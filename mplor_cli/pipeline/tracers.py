@@ -1,0 +1,121 @@
+"""One list-mode file as an image, and two as the images of two tracers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import InputError, log
+from mplor_cli.events import COINCIDENCES, DELAYED, MEASURED, Summary
+from mplor_cli.imaging.projector import Replicates
+from mplor_cli.io.model_file import parse_model
+from mplor_cli.io.products import Product
+from mplor_cli.physics import randoms
+from mplor_cli.pipeline.assigning import LOR_WEIGHTS
+from mplor_cli.pipeline.event_store import EventStore, Packer
+from mplor_cli.pipeline.imager import Data, Imager, Selection, with_lanes
+from mplor_cli.pipeline.summaries import why_no_randoms
+
+
+class ListMode:
+    """A file of triples or of doubles, packed and ready to be reconstructed many times."""
+
+    def __init__(self, path: Path, given: Config, imager: Imager, good_only: bool = False) -> None:
+        self._imager = imager
+        with Product(path, "listmode", "doubles") as file:
+            self.record, self.config = file.info, file.config(given)
+            self.photons = 3 if file.info.kind == "listmode" else 2
+            self._model = parse_model(file.info.model_parameters, path) if file.info.model_parameters else None
+            self._good_only = good_only
+            imager.warn_if_sparse(file.tree(COINCIDENCES).rows, str(path))
+            self.data = self._load(file)
+
+    def _load(self, file: Product) -> Data:
+        def store(tree: str) -> EventStore:
+            names = list(file.tree(tree).dtypes)
+            needed = [
+                name for name in names if name[:-1] in MEASURED or name in ("inputID", randoms.WEIGHT, *LOR_WEIGHTS)
+            ]
+            return self._imager.store(
+                file.tables(tree, names if self._good_only else needed), Packer(self.config, self._good_only)
+            )
+
+        reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
+        wanted = self.config.reconstruct.randoms and not self._good_only
+        if wanted and reason and self.config.coincide.group_by != "event":
+            log.warning(f"{file.path}: going on without a randoms estimate, since {reason}")
+        self.randoms_note = reason if wanted else "reconstruct.randoms is off"
+        pile_up = 1.0 if reason else randoms.pile_up_factor(file.info.counts, self.photons)
+        return Data(store(COINCIDENCES), store(DELAYED) if wanted and not reason else None, pile_up)
+
+    def factor(self, of_gamma_emitter: bool) -> np.ndarray:
+        """Doubles count as the pure emitter's unless `of_gamma_emitter`."""
+        isotope = self.config.need_gamma_emitter() if of_gamma_emitter else self.config.pure_isotope
+        model = self._model if of_gamma_emitter else None
+        return self._imager.factor(Selection(self.config, isotope, self.photons, model, self._good_only))
+
+    @cached_property
+    def own_factor(self) -> np.ndarray:
+        """A user's normalisation scan stands as it is, and a look-up table cannot be simulated."""
+        if self._imager.normalization.absolute:
+            return self.factor(self.photons == 3)
+        return np.ones(self._imager.grid.shape, np.float32)
+
+    def decays(self, replicates: Replicates | None = None, corrected: bool = True) -> np.ndarray:
+        background = self._imager.randoms(self.data, replicates) if corrected else 0.0
+        return self._imager.decays(self.data, self.own_factor, background, replicates)
+
+    def activity(self, decays: np.ndarray) -> np.ndarray:
+        """Bq/mL, with the events that a further single spoiled put back, and the post-filter."""
+        kept = 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)
+        image = self._imager.smoothed(decays, self.config.reconstruct.post_filter_fwhm_mm)
+        return image / np.float32(kept * (self.record.seconds or 1.0))
+
+    def summary(self) -> Summary:
+        delayed = self.data.delayed
+        summary: Summary = {"events": self.data.prompts.count, "randoms_corrected": delayed is not None}
+        if delayed is None:
+            return summary | {"no_randoms_because": self.randoms_note}
+        return summary | {"estimated_randoms": round(max(delayed.weight, 0) * self.data.pile_up, 1)}
+
+
+@dataclass(frozen=True)
+class TwoTracers:
+    """The triples are the prompt-gamma emitter's alone. In the doubles it is a known background."""
+
+    triples: ListMode
+    doubles: ListMode
+    imager: Imager
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.triples.factor(True), self.doubles.factor(True), self.doubles.factor(False)
+
+    def decays(self, replicates: Replicates | None = None) -> tuple[np.ndarray, np.ndarray]:
+        imager, (in_triples, in_doubles, pure) = self.imager, self._factors
+        emitter = imager.decays(
+            self.triples.data, in_triples, imager.randoms(self.triples.data, replicates), replicates
+        )
+        background = emitter * with_lanes(in_doubles, replicates) + imager.randoms(self.doubles.data, replicates)
+        return emitter, imager.decays(self.doubles.data, pure, background, replicates)
+
+    def emitter_share(self, emitter: np.ndarray) -> float:
+        """Of the doubles."""
+        expected = (emitter * self._factors[1] * self.imager.sensitivity).sum(dtype=np.float64)
+        return float(expected / max(self.doubles.data.prompts.weight, 1))
+
+
+def check_one_scan(triples: Product, doubles: Product) -> None:
+    same_counts = all(
+        triples.info.counts[name] == doubles.info.counts[name] for name in ("singles", "doubles", "triples")
+    )
+    if not same_counts or triples.info.acquisitions != doubles.info.acquisitions:
+        raise InputError(
+            f"{doubles.path}: not from the same scan as {triples.path}; write both in one run, with --doubles"
+        )
+    if not randoms.is_unskimmed(triples.info.counts):
+        raise InputError(
+            f"{doubles.path}: the input was skimmed, so most of its doubles are gone; run on all the singles"
+        )

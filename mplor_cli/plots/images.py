@@ -1,0 +1,119 @@
+"""Slices of reconstructed images."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from mplor_cli.imaging.grid import Grid
+from mplor_cli.phantoms import TRACERS, Phantom
+from mplor_cli.plots.style import COLOURS, figure, plain
+
+#: The paper shows the central 5 mm.
+SLAB_MM = 5.0
+_OVERLAY_COLOURS = np.array([[1.0, 0.45, 0.0], [0.0, 0.55, 1.0]])
+
+
+def slab(
+    image: np.ndarray, grid: Grid, axis: int = 2, centre_mm: float = 0.0, thickness_mm: float = SLAB_MM
+) -> np.ndarray:
+    """The mean over a slab, with each plane weighed by how much of it lies inside."""
+    place_mm = (np.arange(grid.shape[axis]) - (grid.shape[axis] - 1) / 2) * grid.voxel_mm - centre_mm
+    inside = np.clip((thickness_mm + grid.voxel_mm) / 2 - np.abs(place_mm), 0, min(grid.voxel_mm, thickness_mm))
+    return np.asarray(np.average(image, axis=axis, weights=inside))
+
+
+def _ceiling(plane: np.ndarray) -> float:
+    """White for the hottest structure, whether it is a point or a phantom with noisy voxels."""
+    return float(max(np.percentile(plane, 99.7), plane.max() / 2, 1e-30))
+
+
+def _show(axis: Any, plane: np.ndarray, grid: Grid, names: str = "xy", top: float | None = None) -> Any:
+    half_mm = np.array(plane.shape[:2]) * grid.voxel_mm / 2
+    axis.set(xlabel=f"{names[0]} (mm)", ylabel=f"{names[1]} (mm)")
+    extent = (-half_mm[0], half_mm[0], -half_mm[1], half_mm[1])
+    shown = plane.swapaxes(0, 1)
+    return axis.imshow(shown, origin="lower", extent=extent, cmap="inferno", vmin=0, vmax=top or _ceiling(plane))
+
+
+def slices_figure(image: np.ndarray, grid: Grid, title: str, unit: str) -> Figure:
+    """Three slabs through the hottest spot, sought away from the noisy ends of the field."""
+    from scipy.ndimage import gaussian_filter
+
+    x, y, z = np.moveaxis(grid.centres_mm(), -1, 0)
+    core = (np.abs(z) <= 0.85 * z.max()) & (np.hypot(x, y) <= 0.92 * x.max() + grid.voxel_mm)
+    smooth = gaussian_filter(image * core, 6 / grid.voxel_mm)
+    spot_mm = grid.centres_mm()[np.unravel_index(np.argmax(smooth), image.shape)]
+    result, axes = figure(1, 3, 4.2, 4.0)
+    top = _ceiling(slab(image, grid, 2, spot_mm[2]))
+    for panel, axis, names in zip(axes[0], (2, 1, 0), ("xy", "xz", "yz"), strict=True):
+        shown = _show(panel, slab(image, grid, axis, spot_mm[axis]), grid, names, top)
+        panel.set_title(f"{'xyz'[axis]} = {spot_mm[axis]:.0f} mm")
+    result.colorbar(shown, ax=axes, label=unit, shrink=0.8)
+    result.suptitle(f"{plain(title)}, {SLAB_MM:g} mm slabs through the hottest spot")
+    return result
+
+
+def two_tracer_figure(
+    images: Sequence[np.ndarray], names: Sequence[str], grid: Grid, thickness_mm: float = 12.0
+) -> Figure:
+    """The tracers side by side and overlaid, in the slab where they are brightest together."""
+    from scipy.ndimage import gaussian_filter
+
+    margin = grid.shape[2] // 8
+    smooth = gaussian_filter((images[0] + images[1])[:, :, margin : grid.shape[2] - margin], 10 / grid.voxel_mm)
+    z_mm = grid.centres_mm()[0, 0, margin + int(np.argmax(np.square(smooth).sum(axis=(0, 1)))), 2]
+    planes = [slab(image, grid, 2, z_mm, thickness_mm) for image in images]
+    tops = [max(_ceiling(plane), 0.1 * max(map(_ceiling, planes))) for plane in planes]
+    result, axes = figure(1, 3, 4.4, 4.0)
+    for panel, plane, name, top in zip(axes[0], planes, names, tops, strict=False):
+        result.colorbar(_show(panel, plane, grid, top=top), ax=panel, label="Bq/mL", shrink=0.75)
+        panel.set_title(plain(name))
+    overlay = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1) @ _OVERLAY_COLOURS
+    _show(axes[0, 2], np.clip(overlay, 0, 1), grid, top=1)
+    axes[0, 2].set_title(plain(f"{names[0]} orange, {names[1]} blue"))
+    result.suptitle(f"Two tracers from one scan: a {thickness_mm:g} mm slab at z = {z_mm:.0f} mm")
+    return result
+
+
+def panels_figure(rows: Mapping[str, Mapping[str, np.ndarray]], grid: Grid) -> Figure:
+    """Central slabs in a table of rows and columns, each scaled to its own hottest structure."""
+    result, axes = figure(len(rows), max(map(len, rows.values())), 2.7, 2.9)
+    for panel in axes.ravel():
+        panel.set_axis_off()
+    for panels, (row, images) in zip(axes, rows.items(), strict=True):
+        for panel, (column, image) in zip(panels, images.items(), strict=False):
+            _show(panel, slab(image, grid), grid)
+            panel.set_title(plain(f"{row}\n{column}"), fontsize=10)
+    return result
+
+
+def _label_rois(axis: Any, phantom: Phantom) -> None:
+    for number, roi in enumerate(phantom.rois, start=1):
+        axis.add_patch(Circle(roi.centre_mm[:2], roi.radius_mm, fill=False, color=COLOURS[5], linewidth=1.5))
+        axis.text(*roi.centre_mm[:2], str(number), color=COLOURS[0], ha="center", va="center", fontweight="bold")
+
+
+def layout_figure(phantom: Phantom, grid: Grid, names: Sequence[str]) -> Figure:
+    """Each tracer's true concentration at z = 0."""
+    fine = Grid((4 * grid.shape[0], 4 * grid.shape[1], 1), grid.voxel_mm / 4)
+    result, axes = figure(1, 2, 4.6, 4.0)
+    for panel, tracer, name in zip(axes[0], TRACERS, names, strict=True):
+        plane = phantom.concentration(fine.centres_mm(), tracer)[:, :, 0]
+        result.colorbar(_show(panel, plane, fine, top=plane.max()), ax=panel, label="over the background", shrink=0.8)
+        _label_rois(panel, phantom)
+        panel.set_title(plain(name))
+    return result
+
+
+def roi_figure(image: np.ndarray, centres_mm: np.ndarray, phantom: Phantom) -> Figure:
+    """The ROIs over the plane nearest z = 0, on any grid whose third axis is z."""
+    plane = int(np.argmin(np.abs(centres_mm[..., 2]).mean(axis=(0, 1))))
+    result, axes = figure(1, 1, 5.4, 4.6)
+    x_mm, y_mm, values = centres_mm[:, :, plane, 0], centres_mm[:, :, plane, 1], image[:, :, plane]
+    result.colorbar(axes[0, 0].pcolormesh(x_mm, y_mm, values, cmap="inferno", vmin=0, vmax=_ceiling(values)))
+    axes[0, 0].set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)")
+    _label_rois(axes[0, 0], phantom)
+    return result

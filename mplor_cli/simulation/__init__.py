@@ -1,0 +1,1 @@
+"""A photon Monte Carlo: decay, transport in water, and detection."""

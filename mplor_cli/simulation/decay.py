@@ -1,0 +1,106 @@
+"""Draw decays, emit their photons, and collect the singles."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mplor_cli.jit import inlined, strict_tight_kernel
+from mplor_cli.rng import in_disc, stream, uniform
+from mplor_cli.simulation.transport import ENERGY, TIME, Vector, X, follow, isotropic, moved, turned
+from mplor_cli.simulation.world import Medium, Ring, Sources
+from mplor_cli.units import ANNIHILATION_KEV, NON_COLLINEARITY_SIGMA_RAD
+
+MOST_MODULES_HIT = 32
+#: The columns of the kernel's output.
+OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
+
+
+@inlined
+def _pick(state: Any, up_to: np.ndarray, first: int) -> tuple[Any, int]:
+    state, chance = uniform(state)
+    while up_to[first] < chance:
+        first += 1
+    return state, first
+
+
+@strict_tight_kernel
+def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Vector]:
+    radius, half = shapes[row, 3], shapes[row, 4]
+    while True:
+        state, x, y, squared = in_disc(state)
+        state, z = uniform(state)
+        z = 2 * z - 1
+        if half or squared + z * z <= 1:
+            return state, (
+                shapes[row, 0] + radius * x,
+                shapes[row, 1] + radius * y,
+                shapes[row, 2] + (half or radius) * z,
+            )
+
+
+@strict_tight_kernel
+def positron_end(state: Any, origin: Vector, mean_mm: float) -> tuple[Any, Vector]:
+    """An isotropic step whose length is Beta(2, 3), so at most 2.5 times its mean."""
+    lowest, second = 1.0, 1.0
+    for _ in range(4):  # Beta(2, 3) is the second lowest of four
+        state, chance = uniform(state)
+        lowest, second = min(lowest, chance), min(second, max(lowest, chance))
+    state, direction = isotropic(state)
+    return state, moved(origin, direction, 2.5 * mean_mm * second)
+
+
+@strict_tight_kernel
+def _annihilate(
+    state: Any, sources: Sources, medium: Medium, ring: Ring, point: Vector, deposits: np.ndarray, count: int
+) -> tuple[Any, int]:
+    state, lifetime = _pick(state, sources.delay_up_to, 0)
+    state, chance = uniform(state)
+    delay_ps = -sources.delay_mean_ps[lifetime] * math.log(chance) if sources.delay_mean_ps[lifetime] else 0.0
+    state, direction = isotropic(state)
+    state, count = follow(state, medium, ring, point, direction, ANNIHILATION_KEV, delay_ps, deposits, count)
+    state, chance = uniform(state)  # a Rayleigh angle, whose cosine is 1 - angle^2 / 2
+    state, opposite = turned(state, direction, -1 - NON_COLLINEARITY_SIGMA_RAD**2 * math.log(chance))
+    return follow(state, medium, ring, point, opposite, ANNIHILATION_KEV, delay_ps, deposits, count)
+
+
+@strict_tight_kernel
+def run_decays(
+    key: np.uint64,
+    first: int,
+    stop: int,
+    sources: Sources,
+    medium: Medium,
+    ring: Ring,
+    deposits: np.ndarray,
+    output: np.ndarray,
+) -> tuple[int, int]:
+    """Fill `output` with the singles of decays from `first` on. Returns its rows and the next decay.
+
+    Each decay has a random stream of its own. Times count from the decay.
+    """
+    rows = 0
+    for decay in range(first, stop):
+        if rows + len(deposits) > len(output):
+            return rows, decay
+        state, source = _pick(stream(key, decay), sources.up_to, 0)
+        state, origin = _point_in(state, sources.shapes, source)
+        state, mode = _pick(state, sources.mode_up_to, sources.first_mode[source])
+        count, gamma = 0, 0
+        while sources.mode_gammas_kev[mode, gamma] > 0:
+            state, direction = isotropic(state)
+            energy_kev = sources.mode_gammas_kev[mode, gamma]
+            state, count = follow(state, medium, ring, origin, direction, energy_kev, 0.0, deposits, count)
+            gamma += 1
+        if sources.mode_reach_mm[mode] >= 0:
+            state, point = positron_end(state, origin, sources.mode_reach_mm[mode])
+            state, count = _annihilate(state, sources, medium, ring, point, deposits, count)
+        for hit in range(count):
+            if ring.low_kev <= deposits[hit, ENERGY] <= ring.high_kev:
+                output[rows, 0], output[rows, 1] = decay, sources.source_id[source]
+                output[rows, 5], output[rows, 6] = deposits[hit, TIME], deposits[hit, ENERGY]
+                for axis in range(3):
+                    output[rows, 2 + axis] = origin[axis]
+                    output[rows, 7 + axis] = deposits[hit, X + axis] / deposits[hit, ENERGY]
+                rows += 1
+    return rows, stop

@@ -1,0 +1,32 @@
+"""Photon cross-sections, from NIST XCOM."""
+
+import csv
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.units import ANNIHILATION_KEV, MM_PER_CM
+
+DENSITY_G_PER_ML = {"water": 1.0, "lyso": 7.1, "bgo": 7.13}
+HIGHEST_KEV = 5000
+
+
+@functools.cache
+def coefficients(material: str) -> np.ndarray:
+    """(2, keV): the linear attenuation per mm, and the share of it that is absorption.
+
+    Rayleigh scatter is left out: it takes no energy, and at these energies hardly turns a photon.
+    """
+    text = (Path(__file__).parent.parent / "data" / "attenuation.csv").read_text()
+    rows = [row[1:] for row in csv.reader(text.splitlines()) if row[0].lower() == material]
+    log_kev, *log_cm2_per_g = np.log(np.array(rows, float)).T
+    at = np.log(np.arange(HIGHEST_KEV + 1) + 0.5)
+    absorption, compton = (np.exp(np.interp(at, log_kev, column)) for column in log_cm2_per_g)
+    total = absorption + compton
+    return np.array([total * DENSITY_G_PER_ML[material] / MM_PER_CM, absorption / total])
+
+
+def water_per_mm() -> float:
+    """At 511 keV."""
+    return float(coefficients("water")[0, int(ANNIHILATION_KEV)])
