@@ -123,7 +123,7 @@ def _corners(trace: Trace, part: int, sample: int) -> tuple[np.uint64, np.uint64
 
 
 @tight_kernel
-def _gather(trace: Trace, parts: int, image: np.ndarray) -> float:
+def _gather(trace: Trace, parts: int, image: np.ndarray) -> np.float32:
     total, w = _f32(0), trace.weights
     for part in range(parts):
         for i in range(np.uint64(trace.parts[part, 0]), np.uint64(trace.parts[part + 1, 0])):

@@ -57,7 +57,7 @@ def _model(data: dict[str, Any]) -> Model:
     setting = data["setting"]
     setting |= {"resolution": Resolution(**setting["resolution"]), "fov": Fov(**setting["fov"])}
     prior = data["prior"] and Prior(np.array(data["prior"][0], np.float32), float(data["prior"][1]))
-    parts = {
+    parts: dict[str, Any] = {
         "setting": Setting(**setting),
         "delay": tuple(Lifetime(**part) for part in data["delay"]),
         "spectra": Spectra(*np.array(data["spectra"], np.float64).reshape(len(Spectra._fields), len(ENERGY_KEV))),
@@ -69,7 +69,7 @@ def _model(data: dict[str, Any]) -> Model:
 
 
 def _checked(model: Model) -> Model:
-    positive = [*model.spectra, model.shares, model.normalisers, *(model.prior or ())]
+    positive: list[Any] = [*model.spectra, model.shares, model.normalisers, *(model.prior or ())]
     sound = all(np.isfinite(part).all() and np.greater(part, 0).all() for part in positive)
     if (
         not sound

@@ -64,9 +64,10 @@ class Record:
                     f"{path}: written by mplor {data['mplor_version']} in format {data['format_version']}, and "
                     f"this release reads up to format {FORMAT_VERSION}; upgrade mplor"
                 )
-            known = {entry.name: data[entry.name] for entry in fields(cls) if entry.name in data}
+            known: dict[str, Any] = {entry.name: data[entry.name] for entry in fields(cls) if entry.name in data}
             spans = [Span(**{entry.name: span[entry.name] for entry in fields(Span)}) for span in data["acquisitions"]]
-            return cls(**known | {"acquisitions": spans, "counts": Counter(data["counts"])})
+            known.update(acquisitions=spans, counts=Counter(data["counts"]))
+            return cls(**known)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path}: its mplor record is damaged ({error}); make the file again") from error
 

@@ -103,7 +103,7 @@ class RootFile:
 
     def _tree_names(self) -> list[str]:
         """Without cycles: reading a name gives its highest."""
-        names = {}
+        names: dict[str, None] = {}
         for count, (name, kind) in enumerate(self._directory.iterclassnames()):
             if count > _MOST_KEYS:
                 raise ValueError("its folders have no end")

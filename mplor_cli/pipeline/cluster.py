@@ -47,7 +47,7 @@ def connect(settings: Cluster, stack: ExitStack) -> Any:
     try:
         import distributed
 
-        target = settings.scheduler or stack.enter_context(batch_cluster(settings))
+        target: Any = settings.scheduler or stack.enter_context(batch_cluster(settings))
     except ImportError as error:
         raise MplorError("a cluster needs Dask; run pip install distributed dask-jobqueue") from error
     try:

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
     """Photons 1 and 2 are the chosen LOR, which is the first candidate."""
     correct = accuracy.correct_candidates(triples, config.evaluate)
     possible = correct.any(axis=1)
-    marks = {"triples": np.ones(len(possible)), "possible": possible}
+    marks = {"triples": np.ones(rows(triples)), "possible": possible}
     marks["benchmark"] = benchmark_accepts(Candidates(hits_of(triples), config))
     if accepted:
         marks |= {"assigned": marks["triples"], "assigned_possible": possible, "correct": correct[:, 0]}
@@ -136,7 +137,7 @@ def _evaluate_image(job: Job, outputs: Outputs | None, folder: Path) -> Summary:
         raise ConfigError(
             f"{job.only_path}: judging an image needs a phantom with a background; pass --set phantom=heterogeneity"
         )
-    tracer = volume.record.job.get("tracer", "isotope") if volume.record else "isotope"
+    tracer: Any = volume.record.job.get("tracer", "isotope") if volume.record else "isotope"
     regions = Regions(config.phantom, volume.centres_mm())
     if not volume.values[regions.background].sum() > 0:
         raise InputError(

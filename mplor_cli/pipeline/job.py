@@ -33,7 +33,8 @@ def natural_key(path: Path) -> list[Any]:
 def expand(inputs: Inputs) -> list[Path]:
     """The files that names and patterns stand for. A name that exists is never a pattern."""
     paths: list[Path] = []
-    for name in map(os.fspath, [inputs] if isinstance(inputs, str | os.PathLike) else inputs):
+    for given in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        name = os.fspath(given)
         matches = [name] if os.path.exists(name) else glob.glob(os.path.expanduser(name), recursive=True)
         if not matches:
             raise InputError(f"{name}: no such file; check the path")

@@ -136,7 +136,8 @@ class Sorter:
         return starts
 
     def _in_doubles_window(self, singles: Table, pairs: np.ndarray) -> np.ndarray:
-        return in_energy_window(singles["energy"][pairs], self._settings.doubles_energy_window_kev).all(axis=1)
+        inside = in_energy_window(singles["energy"][pairs], self._settings.doubles_energy_window_kev)
+        return inside[:, 0] & inside[:, 1]
 
     def _groups(self, singles: Table, starts: np.ndarray) -> dict[str, np.ndarray]:
         """The rows of the doubles and of the triples."""

@@ -106,7 +106,8 @@ def configured_scan(config: Config) -> Scan:
 
 def simulate_slice(world: World, part: Slice) -> Table:
     """Singles in GATE 9's layout, decay by decay."""
-    deposits, chunks = np.zeros((MOST_MODULES_HIT, 6)), []
+    deposits = np.zeros((MOST_MODULES_HIT, 6))
+    chunks: list[np.ndarray] = []
     decay, stop = part.first_decay, part.first_decay + part.decays
     while decay < stop or not chunks:
         output = np.empty((_BUFFER_ROWS, len(OUTPUT)))

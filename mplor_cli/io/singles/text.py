@@ -104,9 +104,9 @@ def _parse(path: Path, batch: list[Line], dtype: np.dtype, dialect: _Dialect) ->
 
 
 def _fault(fields: list[str], dtype: np.dtype) -> str:
-    if len(fields) != len(dtype):
+    if len(fields) != len(dtype.names or ()):
         return (
-            f"{len(fields)} columns where the first row has {len(dtype)}; "
+            f"{len(fields)} columns where the first row has {len(dtype.names or ())}; "
             "mend or remove the line (a killed job cuts the last one)"
         )
     for field, name in zip(fields, dtype.names or (), strict=True):
@@ -149,7 +149,7 @@ def probe_text(path: Path, settings: Input, scratch: Path) -> Source:
     dtype = _columns(path, dialect.split(first[1]), titles, dialect, settings)
     repeated = {text for _, text in titles}
     data = (line for line in itertools.chain([first], lines) if line[1][0] != "#" and line[1] not in repeated)
-    rows, digits = 0, {}
+    rows, digits = 0, dict[str, int]()
     with tempfile.NamedTemporaryFile(prefix="text-", dir=scratch, delete=False) as packed:
         while batch := list(itertools.islice(data, _BATCH_LINES)):
             packed.write(_parse(path, batch, dtype, dialect).tobytes())
