@@ -54,6 +54,11 @@ class Isotope(Section):
         return max(self.lines, key=lambda line: line.per_positron).energy_kev
 
     @property
+    def triple_yield(self) -> float:
+        """The share of decays with a positron and a prompt gamma, at most."""
+        return self.positron_fraction * min(sum(line.per_positron for line in self.lines), 1)
+
+    @property
     def floor_kev(self) -> float | None:
         """The paper holds the prompt gamma's energy density constant below this."""
         return self.gamma_floor_kev or (HIGH_LINE_FLOOR_KEV if self.main_line_kev > HIGH_LINE_KEV else None)

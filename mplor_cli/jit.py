@@ -73,9 +73,9 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
-def strict_tight_kernel(function: Function) -> Function:
-    """As `kernel`, for a loop that makes no arrays: it skips counting references to those it gets."""
-    return _compile(function, _nrt=False)
+def pasted_kernel(function: Function) -> Function:
+    """As `kernel`, for code that makes no arrays: it counts no references, and its callers absorb it."""
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def fast_kernel(function: Function) -> Function:
@@ -84,7 +84,7 @@ def fast_kernel(function: Function) -> Function:
 
 
 def tight_kernel(function: Function) -> Function:
-    """Both fast and tight."""
+    """As `fast_kernel`, for code that makes no arrays: it counts no references."""
     return _compile(function, fastmath=_FAST_MATH, _nrt=False)
 
 

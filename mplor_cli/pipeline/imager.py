@@ -197,8 +197,7 @@ class Imager:
         """The calibration's source. An isotope that seldom gives a triple gets more decays."""
         fov, ring_mm = self.config.fov, self.config.need_scanner("calibration").inner_radius_mm
         source = Shape(radius_mm=min(fov.radius_mm, ring_mm), length_mm=fov.length_mm + 2 * _RIM_MM)
-        useful = isotope.positron_fraction * min(sum(line.per_positron for line in isotope.lines), 1)
-        factor = min(1 / useful, _MOST_DECAYS_FACTOR) if useful else 0.25
+        factor = min(1 / isotope.triple_yield, _MOST_DECAYS_FACTOR) if isotope.triple_yield else 0.25
         return source, self.config.reconstruct.calibration_decays * factor / source.volume_ml
 
     def _calibration_scan(self, selection: Selection) -> Spool[Piece]:

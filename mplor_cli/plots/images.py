@@ -10,9 +10,11 @@ from matplotlib.patches import Circle
 from mplor_cli.imaging.grid import Grid
 from mplor_cli.phantoms import TRACERS, Phantom
 from mplor_cli.plots.style import COLOURS, figure, plain
+from mplor_cli.units import FWHM_PER_SIGMA
 
 #: The paper shows the central 5 mm.
 SLAB_MM = 5.0
+_DISPLAY_FWHM_MM = 6.0
 _OVERLAY_COLOURS = np.array([[1.0, 0.45, 0.0], [0.0, 0.55, 1.0]])
 
 
@@ -46,13 +48,17 @@ def slices_figure(image: np.ndarray, grid: Grid, title: str, unit: str) -> Figur
     core = (np.abs(z) <= 0.85 * z.max()) & (np.hypot(x, y) <= 0.92 * x.max() + grid.voxel_mm)
     smooth = gaussian_filter(image * core, 6 / grid.voxel_mm)
     spot_mm = grid.centres_mm()[np.unravel_index(np.argmax(smooth), image.shape)]
+    image = gaussian_filter(image, _DISPLAY_FWHM_MM / FWHM_PER_SIGMA / grid.voxel_mm)
     result, axes = figure(1, 3, 4.2, 4.0)
     top = _ceiling(slab(image, grid, 2, spot_mm[2]))
     for panel, axis, names in zip(axes[0], (2, 1, 0), ("xy", "xz", "yz"), strict=True):
         shown = _show(panel, slab(image, grid, axis, spot_mm[axis]), grid, names, top)
         panel.set_title(f"{'xyz'[axis]} = {spot_mm[axis]:.0f} mm")
     result.colorbar(shown, ax=axes, label=unit, shrink=0.8)
-    result.suptitle(f"{plain(title)}, {SLAB_MM:g} mm slabs through the hottest spot")
+    result.suptitle(
+        f"{plain(title)}, {SLAB_MM:g} mm slabs through the hottest spot, smoothed by {_DISPLAY_FWHM_MM:g} mm for "
+        "display"
+    )
     return result
 
 

@@ -1,13 +1,13 @@
 """Draw decays, emit their photons, and collect the singles."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from mplor_cli.jit import inlined, strict_tight_kernel
+from mplor_cli.jit import pasted_kernel
 from mplor_cli.rng import in_disc, stream, uniform
-from mplor_cli.simulation.transport import ENERGY, TIME, Vector, X, follow, isotropic, moved, turned
+from mplor_cli.simulation.sampling import Vector, exponential, isotropic, turned
+from mplor_cli.simulation.transport import ENERGY, TIME, X, follow, moved
 from mplor_cli.simulation.world import Medium, Ring, Sources
 from mplor_cli.units import ANNIHILATION_KEV, NON_COLLINEARITY_SIGMA_RAD
 
@@ -16,7 +16,7 @@ MOST_MODULES_HIT = 32
 OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
 
 
-@inlined
+@pasted_kernel
 def _pick(state: Any, up_to: np.ndarray, first: int) -> tuple[Any, int]:
     state, chance = uniform(state)
     while up_to[first] < chance:
@@ -24,7 +24,7 @@ def _pick(state: Any, up_to: np.ndarray, first: int) -> tuple[Any, int]:
     return state, first
 
 
-@strict_tight_kernel
+@pasted_kernel
 def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Vector]:
     radius, half = shapes[row, 3], shapes[row, 4]
     while True:
@@ -39,7 +39,7 @@ def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Vector]:
             )
 
 
-@strict_tight_kernel
+@pasted_kernel
 def positron_end(state: Any, origin: Vector, mean_mm: float) -> tuple[Any, Vector]:
     """An isotropic step whose length is Beta(2, 3), so at most 2.5 times its mean."""
     lowest, second = 1.0, 1.0
@@ -50,21 +50,21 @@ def positron_end(state: Any, origin: Vector, mean_mm: float) -> tuple[Any, Vecto
     return state, moved(origin, direction, 2.5 * mean_mm * second)
 
 
-@strict_tight_kernel
+@pasted_kernel
 def _annihilate(
     state: Any, sources: Sources, medium: Medium, ring: Ring, point: Vector, deposits: np.ndarray, count: int
 ) -> tuple[Any, int]:
     state, lifetime = _pick(state, sources.delay_up_to, 0)
-    state, chance = uniform(state)
-    delay_ps = -sources.delay_mean_ps[lifetime] * math.log(chance) if sources.delay_mean_ps[lifetime] else 0.0
+    state, lifetimes = exponential(state)
+    delay_ps = sources.delay_mean_ps[lifetime] * lifetimes
     state, direction = isotropic(state)
     state, count = follow(state, medium, ring, point, direction, ANNIHILATION_KEV, delay_ps, deposits, count)
-    state, chance = uniform(state)  # a Rayleigh angle, whose cosine is 1 - angle^2 / 2
-    state, opposite = turned(state, direction, -1 - NON_COLLINEARITY_SIGMA_RAD**2 * math.log(chance))
+    state, half_square = exponential(state)  # a Rayleigh angle, whose cosine is 1 - angle^2 / 2
+    state, opposite = turned(state, direction, NON_COLLINEARITY_SIGMA_RAD**2 * half_square - 1)
     return follow(state, medium, ring, point, opposite, ANNIHILATION_KEV, delay_ps, deposits, count)
 
 
-@strict_tight_kernel
+@pasted_kernel
 def run_decays(
     key: np.uint64,
     first: int,

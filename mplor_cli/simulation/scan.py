@@ -10,7 +10,7 @@ import numpy as np
 from mplor_cli import rng
 from mplor_cli.config.schema import Config, Lifetime
 from mplor_cli.errors import ConfigError
-from mplor_cli.events import POSITION, SOURCE_POSITION, Table
+from mplor_cli.events import POSITION, SOURCE_POSITION, Table, concat
 from mplor_cli.phantoms import TRACERS, Phantom
 from mplor_cli.scanners import Scanner
 from mplor_cli.simulation.decay import MOST_MODULES_HIT, OUTPUT, run_decays
@@ -19,7 +19,7 @@ from mplor_cli.units import ANNIHILATION_KEV, KEV_PER_MEV, PS_PER_S
 
 SLICE_DECAYS = 500_000
 MOST_DECAYS = 1e12
-_BUFFER_ROWS = 65_536
+_BUFFER_ROWS = 8192
 _EVENT_BITS = 31
 
 
@@ -106,21 +106,23 @@ def configured_scan(config: Config) -> Scan:
 
 def simulate_slice(world: World, part: Slice) -> Table:
     """Singles in GATE 9's layout, decay by decay."""
-    deposits = np.zeros((MOST_MODULES_HIT, 6))
-    chunks: list[np.ndarray] = []
-    decay, stop = part.first_decay, part.first_decay + part.decays
-    while decay < stop or not chunks:
-        output = np.empty((_BUFFER_ROWS, len(OUTPUT)))
+    deposits, output = np.zeros((MOST_MODULES_HIT, 6)), np.empty((_BUFFER_ROWS, len(OUTPUT)))
+    decay, stop, times_s = part.first_decay, part.first_decay + part.decays, _decay_times_s(world, part)
+    tables: list[Table] = []
+    while decay < stop or not tables:
         rows, decay = run_decays(world.key, decay, stop, world.sources, world.medium, world.ring, deposits, output)
-        chunks.append(output[:rows])
-    found = dict(zip(OUTPUT, np.concatenate(chunks).T, strict=True))
+        tables.append(_as_singles(dict(zip(OUTPUT, output[:rows].T, strict=True)), times_s, part.first_decay))
+    return concat(tables)
+
+
+def _as_singles(found: Table, times_s: np.ndarray, first_decay: int) -> Table:
     number = found["decay"].astype(np.int64)
     return {
         "runID": (number >> _EVENT_BITS).astype(np.int32),
         "eventID": (number & (2**_EVENT_BITS - 1)).astype(np.int32),
         "sourceID": found["source_id"].astype(np.int32),
         **{name: found[f"source_{axis}"].astype(np.float32) for name, axis in zip(SOURCE_POSITION, "xyz", strict=True)},
-        "time": _decay_times_s(world, part)[number - part.first_decay] + found["time_ps"] / PS_PER_S,
+        "time": times_s[number - first_decay] + found["time_ps"] / PS_PER_S,
         "energy": (found["energy_kev"] / KEV_PER_MEV).astype(np.float32),
         **{name: found[axis].astype(np.float32) for name, axis in zip(POSITION, "xyz", strict=True)},
     }

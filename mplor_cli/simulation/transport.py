@@ -8,66 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.jit import inlined, strict_tight_kernel
-from mplor_cli.rng import in_disc, uniform
+from mplor_cli.jit import pasted_kernel
+from mplor_cli.rng import uniform
 from mplor_cli.simulation.materials import HIGHEST_KEV
-from mplor_cli.simulation.world import Medium, Ring
-from mplor_cli.units import ANNIHILATION_KEV, LIGHT_MM_PER_PS
+from mplor_cli.simulation.sampling import Vector, compton, exponential, turned
+from mplor_cli.simulation.world import Medium, Ring, bearing
+from mplor_cli.units import LIGHT_MM_PER_PS
 
-Vector = tuple[float, float, float]
 #: Photons below these are given up in water, and absorbed on the spot in a crystal.
 WATER_CUT_KEV, CRYSTAL_CUT_KEV = 80.0, 80.0
 #: The columns of a decay's deposits, one row for each module that was hit.
 MODULE, ENERGY, X, Y, Z, TIME = range(6)
 
 
-@inlined
+@pasted_kernel
 def moved(point: Vector, direction: Vector, distance: float) -> Vector:
     return point[0] + distance * direction[0], point[1] + distance * direction[1], point[2] + distance * direction[2]
 
 
-@strict_tight_kernel
-def isotropic(state: Any) -> tuple[Any, Vector]:
-    state, x, y, squared = in_disc(state)
-    scale = 2 * math.sqrt(1 - squared)
-    return state, (x * scale, y * scale, 1 - 2 * squared)
-
-
-@strict_tight_kernel
-def turned(state: Any, direction: Vector, cosine: float) -> tuple[Any, Vector]:
-    """A direction at this angle from the old one, with a random azimuth."""
-    state, a, b, squared = in_disc(state)
-    scale = math.sqrt(max(1 - cosine * cosine, 0.0) / squared)
-    a, b = a * scale, b * scale
-    x, y, z = direction
-    sign = 1.0 if z >= 0 else -1.0  # an orthonormal basis with no singular case (Duff et al., 2017)
-    k = -1 / (sign + z)
-    return state, (
-        cosine * x + a * (1 + sign * x * x * k) + b * x * y * k,
-        cosine * y + a * sign * x * y * k + b * (sign + y * y * k),
-        cosine * z - a * sign * x - b * y,
-    )
-
-
-@strict_tight_kernel
-def compton(state: Any, energy_kev: float) -> tuple[Any, float, float]:
-    """The scattered photon's energy and the angle's cosine, from Klein-Nishina by Kahn's method."""
-    k = energy_kev / ANNIHILATION_KEV
-    while True:
-        state, branch = uniform(state)
-        state, place = uniform(state)
-        state, test = uniform(state)
-        if branch * (9 + 2 * k) <= 1 + 2 * k:
-            ratio = 1 + 2 * k * place
-            accepted = test * ratio * ratio <= 4 * (ratio - 1)
-        else:
-            ratio = (1 + 2 * k) / (1 + 2 * k * place)
-            accepted = 2 * test <= (1 - (ratio - 1) / k) ** 2 + 1 / ratio
-        if accepted:
-            return state, energy_kev / ratio, 1 - (ratio - 1) / k
-
-
-@inlined
+@pasted_kernel
 def _density(medium: Medium, point: Vector) -> float:
     for row in range(len(medium.shapes)):
         x, y, z = point[0] - medium.shapes[row, 0], point[1] - medium.shapes[row, 1], point[2] - medium.shapes[row, 2]
@@ -83,7 +42,7 @@ def _density(medium: Medium, point: Vector) -> float:
     return float(medium.density[int(i), int(j), int(k)]) if 0 <= i < nx and 0 <= j < ny and 0 <= k < nz else 0.0
 
 
-@strict_tight_kernel
+@pasted_kernel
 def through_water(
     state: Any, medium: Medium, point: Vector, direction: Vector, energy_kev: float
 ) -> tuple[Any, Vector, Vector, float, float]:
@@ -91,13 +50,13 @@ def through_water(
     path_mm, flight_mm = 0.0, 0.0
     while medium.densest > 0:
         row = min(int(energy_kev), HIGHEST_KEV)
-        state, chance = uniform(state)
-        flight_mm -= math.log(chance) / (medium.coefficients[0, row] * medium.densest)
+        state, free_paths = exponential(state)
+        flight_mm += free_paths / (medium.coefficients[0, row] * medium.densest)
         here = moved(point, direction, flight_mm)
         if here[0] ** 2 + here[1] ** 2 > medium.radius_mm**2 or abs(here[2]) > medium.half_length_mm:
             break
         state, chance = uniform(state)
-        collides = _density(medium, here) / medium.densest
+        chance, collides = chance * medium.densest, _density(medium, here)
         if chance < collides:
             state, scattered_kev, cosine = compton(state, energy_kev)
             if chance < collides * medium.coefficients[1, row] or scattered_kev < WATER_CUT_KEV:
@@ -107,7 +66,7 @@ def through_water(
     return state, point, direction, energy_kev, path_mm
 
 
-@inlined
+@pasted_kernel
 def _across_bore_mm(ring: Ring, point: Vector, direction: Vector) -> float:
     """How far a photon flies before it can meet a module: zero unless it is inside the bore."""
     gap = ring.inner_mm**2 - point[0] ** 2 - point[1] ** 2
@@ -118,27 +77,22 @@ def _across_bore_mm(ring: Ring, point: Vector, direction: Vector) -> float:
     return (math.sqrt(outward * outward + across * gap) - outward) / across
 
 
-@inlined
-def _module_at(ring: Ring, point: Vector, guess: int) -> tuple[int, int]:
-    """The sector at a point, and its module's number or -1 in a gap."""
-    sector, sectors = guess, len(ring.cos)
-    for attempt in range(2):
-        deep = point[0] * ring.cos[sector] + point[1] * ring.sin[sector] - ring.inner_mm
-        if (
-            0 <= deep <= ring.depth_mm
-            and abs(point[1] * ring.cos[sector] - point[0] * ring.sin[sector]) <= ring.half_width_mm
-        ):
-            along = int((point[2] + ring.half_length_mm) / ring.ring_pitch_mm)
-            inside = 0 <= point[2] + ring.half_length_mm <= along * ring.ring_pitch_mm + ring.module_length_mm
-            return sector, sector + sectors * along if inside and point[2] < ring.half_length_mm else -1
-        if attempt == 0:
-            sector = (
-                math.floor((math.atan2(point[1], point[0]) - ring.first_rad) * sectors / (2 * math.pi) + 0.5) % sectors
-            )
-    return sector, -1
+@pasted_kernel
+def _module_at(ring: Ring, point: Vector) -> int:
+    """The number of the module at a point, or -1 in a gap."""
+    x, y, along_mm = point[0], point[1], point[2] + ring.half_length_mm
+    sector = ring.sector_by_bearing[np.uint32(bearing(x, y) * (len(ring.sector_by_bearing) - 1))]
+    if y * ring.cos[sector] - x * ring.sin[sector] > ring.half_width_mm:  # the table errs towards the last one
+        sector = sector + 1 if sector + 1 < len(ring.cos) else 0
+    deep_mm = x * ring.cos[sector] + y * ring.sin[sector] - ring.inner_mm
+    aside_mm = y * ring.cos[sector] - x * ring.sin[sector]
+    axial = int(along_mm / ring.ring_pitch_mm)
+    inside = (deep_mm >= 0) & (deep_mm <= ring.depth_mm) & (abs(aside_mm) <= ring.half_width_mm)
+    inside &= (abs(point[2]) < ring.half_length_mm) & (along_mm <= axial * ring.ring_pitch_mm + ring.module_length_mm)
+    return sector + len(ring.cos) * axial if inside else -1
 
 
-@inlined
+@pasted_kernel
 def _deposit(deposits: np.ndarray, count: int, module: int, point: Vector, energy_kev: float, time_ps: float) -> int:
     """Add a hit to its module's energy sum, centroid and earliest time."""
     row = 0
@@ -156,7 +110,7 @@ def _deposit(deposits: np.ndarray, count: int, module: int, point: Vector, energ
     return max(count, row + 1)
 
 
-@strict_tight_kernel
+@pasted_kernel
 def follow(
     state: Any,
     medium: Medium,
@@ -170,19 +124,19 @@ def follow(
 ) -> tuple[Any, int]:
     """One photon from its birth. Returns the state and the new number of rows in `deposits`."""
     state, point, direction, energy_kev, path_mm = through_water(state, medium, point, direction, energy_kev)
-    outer_mm2, sector = (ring.inner_mm + ring.depth_mm) ** 2 + ring.half_width_mm**2, 0
+    outer_mm2 = (ring.inner_mm + ring.depth_mm) ** 2 + ring.half_width_mm**2
     while energy_kev > 0:
         step_mm = _across_bore_mm(ring, point, direction)
         z_mm = point[2] + step_mm * direction[2]
         if abs(z_mm) > ring.half_length_mm and z_mm * direction[2] >= 0:
             break
         row = min(int(energy_kev), HIGHEST_KEV)
-        state, chance = uniform(state)
-        step_mm -= math.log(chance) / ring.coefficients[0, row]
+        state, free_paths = exponential(state)
+        step_mm += free_paths / ring.coefficients[0, row]
         point, path_mm = moved(point, direction, step_mm), path_mm + step_mm
         if point[0] ** 2 + point[1] ** 2 > outer_mm2:
             break
-        sector, module = _module_at(ring, point, sector)
+        module = _module_at(ring, point)
         if module >= 0:
             state, chance = uniform(state)
             left_kev = 0.0

@@ -8,7 +8,9 @@ import numpy as np
 
 from mplor_cli.config.schema import Lifetime
 from mplor_cli.isotopes import DISPLACEMENT_PER_RANGE, Isotope
+from mplor_cli.jit import pasted_kernel
 from mplor_cli.phantoms import Shape
+from mplor_cli.physics.response import sector_of
 from mplor_cli.scanners import Scanner
 from mplor_cli.simulation.materials import coefficients
 
@@ -51,7 +53,7 @@ class Medium(NamedTuple):
 class Ring(NamedTuple):
     cos: np.ndarray
     sin: np.ndarray
-    first_rad: float
+    sector_by_bearing: np.ndarray  # the sector at the start of each equal step of `bearing`
     inner_mm: float
     depth_mm: float
     half_width_mm: float
@@ -61,6 +63,18 @@ class Ring(NamedTuple):
     coefficients: np.ndarray  # of crystal and gaps, mixed
     low_kev: float
     high_kev: float
+
+
+@pasted_kernel
+def bearing(x: float, y: float) -> float:
+    """Rises from 0 to 1 with the azimuth from -180 degrees, and costs less."""
+    return 0.5 + math.copysign(1 - x / (abs(x) + abs(y) + 1e-30), y) / 4
+
+
+def _sector_table(scanner: Scanner) -> np.ndarray:
+    turn = np.linspace(-2, 2, 16 * scanner.modules + 1)
+    x = 1 - np.abs(turn)
+    return sector_of(x, np.copysign(1 - np.abs(x), turn), scanner.modules, scanner.first_module_deg)
 
 
 def shape_rows(shapes: Sequence[Shape]) -> np.ndarray:
@@ -140,4 +154,6 @@ def ring_of(scanner: Scanner, window_kev: tuple[float, float]) -> Ring:
         scanner.length_mm / 2,
     )
     mixed = coefficients(scanner.material) * [[scanner.fill], [1.0]]
-    return Ring(np.cos(angles), np.sin(angles), float(angles[0]), *map(float, sizes_mm), mixed, *map(float, window_kev))  # type: ignore[call-arg, arg-type]
+    return Ring(
+        np.cos(angles), np.sin(angles), _sector_table(scanner), *map(float, sizes_mm), mixed, *map(float, window_kev)
+    )  # type: ignore[call-arg, arg-type]

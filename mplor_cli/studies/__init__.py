@@ -1,0 +1,1 @@
+"""The paper's studies: sweeps, the bootstrap, and their reports."""

@@ -1,0 +1,85 @@
+"""Where a study's singles come from: the user's files, or the simulation."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mplor_cli.config.loader import changed
+from mplor_cli.config.schema import Assign, Config
+from mplor_cli.errors import ConfigError, listed, log
+from mplor_cli.events import Piece
+from mplor_cli.io.atomic import Outputs
+from mplor_cli.io.record import Record
+from mplor_cli.isotopes import Isotope, tabulated
+from mplor_cli.pipeline.inputs import open_singles
+from mplor_cli.pipeline.job import Job
+from mplor_cli.pipeline.simulating import simulated_singles
+from mplor_cli.pipeline.steps import singles_stream
+from mplor_cli.pipeline.workers import Workers
+from mplor_cli.simulation.scan import configured_scan
+
+_NAME = re.compile(r"(?<![a-z])[a-z]{1,2}-?\d{2,3}m?(?![a-z\d])")
+
+
+def _emitter_named_in(path: Path) -> Isotope | None:
+    for word in _NAME.findall(path.stem.lower()):
+        try:
+            if tabulated(word).lines:
+                return tabulated(word)
+        except ValueError:
+            continue
+    return None
+
+
+def method_settings(settings: Assign, method: str) -> Assign:
+    """The config's `assign` under another method, without the keys that this one cannot take."""
+    update: dict[str, object] = {"method": method.removesuffix("-self")}
+    if not method.startswith("physical"):
+        update |= {"model": None, "min_true_probability": None, "prior": "uniform"}
+    if method == "physical-self":
+        update["prior"] = "self"
+    if method == "benchmark":
+        update["min_posterior"] = None
+    return settings.model_copy(update=update)
+
+
+@dataclass(frozen=True)
+class Context:
+    job: Job
+    outputs: Outputs
+    workers: Workers
+    record: Record
+
+    @property
+    def config(self) -> Config:
+        return self.job.config
+
+    def by_isotope(self) -> list[tuple[Config, list[Path]]]:
+        """A config for each isotope, and its files; none if the study simulates.
+
+        `isotope` decides if it is set. Otherwise each file's name must hold one of `study.isotopes`.
+        """
+        config = self.config
+        isotopes = [config.isotope] if config.isotope else list(config.study.isotopes) or [config.need_isotope()]
+        files: dict[str, list[Path]] = {isotope.name: [] for isotope in isotopes}
+        for path in self.job.paths:
+            named = _emitter_named_in(path)
+            if len(isotopes) == 1 and named is not None and named.name not in files:
+                log.warning(f"{path}: its name says {named.name}, but it is taken as {isotopes[0].name}")
+            name = isotopes[0].name if len(isotopes) == 1 else named and named.name
+            if name is None or name not in files:
+                raise ConfigError(f"{path}: its name shows none of study.isotopes ({listed(files)}); set isotope")
+            files[name].append(path)
+        wanted = [isotope for isotope in isotopes if files[isotope.name] or not self.job.paths]
+        return [(changed(config, {"isotope": isotope.model_dump()}), files[isotope.name]) for isotope in wanted]
+
+    def grouped(self, config: Config, paths: list[Path], blurs: bool) -> tuple[Iterator[Piece], Record]:
+        """Doubles and triples from these files, or with none from the scan that `config` describes."""
+        job = Job("study", paths, config, replace(self.job.options, force=True))
+        if paths:
+            singles = open_singles(job, self.outputs.scratch, self.workers, groups=True, blurs=blurs)
+        else:
+            singles = simulated_singles(configured_scan(config))
+        self.record.inputs += singles.inputs
+        return singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)

@@ -1,0 +1,173 @@
+"""The paper's phantom study: CRC and XR under each method, and then the two tracers apart."""
+
+import itertools
+from typing import NamedTuple
+
+from mplor_cli.config.loader import changed
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import ConfigError
+from mplor_cli.imaging.merit import Regions
+from mplor_cli.physics.assignment import check_assignable
+from mplor_cli.pipeline import published
+from mplor_cli.pipeline.imager import Imager
+from mplor_cli.pipeline.simulating import with_simulation_defaults
+from mplor_cli.pipeline.summaries import why_no_randoms
+from mplor_cli.pipeline.tracers import ListMode
+from mplor_cli.plots.images import layout_figure, panels_figure
+from mplor_cli.studies.bootstrap import Measured, bootstrap, paired_interval
+from mplor_cli.studies.context import Context
+from mplor_cli.studies.report import Report, Row
+from mplor_cli.studies.scans import Scan
+from mplor_cli.studies.unmixing import Unmixing
+
+_LEAST_FOR_INTERVALS = 10
+
+
+class Variant(NamedTuple):
+    """How the triples become an image. The defaults are the paper's."""
+
+    method: str
+    randoms: bool = False
+    all_lors: bool = False
+    good_only: bool = False
+
+    def __str__(self) -> str:
+        marks = (", randoms modelled", ", all LORs", ", good triples only (by the truth)")
+        return self.method + "".join(mark for mark, on in zip(marks, self[1:], strict=True) if on)
+
+
+def _variants(config: Config, scan: Scan) -> dict[Variant, Variant | None]:
+    """Each with the one that it changes a single thing of; None for the paper's own."""
+    variants: dict[Variant, Variant | None] = dict.fromkeys(map(Variant, config.study.methods))
+    for method in (name for name in config.study.methods if name in ("mle", "physical")):
+        corrected = Variant(method, randoms=config.reconstruct.randoms and why_no_randoms(scan.record) is None)
+        variants.setdefault(corrected, Variant(method))
+        variants[corrected._replace(all_lors=True)] = corrected
+        if scan.has_truth and method == "mle":
+            variants[Variant(method, good_only=True)] = corrected
+    return variants
+
+
+def _measure(variant: Variant, config: Config, scan: Scan, imager: Imager, regions: Regions) -> Measured:
+    settings = {
+        "reconstruct.randoms": variant.randoms,
+        "reconstruct.candidates": "all" if variant.all_lors else "chosen",
+    }
+    events = ListMode(scan.listmode(config, variant.method), changed(config, settings), imager, variant.good_only)
+    return bootstrap(lambda batch: [events.decays(batch)], ["isotope"], regions, config.study.bootstrap, config.seed)[0]
+
+
+def conduct(context: Context) -> Report:
+    groups = [(with_simulation_defaults(config, "heterogeneity"), paths) for config, paths in context.by_isotope()]
+    first = groups[0][0]
+    if first.phantom is None or first.phantom.background is None or not first.phantom.rois:
+        raise ConfigError("study phantom needs a phantom with rois and a background, such as heterogeneity")
+    for config, _ in groups:
+        check_assignable(config)
+    imager = Imager(first, context.outputs.scratch, context.workers, context.job.options)
+    regions, settings = Regions(first.phantom, imager.grid.centres_mm()), first.reconstruct
+    unmixing, results, kept = Unmixing(context, imager, regions), {}, []
+    for config, paths in groups:
+        scan, name = Scan(context, config, paths, config.study.unmix), config.need_isotope().name
+        kept += [_kept(name, method, scan, config) for method in config.study.methods]
+        variants = _variants(config, scan)
+        results[name] = {
+            variant: (_measure(variant, config, scan, imager, regions), base) for variant, base in variants.items()
+        }
+        if config.study.unmix:
+            unmixing.add(config, scan, simulated=not paths)
+        scan.discard()
+    report = Report(
+        "Images of the phantom",
+        f"{first.resolution}; "
+        f"{settings.iterations} iterations of {settings.subsets} subsets, {settings.voxel_mm:g} mm voxels; "
+        f"{first.study.bootstrap} bootstrap replicates. The uncertainty of a figure is the bootstrap's standard "
+        "deviation "
+        "(sd). The paper prints that over the root of the number of replicates (sem).",
+    )
+    report.figure(
+        "layout",
+        "The phantom",
+        "Concentrations at z = 0, and the ROIs.",
+        layout_figure(first.phantom, imager.grid, ["prompt-gamma emitter", first.pure_isotope.name]),
+    )
+    report.table("events", "Events kept", "The config's thresholds apply to every method.", kept)
+    _add_merits(report, results, first, regions)
+    slices = {
+        name: {
+            str(v): imager.smoothed(m.image, settings.post_filter_fwhm_mm)
+            for v, (m, base) in own.items()
+            if base is None
+        }
+        for name, own in results.items()
+    }
+    report.figure("slices", "The central 5 mm", "Each image has its own scale.", panels_figure(slices, imager.grid))
+    unmixing.add_to(report)
+    return report
+
+
+def _kept(name: str, method: str, scan: Scan, config: Config) -> Row:
+    summary = scan.summaries[scan.listmode(config, method)]
+    return {
+        "isotope": name,
+        "method": method,
+        "decays": scan.record.inputs[0].get("decays"),
+        **{key: summary[key] for key in ("singles", "doubles", "triples", "assigned")},
+        "estimated_randoms_assigned": summary.get("estimated_randoms", {}).get("assigned"),
+    }
+
+
+def _add_merits(
+    report: Report, results: dict[str, dict[Variant, tuple[Measured, Variant | None]]], config: Config, regions: Regions
+) -> None:
+    merits, wide, pairs, flat = [], [], [], []
+    is_papers = config.phantom is not None and config.phantom.name == "heterogeneity"
+    for isotope, own in results.items():
+        for variant, (measured, _) in own.items():
+            labels = {"isotope": isotope, "method": str(variant)}
+            paper = dict(
+                zip(
+                    published.MERIT_NAMES,
+                    published.MERIT.get((isotope, str(variant)), ()) if is_papers else (),
+                    strict=False,
+                )
+            )
+            rows = [labels | measured.row(name) | {"paper": paper.get(name)} for name in measured.figures]
+            merits += rows
+            wide.append(labels | {row["figure"]: _with_error(row) for row in rows})
+            flat.append(labels | {name: float(value) for name, value in regions.flatness(measured.image).items()})
+            report.headlines.setdefault(isotope, {})[str(variant)] = {
+                row["figure"]: round(float(row["value"]), 3) for row in rows
+            }
+        plain = [variant for variant, (_, base) in own.items() if base is None]
+        compared = [(b, a) for a, b in itertools.combinations(plain, 2)] + [
+            (v, base) for v, (_, base) in own.items() if base
+        ]
+        for one, other in compared if config.study.bootstrap >= _LEAST_FOR_INTERVALS else []:
+            for name, values in own[one][0].figures.items():
+                pairs.append(
+                    {"isotope": isotope, "method": str(one), "minus": str(other), "figure": name}
+                    | paired_interval(values, own[other][0].figures[name])
+                )
+    report.table(
+        "table_4",
+        "CRC and XR of the triples' image (Table 4)",
+        "Value ± bootstrap sd, with the paper's in brackets. A method's name alone means the paper's way: the "
+        "chosen LOR, and no model of the randoms. The paper's I-124 source started the gamma and the positron "
+        "apart, so its figures are context.",
+        wide,
+    )
+    report.table("merit", "", "", merits)
+    report.table("flatness", "Flatness", "Ratios of background zones, which are one in a flat image.", flat)
+    report.table(
+        "significant",
+        "Differences that are significant",
+        "The paired 95% intervals that exclude zero. intervals.csv has them all.",
+        [row for row in pairs if row["significant"]],
+    )
+    report.table("intervals", "", "", pairs)
+
+
+def _with_error(row: Row) -> str:
+    spread = f" ± {row['bootstrap_sd']:.3f}" if row["bootstrap_sd"] >= 0 else ""
+    return f"{row['value']:.3f}{spread}" + ("" if row["paper"] is None else f" [{row['paper']:.3f}]")

@@ -1,0 +1,138 @@
+"""A study's tables and figures, written as CSV, JSON, PNG and one HTML page."""
+
+import base64
+import csv
+import html
+import io
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mplor_cli.events import Summary
+from mplor_cli.io.atomic import Outputs
+from mplor_cli.io.record import Record
+
+Row = dict[str, Any]
+PAGE, DATA = "report.html", "summary.json"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 72rem; margin: 2rem auto;
+  padding: 0 1rem; }
+h2 { margin-top: 2.2rem; font-size: 1.2rem; } p { max-width: 50rem; } img { max-width: 100%; }
+div { overflow-x: auto; } table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem; }
+th, td { padding: .2rem .6rem; border-bottom: 1px solid #ddd; text-align: right; } td { white-space: nowrap; }
+th { border-bottom: 2px solid #555; vertical-align: bottom; } .text { text-align: left; }
+tbody tr:nth-child(even) { background: #f6f6f6; } pre { overflow-x: auto; font-size: .8rem; }
+"""
+
+
+class _Section(NamedTuple):
+    name: str
+    title: str
+    text: str
+    rows: list[Row] | None = None
+    png: bytes | None = None
+
+
+@dataclass
+class Report:
+    title: str
+    introduction: str
+    headlines: Summary = field(default_factory=dict)
+    sections: list[_Section] = field(default_factory=list)
+
+    def table(self, name: str, title: str, text: str, rows: list[Row]) -> None:
+        """A table with no title goes into its CSV file only."""
+        if rows:
+            self.sections.append(_Section(name, title, text, _finite(rows)))
+
+    def figure(self, name: str, title: str, text: str, figure: Any) -> None:
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png")
+        self.sections.append(_Section(name, title, text, png=picture.getvalue()))
+
+    def write(self, folder: Path, outputs: Outputs, record: Record) -> Summary:
+        """`outputs` must already know PAGE and DATA."""
+        files = {
+            folder / f"{section.name}.{'png' if section.png else 'csv'}": section.png or _csv(section.rows or [])
+            for section in self.sections
+        }
+        outputs.announce(files)
+        tables = {section.name: section.rows for section in self.sections if section.rows and section.title}
+        headlines = _finite(self.headlines)
+        files[folder / DATA] = json.dumps(headlines | {"tables": tables, "record": record.as_dict()}, indent=1).encode()
+        files[folder / PAGE] = self._page(record).encode(errors="replace")
+        for path, content in files.items():
+            outputs.stage(path).write_bytes(content)
+        return {**headlines, "report": str(folder / PAGE)}
+
+    def _page(self, record: Record) -> str:
+        parts = [f"<h1>{html.escape(self.title)}</h1><p>{html.escape(self.introduction)}</p>"]
+        for name, title, text, rows, png in self.sections:
+            if title:
+                parts.append(f'<h2 id="{name}">{html.escape(title)}</h2><p>{html.escape(text)}</p>')
+            if title and rows:
+                parts.append(_html_table(rows))
+            if png:
+                parts.append(
+                    f'<img alt="{html.escape(title)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+                )
+        made = html.escape(json.dumps({"inputs": record.inputs, "config": record.config}, indent=1))
+        parts.append(
+            f"<h2>Made by mplor {record.mplor_version}</h2><details><summary>Inputs and "
+            f"config</summary><pre>{made}</pre></details>"
+        )
+        head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{html.escape(self.title)}</title>'
+        body = "\n".join(parts)
+        return f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n'
+
+
+def _finite(value: Any) -> Any:
+    """Plain numbers, with None for what could not be measured."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _columns(rows: list[Row]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def _csv(rows: list[Row]) -> bytes:
+    def cell(value: Any) -> Any:
+        """A spreadsheet would run text that starts like a formula."""
+        return f"'{value}" if isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r") else value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(_columns(rows))
+    writer.writerows([cell(row.get(name)) for name in _columns(rows)] for row in rows)
+    return text.getvalue().encode(errors="replace")
+
+
+def _shown(name: str, value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "", True: "yes", False: "no"}[value]
+    if isinstance(value, float):
+        setting = name.endswith(("_mm", "_ps", "fwhm_percent", "weight", "threshold"))
+        return (
+            f"{value:g}"
+            if setting
+            else f"{value:,.0f}"
+            if abs(value) >= 1000
+            else f"{value:.{2 if 'percent' in name else 3}f}"
+        )
+    return f"{value:,}" if isinstance(value, int) else html.escape(str(value))
+
+
+def _html_table(rows: list[Row]) -> str:
+    names = _columns(rows)
+    style = {name: ' class="text"' * any(isinstance(row.get(name), str) for row in rows) for name in names}
+    labels = {name: html.escape(name.replace("_percent", " %").replace("_", " ")) for name in names}
+    head = "".join(f"<th{style[name]}>{labels[name]}</th>" for name in names)
+    body = ("".join(f"<td{style[name]}>{_shown(name, row.get(name))}</td>" for name in names) for row in rows)
+    return f"<div><table><thead><tr>{head}</tr></thead><tbody>{''.join(f'<tr>{row}</tr>' for row in body)}</tbody></table></div>"

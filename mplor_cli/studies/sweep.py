@@ -1,0 +1,82 @@
+"""Run a function over every source and resolution, and average its rows."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mplor_cli.config.schema import Resolution
+from mplor_cli.pipeline.progress import progress_bar
+from mplor_cli.studies.context import Context
+from mplor_cli.studies.report import Row
+from mplor_cli.studies.sources import PointSource, resolution_at
+
+
+class Cell(NamedTuple):
+    source: PointSource
+    number: int
+    resolution: Resolution
+
+    @property
+    def labels(self) -> Row:
+        x_mm, y_mm, z_mm = self.source.position_mm or (None, None, None)
+        return {
+            "isotope": self.source.isotope,
+            "source": self.number,
+            "x_mm": x_mm,
+            "y_mm": y_mm,
+            "z_mm": z_mm,
+            "time_fwhm_ps": self.resolution.time_fwhm_ps,
+            "energy_fwhm_percent": self.resolution.energy_fwhm_percent,
+            "position_fwhm_mm": self.resolution.position_fwhm_mm[0],
+        }
+
+
+def sweep(
+    context: Context, sources: list[PointSource], widths_mm: Sequence[float], measure: Callable[[Cell], list[Row]]
+) -> list[Row]:
+    settings = context.config.study
+    grid = list(itertools.product(settings.time_fwhm_ps, settings.energy_fwhm_percent, widths_mm))
+    cells = [
+        Cell(source, number, resolution_at(source.config, *widths))
+        for number, source in enumerate(sources, start=1)
+        for widths in grid
+    ]
+    found: list[Row] = []
+    with progress_bar(context.job.options, "study", len(cells), "cells") as bar:
+        for cell, results in zip(cells, context.workers.map(measure, cells), strict=True):
+            found += [cell.labels | result for result in results]
+            bar.update()
+    return found
+
+
+def where(table: Iterable[Row], **wanted: Any) -> list[Row]:
+    return [row for row in table if all(row[name] == value for name, value in wanted.items())]
+
+
+def grouped(table: Iterable[Row], *names: str) -> dict[tuple[Any, ...], list[Row]]:
+    groups = defaultdict(list)
+    for row in table:
+        groups[tuple(row[name] for name in names)].append(row)
+    return dict(groups)
+
+
+def mean_of(table: Iterable[Row], name: str = "accuracy_percent") -> float:
+    values = [row[name] for row in table if row[name] is not None]
+    return float(np.mean(values)) if values else np.nan
+
+
+def deviation(values: Sequence[float] | np.ndarray) -> float:
+    return float(np.std(values, ddof=1)) if len(values) > 1 else np.nan
+
+
+def seed_error(table: list[Row], name: str = "accuracy_percent") -> float:
+    """The standard error of `mean_of`, from the spread between seeds."""
+    means = [mean_of(rows, name) for rows in grouped(table, "seed").values()]
+    return float(deviation(means) / np.sqrt(len(means)))
+
+
+def percent(part: float, whole: float) -> float | None:
+    return 100 * float(part) / float(whole) if whole else None

@@ -1,0 +1,155 @@
+"""The paper's appendix: what a threshold on the time log-probability keeps and removes."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mplor_cli.config.loader import changed
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import InputError, log
+from mplor_cli.events import COINCIDENCES, TRIPLES, Table, rows
+from mplor_cli.io.products import completed
+from mplor_cli.physics import accuracy
+from mplor_cli.physics.likelihood import time_log_probability
+from mplor_cli.pipeline import published
+from mplor_cli.pipeline.assigning import Assigner
+from mplor_cli.pipeline.evaluation import check_truth
+from mplor_cli.pipeline.simulating import with_simulation_defaults
+from mplor_cli.plots.style import COLOURS, figure
+from mplor_cli.studies.context import Context
+from mplor_cli.studies.report import Report, Row
+from mplor_cli.studies.sweep import grouped, percent
+
+_STEP, _STEPS = 0.25, 60
+_PAPER_THRESHOLD = 19.0
+#: The paper's three kinds class the LOR's two photons. The last two look at all three.
+_KINDS = (*accuracy.KINDS, "one_decay", "good")
+
+
+def _marks(listmode: Table, config: Config, label: str) -> np.ndarray:
+    """(kinds, n)"""
+    check_truth(set(listmode), config, True, label)
+    if "eventID1" not in listmode:
+        raise InputError(
+            f"{label}: has no event ids, so true and random triples cannot be told apart; have GATE write them"
+        )
+    pure = accuracy.from_pure_emitter(listmode, config.evaluate)
+    if pure is None and rows(listmode):
+        log.warning(
+            f"{label}: does not show which source is the pure emitter, so its pairs count as true; "
+            "set evaluate.pure_source_ids"
+        )
+    kind, one_decay = accuracy.candidate_kinds(listmode, pure)[:, 0], accuracy.same_decay(listmode).all(axis=1)
+    good = one_decay & accuracy.correct_candidates(listmode, config.evaluate)[:, 0]
+    return np.array([*(kind == index for index in range(len(accuracy.KINDS))), one_decay, good])
+
+
+def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
+    """A row for no threshold, and one for each step up to the highest that an event can pass."""
+    uncut = {
+        "assign.min_time_log_probability": None,
+        "assign.max_time_residual_sigma": None,
+        "coincide.delayed_windows": 0,
+    }
+    config = changed(config if paths else with_simulation_defaults(config, "heterogeneity"), uncut)
+    pieces, record = context.grouped(config, paths, blurs=True)
+    config, label = completed(config, record), str(paths[0]) if paths else "the simulation"
+    highest = float(time_log_probability(0.0, config.resolution, config.assign.time_log_probability == "full"))
+    thresholds = _STEP * (math.ceil(highest / _STEP) - np.arange(_STEPS, 0, -1))
+    counts = np.zeros((len(_KINDS), _STEPS + 1))
+    triples = (piece for piece in pieces if piece.tree == TRIPLES)
+    for tree, table in Assigner(config).assigned(triples, record, context.outputs.scratch, context.workers.cores):
+        if tree == COINCIDENCES:
+            passed = np.searchsorted(thresholds, table["timeLogProbability"], "right")
+            counts += [np.bincount(passed, marked, _STEPS + 1) for marked in _marks(table, config, label)]
+    if not counts.any():
+        raise InputError(f"{label}: no triple has a LOR in the FOV; check the input and fov")
+    kept = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
+    return [
+        {"isotope": config.need_isotope().name} | _row(threshold, highest, column, kept[:, 0], record.counts["triples"])
+        for threshold, column in zip([None, *thresholds.tolist()], kept.T, strict=True)
+    ]
+
+
+def _row(threshold: float | None, highest: float, kept: np.ndarray, uncut: np.ndarray, triples: int) -> Row:
+    total = kept[: len(accuracy.KINDS)].sum()
+    sigma = None if threshold is None else math.sqrt(2 * (highest - threshold))
+    row = {
+        "threshold": threshold,
+        "sigma_t": sigma,
+        "kept": int(total),
+        "kept_of_triples_percent": percent(total, triples),
+    }
+    row |= {f"{kind}_percent": percent(count, total) for kind, count in zip(_KINDS, kept, strict=True)}
+    row |= {
+        f"{kind}_removed_percent": percent(all_ - count, all_)
+        for kind, count, all_ in zip(_KINDS, kept, uncut, strict=True)
+    }
+    return row | {"noise_equivalent": kept[-1] ** 2 / max(total, 1)}
+
+
+def _figure(curves: list[Row]) -> Figure:
+    isotopes = grouped([row for row in curves if row["threshold"] is not None], "isotope")
+    result, axes = figure(len(isotopes), 4, 3.6, 3.2)
+    for (kept, shares, removed, merit), ((isotope,), table) in zip(axes, isotopes.items(), strict=True):
+        column = {name: np.array([row[name] for row in table], float) for name in table[0] if name != "isotope"}
+        kept.plot(column["threshold"], column["kept_of_triples_percent"], color="k")
+        merit.plot(column["threshold"], column["noise_equivalent"], color="k")
+        for kind, colour in zip(_KINDS, COLOURS, strict=False):
+            style = {
+                "color": colour,
+                "label": kind.replace("_", " "),
+                "linestyle": "-" if kind in accuracy.KINDS else "--",
+            }
+            shares.plot(column["threshold"], column[f"{kind}_percent"], **style)
+            removed.plot(column["threshold"], column[f"{kind}_removed_percent"], **style)
+        titles = ("triples kept (%)", "share of those kept (%)", "removed (%)", "good² / kept")
+        for axis, title in zip((kept, shares, removed, merit), titles, strict=True):
+            axis.set(title=f"{isotope}: {title}", xlabel="threshold")
+            axis.axvline(column["threshold"][np.argmax(column["noise_equivalent"])], color="0.6", linewidth=1)
+        removed.legend(fontsize=8)
+    return result
+
+
+def conduct(context: Context) -> Report:
+    report = Report(
+        "The threshold on the time log-probability",
+        "True, random and pure emitter class the chosen LOR's two photons, as the paper does. One decay means that all "
+        "three photons are of one decay, and good that the LOR also passes through it. The recommended threshold gives "
+        "the most noise-equivalent counts, good² / kept. It suits this activity and resolution; sigma_t carries over "
+        "to other resolutions as assign.max_time_residual_sigma.",
+        {"recommended": {}},
+    )
+    curves, chosen = [], []
+    for config, paths in context.by_isotope():
+        curves += (table := _curve(context, config, paths))
+        best, isotope = max(table, key=lambda row: row["noise_equivalent"]), table[0]["isotope"]
+        report.headlines["recommended"][isotope] = {
+            name: best[name] for name in ("threshold", "sigma_t", "kept_of_triples_percent", "good_percent")
+        }
+        marked = [
+            ("none", table[0]),
+            *(("the paper's", row) for row in table if row["threshold"] == _PAPER_THRESHOLD),
+            ("recommended", best),
+        ]
+        chosen += [
+            {"isotope": isotope, "cut": name} | {k: v for k, v in row.items() if "removed" not in k}
+            for name, row in marked
+        ]
+        if isotope in published.KINDS:
+            shares = {
+                f"{kind}_percent": float(value)
+                for kind, value in zip(accuracy.KINDS, published.KINDS[isotope], strict=True)
+            }
+            chosen.append({"isotope": isotope, "cut": "published shares"} | shares)
+    report.table(
+        "chosen",
+        "Three cuts",
+        "Shares are of the triples kept. The paper gives no activity, on which its shares depend.",
+        chosen,
+    )
+    report.figure("threshold", "Against the threshold", "The grey line marks the best one.", _figure(curves))
+    report.table("threshold", "", "", curves)
+    return report

@@ -1,0 +1,130 @@
+"""How well the two tracers come apart, against scans of each alone."""
+
+import numpy as np
+
+from mplor_cli.config.loader import changed
+from mplor_cli.config.schema import Config
+from mplor_cli.errors import log
+from mplor_cli.imaging.merit import Regions
+from mplor_cli.phantoms import TRACERS, Tracer
+from mplor_cli.physics.randoms import is_unskimmed
+from mplor_cli.pipeline.imager import Imager
+from mplor_cli.pipeline.tracers import ListMode, TwoTracers
+from mplor_cli.plots.images import two_tracer_figure
+from mplor_cli.studies.bootstrap import Measured, bootstrap
+from mplor_cli.studies.context import Context
+from mplor_cli.studies.report import Report, Row
+from mplor_cli.studies.scans import Scan
+
+
+class Unmixing:
+    def __init__(self, context: Context, imager: Imager, regions: Regions) -> None:
+        self._context, self._imager, self._regions = context, imager, regions
+        self._pure_scan: Scan | None = None
+        self._rows: list[Row] = []
+        self._levels: list[Row] = []
+        self._pictures: dict[tuple[str, str], list[np.ndarray]] = {}
+
+    def _open(self, config: Config, scan: Scan) -> TwoTracers:
+        triples = ListMode(scan.listmode(config, config.assign.method), config, self._imager)
+        return TwoTracers(triples, ListMode(scan.doubles, config, self._imager), self._imager)
+
+    def _alone(self, config: Config, tracer: Tracer) -> Scan:
+        """With a seed of its own, so that its noise and the mixed scan's are independent."""
+        own = changed(config, {"simulate.tracers": tracer, "seed": config.seed + 1001 + TRACERS.index(tracer)})
+        return Scan(self._context, own, [], with_doubles=tracer == "pure_isotope")
+
+    def _references(self, config: Config) -> tuple[list[Measured], float]:
+        """Each tracer scanned alone, and the level of the prompt-gamma emitter's image in the pure one's scan."""
+        self._pure_scan = self._pure_scan or self._alone(config, "pure_isotope")
+        pure, scan = self._open(config, self._pure_scan), self._alone(config, "isotope")
+        emitter = ListMode(scan.listmode(config, config.assign.method), config, self._imager)
+        scan.discard()
+        alone = bootstrap(
+            lambda batch: [emitter.decays(batch), pure.doubles.decays(batch)],
+            TRACERS,
+            self._regions,
+            config.study.unmix_bootstrap,
+            config.seed,
+        )
+        return alone, self._level(pure.triples, pure.triples.decays())
+
+    def _level(self, events: ListMode, decays: np.ndarray) -> float:
+        return float(events.activity(decays)[self._regions.background].mean())
+
+    def add(self, config: Config, scan: Scan, simulated: bool) -> None:
+        names = (config.need_isotope().name, config.pure_isotope.name)
+        if not is_unskimmed(scan.record.counts):
+            log.warning(f"the {names[0]} input was skimmed, so it has too few doubles to unmix; that part is left out")
+            return
+        both = self._open(config, scan)
+        unmixed = bootstrap(both.decays, TRACERS, self._regions, config.study.unmix_bootstrap, config.seed)
+        uncorrected = bootstrap(
+            lambda _: [events.decays(corrected=False) for events in (both.triples, both.doubles)],
+            TRACERS,
+            self._regions,
+            0,
+            0,
+        )
+        alone, ghost = self._references(config) if simulated else (None, None)
+        level = {
+            f"{tracer}_bq_per_ml": self._level(both.triples, one.image)
+            for tracer, one in zip(TRACERS, unmixed, strict=True)
+        }
+        self._levels.append({"scan": " + ".join(names)} | level | {"isotope_in_pure_scan_bq_per_ml": ghost})
+        self._pictures[names] = [both.triples.activity(one.image) for one in unmixed]
+        for index, name in enumerate(names):
+            for figure in unmixed[index].figures:
+                row = {
+                    "scan": " + ".join(names),
+                    "image": name,
+                    "figure": figure,
+                    "uncorrected": uncorrected[index].row(figure)["value"],
+                }
+                self._rows.append(
+                    row | _compared(unmixed[index].row(figure), alone[index].row(figure) if alone else None)
+                )
+
+    def add_to(self, report: Report) -> None:
+        report.table(
+            "unmixing",
+            "The two tracers apart",
+            "Uncorrected is the triples' or the doubles' image as it stands. Scatter alone lifts XR, so "
+            "cross-talk is XR minus "
+            "the XR in a scan of that tracer alone, which only a simulation can give. Each sd is the bootstrap's.",
+            self._rows,
+        )
+        report.table(
+            "levels",
+            "Background levels",
+            "Each image's background. The last column is the prompt-gamma emitter's image of a scan that holds none.",
+            self._levels,
+        )
+        for index, (names, images) in enumerate(self._pictures.items(), start=1):
+            report.figure(
+                f"tracers_{index}",
+                " and ".join(names),
+                "Both from one scan.",
+                two_tracer_figure(images, names, self._imager.grid),
+            )
+        for row in self._rows:
+            if "cross_talk" in row:
+                key = f"{row['image']} image, {row['figure'].replace('XR', 'ROI')}"
+                report.headlines.setdefault("cross_talk", {}).setdefault(row["scan"], {})[key] = round(
+                    float(row["cross_talk"]), 3
+                )
+
+
+def _compared(mixed: Row, alone: Row | None) -> Row:
+    row = {"unmixed": mixed["value"], "unmixed_sd": mixed["bootstrap_sd"]}
+    if alone is None:
+        return row
+    row |= {"alone": alone["value"], "alone_sd": alone["bootstrap_sd"]}
+    if mixed["figure"].startswith("XR"):
+        return row | {
+            "cross_talk": mixed["value"] - alone["value"],
+            "cross_talk_sd": np.hypot(mixed["bootstrap_sd"], alone["bootstrap_sd"]),
+        }
+    ratio = mixed["value"] / alone["value"]
+    relative = np.hypot(mixed["bootstrap_sd"] / mixed["value"], alone["bootstrap_sd"] / alone["value"])
+    return row | {"of_alone_percent": 100 * ratio, "of_alone_sd_percent": 100 * abs(ratio) * relative}
