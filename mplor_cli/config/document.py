@@ -101,7 +101,8 @@ class Document:
     def _mapping(self, node: yaml.MappingNode, path: KeyPath, depth: int) -> dict[str, Any]:
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
-        for key, value in node.value:
+        # Merges go first, so that a key of the mapping's own is the last to record its line.
+        for key, value in sorted(node.value, key=lambda pair: not pair[0].tag.endswith(":merge")):
             if not isinstance(key, yaml.ScalarNode):
                 raise self._fail(key, "a key must be a plain word")
             if key.tag.endswith(":merge"):
@@ -132,4 +133,12 @@ def read_text(path: Path) -> str:
     for number, line in enumerate(lines, start=1):
         if "\ufffd" in line.split("#")[0]:
             raise ConfigError(f"{path}, line {number}: not UTF-8 or UTF-16 text; save the file as UTF-8")
-    return "\n".join(line.rstrip() for line in lines)
+    return "\n".join(map(_without_inner_tabs, lines))
+
+
+def _without_inner_tabs(line: str) -> str:
+    """YAML allows a tab between words, though PyYAML does not. One in the indentation stays an error."""
+    words = line.strip()
+    if not words or words.startswith("#"):
+        return line.replace("\t", " ").rstrip()
+    return line[: line.index(words)] + words.replace("\t", " ")

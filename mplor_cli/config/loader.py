@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from mplor_cli.config.document import Document, KeyPath, dotted, read_text
+from mplor_cli.config.document import MOST_DEPTH, Document, KeyPath, dotted, read_text
 from mplor_cli.config.schema import Config
 from mplor_cli.errors import ConfigError, closest
 from mplor_cli.phantoms import PHANTOMS
@@ -37,8 +37,7 @@ def load_config(*files: PathLike, overrides: Mapping[str, Any] | Iterable[str] =
         places |= document.places
     for path, value, label in _parsed(overrides):
         data = _with_value(data, path, value)
-        places = {key: place for key, place in places.items() if key[: len(path)] != path}
-        places |= {path[: depth + 1]: label for depth in range(len(path))}
+        places |= dict.fromkeys([*(path[:depth] for depth in range(1, len(path))), *_paths_in(value, path)], label)
     return _validated(data, places)
 
 
@@ -67,6 +66,13 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
     return _validated(data | {key: recorded[key] for key in facts if key in recorded}, {})
 
 
+def _paths_in(value: Any, path: KeyPath) -> Iterator[KeyPath]:
+    yield path
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _paths_in(item, (*path, key))
+
+
 def _is_filler(key: str, value: Any) -> bool:
     """A section with every key commented out, or an `x-` key that only holds anchors."""
     empty_section = key in Config.model_fields and key not in (*_DESCRIPTIONS, "seed") and value == ""
@@ -77,12 +83,14 @@ def _parsed(overrides: Mapping[str, Any] | Iterable[str]) -> Iterator[tuple[KeyP
     if isinstance(overrides, Mapping):
         yield from ((tuple(key.split(".")), value, "overrides") for key, value in overrides.items())
         return
-    for text in overrides:
+    for text in [overrides] if isinstance(overrides, str) else overrides:
         key, equals, value = text.partition("=")
         label = f"--set {text[:80]}"
-        if not equals or not value.strip() or not all(key.strip().split(".")):
+        if not equals or value.strip()[:1] in ("", "#") or not all(key.strip().split(".")):
             raise ConfigError(f"{label}: expected KEY=VALUE, such as coincide.window_ns=3")
         path = tuple(key.strip().split("."))
+        if len(path) > MOST_DEPTH:
+            raise ConfigError(f"{label}: nested more than {MOST_DEPTH} levels deep; no key is")
         yield path, Document(label, numbered=False).parse(value, path), label
 
 
@@ -107,13 +115,26 @@ def _with_value(data: dict[str, Any], path: KeyPath, value: Any) -> dict[str, An
 
 
 def _validated(data: dict[str, Any], places: dict[KeyPath, str]) -> Config:
+    """An unknown key is reported first, then an empty value, then the most specific of the other faults."""
+    try:
+        config = Config.model_validate(data)
+    except ValidationError as error:
+        first = min(error.errors(), key=lambda problem: (problem["type"] != "extra_forbidden", _is_other_form(problem)))
+        if first["type"] != "extra_forbidden":
+            _refuse_empty(data, places)
+        raise ConfigError(_explained(first, places)) from None
+    _refuse_empty(data, places)
+    return config
+
+
+def _is_other_form(problem: Any) -> bool:
+    """Whether this only says that a list is not one of the words that the key also takes."""
+    return bool(problem["type"] == "literal_error" and isinstance(problem["input"], list))
+
+
+def _refuse_empty(data: dict[str, Any], places: dict[KeyPath, str]) -> None:
     for path in _empty_values(data, ()):
         raise ConfigError(f"{_place(path, places)}{dotted(path)} has no value; give one, or remove the key")
-    try:
-        return Config.model_validate(data)
-    except ValidationError as error:
-        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise ConfigError(_explained(problems[0], places)) from None
 
 
 def _empty_values(value: Any, path: KeyPath) -> Iterator[KeyPath]:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z%/]*)")
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z%/]*)")
 _DIGIT_GROUPS = re.compile(r"(?<=\d)_(?=\d)")
 _UNIT_WORDS = {"%": "percent", "s": "seconds", "bq/ml": "bq_per_ml"}
 
@@ -30,7 +30,7 @@ def _number(value: Any, info: ValidationInfo) -> Any:
     word = _UNIT_WORDS.get(unit.lower(), unit.lower())
     if unit and not f"_{info.field_name}".endswith(f"_{word}"):
         raise ValueError(f"the unit is the one in the key's name; convert from {unit} and give a bare number")
-    return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
+    return int(digits) if digits.lstrip("+-").isdigit() and len(digits) < 100 else float(digits)
 
 
 def _word(value: Any) -> Any:

@@ -75,7 +75,7 @@ class DiskSorter:
         if not self._runs:
             yield self._sorted_waiting()
             return
-        runs = [*self._runs, self._spooled([self._sorted_waiting()])]
+        runs = self._runs + ([self._spooled([self._sorted_waiting()])] if self._waiting_rows else [])
         while len(runs) > FAN_IN:
             runs = [self._spooled(self._merged(runs[at : at + FAN_IN])) for at in range(0, len(runs), FAN_IN)]
         yield from self._merged(runs)

@@ -108,7 +108,7 @@ def needed_columns(part: Part, config: Config, groups: bool, blurs: bool) -> lis
 def _common_columns(parts: list[Part], config: Config, groups: bool, blurs: bool) -> dict[str, np.dtype]:
     wanted = [
         dict.fromkeys(
-            [*kept_names(part.layout, config.input.keep, part.label), *needed_columns(part, config, groups, blurs)]
+            [*kept_names(part.layout, config.input, part.label), *needed_columns(part, config, groups, blurs)]
         )
         for part in parts
     ]

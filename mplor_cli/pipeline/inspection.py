@@ -2,25 +2,27 @@
 
 import math
 import tempfile
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from mplor_cli.config.schema import Config, Resolution
 from mplor_cli.errors import MplorError
-from mplor_cli.events import MEASURED, Summary, Table, rows, take
+from mplor_cli.events import DECAY_IDS, Summary, Table, rows, take
 from mplor_cli.io.products import KINDS, Product
 from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.io.singles.part import Part, are_valid, probe
-from mplor_cli.physics.grouping import group_by_window
-from mplor_cli.pipeline.clocks import NO_CLOCK_CURE, Clock, check_clock
+from mplor_cli.physics.grouping import group_by_decay, group_by_window
+from mplor_cli.physics.policies import in_energy_window
+from mplor_cli.pipeline.clocks import Clock, check_clock
 from mplor_cli.pipeline.inputs import Acquisition, needed_columns
 from mplor_cli.pipeline.job import Inputs, expand
 from mplor_cli.pipeline.options import Options
 from mplor_cli.pipeline.progress import progress_bar
 from mplor_cli.pipeline.reading import MOST_BLOCK_ROWS, refuse_broken_extras
-from mplor_cli.pipeline.sorter import MOST_IN_GROUP
+from mplor_cli.pipeline.sorter import check_group_sizes, check_sectors, pair_rules
 from mplor_cli.pipeline.summaries import summary_of
 from mplor_cli.units import ANNIHILATION_KEV, KEV_PER_MEV, NS_PER_S, PS_PER_S
 
@@ -35,14 +37,20 @@ def inspect(inputs: Inputs, config: Config | None = None, *, options: Options | 
     with progress_bar(options or Options(), "inspect", len(paths), "files") as bar:
         for path in paths:
             facts: Summary = {"path": str(path), "problems": [], "notes": []}
-            try:
+            with _noted(facts["problems"]):
                 if not _describe_product(path, facts):
                     _describe_singles(path, config or Config(), facts)
-            except MplorError as error:
-                facts["problems"].append(str(error))
             files.append(facts)
             bar.update()
     return {"files": files, "usable": not any(facts["problems"] for facts in files)}
+
+
+@contextmanager
+def _noted(problems: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except MplorError as error:
+        problems.append(str(error))
 
 
 def _describe_product(path: Path, facts: Summary) -> bool:
@@ -60,9 +68,10 @@ def _describe_product(path: Path, facts: Summary) -> bool:
 class _Tally:
     """What one pass over the singles shows."""
 
-    def __init__(self, window_s: float) -> None:
-        self._window_s = window_s
-        self.valid = self.at_peak = self.near_peak = self.crowd = 0
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self.problems: list[str] = []  # the first, if any
+        self.valid = self.at_peak = self.near_peak = 0
         self.step_back_s, self.low_mev, self.high_mev = 0.0, math.inf, -math.inf
         self.clocks: list[Clock] = []
 
@@ -71,8 +80,12 @@ class _Tally:
         with closing(part.source.open()) as raw:
             for start in range(0, part.rows, MOST_BLOCK_ROWS):
                 table = part.read(raw, names, start, min(start + MOST_BLOCK_ROWS, part.rows))
-                refuse_broken_extras(table, are_valid(table), part, start)
-                table = take({name: table[name] for name in MEASURED}, are_valid(table))
+                valid = are_valid(table)
+                if not self.problems:
+                    with _noted(self.problems):
+                        refuse_broken_extras(table, valid, part, start)
+                        _check_groups(take(table, valid), self._config, part.label)
+                table = take({name: table[name] for name in ("time", "energy")}, valid)
                 if rows(table):
                     latest_s = np.maximum(np.maximum.accumulate(table["time"]), last_s)
                     self.step_back_s = max(self.step_back_s, float((latest_s - table["time"]).max()))
@@ -87,11 +100,24 @@ class _Tally:
         self.at_peak += int(np.count_nonzero(off_peak_kev < _PEAK_KEV))
         self.near_peak += int(np.count_nonzero(off_peak_kev < _NEAR_PEAK_KEV))
         self.low_mev, self.high_mev = min(self.low_mev, float(energy.min())), max(self.high_mev, float(energy.max()))
-        self.crowd = max(self.crowd, int(np.diff(group_by_window(np.sort(table["time"]), self._window_s)).max()))
+
+
+def _check_groups(singles: Table, config: Config, label: str) -> None:
+    """The sorter's checks, on one block."""
+    settings = config.coincide
+    singles = take(singles, in_energy_window(singles["energy"], settings.energy_window_kev))
+    check_sectors(singles, pair_rules(config), label)
+    if settings.group_by == "window":
+        time_s = np.sort(singles["time"])
+        check_group_sizes(group_by_window(time_s, settings.window_ns / NS_PER_S), time_s, settings, label)
+    elif "eventID" in singles:
+        ids = [singles[name] for name in DECAY_IDS if name in singles]
+        order, starts = group_by_decay(singles["time"], ids, settings.event_span_ns / NS_PER_S)
+        check_group_sizes(starts, singles["time"][order], settings, label)
 
 
 def _describe_singles(path: Path, config: Config, facts: Summary) -> None:
-    tally = _Tally(config.coincide.window_ns / NS_PER_S)
+    tally = _Tally(config)
     with tempfile.TemporaryDirectory(prefix="mplor-") as scratch:
         parts = probe(path, config.input, Path(scratch))
         source, layout = parts[0].source, parts[0].layout
@@ -104,8 +130,11 @@ def _describe_singles(path: Path, config: Config, facts: Summary) -> None:
         }
         facts |= {"singles": source.rows, "branches": list(layout), "left_out": [*source.left_out, *unused]}
         facts["notes"] += source.warnings
+        names = kept_names(layout, config.input, str(path))
+        with _noted(tally.problems):
+            names += needed_columns(parts[0], config, groups=True, blurs=True)
         for part in parts:
-            tally.add_part(part, kept_names(layout, config.input.keep, part.label))
+            tally.add_part(part, list(dict.fromkeys(names)))
     facts["singles_invalid"] = source.rows - tally.valid
     if tally.valid:
         facts |= _figures(tally)
@@ -114,9 +143,7 @@ def _describe_singles(path: Path, config: Config, facts: Summary) -> None:
     windowed = config.coincide.group_by == "window"
     for clock in tally.clocks:
         facts["notes"] += check_clock([clock], Acquisition(0, list, 0), config.coincide.window_ns, windowed)[1]
-    needed_columns(parts[0], config, groups=True, blurs=True)
-    if windowed and tally.crowd > MOST_IN_GROUP:
-        facts["problems"].append(f"{path}: {tally.crowd:,} singles in one window; {NO_CLOCK_CURE}")
+    facts["problems"] += tally.problems
 
 
 def _figures(tally: _Tally) -> Summary:

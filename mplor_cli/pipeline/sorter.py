@@ -7,13 +7,13 @@ The array functions know nothing of chunks. The rules for holding rows back are 
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
+from mplor_cli.config.schema import Coincide, Config
 from mplor_cli.errors import ConfigError, InputError
 from mplor_cli.events import (
     DECAY_IDS,
@@ -49,6 +49,8 @@ def pair_rules(config: Config) -> tuple[PairRules, PairRules]:
     delayed_difference = settings.delayed_min_sector_difference
     if sectors is None and (settings.min_sector_difference or delayed_difference):
         raise ConfigError("a minimum sector difference needs the number of sectors; set coincide.sectors or scanner")
+    if sectors and (widest := max(settings.min_sector_difference, delayed_difference or 0)) > sectors // 2:
+        raise ConfigError(f"no two of {sectors} sectors differ by {widest}; lower the minimum sector difference")
     first_deg = ring.first_module_deg if ring else 0.0
     prompt = PairRules(
         settings.multiples, settings.min_sector_difference, sectors or 1, first_deg, settings.min_distance_mm
@@ -58,6 +60,27 @@ def pair_rules(config: Config) -> tuple[PairRules, PairRules]:
         policy=settings.delayed_multiples or prompt.policy,
         min_sector_difference=prompt.min_sector_difference if delayed_difference is None else delayed_difference,
     )
+
+
+def check_group_sizes(starts: np.ndarray, time_s: np.ndarray, settings: Coincide, label: str) -> None:
+    sizes, policy = np.diff(starts), settings.multiples
+    limit = MOST_IN_GROUP if policy == "killAll" else MOST_IN_GROUP_WITH_POLICY
+    if sizes.max(initial=0) > limit:
+        cure = NO_CLOCK_CURE if settings.group_by == "window" else "the event ids name no single decay; group by window"
+        raise InputError(
+            f"{label}: more than {limit} singles in one group at {time_s[starts[sizes.argmax()]]:.9g} s, "
+            f"the limit with coincide.multiples: {policy}; {cure}"
+        )
+
+
+def check_sectors(singles: Table, rules: Sequence[PairRules], label: str) -> None:
+    if any(rule.min_sector_difference for rule in rules) and SECTOR_BRANCH in singles and rows(singles):
+        lowest, highest, sectors = singles[SECTOR_BRANCH].min(), singles[SECTOR_BRANCH].max(), rules[0].sectors
+        if lowest < 0 or highest >= sectors:
+            raise InputError(
+                f"{label}: {SECTOR_BRANCH} {lowest if lowest < 0 else highest} is not one of {sectors} sectors; "
+                "correct coincide.sectors, or use coincide.min_distance_mm"
+            )
 
 
 class Sorter:
@@ -113,26 +136,8 @@ class Sorter:
         yield held[0]
 
     def _checked(self, starts: np.ndarray, singles: Table) -> np.ndarray:
-        sizes, policy = np.diff(starts), self._prompt.policy
-        limit = MOST_IN_GROUP if policy == "killAll" else MOST_IN_GROUP_WITH_POLICY
-        if sizes.max(initial=0) > limit:
-            cure = (
-                NO_CLOCK_CURE
-                if self._settings.group_by == "window"
-                else "the event ids name no single decay; group by window"
-            )
-            raise InputError(
-                f"{self._label}: more than {limit} singles in one group at "
-                f"{singles['time'][starts[sizes.argmax()]]:.9g} s, "
-                f"the limit with coincide.multiples: {policy}; {cure}"
-            )
-        if self._prompt.min_sector_difference and SECTOR_BRANCH in singles and rows(singles):
-            lowest, highest = singles[SECTOR_BRANCH].min(), singles[SECTOR_BRANCH].max()
-            if lowest < 0 or highest >= self._prompt.sectors:
-                raise InputError(
-                    f"{self._label}: {SECTOR_BRANCH} {lowest if lowest < 0 else highest} is not one of "
-                    f"{self._prompt.sectors} sectors; correct coincide.sectors, or use coincide.min_distance_mm"
-                )
+        check_group_sizes(starts, singles["time"], self._settings, self._label)
+        check_sectors(singles, (self._prompt, self._delayed), self._label)
         return starts
 
     def _in_doubles_window(self, singles: Table, pairs: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Map a file's columns and units to GATE 9's."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,8 @@ _NAMES = {
 }
 _SHORT_NAMES = {"x": "globalPosX", "y": "globalPosY", "z": "globalPosZ"}
 _QUANTITY = {"time": "time", "energy": "energy"} | dict.fromkeys((*POSITION, *SOURCE_POSITION), "position")
-_GATE9_UNIT = {"time": "s", "energy": "mev", "position": "mm"}
+#: GATE 9's comes first.
+_UNITS = {"time": ("s", "ms", "us", "ns", "ps"), "energy": ("mev", "kev", "ev"), "position": ("mm", "cm", "m")}
 
 
 class Column(NamedTuple):
@@ -44,18 +45,23 @@ class Column(NamedTuple):
 Layout = dict[str, Column]
 
 
+def _plain(name: str) -> str:
+    """Event ID, event_id and eventID are one name."""
+    return re.sub(r"[\s_]", "", name).lower()
+
+
 def find_names(raw_names: Iterable[str], settings: Input) -> dict[str, str]:
     """Our names for those of a file's columns that GATE or `input.columns` names."""
     raw_names = list(raw_names)
-    by_case = {name.lower(): name for name in raw_names} | {name: name for name in raw_names}
+    by_case = {_plain(name): name for name in raw_names} | {name: name for name in raw_names}
     found = {}
     for name, choices in _NAMES.items():
-        present = [by_case.get(choice) or by_case.get(choice.lower()) for choice in choices]
+        present = [by_case.get(choice) or by_case.get(_plain(choice)) for choice in choices]
         if any(present):
             found[name] = next(filter(None, present))
     for name, raw_name in _mapping(settings).items():
         found.pop(name, None)
-        if match := by_case.get(raw_name) or by_case.get(raw_name.lower()):
+        if match := by_case.get(raw_name) or by_case.get(_plain(raw_name)):
             found[name] = match
     return found
 
@@ -75,8 +81,13 @@ def missing_names(raw_names: Iterable[str], settings: Input) -> list[str]:
     return [mapping.get(name, name) for name in dict.fromkeys((*MEASURED, *mapping)) if name not in found]
 
 
-def layout_of(dtypes: dict[str, np.dtype], settings: Input, where: str) -> Layout:
-    """Every column that can travel. Names that no script could type, such as a/b, are left out."""
+def layout_of(
+    dtypes: dict[str, np.dtype], settings: Input, where: str, units: Mapping[str, str] | None = None
+) -> Layout:
+    """Every column that can travel. Names that no script could type, such as a/b, are left out.
+
+    `units` are those that the file itself gives its columns.
+    """
     if missing := missing_names(dtypes, settings):
         if "time1" in dtypes or "GlobalTime1" in dtypes:
             raise InputError(f"{where} holds coincidences ({listed(dtypes, 6)}), not singles; {ENABLE_SINGLES}")
@@ -86,10 +97,16 @@ def layout_of(dtypes: dict[str, np.dtype], settings: Input, where: str) -> Layou
             "PostPosition in the actor's attributes), or name your own column in input.columns"
         )
     found = find_names(dtypes, settings)
-    layout = {name: _column(name, found[name], dtypes[found[name]], settings) for name in _NAMES if name in found}
+    layout = {}
+    for name, raw_name in ((name, found[name]) for name in _NAMES if name in found):
+        if name in _QUANTITY:
+            unit = _unit(name, raw_name, (units or {}).get(raw_name), settings, where)
+            layout[name] = Column(raw_name, np.dtype("f8" if name == "time" else "f4"), PER_GATE9_UNIT[unit])
+        else:
+            layout[name] = Column(raw_name, dtypes[raw_name] if dtypes[raw_name].kind in "iu" else np.dtype("i8"))
     for name, dtype in dtypes.items():
         if name not in found.values() and name not in _NAMES and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
-            layout[name] = Column(name, dtype)
+            layout[name] = Column(name, _storable(dtype))
     layout.pop("inputID", None)
     return layout
 
@@ -100,29 +117,41 @@ ENABLE_SINGLES = (
 )
 
 
-def _column(name: str, raw_name: str, dtype: np.dtype, settings: Input) -> Column:
-    quantity = _QUANTITY.get(name)
-    if quantity is None:
-        return Column(raw_name, dtype if dtype.kind in "iu" else np.dtype(np.int64))
-    unit = getattr(settings.units, quantity)
-    if unit is None and raw_name.lower() not in map(str.lower, _NAMES[name]):
+def _storable(dtype: np.dtype) -> np.dtype:
+    """A TTree has floats of two sizes."""
+    return np.dtype("f4" if dtype.itemsize <= 4 else "f8") if dtype.kind == "f" else dtype
+
+
+def _unit(name: str, raw_name: str, stated: str | None, settings: Input, where: str) -> str:
+    """The config's unit or the file's own, or else the one that GATE gives a column of this name."""
+    quantity = _QUANTITY[name]
+    given = getattr(settings.units, quantity)
+    if stated is not None and stated not in _UNITS[quantity]:
+        raise InputError(f"{where} gives {raw_name} in {stated}, which is no unit of {quantity}; correct the header")
+    if stated and given and stated != given:
+        raise InputError(f"{where} gives {raw_name} in {stated}, but input.units.{quantity} is {given}; correct one")
+    if given or stated:
+        return str(given or stated)
+    if _plain(raw_name) not in map(_plain, _NAMES[name]):
         raise ConfigError(f"input.columns takes {name} from {raw_name}; give its unit in input.units.{quantity}")
-    unit = unit or ("ns" if raw_name.lower() == "globaltime" else _GATE9_UNIT[quantity])
-    return Column(raw_name, np.dtype(np.float64 if name == "time" else np.float32), PER_GATE9_UNIT[unit])
+    return "ns" if _plain(raw_name) == "globaltime" else _UNITS[quantity][0]
 
 
-def kept_names(layout: Layout, keep: str | tuple[str, ...], where: str) -> list[str]:
+def kept_names(layout: Layout, settings: Input, where: str) -> list[str]:
     """The columns that `input.keep` lets travel, in the layout's order."""
-    if keep == "all":
+    if settings.keep == "all":
         return list(layout)
-    wanted = {*MEASURED, DECAY_IDS[0]}
-    if keep == "truth":
+    # What blur adds always travels, so that `run` and the separate steps write the same branches.
+    wanted = {*MEASURED, DECAY_IDS[0], *UNBLURRED}
+    if settings.keep == "truth":
         wanted |= {*TRUTH, "EventKineticEnergy"}
-    elif keep != "none":
-        ours = {column.raw_name: name for name, column in layout.items()} | {name: name for name in layout}
-        if unknown := [name for name in keep if name not in ours and name not in UNBLURRED]:
+    elif settings.keep != "none":
+        # An earlier step may have renamed a branch, so its first name counts as well.
+        ours = {raw_name: name for name, raw_name in find_names(settings.keep, settings).items()}
+        ours |= {column.raw_name: name for name, column in layout.items()} | {name: name for name in layout}
+        if unknown := [name for name in settings.keep if ours.get(name, name) not in {*layout, *wanted, "inputID"}]:
             raise InputError(
                 f"{where} has no numeric branch {unknown[0]}, which input.keep lists; it has {listed(layout)}"
             )
-        wanted |= {ours.get(name, name) for name in keep} | set(UNBLURRED)
+        wanted |= {ours.get(name, name) for name in settings.keep}
     return [name for name in layout if name in wanted]

@@ -47,6 +47,12 @@ class Part:
             for name, (raw_name, dtype, divisor) in zip(names, columns, strict=True):
                 column = values[raw_name] if divisor == 1 else np.divide(values[raw_name], divisor, dtype=np.float64)
                 table[name] = column.astype(dtype, copy=False)
+                if column.dtype.kind == "f" and dtype.kind == "i" and (changed := table[name] != column).any():
+                    row = int(np.argmax(changed))
+                    raise InputError(
+                        f"{self.label}: {raw_name} is {column[row]} in row {start + row}, but an id is a whole "
+                        "number; mend it, or leave the branch out with input.keep"
+                    )
         return table
 
     def clock_step_s(self, largest_s: float) -> float:
@@ -82,9 +88,8 @@ def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
     """Check a file of singles without reading all of it. Text is the exception."""
     source = _prober(path)(path, settings, scratch)
     where = f"{path}: the {source.description}"
-    whole = Part(
-        str(path), source, layout_of(source.dtypes, Input() if source.record else settings, where), 0, source.rows
-    )
+    layout = layout_of(source.dtypes, Input() if source.record else settings, where, source.units)
+    whole = Part(str(path), source, layout, 0, source.rows)
     parts = [whole]
     if source.record is not None:
         spans = source.record.acquisitions

@@ -18,6 +18,7 @@ _SCATTER_COUNTS = ("comptonPhantom", "comptonCrystal", "RayleighPhantom", "Rayle
 _CYLINDRICAL_PET = ("gantryID", "rsectorID", "moduleID", "submoduleID", "crystalID", "layerID")
 #: The numbers of volume ids that a GATE system can have, the usual one first.
 LEVELS = (6, 3, 5, 4, 2, 1, 7, 8)
+_MOST_COLUMNS = 1000
 
 
 def gate_record(levels: int) -> np.dtype:
@@ -56,6 +57,25 @@ class RecordFile:
         self._file.close()
 
 
+class ColumnFile(RecordFile):
+    """A matrix in Fortran order: each column's `rows` values stand together."""
+
+    def __init__(self, path: Path, dtype: np.dtype, offset: int, rows: int) -> None:
+        super().__init__(path, dtype, offset)
+        self._rows = rows
+
+    def read(self, names: Sequence[str], start: int, stop: int) -> Table:
+        kind, table = self._dtype[0], {}
+        for name in names:
+            first = (self._dtype.names or ()).index(name) * self._rows + start
+            with damage_reported(self._path):
+                raw = os.pread(
+                    self._file.fileno(), (stop - start) * kind.itemsize, self._offset + first * kind.itemsize
+                )
+                table[name] = np.frombuffer(raw, kind, stop - start).astype(kind.newbyteorder("="))
+        return table
+
+
 def numeric_fields(dtype: np.dtype) -> tuple[dict[str, np.dtype], list[str]]:
     """The fields that hold one number, and the names of the others."""
     names = dtype.names or ()
@@ -69,9 +89,10 @@ def probe_npy(path: Path, settings: Input, scratch: Path) -> Source:
         header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
         shape, by_column, dtype = header(file)
         offset = file.tell()
-    if len(shape) == 2 and dtype.names is None and not by_column and shape[1] <= 1000:
+    is_matrix = len(shape) == 2 and dtype.names is None and 0 < shape[1] <= _MOST_COLUMNS
+    if is_matrix:
         dtype, shape = np.dtype([(str(column + 1), dtype) for column in range(shape[1])]), shape[:1]
-    if len(shape) != 1 or not dtype.names or dtype.hasobject:
+    if len(shape) != 1 or not dtype.names or dtype.hasobject or not dtype.itemsize:
         raise InputError(
             f"{path}: an array of {dtype} with shape {shape}; save singles as a structured array of numbers"
         )
@@ -80,7 +101,8 @@ def probe_npy(path: Path, settings: Input, scratch: Path) -> Source:
             f"{path}: the header promises {shape[0]:,} rows, but there are {(size - offset) // dtype.itemsize:,}; "
             f"{KILLED}"
         )
-    return Source("NumPy array", partial(RecordFile, path.absolute(), dtype, offset), shape[0], *numeric_fields(dtype))
+    reader = partial(ColumnFile, rows=shape[0]) if is_matrix and by_column else partial(RecordFile)
+    return Source("NumPy array", partial(reader, path.absolute(), dtype, offset), shape[0], *numeric_fields(dtype))
 
 
 def _is_gate_single(records: np.ndarray) -> np.ndarray:

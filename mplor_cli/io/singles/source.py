@@ -30,6 +30,8 @@ class Source:
     record: Record | None = None
     #: For text: the most significant digits that each column was seen with.
     digits: dict[str, int] = field(default_factory=dict)
+    #: For text: the units that the header gives its columns.
+    units: dict[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 
 

@@ -1,0 +1,122 @@
+"""How a text file writes its table: the encoding, the separator, the decimal mark and the title lines."""
+
+import itertools
+import re
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from mplor_cli.config.document import encoding_of
+from mplor_cli.errors import InputError
+
+MOST_LINE_CHARACTERS = 10_000
+MOST_TITLE_LINES = 50
+NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_LEAST_NUMBERS = 5
+_SEPARATORS = (";", "|", "\t", ",", None)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_QUOTED = re.compile(r'"[^"]*"')
+_TIDY = str.maketrans({"'": None, "\ufeff": None, "\x1a": None, "\u00a0": " ", "\u2212": "-"})
+#: Stands for a separator inside quotes while a line is split.
+_HIDDEN = "\ue000"
+
+Line = tuple[int, str]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: str | None  # None: any white space
+    decimal_comma: bool = False
+
+    def _unquoted(self, line: str) -> str:
+        if '"' not in line:
+            return line
+
+        def bare(match: re.Match[str]) -> str:
+            return re.sub(re.escape(self.separator) if self.separator else r"\s", _HIDDEN, match[0][1:-1].strip())
+
+        return _QUOTED.sub(bare, line)
+
+    def split(self, line: str, width: int = 0) -> list[str]:
+        """The fields, without the empty ones that follow the first `width`."""
+        fields = [field.strip() for field in self._unquoted(line).split(self.separator)]
+        while len(fields) > width and not fields[-1]:
+            fields.pop()
+        return [field.replace(_HIDDEN, self.separator or " ") for field in fields]
+
+    def plain(self, line: str, width: int) -> str:
+        """The line as `numpy.loadtxt` reads it."""
+        line = self._unquoted(line)
+        if self.separator and line.endswith(self.separator):
+            line = line.rstrip(self.separator)
+            line += self.separator * (width - 1 - line.count(self.separator))
+        if self.decimal_comma:
+            # A point among decimal commas may group thousands, so it must not pass for a decimal point.
+            line = line.replace(".", "?").replace(_HIDDEN if self.separator == "," else ",", ".")
+        return line if line.isascii() else line.encode("ascii", "replace").decode()
+
+
+def lines_of(path: Path) -> Generator[Line, None, None]:
+    """The numbered lines that hold something."""
+    with path.open("rb") as raw:
+        encoding = encoding_of(raw.read(64))
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(iter(partial(file.readline, MOST_LINE_CHARACTERS + 1), ""), start=1):
+            if len(line) > MOST_LINE_CHARACTERS:
+                raise InputError(
+                    f"{path}, line {number}: over {MOST_LINE_CHARACTERS:,} characters; write one single a line"
+                )
+            if not line.isascii() or "'" in line or "\x1a" in line:
+                line = line.translate(_TIDY)
+            if line.strip(' \t\n\f,;|"'):
+                yield number, line.strip(" \n\f")
+
+
+def ends_a_line(path: Path) -> bool:
+    """Whether the last line is complete, in any of the encodings."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 8, 0))
+        return file.read().rstrip(b"\0\x1a \t")[-1:] in (b"\n", b"\r")
+
+
+def _numbers_in(line: str, separator: str | None) -> int:
+    """How many fields are numbers, if most are."""
+    fields = [field for field in Dialect(separator).split(line) if field]
+    numbers = sum(NUMBER.fullmatch(field) is not None for field in fields)
+    return numbers if 2 * numbers > len(fields) and not line.startswith("#") else 0
+
+
+def find_start(path: Path, lines: Iterator[Line]) -> tuple[list[Line], Line, str | None]:
+    """The lines before the data, the first line of data, and its separator."""
+    titles: list[Line] = []
+    for number, text in itertools.islice(lines, MOST_TITLE_LINES):
+        counts = {separator: _numbers_in(text, separator) for separator in _SEPARATORS}
+        for separator, count in counts.items():
+            if count >= _LEAST_NUMBERS:
+                return titles, (number, text), separator
+        wordless = len(re.findall(r"\d+", text)) > 8 and not re.search(r"[A-Za-z]{5}|^#", text)
+        if wordless or max(counts.values()) >= 3:
+            raise InputError(
+                f"{path}, line {number}: {text[:60]!r} is neither a title nor a row with a time, an energy and a "
+                "position; mend or remove the line"
+            )
+        titles.append((number, text))
+    raise InputError(
+        f"{path}: no row with at least {_LEAST_NUMBERS} numbers near the start; is this a file of singles?"
+    )
+
+
+def dialect_of(path: Path, sample: list[Line], separator: str | None) -> Dialect:
+    """The decimal mark is the one that most numbers in the sample have."""
+    fields = [(number, field) for number, text in sample for field in Dialect(separator).split(text)]
+    numbers = [(number, field) for number, field in fields if NUMBER.fullmatch(field)]
+    commas = [(number, field) for number, field in numbers if "," in field]
+    if len(commas) <= sum("." in field for _, field in numbers):
+        return Dialect(separator)
+    if all(_THOUSANDS.fullmatch(field) for _, field in commas):
+        raise InputError(
+            f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} could mark decimals or thousands; "
+            "use decimal points and no thousands separators"
+        )
+    return Dialect(separator, decimal_comma=True)
