@@ -12,6 +12,7 @@ from mplor_cli.config.schema import Fov, Lifetime, Resolution
 from mplor_cli.errors import InputError
 from mplor_cli.io.record import FORMAT_VERSION
 from mplor_cli.io.root_reader import open_input
+from mplor_cli.physics.physical.depth import Depth
 from mplor_cli.physics.physical.model import EXPLANATIONS, Model, Prior, Setting, Spectra
 from mplor_cli.physics.physical.spectra import ENERGY_KEV
 
@@ -56,6 +57,7 @@ def parse_model(text: str | bytes, path: Path) -> Model:
 def _model(data: dict[str, Any]) -> Model:
     setting = data["setting"]
     setting |= {"resolution": Resolution(**setting["resolution"]), "fov": Fov(**setting["fov"])}
+    setting["depth"] = Depth(*map(float, setting["depth"]))
     prior = data["prior"] and Prior(np.array(data["prior"][0], np.float32), float(data["prior"][1]))
     parts: dict[str, Any] = {
         "setting": Setting(**setting),

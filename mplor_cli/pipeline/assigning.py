@@ -14,6 +14,7 @@ from mplor_cli.events import (
     DELAYED_TRIPLES,
     REJECTED,
     TRIPLES,
+    Hits,
     Piece,
     Table,
     concat,
@@ -25,10 +26,10 @@ from mplor_cli.events import (
 from mplor_cli.io.model_file import model_digest, model_json
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
-from mplor_cli.physics import delay_check, randoms
+from mplor_cli.physics import randoms
 from mplor_cli.physics.assignment import REASONS, Assignment, Candidates, assign_lors, check_assignable
 from mplor_cli.physics.geometry import CANDIDATES, GAMMA
-from mplor_cli.physics.physical.estimate import estimate_model
+from mplor_cli.physics.physical.estimate import estimate_model, harmful_delay_ps
 from mplor_cli.physics.physical.model import Model
 from mplor_cli.pipeline.models import Sample, given_model, given_prior, warn_about_fit
 from mplor_cli.pipeline.workers import thread_map
@@ -36,6 +37,7 @@ from mplor_cli.pipeline.workers import thread_map
 #: Each LOR's share in a reconstruction that makes no choice, and the photon that it leaves out.
 LOR_WEIGHTS = {"lor12Weight": 2, "lor13Weight": 1, "lor23Weight": 0}
 _BATCH_TRIPLES = 8192
+_DELAY_CHECK_TRIPLES = 5000
 _MOST_FLOAT32 = float(np.finfo(np.float32).max)
 
 
@@ -66,7 +68,7 @@ class Assigner:
         self._config = config
         self.model = model or given_model(config)
         self._prior = given_prior(config) if self.model is None else None
-        self._residuals = np.zeros(delay_check.BINS, np.int64)
+        self._witnesses = Sample(_DELAY_CHECK_TRIPLES)
 
     def assigned(self, pieces: Iterable[Piece], record: Record, scratch: Path, threads: int) -> Iterator[Piece]:
         """Triples become `Coincidences`, `Rejected` and `Delayed`. Other pieces pass through."""
@@ -77,9 +79,10 @@ class Assigner:
         if self.model is not None:
             record.model = self.model.summary() | {"digest": model_digest(self.model)}
             record.model_parameters = model_json(self.model)
-        for results, counts, residuals in thread_map(self._assign, _batched(pieces), threads):
+        for results, counts, hits in thread_map(self._assign, _batched(pieces), threads):
             record.counts.update(counts)
-            self._residuals += residuals
+            if hits is not None:
+                self._witnesses.add(hits)
             yield from results
 
     def _estimating(self, pieces: Iterable[Piece], parked: Spool[Piece]) -> Iterator[Piece]:
@@ -95,15 +98,15 @@ class Assigner:
         self.model = estimate_model(sample.hits(), self._config, self._prior)
         warn_about_fit(self.model, self._config)
 
-    def _assign(self, piece: Piece) -> tuple[list[Piece], Counter[str], np.ndarray | int]:
+    def _assign(self, piece: Piece) -> tuple[list[Piece], Counter[str], Hits | None]:
         if piece.tree not in (TRIPLES, DELAYED_TRIPLES):
-            return [piece], Counter(), 0
+            return [piece], Counter(), None
         candidates = Candidates(hits_of(piece.table), self._config)
         result = assign_lors(candidates, self._config.assign, self.model)
         table = scored(piece.table, candidates, result)
         accepted = take(table, result.accepted)
         if piece.tree == DELAYED_TRIPLES:
-            return [Piece(DELAYED, accepted)], Counter(randoms.tally(accepted, "assigned_delayed_triples")), 0
+            return [Piece(DELAYED, accepted)], Counter(randoms.tally(accepted, "assigned_delayed_triples")), None
         assigned, *rejected = np.bincount(result.reason, minlength=len(REASONS)).tolist()
         counts = Counter({f"rejected_{reason}": count for reason, count in zip(REASONS[1:], rejected, strict=True)})
         counts["assigned"] = assigned
@@ -111,16 +114,15 @@ class Assigner:
             Piece(COINCIDENCES, accepted),
             Piece(REJECTED, take(table | {"reason": result.reason}, ~result.accepted)),
         ]
-        return pieces, counts, delay_check.residual_histogram(candidates)
+        return pieces, counts, candidates.hits
 
     def warn_about_delay(self) -> None:
-        settings, lead = self._config.assign, delay_check.harmful_lead_sigma(self._residuals)
-        if settings.method.startswith("mle") and settings.weights[1] and lead is not None:
+        settings = self._config.assign
+        uses_time = settings.method.startswith("mle") and settings.weights[1]
+        if uses_time and (delay_ps := harmful_delay_ps(self._witnesses.hits(), self._config)):
             log.warning(
-                f"the prompt gamma comes about {lead * self._config.resolution.time_sigma_ps:.0f} ps ({lead:.1f} "
-                "sigma_t) "
-                f"early: an annihilation delay or a time walk, which costs {settings.method} accuracy; "
-                "assign.method: physical models both"
+                f"the prompt gamma comes about {delay_ps:.0f} ps early: an annihilation delay or a time walk, "
+                f"which costs {settings.method} accuracy; assign.method: physical models both"
             )
 
 

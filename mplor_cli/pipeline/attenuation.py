@@ -10,8 +10,8 @@ from mplor_cli.config.schema import Config, Fov
 from mplor_cli.errors import InputError, log
 from mplor_cli.imaging.grid import Grid
 from mplor_cli.io.images import Volume, read_image
+from mplor_cli.materials import water_per_mm
 from mplor_cli.phantoms import Shape
-from mplor_cli.simulation.materials import water_per_mm
 from mplor_cli.simulation.scan import placed_phantom
 from mplor_cli.simulation.world import reach_mm
 from mplor_cli.units import MM_PER_CM

@@ -21,7 +21,8 @@ _CASCADE_GAMMAS = 1.5
 class Sample:
     """The triples with the lowest keys so far: the same ones, however the stream is cut."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int = SAMPLE_TRIPLES) -> None:
+        self._size = size
         nothing = Hits(np.empty((0, 3)), np.empty((0, 3)), np.empty((0, 3, 3)))
         self._tables = [vars(nothing) | {"key": np.empty(0)}]
         self._highest = np.inf
@@ -29,14 +30,14 @@ class Sample:
     def add(self, hits: Hits) -> None:
         table = vars(hits) | {"key": sample_keys(hits)}
         self._tables.append(take(table, table["key"] <= self._highest))
-        if sum(map(rows, self._tables)) > 2 * SAMPLE_TRIPLES or len(self._tables) > 256:
+        if sum(map(rows, self._tables)) > 2 * self._size or len(self._tables) > 256:
             self.hits()
 
     def hits(self) -> Hits:
         table = concat(self._tables)
-        table = take(table, np.argsort(table["key"], kind="stable")[:SAMPLE_TRIPLES])
+        table = take(table, np.argsort(table["key"], kind="stable")[: self._size])
         self._tables = [table]
-        if rows(table) == SAMPLE_TRIPLES:
+        if rows(table) == self._size:
             self._highest = table["key"][-1]
         return Hits(table["time_ps"], table["energy_kev"], table["position_mm"])
 

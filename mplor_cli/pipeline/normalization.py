@@ -20,6 +20,7 @@ from mplor_cli.io.cache import cached
 from mplor_cli.io.lut import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
 from mplor_cli.isotopes import Isotope
+from mplor_cli.materials import water_per_mm
 from mplor_cli.phantoms import Shape
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.grouping import members_of
@@ -29,7 +30,6 @@ from mplor_cli.pipeline.options import Options
 from mplor_cli.pipeline.progress import progress_bar
 from mplor_cli.pipeline.workers import thread_map
 from mplor_cli.scanners import Scanner
-from mplor_cli.simulation.materials import water_per_mm
 from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, scan_of, simulate_slice
 from mplor_cli.simulation.world import Emitter, water_medium
 from mplor_cli.version import __version__

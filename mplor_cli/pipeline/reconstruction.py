@@ -32,7 +32,8 @@ def reconstruct(
     with job.working([path, picture_of(path)]) as (outputs, workers):
         with Product(job.only_path, "listmode", "doubles") as file:
             config, earlier = _checked(file, job), file.info
-        imager = Imager(config, outputs.scratch, workers, job.options)
+            imager = Imager(config, outputs.scratch, workers, job.options)
+            imager.warn_if_sparse(file.tree(COINCIDENCES).rows, str(file.path))
         events = ListMode(job.only_path, job.config, imager)
         _warn_about_normalization(config, events.photons)
         image = events.activity(events.decays())
@@ -72,6 +73,7 @@ def unmix(
     paths = [folder / f"{name}.nii.gz" for name in names]
     with job.working([*paths, folder / "tracers.png", folder / "summary.json"]) as (outputs, workers):
         imager = Imager(config, outputs.scratch, workers, job.options)
+        imager.warn_if_sparse(earlier.counts["assigned"], str(job.paths[0]))
         both = TwoTracers(ListMode(job.paths[0], job.config, imager), ListMode(job.paths[1], config, imager), imager)
         decays = both.decays()
         images = [both.triples.activity(image) for image in decays]

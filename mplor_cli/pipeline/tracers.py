@@ -29,7 +29,6 @@ class ListMode:
             self.photons = 3 if file.info.kind == "listmode" else 2
             self._model = parse_model(file.info.model_parameters, path) if file.info.model_parameters else None
             self._good_only = good_only
-            imager.warn_if_sparse(file.tree(COINCIDENCES).rows, str(path))
             self.data = self._load(file)
 
     def _load(self, file: Product) -> Data:

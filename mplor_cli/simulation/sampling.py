@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.jit import pasted_kernel
+from mplor_cli.materials import HIGHEST_KEV
 from mplor_cli.rng import uniform
-from mplor_cli.simulation.materials import HIGHEST_KEV
 from mplor_cli.units import ANNIHILATION_KEV
 
 Vector = tuple[float, float, float]

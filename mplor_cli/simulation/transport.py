@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.jit import pasted_kernel
+from mplor_cli.materials import HIGHEST_KEV
 from mplor_cli.rng import uniform
-from mplor_cli.simulation.materials import HIGHEST_KEV
 from mplor_cli.simulation.sampling import Vector, compton, exponential, turned
 from mplor_cli.simulation.world import Medium, Ring, bearing
 from mplor_cli.units import LIGHT_MM_PER_PS

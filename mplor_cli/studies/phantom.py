@@ -70,6 +70,7 @@ def conduct(context: Context) -> Report:
     for config, paths in groups:
         scan, name = Scan(context, config, paths, config.study.unmix), config.need_isotope().name
         kept += [_kept(name, method, scan, config) for method in config.study.methods]
+        imager.warn_if_sparse(min(row["assigned"] for row in kept if row["isotope"] == name), name)
         variants = _variants(config, scan)
         results[name] = {
             variant: (_measure(variant, config, scan, imager, regions), base) for variant, base in variants.items()

@@ -7,7 +7,8 @@ import numpy as np
 
 from mplor_cli.events import Hits
 from mplor_cli.jit import fast_kernel, inlined
-from mplor_cli.physics.geometry import CANDIDATES, FIRST, SECOND, chord_in_cylinder
+from mplor_cli.physics.geometry import CANDIDATES, FIRST, GAMMA, SECOND, chord_in_cylinder, dot
+from mplor_cli.physics.physical.depth import survival
 from mplor_cli.physics.physical.model import Prior, Setting
 from mplor_cli.physics.physical.timing import TimingTable, extra_variance_ps2
 from mplor_cli.physics.response import time_sigma_ps
@@ -25,7 +26,7 @@ class Integrals(NamedTuple):
     """For each candidate, with p the prior, g the TOF Gaussian, D the residual's density, d the gamma's path."""
 
     tof: np.ndarray  # (n, 3): the integral of p g
-    pair: np.ndarray  # (n, 3): that over |LOR|^2, per ps of the pair's time difference
+    pair: np.ndarray  # (n, 3): that times the survivals over |LOR|^2, per ps of the pair's time difference
     triple: np.ndarray  # (n, 3, mixtures): the same of p g D / d^2, per ps^2
 
 
@@ -123,7 +124,12 @@ class Chords:
         sigma_ps = time_sigma_ps(self.position_mm[..., 0], self.position_mm[..., 1], setting.resolution)
         self.variance_ps2 = np.ascontiguousarray(np.square(sigma_ps))
         self.extra_ps2 = extra_variance_ps2(setting.resolution, setting.smear_mm)
-        self.lor_mm2 = np.maximum(np.square(second_mm - first_mm).sum(axis=2), _NEAREST_MM**2)
+        step_mm, depth = second_mm - first_mm, setting.depth
+        self.pair_weight = 1 / np.maximum(dot(step_mm, step_mm), _NEAREST_MM**2)
+        for end_mm in (first_mm, second_mm):
+            self.pair_weight *= survival(end_mm, step_mm, depth.annihilation_per_mm, depth)
+        gamma_mm, middle_mm = self.position_mm[:, GAMMA], first_mm + self.chord.mean(axis=0)[..., None] * step_mm
+        self.triple_weight = self.pair_weight * survival(gamma_mm, gamma_mm - middle_mm, depth.gamma_per_mm, depth)
 
     def _sums(
         self,
@@ -149,13 +155,13 @@ class Chords:
 
     def integrals(self, table: TimingTable, prior: Prior | None) -> Integrals:
         sums = self._sums(table, prior, True)
-        per_ps = LIGHT_MM_PER_PS / 2 / self.lor_mm2
-        return Integrals(sums[..., 0], sums[..., 0] * per_ps, sums[..., 2:] * per_ps[..., None])
+        pair, triple = LIGHT_MM_PER_PS / 2 * self.pair_weight, LIGHT_MM_PER_PS / 2 * self.triple_weight
+        return Integrals(sums[..., 0], sums[..., 0] * pair, sums[..., 2:] * triple[..., None])
 
     def mean_weights(self, table: TimingTable, prior: Prior | None) -> tuple[float, float]:
         """The means of `pair` and `triple` over these candidates, summed over all times."""
-        pair, triple = (self._sums(table, prior, False)[..., :2] / self.lor_mm2[..., None]).mean(axis=(0, 1))
-        return float(pair), float(triple)
+        sums = self._sums(table, prior, False)
+        return float(np.mean(sums[..., 0] * self.pair_weight)), float(np.mean(sums[..., 1] * self.triple_weight))
 
     def origins(self, table: TimingTable, prior: Prior, share: np.ndarray) -> np.ndarray:
         """Where the decays were, on the prior's grid, if each candidate is right with this `share`."""

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mplor_cli import rng
-from mplor_cli.config.schema import NO_DELAY, Config, Lifetime
+from mplor_cli.config.schema import NO_DELAY, Assign, Config, Lifetime
 from mplor_cli.events import Hits
 from mplor_cli.isotopes import DISPLACEMENT_PER_RANGE
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
 from mplor_cli.physics.physical import spectra
 from mplor_cli.physics.physical.chord import Chords
+from mplor_cli.physics.physical.depth import estimate_depth
 from mplor_cli.physics.physical.model import Model, Prior, Setting
 from mplor_cli.physics.physical.prior import flat_prior, prior_from_counts
 from mplor_cli.physics.physical.score import (
@@ -34,9 +35,11 @@ _START_DELAY = np.array([0.3, 0.15, 0.25, 0.1, 0.1, 0.05, 0.05])
 _START_SHARES = np.array([0.7, 0.1, 0.05, 0.1, 0.05])
 #: The starting values count as this many triples, so that a small sample stays near them.
 _START_COUNT = 10.0
-_ROUNDS = 12
+_ROUNDS = 16
 _DELAY_STEPS = 10
 _PRIOR_ROUNDS = 6
+_HARMFUL_DELAY_PS, _HARMFUL_DELAY_SIGMA = 40.0, 0.25
+_LEAST_TRUE_SHARE = 0.15  # with fewer true triples, long delays only stand in for randoms
 _WALK_STEP_PS = 250.0
 _WALK_EVIDENCE = 6.0  # in log-likelihood, to believe in a walk
 
@@ -70,6 +73,19 @@ def estimate_model(sample: Hits, config: Config, prior: Prior | None = None) -> 
     return model
 
 
+def harmful_delay_ps(sample: Hits, config: Config) -> float | None:
+    """The mean delay, if it is both significant and large enough to mislead the paper's time term."""
+    if len(sample) < FEW_TRIPLES:
+        return None
+    fit = _Fit(sample, config.model_copy(update={"assign": Assign(method="physical")}), None)
+    model = fit.run(fit.start(0.0), _ROUNDS)[0]
+    if model.shares[0] < _LEAST_TRUE_SHARE:
+        return None
+    error = 1.3 / np.sqrt(len(sample) * model.shares[0])  # of the mean, in sigma_t
+    least_ps = max(_HARMFUL_DELAY_PS, config.resolution.time_sigma_ps * max(_HARMFUL_DELAY_SIGMA, 4 * error))
+    return model.mean_delay_ps if model.mean_delay_ps > least_ps else None
+
+
 def _unrelated(hits: Hits, config: Config) -> Hits:
     """Triples of hits from different events, or from a plain ring if there are too few."""
     count = 6000
@@ -94,6 +110,8 @@ class _Fit:
     def __init__(self, hits: Hits, config: Config, prior: Prior | None) -> None:
         self.hits, self.prior, self.setting = hits, prior, setting_of(config)
         few, isotope = len(hits) < FEW_TRIPLES, config.need_gamma_emitter()
+        if not few:
+            self.setting = replace(self.setting, depth=estimate_depth(hits.position_mm, config))
         self.basis, self.threshold_kev = spectra.fit_basis(hits.energy_kev, isotope, config.resolution, few)
         single = np.concatenate([2 * self.basis.annihilation_weights, self.basis.gamma_weights]) / 3
         self.start_weights = [self.basis.annihilation_weights, self.basis.gamma_weights, single]
@@ -123,8 +141,8 @@ class _Fit:
 
     def run(self, model: Model, rounds: int, timing_only: bool = False) -> tuple[Model, float]:
         """The model after some rounds, and the log-likelihood before the last one."""
-        hits = without_walk(self.hits, model.time_walk_ps)
-        integrals = Chords(hits, self.setting).integrals(self.table, model.prior)
+        hits = self.hits
+        integrals = Chords(without_walk(hits, model.time_walk_ps), self.setting).integrals(self.table, model.prior)
         unpaired = unpaired_time_densities(hits, self.setting, model.mean_delay_ps)
         delay = np.ones(1) if self.given_delay else np.array([part.share for part in model.delay])
         for _ in range(rounds):
@@ -188,7 +206,11 @@ def _with_walk(fit: _Fit, model: Model) -> Model:
                 break
         if best == 0:
             break
-    return fit.run(tried[best][0], _ROUNDS)[0] if evidence(best) > evidence(0.0) + _WALK_EVIDENCE else model
+    if best == 0:
+        return model
+    # Later trials have had more rounds, which alone raises the likelihood. Give no walk the same chance.
+    walking, still = (fit.run(replace(tried[best][0], time_walk_ps=ps), 2 * _ROUNDS, True) for ps in (best, 0.0))
+    return fit.run(walking[0] if walking[1] > still[1] + _WALK_EVIDENCE else still[0], _ROUNDS // 2)[0]
 
 
 def _estimate_prior(sample: Hits, model: Model) -> Prior:

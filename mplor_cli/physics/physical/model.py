@@ -8,6 +8,7 @@ import numpy as np
 
 from mplor_cli.config.schema import Fov, Lifetime, Resolution
 from mplor_cli.events import Summary
+from mplor_cli.physics.physical.depth import Depth
 from mplor_cli.physics.physical.timing import TimingTable, timing_table
 
 #: What a triple can be. The first three have a LOR, and so count once for each candidate.
@@ -39,6 +40,7 @@ class Setting:
     fov: Fov
     window_ps: float
     smear_mm: float  # RMS offset, per axis, of the decay from its LOR that the user asked to model
+    depth: Depth = Depth()  # noqa: RUF009 (immutable); the one part that is estimated
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Model:
             "delay": [{"mean_ps": part.mean_ps, "share": round(part.share, 4)} for part in self.delay],
             "time_walk_ps": round(self.time_walk_ps, 1),
             "threshold_kev": self.threshold_kev,
+            "inner_radius_mm": round(self.setting.depth.inner_radius_mm, 1) or None,
             "gamma_peak_share": round(self.gamma_peak_share, 4),
             "shares": dict(zip(EXPLANATIONS, self.shares.round(4).tolist(), strict=True)),
             "prior": "uniform" if self.prior is None else "image",

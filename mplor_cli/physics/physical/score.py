@@ -49,7 +49,8 @@ def densities_at(energy_kev: np.ndarray, spectra: Spectra) -> Spectra:
 def unpaired_time_densities(hits: Hits, setting: Setting, delay_ps: float) -> tuple[np.ndarray, np.ndarray]:
     """(n, 1) densities per ps^2 for photons on no common line: all from one decay, or two and a random one.
 
-    From an unknown point in the FOV, a flight time varies by about half the FOV's radius.
+    From an unknown point in the FOV, a flight time varies by about half the FOV's radius. These densities are
+    too rough to say anything about the walk, so they take the times as measured.
     """
     flight_ps = setting.fov.radius_mm / 2 / LIGHT_MM_PER_PS
     sigma_ps = np.sqrt(setting.resolution.time_sigma_ps**2 + flight_ps**2 + delay_ps**2)
@@ -81,8 +82,7 @@ def explain(
 
 
 def explain_triples(hits: Hits, model: Model) -> tuple[Explanations, Integrals]:
-    hits = without_walk(hits, model.time_walk_ps)
-    integrals = Chords(hits, model.setting).integrals(model.timing, model.prior)
+    integrals = Chords(without_walk(hits, model.time_walk_ps), model.setting).integrals(model.timing, model.prior)
     unpaired = unpaired_time_densities(hits, model.setting, model.mean_delay_ps)
     energy = densities_at(hits.energy_kev, model.spectra)
     return explain(energy, integrals.pair, integrals.triple[..., 0], unpaired, model), integrals

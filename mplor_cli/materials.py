@@ -18,7 +18,7 @@ def coefficients(material: str) -> np.ndarray:
 
     Rayleigh scatter is left out: it takes no energy, and at these energies hardly turns a photon.
     """
-    text = (Path(__file__).parent.parent / "data" / "attenuation.csv").read_text()
+    text = (Path(__file__).parent / "data" / "attenuation.csv").read_text()
     rows = [row[1:] for row in csv.reader(text.splitlines()) if row[0].lower() == material]
     log_kev, *log_cm2_per_g = np.log(np.array(rows, float)).T
     at = np.log(np.arange(HIGHEST_KEV + 1) + 0.5)
