@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 from types import FrameType
 
 import click
@@ -43,6 +44,20 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
+def _listen() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+
+
+def _unraisable(details: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception from a finalizer or a C callback, so an interrupt that lands in one is sent again."""
+    if not issubclass(details.exc_type, KeyboardInterrupt):
+        sys.__unraisablehook__(details)
+        return
+    _listen()
+    threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+
+
 def exit_code(arguments: list[str]) -> int:
     try:
         return int(cli.main(arguments, prog_name="mplor", standalone_mode=False) or 0)
@@ -65,6 +80,6 @@ def main() -> None:
     # --jobs alone decides how many cores are used.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt)
+    sys.unraisablehook = _unraisable
+    _listen()
     sys.exit(exit_code(sys.argv[1:]))

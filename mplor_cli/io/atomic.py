@@ -53,7 +53,11 @@ class Outputs:
     def stage(self, path: Path) -> Path:
         """Where to write what will become `path`."""
         assert path in self._paths, f"{path} was not announced"
-        self._staged[path] = self._temporary_folder(path.absolute().parent) / f"partial-{path.name[-200:]}"
+        folder = path.absolute().parent
+        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
+        # A new folder below one that is in use is made only at the end, so that a failure does not leave it.
+        temporary = self._temporary_folder(nearest if nearest in self._folders else folder)
+        self._staged[path] = temporary / f"partial-{self._paths.index(path)}-{path.name[-60:]}"
         return self._staged[path]
 
     @property
@@ -75,7 +79,8 @@ class Outputs:
             ) from error
 
     def _commit(self) -> None:
-        for staged in self._staged.values():
+        for path, staged in self._staged.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
             with staged.open("rb+") as file:
                 os.fsync(file.fileno())
         # The first output comes last, so that its presence shows the others to be complete.

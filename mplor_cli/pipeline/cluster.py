@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from mplor_cli.config.schema import Cluster
-from mplor_cli.errors import ConfigError, MplorError
+from mplor_cli.errors import ConfigError, MplorError, log
 from mplor_cli.version import __version__
 
 _QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "htcondor": "HTCondorCluster"}
@@ -25,7 +25,27 @@ def _typed(value: Any) -> Any:
     return {"true": True, "false": False}.get(value.lower(), value) if isinstance(value, str) else value
 
 
-def batch_cluster(settings: Cluster) -> Any:
+def _careful(job_class: Any, refusals: list[str]) -> Any:
+    """A kind of batch job that notes a refusal. One that raises it leaves a cluster that never closes."""
+    from distributed import Status
+
+    class CarefulJob(job_class):
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except (OSError, RuntimeError, ValueError) as error:
+                refusals.append(" ".join(str(error).rpartition("stderr:")[2].split())[:300])
+                self.status = Status.running  # Dask insists; with no job id there is nothing to cancel
+
+        async def close(self) -> None:
+            await super().close()
+            self.status = Status.closed
+
+    return CarefulJob
+
+
+def batch_cluster(settings: Cluster, refusals: list[str]) -> Any:
+    """A scheduler with no jobs yet. What the batch system says against a job is added to `refusals`."""
     import dask_jobqueue
 
     name = next(name for name in _QUEUES if getattr(settings, name) is not None)
@@ -34,8 +54,9 @@ def batch_cluster(settings: Cluster) -> Any:
     arguments["scheduler_options"] = {"dashboard_address": None, "dashboard": False} | arguments.get(
         "scheduler_options", {}
     )
+    kind = getattr(dask_jobqueue, _QUEUES[name])
     try:
-        return getattr(dask_jobqueue, _QUEUES[name])(**arguments)
+        return kind(job_cls=_careful(kind.job_cls, refusals), **arguments)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ConfigError(
             f"cluster.{name}: {' '.join(str(error).split())[:300]}; the keys are those of dask-jobqueue"
@@ -44,10 +65,11 @@ def batch_cluster(settings: Cluster) -> Any:
 
 def connect(settings: Cluster, stack: ExitStack) -> Any:
     """A client with at least one worker. `stack` closes it, and cancels the batch jobs."""
+    refusals: list[str] = []
     try:
         import distributed
 
-        target: Any = settings.scheduler or stack.enter_context(batch_cluster(settings))
+        target: Any = settings.scheduler or stack.enter_context(batch_cluster(settings, refusals))
     except ImportError as error:
         raise MplorError("a cluster needs Dask; run pip install distributed dask-jobqueue") from error
     try:
@@ -57,15 +79,18 @@ def connect(settings: Cluster, stack: ExitStack) -> Any:
             f"{settings.scheduler}: no Dask scheduler answers there; start one, or check the address"
         ) from error
     if settings.scheduler is None:
-        try:
-            target.scale(jobs=settings.jobs)
-            target.sync(target._correct_state)  # submits now, so that a refusal shows
-        except (OSError, RuntimeError) as error:
-            raise MplorError(
-                f"the batch system took no job ({' '.join(str(error).split())[:300]}); check the cluster section"
-            ) from error
+        _submit(target, settings.jobs, refusals)
     _wait_for_worker(client, settings.wait_seconds)
     return client
+
+
+def _submit(cluster: Any, jobs: int, refusals: list[str]) -> None:
+    cluster.scale(jobs=jobs)
+    cluster.sync(cluster._correct_state)  # submits now, so that a refusal shows
+    if len(refusals) >= jobs:
+        raise MplorError(f"the batch system took no job ({refusals[0]}); check the cluster section")
+    if refusals:
+        log.warning(f"the batch system refused {len(refusals)} of {jobs} jobs ({refusals[0]}); the rest do the work")
 
 
 def _wait_for_worker(client: Any, seconds: float) -> None:
@@ -109,5 +134,10 @@ def failures_reported() -> Iterator[None]:
         yield
     except distributed.KilledWorker as error:
         raise MplorError("one task outlived several Dask workers; give them more memory or time") from error
+    except FileNotFoundError as error:
+        raise MplorError(
+            f"{error.filename}: a Dask worker cannot find it; the inputs, the output's folder and MPLOR_SCRATCH "
+            "must be on a file system that the workers share"
+        ) from error
     except (CancelledError, distributed.comm.CommClosedError) as error:
         raise MplorError("the Dask scheduler went away; start it again and rerun") from error

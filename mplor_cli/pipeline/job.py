@@ -69,12 +69,23 @@ def stamp_of(path: Path) -> tuple[object, ...]:
 
 def _record_in(path: Path) -> Record | None:
     try:
-        if sidecar_of(path).exists() and path.exists():
+        if sidecar_of(path).exists():
             return Record.from_json(sidecar_of(path).read_text(), path)
         with RootFile(path) as file:
             return file.record()
     except (MplorError, OSError, UnicodeError):
         return None
+
+
+def _is_whole(path: Path) -> bool:
+    """Whether an output of several files still has them all, at the sizes that its JSON file lists."""
+    if not sidecar_of(path).exists():
+        return True
+    try:
+        sizes = json.loads(sidecar_of(path).read_text()).get("file_bytes", {})
+        return all((path.parent / name).stat().st_size == size for name, size in sizes.items())
+    except (OSError, ValueError):
+        return False
 
 
 class Job:
@@ -127,15 +138,18 @@ class Job:
         name = os.fspath(output)
         if self.shard is not None:
             name = name.replace("{shard}", str(self.shard.number).zfill(len(str(self.shard.of))))
+        elif "{shard}" in name:
+            raise ConfigError(f"{name}: {{shard}} stands for the shard's number; add --shard, or choose another name")
         return Path(name)
 
     def finished(self, outputs: Sequence[Path], others: Sequence[Path] = ()) -> Record | None:
         """The first output's record, if a rerun may skip this work. `others` hold no record."""
         if self._force or not (self.options.resume or self.shard):
             return None
-        records = [_record_in(path) for path in outputs if path.exists()]
+        records = [_record_in(path) for path in outputs if path.exists() or sidecar_of(path).exists()]
         current = [record is not None and record.job.get("digest") == self.identity["digest"] for record in records]
-        if len(records) == len(outputs) and all(current) and all(path.exists() for path in others):
+        whole = all(path.exists() for path in (*outputs, *others))
+        if whole and all(current) and all(map(_is_whole, outputs)):
             return records[0]
         ours = all(record is not None and record.job.get("command") == self.identity["command"] for record in records)
         if records and ours and not self.options.resume and not all(current):

@@ -67,7 +67,13 @@ class Writer:
 
     def notes(self) -> dict[str, Any]:
         """What a reader needs to know beside the record."""
-        return {"events": self.events, "tof_fwhm_ps": self.tof_fwhm_ps}
+        path = self.target.path
+        sizes = {
+            name.relative_to(path.parent).as_posix(): staged.stat().st_size
+            for name, staged in self.target.staged.items()
+            if name != sidecar_of(path)
+        }
+        return {"events": self.events, "tof_fwhm_ps": self.tof_fwhm_ps, "file_bytes": sizes}
 
     def finish(self, record: Record) -> None:
         self.file.close()
