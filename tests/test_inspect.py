@@ -96,6 +96,14 @@ def test_our_own_outputs():
     assert "list-mode triples" in triples["kind"] and "list-mode doubles" in doubles["kind"]
 
 
+def test_a_damaged_output_of_ours_is_a_problem():
+    mplor_cli.coincide(write_root("a.root", STEADY), "c.root", config("output.compression=none"), options=ONE_CORE)
+    content = Path("c.root").read_bytes()
+    for sound, damaged, cause in ((b'"coincide": {', b'"coinciXe": {', "damaged"), (b"Triples", b"TripleX", "missing")):
+        Path("c.root").write_bytes(content.replace(sound, damaged))
+        assert cause in facts_of("c.root")["problems"][0]
+
+
 NO_IDS = {name: column for name, column in STEADY.items() if name != "eventID"}
 CROWD = [0] * 70 + [1e9]
 

@@ -12,6 +12,7 @@ from mplor_cli.config.schema import Config, Resolution
 from mplor_cli.errors import MplorError
 from mplor_cli.events import DECAY_IDS, Summary, Table, rows, take
 from mplor_cli.io.products import KINDS, Product
+from mplor_cli.io.root_reader import RootFile, damage_reported
 from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.io.singles.part import Part, are_valid, probe
 from mplor_cli.physics.grouping import group_by_decay, group_by_window
@@ -26,6 +27,7 @@ from mplor_cli.pipeline.sorter import check_group_sizes, check_sectors, pair_rul
 from mplor_cli.pipeline.summaries import summary_of
 from mplor_cli.units import ANNIHILATION_KEV, KEV_PER_MEV, NS_PER_S, PS_PER_S
 
+_EVENT_KINDS = ("coincidences", "listmode", "doubles")
 _PEAK_KEV = 0.1
 _NEAR_PEAK_KEV = 50.0
 _UNBLURRED_SHARE = 0.2
@@ -54,11 +56,15 @@ def _noted(problems: list[str]) -> Iterator[None]:
 
 
 def _describe_product(path: Path, facts: Summary) -> bool:
+    """False if the file is not one of mplor's files of events."""
     try:
-        file = Product(path, "coincidences", "listmode", "doubles")
+        with RootFile(path) as plain:
+            record = plain.record()
     except MplorError:
         return False
-    with file:
+    if record is None or record.kind not in _EVENT_KINDS:
+        return False
+    with damage_reported(path), Product(path, *_EVENT_KINDS) as file:
         facts |= {"kind": KINDS[file.info.kind][0], "mplor_version": file.info.mplor_version}
         facts |= {"trees": {tree: file.tree(tree).rows for tree in file.trees}, "seconds": file.info.seconds}
         facts |= {"acquisitions": len(file.info.acquisitions), "counts": summary_of(file.info)}

@@ -69,8 +69,12 @@ def lines_of(path: Path) -> Generator[Line, None, None]:
                 )
             if not line.isascii() or "'" in line or "\x1a" in line:
                 line = line.translate(_TIDY)
-            if line.strip(' \t\n\f,;|"'):
-                yield number, line.strip(" \n\f")
+            line = line.strip(" \n\f")
+            # A spreadsheet that took the whole line for one cell puts it in quotes.
+            if line.startswith('"') and _QUOTED.fullmatch(line):
+                line = line[1:-1].strip(" ")
+            if line.strip(' \t,;|"'):
+                yield number, line
 
 
 def ends_a_line(path: Path) -> bool:
@@ -87,13 +91,22 @@ def _numbers_in(line: str, separator: str | None) -> int:
     return numbers if 2 * numbers > len(fields) and not line.startswith("#") else 0
 
 
+def _refuse_numbered_header(path: Path, number: int, fields: list[str]) -> None:
+    """pandas heads unnamed columns 0, 1, 2 ..., which would pass for a single."""
+    if any(fields == [str(column) for column in range(first, first + len(fields))] for first in (0, 1)):
+        raise InputError(
+            f"{path}, line {number}: this could be a single or the columns' numbers; name the columns, or remove it"
+        )
+
+
 def find_start(path: Path, lines: Iterator[Line]) -> tuple[list[Line], Line, str | None]:
     """The lines before the data, the first line of data, and its separator."""
     titles: list[Line] = []
-    for number, text in itertools.islice(lines, MOST_TITLE_LINES):
+    for number, text in itertools.islice(lines, MOST_TITLE_LINES + 1):
         counts = {separator: _numbers_in(text, separator) for separator in _SEPARATORS}
         for separator, count in counts.items():
             if count >= _LEAST_NUMBERS:
+                _refuse_numbered_header(path, number, Dialect(separator).split(text))
                 return titles, (number, text), separator
         wordless = len(re.findall(r"\d+", text)) > 8 and not re.search(r"[A-Za-z]{5}|^#", text)
         if wordless or max(counts.values()) >= 3:

@@ -88,8 +88,12 @@ def _columns(path: Path, header: list[str] | None, sample: list[Line], dialect: 
     return np.dtype(list(zip(names, kinds, strict=True)))
 
 
+def _width(dtype: np.dtype) -> int:
+    return len(dtype.names or ())
+
+
 def _load(lines: list[Line], dtype: np.dtype, dialect: Dialect) -> np.ndarray | None:
-    texts = [dialect.plain(text, len(dtype)) for _, text in lines]
+    texts = [dialect.plain(text, _width(dtype)) for _, text in lines]
     try:
         records = np.loadtxt(texts, dtype, delimiter=dialect.separator, comments=None, ndmin=1)
     except (ValueError, OverflowError):
@@ -107,10 +111,10 @@ def _parse(path: Path, batch: list[Line], dtype: np.dtype, dialect: Dialect) -> 
 
 
 def _fault(line: str, dtype: np.dtype, dialect: Dialect) -> str:
-    fields = dialect.split(line, len(dtype))
-    if len(fields) != len(dtype):
+    fields = dialect.split(line, _width(dtype))
+    if len(fields) != _width(dtype):
         return (
-            f"{len(fields)} columns where the table has {len(dtype)}; "
+            f"{len(fields)} columns where the table has {_width(dtype)}; "
             "mend or remove the line (a killed job cuts the last one)"
         )
     mark, other = ("commas", ".") if dialect.decimal_comma else ("points", ",")
@@ -128,7 +132,7 @@ def _digits(batch: list[Line], dtype: np.dtype, dialect: Dialect) -> dict[str, i
     """Too few lines cannot tell round values from rounded ones."""
     if len(batch) < 100:
         return {}
-    columns = zip(*(dialect.split(text, len(dtype)) for _, text in batch[-200:]), strict=False)
+    columns = zip(*(dialect.split(text, _width(dtype)) for _, text in batch[-200:]), strict=False)
     mantissas = ([re.sub(r"[eE].*|\D", "", field).lstrip("0") for field in column] for column in columns)
     return {name: max(map(len, column)) for name, column in zip(dtype.names or (), mantissas, strict=False)}
 
@@ -149,7 +153,7 @@ def probe_text(path: Path, settings: Input, scratch: Path) -> Source:
                 digits = _digits(batch, dtype, dialect) or digits
                 rows += len(batch)
     units = _stated_units(header, dtype.names or (), dialect.split(titles[-1][1].lstrip("# "))) if header else {}
-    may_be_cut = dtype[len(dtype) - 1].kind != "S" and not ends_a_line(path)
+    may_be_cut = dtype[-1].kind != "S" and not ends_a_line(path)
     warnings = [f"{path}: the last line has no line end; check that its last number was not cut"] if may_be_cut else []
     opener = partial(RecordFile, Path(packed.name), dtype, 0)
     return Source("text", opener, rows, *numeric_fields(dtype), digits=digits, units=units, warnings=warnings)
