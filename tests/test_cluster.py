@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import (
+    COMMAND,
     ONE_CORE,
     ROOT,
     SAMPLES,
@@ -327,6 +328,12 @@ def test_dask_equals_one_core_though_a_worker_is_killed(whole, jobs):
         done = mplor("simulate", "-o", "scan.root", "--set", *SCAN, *shared)
         assert (done.returncode, done.stderr) == (0, "")
         assert_same_trees(whole / "scan.root", "scan.root", "Singles")
+        endless = ("simulate", "-o", "long/scan.root", "--set", "simulate.seconds=20000")
+        with started(*COMMAND, *endless, *shared, stderr=subprocess.PIPE, text=True) as process:
+            wait_until(lambda: any(path.stat().st_size > 100_000 for path in Path("long").glob("*/partial-*")))
+            process.terminate()
+            assert process.communicate(timeout=200)[1].strip() == "mplor: interrupted"
+        assert (process.returncode, os.listdir("long")) == (130, [])
         Path("dask/trap").touch()
         done = mplor("run", jobs, "-o", "all.root", "--doubles", "pairs.root", *shared)
         assert (done.returncode, done.stderr) == (0, "")

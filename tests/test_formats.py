@@ -344,6 +344,21 @@ def test_a_wrong_or_missing_scanner_is_refused_and_leaves_nothing(suffix):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.parametrize(("dropped", "rings"), [(0, 3), (1, 1)])
+def test_yrt_pet_gets_a_table_in_rings_if_it_has_any(dropped, rings):
+    np.save("crystals.npy", np.random.default_rng(1).permutation(user_table()[dropped:]))
+    assert_at_the_sources(*run(in_every_order(), ".lmDat", "scanner={lut: crystals.npy}", *WIDE[1:]))
+    assert json.loads(Path("triples_scanner.json").read_text())["numRings"] == rings
+    if rings > 1:
+        assert (np.diff(np.fromfile("triples_scanner.lut", "<f4")[2::6]) >= 0).all()
+
+
+def test_castor_needs_a_tof_resolution():
+    run(in_every_order(), ".root", *WIDE)
+    with pytest.raises(mplor_cli.ConfigError, match="TOF resolution of 0"):
+        mplor_cli.export("doubles.root", "doubles.Cdh", config("resolution.time_fwhm_ps=0"))
+
+
 def test_a_companion_that_exists_is_not_replaced():
     Path("out.Cdf").write_text("older")
     with pytest.raises(mplor_cli.MplorError, match=r"out\.Cdf.*--force"):

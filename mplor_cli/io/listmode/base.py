@@ -151,8 +151,8 @@ class CrystalWriter(Writer):
         records["crystal1"], records["crystal2"] = self.crystal_ids(table, 1), self.crystal_ids(table, 2)
         return records
 
-    def write_lut(self, path: Path) -> None:
-        table = np.hstack([self.crystals.centre_mm, self.crystals.outward])
+    def write_lut(self, path: Path, order: np.ndarray | slice = slice(None)) -> None:
+        table = np.hstack([self.crystals.centre_mm, self.crystals.outward])[order]
         self.target.staged[path].write_bytes(table.astype("<f4").tobytes())
 
     def finish(self, record: Record) -> None:

@@ -35,6 +35,8 @@ class CastorWriter(CrystalWriter):
     def companions(cls, path: Path, config: Config) -> list[Path]:
         if set(path.name) & set(" \t\n:#,"):
             raise ConfigError(f"{path}: CASToR cannot read a name with a space, colon, comma or #; choose another")
+        if not config.resolution.typical_time_fwhm_ps:
+            raise ConfigError(f"{path}: CASToR refuses a TOF resolution of 0; set resolution.time_fwhm_ps above it")
         own = super().companions(path, config)
         return [*own, cls.data_path(path), *(_scanner_file(path, config, suffix) for suffix in (".hscan", ".lut"))]
 

@@ -7,24 +7,51 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.config.schema import Config
+from mplor_cli.errors import log
 from mplor_cli.events import Table
-from mplor_cli.io.listmode.base import CrystalWriter
+from mplor_cli.io.listmode.base import CrystalWriter, Target
 from mplor_cli.io.record import Record
 
 # YRT-PET's manual asks for t2 - t1, but its projectors take t1 - t2.
 _EVENT = np.dtype([("time_ms", "<u4"), ("crystal1", "<u4"), ("crystal2", "<u4"), ("tof_ps", "<f4")])
+_SAME_Z_MM = 0.01
+_MOST_IN_A_RING = 4096
 
 
 def _files(path: Path) -> list[Path]:
     return [path.with_name(path.stem + end) for end in ("_scanner.json", "_scanner.lut", "_image.json")]
 
 
+def _in_rings(centre_mm: np.ndarray) -> tuple[np.ndarray, int]:
+    """The crystals ring by ring, and how many a ring has. A table in that order stays as it is."""
+    x_mm, y_mm, z_mm = centre_mm.T
+    by_z = np.argsort(z_mm)
+    ring = np.empty(len(z_mm), np.int64)
+    ring[by_z] = np.cumsum(np.diff(z_mm[by_z], prepend=z_mm.min()) > _SAME_Z_MM)
+    sizes = np.bincount(ring)
+    if sizes.min() < 4 or np.ptp(sizes):
+        return np.arange(len(ring)), len(ring)
+    if not np.ptp(ring.reshape(len(sizes), -1), axis=1).any():
+        return np.arange(len(ring)), int(sizes[0])
+    return np.lexsort((np.arctan2(y_mm, x_mm), ring)), int(sizes[0])
+
+
 class YrtPetWriter(CrystalWriter):
     suffix = ".lmDat"
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        self._order, self._per_ring = _in_rings(self.crystals.centre_mm)
+        self._ids = np.argsort(self._order)
+        if self._per_ring == len(self._order) > _MOST_IN_A_RING:
+            log.warning(f"{target.path}: the crystals form no equal rings, so YRT-PET gets one ring, and will be slow")
 
     @classmethod
     def companions(cls, path: Path, config: Config) -> list[Path]:
         return [*super().companions(path, config), *_files(path)]
+
+    def crystal_ids(self, table: Table, photon: int) -> np.ndarray:
+        return np.asarray(self._ids[super().crystal_ids(table, photon)])
 
     def encode(self, table: Table) -> np.ndarray:
         return self.pair_records(table, _EVENT)
@@ -33,19 +60,12 @@ class YrtPetWriter(CrystalWriter):
         scanner_path, lut_path, image_path = _files(self.target.path)
         self.target.staged[scanner_path].write_text(json.dumps(self._scanner(lut_path.name), indent=1))
         self.target.staged[image_path].write_text(json.dumps(self._image(), indent=1))
-        self.write_lut(lut_path)
+        self.write_lut(lut_path, self._order)
         super().finish(record)
 
     def _scanner(self, lut_name: str) -> dict[str, object]:
         scanner, centre_mm = self.crystals.scanner, self.crystals.centre_mm
-        # A ring is a leading run of equal z. A table that is not ordered in rings counts as one.
-        per_ring = int(np.argmax(np.abs(centre_mm[:, 2] - centre_mm[0, 2]) > 1e-3)) or len(centre_mm)
-        if (
-            per_ring < 4
-            or len(centre_mm) % per_ring
-            or np.ptp(centre_mm[:, 2].reshape(-1, per_ring), axis=1).max() > 1e-3
-        ):
-            per_ring = len(centre_mm)
+        per_ring = self._per_ring
         return {
             "VERSION": 3.2,
             "scannerName": scanner.name,
