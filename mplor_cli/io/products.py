@@ -1,11 +1,12 @@
 """Open the ROOT files that mplor wrote."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mplor_cli.config.loader import inherited
 from mplor_cli.config.schema import Config
-from mplor_cli.errors import InputError, listed
+from mplor_cli.errors import ConfigError, InputError, listed
 from mplor_cli.events import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Table
 from mplor_cli.io.record import Record
 from mplor_cli.io.root_reader import RootFile
@@ -32,6 +33,19 @@ def completed(given: Config, record: Record) -> Config:
     return inherited(given, recorded, KINDS[record.kind][2] if record.kind in KINDS else ())
 
 
+def check_record(record: Record, path: Path) -> None:
+    """A fault in the record must not surface later as one in the user's config."""
+    try:
+        if record.kind not in KINDS or not {*KINDS[record.kind][2], "seed"} <= set(record.config):
+            raise ValueError(record.kind)
+        completed(Config(), record)
+        for span in record.acquisitions:
+            if not isinstance(span.singles, int) or span.singles < 0 or not math.isfinite(span.seconds + span.origin_s):
+                raise ValueError(span)
+    except (ConfigError, KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path}: its mplor record is damaged ({str(error)[:120]!a}); make the file again") from error
+
+
 class Product(RootFile):
     """A file of one of the given kinds. Trees and branches that it does not know are ignored."""
 
@@ -43,6 +57,7 @@ class Product(RootFile):
             if record is None or record.kind not in kinds:
                 found = KINDS[record.kind][0] if record and record.kind in KINDS else f"trees {listed(self.trees)}"
                 raise InputError(f"{path}: this step reads {wanted}, but the file holds {found}")
+            check_record(record, path)
             self.info = record
             if missing := [tree for tree in KINDS[record.kind][1] if tree not in self.trees]:
                 raise InputError(f"{path}: the tree {missing[0]} is missing; make the file again")

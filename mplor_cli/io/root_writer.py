@@ -4,12 +4,22 @@ from collections import defaultdict
 from pathlib import Path
 
 import uproot
+import zstandard
 
 from mplor_cli.events import Table, concat, rows
 from mplor_cli.io.record import RECORD_KEY, Record
 
 _BASKET_ROWS = 32_768
-_COMPRESSION = {"zstd": uproot.ZSTD(1), "zlib": uproot.ZLIB(1), "none": None}
+
+
+class _CheckedZstd(uproot.ZSTD):
+    """With zstd's optional checksum, which every reader then verifies."""
+
+    def compress(self, data: bytes) -> bytes:
+        return bytes(zstandard.ZstdCompressor(level=self.level, write_checksum=True).compress(data))
+
+
+_COMPRESSION = {"zstd": _CheckedZstd(1), "zlib": uproot.ZLIB(1), "none": None}
 
 
 class RootWriter:

@@ -48,13 +48,11 @@ def benchmark_accepts(candidates: Candidates) -> np.ndarray:
     return assign_lors(candidates, plain).accepted
 
 
-def check_truth(names: set[str], config: Config, blurred: bool, label: str) -> None:
+def check_truth(names: set[str], config: Config, label: str) -> None:
     if config.evaluate.source_mm is None and "sourcePosX1" not in names:
         raise InputError(
             f"{label}: holds no source positions; set evaluate.source_mm, or keep them (input.keep: truth)"
         )
-    if blurred and "unblurredPosX1" not in names:
-        raise InputError(f"{label}: holds no unblurred positions; make it again with input.keep: truth")
 
 
 def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
@@ -77,7 +75,7 @@ def _evaluate_listmode(job: Job, outputs: Outputs | None, folder: Path) -> Summa
     with Product(job.only_path, "listmode") as source:
         config = source.config(job.config)
         names = set(source.tree(COINCIDENCES).dtypes)
-        check_truth(names, config, source.info.resolution_applied is not None, str(source.path))
+        check_truth(names, config, str(source.path))
         for key, branch in (("pure_source_ids", "sourceID1"), ("pure_file_ids", "fileID1")):
             if getattr(config.evaluate, key) is not None and branch not in names:
                 raise InputError(f"{source.path}: has no {branch[:-1]}, which evaluate.{key} needs; remove that key")

@@ -143,17 +143,18 @@ def mapped_medium(density: np.ndarray, voxel_mm: float) -> Medium:
 
 
 def ring_of(scanner: Scanner, window_kev: tuple[float, float]) -> Ring:
-    angles = scanner.module_angles_rad
     width_mm, length_mm, depth_mm = scanner.module_mm
-    sizes_mm = (
-        scanner.inner_radius_mm,
-        depth_mm,
-        width_mm / 2,
-        length_mm,
-        scanner.ring_pitch_mm,
-        scanner.length_mm / 2,
-    )
-    mixed = coefficients(scanner.material) * [[scanner.fill], [1.0]]
     return Ring(
-        np.cos(angles), np.sin(angles), _sector_table(scanner), *map(float, sizes_mm), mixed, *map(float, window_kev)
-    )  # type: ignore[call-arg, arg-type]
+        cos=np.cos(scanner.module_angles_rad),
+        sin=np.sin(scanner.module_angles_rad),
+        sector_by_bearing=_sector_table(scanner),
+        inner_mm=scanner.inner_radius_mm,
+        depth_mm=depth_mm,
+        half_width_mm=width_mm / 2,
+        module_length_mm=length_mm,
+        ring_pitch_mm=scanner.ring_pitch_mm,
+        half_length_mm=scanner.length_mm / 2,
+        coefficients=coefficients(scanner.material) * [[scanner.fill], [1.0]],
+        low_kev=window_kev[0],
+        high_kev=window_kev[1],
+    )

@@ -133,7 +133,7 @@ def _add_merits(
                     strict=False,
                 )
             )
-            rows = [labels | measured.row(name) | {"paper": paper.get(name)} for name in measured.figures]
+            rows: list[Row] = [labels | measured.row(name) | {"paper": paper.get(name)} for name in measured.figures]
             merits += rows
             wide.append(labels | {row["figure"]: _with_error(row) for row in rows})
             flat.append(labels | {name: float(value) for name, value in regions.flatness(measured.image).items()})

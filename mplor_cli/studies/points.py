@@ -38,7 +38,7 @@ def _measure(cell: Cell) -> list[Row]:
         for method in (name for name in settings.methods if is_first or not name.startswith("physical")):
             result = _assigned(candidates, method)
             right, judged = result.accepted & result.chosen(cell.source.correct), result.accepted & possible
-            row = {
+            row: Row = {
                 "seed": seed,
                 "method": method,
                 "accuracy_percent": percent(right.sum(), possible.sum()),
@@ -213,7 +213,7 @@ def _calibration(runs: list[Row], seeds: int) -> list[Row]:
     table = []
     for (isotope, method), rows in grouped(runs, "isotope", "method").items():
         if method == "mle" or method.startswith("physical"):
-            for tenth, (count, posterior, right) in enumerate(sum(row["tenths"] for row in rows).T):
+            for tenth, (count, posterior, right) in enumerate(np.sum([row["tenths"] for row in rows], axis=0).T):
                 if count:
                     table.append(
                         {

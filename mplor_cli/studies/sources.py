@@ -101,7 +101,7 @@ def _load(context: Context, config: Config, path: Path | None) -> PointSource:
                 "give a shorter scan"
             )
     triples = concat(tables)
-    check_truth(set(triples), config, False, str(path))
+    check_truth(set(triples), config, str(path))
     correct = correct_candidates(triples, config.evaluate)
     if not correct.any():
         raise InputError(

@@ -30,7 +30,7 @@ _KINDS = (*accuracy.KINDS, "one_decay", "good")
 
 def _marks(listmode: Table, config: Config, label: str) -> np.ndarray:
     """(kinds, n)"""
-    check_truth(set(listmode), config, True, label)
+    check_truth(set(listmode), config, label)
     if "eventID1" not in listmode:
         raise InputError(
             f"{label}: has no event ids, so true and random triples cannot be told apart; have GATE write them"

@@ -1,18 +1,16 @@
 """Singles in a ROOT file: find the tree, and read its runs as one table."""
 
 import itertools
-import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from mplor_cli.config.schema import Config, Input
-from mplor_cli.errors import ConfigError, InputError, listed
+from mplor_cli.config.schema import Input
+from mplor_cli.errors import InputError, listed
 from mplor_cli.events import SINGLES, Table, concat
-from mplor_cli.io.products import KINDS, completed
-from mplor_cli.io.record import Record
+from mplor_cli.io.products import KINDS, check_record
 from mplor_cli.io.root_reader import RootFile, Tree
 from mplor_cli.io.singles.layouts import ENABLE_SINGLES, missing_names
 from mplor_cli.io.singles.source import Source
@@ -72,24 +70,13 @@ def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tupl
     return likely[0], trees[likely[0]], []
 
 
-def _check_record(record: Record, path: Path) -> None:
-    """A fault in the record must not surface later as one in the user's config."""
-    try:
-        if record.kind != "singles":
-            raise InputError(f"{path}: this step reads singles, but the file holds {KINDS[record.kind][0]}")
-        completed(Config(), record)
-        for span in record.acquisitions:
-            if not isinstance(span.singles, int) or span.singles < 0 or not math.isfinite(span.seconds + span.origin_s):
-                raise ValueError(span)
-    except (ConfigError, KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path}: its mplor record is damaged ({str(error)[:120]!a}); make the file again") from error
-
-
 def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
     with RootFile(path) as file:
         record = file.record()
         if record is not None:
-            _check_record(record, path)
+            check_record(record, path)
+            if record.kind != "singles":
+                raise InputError(f"{path}: this step reads singles, but the file holds {KINDS[record.kind][0]}")
         runs = _runs_by_tree(file.trees)
         stem, first, others = _choose(file, runs, settings if record is None else Input())
         trees = [first, *(file.tree(name) for name in runs[stem][1:])]

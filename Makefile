@@ -1,0 +1,41 @@
+# Each target installs what it needs into $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+OUT ?= out
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test lint images bench
+
+demo: $(VENV)/.installed
+	bash docs/examples/four_steps.sh configs/na22-point.yaml $(OUT)/demo sample_data/na22_x50_z0.root
+
+test: $(VENV)/.developing
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The README's picture: about six minutes on two cores, and 6 GB of disk while it runs.
+images: $(VENV)/.installed
+	$(BIN)/mplor simulate -c configs/two-tracers.yaml -o $(OUT)/images/singles.root --resume
+	$(BIN)/mplor run $(OUT)/images/singles.root -c configs/two-tracers.yaml --resume \
+		-o $(OUT)/images/listmode.root --doubles $(OUT)/images/doubles.root
+	$(BIN)/mplor unmix $(OUT)/images/listmode.root --doubles $(OUT)/images/doubles.root \
+		-c configs/two-tracers.yaml -o $(OUT)/images --force
+	rm $(OUT)/images/singles.root
+
+# BENCH takes the options of benchmarks/pipeline.py, such as BENCH="--singles job.root --large".
+bench: $(VENV)/.installed
+	$(BIN)/python benchmarks/pipeline.py $(BENCH)
+
+$(VENV)/.installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.developing: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[dev,petsird,cluster]'
+	touch $@

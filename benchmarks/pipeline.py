@@ -1,0 +1,121 @@
+"""Time `mplor run --doubles` against plain uproot, the inflate floor and opengate's sorter.
+
+Every figure is of a whole process, and every ratio is within this one run. With no --singles, the
+input is simulated and written in GATE 10's layout, in 32 kB baskets.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+HERE = Path(__file__).parent
+MPLOR = [sys.executable, "-m", "mplor_cli"]
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_mb: float  # of the largest process
+
+
+def measure(*command: object, repeats: int = 1) -> Cost:
+    """The fastest of some runs."""
+    costs = []
+    for _ in range(repeats):
+        with tempfile.TemporaryFile() as messages:
+            start = time.perf_counter()
+            process = subprocess.Popen(list(map(str, command)), stdout=messages, stderr=messages)
+            _, status, usage = os.wait4(process.pid, 0)
+            costs.append(Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024))
+            if status:
+                messages.seek(0)
+                sys.exit(f"{' '.join(map(str, command[:4]))} failed:\n{messages.read().decode()[-2000:]}")
+    return min(costs)
+
+
+def run_mplor(files: list[Path], folder: Path, repeats: int = 1) -> Cost:
+    outputs = ("-o", folder / "listmode.root", "--doubles", folder / "doubles.root", "--force")
+    return measure(*MPLOR, "run", *files, *outputs, "--set", "isotope=Na-22", repeats=repeats)
+
+
+def make(task: str, *arguments: object) -> None:
+    """In a process of its own: a child would inherit this one's peak memory."""
+    measure(sys.executable, HERE / "inputs.py", task, *arguments)
+
+
+def show(label: str, cost: Cost, remark: str = "") -> None:
+    print(
+        f"  {label:<26}{cost.seconds:8.2f} s{cost.cpu_seconds:8.2f} s CPU{cost.peak_mb:7.0f} MB   {remark}", flush=True
+    )
+
+
+def compare(title: str, files: list[Path], folder: Path, options: argparse.Namespace, sorter: bool) -> Cost:
+    print(title)
+    ours = run_mplor(files, folder, options.repeats)
+    show("mplor run --doubles", ours)
+    plain = measure(sys.executable, HERE / "baselines.py", "uproot", *files, repeats=options.repeats)
+    show("uproot, reading only", plain, f"mplor takes {ours.seconds / plain.seconds:.2f} of its time")
+    floor = float(subprocess.check_output([sys.executable, HERE / "baselines.py", "inflate", *files]))
+    print(
+        f"  {'inflating alone':<36}{floor:8.2f} s CPU             mplor uses {ours.cpu_seconds / floor:.1f} times that"
+    )
+    if sorter and options.opengate_python:
+        peer = measure(options.opengate_python, HERE / "baselines.py", "opengate", *files)
+        show("opengate's sorter", peer, f"mplor is {peer.seconds / ours.seconds:.1f} times as fast")
+    return ours
+
+
+def grow(label: str, files: list[Path], folder: Path, base: Cost) -> None:
+    cost = run_mplor(files, folder)
+    show(label, cost, f"{cost.seconds / base.seconds:.1f} times the time, {cost.peak_mb / base.peak_mb:.2f} the memory")
+
+
+def copies(singles: Path, folder: Path, count: int) -> list[Path]:
+    paths = [folder / f"job_{number}.root" for number in range(count)]
+    return [path if path.exists() else Path(shutil.copyfile(singles, path)) for path in paths]
+
+
+def benchmark(folder: Path, options: argparse.Namespace) -> None:
+    singles, count, one = options.singles or folder / "singles.root", options.copies, folder / "one.root"
+    if options.singles is None:
+        make("simulated", singles)
+    sample = [HERE.parent / "sample_data" / "i124_x50_z0_delayed.root"]
+    run_mplor([singles], folder)  # compiles the kernels
+    print(f"Start-up, with {len(os.sched_getaffinity(0))} cores")
+    show("mplor --help", measure(*MPLOR, "--help", repeats=5))
+    show("the sample file", run_mplor(sample, folder, 3))
+    base = compare(f"{count} copies of {singles.name}", copies(singles, folder, count), folder, options, sorter=True)
+    if options.large:
+        grow("ten times the files", copies(singles, folder, 10 * count), folder, base)
+    for path in folder.glob("job_*.root"):
+        path.unlink()
+    for order, title in (("ordered", "in time order"), ("shuffled", "with its times spread over all its rows")):
+        make(order, one, singles, count)
+        title = f"One file of as many singles, with all GATE 9's branches, {title}"
+        base = compare(title, [one], folder, options, sorter=False)
+        if options.large:
+            make(order, one, singles, 10 * count)
+            grow("ten times the rows", [one], folder, base)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--singles", type=Path, help="a GATE 10 file with a Singles tree")
+    parser.add_argument("--copies", type=int, default=60)
+    parser.add_argument("--repeats", type=int, default=2, help="take the fastest of this many runs")
+    parser.add_argument("--large", action="store_true", help="also run ten times the input, which needs about 20 GB")
+    parser.add_argument("--opengate-python", help="a Python with opengate installed; its sorter needs --singles")
+    parser.add_argument("--scratch", help="the folder for the inputs and outputs")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
+        benchmark(Path(folder), options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+# Every key that the steps from singles to images read, at its default.
+# Only `isotope` has none. Give this file with -c, and change one key with --set a.b=VALUE.
+
+isotope: Na-22                  # the prompt-gamma emitter: also I-124, Sc-44, ..., or a mapping that defines one
+pure_isotope: F-18              # the second tracer
+seed: 1
+# scanner: petcoil2             # or a mapping; needed for crystal formats and for images
+# phantom: heterogeneity        # point, uniform, or a mapping; gives the attenuation and the ROIs
+
+input:
+  combine: separate             # separate jobs, one rolled-over sequence, or sources to interleave
+  chunk_rows: 1000000           # the most rows read at a time; never changes a result
+  keep: all                     # all, truth, none, or a list of branches
+
+fov: {radius_mm: 105, length_mm: 160}
+
+resolution:                     # what blur applies and what assign assumes
+  time_fwhm_ps: 500             # of one single, not of a difference
+  energy_fwhm_percent: 12
+  position_fwhm_mm: 3           # or [x, y, z]
+  energy_scaling: proportional  # or sqrt, with the percentage at 511 keV
+
+blur:
+  time_walk_ps: 0
+  annihilation_delay_ps: 0      # adds one: a mean, geant4-11.4, tissue, or a mixture
+
+coincide:
+  group_by: window              # or event, which uses the simulation's ids
+  window_ns: 3
+  energy_window_kev: null       # such as [425, 1500], applied after the blur
+  doubles_energy_window_kev: null
+  min_sector_difference: 0      # needs `sectors` or a scanner
+  min_distance_mm: 0
+  multiples: killAll            # GATE's policy for the doubles of larger groups
+  delayed_windows: 4            # for the randoms estimate; 0 turns it off
+
+assign:
+  method: mle                   # mle, mle-energy, mle-time, benchmark or physical
+  min_time_log_probability: null  # the paper's phantom study sets 19
+  max_time_residual_sigma: null # the same cut in units that suit any resolution
+  min_posterior: null
+  energy_weight: 1
+  time_weight: 1
+  # For physical only:
+  model: null                   # a file from --save-model
+  min_true_probability: null
+  annihilation_delay_ps: auto
+  time_walk_ps: auto
+  prior: uniform                # uniform, self, or a NIfTI image of the activity
+
+evaluate:
+  source_mm: null               # [x, y, z]; null takes each decay's own position
+  radius_mm: 10
+
+reconstruct:
+  voxel_mm: 2
+  iterations: 4
+  subsets: 10
+  candidates: all               # or chosen, which forces one LOR on each triple
+  randoms: true
+  attenuation: phantom          # phantom, none, or a NIfTI map in 1/cm
+  normalization: null           # list-mode of a uniform cylinder; null computes it from the scanner
+  post_filter_fwhm_mm: 0

@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+from scipy import stats
+from support import ONE_CORE, SAMPLES, config, read_tree
+
+import mplor_cli
+from mplor_cli import rng
+from mplor_cli.materials import coefficients
+from mplor_cli.phantoms import Shape
+from mplor_cli.simulation import sampling, transport
+from mplor_cli.simulation.world import mapped_medium, water_medium
+
+
+def draws(function, *arguments, count=20_000):
+    return [function(rng.key_of(index), *arguments)[1:] for index in range(count)]
+
+
+def simulated(*overrides):
+    summary = mplor_cli.simulate("singles.root", config(*overrides), options=ONE_CORE)
+    return summary, read_tree("singles.root", "Singles")
+
+
+@pytest.mark.parametrize("energy_kev", [511.0, 1274.5])
+def test_compton_follows_klein_nishina(energy_kev):
+    scattered_kev, cosine = np.transpose(draws(sampling.compton, energy_kev))
+    grid = np.linspace(-1, 1, 4001)
+    ratio = 1 / (1 + energy_kev / 511 * (1 - grid))
+    up_to = np.cumsum(ratio**3 + ratio - ratio**2 * (1 - grid**2))
+    assert stats.kstest(cosine, lambda x: np.interp(x, grid, up_to / up_to[-1])).pvalue > 0.001
+    np.testing.assert_allclose(1 / scattered_kev - 1 / energy_kev, (1 - cosine) / 511, rtol=1e-5, atol=1e-9)
+
+
+def test_directions_are_isotropic_and_turn_by_the_angle():
+    directions = np.squeeze(draws(sampling.isotropic))
+    assert all(stats.kstest(axis, "uniform", (-1, 2)).pvalue > 0.001 for axis in directions.T)
+    old = (0.6, 0.0, -0.8)
+    new = np.squeeze(draws(sampling.turned, old, 0.3, count=3000))
+    np.testing.assert_allclose([new @ old, np.linalg.norm(new, axis=1)], np.full((2, 3000), [[0.3], [1]]), atol=1e-6)
+    np.testing.assert_allclose(new.mean(axis=0), 0.3 * np.array(old), atol=0.04)
+
+
+@pytest.mark.parametrize(
+    "medium",
+    [water_medium([Shape(radius_mm=100)], []), mapped_medium(np.full((50, 50, 50), 0.5), 8.0)],
+    ids=["shape", "map"],
+)
+def test_water_attenuates_exponentially(medium):
+    assert coefficients("water")[0, 511] == pytest.approx(0.0096, rel=0.01)
+    outcomes = draws(transport.through_water, medium, (0.0, 0.0, 0.0), (1.0, 0.0, 0.0), 511.0, count=6000)
+    assert np.mean([energy == 511 for _, _, energy, _ in outcomes]) == pytest.approx(np.exp(-0.96), abs=0.02)
+
+
+def test_counts_and_spectrum_are_gates():
+    gate = read_tree(SAMPLES / "i124_x50_z0_delayed.root", "Singles")["TotalEnergyDeposit"]
+    _, ours = simulated("isotope=I-124", "simulate.source_mm=[50,0,0]", "simulate.seconds=100")
+    groups = mplor_cli.coincide("singles.root", "c.root", config("coincide.group_by=event"))
+    assert [groups["singles"], groups["doubles"], groups["triples"]] == pytest.approx([433905, 51305, 3305], rel=0.1)
+    edges = [0.46, 0.505, 0.515, 0.595, 0.61, 0.715, 0.73, 1.0, 1.5]
+    shares = [np.histogram(energy, edges)[0] / len(energy) for energy in (ours["energy"], gate)]
+    np.testing.assert_allclose(*shares, atol=0.025)
+
+
+def test_decays_are_poisson_and_fill_their_sources():
+    phantom = (
+        "phantom={sources: [{radius_mm: 20, centre_mm: [30, 0, 0], isotope: 1}, {radius_mm: 10, length_mm: 40, "
+        "pure_isotope: 2}]}"
+    )
+    summary, singles = simulated(phantom, "simulate.seconds=4")
+    assert summary["decays"] == pytest.approx(700 * 4 * (33.51 + 2 * 12.57), rel=0.01)
+    first = np.unique(singles["eventID"], return_index=True)[1]
+    gaps = np.diff(singles["time"][first])
+    assert stats.kstest(gaps / gaps.mean(), "expon").pvalue > 0.001
+    x, y, z = (singles[f"sourcePos{axis}"] for axis in "XYZ")
+    pure = singles["sourceID"] == 1
+    assert np.sqrt((x - 30) ** 2 + y**2 + z**2)[~pure].max() == pytest.approx(20, abs=0.1)
+    assert (np.hypot(x, y)[pure].max(), np.abs(z[pure]).max()) == pytest.approx((10, 20), abs=0.1)
+    assert np.percentile(singles["energy"][pure], 99) == pytest.approx(0.511)
+
+
+def test_the_pair_is_delayed_and_not_quite_collinear():
+    sharp = "isotope={name: X, positron_range_mm: 0, lines: [{energy_kev: 1000}]}"
+    simulated(
+        sharp,
+        "phantom={sources: [{radius_mm: 0.01, isotope: 1}]}",
+        "simulate.background_bq_per_ml=1e13",
+        "simulate.seconds=4",
+        "simulate.annihilation_delay_ps=400",
+    )
+    mplor_cli.run("singles.root", "out.root", config(sharp, "coincide.group_by=event"), blur=False)
+    events = read_tree("out.root", "Coincidences")
+    clean = np.isclose(events["energy1"], 0.511) & np.isclose(events["energy2"], 0.511)
+    assert np.mean((events["time1"] - events["time3"])[clean]) * 1e12 == pytest.approx(400, rel=0.1)
+    one, two = (
+        np.stack([events[f"globalPos{axis}{n}"][clean] for axis in "XYZ"], axis=1).astype(float) for n in (1, 2)
+    )
+    sine = np.linalg.norm(np.cross(one, two), axis=1) / np.linalg.norm(one, axis=1) / np.linalg.norm(two, axis=1)
+    assert np.percentile(sine, 2) > 1e-4  # photoelectric pairs would give zero
+
+
+def test_hits_lie_in_the_modules_of_any_ring():
+    ring = (
+        "scanner={inner_radius_mm: 120, modules: 7, crystals: [20, 10], crystal_mm: [4, 4, 15], module_rings: 2, "
+        "ring_gap_mm: 30, first_module_deg: 10}"
+    )
+    singles = simulated(ring, "simulate.seconds=3")[1]
+    place = singles["globalPosX"] + 1j * singles["globalPosY"]
+    module = np.rint((np.degrees(np.angle(place)) - 10) / (360 / 7)) % 7
+    local = place * np.exp(-1j * np.radians(10 + module * 360 / 7))
+    assert (local.real.min(), local.real.max(), np.abs(local.imag).max()) == pytest.approx((120, 135, 40), abs=0.1)
+    assert (np.abs(singles["globalPosZ"]).min(), np.abs(singles["globalPosZ"]).max()) == pytest.approx(
+        (15, 55), abs=0.1
+    )
+    assert stats.chisquare(np.bincount(module.astype(int))).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("simulate.source_mm=[150,0,0]", "the bore ends"),
+        ("simulate.tracers=pure_isotope", "no source"),
+        ("simulate.activity_bq=1e13", "the limit"),
+        ("scanner={lut: a.lut}", "ring of modules"),
+        ("simulate.energy_window_kev=[600,1500]", "no pair"),
+    ],
+)
+def test_impossible_scans_are_refused(override, message):
+    with pytest.raises(mplor_cli.ConfigError, match=message):
+        simulated(override)
