@@ -5,6 +5,7 @@ import getpass
 import hashlib
 import inspect
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -63,9 +64,24 @@ def _compile(function: Function, **options: Any) -> Function:
         numba.config.CACHE_DIR = previous or str(cache / "kernels" / build)
     try:
         jit = numba.njit(cache=cache is not None, nogil=True, error_model="numpy", **options)
-        return cast(Function, jit(function))
+        compiled = jit(function)
     finally:
         numba.config.CACHE_DIR = previous
+    # A full quota or a damaged entry must cost only the time to compile.
+    for name in ("load_overload", "save_overload"):
+        if hasattr(compiled, "_cache"):
+            setattr(compiled._cache, name, _or_none(getattr(compiled._cache, name)))
+    return cast(Function, compiled)
+
+
+def _or_none(use_cache: Callable[..., Any]) -> Callable[..., Any]:
+    def attempt(*arguments: Any) -> Any:
+        try:
+            return use_cache(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    return attempt
 
 
 def kernel(function: Function) -> Function:

@@ -148,3 +148,14 @@ def test_the_example_script_chains_the_four_steps():
         Path("out put/listmode.lm").stat().st_size
         == 40 * json.loads(Path("out put/report/summary.json").read_text())["assigned"]
     )
+
+
+def test_a_damaged_kernel_cache_is_passed_over(tmp_path):
+    environment = os.environ | {"MPLOR_CACHE": str(tmp_path / "cache")}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    assert mplor("blur", SAMPLE, "-o", "a.root", env=environment).returncode == 0
+    entries = list((tmp_path / "cache").rglob("*.nb?"))
+    assert entries
+    for entry in entries:
+        entry.write_bytes(b"")
+    assert mplor("blur", SAMPLE, "-o", "b.root", env=environment).returncode == 0

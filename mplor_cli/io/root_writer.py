@@ -15,6 +15,10 @@ _BASKET_ROWS = 32_768
 class _CheckedZstd(uproot.ZSTD):
     """With zstd's optional checksum, which every reader then verifies."""
 
+    @property
+    def code_pair(self) -> tuple[int, int]:
+        return uproot.const.kZSTD, self.level
+
     def compress(self, data: bytes) -> bytes:
         return bytes(zstandard.ZstdCompressor(level=self.level, write_checksum=True).compress(data))
 
