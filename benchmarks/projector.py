@@ -34,7 +34,7 @@ RECORD = np.dtype([("ms", "<u4"), ("first", "<u4"), ("second", "<u4"), ("tof_ps"
 
 def make_events(folder: Path) -> np.ndarray:
     """The heterogeneity phantom's F-18, as a YRT-PET file and as LORs."""
-    scan = {"tracers": "pure_isotope", "seconds": 12}
+    scan = {"tracers": "pure_isotope", "seconds": 15}
     config = mplor_cli.load_config(overrides={"isotope": "Na-22", "phantom": "heterogeneity", "simulate": scan})
     mplor_cli.simulate(folder / "singles.root", config)
     mplor_cli.run(folder / "singles.root", folder / "triples.root", config, doubles=folder / "events.lmDat")
