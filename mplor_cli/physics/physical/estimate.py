@@ -41,7 +41,9 @@ _PRIOR_ROUNDS = 6
 _HARMFUL_DELAY_PS, _HARMFUL_DELAY_SIGMA = 40.0, 0.25
 _LEAST_TRUE_SHARE = 0.15  # with fewer true triples, long delays only stand in for randoms
 _WALK_STEP_PS = 250.0
-_WALK_EVIDENCE = 6.0  # in log-likelihood, to believe in a walk
+#: A walk must gain this much log-likelihood, and this much more for each triple: photons that scatter
+#: in the object also come late with less energy, and a large sample would take that for one.
+_WALK_EVIDENCE, _WALK_EVIDENCE_EACH = 6.0, 0.002
 
 
 def setting_of(config: Config) -> Setting:
@@ -210,7 +212,8 @@ def _with_walk(fit: _Fit, model: Model) -> Model:
         return model
     # Later trials have had more rounds, which alone raises the likelihood. Give no walk the same chance.
     walking, still = (fit.run(replace(tried[best][0], time_walk_ps=ps), 2 * _ROUNDS, True) for ps in (best, 0.0))
-    return fit.run(walking[0] if walking[1] > still[1] + _WALK_EVIDENCE else still[0], _ROUNDS // 2)[0]
+    believed = walking[1] - still[1] > _WALK_EVIDENCE + _WALK_EVIDENCE_EACH * len(fit.hits)
+    return fit.run(walking[0] if believed else still[0], _ROUNDS // 2)[0]
 
 
 def _estimate_prior(sample: Hits, model: Model) -> Prior:
