@@ -7,7 +7,7 @@ pure_isotope: F-18
 scanner: petcoil2
 phantom: heterogeneity
 simulate:
-  seconds: 50                   # 5e8 decays, and 5 GB of singles
+  seconds: 30                   # 3e8 decays, and 3 GB of singles
   background_bq_per_ml: 700
 input:
   keep: none                    # images need no truth

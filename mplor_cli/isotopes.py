@@ -77,7 +77,10 @@ class Isotope(Section):
 
     def decay_modes(self) -> list[DecayMode]:
         """The evaluated cascades, or for a user's isotope its lines drawn independently."""
-        if self.name in _decay_table() and self.lines == tabulated(self.name).lines:
+        decay = {"lines", "positron_fraction", "positron_range_mm"}
+        if self.name in _decay_table() and self.model_dump(include=decay) == tabulated(self.name).model_dump(
+            include=decay
+        ):
             return _decay_table()[self.name]
         modes = [DecayMode(1 - self.positron_fraction, None, ())]
         for emitted in itertools.product((True, False), repeat=len(self.lines)):

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from support import ONE_CORE, SAMPLES, config, decay, joined, read_tree, write_root
+from support import ONE_CORE, SAMPLES, config, decay, joined, read_record, read_tree, write_root
 
 import mplor_cli
 from mplor_cli.config.schema import Fov
@@ -207,3 +207,19 @@ def test_evaluate_refuses_a_file_without_truth():
     with pytest.raises(mplor_cli.InputError, match="no source positions"):
         mplor_cli.evaluate("out.root")
     assert mplor_cli.evaluate("out.root", config=config("evaluate.source_mm=[50,0,0]"))["accuracy"] > 0.97
+
+
+def test_a_wrong_guess_at_the_pure_emitter_gives_no_shares(caplog):
+    table = read_tree(SAMPLES / "na22_x50_z0.root", "Singles")
+    assigned([table | {"sourceID": table["sourceID"] + 1}])
+    assert list(mplor_cli.evaluate("out.root")["lor_fractions"]) == ["random"]
+    assert "pure_source_ids" in caplog.text
+    assert mplor_cli.evaluate("out.root", config=config("evaluate.pure_source_ids=[0]"))["lor_fractions"]["true"] > 0.99
+
+
+def test_idle_keys_and_another_isotope_get_warnings(caplog):
+    mplor_cli.blur(SAMPLES / "na22_x50_z0.root", "blurred.root", config("seed=7"))
+    mplor_cli.run("blurred.root", "out.root", config("isotope=Sc-44", "assign.time_walk_ps=900"), blur=False)
+    assert "makes no use of time_walk_ps" in caplog.text
+    assert "was made for Na-22" in caplog.text
+    assert read_record("out.root")["config"]["seed"] == 7

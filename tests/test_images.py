@@ -166,3 +166,16 @@ def test_a_skimmed_file_goes_on_without_randoms(caplog):
         "skimmed.root", "image.nii", config(*COARSE, "phantom=point", "simulate.source_mm=[30,70,-20]")
     )["randoms_corrected"]
     assert "without a randoms estimate" in caplog.text
+
+
+def test_settings_that_do_not_fit_the_data_are_named(point, mixed, caplog):
+    with pytest.raises(mplor_cli.ConfigError, match="chosen for Na-22"):
+        mplor_cli.reconstruct(point[0], "a.nii", config(*COARSE, "isotope=I-124"))
+    assert "merit" not in mplor_cli.reconstruct(mixed[0], "small.nii", config(*COARSE, "fov.radius_mm=50"))
+    assert "beyond fov.radius_mm" in caplog.text
+    with pytest.raises(mplor_cli.InputError, match="does not cover"):
+        mplor_cli.evaluate("small.nii")
+    assert "detector window" not in caplog.text
+    low = scan(Path("low"), "simulate={energy_window_kev: [250, 1500], seconds: 1}")[1]
+    mplor_cli.reconstruct(low, "low.nii", config(*COARSE, "simulate.energy_window_kev=[460,1500]"))
+    assert "detector window of 460 to 1500" in caplog.text

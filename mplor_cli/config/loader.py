@@ -63,6 +63,7 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
         data["resolution"] = data["resolution"] | {
             "module_time_fwhm_ps": given["resolution"].get("module_time_fwhm_ps")
         }
+    data.setdefault("seed", recorded.get("seed", config.seed))
     return _validated(data | {key: recorded[key] for key in facts if key in recorded}, {})
 
 

@@ -208,6 +208,16 @@ class Assign(Section):
         return self
 
     @property
+    def idle_keys(self) -> list[str]:
+        """The keys that are set, but belong to another method."""
+        owners = {
+            "physical": ("annihilation_delay_ps", "time_walk_ps", "positron_range", "non_collinearity"),
+            "mle": ("energy_weight", "time_weight"),
+        }
+        others = [key for owner, keys in owners.items() if not self.method.startswith(owner) for key in keys]
+        return [key for key in others if getattr(self, key) != Assign.model_fields[key].default]
+
+    @property
     def weights(self) -> tuple[float, float]:
         """Those of the energy term and the time term, under this method."""
         return self.energy_weight * (self.method != "mle-time"), self.time_weight * (self.method != "mle-energy")

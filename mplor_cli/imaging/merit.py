@@ -27,6 +27,17 @@ class Regions:
         self._clear = ~self._near(phantom.rois, BACKGROUND_CLEARANCE_MM)
         self.background = phantom.background.contains(centres_mm) & self._clear
 
+    @property
+    def are_covered(self) -> bool:
+        """Whether the image's field, a cylinder within its grid, holds the background and every ROI."""
+        step_mm = np.abs(self._centres_mm[min(1, len(self._centres_mm) - 1), 0, 0] - self._centres_mm[0, 0, 0]).max()
+        x_mm, y_mm, z_mm = np.abs(self._centres_mm).max(axis=(0, 1, 2)) + step_mm / 2
+        return all(
+            np.hypot(*shape.centre_mm[:2]) + shape.radius_mm <= min(x_mm, y_mm)
+            and abs(shape.centre_mm[2]) + shape.half_length_mm <= z_mm
+            for shape in (self._shape, *self._phantom.rois)
+        )
+
     def _near(self, shapes: tuple[Shape, ...], margin_mm: float) -> np.ndarray:
         near = np.zeros(self._centres_mm.shape[:-1], bool)
         for shape in shapes:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mplor_cli.config.loader import inherited
 from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, InputError, listed
+from mplor_cli.errors import ConfigError, InputError, listed, log
 from mplor_cli.events import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Table
 from mplor_cli.io.record import Record
 from mplor_cli.io.root_reader import RootFile
@@ -31,6 +31,18 @@ def completed(given: Config, record: Record) -> Config:
     if record.kind in ("singles", "coincidences"):  # here only a resolution that was applied means anything
         recorded = recorded | {"resolution": record.resolution_applied}
     return inherited(given, recorded, KINDS[record.kind][2] if record.kind in KINDS else ())
+
+
+def warn_about_changes(config: Config, record: Record, label: str) -> None:
+    """The config wins over the record, but a wrong -c file should not pass in silence."""
+    recorded = completed(Config(), record)
+    has_isotope = recorded.simulate.tracers != "pure_isotope"
+    if has_isotope and recorded.isotope and config.isotope and recorded.isotope.name != config.isotope.name:
+        log.warning(f"{label}: was made for {recorded.isotope.name}, but the config's {config.isotope.name} is used")
+    if recorded.scanner and recorded.scanner != config.scanner:
+        log.warning(
+            f"{label}: was made for the scanner {recorded.scanner.name}, but the config's, which differs, is used"
+        )
 
 
 def check_record(record: Record, path: Path) -> None:
@@ -69,7 +81,15 @@ class Product(RootFile):
 
     def config(self, given: Config) -> Config:
         """`given`, completed by what the file says about itself."""
-        return completed(given, self.info)
+        config = completed(given, self.info)
+        recorded = completed(Config(), self.info)
+        if self.info.kind == "listmode" and config.need_isotope().name != recorded.need_isotope().name:
+            raise ConfigError(
+                f"{self.path}: its LORs were chosen for {recorded.need_isotope().name}, but the config's isotope is "
+                f"{config.need_isotope().name}; leave isotope out, or assign again"
+            )
+        warn_about_changes(config, self.info, str(self.path))
+        return config
 
     def tables(self, tree: str, names: Sequence[str] | None = None, rows: int = CHUNK_ROWS) -> Iterator[Table]:
         return self.tree(tree).chunks(min(rows, CHUNK_ROWS), names)

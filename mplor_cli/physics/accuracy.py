@@ -63,3 +63,8 @@ def candidate_kinds(triples: Table, pure: np.ndarray | None) -> np.ndarray:
 
 def share(part: float, whole: float) -> float | None:
     return part / whole if whole else None
+
+
+def looks_swapped(pure_one_decay: float, one_decay: float) -> bool:
+    """A pure emitter hardly ever gives three singles, so a source that gives most such triples is not it."""
+    return one_decay >= 10 and pure_one_decay > one_decay / 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from mplor_cli.config.loader import PathLike, inherited
 from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, InputError
+from mplor_cli.errors import ConfigError, InputError, log
 from mplor_cli.events import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
 from mplor_cli.imaging.merit import Regions
 from mplor_cli.io.atomic import Outputs
@@ -24,6 +24,10 @@ from mplor_cli.pipeline.published import published_accuracy
 from mplor_cli.pipeline.steps import pieces_with_progress
 
 SUMMARY_FILE = "summary.json"
+WRONG_PURE_SOURCE = (
+    "the source taken for the pure emitter gives most of the triples, so it is not that; "
+    "name the right one in evaluate.pure_source_ids or evaluate.pure_file_ids"
+)
 
 
 def evaluate(
@@ -67,7 +71,12 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
         pure = accuracy.from_pure_emitter(triples, config.evaluate)
         kind, one_decay = accuracy.candidate_kinds(triples, pure)[:, 0], accuracy.same_decay(triples).all(axis=1)
         marks |= {name: kind == index for index, name in enumerate(accuracy.KINDS)}
-        marks |= {"one_decay": one_decay, "good": one_decay & correct[:, 0], "tracer_unknown": np.array([pure is None])}
+        marks |= {
+            "one_decay": one_decay,
+            "pure_one_decay": one_decay & marks["pure_emitter"],
+            "good": one_decay & correct[:, 0],
+            "tracer_unknown": np.array([pure is None]),
+        }
     return Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
 
 
@@ -103,7 +112,9 @@ def _accuracy_summary(counts: Counter[str], config: Config, has_ids: bool) -> Su
     }
     if has_ids:
         kinds = {name: accuracy.share(counts[name], counts["assigned"]) for name in accuracy.KINDS}
-        if counts["tracer_unknown"]:  # one decay's pairs cannot be split by tracer
+        if swapped := accuracy.looks_swapped(counts["pure_one_decay"], counts["one_decay"]):
+            log.warning(WRONG_PURE_SOURCE)
+        if counts["tracer_unknown"] or swapped:  # one decay's pairs cannot be split by tracer
             kinds = {"random": kinds["random"]}
         summary["lor_fractions"] = kinds
         summary |= {
@@ -137,6 +148,8 @@ def _evaluate_image(job: Job, outputs: Outputs | None, folder: Path) -> Summary:
         )
     tracer: Any = volume.record.job.get("tracer", "isotope") if volume.record else "isotope"
     regions = Regions(config.phantom, volume.centres_mm())
+    if not regions.are_covered:
+        raise InputError(f"{job.only_path}: does not cover the phantom's regions; reconstruct it with a larger fov")
     if not volume.values[regions.background].sum() > 0:
         raise InputError(
             f"{job.only_path}: nothing in the phantom's background; check the phantom and the image's affine"

@@ -87,6 +87,12 @@ class Imager:
         if not config.reconstruct.normalization:
             config.need_scanner("without reconstruct.normalization, an image")
         self._matter = matter_of(config)
+        beyond = ~self._matter.grid.inside(config.fov.radius_mm + 2 * self._matter.grid.voxel_mm)
+        if self._matter.density[beyond].sum() > 0.02 * self._matter.density.sum():
+            log.warning(
+                f"the object reaches beyond fov.radius_mm, {config.fov.radius_mm:g} mm; any activity out there piles "
+                "up inside and makes the image's values wrong, so widen the FOV to hold it"
+            )
         self._scans: dict[str, Spool[Piece]] = {}
 
     @cached_property

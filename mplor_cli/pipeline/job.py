@@ -55,8 +55,12 @@ def results_config(config: dict[str, Any]) -> dict[str, Any]:
     return config | {"cluster": None, "input": config["input"] | {"chunk_rows": None}}
 
 
+def _plain(value: Any) -> Any:
+    return value.model_dump(mode="json") if hasattr(value, "model_dump") else str(value)
+
+
 def digest_of(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=_plain).encode()).hexdigest()[:16]
 
 
 def stamp_of(path: Path) -> tuple[object, ...]:
@@ -67,7 +71,7 @@ def stamp_of(path: Path) -> tuple[object, ...]:
     return str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _record_in(path: Path) -> Record | None:
+def record_in(path: Path) -> Record | None:
     try:
         if sidecar_of(path).exists():
             return Record.from_json(sidecar_of(path).read_text(), path)
@@ -146,7 +150,7 @@ class Job:
         """The first output's record, if a rerun may skip this work. `others` hold no record."""
         if self._force or not (self.options.resume or self.shard):
             return None
-        records = [_record_in(path) for path in outputs if path.exists() or sidecar_of(path).exists()]
+        records = [record_in(path) for path in outputs if path.exists() or sidecar_of(path).exists()]
         current = [record is not None and record.job.get("digest") == self.identity["digest"] for record in records]
         whole = all(path.exists() for path in (*outputs, *others))
         if whole and all(current) and all(map(_is_whole, outputs)):

@@ -48,7 +48,7 @@ def given_model(config: Config) -> Model | None:
     if settings.model is None:
         return None
     model, wanted = load_model(Path(settings.model)), setting_of(config)
-    for key in ("isotope", "resolution", "fov"):
+    for key in ("isotope", "resolution", "fov", "window_ps"):
         if getattr(model.setting, key) != getattr(wanted, key):
             raise InputError(
                 f"{settings.model}: made for the {key} {getattr(model.setting, key)}, but this run has "
@@ -57,7 +57,7 @@ def given_model(config: Config) -> Model | None:
     conflicts = {
         "annihilation_delay_ps": settings.annihilation_delay_ps not in (None, model.delay),
         "time_walk_ps": settings.time_walk_ps not in (None, model.time_walk_ps),
-        "prior": settings.prior != "uniform" and model.prior is None,
+        "prior": settings.prior != "uniform" and (model.prior is None or _differs(given_prior(config), model.prior)),
         "positron_range or non_collinearity": wanted.smear_mm not in (0, model.setting.smear_mm),
     }
     for key, differs in conflicts.items():
@@ -66,6 +66,10 @@ def given_model(config: Config) -> Model | None:
                 f"assign.{key} differs from the model in {settings.model}; remove it, or estimate a new model"
             )
     return model
+
+
+def _differs(image: Prior | None, saved: Prior) -> bool:
+    return image is not None and not np.allclose(image.values, saved.values)
 
 
 def given_prior(config: Config) -> Prior | None:

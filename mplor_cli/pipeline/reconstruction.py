@@ -99,6 +99,10 @@ def _checked(file: Product, job: Job, least: int | None = None) -> Config:
 
 def _warn_about_normalization(config: Config, photons: int) -> None:
     scan = config.reconstruct.normalization
+    if scan and config.reconstruct.attenuation not in ("phantom", "none"):
+        log.warning(
+            f"{config.reconstruct.attenuation} is not used: a normalisation scan brings its cylinder's attenuation"
+        )
     if scan:
         with Product(Path(scan), "listmode", "doubles") as file:
             if (file.info.kind == "listmode") != (photons == 3):
@@ -122,6 +126,6 @@ def _write(
     phantom = imager.config.phantom
     if phantom is not None and phantom.background is not None:
         regions = Regions(phantom, imager.grid.centres_mm())
-        if image[regions.background].any():
+        if regions.are_covered and image[regions.background].any():
             summary |= regions.summary(image, tracer)
     return summary

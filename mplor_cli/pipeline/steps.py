@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mplor_cli.config.loader import PathLike
 from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError
+from mplor_cli.errors import ConfigError, listed, log
 from mplor_cli.events import (
     COINCIDENCES,
     DELAYED,
@@ -22,7 +22,7 @@ from mplor_cli.events import (
 from mplor_cli.io.atomic import Outputs
 from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.model_file import model_json
-from mplor_cli.io.products import Product, completed
+from mplor_cli.io.products import Product, completed, warn_about_changes
 from mplor_cli.io.record import Record
 from mplor_cli.pipeline.assigning import Assigner
 from mplor_cli.pipeline.inputs import Singles, open_singles
@@ -131,9 +131,11 @@ def singles_stream(
     """A stream that has not started, and the record that it will fill."""
     earlier, own = singles.earlier, job.config
     config = own if earlier is None else completed(own, earlier)
+    if earlier is not None:
+        warn_about_changes(config, earlier, str(job.paths[0]))
     applied = earlier.resolution_applied if earlier else None
     if blurs:
-        config = config.model_copy(update={"resolution": own.resolution, "blur": own.blur})
+        config = config.model_copy(update={"resolution": own.resolution, "blur": own.blur, "seed": own.seed})
         applied = applied_after_blur(config, earlier)
     if groups:
         pair_rules(config)
@@ -185,6 +187,8 @@ class ListModeFiles:
         """Assign and write the pieces, which `grouped` describes."""
         config = completed(self._job.config, grouped)
         assigner = Assigner(config)
+        if idle := config.assign.idle_keys:
+            log.warning(f"assign.method: {config.assign.method} makes no use of {listed(idle)}")
         warn_about_assumed(self._job.config, config.resolution, grouped.resolution_applied)
         # A shallow copy: the stream goes on adding to the spans and counts that the two share.
         record = replace(grouped, kind="listmode", config=config.model_dump(mode="json"))

@@ -13,10 +13,14 @@ from mplor_cli.imaging.projector import Replicates
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.physics import randoms
+from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.pipeline.assigning import LOR_WEIGHTS
 from mplor_cli.pipeline.event_store import EventStore, Packer
 from mplor_cli.pipeline.imager import Data, Imager, Selection, with_lanes
 from mplor_cli.pipeline.summaries import why_no_randoms
+from mplor_cli.units import KEV_PER_MEV
+
+_MOST_OUTSIDE_SHARE = 0.005
 
 
 class ListMode:
@@ -29,6 +33,8 @@ class ListMode:
             self.photons = 3 if file.info.kind == "listmode" else 2
             self._model = parse_model(file.info.model_parameters, path) if file.info.model_parameters else None
             self._good_only = good_only
+            if not self.config.reconstruct.normalization:
+                _warn_about_threshold(file, self.config)
             self.data = self._load(file)
 
     def _load(self, file: Product) -> Data:
@@ -104,6 +110,24 @@ class TwoTracers:
         """Of the doubles."""
         expected = (emitter * self._factors[1] * self.imager.sensitivity).sum(dtype=np.float64)
         return float(expected / max(self.doubles.data.prompts.weight, 1))
+
+
+def _warn_about_threshold(file: Product, config: Config) -> None:
+    """The default normalisation simulates the detector's energy window, which no GATE file records."""
+    low_kev, high_kev = config.simulate.energy_window_kev
+    energy_kev = next(file.tables(COINCIDENCES, ["energy1"]))["energy1"] * KEV_PER_MEV
+    below, above = (
+        edge + sign * (4 * energy_sigma_kev(edge, config.resolution) + 1)
+        for sign, edge in ((-1, low_kev), (1, high_kev))
+    )
+    if np.count_nonzero((energy_kev < below) | (energy_kev > above)) > _MOST_OUTSIDE_SHARE * len(energy_kev):
+        log.warning(
+            f"{file.path}: its energies run from {energy_kev.min():.0f} to {energy_kev.max():.0f} keV, but the "
+            "normalisation "
+            f"assumes a detector window of {low_kev:g} to {high_kev:g} keV, so the image's scale and flatness are "
+            "wrong; "
+            "give the window that the data were recorded with in simulate.energy_window_kev"
+        )
 
 
 def check_one_scan(triples: Product, doubles: Product) -> None:

@@ -1,15 +1,18 @@
 """The paper's phantom study: CRC and XR under each method, and then the two tracers apart."""
 
 import itertools
+from pathlib import Path
 from typing import NamedTuple
 
 from mplor_cli.config.loader import changed
 from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError
+from mplor_cli.errors import ConfigError, log
 from mplor_cli.imaging.merit import Regions
+from mplor_cli.io.products import completed
 from mplor_cli.physics.assignment import check_assignable
 from mplor_cli.pipeline import published
 from mplor_cli.pipeline.imager import Imager
+from mplor_cli.pipeline.job import record_in
 from mplor_cli.pipeline.simulating import with_simulation_defaults
 from mplor_cli.pipeline.summaries import why_no_randoms
 from mplor_cli.pipeline.tracers import ListMode
@@ -57,8 +60,18 @@ def _measure(variant: Variant, config: Config, scan: Scan, imager: Imager, regio
     return bootstrap(lambda batch: [events.decays(batch)], ["isotope"], regions, config.study.bootstrap, config.seed)[0]
 
 
+def _described(config: Config, paths: list[Path]) -> Config:
+    """The phantom and the scanner are the config's, else those that the input records, else the paper's."""
+    if paths and (record := record_in(paths[0])):
+        recorded = completed(Config(), record).model_dump(include={"phantom", "scanner"}, exclude_none=True)
+        config = changed(config, {key: value for key, value in recorded.items() if getattr(config, key) is None})
+    if paths and not (config.phantom and config.scanner):
+        log.warning(f"{paths[0]}: the config names no phantom or no scanner, so the paper's is assumed")
+    return with_simulation_defaults(config, "heterogeneity")
+
+
 def conduct(context: Context) -> Report:
-    groups = [(with_simulation_defaults(config, "heterogeneity"), paths) for config, paths in context.by_isotope()]
+    groups = [(_described(config, paths), paths) for config, paths in context.by_isotope()]
     first = groups[0][0]
     if first.phantom is None or first.phantom.background is None or not first.phantom.rois:
         raise ConfigError("study phantom needs a phantom with rois and a background, such as heterogeneity")
@@ -66,6 +79,8 @@ def conduct(context: Context) -> Report:
         check_assignable(config)
     imager = Imager(first, context.outputs.scratch, context.workers, context.job.options)
     regions, settings = Regions(first.phantom, imager.grid.centres_mm()), first.reconstruct
+    if not regions.are_covered:
+        raise ConfigError("the FOV does not cover the phantom's rois and background; enlarge fov")
     unmixing, results, kept = Unmixing(context, imager, regions), {}, []
     for config, paths in groups:
         scan, name = Scan(context, config, paths, config.study.unmix), config.need_isotope().name

@@ -108,7 +108,7 @@ def conduct(context: Context) -> Report:
     report.table(
         "sensitivity",
         "Sensitivity and the triple-to-double ratio",
-        "For unskimmed input only. A file's decays are simulate.activity_bq times its span. The paper divides "
+        "For unskimmed input only. A GATE file's decays are simulate.activity_bq times its span. The paper divides "
         "Na-22's triples by all decays, and I-124's by those with a positron and a gamma.",
         _sensitivity(sources),
     )

@@ -9,12 +9,14 @@ import numpy as np
 from mplor_cli import rng
 from mplor_cli.config.loader import changed
 from mplor_cli.config.schema import Config, Resolution
-from mplor_cli.errors import InputError
+from mplor_cli.errors import ConfigError, InputError
 from mplor_cli.events import MEASURED, SHARED, TRIPLES, TRUTH, Table, concat, hits_of, join_photons, per_photon, rows
+from mplor_cli.io.record import Record
 from mplor_cli.physics.accuracy import correct_candidates, source_positions_mm
 from mplor_cli.physics.assignment import Candidates, check_assignable
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.pipeline.evaluation import check_truth
+from mplor_cli.pipeline.job import record_in
 from mplor_cli.pipeline.simulating import with_simulation_defaults
 from mplor_cli.studies.context import Context
 
@@ -61,6 +63,8 @@ def resolution_at(config: Config, time_ps: float, energy_percent: float, positio
 
 
 def load_sources(context: Context) -> list[PointSource]:
+    if context.config.coincide.energy_window_kev:
+        raise ConfigError("this study groups before it blurs, so it cannot apply coincide.energy_window_kev; remove it")
     sources = []
     for config, paths in context.by_isotope():
         for time_ps in config.study.time_fwhm_ps:
@@ -85,6 +89,13 @@ def _scans(config: Config) -> list[Config]:
         changed(config, settings | {"simulate.source_mm": place, "seed": config.seed + 1000 * index})
         for index, place in enumerate(places)
     ]
+
+
+def _decays(config: Config, record: Record, path: Path | None) -> float:
+    """As simulated, or for another program's file as the config's activity gives them."""
+    earlier = record_in(path) if path else None
+    known = earlier.counts["decays"] if earlier else record.inputs[0].get("decays")
+    return float(known or config.simulate.activity_bq * record.seconds)
 
 
 def _load(context: Context, config: Config, path: Path | None) -> PointSource:
@@ -118,6 +129,6 @@ def _load(context: Context, config: Config, path: Path | None) -> PointSource:
         correct,
         tuple(np.rint(origin_mm.mean(axis=0)).astype(int).tolist()) if is_point else None,
         record.counts,
-        record.inputs[0].get("decays", config.simulate.activity_bq * record.seconds),
+        _decays(config, record, path),
         record.inputs[0].get("fingerprint", ""),
     )

@@ -15,7 +15,7 @@ from mplor_cli.physics import accuracy
 from mplor_cli.physics.likelihood import time_log_probability
 from mplor_cli.pipeline import published
 from mplor_cli.pipeline.assigning import Assigner
-from mplor_cli.pipeline.evaluation import check_truth
+from mplor_cli.pipeline.evaluation import WRONG_PURE_SOURCE, check_truth
 from mplor_cli.pipeline.simulating import with_simulation_defaults
 from mplor_cli.plots.style import COLOURS, figure
 from mplor_cli.studies.context import Context
@@ -29,7 +29,7 @@ _KINDS = (*accuracy.KINDS, "one_decay", "good")
 
 
 def _marks(listmode: Table, config: Config, label: str) -> np.ndarray:
-    """(kinds, n)"""
+    """(kinds + 1, n). The last marks triples from one decay of the pure emitter, as a check."""
     check_truth(set(listmode), config, label)
     if "eventID1" not in listmode:
         raise InputError(
@@ -43,7 +43,8 @@ def _marks(listmode: Table, config: Config, label: str) -> np.ndarray:
         )
     kind, one_decay = accuracy.candidate_kinds(listmode, pure)[:, 0], accuracy.same_decay(listmode).all(axis=1)
     good = one_decay & accuracy.correct_candidates(listmode, config.evaluate)[:, 0]
-    return np.array([*(kind == index for index in range(len(accuracy.KINDS))), one_decay, good])
+    kinds = [kind == index for index in range(len(accuracy.KINDS))]
+    return np.array([*kinds, one_decay, good, one_decay & kinds[-1]])
 
 
 def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
@@ -58,7 +59,7 @@ def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
     config, label = completed(config, record), str(paths[0]) if paths else "the simulation"
     highest = float(time_log_probability(0.0, config.resolution, config.assign.time_log_probability == "full"))
     thresholds = _STEP * (math.ceil(highest / _STEP) - np.arange(_STEPS, 0, -1))
-    counts = np.zeros((len(_KINDS), _STEPS + 1))
+    counts = np.zeros((len(_KINDS) + 1, _STEPS + 1))
     triples = (piece for piece in pieces if piece.tree == TRIPLES)
     for tree, table in Assigner(config).assigned(triples, record, context.outputs.scratch, context.workers.cores):
         if tree == COINCIDENCES:
@@ -66,7 +67,9 @@ def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
             counts += [np.bincount(passed, marked, _STEPS + 1) for marked in _marks(table, config, label)]
     if not counts.any():
         raise InputError(f"{label}: no triple has a LOR in the FOV; check the input and fov")
-    kept = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
+    if accuracy.looks_swapped(counts[-1].sum(), counts[_KINDS.index("one_decay")].sum()):
+        raise InputError(f"{label}: {WRONG_PURE_SOURCE}")
+    kept = np.cumsum(counts[:-1, ::-1], axis=1)[:, ::-1]
     return [
         {"isotope": config.need_isotope().name} | _row(threshold, highest, column, kept[:, 0], record.counts["triples"])
         for threshold, column in zip([None, *thresholds.tolist()], kept.T, strict=True)
