@@ -39,7 +39,7 @@ def test_imports_point_one_way():
                 for alias in node.names:
                     parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                     needed = (
-                        layer_of[(parts + ["__init__"])[1]]
+                        layer_of[[*parts, "__init__"][1]]
                         if parts[0] == "mplor_cli"
                         else ONLY_FROM_LAYER.get(parts[0], 0)
                     )

@@ -18,7 +18,8 @@ COARSE = (
 #: Two large spheres in a small cylinder, which gives many triples for few decays.
 PHANTOM = """phantom={water: [{radius_mm: 80, length_mm: 140}], background: {radius_mm: 65, length_mm: 60},
     sources: [{radius_mm: 80, length_mm: 140, isotope: 1, pure_isotope: 1},
-              {radius_mm: 26, centre_mm: [-35, 10, 0], isotope: 3}, {radius_mm: 26, centre_mm: [35, -10, 0], pure_isotope: 3}],
+              {radius_mm: 26, centre_mm: [-35, 10, 0], isotope: 3},
+              {radius_mm: 26, centre_mm: [35, -10, 0], pure_isotope: 3}],
     rois: [{radius_mm: 26, centre_mm: [-35, 10, 0]}, {radius_mm: 26, centre_mm: [35, -10, 0]}]}"""
 FORCE = mplor_cli.Options(force=True)
 

@@ -63,7 +63,7 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
     """Photons 1 and 2 are the chosen LOR, which is the first candidate."""
     correct = accuracy.correct_candidates(triples, config.evaluate)
     possible = correct.any(axis=1)
-    marks = {"triples": np.ones(rows(triples)), "possible": possible}
+    marks: dict[str, Any] = {"triples": np.ones(rows(triples)), "possible": possible}
     marks["benchmark"] = benchmark_accepts(Candidates(hits_of(triples), config))
     if accepted:
         marks |= {"assigned": marks["triples"], "assigned_possible": possible, "correct": correct[:, 0]}

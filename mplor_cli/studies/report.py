@@ -16,6 +16,12 @@ from mplor_cli.io.record import Record
 
 Row = dict[str, Any]
 PAGE, DATA = "report.html", "summary.json"
+_PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>{title}</title><style>{style}</style></head><body>
+{body}
+</body></html>
+"""
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 72rem; margin: 2rem auto;
   padding: 0 1rem; }
@@ -83,9 +89,7 @@ class Report:
             f"<h2>Made by mplor {record.mplor_version}</h2><details><summary>Inputs and "
             f"config</summary><pre>{made}</pre></details>"
         )
-        head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{html.escape(self.title)}</title>'
-        body = "\n".join(parts)
-        return f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n'
+        return _PAGE.format(title=html.escape(self.title), style=_STYLE, body="\n".join(parts))
 
 
 def _finite(value: Any) -> Any:
@@ -135,4 +139,5 @@ def _html_table(rows: list[Row]) -> str:
     labels = {name: html.escape(name.replace("_percent", " %").replace("_", " ")) for name in names}
     head = "".join(f"<th{style[name]}>{labels[name]}</th>" for name in names)
     body = ("".join(f"<td{style[name]}>{_shown(name, row.get(name))}</td>" for name in names) for row in rows)
-    return f"<div><table><thead><tr>{head}</tr></thead><tbody>{''.join(f'<tr>{row}</tr>' for row in body)}</tbody></table></div>"
+    lines = "".join(f"<tr>{row}</tr>" for row in body)
+    return f"<div><table><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>"
