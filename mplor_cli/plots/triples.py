@@ -67,7 +67,7 @@ def triple_figure(triple: Table | None, config: Config) -> Figure:
     axis = axes[0, 0]
     axis.add_patch(Circle((0, 0), config.fov.radius_mm, color="0.92", label="FOV"))
     reach_mm = config.fov.radius_mm if triple is None else _draw_triple(axis, triple, config)
-    limits = (-1.25 * reach_mm, 1.25 * reach_mm)
+    limits = (-1.45 * reach_mm, 1.45 * reach_mm)
     title = "No triple was accepted" if triple is None else "One triple's candidate LORs and their log-probabilities"
     axis.set(aspect="equal", xlim=limits, ylim=limits, xlabel="x (mm)", ylabel="y (mm)", title=title)
     result.legend(loc="outside lower center", frameon=False)
@@ -94,5 +94,5 @@ def _draw_triple(axis: Any, triple: Table, config: Config) -> float:
         axis.plot(*hit_mm[pair].T, **style)
     axis.plot(*hit_mm.T, "ko")
     for place_mm, energy_kev in zip(hit_mm, candidates.hits.energy_kev[0], strict=True):
-        axis.text(*(1.13 * place_mm), f"{energy_kev:.0f} keV", ha="center", va="center")
+        axis.text(*(1.23 * place_mm), f"{energy_kev:.0f} keV", ha="center", va="center")
     return ring_mm
