@@ -1,5 +1,6 @@
 """Compiled loops, and where their machine code is kept."""
 
+import contextlib
 import functools
 import getpass
 import hashlib
@@ -13,10 +14,12 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
+_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 _SHARED_SOURCES = ("jit.py", "rng.py", "units.py")
 # Everything but the assumption that there is no NaN or infinity.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
@@ -67,21 +70,30 @@ def _compile(function: Function, **options: Any) -> Function:
         compiled = jit(function)
     finally:
         numba.config.CACHE_DIR = previous
-    # A full quota or a damaged entry must cost only the time to compile.
-    for name in ("load_overload", "save_overload"):
-        if hasattr(compiled, "_cache"):
-            setattr(compiled._cache, name, _or_none(getattr(compiled._cache, name)))
+    if cache is not None and hasattr(compiled, "_cache"):
+        _ease(compiled._cache)
     return cast(Function, compiled)
 
 
-def _or_none(use_cache: Callable[..., Any]) -> Callable[..., Any]:
-    def attempt(*arguments: Any) -> Any:
+def _ease(cache: Any) -> None:
+    """Make numba's cache of one function quick to read, and harmless if it is damaged or its disk is full."""
+    load, save = cache.load_overload, cache.save_overload
+
+    def load_quickly(signature: Any, context: Any) -> Any:
         try:
-            return use_cache(*arguments)
-        except (OSError, EOFError, pickle.UnpicklingError):
+            # numba would first import all that compiling needs, which takes most of a second.
+            rtsys.initialize(context)
+            return cache._load_overload(signature, context)
+        except (AttributeError, TypeError):  # another release of numba
+            return load(signature, context)
+        except _CACHE_FAULTS:
             return None
 
-    return attempt
+    def save_if_possible(*arguments: Any) -> None:
+        with contextlib.suppress(*_CACHE_FAULTS):
+            save(*arguments)
+
+    cache.load_overload, cache.save_overload = load_quickly, save_if_possible
 
 
 def kernel(function: Function) -> Function:

@@ -1,5 +1,8 @@
 """The `mplor` command, and the one place where failures become exit codes."""
 
+import contextlib
+import ctypes
+import gc
 import os
 import signal
 import sys
@@ -76,10 +79,24 @@ def exit_code(arguments: list[str]) -> int:
         return EXIT_USAGE if isinstance(error, ConfigError) else EXIT_FAILED
 
 
+def _keep_freed_memory() -> None:
+    """glibc would hand each block's arrays back to the system, and fault them in again for the next."""
+    trim_threshold, mmap_threshold = -1, -3
+    with contextlib.suppress(OSError, AttributeError):
+        libc = ctypes.CDLL("libc.so.6")
+        libc.mallopt(mmap_threshold, 16 << 20)
+        libc.mallopt(trim_threshold, 128 << 20)
+
+
 def main() -> None:
     # --jobs alone decides how many cores are used.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    _keep_freed_memory()
+    # Python would keep searching the libraries' many objects for garbage, and once more at the exit.
+    gc.set_threshold(50_000, 2, 10)
     sys.unraisablehook = _unraisable
     _listen()
-    sys.exit(exit_code(sys.argv[1:]))
+    status = exit_code(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -79,6 +79,7 @@ class RootFile:
 
     def __init__(self, path: Path) -> None:
         self.path, self.lock = path, threading.Lock()
+        self._parsed: dict[str, Tree] = {}
         self._handle = open_input(path)
         try:
             self.descriptor, self.size = self._handle.fileno(), path.stat().st_size
@@ -113,7 +114,9 @@ class RootFile:
 
     def tree(self, name: str) -> Tree:
         with damage_reported(self.path):
-            return Tree(self._directory[name], self)
+            if name not in self._parsed:
+                self._parsed[name] = Tree(self._directory[name], self)
+            return self._parsed[name]
 
     def record(self) -> Record | None:
         with damage_reported(self.path):
@@ -122,6 +125,7 @@ class RootFile:
             return Record.from_json(str(self._directory[RECORD_KEY]), self.path)
 
     def close(self) -> None:
+        self._parsed.clear()
         self._handle.close()
 
     def __enter__(self) -> Self:

@@ -35,7 +35,8 @@ def blur_singles(singles: Table, resolution: Resolution, extra: Blur, key: np.ui
     blurred["time"] = singles["time"] + shift_ps / PS_PER_S
     blurred["energy"] = (np.maximum(energy_kev, 0.0) / KEV_PER_MEV).astype(np.float32)
     for name, fwhm_mm, values in zip(POSITION, resolution.position_fwhm_mm, noise[2:5], strict=True):
-        blurred[name] = (singles[name] + values * (fwhm_mm / FWHM_PER_SIGMA)).astype(np.float32)
+        values *= fwhm_mm / FWHM_PER_SIGMA
+        blurred[name] = np.add(singles[name], values, out=values).astype(np.float32)
     return blurred
 
 

@@ -55,7 +55,8 @@ def group_by_decay(time_s: np.ndarray, ids: Sequence[np.ndarray], span_s: float)
 
 def members_of(starts: np.ndarray, size: int) -> np.ndarray:
     """(n, size) rows of the groups that hold exactly `size` singles."""
-    return starts[:-1][np.diff(starts) == size, None] + np.arange(size)
+    first = starts[np.flatnonzero(np.diff(starts) == size)]
+    return np.stack([first + member for member in range(size)], axis=1)
 
 
 @kernel

@@ -28,6 +28,8 @@ from mplor_cli.pipeline.workers import thread_map
 MOST_BLOCK_ROWS = 131_072
 #: The column by which singles are sorted when they are grouped by event.
 DECAY_KEY = "#decay"
+#: Up to this size an acquisition keeps the times that it surveyed, and does not inflate them twice.
+_MOST_REMEMBERED_ROWS = 1_000_000
 _MOST_OPEN_FILES = 32
 _MOST_THREADS = 8
 
@@ -78,6 +80,7 @@ class Reader:
             for index, part in enumerate(self.parts)
             for start in range(0, max(part.rows, 1), size)
         ]
+        self._surveyed: dict[Block, Table] = {}
         self._extents: list[_Extent] = []
         self._origins_s: list[float] = []
 
@@ -105,6 +108,8 @@ class Reader:
     def _extent(self, block: Block) -> _Extent:
         ids = [name for name in ("runID", "eventID") if self._plan.by_event and name in self._plan.columns]
         table = self._read(block, ["time", *ids])
+        if self._firsts[-1] <= _MOST_REMEMBERED_ROWS:
+            self._surveyed[block] = table
         time_s = table["time"][np.isfinite(table["time"])]
         first_decay = int(decay_number(table).min(initial=np.iinfo(np.int64).max)) if ids else 0
         return _Extent(float(time_s.min(initial=math.inf)), float(time_s.max(initial=-math.inf)), first_decay)
@@ -123,8 +128,9 @@ class Reader:
 
     def _singles(self, block: Block) -> tuple[Table, Counter[str]]:
         plan, part = self._plan, self.parts[block.part]
-        table = self._read(block, list(plan.columns))
-        table = {name: column.astype(plan.columns[name], copy=False) for name, column in table.items()}
+        table = self._surveyed.pop(block, {})
+        table |= self._read(block, [name for name in plan.columns if name not in table])
+        table = {name: table[name].astype(dtype, copy=False) for name, dtype in plan.columns.items()}
         count, valid = rows(table), are_valid(table)
         refuse_broken_extras(table, valid, part, block.start)
         if self._origins_s[block.part]:

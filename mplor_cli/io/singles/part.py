@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -87,6 +88,11 @@ def _prober(path: Path) -> Callable[[Path, Input, Path], Source]:
 def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
     """Check a file of singles without reading all of it. Text is the exception."""
     source = _prober(path)(path, settings, scratch)
+    with closing(source.opened or source.open()) as raw:
+        return [_fingerprinted(part, raw) for part in _parts(path, replace(source, opened=None), settings)]
+
+
+def _parts(path: Path, source: Source, settings: Input) -> list[Part]:
     where = f"{path}: the {source.description}"
     layout = layout_of(source.dtypes, Input() if source.record else settings, where, source.units)
     whole = Part(str(path), source, layout, 0, source.rows)
@@ -103,11 +109,7 @@ def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
             replace(whole, first_row=first, rows=span.singles, span=span)
             for first, span in zip(firsts, spans, strict=False)
         ]
-    raw = source.open()
-    try:
-        return [_fingerprinted(part, raw) for part in parts]
-    finally:
-        raw.close()
+    return parts
 
 
 def _fingerprinted(part: Part, raw: RawTable) -> Part:

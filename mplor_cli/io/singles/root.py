@@ -22,8 +22,8 @@ _NEVER_SINGLES = re.compile(r"(^|/)(hits?($|[^a-z])|opticaldata|pet_data)", re.I
 class RunTrees:
     """Trees with the same branches, read as if they were one."""
 
-    def __init__(self, path: Path, names: Sequence[str]) -> None:
-        self._file = RootFile(path)
+    def __init__(self, file: RootFile, names: Sequence[str]) -> None:
+        self._file = file
         self._trees = [self._file.tree(name) for name in names]
         self._firsts = [0, *itertools.accumulate(tree.rows for tree in self._trees)]
 
@@ -36,6 +36,10 @@ class RunTrees:
 
     def close(self) -> None:
         self._file.close()
+
+
+def _reopened(path: Path, names: Sequence[str]) -> RunTrees:
+    return RunTrees(RootFile(path), names)
 
 
 def _runs_by_tree(names: Sequence[str]) -> dict[str, list[str]]:
@@ -71,24 +75,33 @@ def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tupl
 
 
 def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
-    with RootFile(path) as file:
-        record = file.record()
-        if record is not None:
-            check_record(record, path)
-            if record.kind != "singles":
-                raise InputError(f"{path}: this step reads singles, but the file holds {KINDS[record.kind][0]}")
-        runs = _runs_by_tree(file.trees)
-        stem, first, others = _choose(file, runs, settings if record is None else Input())
-        trees = [first, *(file.tree(name) for name in runs[stem][1:])]
+    file = RootFile(path)
+    try:
+        return _source(file, settings)
+    except BaseException:
+        file.close()
+        raise
+
+
+def _source(file: RootFile, settings: Input) -> Source:
+    path, record = file.path, file.record()
+    if record is not None:
+        check_record(record, path)
+        if record.kind != "singles":
+            raise InputError(f"{path}: this step reads singles, but the file holds {KINDS[record.kind][0]}")
+    runs = _runs_by_tree(file.trees)
+    stem, first, others = _choose(file, runs, settings if record is None else Input())
+    trees = [file.tree(name) for name in runs[stem]]
     if any(tree.dtypes != first.dtypes for tree in trees):
         raise InputError(f"{path}: the runs of {stem} have different branches; simulate them again with one set")
     warnings = [f"{path}: reading {stem} and not {listed(others)}; input.tree picks another"] if others else []
     return Source(
         f"ROOT tree {stem}" + (f" in {len(trees)} runs" if len(trees) > 1 else ""),
-        partial(RunTrees, path.absolute(), runs[stem]),
+        partial(_reopened, path.absolute(), runs[stem]),
         sum(tree.rows for tree in trees),
         first.dtypes,
         first.left_out,
         record,
         warnings=warnings,
+        opened=RunTrees(file, runs[stem]),
     )

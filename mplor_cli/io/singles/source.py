@@ -20,7 +20,7 @@ class RawTable(Protocol):
 
 @dataclass(frozen=True)
 class Source:
-    """A file's singles. It holds nothing open, so it can be handed to another process."""
+    """A file's singles. Without `opened` it can be handed to another process."""
 
     description: str
     open: Callable[[], RawTable]
@@ -33,6 +33,8 @@ class Source:
     #: For text: the units that the header gives its columns.
     units: dict[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    #: Only as it comes from a prober: the file, still open, since opening a ROOT tree is slow.
+    opened: RawTable | None = None
 
 
 class MemoryTable:
