@@ -1,7 +1,7 @@
-# Every key that the steps from singles to images read, at its default.
-# Only `isotope` has none. Give this file with -c, and change one key with --set a.b=VALUE.
+# The main keys from singles to images, at their defaults; the manual's config page has them all.
+# Give this file with -c, and change one key with --set a.b=VALUE.
 
-isotope: Na-22                  # the prompt-gamma emitter: also I-124, Sc-44, ..., or a mapping that defines one
+# isotope: Na-22                # set this: the prompt-gamma emitter. Also I-124, Sc-44, ..., or a mapping that defines one
 pure_isotope: F-18              # the second tracer
 seed: 1
 # scanner: petcoil2             # or a mapping; needed for crystal formats and for images
@@ -51,6 +51,10 @@ assign:
 evaluate:
   source_mm: null               # [x, y, z]; null takes each decay's own position
   radius_mm: 10
+
+simulate:                       # the default normalisation simulates too, so match these to your data
+  energy_window_kev: [460, 1500]  # the detector's, before the blur
+  annihilation_delay_ps: 0
 
 reconstruct:
   voxel_mm: 2

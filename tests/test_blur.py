@@ -95,3 +95,11 @@ def test_later_steps_use_the_recorded_resolution_and_warn_otherwise(caplog):
     assert "was blurred with 200 ps" in caplog.text
     mplor_cli.run("in.root", "default.root", config(), blur=False)
     assert "assuming the default" in caplog.text
+
+
+def test_likely_slips_get_warnings(caplog):
+    energy = np.random.default_rng(1).normal(0.511, 0.03, 2000)
+    path = write_root("in.root", singles(np.arange(2000) * 100, energy=energy))
+    mplor_cli.run(path, "out.root", config("resolution.time_fwhm_ps=0.2"))
+    for words in ("look blurred already", "holds no triple", "time_fwhm_ps is only 0.2"):
+        assert words in caplog.text

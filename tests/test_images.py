@@ -151,6 +151,9 @@ def test_what_cannot_be_imaged_is_refused(point, mixed, tmp_path):
         "end in .nii": lambda: mplor_cli.reconstruct(point[0], "a.png"),
         "cannot fill": lambda: mplor_cli.reconstruct("few.root", "a.nii", config(*COARSE)),
         "the limit": lambda: mplor_cli.reconstruct(point[0], "a.nii", config("reconstruct.voxel_mm=0.1")),
+        "wrong scanner": lambda: mplor_cli.reconstruct(
+            point[0], "a.nii", config(*COARSE, "scanner.inner_radius_mm=200")
+        ),
         "not from the same scan": lambda: mplor_cli.unmix(point[0], "a", doubles=mixed[1]),
         "skimmed": lambda: mplor_cli.unmix("skimmed.root", "a", doubles="few.root"),
         "reads list-mode triples": lambda: mplor_cli.unmix(point[1], "a", doubles=point[0]),

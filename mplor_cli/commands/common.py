@@ -64,11 +64,11 @@ def step(function: Function) -> click.Command:
     def call(files: tuple[str, ...], overrides: tuple[str, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
         if address := rest.pop("scheduler", None):
             overrides = (*overrides, f"cluster.scheduler={json.dumps(address)}")
-        config = mplor_cli.load_config(*files, overrides=overrides)
         how = {name: rest.pop(name) for name in ("force", "jobs", "shard", "resume") if name in rest}
         warnings = _Warnings()
         log.addHandler(warnings)
         try:
+            config = mplor_cli.load_config(*files, overrides=overrides)
             summary = function(config=config, options=mplor_cli.Options(progress=not quiet, **how), **rest)
         finally:
             log.removeHandler(warnings)

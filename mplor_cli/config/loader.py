@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from mplor_cli.config.document import MOST_DEPTH, Document, KeyPath, dotted, read_text
 from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, closest
+from mplor_cli.errors import ConfigError, closest, log
 from mplor_cli.phantoms import PHANTOMS
 from mplor_cli.scanners import SCANNERS
 
@@ -38,7 +38,11 @@ def load_config(*files: PathLike, overrides: Mapping[str, Any] | Iterable[str] =
     for path, value, label in _parsed(overrides):
         data = _with_value(data, path, value)
         places |= dict.fromkeys([*(path[:depth] for depth in range(1, len(path))), *_paths_in(value, path)], label)
-    return _validated(data, places)
+    config = _validated(data, places)
+    for key in ("time_fwhm_ps", "energy_fwhm_percent"):
+        if 0 < (width := getattr(config.resolution, key)) < 1:
+            log.warning(f"resolution.{key} is only {width:g}; check that it is in the unit that the key names")
+    return config
 
 
 def changed(config: Config, overrides: Mapping[str, Any]) -> Config:

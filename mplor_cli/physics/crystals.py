@@ -6,9 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from mplor_cli.config.schema import Resolution
 from mplor_cli.physics.geometry import dot
 from mplor_cli.physics.response import sector_of
 from mplor_cli.scanners import Scanner
+
+#: A larger share of hits far from every crystal means the wrong scanner.
+MOST_FAR_SHARE = 0.01
+
+
+def far_mm(resolution: Resolution) -> float:
+    """How far outside its crystal a hit can lie by chance."""
+    return 3.0 + 2 * max(resolution.position_fwhm_mm)
 
 
 @dataclass(frozen=True)

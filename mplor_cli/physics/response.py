@@ -3,7 +3,7 @@
 import numpy as np
 
 from mplor_cli.config.schema import Resolution
-from mplor_cli.units import ANNIHILATION_KEV, FWHM_PER_SIGMA
+from mplor_cli.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV
 
 #: The walk is held constant below this energy, where its formula would diverge.
 WALK_FLOOR_KEV = 50.0
@@ -34,3 +34,14 @@ def time_sigma_ps(x_mm: np.ndarray, y_mm: np.ndarray, resolution: Resolution) ->
 def time_walk_ps(energy_kev: np.ndarray, amplitude_ps: float) -> np.ndarray:
     """A leading-edge trigger's lateness, A (sqrt(511 keV / E) - 1): zero at 511 keV, early above."""
     return amplitude_ps * (np.sqrt(ANNIHILATION_KEV / np.maximum(energy_kev, WALK_FLOOR_KEV)) - 1)
+
+
+def peak_counts(energy_mev: np.ndarray) -> np.ndarray:
+    """How many deposits are 511 keV exactly, and how many lie near it. The counts of blocks add."""
+    off_peak_kev = np.abs(energy_mev.astype(np.float64) * KEV_PER_MEV - ANNIHILATION_KEV)
+    return np.array([np.count_nonzero(off_peak_kev < limit_kev) for limit_kev in (0.1, 50.0)])
+
+
+def looks_blurred(counts: np.ndarray) -> bool | None:
+    """From `peak_counts`. Without a blur, most deposits near the peak are exactly on it."""
+    return bool(counts[0] < 0.2 * counts[1]) if counts[1] >= 20 else None

@@ -87,7 +87,10 @@ def _evaluate_listmode(job: Job, outputs: Outputs | None, folder: Path) -> Summa
         check_truth(names, config, str(source.path))
         for key, branch in (("pure_source_ids", "sourceID1"), ("pure_file_ids", "fileID1")):
             if getattr(config.evaluate, key) is not None and branch not in names:
-                raise InputError(f"{source.path}: has no {branch[:-1]}, which evaluate.{key} needs; remove that key")
+                raise InputError(
+                    f"{source.path}: has no {branch[:-1]}, which evaluate.{key} needs; "
+                    "remove that key (GATE 10 shows F-18 by the attribute EventKineticEnergy)"
+                )
         counts: Counter[str] = Counter()
         for tree, table in pieces_with_progress(job, source, (COINCIDENCES, REJECTED)):
             counts.update(_tally(table, tree == COINCIDENCES, config))

@@ -59,6 +59,11 @@ def open_singles(job: Job, scratch: Path, workers: Workers, groups: bool, blurs:
     files = mapper(partial(_probe, settings, scratch), [(path, path.absolute()) for path in paths])
     parts = list(itertools.chain.from_iterable(files))
     _warn_about(parts)
+    foreign = (part for part in parts if part.looks_blurred and part.source.record is None)
+    if blurs and job.config.resolution.energy_fwhm_percent and (blurred := next(foreign, None)):
+        log.warning(
+            f"{blurred.label}: its energies look blurred already, and are blurred again; `run --no-blur` adds none"
+        )
     records = [part.source.record for part in parts if part.source.record is not None]
     inputs = [{"path": part.label, "singles": part.rows, "fingerprint": part.fingerprint} for part in parts]
     columns = _common_columns(parts, job.config, groups, blurs)

@@ -17,6 +17,7 @@ from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.io.singles.part import Part, are_valid, probe
 from mplor_cli.physics.grouping import group_by_decay, group_by_window
 from mplor_cli.physics.policies import in_energy_window
+from mplor_cli.physics.response import looks_blurred, peak_counts
 from mplor_cli.pipeline.clocks import Clock, check_clock
 from mplor_cli.pipeline.inputs import Acquisition, needed_columns
 from mplor_cli.pipeline.job import Inputs, expand
@@ -25,12 +26,9 @@ from mplor_cli.pipeline.progress import progress_bar
 from mplor_cli.pipeline.reading import MOST_BLOCK_ROWS, refuse_broken_extras
 from mplor_cli.pipeline.sorter import check_group_sizes, check_sectors, pair_rules
 from mplor_cli.pipeline.summaries import summary_of
-from mplor_cli.units import ANNIHILATION_KEV, KEV_PER_MEV, NS_PER_S, PS_PER_S
+from mplor_cli.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
 
 _EVENT_KINDS = ("coincidences", "listmode", "doubles")
-_PEAK_KEV = 0.1
-_NEAR_PEAK_KEV = 50.0
-_UNBLURRED_SHARE = 0.2
 
 
 def inspect(inputs: Inputs, config: Config | None = None, *, options: Options | None = None) -> Summary:
@@ -77,7 +75,7 @@ class _Tally:
     def __init__(self, config: Config) -> None:
         self._config = config
         self.problems: list[str] = []  # the first, if any
-        self.valid = self.at_peak = self.near_peak = 0
+        self.valid, self.peak = 0, np.zeros(2, np.int64)
         self.step_back_s, self.low_mev, self.high_mev = 0.0, math.inf, -math.inf
         self.clocks: list[Clock] = []
 
@@ -101,10 +99,8 @@ class _Tally:
 
     def _add(self, table: Table) -> None:
         energy = table["energy"]
-        off_peak_kev = np.abs(energy.astype(np.float64) * KEV_PER_MEV - ANNIHILATION_KEV)
         self.valid += len(energy)
-        self.at_peak += int(np.count_nonzero(off_peak_kev < _PEAK_KEV))
-        self.near_peak += int(np.count_nonzero(off_peak_kev < _NEAR_PEAK_KEV))
+        self.peak += peak_counts(energy)
         self.low_mev, self.high_mev = min(self.low_mev, float(energy.min())), max(self.high_mev, float(energy.max()))
 
 
@@ -164,6 +160,5 @@ def _figures(tally: _Tally) -> Summary:
         "time_ordered": tally.step_back_s == 0,
         "largest_step_back_ns": tally.step_back_s * NS_PER_S,
         "energy_range_kev": [round(tally.low_mev * KEV_PER_MEV, 1), round(tally.high_mev * KEV_PER_MEV, 1)],
-        # Without a blur, most deposits near the peak are exactly 511 keV.
-        "looks_blurred": tally.at_peak < _UNBLURRED_SHARE * tally.near_peak if tally.near_peak >= 20 else None,
+        "looks_blurred": looks_blurred(tally.peak),
     }

@@ -37,6 +37,8 @@ from mplor_cli.pipeline.stream import stream
 from mplor_cli.pipeline.summaries import summary_of
 from mplor_cli.pipeline.workers import Workers
 
+_MANY_SINGLES = 1000
+
 
 def blur(inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
     """Blur the time, energy and position of singles, and write them as `Singles` in the inputs' order."""
@@ -195,6 +197,9 @@ class ListModeFiles:
         assigned = assigner.assigned(pieces, record, outputs.scratch, self._job.options.cores)
         write_pieces(assigned, self._files, outputs, config, record)
         assigner.warn_about_delay()
+        if record.counts["singles"] > _MANY_SINGLES and not record.counts["assigned"]:
+            cause = "the FOV or a cut rejects all" if record.counts["triples"] else "there are none in the input"
+            log.warning(f"{self.paths[0]}: holds no triple, since {cause}; `mplor inspect` shows the input's energies")
         for path in self._models:
             assert assigner.model is not None
             outputs.stage(path).write_text(

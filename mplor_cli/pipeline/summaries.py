@@ -1,6 +1,6 @@
 """A step's summary follows from its output's record."""
 
-from mplor_cli.config.schema import Coincide
+from mplor_cli.config.schema import Coincide, Resolution
 from mplor_cli.events import Summary
 from mplor_cli.io.record import Record
 from mplor_cli.physics import randoms
@@ -37,6 +37,8 @@ def summary_of(record: Record) -> Summary:
     if record.kind == "listmode":
         rejected = {reason: counts[f"rejected_{reason}"] for reason in REASONS[1:]}
         summary |= {"assigned": counts["assigned"], "rejected": {name: n for name, n in rejected.items() if n}}
+        summary["isotope"] = record.config["isotope"]["name"]
+        summary["resolution"] = str(Resolution.model_validate(record.config["resolution"]))
         summary["method"] = record.config["assign"]["method"]
         summary |= {"model": record.model} if record.model else {}
     if why_no_randoms(record) is None:

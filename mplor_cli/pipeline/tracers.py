@@ -8,11 +8,13 @@ import numpy as np
 
 from mplor_cli.config.schema import Config
 from mplor_cli.errors import InputError, log
-from mplor_cli.events import COINCIDENCES, DELAYED, MEASURED, Summary
+from mplor_cli.events import COINCIDENCES, DELAYED, MEASURED, POSITION, Summary, vectors
 from mplor_cli.imaging.projector import Replicates
+from mplor_cli.io.lut import load_crystals
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.physics import randoms
+from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.pipeline.assigning import LOR_WEIGHTS
 from mplor_cli.pipeline.event_store import EventStore, Packer
@@ -33,6 +35,7 @@ class ListMode:
             self.photons = 3 if file.info.kind == "listmode" else 2
             self._model = parse_model(file.info.model_parameters, path) if file.info.model_parameters else None
             self._good_only = good_only
+            _check_scanner(file, self.config)
             if not self.config.reconstruct.normalization:
                 _warn_about_threshold(file, self.config)
             self.data = self._load(file)
@@ -110,6 +113,18 @@ class TwoTracers:
         """Of the doubles."""
         expected = (emitter * self._factors[1] * self.imager.sensitivity).sum(dtype=np.float64)
         return float(expected / max(self.doubles.data.prompts.weight, 1))
+
+
+def _check_scanner(file: Product, config: Config) -> None:
+    if config.scanner is not None:
+        hit_mm = vectors(next(file.tables(COINCIDENCES, [f"{name}1" for name in POSITION])), POSITION, 1)
+        far = np.count_nonzero(load_crystals(config.scanner).locate(hit_mm)[1] > far_mm(config.resolution))
+        if far > MOST_FAR_SHARE * len(hit_mm):
+            raise InputError(
+                f"{file.path}: {far:,} of its first {len(hit_mm):,} hits lie far from every crystal of "
+                f"{config.scanner.name}, so it is the wrong scanner; "
+                "describe the one that made the data under `scanner`"
+            )
 
 
 def _warn_about_threshold(file: Product, config: Config) -> None:

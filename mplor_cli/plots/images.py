@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from scipy.ndimage import gaussian_filter
 
 from mplor_cli.imaging.grid import Grid
 from mplor_cli.phantoms import TRACERS, Phantom
@@ -14,7 +15,7 @@ from mplor_cli.units import FWHM_PER_SIGMA
 
 #: The paper shows the central 5 mm.
 SLAB_MM = 5.0
-_DISPLAY_FWHM_MM = 6.0
+DISPLAY_FWHM_MM = 6.0
 _OVERLAY_COLOURS = np.array([[1.0, 0.45, 0.0], [0.0, 0.55, 1.0]])
 
 
@@ -40,15 +41,18 @@ def _show(axis: Any, plane: np.ndarray, grid: Grid, names: str = "xy", top: floa
     return axis.imshow(shown, origin="lower", extent=extent, cmap="inferno", vmin=0, vmax=top or _ceiling(plane))
 
 
-def slices_figure(image: np.ndarray, grid: Grid, title: str, unit: str) -> Figure:
-    """Three slabs through the hottest spot, sought away from the noisy ends of the field."""
-    from scipy.ndimage import gaussian_filter
-
+def _hottest_spot_mm(image: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
+    """Sought away from the noisy rim and ends of the field."""
     x, y, z = np.moveaxis(grid.centres_mm(), -1, 0)
     core = (np.abs(z) <= 0.85 * z.max()) & (np.hypot(x, y) <= 0.92 * x.max() + grid.voxel_mm)
-    smooth = gaussian_filter(image * core, 6 / grid.voxel_mm)
-    spot_mm = grid.centres_mm()[np.unravel_index(np.argmax(smooth), image.shape)]
-    image = gaussian_filter(image, _DISPLAY_FWHM_MM / FWHM_PER_SIGMA / grid.voxel_mm)
+    smooth = gaussian_filter(image * core, sigma_mm / grid.voxel_mm)
+    return np.asarray(grid.centres_mm()[np.unravel_index(np.argmax(smooth), image.shape)])
+
+
+def slices_figure(image: np.ndarray, grid: Grid, title: str, unit: str) -> Figure:
+    """Three slabs through the hottest spot."""
+    spot_mm = _hottest_spot_mm(image, grid, 6.0)
+    image = gaussian_filter(image, DISPLAY_FWHM_MM / FWHM_PER_SIGMA / grid.voxel_mm)
     result, axes = figure(1, 3, 4.2, 4.0)
     top = _ceiling(slab(image, grid, 2, spot_mm[2]))
     for panel, axis, names in zip(axes[0], (2, 1, 0), ("xy", "xz", "yz"), strict=True):
@@ -56,8 +60,7 @@ def slices_figure(image: np.ndarray, grid: Grid, title: str, unit: str) -> Figur
         panel.set_title(f"{'xyz'[axis]} = {spot_mm[axis]:.0f} mm")
     result.colorbar(shown, ax=axes, label=unit, shrink=0.8)
     result.suptitle(
-        f"{plain(title)}, {SLAB_MM:g} mm slabs through the hottest spot, smoothed by {_DISPLAY_FWHM_MM:g} mm for "
-        "display"
+        f"{plain(title)}, {SLAB_MM:g} mm slabs through the hottest spot, smoothed by {DISPLAY_FWHM_MM:g} mm for display"
     )
     return result
 
@@ -65,22 +68,20 @@ def slices_figure(image: np.ndarray, grid: Grid, title: str, unit: str) -> Figur
 def two_tracer_figure(
     images: Sequence[np.ndarray], names: Sequence[str], grid: Grid, thickness_mm: float = 12.0
 ) -> Figure:
-    """The tracers side by side and overlaid, in the slab where they are brightest together."""
-    from scipy.ndimage import gaussian_filter
-
-    margin = grid.shape[2] // 8
-    smooth = gaussian_filter((images[0] + images[1])[:, :, margin : grid.shape[2] - margin], 10 / grid.voxel_mm)
-    z_mm = grid.centres_mm()[0, 0, margin + int(np.argmax(np.square(smooth).sum(axis=(0, 1)))), 2]
-    planes = [slab(image, grid, 2, z_mm, thickness_mm) for image in images]
+    """The tracers side by side and overlaid, each in the slab where it is brightest, or in one if those overlap."""
+    heights_mm = [_hottest_spot_mm(image, grid, 12.0)[2] for image in images]
+    if np.ptp(heights_mm) <= 1.5 * thickness_mm:
+        heights_mm = [np.mean(heights_mm)] * 2
+    planes = [slab(image, grid, 2, z_mm, thickness_mm) for image, z_mm in zip(images, heights_mm, strict=True)]
     tops = [max(_ceiling(plane), 0.1 * max(map(_ceiling, planes))) for plane in planes]
     result, axes = figure(1, 3, 4.4, 4.0)
-    for panel, plane, name, top in zip(axes[0], planes, names, tops, strict=False):
+    for panel, plane, name, top, z_mm in zip(axes[0], planes, names, tops, heights_mm, strict=False):
         result.colorbar(_show(panel, plane, grid, top=top), ax=panel, label="Bq/mL", shrink=0.75)
-        panel.set_title(plain(name))
+        panel.set_title(plain(f"{name}, z = {z_mm:.0f} mm"))
     overlay = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1) @ _OVERLAY_COLOURS
     _show(axes[0, 2], np.clip(overlay, 0, 1), grid, top=1)
     axes[0, 2].set_title(plain(f"{names[0]} orange, {names[1]} blue"))
-    result.suptitle(f"Two tracers from one scan: a {thickness_mm:g} mm slab at z = {z_mm:.0f} mm")
+    result.suptitle(f"Two tracers from one scan, in {thickness_mm:g} mm slabs")
     return result
 
 

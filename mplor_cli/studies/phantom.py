@@ -16,7 +16,7 @@ from mplor_cli.pipeline.job import record_in
 from mplor_cli.pipeline.simulating import with_simulation_defaults
 from mplor_cli.pipeline.summaries import why_no_randoms
 from mplor_cli.pipeline.tracers import ListMode
-from mplor_cli.plots.images import layout_figure, panels_figure
+from mplor_cli.plots.images import DISPLAY_FWHM_MM, layout_figure, panels_figure
 from mplor_cli.studies.bootstrap import Measured, bootstrap, paired_interval
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.report import Report, Row
@@ -110,14 +110,15 @@ def conduct(context: Context) -> Report:
     report.table("events", "Events kept", "The config's thresholds apply to every method.", kept)
     _add_merits(report, results, first, regions)
     slices = {
-        name: {
-            str(v): imager.smoothed(m.image, settings.post_filter_fwhm_mm)
-            for v, (m, base) in own.items()
-            if base is None
-        }
+        name: {str(v): imager.smoothed(m.image, DISPLAY_FWHM_MM) for v, (m, base) in own.items() if base is None}
         for name, own in results.items()
     }
-    report.figure("slices", "The central 5 mm", "Each image has its own scale.", panels_figure(slices, imager.grid))
+    report.figure(
+        "slices",
+        "The central 5 mm",
+        f"Smoothed by {DISPLAY_FWHM_MM:g} mm for display. Each image has its own scale.",
+        panels_figure(slices, imager.grid),
+    )
     unmixing.add_to(report)
     return report
 

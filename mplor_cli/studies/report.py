@@ -23,12 +23,13 @@ _PAGE = """<!doctype html>
 </body></html>
 """
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 72rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 84rem; margin: 2rem auto;
   padding: 0 1rem; }
 h2 { margin-top: 2.2rem; font-size: 1.2rem; } p { max-width: 50rem; } img { max-width: 100%; }
 div { overflow-x: auto; } table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem; }
 th, td { padding: .2rem .6rem; border-bottom: 1px solid #ddd; text-align: right; } td { white-space: nowrap; }
 th { border-bottom: 2px solid #555; vertical-align: bottom; } .text { text-align: left; }
+td.text { white-space: normal; }
 tbody tr:nth-child(even) { background: #f6f6f6; } pre { overflow-x: auto; font-size: .8rem; }
 """
 

@@ -13,10 +13,9 @@ from mplor_cli.errors import MplorError, log
 from mplor_cli.events import COINCIDENCES, POSITION, Table, earliest_time_s, rows, vectors
 from mplor_cli.io.lut import load_crystals
 from mplor_cli.io.record import Record, sidecar_of
+from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.units import MS_PER_S, PS_PER_S, pair_fwhm_ps
 
-_FAR_MM = 3.0  # beyond a crystal's surface, plus twice the position FWHM
-_MOST_FAR_SHARE = 0.01
 _EARLY_VERDICT_HITS = 10_000
 
 
@@ -88,7 +87,7 @@ class CrystalWriter(Writer):
 
     def __init__(self, target: Target) -> None:
         self.crystals = load_crystals(target.config.need_scanner("this format"))
-        self._far_mm = _FAR_MM + 2 * max(target.config.resolution.position_fwhm_mm)
+        self._far_mm = far_mm(target.config.resolution)
         self._hits = self._far_hits = 0
         self._offsets_s: dict[int, float] = {}
         self.start_s = self.stop_s = 0.0
@@ -112,7 +111,7 @@ class CrystalWriter(Writer):
             f"{self.target.path}: {self._far_hits:,} of {self._hits:,} hits lie more than {self._far_mm:g} mm "
             f"from every crystal of the scanner {self.crystals.scanner.name}"
         )
-        if self._far_hits > _MOST_FAR_SHARE * self._hits:
+        if self._far_hits > MOST_FAR_SHARE * self._hits:
             raise MplorError(
                 f"{found}, so it is the wrong scanner; describe the one that made the data under `scanner`"
             )

@@ -20,6 +20,7 @@ from mplor_cli.io.singles.records import probe_binary, probe_npy
 from mplor_cli.io.singles.root import probe_root
 from mplor_cli.io.singles.source import RawTable, Source
 from mplor_cli.io.singles.text import probe_text
+from mplor_cli.physics.response import looks_blurred, peak_counts
 
 #: The fingerprint covers the number of rows, and this many at each end.
 _FINGERPRINT_ROWS = 2048
@@ -38,6 +39,7 @@ class Part:
     rows: int
     fingerprint: str = ""
     span: Span | None = None
+    looks_blurred: bool | None = None
 
     def read(self, raw: RawTable, names: Sequence[str], start: int, stop: int) -> Table:
         """Rows counted from the part's first. `raw` is the opened source."""
@@ -122,7 +124,7 @@ def _fingerprinted(part: Part, raw: RawTable) -> Part:
     valid = take(ends, are_valid(ends))
     if rows(valid):
         _check_units(valid, part.label)
-    return replace(part, fingerprint=digest.hexdigest()[:16])
+    return replace(part, fingerprint=digest.hexdigest()[:16], looks_blurred=looks_blurred(peak_counts(valid["energy"])))
 
 
 def _check_units(singles: Table, label: str) -> None:
