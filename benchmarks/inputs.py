@@ -4,7 +4,6 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-import deflate
 import numpy as np
 import uproot
 
@@ -17,15 +16,9 @@ GATE10_NAMES |= {f"globalPos{axis}": f"PostPosition_{axis}" for axis in "XYZ"}
 GATE10_NAMES |= {f"sourcePos{axis}": f"EventPosition_{axis}" for axis in "XYZ"}
 
 
-class QuickZlib(uproot.ZLIB):
-    """The same format, written several times as fast."""
-
-    def compress(self, data: bytes) -> bytes:
-        return bytes(deflate.zlib_compress(data, 1))
-
-
 def write(path: Path, tables: Iterable[Columns], rows_per_basket: int) -> None:
-    with uproot.recreate(path, compression=QuickZlib(1)) as file:
+    uproot.ZLIB.library = "deflate"  # the same format, written several times as fast
+    with uproot.recreate(path, compression=uproot.ZLIB(1)) as file:
         tree = None
         for table in tables:
             if tree is None:

@@ -6,8 +6,8 @@ plain basket directly and hands any other to uproot.
 
 import os
 import struct
-import threading
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import cramjam
 import deflate
@@ -40,21 +40,39 @@ def _inflate(payload: memoryview, size: int) -> Any:
     return None
 
 
-class FlatBranch:
-    """One branch. Several threads may read it at once."""
+class Baskets(NamedTuple):
+    """Where a branch's baskets are. With this a file can be read without parsing its tree again."""
 
-    def __init__(self, branch: Any, descriptor: int, lock: threading.Lock) -> None:
-        self._branch, self._descriptor, self._lock = branch, descriptor, lock
-        self._dtype = np.dtype(flat_dtype(branch))
-        self._entries = np.array(branch.entry_offsets, np.int64)
-        written = int(branch.member("fWriteBasket"))
-        self._seeks = branch.member("fBasketSeek")[:written]
-        self._sizes = branch.member("fBasketBytes")[:written]
+    name: str
+    dtype: np.dtype
+    entries: np.ndarray  # each basket's first row, and then the number of rows
+    seeks: np.ndarray
+    sizes: np.ndarray
+    embedded: list[np.ndarray]  # the values of the last baskets, if they are stored inside the tree
+
+
+def basket_values(branch: Any, index: int) -> np.ndarray:
+    return np.asarray(branch.basket(index).array(library="np"))
+
+
+def baskets_of(branch: Any) -> Baskets:
+    entries, written = np.array(branch.entry_offsets, np.int64), int(branch.member("fWriteBasket"))
+    seeks, sizes = (np.array(branch.member(name)[:written], np.int64) for name in ("fBasketSeek", "fBasketBytes"))
+    embedded = [basket_values(branch, index) for index in range(len(seeks), len(entries) - 1)]
+    return Baskets(branch.name, np.dtype(flat_dtype(branch)), entries, seeks, sizes, embedded)
+
+
+class FlatBranch:
+    """One branch. Several threads may read it at once. `through_uproot` reads a basket that this cannot."""
+
+    def __init__(self, baskets: Baskets, descriptor: int, through_uproot: Callable[[str, int], np.ndarray]) -> None:
+        self._name, self._dtype, self._entries, self._seeks, self._sizes, self._embedded = baskets
+        self._descriptor, self._through_uproot = descriptor, through_uproot
         self._latest = (-1, np.empty(0))
 
     def read(self, start: int, stop: int) -> np.ndarray:
         if stop > self._entries[-1]:
-            raise ValueError(f"branch {self._branch.name} ends at row {self._entries[-1]}")
+            raise ValueError(f"branch {self._name} ends at row {self._entries[-1]}")
         values = np.empty(stop - start, self._dtype.newbyteorder("="))
         first = int(np.searchsorted(self._entries, start, "right")) - 1
         edges = self._entries[first : np.searchsorted(self._entries, stop) + 1].tolist()
@@ -66,8 +84,10 @@ class FlatBranch:
     def _basket(self, index: int, rows: int) -> np.ndarray:
         latest_index, values = self._latest
         if latest_index != index:
-            direct = self._direct(index, rows) if index < len(self._seeks) else None
-            values = self._through_uproot(index, rows) if direct is None else direct
+            direct = self._direct(index, rows) if index < len(self._seeks) else self._embedded[index - len(self._seeks)]
+            values = self._through_uproot(self._name, index) if direct is None else direct
+            if len(values) != rows:
+                raise ValueError(f"a basket of {self._name} holds {len(values)} rows, not {rows}")
             self._latest = (index, values)
         return values
 
@@ -78,10 +98,3 @@ class FlatBranch:
             return None
         content = _inflate(memoryview(raw)[key_bytes:], inflated)
         return None if content is None else np.frombuffer(content, self._dtype, rows)
-
-    def _through_uproot(self, index: int, rows: int) -> np.ndarray:
-        with self._lock:
-            values = np.asarray(self._branch.basket(index).array(library="np"))
-        if len(values) != rows:
-            raise ValueError(f"a basket of {self._branch.name} holds {len(values)} rows, not {rows}")
-        return values

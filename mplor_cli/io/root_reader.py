@@ -11,7 +11,7 @@ import uproot
 
 from mplor_cli.errors import InputError, MplorError
 from mplor_cli.events import Table
-from mplor_cli.io.baskets import FlatBranch, flat_dtype
+from mplor_cli.io.baskets import Baskets, FlatBranch, basket_values, baskets_of, flat_dtype
 from mplor_cli.io.record import RECORD_KEY, Record
 
 KILLED = "its job was probably killed, or the copy cut short; run or copy it again, or leave it out"
@@ -61,8 +61,17 @@ class Tree:
             if not self._is_ttree:
                 return np.array(self._tree[name].array(entry_start=start, entry_stop=stop), self.dtypes[name])
             if name not in self._readers:
-                self._readers[name] = FlatBranch(self._branches[name], self._file.descriptor, self._file.lock)
+                self._readers[name] = FlatBranch(baskets_of(self._branches[name]), self._file.descriptor, self.basket)
         return self._readers[name].read(start, stop)
+
+    def basket(self, name: str, index: int) -> np.ndarray:
+        with self._file.lock:
+            return basket_values(self._branches[name], index)
+
+    def baskets(self) -> list[Baskets] | None:
+        """Those of every numeric branch. An RNTuple has none."""
+        with damage_reported(self._file.path):
+            return [baskets_of(self._branches[name]) for name in self.dtypes] if self._is_ttree else None
 
     def chunks(self, rows: int, names: Sequence[str] | None = None) -> Iterator[Table]:
         """The whole tree. An empty one gives one empty table."""

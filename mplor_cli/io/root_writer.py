@@ -1,5 +1,6 @@
 """Write tables as TTrees, with the record beside them."""
 
+import os
 from collections import defaultdict
 from pathlib import Path
 
@@ -49,6 +50,8 @@ class RootWriter:
     def _flush(self, tree: str) -> None:
         if self._waiting_rows.pop(tree, 0):
             self._trees[tree].extend(concat(self._waiting.pop(tree)))
+            if hasattr(os, "posix_fadvise"):  # starts the write to disk now, so that the last sync is short
+                os.posix_fadvise(self._handle.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def finish(self, record: Record) -> None:
         for tree in self._trees:

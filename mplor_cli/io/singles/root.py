@@ -2,18 +2,23 @@
 
 import itertools
 import re
+import threading
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from mplor_cli.config.schema import Input
 from mplor_cli.errors import InputError, listed
 from mplor_cli.events import SINGLES, Table, concat
+from mplor_cli.io.baskets import Baskets, FlatBranch
 from mplor_cli.io.products import KINDS, check_record
-from mplor_cli.io.root_reader import RootFile, Tree
+from mplor_cli.io.root_reader import RootFile, Tree, damage_reported, open_input
 from mplor_cli.io.singles.layouts import ENABLE_SINGLES, missing_names
-from mplor_cli.io.singles.source import Source
+from mplor_cli.io.singles.source import RawTable, Source
+from mplor_cli.io.spool import Spool
 
 _RUN = re.compile(r"(.*?)(?:_run(\d+))?")
 _NEVER_SINGLES = re.compile(r"(^|/)(hits?($|[^a-z])|opticaldata|pet_data)", re.IGNORECASE)
@@ -36,6 +41,38 @@ class RunTrees:
 
     def close(self) -> None:
         self._file.close()
+
+
+class IndexedTree:
+    """A TTree whose baskets were located by the probe. uproot opens it only for one that is not plain."""
+
+    def __init__(self, path: Path, name: str, index: Spool[Baskets]) -> None:
+        self._path, self._name, self._handle = path, name, open_input(path)
+        self._branches = {baskets.name: FlatBranch(baskets, self._handle.fileno(), self._basket) for baskets in index}
+        self._file: RootFile | None = None
+        self._lock = threading.Lock()
+
+    def _basket(self, branch: str, index: int) -> np.ndarray:
+        with self._lock:
+            self._file = self._file or RootFile(self._path)
+            return self._file.tree(self._name).basket(branch, index)
+
+    def read(self, names: Sequence[str], start: int, stop: int) -> Table:
+        with damage_reported(self._path):
+            return {name: self._branches[name].read(start, stop) for name in names}
+
+    def close(self) -> None:
+        self._handle.close()
+        if self._file is not None:
+            self._file.close()
+
+
+def _opener(file: RootFile, names: Sequence[str], scratch: Path) -> Callable[[], RawTable]:
+    """The index waits in scratch space, since it holds values and there may be thousands of files."""
+    tree = file.tree(names[0])
+    if len(names) == 1 and tree.rows and (baskets := tree.baskets()):
+        return partial(IndexedTree, file.path.absolute(), names[0], Spool(scratch, baskets))
+    return partial(_reopened, file.path.absolute(), names)
 
 
 def _reopened(path: Path, names: Sequence[str]) -> RunTrees:
@@ -77,13 +114,13 @@ def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tupl
 def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
     file = RootFile(path)
     try:
-        return _source(file, settings)
+        return _source(file, settings, scratch)
     except BaseException:
         file.close()
         raise
 
 
-def _source(file: RootFile, settings: Input) -> Source:
+def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
     path, record = file.path, file.record()
     if record is not None:
         check_record(record, path)
@@ -97,7 +134,7 @@ def _source(file: RootFile, settings: Input) -> Source:
     warnings = [f"{path}: reading {stem} and not {listed(others)}; input.tree picks another"] if others else []
     return Source(
         f"ROOT tree {stem}" + (f" in {len(trees)} runs" if len(trees) > 1 else ""),
-        partial(_reopened, path.absolute(), runs[stem]),
+        _opener(file, runs[stem], scratch),
         sum(tree.rows for tree in trees),
         first.dtypes,
         first.left_out,
