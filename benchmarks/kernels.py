@@ -28,11 +28,18 @@ def main(folder: Path) -> None:
     for phantom, scan in scans.items():
         simulate = partial(mplor_cli.simulate, singles, config(phantom=phantom, simulate=scan), options=ONE_CORE)
         print(f"simulate, {phantom:<14}{rate(simulate, 'decays'):12,.0f} decays a second")
-    mplor_cli.blur(singles, folder / "blurred.root")
+    mplor_cli.blur(singles, folder / "blurred.root", config(input={"keep": "none"}))
     mplor_cli.coincide(folder / "blurred.root", grouped)
     rates = {}
-    for method in ("mle", "physical"):
-        assign = partial(mplor_cli.assign, grouped, listmode, config(assign={"method": method}), options=ONE_CORE)
+    model = folder / "model.json"
+    mplor_cli.assign(grouped, listmode, config(assign={"method": "physical"}), save_model=model)
+    methods = {
+        "mle": {},
+        "physical": {"method": "physical"},
+        "saved model": {"method": "physical", "model": str(model)},
+    }
+    for method, settings in methods.items():
+        assign = partial(mplor_cli.assign, grouped, listmode, config(assign=settings), options=ONE_CORE)
         rates[method] = rate(assign, "triples")
         print(f"assign, {method:<16}{rates[method]:12,.0f} triples a second, {rates[method] / rates['mle']:.2f} of mle")
 

@@ -114,8 +114,9 @@ def _csv(rows: list[Row]) -> bytes:
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_columns(rows))
-    writer.writerows([cell(row.get(name)) for name in _columns(rows)] for row in rows)
+    names = _columns(rows)
+    writer.writerow(names)
+    writer.writerows([cell(row.get(name)) for name in names] for row in rows)
     return text.getvalue().encode(errors="replace")
 
 
