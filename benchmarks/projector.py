@@ -19,12 +19,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import mplor_cli
-from mplor_cli.imaging.grid import Grid
-from mplor_cli.imaging.lors import TOF, events_of, lor_rows
-from mplor_cli.imaging.osem import Osem
-from mplor_cli.imaging.projector import TOF_REACH_SIGMA, Projector
-from mplor_cli.pipeline.event_store import EventStore
-from mplor_cli.units import pair_fwhm_ps, tof_sigma_mm
+from mplor_cli.base.units import pair_fwhm_ps, tof_sigma_mm
+from mplor_cli.images.event_store import EventStore
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.lors import TOF, events_of, lor_rows
+from mplor_cli.tomography.osem import Osem
+from mplor_cli.tomography.projector import TOF_REACH_SIGMA, Projector
 
 EVENTS, ITERATIONS, SINGLE_FWHM_PS = 1_000_000, 3, 500
 GRID, RADIUS_MM = Grid((105, 105, 80), 2.0), 105.0

@@ -6,35 +6,35 @@ The names in `__all__` are the public API. Everything else may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mplor_cli.errors import ConfigError, InputError, MplorError
-from mplor_cli.version import __version__
+from mplor_cli.base.errors import ConfigError, InputError, MplorError
+from mplor_cli.base.version import __version__
 
 if TYPE_CHECKING:
-    from mplor_cli.config.loader import load_config
-    from mplor_cli.config.schema import Config
-    from mplor_cli.pipeline.evaluation import evaluate
-    from mplor_cli.pipeline.inspection import inspect
-    from mplor_cli.pipeline.merging import merge
-    from mplor_cli.pipeline.options import Options
-    from mplor_cli.pipeline.reconstruction import reconstruct, unmix
-    from mplor_cli.pipeline.simulating import simulate
-    from mplor_cli.pipeline.starter import init
-    from mplor_cli.pipeline.steps import assign, blur, coincide, export, run
+    from mplor_cli.events.merging import merge
+    from mplor_cli.events.simulating import simulate
+    from mplor_cli.events.steps import assign, blur, coincide, export, run
+    from mplor_cli.images.steps import reconstruct, unmix
+    from mplor_cli.reports.evaluation import evaluate
+    from mplor_cli.reports.inspection import inspect
+    from mplor_cli.reports.starter import init
+    from mplor_cli.running.options import Options
+    from mplor_cli.setup.config.loader import load_config
+    from mplor_cli.setup.config.schema import Config
     from mplor_cli.studies.catalogue import study
 
 # Loaded on first use, so that `mplor --help` imports nothing heavy.
 _HOMES = {
-    "load_config": "config.loader",
-    "Config": "config.schema",
-    "Options": "pipeline.options",
-    "evaluate": "pipeline.evaluation",
-    "inspect": "pipeline.inspection",
-    "merge": "pipeline.merging",
-    "simulate": "pipeline.simulating",
-    "init": "pipeline.starter",
+    "load_config": "setup.config.loader",
+    "Config": "setup.config.schema",
+    "Options": "running.options",
+    "evaluate": "reports.evaluation",
+    "inspect": "reports.inspection",
+    "merge": "events.merging",
+    "simulate": "events.simulating",
+    "init": "reports.starter",
     "study": "studies.catalogue",
-    **dict.fromkeys(("reconstruct", "unmix"), "pipeline.reconstruction"),
-    **dict.fromkeys(("assign", "blur", "coincide", "export", "run"), "pipeline.steps"),
+    **dict.fromkeys(("reconstruct", "unmix"), "images.steps"),
+    **dict.fromkeys(("assign", "blur", "coincide", "export", "run"), "events.steps"),
 }
 
 __all__ = [

@@ -13,6 +13,7 @@ import mplor_cli
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_data"
+SAMPLE = SAMPLES / "i124_x50_z0_delayed.root"
 SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the large GATE files are not here")
 

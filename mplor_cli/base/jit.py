@@ -1,12 +1,10 @@
 """Compiled loops, and where their machine code is kept."""
 
-import contextlib
 import functools
 import getpass
 import hashlib
 import inspect
 import os
-import pickle
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,12 +12,12 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
-from numba.core.runtime import rtsys
+
+from mplor_cli.base import numba_internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).parent
-_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
+_BASE = Path(__file__).parent
 _SHARED_SOURCES = ("jit.py", "rng.py", "units.py")
 # Everything but the assumption that there is no NaN or infinity.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
@@ -53,8 +51,8 @@ def _build_name(folder: Path) -> str:
     would race for one index, so each combination gets a folder of its own.
     """
     sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
-    sources = [text for text in sources if b"mplor_cli.jit" in text]
-    sources += [(_PACKAGE / name).read_bytes() for name in _SHARED_SOURCES]
+    sources = [text for text in sources if b"mplor_cli.base.jit" in text]
+    sources += [(_BASE / name).read_bytes() for name in _SHARED_SOURCES]
     processor = llvmlite.binding.get_host_cpu_name() + llvmlite.binding.get_host_cpu_features().flatten()
     return hashlib.sha256(b"".join([*sources, (processor + numba.__version__).encode()])).hexdigest()[:16]
 
@@ -70,30 +68,9 @@ def _compile(function: Function, **options: Any) -> Function:
         compiled = jit(function)
     finally:
         numba.config.CACHE_DIR = previous
-    if cache is not None and hasattr(compiled, "_cache"):
-        _ease(compiled._cache)
+    if cache is not None:
+        numba_internals.ease_cache(compiled)
     return cast(Function, compiled)
-
-
-def _ease(cache: Any) -> None:
-    """Make numba's cache of one function quick to read, and harmless if it is damaged or its disk is full."""
-    load, save = cache.load_overload, cache.save_overload
-
-    def load_quickly(signature: Any, context: Any) -> Any:
-        try:
-            # numba would first import all that compiling needs, which takes most of a second.
-            rtsys.initialize(context)
-            return cache._load_overload(signature, context)
-        except (AttributeError, TypeError):  # another release of numba
-            return load(signature, context)
-        except _CACHE_FAULTS:
-            return None
-
-    def save_if_possible(*arguments: Any) -> None:
-        with contextlib.suppress(*_CACHE_FAULTS):
-            save(*arguments)
-
-    cache.load_overload, cache.save_overload = load_quickly, save_if_possible
 
 
 def kernel(function: Function) -> Function:
@@ -103,7 +80,7 @@ def kernel(function: Function) -> Function:
 
 def pasted_kernel(function: Function) -> Function:
     """As `kernel`, for code that makes no arrays: it counts no references, and its callers absorb it."""
-    return _compile(function, _nrt=False, forceinline=True)
+    return _compile(function, forceinline=True, **numba_internals.uncounted())
 
 
 def fast_kernel(function: Function) -> Function:
@@ -113,7 +90,7 @@ def fast_kernel(function: Function) -> Function:
 
 def tight_kernel(function: Function) -> Function:
     """As `fast_kernel`, for code that makes no arrays: it counts no references."""
-    return _compile(function, fastmath=_FAST_MATH, _nrt=False)
+    return _compile(function, fastmath=_FAST_MATH, **numba_internals.uncounted())
 
 
 def inlined(function: Function) -> Function:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.jit import inlined, kernel
+from mplor_cli.base.jit import inlined, kernel
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 #: No value of `normals` lies further from zero: sqrt(-2 ln 2^-104).

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mplor_cli.units import KEV_PER_MEV, PS_PER_S
+from mplor_cli.base.units import KEV_PER_MEV, PS_PER_S
 
 #: Columns of equal length, in GATE 9's names and units (s, MeV, mm).
 Table = dict[str, np.ndarray]

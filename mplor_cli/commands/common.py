@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import mplor_cli
-from mplor_cli.errors import log
+from mplor_cli.base.errors import log
 
 Function = Callable[..., Any]
 

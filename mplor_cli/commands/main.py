@@ -11,9 +11,9 @@ from types import FrameType
 
 import click
 
+from mplor_cli.base.errors import ConfigError, MplorError
+from mplor_cli.base.version import __version__
 from mplor_cli.commands import events, images
-from mplor_cli.errors import ConfigError, MplorError
-from mplor_cli.version import __version__
 
 EXIT_FAILED, EXIT_USAGE, EXIT_INTERRUPTED = 1, 2, 130
 

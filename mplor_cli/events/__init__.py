@@ -1,1 +1,1 @@
-"""The steps as streams of chunks, and the Python API."""
+"""From singles to list-mode: read, blur, group, assign and write. `steps` has the public functions."""

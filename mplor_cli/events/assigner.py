@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import log
-from mplor_cli.events import (
+from mplor_cli.base.errors import log
+from mplor_cli.base.tables import (
     COINCIDENCES,
     DELAYED,
     DELAYED_TRIPLES,
@@ -23,6 +22,7 @@ from mplor_cli.events import (
     rows,
     take,
 )
+from mplor_cli.events.physical_model import Sample, given_model, given_prior, warn_about_fit
 from mplor_cli.io.model_file import model_digest, model_json
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
@@ -31,8 +31,8 @@ from mplor_cli.physics.assignment import REASONS, Assignment, Candidates, assign
 from mplor_cli.physics.geometry import CANDIDATES, GAMMA
 from mplor_cli.physics.physical.estimate import estimate_model, harmful_delay_ps
 from mplor_cli.physics.physical.model import Model
-from mplor_cli.pipeline.models import Sample, given_model, given_prior, warn_about_fit
-from mplor_cli.pipeline.workers import thread_map
+from mplor_cli.running.workers import thread_map
+from mplor_cli.setup.config.schema import Config
 
 #: Each LOR's share in a reconstruction that makes no choice, and the photon that it leaves out.
 LOR_WEIGHTS = {"lor12Weight": 2, "lor13Weight": 1, "lor23Weight": 0}

@@ -13,9 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Coincide, Config
-from mplor_cli.errors import ConfigError, InputError
-from mplor_cli.events import (
+from mplor_cli.base.errors import ConfigError, InputError
+from mplor_cli.base.tables import (
     DECAY_IDS,
     DELAYED_DOUBLES,
     DELAYED_TRIPLES,
@@ -29,12 +28,13 @@ from mplor_cli.events import (
     rows,
     take,
 )
-from mplor_cli.io.sorting import DiskSorter
+from mplor_cli.base.units import NS_PER_S
+from mplor_cli.events.reading.blocks import DECAY_KEY
+from mplor_cli.events.reading.clocks import NO_CLOCK_CURE
+from mplor_cli.io.disk_sort import DiskSorter
 from mplor_cli.physics import grouping, randoms
 from mplor_cli.physics.policies import SECTOR_BRANCH, PairRules, all_pairs, are_apart, chosen_pairs, in_energy_window
-from mplor_cli.pipeline.clocks import NO_CLOCK_CURE
-from mplor_cli.pipeline.reading import DECAY_KEY
-from mplor_cli.units import NS_PER_S
+from mplor_cli.setup.config.schema import Coincide, Config
 
 MOST_IN_GROUP = 1000
 #: A policy looks at every pair of a group.
@@ -83,7 +83,7 @@ def check_sectors(singles: Table, rules: Sequence[PairRules], label: str) -> Non
             )
 
 
-class Sorter:
+class Grouper:
     """Groups one acquisition. Each tree gets at least one table, so that an empty one has its branches."""
 
     def __init__(self, config: Config, counts: Counter[str], label: str, scratch: Path) -> None:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.config.loader import PathLike
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, InputError, listed, log
-from mplor_cli.events import (
+from mplor_cli.base.errors import ConfigError, InputError, listed, log
+from mplor_cli.base.paths import Inputs, PathLike
+from mplor_cli.base.tables import (
     COINCIDENCES,
     DELAYED,
     DELAYED_DOUBLES,
@@ -22,14 +21,15 @@ from mplor_cli.events import (
     Piece,
     Summary,
 )
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.events.summary import summary_of
+from mplor_cli.events.writing import root_format, write_pieces
 from mplor_cli.io.listmode.formats import format_of
 from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record
-from mplor_cli.pipeline.job import Inputs, Job
-from mplor_cli.pipeline.options import Options
-from mplor_cli.pipeline.progress import progress_bar
-from mplor_cli.pipeline.sinks import root_format, write_pieces
-from mplor_cli.pipeline.summaries import summary_of
+from mplor_cli.running.options import Options
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.setup.config.schema import Config
 
 _TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDENCES, REJECTED, DELAYED)
 
@@ -43,7 +43,7 @@ def merge(
     options: Options | None = None,
 ) -> Summary:
     """Join ROOT outputs of one kind, and add their counts. Shards must all be there, in any order."""
-    job, path = Job("merge", inputs, config, options), Path(output)
+    job, path = Invocation("merge", inputs, config, options), Path(output)
     if not job.paths:
         raise ConfigError("no input; name the files to merge")
     with job.working([path]) as (outputs, _):
@@ -107,7 +107,7 @@ def _in_shard_order(records: dict[Path, Record]) -> dict[Path, Record]:
     return {owners[number]: records[owners[number]] for number in sorted(owners)}
 
 
-def _joined(records: dict[Path, Record], job: Job) -> tuple[Record, dict[Path, dict[int, int]]]:
+def _joined(records: dict[Path, Record], job: Invocation) -> tuple[Record, dict[Path, dict[int, int]]]:
     """The merged record, and each file's new `inputID`s. Shards of a simulation are one acquisition."""
     first = next(iter(records.values()))
     joined = replace(first, inputs=[], acquisitions=[], counts=type(first.counts)(), job=job.identity)
@@ -127,7 +127,7 @@ def _joined(records: dict[Path, Record], job: Job) -> tuple[Record, dict[Path, d
     return joined, numbers
 
 
-def _pieces(numbers: dict[Path, dict[int, int]], job: Job) -> Iterator[Piece]:
+def _pieces(numbers: dict[Path, dict[int, int]], job: Invocation) -> Iterator[Piece]:
     with progress_bar(job.options, "merge", len(numbers), "files") as bar:
         for path, renumbered in numbers.items():
             old, new = np.array(list(renumbered)), np.array(list(renumbered.values()), np.int32)

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, InputError, log
-from mplor_cli.events import Hits, concat, rows, take
-from mplor_cli.imaging.grid import Grid
-from mplor_cli.io.images import read_image
+from mplor_cli.base.errors import ConfigError, InputError, log
+from mplor_cli.base.tables import Hits, concat, rows, take
 from mplor_cli.io.model_file import load_model
+from mplor_cli.io.volumes import read_image
 from mplor_cli.physics.physical.estimate import FEW_TRIPLES, SAMPLE_TRIPLES, sample_keys, setting_of
 from mplor_cli.physics.physical.model import Model, Prior
 from mplor_cli.physics.physical.prior import flat_prior, prior_from_counts
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.tomography.grid import Grid
 
 _NEAR_511_KEV = 560.0
 _CASCADE_GAMMAS = 1.5

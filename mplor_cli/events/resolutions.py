@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from mplor_cli.config.schema import Config, Resolution
-from mplor_cli.errors import log
+from mplor_cli.base.errors import log
 from mplor_cli.io.record import Record
+from mplor_cli.setup.config.schema import Config, Resolution
 
 
 def applied_after_blur(config: Config, earlier: Record | None) -> dict[str, Any]:

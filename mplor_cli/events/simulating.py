@@ -5,20 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from mplor_cli.config.loader import PathLike, changed
-from mplor_cli.config.schema import Config, Input
-from mplor_cli.events import SINGLES, Piece, Summary, Table, rows
+from mplor_cli.base.paths import PathLike
+from mplor_cli.base.tables import SINGLES, Piece, Summary, Table, rows
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.events.reading.acquisitions import Acquisition, Singles
+from mplor_cli.events.summary import summary_of
+from mplor_cli.events.writing import root_format, write_pieces
 from mplor_cli.io.record import Record, Span
 from mplor_cli.io.singles.layouts import layout_of
 from mplor_cli.io.singles.part import Part
 from mplor_cli.io.singles.source import MemoryTable, Source
-from mplor_cli.pipeline.inputs import Acquisition, Singles
-from mplor_cli.pipeline.job import Job
-from mplor_cli.pipeline.options import Options
-from mplor_cli.pipeline.progress import progress_bar
-from mplor_cli.pipeline.sinks import root_format, write_pieces
-from mplor_cli.pipeline.summaries import summary_of
-from mplor_cli.pipeline.workers import Workers, thread_map
+from mplor_cli.running.options import Options
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.running.workers import Workers, thread_map
+from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.simulation.scan import Scan, Slice, World, configured_scan, simulate_slice
 
 #: So that a short scan can be sharded too.
@@ -33,7 +34,7 @@ def with_simulation_defaults(config: Config, phantom: str = "point") -> Config:
 
 def simulate(output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
     """Write the singles of a scan in GATE 9's layout. Shards take consecutive stretches of its time."""
-    job = Job("simulate", [], with_simulation_defaults(config or Config()), options)
+    job = Invocation("simulate", [], with_simulation_defaults(config or Config()), options)
     scan, path = configured_scan(job.config), job.named(output)
     slices = scan.slices(max(_LEAST_SLICES, job.shard.of if job.shard else 1))
     if job.shard:

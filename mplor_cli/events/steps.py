@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from mplor_cli.config.loader import PathLike
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, listed, log
-from mplor_cli.events import (
+from mplor_cli.base.errors import ConfigError, listed, log
+from mplor_cli.base.paths import Inputs, PathLike
+from mplor_cli.base.tables import (
     COINCIDENCES,
     DELAYED,
     DELAYED_DOUBLES,
@@ -17,39 +16,38 @@ from mplor_cli.events import (
     TRIPLES,
     Piece,
     Summary,
-    rows,
 )
-from mplor_cli.io.atomic import Outputs
+from mplor_cli.events.assigner import Assigner
+from mplor_cli.events.grouper import pair_rules
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.events.reading.acquisitions import Singles, open_singles
+from mplor_cli.events.reading.blocks import Plan
+from mplor_cli.events.resolutions import applied_after_blur, warn_about_assumed
+from mplor_cli.events.stream import stream
+from mplor_cli.events.summary import summary_of
+from mplor_cli.events.writing import doubles_format, root_format, write_pieces
 from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.model_file import model_json
 from mplor_cli.io.products import Product, completed, warn_about_changes
 from mplor_cli.io.record import Record
-from mplor_cli.pipeline.assigning import Assigner
-from mplor_cli.pipeline.inputs import Singles, open_singles
-from mplor_cli.pipeline.job import Inputs, Job
-from mplor_cli.pipeline.options import Options
-from mplor_cli.pipeline.progress import progress_bar
-from mplor_cli.pipeline.reading import Plan
-from mplor_cli.pipeline.resolutions import applied_after_blur, warn_about_assumed
-from mplor_cli.pipeline.sinks import doubles_format, root_format, write_pieces
-from mplor_cli.pipeline.sorter import pair_rules
-from mplor_cli.pipeline.stream import stream
-from mplor_cli.pipeline.summaries import summary_of
-from mplor_cli.pipeline.workers import Workers
+from mplor_cli.running.options import Options
+from mplor_cli.running.outputs import Outputs
+from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.schema import Config
 
 _MANY_SINGLES = 1000
 
 
 def blur(inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
     """Blur the time, energy and position of singles, and write them as `Singles` in the inputs' order."""
-    return _from_singles(Job("blur", inputs, config, options), output, blurs=True, groups=False)
+    return _from_singles(Invocation("blur", inputs, config, options), output, blurs=True, groups=False)
 
 
 def coincide(
     inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None
 ) -> Summary:
     """Group singles into `Doubles` and `Triples`, with the delayed events that estimate their randoms."""
-    return _from_singles(Job("coincide", inputs, config, options), output, blurs=False, groups=True)
+    return _from_singles(Invocation("coincide", inputs, config, options), output, blurs=False, groups=True)
 
 
 def assign(
@@ -63,14 +61,14 @@ def assign(
     options: Options | None = None,
 ) -> Summary:
     """Choose each triple's LOR, and write list-mode."""
-    job = Job("assign", coincidences, config, options, format, doubles, save_model)
+    job = Invocation("assign", coincidences, config, options, format, doubles, save_model)
     files = ListModeFiles(job, output, doubles, format, save_model)
     if done := files.finished():
         return summary_of(done) | {"skipped": True}
     with job.working(files.paths) as (outputs, _), Product(job.only_path, "coincidences") as source:
         trees = (TRIPLES, DELAYED_TRIPLES) + ((DOUBLES, DELAYED_DOUBLES) if doubles else ())
         record = job.record("coincidences", source.config(job.config), source.info)
-        return summary_of(files.write(pieces_with_progress(job, source, trees), record, outputs))
+        return summary_of(files.write(job.pieces_of(source, trees), record, outputs))
 
 
 def run(
@@ -85,12 +83,12 @@ def run(
     options: Options | None = None,
 ) -> Summary:
     """blur, coincide and assign in one pass. It gives the same events as the three."""
-    job = Job("run", inputs, config, options, blur, format, doubles, save_model)
+    job = Invocation("run", inputs, config, options, blur, format, doubles, save_model)
     files = ListModeFiles(job, output, doubles, format, save_model)
     if done := files.finished():
         return summary_of(done) | {"skipped": True}
     with job.working(files.paths) as (outputs, workers):
-        singles = open_singles(job, outputs.scratch, workers, groups=True, blurs=blur)
+        singles = open_singles(job, job.config, outputs.scratch, workers, groups=True, blurs=blur)
         pieces, record = singles_stream(job, singles, outputs, workers, blurs=blur, groups=True)
         return summary_of(files.write(pieces, record, outputs))
 
@@ -104,31 +102,29 @@ def export(
     options: Options | None = None,
 ) -> Summary:
     """Write ROOT list-mode, of triples or of doubles, in another format."""
-    job = Job("export", listmode, config, options, format)
+    job = Invocation("export", listmode, config, options, format)
     files = {Path(output): format_of(Path(output), format)}
     with job.working(list(files)) as (outputs, _), Product(job.only_path, "listmode", "doubles") as source:
         config = source.config(job.config)
         record = job.record(source.info.kind, config, source.info)
-        write_pieces(
-            pieces_with_progress(job, source, (COINCIDENCES, REJECTED, DELAYED)), files, outputs, config, record
-        )
+        write_pieces(job.pieces_of(source, (COINCIDENCES, REJECTED, DELAYED)), files, outputs, config, record)
         return {"events": source.tree(COINCIDENCES).rows, "format": files[Path(output)].suffix}
 
 
-def _from_singles(job: Job, output: PathLike, blurs: bool, groups: bool) -> Summary:
+def _from_singles(job: Invocation, output: PathLike, blurs: bool, groups: bool) -> Summary:
     path = job.named(output)
     files = {path: root_format(path)}
     if done := job.finished([path]):
         return summary_of(done) | {"skipped": True}
     with job.working([path]) as (outputs, workers):
-        singles = open_singles(job, outputs.scratch, workers, groups, blurs)
+        singles = open_singles(job, job.config, outputs.scratch, workers, groups, blurs)
         pieces, record = singles_stream(job, singles, outputs, workers, blurs, groups)
         write_pieces(pieces, files, outputs, job.config, record)
     return summary_of(record)
 
 
 def singles_stream(
-    job: Job, singles: Singles, outputs: Outputs, workers: Workers, blurs: bool, groups: bool
+    job: Invocation, singles: Singles, outputs: Outputs, workers: Workers, blurs: bool, groups: bool
 ) -> tuple[Iterator[Piece], Record]:
     """A stream that has not started, and the record that it will fill."""
     earlier, own = singles.earlier, job.config
@@ -149,20 +145,12 @@ def singles_stream(
     return stream(singles, plan, record, workers, job.options), record
 
 
-def pieces_with_progress(job: Job, source: Product, trees: tuple[str, ...]) -> Iterator[Piece]:
-    total = sum(source.tree(tree).rows for tree in trees if tree in source.trees)
-    with progress_bar(job.options, job.identity["command"], total, "events") as bar:
-        for piece in source.pieces(trees, job.config.input.chunk_rows):
-            bar.update(rows(piece.table))
-            yield piece
-
-
 class ListModeFiles:
     """The outputs of `assign` and `run`."""
 
     def __init__(
         self,
-        job: Job,
+        job: Invocation,
         output: PathLike,
         doubles: PathLike | None,
         format: str | None = None,

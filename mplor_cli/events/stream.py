@@ -8,16 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from mplor_cli.errors import log
-from mplor_cli.events import SINGLES, Piece, rows
+from mplor_cli.base.errors import log
+from mplor_cli.base.tables import SINGLES, Piece, rows
+from mplor_cli.events.grouper import Grouper
+from mplor_cli.events.reading.acquisitions import Acquisition, Singles
+from mplor_cli.events.reading.blocks import Plan, Reader
 from mplor_cli.io.record import Record, Span
 from mplor_cli.io.spool import Spool
-from mplor_cli.pipeline.inputs import Acquisition, Singles
-from mplor_cli.pipeline.options import Options
-from mplor_cli.pipeline.progress import progress_bar
-from mplor_cli.pipeline.reading import Plan, Reader
-from mplor_cli.pipeline.sorter import Sorter
-from mplor_cli.pipeline.workers import Workers
+from mplor_cli.running.options import Options
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.running.workers import Workers
 
 #: An acquisition gives its span, then warnings and pieces, and last its counts.
 Message = Span | str | Piece | Counter[str]
@@ -33,8 +33,8 @@ def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callab
         yield from warnings
         pieces: Iterable[Piece] = (Piece(SINGLES, table) for table in reader.as_written())
         if plan.groups:
-            sorter = Sorter(plan.config, reader.counts, reader.parts[0].label, plan.scratch)
-            pieces = (sorter.by_event if plan.by_event else sorter.by_window)(reader.sorted())
+            grouper = Grouper(plan.config, reader.counts, reader.parts[0].label, plan.scratch)
+            pieces = (grouper.by_event if plan.by_event else grouper.by_window)(reader.sorted())
         for tree, table in pieces:
             report(reader.counts["singles"])
             yield Piece(tree, {"inputID": np.full(rows(table), acquisition.number, np.int32)} | table)

@@ -1,10 +1,10 @@
 """A step's summary follows from its output's record."""
 
-from mplor_cli.config.schema import Coincide, Resolution
-from mplor_cli.events import Summary
+from mplor_cli.base.tables import Summary
 from mplor_cli.io.record import Record
 from mplor_cli.physics import randoms
 from mplor_cli.physics.assignment import REASONS
+from mplor_cli.setup.config.schema import Coincide, Resolution
 
 #: singles = lone + 2 doubles + 3 triples + every count whose name starts with singles_.
 _GROUP_COUNTS = (

@@ -5,14 +5,14 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError
-from mplor_cli.events import COINCIDENCES, DELAYED, DELAYED_DOUBLES, DOUBLES, Piece
-from mplor_cli.io.atomic import Outputs
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, DELAYED_DOUBLES, DOUBLES, Piece
 from mplor_cli.io.listmode.base import Target
 from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.listmode.root import RootListMode
 from mplor_cli.io.record import Record
+from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.schema import Config
 
 _DOUBLES_TREES = {DOUBLES: COINCIDENCES, DELAYED_DOUBLES: DELAYED}
 

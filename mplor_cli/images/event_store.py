@@ -6,15 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.events import Table, earliest_time_s, hits_of, per_photon, rows, take
-from mplor_cli.imaging.lors import SHARE, Events, events_of, joined, locality_key, lor_rows
+from mplor_cli.base.tables import Table, earliest_time_s, hits_of, per_photon, rows, take
+from mplor_cli.base.units import NS_PER_S, PS_PER_NS
+from mplor_cli.events.assigner import LOR_WEIGHTS
+from mplor_cli.images.field import Resources
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.accuracy import correct_candidates, same_decay
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.randoms import WEIGHT
-from mplor_cli.pipeline.assigning import LOR_WEIGHTS
-from mplor_cli.units import NS_PER_S, PS_PER_NS
+from mplor_cli.running.workers import thread_map
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.tomography.lors import SHARE, Events, events_of, joined, locality_key, lor_rows
 
 _SORTED_EVENTS = 1_000_000
 _BLOCK_EVENTS = 16_384
@@ -56,6 +58,9 @@ class Packer:
             candidates[..., SHARE] = np.where(shares >= _LEAST_SHARE, shares, [_LEAST_SHARE, 0, 0])
         identity = earliest_time_s(table).view(np.int64) + table["inputID"].astype(np.int64) * int(NS_PER_S + 7)
         return events_of(candidates, table.get(WEIGHT, np.ones(rows(table))), identity)
+
+    def store(self, tables: Iterable[Table], subsets: int, resources: Resources) -> "EventStore":
+        return EventStore(thread_map(self, tables, resources.options.cores), subsets, resources.scratch)
 
 
 class EventStore:

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config, Fov
-from mplor_cli.errors import InputError, log
-from mplor_cli.imaging.grid import Grid
-from mplor_cli.io.images import Volume, read_image
-from mplor_cli.materials import water_per_mm
-from mplor_cli.phantoms import Shape
+from mplor_cli.base.errors import InputError, log
+from mplor_cli.base.units import MM_PER_CM
+from mplor_cli.io.volumes import Volume, read_image
+from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.materials import water_per_mm
+from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.scan import placed_phantom
 from mplor_cli.simulation.world import reach_mm
-from mplor_cli.units import MM_PER_CM
+from mplor_cli.tomography.grid import Grid
 
 _VOXEL_MM = 4.0
 _TISSUE_RANGE = (0.15, 3.0)  # of the median density of a map's matter, relative to water

@@ -1,35 +1,37 @@
-"""One list-mode file as an image, and two as the images of two tracers."""
+"""One list-mode file, and its image."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import InputError, log
-from mplor_cli.events import COINCIDENCES, DELAYED, MEASURED, POSITION, Summary, vectors
-from mplor_cli.imaging.projector import Replicates
-from mplor_cli.io.lut import load_crystals
+from mplor_cli.base.errors import InputError, log
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, MEASURED, POSITION, Summary, vectors
+from mplor_cli.base.units import KEV_PER_MEV
+from mplor_cli.events.assigner import LOR_WEIGHTS
+from mplor_cli.events.summary import why_no_randoms
+from mplor_cli.images import solver
+from mplor_cli.images.calibration import Calibration, Selection
+from mplor_cli.images.efficiency import efficiency
+from mplor_cli.images.event_store import EventStore, Packer
+from mplor_cli.images.randoms import Delayed, randoms_image
+from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.physics import randoms
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.pipeline.assigning import LOR_WEIGHTS
-from mplor_cli.pipeline.event_store import EventStore, Packer
-from mplor_cli.pipeline.imager import Data, Imager, Selection, with_lanes
-from mplor_cli.pipeline.summaries import why_no_randoms
-from mplor_cli.units import KEV_PER_MEV
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.tomography.projector import Replicates
 
 _MOST_OUTSIDE_SHARE = 0.005
 
 
-class ListMode:
+class Measurement:
     """A file of triples or of doubles, packed and ready to be reconstructed many times."""
 
-    def __init__(self, path: Path, given: Config, imager: Imager, good_only: bool = False) -> None:
-        self._imager = imager
+    def __init__(self, path: Path, given: Config, calibration: Calibration, good_only: bool = False) -> None:
+        self.field, self._calibration = calibration.field, calibration
         with Product(path, "listmode", "doubles") as file:
             self.record, self.config = file.info, file.config(given)
             self.photons = 3 if file.info.kind == "listmode" else 2
@@ -38,81 +40,60 @@ class ListMode:
             _check_scanner(file, self.config)
             if not self.config.reconstruct.normalization:
                 _warn_about_threshold(file, self.config)
-            self.data = self._load(file)
+            self.prompts, self.delayed = self._load(file)
 
-    def _load(self, file: Product) -> Data:
+    def _load(self, file: Product) -> tuple[EventStore, Delayed | None]:
         def store(tree: str) -> EventStore:
             names = list(file.tree(tree).dtypes)
             needed = [
                 name for name in names if name[:-1] in MEASURED or name in ("inputID", randoms.WEIGHT, *LOR_WEIGHTS)
             ]
-            return self._imager.store(
-                file.tables(tree, names if self._good_only else needed), Packer(self.config, self._good_only)
-            )
+            tables, subsets = file.tables(tree, names if self._good_only else needed), self.config.reconstruct.subsets
+            return Packer(self.config, self._good_only).store(tables, subsets, self.field.resources)
 
         reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
         wanted = self.config.reconstruct.randoms and not self._good_only
         if wanted and reason and self.config.coincide.group_by != "event":
             log.warning(f"{file.path}: going on without a randoms estimate, since {reason}")
         self.randoms_note = reason if wanted else "reconstruct.randoms is off"
-        pile_up = 1.0 if reason else randoms.pile_up_factor(file.info.counts, self.photons)
-        return Data(store(COINCIDENCES), store(DELAYED) if wanted and not reason else None, pile_up)
+        if reason or not wanted:
+            return store(COINCIDENCES), None
+        return store(COINCIDENCES), Delayed(store(DELAYED), randoms.pile_up_factor(file.info.counts, self.photons))
 
     def factor(self, of_gamma_emitter: bool) -> np.ndarray:
         """Doubles count as the pure emitter's unless `of_gamma_emitter`."""
         isotope = self.config.need_gamma_emitter() if of_gamma_emitter else self.config.pure_isotope
         model = self._model if of_gamma_emitter else None
-        return self._imager.factor(Selection(self.config, isotope, self.photons, model, self._good_only))
+        return efficiency(self._calibration, Selection(self.config, isotope, self.photons, model, self._good_only))
 
     @cached_property
     def own_factor(self) -> np.ndarray:
         """A user's normalisation scan stands as it is, and a look-up table cannot be simulated."""
-        if self._imager.normalization.absolute:
+        if self.field.normalization.absolute:
             return self.factor(self.photons == 3)
-        return np.ones(self._imager.grid.shape, np.float32)
+        return np.ones(self.field.grid.shape, np.float32)
 
     def decays(self, replicates: Replicates | None = None, corrected: bool = True) -> np.ndarray:
-        background = self._imager.randoms(self.data, replicates) if corrected else 0.0
-        return self._imager.decays(self.data, self.own_factor, background, replicates)
+        return self.solved(self.own_factor, self.randoms(replicates) if corrected else 0.0, replicates)
+
+    def randoms(self, replicates: Replicates | None) -> np.ndarray | float:
+        return randoms_image(self.field, self.delayed, replicates)
+
+    def solved(self, factor: np.ndarray, background: np.ndarray | float, replicates: Replicates | None) -> np.ndarray:
+        return solver.decays(self.field, self.prompts, factor, background, replicates)
 
     def activity(self, decays: np.ndarray) -> np.ndarray:
         """Bq/mL, with the events that a further single spoiled put back, and the post-filter."""
         kept = 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)
-        image = self._imager.smoothed(decays, self.config.reconstruct.post_filter_fwhm_mm)
+        image = self.field.smoothed(decays, self.config.reconstruct.post_filter_fwhm_mm)
         return image / np.float32(kept * (self.record.seconds or 1.0))
 
     def summary(self) -> Summary:
-        delayed = self.data.delayed
-        summary: Summary = {"events": self.data.prompts.count, "randoms_corrected": delayed is not None}
+        delayed = self.delayed
+        summary: Summary = {"events": self.prompts.count, "randoms_corrected": delayed is not None}
         if delayed is None:
             return summary | {"no_randoms_because": self.randoms_note}
-        return summary | {"estimated_randoms": round(max(delayed.weight, 0) * self.data.pile_up, 1)}
-
-
-@dataclass(frozen=True)
-class TwoTracers:
-    """The triples are the prompt-gamma emitter's alone. In the doubles it is a known background."""
-
-    triples: ListMode
-    doubles: ListMode
-    imager: Imager
-
-    @cached_property
-    def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.triples.factor(True), self.doubles.factor(True), self.doubles.factor(False)
-
-    def decays(self, replicates: Replicates | None = None) -> tuple[np.ndarray, np.ndarray]:
-        imager, (in_triples, in_doubles, pure) = self.imager, self._factors
-        emitter = imager.decays(
-            self.triples.data, in_triples, imager.randoms(self.triples.data, replicates), replicates
-        )
-        background = emitter * with_lanes(in_doubles, replicates) + imager.randoms(self.doubles.data, replicates)
-        return emitter, imager.decays(self.doubles.data, pure, background, replicates)
-
-    def emitter_share(self, emitter: np.ndarray) -> float:
-        """Of the doubles."""
-        expected = (emitter * self._factors[1] * self.imager.sensitivity).sum(dtype=np.float64)
-        return float(expected / max(self.doubles.data.prompts.weight, 1))
+        return summary | {"estimated_randoms": round(delayed.randoms, 1)}
 
 
 def _check_scanner(file: Product, config: Config) -> None:
@@ -142,18 +123,4 @@ def _warn_about_threshold(file: Product, config: Config) -> None:
             f"assumes a detector window of {low_kev:g} to {high_kev:g} keV, so the image's scale and flatness are "
             "wrong; "
             "give the window that the data were recorded with in simulate.energy_window_kev"
-        )
-
-
-def check_one_scan(triples: Product, doubles: Product) -> None:
-    same_counts = all(
-        triples.info.counts[name] == doubles.info.counts[name] for name in ("singles", "doubles", "triples")
-    )
-    if not same_counts or triples.info.acquisitions != doubles.info.acquisitions:
-        raise InputError(
-            f"{doubles.path}: not from the same scan as {triples.path}; write both in one run, with --doubles"
-        )
-    if not randoms.is_unskimmed(triples.info.counts):
-        raise InputError(
-            f"{doubles.path}: the input was skimmed, so most of its doubles are gone; run on all the singles"
         )

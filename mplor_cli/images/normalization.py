@@ -8,31 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli import rng
-from mplor_cli.config.schema import NO_DELAY, Blur, Config, Fov
-from mplor_cli.errors import InputError
-from mplor_cli.events import COINCIDENCES, POSITION, Table, photon_vectors, rows, vectors
-from mplor_cli.imaging import sensitivity
-from mplor_cli.imaging.grid import Grid
-from mplor_cli.imaging.lors import locality_key, lor_rows
-from mplor_cli.imaging.projector import Projector
+from mplor_cli.base import rng
+from mplor_cli.base.digests import digest_of
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.paths import stamp_of
+from mplor_cli.base.tables import COINCIDENCES, POSITION, Table, photon_vectors, rows, vectors
+from mplor_cli.base.version import __version__
+from mplor_cli.images.matter import Matter
 from mplor_cli.io.cache import cached
-from mplor_cli.io.lut import load_crystals
+from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
-from mplor_cli.isotopes import Isotope
-from mplor_cli.materials import water_per_mm
-from mplor_cli.phantoms import Shape
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.grouping import members_of
-from mplor_cli.pipeline.attenuation import Matter
-from mplor_cli.pipeline.job import digest_of, stamp_of
-from mplor_cli.pipeline.options import Options
-from mplor_cli.pipeline.progress import progress_bar
-from mplor_cli.pipeline.workers import thread_map
-from mplor_cli.scanners import Scanner
+from mplor_cli.running.options import Options
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.running.workers import thread_map
+from mplor_cli.setup.config.schema import NO_DELAY, Blur, Config, Fov
+from mplor_cli.setup.isotopes import Isotope
+from mplor_cli.setup.materials import water_per_mm
+from mplor_cli.setup.phantoms import Shape
+from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, scan_of, simulate_slice
 from mplor_cli.simulation.world import Emitter, water_medium
-from mplor_cli.version import __version__
+from mplor_cli.tomography import sensitivity
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.lors import locality_key, lor_rows
+from mplor_cli.tomography.projector import Projector
 
 _COPIES = 16
 _RIM_MM = 12.0

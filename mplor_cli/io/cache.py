@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mplor_cli.jit import cache_folder
+from mplor_cli.base.jit import cache_folder
 
 
 def cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.document import encoding_of
-from mplor_cli.errors import InputError
+from mplor_cli.base.encodings import encoding_of
+from mplor_cli.base.errors import InputError
 from mplor_cli.io.root_reader import open_input
 from mplor_cli.physics.crystals import Crystals, ring_crystals
-from mplor_cli.scanners import Scanner
+from mplor_cli.setup.scanners import Scanner
 
 _FORMS = (
     "give x, y, z in mm and optionally an outward unit vector: six float32 a row in a .lut, or a .npy or text table"

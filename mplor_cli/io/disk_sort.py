@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.events import ROW, Table, concat, rows, take
+from mplor_cli.base.tables import ROW, Table, concat, rows, take
 from mplor_cli.io.spool import Spool
 
 #: More rows than this are not held back in memory, but sorted on disk.

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.config.schema import Fov, Lifetime, Resolution
-from mplor_cli.errors import InputError
+from mplor_cli.base.errors import InputError
 from mplor_cli.io.record import FORMAT_VERSION
 from mplor_cli.io.root_reader import open_input
 from mplor_cli.physics.physical.depth import Depth
 from mplor_cli.physics.physical.model import EXPLANATIONS, Model, Prior, Setting, Spectra
 from mplor_cli.physics.physical.spectra import ENERGY_KEV
+from mplor_cli.setup.config.schema import Fov, Lifetime, Resolution
 
 _KIND = "mplor physical model"
 _MOST_BYTES = 64 * 1024**2

@@ -1,15 +1,16 @@
 """Open the ROOT files that mplor wrote."""
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mplor_cli.config.loader import inherited
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, InputError, listed, log
-from mplor_cli.events import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Table
-from mplor_cli.io.record import Record
+from mplor_cli.base.errors import ConfigError, InputError, MplorError, listed, log
+from mplor_cli.base.tables import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Table
+from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.io.root_reader import RootFile
+from mplor_cli.setup.config.loader import inherited
+from mplor_cli.setup.config.schema import Config
 
 CHUNK_ROWS = 32_768
 #: For each kind of file: what it is called, the trees that it must have, and the sections that made it.
@@ -99,3 +100,25 @@ class Product(RootFile):
         for tree in trees:
             if tree in self.trees:
                 yield from (Piece(tree, table) for table in self.tables(tree, rows=rows))
+
+
+def record_in(path: Path) -> Record | None:
+    """The record of an output in any format, if it has one that can be read."""
+    try:
+        if sidecar_of(path).exists():
+            return Record.from_json(sidecar_of(path).read_text(), path)
+        with RootFile(path) as file:
+            return file.record()
+    except (MplorError, OSError, UnicodeError):
+        return None
+
+
+def is_whole(path: Path) -> bool:
+    """Whether an output of several files still has them all, at the sizes that its JSON file lists."""
+    if not sidecar_of(path).exists():
+        return True
+    try:
+        sizes = json.loads(sidecar_of(path).read_text()).get("file_bytes", {})
+        return all((path.parent / name).stat().st_size == size for name, size in sizes.items())
+    except (OSError, ValueError):
+        return False

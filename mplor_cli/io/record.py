@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
-from mplor_cli.errors import InputError
-from mplor_cli.version import __version__
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.version import __version__
 
 FORMAT_VERSION = 1
 #: The name of the record's TObjString in a ROOT file.

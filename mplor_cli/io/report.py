@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mplor_cli.events import Summary
-from mplor_cli.io.atomic import Outputs
+from mplor_cli.base.tables import Summary
 from mplor_cli.io.record import Record
+from mplor_cli.running.outputs import Outputs
 
 Row = dict[str, Any]
 PAGE, DATA = "report.html", "summary.json"

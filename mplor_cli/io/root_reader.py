@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 import uproot
 
-from mplor_cli.errors import InputError, MplorError
-from mplor_cli.events import Table
+from mplor_cli.base.errors import InputError, MplorError
+from mplor_cli.base.tables import Table
 from mplor_cli.io.baskets import Baskets, FlatBranch, basket_values, baskets_of, flat_dtype
 from mplor_cli.io.record import RECORD_KEY, Record
 

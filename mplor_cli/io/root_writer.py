@@ -7,7 +7,7 @@ from pathlib import Path
 import uproot
 import zstandard
 
-from mplor_cli.events import Table, concat, rows
+from mplor_cli.base.tables import Table, concat, rows
 from mplor_cli.io.record import RECORD_KEY, Record
 
 _BASKET_ROWS = 32_768

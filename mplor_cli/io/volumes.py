@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.errors import ConfigError, InputError
-from mplor_cli.imaging.grid import Grid
+from mplor_cli.base.errors import ConfigError, InputError
 from mplor_cli.io.record import Record
 from mplor_cli.io.root_reader import damage_reported, open_input
+from mplor_cli.tomography.grid import Grid
 
 _MOST_VOXELS = 512**3
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mplor_cli.config.schema import Evaluate
-from mplor_cli.events import POSITION, SOURCE_POSITION, UNBLURRED_POSITION, Table, per_photon, photon_vectors, rows
+from mplor_cli.base.tables import POSITION, SOURCE_POSITION, UNBLURRED_POSITION, Table, per_photon, photon_vectors, rows
 from mplor_cli.physics.geometry import FIRST, SECOND, distance_to_lor_mm
+from mplor_cli.setup.config.schema import Evaluate
 
 #: What a LOR's two photons are: one decay of the prompt-gamma emitter, two decays, or the pure emitter.
 KINDS = ("true", "random", "pure_emitter")

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.config.schema import Assign, Config
-from mplor_cli.errors import ConfigError
-from mplor_cli.events import Hits
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.tables import Hits
 from mplor_cli.physics import likelihood
 from mplor_cli.physics.benchmark import benchmark_allows
 from mplor_cli.physics.geometry import GAMMA, candidates_in_fov
 from mplor_cli.physics.physical.model import Model
 from mplor_cli.physics.physical.score import score_triples
+from mplor_cli.setup.config.schema import Assign, Config
 
 #: A rejected triple's `reason` is its place here. Zero means accepted. Only append to this.
 REASONS = ("", "outside_fov", "benchmark_energy", "time_threshold", "posterior_threshold", "true_probability")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mplor_cli.isotopes import Isotope
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
+from mplor_cli.setup.isotopes import Isotope
 
 
 def benchmark_allows(energy_kev: np.ndarray, isotope: Isotope, pair_kev: tuple[float, float] | None) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mplor_cli.jit import inlined, kernel
+from mplor_cli.base.jit import inlined, kernel
 
 #: Times this close to a window's edge, relative to the clock's reading, count as on the edge.
 _ROUNDING = 2 * float(np.finfo(np.float64).eps)

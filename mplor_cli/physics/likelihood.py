@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mplor_cli.config.schema import Resolution
-from mplor_cli.events import Hits
-from mplor_cli.isotopes import Isotope
+from mplor_cli.base.tables import Hits
+from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_PS, PS_PER_S, ROOT_TWO_PI
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, length, tof_point_mm
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_PS, PS_PER_S, ROOT_TWO_PI
+from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.isotopes import Isotope
 
 
 def log_gaussian(residual: np.ndarray | float, sigma: np.ndarray | float) -> np.ndarray:

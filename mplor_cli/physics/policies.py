@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mplor_cli.events import POSITION, Table
+from mplor_cli.base.tables import POSITION, Table
+from mplor_cli.base.units import KEV_PER_MEV
 from mplor_cli.physics.grouping import ranges
 from mplor_cli.physics.response import sector_of
-from mplor_cli.units import KEV_PER_MEV
 
 SECTOR_BRANCH = "rsectorID"
 

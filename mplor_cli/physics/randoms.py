@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mplor_cli.events import Table, join_photons, per_photon, reorder_photons
+from mplor_cli.base.tables import Table, join_photons, per_photon, reorder_photons
 from mplor_cli.physics.grouping import delayed_thirds
 
 WEIGHT = "randomWeight"

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from scipy.ndimage import gaussian_filter
 
-from mplor_cli.imaging.grid import Grid
-from mplor_cli.phantoms import TRACERS, Phantom
+from mplor_cli.base.units import FWHM_PER_SIGMA
 from mplor_cli.plots.style import COLOURS, figure, plain
-from mplor_cli.units import FWHM_PER_SIGMA
+from mplor_cli.setup.phantoms import TRACERS, Phantom
+from mplor_cli.tomography.grid import Grid
 
 #: The paper shows the central 5 mm.
 SLAB_MM = 5.0

@@ -7,13 +7,13 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from mplor_cli.config.schema import Config
-from mplor_cli.events import Table, hits_of, take
+from mplor_cli.base.tables import Table, hits_of, take
 from mplor_cli.physics.accuracy import correct_candidates, source_positions_mm
 from mplor_cli.physics.assignment import Candidates
 from mplor_cli.physics.geometry import CANDIDATES, length, tof_point_mm
 from mplor_cli.physics.likelihood import time_log_probability
 from mplor_cli.plots.style import COLOURS, figure
+from mplor_cli.setup.config.schema import Config
 
 _TITLES = ("Energy", "Time", "Energy + time")
 _LOG_SPAN = 40.0

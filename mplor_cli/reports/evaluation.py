@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.config.loader import PathLike, inherited
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, InputError, log
-from mplor_cli.events import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
-from mplor_cli.imaging.merit import Regions
-from mplor_cli.io.atomic import Outputs
-from mplor_cli.io.images import is_image, read_image
+from mplor_cli.base.errors import ConfigError, InputError, log
+from mplor_cli.base.paths import PathLike
+from mplor_cli.base.tables import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
+from mplor_cli.events.invocation import Invocation
 from mplor_cli.io.products import Product
+from mplor_cli.io.volumes import is_image, read_image
 from mplor_cli.physics import accuracy
 from mplor_cli.physics.assignment import Candidates, assign_lors
-from mplor_cli.pipeline.job import Job
-from mplor_cli.pipeline.options import Options
-from mplor_cli.pipeline.published import published_accuracy
-from mplor_cli.pipeline.steps import pieces_with_progress
+from mplor_cli.reports.published import published_accuracy
+from mplor_cli.running.options import Options
+from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.loader import inherited
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.tomography.merit import Regions
 
 SUMMARY_FILE = "summary.json"
 WRONG_PURE_SOURCE = (
@@ -37,7 +37,7 @@ def evaluate(
 
     With `output`, that folder gets the summary and plots.
     """
-    job = Job("evaluate", path, config, options)
+    job = Invocation("evaluate", path, config, options)
     measure = _evaluate_image if is_image(job.only_path) else _evaluate_listmode
     if output is None:
         return measure(job, None, Path())
@@ -80,7 +80,7 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
     return Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
 
 
-def _evaluate_listmode(job: Job, outputs: Outputs | None, folder: Path) -> Summary:
+def _evaluate_listmode(job: Invocation, outputs: Outputs | None, folder: Path) -> Summary:
     with Product(job.only_path, "listmode") as source:
         config = source.config(job.config)
         names = set(source.tree(COINCIDENCES).dtypes)
@@ -92,7 +92,7 @@ def _evaluate_listmode(job: Job, outputs: Outputs | None, folder: Path) -> Summa
                     "remove that key (GATE 10 shows F-18 by the attribute EventKineticEnergy)"
                 )
         counts: Counter[str] = Counter()
-        for tree, table in pieces_with_progress(job, source, (COINCIDENCES, REJECTED)):
+        for tree, table in job.pieces_of(source, (COINCIDENCES, REJECTED)):
             counts.update(_tally(table, tree == COINCIDENCES, config))
         summary = _accuracy_summary(counts, config, "eventID1" in names)
         if outputs is not None:
@@ -141,7 +141,7 @@ def _draw(tables: Iterator[Table], config: Config, outputs: Outputs, folder: Pat
     plots.triple_figure(example, config).savefig(outputs.stage(paths[1]))
 
 
-def _evaluate_image(job: Job, outputs: Outputs | None, folder: Path) -> Summary:
+def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> Summary:
     volume = read_image(job.only_path)
     recorded = volume.record.config if volume.record else {}
     config = inherited(job.config, recorded, ())
@@ -159,7 +159,7 @@ def _evaluate_image(job: Job, outputs: Outputs | None, folder: Path) -> Summary:
         )
     summary = regions.summary(volume.values, tracer)
     if outputs is not None:
-        from mplor_cli.plots.images import roi_figure
+        from mplor_cli.plots.slices import roi_figure
 
         outputs.announce([folder / "rois.png"])
         roi_figure(volume.values, volume.centres_mm(), config.phantom).savefig(outputs.stage(folder / "rois.png"))

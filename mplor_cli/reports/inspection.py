@@ -8,9 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config, Resolution
-from mplor_cli.errors import MplorError
-from mplor_cli.events import DECAY_IDS, Summary, Table, rows, take
+from mplor_cli.base.errors import MplorError
+from mplor_cli.base.paths import Inputs, expand
+from mplor_cli.base.tables import DECAY_IDS, Summary, Table, rows, take
+from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
+from mplor_cli.events.grouper import check_group_sizes, check_sectors, pair_rules
+from mplor_cli.events.reading.acquisitions import Acquisition, needed_columns
+from mplor_cli.events.reading.blocks import MOST_BLOCK_ROWS, refuse_broken_extras
+from mplor_cli.events.reading.clocks import Clock, check_clock
+from mplor_cli.events.summary import summary_of
 from mplor_cli.io.products import KINDS, Product
 from mplor_cli.io.root_reader import RootFile, damage_reported
 from mplor_cli.io.singles.layouts import kept_names
@@ -18,15 +24,9 @@ from mplor_cli.io.singles.part import Part, are_valid, probe
 from mplor_cli.physics.grouping import group_by_decay, group_by_window
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.response import looks_blurred, peak_counts
-from mplor_cli.pipeline.clocks import Clock, check_clock
-from mplor_cli.pipeline.inputs import Acquisition, needed_columns
-from mplor_cli.pipeline.job import Inputs, expand
-from mplor_cli.pipeline.options import Options
-from mplor_cli.pipeline.progress import progress_bar
-from mplor_cli.pipeline.reading import MOST_BLOCK_ROWS, refuse_broken_extras
-from mplor_cli.pipeline.sorter import check_group_sizes, check_sectors, pair_rules
-from mplor_cli.pipeline.summaries import summary_of
-from mplor_cli.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
+from mplor_cli.running.options import Options
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.setup.config.schema import Config, Resolution
 
 _EVENT_KINDS = ("coincidences", "listmode", "doubles")
 
@@ -105,7 +105,7 @@ class _Tally:
 
 
 def _check_groups(singles: Table, config: Config, label: str) -> None:
-    """The sorter's checks, on one block."""
+    """The grouper's checks, on one block."""
     settings = config.coincide
     singles = take(singles, in_energy_window(singles["energy"], settings.energy_window_kev))
     check_sectors(singles, pair_rules(config), label)

@@ -4,7 +4,7 @@ Zou, Chinn, Ullah and Levin: Maximum Likelihood Estimation Yields Accurate Line-
 for Positron + Prompt Gamma Ray Events in Multiplexed PET (mPET).
 """
 
-from mplor_cli.config.schema import Config
+from mplor_cli.setup.config.schema import Config
 
 #: Tables 1 and 2, by (x, z) in mm: triples, possible, possible %, benchmark %.
 COUNTS = {

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from mplor_cli.config.loader import PathLike
-from mplor_cli.events import Summary
-from mplor_cli.io.atomic import Outputs
-from mplor_cli.pipeline.options import Options
+from mplor_cli.base.paths import PathLike
+from mplor_cli.base.tables import Summary
+from mplor_cli.running.options import Options
+from mplor_cli.running.outputs import Outputs
 
 
 def configs_folder() -> Path:
     """Inside an installed package, and beside it in a checkout."""
-    package = Path(__file__).parent.parent
+    package = Path(__file__).parents[1]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 

@@ -7,9 +7,9 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from mplor_cli.config.schema import Cluster
-from mplor_cli.errors import ConfigError, MplorError, log
-from mplor_cli.version import __version__
+from mplor_cli.base.errors import ConfigError, MplorError, log
+from mplor_cli.base.version import __version__
+from mplor_cli.setup.config.cluster import Cluster
 
 _QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "htcondor": "HTCondorCluster"}
 _CONNECT_SECONDS = 15

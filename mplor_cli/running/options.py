@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mplor_cli.errors import ConfigError
+from mplor_cli.base.errors import ConfigError
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from mplor_cli.errors import ConfigError, MplorError
+from mplor_cli.base.errors import ConfigError, MplorError
 
 
 def _same_file(a: Path, b: Path) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mplor_cli.pipeline.options import Options
+from mplor_cli.running.options import Options
 
 tqdm.monitor_interval = 0  # no background thread, which forked workers would inherit half-made
 

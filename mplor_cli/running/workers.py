@@ -13,8 +13,8 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
-from mplor_cli.config.schema import Cluster
-from mplor_cli.errors import MplorError
+from mplor_cli.base.errors import MplorError
+from mplor_cli.setup.config.cluster import Cluster
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -104,7 +104,7 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
     def _dask_map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-        from mplor_cli.pipeline import cluster
+        from mplor_cli.running import cluster
 
         if self._pool is None:
             self._pool = cluster.connect(self._cluster, self._stack)

@@ -7,13 +7,13 @@ import math
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from mplor_cli.config.values import NonNegative, Positive, Section, Share
-from mplor_cli.units import ANNIHILATION_KEV
+from mplor_cli.base.units import ANNIHILATION_KEV
+from mplor_cli.setup.values import NonNegative, Positive, Section, Share
 
 #: An isotope whose main line is above this follows the paper's rules for Na-22, any other I-124's.
 HIGH_LINE_KEV = 800.0
@@ -127,12 +127,3 @@ def tabulated(name: str) -> Isotope:
         positron_fraction=round(fraction, 4),
         positron_range_mm=round(sum(chance * reach for chance, reach, _ in positrons) / fraction, 2),
     )
-
-
-def _look_up(value: Any) -> Any:
-    if isinstance(value, dict) and "lines" not in value:
-        return tabulated(str(value.get("name"))).model_dump() | value
-    return tabulated(value) if isinstance(value, str) else value
-
-
-IsotopeSetting = Annotated[Isotope, BeforeValidator(_look_up)]

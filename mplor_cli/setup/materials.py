@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.units import ANNIHILATION_KEV, MM_PER_CM
+from mplor_cli.base.units import ANNIHILATION_KEV, MM_PER_CM
 
 DENSITY_G_PER_ML = {"water": 1.0, "lyso": 7.1, "bgo": 7.13}
 HIGHEST_KEV = 5000

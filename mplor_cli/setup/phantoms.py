@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from mplor_cli.config.values import NonNegative, Point, Positive, Section, named
-from mplor_cli.units import MM3_PER_ML
+from mplor_cli.base.units import MM3_PER_ML
+from mplor_cli.setup.values import NonNegative, Point, Positive, Section
 
 #: The prompt-gamma emitter, and the pure one. Their places here are their `sourceID`s.
 Tracer = Literal["isotope", "pure_isotope"]
@@ -91,6 +91,3 @@ PHANTOMS: dict[str, dict[str, Any]] = {
         "background": _BACKGROUND,
     },
 }
-
-
-PhantomSetting = Annotated[Phantom, named(PHANTOMS, "phantom")]

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mplor_cli.config.values import Count, NonNegative, Number, Positive, Section, Word, named
+from mplor_cli.setup.values import Count, NonNegative, Number, Positive, Section, Word
 
 MOST_CRYSTALS = 20_000_000
 
@@ -86,5 +86,3 @@ SCANNERS: dict[str, dict[str, Any]] = {
         "pitch_mm": (10 / 3, 10 / 3),
     },
 }
-
-ScannerSetting = Annotated[Scanner, named(SCANNERS, "scanner")]

@@ -63,16 +63,3 @@ Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
 Point = tuple[Number, Number, Number]
 PerAxis = Annotated[tuple[NonNegative, NonNegative, NonNegative], BeforeValidator(_thrice)]
 EnergyWindow = Annotated[tuple[NonNegative, Positive], AfterValidator(_rising), AfterValidator(_not_mev)]
-
-
-def named(table: dict[str, Any], what: str) -> BeforeValidator:
-    """Let a name from `table` stand for the mapping that it holds."""
-
-    def look_up(value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        if _word(value) not in table:
-            raise ValueError(f"unknown {what}; use {', '.join(table)}, or a mapping that defines one")
-        return table[_word(value)]
-
-    return BeforeValidator(look_up)

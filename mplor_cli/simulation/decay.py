@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.jit import pasted_kernel
-from mplor_cli.rng import in_disc, stream, uniform
+from mplor_cli.base.jit import pasted_kernel
+from mplor_cli.base.rng import in_disc, stream, uniform
+from mplor_cli.base.units import ANNIHILATION_KEV, NON_COLLINEARITY_SIGMA_RAD
 from mplor_cli.simulation.sampling import Vector, exponential, isotropic, turned
 from mplor_cli.simulation.transport import ENERGY, TIME, X, follow, moved
 from mplor_cli.simulation.world import Medium, Ring, Sources
-from mplor_cli.units import ANNIHILATION_KEV, NON_COLLINEARITY_SIGMA_RAD
 
 MOST_MODULES_HIT = 32
 #: The columns of the kernel's output.

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.jit import pasted_kernel
-from mplor_cli.materials import HIGHEST_KEV
-from mplor_cli.rng import uniform
-from mplor_cli.units import ANNIHILATION_KEV
+from mplor_cli.base.jit import pasted_kernel
+from mplor_cli.base.rng import uniform
+from mplor_cli.base.units import ANNIHILATION_KEV
+from mplor_cli.setup.materials import HIGHEST_KEV
 
 Vector = tuple[float, float, float]
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli import rng
-from mplor_cli.config.schema import Config, Lifetime
-from mplor_cli.errors import ConfigError
-from mplor_cli.events import POSITION, SOURCE_POSITION, Table, concat
-from mplor_cli.phantoms import TRACERS, Phantom
-from mplor_cli.scanners import Scanner
+from mplor_cli.base import rng
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, concat
+from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, PS_PER_S
+from mplor_cli.setup.config.schema import Config, Lifetime
+from mplor_cli.setup.phantoms import TRACERS, Phantom
+from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.decay import MOST_MODULES_HIT, OUTPUT, run_decays
 from mplor_cli.simulation.world import Emitter, Medium, Ring, Sources, reach_mm, ring_of, sources_of, water_medium
-from mplor_cli.units import ANNIHILATION_KEV, KEV_PER_MEV, PS_PER_S
 
 SLICE_DECAYS = 500_000
 MOST_DECAYS = 1e12

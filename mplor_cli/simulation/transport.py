@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.jit import pasted_kernel
-from mplor_cli.materials import HIGHEST_KEV
-from mplor_cli.rng import uniform
+from mplor_cli.base.jit import pasted_kernel
+from mplor_cli.base.rng import uniform
+from mplor_cli.base.units import LIGHT_MM_PER_PS
+from mplor_cli.setup.materials import HIGHEST_KEV
 from mplor_cli.simulation.sampling import Vector, compton, exponential, turned
 from mplor_cli.simulation.world import Medium, Ring, bearing
-from mplor_cli.units import LIGHT_MM_PER_PS
 
 #: Photons below these are given up in water, and absorbed on the spot in a crystal.
 WATER_CUT_KEV, CRYSTAL_CUT_KEV = 80.0, 80.0

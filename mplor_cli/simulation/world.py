@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.config.schema import Lifetime
-from mplor_cli.isotopes import DISPLACEMENT_PER_RANGE, Isotope
-from mplor_cli.jit import pasted_kernel
-from mplor_cli.materials import coefficients
-from mplor_cli.phantoms import Shape
+from mplor_cli.base.jit import pasted_kernel
 from mplor_cli.physics.response import sector_of
-from mplor_cli.scanners import Scanner
+from mplor_cli.setup.config.schema import Lifetime
+from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE, Isotope
+from mplor_cli.setup.materials import coefficients
+from mplor_cli.setup.phantoms import Shape
+from mplor_cli.setup.scanners import Scanner
 
 _NO_MAP = np.zeros((0, 0, 0), np.float32)
 #: Room around the sources for positrons to travel in.

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli import rng
-from mplor_cli.imaging.lanes import LANES
-from mplor_cli.imaging.merit import Regions
-from mplor_cli.imaging.projector import Replicates
-from mplor_cli.phantoms import Tracer
-from mplor_cli.studies.report import Row
+from mplor_cli.base import rng
+from mplor_cli.io.report import Row
+from mplor_cli.setup.phantoms import Tracer
 from mplor_cli.studies.sweep import deviation
+from mplor_cli.tomography.lanes import LANES
+from mplor_cli.tomography.merit import Regions
+from mplor_cli.tomography.projector import Replicates
 
 
 class Measured(NamedTuple):

@@ -3,14 +3,14 @@
 import importlib
 from pathlib import Path
 
-from mplor_cli.config.loader import PathLike
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, listed
-from mplor_cli.events import Summary
-from mplor_cli.pipeline.job import Inputs, Job
-from mplor_cli.pipeline.options import Options
+from mplor_cli.base.errors import ConfigError, listed
+from mplor_cli.base.paths import Inputs, PathLike
+from mplor_cli.base.tables import Summary
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.io.report import DATA, PAGE
+from mplor_cli.running.options import Options
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.context import Context
-from mplor_cli.studies.report import DATA, PAGE
 
 #: Each is a module here with a function `conduct(context) -> Report`.
 STUDIES = ("points", "threshold", "weights", "phantom")
@@ -26,7 +26,7 @@ def study(
     if name not in STUDIES:
         raise ConfigError(f"no study is called {name}; use {listed(STUDIES)}")
     config, folder = config or Config(), Path(output)
-    job = Job("study", inputs or config.study.inputs, config, options)
+    job = Invocation("study", inputs or config.study.inputs, config, options)
     with job.working([folder / PAGE, folder / DATA]) as (outputs, workers):
         context = Context(job, outputs, workers, job.record("report", config))
         report = importlib.import_module(f"{__package__}.{name}").conduct(context)

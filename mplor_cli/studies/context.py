@@ -5,18 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mplor_cli.config.loader import changed
-from mplor_cli.config.schema import Assign, Config
-from mplor_cli.errors import ConfigError, listed, log
-from mplor_cli.events import Piece
-from mplor_cli.io.atomic import Outputs
+from mplor_cli.base.errors import ConfigError, listed, log
+from mplor_cli.base.tables import Piece
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.events.reading.acquisitions import open_singles
+from mplor_cli.events.simulating import simulated_singles
+from mplor_cli.events.steps import singles_stream
 from mplor_cli.io.record import Record
-from mplor_cli.isotopes import Isotope, tabulated
-from mplor_cli.pipeline.inputs import open_singles
-from mplor_cli.pipeline.job import Job
-from mplor_cli.pipeline.simulating import simulated_singles
-from mplor_cli.pipeline.steps import singles_stream
-from mplor_cli.pipeline.workers import Workers
+from mplor_cli.running.outputs import Outputs
+from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.schema import Assign, Config
+from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.simulation.scan import configured_scan
 
 _NAME = re.compile(r"(?<![a-z])[a-z]{1,2}-?\d{2,3}m?(?![a-z\d])")
@@ -46,7 +46,7 @@ def method_settings(settings: Assign, method: str) -> Assign:
 
 @dataclass(frozen=True)
 class Context:
-    job: Job
+    job: Invocation
     outputs: Outputs
     workers: Workers
     record: Record
@@ -76,9 +76,9 @@ class Context:
 
     def grouped(self, config: Config, paths: list[Path], blurs: bool) -> tuple[Iterator[Piece], Record]:
         """Doubles and triples from these files, or with none from the scan that `config` describes."""
-        job = Job("study", paths, config, replace(self.job.options, force=True))
+        job = Invocation("study", paths, config, replace(self.job.options, force=True))
         if paths:
-            singles = open_singles(job, self.outputs.scratch, self.workers, groups=True, blurs=blurs)
+            singles = open_singles(job, job.config, self.outputs.scratch, self.workers, groups=True, blurs=blurs)
         else:
             singles = simulated_singles(configured_scan(config))
         self.record.inputs += singles.inputs

@@ -4,24 +4,25 @@ import itertools
 from pathlib import Path
 from typing import NamedTuple
 
-from mplor_cli.config.loader import changed
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, log
-from mplor_cli.imaging.merit import Regions
-from mplor_cli.io.products import completed
+from mplor_cli.base.errors import ConfigError, log
+from mplor_cli.events.simulating import with_simulation_defaults
+from mplor_cli.events.summary import why_no_randoms
+from mplor_cli.images.calibration import Calibration
+from mplor_cli.images.field import Field, Resources
+from mplor_cli.images.measurement import Measurement
+from mplor_cli.images.solver import warn_if_sparse
+from mplor_cli.io.products import completed, record_in
+from mplor_cli.io.report import Report, Row
 from mplor_cli.physics.assignment import check_assignable
-from mplor_cli.pipeline import published
-from mplor_cli.pipeline.imager import Imager
-from mplor_cli.pipeline.job import record_in
-from mplor_cli.pipeline.simulating import with_simulation_defaults
-from mplor_cli.pipeline.summaries import why_no_randoms
-from mplor_cli.pipeline.tracers import ListMode
-from mplor_cli.plots.images import DISPLAY_FWHM_MM, layout_figure, panels_figure
+from mplor_cli.plots.slices import DISPLAY_FWHM_MM, layout_figure, panels_figure
+from mplor_cli.reports import published
+from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.bootstrap import Measured, bootstrap, paired_interval
 from mplor_cli.studies.context import Context
-from mplor_cli.studies.report import Report, Row
+from mplor_cli.studies.cross_talk import CrossTalk
 from mplor_cli.studies.scans import Scan
-from mplor_cli.studies.unmixing import Unmixing
+from mplor_cli.tomography.merit import Regions
 
 _LEAST_FOR_INTERVALS = 10
 
@@ -51,12 +52,14 @@ def _variants(config: Config, scan: Scan) -> dict[Variant, Variant | None]:
     return variants
 
 
-def _measure(variant: Variant, config: Config, scan: Scan, imager: Imager, regions: Regions) -> Measured:
+def _measure(variant: Variant, config: Config, scan: Scan, calibration: Calibration, regions: Regions) -> Measured:
     settings = {
         "reconstruct.randoms": variant.randoms,
         "reconstruct.candidates": "all" if variant.all_lors else "chosen",
     }
-    events = ListMode(scan.listmode(config, variant.method), changed(config, settings), imager, variant.good_only)
+    events = Measurement(
+        scan.listmode(config, variant.method), changed(config, settings), calibration, variant.good_only
+    )
     return bootstrap(lambda batch: [events.decays(batch)], ["isotope"], regions, config.study.bootstrap, config.seed)[0]
 
 
@@ -77,18 +80,19 @@ def conduct(context: Context) -> Report:
         raise ConfigError("study phantom needs a phantom with rois and a background, such as heterogeneity")
     for config, _ in groups:
         check_assignable(config)
-    imager = Imager(first, context.outputs.scratch, context.workers, context.job.options)
-    regions, settings = Regions(first.phantom, imager.grid.centres_mm()), first.reconstruct
+    field = Field(first, Resources(context.outputs.scratch, context.workers, context.job.options))
+    calibration = Calibration(field)
+    regions, settings = Regions(first.phantom, field.grid.centres_mm()), first.reconstruct
     if not regions.are_covered:
         raise ConfigError("the FOV does not cover the phantom's rois and background; enlarge fov")
-    unmixing, results, kept = Unmixing(context, imager, regions), {}, []
+    unmixing, results, kept = CrossTalk(context, calibration, regions), {}, []
     for config, paths in groups:
         scan, name = Scan(context, config, paths, config.study.unmix), config.need_isotope().name
         kept += [_kept(name, method, scan, config) for method in config.study.methods]
-        imager.warn_if_sparse(min(row["assigned"] for row in kept if row["isotope"] == name), name)
+        warn_if_sparse(field, min(row["assigned"] for row in kept if row["isotope"] == name), name)
         variants = _variants(config, scan)
         results[name] = {
-            variant: (_measure(variant, config, scan, imager, regions), base) for variant, base in variants.items()
+            variant: (_measure(variant, config, scan, calibration, regions), base) for variant, base in variants.items()
         }
         if config.study.unmix:
             unmixing.add(config, scan, simulated=not paths)
@@ -105,19 +109,19 @@ def conduct(context: Context) -> Report:
         "layout",
         "The phantom",
         "Concentrations at z = 0, and the ROIs.",
-        layout_figure(first.phantom, imager.grid, ["prompt-gamma emitter", first.pure_isotope.name]),
+        layout_figure(first.phantom, field.grid, ["prompt-gamma emitter", first.pure_isotope.name]),
     )
     report.table("events", "Events kept", "The config's thresholds apply to every method.", kept)
     _add_merits(report, results, first, regions)
     slices = {
-        name: {str(v): imager.smoothed(m.image, DISPLAY_FWHM_MM) for v, (m, base) in own.items() if base is None}
+        name: {str(v): field.smoothed(m.image, DISPLAY_FWHM_MM) for v, (m, base) in own.items() if base is None}
         for name, own in results.items()
     }
     report.figure(
         "slices",
         "The central 5 mm",
         f"Smoothed by {DISPLAY_FWHM_MM:g} mm for display. Each image has its own scale.",
-        panels_figure(slices, imager.grid),
+        panels_figure(slices, field.grid),
     )
     unmixing.add_to(report)
     return report

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from mplor_cli.events.physical_model import Sample, given_model, given_prior
+from mplor_cli.io.report import Report, Row
 from mplor_cli.physics.assignment import Assignment, Candidates, assign_lors
 from mplor_cli.physics.physical.estimate import estimate_model
 from mplor_cli.physics.randoms import is_unskimmed
-from mplor_cli.pipeline import published
-from mplor_cli.pipeline.evaluation import benchmark_accepts
-from mplor_cli.pipeline.models import Sample, given_model, given_prior
+from mplor_cli.reports import published
+from mplor_cli.reports.evaluation import benchmark_accepts
 from mplor_cli.studies import points_figures
 from mplor_cli.studies.context import Context, method_settings
-from mplor_cli.studies.report import Report, Row
 from mplor_cli.studies.sources import PointSource, load_sources
 from mplor_cli.studies.sweep import Cell, deviation, grouped, mean_of, percent, sweep, where
 

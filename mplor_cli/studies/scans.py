@@ -5,13 +5,13 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from mplor_cli.config.loader import changed
-from mplor_cli.config.schema import Config
-from mplor_cli.events import DELAYED_DOUBLES, DOUBLES, MEASURED, Piece, Summary, take
-from mplor_cli.io.atomic import Outputs
+from mplor_cli.base.tables import DELAYED_DOUBLES, DOUBLES, MEASURED, Piece, Summary, take
+from mplor_cli.events.steps import assign
+from mplor_cli.events.writing import root_format, write_pieces
 from mplor_cli.physics.randoms import WEIGHT
-from mplor_cli.pipeline.sinks import root_format, write_pieces
-from mplor_cli.pipeline.steps import assign
+from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.context import Context, method_settings
 
 

@@ -6,18 +6,29 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli import rng
-from mplor_cli.config.loader import changed
-from mplor_cli.config.schema import Config, Resolution
-from mplor_cli.errors import ConfigError, InputError
-from mplor_cli.events import MEASURED, SHARED, TRIPLES, TRUTH, Table, concat, hits_of, join_photons, per_photon, rows
+from mplor_cli.base import rng
+from mplor_cli.base.errors import ConfigError, InputError
+from mplor_cli.base.tables import (
+    MEASURED,
+    SHARED,
+    TRIPLES,
+    TRUTH,
+    Table,
+    concat,
+    hits_of,
+    join_photons,
+    per_photon,
+    rows,
+)
+from mplor_cli.events.simulating import with_simulation_defaults
+from mplor_cli.io.products import record_in
 from mplor_cli.io.record import Record
 from mplor_cli.physics.accuracy import correct_candidates, source_positions_mm
 from mplor_cli.physics.assignment import Candidates, check_assignable
 from mplor_cli.physics.blur import blur_singles
-from mplor_cli.pipeline.evaluation import check_truth
-from mplor_cli.pipeline.job import record_in
-from mplor_cli.pipeline.simulating import with_simulation_defaults
+from mplor_cli.reports.evaluation import check_truth
+from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.schema import Config, Resolution
 from mplor_cli.studies.context import Context
 
 MOST_TRIPLES = 1_000_000

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mplor_cli.config.schema import Resolution
-from mplor_cli.pipeline.progress import progress_bar
+from mplor_cli.io.report import Row
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.setup.config.schema import Resolution
 from mplor_cli.studies.context import Context
-from mplor_cli.studies.report import Row
 from mplor_cli.studies.sources import PointSource, resolution_at
 
 

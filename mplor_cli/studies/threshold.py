@@ -6,20 +6,20 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from mplor_cli.config.loader import changed
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import InputError, log
-from mplor_cli.events import COINCIDENCES, TRIPLES, Table, rows
+from mplor_cli.base.errors import InputError, log
+from mplor_cli.base.tables import COINCIDENCES, TRIPLES, Table, rows
+from mplor_cli.events.assigner import Assigner
+from mplor_cli.events.simulating import with_simulation_defaults
 from mplor_cli.io.products import completed
+from mplor_cli.io.report import Report, Row
 from mplor_cli.physics import accuracy
 from mplor_cli.physics.likelihood import time_log_probability
-from mplor_cli.pipeline import published
-from mplor_cli.pipeline.assigning import Assigner
-from mplor_cli.pipeline.evaluation import WRONG_PURE_SOURCE, check_truth
-from mplor_cli.pipeline.simulating import with_simulation_defaults
 from mplor_cli.plots.style import COLOURS, figure
+from mplor_cli.reports import published
+from mplor_cli.reports.evaluation import WRONG_PURE_SOURCE, check_truth
+from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.context import Context
-from mplor_cli.studies.report import Report, Row
 from mplor_cli.studies.sweep import grouped, percent
 
 _STEP, _STEPS = 0.25, 60

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mplor_cli.errors import ConfigError
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.io.report import Report, Row
 from mplor_cli.physics.assignment import assign_lors
 from mplor_cli.plots.style import COLOURS, figure
 from mplor_cli.studies.context import Context, method_settings
-from mplor_cli.studies.report import Report, Row
 from mplor_cli.studies.sources import load_sources
 from mplor_cli.studies.sweep import Cell, grouped, mean_of, percent, seed_error, sweep, where
 

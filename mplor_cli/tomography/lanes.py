@@ -8,8 +8,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mplor_cli.jit import inlined
-from mplor_cli.rng import stream, uniform
+from mplor_cli.base.jit import inlined
+from mplor_cli.base.rng import stream, uniform
 
 LANES = 16
 

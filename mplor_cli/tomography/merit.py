@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mplor_cli.events import Summary
-from mplor_cli.phantoms import Phantom, Shape, Tracer
+from mplor_cli.base.tables import Summary
+from mplor_cli.setup.phantoms import Phantom, Shape, Tracer
 
 #: A region is measured clear of every other: by the first for CRC, by the second for XR.
 CRC_CLEARANCE_MM, XR_CLEARANCE_MM, BACKGROUND_CLEARANCE_MM = 3.0, 6.0, 10.0

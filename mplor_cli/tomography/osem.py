@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mplor_cli.imaging.lanes import LANES
-from mplor_cli.imaging.lors import Events
-from mplor_cli.imaging.projector import Projector, Replicates
+from mplor_cli.tomography.lanes import LANES
+from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.projector import Projector, Replicates
 
 Mapper = Callable[[Callable[[Events], None], Iterable[Events]], Iterable[None]]
 #: Where events have negative weights, no update shrinks a voxel by more than this.

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.imaging.grid import Grid
-from mplor_cli.imaging.lanes import LANES, add_scaled, times_drawn
-from mplor_cli.imaging.lors import END, SHARE, START, TOF, Events
-from mplor_cli.jit import inlined, tight_kernel
-from mplor_cli.units import ROOT_TWO_PI
+from mplor_cli.base.jit import inlined, tight_kernel
+from mplor_cli.base.units import ROOT_TWO_PI
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.lanes import LANES, add_scaled, times_drawn
+from mplor_cli.tomography.lors import END, SHARE, START, TOF, Events
 
 TOF_REACH_SIGMA = 3.0
 _BORDER = 2

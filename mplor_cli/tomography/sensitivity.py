@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mplor_cli.config.schema import Fov
-from mplor_cli.imaging.lors import Events, lor_rows
 from mplor_cli.physics.geometry import chord_in_cylinder, length
-from mplor_cli.scanners import Scanner
+from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.scanners import Scanner
+from mplor_cli.tomography.lors import Events, lor_rows
 
 #: Shorter chords are mostly scatter and blur at the cylinder's rim, and count as this long.
 _SHORTEST_CHORD_MM = 20.0

@@ -1,6 +1,5 @@
-"""The command line, the shipped configs, and the package's shape."""
+"""The command line: help, output streams and exit codes."""
 
-import ast
 import json
 import os
 import pty
@@ -8,42 +7,12 @@ import re
 import subprocess
 import sys
 import termios
-from pathlib import Path
 
 import pytest
-from support import COMMAND, ROOT, SAMPLES, mplor
+from support import COMMAND, SAMPLE, mplor
 
 import mplor_cli
 from mplor_cli.commands.main import cli, exit_code
-from mplor_cli.config.values import Section
-
-SAMPLE = SAMPLES / "i124_x50_z0_delayed.root"
-#: A module may import from its own layer and those below.
-LAYERS = [
-    {"version", "errors", "units", "jit", "rng", "events", "config", "isotopes", "scanners", "phantoms", "materials"},
-    {"physics", "imaging", "simulation"},
-    {"io", "plots"},
-    {"pipeline"},
-    {"studies"},
-    {"commands", "__init__", "__main__"},
-]
-ONLY_FROM_LAYER = {"uproot": 2, "nibabel": 2, "matplotlib": 2, "tqdm": 3, "distributed": 3, "click": 5}
-
-
-def test_imports_point_one_way():
-    layer_of = {name: level for level, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "mplor_cli").rglob("*.py"):
-        level = layer_of[path.relative_to(ROOT / "mplor_cli").parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                    needed = (
-                        layer_of[[*parts, "__init__"][1]]
-                        if parts[0] == "mplor_cli"
-                        else ONLY_FROM_LAYER.get(parts[0], 0)
-                    )
-                    assert needed <= level, f"{path} imports {'.'.join(parts)}"
 
 
 def test_help_imports_nothing_heavy():
@@ -116,46 +85,3 @@ def test_a_terminal_gets_a_bar(flags, shown):
     assert (b"%|" in os.read(ours, 65536)) == shown
     os.close(ours)
     os.close(theirs)
-
-
-def test_init_writes_configs_that_load_and_shows_the_true_defaults():
-    paths = mplor_cli.init("configs")["files"]
-    assert sorted(Path(path).name for path in paths) == sorted(path.name for path in (ROOT / "configs").iterdir())
-    configs = {Path(path).name: mplor_cli.load_config(path) for path in paths}
-    assert configs["mplor.yaml"].model_dump() == mplor_cli.load_config().model_dump()
-
-
-def test_the_manual_names_every_key():
-    manual = (ROOT / "docs" / "config.md").read_text()
-    for name, field in mplor_cli.Config.model_fields.items():
-        keys = type(field.default).model_fields if isinstance(field.default, Section) else []
-        assert [key for key in (name, *keys) if f"`{key}`" not in manual] == []
-
-
-def test_the_example_script_chains_the_four_steps():
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    script = [
-        "bash",
-        ROOT / "docs/examples/four_steps.sh",
-        ROOT / "configs/na22-point.yaml",
-        "out put",
-        SAMPLES / "na22_x50_z0.root",
-    ]
-    printed = subprocess.run(script, env=environment, capture_output=True, text=True, check=True).stdout
-    assert re.search(r"accuracy +9[789]\.\d\d%", printed)
-    assert "paper accuracy" in printed
-    assert (
-        Path("out put/listmode.lm").stat().st_size
-        == 40 * json.loads(Path("out put/report/summary.json").read_text())["assigned"]
-    )
-
-
-def test_a_damaged_kernel_cache_is_passed_over(tmp_path):
-    environment = os.environ | {"MPLOR_CACHE": str(tmp_path / "cache")}
-    environment.pop("NUMBA_CACHE_DIR", None)
-    assert mplor("blur", SAMPLE, "-o", "a.root", env=environment).returncode == 0
-    entries = list((tmp_path / "cache").rglob("*.nb?"))
-    assert entries
-    for entry in entries:
-        entry.write_bytes(b"")
-    assert mplor("blur", SAMPLE, "-o", "b.root", env=environment).returncode == 0

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from grouped import coincide, events, saved
 from support import (
     ONE_CORE,
     SAMPLES,
@@ -17,7 +18,6 @@ from support import (
     singles,
     write_root,
 )
-from test_grouping import coincide, events, saved
 
 import mplor_cli
 from mplor_cli import InputError

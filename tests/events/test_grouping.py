@@ -1,4 +1,4 @@
-"""Grouping, cuts and delayed windows, against slow and plain references."""
+"""Windows, decays and policies, against a plain reference at every chunk size."""
 
 import itertools
 import math
@@ -7,22 +7,21 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from grouped import WINDOW_NS, coincide, events, saved
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import (
     ONE_CORE,
     assert_same_trees,
     config,
-    read_tree,
     singles,
     write_root,
 )
 
 import mplor_cli
 from mplor_cli import ConfigError, InputError
-from mplor_cli.io import sorting
+from mplor_cli.io import disk_sort
 
-WINDOW_NS = 4
 TREES = ("Doubles", "Triples", "DelayedDoubles", "DelayedTriples")
 TINY_SORT = {"HELD_ROWS": 3, "PAGE_ROWS": 2, "FAN_IN": 2}
 POLICIES = (
@@ -33,26 +32,6 @@ POLICIES = (
     "takeWinnerIfAllAreGoods",
     "killAllIfMultipleGoods",
 )
-
-
-def coincide(inputs, *overrides, output="out.root"):
-    """Also checks that every single is counted once."""
-    settings = config(f"coincide.window_ns={WINDOW_NS}", "output.compression=none", *overrides)
-    summary = mplor_cli.coincide(inputs, output, settings, options=ONE_CORE)
-    dropped = sum(count for name, count in summary.items() if name.startswith("singles_"))
-    assert summary["singles"] == summary["lone"] + 2 * summary["doubles"] + 3 * summary["triples"] + dropped
-    return summary
-
-
-def saved(time_ns, name="in.root", **columns):
-    """The branch `row` says which singles an event has."""
-    return write_root(name, singles(time_ns, row=np.arange(len(time_ns)), **columns))
-
-
-def events(tree, branch="row", path="out.root"):
-    table = read_tree(path, tree)
-    photons = [table[f"{branch}{photon}"].tolist() for photon in ("123" if "time3" in table else "12")]
-    return list(zip(*photons, strict=True))
 
 
 def plain_windows(time_ns, rows=None, window_ns=WINDOW_NS):
@@ -129,7 +108,7 @@ def test_rows_written_in_blocks():
 
 def test_the_last_row_pairs_with_the_first_without_holding_the_rest():
     path = saved([*(1000.0 * np.arange(20_000)), 1])
-    with mock.patch.object(sorting, "sort_table", wraps=sorting.sort_table) as sort:
+    with mock.patch.object(disk_sort, "sort_table", wraps=disk_sort.sort_table) as sort:
         coincide(path, "input.chunk_rows=500")
     assert events("Doubles") == [(0, 20_000)]
     assert max(len(call.args[0]["time"]) for call in sort.call_args_list) <= 1500
@@ -138,8 +117,8 @@ def test_the_last_row_pairs_with_the_first_without_holding_the_rest():
 def test_shuffled_rows_are_sorted_on_disk(tmp_path):
     time_ns = np.random.default_rng(1).permutation(np.add.outer(1000 * np.arange(3000), [0, 1]).ravel())
     with (
-        mock.patch.multiple(sorting, HELD_ROWS=200, PAGE_ROWS=50, FAN_IN=4),
-        mock.patch.object(sorting, "sort_table", wraps=sorting.sort_table) as sort,
+        mock.patch.multiple(disk_sort, HELD_ROWS=200, PAGE_ROWS=50, FAN_IN=4),
+        mock.patch.object(disk_sort, "sort_table", wraps=disk_sort.sort_table) as sort,
     ):
         summary = coincide(saved(time_ns), "input.chunk_rows=100")
     assert_groups(summary, plain_windows(time_ns))
@@ -160,7 +139,7 @@ def test_a_blur_swaps_pairs_on_chunk_edges_and_loses_none():
 @settings(max_examples=30)
 @given(st.lists(st.integers(-20, 130), max_size=40), st.integers(1, 12), st.sampled_from([0, 10**9]), st.booleans())
 def test_windows_equal_the_reference(time_ns, chunk_rows, start_ns, on_disk):
-    with mock.patch.multiple(sorting, **(TINY_SORT if on_disk else {"FAN_IN": 64})):
+    with mock.patch.multiple(disk_sort, **(TINY_SORT if on_disk else {"FAN_IN": 64})):
         summary = coincide(saved(np.add(time_ns, start_ns)), f"input.chunk_rows={chunk_rows}")
     assert_groups(summary, plain_windows(time_ns))
 
@@ -178,7 +157,7 @@ def test_decays_equal_the_reference(rows, chunk_rows, on_disk):
         decays[key].append(row)
     groups = [group for members in decays.values() for group in plain_windows(time_ns, members, 40)]
     overrides = "coincide.group_by=event", "coincide.event_span_ns=40", f"input.chunk_rows={chunk_rows}"
-    with mock.patch.multiple(sorting, **(TINY_SORT if on_disk else {"FAN_IN": 64})):
+    with mock.patch.multiple(disk_sort, **(TINY_SORT if on_disk else {"FAN_IN": 64})):
         summary = coincide(saved(time_ns, runID=runs, eventID=ids), *overrides)
     assert_groups(summary, sorted(groups, key=lambda group: (time_ns[group[0]], group[0])))
 

@@ -1,47 +1,23 @@
-"""From simulated decays to images, through the public API."""
+"""From simulated decays to one image, through the public API."""
 
 from pathlib import Path
 
 import nibabel
 import numpy as np
 import pytest
-from support import SAMPLES, config, read_tree
+from scans import COARSE, scan
+from support import SAMPLES, config
 
 import mplor_cli
+from mplor_cli.images import normalization
 from mplor_cli.physics.crystals import ring_crystals
-from mplor_cli.pipeline import normalization
 
-COARSE = (
-    "reconstruct={voxel_mm: 8, iterations: 4, subsets: 4, sensitivity_lines: 2e6, calibration_decays: 5e6}",
-    "scanner=petcoil2",
-)
-#: Two large spheres in a small cylinder, which gives many triples for few decays.
-PHANTOM = """phantom={water: [{radius_mm: 80, length_mm: 140}], background: {radius_mm: 65, length_mm: 60},
-    sources: [{radius_mm: 80, length_mm: 140, isotope: 1, pure_isotope: 1},
-              {radius_mm: 26, centre_mm: [-35, 10, 0], isotope: 3},
-              {radius_mm: 26, centre_mm: [35, -10, 0], pure_isotope: 3}],
-    rois: [{radius_mm: 26, centre_mm: [-35, 10, 0]}, {radius_mm: 26, centre_mm: [35, -10, 0]}]}"""
 FORCE = mplor_cli.Options(force=True)
-
-
-def scan(folder, *overrides):
-    mplor_cli.simulate(folder / "singles.root", config(*overrides))
-    summary = mplor_cli.run(
-        folder / "singles.root", folder / "triples.root", config(*overrides), doubles=folder / "doubles.root"
-    )
-    (folder / "singles.root").unlink()
-    return folder / "triples.root", folder / "doubles.root", summary
 
 
 @pytest.fixture(scope="module")
 def point(tmp_path_factory):
     return scan(tmp_path_factory.mktemp("point"), "simulate.source_mm=[30,70,-20]", "resolution.time_fwhm_ps=200")
-
-
-@pytest.fixture(scope="module")
-def mixed(tmp_path_factory):
-    """At a high rate, so that randoms matter."""
-    return scan(tmp_path_factory.mktemp("mixed"), PHANTOM, "simulate={background_bq_per_ml: 4000, seconds: 1.2}")
 
 
 def load(path):
@@ -81,41 +57,6 @@ def test_a_look_up_table_serves_as_the_scanner(point, caplog):
     assert summary["unit"] == "relative"
     assert "only the geometric sensitivity" in caplog.text
     assert_point_in_place("image.nii")
-
-
-def test_unmix_takes_each_tracer_out_of_the_others_image(mixed):
-    summary = mplor_cli.unmix(mixed[0], "images", config(*COARSE), doubles=mixed[1])
-    emitter, pure = summary["Na-22"], summary["F-18"]
-    assert [emitter["background_mean"], pure["background_mean"]] == pytest.approx([4000, 4000], rel=0.15)
-    assert min(emitter["merit"]["CRC 1"], pure["merit"]["CRC 2"]) > 0.6
-    assert max(abs(emitter["merit"]["XR 2"]), abs(pure["merit"]["XR 1"])) < 0.3
-    assert mplor_cli.reconstruct(mixed[1], "doubles.nii", config(*COARSE))["merit"]["XR 1"] > 0.7
-    assert mplor_cli.evaluate("images/F-18.nii.gz", "report")["merit"] == pytest.approx(pure["merit"], abs=1e-4)
-    assert Path("images/tracers.png").exists()
-
-
-def test_the_randoms_model_takes_out_the_excess(mixed):
-    uncorrected = mplor_cli.reconstruct(mixed[0], "a.nii", config(*COARSE, "reconstruct.randoms=false"))
-    corrected = mplor_cli.reconstruct(mixed[0], "b.nii", config(*COARSE))
-    assert uncorrected["background_mean"] > 1.2 * corrected["background_mean"]
-    assert uncorrected["merit"]["XR 2"] > corrected["merit"]["XR 2"]
-
-
-def test_the_delayed_estimates_equal_the_true_randoms(mixed):
-    triples, doubles = read_tree(mixed[0], "Coincidences"), read_tree(mixed[1], "Coincidences")
-    random_triples = np.sum((triples["eventID1"] != triples["eventID2"]) | (triples["eventID1"] != triples["eventID3"]))
-    estimates = mixed[2]["estimated_randoms"]
-    assert estimates["assigned"] == pytest.approx(random_triples, rel=0.04)
-    assert estimates["doubles"] == pytest.approx(np.sum(doubles["eventID1"] != doubles["eventID2"]), rel=0.03)
-
-
-def test_a_scan_of_the_pure_emitter_gives_an_empty_image_of_the_other(tmp_path):
-    triples, doubles, _ = scan(
-        tmp_path, PHANTOM, "simulate={background_bq_per_ml: 4000, seconds: 0.5, tracers: pure_isotope}"
-    )
-    summary = mplor_cli.unmix(triples, "images", config(*COARSE), doubles=doubles)
-    assert summary["F-18"]["background_mean"] == pytest.approx(4000, rel=0.15)
-    assert summary["Na-22"]["background_mean"] < 0.03 * 4000
 
 
 def test_a_map_attenuates_as_the_phantom_does(mixed):
@@ -162,14 +103,6 @@ def test_what_cannot_be_imaged_is_refused(point, mixed, tmp_path):
         with pytest.raises(mplor_cli.MplorError, match=message):
             call()
     assert {path.name for path in tmp_path.iterdir()} == {"skimmed.root", "few.root"}
-
-
-def test_a_skimmed_file_goes_on_without_randoms(caplog):
-    mplor_cli.run(SAMPLES / "na22_x50_z0.root", "skimmed.root", config("resolution.time_fwhm_ps=200"))
-    assert not mplor_cli.reconstruct(
-        "skimmed.root", "image.nii", config(*COARSE, "phantom=point", "simulate.source_mm=[30,70,-20]")
-    )["randoms_corrected"]
-    assert "without a randoms estimate" in caplog.text
 
 
 def test_settings_that_do_not_fit_the_data_are_named(point, mixed, caplog):

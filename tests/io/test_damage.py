@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import uproot
+from singles_files import MEASURED, csv, gate_ascii, gate_binary, structured
 from support import ONE_CORE, config, mplor, read_tree, singles, write_root
-from test_readers import MEASURED, csv, gate_ascii, gate_binary, structured
 
 import mplor_cli
 from mplor_cli import MplorError

@@ -3,7 +3,7 @@
 import gzip
 
 import pytest
-from test_readers import MEASURED, TABLE, assert_holds, assert_refused, csv, in_lab_units, read, saved
+from singles_files import MEASURED, TABLE, assert_holds, assert_refused, csv, in_lab_units, read, saved
 
 CSV = csv(TABLE)
 HEADER, *ROWS = CSV.splitlines()

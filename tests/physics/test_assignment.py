@@ -1,22 +1,22 @@
-"""The paper's method against a plain transcription of its equations."""
+"""The paper's likelihood, benchmarks and thresholds, against plain formulas."""
 
 import itertools
 import math
 
 import numpy as np
 import pytest
-from support import ONE_CORE, SAMPLES, config, decay, joined, read_record, read_tree, write_root
+from support import SAMPLES, config, decay, read_record, read_tree
+from triples import HITS, SOURCE, assigned
 
 import mplor_cli
-from mplor_cli.config.schema import Fov
-from mplor_cli.events import Hits
+from mplor_cli.base.tables import Hits
 from mplor_cli.physics.assignment import REASONS, Candidates, assign_lors
 from mplor_cli.physics.geometry import chord_in_cylinder
+from mplor_cli.setup.config.schema import Fov
 
 C_MM_PER_S = 299_792_458_000.0
 FWHM = 2 * math.sqrt(2 * math.log(2))
 LORS = [(0, 1, 2), (1, 2, 0), (0, 2, 1)]
-SOURCE, HITS = (50, 0, 0), [(-160, 0, 0), (160, 0, 0), (0, 160, 30)]
 
 
 def log_normal(x, mean, sigma):
@@ -41,12 +41,6 @@ def random_hits(count=200):
     angle = rng.uniform(0, 2 * np.pi, (count, 3))
     position = np.stack([165 * np.cos(angle), 165 * np.sin(angle), rng.uniform(-120, 120, (count, 3))], axis=-1)
     return Hits(rng.uniform(0, 1500, (count, 3)), rng.uniform(450, 1350, (count, 3)), position)
-
-
-def assigned(decays, *overrides):
-    path = write_root("in.root", joined(decays))
-    summary = mplor_cli.run(path, "out.root", config(*overrides), blur=False, options=ONE_CORE)
-    return summary, read_tree("out.root", "Coincidences"), read_tree("out.root", "Rejected")
 
 
 @pytest.mark.parametrize(
@@ -75,22 +69,6 @@ def test_the_fov_test_equals_walking_along_the_segment():
     inside = (np.hypot(points[..., 0], points[..., 1]) <= 105) & (np.abs(points[..., 2]) <= 80)
     enter, leave = chord_in_cylinder(start, end, Fov())
     np.testing.assert_allclose(np.maximum(leave - enter, 0), inside.mean(axis=1), atol=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("start", "end", "meets"),
-    [
-        ((10, 0, -200), (10, 0, 200), True),
-        ((150, 0, -200), (150, 0, 200), False),
-        ((-160, 0, 81), (160, 0, 81), False),
-        ((-160, 0, 79), (160, 0, 79), True),
-        ((120, 0, 0), (160, 0, 0), False),
-        ((10, 0, 0), (10, 0, 0), False),
-    ],
-)
-def test_awkward_segments(start, end, meets):
-    enter, leave = chord_in_cylinder(np.array(start, float), np.array(end, float), Fov())
-    assert (leave >= enter) == meets
 
 
 @pytest.mark.parametrize("method", ["mle", "mle-energy", "mle-time", "benchmark", "physical"])
@@ -175,46 +153,6 @@ def test_truth_never_reaches_a_decision():
         ours, theirs = (assigned([singles], f"assign.method={method}")[1] for singles in (table, scrambled))
         for name in ("time1", "time3", "posterior"):
             np.testing.assert_array_equal(ours[name], theirs[name])
-
-
-def test_evaluate_counts_as_defined(tmp_path):
-    right = decay(SOURCE, HITS, (511, 511, 1274), 1000)
-    wrong = decay(SOURCE, [*HITS[:2], (100, 130, 0)], (511, 1274, 511), 2000)
-    impossible = decay((0, 60, 0), HITS, (511, 511, 1274), 3000)
-    no_lor = decay((0, 0, 90), [(-160, 0, 90), (160, 0, 90), (0, 160, 95)], (511, 511, 1274), 4000)
-    random, pure = (decay(SOURCE, HITS, (511, 511, 1274), start) for start in (5000, 6000))
-    random["eventID"][0] = 77
-    decays = [
-        table | {"sourceID": np.full(3, table is pure, "i4")}
-        for table in (right, wrong, impossible, no_lor, random, pure)
-    ]
-    assigned(decays)
-    summary = mplor_cli.evaluate("out.root", "report")
-    assert [summary[key] for key in ("triples", "possible", "assigned", "correct")] == [6, 5, 5, 3]
-    assert (summary["accuracy"], summary["accuracy_of_assigned"]) == (3 / 5, 3 / 4)
-    assert summary["benchmark_fraction"] == 5 / 6
-    assert summary["lor_fractions"] == {"true": 3 / 5, "random": 1 / 5, "pure_emitter": 1 / 5}
-    assert {path.name for path in (tmp_path / "report").iterdir()} == {
-        "summary.json",
-        "triple.png",
-        "log_probability.png",
-    }
-    assert mplor_cli.evaluate("out.root", config=config("evaluate.source_mm=[50,0,0]"))["correct"] == 4
-
-
-def test_evaluate_refuses_a_file_without_truth():
-    mplor_cli.run(SAMPLES / "na22_x50_z0.root", "out.root", config("input.keep=none"))
-    with pytest.raises(mplor_cli.InputError, match="no source positions"):
-        mplor_cli.evaluate("out.root")
-    assert mplor_cli.evaluate("out.root", config=config("evaluate.source_mm=[50,0,0]"))["accuracy"] > 0.97
-
-
-def test_a_wrong_guess_at_the_pure_emitter_gives_no_shares(caplog):
-    table = read_tree(SAMPLES / "na22_x50_z0.root", "Singles")
-    assigned([table | {"sourceID": table["sourceID"] + 1}])
-    assert list(mplor_cli.evaluate("out.root")["lor_fractions"]) == ["random"]
-    assert "pure_source_ids" in caplog.text
-    assert mplor_cli.evaluate("out.root", config=config("evaluate.pure_source_ids=[0]"))["lor_fractions"]["true"] > 0.99
 
 
 def test_idle_keys_and_another_isotope_get_warnings(caplog):

@@ -1,28 +1,24 @@
+"""The physical method: its formulas, and what it estimates."""
+
 import nibabel
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from support import ONE_CORE, SAMPLES, assert_same_trees, config, decay, read_tree, write_root
+from support import ONE_CORE, assert_same_trees, config, decay, read_tree, write_root
+from triples import I124, NA22, outcome
 
 import mplor_cli
-from mplor_cli.config.schema import Lifetime
-from mplor_cli.events import hits_of, join_photons
-from mplor_cli.isotopes import tabulated
+from mplor_cli.base.tables import hits_of, join_photons
+from mplor_cli.events.physical_model import Sample
 from mplor_cli.physics.physical import spectra
 from mplor_cli.physics.physical.chord import Chords
 from mplor_cli.physics.physical.estimate import setting_of
 from mplor_cli.physics.physical.timing import delayed_gaussian, timing_table
-from mplor_cli.pipeline.models import Sample
+from mplor_cli.setup.config.schema import Lifetime
+from mplor_cli.setup.isotopes import tabulated
 
-NA22, I124 = SAMPLES / "na22_x50_z0.root", SAMPLES / "i124_x50_z0.root"
 SHARP = ("resolution.time_fwhm_ps=100", "resolution.energy_fwhm_percent=18")
 C = 0.299792458
-
-
-def outcome(path, *overrides, **arguments):
-    settings = config("coincide.group_by=event", "assign.method=physical", *overrides)
-    summary = mplor_cli.run(path, "out.root", settings, options=ONE_CORE, **arguments)
-    return summary.get("model"), mplor_cli.evaluate("out.root")["accuracy"]
 
 
 @pytest.mark.parametrize("mean_ps", [3.0, 120.0, 2000.0])
@@ -154,24 +150,3 @@ def test_true_probability_is_a_better_filter_than_the_threshold():
     least = np.sort(read_tree("all.root", "Coincidences")["trueProbability"])[-kept]
     mplor_cli.run("singles.root", "cut.root", config("assign.method=physical", f"assign.min_true_probability={least}"))
     assert mplor_cli.evaluate("cut.root")["good_fraction"] > mplor_cli.evaluate("mle.root")["good_fraction"] + 0.03
-
-
-@pytest.mark.parametrize(
-    ("name", "positrons", "line_kev", "per_positron", "range_mm"),
-    [("Na-22", 0.8996, 1274.5, 0.999, 0.52), ("124I", 0.2269, 602.7, 0.524, 3.5), ("as72", 0.8785, 834.0, 0.796, 5.1),
-     ("Y-86", 0.3195, 1076.6, 0.884, 2.7), ("94mTc", 0.7015, 871.0, 0.994, 4.7), ("52Mn", 0.294, 1434.1, 1.0, 0.58)],
-)  # fmt: skip
-def test_the_isotope_table_holds_the_evaluated_data(name, positrons, line_kev, per_positron, range_mm):
-    isotope = tabulated(name)
-    assert (isotope.positron_fraction, isotope.lines[0].per_positron) == pytest.approx(
-        (positrons, per_positron), abs=0.004
-    )
-    assert isotope.main_line_kev == line_kev
-    assert isotope.positron_range_mm == pytest.approx(range_mm, rel=0.06)
-
-
-def test_an_isotope_can_be_defined_in_the_config():
-    own = "isotope={name: Xx-1, lines: [{energy_kev: 1274.5, per_positron: 0.999}]}"
-    model, accuracy = outcome(NA22, own)
-    table_model, table_accuracy = outcome(NA22)
-    assert (model["shares"], accuracy) == (table_model["shares"], table_accuracy)

@@ -1,4 +1,4 @@
-"""Files in format 1 must open, whole, in every later release. Never regenerate tests/format_1."""
+"""Files in format 1 must open, whole, in every later release. Never regenerate format_1."""
 
 import nibabel
 import numpy as np
@@ -8,7 +8,7 @@ from support import ROOT, assert_same_trees, config, read_record, read_tree
 
 import mplor_cli
 
-OLD = ROOT / "tests" / "format_1"
+OLD = ROOT / "tests" / "released" / "format_1"
 
 
 @pytest.mark.parametrize("name", ["singles", "coincidences", "listmode", "doubles"])

@@ -10,7 +10,7 @@ from support import ONE_CORE, SAMPLES, config, mplor, singles, write_root
 
 import mplor_cli
 from mplor_cli import MplorError
-from mplor_cli.pipeline import inspection
+from mplor_cli.reports import inspection
 
 STEADY = singles(1e9 + 1e6 * np.arange(101))
 

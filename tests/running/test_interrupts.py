@@ -20,7 +20,8 @@ SETTINGS = ("--set", "isotope=Na-22", "--set", "scanner=petcoil2")
 STALLING = """
 import pathlib, time
 from mplor_cli.commands.main import main
-from mplor_cli.pipeline import steps, stream
+from mplor_cli.events import steps
+from mplor_cli.events import stream
 
 def stalled(pieces):
     for piece in pieces:

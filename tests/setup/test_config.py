@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import mplor
 
 from mplor_cli import Config, ConfigError, load_config
-from mplor_cli.config import document
+from mplor_cli.setup.config import document
 
 TEXT = "# Résumé\nisotope: Na-22\nseed: 7\ncoincide:\n  window_ns: 4.5\n  energy_window_kev: [400, 1500]\n"
 

@@ -4,9 +4,9 @@ from scipy import stats
 from support import ONE_CORE, SAMPLES, config, read_tree
 
 import mplor_cli
-from mplor_cli import rng
-from mplor_cli.materials import coefficients
-from mplor_cli.phantoms import Shape
+from mplor_cli.base import rng
+from mplor_cli.setup.materials import coefficients
+from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation import sampling, transport
 from mplor_cli.simulation.world import mapped_medium, water_medium
 

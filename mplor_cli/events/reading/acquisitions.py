@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.config.schema import Config, Input
-from mplor_cli.errors import ConfigError, InputError, listed, log
-from mplor_cli.events import DECAY_IDS
+from mplor_cli.base.errors import ConfigError, InputError, listed, log
+from mplor_cli.base.paths import natural_key
+from mplor_cli.base.tables import DECAY_IDS
 from mplor_cli.io.record import Record
 from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.io.singles.part import Part, probe
 from mplor_cli.physics.blur import adds_delay
 from mplor_cli.physics.policies import SECTOR_BRANCH
-from mplor_cli.pipeline.job import Job, natural_key
-from mplor_cli.pipeline.workers import Workers
+from mplor_cli.running.job import Job
+from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.schema import Config, Input
 
 _PROBES_WORTH_PROCESSES = 8
 
@@ -49,24 +50,24 @@ def _probe(settings: Input, scratch: Path, paths: tuple[Path, Path]) -> list[Par
     return probe(paths[0] if paths[0].absolute() == paths[1] else paths[1], settings, scratch)
 
 
-def open_singles(job: Job, scratch: Path, workers: Workers, groups: bool, blurs: bool) -> Singles:
+def open_singles(job: Job, config: Config, scratch: Path, workers: Workers, groups: bool, blurs: bool) -> Singles:
     """Refuses a bad file before any work. `groups` and `blurs` say which ids will be needed."""
     if not job.paths:
         raise ConfigError("no input; name at least one file of singles")
-    settings = job.config.input
+    settings = config.input
     paths = sorted(job.paths, key=natural_key) if settings.combine == "sequence" else job.paths
     mapper = workers.map if len(paths) >= _PROBES_WORTH_PROCESSES else map
     files = mapper(partial(_probe, settings, scratch), [(path, path.absolute()) for path in paths])
     parts = list(itertools.chain.from_iterable(files))
     _warn_about(parts)
     foreign = (part for part in parts if part.looks_blurred and part.source.record is None)
-    if blurs and job.config.resolution.energy_fwhm_percent and (blurred := next(foreign, None)):
+    if blurs and config.resolution.energy_fwhm_percent and (blurred := next(foreign, None)):
         log.warning(
             f"{blurred.label}: its energies look blurred already, and are blurred again; `run --no-blur` adds none"
         )
     records = [part.source.record for part in parts if part.source.record is not None]
     inputs = [{"path": part.label, "singles": part.rows, "fingerprint": part.fingerprint} for part in parts]
-    columns = _common_columns(parts, job.config, groups, blurs)
+    columns = _common_columns(parts, config, groups, blurs)
     return Singles(_acquisitions(parts, settings.combine, job.first_input), columns, inputs, next(iter(records), None))
 
 

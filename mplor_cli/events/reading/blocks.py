@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli import rng
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import InputError
-from mplor_cli.events import ROW, Table, rows, take
+from mplor_cli.base import rng
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.tables import ROW, Table, rows, take
+from mplor_cli.events.reading.acquisitions import Acquisition
+from mplor_cli.events.reading.clocks import Clock, check_clock
+from mplor_cli.io.disk_sort import in_order
 from mplor_cli.io.record import Span
 from mplor_cli.io.singles.part import Part, are_valid
 from mplor_cli.io.singles.source import RawTable
-from mplor_cli.io.sorting import in_order
 from mplor_cli.physics.blur import blur_singles, decay_number, largest_advance_s
 from mplor_cli.physics.policies import in_energy_window
-from mplor_cli.pipeline.clocks import Clock, check_clock
-from mplor_cli.pipeline.inputs import Acquisition
-from mplor_cli.pipeline.workers import thread_map
+from mplor_cli.running.workers import thread_map
+from mplor_cli.setup.config.schema import Config
 
 #: Larger blocks are no faster, so `input.chunk_rows` is only an upper limit.
 MOST_BLOCK_ROWS = 131_072

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from mplor_cli.errors import InputError
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.units import NS_PER_S, PS_PER_S
+from mplor_cli.events.reading.acquisitions import Acquisition
 from mplor_cli.io.record import Span
 from mplor_cli.io.singles.part import Part
-from mplor_cli.pipeline.inputs import Acquisition
-from mplor_cli.units import NS_PER_S, PS_PER_S
 
 _COARSE_STEP_PS = 5.0
 #: From here on float64 seconds step by more than that, so whole seconds are taken off first.

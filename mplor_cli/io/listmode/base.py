@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import MplorError, log
-from mplor_cli.events import COINCIDENCES, POSITION, Table, earliest_time_s, rows, vectors
-from mplor_cli.io.lut import load_crystals
+from mplor_cli.base.errors import MplorError, log
+from mplor_cli.base.tables import COINCIDENCES, POSITION, Table, earliest_time_s, rows, vectors
+from mplor_cli.base.units import MS_PER_S, PS_PER_S, pair_fwhm_ps
+from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
-from mplor_cli.units import MS_PER_S, PS_PER_S, pair_fwhm_ps
+from mplor_cli.setup.config.schema import Config
 
 _EARLY_VERDICT_HITS = 10_000
 

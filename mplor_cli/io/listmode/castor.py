@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError
-from mplor_cli.events import Table
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.tables import Table
+from mplor_cli.base.units import MS_PER_S, PS_PER_NS
 from mplor_cli.io.listmode.base import CrystalWriter
 from mplor_cli.io.record import Record
-from mplor_cli.units import MS_PER_S, PS_PER_NS
+from mplor_cli.setup.config.schema import Config
 
 _EVENT = np.dtype([("time_ms", "<u4"), ("tof_ps", "<f4"), ("crystal1", "<u4"), ("crystal2", "<u4")])
 

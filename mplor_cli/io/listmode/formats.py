@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mplor_cli.errors import ConfigError, listed
+from mplor_cli.base.errors import ConfigError, listed
 from mplor_cli.io.listmode.base import Writer
 from mplor_cli.io.listmode.castor import CastorWriter
 from mplor_cli.io.listmode.npy import NpyWriter

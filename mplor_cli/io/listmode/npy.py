@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mplor_cli.events import Table, rows
+from mplor_cli.base.tables import Table, rows
 from mplor_cli.io.listmode.base import Writer
 from mplor_cli.io.record import Record
 

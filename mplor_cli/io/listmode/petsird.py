@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import MplorError
-from mplor_cli.events import COINCIDENCES, Table, concat, per_photon, rows, take
+from mplor_cli.base.errors import MplorError
+from mplor_cli.base.tables import COINCIDENCES, Table, concat, per_photon, rows, take
+from mplor_cli.base.units import KEV_PER_MEV, LIGHT_MM_PER_PS, PS_PER_S
 from mplor_cli.io.listmode.base import CrystalWriter, Target
 from mplor_cli.io.listmode.petsird_header import Binning, header_of
 from mplor_cli.io.record import Record
-from mplor_cli.units import KEV_PER_MEV, LIGHT_MM_PER_PS, PS_PER_S
+from mplor_cli.setup.config.schema import Config
 
 
 class PetsirdWriter(CrystalWriter):

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
+from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, PS_PER_NS, tof_sigma_mm
 from mplor_cli.physics.crystals import Crystals
-from mplor_cli.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, PS_PER_NS, tof_sigma_mm
+from mplor_cli.setup.config.schema import Config
 
 _ENERGY_EDGES_KEV = (0, 350, 425, 460, 485, 535, 560, 585, 650, 800, 1000, 1200, 1350, 1600, 6000)
 _TOF_BIN_MM = 1.0

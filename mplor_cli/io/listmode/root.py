@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from mplor_cli.config.schema import Config
 from mplor_cli.io.listmode.base import Target
 from mplor_cli.io.root_writer import RootWriter
+from mplor_cli.setup.config.schema import Config
 
 
 class RootListMode(RootWriter):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mplor_cli.events import POSITION, Table, rows, vectors
+from mplor_cli.base.tables import POSITION, Table, rows, vectors
+from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.io.listmode.base import Writer, first_minus_second_ps
-from mplor_cli.units import LIGHT_MM_PER_PS
 
 
 class StanfordWriter(Writer):

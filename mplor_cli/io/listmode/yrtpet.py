@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import log
-from mplor_cli.events import Table
+from mplor_cli.base.errors import log
+from mplor_cli.base.tables import Table
 from mplor_cli.io.listmode.base import CrystalWriter, Target
 from mplor_cli.io.record import Record
+from mplor_cli.setup.config.schema import Config
 
 # YRT-PET's manual asks for t2 - t1, but its projectors take t1 - t2.
 _EVENT = np.dtype([("time_ms", "<u4"), ("crystal1", "<u4"), ("crystal2", "<u4"), ("tof_ps", "<f4")])

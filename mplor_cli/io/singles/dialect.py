@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mplor_cli.config.document import encoding_of
-from mplor_cli.errors import InputError
+from mplor_cli.base.encodings import encoding_of
+from mplor_cli.base.errors import InputError
 
 MOST_LINE_CHARACTERS = 10_000
 MOST_TITLE_LINES = 50

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.config.schema import Input
-from mplor_cli.errors import ConfigError, InputError, listed
-from mplor_cli.events import DECAY_IDS, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
+from mplor_cli.base.errors import ConfigError, InputError, listed
+from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
+from mplor_cli.setup.config.schema import Input
 
 #: How many of a unit make one of GATE 9's.
 PER_GATE9_UNIT = {

@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.document import encoding_of
-from mplor_cli.config.schema import Input
-from mplor_cli.errors import InputError
-from mplor_cli.events import MEASURED, POSITION, Table, concat, rows, take
+from mplor_cli.base.encodings import encoding_of
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.tables import MEASURED, POSITION, Table, concat, rows, take
 from mplor_cli.io.record import Span
 from mplor_cli.io.root_reader import open_input
 from mplor_cli.io.singles.layouts import Layout, layout_of
@@ -21,6 +20,7 @@ from mplor_cli.io.singles.root import probe_root
 from mplor_cli.io.singles.source import RawTable, Source
 from mplor_cli.io.singles.text import probe_text
 from mplor_cli.physics.response import looks_blurred, peak_counts
+from mplor_cli.setup.config.schema import Input
 
 #: The fingerprint covers the number of rows, and this many at each end.
 _FINGERPRINT_ROWS = 2048
@@ -90,8 +90,8 @@ def _prober(path: Path) -> Callable[[Path, Input, Path], Source]:
 def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
     """Check a file of singles without reading all of it. Text is the exception."""
     source = _prober(path)(path, settings, scratch)
-    with closing(source.opened or source.open()) as raw:
-        return [_fingerprinted(part, raw) for part in _parts(path, replace(source, opened=None), settings)]
+    with closing(source.open()) as raw:
+        return [_fingerprinted(part, raw) for part in _parts(path, source, settings)]
 
 
 def _parts(path: Path, source: Source, settings: Input) -> list[Part]:

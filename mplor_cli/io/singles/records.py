@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Input
-from mplor_cli.errors import InputError
-from mplor_cli.events import POSITION, SOURCE_POSITION, Table
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table
 from mplor_cli.io.root_reader import KILLED, damage_reported
 from mplor_cli.io.singles.source import Source
+from mplor_cli.setup.config.schema import Input
 
 VOLUME_NAMES = ("comptVolName", "RayleighVolName")
 _SCATTER_COUNTS = ("comptonPhantom", "comptonCrystal", "RayleighPhantom", "RayleighCrystal")

@@ -4,79 +4,85 @@ import itertools
 import re
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.config.schema import Input
-from mplor_cli.errors import InputError, listed
-from mplor_cli.events import SINGLES, Table, concat
+from mplor_cli.base.errors import InputError, listed
+from mplor_cli.base.tables import SINGLES, Table, concat
 from mplor_cli.io.baskets import Baskets, FlatBranch
 from mplor_cli.io.products import KINDS, check_record
 from mplor_cli.io.root_reader import RootFile, Tree, damage_reported, open_input
 from mplor_cli.io.singles.layouts import ENABLE_SINGLES, missing_names
-from mplor_cli.io.singles.source import RawTable, Source
+from mplor_cli.io.singles.source import Source
 from mplor_cli.io.spool import Spool
+from mplor_cli.setup.config.schema import Input
 
 _RUN = re.compile(r"(.*?)(?:_run(\d+))?")
 _NEVER_SINGLES = re.compile(r"(^|/)(hits?($|[^a-z])|opticaldata|pet_data)", re.IGNORECASE)
+#: Each branch keeps its latest basket, and a file may hold thousands of runs.
+_MOST_OPEN_TREES = 16
 
 
-class RunTrees:
-    """Trees with the same branches, read as if they were one."""
+class _Index(NamedTuple):
+    """What the probe learned of one tree."""
 
-    def __init__(self, file: RootFile, names: Sequence[str]) -> None:
-        self._file = file
-        self._trees = [self._file.tree(name) for name in names]
-        self._firsts = [0, *itertools.accumulate(tree.rows for tree in self._trees)]
-
-    def read(self, names: Sequence[str], start: int, stop: int) -> Table:
-        spans = zip(self._trees, self._firsts, self._firsts[1:], strict=False)
-        parts = [
-            tree.read(names, max(start - a, 0), min(stop, b) - a) for tree, a, b in spans if a < stop and start < b
-        ]
-        return concat(parts or [self._trees[0].read(names, 0, 0)])
-
-    def close(self) -> None:
-        self._file.close()
+    name: str
+    rows: int
+    baskets: list[Baskets] | None  # an RNTuple has none
 
 
-class IndexedTree:
-    """A TTree whose baskets were located by the probe. uproot opens it only for one that is not plain."""
+class Trees:
+    """One tree, or many with the same branches, read as one table.
 
-    def __init__(self, path: Path, name: str, index: Spool[Baskets]) -> None:
-        self._path, self._name, self._handle = path, name, open_input(path)
-        self._branches = {baskets.name: FlatBranch(baskets, self._handle.fileno(), self._basket) for baskets in index}
+    Baskets are read straight from where the probe found them. uproot opens the file only for an
+    RNTuple, or for a basket that is not plain.
+    """
+
+    def __init__(self, path: Path, dtypes: dict[str, np.dtype], index: Iterable[_Index]) -> None:
+        self._path, self._dtypes, self._index = path, dtypes, list(index)
+        self._firsts = [0, *itertools.accumulate(tree.rows for tree in self._index)]
+        self._handle, self._lock = open_input(path), threading.Lock()
         self._file: RootFile | None = None
-        self._lock = threading.Lock()
+        self._branches = lru_cache(_MOST_OPEN_TREES)(self._flat_branches)
 
-    def _basket(self, branch: str, index: int) -> np.ndarray:
+    def _through_uproot(self, tree: str) -> Tree:
         with self._lock:
             self._file = self._file or RootFile(self._path)
-            return self._file.tree(self._name).basket(branch, index)
+            with self._file.lock:
+                return self._file.tree(tree)
+
+    def _flat_branches(self, number: int) -> dict[str, FlatBranch]:
+        tree = self._index[number]
+
+        def basket(branch: str, index: int) -> np.ndarray:
+            return self._through_uproot(tree.name).basket(branch, index)
+
+        return {baskets.name: FlatBranch(baskets, self._handle.fileno(), basket) for baskets in tree.baskets or ()}
+
+    def _read_tree(self, number: int, names: Sequence[str], start: int, stop: int) -> Table:
+        if self._index[number].baskets is None:
+            return self._through_uproot(self._index[number].name).read(names, start, stop)
+        return {name: self._branches(number)[name].read(start, stop) for name in names}
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Table:
         with damage_reported(self._path):
-            return {name: self._branches[name].read(start, stop) for name in names}
+            parts = [
+                self._read_tree(number, names, max(start, first) - first, min(stop, end) - first)
+                for number, (first, end) in enumerate(itertools.pairwise(self._firsts))
+                if max(start, first) < min(stop, end)
+            ]
+        return concat(parts or [{name: np.empty(0, self._dtypes[name]) for name in names}])
 
     def close(self) -> None:
+        self._branches.cache_clear()
+        self._index.clear()
         self._handle.close()
         if self._file is not None:
             self._file.close()
-
-
-def _opener(file: RootFile, names: Sequence[str], scratch: Path) -> Callable[[], RawTable]:
-    """The index waits in scratch space, since it holds values and there may be thousands of files."""
-    tree = file.tree(names[0])
-    if len(names) == 1 and tree.rows and (baskets := tree.baskets()):
-        return partial(IndexedTree, file.path.absolute(), names[0], Spool(scratch, baskets))
-    return partial(_reopened, file.path.absolute(), names)
-
-
-def _reopened(path: Path, names: Sequence[str]) -> RunTrees:
-    return RunTrees(RootFile(path), names)
 
 
 def _runs_by_tree(names: Sequence[str]) -> dict[str, list[str]]:
@@ -112,12 +118,8 @@ def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tupl
 
 
 def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
-    file = RootFile(path)
-    try:
+    with RootFile(path) as file:
         return _source(file, settings, scratch)
-    except BaseException:
-        file.close()
-        raise
 
 
 def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
@@ -132,13 +134,14 @@ def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
     if any(tree.dtypes != first.dtypes for tree in trees):
         raise InputError(f"{path}: the runs of {stem} have different branches; simulate them again with one set")
     warnings = [f"{path}: reading {stem} and not {listed(others)}; input.tree picks another"] if others else []
+    # The index waits in scratch space, since it holds values and there may be thousands of files.
+    index = [_Index(name, tree.rows, tree.baskets()) for name, tree in zip(runs[stem], trees, strict=True) if tree.rows]
     return Source(
         f"ROOT tree {stem}" + (f" in {len(trees)} runs" if len(trees) > 1 else ""),
-        _opener(file, runs[stem], scratch),
+        partial(Trees, path.absolute(), first.dtypes, Spool(scratch, index)),
         sum(tree.rows for tree in trees),
         first.dtypes,
         first.left_out,
         record,
         warnings=warnings,
-        opened=RunTrees(file, runs[stem]),
     )

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mplor_cli.events import Table
+from mplor_cli.base.tables import Table
 from mplor_cli.io.record import Record
 
 
@@ -20,7 +20,7 @@ class RawTable(Protocol):
 
 @dataclass(frozen=True)
 class Source:
-    """A file's singles. Without `opened` it can be handed to another process."""
+    """A file's singles. It can be handed to another process."""
 
     description: str
     open: Callable[[], RawTable]
@@ -33,8 +33,6 @@ class Source:
     #: For text: the units that the header gives its columns.
     units: dict[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
-    #: Only as it comes from a prober: the file, still open, since opening a ROOT tree is slow.
-    opened: RawTable | None = None
 
 
 class MemoryTable:

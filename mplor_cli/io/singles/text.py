@@ -14,13 +14,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.config.schema import Input
-from mplor_cli.errors import InputError
-from mplor_cli.events import MEASURED
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.tables import MEASURED
 from mplor_cli.io.singles.dialect import NUMBER, Dialect, Line, dialect_of, ends_a_line, find_start, lines_of
 from mplor_cli.io.singles.layouts import PER_GATE9_UNIT, find_names, missing_names
 from mplor_cli.io.singles.records import LEVELS, RecordFile, gate_record, numeric_fields
 from mplor_cli.io.singles.source import Source
+from mplor_cli.setup.config.schema import Input
 
 _BATCH_LINES = 20_000
 #: This many lines decide the decimal mark and the columns' types, so that one bad line cannot.

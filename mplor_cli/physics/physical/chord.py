@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.events import Hits
-from mplor_cli.jit import fast_kernel, inlined
+from mplor_cli.base.jit import fast_kernel, inlined
+from mplor_cli.base.tables import Hits
+from mplor_cli.base.units import LIGHT_MM_PER_PS, ROOT_TWO_PI
 from mplor_cli.physics.geometry import CANDIDATES, FIRST, GAMMA, SECOND, chord_in_cylinder, dot
 from mplor_cli.physics.physical.depth import survival
 from mplor_cli.physics.physical.model import Prior, Setting
 from mplor_cli.physics.physical.timing import TimingTable, extra_variance_ps2
 from mplor_cli.physics.response import time_sigma_ps
-from mplor_cli.units import LIGHT_MM_PER_PS, ROOT_TWO_PI
 
 _REACH_SIGMA = 4.5
 _FLAT_NODES = 12

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.config.schema import Config
-from mplor_cli.materials import coefficients
+from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.physics.geometry import dot, length
-from mplor_cli.units import ANNIHILATION_KEV
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.materials import coefficients
 
 #: Hits spread over more radii than this are in no thin ring, so their radius is not their depth.
 _THICKEST_MM = 32.0

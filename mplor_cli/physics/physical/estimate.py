@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mplor_cli import rng
-from mplor_cli.config.schema import NO_DELAY, Assign, Config, Lifetime
-from mplor_cli.events import Hits
-from mplor_cli.isotopes import DISPLACEMENT_PER_RANGE
+from mplor_cli.base import rng
+from mplor_cli.base.tables import Hits
+from mplor_cli.base.units import NON_COLLINEARITY_SIGMA_RAD, PS_PER_NS
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
 from mplor_cli.physics.physical import spectra
 from mplor_cli.physics.physical.chord import Chords
@@ -23,7 +22,8 @@ from mplor_cli.physics.physical.score import (
     without_walk,
 )
 from mplor_cli.physics.physical.timing import timing_table
-from mplor_cli.units import NON_COLLINEARITY_SIGMA_RAD, PS_PER_NS
+from mplor_cli.setup.config.schema import NO_DELAY, Assign, Config, Lifetime
+from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
 
 SAMPLE_TRIPLES = 100_000
 FEW_TRIPLES = 100

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from mplor_cli.config.schema import Fov
+from mplor_cli.base.units import FWHM_PER_SIGMA
 from mplor_cli.physics.physical.model import Prior, Setting
-from mplor_cli.units import FWHM_PER_SIGMA
+from mplor_cli.setup.config.schema import Fov
 
 VOXEL_MM = 6.0
 _MOST_VOXELS_ACROSS = 100

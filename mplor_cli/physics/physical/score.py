@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.events import Hits
+from mplor_cli.base.tables import Hits
+from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
 from mplor_cli.physics.likelihood import log_gaussian
 from mplor_cli.physics.physical.chord import Chords, Integrals
 from mplor_cli.physics.physical.model import Model, Setting, Spectra
 from mplor_cli.physics.physical.spectra import ENERGY_KEV
 from mplor_cli.physics.response import time_walk_ps
-from mplor_cli.units import LIGHT_MM_PER_PS
 
 _TINY = 1e-250
 

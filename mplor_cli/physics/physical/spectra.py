@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.config.schema import Resolution
-from mplor_cli.isotopes import Isotope
+from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.physics.likelihood import log_gaussian
 from mplor_cli.physics.physical.model import Spectra
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.units import ANNIHILATION_KEV
+from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.isotopes import Isotope
 
 STEP_KEV = 4.0
 #: The grid of both deposited and measured energies. 511 keV is on it.

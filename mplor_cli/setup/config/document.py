@@ -3,40 +3,20 @@
 Scalars stay text, so that the field's type decides what `010`, `no` or `4e-9` means.
 """
 
-import codecs
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from mplor_cli.errors import ConfigError
+from mplor_cli.base.encodings import encoding_of
+from mplor_cli.base.errors import ConfigError
 
 MOST_BYTES = 256 * 1024
 MOST_DEPTH = 16
 MOST_VALUES = 20_000
 
 KeyPath = tuple[str | int, ...]
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def encoding_of(start: bytes) -> str:
-    """The encoding that a text file's first bytes show."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    head = start[:64]
-    if len(head) >= 8 and all(head[0::2]) and not any(head[1::2]):
-        return "utf-16-le"
-    if len(head) >= 8 and all(head[1::2]) and not any(head[0::2]):
-        return "utf-16-be"
-    return "utf-8-sig"
 
 
 def dotted(path: KeyPath) -> str:

@@ -1,6 +1,5 @@
 """Merge config files and overrides, and check the result."""
 
-import os
 import typing
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -8,13 +7,13 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from mplor_cli.config.document import MOST_DEPTH, Document, KeyPath, dotted, read_text
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import ConfigError, closest, log
-from mplor_cli.phantoms import PHANTOMS
-from mplor_cli.scanners import SCANNERS
+from mplor_cli.base.errors import ConfigError, closest, log
+from mplor_cli.base.paths import PathLike
+from mplor_cli.setup.config.document import MOST_DEPTH, Document, KeyPath, dotted, read_text
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.phantoms import PHANTOMS
+from mplor_cli.setup.scanners import SCANNERS
 
-PathLike = str | os.PathLike[str]
 #: These describe one thing each. A later file replaces them whole, though `--set` can change a part.
 _DESCRIPTIONS = ("isotope", "pure_isotope", "scanner", "phantom")
 

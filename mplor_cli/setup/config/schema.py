@@ -5,7 +5,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mplor_cli.config.values import (
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.units import FWHM_PER_SIGMA
+from mplor_cli.setup.config.cluster import Cluster
+from mplor_cli.setup.isotopes import Isotope, tabulated
+from mplor_cli.setup.phantoms import PHANTOMS, Phantom
+from mplor_cli.setup.scanners import SCANNERS, Scanner
+from mplor_cli.setup.values import (
     Count,
     EnergyWindow,
     NonNegative,
@@ -18,11 +24,6 @@ from mplor_cli.config.values import (
     Whole,
     Word,
 )
-from mplor_cli.errors import ConfigError
-from mplor_cli.isotopes import Isotope, IsotopeSetting, tabulated
-from mplor_cli.phantoms import PhantomSetting
-from mplor_cli.scanners import Scanner, ScannerSetting
-from mplor_cli.units import FWHM_PER_SIGMA
 
 MethodName = Literal["mle", "mle-energy", "mle-time", "benchmark", "physical"]
 PolicyName = Literal[
@@ -85,6 +86,28 @@ def _column(value: Any) -> Any:
     return str(value) if isinstance(value, int) else value
 
 
+def _isotope(value: Any) -> Any:
+    if isinstance(value, dict) and "lines" not in value:
+        return tabulated(str(value.get("name"))).model_dump() | value
+    return tabulated(value) if isinstance(value, str) else value
+
+
+def _named(table: dict[str, Any], what: str) -> BeforeValidator:
+    """Let a name from `table` stand for the mapping that it holds."""
+
+    def look_up(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if value.strip().lower() not in table:
+            raise ValueError(f"unknown {what}; use {', '.join(table)}, or a mapping that defines one")
+        return table[value.strip().lower()]
+
+    return BeforeValidator(look_up)
+
+
+IsotopeSetting = Annotated[Isotope, BeforeValidator(_isotope)]
+ScannerSetting = Annotated[Scanner, _named(SCANNERS, "scanner")]
+PhantomSetting = Annotated[Phantom, _named(PHANTOMS, "phantom")]
 Auto = BeforeValidator(_auto)  # "auto" is stored as None
 Delay = Annotated[tuple[Lifetime, ...], Field(min_length=1, max_length=16), BeforeValidator(_mixture)]
 Method = Annotated[MethodName, Word]
@@ -277,21 +300,6 @@ class Study(Section):
     bootstrap: Annotated[Whole, Field(le=1000)] = 100
     unmix: bool = True
     unmix_bootstrap: Annotated[Whole, Field(le=1000)] = 15
-
-
-class Cluster(Section):
-    scheduler: str | None = None
-    slurm: dict[str, Any] | None = None
-    pbs: dict[str, Any] | None = None
-    htcondor: dict[str, Any] | None = None
-    jobs: Count = 1
-    wait_seconds: Positive = 3600.0
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if sum(kind is not None for kind in (self.scheduler, self.slurm, self.pbs, self.htcondor)) > 1:
-            raise ValueError("give only one of scheduler, slurm, pbs and htcondor")
-        return self
 
 
 class Config(Section):

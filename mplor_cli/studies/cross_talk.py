@@ -2,32 +2,33 @@
 
 import numpy as np
 
-from mplor_cli.config.loader import changed
-from mplor_cli.config.schema import Config
-from mplor_cli.errors import log
-from mplor_cli.imaging.merit import Regions
-from mplor_cli.phantoms import TRACERS, Tracer
+from mplor_cli.base.errors import log
+from mplor_cli.images.calibration import Calibration
+from mplor_cli.images.measurement import Measurement
+from mplor_cli.images.unmixing import TwoTracers
+from mplor_cli.io.report import Report, Row
 from mplor_cli.physics.randoms import is_unskimmed
-from mplor_cli.pipeline.imager import Imager
-from mplor_cli.pipeline.tracers import ListMode, TwoTracers
-from mplor_cli.plots.images import two_tracer_figure
+from mplor_cli.plots.slices import two_tracer_figure
+from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.phantoms import TRACERS, Tracer
 from mplor_cli.studies.bootstrap import Measured, bootstrap
 from mplor_cli.studies.context import Context
-from mplor_cli.studies.report import Report, Row
 from mplor_cli.studies.scans import Scan
+from mplor_cli.tomography.merit import Regions
 
 
-class Unmixing:
-    def __init__(self, context: Context, imager: Imager, regions: Regions) -> None:
-        self._context, self._imager, self._regions = context, imager, regions
+class CrossTalk:
+    def __init__(self, context: Context, calibration: Calibration, regions: Regions) -> None:
+        self._context, self._calibration, self._regions = context, calibration, regions
         self._pure_scan: Scan | None = None
         self._rows: list[Row] = []
         self._levels: list[Row] = []
         self._pictures: dict[tuple[str, str], list[np.ndarray]] = {}
 
     def _open(self, config: Config, scan: Scan) -> TwoTracers:
-        triples = ListMode(scan.listmode(config, config.assign.method), config, self._imager)
-        return TwoTracers(triples, ListMode(scan.doubles, config, self._imager), self._imager)
+        triples = Measurement(scan.listmode(config, config.assign.method), config, self._calibration)
+        return TwoTracers(triples, Measurement(scan.doubles, config, self._calibration))
 
     def _alone(self, config: Config, tracer: Tracer) -> Scan:
         """With a seed of its own, so that its noise and the mixed scan's are independent."""
@@ -38,7 +39,7 @@ class Unmixing:
         """Each tracer scanned alone, and the level of the prompt-gamma emitter's image in the pure one's scan."""
         self._pure_scan = self._pure_scan or self._alone(config, "pure_isotope")
         pure, scan = self._open(config, self._pure_scan), self._alone(config, "isotope")
-        emitter = ListMode(scan.listmode(config, config.assign.method), config, self._imager)
+        emitter = Measurement(scan.listmode(config, config.assign.method), config, self._calibration)
         scan.discard()
         alone = bootstrap(
             lambda batch: [emitter.decays(batch), pure.doubles.decays(batch)],
@@ -49,7 +50,7 @@ class Unmixing:
         )
         return alone, self._level(pure.triples, pure.triples.decays())
 
-    def _level(self, events: ListMode, decays: np.ndarray) -> float:
+    def _level(self, events: Measurement, decays: np.ndarray) -> float:
         return float(events.activity(decays)[self._regions.background].mean())
 
     def add(self, config: Config, scan: Scan, simulated: bool) -> None:
@@ -105,7 +106,7 @@ class Unmixing:
                 f"tracers_{index}",
                 " and ".join(names),
                 "Both from one scan.",
-                two_tracer_figure(images, names, self._imager.grid),
+                two_tracer_figure(images, names, self._calibration.field.grid),
             )
         for row in self._rows:
             if "cross_talk" in row:

@@ -1,0 +1,1 @@
+"""What every layer shares: tables of events, units, errors, random streams and compilation."""

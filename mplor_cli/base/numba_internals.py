@@ -1,0 +1,45 @@
+"""The three things that numba has no public way to do. If its private parts change, mplor goes on without them.
+
+Results never depend on these. Without them kernels are slower, and a damaged cache is an error.
+"""
+
+import contextlib
+import importlib
+import pickle
+from typing import Any
+
+_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
+_CHANGED = (ImportError, AttributeError, TypeError)
+
+
+def uncounted() -> dict[str, bool]:
+    """The option that stops a kernel from counting references to its arrays, if numba still knows it."""
+    with contextlib.suppress(*_CHANGED):
+        if hasattr(importlib.import_module("numba.core.cpu").CPUTargetOptions, "_nrt"):
+            return {"_nrt": False}
+    return {}
+
+
+def ease_cache(compiled: Any) -> None:
+    """Make a kernel's cache quick to read, and harmless if it is damaged or its disk is full."""
+
+    def load_quickly(*arguments: Any) -> Any:
+        try:
+            # numba would first import all that compiling needs, which takes most of a second.
+            importlib.import_module("numba.core.runtime").rtsys.initialize(arguments[1])
+            return cache._load_overload(*arguments)
+        except (*_CHANGED, IndexError):
+            return load(*arguments)
+
+    with contextlib.suppress(*_CHANGED):
+        cache = compiled._cache
+        load, save = cache.load_overload, cache.save_overload
+        cache.load_overload, cache.save_overload = _harmless(load_quickly), _harmless(save)
+
+
+def _harmless(function: Any) -> Any:
+    def call(*arguments: Any) -> Any:
+        with contextlib.suppress(*_CACHE_FAULTS):
+            return function(*arguments)
+
+    return call

@@ -1,0 +1,78 @@
+"""A job with a config, whose outputs each carry a record of how they were made."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.paths import Inputs
+from mplor_cli.base.tables import Piece, rows
+from mplor_cli.io.products import Product, is_whole, record_in
+from mplor_cli.io.record import Record, sidecar_of
+from mplor_cli.running.job import Job, Recipe
+from mplor_cli.running.options import Options
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.setup.config.schema import Config
+
+
+def _for_results(config: dict[str, Any]) -> dict[str, Any]:
+    """A dumped config without the keys that never change a result."""
+    return config | {"cluster": None, "input": config.get("input", {}) | {"chunk_rows": None}}
+
+
+def _files_named_in(config: Config) -> list[Path]:
+    names = [config.assign.model, config.assign.prior, config.scanner and config.scanner.lut]
+    names += [config.reconstruct.normalization, config.reconstruct.attenuation]
+    return [Path(name) for name in names if name and os.path.isfile(name)]
+
+
+class Invocation(Job):
+    """One call of a step. `flags` are the arguments that change what it writes."""
+
+    def __init__(
+        self, command: str, inputs: Inputs, config: Config | None, options: Options | None, *flags: object
+    ) -> None:
+        self.config = config or Config()
+        dumps = (_for_results(self.config.model_dump(mode="json", exclude_unset=given)) for given in (False, True))
+        recipe = Recipe(command, (flags, *dumps), _files_named_in(self.config))
+        super().__init__(recipe, inputs, options or Options(), self.config.cluster)
+
+    def _share(self, command: str) -> range:
+        if command == "simulate":  # it shares out time, not files
+            return range(0)
+        if command not in ("blur", "coincide", "run"):
+            raise ConfigError(f"--shard: {command} takes no shards")
+        if self.config.input.combine != "separate":
+            raise ConfigError(
+                f"--shard needs input.combine: separate, since a {self.config.input.combine} is one acquisition"
+            )
+        return super()._share(command)
+
+    def finished(self, outputs: Sequence[Path], others: Sequence[Path] = ()) -> Record | None:
+        """The first output's record, if a rerun may skip this work. `others` hold no record."""
+        if not self.is_rerun:
+            return None
+        records = [record_in(path) for path in outputs if path.exists() or sidecar_of(path).exists()]
+        whole = all(path.exists() for path in (*outputs, *others)) and all(map(is_whole, outputs))
+        makers = [record.job if record else {} for record in records]
+        return records[0] if self.can_skip(outputs[0], makers, whole) else None
+
+    def record(self, kind: str, config: Config, earlier: Record | None = None) -> Record:
+        """A new record. One that follows `earlier` keeps its clocks, counts and blur."""
+        record = Record(kind, config.model_dump(mode="json"), job=self.identity)
+        if earlier is not None:
+            record.inputs = [{"path": str(path), "inputs": earlier.inputs} for path in self.paths[:1]]
+            record.acquisitions, record.counts = list(earlier.acquisitions), earlier.counts.copy()
+            record.resolution_applied, record.model = earlier.resolution_applied, earlier.model
+            record.model_parameters = earlier.model_parameters
+            record.job = self.identity | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
+        return record
+
+    def pieces_of(self, source: Product, trees: tuple[str, ...]) -> Iterator[Piece]:
+        """An input's events, with a progress bar."""
+        total = sum(source.tree(tree).rows for tree in trees if tree in source.trees)
+        with progress_bar(self.options, self.identity["command"], total, "events") as bar:
+            for piece in source.pieces(trees, self.config.input.chunk_rows):
+                bar.update(rows(piece.table))
+                yield piece

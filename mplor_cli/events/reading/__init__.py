@@ -1,0 +1,1 @@
+"""From the input files to blocks of checked singles in time order."""

@@ -1,0 +1,1 @@
+"""From list-mode to images of activity. `steps` has the public functions."""

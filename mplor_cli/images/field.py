@@ -1,0 +1,63 @@
+"""The voxels of an image, the matter in them, and how sensitive the scanner is to each."""
+
+import math
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.errors import ConfigError, log
+from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
+from mplor_cli.images.matter import matter_of
+from mplor_cli.images.normalization import Normalization
+from mplor_cli.running.options import Options
+from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.osem import smoothed
+from mplor_cli.tomography.projector import Projector
+
+MOST_VOXELS = 100_000_000
+
+
+class Resources(NamedTuple):
+    scratch: Path
+    workers: Workers
+    options: Options
+
+
+class Field:
+    """One scanner, object and grid, which all the images of a scan share."""
+
+    def __init__(self, config: Config, resources: Resources) -> None:
+        self.config, self.resources = config, resources
+        self.grid = Grid.covering(config.fov, config.reconstruct.voxel_mm)
+        if math.prod(self.grid.shape) > MOST_VOXELS:
+            raise ConfigError(
+                f"reconstruct.voxel_mm gives {self.grid.shape} voxels, and the limit is {MOST_VOXELS:,}; "
+                "use larger ones"
+            )
+        self.tof_sigma_mm = tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
+        # A narrower kernel would fall between the planes.
+        self.projector = Projector(self.grid, config.fov.radius_mm, max(self.tof_sigma_mm, self.grid.voxel_mm / 2))
+        if not config.reconstruct.normalization:
+            config.need_scanner("without reconstruct.normalization, an image")
+        self.matter = matter_of(config)
+        beyond = ~self.matter.grid.inside(config.fov.radius_mm + 2 * self.matter.grid.voxel_mm)
+        if self.matter.density[beyond].sum() > 0.02 * self.matter.density.sum():
+            log.warning(
+                f"the object reaches beyond fov.radius_mm, {config.fov.radius_mm:g} mm; any activity out there piles "
+                "up inside and makes the image's values wrong, so widen the FOV to hold it"
+            )
+
+    @cached_property
+    def normalization(self) -> Normalization:
+        return Normalization(self.config, self.grid, self.matter, self.resources.options)
+
+    @property
+    def sensitivity(self) -> np.ndarray:
+        return self.normalization.image
+
+    def smoothed(self, image: np.ndarray, fwhm_mm: float) -> np.ndarray:
+        return smoothed(image, self.sensitivity, fwhm_mm / FWHM_PER_SIGMA / self.grid.voxel_mm)

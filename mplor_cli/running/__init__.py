@@ -1,0 +1,1 @@
+"""Jobs, workers, clusters and progress. Nothing here knows of PET."""

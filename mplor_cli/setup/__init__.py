@@ -1,0 +1,1 @@
+"""The config, and what it names: isotopes, scanners, phantoms and materials."""

@@ -1,0 +1,46 @@
+"""The bulk reader of ROOT baskets, against uproot."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import uproot
+from singles_files import (
+    rows_of,
+)
+from support import SAMPLES
+
+from mplor_cli.io.root_reader import RootFile
+
+
+def assert_equal_to_uproot(path, tree_name, ranges):
+    with uproot.open(path) as plain, RootFile(Path(path)) as file:
+        tree, generator = file.tree(tree_name), np.random.default_rng(1)
+        expected = {name: plain[tree_name][name].array(library="np") for name in tree.dtypes}
+        spans = [
+            (0, tree.rows),
+            (tree.rows - 1, tree.rows),
+            *np.sort(generator.integers(0, tree.rows, (ranges, 2))).tolist(),
+        ]
+        for start, stop in spans:
+            for name, column in tree.read(list(expected), start, stop).items():
+                assert column.dtype == expected[name].dtype
+                assert column.tobytes() == expected[name][start:stop].tobytes(), name
+
+
+@pytest.mark.parametrize("compression", [uproot.ZLIB(1), uproot.ZSTD(1), uproot.LZ4(1), uproot.LZMA(1), None], ids=repr)
+def test_bulk_reader_equals_uproot(compression):
+    generator = np.random.default_rng(2)
+    table = {kind: generator.integers(0, 3, 3000).astype(kind) for kind in ("?", "i1", "u2", "i4", "i8", "f4", "f8")}
+    table["noise"] = generator.integers(0, 2**63, 3000)
+    with uproot.recreate("a.root", compression=compression) as file:
+        tree = file.mktree("t", {name: column.dtype for name, column in table.items()})
+        for start, stop in ((0, 1), (1, 700), (700, 702), (702, 3000)):
+            tree.extend(rows_of(table, start, stop))
+    assert_equal_to_uproot("a.root", "t", 30)
+
+
+def test_bulk_reader_equals_uproot_on_a_gate10_file():
+    with RootFile(SAMPLES / "i124_x50_z0_delayed.root") as file:
+        (tree,) = file.trees
+    assert_equal_to_uproot(SAMPLES / "i124_x50_z0_delayed.root", tree, 15)

@@ -1,0 +1,101 @@
+"""Rings and users' tables of crystals in the formats that name them."""
+
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from listmode_files import (
+    SAMPLE,
+    WIDE,
+    WIDE_RING,
+    WITH_CRYSTALS,
+    assert_at_the_sources,
+    in_every_order,
+    run,
+)
+
+import mplor_cli
+
+
+@pytest.mark.parametrize("suffix", WITH_CRYSTALS)
+@pytest.mark.parametrize(
+    "scanner",
+    [
+        "petcoil2",
+        "{inner_radius_mm: 157.5, modules: 16, crystals: [16, 15], crystal_mm: [3.3, 3.3, 20], module_rings: 3, "
+        "ring_gap_mm: 4, first_module_deg: 22.5}",
+    ],
+    ids=["petcoil2", "three rings"],
+)
+def test_hits_go_to_their_own_crystals(suffix, scanner):
+    exact = run(SAMPLE, ".root", f"scanner={scanner}")[0]
+    snapped = run(SAMPLE, suffix, f"scanner={scanner}")[0]
+    assert len(snapped.first_mm) == len(exact.first_mm) > 1000
+    for hit in (exact.first_mm, exact.second_mm):
+        offsets = np.stack([snapped.first_mm - hit, snapped.second_mm - hit])
+        assert np.linalg.norm(offsets, axis=2).min(axis=0).max() < 11
+        assert np.abs(offsets[:, :, 2]).min(axis=0).max() < (1.67 if scanner == "petcoil2" else 3.7)
+
+
+def user_table():
+    angle = np.radians(np.arange(0, 360, 0.5))
+    ring = np.stack([np.cos(angle), np.sin(angle), 0 * angle], axis=1)
+    return np.vstack([np.hstack([400 * ring + (0, 0, z_mm), ring]) for z_mm in (-4, 0, 4)])
+
+
+TABLE_WRITERS = {
+    "crystals.lut": lambda name, table: table.astype("<f4").tofile(name),
+    "crystals.npy": lambda name, table: np.save(name, table[:, :3]),
+    "crystals.csv": lambda name, table: np.savetxt(name, table, delimiter=",", header="x,y,z,u,v,w", comments=""),
+    "crystals.txt": lambda name, table: np.savetxt(name, table[:, :3], newline="\r\n", encoding="utf-16"),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [*itertools.product(TABLE_WRITERS, [".lmDat"]), ("crystals.lut", ".Cdh"), ("crystals.lut", ".petsird")],
+)
+def test_a_users_table_of_crystals(name, suffix):
+    TABLE_WRITERS[name](name, user_table())
+    assert_at_the_sources(*run(in_every_order(), suffix, f"scanner={{lut: {name}}}", *WIDE[1:]))
+    if suffix == ".lmDat":
+        written = np.fromfile("triples_scanner.lut", "<f4").reshape(-1, 6)
+        np.testing.assert_allclose(written, user_table(), atol=1e-4)
+        assert json.loads(Path("triples_scanner.json").read_text())["numRings"] == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.lut", b""),
+        ("a.lut", bytes(50)),
+        ("a.lut", bytes(48)),
+        ("a.npy", b"text"),
+        ("a.txt", b"1 2\n3 4\n"),
+        ("a.txt", b"1 2 3\n4\n"),
+    ],
+)
+def test_a_bad_table_is_named(name, content):
+    Path(name).write_bytes(content)
+    with pytest.raises(mplor_cli.InputError, match=name):
+        run(in_every_order(), ".Cdh", f"scanner={{lut: {name}}}")
+
+
+@pytest.mark.parametrize("suffix", WITH_CRYSTALS)
+def test_a_wrong_or_missing_scanner_is_refused_and_leaves_nothing(suffix):
+    with pytest.raises(mplor_cli.MplorError, match="wrong scanner"):
+        run(SAMPLE, suffix, WIDE_RING)
+    with pytest.raises(mplor_cli.ConfigError, match="scanner=petcoil2"):
+        run(SAMPLE, suffix)
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(("dropped", "rings"), [(0, 3), (1, 1)])
+def test_yrt_pet_gets_a_table_in_rings_if_it_has_any(dropped, rings):
+    np.save("crystals.npy", np.random.default_rng(1).permutation(user_table()[dropped:]))
+    assert_at_the_sources(*run(in_every_order(), ".lmDat", "scanner={lut: crystals.npy}", *WIDE[1:]))
+    assert json.loads(Path("triples_scanner.json").read_text())["numRings"] == rings
+    if rings > 1:
+        assert (np.diff(np.fromfile("triples_scanner.lut", "<f4")[2::6]) >= 0).all()
