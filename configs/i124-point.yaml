@@ -3,7 +3,6 @@
 isotope: I-124
 scanner: petcoil2
 phantom: point                  # a 1 mm source in 10 mm of water
-fov: {radius_mm: 105, length_mm: 160}
 resolution:
   time_fwhm_ps: 500             # the paper sweeps 100, 200, 500 and 1000
   energy_fwhm_percent: 12       # and 18

@@ -12,7 +12,7 @@ input:
   chunk_rows: 1000000           # the most rows read at a time; never changes a result
   keep: all                     # all, truth, none, or a list of branches
 
-fov: {radius_mm: 105, length_mm: 160}
+fov: auto                       # from the scanner, or else the hits; or {radius_mm: 105, length_mm: 160}
 
 resolution:                     # what blur applies and what assign assumes
   time_fwhm_ps: 500             # of one single, not of a difference

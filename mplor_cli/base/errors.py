@@ -2,9 +2,12 @@
 
 import difflib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
-log = logging.getLogger("mplor")
+_log = logging.getLogger("mplor")
+_strict = ContextVar("strict", default=False)
 
 
 class MplorError(Exception):
@@ -17,6 +20,23 @@ class ConfigError(MplorError):
 
 class InputError(MplorError):
     """An input file that cannot be used."""
+
+
+def warn(*messages: str) -> None:
+    """Each gives what was seen, what was assumed, and the key to set. Under `strictly` they are one error."""
+    if messages and _strict.get():
+        raise MplorError("\n".join([*messages, "(--strict makes a warning an error)"]))
+    for message in messages:
+        _log.warning(message)
+
+
+@contextmanager
+def strictly(on: bool) -> Iterator[None]:
+    token = _strict.set(on or _strict.get())
+    try:
+        yield
+    finally:
+        _strict.reset(token)
 
 
 def closest(word: str, choices: Iterable[str]) -> str:

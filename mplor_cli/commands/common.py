@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import mplor_cli
-from mplor_cli.base.errors import log
+from mplor_cli.base.errors import strictly
 
 Function = Callable[..., Any]
 
@@ -23,6 +23,7 @@ _COMMON = (
     click.option(
         "--jobs", type=click.IntRange(1, 4096), metavar="N", help="Cores to use. [default: all that are allowed]"
     ),
+    click.option("--strict", is_flag=True, help="Make a warning an error, so that no output appears."),
     click.option("--quiet", is_flag=True, help="Show no progress bar."),
     click.option("--debug", is_flag=True, expose_value=False, help="Show a traceback on failure."),
 )
@@ -64,11 +65,12 @@ def step(function: Function) -> click.Command:
     def call(files: tuple[str, ...], overrides: tuple[str, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
         if address := rest.pop("scheduler", None):
             overrides = (*overrides, f"cluster.scheduler={json.dumps(address)}")
-        how = {name: rest.pop(name) for name in ("force", "jobs", "shard", "resume") if name in rest}
-        warnings = _Warnings()
+        how = {name: rest.pop(name) for name in ("force", "jobs", "shard", "resume", "strict") if name in rest}
+        warnings, log = _Warnings(), logging.getLogger("mplor")
         log.addHandler(warnings)
         try:
-            config = mplor_cli.load_config(*files, overrides=overrides)
+            with strictly(how["strict"]):
+                config = mplor_cli.load_config(*files, overrides=overrides)
             summary = function(config=config, options=mplor_cli.Options(progress=not quiet, **how), **rest)
         finally:
             log.removeHandler(warnings)

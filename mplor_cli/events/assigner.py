@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import log
+from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import (
     COINCIDENCES,
     DELAYED,
@@ -120,7 +120,7 @@ class Assigner:
         settings = self._config.assign
         uses_time = settings.method.startswith("mle") and settings.weights[1]
         if uses_time and (delay_ps := harmful_delay_ps(self._witnesses.hits(), self._config)):
-            log.warning(
+            warn(
                 f"the prompt gamma comes about {delay_ps:.0f} ps early: an annihilation delay or a time walk, "
                 f"which costs {settings.method} accuracy; assign.method: physical models both"
             )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError, InputError, listed, log
+from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import (
     COINCIDENCES,
@@ -27,13 +27,14 @@ from mplor_cli.events.writing import root_format, write_pieces
 from mplor_cli.io.listmode.formats import format_of
 from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record
-from mplor_cli.running.options import Options
+from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Config
 
 _TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDENCES, REJECTED, DELAYED)
 
 
+@heeds_strict
 def merge(
     inputs: Inputs,
     output: PathLike,
@@ -94,7 +95,7 @@ def _in_shard_order(records: dict[Path, Record]) -> dict[Path, Record]:
     if not shards:
         digests = [record.job.get("digest") for record in records.values()]
         if len(set(digests)) < len(digests):
-            log.warning("some of the files were made from the same inputs and config, so their events count twice")
+            warn("some of the files were made from the same inputs and config, so their events count twice")
         return records
     owners: dict[int, Path] = {}
     for path, (number, total) in shards.items():

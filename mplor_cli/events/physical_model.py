@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError, InputError, log
+from mplor_cli.base.errors import ConfigError, InputError, warn
 from mplor_cli.base.tables import Hits, concat, rows, take
 from mplor_cli.io.model_file import load_model
 from mplor_cli.io.volumes import read_image
@@ -86,12 +86,8 @@ def given_prior(config: Config) -> Prior | None:
 def warn_about_fit(model: Model, config: Config) -> None:
     isotope = config.need_gamma_emitter()
     if model.sample_triples < FEW_TRIPLES:
-        log.warning(f"only {model.sample_triples} triples, so the physical model keeps close to its defaults")
+        warn(f"only {model.sample_triples} triples, so the physical model keeps close to its defaults")
     if isotope.main_line_kev < _NEAR_511_KEV:
-        log.warning(
-            f"{isotope.name}'s gamma is so near 511 keV that energy hardly tells them apart; expect low accuracy"
-        )
+        warn(f"{isotope.name}'s gamma is so near 511 keV that energy hardly tells them apart; expect low accuracy")
     if sum(line.per_positron for line in isotope.lines) > _CASCADE_GAMMAS:
-        log.warning(
-            f"{isotope.name} emits cascades, so many triples hold no annihilation pair; filter on trueProbability"
-        )
+        warn(f"{isotope.name} emits cascades, so many triples hold no annihilation pair; filter on trueProbability")

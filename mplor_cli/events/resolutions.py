@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from mplor_cli.base.errors import log
+from mplor_cli.base.errors import warn
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config, Resolution
 
@@ -20,14 +20,12 @@ def applied_after_blur(config: Config, earlier: Record | None) -> dict[str, Any]
         position_fwhm_mm=tuple(map(math.hypot, old.position_fwhm_mm, new.position_fwhm_mm)),  # type: ignore[arg-type]
         energy_scaling=new.energy_scaling if new.energy_fwhm_percent else old.energy_scaling,
     )
-    log.warning(
-        f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none"
-    )
+    warn(f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none")
     return total.model_dump(mode="json")
 
 
 def warn_about_assumed(given: Config, assumed: Resolution, applied: dict[str, Any] | None) -> None:
     if applied is None and not given.resolution.model_fields_set:
-        log.warning(f"neither the input nor the config gives a resolution; assuming the default, {assumed}")
+        warn(f"neither the input nor the config gives a resolution; assuming the default, {assumed}")
     elif applied is not None and assumed != (actual := Resolution.model_validate(applied)):
-        log.warning(f"the input was blurred with {actual}, but the config's resolution, {assumed}, is assumed")
+        warn(f"the input was blurred with {actual}, but the config's resolution, {assumed}, is assumed")

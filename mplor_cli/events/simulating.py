@@ -15,7 +15,7 @@ from mplor_cli.io.record import Record, Span
 from mplor_cli.io.singles.layouts import layout_of
 from mplor_cli.io.singles.part import Part
 from mplor_cli.io.singles.source import MemoryTable, Source
-from mplor_cli.running.options import Options
+from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers, thread_map
 from mplor_cli.setup.config.loader import changed
@@ -32,6 +32,7 @@ def with_simulation_defaults(config: Config, phantom: str = "point") -> Config:
     return changed(config, {key: name for key, name in defaults.items() if getattr(config, key) is None})
 
 
+@heeds_strict
 def simulate(output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
     """Write the singles of a scan in GATE 9's layout. Shards take consecutive stretches of its time."""
     job = Invocation("simulate", [], with_simulation_defaults(config or Config()), options)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from mplor_cli.base.errors import ConfigError, listed, log
+from mplor_cli.base.errors import ConfigError, listed, warn
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import (
     COINCIDENCES,
@@ -30,7 +30,7 @@ from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.model_file import model_json
 from mplor_cli.io.products import Product, completed, warn_about_changes
 from mplor_cli.io.record import Record
-from mplor_cli.running.options import Options
+from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.schema import Config
@@ -38,11 +38,13 @@ from mplor_cli.setup.config.schema import Config
 _MANY_SINGLES = 1000
 
 
+@heeds_strict
 def blur(inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
     """Blur the time, energy and position of singles, and write them as `Singles` in the inputs' order."""
     return _from_singles(Invocation("blur", inputs, config, options), output, blurs=True, groups=False)
 
 
+@heeds_strict
 def coincide(
     inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None
 ) -> Summary:
@@ -50,6 +52,7 @@ def coincide(
     return _from_singles(Invocation("coincide", inputs, config, options), output, blurs=False, groups=True)
 
 
+@heeds_strict
 def assign(
     coincidences: PathLike,
     output: PathLike,
@@ -71,6 +74,7 @@ def assign(
         return summary_of(files.write(job.pieces_of(source, trees), record, outputs))
 
 
+@heeds_strict
 def run(
     inputs: Inputs,
     output: PathLike,
@@ -93,6 +97,7 @@ def run(
         return summary_of(files.write(pieces, record, outputs))
 
 
+@heeds_strict
 def export(
     listmode: PathLike,
     output: PathLike,
@@ -178,7 +183,7 @@ class ListModeFiles:
         config = completed(self._job.config, grouped)
         assigner = Assigner(config)
         if idle := config.assign.idle_keys:
-            log.warning(f"assign.method: {config.assign.method} makes no use of {listed(idle)}")
+            warn(f"assign.method: {config.assign.method} makes no use of {listed(idle)}")
         warn_about_assumed(self._job.config, config.resolution, grouped.resolution_applied)
         # A shallow copy: the stream goes on adding to the spans and counts that the two share.
         record = replace(grouped, kind="listmode", config=config.model_dump(mode="json"))
@@ -187,7 +192,7 @@ class ListModeFiles:
         assigner.warn_about_delay()
         if record.counts["singles"] > _MANY_SINGLES and not record.counts["assigned"]:
             cause = "the FOV or a cut rejects all" if record.counts["triples"] else "there are none in the input"
-            log.warning(f"{self.paths[0]}: holds no triple, since {cause}; `mplor inspect` shows the input's energies")
+            warn(f"{self.paths[0]}: holds no triple, since {cause}; `mplor inspect` shows the input's energies")
         for path in self._models:
             assert assigner.model is not None
             outputs.stage(path).write_text(

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from mplor_cli.base.errors import log
+from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import SINGLES, Piece, rows
 from mplor_cli.events.grouper import Grouper
 from mplor_cli.events.reading.acquisitions import Acquisition, Singles
@@ -80,12 +80,10 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
                     valid = message["singles"] - message["singles_invalid"]
                     record.acquisitions[-1] = replace(record.acquisitions[-1], singles=valid)
                 elif (warned := warned + 1) <= _MOST_WARNINGS:
-                    log.warning(message)
+                    warn(message)
             done += size
             bar.update(done - bar.n)
     if warned > _MOST_WARNINGS:
-        log.warning(f"and {warned - _MOST_WARNINGS} more warnings about the inputs' clocks")
+        warn(f"and {warned - _MOST_WARNINGS} more warnings about the inputs' clocks")
     if record.counts["singles_invalid"]:
-        log.warning(
-            f"{record.counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped"
-        )
+        warn(f"{record.counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped")

@@ -1,7 +1,7 @@
 """List-mode, packed for the projector and parked on disk by subset."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from mplor_cli.images.field import Resources
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.accuracy import correct_candidates, same_decay
 from mplor_cli.physics.policies import in_energy_window
-from mplor_cli.physics.randoms import WEIGHT
+from mplor_cli.physics.randoms import WEIGHT, completed_weights
 from mplor_cli.running.workers import thread_map
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.lors import SHARE, Events, events_of, joined, locality_key, lor_rows
@@ -37,6 +37,8 @@ class Packer:
     config: Config
     #: For evaluation: keep only triples of one decay whose chosen LOR passes through it.
     good_only: bool = False
+    #: The file's counts, which complete the weights of delayed events.
+    counts: Mapping[str, int] = field(default_factory=dict)
 
     def __call__(self, table: Table) -> Events:
         photons = 3 if "time3" in table else 2
@@ -57,7 +59,8 @@ class Packer:
             shares = np.stack([table[name] for name in LOR_WEIGHTS], axis=1)
             candidates[..., SHARE] = np.where(shares >= _LEAST_SHARE, shares, [_LEAST_SHARE, 0, 0])
         identity = earliest_time_s(table).view(np.int64) + table["inputID"].astype(np.int64) * int(NS_PER_S + 7)
-        return events_of(candidates, table.get(WEIGHT, np.ones(rows(table))), identity)
+        weight = completed_weights(table[WEIGHT], self.counts, photons) if WEIGHT in table else np.ones(rows(table))
+        return events_of(candidates, weight, identity)
 
     def store(self, tables: Iterable[Table], subsets: int, resources: Resources) -> "EventStore":
         return EventStore(thread_map(self, tables, resources.options.cores), subsets, resources.scratch)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError, log
+from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
 from mplor_cli.images.matter import matter_of
 from mplor_cli.images.normalization import Normalization
@@ -46,7 +46,7 @@ class Field:
         self.matter = matter_of(config)
         beyond = ~self.matter.grid.inside(config.fov.radius_mm + 2 * self.matter.grid.voxel_mm)
         if self.matter.density[beyond].sum() > 0.02 * self.matter.density.sum():
-            log.warning(
+            warn(
                 f"the object reaches beyond fov.radius_mm, {config.fov.radius_mm:g} mm; any activity out there piles "
                 "up inside and makes the image's values wrong, so widen the FOV to hold it"
             )

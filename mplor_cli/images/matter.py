@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import InputError, log
+from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.units import MM_PER_CM
 from mplor_cli.io.volumes import Volume, read_image
 from mplor_cli.setup.config.schema import Config, Fov
@@ -46,7 +46,7 @@ def _grid(radius_mm: float, half_length_mm: float) -> Grid:
 def matter_of(config: Config) -> Matter:
     source = config.reconstruct.attenuation
     if source == "phantom" and config.phantom is None:
-        log.warning("no phantom and no reconstruct.attenuation map, so the image is not corrected for attenuation")
+        warn("no phantom and no reconstruct.attenuation map, so the image is not corrected for attenuation")
     if source in ("phantom", "none"):
         return _water(placed_phantom(config).water if source == "phantom" and config.phantom else (), config.fov)
     volume = read_image(Path(source))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import InputError, log
+from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, MEASURED, POSITION, Summary, vectors
 from mplor_cli.base.units import KEV_PER_MEV
 from mplor_cli.events.assigner import LOR_WEIGHTS
@@ -14,7 +14,7 @@ from mplor_cli.images import solver
 from mplor_cli.images.calibration import Calibration, Selection
 from mplor_cli.images.efficiency import efficiency
 from mplor_cli.images.event_store import EventStore, Packer
-from mplor_cli.images.randoms import Delayed, randoms_image
+from mplor_cli.images.randoms import randoms_image
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
@@ -42,23 +42,21 @@ class Measurement:
                 _warn_about_threshold(file, self.config)
             self.prompts, self.delayed = self._load(file)
 
-    def _load(self, file: Product) -> tuple[EventStore, Delayed | None]:
+    def _load(self, file: Product) -> tuple[EventStore, EventStore | None]:
         def store(tree: str) -> EventStore:
             names = list(file.tree(tree).dtypes)
             needed = [
                 name for name in names if name[:-1] in MEASURED or name in ("inputID", randoms.WEIGHT, *LOR_WEIGHTS)
             ]
             tables, subsets = file.tables(tree, names if self._good_only else needed), self.config.reconstruct.subsets
-            return Packer(self.config, self._good_only).store(tables, subsets, self.field.resources)
+            return Packer(self.config, self._good_only, file.info.counts).store(tables, subsets, self.field.resources)
 
         reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
         wanted = self.config.reconstruct.randoms and not self._good_only
         if wanted and reason and self.config.coincide.group_by != "event":
-            log.warning(f"{file.path}: going on without a randoms estimate, since {reason}")
+            warn(f"{file.path}: going on without a randoms estimate, since {reason}")
         self.randoms_note = reason if wanted else "reconstruct.randoms is off"
-        if reason or not wanted:
-            return store(COINCIDENCES), None
-        return store(COINCIDENCES), Delayed(store(DELAYED), randoms.pile_up_factor(file.info.counts, self.photons))
+        return store(COINCIDENCES), store(DELAYED) if wanted and not reason else None
 
     def factor(self, of_gamma_emitter: bool) -> np.ndarray:
         """Doubles count as the pure emitter's unless `of_gamma_emitter`."""
@@ -93,7 +91,7 @@ class Measurement:
         summary: Summary = {"events": self.prompts.count, "randoms_corrected": delayed is not None}
         if delayed is None:
             return summary | {"no_randoms_because": self.randoms_note}
-        return summary | {"estimated_randoms": round(delayed.randoms, 1)}
+        return summary | {"estimated_randoms": round(max(delayed.weight, 0), 1)}
 
 
 def _check_scanner(file: Product, config: Config) -> None:
@@ -117,7 +115,7 @@ def _warn_about_threshold(file: Product, config: Config) -> None:
         for sign, edge in ((-1, low_kev), (1, high_kev))
     )
     if np.count_nonzero((energy_kev < below) | (energy_kev > above)) > _MOST_OUTSIDE_SHARE * len(energy_kev):
-        log.warning(
+        warn(
             f"{file.path}: its energies run from {energy_kev.min():.0f} to {energy_kev.max():.0f} keV, but the "
             "normalisation "
             f"assumes a detector window of {low_kev:g} to {high_kev:g} keV, so the image's scale and flatness are "

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mplor_cli.base.errors import log
+from mplor_cli.base.errors import warn
 from mplor_cli.images.event_store import EventStore
 from mplor_cli.images.field import Field
 from mplor_cli.running.progress import progress_bar
@@ -31,7 +31,7 @@ def warn_if_sparse(field: Field, events: int, label: str) -> None:
     settings = field.config.reconstruct
     if settings.subsets > 1 and not _enough(field, events / settings.subsets):
         most = next((count for count in range(settings.subsets, 1, -1) if _enough(field, events / count)), 1)
-        log.warning(
+        warn(
             f"{label}: {events:,} events are too few for {settings.subsets} subsets of {settings.voxel_mm:g} mm "
             f"voxels, and a voxel that one subset misses stays zero; use at most {most}, or larger voxels"
         )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError, InputError, log
+from mplor_cli.base.errors import ConfigError, InputError, warn
 from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import COINCIDENCES, Summary
 from mplor_cli.events.invocation import Invocation
@@ -18,13 +18,14 @@ from mplor_cli.images.unmixing import TwoTracers, check_one_scan
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
 from mplor_cli.io.volumes import picture_of, write_image
-from mplor_cli.running.options import Options
+from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.phantoms import TRACERS, Tracer
 from mplor_cli.tomography.merit import Regions
 
 
+@heeds_strict
 def reconstruct(
     listmode: PathLike, output: PathLike, config: Config | None = None, *, options: Options | None = None
 ) -> Summary:
@@ -48,6 +49,7 @@ def reconstruct(
     return events.summary() | {"shape": list(field.grid.shape), "voxel_mm": field.grid.voxel_mm, "unit": unit} | summary
 
 
+@heeds_strict
 def unmix(
     listmode: PathLike,
     output: PathLike,
@@ -104,18 +106,16 @@ def _checked(file: Product, job: Invocation, least: int | None = None) -> Config
 def _warn_about_normalization(config: Config, photons: int) -> None:
     scan = config.reconstruct.normalization
     if scan and config.reconstruct.attenuation not in ("phantom", "none"):
-        log.warning(
-            f"{config.reconstruct.attenuation} is not used: a normalisation scan brings its cylinder's attenuation"
-        )
+        warn(f"{config.reconstruct.attenuation} is not used: a normalisation scan brings its cylinder's attenuation")
     if scan:
         with Product(Path(scan), "listmode", "doubles") as file:
             if (file.info.kind == "listmode") != (photons == 3):
-                log.warning(
+                warn(
                     f"{scan}: one of this scan and the data is triples and the other is not, so the prompt "
                     "gamma's chance of detection is not corrected"
                 )
     elif config.need_scanner("an image").lut is not None:
-        log.warning(
+        warn(
             "a look-up table gives only the geometric sensitivity, without scatter or the prompt gamma's chance; "
             "reconstruct.normalization takes a scan"
         )

@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mplor_cli.base.errors import ConfigError, InputError, MplorError, listed, log
+from mplor_cli.base.errors import ConfigError, InputError, MplorError, listed, warn
 from mplor_cli.base.tables import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Table
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.io.root_reader import RootFile
-from mplor_cli.setup.config.loader import inherited
+from mplor_cli.setup.config.loader import inherited, overruled
 from mplor_cli.setup.config.schema import Config
 
 CHUNK_ROWS = 32_768
@@ -39,11 +39,9 @@ def warn_about_changes(config: Config, record: Record, label: str) -> None:
     recorded = completed(Config(), record)
     has_isotope = recorded.simulate.tracers != "pure_isotope"
     if has_isotope and recorded.isotope and config.isotope and recorded.isotope.name != config.isotope.name:
-        log.warning(f"{label}: was made for {recorded.isotope.name}, but the config's {config.isotope.name} is used")
+        warn(f"{label}: was made for {recorded.isotope.name}, but the config's {config.isotope.name} is used")
     if recorded.scanner and recorded.scanner != config.scanner:
-        log.warning(
-            f"{label}: was made for the scanner {recorded.scanner.name}, but the config's, which differs, is used"
-        )
+        warn(f"{label}: was made for the scanner {recorded.scanner.name}, but the config's, which differs, is used")
 
 
 def check_record(record: Record, path: Path) -> None:
@@ -90,6 +88,12 @@ class Product(RootFile):
                 f"{config.need_isotope().name}; leave isotope out, or assign again"
             )
         warn_about_changes(config, self.info, str(self.path))
+        settled = inherited(Config(), self.info.config, sections := ("input", *KINDS[self.info.kind][2]))
+        for key, value in overruled(given, settled, sections):
+            warn(
+                f"{self.path}: was made with {key}: {json.dumps(value)}, so the value that you set is ignored; "
+                "set it in the earlier step, and run that again"
+            )
         return config
 
     def tables(self, tree: str, names: Sequence[str] | None = None, rows: int = CHUNK_ROWS) -> Iterator[Table]:

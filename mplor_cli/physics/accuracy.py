@@ -1,5 +1,7 @@
 """Judge assignments against the simulation's truth. Nothing here feeds a decision."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, UNBLURRED_POSITION, Table, per_photon, photon_vectors, rows
@@ -24,12 +26,18 @@ def correct_candidates(triples: Table, settings: Evaluate) -> np.ndarray:
     first, second = (
         distance_to_lor_mm(source_mm[:, end], hit_mm[:, FIRST], hit_mm[:, SECOND]) for end in (FIRST, SECOND)
     )
-    return np.maximum(first, second) <= settings.radius_mm
+    return (np.maximum(first, second) <= settings.radius_mm) & _from_decays(triples)
+
+
+def _from_decays(triples: Table) -> np.ndarray:
+    """(n, 3): the candidates with no noise single in them. GATE gives those a negative event id."""
+    real = per_photon(triples, "eventID") >= 0 if "eventID1" in triples else np.ones((rows(triples), 3), bool)
+    return np.asarray(real[:, FIRST] & real[:, SECOND])
 
 
 def same_decay(triples: Table) -> np.ndarray:
     """(n, 3): the candidates whose two photons come from one decay. In a triple of one decay all do."""
-    same = np.ones((rows(triples), 3), bool)
+    same = _from_decays(triples)
     for name in ("fileID", "eventID", "sourceID"):
         if f"{name}1" in triples:
             ids = per_photon(triples, name)
@@ -41,7 +49,7 @@ def from_pure_emitter(triples: Table, settings: Evaluate) -> np.ndarray | None:
     """(n, 3): which photons come from the pure emitter. None if the table does not show it.
 
     Unless the config says otherwise that is the second of two interleaved files, or source 1 of two,
-    or in GATE 10 a back-to-back source.
+    or in GATE 10 a back-to-back source among ions at rest.
     """
     for name, given in (("fileID", settings.pure_file_ids), ("sourceID", settings.pure_source_ids)):
         if given is not None:
@@ -49,10 +57,18 @@ def from_pure_emitter(triples: Table, settings: Evaluate) -> np.ndarray | None:
     for name in ("fileID", "sourceID"):
         if f"{name}1" in triples:
             ids = per_photon(triples, name)
-            return ids == 1 if np.isin(ids, (0, 1)).all() else None
+            return ids == 1 if (ids <= 1).all() else None
     if "EventKineticEnergy1" in triples:
-        return np.isclose(per_photon(triples, "EventKineticEnergy"), 0.511, atol=1e-3)
+        energy_mev = per_photon(triples, "EventKineticEnergy")
+        pure = np.isclose(energy_mev, 0.511, atol=1e-5)
+        return pure if (pure | (energy_mev < 1e-5)).all() else None
     return None
+
+
+def needs_pure_photon(names: Collection[str], settings: Evaluate) -> bool:
+    """Whether only a back-to-back source could show the pure emitter. As an ion it looks like the other tracer."""
+    given = settings.pure_file_ids is not None or settings.pure_source_ids is not None
+    return not given and "fileID1" not in names and "sourceID1" not in names
 
 
 def candidate_kinds(triples: Table, pure: np.ndarray | None) -> np.ndarray:

@@ -26,7 +26,7 @@ def blur_singles(singles: Table, resolution: Resolution, extra: Blur, key: np.ui
         shift_ps += time_walk_ps(energy_kev, extra.time_walk_ps)
     if adds_delay(extra):
         delay_ps = draw_delays_ps(extra.annihilation_delay_ps, key, decay_number(singles))
-        shift_ps += np.where(energy_kev <= ANNIHILATION_CEILING_KEV, delay_ps, 0.0)
+        shift_ps += np.where((energy_kev <= ANNIHILATION_CEILING_KEV) & (singles["eventID"] >= 0), delay_ps, 0.0)
     energy_kev += noise[1] * energy_sigma_kev(energy_kev, resolution)
 
     blurred = dict(singles)

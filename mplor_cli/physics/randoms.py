@@ -2,7 +2,7 @@
 
 A random triple is nearly always one decay's pair and a lone single of another decay. Pairing each
 double with the lone singles of a later window samples those. Each delayed event carries a
-`randomWeight`; the weights' sum, times `pile_up_factor`, estimates the number of randoms.
+`randomWeight`; the sum of its `completed_weights` estimates the number of randoms.
 """
 
 import math
@@ -17,6 +17,8 @@ WEIGHT = "randomWeight"
 #: Three unrelated singles turn up three times among the delayed triples, once for each single that
 #: can be the delayed one. Delayed pairs with a delayed third sample that kind alone, and take two off.
 THREE_WAY_WEIGHT = -2 / 3
+#: The formulas are not trusted with more unrelated arrivals in a window than this.
+MOST_LOAD = 1.0
 
 
 def third_photon_shifts_s(offset_s: float, window_s: float, windows: int) -> np.ndarray:
@@ -53,19 +55,34 @@ def is_unskimmed(counts: Mapping[str, int]) -> bool:
     return counts.get("lone", 0) > counts.get("doubles", 0) + counts.get("triples", 0)
 
 
-def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
-    """Makes up for delayed events that were lost because a further single came too close.
+def _window_load(counts: Mapping[str, int]) -> tuple[float, float]:
+    """m, the mean number of unrelated arrivals in a window, and the chance that a single may open a delayed one.
 
-    With m groups in a window on average, a random coincidence needs two empty windows, exp(-2 m).
-    A delayed triple needs four, and a delayed pair five, since its opener must lie in no other window.
+    Windows open at 1 / (1 + m) of the arrivals, and hold no other with the chance exp(-m). A single
+    opens a delayed window unless it lies in one, which it does with the chance 1 - exp(-m free).
     """
     lone = max(counts.get("lone", 0), 1)
     groups = sum(counts.get(size, 0) for size in ("lone", "doubles", "triples", "multiples"))
-    measured = counts.get("isolated_delayed_pairs", 0) / lone * groups / lone  # m exp(-3 m)
-    mean = measured
-    for _ in range(8):
-        mean = min(measured * math.exp(3 * mean), 1 / 3)
-    return math.exp((3 if photons == 2 else 2) * mean)
+    measured = counts.get("isolated_delayed_pairs", 0) / lone * groups / lone  # m free / (1 + m)
+    mean, free = measured, 1.0
+    for _ in range(40):
+        free = math.exp(-mean * free)
+        mean = min(measured * (1 + mean) / free, MOST_LOAD)
+    return mean, free
+
+
+def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
+    """Makes up for delayed events that were lost because their delayed single was not lone.
+
+    A delayed pair is also lost if its opener lay in another delayed window.
+    """
+    mean, free = _window_load(counts)
+    return math.exp(mean) * (1 + mean) / (free if photons == 2 else 1.0)
+
+
+def completed_weights(weight: np.ndarray, counts: Mapping[str, int], photons: int) -> np.ndarray:
+    """Weights that sum to the randoms. A three-way triple holds a delayed pair too, and so has both losses."""
+    return weight * pile_up_factor(counts, photons) * np.where(weight < 0, pile_up_factor(counts, 2), 1.0)
 
 
 def tally(triples: Table, name: str) -> dict[str, int]:
@@ -75,8 +92,8 @@ def tally(triples: Table, name: str) -> dict[str, int]:
 
 def estimated_triples(counts: Mapping[str, int], name: str, windows: int) -> float:
     three_way = counts.get(f"{name}_three_way", 0)
-    weight = (counts.get(name, 0) - three_way + THREE_WAY_WEIGHT * three_way) / windows
-    return max(weight, 0.0) * pile_up_factor(counts, 3)
+    weights = np.array([counts.get(name, 0) - three_way, THREE_WAY_WEIGHT * three_way]) / windows
+    return max(float(completed_weights(weights, counts, 3).sum()), 0.0)
 
 
 def estimated_doubles(counts: Mapping[str, int]) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError, InputError, log
+from mplor_cli.base.errors import ConfigError, InputError, warn
 from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
 from mplor_cli.events.invocation import Invocation
@@ -17,12 +17,13 @@ from mplor_cli.io.volumes import is_image, read_image
 from mplor_cli.physics import accuracy
 from mplor_cli.physics.assignment import Candidates, assign_lors
 from mplor_cli.reports.published import published_accuracy
-from mplor_cli.running.options import Options
+from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.loader import inherited
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.merit import Regions
 
+_LEAST_TO_JUDGE = 50
 SUMMARY_FILE = "summary.json"
 WRONG_PURE_SOURCE = (
     "the source taken for the pure emitter gives most of the triples, so it is not that; "
@@ -30,6 +31,7 @@ WRONG_PURE_SOURCE = (
 )
 
 
+@heeds_strict
 def evaluate(
     path: PathLike, output: PathLike | None = None, config: Config | None = None, *, options: Options | None = None
 ) -> Summary:
@@ -65,6 +67,7 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
     possible = correct.any(axis=1)
     marks: dict[str, Any] = {"triples": np.ones(rows(triples)), "possible": possible}
     marks["benchmark"] = benchmark_accepts(Candidates(hits_of(triples), config))
+    marks["off_origin"] = accuracy.source_positions_mm(triples, config.evaluate).any(axis=(1, 2))
     if accepted:
         marks |= {"assigned": marks["triples"], "assigned_possible": possible, "correct": correct[:, 0]}
     if accepted and "eventID1" in triples:
@@ -76,6 +79,7 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
             "pure_one_decay": one_decay & marks["pure_emitter"],
             "good": one_decay & correct[:, 0],
             "tracer_unknown": np.array([pure is None]),
+            "pure_photons": np.array([pure is not None and pure.any()]),
         }
     return Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
 
@@ -94,6 +98,9 @@ def _evaluate_listmode(job: Invocation, outputs: Outputs | None, folder: Path) -
         counts: Counter[str] = Counter()
         for tree, table in job.pieces_of(source, (COINCIDENCES, REJECTED)):
             counts.update(_tally(table, tree == COINCIDENCES, config))
+        if accuracy.needs_pure_photon(names, config.evaluate) and not counts["pure_photons"]:
+            counts["tracer_unknown"] = 1
+        _warn_about_source(counts, config, source.path)
         summary = _accuracy_summary(counts, config, "eventID1" in names)
         if outputs is not None:
             _draw(source.tables(COINCIDENCES), config, outputs, folder)
@@ -102,6 +109,23 @@ def _evaluate_listmode(job: Invocation, outputs: Outputs | None, folder: Path) -
                 json.dumps(summary | {"record": record.as_dict()}, indent=1)
             )
     return summary
+
+
+def _warn_about_source(counts: Counter[str], config: Config, path: Path) -> None:
+    """Even in a body, and for a cascade, more of the chosen LORs pass through their source than this."""
+    if counts["assigned"] < _LEAST_TO_JUDGE:
+        return
+    share, given = counts["correct"] / counts["assigned"], config.evaluate.source_mm
+    if given is None and not counts["off_origin"] and share < 0.25:
+        warn(
+            f"{path}: every source position is (0, 0, 0), as in a masked output, and only {share:.0%} of the LORs pass "
+            "there, so the accuracy means nothing; have GATE write the positions, or set evaluate.source_mm"
+        )
+    elif share < 0.03 and config.evaluate.radius_mm >= 10:
+        warn(
+            f"{path}: only {share:.1%} of the LORs pass their source position, so the accuracy means nothing; check "
+            + ("evaluate.source_mm" if given else "that the file's source positions are in the hits' frame and unit")
+        )
 
 
 def _accuracy_summary(counts: Counter[str], config: Config, has_ids: bool) -> Summary:
@@ -116,7 +140,7 @@ def _accuracy_summary(counts: Counter[str], config: Config, has_ids: bool) -> Su
     if has_ids:
         kinds = {name: accuracy.share(counts[name], counts["assigned"]) for name in accuracy.KINDS}
         if swapped := accuracy.looks_swapped(counts["pure_one_decay"], counts["one_decay"]):
-            log.warning(WRONG_PURE_SOURCE)
+            warn(WRONG_PURE_SOURCE)
         if counts["tracer_unknown"] or swapped:  # one decay's pairs cannot be split by tracer
             kinds = {"random": kinds["random"]}
         summary["lor_fractions"] = kinds

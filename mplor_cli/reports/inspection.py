@@ -24,13 +24,14 @@ from mplor_cli.io.singles.part import Part, are_valid, probe
 from mplor_cli.physics.grouping import group_by_decay, group_by_window
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.response import looks_blurred, peak_counts
-from mplor_cli.running.options import Options
+from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Config, Resolution
 
 _EVENT_KINDS = ("coincidences", "listmode", "doubles")
 
 
+@heeds_strict
 def inspect(inputs: Inputs, config: Config | None = None, *, options: Options | None = None) -> Summary:
     """Describe files. What would stop a run under `config` is listed in each one's `problems`."""
     paths, files = expand(inputs), []

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import Summary
-from mplor_cli.running.options import Options
+from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 
 
@@ -14,6 +14,7 @@ def configs_folder() -> Path:
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
+@heeds_strict
 def init(folder: PathLike = ".", *, options: Options | None = None) -> Summary:
     """Write the paper's set-ups and the other example configs into `folder`."""
     copies = {Path(folder) / source.name: source for source in sorted(configs_folder().glob("*.yaml"))}

@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from mplor_cli.base.errors import ConfigError, MplorError, log
+from mplor_cli.base.errors import ConfigError, MplorError, warn
 from mplor_cli.base.version import __version__
 from mplor_cli.setup.config.cluster import Cluster
 
@@ -90,7 +90,7 @@ def _submit(cluster: Any, jobs: int, refusals: list[str]) -> None:
     if len(refusals) >= jobs:
         raise MplorError(f"the batch system took no job ({refusals[0]}); check the cluster section")
     if refusals:
-        log.warning(f"the batch system refused {len(refusals)} of {jobs} jobs ({refusals[0]}); the rest do the work")
+        warn(f"the batch system refused {len(refusals)} of {jobs} jobs ({refusals[0]}); the rest do the work")
 
 
 def _wait_for_worker(client: Any, seconds: float) -> None:

@@ -1,11 +1,16 @@
 """How a step is run, as opposed to what it computes."""
 
+import functools
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
-from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.errors import ConfigError, strictly
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +27,8 @@ class Options:
     shard: str | None = None
     #: Skip the step if its output was made from the same inputs and config, and redo it if not.
     resume: bool = False
+    #: Raise `MplorError` at a warning, and write nothing.
+    strict: bool = False
 
     @property
     def cores(self) -> int:
@@ -32,6 +39,17 @@ class Options:
         allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
         return max(min(allowed, int(granted)), 1) if granted.isdigit() else allowed
+
+
+def heeds_strict(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function with the keyword `options`."""
+
+    @functools.wraps(step)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with strictly(getattr(keywords.get("options"), "strict", False)):
+            return step(*arguments, **keywords)
+
+    return call
 
 
 class Shard(NamedTuple):

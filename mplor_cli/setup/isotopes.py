@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from mplor_cli.base.units import ANNIHILATION_KEV
-from mplor_cli.setup.values import NonNegative, Positive, Section, Share
+from mplor_cli.setup.values import Distance, Positive, Section, Share
 
 #: An isotope whose main line is above this follows the paper's rules for Na-22, any other I-124's.
 HIGH_LINE_KEV = 800.0
@@ -45,7 +45,7 @@ class Isotope(Section):
     name: Annotated[str, Field(pattern=r"^\w[\w+. -]{0,39}$")]
     lines: Annotated[tuple[Line, ...], Field(max_length=16)] = ()
     positron_fraction: Share = 1.0
-    positron_range_mm: NonNegative = 0.6
+    positron_range_mm: Distance = 0.6
     gamma_floor_kev: Positive | None = None
     benchmark_threshold_kev: Positive | None = None
 
@@ -99,6 +99,10 @@ def _decay_table() -> dict[str, list[DecayMode]]:
         range_mm = float(np.interp(float(mean_kev), _BRANCH_MEAN_KEV, _BRANCH_RANGE_MM)) or None
         table[name].append(DecayMode(float(chance), range_mm, tuple(map(float, gammas.split()))))
     return dict(table)
+
+
+def gamma_emitters() -> list[Isotope]:
+    return [isotope for isotope in map(tabulated, _decay_table()) if isotope.lines]
 
 
 @functools.cache

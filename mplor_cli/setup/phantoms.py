@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from mplor_cli.base.units import MM3_PER_ML
-from mplor_cli.setup.values import NonNegative, Point, Positive, Section
+from mplor_cli.setup.values import Length, NonNegative, Point, Section
 
 #: The prompt-gamma emitter, and the pure one. Their places here are their `sourceID`s.
 Tracer = Literal["isotope", "pure_isotope"]
@@ -17,8 +17,8 @@ TRACERS: tuple[Tracer, Tracer] = ("isotope", "pure_isotope")
 class Shape(Section):
     """A cylinder along z if it has a length, else a sphere."""
 
-    radius_mm: Positive
-    length_mm: Positive | None = None
+    radius_mm: Length
+    length_mm: Length | None = None
     centre_mm: Point = (0.0, 0.0, 0.0)
 
     @property

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mplor_cli.setup.values import Count, NonNegative, Number, Positive, Section, Word
+from mplor_cli.setup.values import Count, Degrees, Distance, Length, Section, Word
 
 MOST_CRYSTALS = 20_000_000
 
@@ -16,14 +16,14 @@ class Scanner(Section):
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$")] = "scanner"
     lut: str | None = None
-    inner_radius_mm: Positive = 157.5
+    inner_radius_mm: Length = 157.5
     modules: Annotated[Count, Field(ge=3, le=4096)] = 16
     crystals: tuple[Count, Count] = (16, 48)  # in a module: around the ring, along z
-    crystal_mm: tuple[Positive, Positive, Positive] = (3.2, 3.2, 20.0)  # around, along z, deep
-    pitch_mm: tuple[Positive, Positive] | None = None
+    crystal_mm: tuple[Length, Length, Length] = (3.2, 3.2, 20.0)  # around, along z, deep
+    pitch_mm: tuple[Length, Length] | None = None
     module_rings: Annotated[Count, Field(le=256)] = 1
-    ring_gap_mm: NonNegative = 0.0
-    first_module_deg: Number = 0.0
+    ring_gap_mm: Distance = 0.0
+    first_module_deg: Degrees = 0.0
     material: Annotated[Literal["lyso", "bgo"], Word] = "lyso"
 
     @model_validator(mode="after")
@@ -76,6 +76,8 @@ class Scanner(Section):
         return math.radians(self.first_module_deg) + 2 * np.pi * np.arange(self.modules) / self.modules
 
 
+_VISION = {"inner_radius_mm": 410, "modules": 38, "crystals": (20, 10), "crystal_mm": (3.2, 3.2, 20.0)}
+#: Models from published figures, not the makers' data.
 SCANNERS: dict[str, dict[str, Any]] = {
     "petcoil2": {
         "name": "petcoil2",
@@ -84,5 +86,45 @@ SCANNERS: dict[str, dict[str, Any]] = {
         "crystals": (16, 48),
         "crystal_mm": (3.2, 3.2, 20.0),
         "pitch_mm": (10 / 3, 10 / 3),
+    },
+    "mct": {
+        "name": "mct",
+        "inner_radius_mm": 428,
+        "modules": 48,
+        "crystals": (13, 13),
+        "crystal_mm": (3.98, 3.98, 20.0),
+        "pitch_mm": (4.0, 4.0),
+        "module_rings": 4,
+        "ring_gap_mm": 4.0,
+        "first_module_deg": -4.286,
+    },
+    "vereos": {
+        "name": "vereos",
+        "inner_radius_mm": 382,
+        "modules": 18,
+        "crystals": (32, 40),
+        "crystal_mm": (4.0, 4.0, 19.0),
+        "pitch_mm": (4.1, 4.1),  # spreads the gaps between its stacks of 8 x 8, which moves a crystal by 0.4 mm at most
+        "first_module_deg": 190,
+    },
+    "vision600": _VISION | {"name": "vision600", "module_rings": 8, "ring_gap_mm": 1.0},
+    "quadra": _VISION | {"name": "quadra", "module_rings": 32, "ring_gap_mm": 36 / 31},
+    "discovery-mi": {
+        "name": "discovery-mi",
+        "inner_radius_mm": 372,
+        "modules": 34,
+        "crystals": (16, 9),
+        "crystal_mm": (3.95, 5.3, 25.0),
+        "module_rings": 4,
+        "ring_gap_mm": 2.7,
+    },
+    "inveon": {
+        "name": "inveon",
+        "inner_radius_mm": 80.5,
+        "modules": 16,
+        "crystals": (20, 20),
+        "crystal_mm": (1.51, 1.51, 10.0),
+        "pitch_mm": (1.59, 1.59),
+        "module_rings": 4,
     },
 }

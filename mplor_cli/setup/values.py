@@ -49,7 +49,7 @@ def _not_mev(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
-def _thrice(value: Any) -> Any:
+def thrice(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value] * 3
 
 
@@ -60,6 +60,12 @@ NonNegative = Annotated[float, Field(ge=0, le=1e15), BeforeValidator(_number)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_number)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
-Point = tuple[Number, Number, Number]
-PerAxis = Annotated[tuple[NonNegative, NonNegative, NonNegative], BeforeValidator(_thrice)]
+#: Lengths, in mm. Nothing in a scanner is further off than this.
+MOST_MM = 1e5
+Length = Annotated[Positive, Field(le=MOST_MM)]
+Distance = Annotated[NonNegative, Field(le=MOST_MM)]
+Coordinate = Annotated[Number, Field(ge=-MOST_MM, le=MOST_MM)]
+Degrees = Annotated[Number, Field(ge=-3600, le=3600)]
+Point = tuple[Coordinate, Coordinate, Coordinate]
+PerAxis = Annotated[tuple[Distance, Distance, Distance], BeforeValidator(thrice)]
 EnergyWindow = Annotated[tuple[NonNegative, Positive], AfterValidator(_rising), AfterValidator(_not_mev)]

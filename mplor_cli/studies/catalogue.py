@@ -8,7 +8,7 @@ from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.io.report import DATA, PAGE
-from mplor_cli.running.options import Options
+from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.context import Context
 
@@ -16,6 +16,7 @@ from mplor_cli.studies.context import Context
 STUDIES = ("points", "threshold", "weights", "phantom")
 
 
+@heeds_strict
 def study(
     name: str, output: PathLike, config: Config | None = None, *, inputs: Inputs = (), options: Options | None = None
 ) -> Summary:

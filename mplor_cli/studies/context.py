@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mplor_cli.base.errors import ConfigError, listed, log
+from mplor_cli.base.errors import ConfigError, listed, warn
 from mplor_cli.base.tables import Piece
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.reading.acquisitions import open_singles
@@ -66,7 +66,7 @@ class Context:
         for path in self.job.paths:
             named = _emitter_named_in(path)
             if len(isotopes) == 1 and named is not None and named.name not in files:
-                log.warning(f"{path}: its name says {named.name}, but it is taken as {isotopes[0].name}")
+                warn(f"{path}: its name says {named.name}, but it is taken as {isotopes[0].name}")
             name = isotopes[0].name if len(isotopes) == 1 else named and named.name
             if name is None or name not in files:
                 raise ConfigError(f"{path}: its name shows none of study.isotopes ({listed(files)}); set isotope")

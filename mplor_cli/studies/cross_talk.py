@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mplor_cli.base.errors import log
+from mplor_cli.base.errors import warn
 from mplor_cli.images.calibration import Calibration
 from mplor_cli.images.measurement import Measurement
 from mplor_cli.images.unmixing import TwoTracers
@@ -56,7 +56,7 @@ class CrossTalk:
     def add(self, config: Config, scan: Scan, simulated: bool) -> None:
         names = (config.need_isotope().name, config.pure_isotope.name)
         if not is_unskimmed(scan.record.counts):
-            log.warning(f"the {names[0]} input was skimmed, so it has too few doubles to unmix; that part is left out")
+            warn(f"the {names[0]} input was skimmed, so it has too few doubles to unmix; that part is left out")
             return
         both = self._open(config, scan)
         unmixed = bootstrap(both.decays, TRACERS, self._regions, config.study.unmix_bootstrap, config.seed)

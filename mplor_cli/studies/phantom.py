@@ -4,7 +4,7 @@ import itertools
 from pathlib import Path
 from typing import NamedTuple
 
-from mplor_cli.base.errors import ConfigError, log
+from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.events.simulating import with_simulation_defaults
 from mplor_cli.events.summary import why_no_randoms
 from mplor_cli.images.calibration import Calibration
@@ -69,7 +69,7 @@ def _described(config: Config, paths: list[Path]) -> Config:
         recorded = completed(Config(), record).model_dump(include={"phantom", "scanner"}, exclude_none=True)
         config = changed(config, {key: value for key, value in recorded.items() if getattr(config, key) is None})
     if paths and not (config.phantom and config.scanner):
-        log.warning(f"{paths[0]}: the config names no phantom or no scanner, so the paper's is assumed")
+        warn(f"{paths[0]}: the config names no phantom or no scanner, so the paper's is assumed")
     return with_simulation_defaults(config, "heterogeneity")
 
 

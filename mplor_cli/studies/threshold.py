@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from mplor_cli.base.errors import InputError, log
-from mplor_cli.base.tables import COINCIDENCES, TRIPLES, Table, rows
+from mplor_cli.base.errors import InputError, warn
+from mplor_cli.base.tables import COINCIDENCES, TRIPLES, Table
 from mplor_cli.events.assigner import Assigner
 from mplor_cli.events.simulating import with_simulation_defaults
 from mplor_cli.io.products import completed
@@ -29,22 +29,17 @@ _KINDS = (*accuracy.KINDS, "one_decay", "good")
 
 
 def _marks(listmode: Table, config: Config, label: str) -> np.ndarray:
-    """(kinds + 1, n). The last marks triples from one decay of the pure emitter, as a check."""
+    """(kinds + 2, n). For checks, the last two mark an unknown tracer, and one decay of the pure emitter."""
     check_truth(set(listmode), config, label)
     if "eventID1" not in listmode:
         raise InputError(
             f"{label}: has no event ids, so true and random triples cannot be told apart; have GATE write them"
         )
     pure = accuracy.from_pure_emitter(listmode, config.evaluate)
-    if pure is None and rows(listmode):
-        log.warning(
-            f"{label}: does not show which source is the pure emitter, so its pairs count as true; "
-            "set evaluate.pure_source_ids"
-        )
     kind, one_decay = accuracy.candidate_kinds(listmode, pure)[:, 0], accuracy.same_decay(listmode).all(axis=1)
     good = one_decay & accuracy.correct_candidates(listmode, config.evaluate)[:, 0]
     kinds = [kind == index for index in range(len(accuracy.KINDS))]
-    return np.array([*kinds, one_decay, good, one_decay & kinds[-1]])
+    return np.array([*kinds, one_decay, good, np.full(len(good), pure is None), one_decay & kinds[-1]])
 
 
 def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
@@ -59,17 +54,23 @@ def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
     config, label = completed(config, record), str(paths[0]) if paths else "the simulation"
     highest = float(time_log_probability(0.0, config.resolution, config.assign.time_log_probability == "full"))
     thresholds = _STEP * (math.ceil(highest / _STEP) - np.arange(_STEPS, 0, -1))
-    counts = np.zeros((len(_KINDS) + 1, _STEPS + 1))
+    counts = np.zeros((len(_KINDS) + 2, _STEPS + 1))
     triples = (piece for piece in pieces if piece.tree == TRIPLES)
     for tree, table in Assigner(config).assigned(triples, record, context.outputs.scratch, context.workers.cores):
         if tree == COINCIDENCES:
+            needs_pure = accuracy.needs_pure_photon(table, config.evaluate)
             passed = np.searchsorted(thresholds, table["timeLogProbability"], "right")
             counts += [np.bincount(passed, marked, _STEPS + 1) for marked in _marks(table, config, label)]
     if not counts.any():
         raise InputError(f"{label}: no triple has a LOR in the FOV; check the input and fov")
+    if counts[-2].any() or (needs_pure and not counts[_KINDS.index("pure_emitter")].any()):
+        warn(
+            f"{label}: does not show which source is the pure emitter, so its pairs count as true; "
+            "set evaluate.pure_source_ids"
+        )
     if accuracy.looks_swapped(counts[-1].sum(), counts[_KINDS.index("one_decay")].sum()):
         raise InputError(f"{label}: {WRONG_PURE_SOURCE}")
-    kept = np.cumsum(counts[:-1, ::-1], axis=1)[:, ::-1]
+    kept = np.cumsum(counts[:-2, ::-1], axis=1)[:, ::-1]
     return [
         {"isotope": config.need_isotope().name} | _row(threshold, highest, column, kept[:, 0], record.counts["triples"])
         for threshold, column in zip([None, *thresholds.tolist()], kept.T, strict=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError, InputError, listed, log
+from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import natural_key
 from mplor_cli.base.tables import DECAY_IDS
 from mplor_cli.io.record import Record
@@ -62,9 +62,7 @@ def open_singles(job: Job, config: Config, scratch: Path, workers: Workers, grou
     _warn_about(parts)
     foreign = (part for part in parts if part.looks_blurred and part.source.record is None)
     if blurs and config.resolution.energy_fwhm_percent and (blurred := next(foreign, None)):
-        log.warning(
-            f"{blurred.label}: its energies look blurred already, and are blurred again; `run --no-blur` adds none"
-        )
+        warn(f"{blurred.label}: its energies look blurred already, and are blurred again; `run --no-blur` adds none")
     records = [part.source.record for part in parts if part.source.record is not None]
     inputs = [{"path": part.label, "singles": part.rows, "fingerprint": part.fingerprint} for part in parts]
     columns = _common_columns(parts, config, groups, blurs)
@@ -81,18 +79,16 @@ def _acquisitions(parts: list[Part], combine: str, first: int) -> list[Acquisiti
 
 def _warn_about(parts: list[Part]) -> None:
     for message in dict.fromkeys(message for part in parts for message in part.source.warnings):
-        log.warning(message)
+        warn(message)
     first_with: dict[str, Part] = {}
     copies = [part for part in parts if part.rows and first_with.setdefault(part.fingerprint, part) is not part]
     if copies:
         more = f" (and {len(copies) - 1} more files repeat another)" if len(copies) > 1 else ""
         original = first_with[copies[0].fingerprint].label
-        log.warning(
-            f"{copies[0].label} has the same content as {original}{more}; copies get the same noise and count twice"
-        )
+        warn(f"{copies[0].label} has the same content as {original}{more}; copies get the same noise and count twice")
     applied = [part.source.record and part.source.record.resolution_applied for part in parts]
     if odd := [part for part, blur in zip(parts, applied, strict=True) if blur != applied[0]]:
-        log.warning(f"{odd[0].label} was not blurred like {parts[0].label}; later steps assume one resolution for all")
+        warn(f"{odd[0].label} was not blurred like {parts[0].label}; later steps assume one resolution for all")
 
 
 def needed_columns(part: Part, config: Config, groups: bool, blurs: bool) -> list[str]:
@@ -125,5 +121,5 @@ def _common_columns(parts: list[Part], config: Config, groups: bool, blurs: bool
                 f"only some inputs have {listed(set(partial_names) & set(DECAY_IDS))}, so decays cannot be told "
                 "apart; run them separately"
             )
-        log.warning(f"only some inputs have {listed(partial_names)}; these branches are left out")
+        warn(f"only some inputs have {listed(partial_names)}; these branches are left out")
     return {name: np.result_type(*{part.layout[name].dtype for part in parts}) for name in common}

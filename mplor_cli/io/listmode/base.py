@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mplor_cli.base.errors import MplorError, log
+from mplor_cli.base.errors import MplorError, warn
 from mplor_cli.base.tables import COINCIDENCES, POSITION, Table, earliest_time_s, rows, vectors
 from mplor_cli.base.units import MS_PER_S, PS_PER_S, pair_fwhm_ps
 from mplor_cli.io.crystal_table import load_crystals
@@ -116,7 +116,7 @@ class CrystalWriter(Writer):
                 f"{found}, so it is the wrong scanner; describe the one that made the data under `scanner`"
             )
         if self._far_hits:
-            log.warning(f"{found}; they were given to the nearest")
+            warn(f"{found}; they were given to the nearest")
 
     def _extend_clock(self) -> None:
         """An acquisition that overlaps the one before is moved to follow it."""

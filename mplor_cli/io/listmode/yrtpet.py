@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import log
+from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import Table
 from mplor_cli.io.listmode.base import CrystalWriter, Target
 from mplor_cli.io.record import Record
@@ -44,7 +44,7 @@ class YrtPetWriter(CrystalWriter):
         self._order, self._per_ring = _in_rings(self.crystals.centre_mm)
         self._ids = np.argsort(self._order)
         if self._per_ring == len(self._order) > _MOST_IN_A_RING:
-            log.warning(f"{target.path}: the crystals form no equal rings, so YRT-PET gets one ring, and will be slow")
+            warn(f"{target.path}: the crystals form no equal rings, so YRT-PET gets one ring, and will be slow")
 
     @classmethod
     def companions(cls, path: Path, config: Config) -> list[Path]:

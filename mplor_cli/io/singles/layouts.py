@@ -108,7 +108,18 @@ def layout_of(
         if name not in found.values() and name not in _NAMES and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
             layout[name] = Column(name, _storable(dtype))
     layout.pop("inputID", None)
-    return layout
+    return layout | _turned(layout, settings.axis)
+
+
+def _turned(layout: Layout, axis: str) -> Layout:
+    """The positions, with their axes renamed in a cycle so that the scanner's is z. Left and right stay."""
+    shift = "zxy".index(axis)
+    return {
+        name: layout[names[(index + shift) % 3]]
+        for names in (POSITION, SOURCE_POSITION)
+        if set(names) <= set(layout)
+        for index, name in enumerate(names)
+    }
 
 
 ENABLE_SINGLES = (

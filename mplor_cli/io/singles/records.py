@@ -107,7 +107,7 @@ def probe_npy(path: Path, settings: Input, scratch: Path) -> Source:
 
 def _is_gate_single(records: np.ndarray) -> np.ndarray:
     """Binary output has no header, so the values themselves must show the layout."""
-    sound = (records["runID"] >= 0) & (records["eventID"] >= 0) & (records["sourceID"] >= -1)
+    sound = (records["runID"] >= 0) & (records["eventID"] >= -2) & (records["sourceID"] >= -1)
     for name in _SCATTER_COUNTS:
         sound &= (records[name] >= -1) & (records[name] < 100_000)
     for name in ("energy", *POSITION):

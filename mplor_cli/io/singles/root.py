@@ -94,27 +94,44 @@ def _runs_by_tree(names: Sequence[str]) -> dict[str, list[str]]:
     return {stem: [name for _, name in sorted(found)] for stem, found in runs.items()}
 
 
-def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tuple[str, Tree, list[str]]:
-    """The singles tree's name, its first run, and other trees that could have been meant."""
-    if settings.tree is not None:
-        if settings.tree not in runs:
-            raise InputError(f"{file.path}: input.tree names {settings.tree}, but the trees are {listed(runs)}")
-        return settings.tree, file.tree(runs[settings.tree][0]), []
+class SeveralTreesError(InputError):
+    def __init__(self, path: Path, trees: list[str]) -> None:
+        super().__init__(
+            f"{path}: several trees could hold the singles ({listed(trees)}); pick one with input.tree, or if they "
+            f"are layers or parts of one scanner, read them together with input.tree: [{listed(trees)}]"
+        )
+        self.path, self.trees = path, trees
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.path, self.trees)
+
+
+def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tuple[Sequence[str], list[str]]:
+    """The trees of singles, and others that could have been meant."""
+    if missing := [name for name in settings.trees if name not in runs]:
+        raise InputError(f"{file.path}: input.tree names {missing[0]}, but the trees are {listed(runs)}")
+    if settings.trees:
+        return settings.trees, []
     trees = {stem: file.tree(names[0]) for stem, names in runs.items() if not _NEVER_SINGLES.search(stem)}
     usable = [stem for stem, tree in trees.items() if not missing_names(tree.dtypes, settings)]
+    usable = [stem for stem in usable if not names_hits(stem)] or usable
     if SINGLES in trees:
-        return SINGLES, trees[SINGLES], [stem for stem in usable if stem != SINGLES]
+        return [SINGLES], [stem for stem in usable if stem != SINGLES]
     likely = usable or [stem for stem in trees if "singles" in stem.lower() or stem == "tree" or settings.columns]
     if len(likely) > 1:
-        raise InputError(
-            f"{file.path}: several trees could hold the singles ({listed(likely)}); pick one with input.tree"
-        )
+        raise SeveralTreesError(file.path, likely)
     if not likely:
         raise InputError(
             f"{file.path}: no tree of singles, only {listed(runs)}; {ENABLE_SINGLES}, or name a tree of your own "
             "with input.tree and its branches with input.columns"
         )
-    return likely[0], trees[likely[0]], []
+    return likely, []
+
+
+def names_hits(name: str) -> bool:
+    """crystal_hits, phantomHits and run.hits are such names, and White is not."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    return bool(re.search(r"(?<![a-z])hits?(?![a-z])", words)) and "single" not in words
 
 
 def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
@@ -129,19 +146,31 @@ def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
         if record.kind != "singles":
             raise InputError(f"{path}: this step reads singles, but the file holds {KINDS[record.kind][0]}")
     runs = _runs_by_tree(file.trees)
-    stem, first, others = _choose(file, runs, settings if record is None else Input())
-    trees = [file.tree(name) for name in runs[stem]]
-    if any(tree.dtypes != first.dtypes for tree in trees):
-        raise InputError(f"{path}: the runs of {stem} have different branches; simulate them again with one set")
-    warnings = [f"{path}: reading {stem} and not {listed(others)}; input.tree picks another"] if others else []
+    stems, others = _choose(file, runs, settings if record is None else Input())
+    for stem in stems:
+        if any(file.tree(name).dtypes != file.tree(runs[stem][0]).dtypes for name in runs[stem]):
+            raise InputError(f"{path}: the runs of {stem} have different branches; simulate them again with one set")
+    trees = {name: file.tree(name) for stem in stems for name in runs[stem]}
+    first = next(iter(trees.values()))
+    dtypes = {
+        name: kind
+        for name, kind in first.dtypes.items()
+        if all((name, kind) in t.dtypes.items() for t in trees.values())
+    }
+    warnings = (
+        [f"{path}: reading {stems[0]} and not {listed(others)}; input.tree picks another, or a list"] if others else []
+    )
+    if unshared := sorted({name for tree in trees.values() for name in tree.dtypes} - set(dtypes)):
+        warnings.append(f"{path}: the trees {listed(stems)} differ in {listed(unshared)}; these branches are left out")
     # The index waits in scratch space, since it holds values and there may be thousands of files.
-    index = [_Index(name, tree.rows, tree.baskets()) for name, tree in zip(runs[stem], trees, strict=True) if tree.rows]
+    index = [_Index(name, tree.rows, tree.baskets()) for name, tree in trees.items() if tree.rows]
     return Source(
-        f"ROOT tree {stem}" + (f" in {len(trees)} runs" if len(trees) > 1 else ""),
-        partial(Trees, path.absolute(), first.dtypes, Spool(scratch, index)),
-        sum(tree.rows for tree in trees),
-        first.dtypes,
+        f"ROOT tree {' + '.join(stems)}" + (f" in {len(trees)} runs" if len(trees) > len(stems) else ""),
+        partial(Trees, path.absolute(), dtypes, Spool(scratch, index)),
+        sum(tree.rows for tree in trees.values()),
+        dtypes,
         first.left_out,
         record,
         warnings=warnings,
+        trees=stems,
     )

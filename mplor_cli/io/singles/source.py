@@ -33,6 +33,7 @@ class Source:
     #: For text: the units that the header gives its columns.
     units: dict[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    trees: Sequence[str] = ()
 
 
 class MemoryTable:

@@ -1,8 +1,8 @@
 """The `cluster` section. It stands apart so that the code that runs jobs needs no other."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from mplor_cli.setup.values import Count, Positive, Section
 
@@ -12,7 +12,7 @@ class Cluster(Section):
     slurm: dict[str, Any] | None = None
     pbs: dict[str, Any] | None = None
     htcondor: dict[str, Any] | None = None
-    jobs: Count = 1
+    jobs: Annotated[Count, Field(le=100_000)] = 1
     wait_seconds: Positive = 3600.0
 
     @model_validator(mode="after")

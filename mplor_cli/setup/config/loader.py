@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from mplor_cli.base.errors import ConfigError, closest, log
+from mplor_cli.base.errors import ConfigError, closest, warn
 from mplor_cli.base.paths import PathLike
 from mplor_cli.setup.config.document import MOST_DEPTH, Document, KeyPath, dotted, read_text
 from mplor_cli.setup.config.schema import Config
@@ -34,13 +34,16 @@ def load_config(*files: PathLike, overrides: Mapping[str, Any] | Iterable[str] =
         content = {key: value for key, value in content.items() if not _is_filler(key, value)}
         data = _merged({k: v for k, v in data.items() if k not in _DESCRIPTIONS or k not in content}, content)
         places |= document.places
+    overridden: list[KeyPath] = []
     for path, value, label in _parsed(overrides):
+        overridden += _paths_in(value, path)
         data = _with_value(data, path, value)
         places |= dict.fromkeys([*(path[:depth] for depth in range(1, len(path))), *_paths_in(value, path)], label)
     config = _validated(data, places)
+    config._overridden = frozenset((str(path[0]), str(path[1])) for path in overridden if len(path) > 1)
     for key in ("time_fwhm_ps", "energy_fwhm_percent"):
         if 0 < (width := getattr(config.resolution, key)) < 1:
-            log.warning(f"resolution.{key} is only {width:g}; check that it is in the unit that the key names")
+            warn(f"resolution.{key} is only {width:g}; check that it is in the unit that the key names")
     return config
 
 
@@ -68,6 +71,13 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
         }
     data.setdefault("seed", recorded.get("seed", config.seed))
     return _validated(data | {key: recorded[key] for key in facts if key in recorded}, {})
+
+
+def overruled(config: Config, settled: Config, sections: Iterable[str]) -> list[tuple[str, Any]]:
+    """The overrides in these sections of `config` that `settled` has another value for, with that value."""
+    ours, theirs = (one.model_dump(mode="json") for one in (config, settled))
+    keys = sorted((name, key) for name, key in config._overridden if name in sections and key != "chunk_rows")
+    return [(f"{name}.{key}", theirs[name][key]) for name, key in keys if ours[name][key] != theirs[name][key]]
 
 
 def _paths_in(value: Any, path: KeyPath) -> Iterator[KeyPath]:

@@ -1,9 +1,9 @@
 """Every config key, with its type and its default."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.units import FWHM_PER_SIGMA
@@ -13,7 +13,10 @@ from mplor_cli.setup.phantoms import PHANTOMS, Phantom
 from mplor_cli.setup.scanners import SCANNERS, Scanner
 from mplor_cli.setup.values import (
     Count,
+    Degrees,
+    Distance,
     EnergyWindow,
+    Length,
     NonNegative,
     Number,
     PerAxis,
@@ -23,6 +26,7 @@ from mplor_cli.setup.values import (
     Share,
     Whole,
     Word,
+    thrice,
 )
 
 MethodName = Literal["mle", "mle-energy", "mle-time", "benchmark", "physical"]
@@ -58,8 +62,12 @@ class Lifetime(Section):
     share: Positive = 1.0
 
 
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "auto"
+
+
 def _auto(value: Any) -> Any:
-    return None if isinstance(value, str) and value.strip().lower() == "auto" else value
+    return None if _is_auto(value) else value
 
 
 def _mixture(value: Any) -> Any:
@@ -80,6 +88,21 @@ def _keep(value: Any) -> Any:
 def _word_or_path(value: Any) -> Any:
     word = str(value).strip().lower()
     return word if word in ("uniform", "self", "phantom", "none") else value
+
+
+def _trees(value: Any) -> Any:
+    names = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names) or value in ([], ()):
+        raise ValueError("expected a tree's name, or a list of different names")
+    return value
+
+
+def _frame(value: Any) -> Any:
+    return str(value).strip().lower().replace("centered", "centred")
+
+
+def _attenuation_unit(value: Any) -> Any:
+    return str(value).replace(" ", "").lower().replace("hu", "HU")
 
 
 def _column(value: Any) -> Any:
@@ -110,6 +133,8 @@ ScannerSetting = Annotated[Scanner, _named(SCANNERS, "scanner")]
 PhantomSetting = Annotated[Phantom, _named(PHANTOMS, "phantom")]
 Auto = BeforeValidator(_auto)  # "auto" is stored as None
 Delay = Annotated[tuple[Lifetime, ...], Field(min_length=1, max_length=16), BeforeValidator(_mixture)]
+Walk = Annotated[Number, Field(ge=-1e5, le=1e5)]
+TimeWidth = Annotated[Positive, Field(le=1e6)]
 Method = Annotated[MethodName, Word]
 Policy = Annotated[PolicyName, BeforeValidator(lambda value: _POLICIES.get(str(value).strip().lower(), value))]
 NO_DELAY = (Lifetime(mean_ps=0),)
@@ -125,18 +150,56 @@ class Input(Section):
     combine: Annotated[Literal["separate", "sequence", "interleave"], Word] = "separate"
     chunk_rows: Count = 1_000_000
     keep: Annotated[Literal["all", "truth", "none"] | tuple[str, ...], BeforeValidator(_keep)] = "all"
-    tree: str | None = None
+    tree: Annotated[tuple[str, ...] | str | None, BeforeValidator(_trees)] = None
+    axis: Annotated[Literal["x", "y", "z"], Word] = "z"
     columns: dict[str, Annotated[str, BeforeValidator(_column)]] = Field(default_factory=dict)
     units: Units = Units()
+
+    @property
+    def trees(self) -> tuple[str, ...]:
+        return (self.tree,) if isinstance(self.tree, str) else self.tree or ()
+
+
+class Images(Section):
+    """How the user's images are read."""
+
+    frame: Annotated[Literal["scanner", "lps", "centred"], BeforeValidator(_frame)] = "scanner"
+    centre_mm: Point | None = None
+    voxel_mm: Annotated[tuple[Length, Length, Length], BeforeValidator(thrice)] | None = None
+    attenuation_unit: Annotated[Literal["1/cm", "1/mm", "HU"], BeforeValidator(_attenuation_unit)] = "1/cm"
 
 
 class Output(Section):
     compression: Annotated[Literal["zstd", "zlib", "none"], Word] = "zstd"
 
 
-class Fov(Section):
-    radius_mm: Positive = 105.0
-    length_mm: Positive = 160.0
+class Automatic(Section):
+    """The keys in AUTOMATIC may be `auto`, which is the same as leaving them out: the data then decide."""
+
+    AUTOMATIC: ClassVar[tuple[str, ...]] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_auto(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        return {key: value for key, value in data.items() if key not in cls.AUTOMATIC or not _is_auto(value)}
+
+    @property
+    def open_keys(self) -> list[str]:
+        return [key for key in self.AUTOMATIC if key not in self.model_fields_set]
+
+
+class Fov(Automatic):
+    """A centred cylinder. It holds the paper's sizes until a scanner or the data give others."""
+
+    AUTOMATIC = ("radius_mm", "length_mm")
+
+    radius_mm: Length = 105.0
+    length_mm: Length = 160.0
+
+    def __str__(self) -> str:
+        return f"radius {self.radius_mm:g} mm, length {self.length_mm:g} mm"
 
 
 class Resolution(Section):
@@ -144,8 +207,8 @@ class Resolution(Section):
     energy_fwhm_percent: Annotated[NonNegative, Field(le=100)] = 12.0
     position_fwhm_mm: PerAxis = (3.0, 3.0, 3.0)
     energy_scaling: Annotated[Literal["proportional", "sqrt"], Word] = "proportional"
-    module_time_fwhm_ps: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=4096)] | None = None
-    first_module_deg: Number = 0.0
+    module_time_fwhm_ps: Annotated[tuple[TimeWidth, ...], Field(min_length=1, max_length=4096)] | None = None
+    first_module_deg: Degrees = 0.0
 
     @property
     def typical_time_fwhm_ps(self) -> float:
@@ -165,7 +228,7 @@ class Resolution(Section):
 
 
 class Blur(Section):
-    time_walk_ps: Annotated[Number, Field(ge=-1e5, le=1e5)] = 0.0
+    time_walk_ps: Walk = 0.0
     annihilation_delay_ps: Delay = NO_DELAY
 
 
@@ -176,8 +239,9 @@ class Coincide(Section):
     energy_window_kev: EnergyWindow | None = None
     doubles_energy_window_kev: EnergyWindow | None = None
     min_sector_difference: Whole = 0
-    sectors: Count | None = None
-    min_distance_mm: NonNegative = 0.0
+    sectors: Annotated[Count, Field(le=1_000_000)] | None = None
+    min_distance_mm: Distance = 0.0
+    merge_within_mm: Annotated[Distance, Field(le=1000)] = 0.0
     multiples: Policy = "killAll"
     delayed_offset_ns: Annotated[Positive | None, Auto] = None
     delayed_windows: Annotated[Whole, Field(le=64)] = 4
@@ -213,7 +277,7 @@ class Assign(Section):
     model: str | None = None
     min_true_probability: Share | None = None
     annihilation_delay_ps: Annotated[Delay | None, Auto] = None
-    time_walk_ps: Annotated[Number | None, Auto] = None
+    time_walk_ps: Annotated[Walk | None, Auto] = None
     prior: Annotated[str, BeforeValidator(_word_or_path)] = "uniform"
     positron_range: bool = False
     non_collinearity: bool = False
@@ -248,7 +312,7 @@ class Assign(Section):
 
 class Evaluate(Section):
     source_mm: Point | None = None
-    radius_mm: Positive = 10.0
+    radius_mm: Length = 10.0
     pure_source_ids: tuple[Whole, ...] | None = None
     pure_file_ids: tuple[Whole, ...] | None = None
 
@@ -264,7 +328,7 @@ class Simulate(Section):
 
 
 class Reconstruct(Section):
-    voxel_mm: Positive = 2.0
+    voxel_mm: Annotated[Length, Field(le=1000)] = 2.0
     iterations: Annotated[Count, Field(le=10_000)] = 4
     subsets: Annotated[Count, Field(le=500)] = 10
     candidates: Annotated[Literal["all", "chosen"], Word] = "all"
@@ -273,9 +337,9 @@ class Reconstruct(Section):
     normalization_cylinder: Fov = Fov(length_mm=200)
     attenuation: Annotated[str, BeforeValidator(_word_or_path)] = "phantom"
     doubles_energy_window_kev: Annotated[EnergyWindow | None, Auto] = None
-    post_filter_fwhm_mm: NonNegative = 0.0
-    sensitivity_lines: Annotated[Count, Field(ge=10_000)] = 20_000_000
-    calibration_decays: Annotated[Count, Field(ge=100_000)] = 40_000_000
+    post_filter_fwhm_mm: Annotated[Distance, Field(le=1000)] = 0.0
+    sensitivity_lines: Annotated[Count, Field(ge=10_000, le=10**11)] = 20_000_000
+    calibration_decays: Annotated[Count, Field(ge=100_000, le=10**11)] = 40_000_000
 
 
 Some = Field(min_length=1, max_length=1000)
@@ -292,9 +356,9 @@ class Study(Section):
         "physical",
     )
     seeds: Annotated[Count, Field(le=1000)] = 10
-    time_fwhm_ps: Annotated[tuple[Positive, ...], Some] = (100, 200, 500, 1000)
-    energy_fwhm_percent: Annotated[tuple[Positive, ...], Some] = (12, 18)
-    position_fwhm_mm: Annotated[tuple[Positive, ...], Some] = (4, 3)
+    time_fwhm_ps: Annotated[tuple[TimeWidth, ...], Some] = (100, 200, 500, 1000)
+    energy_fwhm_percent: Annotated[tuple[Annotated[Positive, Field(le=100)], ...], Some] = (12, 18)
+    position_fwhm_mm: Annotated[tuple[Length, ...], Some] = (4, 3)
     positions_mm: Annotated[tuple[Point, ...], Some] = tuple((x, 0, z) for x in (0, 50, 100) for z in (0, 40))
     time_weights: Annotated[tuple[NonNegative, ...], Some] = (0, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
     bootstrap: Annotated[Whole, Field(le=1000)] = 100
@@ -302,8 +366,10 @@ class Study(Section):
     unmix_bootstrap: Annotated[Whole, Field(le=1000)] = 15
 
 
-class Config(Section):
+class Config(Automatic):
     """The whole config. Make one with `load_config`."""
+
+    AUTOMATIC = ("fov",)
 
     isotope: IsotopeSetting | None = None
     pure_isotope: IsotopeSetting = Field(default_factory=lambda: tabulated("F-18"))
@@ -311,6 +377,7 @@ class Config(Section):
     scanner: ScannerSetting | None = None
     phantom: PhantomSetting | None = None
     input: Input = Input()
+    images: Images = Images()
     output: Output = Output()
     fov: Fov = Fov()
     resolution: Resolution = Resolution()
@@ -322,6 +389,11 @@ class Config(Section):
     reconstruct: Reconstruct = Reconstruct()
     study: Study = Study()
     cluster: Cluster = Cluster()
+    #: The keys that were given one by one, and not in a file that serves every step.
+    _overridden: frozenset[tuple[str, ...]] = PrivateAttr(frozenset())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Config) and vars(self) == vars(other)
 
     def need_isotope(self) -> Isotope:
         if self.isotope is None:
