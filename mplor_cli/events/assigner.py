@@ -22,7 +22,7 @@ from mplor_cli.base.tables import (
     rows,
     take,
 )
-from mplor_cli.events.physical_model import Sample, given_model, given_prior, warn_about_fit
+from mplor_cli.events.physical_model import TripleSample, given_model, given_prior, warn_about_fit
 from mplor_cli.io.model_file import model_digest, model_json
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
@@ -68,7 +68,7 @@ class Assigner:
         self._config = config
         self.model = model or given_model(config)
         self._prior = given_prior(config) if self.model is None else None
-        self._witnesses = Sample(_DELAY_CHECK_TRIPLES)
+        self._witnesses = TripleSample(_DELAY_CHECK_TRIPLES)
 
     def assigned(self, pieces: Iterable[Piece], record: Record, scratch: Path, threads: int) -> Iterator[Piece]:
         """Triples become `Coincidences`, `Rejected` and `Delayed`. Other pieces pass through."""
@@ -87,7 +87,7 @@ class Assigner:
 
     def _estimating(self, pieces: Iterable[Piece], parked: Spool[Piece]) -> Iterator[Piece]:
         """The model needs a sample of all the triples, so they wait on disk."""
-        sample = Sample()
+        sample = TripleSample()
         for piece in pieces:
             if piece.tree == TRIPLES:
                 sample.add(hits_of(piece.table))

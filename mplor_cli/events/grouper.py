@@ -4,12 +4,12 @@ The array functions know nothing of chunks. The rules for holding rows back are 
 
 - By window, a group is settled once the stream has run past the last window that it can look into.
 - By event, a decay is settled once the stream has reached another.
+- Singles are merged once the stream has had a gap as long as a window.
 """
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from mplor_cli.base.tables import (
     DELAYED_DOUBLES,
     DELAYED_TRIPLES,
     DOUBLES,
+    MEASURED,
     ROW,
     TRIPLES,
     Piece,
@@ -29,19 +30,30 @@ from mplor_cli.base.tables import (
     take,
 )
 from mplor_cli.base.units import NS_PER_S
-from mplor_cli.events.reading.blocks import DECAY_KEY
+from mplor_cli.events.reading.blocks import DECAY_KEY, Plan
 from mplor_cli.events.reading.clocks import NO_CLOCK_CURE
 from mplor_cli.io.disk_sort import DiskSorter
+from mplor_cli.io.singles.part import Part, stretches_of
 from mplor_cli.physics import grouping, randoms
-from mplor_cli.physics.policies import SECTOR_BRANCH, PairRules, all_pairs, are_apart, chosen_pairs, in_energy_window
+from mplor_cli.physics.policies import (
+    SECTOR_BRANCH,
+    PairRules,
+    all_pairs,
+    are_apart,
+    chosen_pairs,
+    follow_azimuth,
+    in_energy_window,
+)
+from mplor_cli.physics.readout import merged, merging_reach_mm
 from mplor_cli.setup.config.schema import Coincide, Config
 
 MOST_IN_GROUP = 1000
 #: A policy looks at every pair of a group.
 MOST_IN_GROUP_WITH_POLICY = 64
+_LEAST_TO_JUDGE = 500
 
 
-def pair_rules(config: Config) -> tuple[PairRules, PairRules]:
+def pair_rules(config: Config, trusts_ids: bool = True) -> tuple[PairRules, PairRules]:
     """The rules for prompt and for delayed pairs."""
     settings, scanner = config.coincide, config.scanner
     ring = scanner if scanner is not None and scanner.lut is None else None
@@ -53,7 +65,12 @@ def pair_rules(config: Config) -> tuple[PairRules, PairRules]:
         raise ConfigError(f"no two of {sectors} sectors differ by {widest}; lower the minimum sector difference")
     first_deg = ring.first_module_deg if ring else 0.0
     prompt = PairRules(
-        settings.multiples, settings.min_sector_difference, sectors or 1, first_deg, settings.min_distance_mm
+        settings.multiples,
+        settings.min_sector_difference,
+        sectors or 1,
+        first_deg,
+        settings.min_distance_mm,
+        trusts_ids,
     )
     return prompt, replace(
         prompt,
@@ -73,8 +90,31 @@ def check_group_sizes(starts: np.ndarray, time_s: np.ndarray, settings: Coincide
         )
 
 
+def judge_sector_ids(part: Part, config: Config) -> tuple[bool, list[str]]:
+    """Whether the sector cut may go by the file's ids and not by the azimuth, and warnings."""
+    rules = pair_rules(config)
+    if not any(rule.min_sector_difference for rule in rules) or SECTOR_BRANCH not in part.layout:
+        return True, []
+    sample = concat(stretches_of(part, (*MEASURED, SECTOR_BRANCH), 8192, 8))
+    if rows(sample) < _LEAST_TO_JUDGE:
+        return True, []
+    sectors, highest = rules[0].sectors, int(sample[SECTOR_BRANCH].max())
+    if follow_azimuth(sample, sectors):  # further rings may go on counting
+        return highest < sectors, []
+    if highest >= sectors and follow_azimuth(sample, highest + 1):  # the config is wrong, which `check_sectors` says
+        return True, []
+    return False, [
+        f"{part.label}: its {SECTOR_BRANCH}, which runs to {highest}, does not count round a ring of {sectors} "
+        "sectors, so the sector cut goes by the hits' azimuth; check coincide.sectors, or use coincide.min_distance_mm"
+    ]
+
+
 def check_sectors(singles: Table, rules: Sequence[PairRules], label: str) -> None:
-    if any(rule.min_sector_difference for rule in rules) and SECTOR_BRANCH in singles and rows(singles):
+    if (
+        any(rule.min_sector_difference and rule.trusts_sector_ids for rule in rules)
+        and SECTOR_BRANCH in singles
+        and rows(singles)
+    ):
         lowest, highest, sectors = singles[SECTOR_BRANCH].min(), singles[SECTOR_BRANCH].max(), rules[0].sectors
         if lowest < 0 or highest >= sectors:
             raise InputError(
@@ -86,9 +126,10 @@ def check_sectors(singles: Table, rules: Sequence[PairRules], label: str) -> Non
 class Grouper:
     """Groups one acquisition. Each tree gets at least one table, so that an empty one has its branches."""
 
-    def __init__(self, config: Config, counts: Counter[str], label: str, scratch: Path) -> None:
-        self._settings, self._counts, self._label, self._scratch = config.coincide, counts, label, scratch
-        self._prompt, self._delayed = pair_rules(config)
+    def __init__(self, plan: Plan, counts: Counter[str], label: str, trusts_ids: bool) -> None:
+        self._settings, self._counts, self._label, self._scratch = plan.config.coincide, counts, label, plan.scratch
+        self._prompt, self._delayed = pair_rules(plan.config, trusts_ids)
+        self._reach_mm = merging_reach_mm(self._settings, plan.applied)
         self._window_s = self._settings.window_ns / NS_PER_S
         self._offset_s = self._settings.offset_ns / NS_PER_S
         self._shifts_s = randoms.third_photon_shifts_s(self._offset_s, self._window_s, self._settings.delayed_windows)
@@ -97,7 +138,7 @@ class Grouper:
     def by_window(self, ordered: Iterable[Table]) -> Iterator[Piece]:
         reach_s = 3 * self._window_s + (self._shifts_s[-1] if self._settings.has_delayed else 0.0)
         held: list[Table] = []
-        for table in ordered:
+        for table in self._merged_in_time(ordered) if self._settings.merge_within_mm else ordered:
             singles = concat([*held, table])
             time_s = singles["time"]
             starts = self._checked(grouping.group_by_window(time_s, self._window_s), singles)
@@ -111,14 +152,42 @@ class Grouper:
     def by_event(self, ordered: Iterable[Table]) -> Iterator[Piece]:
         by_time = {tree: DiskSorter("time1", self._scratch) for tree in (DOUBLES, TRIPLES)}
         for singles in self._whole_decays(ordered):
-            ids = [singles[name] for name in DECAY_IDS if name in singles]
-            order, starts = grouping.group_by_decay(singles["time"], ids, self._settings.event_span_ns / NS_PER_S)
-            singles = take({name: column for name, column in singles.items() if name != DECAY_KEY}, order)
+            singles, starts = self._by_decay({name: column for name, column in singles.items() if name != DECAY_KEY})
+            if self._settings.merge_within_mm:
+                singles, starts = self._by_decay(self._merged(singles, starts))
             for tree, members in self._groups(singles, self._checked(starts, singles)).items():
                 by_time[tree].add(join_photons(singles, members) | {ROW: singles[ROW][members[:, 0]]})
         for tree, sorter in by_time.items():
             for table in sorter.drain():
                 yield Piece(tree, {name: column for name, column in table.items() if name != ROW})
+
+    def _by_decay(self, singles: Table) -> tuple[Table, np.ndarray]:
+        ids = [singles[name] for name in DECAY_IDS if name in singles]
+        order, starts = grouping.group_by_decay(singles["time"], ids, self._settings.event_span_ns / NS_PER_S)
+        return take(singles, order), starts
+
+    def _merged(self, singles: Table, starts: np.ndarray) -> Table:
+        """The energy window waits until now, since it is meant for whole photons."""
+        whole = merged(singles, starts, self._reach_mm, self._window_s)
+        inside = in_energy_window(whole["energy"], self._settings.energy_window_kev)
+        self._counts.update(
+            singles_merged=rows(singles) - rows(whole), singles_outside_energy_window=int(np.count_nonzero(~inside))
+        )
+        return take(whole, inside)
+
+    def _merged_in_time(self, ordered: Iterable[Table]) -> Iterator[Table]:
+        held: list[Table] = []
+        for table in ordered:
+            singles = concat([*held, table])
+            starts = np.flatnonzero(np.diff(singles["time"], prepend=-np.inf) >= self._window_s)
+            cut = int(starts.max(initial=0))
+            held = [take(singles, np.arange(cut, rows(singles)))]
+            if np.diff(starts, append=rows(singles)).max(initial=0) > 10 * MOST_IN_GROUP:
+                raise InputError(
+                    f"{self._label}: over {10 * MOST_IN_GROUP:,} singles come without a gap; {NO_CLOCK_CURE}"
+                )
+            yield self._merged(take(singles, slice(cut)), starts)
+        yield self._merged(held[0], np.array([0, rows(held[0])]))
 
     def _whole_decays(self, ordered: Iterable[Table]) -> Iterator[Table]:
         held: list[Table] = []

@@ -8,7 +8,7 @@ from typing import Any
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
-from mplor_cli.io.products import Product, is_whole, record_in
+from mplor_cli.io.products import Product, automatic_keys, is_whole, record_in
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
 from mplor_cli.running.options import Options
@@ -58,9 +58,15 @@ class Invocation(Job):
         makers = [record.job if record else {} for record in records]
         return records[0] if self.can_skip(outputs[0], makers, whole) else None
 
-    def record(self, kind: str, config: Config, earlier: Record | None = None) -> Record:
-        """A new record. One that follows `earlier` keeps its clocks, counts and blur."""
+    def record(
+        self, kind: str, config: Config, earlier: Record | None = None, automatic_by: Record | None = None
+    ) -> Record:
+        """A new record. One that follows `earlier` keeps its clocks, counts and blur.
+
+        `automatic_by` is the input's record, where only its choice of the FOV carries over.
+        """
         record = Record(kind, config.model_dump(mode="json"), job=self.identity)
+        record.automatic_fov = automatic_keys(self.config, earlier or automatic_by)
         if earlier is not None:
             record.inputs = [{"path": str(path), "inputs": earlier.inputs} for path in self.paths[:1]]
             record.acquisitions, record.counts = list(earlier.acquisitions), earlier.counts.copy()

@@ -29,9 +29,11 @@ from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.loader import inherited
+from mplor_cli.setup.config.schema import Config, Fov
 
 _TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDENCES, REJECTED, DELAYED)
+_FOV = "config section fov"
 
 
 @heeds_strict
@@ -65,15 +67,27 @@ def _traits(file: Product) -> dict[str, Any]:
         "physical model": (record.model or {}).get("digest"),
     }
     sections = KINDS[record.kind][2] + (("isotope", "fov", "resolution") if record.kind == "listmode" else ())
-    traits |= {f"config section {name}": record.config.get(name) for name in sections}
+    config = inherited(Config(), record.config, sections).model_dump(mode="json")  # with the keys of later releases
+    traits |= {f"config section {name}": config[name] for name in sections}
     if record.kind == "listmode":  # the model is compared by its content, not by its path
-        traits["config section assign"] = record.config["assign"] | {"model": None}
+        traits["config section assign"] = config["assign"] | {"model": None}
     if record.job.get("command") == "simulate":
-        traits["scan"] = [record.config[name] for name in ("isotope", "pure_isotope", "scanner", "phantom", "simulate")]
+        traits["scan"] = [config[name] for name in ("isotope", "pure_isotope", "scanner", "phantom", "simulate")]
     if record.job.get("shard"):
         traits |= {"list of inputs": record.job["inputs_digest"], "seed": record.config["seed"]}
     traits["number of shards"] = (record.job.get("shard") or (0, 0))[1]
     return traits | {"set of branches": {tree: file.tree(tree).dtypes for tree in _TREES if tree in file.trees}}
+
+
+def _has_like_fov(record: Record, first: Record, path: Path) -> bool:
+    """Separate runs each take the FOV from their own hits, and so may round it differently."""
+    ours, theirs = (Fov(**one.config["fov"]) for one in (record, first))
+    differing = [key for key in Fov.AUTOMATIC if getattr(ours, key) != getattr(theirs, key)]
+    if record.kind != "listmode" or not set(differing) <= set(record.automatic_fov) & set(first.automatic_fov):
+        return False
+    if any(abs(getattr(ours, key) / getattr(theirs, key) - 1) > 0.05 for key in differing):
+        warn(f"{path}: its hits gave another FOV ({ours}) than the first file's ({theirs}), which is kept; set fov")
+    return True
 
 
 def _compatible(paths: list[Path]) -> dict[Path, Record]:
@@ -83,6 +97,8 @@ def _compatible(paths: list[Path]) -> dict[Path, Record]:
         with Product(path, *KINDS) as file:
             traits, records[path] = _traits(file), file.info
         wanted = wanted or traits
+        if _has_like_fov(records[path], records[paths[0]], path):
+            traits[_FOV] = wanted.get(_FOV)
         if different := [name for name in wanted if traits.get(name) != wanted[name]]:
             raise InputError(
                 f"{path}: its {different[0]} differs from that of {paths[0]}; redo one of them to match the other"

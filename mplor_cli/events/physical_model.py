@@ -18,7 +18,7 @@ _NEAR_511_KEV = 560.0
 _CASCADE_GAMMAS = 1.5
 
 
-class Sample:
+class TripleSample:
     """The triples with the lowest keys so far: the same ones, however the stream is cut."""
 
     def __init__(self, size: int = SAMPLE_TRIPLES) -> None:

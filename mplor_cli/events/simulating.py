@@ -7,6 +7,7 @@ import numpy as np
 
 from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import SINGLES, Piece, Summary, Table, rows
+from mplor_cli.events.fov import with_fov
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.reading.acquisitions import Acquisition, Singles
 from mplor_cli.events.summary import summary_of
@@ -43,7 +44,7 @@ def simulate(output: PathLike, config: Config | None = None, *, options: Options
     files = {path: root_format(path)}
     if done := job.finished([path]):
         return summary_of(done) | {"skipped": True}
-    record = job.record("singles", job.config)
+    record = job.record("singles", with_fov(job.config))
     with job.working([path]) as (outputs, workers):
         write_pieces(_pieces(scan.world, slices, record, workers, job.options), files, outputs, job.config, record)
     return summary_of(record)

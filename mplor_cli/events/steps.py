@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mplor_cli.base.errors import ConfigError, listed, warn
@@ -18,9 +19,12 @@ from mplor_cli.base.tables import (
     Summary,
 )
 from mplor_cli.events.assigner import Assigner
+from mplor_cli.events.checks.catalogue import ASSIGNING, GROUPING, READING, findings
+from mplor_cli.events.checks.sample import sample_of_coincidences, sample_of_singles
+from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.grouper import pair_rules
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.reading.acquisitions import Singles, open_singles
+from mplor_cli.events.reading.acquisitions import Singles, first_hits_mm, open_singles
 from mplor_cli.events.reading.blocks import Plan
 from mplor_cli.events.resolutions import applied_after_blur, warn_about_assumed
 from mplor_cli.events.stream import stream
@@ -30,10 +34,11 @@ from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.model_file import model_json
 from mplor_cli.io.products import Product, completed, warn_about_changes
 from mplor_cli.io.record import Record
+from mplor_cli.physics.assignment import check_assignable
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.schema import Config, Resolution
 
 _MANY_SINGLES = 1000
 
@@ -70,7 +75,10 @@ def assign(
         return summary_of(done) | {"skipped": True}
     with job.working(files.paths) as (outputs, _), Product(job.only_path, "coincidences") as source:
         trees = (TRIPLES, DELAYED_TRIPLES) + ((DOUBLES, DELAYED_DOUBLES) if doubles else ())
-        record = job.record("coincidences", source.config(job.config), source.info)
+        config = with_model_fov(source.config(job.config), job.config, source.info)
+        check_assignable(config)
+        warn(*findings(sample_of_coincidences(source, config), ASSIGNING).values())
+        record = job.record("coincidences", config, source.info)
         return summary_of(files.write(job.pieces_of(source, trees), record, outputs))
 
 
@@ -93,7 +101,7 @@ def run(
         return summary_of(done) | {"skipped": True}
     with job.working(files.paths) as (outputs, workers):
         singles = open_singles(job, job.config, outputs.scratch, workers, groups=True, blurs=blur)
-        pieces, record = singles_stream(job, singles, outputs, workers, blurs=blur, groups=True)
+        pieces, record = singles_stream(job, singles, outputs, workers, blurs=blur, groups=True, assigns=True)
         return summary_of(files.write(pieces, record, outputs))
 
 
@@ -129,9 +137,15 @@ def _from_singles(job: Invocation, output: PathLike, blurs: bool, groups: bool) 
 
 
 def singles_stream(
-    job: Invocation, singles: Singles, outputs: Outputs, workers: Workers, blurs: bool, groups: bool
+    job: Invocation,
+    singles: Singles,
+    outputs: Outputs,
+    workers: Workers,
+    blurs: bool,
+    groups: bool,
+    assigns: bool = False,
 ) -> tuple[Iterator[Piece], Record]:
-    """A stream that has not started, and the record that it will fill."""
+    """A stream that has been checked but has not started, and the record that it will fill."""
     earlier, own = singles.earlier, job.config
     config = own if earlier is None else completed(own, earlier)
     if earlier is not None:
@@ -142,11 +156,18 @@ def singles_stream(
         applied = applied_after_blur(config, earlier)
     if groups:
         pair_rules(config)
-    record = job.record("coincidences" if groups else "singles", config)
+    config = with_fov(
+        with_model_fov(config, own, earlier) if assigns else config,
+        partial(first_hits_mm, job, own, singles, outputs.scratch),
+    )
+    if singles.parts:
+        checks = READING * (earlier is None) + GROUPING * groups + ASSIGNING * assigns
+        warn(*findings(sample_of_singles(singles.parts, config, blurs), checks).values())
+    record = job.record("coincidences" if groups else "singles", config, automatic_by=earlier)
     record.inputs, record.resolution_applied = singles.inputs, applied
     if earlier is not None and earlier.job.get("command") == "blur" and len(job.paths) == 1 and not job.shard:
         record.job = record.job | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
-    plan = Plan(config, singles.columns, outputs.scratch, blurs, groups)
+    plan = Plan(config, singles.columns, outputs.scratch, blurs, groups, Resolution(**applied) if applied else None)
     return stream(singles, plan, record, workers, job.options), record
 
 

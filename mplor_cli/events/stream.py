@@ -10,11 +10,12 @@ import numpy as np
 
 from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import SINGLES, Piece, rows
-from mplor_cli.events.grouper import Grouper
+from mplor_cli.events.grouper import Grouper, judge_sector_ids
 from mplor_cli.events.reading.acquisitions import Acquisition, Singles
 from mplor_cli.events.reading.blocks import Plan, Reader
 from mplor_cli.io.record import Record, Span
 from mplor_cli.io.spool import Spool
+from mplor_cli.physics.randoms import window_load
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers
@@ -24,6 +25,7 @@ Message = Span | str | Piece | Counter[str]
 #: Below this many singles, starting processes costs more than it gains.
 _SINGLES_WORTH_PROCESSES = 500_000
 _MOST_WARNINGS = 5
+_MOST_LOAD = 0.4
 
 
 def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callable[[int], None]) -> Iterator[Message]:
@@ -33,7 +35,9 @@ def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callab
         yield from warnings
         pieces: Iterable[Piece] = (Piece(SINGLES, table) for table in reader.as_written())
         if plan.groups:
-            grouper = Grouper(plan.config, reader.counts, reader.parts[0].label, plan.scratch)
+            trusts_ids, warnings = judge_sector_ids(reader.parts[0], plan.config)
+            yield from warnings
+            grouper = Grouper(plan, reader.counts, reader.parts[0].label, trusts_ids)
             pieces = (grouper.by_event if plan.by_event else grouper.by_window)(reader.sorted())
         for tree, table in pieces:
             report(reader.counts["singles"])
@@ -84,6 +88,11 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
             done += size
             bar.update(done - bar.n)
     if warned > _MOST_WARNINGS:
-        warn(f"and {warned - _MOST_WARNINGS} more warnings about the inputs' clocks")
+        warn(f"and {warned - _MOST_WARNINGS} more warnings about the inputs' clocks or ids")
+    if record.counts["isolated_delayed_pairs"] > 1000 and (load := window_load(record.counts)[0]) > _MOST_LOAD:
+        warn(
+            f"a window holds {load:.1f} unrelated singles on average, so most triples are randoms, and their estimate "
+            "may be off by a tenth or more; lower the activity or coincide.window_ns"
+        )
     if record.counts["singles_invalid"]:
         warn(f"{record.counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped")

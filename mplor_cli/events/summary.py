@@ -9,7 +9,7 @@ from mplor_cli.setup.config.schema import Coincide, Resolution
 #: singles = lone + 2 doubles + 3 triples + every count whose name starts with singles_.
 _GROUP_COUNTS = (
     "singles", "lone", "doubles", "triples", "multiples", "singles_in_multiples", "singles_invalid",
-    "singles_outside_energy_window", "singles_in_close_pairs", "singles_outside_doubles_window",
+    "singles_outside_energy_window", "singles_in_close_pairs", "singles_outside_doubles_window", "singles_merged",
 )  # fmt: skip
 
 
@@ -39,6 +39,7 @@ def summary_of(record: Record) -> Summary:
         summary |= {"assigned": counts["assigned"], "rejected": {name: n for name, n in rejected.items() if n}}
         summary["isotope"] = record.config["isotope"]["name"]
         summary["resolution"] = str(Resolution.model_validate(record.config["resolution"]))
+        summary["fov"] = record.config["fov"]
         summary["method"] = record.config["assign"]["method"]
         summary |= {"model": record.model} if record.model else {}
     if why_no_randoms(record) is None:

@@ -34,6 +34,11 @@ def completed(given: Config, record: Record) -> Config:
     return inherited(given, recorded, KINDS[record.kind][2] if record.kind in KINDS else ())
 
 
+def automatic_keys(given: Config, earlier: Record | None) -> list[str]:
+    """The FOV's keys that neither this step's user nor an earlier one's has set."""
+    return [key for key in given.fov.open_keys if earlier is None or key in earlier.automatic_fov]
+
+
 def warn_about_changes(config: Config, record: Record, label: str) -> None:
     """The config wins over the record, but a wrong -c file should not pass in silence."""
     recorded = completed(Config(), record)

@@ -12,6 +12,8 @@ from mplor_cli.base.version import __version__
 FORMAT_VERSION = 1
 #: The name of the record's TObjString in a ROOT file.
 RECORD_KEY = "mplor"
+NO_CLOCK = "the input's clock never advanced (GATE 10 with a fixed number of primaries)"
+_SHORTEST_SCAN_S, _HIGHEST_RATE_PER_S = 1e-6, 5e9
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,21 @@ class Span:
     stop_s: float
     origin_s: float = 0.0
     singles: int = 0
+    #: When the scanner was not counting, as (start, stop).
+    pauses_s: tuple[tuple[float, float], ...] = ()
 
     @property
     def seconds(self) -> float:
-        return self.stop_s - self.start_s
+        """In which the scanner was counting."""
+        return self.stop_s - self.start_s - sum(stop_s - start_s for start_s, stop_s in self.pauses_s)
+
+    def as_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value != ()}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        pauses_s = tuple((float(start_s), float(stop_s)) for start_s, stop_s in data.get("pauses_s", ()))
+        return cls(data["inputID"], data["start_s"], data["stop_s"], data["origin_s"], data["singles"], pauses_s)
 
 
 @dataclass
@@ -41,6 +54,8 @@ class Record:
     model_parameters: str | None = None  # and the model itself, as `model_file` writes it
     #: For reruns and `merge`: the digests of this file's work and of the whole job, and the shard.
     job: dict[str, Any] = field(default_factory=dict)
+    #: The keys of the config's `fov` that the scanner or the hits gave, and not the user.
+    automatic_fov: list[str] = field(default_factory=list)
     format_version: int = FORMAT_VERSION
     mplor_version: str = __version__
 
@@ -48,9 +63,15 @@ class Record:
     def seconds(self) -> float:
         return sum(span.seconds for span in self.acquisitions)
 
+    @property
+    def has_clock(self) -> bool:
+        """False if every decay was at one time, as in GATE 10 with a fixed number of primaries."""
+        singles = sum(span.singles for span in self.acquisitions)
+        return self.seconds > _SHORTEST_SCAN_S * len(self.acquisitions) and singles < _HIGHEST_RATE_PER_S * self.seconds
+
     def as_dict(self) -> dict[str, Any]:
         plain = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return plain | {"acquisitions": [asdict(span) for span in self.acquisitions]}
+        return plain | {"acquisitions": [span.as_dict() for span in self.acquisitions]}
 
     def to_json(self, **more: Any) -> str:
         return json.dumps(self.as_dict() | more, indent=1, allow_nan=False) + "\n"
@@ -65,10 +86,10 @@ class Record:
                     f"this release reads up to format {FORMAT_VERSION}; upgrade mplor"
                 )
             known: dict[str, Any] = {entry.name: data[entry.name] for entry in fields(cls) if entry.name in data}
-            spans = [Span(**{entry.name: span[entry.name] for entry in fields(Span)}) for span in data["acquisitions"]]
+            spans = [Span.from_dict(span) for span in data["acquisitions"]]
             known.update(acquisitions=spans, counts=Counter(data["counts"]))
             return cls(**known)
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path}: its mplor record is damaged ({error}); make the file again") from error
 
 

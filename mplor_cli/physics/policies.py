@@ -20,6 +20,7 @@ class PairRules:
     sectors: int = 1
     first_sector_deg: float = 0.0
     min_distance_mm: float = 0.0
+    trusts_sector_ids: bool = True
 
 
 def in_energy_window(energy_mev: np.ndarray, window_kev: tuple[float, float] | None) -> np.ndarray:
@@ -34,7 +35,7 @@ def are_apart(singles: Table, pairs: np.ndarray, rules: PairRules) -> np.ndarray
     """Which of (n, 2) pairs are good in GATE's sense."""
     good = np.ones(len(pairs), bool)
     if rules.min_sector_difference:
-        if SECTOR_BRANCH in singles:
+        if SECTOR_BRANCH in singles and rules.trusts_sector_ids:
             sector = singles[SECTOR_BRANCH][pairs].astype(np.int64)
         else:
             x_mm, y_mm = singles["globalPosX"][pairs], singles["globalPosY"][pairs]
@@ -83,3 +84,13 @@ def chosen_pairs(singles: Table, group: np.ndarray, pairs: np.ndarray, rules: Pa
     good = are_apart(singles, pairs, rules)
     energy = singles["energy"][pairs].sum(axis=1, dtype=np.float64)
     return pairs[good & POLICIES[rules.policy](group, good, energy)]
+
+
+def follow_azimuth(singles: Table, sectors: int) -> bool:
+    """Whether the sector ids count round one ring of this many, from any start and in either direction."""
+    azimuth = np.arctan2(singles["globalPosY"], singles["globalPosX"], dtype=np.float64)
+    for direction in (1, -1):
+        offset = np.exp(1j * (azimuth - direction * 2 * np.pi / sectors * singles[SECTOR_BRANCH]))
+        if np.mean(np.abs(np.angle(offset * offset.mean().conjugate())) < 1.5 * np.pi / sectors + 0.05) > 0.98:
+            return True
+    return False

@@ -55,7 +55,7 @@ def is_unskimmed(counts: Mapping[str, int]) -> bool:
     return counts.get("lone", 0) > counts.get("doubles", 0) + counts.get("triples", 0)
 
 
-def _window_load(counts: Mapping[str, int]) -> tuple[float, float]:
+def window_load(counts: Mapping[str, int]) -> tuple[float, float]:
     """m, the mean number of unrelated arrivals in a window, and the chance that a single may open a delayed one.
 
     Windows open at 1 / (1 + m) of the arrivals, and hold no other with the chance exp(-m). A single
@@ -76,7 +76,7 @@ def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
 
     A delayed pair is also lost if its opener lay in another delayed window.
     """
-    mean, free = _window_load(counts)
+    mean, free = window_load(counts)
     return math.exp(mean) * (1 + mean) / (free if photons == 2 else 1.0)
 
 

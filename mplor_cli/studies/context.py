@@ -7,10 +7,13 @@ from pathlib import Path
 
 from mplor_cli.base.errors import ConfigError, listed, warn
 from mplor_cli.base.tables import Piece
+from mplor_cli.events.checks.catalogue import ASSIGNING, findings
+from mplor_cli.events.checks.sample import sample_of_singles
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.reading.acquisitions import open_singles
 from mplor_cli.events.simulating import simulated_singles
 from mplor_cli.events.steps import singles_stream
+from mplor_cli.io.products import completed
 from mplor_cli.io.record import Record
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
@@ -82,4 +85,8 @@ class Context:
         else:
             singles = simulated_singles(configured_scan(config))
         self.record.inputs += singles.inputs
-        return singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)
+        stream = singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)
+        if paths:  # a study that does not blur here does so later
+            sample = sample_of_singles(singles.parts, completed(config, stream[1]), blurs=True)
+            warn(*findings(sample, ASSIGNING).values())
+        return stream

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mplor_cli.base.errors import ConfigError, warn
+from mplor_cli.events.fov import with_fov
 from mplor_cli.events.simulating import with_simulation_defaults
 from mplor_cli.events.summary import why_no_randoms
 from mplor_cli.images.calibration import Calibration
@@ -70,7 +71,7 @@ def _described(config: Config, paths: list[Path]) -> Config:
         config = changed(config, {key: value for key, value in recorded.items() if getattr(config, key) is None})
     if paths and not (config.phantom and config.scanner):
         warn(f"{paths[0]}: the config names no phantom or no scanner, so the paper's is assumed")
-    return with_simulation_defaults(config, "heterogeneity")
+    return with_fov(with_simulation_defaults(config, "heterogeneity"))
 
 
 def conduct(context: Context) -> Report:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mplor_cli.events.physical_model import Sample, given_model, given_prior
+from mplor_cli.events.physical_model import TripleSample, given_model, given_prior
 from mplor_cli.io.report import Report, Row
 from mplor_cli.physics.assignment import Assignment, Candidates, assign_lors
 from mplor_cli.physics.physical.estimate import estimate_model
@@ -21,7 +21,7 @@ def _assigned(candidates: Candidates, method: str) -> Assignment:
     settings = method_settings(candidates.config.assign, method)
     config, model = candidates.config.model_copy(update={"assign": settings}), None
     if settings.method == "physical":
-        sample = Sample()
+        sample = TripleSample()
         sample.add(candidates.hits)
         model = given_model(config) or estimate_model(sample.hits(), config, given_prior(config))
     return assign_lors(candidates, settings, model)

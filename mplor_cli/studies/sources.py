@@ -28,7 +28,7 @@ from mplor_cli.physics.assignment import Candidates, check_assignable
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.reports.evaluation import check_truth
 from mplor_cli.setup.config.loader import changed
-from mplor_cli.setup.config.schema import Config, Resolution
+from mplor_cli.setup.config.schema import Config, Fov, Resolution
 from mplor_cli.studies.context import Context
 
 MOST_TRIPLES = 1_000_000
@@ -135,7 +135,7 @@ def _load(context: Context, config: Config, path: Path | None) -> PointSource:
     singles = {name: per_photon(triples, name).ravel() for name in names if name != "eventID"}
     return PointSource(
         label,
-        config,
+        config.model_copy(update={"fov": Fov(**record.config["fov"])}),
         singles | {"eventID": np.repeat(np.arange(count), 3)},
         correct,
         tuple(np.rint(origin_mm.mean(axis=0)).astype(int).tolist()) if is_point else None,

@@ -9,7 +9,7 @@ from triples import I124, NA22, outcome
 
 import mplor_cli
 from mplor_cli.base.tables import hits_of, join_photons
-from mplor_cli.events.physical_model import Sample
+from mplor_cli.events.physical_model import TripleSample
 from mplor_cli.physics.physical import spectra
 from mplor_cli.physics.physical.chord import Chords
 from mplor_cli.physics.physical.estimate import setting_of
@@ -118,7 +118,7 @@ def test_chunks_cores_steps_and_a_saved_model_change_nothing():
 def test_the_sample_is_bounded_and_independent_of_the_cuts():
     singles = read_tree(NA22, "Singles")
     hits = hits_of(join_photons(singles, np.arange(3000).reshape(-1, 3)))
-    whole, pieces = Sample(50), Sample(50)
+    whole, pieces = TripleSample(50), TripleSample(50)
     whole.add(hits)
     for start in reversed(range(0, 1000, 37)):
         pieces.add(hits[start : start + 37])

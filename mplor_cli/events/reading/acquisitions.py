@@ -11,10 +11,10 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import natural_key
-from mplor_cli.base.tables import DECAY_IDS
+from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, Table, concat, rows, vectors
 from mplor_cli.io.record import Record
 from mplor_cli.io.singles.layouts import kept_names
-from mplor_cli.io.singles.part import Part, probe
+from mplor_cli.io.singles.part import Part, probe, stretches_of
 from mplor_cli.physics.blur import adds_delay
 from mplor_cli.physics.policies import SECTOR_BRANCH
 from mplor_cli.running.job import Job
@@ -22,6 +22,7 @@ from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.schema import Config, Input
 
 _PROBES_WORTH_PROCESSES = 8
+_FOV_HITS = 16_384
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Singles:
     inputs: list[dict[str, Any]]
     earlier: Record | None = None  # of the first file that mplor wrote
     unit: str = "singles"
+    parts: Sequence[Part] = ()  # none if they are simulated as they are read
 
 
 def _probe(settings: Input, scratch: Path, paths: tuple[Path, Path]) -> list[Part]:
@@ -60,13 +62,26 @@ def open_singles(job: Job, config: Config, scratch: Path, workers: Workers, grou
     files = mapper(partial(_probe, settings, scratch), [(path, path.absolute()) for path in paths])
     parts = list(itertools.chain.from_iterable(files))
     _warn_about(parts)
-    foreign = (part for part in parts if part.looks_blurred and part.source.record is None)
-    if blurs and config.resolution.energy_fwhm_percent and (blurred := next(foreign, None)):
-        warn(f"{blurred.label}: its energies look blurred already, and are blurred again; `run --no-blur` adds none")
     records = [part.source.record for part in parts if part.source.record is not None]
     inputs = [{"path": part.label, "singles": part.rows, "fingerprint": part.fingerprint} for part in parts]
     columns = _common_columns(parts, config, groups, blurs)
-    return Singles(_acquisitions(parts, settings.combine, job.first_input), columns, inputs, next(iter(records), None))
+    return Singles(
+        _acquisitions(parts, settings.combine, job.first_input), columns, inputs, next(iter(records), None), parts=parts
+    )
+
+
+def first_hits_mm(job: Job, config: Config, singles: Singles, scratch: Path) -> np.ndarray:
+    """Hits of the first files of the whole job, so that every shard sees the same ones."""
+    tables: list[Table] = []
+    for path in job.all_paths:
+        try:
+            parts = [part for part in singles.parts if part.label == str(path)] or probe(path, config.input, scratch)
+            tables += [table for part in parts[:8] for table in stretches_of(part, MEASURED, _FOV_HITS, 4)]
+        except InputError:  # the shard that has this file will say so
+            continue
+        if sum(map(rows, tables)) >= _FOV_HITS // 2:
+            break
+    return vectors(concat(tables), POSITION) if tables else np.empty((0, 3))
 
 
 def _acquisitions(parts: list[Part], combine: str, first: int) -> list[Acquisition]:

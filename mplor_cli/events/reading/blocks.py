@@ -4,7 +4,7 @@ import math
 import threading
 from collections import Counter, OrderedDict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,15 +14,16 @@ from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import ROW, Table, rows, take
 from mplor_cli.events.reading.acquisitions import Acquisition
-from mplor_cli.events.reading.clocks import Clock, check_clock
+from mplor_cli.events.reading.clocks import Clock, check_clock, pauses_of
 from mplor_cli.io.disk_sort import in_order
 from mplor_cli.io.record import Span
 from mplor_cli.io.singles.part import Part, are_valid
 from mplor_cli.io.singles.source import RawTable
+from mplor_cli.physics import counting
 from mplor_cli.physics.blur import blur_singles, decay_number, largest_advance_s
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.running.workers import thread_map
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.schema import Config, Resolution
 
 #: Larger blocks are no faster, so `input.chunk_rows` is only an upper limit.
 MOST_BLOCK_ROWS = 131_072
@@ -43,6 +44,7 @@ class Plan:
     scratch: Path
     blurs: bool
     groups: bool
+    applied: Resolution | None = None  # all the blur that the singles have when they are grouped
 
     @property
     def by_event(self) -> bool:
@@ -105,18 +107,23 @@ class Reader:
             with self._lock:
                 self._users[block.part] -= 1
 
-    def _extent(self, block: Block) -> _Extent:
+    def _extent(self, block: Block) -> tuple[_Extent, counting.Timeline]:
         ids = [name for name in ("runID", "eventID") if self._plan.by_event and name in self._plan.columns]
         table = self._read(block, ["time", *ids])
         if self._firsts[-1] <= _MOST_REMEMBERED_ROWS:
             self._surveyed[block] = table
         time_s = table["time"][np.isfinite(table["time"])]
-        first_decay = int(decay_number(table).min(initial=np.iinfo(np.int64).max)) if ids else 0
-        return _Extent(float(time_s.min(initial=math.inf)), float(time_s.max(initial=-math.inf)), first_decay)
+        first_decay = decay_number(table).min(initial=np.iinfo(np.int64).max, where=table["eventID"] >= 0) if ids else 0
+        line = counting.timeline_of(time_s)
+        ends_s = float(line.first_s.min(initial=math.inf)), float(line.last_s.max(initial=-math.inf))
+        return _Extent(*ends_s, int(first_decay)), line
 
     def survey(self) -> tuple[Span, list[str]]:
         """The acquisition's span and warnings. Refuses a clock that the work cannot use."""
-        self._extents = list(thread_map(self._extent, self._blocks, self._threads))
+        line = counting.timeline_of(np.empty(0))
+        for extent, own_line in thread_map(self._extent, self._blocks, self._threads):
+            self._extents.append(extent)
+            line = counting.joined(line, own_line)
         ends_s = np.tile([math.inf, -math.inf], (len(self.parts), 1))
         for block, extent in zip(self._blocks, self._extents, strict=True):
             ends_s[block.part] = min(ends_s[block.part, 0], extent.first_s), max(ends_s[block.part, 1], extent.last_s)
@@ -124,7 +131,7 @@ class Reader:
         windowed = self._plan.groups and not self._plan.by_event
         span, warnings = check_clock(clocks, self._acquisition, self._plan.config.coincide.window_ns, windowed)
         self._origins_s = [span.origin_s - clock.origin_s for clock in clocks]
-        return span, warnings
+        return replace(span, pauses_s=pauses_of(clocks, line, span.origin_s)), warnings
 
     def _singles(self, block: Block) -> tuple[Table, Counter[str]]:
         plan, part = self._plan, self.parts[block.part]
@@ -145,9 +152,14 @@ class Reader:
         counts = Counter(singles=count, singles_invalid=count - int(np.count_nonzero(valid)))
         if plan.groups:
             table[ROW] = np.arange(block.start, block.stop) + self._firsts[block.part]
-            inside = in_energy_window(table["energy"], plan.config.coincide.energy_window_kev)
+            settings = plan.config.coincide
+            noise = table["eventID"] < 0 if plan.by_event else np.zeros(count, bool)
+            inside = in_energy_window(table["energy"], settings.energy_window_kev)
+            if settings.merge_within_mm:  # the window is for the merged singles
+                inside |= ~noise
             counts["singles_outside_energy_window"] = int(np.count_nonzero(valid & ~inside))
-            valid &= inside
+            counts["lone"] = int(np.count_nonzero(valid & inside & noise))  # a negative id is no decay
+            valid &= inside & ~noise
         if plan.by_event:
             table[DECAY_KEY] = decay_number(table)
         return table if valid.all() else take(table, valid), counts

@@ -10,6 +10,7 @@ from mplor_cli.base.units import NS_PER_S, PS_PER_S
 from mplor_cli.events.reading.acquisitions import Acquisition
 from mplor_cli.io.record import Span
 from mplor_cli.io.singles.part import Part
+from mplor_cli.physics.counting import Timeline, pauses_s
 
 _COARSE_STEP_PS = 5.0
 #: From here on float64 seconds step by more than that, so whole seconds are taken off first.
@@ -64,6 +65,15 @@ def check_clock(
                 "use input.combine: separate"
             )
     return Span(acquisition.number, ends[0][0][0], max(stop for (_, stop), _ in ends), origin_s), warnings
+
+
+def pauses_of(clocks: Sequence[Clock], line: Timeline, origin_s: float) -> tuple[tuple[float, float], ...]:
+    """As an earlier step recorded them, or else as the times show them."""
+    if len({clock.origin_s for clock in clocks}) > 1:  # the stored times are on no one clock
+        return ()
+    recorded = clocks[0].part.span.pauses_s if len(clocks) == 1 and clocks[0].part.span else ()
+    shift_s = origin_s - clocks[0].origin_s
+    return tuple((start_s - shift_s, stop_s - shift_s) for start_s, stop_s in recorded or pauses_s(line))
 
 
 def _check_part(clock: Clock, window_ns: float, windowed: bool) -> list[str]:

@@ -12,11 +12,12 @@ from mplor_cli.base.errors import MplorError, warn
 from mplor_cli.base.tables import COINCIDENCES, POSITION, Table, earliest_time_s, rows, vectors
 from mplor_cli.base.units import MS_PER_S, PS_PER_S, pair_fwhm_ps
 from mplor_cli.io.crystal_table import load_crystals
-from mplor_cli.io.record import Record, sidecar_of
+from mplor_cli.io.record import NO_CLOCK, Record, sidecar_of
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.setup.config.schema import Config
 
 _EARLY_VERDICT_HITS = 10_000
+_MANY_EVENTS = 100
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ class CrystalWriter(Writer):
         self.crystals = load_crystals(target.config.need_scanner("this format"))
         self._far_mm = far_mm(target.config.resolution)
         self._hits = self._far_hits = 0
-        self._offsets_s: dict[int, float] = {}
+        #: For each acquisition, the middles of its pauses, and what to add to the times between them.
+        self._offsets_s: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.start_s = self.stop_s = 0.0
         super().__init__(target)
 
@@ -119,12 +121,14 @@ class CrystalWriter(Writer):
             warn(f"{found}; they were given to the nearest")
 
     def _extend_clock(self) -> None:
-        """An acquisition that overlaps the one before is moved to follow it."""
+        """The clock runs only while the scanner counts: each acquisition follows the last, and pauses are cut out."""
         for span in self.target.record.acquisitions[len(self._offsets_s) :]:
             if not self._offsets_s:
                 self.start_s = self.stop_s = max(span.start_s, 0.0)
-            self._offsets_s[span.inputID] = max(self.stop_s - span.start_s, 0.0)
-            self.stop_s = span.stop_s + self._offsets_s[span.inputID]
+            starts_s, stops_s = np.reshape(span.pauses_s, (-1, 2)).T
+            paused_s = np.concatenate([[0], np.cumsum(stops_s - starts_s)])
+            self._offsets_s[span.inputID] = (starts_s + stops_s) / 2, self.stop_s - span.start_s - paused_s
+            self.stop_s += span.seconds
         if self.stop_s * MS_PER_S >= 2**32 - 1:
             raise MplorError(
                 f"{self.target.path}: this format's clock ends after 49 days, and the data's does not; write .root"
@@ -139,9 +143,11 @@ class CrystalWriter(Writer):
 
     def time_ms(self, table: Table) -> np.ndarray:
         first, end = self.span_ms
-        ids, which = np.unique(table["inputID"], return_inverse=True)
-        offset_s = np.array([self._offsets_s[int(input_id)] for input_id in ids])[which]
-        return np.clip(np.floor((earliest_time_s(table) + offset_s) * MS_PER_S), first, end - 1).astype(np.uint32)
+        time_s = earliest_time_s(table)
+        for input_id in np.unique(table["inputID"]).tolist():
+            own, (middles_s, offsets_s) = table["inputID"] == input_id, self._offsets_s[input_id]
+            time_s[own] += offsets_s[np.searchsorted(middles_s, time_s[own])]
+        return np.clip(np.floor(time_s * MS_PER_S), first, end - 1).astype(np.uint32)
 
     def pair_records(self, table: Table, dtype: np.dtype) -> np.ndarray:
         """Records with the fields time_ms, tof_ps (t1 - t2), crystal1 and crystal2, in `dtype`'s order."""
@@ -156,4 +162,9 @@ class CrystalWriter(Writer):
 
     def finish(self, record: Record) -> None:
         self._check_scanner()
+        if self.events >= _MANY_EVENTS and not record.has_clock:
+            warn(
+                f"{self.target.path}: {NO_CLOCK}, so the duration in this file means nothing; give the source an "
+                "activity"
+            )
         super().finish(record)

@@ -19,7 +19,6 @@ from mplor_cli.io.singles.records import probe_binary, probe_npy
 from mplor_cli.io.singles.root import probe_root
 from mplor_cli.io.singles.source import RawTable, Source
 from mplor_cli.io.singles.text import probe_text
-from mplor_cli.physics.response import looks_blurred, peak_counts
 from mplor_cli.setup.config.schema import Input
 
 #: The fingerprint covers the number of rows, and this many at each end.
@@ -39,7 +38,6 @@ class Part:
     rows: int
     fingerprint: str = ""
     span: Span | None = None
-    looks_blurred: bool | None = None
 
     def read(self, raw: RawTable, names: Sequence[str], start: int, stop: int) -> Table:
         """Rows counted from the part's first. `raw` is the opened source."""
@@ -74,6 +72,15 @@ def are_valid(singles: Table) -> np.ndarray:
     for name in MEASURED:
         valid &= np.isfinite(singles[name])
     return np.asarray(valid)
+
+
+def stretches_of(part: Part, names: Sequence[str], total_rows: int, count: int) -> list[Table]:
+    """A sample: the valid singles of runs of adjacent rows, spread evenly. A small part is read whole."""
+    size = min(part.rows, total_rows) if part.rows <= total_rows else total_rows // count
+    starts = [0] if size == part.rows else np.linspace(0, part.rows - size, count).astype(np.int64).tolist()
+    with closing(part.source.open()) as raw:
+        tables = [part.read(raw, names, start, start + size) for start in starts]
+    return [take(table, are_valid(table)) for table in tables]
 
 
 def _prober(path: Path) -> Callable[[Path, Input, Path], Source]:
@@ -124,7 +131,7 @@ def _fingerprinted(part: Part, raw: RawTable) -> Part:
     valid = take(ends, are_valid(ends))
     if rows(valid):
         _check_units(valid, part.label)
-    return replace(part, fingerprint=digest.hexdigest()[:16], looks_blurred=looks_blurred(peak_counts(valid["energy"])))
+    return replace(part, fingerprint=digest.hexdigest()[:16])
 
 
 def _check_units(singles: Table, label: str) -> None:

@@ -47,7 +47,7 @@ def _blur_matrix(percent: float, scaling: str) -> np.ndarray:
     return np.exp(np.maximum(log_gaussian(ENERGY_KEV - ENERGY_KEV[:, None], sigma_kev), -200))
 
 
-def _klein_nishina(line_kev: float, scattered_kev: np.ndarray) -> np.ndarray:
+def klein_nishina(line_kev: float, scattered_kev: np.ndarray) -> np.ndarray:
     """The Compton cross-section per energy of the scattered photon, up to a constant."""
     ratio = np.clip(scattered_kev / line_kev, 1e-6, None)
     cosine = 1 - (1 / ratio - 1) * ANNIHILATION_KEV / line_kev
@@ -60,7 +60,7 @@ def _line_shapes(line_kev: float) -> np.ndarray:
     The plateau holds photons that scattered on their way, or several times in the crystal.
     """
     peak = np.arange(len(ENERGY_KEV)) == bin_of(np.array(line_kev))
-    shapes = np.array([peak, _klein_nishina(line_kev, line_kev - ENERGY_KEV), line_kev > ENERGY_KEV], float)
+    shapes = np.array([peak, klein_nishina(line_kev, line_kev - ENERGY_KEV), line_kev > ENERGY_KEV], float)
     return shapes / np.maximum(shapes.sum(axis=1, keepdims=True), 1e-30)
 
 
@@ -82,7 +82,7 @@ def basis_for(isotope: Isotope, percent: float, scaling: str, threshold_kev: flo
     weights = [line.per_positron * weight for line in isotope.lines for weight in _LINE_WEIGHTS]
     gamma = measured(np.vstack([*lines, anything]), np.array([*weights, _SUM_WEIGHT * sum(weights)]))
     is_peak = np.array([True, False, False] * len(lines) + [False])[gamma[2]]
-    scattered = measured(_klein_nishina(ANNIHILATION_KEV, ENERGY_KEV)[None], np.ones(1))[0][0]
+    scattered = measured(klein_nishina(ANNIHILATION_KEV, ENERGY_KEV)[None], np.ones(1))[0][0]
     return Basis(*pair[:2], *gamma[:2], is_peak, scattered)
 
 

@@ -1,0 +1,1 @@
+"""Compare the config with a sample of the data, before any work. `catalogue` lists the checks."""

@@ -1,0 +1,108 @@
+"""Checks of the spectrum. Each gives a message, or None if it sees nothing wrong or too little to tell."""
+
+import numpy as np
+
+from mplor_cli.base.tables import rows
+from mplor_cli.base.units import ANNIHILATION_KEV
+from mplor_cli.events.checks.sample import Sample
+from mplor_cli.physics.survey.spectrum import peak_fwhm_percent, upper_cut_kev
+from mplor_cli.setup.isotopes import Isotope, gamma_emitters
+
+#: What mplor suggests for data with no threshold.
+ENERGY_WINDOW_KEV = (425, 5000)
+_LOW_KEV, _MOST_LOW_SHARE = 150.0, 0.02
+#: The paper's own upper threshold cuts off O-14's line, and its continuum still serves.
+_HIGH_CUT_KEV = 1400.0
+#: Of a line's deposits for each annihilation photon, this share at least is seen, even beside a second tracer.
+_LEAST_SEEN = 0.03
+
+
+def no_photopeak(sample: Sample) -> str | None:
+    if sample.photons.has_photopeak:
+        return None
+    return (
+        "its energies show no photopeak at 511 keV, as in a plastic scintillator or with a wrong calibration, but "
+        "every method assumes one, and the energy term will mislead; check input.units.energy, or choose by time "
+        "alone with assign.method: mle-time"
+    )
+
+
+def lacks_threshold(sample: Sample) -> bool:
+    return rows(sample.singles) >= 100 and float(np.mean(sample.energy_kev < _LOW_KEV)) > _MOST_LOW_SHARE
+
+
+def no_threshold(sample: Sample) -> str | None:
+    if (
+        sample.config.coincide.energy_window_kev
+        or not lacks_threshold(sample.photons)
+        or not sample.photons.has_photopeak
+    ):
+        return None
+    return (
+        f"it has no energy threshold: {np.mean(sample.photons.energy_kev < _LOW_KEV):.0%} of its singles are below "
+        f"{_LOW_KEV:g} keV, and each counts as a photon, which makes false triples; set "
+        f"coincide.energy_window_kev: {list(ENERGY_WINDOW_KEV)}"
+    )
+
+
+def blurred_already(sample: Sample) -> str | None:
+    again = sample.blurs and sample.applied is None and sample.config.resolution.energy_fwhm_percent
+    if not (again and sample.is_blurred and sample.has_photopeak):
+        return None
+    return (
+        f"its energies look blurred already, by about {peak_fwhm_percent(sample.energy_kev):.0f}%, and are blurred "
+        "again; `run --no-blur` adds none"
+    )
+
+
+def never_blurred(sample: Sample) -> str | None:
+    resolution = sample.config.resolution
+    if sample.blurs or sample.applied or sample.is_blurred is not False or not resolution.model_fields_set:
+        return None
+    return (
+        f"its energies are exact, so these are ideal data, but the results are reported under the resolution "
+        f"{resolution}; leave out --no-blur, or run `mplor blur` first"
+    )
+
+
+def wrong_isotope(sample: Sample) -> str | None:
+    """Also a spectrum with no prompt gamma at all, or with its line cut off."""
+    isotope, photons = sample.config.isotope, sample.photons
+    if isotope is None or not isotope.lines or rows(photons.singles) < 100 or not photons.has_photopeak:
+        return None
+    line_kev, window_kev = isotope.main_line_kev, sample.config.coincide.energy_window_kev
+    if window_kev and window_kev[1] < min(line_kev, _HIGH_CUT_KEV):
+        return (
+            f"coincide.energy_window_kev ends at {window_kev[1]:g} keV, below {isotope.name}'s line at {line_kev:g} "
+            "keV, so most triples are lost; raise it, and hold the doubles with coincide.doubles_energy_window_kev"
+        )
+    own = photons.spectrum.match(isotope)
+    best = next(iter(photons.spectrum.best(gamma_emitters())), None)
+    if best and best.isotopes[0].name != isotope.name and photons.spectrum.refutes(isotope, best):
+        other = best.isotopes[0]
+        return (
+            f"its spectrum fits {other.name}, with a line at {other.main_line_kev:g} keV, and not {isotope.name} "
+            f"({line_kev:g} keV), which is assumed; LORs and activities will be wrong; set isotope: {other.name}"
+        )
+    return None if own.shows_line and best else _missing_line(photons, isotope, own.peak_counts)
+
+
+def _missing_line(photons: Sample, isotope: Isotope, peak_counts: float) -> str | None:
+    line_kev, cut_kev = isotope.main_line_kev, upper_cut_kev(photons.energy_kev)
+    if cut_kev and cut_kev < line_kev * (0.9 if photons.is_blurred else 0.99):
+        if cut_kev > _HIGH_CUT_KEV:
+            return None
+        return (
+            f"its energies stop at {cut_kev:.0f} keV, below {isotope.name}'s line at {line_kev:g} keV, so an upper "
+            "threshold has removed most prompt gammas, and images will be far too low; raise the digitizer's upper "
+            f"threshold above the line (simulate.energy_window_kev tells the images where it is)"
+        )
+    per_photon = max(line.per_positron for line in isotope.lines) / 2 * ANNIHILATION_KEV / line_kev
+    least = _LEAST_SEEN * per_photon * photons.spectrum.annihilations
+    if least < 8 or peak_counts > least / 2 or (line_kev > _HIGH_CUT_KEV and photons.energy_kev.max() > _HIGH_CUT_KEV):
+        return None
+    return (
+        f"its spectrum shows no prompt gamma at {isotope.name}'s {line_kev:g} keV, as with a pure emitter such as F-18 "
+        "alone, so its triples are randoms and their accuracy means nothing; check isotope, that GATE's source is an "
+        "ion with decay switched on, and the digitizer's upper threshold"
+    )

@@ -1,0 +1,151 @@
+"""Checks of where the hits are. Each gives a message, or None if it sees nothing wrong or too little to tell."""
+
+import numpy as np
+
+from mplor_cli.base.tables import rows
+from mplor_cli.base.units import (
+    ANNIHILATION_KEV,
+    FWHM_PER_SIGMA,
+    LIGHT_MM_PER_PS,
+    PS_PER_NS,
+    pair_fwhm_ps,
+    tof_sigma_mm,
+)
+from mplor_cli.events.checks.sample import Sample
+from mplor_cli.io.crystal_table import load_crystals
+from mplor_cli.physics.crystals import far_mm
+from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
+from mplor_cli.physics.survey.bore import bore_of, fov_of_hits, hollowness, ring_centre_mm
+from mplor_cli.setup.config.schema import Fov
+
+_LEAST_HITS = 200
+_NARROWEST_BORE_MM = 20.0
+_MOST_LOST_SHARE = 0.1
+
+
+def other_axis(sample: Sample) -> str | None:
+    """x or y, if the hits surround that axis and not z."""
+    if rows(sample.singles) < _LEAST_HITS or hollowness(sample.position_mm) > 0.45:
+        return None
+    around = [hollowness(sample.position_mm, axis) for axis in (0, 1)]
+    # The sample has been turned by input.axis already.
+    return "xyz"[(int(np.argmax(around)) + "zxy".index(sample.config.input.axis)) % 3] if max(around) > 0.6 else None
+
+
+def wrong_axis(sample: Sample) -> str | None:
+    if (axis := other_axis(sample)) is None:
+        return None
+    return (
+        f"its hits surround the {axis} axis, but the scanner's axis is taken to be {sample.config.input.axis}, so the "
+        f"FOV lies across the bore; set input.axis: {axis} in the step that reads GATE's files"
+    )
+
+
+def off_centre(sample: Sample) -> str | None:
+    if rows(sample.singles) < _LEAST_HITS or (centre_mm := ring_centre_mm(sample.position_mm)) is None:
+        return None
+    if np.hypot(*centre_mm) < 0.05 * np.median(np.hypot(*(sample.position_mm[:, :2] - centre_mm).T)) + 3:
+        return None
+    return (
+        f"its ring is centred on x = {centre_mm[0]:.0f}, y = {centre_mm[1]:.0f} mm, but the FOV and the scanner are "
+        "taken to be centred on the origin; move the scanner there in GATE, or set a fov that holds the object"
+    )
+
+
+def wrong_scanner(sample: Sample) -> str | None:
+    scanner = sample.config.scanner
+    if scanner is None or scanner.lut is not None or rows(sample.singles) < _LEAST_HITS or other_axis(sample):
+        return None
+    outside_mm = load_crystals(scanner).locate(sample.position_mm[:: 1 + rows(sample.singles) // 8192])[1]
+    far, (inner_mm, length_mm) = (
+        np.mean(outside_mm > far_mm(sample.applied or sample.config.resolution)),
+        bore_of(sample.position_mm),
+    )
+    if far < 0.02 and length_mm > 0.8 * scanner.length_mm * (length_mm > 1):
+        return None
+    return (
+        f"its hits begin {inner_mm:.0f} mm from the axis and span {length_mm:.0f} mm along it, and {far:.0%} lie far "
+        f"from every crystal, but the scanner {scanner.name} has {scanner.inner_radius_mm:g} and "
+        f"{scanner.length_mm:.0f} mm; correct `scanner`, which `mplor init --from` works out"
+    )
+
+
+def annihilation_pairs(sample: Sample) -> np.ndarray:
+    """Which of the sample's pairs have both energies in the peak, and lie across the bore."""
+    photons, pairs = sample.photons, sample.pairs
+    in_peak = np.abs(photons.energy_kev - ANNIHILATION_KEV) < (35 if photons.is_blurred else 2)
+    across_mm = length(photons.position_mm[pairs.first] - photons.position_mm[pairs.second])
+    radius_mm = np.median(np.hypot(*photons.position_mm[:, :2].T)) if len(in_peak) else 0
+    return np.asarray(in_peak[pairs.first] & in_peak[pairs.second] & (across_mm > radius_mm))
+
+
+def _time_fwhm_ps(sample: Sample) -> float:
+    """Of the times as they are in the sample."""
+    if sample.applied or not sample.is_blurred:
+        return sample.applied.typical_time_fwhm_ps if sample.applied else 0.0
+    return sample.config.resolution.typical_time_fwhm_ps
+
+
+def too_fast_share(sample: Sample) -> float:
+    """Of the annihilation pairs, those whose times differ by more than light needs between their hits."""
+    pairs, at_mm = sample.pairs, sample.photons.position_mm
+    flight_ps = length(at_mm[pairs.first] - at_mm[pairs.second]) / LIGHT_MM_PER_PS
+    noise_ps = 2 * pair_fwhm_ps(_time_fwhm_ps(sample)) / FWHM_PER_SIGMA
+    return pairs.share(pairs.apart_ps > flight_ps + noise_ps, annihilation_pairs(sample))
+
+
+def wrong_unit(sample: Sample) -> str | None:
+    if rows(sample.singles) < _LEAST_HITS or other_axis(sample):
+        return None
+    inner_mm, share = bore_of(sample.position_mm).inner_radius_mm, too_fast_share(sample)
+    if share < 0.2 and inner_mm > _NARROWEST_BORE_MM:
+        return None
+    seen = f"its bore reads as {inner_mm:.3g} mm in radius, narrower than any scanner's"
+    if share > 0.05:
+        seen = (
+            f"the photons' times do not fit the distances: in a bore of radius {inner_mm:.3g} mm, over {share:.0%} of "
+            "the pairs are further apart in time than light needs between their hits"
+        )
+    return (
+        f"{seen}; if the positions are in cm, set input.units.position: cm; else check input.units.time, and whether "
+        "the times were blurred by more than resolution.time_fwhm_ps"
+    )
+
+
+def short_window(sample: Sample) -> str | None:
+    settings = sample.config.coincide
+    share = sample.pairs.share(sample.pairs.apart_ps >= settings.window_ns * PS_PER_NS, annihilation_pairs(sample))
+    if settings.group_by != "window" or share < _MOST_LOST_SHARE:
+        return None
+    return (
+        f"over {share:.0%} of its annihilation pairs are further apart than the window of {settings.window_ns:g} ns, "
+        "and are lost with their triples; raise coincide.window_ns"
+    )
+
+
+def lost_share(sample: Sample, fov: Fov) -> float:
+    """Of the annihilation pairs, those that miss the FOV's side or plainly come from beyond it."""
+    pairs, photons = sample.pairs, sample.photons
+    first_mm, second_mm = photons.position_mm[pairs.first], photons.position_mm[pairs.second]
+    enter, leave = chord_in_cylinder(first_mm, second_mm, fov)
+    later = np.sign(photons.singles["time"][pairs.first] - photons.singles["time"][pairs.second])
+    point_mm = tof_point_mm(first_mm, second_mm, later * pairs.apart_ps)
+    beyond = np.hypot(*point_mm[:, :2].T) > fov.radius_mm + 2.5 * tof_sigma_mm(_time_fwhm_ps(sample)) + 15
+    # Times that were blurred by another program have a width that is only assumed.
+    beyond &= bool(sample.applied or not sample.is_blurred) and too_fast_share(sample) < 0.02
+    prompt = pairs.apart_ps < sample.config.coincide.window_ns * PS_PER_NS
+    return pairs.share((leave < enter) | beyond, annihilation_pairs(sample) & prompt)
+
+
+def small_fov(sample: Sample) -> str | None:
+    fov = sample.config.fov
+    if rows(sample.singles) < _LEAST_HITS or other_axis(sample):
+        return None
+    # Scatter, and a gamma taken for one of a pair, miss any FOV.
+    exact = sample.photons.is_blurred is False
+    if (share := lost_share(sample, fov)) < (_MOST_LOST_SHARE if exact else 0.3):
+        return None
+    return (
+        f"over {share:.0%} of its annihilation pairs come from outside the FOV ({fov}), so their triples get a wrong "
+        f"LOR or none; set a fov that holds the object (this bore suggests {fov_of_hits(sample.position_mm)})"
+    )

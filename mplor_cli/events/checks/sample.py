@@ -1,0 +1,204 @@
+"""A bounded sample of the input, which depends on no chunk size or core count."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.tables import (
+    DECAY_IDS,
+    DOUBLES,
+    MEASURED,
+    POSITION,
+    TRIPLES,
+    Table,
+    concat,
+    per_photon,
+    rows,
+    take,
+    vectors,
+)
+from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
+from mplor_cli.events.summary import summary_of
+from mplor_cli.io.products import Product
+from mplor_cli.io.singles.part import Part, stretches_of
+from mplor_cli.physics.grouping import ranges
+from mplor_cli.physics.policies import in_energy_window
+from mplor_cli.physics.readout import merged, merging_reach_mm
+from mplor_cli.physics.survey.spectrum import SpectrumFit, is_blurred, lacks_photopeak
+from mplor_cli.setup.config.schema import Config, Resolution
+
+SAMPLE_ROWS = 65_536
+_MOST_PARTS, _STRETCHES = 8, 8
+#: Singles this close in time may be one decay's, in any scanner.
+PAIR_SPAN_NS = 12.0
+_DELAY_NS = 200.0
+_MOST_PARTNERS = 8
+_SKIMMED_SLACK = 0.45
+
+
+class Pairs(NamedTuple):
+    """Pairs of singles, as rows of the sample. Delayed ones weigh -1, so that randoms cancel in any sum."""
+
+    first: np.ndarray
+    second: np.ndarray
+    apart_ps: np.ndarray
+    weight: np.ndarray
+    #: The share of them that may be randoms which no delayed pair cancels.
+    slack: float = 0.0
+
+    def share(self, marked: np.ndarray, among: np.ndarray) -> float:
+        """The marked ones' share of the true pairs `among` them, at the least."""
+        total = self.weight[among].sum()
+        if total < max(30, 4 * np.sqrt(np.count_nonzero(among))):
+            return 0.0
+        return (
+            float((self.weight[marked & among].sum() - 3 * np.sqrt(np.count_nonzero(marked & among))) / total)
+            - self.slack
+        )
+
+
+@dataclass
+class Sample:
+    """Singles as the step will find them. Only grouping by event looks at an id."""
+
+    label: str
+    stretches: list[Table]  # of adjacent rows
+    config: Config
+    blurs: bool = False  # whether the step will blur them
+    applied: Resolution | None = None  # the blur that their file records
+    trees: Sequence[str] = ()
+    grouped: bool = False  # whether they come from coincidences
+    random_share: float | None = None  # of those, if their file has an estimate
+
+    @cached_property
+    def singles(self) -> Table:
+        return concat(self.stretches)
+
+    @cached_property
+    def energy_kev(self) -> np.ndarray:
+        return self.singles["energy"].astype(np.float64) * KEV_PER_MEV
+
+    @cached_property
+    def position_mm(self) -> np.ndarray:
+        return vectors(self.singles, POSITION)
+
+    @cached_property
+    def is_blurred(self) -> bool | None:
+        return is_blurred(self.energy_kev)
+
+    @cached_property
+    def has_photopeak(self) -> bool:
+        return not lacks_photopeak(self.energy_kev)
+
+    @cached_property
+    def spectrum(self) -> SpectrumFit:
+        return SpectrumFit(self.energy_kev)
+
+    @cached_property
+    def photons(self) -> "Sample":
+        """The singles that will be grouped: merged, inside the energy window, and each stretch in time order."""
+        settings, stretches = self.config.coincide, []
+        for table in self.stretches:
+            table = take(table, np.argsort(table["time"], kind="stable"))
+            if settings.merge_within_mm and not self.grouped and not _is_crowded(table["time"]):
+                table = merged(
+                    table,
+                    np.array([0, rows(table)]),
+                    merging_reach_mm(settings, self.applied),
+                    settings.window_ns / NS_PER_S,
+                )
+            stretches.append(take(table, in_energy_window(table["energy"], settings.energy_window_kev)))
+        return replace(self, stretches=stretches)
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """Of `photons`."""
+        found, first_row = [], 0
+        for table in self.photons.stretches:
+            for pairs in _pairs_in(table, self.config.coincide.group_by == "event", self.grouped):
+                found.append(pairs._replace(first=pairs.first + first_row, second=pairs.second + first_row))
+            first_row += rows(table)
+        first, second, apart_ps, weight = (np.concatenate(column) for column in list(zip(*found, strict=True))[:4])
+        # Where the lone singles are gone, so are the delayed pairs, and the randoms stay.
+        skimmed = len(np.union1d(first[weight > 0], second[weight > 0])) > 0.8 * first_row
+        uncancelled = self.config.coincide.group_by == "window" and (skimmed or self.grouped)
+        slack = _SKIMMED_SLACK if self.random_share is None else 1.5 * self.random_share
+        return Pairs(first, second, apart_ps, weight, slack * uncancelled)
+
+
+def _is_crowded(time_s: np.ndarray) -> bool:
+    return (
+        len(time_s) > 20
+        and bool(np.median(np.diff(time_s)) < 1 / NS_PER_S)
+        and bool(np.percentile(np.diff(time_s), 90) < 5 / NS_PER_S)
+    )
+
+
+def _pairs_in(table: Table, by_event: bool, grouped: bool) -> list[Pairs]:
+    time_s, order = table["time"], np.arange(rows(table))
+    if by_event and "eventID" in table:
+        ids = np.stack([table[name] for name in DECAY_IDS if name in table])
+        order = np.lexsort(ids)
+        order = order[table["eventID"][order] >= 0]
+        decay = np.cumsum(np.diff(ids[:, order], prepend=-1).any(axis=0))
+        spans = [(0.0, np.arange(len(order)) + 1, np.searchsorted(decay, decay, "right"))]
+    elif _is_crowded(time_s):
+        spans = [(0.0, order[:0], order[:0])]
+    else:
+        span_s, delay_s = PAIR_SPAN_NS / NS_PER_S, _DELAY_NS / NS_PER_S
+        spans = [(0.0, order + 1, np.searchsorted(time_s, time_s + span_s))]
+        if not grouped:
+            spans.append(
+                (delay_s, np.searchsorted(time_s, time_s + delay_s), np.searchsorted(time_s, time_s + delay_s + span_s))
+            )
+    found = []
+    for delay_s, begin, end in spans:
+        first, second = (order[at] for at in ranges(begin, np.clip(end - begin, 0, _MOST_PARTNERS)))
+        apart_ps = np.abs(time_s[second] - time_s[first] - delay_s) * PS_PER_S
+        found.append(Pairs(first, second, apart_ps, np.full(len(first), -1.0 if delay_s else 1.0)))
+    return found
+
+
+def weight_branch(names: Sequence[str]) -> str | None:
+    return next((name for name in names if name.lower() in ("weight", "weights", "eventweight")), None)
+
+
+def sample_of_singles(parts: Sequence[Part], config: Config, blurs: bool, total_rows: int = SAMPLE_ROWS) -> Sample:
+    """From a few of the parts, spread over their list."""
+    filled = [part for part in parts if part.rows] or list(parts[:1])
+    chosen = [filled[at] for at in np.linspace(0, len(filled) - 1, min(len(filled), _MOST_PARTS)).astype(int)]
+    ids = DECAY_IDS if config.coincide.group_by == "event" else ()
+    wanted = (*MEASURED, *ids, weight_branch(list(chosen[0].layout)))
+    names = [name for name in wanted if name and all(name in part.layout for part in chosen)]
+    each = total_rows // len(chosen), max(_STRETCHES // len(chosen), 2)
+    record = chosen[0].source.record
+    return Sample(
+        chosen[0].label + (f" (sampled with {len(chosen) - 1} more)" if len(chosen) > 1 else ""),
+        [table for part in chosen for table in stretches_of(part, names, *each)],
+        config,
+        blurs,
+        Resolution(**record.resolution_applied) if record and record.resolution_applied else None,
+        chosen[0].source.trees,
+    )
+
+
+def sample_of_coincidences(file: Product, config: Config) -> Sample:
+    """The photons of the first triples, and of the doubles if no window of their own has taken out the gammas."""
+    stretches = []
+    for tree, photons in ((TRIPLES, 3), (DOUBLES, 2))[: 1 if config.coincide.doubles_energy_window_kev else 2]:
+        names = [f"{name}{photon + 1}" for name in MEASURED for photon in range(photons)]
+        table = next(file.tables(tree, names, SAMPLE_ROWS // 2 // photons))
+        singles = {name: per_photon(table, name, photons).ravel() for name in MEASURED}
+        # Each event gets a time of its own, since those of separate jobs may coincide.
+        own_s = np.repeat(np.arange(rows(table)) * 1e-6, photons)
+        stretches.append(singles | {"time": singles["time"] - np.repeat(table["time1"], photons) + own_s})
+    applied, counts = file.info.resolution_applied, summary_of(file.info)
+    sample = Sample(str(file.path), stretches, config, applied=Resolution(**applied) if applied else None, grouped=True)
+    if randoms := counts.get("estimated_randoms"):
+        sample.random_share = (randoms["doubles"] + 2 * randoms["triples"]) / max(
+            counts["doubles"] + counts["triples"], 1
+        )
+    return sample

@@ -1,0 +1,148 @@
+"""What an energy spectrum shows: the annihilation peak, the detector's window, and the isotope."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV
+from mplor_cli.physics.physical.spectra import klein_nishina
+from mplor_cli.physics.response import looks_blurred, peak_counts
+from mplor_cli.setup.isotopes import Isotope
+
+#: The fit's bins, each 1.2% wide. The lowest lies just below the annihilation peak.
+_EDGES_KEV = 500.0 * 1.012 ** np.arange(168)
+_DEPOSIT_KEV = np.arange(403.0, 3700.0, 6.0)
+_DITHER = 0.015  # a sharp spectrum is given this relative width, so that one fit serves all
+_FWHM_PERCENTS = (3, 5, 7.5, 10, 12, 14.5, 17, 20, 25)
+_USUAL_CUT_KEV = 1500.0
+_ROUNDS = 60
+#: In log-likelihood.
+_EVIDENCE = 25.0
+#: What the rough shapes of the continua may cost for each count, in favour of any isotope.
+_MISFIT = 0.01
+
+
+def is_blurred(energy_kev: np.ndarray) -> bool | None:
+    return looks_blurred(peak_counts(energy_kev / KEV_PER_MEV))
+
+
+def lacks_photopeak(energy_kev: np.ndarray) -> bool:
+    """Whether there are plainly no more deposits at 511 keV than beside it."""
+    if len(energy_kev) < 500 or is_blurred(energy_kev) is False:
+        return False
+    peak, below, *above = (np.count_nonzero(np.abs(energy_kev - at) < 22) for at in (511, 422, 570, 670, 810))
+    beside = max(below, min(above))
+    return bool(peak < 0.005 * len(energy_kev) or (beside > 50 and peak < 1.15 * beside))
+
+
+def peak_fwhm_percent(energy_kev: np.ndarray) -> float:
+    """From the upper flank of the annihilation peak, which scatter does not reach. Another line there widens it."""
+    flank_kev = np.sort(energy_kev[energy_kev > ANNIHILATION_KEV] - ANNIHILATION_KEV)
+    sigma_kev = 20.0
+    for _ in range(20):  # within 2 sigma, half of a Gaussian's flank lies within 0.639 sigma
+        near = flank_kev[flank_kev < 2 * sigma_kev]
+        sigma_kev = min(float(np.median(near)) / 0.639, 80.0) if len(near) else 0.0
+    return 100 * FWHM_PER_SIGMA * sigma_kev / ANNIHILATION_KEV
+
+
+def upper_cut_kev(energy_kev: np.ndarray) -> float | None:
+    """Where a continuum above the annihilation peak stops, if one does."""
+    if len(energy_kev) < 200:
+        return None
+    top_kev = float(energy_kev.max())
+    flank_kev = ANNIHILATION_KEV * (
+        1 + 3.5 * peak_fwhm_percent(energy_kev) / 100 / FWHM_PER_SIGMA * bool(is_blurred(energy_kev))
+    )
+    # Beside a pure emitter's few sums of two photons, a gamma's continuum is dense right up to its cut.
+    least = max(15, 0.002 * np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
+    return top_kev if np.count_nonzero(energy_kev > max(flank_kev + 2, 0.8 * top_kev)) >= least else None
+
+
+class Match(NamedTuple):
+    """How well some isotopes' gammas explain a spectrum."""
+
+    isotopes: tuple[Isotope, ...]
+    log_likelihood: float
+    peak_counts: float  # in the gammas' photopeaks
+    gamma_counts: float  # in those and their continua
+
+    @property
+    def shows_line(self) -> bool:
+        return self.peak_counts > 10 and self.peak_counts > 0.1 * self.gamma_counts
+
+
+@functools.lru_cache(32)
+def _deposits(isotope: Isotope) -> np.ndarray:
+    """(4, deposits): the photopeaks with and without a positron, the Compton continuum, and the plateau."""
+    lines: dict[tuple[float, bool], float] = {}
+    for mode in isotope.decay_modes():
+        for key in ((line_kev, mode.range_mm is None) for line_kev in mode.gammas_kev):
+            lines[key] = lines.get(key, 0.0) + mode.probability
+    shapes, most = np.zeros((4, len(_DEPOSIT_KEV))), max(lines.values(), default=0)
+    for (line_kev, captured), chance in lines.items():
+        if chance > 0.003 * most:
+            # A thick crystal's photopeak efficiency falls about as 1 / E.
+            shapes[int(captured)] += chance / line_kev * np.maximum(1 - np.abs(_DEPOSIT_KEV - line_kev) / 6, 0)
+            shapes[2] += chance / line_kev * klein_nishina(line_kev, line_kev - _DEPOSIT_KEV)
+            shapes[3] += chance / line_kev * (line_kev > _DEPOSIT_KEV)
+    return shapes
+
+
+class SpectrumFit:
+    """Mixes the annihilation peak, a falling background and some isotopes' gammas, at the width that fits best."""
+
+    def __init__(self, energy_kev: np.ndarray) -> None:
+        self.sharp = is_blurred(energy_kev) is False
+        dithered_kev = energy_kev * (
+            1 + self.sharp * _DITHER * np.random.default_rng(0).standard_normal(len(energy_kev))
+        )
+        top_kev = float(dithered_kev.max(initial=0))
+        edges_kev = _EDGES_KEV[: max(np.searchsorted(_EDGES_KEV, 1.02 * top_kev), 12)]
+        self._counts, self._at_kev = np.histogram(dithered_kev, edges_kev)[0], np.sqrt(edges_kev[1:] * edges_kev[:-1])
+        at, shares = _DEPOSIT_KEV[:, None], np.array(_FWHM_PERCENTS) / 100 / FWHM_PER_SIGMA
+        by_root = [share * np.sqrt(ANNIHILATION_KEV * at) for share in shares]
+        sigmas = np.array([_DITHER * at] if self.sharp else [*(share * at for share in shares), *by_root])
+        self._blur = np.exp(-0.5 * np.minimum(((self._at_kev - at) / sigmas) ** 2, 60)) * self._at_kev / sigmas
+        # An upper threshold may have come before the blur, and then lies some widths below the highest energy.
+        uncut = np.ones((len(sigmas), len(_DEPOSIT_KEV), 1))
+        cuts = [uncut, at + 2.5 * sigmas < top_kev] + ([] if self.sharp else [uncut * (at < _USUAL_CUT_KEV)])
+        self._blur = np.concatenate([self._blur * cut for cut in cuts]).astype(np.float32)
+        # Scatter, and sums of two photons or unknown continua up to several ends
+        ends_kev = (ANNIHILATION_KEV, 700, 2 * ANNIHILATION_KEV, 1500, 2100, 3700)
+        near_peak = [
+            np.abs(_DEPOSIT_KEV - centre_kev) <= half_kev for centre_kev, half_kev in ((ANNIHILATION_KEV, 0), (487, 24))
+        ]
+        self._common = np.array([*near_peak, *(end > _DEPOSIT_KEV for end in ends_kev)], float)
+        self.annihilations = int(np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
+
+    def match(self, *isotopes: Isotope) -> Match:
+        shapes = (
+            np.vstack([self._common, *map(_deposits, isotopes)]).astype(np.float32) @ self._blur
+        )  # (width, shape, bin)
+        shapes = shapes.astype(np.float64)
+        mass = shapes.sum(axis=2, keepdims=True)
+        shapes = np.where(mass > 1e-9 * mass.max(axis=1, keepdims=True), shapes / np.maximum(mass, 1e-300), 0)
+        counts = np.full(shapes.shape[:2], self._counts.sum() / shapes.shape[1])
+        for _ in range(_ROUNDS):
+            expected = (counts[:, None] @ shapes)[:, 0] + 1e-9
+            counts *= (shapes @ (self._counts / expected)[..., None])[..., 0]
+        likelihood = np.log(expected) @ self._counts
+        gammas = counts[np.argmax(likelihood), len(self._common) :].reshape(-1, 4)
+        return Match(isotopes, float(likelihood.max()), float(gammas[:, :2].sum()), float(gammas.sum()))
+
+    def best(self, isotopes: Sequence[Isotope]) -> list[Match]:
+        """The isotopes whose line is plainly there, the likeliest first."""
+        least = self.match().log_likelihood + _EVIDENCE
+        matches = [match for match in map(self.match, isotopes) if match.shows_line and match.log_likelihood > least]
+        return sorted(matches, key=lambda match: -match.log_likelihood)
+
+    def refutes(self, claimed: Isotope, best: Match) -> bool:
+        """Whether `best` is clearly better, and `claimed` is not there beside it."""
+        lead = best.log_likelihood - self.match(claimed).log_likelihood
+        if lead < _EVIDENCE + _MISFIT * best.gamma_counts or lead < 0.1 * (
+            best.log_likelihood - self.match().log_likelihood
+        ):
+            return False
+        return self.match(*best.isotopes, claimed).log_likelihood - best.log_likelihood < max(0.05 * lead, 8)
