@@ -33,6 +33,7 @@ LIBRARIES = {
     "distributed": "running",
     "uproot": "io",
     "nibabel": "io",
+    "SimpleITK": "io",
     "matplotlib": "plots",
     "click": "commands",
 }

@@ -18,6 +18,12 @@ PS_PER_NS = 1e3
 KEV_PER_MEV = 1e3
 MM3_PER_ML = 1e3
 MM_PER_CM = 10.0
+#: How many of a unit make one of GATE 9's.
+PER_GATE9_UNIT = {
+    "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "ps": 1e12,
+    "mev": 1.0, "kev": 1e3, "ev": 1e6,
+    "mm": 1.0, "cm": 0.1, "m": 1e-3,
+}  # fmt: skip
 
 
 def pair_fwhm_ps(single_fwhm_ps: float) -> float:

@@ -58,6 +58,16 @@ class _Warnings(logging.Handler):
             click.echo(f"mplor: warning: {message}", err=True)
 
 
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """--from takes all the names that follow it, as a shell's pattern leaves them."""
+        spread: list[str] = []
+        for word in args:
+            goes_on = spread[-2:-1] == ["--from"] and not word.startswith("-")
+            spread += ["--from", word] if goes_on else [word]
+        return super().parse_args(ctx, spread)
+
+
 def step(function: Function) -> click.Command:
     """Make a command of a function that takes `config` and `options`, and returns a summary."""
 
@@ -86,7 +96,7 @@ def step(function: Function) -> click.Command:
     for option in reversed(_COMMON):
         option(call)
     call.__click_params__ += own  # type: ignore[attr-defined]
-    return click.command()(call)
+    return click.command(cls=_Command)(call)
 
 
 def _shown(key: str, value: Any, parent: str) -> str:
@@ -117,5 +127,7 @@ def lines(summary: dict[str, Any], parent: str = "", indent: str = "") -> Iterat
         elif key == "files" and isinstance(value, list):
             for item in value:
                 yield from [*lines(item), ""] if isinstance(item, dict) else [f"wrote {item}"]
+        elif key in ("problems", "notes"):
+            yield from (f"{label[:-1]:<32}{message}" for message in value)
         else:
             yield f"{label:<32}{_shown(key, value, parent)}"

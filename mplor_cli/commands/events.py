@@ -13,26 +13,30 @@ singles = click.argument("inputs", nargs=-1, required=True, metavar="SINGLES..."
 
 @step
 @click.argument("folder", default=".", metavar="[DIR]")
-def init(folder: str, config: Any, options: Any) -> Any:
+@click.option("--from", "inputs", multiple=True, metavar="SINGLES...", help="Write scan.yaml to suit these files.")
+def init(**arguments: Any) -> Any:
     """Write commented configs to start from.
+
+    With --from it works out the isotope, the scanner and the windows from your singles.
 
     \b
     Example:
-      mplor init configs
+      mplor init . --from 'jobs/*.root'
     """
-    return mplor_cli.init(folder, options=options)
+    return mplor_cli.init(**arguments)
 
 
 @step
 @click.argument("inputs", nargs=-1, required=True, metavar="FILE...")
+@output("A folder for a page with plots of the data and of what the config assumes.", "DIR", required=False)
 def inspect(**arguments: Any) -> Any:
-    """Say what files hold, and what would stop a run.
+    """Say what files hold, and what would stop or mislead a run.
 
-    The exit status is 1 if something would.
+    The exit status is 1 if something would stop it.
 
     \b
     Example:
-      mplor inspect 'jobs/*.root'
+      mplor inspect 'jobs/*.root' -c scan.yaml -o check
     """
     return mplor_cli.inspect(**arguments)
 

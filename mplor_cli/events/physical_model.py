@@ -77,7 +77,7 @@ def given_prior(config: Config) -> Prior | None:
     if name in ("uniform", "self"):
         return None
     flat = flat_prior(config.fov)
-    activity = read_image(Path(name)).on(Grid(flat.values.shape, flat.voxel_mm))
+    activity = read_image(Path(name), config.images).on(Grid(flat.values.shape, flat.voxel_mm))
     if not activity.any():
         raise InputError(f"{name}: no activity inside the FOV; its affine must give the scanner's x, y, z in mm")
     return prior_from_counts(activity.astype(np.float64), setting_of(config))

@@ -4,6 +4,7 @@ It holds the chance that the gamma is detected or missed and that the event is k
 that the object adds.
 """
 
+import hashlib
 import math
 from functools import partial
 
@@ -19,6 +20,7 @@ from mplor_cli.io.model_file import model_digest
 from mplor_cli.tomography.sensitivity import smooth_factor
 
 _UPDATES = 20
+_LEAST_CORE_MM3 = 8000.0
 
 
 def efficiency(calibration: Calibration, selection: Selection) -> np.ndarray:
@@ -35,12 +37,19 @@ def efficiency(calibration: Calibration, selection: Selection) -> np.ndarray:
             selection.good_only and config.evaluate.radius_mm,
         )
     )
-    name = digest_of(calibration.field.normalization.digest, selection.scan_name, selection.photons, chosen_by)
-    return cached(f"factor-{name}", partial(_fit, calibration, selection))
+    name = digest_of(
+        calibration.field.normalization.digest,
+        selection.scan_name,
+        selection.photons,
+        chosen_by,
+        config.fov,
+        hashlib.sha256(calibration.filled.tobytes()).hexdigest(),
+    )
+    return cached(f"efficiency-{name}", partial(_fit, calibration, selection))
 
 
 def _fit(calibration: Calibration, selection: Selection) -> np.ndarray:
-    from scipy.ndimage import binary_erosion
+    from scipy.ndimage import binary_dilation, binary_erosion
 
     field, filled = calibration.field, calibration.filled
     grid, fov, packer = field.grid, field.config.fov, Packer(selection.config, selection.good_only)
@@ -52,7 +61,11 @@ def _fit(calibration: Calibration, selection: Selection) -> np.ndarray:
         )
     start = flat(field, np.where(filled, 1.0, 0.1), store.weight)
     image = solve(field, store, start, updates=_UPDATES) / calibration.decays_per_ml(selection.isotope)
-    core = binary_erosion(filled, iterations=math.ceil(RIM_MM / grid.voxel_mm), border_value=1)
+    rim = math.ceil(RIM_MM / grid.voxel_mm)
+    core = binary_erosion(filled, iterations=rim, border_value=1)
+    if calibration.is_small and core.sum() * grid.voxel_mm**3 < _LEAST_CORE_MM3:  # all rim: keep the total right
+        seen = (image * field.sensitivity)[binary_dilation(filled, iterations=rim)].sum()
+        return np.full(grid.shape, seen / max(field.sensitivity[filled].sum(), 1e-30), np.float32)
     weight = field.sensitivity * core * grid.inside(fov.radius_mm - RIM_MM)
     weight = weight if weight.any() else field.sensitivity
     return smooth_factor(image, weight, grid.centres_mm(), fov, field.matter.is_symmetric)

@@ -21,7 +21,7 @@ from mplor_cli.io.products import Product
 from mplor_cli.physics import randoms
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.tomography.projector import Replicates
 
 _MOST_OUTSIDE_SHARE = 0.005
@@ -34,6 +34,8 @@ class Measurement:
         self.field, self._calibration = calibration.field, calibration
         with Product(path, "listmode", "doubles") as file:
             self.record, self.config = file.info, file.config(given)
+            # The FOV that chose the LORs, whatever the image covers
+            self.config = self.config.model_copy(update={"fov": Fov(**file.info.config["fov"])})
             self.photons = 3 if file.info.kind == "listmode" else 2
             self._model = parse_model(file.info.model_parameters, path) if file.info.model_parameters else None
             self._good_only = good_only
@@ -84,7 +86,7 @@ class Measurement:
         """Bq/mL, with the events that a further single spoiled put back, and the post-filter."""
         kept = 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)
         image = self.field.smoothed(decays, self.config.reconstruct.post_filter_fwhm_mm)
-        return image / np.float32(kept * (self.record.seconds or 1.0))
+        return image / np.float32(kept * (self.record.seconds if self.record.has_clock else 1.0))
 
     def summary(self) -> Summary:
         delayed = self.delayed

@@ -64,7 +64,7 @@ class Normalization:
             matter.grid,
             [stamp_of(Path(name)) for name in (scan, scanner and scanner.lut) if name],
         )
-        self.image = cached(f"pairs-{self.digest}", self._compute)
+        self.image = cached(f"sensitivity-{self.digest}", self._compute)
 
     def _compute(self) -> np.ndarray:
         config, radius_mm = self._config, self._config.fov.radius_mm

@@ -23,7 +23,7 @@ def with_lanes(image: np.ndarray, replicates: Replicates | None) -> np.ndarray:
 
 
 def _enough(field: Field, events: float) -> bool:
-    grid, voxels = field.grid, int(np.pi / 4 * math.prod(field.grid.shape))
+    grid, voxels = field.grid, max(int(np.pi / 4 * math.prod(field.grid.shape)), 1)
     return hits_per_voxel(events, voxels, grid.voxel_mm, field.config.fov.radius_mm, field.tof_sigma_mm) >= ENOUGH_HITS
 
 

@@ -13,14 +13,16 @@ from mplor_cli.events.resolutions import warn_about_assumed
 from mplor_cli.images.calibration import Calibration
 from mplor_cli.images.field import Field, Resources
 from mplor_cli.images.measurement import Measurement
+from mplor_cli.images.object_checks import check_amount, check_place
+from mplor_cli.images.preview import preview_of
 from mplor_cli.images.solver import warn_if_sparse
 from mplor_cli.images.unmixing import TwoTracers, check_one_scan
-from mplor_cli.io.products import Product
-from mplor_cli.io.record import Record
+from mplor_cli.io.products import Product, automatic_keys
+from mplor_cli.io.record import NO_CLOCK, Record
 from mplor_cli.io.volumes import picture_of, write_image
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.phantoms import TRACERS, Tracer
 from mplor_cli.tomography.merit import Regions
 
@@ -36,12 +38,14 @@ def reconstruct(
     with job.working([path, picture_of(path)]) as (outputs, workers):
         with Product(job.only_path, "listmode", "doubles") as file:
             config, earlier = _checked(file, job), file.info
-            field = Field(config, Resources(outputs.scratch, workers, job.options))
+            field = Field(config, Resources(outputs.scratch, workers, job.options), automatic_keys(job.config, earlier))
             warn_if_sparse(field, file.tree(COINCIDENCES).rows, str(file.path))
-        events = Measurement(job.only_path, job.config, Calibration(field))
+            preview = preview_of(file, config)
+        events = Measurement(job.only_path, job.config, Calibration(field, preview))
+        check_place(preview, field.matter, str(job.only_path))
         _warn_about_normalization(config, events.photons)
         image = events.activity(events.decays())
-        unit = "Bq/mL" if field.normalization.absolute else "relative"
+        unit = _unit(events, image, job.only_path)
         tracer = TRACERS[events.photons == 2]
         summary = _write(outputs, path, image, field, job.record("image", config, earlier), tracer, unit)
         title = config.need_isotope().name + " triples" if events.photons == 3 else "doubles"
@@ -75,21 +79,39 @@ def unmix(
         )
     paths = [folder / f"{name}.nii.gz" for name in names]
     with job.working([*paths, folder / "tracers.png", folder / "summary.json"]) as (outputs, workers):
-        field = Field(config, Resources(outputs.scratch, workers, job.options))
+        field = Field(config, Resources(outputs.scratch, workers, job.options), automatic_keys(job.config, earlier))
+        with Product(job.paths[1], "doubles") as file:
+            preview = preview_of(file, config)
         warn_if_sparse(field, earlier.counts["assigned"], str(job.paths[0]))
-        calibration = Calibration(field)
+        calibration = Calibration(field, preview)
         both = TwoTracers(
             Measurement(job.paths[0], job.config, calibration), Measurement(job.paths[1], config, calibration)
         )
+        check_place(preview, field.matter, str(job.paths[1]))
         decays = both.decays()
         images = [both.triples.activity(image) for image in decays]
-        summary: Summary = {"triples": both.triples.summary(), "doubles": both.doubles.summary(), "unit": "Bq/mL"}
+        unit = _unit(both.triples, images[0] + images[1], job.paths[0])
+        summary: Summary = {"triples": both.triples.summary(), "doubles": both.doubles.summary(), "unit": unit}
         summary["doubles"]["gamma_emitter_fraction"] = both.emitter_share(decays[0])
         for name, path, image, tracer in zip(names, paths, images, TRACERS, strict=True):
-            summary[name] = _write(outputs, path, image, field, job.record("image", config, earlier), tracer, "Bq/mL")
-        two_tracer_figure(images, names, field.grid).savefig(outputs.stage(folder / "tracers.png"))
+            summary[name] = _write(outputs, path, image, field, job.record("image", config, earlier), tracer, unit)
+        two_tracer_figure(images, names, field.grid, unit).savefig(outputs.stage(folder / "tracers.png"))
         outputs.stage(folder / "summary.json").write_text(json.dumps(summary, indent=1))
     return summary
+
+
+def _unit(events: Measurement, image: np.ndarray, path: Path) -> str:
+    """Says so if the values cannot be activities, or are likely to be wrong ones."""
+    if not events.field.normalization.absolute:
+        return "relative"
+    if events.field.matter.density.any():
+        check_amount(events.field, image, events.config, events.record, str(path))
+    if not events.record.has_clock:
+        warn(
+            f"{path}: {NO_CLOCK}, so there is no scan time, and the image is in relative units (decays per mL); give "
+            "the source an activity"
+        )
+    return "Bq/mL" if events.record.has_clock else "relative"
 
 
 def _checked(file: Product, job: Invocation, least: int | None = None) -> Config:
@@ -98,6 +120,15 @@ def _checked(file: Product, job: Invocation, least: int | None = None) -> Config
         raise InputError(
             f"{file.path}: {events} events cannot fill {config.reconstruct.subsets} subsets; "
             "give more, or lower reconstruct.subsets"
+        )
+    made_with = Fov(**file.info.config["fov"])
+    if file.info.kind == "listmode" and any(
+        getattr(config.fov, key) > 1.05 * getattr(made_with, key) for key in Fov.AUTOMATIC
+    ):
+        warn(
+            f"{file.path}: its LORs were chosen within a smaller FOV ({made_with}) than the image's ({config.fov}), so "
+            "activity outside that has been lost or given wrong LORs; set this fov in `run` or `assign`, and do that "
+            "again"
         )
     warn_about_assumed(config, config.resolution, file.info.resolution_applied)
     return config

@@ -1,4 +1,4 @@
-"""A study's tables and figures, written as CSV, JSON, PNG and one HTML page."""
+"""A report's tables and figures, written as CSV, JSON, PNG and one HTML page."""
 
 import base64
 import csv

@@ -66,7 +66,7 @@ def slices_figure(image: np.ndarray, grid: Grid, title: str, unit: str) -> Figur
 
 
 def two_tracer_figure(
-    images: Sequence[np.ndarray], names: Sequence[str], grid: Grid, thickness_mm: float = 12.0
+    images: Sequence[np.ndarray], names: Sequence[str], grid: Grid, unit: str = "Bq/mL", thickness_mm: float = 12.0
 ) -> Figure:
     """The tracers side by side and overlaid, each in the slab where it is brightest, or in one if those overlap."""
     heights_mm = [_hottest_spot_mm(image, grid, 12.0)[2] for image in images]
@@ -76,7 +76,7 @@ def two_tracer_figure(
     tops = [max(_ceiling(plane), 0.1 * max(map(_ceiling, planes))) for plane in planes]
     result, axes = figure(1, 3, 4.4, 4.0)
     for panel, plane, name, top, z_mm in zip(axes[0], planes, names, tops, heights_mm, strict=False):
-        result.colorbar(_show(panel, plane, grid, top=top), ax=panel, label="Bq/mL", shrink=0.75)
+        result.colorbar(_show(panel, plane, grid, top=top), ax=panel, label=unit, shrink=0.75)
         panel.set_title(plain(f"{name}, z = {z_mm:.0f} mm"))
     overlay = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1) @ _OVERLAY_COLOURS
     _show(axes[0, 2], np.clip(overlay, 0, 1), grid, top=1)

@@ -166,7 +166,7 @@ def _draw(tables: Iterator[Table], config: Config, outputs: Outputs, folder: Pat
 
 
 def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> Summary:
-    volume = read_image(job.only_path)
+    volume = read_image(job.only_path, job.config.images)
     recorded = volume.record.config if volume.record else {}
     config = inherited(job.config, recorded, ())
     if config.phantom is None or config.phantom.background is None:

@@ -1,11 +1,15 @@
-"""The commented configs that the package carries."""
+"""The commented configs to start from."""
 
 from pathlib import Path
 
-from mplor_cli.base.paths import PathLike
+from mplor_cli.base.errors import warn
+from mplor_cli.base.paths import Inputs, PathLike, expand
 from mplor_cli.base.tables import Summary
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.schema import Config
+
+SCAN_CONFIG = "scan.yaml"
 
 
 def configs_folder() -> Path:
@@ -15,10 +19,28 @@ def configs_folder() -> Path:
 
 
 @heeds_strict
-def init(folder: PathLike = ".", *, options: Options | None = None) -> Summary:
-    """Write the paper's set-ups and the other example configs into `folder`."""
+def init(
+    folder: PathLike = ".", *, inputs: Inputs = (), config: Config | None = None, options: Options | None = None
+) -> Summary:
+    """Write the example configs into `folder`, or with `inputs` one that suits those singles, `scan.yaml`.
+
+    `config` can say how the singles are to be read, and give the isotope or the scanner.
+    """
+    force = (options or Options()).force
+    if paths := expand(inputs):
+        return _from_singles(paths, Path(folder) / SCAN_CONFIG, config or Config(), force)
     copies = {Path(folder) / source.name: source for source in sorted(configs_folder().glob("*.yaml"))}
-    with Outputs(copies, (options or Options()).force) as outputs:
+    with Outputs(copies, force) as outputs:
         for path, source in copies.items():
             outputs.stage(path).write_bytes(source.read_bytes())
     return {"files": [str(path) for path in copies]}
+
+
+def _from_singles(paths: list[Path], path: Path, config: Config, force: bool) -> Summary:
+    from mplor_cli.reports.scan_config import scan_config
+
+    with Outputs([path], force, paths) as outputs:
+        text, found, problems = scan_config(paths, config)
+        warn(*problems)
+        outputs.stage(path).write_text(text, encoding="utf-8")
+    return found | {"files": [str(path)]}

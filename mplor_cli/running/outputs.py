@@ -73,7 +73,7 @@ class Outputs:
         finally:
             for folder in self._folders.values():
                 shutil.rmtree(folder, ignore_errors=True)
-        if isinstance(error, OSError):
+        if isinstance(error, OSError) and self._paths:
             raise MplorError(
                 f"{self._paths[0]}: not written ({error.strerror or error}); check the disk's space and quota"
             ) from error

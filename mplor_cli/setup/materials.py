@@ -30,3 +30,8 @@ def coefficients(material: str) -> np.ndarray:
 def water_per_mm() -> float:
     """At 511 keV."""
     return float(coefficients("water")[0, int(ANNIHILATION_KEV)])
+
+
+def density_from_hounsfield(units: np.ndarray) -> np.ndarray:
+    """Attenuation at 511 keV relative to water. Above soft tissue, bone adds about half as much as it does to a CT."""
+    return np.maximum(1 + (np.minimum(units, 50) + 0.53 * np.maximum(units - 50, 0)) / 1000, 0).astype(np.float32)

@@ -40,6 +40,21 @@ def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Vector]:
 
 
 @pasted_kernel
+def _point_in_voxels(state: Any, sources: Sources, source: int) -> tuple[Any, Vector]:
+    first, edges = sources.first_voxel[source], sources.voxel_edges_mm
+    state, chance = uniform(state)
+    voxel = sources.voxel_guide[first + int(chance * (sources.first_voxel[source + 1] - first))]
+    while sources.voxel_up_to[voxel] < chance:
+        voxel += 1
+    centres = sources.voxel_centre_mm
+    point: Vector = (np.float64(centres[voxel, 0]), np.float64(centres[voxel, 1]), np.float64(centres[voxel, 2]))
+    for axis in range(3):
+        state, chance = uniform(state)
+        point = moved(point, (edges[source, 0, axis], edges[source, 1, axis], edges[source, 2, axis]), chance - 0.5)
+    return state, point
+
+
+@pasted_kernel
 def positron_end(state: Any, origin: Vector, mean_mm: float) -> tuple[Any, Vector]:
     """An isotropic step whose length is Beta(2, 3), so at most 2.5 times its mean."""
     lowest, second = 1.0, 1.0
@@ -84,7 +99,10 @@ def run_decays(
         if rows + len(deposits) > len(output):
             return rows, decay
         state, source = _pick(stream(key, decay), sources.up_to, 0)
-        state, origin = _point_in(state, sources.shapes, source)
+        if sources.first_voxel[source + 1] > sources.first_voxel[source]:
+            state, origin = _point_in_voxels(state, sources, source)
+        else:
+            state, origin = _point_in(state, sources.shapes, source)
         state, mode = _pick(state, sources.mode_up_to, sources.first_mode[source])
         count, gamma = 0, 0
         while sources.mode_gammas_kev[mode, gamma] > 0:

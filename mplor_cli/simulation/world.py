@@ -13,14 +13,34 @@ from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE, Isotope
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
+from mplor_cli.tomography.grid import Grid
 
 _NO_MAP = np.zeros((0, 0, 0), np.float32)
 #: Room around the sources for positrons to travel in.
 _MARGIN_MM = 15.0
 
 
+class Voxels(NamedTuple):
+    """Activity that is spread as an image's values are."""
+
+    values: np.ndarray  # (x, y, z)
+    affine: np.ndarray
+
+    def reach_mm(self) -> tuple[float, float]:
+        centres_mm, half_mm = self.centres_mm(), np.abs(self.affine[:3, :3]).sum(axis=1) / 2
+        across_mm = np.hypot(*(np.abs(centres_mm[:, :2]) + half_mm[:2]).T)
+        return float(across_mm.max(initial=0)), float((np.abs(centres_mm[:, 2]) + half_mm[2]).max(initial=0))
+
+    def centres_mm(self) -> np.ndarray:
+        """Of the voxels that hold any."""
+        return np.asarray(np.argwhere(self.values > 0) @ self.affine[:3, :3].T + self.affine[:3, 3])
+
+
+_NO_VOXELS = Voxels(_NO_MAP, np.eye(4))
+
+
 class Emitter(NamedTuple):
-    shape: Shape
+    shape: Shape | Voxels
     isotope: Isotope
     source_id: int
     activity_bq: float
@@ -36,6 +56,11 @@ class Sources(NamedTuple):
     mode_gammas_kev: np.ndarray  # (m, g) padded with zeros
     delay_up_to: np.ndarray
     delay_mean_ps: np.ndarray
+    first_voxel: np.ndarray  # (s + 1,) rows of the next three; a source that is a shape has none
+    voxel_up_to: np.ndarray  # (v,) cumulative within each source
+    voxel_guide: np.ndarray  # (v,) where to start the search for each equal step of that
+    voxel_centre_mm: np.ndarray  # (v, 3)
+    voxel_edges_mm: np.ndarray  # (s, 3, 3) as columns
 
 
 class Medium(NamedTuple):
@@ -83,7 +108,7 @@ def shape_rows(shapes: Sequence[Shape]) -> np.ndarray:
     return np.array(rows, np.float64).reshape(-1, 5)
 
 
-def _cumulative(weights: Sequence[float]) -> np.ndarray:
+def _cumulative(weights: Sequence[float] | np.ndarray) -> np.ndarray:
     total = np.cumsum(weights, dtype=np.float64)
     return np.asarray(total / total[-1])
 
@@ -96,7 +121,7 @@ def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime]) -> Source
     for row, mode in zip(gammas_kev, modes, strict=True):
         row[: len(mode.gammas_kev)] = mode.gammas_kev
     return Sources(
-        shape_rows([emitter.shape for emitter in emitters]),
+        shape_rows([emitter.shape if isinstance(emitter.shape, Shape) else Shape(radius_mm=1) for emitter in emitters]),
         _cumulative([emitter.activity_bq for emitter in emitters]),
         np.array([emitter.source_id for emitter in emitters], np.int64),
         np.array([firsts[emitter.isotope] for emitter in emitters], np.int64),
@@ -105,17 +130,35 @@ def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime]) -> Source
         gammas_kev,
         _cumulative([part.share for part in delay]),
         np.array([part.mean_ps for part in delay], np.float64),
+        *_voxel_tables([emitter.shape if isinstance(emitter.shape, Voxels) else _NO_VOXELS for emitter in emitters]),
     )
 
 
-def reach_mm(shapes: Sequence[Shape]) -> tuple[float, float]:
-    """How far the shapes extend from the axis, and along it."""
-    across = [math.hypot(*shape.centre_mm[:2]) + shape.radius_mm for shape in shapes]
-    along = [abs(shape.centre_mm[2]) + shape.half_length_mm for shape in shapes]
-    return max(across, default=0.0), max(along, default=0.0)
+def _voxel_tables(sources: Sequence[Voxels]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    weights = [source.values[source.values > 0] for source in sources]
+    firsts = np.cumsum([0, *map(len, weights)])
+    up_to = [_cumulative(own) if len(own) else np.empty(0) for own in weights]
+    guides = [
+        first + np.searchsorted(own, np.arange(len(own)) / max(len(own), 1))
+        for first, own in zip(firsts, up_to, strict=False)
+    ]
+    centres_mm = np.concatenate([source.centres_mm() for source in sources]).astype(np.float32)
+    edges_mm = np.array([source.affine[:3, :3] for source in sources], np.float64)
+    return firsts, np.concatenate(up_to), np.concatenate(guides).astype(np.int32), centres_mm, edges_mm
 
 
-def water_medium(water: Sequence[Shape], sources: Sequence[Shape]) -> Medium:
+def reach_mm(shapes: Sequence[Shape | Voxels]) -> tuple[float, float]:
+    """How far they extend from the axis, and along it."""
+    reaches_mm = [
+        shape.reach_mm()
+        if isinstance(shape, Voxels)
+        else (math.hypot(*shape.centre_mm[:2]) + shape.radius_mm, abs(shape.centre_mm[2]) + shape.half_length_mm)
+        for shape in shapes
+    ]
+    return max((across for across, _ in reaches_mm), default=0.0), max((along for _, along in reaches_mm), default=0.0)
+
+
+def water_medium(water: Sequence[Shape], sources: Sequence[Shape | Voxels]) -> Medium:
     radius_mm, half_mm = reach_mm([*water, *sources])
     return Medium(
         shape_rows(water),
@@ -128,16 +171,16 @@ def water_medium(water: Sequence[Shape], sources: Sequence[Shape]) -> Medium:
     )
 
 
-def mapped_medium(density: np.ndarray, voxel_mm: float) -> Medium:
-    across_mm, _, along_mm = np.array(density.shape) * voxel_mm / 2 + _MARGIN_MM
+def mapped_medium(density: np.ndarray, voxel_mm: float, sources: Sequence[Shape | Voxels] = ()) -> Medium:
     values = np.ascontiguousarray(density, np.float32)
+    across_mm, along_mm = reach_mm([Voxels(values, Grid(values.shape, voxel_mm).affine), *sources])
     return Medium(
         shape_rows([]),
         values,
         float(voxel_mm),
         float(values.max()),
-        float(across_mm),
-        float(along_mm),
+        across_mm + _MARGIN_MM,
+        along_mm + _MARGIN_MM,
         coefficients("water"),
     )
 

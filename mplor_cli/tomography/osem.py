@@ -79,8 +79,10 @@ def smoothed(image: np.ndarray, sensitivity: np.ndarray, sigma_voxels: float) ->
 
     if not sigma_voxels:
         return image
+    radius = min(int(4 * sigma_voxels + 0.5), max(sensitivity.shape))  # no use in reaching beyond the image
     inside = (sensitivity > 0).astype(np.float32).reshape(sensitivity.shape + (1,) * (image.ndim - 3))
     blurred, covered = (
-        gaussian_filter(part, sigma_voxels, mode="constant", axes=(0, 1, 2)) for part in (image * inside, inside)
+        gaussian_filter(part, sigma_voxels, mode="constant", axes=(0, 1, 2), radius=radius)
+        for part in (image * inside, inside)
     )
-    return np.asarray(inside * blurred / np.maximum(covered, 1e-6))
+    return np.asarray(inside * blurred / np.maximum(covered, 1e-12))

@@ -143,7 +143,7 @@ def small_fov(sample: Sample) -> str | None:
         return None
     # Scatter, and a gamma taken for one of a pair, miss any FOV.
     exact = sample.photons.is_blurred is False
-    if (share := lost_share(sample, fov)) < (_MOST_LOST_SHARE if exact else 0.3):
+    if (share := lost_share(sample, fov)) < (_MOST_LOST_SHARE if exact else 0.22):
         return None
     return (
         f"over {share:.0%} of its annihilation pairs come from outside the FOV ({fov}), so their triples get a wrong "

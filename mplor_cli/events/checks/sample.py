@@ -73,6 +73,9 @@ class Sample:
     grouped: bool = False  # whether they come from coincidences
     random_share: float | None = None  # of those, if their file has an estimate
 
+    def under(self, config: Config) -> "Sample":
+        return replace(self, config=config)
+
     @cached_property
     def singles(self) -> Table:
         return concat(self.stretches)
@@ -103,7 +106,7 @@ class Sample:
         settings, stretches = self.config.coincide, []
         for table in self.stretches:
             table = take(table, np.argsort(table["time"], kind="stable"))
-            if settings.merge_within_mm and not self.grouped and not _is_crowded(table["time"]):
+            if settings.merge_within_mm and not self.grouped and not is_crowded(table["time"]):
                 table = merged(
                     table,
                     np.array([0, rows(table)]),
@@ -129,7 +132,8 @@ class Sample:
         return Pairs(first, second, apart_ps, weight, slack * uncancelled)
 
 
-def _is_crowded(time_s: np.ndarray) -> bool:
+def is_crowded(time_s: np.ndarray) -> bool:
+    """Whether sorted times are too dense for any source, as when the clock never advanced."""
     return (
         len(time_s) > 20
         and bool(np.median(np.diff(time_s)) < 1 / NS_PER_S)
@@ -145,7 +149,7 @@ def _pairs_in(table: Table, by_event: bool, grouped: bool) -> list[Pairs]:
         order = order[table["eventID"][order] >= 0]
         decay = np.cumsum(np.diff(ids[:, order], prepend=-1).any(axis=0))
         spans = [(0.0, np.arange(len(order)) + 1, np.searchsorted(decay, decay, "right"))]
-    elif _is_crowded(time_s):
+    elif is_crowded(time_s):
         spans = [(0.0, order[:0], order[:0])]
     else:
         span_s, delay_s = PAIR_SPAN_NS / NS_PER_S, _DELAY_NS / NS_PER_S

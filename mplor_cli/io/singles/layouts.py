@@ -8,14 +8,9 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, InputError, listed
 from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
+from mplor_cli.base.units import PER_GATE9_UNIT
 from mplor_cli.setup.config.schema import Input
 
-#: How many of a unit make one of GATE 9's.
-PER_GATE9_UNIT = {
-    "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "ps": 1e12,
-    "mev": 1.0, "kev": 1e3, "ev": 1e6,
-    "mm": 1.0, "cm": 0.1, "m": 1e-3,
-}  # fmt: skip
 #: For each of our columns, the names that GATE 9 and GATE 10 give it, best first.
 _NAMES = {
     "runID": ("runID",),

@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from mplor_cli.base.encodings import encoding_of
 from mplor_cli.base.errors import InputError
@@ -13,7 +14,6 @@ from mplor_cli.base.errors import InputError
 MOST_LINE_CHARACTERS = 10_000
 MOST_TITLE_LINES = 50
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
-_LEAST_NUMBERS = 5
 _SEPARATORS = (";", "|", "\t", ",", None)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _QUOTED = re.compile(r'"[^"]*"')
@@ -22,6 +22,12 @@ _TIDY = str.maketrans({"'": None, "\ufeff": None, "\x1a": None, "\u00a0": " ", "
 _HIDDEN = "\ue000"
 
 Line = tuple[int, str]
+
+
+class RowKind(NamedTuple):
+    name: str
+    holds: str
+    least_numbers: int
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ def lines_of(path: Path) -> Generator[Line, None, None]:
         for number, line in enumerate(iter(partial(file.readline, MOST_LINE_CHARACTERS + 1), ""), start=1):
             if len(line) > MOST_LINE_CHARACTERS:
                 raise InputError(
-                    f"{path}, line {number}: over {MOST_LINE_CHARACTERS:,} characters; write one single a line"
+                    f"{path}, line {number}: over {MOST_LINE_CHARACTERS:,} characters; write one row a line"
                 )
             if not line.isascii() or "'" in line or "\x1a" in line:
                 line = line.translate(_TIDY)
@@ -84,39 +90,40 @@ def ends_a_line(path: Path) -> bool:
         return file.read().rstrip(b"\0\x1a \t")[-1:] in (b"\n", b"\r")
 
 
-def _numbers_in(line: str, separator: str | None) -> int:
+def numbers_in(line: str, separator: str | None) -> int:
     """How many fields are numbers, if most are."""
     fields = [field for field in Dialect(separator).split(line) if field]
     numbers = sum(NUMBER.fullmatch(field) is not None for field in fields)
     return numbers if 2 * numbers > len(fields) and not line.startswith("#") else 0
 
 
-def _refuse_numbered_header(path: Path, number: int, fields: list[str]) -> None:
+def _refuse_numbered_header(path: Path, number: int, fields: list[str], rows: RowKind) -> None:
     """pandas heads unnamed columns 0, 1, 2 ..., which would pass for a single."""
     if any(fields == [str(column) for column in range(first, first + len(fields))] for first in (0, 1)):
         raise InputError(
-            f"{path}, line {number}: this could be a single or the columns' numbers; name the columns, or remove it"
+            f"{path}, line {number}: this could be a {rows.name} or the columns' numbers; name the columns, or remove "
+            "it"
         )
 
 
-def find_start(path: Path, lines: Iterator[Line]) -> tuple[list[Line], Line, str | None]:
+def find_start(path: Path, lines: Iterator[Line], rows: RowKind) -> tuple[list[Line], Line, str | None]:
     """The lines before the data, the first line of data, and its separator."""
     titles: list[Line] = []
     for number, text in itertools.islice(lines, MOST_TITLE_LINES + 1):
-        counts = {separator: _numbers_in(text, separator) for separator in _SEPARATORS}
+        counts = {separator: numbers_in(text, separator) for separator in _SEPARATORS}
         for separator, count in counts.items():
-            if count >= _LEAST_NUMBERS:
-                _refuse_numbered_header(path, number, Dialect(separator).split(text))
+            if count >= rows.least_numbers:
+                _refuse_numbered_header(path, number, Dialect(separator).split(text), rows)
                 return titles, (number, text), separator
         wordless = len(re.findall(r"\d+", text)) > 8 and not re.search(r"[A-Za-z]{5}|^#", text)
         if wordless or max(counts.values()) >= 3:
             raise InputError(
-                f"{path}, line {number}: {text[:60]!r} is neither a title nor a row with a time, an energy and a "
-                "position; mend or remove the line"
+                f"{path}, line {number}: {text[:60]!r} is neither a title nor a row with {rows.holds}; "
+                "mend or remove the line"
             )
         titles.append((number, text))
     raise InputError(
-        f"{path}: no row with at least {_LEAST_NUMBERS} numbers near the start; is this a file of singles?"
+        f"{path}: no row with at least {rows.least_numbers} numbers near the start; is this a file of {rows.name}s?"
     )
 
 

@@ -1,42 +1,72 @@
-"""Singles as text: GATE's ASCII output, and tables as spreadsheets and scripts save them.
-
-The text is parsed once, before any other work, into packed records in scratch space.
-"""
+"""A text table's header, units and rows."""
 
 import itertools
 import re
 import statistics
-import tempfile
-from collections.abc import Sequence
-from contextlib import closing
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from mplor_cli.base.errors import InputError
-from mplor_cli.base.tables import MEASURED
-from mplor_cli.io.singles.dialect import NUMBER, Dialect, Line, dialect_of, ends_a_line, find_start, lines_of
-from mplor_cli.io.singles.layouts import PER_GATE9_UNIT, find_names, missing_names
-from mplor_cli.io.singles.records import LEVELS, RecordFile, gate_record, numeric_fields
-from mplor_cli.io.singles.source import Source
-from mplor_cli.setup.config.schema import Input
+from mplor_cli.base.units import PER_GATE9_UNIT
+from mplor_cli.io.text.dialect import NUMBER, Dialect, Line, RowKind, dialect_of, find_start
 
 _BATCH_LINES = 20_000
 #: This many lines decide the decimal mark and the columns' types, so that one bad line cannot.
 _SAMPLE_LINES = 200
-_GATE_COLUMNS_BESIDE_IDS = 17
 _WHOLE = re.compile(r"[-+]?\d{1,18}")
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*[(\[](\w+)[)\]]")
 
 
-def _header(titles: list[Line], sample: list[Line], dialect: Dialect, settings: Input) -> list[str] | None:
-    """Of the title lines that are as wide as the data, the one that names most of what is needed."""
-    least = statistics.mode(len(dialect.split(text)) for _, text in sample)
-    most = statistics.mode(len(dialect.split(text, len(text))) for _, text in sample)
-    headers = [dialect.split(text.lstrip("# ")) for _, text in titles]
-    fitting = [names for names in headers if least <= len(names) <= most]
-    return min(fitting, key=lambda names: len(missing_names(map(_bare, names), settings)), default=None)
+class TextTable:
+    """`missing` counts the needed columns that some names lack. The title line with the fewest is the header."""
+
+    def __init__(self, path: Path, lines: Iterator[Line], rows: RowKind, missing: Callable[[list[str]], int]) -> None:
+        self._path = path
+        self._titles, first, separator = find_start(path, lines, rows)
+        repeated = {text for _, text in self._titles}
+        self._lines = (
+            line for line in itertools.chain([first], lines) if line[1][0] != "#" and line[1] not in repeated
+        )
+        self._sample = list(itertools.islice(self._lines, _SAMPLE_LINES))
+        self.dialect = dialect = dialect_of(path, self._sample, separator)
+        least = statistics.mode(len(dialect.split(text)) for _, text in self._sample)
+        most = statistics.mode(len(dialect.split(text, len(text))) for _, text in self._sample)
+        fitting = [names for _, text in self._titles if least <= len(names := dialect.split(text.lstrip("# "))) <= most]
+        self.header = min(fitting, key=lambda names: missing(list(map(_bare, names))), default=None)
+        #: The columns' numbers, from 1, as names.
+        self.numbers = [str(column + 1) for column in range(len(self.header) if self.header else least)]
+
+    @property
+    def names(self) -> list[str]:
+        """The header's, or else the numbers."""
+        return [_bare(title) or number for title, number in zip(self.header or self.numbers, self.numbers, strict=True)]
+
+    def dtype(self, names: Sequence[str], floats: Sequence[str] = ()) -> np.dtype:
+        """The types of the columns under these names, as the first lines show them."""
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{self._path}: the header names {repeated[0]} twice; give each column a name of its own")
+        rows = [fields for _, text in self._sample if len(fields := self.dialect.split(text, len(names))) == len(names)]
+        return np.dtype(
+            [
+                (name, "f8" if name in floats else _kind(name, [row[at] for row in rows]))
+                for at, name in enumerate(names)
+            ]
+        )
+
+    def units(self, names: Sequence[str]) -> dict[str, str]:
+        return (
+            _stated_units(self.header, names, self.dialect.split(self._titles[-1][1].lstrip("# ")))
+            if self.header
+            else {}
+        )
+
+    def batches(self, dtype: np.dtype) -> Iterator[tuple[np.ndarray, dict[str, int]]]:
+        """Records, each time with the most significant digits that their columns were seen with."""
+        everything = itertools.chain(self._sample, self._lines)
+        while batch := list(itertools.islice(everything, _BATCH_LINES)):
+            yield _parse(self._path, batch, dtype, self.dialect), _digits(batch, dtype, self.dialect)
 
 
 def _unit_in(text: str) -> str | None:
@@ -65,27 +95,6 @@ def _kind(name: str, fields: Sequence[str]) -> str:
     if not numbers or 2 * len(numbers) < sum(map(bool, fields)):
         return "S1"
     return "i8" if name.lower().endswith("id") and all(map(_WHOLE.fullmatch, numbers)) else "f8"
-
-
-def _columns(path: Path, header: list[str] | None, sample: list[Line], dialect: Dialect, settings: Input) -> np.dtype:
-    """The columns' names and types: from a header, else GATE's, else their numbers."""
-    width = len(header) if header else statistics.mode(len(dialect.split(text)) for _, text in sample)
-    names = [str(column + 1) for column in range(width)]
-    if header and not any(name.isdigit() for name in settings.columns.values()):
-        names = [_bare(title) or number for title, number in zip(header, names, strict=True)]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"{path}: the header names {repeated[0]} twice; give each column a name of its own")
-    rows = [fields for _, text in sample if len(fields := dialect.split(text, width)) == width]
-    measured = {name for ours, name in find_names(names, settings).items() if ours in MEASURED}
-    kinds = ["f8" if name in measured else _kind(name, [row[at] for row in rows]) for at, name in enumerate(names)]
-    if header is None and not settings.columns:
-        if width - _GATE_COLUMNS_BESIDE_IDS not in LEVELS or kinds[-3:] != ["f8", "S1", "S1"]:
-            raise InputError(
-                f"{path}: {width} columns and no header with as many names, which is not GATE's ASCII singles with "
-                "all their columns; give the columns' numbers in input.columns and their units in input.units"
-            )
-        return gate_record(width - _GATE_COLUMNS_BESIDE_IDS)
-    return np.dtype(list(zip(names, kinds, strict=True)))
 
 
 def _width(dtype: np.dtype) -> int:
@@ -135,25 +144,3 @@ def _digits(batch: list[Line], dtype: np.dtype, dialect: Dialect) -> dict[str, i
     columns = zip(*(dialect.split(text, _width(dtype)) for _, text in batch[-200:]), strict=False)
     mantissas = ([re.sub(r"[eE].*|\D", "", field).lstrip("0") for field in column] for column in columns)
     return {name: max(map(len, column)) for name, column in zip(dtype.names or (), mantissas, strict=False)}
-
-
-def probe_text(path: Path, settings: Input, scratch: Path) -> Source:
-    with closing(lines_of(path)) as lines:
-        titles, first, separator = find_start(path, lines)
-        repeated = {text for _, text in titles}
-        data = (line for line in itertools.chain([first], lines) if line[1][0] != "#" and line[1] not in repeated)
-        sample = list(itertools.islice(data, _SAMPLE_LINES))
-        dialect = dialect_of(path, sample, separator)
-        header = _header(titles, sample, dialect, settings)
-        dtype = _columns(path, header, sample, dialect, settings)
-        rows, digits, everything = 0, dict[str, int](), itertools.chain(sample, data)
-        with tempfile.NamedTemporaryFile(prefix="text-", dir=scratch, delete=False) as packed:
-            while batch := list(itertools.islice(everything, _BATCH_LINES)):
-                packed.write(_parse(path, batch, dtype, dialect).tobytes())
-                digits = _digits(batch, dtype, dialect) or digits
-                rows += len(batch)
-    units = _stated_units(header, dtype.names or (), dialect.split(titles[-1][1].lstrip("# "))) if header else {}
-    may_be_cut = dtype[-1].kind != "S" and not ends_a_line(path)
-    warnings = [f"{path}: the last line has no line end; check that its last number was not cut"] if may_be_cut else []
-    opener = partial(RecordFile, Path(packed.name), dtype, 0)
-    return Source("text", opener, rows, *numeric_fields(dtype), digits=digits, units=units, warnings=warnings)

@@ -1,18 +1,20 @@
 """What an energy spectrum shows: the annihilation peak, the detector's window, and the isotope."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV
+from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV, ROOT_TWO_PI
 from mplor_cli.physics.physical.spectra import klein_nishina
 from mplor_cli.physics.response import looks_blurred, peak_counts
 from mplor_cli.setup.isotopes import Isotope
 
-#: The fit's bins, each 1.2% wide. The lowest lies just below the annihilation peak.
-_EDGES_KEV = 500.0 * 1.012 ** np.arange(168)
+_BIN_RATIO = 1.012
+#: The fit's bins. The lowest lies just below the annihilation peak.
+_EDGES_KEV = 500.0 * _BIN_RATIO ** np.arange(168)
 _DEPOSIT_KEV = np.arange(403.0, 3700.0, 6.0)
 _DITHER = 0.015  # a sharp spectrum is given this relative width, so that one fit serves all
 _FWHM_PERCENTS = (3, 5, 7.5, 10, 12, 14.5, 17, 20, 25)
@@ -32,8 +34,8 @@ def lacks_photopeak(energy_kev: np.ndarray) -> bool:
     """Whether there are plainly no more deposits at 511 keV than beside it."""
     if len(energy_kev) < 500 or is_blurred(energy_kev) is False:
         return False
-    peak, below, *above = (np.count_nonzero(np.abs(energy_kev - at) < 22) for at in (511, 422, 570, 670, 810))
-    beside = max(below, min(above))
+    peak, below, *above = (np.count_nonzero(np.abs(energy_kev - at) < 22) for at in (511, 422, 570, 670))
+    beside = max(below, 1.3 * min(above))
     return bool(peak < 0.005 * len(energy_kev) or (beside > 50 and peak < 1.15 * beside))
 
 
@@ -51,13 +53,30 @@ def upper_cut_kev(energy_kev: np.ndarray) -> float | None:
     """Where a continuum above the annihilation peak stops, if one does."""
     if len(energy_kev) < 200:
         return None
-    top_kev = float(energy_kev.max())
-    flank_kev = ANNIHILATION_KEV * (
-        1 + 3.5 * peak_fwhm_percent(energy_kev) / 100 / FWHM_PER_SIGMA * bool(is_blurred(energy_kev))
-    )
+    top_kev, blurred = float(energy_kev.max()), bool(is_blurred(energy_kev))
+    flank_kev = ANNIHILATION_KEV * (1 + 3.5 * peak_fwhm_percent(energy_kev) / 100 / FWHM_PER_SIGMA * blurred)
     # Beside a pure emitter's few sums of two photons, a gamma's continuum is dense right up to its cut.
-    least = max(15, 0.002 * np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
-    return top_kev if np.count_nonzero(energy_kev > max(flank_kev + 2, 0.8 * top_kev)) >= least else None
+    least = max(15, 0.004 * np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
+    near, last = (
+        np.count_nonzero(energy_kev > max(flank_kev + 2, share * top_kev))
+        for share in (0.8, 0.95 if blurred else 0.985)
+    )
+    return top_kev if near >= least and last > near / (30 if blurred else 22) else None
+
+
+def detector_window_kev(energy_kev: np.ndarray) -> tuple[int, int]:
+    """The thresholds that the energies show, in round figures. With no upper one, it is far above them."""
+    low_kev, cut_kev = float(energy_kev.min()), upper_cut_kev(energy_kev)
+    if is_blurred(energy_kev):  # if the threshold came before the blur, it lies where the counts have risen halfway
+        counts, edges_kev = np.histogram(energy_kev, np.arange(0.0, 500.0, 10.0))
+        first = int(np.argmax(counts > 0))
+        is_sharp = counts[first : first + 2].max() > 0.3 * counts[first : first + 5].max()
+        low_kev = low_kev if is_sharp else min(float(np.percentile(energy_kev, 1.0)), edges_kev[-1] - 30)
+    top_kev = float(energy_kev.max())
+    at_line = np.count_nonzero(energy_kev > top_kev - 1) > np.count_nonzero(energy_kev > 0.9 * top_kev) / 2
+    is_cut = cut_kev is not None and not (at_line and top_kev < 1400)
+    low_kev = 5 * round(low_kev / 5) if len(energy_kev) > 2000 else 10 * (low_kev // 10)
+    return int(min(low_kev, 500)), int(50 * np.ceil(top_kev / 50)) if is_cut or 1400 < top_kev <= 1500 else 5000
 
 
 class Match(NamedTuple):
@@ -105,6 +124,7 @@ class SpectrumFit:
         by_root = [share * np.sqrt(ANNIHILATION_KEV * at) for share in shares]
         sigmas = np.array([_DITHER * at] if self.sharp else [*(share * at for share in shares), *by_root])
         self._blur = np.exp(-0.5 * np.minimum(((self._at_kev - at) / sigmas) ** 2, 60)) * self._at_kev / sigmas
+        self._blur *= math.log(_BIN_RATIO) / ROOT_TWO_PI
         # An upper threshold may have come before the blur, and then lies some widths below the highest energy.
         uncut = np.ones((len(sigmas), len(_DEPOSIT_KEV), 1))
         cuts = [uncut, at + 2.5 * sigmas < top_kev] + ([] if self.sharp else [uncut * (at < _USUAL_CUT_KEV)])
@@ -118,12 +138,12 @@ class SpectrumFit:
         self.annihilations = int(np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
 
     def match(self, *isotopes: Isotope) -> Match:
-        shapes = (
-            np.vstack([self._common, *map(_deposits, isotopes)]).astype(np.float32) @ self._blur
-        )  # (width, shape, bin)
-        shapes = shapes.astype(np.float64)
+        deposits = np.vstack([self._common, *map(_deposits, isotopes)]).astype(np.float32)
+        shapes = (deposits @ self._blur).astype(np.float64)  # (width, shape, bin)
+        # Weak lines must not stand in for strong ones that are out of range.
+        least = np.array([1e-6] * len(self._common) + [0.2, 0.2, 1e-6, 1e-6] * len(isotopes)) * deposits.sum(axis=1)
         mass = shapes.sum(axis=2, keepdims=True)
-        shapes = np.where(mass > 1e-9 * mass.max(axis=1, keepdims=True), shapes / np.maximum(mass, 1e-300), 0)
+        shapes = np.where(mass > least[:, None], shapes / np.maximum(mass, 1e-300), 0)
         counts = np.full(shapes.shape[:2], self._counts.sum() / shapes.shape[1])
         for _ in range(_ROUNDS):
             expected = (counts[:, None] @ shapes)[:, 0] + 1e-9

@@ -1,0 +1,1 @@
+"""Tables as spreadsheets and scripts save them. Singles and crystals are both read with this."""

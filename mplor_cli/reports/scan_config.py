@@ -1,0 +1,314 @@
+"""Write a commented config from a sample of the user's singles."""
+
+import json
+import math
+import tempfile
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mplor_cli.base import rng
+from mplor_cli.base.errors import InputError, listed
+from mplor_cli.base.tables import MEASURED, Summary, concat, hits_of, join_photons, rows, take
+from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_PER_NS, pair_fwhm_ps
+from mplor_cli.events.checks import catalogue, energies, places
+from mplor_cli.events.checks import rows as row_checks
+from mplor_cli.events.checks.sample import Sample, is_crowded, sample_of_singles
+from mplor_cli.events.fov import with_fov
+from mplor_cli.io.products import completed
+from mplor_cli.io.singles.part import Part, probe
+from mplor_cli.io.singles.root import SeveralTreesError
+from mplor_cli.physics.blur import blur_singles
+from mplor_cli.physics.grouping import group_by_window, members_of
+from mplor_cli.physics.physical.estimate import harmful_delay_ps
+from mplor_cli.physics.survey import spectrum
+from mplor_cli.physics.survey.bore import bore_of
+from mplor_cli.physics.survey.ring import NoRingError, at_centres, fit_ring, preset_for
+from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.isotopes import gamma_emitters
+
+_SAMPLE_ROWS = 400_000
+_MOST_FILES = 8
+_COMMENT_COLUMN = 36
+#: For the annihilation delay in tissue.
+_SPARE_NS = 1.0
+
+
+@dataclass
+class Draft:
+    """A config that grows key by key, each with its reason."""
+
+    config: Config
+    entries: dict[str, tuple[Any, str]] = field(default_factory=dict)
+
+    def set(self, key: str, value: Any, comment: str) -> None:
+        self.entries[key] = value, comment
+        self.config = changed(self.config, {key: value})
+
+    def offer(self, key: str, example: str, comment: str) -> None:
+        """A key that the data cannot give, commented out."""
+        self.entries[key] = _Offer(example), comment
+
+    def text(self) -> str:
+        lines = []
+        for section in Config.model_fields:
+            own = {
+                key.partition(".")[2]: entry for key, entry in self.entries.items() if key.partition(".")[0] == section
+            }
+            if "" in own:
+                lines += ["", *_lines(section, *own[""])]
+            elif own:
+                lines += [
+                    "",
+                    f"{section}:",
+                    *(line for key, entry in own.items() for line in _lines(key, *entry, "  ")),
+                ]
+        return "\n".join(lines) + "\n"
+
+
+class _Offer(str):
+    pass
+
+
+def _lines(key: str, value: Any, comment: str, indent: str = "") -> list[str]:
+    plain = isinstance(value, str) and (isinstance(value, _Offer) or value.replace("-", "").isalnum())
+    entry = f"{indent}{'# ' * isinstance(value, _Offer)}{key}: {value if plain else json.dumps(value)}"
+    remarks = textwrap.wrap(comment, 116 - _COMMENT_COLUMN)
+    starts = [entry, *[""] * len(remarks)]
+    return [f"{start:<{_COMMENT_COLUMN}} # {remark}" for start, remark in zip(starts, remarks, strict=False)] or [entry]
+
+
+def _probed(paths: Sequence[Path], draft: Draft, scratch: Path) -> list[Part]:
+    chosen = [paths[at] for at in np.linspace(0, len(paths) - 1, min(len(paths), _MOST_FILES)).astype(int)]
+    try:
+        return [part for path in chosen for part in probe(path, draft.config.input, scratch)]
+    except SeveralTreesError as error:
+        parts = [
+            probe(error.path, draft.config.input.model_copy(update={"tree": name}), scratch)[0] for name in error.trees
+        ]
+        times = [sample_of_singles([part], draft.config, True).singles["time"] for part in parts]
+        if len(np.unique(np.concatenate(times))) < 0.99 * sum(len(np.unique(one)) for one in times):
+            raise  # they are stages of one digitizer, and hold the same singles
+        draft.set("input.tree", error.trees, "GUESS: that these trees are the layers or parts of one scanner")
+        return _probed(paths, draft, scratch)
+
+
+def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample, list[Part]]:
+    """The `input` section comes first, since all else is read through it."""
+    for key, value in draft.config.input.model_dump(mode="json", exclude_defaults=True).items():
+        draft.entries[f"input.{key}"] = value, "as you gave it"
+
+    def sample() -> tuple[Sample, list[Part]]:
+        parts = _probed(paths, draft, scratch)
+        return sample_of_singles(parts, draft.config, True, _SAMPLE_ROWS), parts
+
+    found, parts = sample()
+    if not rows(found.singles):
+        raise InputError(f"{listed(paths, 3)}: no singles to work from; name other files")
+    if parts[0].source.record is None and (axis := places.other_axis(found)):
+        draft.set("input.axis", axis, f"the hits surround the file's {axis} axis, which mplor then calls z")
+        found, parts = sample()
+    if (
+        places.wrong_unit(found)
+        and bore_of(found.position_mm).inner_radius_mm < 50
+        and not draft.config.input.units.position
+    ):
+        units = draft.config.input.units.model_dump(exclude_none=True) | {"position": "cm"}
+        draft.set("input.units", units, "GUESS: in mm the bore would be too narrow for the photons' times")
+        found, parts = sample()
+    return found, parts
+
+
+def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
+    matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak else []
+    if known.isotope:
+        draft.set("isotope", _shortest(known, "isotope"), "as you gave it, or as the file records it")
+    elif matches:
+        best, *others = (match.isotopes[0] for match in matches)
+        rivals = [other.name for other in others[:3] if not sample.spectrum.refutes(other, matches[0])]
+        doubt = f"GUESS, since {listed(rivals)} would fit too: " if rivals and sample.is_blurred else ""
+        draft.set("isotope", best.name, f"{doubt}from the line at {best.main_line_kev:g} keV")
+    else:
+        draft.offer("isotope", "Na-22", "NOT SEEN: the spectrum has no line of an isotope that mplor knows. Set it.")
+    draft.set(
+        "pure_isotope",
+        _shortest(known, "pure_isotope"),
+        "NOT SEEN: a pure emitter has no line. It matters only to `unmix`.",
+    )
+
+
+def _shortest(config: Config, key: str) -> Any:
+    """A name if one says it all, and else the mapping."""
+    value = getattr(config, key)
+    try:
+        return value.name if getattr(Config(**{key: value.name}), key) == value else value.model_dump(mode="json")
+    except ValueError:
+        return value.model_dump(mode="json", exclude_none=True)
+
+
+def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
+    if known.scanner:
+        draft.set("scanner", _shortest(known, "scanner"), "as you gave it, or as the file records it")
+        return known.scanner.name
+    if name := preset_for(sample.position_mm):
+        draft.set("scanner", name, "this preset's crystals fit the hits within 1 mm")
+        return name
+    try:
+        ring = fit_ring(sample.position_mm)
+    except NoRingError as error:
+        reason = f"not a centred ring of flat modules: {error}"
+        draft.offer(
+            "scanner",
+            "{lut: crystals.csv}",
+            f"NOT SEEN: {reason}. Events need no scanner; images and crystal formats do.",
+        )
+        return reason
+    keys = {"name": "my-scanner"} | {key: ring.keys[key] for key in _RING_KEYS} | {"material": "lyso"}
+    draft.config = changed(draft.config, {"scanner": keys})
+    remarks = (
+        _RING_KEYS | {"material": "NOT SEEN: lyso or bgo"} | {key: f"GUESS: {why}" for key, why in ring.guesses.items()}
+    )
+    draft.entries |= {
+        f"scanner.{key}": (value, remarks.get(key, "worked out from the hits")) for key, value in keys.items()
+    }
+    return f"a ring of {keys['modules']} modules"
+
+
+_RING_KEYS = {
+    "inner_radius_mm": "to the front faces",
+    "modules": "around the ring",
+    "first_module_deg": "the first one's centre, from +x towards +y",
+    "crystals": "in a module: around the ring, along z",
+    "crystal_mm": "around, along z, deep",
+    "pitch_mm": "around, along z",
+    "module_rings": "along z",
+    "ring_gap_mm": "between those",
+}
+
+
+def _add_resolution(draft: Draft, sample: Sample) -> None:
+    usual = draft.config.resolution
+    if sample.applied:
+        draft.offer("resolution", "{}", f"the file records its blur, {sample.applied}; use `mplor run --no-blur`")
+        draft.config = changed(draft.config, {"resolution": sample.applied.model_dump()})
+        return
+    blurred = sample.is_blurred and sample.has_photopeak
+    draft.set("resolution.time_fwhm_ps", usual.time_fwhm_ps, "NOT SEEN: set your detector's, for one single")
+    if blurred:
+        percent = max(round(spectrum.peak_fwhm_percent(sample.energy_kev), 1), 1)
+        draft.set(
+            "resolution.energy_fwhm_percent", percent, "GUESS: the 511 keV peak's width. Use `mplor run --no-blur`."
+        )
+    else:
+        draft.set(
+            "resolution.energy_fwhm_percent",
+            usual.energy_fwhm_percent,
+            "NOT SEEN: the energies are exact, and mplor adds this blur",
+        )
+    if at_centres(sample.position_mm):
+        draft.set("resolution.position_fwhm_mm", 0, "the hits are at their crystals' centres, which is their blur")
+    else:
+        draft.set("resolution.position_fwhm_mm", usual.position_fwhm_mm[0], "NOT SEEN: set your detector's")
+
+
+def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
+    inner_mm, length_mm = bore_of(sample.position_mm)
+    flight_ps = math.hypot(2 * draft.config.fov.radius_mm, min(length_mm, 2 * inner_mm)) / LIGHT_MM_PER_PS
+    noise_ps = 3 * pair_fwhm_ps(draft.config.resolution.typical_time_fwhm_ps) / FWHM_PER_SIGMA
+    window_ns = max(math.ceil(10 * ((flight_ps + noise_ps) / PS_PER_NS + _SPARE_NS)) / 10, 3.0)
+    if has_ids and is_crowded(np.sort(sample.stretches[0]["time"])):
+        draft.set("coincide.group_by", "event", "the clock never advanced, so only the ids tell decays apart")
+    draft.set("coincide.window_ns", window_ns, "light's time across the FOV, with room for the timing and the delay")
+    if energies.lacks_threshold(sample):
+        draft.set(
+            "coincide.energy_window_kev",
+            list(energies.ENERGY_WINDOW_KEV),
+            "the data have no threshold, so mplor applies one",
+        )
+    now = sample.under(draft.config)
+    if row_checks.split_photons(now) or row_checks.tree_of_hits(now):
+        draft.set(
+            "coincide.merge_within_mm", row_checks.MERGE_MM, "one photon often gives several rows, which this joins"
+        )
+    low_kev, high_kev = spectrum.detector_window_kev(sample.energy_kev)
+    draft.set(
+        "simulate.energy_window_kev",
+        [low_kev, high_kev],
+        "GUESS: " * bool(sample.is_blurred)
+        + "the detector's own, from the lowest and highest energies; images need it",
+    )
+
+
+def _add_method(draft: Draft, sample: Sample) -> None:
+    """The paper's method, unless the sample's triples show what misleads it."""
+    config, delay_ps = draft.config, None
+    if config.isotope and config.isotope.lines and config.coincide.group_by == "window":
+        triples = []
+        for table in sample.under(config).photons.stretches:
+            table = {name: table[name] for name in MEASURED}
+            if not (sample.applied or sample.is_blurred):
+                table = blur_singles(table, config.resolution, Config().blur, rng.key_of("init"), 0)
+            table = take(table, np.argsort(table["time"]))
+            triples.append(
+                join_photons(table, members_of(group_by_window(table["time"], config.coincide.window_ns / NS_PER_S), 3))
+            )
+        delay_ps = harmful_delay_ps(hits_of(concat(triples))[:5000], config)
+    if delay_ps:
+        draft.set(
+            "assign.method",
+            "physical",
+            f"the annihilation comes about {delay_ps:.0f} ps after the gamma, which misleads mle",
+        )
+    else:
+        draft.set("assign.method", "mle", "the paper's; physical also models the annihilation delay")
+
+
+def scan_config(paths: Sequence[Path], given: Config) -> tuple[str, Summary, list[str]]:
+    """The config's text, what was found, and the warnings that a run with it would give."""
+    draft = Draft(Config(input=given.input, resolution=given.resolution))
+    with tempfile.TemporaryDirectory(prefix="mplor-") as scratch:
+        sample, parts = _sampled(paths, draft, Path(scratch))
+    known = completed(given, record) if (record := parts[0].source.record) else given
+    _add_isotope(draft, sample, known)
+    scanner = _add_scanner(draft, sample, known)
+    draft.config = with_fov(draft.config, lambda: sample.position_mm)
+    draft.entries["fov"] = "auto", f"here {draft.config.fov}: from the bore"
+    draft.offer(
+        "phantom", "{water: [{radius_mm: 100, length_mm: 200}]}", "NOT SEEN: the object, for the attenuation in images"
+    )
+    _add_resolution(draft, sample)
+    _add_windows(draft, sample, "eventID" in parts[0].layout)
+    _add_method(draft, sample)
+    if "sourcePosX" not in parts[0].layout:
+        draft.offer(
+            "evaluate.source_mm", "[0, 0, 0]", "NOT SEEN: the file has no source positions, so `evaluate` needs this"
+        )
+    draft.set(
+        "reconstruct.voxel_mm", max(round(draft.config.fov.radius_mm / 25) / 2, 0.5), "about 100 voxels across the FOV"
+    )
+    draft.offer("reconstruct.attenuation", "mu.mhd", "a map at 511 keV in 1/cm, in place of the phantom")
+    final = sample.under(draft.config)
+    final.blurs = not (sample.applied or (sample.is_blurred and sample.has_photopeak))
+    head = (
+        f"# Written by `mplor init --from`, from {rows(sample.singles):,} singles of {json.dumps(sample.label)}.\n"
+        "# Check the lines marked GUESS and NOT SEEN.\n"
+    )
+    found = {
+        "isotope": draft.config.isotope and draft.config.isotope.name,
+        "scanner": scanner,
+        "fov": draft.config.fov.model_dump(),
+        "window_ns": draft.config.coincide.window_ns,
+        "to_check": [key for key, (_, comment) in draft.entries.items() if comment.startswith(("GUESS", "NOT SEEN"))],
+        "needs_no_blur": not final.blurs,
+    }
+    problems = list(catalogue.findings(final, catalogue.ALL).values())
+    if draft.config.isotope is None:
+        problems.append(
+            f"{sample.label}: its spectrum shows no prompt gamma that mplor knows; set `isotope` in the config"
+        )
+    return head + draft.text(), found, problems

@@ -1,0 +1,57 @@
+"""A ring of modules, worked out from its hits."""
+
+import numpy as np
+import pytest
+from rings import centres_of, hits_in, random_ring
+from scipy.spatial import KDTree
+
+from mplor_cli.physics.survey.ring import NoRingError, fit_ring, preset_for
+from mplor_cli.setup.scanners import SCANNERS, Scanner
+
+
+def worst_miss_mm(first, second):
+    a, b = centres_of(first)[0], centres_of(second)[0]
+    return max(KDTree(a).query(b)[0].max(), KDTree(b).query(a)[0].max())
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_random_rings_come_out_within_a_millimetre(seed, continuous):
+    generator = np.random.default_rng(seed)
+    keys = random_ring(generator)
+    ring = fit_ring(hits_in(keys, 60_000, generator, continuous))
+    assert Scanner(**ring.keys).modules == keys["modules"]
+    assert (ring.keys["crystals"], ring.keys["module_rings"]) == (keys["crystals"], keys["module_rings"])
+    assert worst_miss_mm(ring.keys, keys) < 0.5
+    assert ("crystal_mm" in ring.guesses) != continuous
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("name", SCANNERS)
+def test_a_preset_is_named_only_if_it_fits(name, continuous):
+    generator, keys = np.random.default_rng(1), SCANNERS[name]
+    assert preset_for(hits_in(keys, 20_000, generator, continuous)) == name
+    wider = keys | {"inner_radius_mm": keys["inner_radius_mm"] + 2.5}
+    assert preset_for(hits_in(wider, 20_000, generator, continuous)) is None
+
+
+def not_rings():
+    generator = np.random.default_rng(2)
+    hits = hits_in(SCANNERS["petcoil2"], 30_000, generator, True)
+    radius, angle, z = generator.uniform((200, 0, -90), (220, 2 * np.pi, 90), (30_000, 3)).T
+    return {
+        "smooth": np.c_[radius * np.cos(angle), radius * np.sin(angle), z],
+        "two panels": np.c_[radius * generator.choice((-1, 1), 30_000), 40 * (angle - np.pi), z],
+        "partial": hits[hits[:, 1] < 100],
+        "oval": hits * (1.15, 1, 1),
+        "shifted along": hits + np.array([0, 0, 30]),
+        "shifted across": hits + np.array([8, 0, 0]),
+        "few": hits[:100],
+    }
+
+
+@pytest.mark.parametrize("name", not_rings())
+def test_other_detectors_are_not_taken_for_rings(name):
+    with pytest.raises(NoRingError):
+        fit_ring(not_rings()[name])
+    assert name == "few" or preset_for(not_rings()[name]) is None
