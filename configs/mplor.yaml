@@ -10,6 +10,7 @@ seed: 1
 input:
   combine: separate             # separate jobs, one rolled-over sequence, or sources to interleave
   chunk_rows: 1000000           # the most rows read at a time; never changes a result
+  axis: z                       # the scanner's axis in the file
   keep: all                     # all, truth, none, or a list of branches
 
 fov: auto                       # from the scanner, or else the hits; or {radius_mm: 105, length_mm: 160}
@@ -31,6 +32,7 @@ coincide:
   doubles_energy_window_kev: null
   min_sector_difference: 0      # needs `sectors` or a scanner
   min_distance_mm: 0
+  merge_within_mm: 0            # joins the singles that one photon left in nearby crystals
   multiples: killAll            # GATE's policy for the doubles of larger groups
   delayed_windows: 4            # for the randoms estimate; 0 turns it off
 
@@ -46,7 +48,7 @@ assign:
   min_true_probability: null
   annihilation_delay_ps: auto
   time_walk_ps: auto
-  prior: uniform                # uniform, self, or a NIfTI image of the activity
+  prior: uniform                # uniform, self, or an image of the activity
 
 evaluate:
   source_mm: null               # [x, y, z]; null takes each decay's own position
@@ -62,6 +64,6 @@ reconstruct:
   subsets: 10
   candidates: all               # or chosen, which forces one LOR on each triple
   randoms: true
-  attenuation: phantom          # phantom, none, or a NIfTI map in 1/cm
+  attenuation: phantom          # phantom, none, or a map in 1/cm
   normalization: null           # list-mode of a uniform cylinder; null computes it from the scanner
   post_filter_fwhm_mm: 0

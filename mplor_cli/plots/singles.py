@@ -18,7 +18,7 @@ def spectrum_figure(energy_kev: np.ndarray, config: Config) -> Figure:
     result, axes = figure(1, 1, 10, 3.6)
     axis, lines = axes[0, 0], config.isotope.lines if config.isotope else ()
     top_kev = 1.06 * max(np.percentile(energy_kev, 99.98), ANNIHILATION_KEV, *(line.energy_kev for line in lines[:1]))
-    axis.hist(energy_kev, 400, (0, top_kev), log=True, color="0.35")
+    axis.hist(energy_kev, bins=400, range=(0, top_kev), log=True, color="0.35")
     axis.axvline(ANNIHILATION_KEV, color=COLOURS[0], linestyle="--", zorder=0, label="annihilation, 511 keV")
     for index, line in enumerate(lines):
         label = plain(f"{config.need_isotope().name}, {line.energy_kev:g} keV") if index == 0 else None
@@ -48,8 +48,8 @@ def hits_figure(position_mm: np.ndarray, config: Config) -> Figure:
         axis.hist2d(
             across,
             up,
-            240,
-            [(-wide_mm, wide_mm), (-reach_mm, reach_mm)],
+            bins=240,
+            range=[(-wide_mm, wide_mm), (-reach_mm, reach_mm)],
             norm=LogNorm(0.2),
             cmap="Greys",
             rasterized=True,

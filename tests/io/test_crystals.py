@@ -17,6 +17,8 @@ from listmode_files import (
 )
 
 import mplor_cli
+from mplor_cli.io.crystal_table import load_crystals
+from mplor_cli.setup.scanners import Scanner
 
 
 @pytest.mark.parametrize("suffix", WITH_CRYSTALS)
@@ -99,3 +101,27 @@ def test_yrt_pet_gets_a_table_in_rings_if_it_has_any(dropped, rings):
     assert json.loads(Path("triples_scanner.json").read_text())["numRings"] == rings
     if rings > 1:
         assert (np.diff(np.fromfile("triples_scanner.lut", "<f4")[2::6]) >= 0).all()
+
+
+def as_text(table, separator=","):
+    return [separator.join(f"{value:.5f}" for value in row) for row in table]
+
+
+ROWS, HEAD = as_text(user_table()), "x,y,z,ux,uy,uz"
+TEXTS = {
+    "first row quoted": [HEAD, '"' + ROWS[0].replace(",", '","') + '"', *ROWS[1:]],
+    "decimal commas": [HEAD.replace(",", ";"), *(row.replace(".", ",") for row in as_text(user_table(), ";"))],
+    "ids, backwards": [f"id,{HEAD}", *[f"{number + 1},{row}" for number, row in enumerate(ROWS)][::-1]],
+    "ids and no header": [f"{number},{row}" for number, row in enumerate(ROWS)],
+    "title, units and a footer": ["2026 crystal map", HEAD, "mm,mm,mm,,,", *ROWS, "end of table"],
+    "cm, in another order": ["Pos Z (cm),Pos X (cm),Pos Y (cm)", *as_text(user_table()[:, [2, 0, 1]] / 10)],
+    "mirrored vectors": [HEAD, *as_text(user_table() * (1, 1, 1, 1, -1, 1))],
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_ordinary_ways_to_save_a_table(name, caplog):
+    Path("a.csv").write_text("\n".join(TEXTS[name]) + "\n")
+    crystals = load_crystals(Scanner(lut="a.csv"))
+    np.testing.assert_allclose(np.hstack([crystals.centre_mm, crystals.outward]), user_table(), atol=1e-3)
+    assert ("do not point outward" in caplog.text) == bool(caplog.text) == (name == "mirrored vectors")

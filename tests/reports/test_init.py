@@ -1,8 +1,12 @@
 """The configs that `init` writes."""
 
+import json
 from pathlib import Path
 
-from support import ROOT
+import numpy as np
+import pytest
+from scans_of_other_scanners import CLINICAL, simulated, some, turned
+from support import ONE_CORE, ROOT, SAMPLE, SAMPLES, SHARED, mplor, needs_shared, write_root
 
 import mplor_cli
 
@@ -12,3 +16,61 @@ def test_init_writes_configs_that_load_and_shows_the_true_defaults():
     assert sorted(Path(path).name for path in paths) == sorted(path.name for path in (ROOT / "configs").iterdir())
     configs = {Path(path).name: mplor_cli.load_config(path) for path in paths}
     assert configs["mplor.yaml"].model_dump() == mplor_cli.load_config().model_dump()
+
+
+def drafted(table, *overrides):
+    summary = mplor_cli.init(
+        inputs=write_root("a.root", table), config=mplor_cli.load_config(overrides=overrides), options=ONE_CORE
+    )
+    return summary, mplor_cli.load_config("scan.yaml")
+
+
+def test_a_config_from_the_singles_works_as_it_stands():
+    table = turned(simulated(*CLINICAL, "simulate.energy_window_kev=[0,5000]"), "YZX")
+    _, settings = drafted(table)
+    assert (settings.isotope.name, settings.scanner.name, settings.input.axis) == ("Sc-44", "vereos", "y")
+    assert (settings.coincide.energy_window_kev[0], settings.simulate.energy_window_kev[0]) == (425, 0)
+    assert settings.fov.open_keys
+    mplor_cli.run("a.root", "out.root", settings, options=mplor_cli.Options(strict=True))
+    assert mplor_cli.evaluate("out.root")["accuracy"] > 0.97
+
+
+def test_a_ring_of_its_own_is_worked_out_and_its_guesses_are_marked():
+    ring = """scanner={inner_radius_mm: 120, modules: 11, crystals: [20, 12], crystal_mm: [3, 3, 15], module_rings: 3,
+        ring_gap_mm: 4, first_module_deg: 7}"""
+    summary, settings = drafted(
+        simulated("isotope=As-72", ring, "simulate={energy_window_kev: [350, 1000], seconds: 20}")
+    )
+    found = settings.scanner
+    assert (settings.isotope.name, found.modules, found.module_rings) == ("As-72", 11, 3)
+    assert (found.inner_radius_mm, found.first_module_deg, found.length_mm, *found.module_mm) == pytest.approx(
+        (120, 7, 116, 60, 36, 15), abs=0.7
+    )
+    assert settings.simulate.energy_window_kev == (350, 1000)
+    assert "scanner.crystals" in summary["to_check"] and "GUESS" in Path("scan.yaml").read_text()
+
+
+def test_a_detector_that_is_no_ring_gets_the_rest():
+    table = simulated(*CLINICAL)
+    summary, settings = drafted(some(table, np.abs(table["globalPosY"]) < 150))
+    assert (settings.scanner, settings.isotope.name) == (None, "Sc-44")
+    assert "not a centred ring of flat modules" in summary["scanner"]
+
+
+def test_from_takes_all_the_files_that_follow_it():
+    result = mplor("init", "here", "--from", SAMPLES / "i124_x50_z0.root", SAMPLE, "--json")
+    assert json.loads(result.stdout)["scanner"] == "petcoil2"
+    assert "sampled with 1 more" in Path("here/scan.yaml").read_text()
+
+
+@needs_shared
+def test_opengates_biograph_needs_nothing_typed():
+    path = SHARED / "gate10/clinical/biograph_point.root"
+    assert mplor_cli.init(inputs=path)["scanner"] == "mct"
+    mplor_cli.run(path, "out.root", mplor_cli.load_config("scan.yaml"), options=mplor_cli.Options(strict=True))
+    assert (
+        mplor_cli.evaluate("out.root", config=mplor_cli.load_config(overrides=["evaluate.source_mm=[170,-60,20]"]))[
+            "accuracy"
+        ]
+        > 0.97
+    )

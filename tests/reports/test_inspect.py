@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scans_of_other_scanners import CLINICAL, simulated
 from support import ONE_CORE, SAMPLES, config, mplor, singles, write_root
 
 import mplor_cli
@@ -153,3 +154,11 @@ def test_the_command_goes_on_past_a_bad_file_and_exits_with_1():
     result = mplor("inspect", "a 1.root")
     assert (result.returncode, result.stderr) == (0, "")
     assert "ROOT tree Singles" in result.stdout
+
+
+def test_the_page_has_its_plots_and_each_problem_with_its_cure(tmp_path):
+    name = write_root("<b>.root", simulated(*CLINICAL))
+    summary = mplor_cli.inspect(name, config("scanner=vereos"), output="page")
+    page = (tmp_path / summary["report"]).read_text()
+    assert page.count("<img") == 4 and "set isotope: Sc-44" in page and "<b>" not in page
+    assert mplor_cli.inspect(write_root("empty.root", singles([])), output="other")["usable"]

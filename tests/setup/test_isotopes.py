@@ -25,3 +25,7 @@ def test_an_isotope_can_be_defined_in_the_config():
     model, accuracy = outcome(NA22, own)
     table_model, table_accuracy = outcome(NA22)
     assert (model["shares"], accuracy) == (table_model["shares"], table_accuracy)
+
+
+def test_a_transition_from_zero_to_zero_gives_no_photon():
+    assert not any(abs(gamma - 691) < 1 for mode in tabulated("As-72").decay_modes() for gamma in mode.gammas_kev)

@@ -53,7 +53,7 @@ def fov_of_hits(position_mm: np.ndarray) -> Fov:
     # A few hits do not reach the ends, and hits in one plane say nothing of them.
     longest_mm = length_mm * (1 + 30 / count) + 2 * _BLUR_MM if length_mm > 1 and count > 30 else math.inf
     deepest_mm = paper.crystal_mm[2] / 2 + (1 if count > 100 else 12)
-    like_paper = length_mm - 2 * _BLUR_MM <= paper.length_mm <= longest_mm
+    like_paper = count <= 30 or length_mm - 2 * _BLUR_MM <= paper.length_mm <= longest_mm
     if inner_mm < 1 or (like_paper and -_BLUR_MM <= inner_mm - paper.inner_radius_mm <= deepest_mm):
         return Fov()
     length_mm = max(length_mm, paper.length_mm) if math.isinf(longest_mm) else length_mm * (1 + 2 / count)

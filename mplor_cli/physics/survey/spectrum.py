@@ -74,7 +74,8 @@ def detector_window_kev(energy_kev: np.ndarray) -> tuple[int, int]:
         low_kev = low_kev if is_sharp else min(float(np.percentile(energy_kev, 1.0)), edges_kev[-1] - 30)
     top_kev = float(energy_kev.max())
     at_line = np.count_nonzero(energy_kev > top_kev - 1) > np.count_nonzero(energy_kev > 0.9 * top_kev) / 2
-    is_cut = cut_kev is not None and not (at_line and top_kev < 1400)
+    at_round_figure = -top_kev % 50 < 0.005 * top_kev and np.count_nonzero(energy_kev > 0.95 * top_kev) >= 10
+    is_cut = (cut_kev is not None or at_round_figure) and not (at_line and top_kev < 1400)
     low_kev = 5 * round(low_kev / 5) if len(energy_kev) > 2000 else 10 * (low_kev // 10)
     return int(min(low_kev, 500)), int(50 * np.ceil(top_kev / 50)) if is_cut or 1400 < top_kev <= 1500 else 5000
 

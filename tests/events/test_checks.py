@@ -1,0 +1,116 @@
+"""A set-up that does not fit the data is named, and one that fits raises no alarm."""
+
+import numpy as np
+import pytest
+from scans_of_other_scanners import CLINICAL, MOUSE, scaled, simulated, some, split, turned
+from support import ONE_CORE, ROOT, SAMPLES, SHARED, config, mplor, needs_shared, write_root
+
+import mplor_cli
+from mplor_cli.setup.isotopes import gamma_emitters
+
+
+def run(table, *overrides, tree="Singles", **arguments):
+    return mplor_cli.run(
+        write_root("a.root", **{tree: table}),
+        "out.root",
+        config("isotope=Sc-44", *overrides),
+        options=ONE_CORE,
+        **arguments,
+    )
+
+
+def plastic(table):
+    edge = table["energy"] / (1 + 0.511 / (2 * table["energy"]))
+    return table | {"energy": (edge * np.random.default_rng(1).uniform(0.1, 1, len(edge))).astype("f4")}
+
+
+def same(table):
+    return table
+
+
+@pytest.mark.parametrize(
+    ("change", "overrides", "message"),
+    [
+        (same, ["isotope=Na-22"], "set isotope: Sc-44"),
+        (same, ["isotope=I-124"], "set isotope: Sc-44"),
+        (same, ["fov={radius_mm: 105, length_mm: 160}"], "outside the FOV"),
+        (same, ["scanner=mct"], "correct `scanner`"),
+        (same, ["coincide.window_ns=0.5"], "raise coincide.window_ns"),
+        (same, ["coincide.energy_window_kev=[400,650]"], "ends at 650 keV"),
+        (lambda table: some(table, table["energy"] < 0.75), [], "stop at 750 keV"),
+        (lambda _: simulated(*CLINICAL, "isotope=F-18"), [], "no prompt gamma"),
+        (lambda _: simulated(*CLINICAL, "simulate.energy_window_kev=[0,5000]"), [], "no energy threshold"),
+        (plastic, [], "no photopeak"),
+        (split, [], "coincide.merge_within_mm"),
+        (lambda table: scaled(table, 0.1), [], "input.units.position: cm"),
+        (lambda table: turned(table, "YZX"), [], "input.axis: y"),
+        (lambda table: turned(table, "ZXY"), [], "input.axis: x"),
+        (lambda table: table | {"globalPosY": table["globalPosY"] + 60}, [], "centred on x = -?0, y = 60"),
+        (lambda table: table | {"Weight": np.where(table["globalPosZ"] > 0, 0.5, 1)}, [], "weights from 0.5 to 1"),
+    ],
+)
+def test_a_mismatch_is_named(change, overrides, message, caplog):
+    run(change(simulated(*CLINICAL)), *overrides)
+    with pytest.raises(mplor_cli.MplorError, match=message):
+        mplor_cli.run(
+            "a.root", "strict.root", config("isotope=Sc-44", *overrides), options=mplor_cli.Options(strict=True)
+        )
+    notes = mplor_cli.inspect("a.root", config("isotope=Sc-44", *overrides))["files"][0]["notes"]
+    assert notes and all(caplog.messages.count(note) == 2 for note in notes)  # once from `run`, and once from `inspect`
+
+
+def test_hits_and_ideal_data_are_named(caplog):
+    run(simulated(*CLINICAL), tree="crystal_hits")
+    assert "named like hits" in caplog.text
+    run(simulated(*CLINICAL), "resolution.time_fwhm_ps=200", blur=False)
+    assert "ideal data" in caplog.text
+
+
+def test_assign_checks_its_coincidences_and_names_a_key_that_comes_too_late(caplog, tmp_path):
+    mplor_cli.blur(write_root("a.root", simulated(*CLINICAL)), "b.root")
+    mplor_cli.coincide("b.root", "c.root")
+    (tmp_path / "all.yaml").write_text("isotope: Sc-44\ncoincide: {window_ns: 1}\n")
+    mplor_cli.assign("c.root", "out.root", mplor_cli.load_config("all.yaml"))
+    assert not caplog.text
+    mplor_cli.assign("c.root", "out.root", config("coincide.window_ns=1", "fov.radius_mm=90"), options=ONE_CORE)
+    for message in ("made with coincide.window_ns: 3.0", "set isotope: Sc-44", "outside the FOV"):
+        assert message in caplog.text
+
+
+def test_strict_leaves_no_output(tmp_path):
+    result = mplor("run", SAMPLES / "na22_x50_z0.root", "-o", "out.root", "--set", "isotope=I-124", "--strict")
+    assert (result.returncode, list(tmp_path.iterdir())) == (1, [])
+    assert "error" in result.stderr and "set isotope: Na-22" in result.stderr
+
+
+@pytest.mark.parametrize("isotope", [isotope.name for isotope in gamma_emitters()])
+def test_no_isotope_raises_a_false_alarm(isotope, caplog):
+    table = simulated(f"isotope={isotope}", "phantom=heterogeneity", "simulate.seconds=0.012")
+    for count in (40, 900, None):
+        mplor_cli.inspect(
+            write_root("a.root", some(table, slice(count))), config(f"isotope={isotope}", "scanner=petcoil2")
+        )
+    mplor_cli.blur("a.root", "b.root", config("resolution.energy_fwhm_percent=18"))
+    mplor_cli.inspect("b.root", config(f"isotope={isotope}"))
+    assert not caplog.text
+
+
+def test_other_scanners_raise_no_false_alarm(caplog):
+    run(simulated(*CLINICAL), "scanner=vereos")
+    run(simulated(*MOUSE), "isotope=Na-22", "scanner=inveon")
+    assert not caplog.text
+
+
+@needs_shared
+def test_gates_files_raise_no_false_alarm(caplog):
+    for path in [
+        *SAMPLES.glob("*.root"),
+        *(SHARED / "gate10").glob("[pr]*/*_x[35]0_*.root"),
+        *(SHARED / "gate10").glob("phantom/i*.root"),
+    ]:
+        isotope = path.name.split("_")[0]
+        facts = mplor_cli.inspect(
+            path, mplor_cli.load_config(ROOT / "configs/mplor.yaml", overrides=[f"isotope={isotope}"])
+        )
+        assert facts["files"][0]["fov"] == {"radius_mm": 105, "length_mm": 160}
+    assert not caplog.text

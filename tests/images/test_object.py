@@ -1,0 +1,77 @@
+"""The object that the config describes, against the one that the events show."""
+
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from scans import COARSE, load, scan
+from scans_of_other_scanners import simulated
+from support import ONE_CORE, config, write_root
+
+import mplor_cli
+from mplor_cli.images.matter import matter_of
+from mplor_cli.images.object_checks import check_place
+from mplor_cli.images.preview import preview_of
+from mplor_cli.io.products import Product
+
+TORSO = "{radius_mm: 130, length_mm: 260, centre_mm: [10, -25, 0]"
+
+
+@pytest.fixture(scope="module")
+def torso(tmp_path_factory):
+    phantom = f"phantom={{water: [{TORSO}}}], sources: [{TORSO}, isotope: 1, pure_isotope: 1}}]}}"
+    return scan(
+        tmp_path_factory.mktemp("torso"), "scanner=mct", phantom, "simulate={seconds: 1, background_bq_per_ml: 150}"
+    )[1]
+
+
+@pytest.mark.parametrize(
+    ("centre_mm", "message"),
+    [
+        ((10, -25, 0), None),
+        ((40, -25, 0), "moved by about"),
+        ((10, -55, 0), "moved by about"),
+        ((-10, 25, 0), "images.frame: lps"),
+    ],
+)
+def test_a_map_is_checked_against_the_activity(torso, centre_mm, message, caplog):
+    x, y, _ = (np.indices((56, 56, 52)).T - (27.5, 27.5, 25.5)).T * 5
+    affine = nibabel.affines.from_matvec(5 * np.eye(3), np.subtract(centre_mm, (137.5, 137.5, 127.5)))
+    nibabel.Nifti1Image((0.096 * (np.hypot(x, y) < 130)).astype("f4"), affine).to_filename("map.nii")
+    with Product(torso, "doubles") as file:
+        settings = file.config(config("reconstruct.attenuation=map.nii"))
+        check_place(preview_of(file, settings), matter_of(settings), "scan")
+    assert message in caplog.text if message else not caplog.text
+
+
+def test_a_small_object_in_a_large_bore_reads_right_and_gets_a_small_image(caplog):
+    source = "{radius_mm: 30, length_mm: 60, centre_mm: [20, 0, 10]"
+    phantom = f"phantom={{water: [{source}}}], sources: [{source}, pure_isotope: 1}}]}}"
+    doubles = scan(Path("small"), "scanner=vereos", phantom, "simulate={seconds: 1, background_bq_per_ml: 8000}")[1]
+    caplog.clear()
+    mplor_cli.reconstruct(doubles, "a.nii", config(COARSE[0]))
+    values, centres = load("a.nii")
+    assert values[np.linalg.norm(centres - (20, 0, 10), axis=-1) < 20].mean() == pytest.approx(8000, rel=0.08)
+    assert np.abs(centres).max() < 110
+    assert not caplog.text
+
+
+def test_too_much_matter_no_clock_and_a_widened_fov_are_named(point, caplog):
+    mplor_cli.reconstruct(point[0], "a.nii", config(*COARSE, "phantom=uniform", "fov.radius_mm=120"))
+    assert "do not fit the object" in caplog.text and "chosen within a smaller FOV" in caplog.text
+    table = simulated("simulate.seconds=2")
+    first = np.unique(table["eventID"], return_index=True, return_inverse=True)
+    stuck = table | {"time": table["time"] - table["time"][first[1]][first[2]]}
+    mplor_cli.run(write_root("stuck.root", stuck), "t.root", config("coincide.group_by=event"))
+    assert (
+        mplor_cli.reconstruct("t.root", "a.nii", config(*COARSE, "phantom=point"), options=ONE_CORE)["unit"]
+        == "relative"
+    )
+    assert "clock never advanced" in caplog.text
+
+
+@pytest.mark.parametrize("key", ["voxel_mm=5000", "voxel_mm=400", "post_filter_fwhm_mm=1e9"])
+def test_absurd_sizes_are_refused(point, key):
+    with pytest.raises(mplor_cli.ConfigError, match=key.split("=")[0]):
+        mplor_cli.reconstruct(point[0], "a.nii", config(f"reconstruct.{key}"))
