@@ -1,5 +1,7 @@
 """Small simulated scans, and coarse settings that image them quickly."""
 
+import nibabel
+import numpy as np
 from support import config
 
 import mplor_cli
@@ -23,3 +25,9 @@ def scan(folder, *overrides):
     )
     (folder / "singles.root").unlink()
     return folder / "triples.root", folder / "doubles.root", summary
+
+
+def load(path):
+    image = nibabel.load(path)
+    values = image.get_fdata()
+    return values, nibabel.affines.apply_affine(image.affine, np.moveaxis(np.indices(values.shape), 0, -1))

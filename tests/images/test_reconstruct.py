@@ -5,7 +5,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
-from scans import COARSE, scan
+from scans import COARSE, load, scan
 from support import SAMPLES, config
 
 import mplor_cli
@@ -18,12 +18,6 @@ FORCE = mplor_cli.Options(force=True)
 @pytest.fixture(scope="module")
 def point(tmp_path_factory):
     return scan(tmp_path_factory.mktemp("point"), "simulate.source_mm=[30,70,-20]", "resolution.time_fwhm_ps=200")
-
-
-def load(path):
-    image = nibabel.load(path)
-    values = image.get_fdata()
-    return values, nibabel.affines.apply_affine(image.affine, np.moveaxis(np.indices(values.shape), 0, -1))
 
 
 def assert_point_in_place(path):
