@@ -115,6 +115,21 @@ TEXTS = {
     "ids and no header": [f"{number},{row}" for number, row in enumerate(ROWS)],
     "title, units and a footer": ["2026 crystal map", HEAD, "mm,mm,mm,,,", *ROWS, "end of table"],
     "cm, in another order": ["Pos Z (cm),Pos X (cm),Pos Y (cm)", *as_text(user_table()[:, [2, 0, 1]] / 10)],
+    **{
+        head: [head, *as_text(user_table()[:, :3] / 10, "," if "," in head else " ")]
+        for head in ("x_cm,y_cm,z_cm", "x/cm,y/cm,z/cm", "x cm,y cm,z cm", "Xcm,Ycm,Zcm", "x (cm) y (cm) z (cm)")
+    },
+    **{
+        head: [head, *as_text(user_table()[:, [2, 0, 1]])]
+        for head in ("globalPosZ,globalPosX,globalPosY", "locZ,locX,locY", "Z0,X0,Y0")
+    },
+    "the vector first": ["axisX,axisY,axisZ,locX,locY,locZ", *as_text(user_table()[:, [3, 4, 5, 0, 1, 2]])],
+    "a title of three words": ["my crystal table", "bore 80 cm wide", *as_text(user_table()[:, :3], " ")],
+    "figures in titles": ["Pitch 3.2 3.2", "Size 4 4 20", "z x y", *as_text(user_table()[:, [2, 0, 1]], " ")],
+    "a label on each row": [f"LYSO,{row}" for row in ROWS],
+    "names that say nothing": ["V1,V2,V3", *as_text(user_table()[:, :3])],
+    "headings between the rows": ["Ring 0", HEAD, *ROWS[:720], "Ring 1", HEAD, *ROWS[720:], ",,", "dead: none"],
+    "whole numbers first": ["400,0,-4", *as_text(user_table()[1:, :3])],
     "mirrored vectors": [HEAD, *as_text(user_table() * (1, 1, 1, 1, -1, 1))],
 }
 
@@ -125,3 +140,35 @@ def test_ordinary_ways_to_save_a_table(name, caplog):
     crystals = load_crystals(Scanner(lut="a.csv"))
     np.testing.assert_allclose(np.hstack([crystals.centre_mm, crystals.outward]), user_table(), atol=1e-3)
     assert ("do not point outward" in caplog.text) == bool(caplog.text) == (name == "mirrored vectors")
+
+
+PLACES = as_text(user_table()[:, :3])
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ([*PLACES[:5], "NA,NA,NA", *PLACES[6:]], "line 6: .* no place"),
+        ([*PLACES[:5], "dead", *PLACES[6:]], "line 6: .* no place"),
+        (["x,y,z", "#N/A,#N/A,#N/A", *PLACES[1:]], "line 2: .* no place"),
+        (["x,y,z", PLACES[0] + "x", *PLACES[1:]], "line 2: .* neither a title nor a row"),
+        (["4OO.0,0.0,-4.0", *PLACES[1:]], "line 1: .* neither a title nor a row"),
+        (["2026,12,21", "x,y,z", *PLACES], "first row, 2026 12 21, lies far"),
+        (["r,phi,z", *PLACES], "r, phi, z, not x, y, z"),
+        (["z,a,b", *PLACES], "z, a, b, not x, y, z"),
+    ],
+)
+def test_a_line_that_would_shift_or_misplace_the_crystals_is_refused(lines, message):
+    Path("a.csv").write_text("\n".join(lines) + "\n")
+    with pytest.raises(mplor_cli.InputError, match=message):
+        load_crystals(Scanner(lut="a.csv"))
+
+
+@pytest.mark.parametrize(
+    ("row", "line", "message"),
+    [(5, ",,", "is skipped"), (5, "to be measured", "is skipped"), (0, "# places in cm", "read as mm")],
+)
+def test_a_doubtful_line_is_named(row, line, message, caplog):
+    Path("a.csv").write_text("\n".join([*PLACES[:row], line, *PLACES[row:]]) + "\n")
+    assert len(load_crystals(Scanner(lut="a.csv")).centre_mm) == len(PLACES)
+    assert f"line {row + 1}" in caplog.text and message in caplog.text

@@ -63,8 +63,8 @@ class Dialect:
         return line if line.isascii() else line.encode("ascii", "replace").decode()
 
 
-def lines_of(path: Path) -> Generator[Line, None, None]:
-    """The numbered lines that hold something."""
+def lines_of(path: Path, empty_rows: bool = False) -> Generator[Line, None, None]:
+    """The numbered lines that hold something, or with `empty_rows` at least a separator."""
     with path.open("rb") as raw:
         encoding = encoding_of(raw.read(64))
     with path.open(encoding=encoding, errors="replace") as file:
@@ -79,7 +79,7 @@ def lines_of(path: Path) -> Generator[Line, None, None]:
             # A spreadsheet that took the whole line for one cell puts it in quotes.
             if line.startswith('"') and _QUOTED.fullmatch(line):
                 line = line[1:-1].strip(" ")
-            if line.strip(' \t,;|"'):
+            if line.strip(' \t"' if empty_rows else ' \t,;|"'):
                 yield number, line
 
 

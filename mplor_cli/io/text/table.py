@@ -24,8 +24,8 @@ class TextTable:
 
     def __init__(self, path: Path, lines: Iterator[Line], rows: RowKind, missing: Callable[[list[str]], int]) -> None:
         self._path = path
-        self._titles, first, separator = find_start(path, lines, rows)
-        repeated = {text for _, text in self._titles}
+        self.titles, first, separator = find_start(path, lines, rows)
+        repeated = {text for _, text in self.titles}
         self._lines = (
             line for line in itertools.chain([first], lines) if line[1][0] != "#" and line[1] not in repeated
         )
@@ -33,7 +33,7 @@ class TextTable:
         self.dialect = dialect = dialect_of(path, self._sample, separator)
         least = statistics.mode(len(dialect.split(text)) for _, text in self._sample)
         most = statistics.mode(len(dialect.split(text, len(text))) for _, text in self._sample)
-        fitting = [names for _, text in self._titles if least <= len(names := dialect.split(text.lstrip("# "))) <= most]
+        fitting = [names for _, text in self.titles if least <= len(names := dialect.split(text.lstrip("# "))) <= most]
         self.header = min(fitting, key=lambda names: missing(list(map(_bare, names))), default=None)
         #: The columns' numbers, from 1, as names.
         self.numbers = [str(column + 1) for column in range(len(self.header) if self.header else least)]
@@ -57,7 +57,7 @@ class TextTable:
 
     def units(self, names: Sequence[str]) -> dict[str, str]:
         return (
-            _stated_units(self.header, names, self.dialect.split(self._titles[-1][1].lstrip("# ")))
+            _stated_units(self.header, names, self.dialect.split(self.titles[-1][1].lstrip("# ")))
             if self.header
             else {}
         )
