@@ -57,15 +57,33 @@ def joined(*lines: Timeline) -> Timeline:
 
 
 def pauses_s(line: Timeline) -> list[tuple[float, float]]:
-    """The gaps that are far too long for the rate on both sides of them."""
-    up_to, gap = np.concatenate([[0], np.cumsum(line.singles)]), np.arange(len(line.singles) - 1)
+    """The gaps that are far too long for the rate on both sides of them.
+
+    A few stray singles within a pause, or before or after the scan, do not count as a side.
+    """
+    bins = len(line.singles)
+    up_to, gap_s = np.concatenate([[0], np.cumsum(line.singles)]), line.first_s[1:] - line.last_s[:-1]
+    gap = np.arange(bins - 1)
     before = np.searchsorted(up_to, up_to[gap + 1] - _LEAST_FOR_SPACING, "right") - 1
     after = np.searchsorted(up_to, up_to[gap + 1] + _LEAST_FOR_SPACING) - 1
-    judged = (before >= 0) & (after < len(line.singles))
-    gap, before, after = gap[judged], before[judged], after[judged]
-    spacing_s = np.maximum(
-        (line.last_s[gap] - line.first_s[before]) / (up_to[gap + 1] - up_to[before]),
-        (line.last_s[after] - line.first_s[gap + 1]) / (up_to[after + 1] - up_to[gap + 1]),
+    first, last = np.maximum(before, 0), np.minimum(after, bins - 1)
+    spacings_s = (
+        np.where(before >= 0, (line.last_s[gap] - line.first_s[first]) / (up_to[gap + 1] - up_to[first]), np.inf),
+        np.where(
+            after < bins, (line.last_s[last] - line.first_s[gap + 1]) / (up_to[last + 1] - up_to[gap + 1]), np.inf
+        ),
     )
-    gap = gap[line.first_s[gap + 1] - line.last_s[gap] > _PAUSE_SPACINGS * spacing_s]
-    return list(zip(line.last_s[gap].tolist(), line.first_s[gap + 1].tolist(), strict=True))
+    # The gaps that counting stops at and starts after, each with the least pause. The line's ends are such too.
+    stops, starts = (
+        {int(at): _PAUSE_SPACINGS * spacing_s[at] for at in np.flatnonzero(gap_s > _PAUSE_SPACINGS * spacing_s)}
+        for spacing_s in spacings_s
+    )
+    stops[-1] = starts[bins - 1] = 0.0
+    paused = np.zeros(len(gap_s), bool)
+    for stop, least_s in stops.items():
+        furthest = int(np.searchsorted(up_to, up_to[stop + 1] + _LEAST_FOR_SPACING)) - 2
+        for start in range(stop, furthest + 1):
+            if start in starts and (stop, start) != (-1, bins - 1):
+                between = slice(max(stop, 0), start + 1)
+                paused[between] |= gap_s[between] > max(least_s, starts[start])
+    return list(zip(line.last_s[:-1][paused].tolist(), line.first_s[1:][paused].tolist(), strict=True))

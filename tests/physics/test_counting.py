@@ -21,6 +21,14 @@ def test_pauses_are_found_whatever_the_order_and_the_blocks():
     assert pauses_s(joined(*map(timeline_of, np.array_split(np.sort(time_s), 17)))) == found
 
 
+@pytest.mark.parametrize("strays_s", [[500], [-80, 300, 500, 500.001], [50, 70]])
+def test_a_few_strays_add_no_scan_time(strays_s):
+    scan_s = np.random.default_rng(1).random(5000)
+    time_s = np.concatenate([scan_s, scan_s + 100, strays_s])
+    paused_s = sum(stop - start for start, stop in pauses_s(timeline_of(time_s)))
+    assert np.ptp(time_s) - paused_s == pytest.approx(2, abs=0.01)
+
+
 def test_a_source_that_decays_away_makes_no_pause():
     assert pauses_s(timeline_of(np.repeat(np.random.default_rng(2).exponential(1, 100_000), 3))) == []
 
