@@ -26,7 +26,7 @@ def some(table, which):
     return {name: column[which] for name, column in table.items()}
 
 
-def split(table, share=0.4):
+def split(table, share=0.4, step_mm=4):
     """As a readout by crystal gives it: some photons leave their energy in two."""
     generator = np.random.default_rng(1)
     twice, part = (
@@ -37,7 +37,7 @@ def split(table, share=0.4):
     second = table | {
         "energy": table["energy"] * (1 - part),
         "time": table["time"] + 2e-11,
-        "globalPosZ": table["globalPosZ"] + 4,
+        "globalPosZ": table["globalPosZ"] + step_mm,
     }
     both = {name: np.concatenate([first[name], second[name][twice]]) for name in table}
     return some(both, np.argsort(both["time"]))

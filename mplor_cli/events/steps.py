@@ -32,7 +32,7 @@ from mplor_cli.events.summary import summary_of
 from mplor_cli.events.writing import doubles_format, root_format, write_pieces
 from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.model_file import model_json
-from mplor_cli.io.products import Product, completed, warn_about_changes
+from mplor_cli.io.products import Product, completed, warn_about_changes, warn_about_late_keys
 from mplor_cli.io.record import Record
 from mplor_cli.physics.assignment import check_assignable
 from mplor_cli.running.options import Options, heeds_strict
@@ -41,6 +41,8 @@ from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.schema import Config, Resolution
 
 _MANY_SINGLES = 1000
+#: These do not apply to files that mplor wrote.
+_READING_KEYS = ("input.tree", "input.axis", "input.columns", "input.units")
 
 
 @heeds_strict
@@ -77,7 +79,9 @@ def assign(
         trees = (TRIPLES, DELAYED_TRIPLES) + ((DOUBLES, DELAYED_DOUBLES) if doubles else ())
         config = with_model_fov(source.config(job.config), job.config, source.info)
         check_assignable(config)
-        warn(*findings(sample_of_coincidences(source, config), ASSIGNING).values())
+        sample = sample_of_coincidences(source, config)
+        config = with_fov(config, lambda: sample.position_mm)
+        warn(*findings(sample.under(config), ASSIGNING).values())
         record = job.record("coincidences", config, source.info)
         return summary_of(files.write(job.pieces_of(source, trees), record, outputs))
 
@@ -150,6 +154,8 @@ def singles_stream(
     config = own if earlier is None else completed(own, earlier)
     if earlier is not None:
         warn_about_changes(config, earlier, str(job.paths[0]))
+        if all(part.source.record for part in singles.parts):
+            warn_about_late_keys(own, earlier, str(job.paths[0]), _READING_KEYS + ("blur",) * (not blurs))
     applied = earlier.resolution_applied if earlier else None
     if blurs:
         config = config.model_copy(update={"resolution": own.resolution, "blur": own.blur, "seed": own.seed})

@@ -49,6 +49,17 @@ def warn_about_changes(config: Config, record: Record, label: str) -> None:
         warn(f"{label}: was made for the scanner {recorded.scanner.name}, but the config's, which differs, is used")
 
 
+def warn_about_late_keys(given: Config, record: Record, label: str, settled: Sequence[str]) -> None:
+    """`settled` are the sections, or the dotted keys, that an earlier step has applied."""
+    sections = [name.partition(".")[0] for name in settled]
+    for key, value in overruled(given, inherited(Config(), record.config, sections), sections):
+        if key in settled or key.partition(".")[0] in settled:
+            warn(
+                f"{label}: was made with {key}: {json.dumps(value)}, so the value that you set is ignored; "
+                "set it in the earlier step, and run that again"
+            )
+
+
 def check_record(record: Record, path: Path) -> None:
     """A fault in the record must not surface later as one in the user's config."""
     try:
@@ -93,12 +104,7 @@ class Product(RootFile):
                 f"{config.need_isotope().name}; leave isotope out, or assign again"
             )
         warn_about_changes(config, self.info, str(self.path))
-        settled = inherited(Config(), self.info.config, sections := ("input", *KINDS[self.info.kind][2]))
-        for key, value in overruled(given, settled, sections):
-            warn(
-                f"{self.path}: was made with {key}: {json.dumps(value)}, so the value that you set is ignored; "
-                "set it in the earlier step, and run that again"
-            )
+        warn_about_late_keys(given, self.info, str(self.path), ("input", *KINDS[self.info.kind][2]))
         return config
 
     def tables(self, tree: str, names: Sequence[str] | None = None, rows: int = CHUNK_ROWS) -> Iterator[Table]:

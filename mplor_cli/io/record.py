@@ -14,6 +14,7 @@ FORMAT_VERSION = 1
 RECORD_KEY = "mplor"
 NO_CLOCK = "the input's clock never advanced (GATE 10 with a fixed number of primaries)"
 _SHORTEST_SCAN_S, _HIGHEST_RATE_PER_S = 1e-6, 5e9
+_FIRST_FOV = {"radius_mm": 105.0, "length_mm": 160.0}
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,17 @@ class Record:
             known: dict[str, Any] = {entry.name: data[entry.name] for entry in fields(cls) if entry.name in data}
             spans = [Span.from_dict(span) for span in data["acquisitions"]]
             known.update(acquisitions=spans, counts=Counter(data["counts"]))
+            if "automatic_fov" not in data and data["kind"] in ("singles", "coincidences"):
+                known |= _with_open_fov(data["config"])
             return cls(**known)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path}: its mplor record is damaged ({error}); make the file again") from error
+
+
+def _with_open_fov(config: dict[str, Any]) -> dict[str, Any]:
+    """The first release recorded its default FOV even in steps that use none. That is no choice of the user's."""
+    chosen = {key: size for key, size in config.get("fov", {}).items() if size != _FIRST_FOV.get(key)}
+    return {"config": config | {"fov": chosen}, "automatic_fov": [key for key in _FIRST_FOV if key not in chosen]}
 
 
 def sidecar_of(path: Path) -> Path:

@@ -1,5 +1,6 @@
 """Write a commented config from a sample of the user's singles."""
 
+import itertools
 import json
 import math
 import tempfile
@@ -7,22 +8,23 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError, listed
-from mplor_cli.base.tables import MEASURED, Summary, concat, hits_of, join_photons, rows, take
+from mplor_cli.base.tables import MEASURED, POSITION, Summary, Table, concat, hits_of, join_photons, rows, take, vectors
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_PER_NS, pair_fwhm_ps
 from mplor_cli.events.checks import catalogue, energies, places
 from mplor_cli.events.checks import rows as row_checks
 from mplor_cli.events.checks.sample import Sample, is_crowded, sample_of_singles
 from mplor_cli.events.fov import with_fov
 from mplor_cli.io.products import completed
-from mplor_cli.io.singles.part import Part, probe
+from mplor_cli.io.singles.part import Part, probe, stretches_of
 from mplor_cli.io.singles.root import SeveralTreesError
 from mplor_cli.physics.blur import blur_singles
+from mplor_cli.physics.geometry import length
 from mplor_cli.physics.grouping import group_by_window, members_of
 from mplor_cli.physics.physical.estimate import harmful_delay_ps
 from mplor_cli.physics.survey import spectrum
@@ -37,6 +39,10 @@ _MOST_FILES = 8
 _COMMENT_COLUMN = 36
 #: For the annihilation delay in tissue.
 _SPARE_NS = 1.0
+_GIVEN = "as you gave it"
+_DESCRIPTIONS = ("isotope", "pure_isotope", "scanner", "phantom")
+#: A digitizer's blur moves a single by less than this.
+_SAME_NS, _SAME_MM = 10.0, 20.0
 
 
 @dataclass
@@ -46,13 +52,33 @@ class Draft:
     config: Config
     entries: dict[str, tuple[Any, str]] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, given: Config) -> Self:
+        """What the user gave is copied in, and stands."""
+        draft = cls(given)
+        for name, value in given.model_dump(mode="json", exclude_unset=True).items():
+            if name in _DESCRIPTIONS and value:
+                draft.entries[name] = _shortest(given, name), _GIVEN
+            elif isinstance(value, dict):
+                draft.entries |= {f"{name}.{key}": (item, _GIVEN) for key, item in value.items()}
+            elif value is not None:
+                draft.entries[name] = value, _GIVEN
+        return draft
+
+    def is_given(self, key: str) -> bool:
+        """The key, or any in the section of that name."""
+        return any(f"{name}.".startswith(f"{key}.") and why == _GIVEN for name, (_, why) in self.entries.items())
+
     def set(self, key: str, value: Any, comment: str) -> None:
+        if self.is_given(key):
+            return
         self.entries[key] = value, comment
         self.config = changed(self.config, {key: value})
 
     def offer(self, key: str, example: str, comment: str) -> None:
         """A key that the data cannot give, commented out."""
-        self.entries[key] = _Offer(example), comment
+        if not self.is_given(key):
+            self.entries[key] = _Offer(example), comment
 
     def text(self) -> str:
         lines = []
@@ -83,6 +109,18 @@ def _lines(key: str, value: Any, comment: str, indent: str = "") -> list[str]:
     return [f"{start:<{_COMMENT_COLUMN}} # {remark}" for start, remark in zip(starts, remarks, strict=False)] or [entry]
 
 
+def _are_among(some: Table, others: Table) -> bool:
+    """Whether most of these singles come again in `others`, blurred or not. Few scatter between layers."""
+    if not rows(some) or not rows(others):
+        return False
+    others = take(others, np.argsort(others["time"]))
+    some = take(some, some["time"] <= others["time"][-1] + _SAME_NS / NS_PER_S)
+    near = np.clip(np.searchsorted(others["time"], some["time"])[:, None] + np.arange(-3, 3), 0, rows(others) - 1)
+    same = np.abs(others["time"][near] - some["time"][:, None]) < _SAME_NS / NS_PER_S
+    same &= length(vectors(others, POSITION)[near] - vectors(some, POSITION)[:, None]) < _SAME_MM
+    return bool(same.any(axis=1).sum() > 0.75 * rows(some))
+
+
 def _probed(paths: Sequence[Path], draft: Draft, scratch: Path) -> list[Part]:
     chosen = [paths[at] for at in np.linspace(0, len(paths) - 1, min(len(paths), _MOST_FILES)).astype(int)]
     try:
@@ -91,8 +129,8 @@ def _probed(paths: Sequence[Path], draft: Draft, scratch: Path) -> list[Part]:
         parts = [
             probe(error.path, draft.config.input.model_copy(update={"tree": name}), scratch)[0] for name in error.trees
         ]
-        times = [sample_of_singles([part], draft.config, True).singles["time"] for part in parts]
-        if len(np.unique(np.concatenate(times))) < 0.99 * sum(len(np.unique(one)) for one in times):
+        firsts = [stretches_of(part, MEASURED, 16_384, 1)[0] for part in parts]
+        if any(_are_among(*pair) for pair in itertools.permutations(firsts, 2)):
             raise  # they are stages of one digitizer, and hold the same singles
         draft.set("input.tree", error.trees, "GUESS: that these trees are the layers or parts of one scanner")
         return _probed(paths, draft, scratch)
@@ -100,8 +138,6 @@ def _probed(paths: Sequence[Path], draft: Draft, scratch: Path) -> list[Part]:
 
 def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample, list[Part]]:
     """The `input` section comes first, since all else is read through it."""
-    for key, value in draft.config.input.model_dump(mode="json", exclude_defaults=True).items():
-        draft.entries[f"input.{key}"] = value, "as you gave it"
 
     def sample() -> tuple[Sample, list[Part]]:
         parts = _probed(paths, draft, scratch)
@@ -110,16 +146,17 @@ def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample
     found, parts = sample()
     if not rows(found.singles):
         raise InputError(f"{listed(paths, 3)}: no singles to work from; name other files")
-    if parts[0].source.record is None and (axis := places.other_axis(found)):
+    if parts[0].source.record is None and not draft.is_given("input.axis") and (axis := places.other_axis(found)):
         draft.set("input.axis", axis, f"the hits surround the file's {axis} axis, which mplor then calls z")
         found, parts = sample()
     if (
         places.wrong_unit(found)
-        and bore_of(found.position_mm).inner_radius_mm < 50
+        and bore_of(found.position_mm).inner_radius_mm < places.WIDEST_BORE_CM
         and not draft.config.input.units.position
     ):
         units = draft.config.input.units.model_dump(exclude_none=True) | {"position": "cm"}
-        draft.set("input.units", units, "GUESS: in mm the bore would be too narrow for the photons' times")
+        draft.entries.pop("input.units", None)  # the other units are kept
+        draft.set("input.units", units, "GUESS: in mm the bore would be too narrow for a scanner")
         found, parts = sample()
     return found, parts
 
@@ -127,12 +164,14 @@ def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample
 def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
     matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak else []
     if known.isotope:
-        draft.set("isotope", _shortest(known, "isotope"), "as you gave it, or as the file records it")
+        draft.set("isotope", _shortest(known, "isotope"), "as the file records it")
     elif matches:
         best, *others = (match.isotopes[0] for match in matches)
         rivals = [other.name for other in others[:3] if not sample.spectrum.refutes(other, matches[0])]
         doubt = f"GUESS, since {listed(rivals)} would fit too: " if rivals and sample.is_blurred else ""
         draft.set("isotope", best.name, f"{doubt}from the line at {best.main_line_kev:g} keV")
+    elif cut_kev := energies.low_cut_kev(sample):
+        draft.offer("isotope", "Na-22", f"NOT SEEN: the energies stop at {cut_kev:.0f} keV, below its line. Set it.")
     else:
         draft.offer("isotope", "Na-22", "NOT SEEN: the spectrum has no line of an isotope that mplor knows. Set it.")
     draft.set(
@@ -153,7 +192,7 @@ def _shortest(config: Config, key: str) -> Any:
 
 def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
     if known.scanner:
-        draft.set("scanner", _shortest(known, "scanner"), "as you gave it, or as the file records it")
+        draft.set("scanner", _shortest(known, "scanner"), "as the file records it")
         return known.scanner.name
     if name := preset_for(sample.position_mm):
         draft.set("scanner", name, "this preset's crystals fit the hits within 1 mm")
@@ -195,7 +234,8 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
     usual = draft.config.resolution
     if sample.applied:
         draft.offer("resolution", "{}", f"the file records its blur, {sample.applied}; use `mplor run --no-blur`")
-        draft.config = changed(draft.config, {"resolution": sample.applied.model_dump()})
+        given = usual.model_dump(exclude_unset=True)
+        draft.config = changed(draft.config, {"resolution": sample.applied.model_dump() | given})
         return
     blurred = sample.is_blurred and sample.has_photopeak
     draft.set("resolution.time_fwhm_ps", usual.time_fwhm_ps, "NOT SEEN: set your detector's, for one single")
@@ -231,10 +271,8 @@ def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
             "the data have no threshold, so mplor applies one",
         )
     now = sample.under(draft.config)
-    if row_checks.split_photons(now) or row_checks.tree_of_hits(now):
-        draft.set(
-            "coincide.merge_within_mm", row_checks.MERGE_MM, "one photon often gives several rows, which this joins"
-        )
+    if merge_mm := row_checks.merging_mm(now) or (row_checks.tree_of_hits(now) and row_checks.MERGE_MM):
+        draft.set("coincide.merge_within_mm", merge_mm, "one photon often gives several rows, which this joins")
     low_kev, high_kev = spectrum.detector_window_kev(sample.energy_kev)
     draft.set(
         "simulate.energy_window_kev",
@@ -270,14 +308,20 @@ def _add_method(draft: Draft, sample: Sample) -> None:
 
 def scan_config(paths: Sequence[Path], given: Config) -> tuple[str, Summary, list[str]]:
     """The config's text, what was found, and the warnings that a run with it would give."""
-    draft = Draft(Config(input=given.input, resolution=given.resolution))
     with tempfile.TemporaryDirectory(prefix="mplor-") as scratch:
-        sample, parts = _sampled(paths, draft, Path(scratch))
+        return _drafted(paths, given, Path(scratch))
+
+
+def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, Summary, list[str]]:
+    draft = Draft.of(given)
+    sample, parts = _sampled(paths, draft, scratch)
+    sample = sample.under(Config(input=draft.config.input, resolution=given.resolution))
     known = completed(given, record) if (record := parts[0].source.record) else given
     _add_isotope(draft, sample, known)
     scanner = _add_scanner(draft, sample, known)
     draft.config = with_fov(draft.config, lambda: sample.position_mm)
-    draft.entries["fov"] = "auto", f"here {draft.config.fov}: from the bore"
+    if not draft.is_given("fov"):
+        draft.entries["fov"] = "auto", f"here {draft.config.fov}: from the bore"
     draft.offer(
         "phantom", "{water: [{radius_mm: 100, length_mm: 200}]}", "NOT SEEN: the object, for the attenuation in images"
     )
@@ -308,7 +352,11 @@ def scan_config(paths: Sequence[Path], given: Config) -> tuple[str, Summary, lis
     }
     problems = list(catalogue.findings(final, catalogue.ALL).values())
     if draft.config.isotope is None:
-        problems.append(
-            f"{sample.label}: its spectrum shows no prompt gamma that mplor knows; set `isotope` in the config"
-        )
+        cause = "its spectrum shows no prompt gamma that mplor knows;"
+        if cut_kev := energies.low_cut_kev(sample):
+            cause = (
+                f"its energies stop at {cut_kev:.0f} keV and show no line, so an upper threshold has removed most "
+                "prompt gammas; raise it in the digitizer, or else"
+            )
+        problems.append(f"{sample.label}: {cause} set `isotope` in the config")
     return head + draft.text(), found, problems

@@ -6,7 +6,10 @@ from scans_of_other_scanners import CLINICAL, MOUSE, scaled, simulated, some, sp
 from support import ONE_CORE, ROOT, SAMPLES, SHARED, config, mplor, needs_shared, write_root
 
 import mplor_cli
+from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.setup.isotopes import gamma_emitters
+
+CENTRED = (*CLINICAL, "scanner=discovery-mi", "simulate.source_mm=[0,0,0]")
 
 
 def run(table, *overrides, tree="Singles", **arguments):
@@ -22,6 +25,15 @@ def run(table, *overrides, tree="Singles", **arguments):
 def plastic(table):
     edge = table["energy"] / (1 + 0.511 / (2 * table["energy"]))
     return table | {"energy": (edge * np.random.default_rng(1).uniform(0.1, 1, len(edge))).astype("f4")}
+
+
+def restarted(table, **ids):
+    return table | {"time": table["time"] % 0.25} | ids
+
+
+def blurred(table, time_fwhm_ps=200):
+    energy, time = np.random.default_rng(1).standard_normal((2, len(table["time"]))) / 2.355
+    return table | {"energy": table["energy"] * (1 + 0.12 * energy), "time": table["time"] + time_fwhm_ps * time / 1e12}
 
 
 def same(table):
@@ -47,6 +59,15 @@ def same(table):
         (lambda table: turned(table, "ZXY"), [], "input.axis: x"),
         (lambda table: table | {"globalPosY": table["globalPosY"] + 60}, [], "centred on x = -?0, y = 60"),
         (lambda table: table | {"Weight": np.where(table["globalPosZ"] > 0, 0.5, 1)}, [], "weights from 0.5 to 1"),
+        (lambda table: table | {"TrackWeight": np.full(len(table["time"]), 0.5)}, [], "TrackWeight holds weights"),
+        (lambda table: split(table, 0.03), [], "coincide.merge_within_mm: 20"),
+        (lambda table: split(table, step_mm=25), [], "coincide.merge_within_mm: 30"),
+        (lambda table: some(table, table["energy"] < 1.1), [], "stop at 1... keV"),
+        (lambda table: table | {"time": table["time"] / 1000}, [], "far too short"),
+        (lambda table: restarted(table, runID=(table["time"] // 0.25).astype("i4")), [], "clocks restart"),
+        (lambda table: restarted(table, eventID=table["eventID"] % (table["eventID"].max() // 4)), [], "ids again"),
+        (lambda _: scaled(simulated(*CENTRED), 0.1), [], "fit the scanner discovery-mi"),
+        (lambda _: scaled(simulated(*CENTRED), 0.11), [], "mm deep; if the positions are in cm"),
     ],
 )
 def test_a_mismatch_is_named(change, overrides, message, caplog):
@@ -66,6 +87,51 @@ def test_hits_and_ideal_data_are_named(caplog):
     assert "ideal data" in caplog.text
 
 
+@pytest.mark.parametrize("cut_kev", [550, 585, 1100])
+def test_a_threshold_after_the_blur_is_named(cut_kev, caplog):
+    table = blurred(simulated(*CLINICAL))
+    run(some(table, table["energy"] < cut_kev / 1000), "resolution.time_fwhm_ps=200", blur=False)
+    assert len(caplog.messages) == 1 and "energies stop at" in caplog.text
+
+
+@pytest.mark.parametrize("time_fwhm_ps", [0, 200])
+def test_exact_times_beside_blurred_energies_are_named(time_fwhm_ps, caplog):
+    run(blurred(simulated(*CLINICAL), time_fwhm_ps), "resolution.time_fwhm_ps=200", blur=False)
+    assert ("times are exact" in caplog.text) == bool(caplog.text) == (time_fwhm_ps == 0)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"), [("scanner=mct", "one scanner"), ("isotope=F-18", "in b.root, its spectrum shows no")]
+)
+def test_files_that_do_not_belong_together_are_named(other, message, caplog):
+    files = [write_root("a.root", simulated(*CLINICAL)), write_root("b.root", simulated(*CLINICAL, other))]
+    mplor_cli.run(files, "out.root", config("isotope=Sc-44"), options=ONE_CORE)
+    assert message in caplog.text
+
+
+@pytest.mark.parametrize("factor", [1, 0.1])
+def test_a_table_of_crystals_is_compared_with_the_hits(factor, caplog):
+    np.save("table.npy", factor * load_crystals(config("scanner=vereos").scanner).centre_mm)
+    run(simulated(*CLINICAL), "scanner={lut: table.npy}")
+    assert ("far from every crystal" in caplog.text) == bool(caplog.text) == (factor != 1)
+
+
+def test_coincide_names_keys_that_blur_has_settled(caplog):
+    mplor_cli.blur(write_root("a.root", simulated(*MOUSE)), "b.root")
+    mplor_cli.coincide("b.root", "c.root", config("input.axis=y", "input.keep=none", "blur.time_walk_ps=30"))
+    assert [message.split()[4] for message in caplog.messages] == ["blur.time_walk_ps:", "input.axis:"]
+
+
+def test_threads_skims_and_low_thresholds_raise_no_false_alarm(caplog):
+    table = simulated(*CLINICAL)
+    run(some(table, np.argsort(table["eventID"] % 2, kind="stable")))
+    run(table | {"runID": (table["time"] // 0.25).astype("i4")})
+    table = simulated(*MOUSE, "isotope=Y-86", "simulate.energy_window_kev=[200,4000]")
+    run(table, "isotope=Y-86")
+    run(some(table, np.bincount(table["eventID"])[table["eventID"]] >= 3), "isotope=Y-86")
+    assert not caplog.text
+
+
 def test_assign_checks_its_coincidences_and_names_a_key_that_comes_too_late(caplog, tmp_path):
     mplor_cli.blur(write_root("a.root", simulated(*CLINICAL)), "b.root")
     mplor_cli.coincide("b.root", "c.root")
@@ -78,7 +144,7 @@ def test_assign_checks_its_coincidences_and_names_a_key_that_comes_too_late(capl
 
 
 def test_strict_leaves_no_output(tmp_path):
-    result = mplor("run", SAMPLES / "na22_x50_z0.root", "-o", "out.root", "--set", "isotope=I-124", "--strict")
+    result = mplor("run", SAMPLES / "na22_x50_z0.root", "-o", "a/b/out.root", "--set", "isotope=I-124", "--strict")
     assert (result.returncode, list(tmp_path.iterdir())) == (1, [])
     assert "error" in result.stderr and "set isotope: Na-22" in result.stderr
 

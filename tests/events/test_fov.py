@@ -1,8 +1,11 @@
 """The FOV follows the scanner or the hits."""
 
+import json
+
 import pytest
+import uproot
 from scans_of_other_scanners import CLINICAL, MOUSE, scaled, simulated, some
-from support import ONE_CORE, assert_same_trees, config, read_record, write_root
+from support import ONE_CORE, assert_same_trees, config, read_record, read_tree, write_root
 
 import mplor_cli
 
@@ -47,3 +50,19 @@ def test_shards_steps_and_separate_runs_agree(caplog):
     assert read_record("own1.root")["config"]["fov"] != read_record("own2.root")["config"]["fov"]
     assert mplor_cli.merge("own?.root", "both.root")["files"] == 2
     assert not caplog.text
+
+
+@pytest.mark.parametrize(("radius_mm", "expected_mm"), [(105.0, 255), (200.0, 200)])
+def test_the_first_releases_default_does_not_pin_it(radius_mm, expected_mm):
+    mplor_cli.blur(write_root("a.root", simulated(*CLINICAL)), "new.root")
+    record = read_record("new.root")
+    del record["automatic_fov"]
+    record["config"]["fov"] = {"radius_mm": radius_mm, "length_mm": 160.0}
+    with write_root("old.root", read_tree("new.root", "Singles")).open("r+b") as handle, uproot.update(handle) as file:
+        file["mplor"] = json.dumps(record)
+    summary = mplor_cli.run("old.root", "out.root", config("isotope=Sc-44"), blur=False)
+    assert tuple(summary["fov"].values()) == pytest.approx((expected_mm, 165), abs=10)
+
+
+def test_it_may_be_endless():
+    assert fov_of(simulated(), "fov.length_mm=1e6") == (105, 1e6)

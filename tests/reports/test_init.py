@@ -57,6 +57,37 @@ def test_a_detector_that_is_no_ring_gets_the_rest():
     assert "not a centred ring of flat modules" in summary["scanner"]
 
 
+def test_given_values_stand():
+    given = ["resolution={position_fwhm_mm: [1, 2, 5], energy_scaling: sqrt, time_fwhm_ps: 220}", "seed=7"]
+    given += ["fov.radius_mm=300", "coincide.window_ns=6", "phantom=uniform", "assign.method=mle-time"]
+    summary, settings = drafted(simulated(*CLINICAL), *given)
+    wanted = mplor_cli.load_config(overrides=given)
+    for key in ("resolution", "seed", "fov", "coincide", "phantom", "assign"):
+        assert getattr(settings, key) == getattr(wanted, key)
+    assert settings.fov.open_keys == ["length_mm"]
+    assert not {"resolution.time_fwhm_ps", "resolution.position_fwhm_mm", "phantom"} & set(summary["to_check"])
+
+
+def test_layers_are_joined_but_not_the_stages_of_a_digitizer():
+    table = some(simulated(*CLINICAL), slice(5000))
+    deep = np.hypot(table["globalPosX"], table["globalPosY"]) > 392
+    mplor_cli.init(inputs=write_root("a.root", Singles_A=some(table, deep), Singles_B=some(table, ~deep)))
+    assert mplor_cli.load_config("scan.yaml").input.tree == ("Singles_A", "Singles_B")
+    later = table | {"time": table["time"] + np.random.default_rng(1).normal(0, 2e-10, 5000)}
+    with pytest.raises(mplor_cli.InputError, match="several trees"):
+        mplor_cli.init("stages", inputs=write_root("b.root", Singles_A=table, Singles_B=later))
+
+
+def test_a_few_singles_name_no_preset():
+    assert drafted(some(simulated(*CLINICAL), slice(1)))[1].scanner is None
+
+
+def test_an_upper_threshold_is_named(caplog):
+    table = simulated(*CLINICAL)
+    drafted(some(table, table["energy"] < 0.65))
+    assert "stop at 650 keV" in caplog.text and "stop at 650 keV" in Path("scan.yaml").read_text()
+
+
 def test_from_takes_all_the_files_that_follow_it():
     result = mplor("init", "here", "--from", SAMPLES / "i124_x50_z0.root", SAMPLE, "--json")
     assert json.loads(result.stdout)["scanner"] == "petcoil2"

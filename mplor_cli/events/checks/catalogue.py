@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from mplor_cli.events.checks import energies, places, rows
+from mplor_cli.events.checks import energies, files, places, rows, times
 from mplor_cli.events.checks.sample import Sample
 
 Check = Callable[[Sample], str | None]
@@ -12,15 +12,19 @@ READING: tuple[Check, ...] = (
     places.wrong_axis,
     places.wrong_unit,
     places.off_centre,
+    times.restarted_clock,
+    times.too_short,
     rows.tree_of_hits,
     rows.weighted,
     energies.blurred_already,
 )
-GROUPING: tuple[Check, ...] = (energies.no_threshold, rows.split_photons, places.short_window)
+GROUPING: tuple[Check, ...] = (energies.no_threshold, rows.split_photons, places.short_window, files.mixed_scanners)
 ASSIGNING: tuple[Check, ...] = (
     energies.no_photopeak,
     energies.wrong_isotope,
+    files.mixed_isotopes,
     energies.never_blurred,
+    times.too_sharp,
     places.wrong_scanner,
     places.small_fov,
 )

@@ -5,7 +5,7 @@ import numpy as np
 from mplor_cli.base.tables import rows
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.events.checks.sample import Sample
-from mplor_cli.physics.survey.spectrum import peak_fwhm_percent, upper_cut_kev
+from mplor_cli.physics.survey.spectrum import continuum_end_kev, peak_fwhm_percent, sharp_end_kev
 from mplor_cli.setup.isotopes import Isotope, gamma_emitters
 
 #: What mplor suggests for data with no threshold.
@@ -13,6 +13,8 @@ ENERGY_WINDOW_KEV = (425, 5000)
 _LOW_KEV, _MOST_LOW_SHARE = 150.0, 0.02
 #: The paper's own upper threshold cuts off O-14's line, and its continuum still serves.
 _HIGH_CUT_KEV = 1400.0
+#: A pure emitter's sums of a photon and its scattered partner end here too.
+_SUMS_KEV = (660.0, 900.0)
 #: Of a line's deposits for each annihilation photon, this share at least is seen, even beside a second tracer.
 _LEAST_SEEN = 0.03
 
@@ -84,19 +86,30 @@ def wrong_isotope(sample: Sample) -> str | None:
             f"its spectrum fits {other.name}, with a line at {other.main_line_kev:g} keV, and not {isotope.name} "
             f"({line_kev:g} keV), which is assumed; LORs and activities will be wrong; set isotope: {other.name}"
         )
+    if (end_kev := sharp_end_kev(photons.energy_kev)) and end_kev < min(line_kev, _HIGH_CUT_KEV):
+        return _cut_off(isotope, end_kev)
     return None if own.shows_line and best else _missing_line(photons, isotope, own.peak_counts)
 
 
+def _cut_off(isotope: Isotope, cut_kev: float) -> str:
+    return (
+        f"its energies stop at {cut_kev:.0f} keV, below {isotope.name}'s line at {isotope.main_line_kev:g} keV, so an "
+        "upper threshold has removed most prompt gammas, and images will be far too low; raise the digitizer's upper "
+        "threshold above the line (simulate.energy_window_kev tells the images where it is)"
+    )
+
+
+def low_cut_kev(sample: Sample) -> float | None:
+    """For a spectrum that shows no line: an upper threshold that may have removed one."""
+    cut_kev = continuum_end_kev(sample.energy_kev) if sample.has_photopeak else None
+    return cut_kev if cut_kev and cut_kev <= _HIGH_CUT_KEV else None
+
+
 def _missing_line(photons: Sample, isotope: Isotope, peak_counts: float) -> str | None:
-    line_kev, cut_kev = isotope.main_line_kev, upper_cut_kev(photons.energy_kev)
+    line_kev, cut_kev = isotope.main_line_kev, continuum_end_kev(photons.energy_kev)
     if cut_kev and cut_kev < line_kev * (0.9 if photons.is_blurred else 0.99):
-        if cut_kev > _HIGH_CUT_KEV:
-            return None
-        return (
-            f"its energies stop at {cut_kev:.0f} keV, below {isotope.name}'s line at {line_kev:g} keV, so an upper "
-            "threshold has removed most prompt gammas, and images will be far too low; raise the digitizer's upper "
-            f"threshold above the line (simulate.energy_window_kev tells the images where it is)"
-        )
+        doubt = "; if it has none, the source gives no prompt gamma" * (_SUMS_KEV[0] < cut_kev < _SUMS_KEV[1])
+        return None if cut_kev > _HIGH_CUT_KEV else _cut_off(isotope, cut_kev) + doubt
     per_photon = max(line.per_positron for line in isotope.lines) / 2 * ANNIHILATION_KEV / line_kev
     least = _LEAST_SEEN * per_photon * photons.spectrum.annihilations
     if least < 8 or peak_counts > least / 2 or (line_kev > _HIGH_CUT_KEV and photons.energy_kev.max() > _HIGH_CUT_KEV):

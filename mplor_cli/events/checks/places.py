@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import rows
 from mplor_cli.base.units import (
     ANNIHILATION_KEV,
@@ -12,14 +13,20 @@ from mplor_cli.base.units import (
     tof_sigma_mm,
 )
 from mplor_cli.events.checks.sample import Sample
-from mplor_cli.io.crystal_table import load_crystals
+from mplor_cli.io.crystal_table import read_crystals
 from mplor_cli.physics.crystals import far_mm
 from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
-from mplor_cli.physics.survey.bore import bore_of, fov_of_hits, hollowness, ring_centre_mm
+from mplor_cli.physics.survey.bore import Bore, bore_of, fov_of_hits, hollowness, ring_centre_mm
+from mplor_cli.physics.survey.ring import at_centres, preset_for
 from mplor_cli.setup.config.schema import Fov
 
 _LEAST_HITS = 200
 _NARROWEST_BORE_MM = 20.0
+#: In cm, every scanner's bore reads as less than this.
+WIDEST_BORE_CM = 50.0
+_THINNEST_RING_MM, _FINEST_PITCH_MM = 4.0, 0.45
+#: What a table's crystals may be larger by, if the config gives no size.
+_UNKNOWN_SIZE_MM = 10.0
 _MOST_LOST_SHARE = 0.1
 
 
@@ -54,19 +61,25 @@ def off_centre(sample: Sample) -> str | None:
 
 def wrong_scanner(sample: Sample) -> str | None:
     scanner = sample.config.scanner
-    if scanner is None or scanner.lut is not None or rows(sample.singles) < _LEAST_HITS or other_axis(sample):
+    if scanner is None or rows(sample.singles) < _LEAST_HITS or other_axis(sample):
         return None
-    outside_mm = load_crystals(scanner).locate(sample.position_mm[:: 1 + rows(sample.singles) // 8192])[1]
-    far, (inner_mm, length_mm) = (
-        np.mean(outside_mm > far_mm(sample.applied or sample.config.resolution)),
-        bore_of(sample.position_mm),
-    )
-    if far < 0.02 and length_mm > 0.8 * scanner.length_mm * (length_mm > 1):
+    try:
+        crystals = read_crystals(scanner, [])
+    except InputError:  # the step that needs the table will say so
         return None
+    outside_mm = crystals.locate(sample.position_mm[:: 1 + rows(sample.singles) // 8192])[1]
+    slack_mm = _UNKNOWN_SIZE_MM * ("crystal_mm" not in scanner.model_fields_set)
+    far = np.mean(outside_mm > far_mm(sample.applied or sample.config.resolution) + slack_mm)
+    seen, own = bore_of(sample.position_mm), Bore(scanner.inner_radius_mm, scanner.length_mm)
+    if scanner.lut is not None:
+        own = bore_of(crystals.centre_mm - crystals.outward * scanner.crystal_mm[2] / 2)
+    if far < 0.02 and seen.length_mm >= 0.8 * own.length_mm * (seen.length_mm > 1):
+        return None
+    cure = "whose table must be in mm or name its unit" if scanner.lut else "which `mplor init --from` works out"
     return (
-        f"its hits begin {inner_mm:.0f} mm from the axis and span {length_mm:.0f} mm along it, and {far:.0%} lie far "
-        f"from every crystal, but the scanner {scanner.name} has {scanner.inner_radius_mm:g} and "
-        f"{scanner.length_mm:.0f} mm; correct `scanner`, which `mplor init --from` works out"
+        f"its hits begin {seen.inner_radius_mm:.0f} mm from the axis and span {seen.length_mm:.0f} mm along it, and "
+        f"{far:.0%} lie far from every crystal, but the scanner {scanner.name} has {own.inner_radius_mm:.4g} and "
+        f"{own.length_mm:.0f} mm; correct `scanner`, {cure}"
     )
 
 
@@ -94,13 +107,30 @@ def too_fast_share(sample: Sample) -> float:
     return pairs.share(pairs.apart_ps > flight_ps + noise_ps, annihilation_pairs(sample))
 
 
+def _too_small(position_mm: np.ndarray) -> str | None:
+    """What shows that a narrow ring is a wide one in cm. The times of a centred source do not."""
+    inner_mm = bore_of(position_mm).inner_radius_mm
+    if inner_mm <= _NARROWEST_BORE_MM:
+        return f"its bore reads as {inner_mm:.3g} mm in radius, narrower than any scanner's"
+    if inner_mm >= WIDEST_BORE_CM:
+        return None
+    seen = f"its bore reads as {inner_mm:.3g} mm in radius"
+    if name := preset_for(10 * position_mm.astype(np.float64)):
+        return f"{seen}, and ten times its positions fit the scanner {name}"
+    if at_centres(position_mm):
+        steps_mm = np.diff(np.unique(np.round(position_mm[:, 2], 2)))
+        pitch_mm = np.median(steps_mm) if len(steps_mm) > 3 else np.inf
+        return f"{seen}, with crystals only {pitch_mm:.2g} mm apart" if pitch_mm < _FINEST_PITCH_MM else None
+    depth_mm = np.ptp(np.percentile(np.hypot(*position_mm[:, :2].T), [1, 99]))
+    return f"{seen}, with crystals only {depth_mm:.2g} mm deep" if 0.5 < depth_mm < _THINNEST_RING_MM else None
+
+
 def wrong_unit(sample: Sample) -> str | None:
     if rows(sample.singles) < _LEAST_HITS or other_axis(sample):
         return None
     inner_mm, share = bore_of(sample.position_mm).inner_radius_mm, too_fast_share(sample)
-    if share < 0.2 and inner_mm > _NARROWEST_BORE_MM:
+    if (seen := _too_small(sample.position_mm)) is None and share < 0.2:
         return None
-    seen = f"its bore reads as {inner_mm:.3g} mm in radius, narrower than any scanner's"
     if share > 0.05:
         seen = (
             f"the photons' times do not fit the distances: in a bore of radius {inner_mm:.3g} mm, over {share:.0%} of "

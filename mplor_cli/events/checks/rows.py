@@ -11,27 +11,51 @@ from mplor_cli.physics.survey.bore import bore_of
 
 #: What mplor suggests for coincide.merge_within_mm.
 MERGE_MM = 20
-_MOST_SPLIT_SHARE = 0.03
+_WIDE_MERGE_MM, _NEXT_CRYSTAL_MM = 30, 8
 
 
-def split_share(sample: Sample) -> float:
-    """Of the singles, those that follow another close by. Any readout has a few, from scatter between modules."""
-    pairs, photons = sample.pairs, sample.photons
+def _closest_mm(sample: Sample) -> np.ndarray:
+    """The distance between the two nearest hits of each triple."""
+    at_mm = sample.photons.position_mm[sample.triples]
+    return np.asarray(np.min([length(at_mm[:, hit] - at_mm[:, hit - 1]) for hit in range(3)], axis=0))
+
+
+def merging_mm(sample: Sample) -> int | None:
+    """The coincide.merge_within_mm that the singles need, if they need any.
+
+    Any readout has close pairs from scatter between modules, and many under a low threshold. But those are spread
+    over some centimetres, whereas the pieces of a photon in one module are mostly next to each other.
+    """
+    pairs, photons, settings = sample.pairs, sample.photons, sample.config.coincide
     if rows(photons.singles) < 200:
-        return 0.0
-    reach_mm = min(MERGE_MM, bore_of(photons.position_mm).inner_radius_mm / 4)
-    near = length(photons.position_mm[pairs.first] - photons.position_mm[pairs.second]) < reach_mm
-    near &= pairs.apart_ps < sample.config.coincide.window_ns * PS_PER_NS
-    return float(pairs.weight[near].sum() - 3 * np.sqrt(near.sum())) / rows(photons.singles)
+        return None
+    reach_mm = min(_WIDE_MERGE_MM, bore_of(photons.position_mm).inner_radius_mm / 4)
+    closest_mm = _closest_mm(sample)
+    adjacent = np.count_nonzero(closest_mm < min(_NEXT_CRYSTAL_MM, reach_mm / 2))
+    spread = np.count_nonzero(closest_mm < MERGE_MM) - adjacent
+    if adjacent - 1.5 * spread - 3 * np.sqrt(adjacent + spread) > 0.1 * len(closest_mm):
+        return MERGE_MM
+    apart_mm = length(photons.position_mm[pairs.first] - photons.position_mm[pairs.second])
+    prompt = pairs.apart_ps < settings.window_ns * PS_PER_NS
+    near = prompt & (apart_mm < reach_mm)
+    if pairs.weight[near].sum() - 3 * np.sqrt(near.sum()) < 0.08 * rows(photons.singles):
+        return None
+    # Without the lone singles every share of the singles is large, and only that of the triples tells.
+    paired = np.union1d(pairs.first[prompt & (pairs.weight > 0)], pairs.second[prompt & (pairs.weight > 0)])
+    if len(paired) > 0.8 * rows(photons.singles) and np.sum(closest_mm < reach_mm) <= 0.85 * len(closest_mm):
+        return None
+    return MERGE_MM if np.median(apart_mm[near]) < MERGE_MM else _WIDE_MERGE_MM
 
 
 def split_photons(sample: Sample) -> str | None:
-    if sample.config.coincide.merge_within_mm >= MERGE_MM or (share := split_share(sample)) < _MOST_SPLIT_SHARE:
+    if (needed_mm := merging_mm(sample)) is None or sample.config.coincide.merge_within_mm >= needed_mm:
         return None
+    closest_mm = _closest_mm(sample)
+    seen = f"{np.mean(closest_mm < needed_mm):.0%} of its triples" if len(closest_mm) > 20 else "many of its decays"
     return (
-        f"{share:.0%} of its singles come with another within {MERGE_MM} mm, so one photon often gives several rows, "
+        f"{seen} have two singles within {needed_mm} mm, so one photon often gives several rows, "
         "as in a readout by crystal; each counts as a photon, which makes false triples; set "
-        f"coincide.merge_within_mm: {MERGE_MM}, or have GATE add the hits of a block"
+        f"coincide.merge_within_mm: {needed_mm}, or have GATE add the hits of a block"
     )
 
 

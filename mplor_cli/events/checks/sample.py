@@ -1,5 +1,6 @@
 """A bounded sample of the input, which depends on no chunk size or core count."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +25,7 @@ from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
 from mplor_cli.events.summary import summary_of
 from mplor_cli.io.products import Product
 from mplor_cli.io.singles.part import Part, stretches_of
-from mplor_cli.physics.grouping import ranges
+from mplor_cli.physics.grouping import group_by_window, members_of, ranges
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.readout import merged, merging_reach_mm
 from mplor_cli.physics.survey.spectrum import SpectrumFit, is_blurred, lacks_photopeak
@@ -37,6 +38,7 @@ PAIR_SPAN_NS = 12.0
 _DELAY_NS = 200.0
 _MOST_PARTNERS = 8
 _SKIMMED_SLACK = 0.45
+_WEIGHT = re.compile(r"(event|track|particle|photon|stat|statistical)?_?weights?", re.IGNORECASE)
 
 
 class Pairs(NamedTuple):
@@ -72,9 +74,18 @@ class Sample:
     trees: Sequence[str] = ()
     grouped: bool = False  # whether they come from coincidences
     random_share: float | None = None  # of those, if their file has an estimate
+    parts: Sequence[Part] = ()  # the one that each stretch is from
 
     def under(self, config: Config) -> "Sample":
         return replace(self, config=config)
+
+    def by_part(self) -> list["Sample"]:
+        """A sample of its own for each file or acquisition."""
+        found: dict[int, Sample] = {}
+        for part, table in zip(self.parts, self.stretches, strict=False):
+            own = found.setdefault(id(part), replace(self, label=part.label, stretches=[], parts=()))
+            own.stretches, own.parts = [*own.stretches, table], [*own.parts, part]
+        return list(found.values())
 
     @cached_property
     def singles(self) -> Table:
@@ -131,6 +142,17 @@ class Sample:
         slack = _SKIMMED_SLACK if self.random_share is None else 1.5 * self.random_share
         return Pairs(first, second, apart_ps, weight, slack * uncancelled)
 
+    @cached_property
+    def triples(self) -> np.ndarray:
+        """(n, 3) rows of `photons` that share a window."""
+        found, first_row = [np.empty((0, 3), np.int64)], 0
+        for table in self.photons.stretches:
+            if not is_crowded(table["time"]):
+                starts = group_by_window(table["time"], self.config.coincide.window_ns / NS_PER_S)
+                found.append(members_of(starts, 3) + first_row)
+            first_row += rows(table)
+        return np.concatenate(found)
+
 
 def is_crowded(time_s: np.ndarray) -> bool:
     """Whether sorted times are too dense for any source, as when the clock never advanced."""
@@ -167,7 +189,7 @@ def _pairs_in(table: Table, by_event: bool, grouped: bool) -> list[Pairs]:
 
 
 def weight_branch(names: Sequence[str]) -> str | None:
-    return next((name for name in names if name.lower() in ("weight", "weights", "eventweight")), None)
+    return next((name for name in names if _WEIGHT.fullmatch(name)), None)
 
 
 def sample_of_singles(parts: Sequence[Part], config: Config, blurs: bool, total_rows: int = SAMPLE_ROWS) -> Sample:
@@ -179,13 +201,15 @@ def sample_of_singles(parts: Sequence[Part], config: Config, blurs: bool, total_
     names = [name for name in wanted if name and all(name in part.layout for part in chosen)]
     each = total_rows // len(chosen), max(_STRETCHES // len(chosen), 2)
     record = chosen[0].source.record
+    stretches = [(part, table) for part in chosen for table in stretches_of(part, names, *each)]
     return Sample(
         chosen[0].label + (f" (sampled with {len(chosen) - 1} more)" if len(chosen) > 1 else ""),
-        [table for part in chosen for table in stretches_of(part, names, *each)],
+        [table for _, table in stretches],
         config,
         blurs,
         Resolution(**record.resolution_applied) if record and record.resolution_applied else None,
         chosen[0].source.trees,
+        parts=[part for part, _ in stretches],
     )
 
 

@@ -13,6 +13,7 @@ from mplor_cli.setup.scanners import SCANNERS, Scanner
 
 TOLERANCE_MM = 1.0
 LEAST_HITS = 500
+_LEAST_FOR_PRESET = 200
 _GUESSED_PITCH_MM = 4.0
 _CRYSTAL_PITCHES_MM, _MODULE_PITCHES_MM = (0.7, 10.0), (9.0, math.inf)
 
@@ -66,6 +67,8 @@ def fits(scanner: Scanner, position_mm: np.ndarray) -> bool:
 
 
 def preset_for(position_mm: np.ndarray) -> str | None:
+    if len(position_mm) < _LEAST_FOR_PRESET:
+        return None
     return next((name for name, keys in SCANNERS.items() if fits(Scanner(**keys), position_mm)), None)
 
 

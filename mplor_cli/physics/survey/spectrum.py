@@ -19,6 +19,8 @@ _DEPOSIT_KEV = np.arange(403.0, 3700.0, 6.0)
 _DITHER = 0.015  # a sharp spectrum is given this relative width, so that one fit serves all
 _FWHM_PERCENTS = (3, 5, 7.5, 10, 12, 14.5, 17, 20, 25)
 _USUAL_CUT_KEV = 1500.0
+#: A photon and its partner, scattered back into the same module, leave less than this.
+_SUMS_END_KEV = 780.0
 _ROUNDS = 60
 #: In log-likelihood.
 _EVIDENCE = 25.0
@@ -49,19 +51,52 @@ def peak_fwhm_percent(energy_kev: np.ndarray) -> float:
     return 100 * FWHM_PER_SIGMA * sigma_kev / ANNIHILATION_KEV
 
 
+def sharp_end_kev(energy_kev: np.ndarray) -> float | None:
+    """Where blurred energies stop dead, as under a threshold that came after the blur.
+
+    In a tail, the highest few energies spread wider than the next three times as many. At a cut they spread a third
+    as wide.
+    """
+    if not is_blurred(energy_kev):
+        return None
+    falling_kev = np.sort(energy_kev[energy_kev > ANNIHILATION_KEV])[::-1]
+    for few, ratio in ((12, 0.3), (30, 0.6), (100, 0.9)):
+        if len(falling_kev) > 4 * few:
+            top_kev, upper_kev, lower_kev = falling_kev[[0, few, 4 * few]]
+            # Beyond a line lies a valley, which must not count as the spread of the next ones.
+            steps_kev = np.diff(-falling_kev[few : 4 * few + 1 : few])
+            if top_kev - upper_kev < ratio * min(upper_kev - lower_kev, 4 * steps_kev.min()):
+                return float(top_kev)
+    return None
+
+
+def _above_peak_kev(energy_kev: np.ndarray) -> np.ndarray:
+    width = peak_fwhm_percent(energy_kev) / 100 / FWHM_PER_SIGMA * bool(is_blurred(energy_kev))
+    return np.asarray(energy_kev[energy_kev > ANNIHILATION_KEV * (1 + 3.5 * width) + 2])
+
+
+def _least_continuum(energy_kev: np.ndarray) -> float:
+    """More than a pure emitter's few sums of two photons."""
+    return max(15, 0.004 * np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
+
+
 def upper_cut_kev(energy_kev: np.ndarray) -> float | None:
     """Where a continuum above the annihilation peak stops, if one does."""
     if len(energy_kev) < 200:
         return None
-    top_kev, blurred = float(energy_kev.max()), bool(is_blurred(energy_kev))
-    flank_kev = ANNIHILATION_KEV * (1 + 3.5 * peak_fwhm_percent(energy_kev) / 100 / FWHM_PER_SIGMA * blurred)
-    # Beside a pure emitter's few sums of two photons, a gamma's continuum is dense right up to its cut.
-    least = max(15, 0.004 * np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
-    near, last = (
-        np.count_nonzero(energy_kev > max(flank_kev + 2, share * top_kev))
-        for share in (0.8, 0.95 if blurred else 0.985)
-    )
-    return top_kev if near >= least and last > near / (30 if blurred else 22) else None
+    top_kev, blurred, above_kev = float(energy_kev.max()), bool(is_blurred(energy_kev)), _above_peak_kev(energy_kev)
+    near, last = (np.count_nonzero(above_kev > share * top_kev) for share in (0.8, 0.95 if blurred else 0.985))
+    is_dense = near >= _least_continuum(energy_kev) and last > near / (30 if blurred else 22)
+    return top_kev if is_dense else sharp_end_kev(energy_kev)
+
+
+def continuum_end_kev(energy_kev: np.ndarray) -> float | None:
+    """For a spectrum with no line: also a cut in the valley between a gamma's Compton edge and its peak."""
+    if cut_kev := upper_cut_kev(energy_kev):
+        return cut_kev
+    above_kev, least = _above_peak_kev(energy_kev), _least_continuum(energy_kev)
+    has_continuum = len(above_kev) >= 8 * least or np.count_nonzero(above_kev > _SUMS_END_KEV) >= 2 * least
+    return float(energy_kev.max()) if has_continuum else None
 
 
 def detector_window_kev(energy_kev: np.ndarray) -> tuple[int, int]:
