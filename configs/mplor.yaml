@@ -57,11 +57,15 @@ evaluate:
 simulate:                       # the default normalisation simulates too, so match these to your data
   energy_window_kev: [460, 1500]  # the detector's, before the blur
   annihilation_delay_ps: 0
+  decay: false                  # true: activities fall with their half-lives
 
 reconstruct:
   voxel_mm: 2
-  iterations: 4
-  subsets: 10
+  iterations: auto              # auto: enough to converge
+  subsets: auto
+  scatter: true                 # correct scatter and wrong LORs
+  regularization: auto          # auto (guided in unmix, none in reconstruct), guided or none
+  decay_correction: auto        # to the scan's start; auto: if the rate shows a decay
   candidates: all               # or chosen, which forces one LOR on each triple
   randoms: true
   attenuation: phantom          # phantom, none, or a map in 1/cm

@@ -20,5 +20,6 @@ simulate:                       # only for `mplor simulate`
   background_bq_per_ml: 700
 reconstruct:
   voxel_mm: 4
+  scatter: false                # the paper corrects none
   iterations: 40                # the paper's. 70 subsets need about a million events;
   subsets: 70                   # with fewer, use 4 iterations of 5 or 10 subsets

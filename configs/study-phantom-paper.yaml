@@ -5,6 +5,7 @@
 simulate:
   seconds: 400
 reconstruct:
+  scatter: false
   iterations: 40
   subsets: 70
 study:

@@ -14,6 +14,7 @@ assign:
   min_time_log_probability: 19
 reconstruct:
   voxel_mm: 4
+  scatter: false                # the paper corrects none
   iterations: 4
   subsets: 10
 study:

@@ -15,6 +15,3 @@ assign:
   min_time_log_probability: 19
 reconstruct:
   voxel_mm: 4
-  iterations: 3
-  subsets: 10
-  post_filter_fwhm_mm: 9

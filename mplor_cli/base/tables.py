@@ -77,6 +77,10 @@ def vectors(table: Table, names: Sequence[str], suffix: object = "") -> np.ndarr
     return np.stack([table[f"{name}{suffix}"] for name in names], axis=-1, dtype=np.float64)
 
 
+def photon_names(names: Sequence[str], photons: int) -> list[str]:
+    return [f"{name}{photon + 1}" for name in names for photon in range(photons)]
+
+
 def per_photon(table: Table, name: str, photons: int = 3) -> np.ndarray:
     """(n, photons) from the columns name1, name2 ..."""
     return np.stack([table[f"{name}{photon + 1}"] for photon in range(photons)], axis=1)

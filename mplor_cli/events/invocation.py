@@ -8,6 +8,7 @@ from typing import Any
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
+from mplor_cli.io.image_formats import data_file_of
 from mplor_cli.io.products import Product, automatic_keys, is_whole, record_in
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
@@ -23,8 +24,13 @@ def _for_results(config: dict[str, Any]) -> dict[str, Any]:
 
 def _files_named_in(config: Config) -> list[Path]:
     names = [config.assign.model, config.assign.prior, config.scanner and config.scanner.lut]
-    names += [config.reconstruct.normalization, config.reconstruct.attenuation]
-    return [Path(name) for name in names if name and os.path.isfile(name)]
+    names += [
+        config.reconstruct.normalization,
+        config.reconstruct.attenuation,
+        *(config.phantom.image_paths if config.phantom else ()),
+    ]
+    paths = [Path(name) for name in names if name and os.path.isfile(name)]
+    return paths + [data for path in paths if (data := data_file_of(path))]
 
 
 class Invocation(Job):

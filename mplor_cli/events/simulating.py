@@ -9,6 +9,7 @@ from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import SINGLES, Piece, Summary, Table, rows
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.invocation import Invocation
+from mplor_cli.events.phantom_images import phantom_images
 from mplor_cli.events.reading.acquisitions import Acquisition, Singles
 from mplor_cli.events.summary import summary_of
 from mplor_cli.events.writing import root_format, write_pieces
@@ -21,7 +22,7 @@ from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers, thread_map
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config, Input
-from mplor_cli.simulation.scan import Scan, Slice, World, configured_scan, simulate_slice
+from mplor_cli.simulation.scan import Scan, Slice, World, configured_scan, happening, simulate_slice
 
 #: So that a short scan can be sharded too.
 _LEAST_SLICES = 64
@@ -33,11 +34,15 @@ def with_simulation_defaults(config: Config, phantom: str = "point") -> Config:
     return changed(config, {key: name for key, name in defaults.items() if getattr(config, key) is None})
 
 
+def scan_for(config: Config) -> Scan:
+    return configured_scan(config, phantom_images(config))
+
+
 @heeds_strict
 def simulate(output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
     """Write the singles of a scan in GATE 9's layout. Shards take consecutive stretches of its time."""
     job = Invocation("simulate", [], with_simulation_defaults(config or Config()), options)
-    scan, path = configured_scan(job.config), job.named(output)
+    scan, path = scan_for(job.config), job.named(output)
     slices = scan.slices(max(_LEAST_SLICES, job.shard.of if job.shard else 1))
     if job.shard:
         slices = [slices[index] for index in job.shard.share(len(slices))]
@@ -55,7 +60,7 @@ def _pieces(world: World, slices: list[Slice], record: Record, workers: Workers,
     tables = workers.map(make, slices) if workers.remote else thread_map(make, slices, workers.cores)
     with progress_bar(options, "simulate", sum(part.decays for part in slices), "decays") as bar:
         for part, table in zip(slices, tables, strict=True):
-            record.counts.update(decays=part.decays, singles=rows(table))
+            record.counts.update(decays=int(happening(world, part).sum()), singles=rows(table))
             bar.update(part.decays)
             yield Piece(SINGLES, {"inputID": np.zeros(rows(table), np.int32)} | table)
     record.acquisitions.append(Span(0, slices[0].start_s, slices[-1].stop_s, singles=record.counts["singles"]))

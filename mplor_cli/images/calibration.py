@@ -41,12 +41,14 @@ class Selection(NamedTuple):
     photons: int
     model: Model | None = None
     good_only: bool = False
+    #: The annihilation delay that the triples show, if the config gives none and the method has no model.
+    seen_delay: tuple[Lifetime, ...] | None = None
 
     @property
     def delay(self) -> tuple[Lifetime, ...]:
         """The physical model's estimate already holds whatever delay the blur added."""
         if self.model is None or any(part.mean_ps for part in self.config.blur.annihilation_delay_ps):
-            return self.config.simulate.annihilation_delay_ps
+            return self.seen_delay or self.config.simulate.annihilation_delay_ps
         return self.model.delay
 
     @property
@@ -58,9 +60,15 @@ class Selection(NamedTuple):
 
 
 def simulated_groups(
-    field: Field, config: Config, isotope: Isotope, source: Shape | Voxels, decays: float, delay: Sequence[Lifetime]
-) -> tuple[Iterator[Piece], Counter[str]]:
-    """The doubles and triples of a source in the field's matter, and the counts that they will fill."""
+    field: Field,
+    config: Config,
+    isotope: Isotope,
+    source: Shape | Voxels,
+    decays: float,
+    delay: Sequence[Lifetime],
+    purpose: str = "calibration",
+) -> tuple[Iterator[Piece], Counter[str], list[int]]:
+    """A source in the field's matter: its doubles and triples, the counts that they fill, and each slice's decays."""
     matter, (scratch, workers, options) = field.matter, field.resources
     scan = scan_of(
         [Emitter(source, isotope, 0, decays / _SECONDS)],
@@ -69,12 +77,12 @@ def simulated_groups(
         config.simulate.energy_window_kev,
         delay,
         _SECONDS,
-        rng.key_of("calibration"),
+        rng.key_of(purpose),
     )
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
     plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution)
-    return stream(singles, plan, record, workers, options), record.counts
+    return stream(singles, plan, record, workers, options), record.counts, [one.size for one in singles.acquisitions]
 
 
 class Calibration:
@@ -132,7 +140,7 @@ class Calibration:
     def _simulate(self, selection: Selection) -> Spool[Piece]:
         (source, volume_ml), isotope = self._source, selection.isotope
         decays = self.decays_per_ml(isotope) * volume_ml
-        pieces, _ = simulated_groups(self.field, selection.config, isotope, source, decays, selection.delay)
+        pieces, *_ = simulated_groups(self.field, selection.config, isotope, source, decays, selection.delay)
         return Spool(self.field.resources.scratch, map(self._from_filled, pieces))
 
     def _from_filled(self, piece: Piece) -> Piece:

@@ -40,8 +40,14 @@ def _covering(fov: Fov, matter: Matter, automatic: Collection[str]) -> Fov:
 class Field:
     """One scanner, object and grid, which all the images of a scan share."""
 
-    def __init__(self, config: Config, resources: Resources, automatic: Collection[str] = ()) -> None:
-        """`automatic` are the FOV's keys that the user left open. `self.config.fov` is what the image covers."""
+    def __init__(
+        self, config: Config, resources: Resources, automatic: Collection[str] = (), as_given: bool = False
+    ) -> None:
+        """`automatic` are the FOV's keys that the user left open. `self.config.fov` is what the image covers.
+
+        With `as_given`, OSEM takes the config's iterations and subsets even if they were left open.
+        """
+        self.as_given = as_given
         if not config.reconstruct.normalization:
             config.need_scanner("without reconstruct.normalization, an image")
         self.matter, self.resources = matter_of(config), resources
@@ -65,6 +71,14 @@ class Field:
                 f"the object reaches beyond fov.radius_mm, {config.fov.radius_mm:g} mm; any activity out there piles "
                 "up inside and makes the image's values wrong, so widen the FOV to hold it"
             )
+
+    @property
+    def stored_subsets(self) -> int:
+        """Events are stored in this many, which the number that OSEM uses divides."""
+        settings = self.config.reconstruct
+        if self.as_given:
+            return settings.subsets
+        return 24 if "subsets" in settings.open_keys else settings.subsets * -(-12 // settings.subsets)
 
     @cached_property
     def normalization(self) -> Normalization:

@@ -1,99 +1,178 @@
 """One list-mode file, and its image."""
 
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base.errors import InputError, warn
-from mplor_cli.base.tables import COINCIDENCES, DELAYED, MEASURED, POSITION, Summary, vectors
+from mplor_cli.base.tables import (
+    COINCIDENCES,
+    DELAYED,
+    MEASURED,
+    POSITION,
+    REJECTED,
+    Summary,
+    Table,
+    hits_of,
+    photon_names,
+    rows,
+    vectors,
+)
 from mplor_cli.base.units import KEV_PER_MEV
 from mplor_cli.events.assigner import LOR_WEIGHTS
+from mplor_cli.events.physical_model import TripleSample
 from mplor_cli.events.summary import why_no_randoms
 from mplor_cli.images import solver
 from mplor_cli.images.calibration import Calibration, Selection
-from mplor_cli.images.efficiency import efficiency
-from mplor_cli.images.event_store import EventStore, Packer
-from mplor_cli.images.randoms import randoms_image
+from mplor_cli.images.event_store import EventStore, Packer, stored
+from mplor_cli.images.plain.efficiency import efficiency
+from mplor_cli.images.plain.randoms import randoms_image
+from mplor_cli.images.preview import Preview, preview_of
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.physics import randoms
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
+from mplor_cli.physics.physical.estimate import plain_delay
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.schema import Config, Fov, Lifetime
+from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.projector import Replicates
 
 _MOST_OUTSIDE_SHARE = 0.005
 
 
-class Measurement:
-    """A file of triples or of doubles, packed and ready to be reconstructed many times."""
+class Problem(NamedTuple):
+    """Events, and all else that an image of them needs."""
 
-    def __init__(self, path: Path, given: Config, calibration: Calibration, good_only: bool = False) -> None:
-        self.field, self._calibration = calibration.field, calibration
-        with Product(path, "listmode", "doubles") as file:
-            self.record, self.config = file.info, file.config(given)
+    events: EventStore
+    factors: list[np.ndarray]  # detected decays for each decay: the imaged tracer's, and then the other's
+    background: np.ndarray | float  # a detected image whose projections add to the events' own backgrounds
+    good: float  # about how many of the events the tracers' images must explain
+    scatter_fraction: float | None = None
+    emitter_share: float = 0.0  # of the activity, in an image of doubles alone
+
+
+class Measurement:
+    """A file of triples or of doubles. Its own methods give images with no scatter correction."""
+
+    def __init__(
+        self,
+        path: Path,
+        given: Config,
+        calibration: Calibration,
+        good_only: bool = False,
+        preview: Preview | None = None,
+    ) -> None:
+        self._preview = preview
+        self.path, self.field, self._calibration, self._good_only = path, calibration.field, calibration, good_only
+        with self.open() as file:
             # The FOV that chose the LORs, whatever the image covers
-            self.config = self.config.model_copy(update={"fov": Fov(**file.info.config["fov"])})
-            self.photons = 3 if file.info.kind == "listmode" else 2
+            self.config = file.config(given).model_copy(update={"fov": Fov(**file.info.config["fov"])})
+            self.record, self.photons = file.info, 3 if file.info.kind == "listmode" else 2
             self._model = parse_model(file.info.model_parameters, path) if file.info.model_parameters else None
-            self._good_only = good_only
             _check_scanner(file, self.config)
             if not self.config.reconstruct.normalization:
                 _warn_about_threshold(file, self.config)
-            self.prompts, self.delayed = self._load(file)
-
-    def _load(self, file: Product) -> tuple[EventStore, EventStore | None]:
-        def store(tree: str) -> EventStore:
-            names = list(file.tree(tree).dtypes)
-            needed = [
-                name for name in names if name[:-1] in MEASURED or name in ("inputID", randoms.WEIGHT, *LOR_WEIGHTS)
-            ]
-            tables, subsets = file.tables(tree, names if self._good_only else needed), self.config.reconstruct.subsets
-            return Packer(self.config, self._good_only, file.info.counts).store(tables, subsets, self.field.resources)
-
-        reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
-        wanted = self.config.reconstruct.randoms and not self._good_only
+            reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
+        wanted = self.config.reconstruct.randoms and not good_only
         if wanted and reason and self.config.coincide.group_by != "event":
-            warn(f"{file.path}: going on without a randoms estimate, since {reason}")
-        self.randoms_note = reason if wanted else "reconstruct.randoms is off"
-        return store(COINCIDENCES), store(DELAYED) if wanted and not reason else None
+            warn(f"{path}: going on without a randoms estimate, since {reason}")
+        self._no_randoms_because = reason if wanted else "reconstruct.randoms is off"
+        self.packer = Packer(self.config, good_only, self.record.counts)
 
-    def factor(self, of_gamma_emitter: bool) -> np.ndarray:
-        """Doubles count as the pure emitter's unless `of_gamma_emitter`."""
-        isotope = self.config.need_gamma_emitter() if of_gamma_emitter else self.config.pure_isotope
-        model = self._model if of_gamma_emitter else None
-        return efficiency(self._calibration, Selection(self.config, isotope, self.photons, model, self._good_only))
+    def open(self) -> Product:
+        return Product(self.path, "listmode", "doubles")
+
+    def tables(self, tree: str) -> Iterator[Table]:
+        """With what was measured, and no truth. `Delayed` gives nothing if it is no estimate of the randoms."""
+        if tree == DELAYED and self._no_randoms_because:
+            return
+        with self.open() as file:
+            names = list(file.tree(tree).dtypes)
+            used = ("inputID", "trueProbability", randoms.WEIGHT, *LOR_WEIGHTS)
+            yield from file.tables(
+                tree, [name for name in names if self._good_only or name[:-1] in MEASURED or name in used]
+            )
+
+    def stores(self, pack: Callable[[Table], Events]) -> tuple[EventStore, EventStore | None]:
+        """The prompt events and the delayed ones."""
+        subsets = self.field.stored_subsets
+        prompts, delayed = (
+            stored(pack, self.tables(tree), subsets, self.field.resources) for tree in (COINCIDENCES, DELAYED)
+        )
+        return prompts, None if self._no_randoms_because else delayed
 
     @cached_property
-    def own_factor(self) -> np.ndarray:
+    def _stores(self) -> tuple[EventStore, EventStore | None]:
+        return self.stores(self.packer)
+
+    @cached_property
+    def preview(self) -> Preview:
+        with self.open() as file:
+            return self._preview or preview_of(file, self.config)
+
+    @cached_property
+    def _seen_delay(self) -> tuple[Lifetime, ...] | None:
+        config = self.config
+        given = any(
+            part.mean_ps for part in (*config.simulate.annihilation_delay_ps, *config.blur.annihilation_delay_ps)
+        )
+        if given or self._model or self.photons == 2 or not config.reconstruct.scatter:
+            return None
+        sample = TripleSample()
+        with self.open() as file:
+            for table in (
+                table for tree in (COINCIDENCES, REJECTED) for table in file.tables(tree, photon_names(MEASURED, 3))
+            ):
+                sample.add(hits_of(table))
+        return plain_delay(sample.hits(), config)
+
+    def selection(self, of_gamma_emitter: bool) -> Selection:
+        if not of_gamma_emitter:
+            return Selection(self.config, self.config.pure_isotope, self.photons, None, self._good_only)
+        isotope = self.config.need_gamma_emitter()
+        return Selection(self.config, isotope, self.photons, self._model, self._good_only, self._seen_delay)
+
+    def factor(self, of_gamma_emitter: bool) -> np.ndarray:
         """A user's normalisation scan stands as it is, and a look-up table cannot be simulated."""
-        if self.field.normalization.absolute:
-            return self.factor(self.photons == 3)
-        return np.ones(self.field.grid.shape, np.float32)
+        if not self.field.normalization.absolute:
+            return np.ones(self.field.grid.shape, np.float32)
+        return efficiency(self._calibration, self.selection(of_gamma_emitter))
+
+    def problem(self, replicates: Replicates | None = None, corrected: bool = True, both: bool = False) -> Problem:
+        """Doubles count as the pure emitter's. With `both` they get the other's factor too."""
+        prompts, delayed = self._stores
+        background = randoms_image(self.field, delayed, replicates) if corrected else 0.0
+        factors = [self.factor(self.photons == 3), *([self.factor(True)] if both else [])]
+        trues = prompts.weight - (max(delayed.weight, 0) if delayed and corrected else 0)
+        return Problem(prompts, factors, background, max(trues, 0.01 * prompts.weight))
 
     def decays(self, replicates: Replicates | None = None, corrected: bool = True) -> np.ndarray:
-        return self.solved(self.own_factor, self.randoms(replicates) if corrected else 0.0, replicates)
+        """Per mL, by the config's iterations and subsets."""
+        events, factors, background, *_ = self.problem(replicates, corrected)
+        return solver.decays(self.field, events, factors[0], background, replicates)
 
-    def randoms(self, replicates: Replicates | None) -> np.ndarray | float:
-        return randoms_image(self.field, self.delayed, replicates)
+    @property
+    def survival(self) -> float:
+        """The share of the true events that no further single spoiled."""
+        return 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)
 
-    def solved(self, factor: np.ndarray, background: np.ndarray | float, replicates: Replicates | None) -> np.ndarray:
-        return solver.decays(self.field, self.prompts, factor, background, replicates)
-
-    def activity(self, decays: np.ndarray) -> np.ndarray:
-        """Bq/mL, with the events that a further single spoiled put back, and the post-filter."""
-        kept = 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)
+    def activity(self, decays: np.ndarray, seconds: float | None = None) -> np.ndarray:
+        """Bq/mL, with the spoiled events put back, and the post-filter. `seconds` is by default the scan time."""
         image = self.field.smoothed(decays, self.config.reconstruct.post_filter_fwhm_mm)
-        return image / np.float32(kept * (self.record.seconds if self.record.has_clock else 1.0))
+        return image / np.float32(self.survival * ((seconds or self.record.seconds) if self.record.has_clock else 1.0))
 
     def summary(self) -> Summary:
-        delayed = self.delayed
-        summary: Summary = {"events": self.prompts.count, "randoms_corrected": delayed is not None}
-        if delayed is None:
-            return summary | {"no_randoms_because": self.randoms_note}
-        return summary | {"estimated_randoms": round(max(delayed.weight, 0), 1)}
+        events = sum(rows(self.packer.kept(table)) for table in self.tables(COINCIDENCES))
+        summary: Summary = {"events": events, "randoms_corrected": not self._no_randoms_because}
+        if self._no_randoms_because:
+            return summary | {"no_randoms_because": self._no_randoms_because}
+        total = sum(self.packer.weights(self.packer.kept(one)).sum(dtype=np.float64) for one in self.tables(DELAYED))
+        return summary | {"estimated_randoms": round(max(float(total), 0), 1)}
 
 
 def _check_scanner(file: Product, config: Config) -> None:

@@ -2,9 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,6 @@ from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import thread_map
 from mplor_cli.setup.config.schema import NO_DELAY, Blur, Config, Fov
 from mplor_cli.setup.isotopes import Isotope
-from mplor_cli.setup.materials import water_per_mm
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, scan_of, simulate_slice
@@ -43,6 +42,76 @@ _PAIR_SOURCE = Isotope(name="annihilation", positron_range_mm=0)
 Lines = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+class View(NamedTuple):
+    """A grid to back-project onto, through some matter or through none."""
+
+    grid: Grid
+    radius_mm: float
+    matter: Matter | None = None
+
+
+def _summed(
+    make: Callable[[Any], Lines], tasks: Iterable[Any], count: int, views: Sequence[View], options: Options
+) -> list[np.ndarray]:
+    """The views that have matter have the same."""
+    projectors = [Projector(view.grid, view.radius_mm) for view in views]
+    matter = next((view.matter for view in views if view.matter), None)
+
+    def back_project(task: Any) -> list[np.ndarray]:
+        ends_mm, weight, turns = make(task)
+        order = np.flatnonzero(weight)
+        order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
+        images = [projector.zeros() for projector in projectors]
+        for events in sensitivity.copies(ends_mm[order], weight[order], turns):
+            attenuated = events._replace(weight=events.weight * matter.transmission(events)) if matter else events
+            for view, projector, image in zip(views, projectors, images, strict=True):
+                projector.back(attenuated if view.matter else events, image)
+        return images
+
+    totals = [np.zeros(view.grid.shape) for view in views]
+    with progress_bar(options, "sensitivity", count, "blocks") as bar:
+        for images in thread_map(back_project, tasks, options.cores):
+            totals = [total + Projector.crop(image) for total, image in zip(totals, images, strict=True)]
+            bar.update()
+    return totals
+
+
+def _pair_window_kev(config: Config) -> tuple[float, float]:
+    """The detector's window, or mplor's own threshold if that is far above it, as for data that have none."""
+    (low_kev, high_kev), own_kev = config.simulate.energy_window_kev, config.coincide.energy_window_kev
+    return (min(own_kev[0], 480.0), high_kev) if own_kev and own_kev[0] > low_kev + 100 else (low_kev, high_kev)
+
+
+def ring_sensitivities(
+    config: Config, views: Sequence[View], count: int, options: Options, meeting: Fov | None = None
+) -> list[np.ndarray]:
+    """Simulate pairs in air, from a cylinder a little wider than the FOV, and back-project `count` of their LORs.
+
+    With `meeting`, only the LORs that meet that cylinder count.
+    """
+    scanner = config.need_scanner("an image")
+    radius_mm, turns = min(config.fov.radius_mm + _RIM_MM, scanner.inner_radius_mm), sensitivity.symmetries(scanner)
+    source = Shape(radius_mm=radius_mm, length_mm=scanner.length_mm + 2 * _RIM_MM)
+    cylinder, key = Fov(radius_mm=radius_mm, length_mm=2 * source.half_length_mm), rng.key_of("sensitivity")
+    emitters, air = [Emitter(source, _PAIR_SOURCE, 0, 1.0)], water_medium([], [])
+    world = scan_of(emitters, air, scanner, _pair_window_kev(config), NO_DELAY, 1.0, key).world
+
+    def lines(index: int) -> Lines:
+        singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
+        singles = blur_singles(singles, config.resolution, Blur(), key, index * 2 * SLICE_DECAYS)
+        starts = np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles))
+        ends_mm = vectors(singles, POSITION)[members_of(starts, 2)]
+        some = np.arange(index * _COPIES, (index + 1) * _COPIES) % len(turns)
+        weight = sensitivity.per_chord(ends_mm, cylinder)
+        return ends_mm, weight * (sensitivity.per_chord(ends_mm, meeting) > 0) if meeting else weight, turns[some]
+
+    blocks = math.ceil(count / (_COPIES * max(len(lines(0)[1]), 100)))
+    return [
+        total * source.volume_ml / (blocks * SLICE_DECAYS)
+        for total in _summed(lines, range(blocks), blocks, views, options)
+    ]
+
+
 class Normalization:
     """`image` is the pairs expected from one decay per mL in a voxel, or without `absolute` a multiple of that."""
 
@@ -57,7 +126,7 @@ class Normalization:
             config.fov,
             scanner,
             config.resolution.position_fwhm_mm,
-            config.simulate.energy_window_kev,
+            _pair_window_kev(config),
             settings.sensitivity_lines,
             settings.normalization_cylinder,
             hashlib.sha256(matter.density.tobytes()).hexdigest(),
@@ -73,7 +142,7 @@ class Normalization:
             radius_mm = min(radius_mm, config.reconstruct.normalization_cylinder.radius_mm)
         else:
             scanner = config.need_scanner("an image")
-            image = self._from_ring(scanner) if scanner.lut is None else self._from_table(scanner)
+            image = self._from_ring() if scanner.lut is None else self._from_table(scanner)
         image = image * self._grid.inside(radius_mm)
         if not image.max() > 0:
             raise InputError(
@@ -81,29 +150,6 @@ class Normalization:
             )
         image[image < sensitivity.LEAST_SENSITIVITY * np.percentile(image[image > 0], 99)] = 0
         return (image if self.absolute else image / image.max()).astype(np.float32)
-
-    def _summed(self, make: Callable[[Any], Lines], tasks: Iterable[Any], count: int, attenuate: bool) -> np.ndarray:
-        projector = Projector(self._grid, self._config.fov.radius_mm)
-        through = Projector(self._matter.grid, self._matter.radius_mm)
-        per_mm = through.pad(self._matter.density * water_per_mm())
-
-        def back_project(task: Any) -> np.ndarray:
-            ends_mm, weight, turns = make(task)
-            order = np.flatnonzero(weight)
-            order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
-            image = projector.zeros()
-            for events in sensitivity.copies(ends_mm[order], weight[order], turns):
-                if attenuate and per_mm.any():
-                    events = events._replace(weight=events.weight * np.exp(-through.forward(events, per_mm)))
-                projector.back(events, image)
-            return image
-
-        total = np.zeros(self._grid.shape)
-        with progress_bar(self._options, "sensitivity", count, "blocks") as bar:
-            for image in thread_map(back_project, tasks, self._options.cores):
-                total += projector.crop(image)
-                bar.update()
-        return total
 
     def _from_scan(self, path: Path) -> np.ndarray:
         """As in the paper. The scan's own attenuation and scatter stay in."""
@@ -115,27 +161,15 @@ class Normalization:
 
         with Product(path, "listmode", "doubles") as scan:
             tables = scan.tables(COINCIDENCES, [f"{name}{photon}" for name in POSITION for photon in (1, 2)])
-            return self._summed(lines, tables, math.ceil(scan.tree(COINCIDENCES).rows / CHUNK_ROWS), attenuate=False)
+            view, count = (
+                View(self._grid, self._config.fov.radius_mm),
+                math.ceil(scan.tree(COINCIDENCES).rows / CHUNK_ROWS),
+            )
+            return _summed(lines, tables, count, [view], self._options)[0]
 
-    def _from_ring(self, scanner: Scanner) -> np.ndarray:
-        """Simulate pairs in air, from a cylinder a little wider than the FOV, and attenuate their LORs."""
-        config, turns = self._config, sensitivity.symmetries(scanner)
-        radius_mm = min(config.fov.radius_mm + _RIM_MM, scanner.inner_radius_mm)
-        source = Shape(radius_mm=radius_mm, length_mm=scanner.length_mm + 2 * _RIM_MM)
-        cylinder, key = Fov(radius_mm=radius_mm, length_mm=2 * source.half_length_mm), rng.key_of("sensitivity")
-        emitters, air = [Emitter(source, _PAIR_SOURCE, 0, 1.0)], water_medium([], [])
-        world = scan_of(emitters, air, scanner, config.simulate.energy_window_kev, NO_DELAY, 1.0, key).world
-
-        def lines(index: int) -> Lines:
-            singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
-            singles = blur_singles(singles, config.resolution, Blur(), key, index * 2 * SLICE_DECAYS)
-            starts = np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles))
-            ends_mm = vectors(singles, POSITION)[members_of(starts, 2)]
-            some = np.arange(index * _COPIES, (index + 1) * _COPIES) % len(turns)
-            return ends_mm, sensitivity.per_chord(ends_mm, cylinder), turns[some]
-
-        blocks = math.ceil(config.reconstruct.sensitivity_lines / (_COPIES * max(len(lines(0)[1]), 100)))
-        return self._summed(lines, range(blocks), blocks, attenuate=True) * source.volume_ml / (blocks * SLICE_DECAYS)
+    def _from_ring(self) -> np.ndarray:
+        config, view = self._config, View(self._grid, self._config.fov.radius_mm, self._matter)
+        return ring_sensitivities(config, [view], config.reconstruct.sensitivity_lines, self._options)[0]
 
     def _from_table(self, scanner: Scanner) -> np.ndarray:
         crystals, block = load_crystals(scanner), 250_000
@@ -146,4 +180,5 @@ class Normalization:
             return *pairs, sensitivity.symmetries(None)
 
         blocks = math.ceil(2 * self._config.reconstruct.sensitivity_lines / block)
-        return self._summed(lines, range(blocks), blocks, attenuate=True)
+        view = View(self._grid, self._config.fov.radius_mm, self._matter)
+        return _summed(lines, range(blocks), blocks, [view], self._options)[0]

@@ -52,9 +52,14 @@ class Preview:
         return self._smoothed[1]
 
     @property
+    def typical(self) -> float:
+        """The level of `smooth` where half of the events are higher."""
+        return self._smoothed[2]
+
+    @property
     def active(self) -> np.ndarray:
         """Where there is more than the haze of scatter and randoms."""
-        return np.asarray(self.smooth > _FAINT_SHARE * self._smoothed[2])
+        return np.asarray(self.smooth > _FAINT_SHARE * self.typical)
 
 
 def preview_of(file: Product, config: Config) -> Preview:

@@ -1,6 +1,5 @@
 """reconstruct and unmix."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -12,19 +11,22 @@ from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.resolutions import warn_about_assumed
 from mplor_cli.images.calibration import Calibration
 from mplor_cli.images.field import Field, Resources
+from mplor_cli.images.imaging import one_image, two_images
+from mplor_cli.images.judging.object_checks import check_amount, check_place
 from mplor_cli.images.measurement import Measurement
-from mplor_cli.images.object_checks import check_amount, check_place
 from mplor_cli.images.preview import preview_of
 from mplor_cli.images.solver import warn_if_sparse
-from mplor_cli.images.unmixing import TwoTracers, check_one_scan
+from mplor_cli.images.unmixing import check_one_scan
 from mplor_cli.io.products import Product, automatic_keys
 from mplor_cli.io.record import NO_CLOCK, Record
+from mplor_cli.io.report import DATA, PAGE
 from mplor_cli.io.volumes import picture_of, write_image
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.phantoms import TRACERS, Tracer
 from mplor_cli.tomography.merit import Regions
+from mplor_cli.tomography.nema_merit import image_quality
 
 
 @heeds_strict
@@ -32,7 +34,7 @@ def reconstruct(
     listmode: PathLike, output: PathLike, config: Config | None = None, *, options: Options | None = None
 ) -> Summary:
     """List-mode TOF OSEM of triples or of doubles. Writes NIfTI, and a PNG of slices beside it."""
-    from mplor_cli.plots.slices import slices_figure
+    from mplor_cli.plots.slices import planes_figure
 
     job, path = Invocation("reconstruct", listmode, config, options), Path(output)
     with job.working([path, picture_of(path)]) as (outputs, workers):
@@ -41,16 +43,19 @@ def reconstruct(
             field = Field(config, Resources(outputs.scratch, workers, job.options), automatic_keys(job.config, earlier))
             warn_if_sparse(field, file.tree(COINCIDENCES).rows, str(file.path))
             preview = preview_of(file, config)
-        events = Measurement(job.only_path, job.config, Calibration(field, preview))
+        events = Measurement(job.only_path, job.config, Calibration(field, preview), preview=preview)
         check_place(preview, field.matter, str(job.only_path))
         _warn_about_normalization(config, events.photons)
-        image = events.activity(events.decays())
+        result = one_image(events)
+        (image,), tracer = result.activities, TRACERS[events.photons == 2]
         unit = _unit(events, image, job.only_path)
-        tracer = TRACERS[events.photons == 2]
-        summary = _write(outputs, path, image, field, job.record("image", config, earlier), tracer, unit)
+        summary = result.parts[0] | result.summary | {"shape": list(field.grid.shape), "voxel_mm": field.grid.voxel_mm}
+        summary |= {"unit": unit} | _write(
+            outputs, path, image, field, job.record("image", config, earlier), tracer, unit
+        )
         title = config.need_isotope().name + " triples" if events.photons == 3 else "doubles"
-        slices_figure(image, field.grid, title, unit).savefig(outputs.stage(picture_of(path)))
-    return events.summary() | {"shape": list(field.grid.shape), "voxel_mm": field.grid.voxel_mm, "unit": unit} | summary
+        planes_figure({title: image}, field.grid, unit).savefig(outputs.stage(picture_of(path)))
+    return summary
 
 
 @heeds_strict
@@ -62,7 +67,8 @@ def unmix(
     doubles: PathLike,
     options: Options | None = None,
 ) -> Summary:
-    """Write an image of each tracer, named after it, and a picture of both, into the folder `output`."""
+    """Write an image of each tracer, named after it, a picture of both and a report, into the folder `output`."""
+    from mplor_cli.images.judging.page import KINDS, page
     from mplor_cli.plots.slices import two_tracer_figure
 
     job, folder = Invocation("unmix", [listmode, doubles], config, options), Path(output)
@@ -78,25 +84,26 @@ def unmix(
             "look-up table"
         )
     paths = [folder / f"{name}.nii.gz" for name in names]
-    with job.working([*paths, folder / "tracers.png", folder / "summary.json"]) as (outputs, workers):
+    with job.working([*paths, folder / "tracers.png", folder / DATA, folder / PAGE]) as (outputs, workers):
         field = Field(config, Resources(outputs.scratch, workers, job.options), automatic_keys(job.config, earlier))
         with Product(job.paths[1], "doubles") as file:
             preview = preview_of(file, config)
         warn_if_sparse(field, earlier.counts["assigned"], str(job.paths[0]))
         calibration = Calibration(field, preview)
-        both = TwoTracers(
-            Measurement(job.paths[0], job.config, calibration), Measurement(job.paths[1], config, calibration)
-        )
+        triples = Measurement(job.paths[0], job.config, calibration)
+        pairs = Measurement(job.paths[1], config, calibration, preview=preview)
         check_place(preview, field.matter, str(job.paths[1]))
-        decays = both.decays()
-        images = [both.triples.activity(image) for image in decays]
-        unit = _unit(both.triples, images[0] + images[1], job.paths[0])
-        summary: Summary = {"triples": both.triples.summary(), "doubles": both.doubles.summary(), "unit": unit}
-        summary["doubles"]["gamma_emitter_fraction"] = both.emitter_share(decays[0])
+        result = two_images(triples, pairs)
+        images = result.activities
+        unit = _unit(triples, images[0] + images[1], job.paths[0])
+        summary: Summary = dict(zip(KINDS, result.parts, strict=True)) | {"unit": unit} | result.summary
         for name, path, image, tracer in zip(names, paths, images, TRACERS, strict=True):
             summary[name] = _write(outputs, path, image, field, job.record("image", config, earlier), tracer, unit)
         two_tracer_figure(images, names, field.grid, unit).savefig(outputs.stage(folder / "tracers.png"))
-        outputs.stage(folder / "summary.json").write_text(json.dumps(summary, indent=1))
+        summary["report"] = str(folder / PAGE)
+        page(result, names, field.grid, summary).write(
+            folder, outputs, job.record("report", config, earlier), whole=False
+        )
     return summary
 
 
@@ -163,4 +170,6 @@ def _write(
         regions = Regions(phantom, field.grid.centres_mm())
         if regions.are_covered and image[regions.background].any():
             summary |= regions.summary(image, tracer)
+    if phantom is not None and phantom.body and (quality := image_quality(image, field.grid.affine)):
+        summary["nema"] = quality
     return summary

@@ -1,39 +1,53 @@
 """Two tracers from the triples and the doubles of one scan."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from mplor_cli.base.errors import InputError
-from mplor_cli.images.measurement import Measurement
+from mplor_cli.images import solver
+from mplor_cli.images.field import Field
+from mplor_cli.images.guides import Guide
+from mplor_cli.images.measurement import Measurement, Problem
 from mplor_cli.images.solver import with_lanes
 from mplor_cli.io.products import Product
 from mplor_cli.physics import randoms
 from mplor_cli.tomography.projector import Replicates
 
+#: This share of the known doubles is solved for again, and then taken off. So the noise can go both ways.
+_FREED_SHARE = 0.5
+
+
+def unmixed(field: Field, triples: Problem, doubles: Problem, guided: bool) -> list[np.ndarray]:
+    """Each tracer's decays per mL. The triples are the first one's alone, and in the doubles it is a background."""
+    guide = Guide(field, doubles, triples) if guided else None
+    kernel = guide.kernel(triples.good) if guide else None
+    emitter = solver.converged(field, triples.events, triples.factors[0], triples.background, triples.good, kernel)
+    known = emitter * doubles.factors[1]
+    own = float((known * field.sensitivity).sum(dtype=np.float64))
+    rest, freed = max(doubles.good - own, 0.01 * doubles.good), _FREED_SHARE if guide else 0.0
+    # What is taken off brings its noise with it, so the second image is only as good as this many events.
+    worth = rest**2 / (doubles.good + own**2 / max(triples.good, 1))
+    kernel = guide.kernel(max(worth, triples.good)) if guide else None
+    background = (1 - freed) * known + doubles.background
+    pure = solver.converged(field, doubles.events, doubles.factors[0], background, rest + freed * own, kernel)
+    return [emitter, kernel.not_negative(pure - freed * known / doubles.factors[0]) if kernel else pure]
+
 
 @dataclass(frozen=True)
 class TwoTracers:
-    """The triples are the prompt-gamma emitter's alone. In the doubles it is a known background."""
+    """The paper's way, for the bootstrap: plain OSEM, with no scatter correction."""
 
     triples: Measurement
     doubles: Measurement
 
-    @cached_property
-    def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.triples.factor(True), self.doubles.factor(True), self.doubles.factor(False)
-
     def decays(self, replicates: Replicates | None = None) -> tuple[np.ndarray, np.ndarray]:
-        in_triples, in_doubles, pure = self._factors
-        emitter = self.triples.solved(in_triples, self.triples.randoms(replicates), replicates)
-        background = emitter * with_lanes(in_doubles, replicates) + self.doubles.randoms(replicates)
-        return emitter, self.doubles.solved(pure, background, replicates)
-
-    def emitter_share(self, emitter: np.ndarray) -> float:
-        """Of the doubles."""
-        expected = (emitter * self._factors[1] * self.doubles.field.sensitivity).sum(dtype=np.float64)
-        return float(expected / max(self.doubles.prompts.weight, 1))
+        emitter, (events, factors, randoms_image, *_) = (
+            self.triples.decays(replicates),
+            self.doubles.problem(replicates, both=True),
+        )
+        background = emitter * with_lanes(factors[1], replicates) + randoms_image
+        return emitter, solver.decays(self.doubles.field, events, factors[0], background, replicates)
 
 
 def check_one_scan(triples: Product, doubles: Product) -> None:

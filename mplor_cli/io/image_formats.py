@@ -1,5 +1,6 @@
 """Read NIfTI, MetaImage, NRRD and Interfile, each as its own header places it."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -24,6 +25,20 @@ def reader_of(path: Path, head: bytes) -> Callable[[Path], Stored] | None:
     if path.suffix.lower() in (".mhd", ".mha", ".nrrd", ".nhdr"):
         return _through_itk
     return _interfile if re.search(rb"^\W*interfile\s*:=", head, re.IGNORECASE | re.MULTILINE) else None
+
+
+def data_file_of(path: Path) -> Path | None:
+    """The file of values that an image's header names, if it has one apart."""
+    if path.suffix.lower() not in (".mhd", ".nhdr", ".h33", ".hv", ".hdr"):
+        return None
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        named = re.search(
+            r"(?:ElementDataFile|data ?file)\s*(?::=|=|:)\s*(.+)",
+            file.read(1 << 16).decode(errors="replace"),
+            re.IGNORECASE,
+        )
+        return data if named and (data := path.parent / named[1].strip()).is_file() else None
+    return None
 
 
 def _check_shape(path: Path, shape: Sequence[int]) -> None:

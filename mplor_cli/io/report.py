@@ -59,8 +59,8 @@ class Report:
         figure.savefig(picture, format="png")
         self.sections.append(_Section(name, title, text, png=picture.getvalue()))
 
-    def write(self, folder: Path, outputs: Outputs, record: Record) -> Summary:
-        """`outputs` must already know PAGE and DATA."""
+    def write(self, folder: Path, outputs: Outputs, record: Record, whole: bool = True) -> Summary:
+        """`outputs` must already know PAGE and DATA. Unless `whole`, DATA holds the headlines alone."""
         files = {
             folder / f"{section.name}.{'png' if section.png else 'csv'}": section.png or _csv(section.rows or [])
             for section in self.sections
@@ -68,7 +68,8 @@ class Report:
         outputs.announce(files)
         tables = {section.name: section.rows for section in self.sections if section.rows and section.title}
         headlines = _finite(self.headlines)
-        files[folder / DATA] = json.dumps(headlines | {"tables": tables, "record": record.as_dict()}, indent=1).encode()
+        data = headlines | {"tables": tables, "record": record.as_dict()} if whole else headlines
+        files[folder / DATA] = json.dumps(data, indent=1).encode()
         files[folder / PAGE] = self._page(record).encode(errors="replace")
         for path, content in files.items():
             outputs.stage(path).write_bytes(content)

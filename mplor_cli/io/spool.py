@@ -32,4 +32,7 @@ class Spool(Generic[Item]):
     def drain(self) -> Iterator[Item]:
         """Read it for the last time."""
         yield from self
+        self.discard()
+
+    def discard(self) -> None:
         self._path.unlink()

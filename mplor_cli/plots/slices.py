@@ -49,19 +49,33 @@ def _hottest_spot_mm(image: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarr
     return np.asarray(grid.centres_mm()[np.unravel_index(np.argmax(smooth), image.shape)])
 
 
-def slices_figure(image: np.ndarray, grid: Grid, title: str, unit: str) -> Figure:
-    """Three slabs through the hottest spot."""
-    spot_mm = _hottest_spot_mm(image, grid, 6.0)
-    image = gaussian_filter(image, DISPLAY_FWHM_MM / FWHM_PER_SIGMA / grid.voxel_mm)
-    result, axes = figure(1, 3, 4.2, 4.0)
-    top = _ceiling(slab(image, grid, 2, spot_mm[2]))
-    for panel, axis, names in zip(axes[0], (2, 1, 0), ("xy", "xz", "yz"), strict=True):
-        shown = _show(panel, slab(image, grid, axis, spot_mm[axis]), grid, names, top)
-        panel.set_title(f"{'xyz'[axis]} = {spot_mm[axis]:.0f} mm")
-    result.colorbar(shown, ax=axes, label=unit, shrink=0.8)
-    result.suptitle(
-        f"{plain(title)}, {SLAB_MM:g} mm slabs through the hottest spot, smoothed by {DISPLAY_FWHM_MM:g} mm for display"
-    )
+def planes_figure(images: Mapping[str, np.ndarray], grid: Grid, unit: str) -> Figure:
+    """A row for each image: three slabs through its hottest spot."""
+    result, axes = figure(len(images), 3, 4.2, 4.0)
+    for panels, (name, image) in zip(axes, images.items(), strict=True):
+        spot_mm = _hottest_spot_mm(image, grid, 6.0)
+        smooth = gaussian_filter(image, DISPLAY_FWHM_MM / FWHM_PER_SIGMA / grid.voxel_mm)
+        top = _ceiling(slab(smooth, grid, 2, spot_mm[2]))
+        for panel, axis, names in zip(panels, (2, 1, 0), ("xy", "xz", "yz"), strict=True):
+            shown = _show(panel, slab(smooth, grid, axis, spot_mm[axis]), grid, names, top)
+            panel.set_title(plain(f"{name}, {'xyz'[axis]} = {spot_mm[axis]:.0f} mm"))
+        result.colorbar(shown, ax=panels, label=unit, shrink=0.8)
+    result.suptitle(f"{SLAB_MM:g} mm slabs through the hottest spot, smoothed by {DISPLAY_FWHM_MM:g} mm for display")
+    return result
+
+
+def profiles_figure(rows: Mapping[str, Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]]]) -> Figure:
+    """Each profile is a label, bin edges, and the measured and predicted counts with their variances."""
+    result, axes = figure(len(rows), max(map(len, rows.values())), 3.3, 2.8)
+    for panels, (kind, profiles) in zip(axes, rows.items(), strict=True):
+        for panel, (label, edges, measured, predicted) in zip(panels, profiles, strict=False):
+            middles = (edges[1:] + edges[:-1]) / 2
+            panel.errorbar(middles, measured[0], np.sqrt(measured[1]), fmt=".", color=COLOURS[0], label="measured")
+            panel.stairs(predicted[0], edges, color=COLOURS[1], label="predicted")
+            panel.set(xlabel=label, ylabel=kind)
+        for panel in panels[len(profiles) :]:
+            panel.set_axis_off()
+    axes[0, 0].legend()
     return result
 
 

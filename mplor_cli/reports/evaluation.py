@@ -13,7 +13,7 @@ from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.io.products import Product
-from mplor_cli.io.volumes import is_image, read_image
+from mplor_cli.io.volumes import Volume, is_image, read_image
 from mplor_cli.physics import accuracy
 from mplor_cli.physics.assignment import Candidates, assign_lors
 from mplor_cli.reports.published import published_accuracy
@@ -21,7 +21,9 @@ from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.loader import inherited
 from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.phantoms import Phantom, Tracer
 from mplor_cli.tomography.merit import Regions
+from mplor_cli.tomography.nema_merit import image_quality
 
 _LEAST_TO_JUDGE = 50
 SUMMARY_FILE = "summary.json"
@@ -169,19 +171,12 @@ def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> S
     volume = read_image(job.only_path, job.config.images)
     recorded = volume.record.config if volume.record else {}
     config = inherited(job.config, recorded, ())
-    if config.phantom is None or config.phantom.background is None:
+    if config.phantom is None or not (config.phantom.background or config.phantom.body):
         raise ConfigError(
             f"{job.only_path}: judging an image needs a phantom with a background; pass --set phantom=heterogeneity"
         )
     tracer: Any = volume.record.job.get("tracer", "isotope") if volume.record else "isotope"
-    regions = Regions(config.phantom, volume.centres_mm())
-    if not regions.are_covered:
-        raise InputError(f"{job.only_path}: does not cover the phantom's regions; reconstruct it with a larger fov")
-    if not volume.values[regions.background].sum() > 0:
-        raise InputError(
-            f"{job.only_path}: nothing in the phantom's background; check the phantom and the image's affine"
-        )
-    summary = regions.summary(volume.values, tracer)
+    summary = _judged(volume, config.phantom, tracer, job.only_path)
     if outputs is not None:
         from mplor_cli.plots.slices import roi_figure
 
@@ -189,3 +184,17 @@ def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> S
         roi_figure(volume.values, volume.centres_mm(), config.phantom).savefig(outputs.stage(folder / "rois.png"))
         outputs.stage(folder / SUMMARY_FILE).write_text(json.dumps(summary, indent=1))
     return summary
+
+
+def _judged(volume: Volume, phantom: Phantom, tracer: Tracer, path: Path) -> Summary:
+    not_covered = InputError(f"{path}: does not cover the phantom's regions; reconstruct it with a larger fov")
+    if phantom.background is None:
+        if (quality := image_quality(volume.values, volume.affine)) is None:
+            raise not_covered
+        return {"tracer": tracer, "nema": quality}
+    regions = Regions(phantom, volume.centres_mm())
+    if not regions.are_covered:
+        raise not_covered
+    if not volume.values[regions.background].sum() > 0:
+        raise InputError(f"{path}: nothing in the phantom's background; check the phantom and the image's affine")
+    return regions.summary(volume.values, tracer)

@@ -28,6 +28,14 @@ _BRANCH_RANGE_MM = (0, 0.6, 1.2, 1.3, 2.8, 3.5, 4.4, 5.0, 7.1, 15.5)
 DISPLACEMENT_PER_RANGE = 0.7
 
 
+#: From ENSDF.
+HALF_LIVES_S = {
+    "Na-22": 8.21048e7, "I-124": 360_806, "Sc-44": 14_551.2, "As-72": 93_600, "Y-86": 53_064, "Cu-60": 1422,
+    "Mn-52": 483_062, "Ga-68": 4062.6, "Rb-82": 75.45, "Br-76": 58_320, "O-14": 70.606, "Tc-94m": 3120,
+    "Co-55": 63_108, "F-18": 6586.2, "C-11": 1221.8, "Zr-89": 282_276,
+}  # fmt: skip
+
+
 class DecayMode(NamedTuple):
     probability: float
     range_mm: float | None  # the positron's mean range in water; None for electron capture
@@ -48,10 +56,16 @@ class Isotope(Section):
     positron_range_mm: Distance = 0.6
     gamma_floor_kev: Positive | None = None
     benchmark_threshold_kev: Positive | None = None
+    half_life_seconds: Positive | None = None  # by default the table's
 
     @property
     def main_line_kev(self) -> float:
         return max(self.lines, key=lambda line: line.per_positron).energy_kev
+
+    @property
+    def decay_rate_per_s(self) -> float | None:
+        half_life_s = self.half_life_seconds or HALF_LIVES_S.get(self.name)
+        return math.log(2) / half_life_s if half_life_s else None
 
     @property
     def triple_yield(self) -> float:

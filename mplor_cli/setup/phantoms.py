@@ -1,12 +1,13 @@
-"""Phantoms: water, sources and regions of interest, as spheres and cylinders along z."""
+"""Phantoms: water, sources and regions of interest, as spheres and cylinders along z, or as images."""
 
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from mplor_cli.base.units import MM3_PER_ML
+from mplor_cli.setup import nema
 from mplor_cli.setup.values import Length, NonNegative, Point, Section
 
 #: The prompt-gamma emitter, and the pure one. Their places here are their `sourceID`s.
@@ -51,10 +52,26 @@ class Phantom(Section):
     sources: Annotated[tuple[Source, ...], Field(max_length=256)] = ()
     rois: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
     background: Shape | None = None
+    #: A body that no shape describes, filled with the background's level of both tracers.
+    body: Literal["nema-iec"] | None = None
+    #: Paths of images: the attenuation, and each tracer's activity in Bq/mL.
+    attenuation: str | None = None
+    isotope: str | None = None
+    pure_isotope: str | None = None
+
+    @model_validator(mode="after")
+    def _one_matter(self) -> Self:
+        if sum(map(bool, (self.water, self.body, self.attenuation))) > 1:
+            raise ValueError("give only one of water, body and attenuation")
+        return self
+
+    @property
+    def image_paths(self) -> list[str]:
+        return [path for path in (self.attenuation, self.isotope, self.pure_isotope) if path]
 
     def concentration(self, points_mm: np.ndarray, tracer: Tracer) -> np.ndarray:
         """A tracer's concentration at (..., 3) points, in units of the background's."""
-        total = np.zeros(points_mm.shape[:-1])
+        total = np.zeros(points_mm.shape[:-1]) + (nema.filled(points_mm) if self.body else 0)
         for source in self.sources:
             total += getattr(source, tracer) * source.contains(points_mm)
         return total
@@ -89,5 +106,13 @@ PHANTOMS: dict[str, dict[str, Any]] = {
         + [{"centre_mm": at, "radius_mm": r, "isotope": a, "pure_isotope": b} for at, r, a, b in _SPHERES],
         "rois": [{"centre_mm": at, "radius_mm": r} for at, r, _, _ in _SPHERES],
         "background": _BACKGROUND,
+    },
+    nema.NAME: {
+        "name": nema.NAME,
+        "body": nema.NAME,
+        "sources": [
+            {"centre_mm": at, "radius_mm": size / 2} | dict.fromkeys(TRACERS, nema.SPHERE_RATIO - 1)
+            for at, size in zip(nema.SPHERE_CENTRES_MM, nema.SPHERE_DIAMETERS_MM, strict=True)
+        ],
     },
 }

@@ -83,19 +83,21 @@ def _annihilate(
 def run_decays(
     key: np.uint64,
     first: int,
-    stop: int,
+    happens: np.ndarray,
     sources: Sources,
     medium: Medium,
     ring: Ring,
     deposits: np.ndarray,
     output: np.ndarray,
 ) -> tuple[int, int]:
-    """Fill `output` with the singles of decays from `first` on. Returns its rows and the next decay.
+    """Fill `output` with the singles of those decays from `first` on that happen. Returns its rows and the next decay.
 
     Each decay has a random stream of its own. Times count from the decay.
     """
     rows = 0
-    for decay in range(first, stop):
+    for decay in range(first, first + len(happens)):
+        if not happens[decay - first]:
+            continue
         if rows + len(deposits) > len(output):
             return rows, decay
         state, source = _pick(stream(key, decay), sources.up_to, 0)
@@ -121,4 +123,4 @@ def run_decays(
                     output[rows, 2 + axis] = origin[axis]
                     output[rows, 7 + axis] = deposits[hit, X + axis] / deposits[hit, ENERGY]
                 rows += 1
-    return rows, stop
+    return rows, first + len(happens)

@@ -1,7 +1,7 @@
 """A simulated scan, as slices of time that can be made anywhere and in any order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,12 +10,25 @@ import numpy as np
 from mplor_cli.base import rng
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, concat
-from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, PS_PER_S
+from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_PER_S
 from mplor_cli.setup.config.schema import Config, Lifetime
-from mplor_cli.setup.phantoms import TRACERS, Phantom
+from mplor_cli.setup.isotopes import Isotope
+from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, Tracer
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.decay import MOST_MODULES_HIT, OUTPUT, run_decays
-from mplor_cli.simulation.world import Emitter, Medium, Ring, Sources, reach_mm, ring_of, sources_of, water_medium
+from mplor_cli.simulation.world import (
+    Emitter,
+    Medium,
+    Ring,
+    Sources,
+    Voxels,
+    mapped_medium,
+    reach_mm,
+    ring_of,
+    sources_of,
+    water_medium,
+)
+from mplor_cli.tomography.grid import Grid
 
 SLICE_DECAYS = 500_000
 MOST_DECAYS = 1e12
@@ -28,6 +41,15 @@ class World(NamedTuple):
     medium: Medium
     ring: Ring
     key: np.uint64
+    decay_rates_per_s: np.ndarray  # of each source; zero keeps its activity constant
+
+
+class PhantomImages(NamedTuple):
+    bq_per_ml: Mapping[Tracer, Voxels]
+    density: tuple[np.ndarray, float] | None  # relative to water, on centred cubes of this size in mm
+
+
+NO_IMAGES = PhantomImages({}, None)
 
 
 class Slice(NamedTuple):
@@ -65,7 +87,13 @@ def scan_of(
     seconds: float,
     key: np.uint64,
 ) -> Scan:
-    world = World(sources_of(emitters, delay), medium, ring_of(scanner, window_kev), key)
+    world = World(
+        sources_of(emitters, delay),
+        medium,
+        ring_of(scanner, window_kev),
+        key,
+        np.array([emitter.decay_rate_per_s for emitter in emitters]),
+    )
     return Scan(world, sum(emitter.activity_bq for emitter in emitters), seconds)
 
 
@@ -75,33 +103,67 @@ def placed_phantom(config: Config) -> Phantom:
     return config.phantom.moved(config.simulate.source_mm) if config.phantom.name == "point" else config.phantom
 
 
-def configured_scan(config: Config) -> Scan:
+def configured_scan(config: Config, images: PhantomImages = NO_IMAGES) -> Scan:
     settings, scanner, phantom = config.simulate, config.need_scanner("simulate"), placed_phantom(config)
     if scanner.lut is not None:
         raise ConfigError("simulate needs a ring of modules; a look-up table does not say where the matter is")
     if settings.energy_window_kev[0] >= ANNIHILATION_KEV:
         raise ConfigError("simulate.energy_window_kev starts above 511 keV, so no pair could be detected; lower it")
-    emitters = []
-    for source_id, tracer in enumerate(TRACERS):
-        for source in phantom.sources:
-            if getattr(source, tracer) and settings.tracers in ("both", tracer):
-                unit_bq = (
-                    settings.activity_bq
-                    if phantom.name == "point"
-                    else settings.background_bq_per_ml * source.volume_ml
-                )
-                isotope = config.pure_isotope if source_id else config.need_isotope()
-                emitters.append(Emitter(source, isotope, source_id, getattr(source, tracer) * unit_bq))
+    wanted = [tracer for tracer in TRACERS if settings.tracers in ("both", tracer)]
+    emitters = [emitter for tracer in wanted for emitter in _emitters(config, tracer, images)]
     if not emitters:
         raise ConfigError(f"the phantom {phantom.name} has no source for simulate.tracers: {settings.tracers}; add one")
-    if (radius_mm := reach_mm([*phantom.water, *phantom.sources])[0]) > scanner.inner_radius_mm:
+    sources: list[Shape | Voxels] = [*phantom.sources, *images.bq_per_ml.values()]
+    matter = (
+        [Voxels(images.density[0] > 0.02, Grid(images.density[0].shape, images.density[1]).affine)]
+        if images.density
+        else []
+    )
+    if (radius_mm := reach_mm([*phantom.water, *matter, *sources])[0]) > scanner.inner_radius_mm:
         raise ConfigError(
             f"the phantom reaches {radius_mm:g} mm from the axis, but the bore ends at {scanner.inner_radius_mm:g} mm"
         )
-    medium, key = water_medium(phantom.water, phantom.sources), rng.key_of("simulate", config.seed)
+    medium = mapped_medium(*images.density, sources) if images.density else water_medium(phantom.water, sources)
+    key = rng.key_of("simulate", config.seed)
     return scan_of(
         emitters, medium, scanner, settings.energy_window_kev, settings.annihilation_delay_ps, settings.seconds, key
     )
+
+
+def _emitters(config: Config, tracer: Tracer, images: PhantomImages) -> list[Emitter]:
+    settings, phantom, source_id = config.simulate, placed_phantom(config), TRACERS.index(tracer)
+    activities_bq: list[tuple[Shape | Voxels, float]] = []
+    for source in phantom.sources:
+        unit_bq = settings.activity_bq if phantom.name == "point" else settings.background_bq_per_ml * source.volume_ml
+        activities_bq.append((source, getattr(source, tracer) * unit_bq))
+    if image := images.bq_per_ml.get(tracer):
+        voxel_ml = abs(np.linalg.det(image.affine)) / MM3_PER_ML
+        activities_bq.append((image, float(image.values.sum(dtype=np.float64) * voxel_ml)))
+    if not any(activity_bq for _, activity_bq in activities_bq):
+        return []
+    isotope = config.pure_isotope if source_id else config.need_isotope()
+    rate_per_s = need_decay_rate_per_s(isotope, "simulate.decay") if settings.decay else 0.0
+    return [
+        Emitter(shape, isotope, source_id, activity_bq, rate_per_s)
+        for shape, activity_bq in activities_bq
+        if activity_bq
+    ]
+
+
+def need_decay_rate_per_s(isotope: Isotope, key: str) -> float:
+    if isotope.decay_rate_per_s is None:
+        raise ConfigError(f"{key} needs the half-life of {isotope.name}; add half_life_seconds to its definition")
+    return isotope.decay_rate_per_s
+
+
+def happening(world: World, part: Slice) -> np.ndarray:
+    """A slice's decays are drawn at the starting activity. These are the ones that a fading source still gives."""
+    if not world.decay_rates_per_s.any():
+        return np.ones(part.decays, bool)
+    numbers = np.arange(part.first_decay, part.first_decay + part.decays)
+    source = np.searchsorted(world.sources.up_to, rng.uniforms(world.key, numbers))  # the decay's own first draw
+    left = np.exp(-world.decay_rates_per_s[source] * _decay_times_s(world, part))
+    return np.asarray(rng.uniforms(rng.key_of("fading", int(world.key)), numbers) < left)
 
 
 def simulate_slice(world: World, part: Slice) -> Table:
@@ -109,8 +171,18 @@ def simulate_slice(world: World, part: Slice) -> Table:
     deposits, output = np.zeros((MOST_MODULES_HIT, 6)), np.empty((_BUFFER_ROWS, len(OUTPUT)))
     decay, stop, times_s = part.first_decay, part.first_decay + part.decays, _decay_times_s(world, part)
     tables: list[Table] = []
+    happens = happening(world, part)
     while decay < stop or not tables:
-        rows, decay = run_decays(world.key, decay, stop, world.sources, world.medium, world.ring, deposits, output)
+        rows, decay = run_decays(
+            world.key,
+            decay,
+            happens[decay - part.first_decay :],
+            world.sources,
+            world.medium,
+            world.ring,
+            deposits,
+            output,
+        )
         tables.append(_as_singles(dict(zip(OUTPUT, output[:rows].T, strict=True)), times_s, part.first_decay))
     return concat(tables)
 

@@ -28,7 +28,7 @@ class Voxels(NamedTuple):
 
     def reach_mm(self) -> tuple[float, float]:
         centres_mm, half_mm = self.centres_mm(), np.abs(self.affine[:3, :3]).sum(axis=1) / 2
-        across_mm = np.hypot(*(np.abs(centres_mm[:, :2]) + half_mm[:2]).T)
+        across_mm = np.hypot(*centres_mm[:, :2].T) + half_mm[:2].max()
         return float(across_mm.max(initial=0)), float((np.abs(centres_mm[:, 2]) + half_mm[2]).max(initial=0))
 
     def centres_mm(self) -> np.ndarray:
@@ -43,7 +43,8 @@ class Emitter(NamedTuple):
     shape: Shape | Voxels
     isotope: Isotope
     source_id: int
-    activity_bq: float
+    activity_bq: float  # at time zero
+    decay_rate_per_s: float = 0.0
 
 
 class Sources(NamedTuple):

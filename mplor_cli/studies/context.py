@@ -11,7 +11,7 @@ from mplor_cli.events.checks.catalogue import ASSIGNING, findings
 from mplor_cli.events.checks.sample import sample_of_singles
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.reading.acquisitions import open_singles
-from mplor_cli.events.simulating import simulated_singles
+from mplor_cli.events.simulating import scan_for, simulated_singles
 from mplor_cli.events.steps import singles_stream
 from mplor_cli.io.products import completed
 from mplor_cli.io.record import Record
@@ -20,7 +20,6 @@ from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Assign, Config
 from mplor_cli.setup.isotopes import Isotope, tabulated
-from mplor_cli.simulation.scan import configured_scan
 
 _NAME = re.compile(r"(?<![a-z])[a-z]{1,2}-?\d{2,3}m?(?![a-z\d])")
 
@@ -83,7 +82,7 @@ class Context:
         if paths:
             singles = open_singles(job, job.config, self.outputs.scratch, self.workers, groups=True, blurs=blurs)
         else:
-            singles = simulated_singles(configured_scan(config))
+            singles = simulated_singles(scan_for(config))
         self.record.inputs += singles.inputs
         stream = singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)
         if paths:  # a study that does not blur here does so later

@@ -81,7 +81,7 @@ def conduct(context: Context) -> Report:
         raise ConfigError("study phantom needs a phantom with rois and a background, such as heterogeneity")
     for config, _ in groups:
         check_assignable(config)
-    field = Field(first, Resources(context.outputs.scratch, context.workers, context.job.options))
+    field = Field(first, Resources(context.outputs.scratch, context.workers, context.job.options), as_given=True)
     calibration = Calibration(field)
     regions, settings = Regions(first.phantom, field.grid.centres_mm()), first.reconstruct
     if not regions.are_covered:

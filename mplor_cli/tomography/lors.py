@@ -17,12 +17,14 @@ class Events(NamedTuple):
     lors: np.ndarray  # (m, 8) float32
     starts: np.ndarray  # (n + 1,) each event's first row
     weight: np.ndarray  # (n,) float32
-    identity: np.ndarray  # (n,) int64, the same for one triple under every method
+    identity: np.ndarray  # (n,) int64, the same for one triple under every method; if simulated, its decay's voxel
+    background: np.ndarray  # (n,) float32, added to the projection of the image
+    transmission: np.ndarray  # (n,) float32, the share of pairs on its LOR that leave the object; one if unused
 
     def take(self, index: np.ndarray) -> "Events":
         counts = np.diff(self.starts)[index]
         rows = ranges(self.starts[index], counts)[1]
-        return Events(np.take(self.lors, rows, axis=0), _starts(counts), self.weight[index], self.identity[index])
+        return Events(np.take(self.lors, rows, axis=0), _starts(counts), *(values[index] for values in self[2:]))
 
 
 def _starts(counts: np.ndarray) -> np.ndarray:
@@ -40,12 +42,22 @@ def lor_rows(start_mm: np.ndarray, end_mm: np.ndarray, first_minus_second_ps: np
 def events_of(candidates: np.ndarray, weight: np.ndarray, identity: np.ndarray) -> Events:
     """From (n, k, 8) candidates. Those with no share are dropped; the first of each event must have one."""
     kept = candidates[..., SHARE] > 0
-    return Events(candidates[kept], _starts(kept.sum(axis=1)), weight.astype(np.float32), identity)
+    return _plain(candidates[kept], _starts(kept.sum(axis=1)), weight, identity)
+
+
+def lines_of(lors: np.ndarray, weight: np.ndarray | float = 1.0, identity: np.ndarray | int = 0) -> Events:
+    """Events of one LOR each, from (n, 8) rows."""
+    return _plain(lors, np.arange(len(lors) + 1), np.full(len(lors), weight), np.full(len(lors), identity, np.int64))
+
+
+def _plain(lors: np.ndarray, starts: np.ndarray, weight: np.ndarray, identity: np.ndarray) -> Events:
+    ones = np.ones(len(weight), np.float32)
+    return Events(lors, starts, weight.astype(np.float32), identity, 0 * ones, ones)
 
 
 def joined(blocks: list[Events]) -> Events:
-    lors, _, weight, identity = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
-    return Events(lors, _starts(np.concatenate([np.diff(block.starts) for block in blocks])), weight, identity)
+    lors, _, *rest = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    return Events(lors, _starts(np.concatenate([np.diff(block.starts) for block in blocks])), *rest)
 
 
 def locality_key(lors: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mplor_cli.tomography.guidance import IDENTITY, Kernel
 from mplor_cli.tomography.lanes import LANES
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.projector import Projector, Replicates
@@ -17,12 +18,14 @@ _LEAST_SIGNED_STEP = 0.2
 
 @dataclass(frozen=True)
 class Osem:
-    """Events are Poisson with a mean of A (image + background); `sensitivity` is A's column sums."""
+    """Events are Poisson with a mean of A (image + background), plus their own. `sensitivity` is A's column sums."""
 
     projector: Projector
     sensitivity: np.ndarray  # (x, y, z); zero where there is to be no image
     mapper: Mapper = map
     replicates: Replicates | None = None
+    #: With a kernel K the image is K times some coefficients, and those are what is updated.
+    kernel: Kernel | None = None
 
     def iterations(
         self,
@@ -31,13 +34,16 @@ class Osem:
         background: np.ndarray | float = 0.0,
         signed: bool = False,
     ) -> Iterator[np.ndarray]:
-        """The image after each pass over the subsets, without end. With replicates it has a last axis."""
+        """The image, or a kernel's coefficients, after each pass, without end. With replicates it has a last axis."""
         lanes = () if self.replicates is None else (LANES,)
         sensitivity = self.sensitivity.reshape(self.sensitivity.shape + (1,) * len(lanes))
+        inside = sensitivity > 0
+        kernel = self.kernel or IDENTITY
+        sensitivity = kernel.transposed(sensitivity)
         per_sensitivity = np.divide(
             len(subsets), sensitivity, where=sensitivity > 0, out=np.zeros(sensitivity.shape, np.float32)
         )
-        image = np.broadcast_to(start * (sensitivity > 0), self.sensitivity.shape + lanes).astype(np.float32)
+        image = np.broadcast_to(start * inside, self.sensitivity.shape + lanes).astype(np.float32)
         total = self.projector.zeros(*lanes)
         idle: queue.SimpleQueue[np.ndarray] = queue.SimpleQueue()
 
@@ -52,9 +58,9 @@ class Osem:
 
         while True:
             for subset in subsets:
-                np.add(image, background, out=self.projector.crop(total))
+                np.add(kernel(image), background, out=self.projector.crop(total))
                 list(self.mapper(add, subset))
-                step = self._collected(idle, image.shape) * per_sensitivity
+                step = kernel.transposed(self._collected(idle, image.shape) * inside) * per_sensitivity
                 image *= np.maximum(step, _LEAST_SIGNED_STEP) if signed else step
                 image[image < 1e-20] = 0  # numbers this small are slow, and mean nothing
             yield image

@@ -171,7 +171,7 @@ def _back(events: Events, geometry: Geometry, trace: Trace, image: np.ndarray) -
 def _ratios(events: Events, geometry: Geometry, trace: Trace, image: np.ndarray, back: np.ndarray) -> None:
     for event in range(len(events.weight)):
         parts = _trace_event(events, event, geometry, trace)
-        expected = _gather(trace, parts, image)
+        expected = _gather(trace, parts, image) + events.background[event]
         if expected > _LEAST_EXPECTED:
             _scatter(trace, parts, back, _f32(events.weight[event] / expected))
 

@@ -12,7 +12,7 @@ import numpy as np
 from mplor_cli.physics.geometry import chord_in_cylinder, length
 from mplor_cli.setup.config.schema import Fov
 from mplor_cli.setup.scanners import Scanner
-from mplor_cli.tomography.lors import Events, lor_rows
+from mplor_cli.tomography.lors import Events, lines_of, lor_rows
 
 #: Shorter chords are mostly scatter and blur at the cylinder's rim, and count as this long.
 _SHORTEST_CHORD_MM = 20.0
@@ -43,11 +43,10 @@ def per_chord(ends_mm: np.ndarray, cylinder: Fov) -> np.ndarray:
 
 def copies(ends_mm: np.ndarray, weight: np.ndarray, turns: np.ndarray) -> Iterator[Events]:
     """The LORs under each of some symmetries, with their weight shared among the copies."""
-    starts, identity = np.arange(len(weight) + 1), np.zeros(len(weight), np.int64)
     shared, points_mm = (weight / len(turns)).astype(np.float32), ends_mm.reshape(-1, 3).astype(np.float32)
     for turn in turns.astype(np.float32):
         turned_mm = (points_mm @ turn.T).reshape(-1, 2, 3)
-        yield Events(lor_rows(turned_mm[:, 0], turned_mm[:, 1]), starts, shared, identity)
+        yield lines_of(lor_rows(turned_mm[:, 0], turned_mm[:, 1]), shared)
 
 
 def crystal_pairs(

@@ -10,6 +10,7 @@ COARSE = (
     "reconstruct={voxel_mm: 8, iterations: 4, subsets: 4, sensitivity_lines: 2e6, calibration_decays: 5e6}",
     "scanner=petcoil2",
 )
+PLAIN = (*COARSE, "reconstruct.scatter=false")
 #: Two large spheres in a small cylinder, which gives many triples for few decays.
 PHANTOM = """phantom={water: [{radius_mm: 80, length_mm: 140}], background: {radius_mm: 65, length_mm: 60},
     sources: [{radius_mm: 80, length_mm: 140, isotope: 1, pure_isotope: 1},

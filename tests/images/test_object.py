@@ -10,8 +10,8 @@ from scans_of_other_scanners import simulated
 from support import ONE_CORE, config, write_root
 
 import mplor_cli
+from mplor_cli.images.judging.object_checks import check_place
 from mplor_cli.images.matter import matter_of
-from mplor_cli.images.object_checks import check_place
 from mplor_cli.images.preview import preview_of
 from mplor_cli.io.products import Product
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
-from scans import COARSE, load, scan
+from scans import COARSE, PLAIN, load, scan
 from support import SAMPLES, config
 
 import mplor_cli
@@ -13,11 +13,6 @@ from mplor_cli.images import normalization
 from mplor_cli.physics.crystals import ring_crystals
 
 FORCE = mplor_cli.Options(force=True)
-
-
-@pytest.fixture(scope="module")
-def point(tmp_path_factory):
-    return scan(tmp_path_factory.mktemp("point"), "simulate.source_mm=[30,70,-20]", "resolution.time_fwhm_ps=200")
 
 
 def assert_point_in_place(path):
@@ -61,7 +56,7 @@ def test_a_map_attenuates_as_the_phantom_does(mixed):
         nibabel.save(nibabel.Nifti1Image((water * per_cm).astype("f4"), affine), name)
     levels = [
         mplor_cli.reconstruct(
-            mixed[1], "image.nii", config(*COARSE, f"reconstruct.attenuation={source}"), options=FORCE
+            mixed[1], "image.nii", config(*PLAIN, f"reconstruct.attenuation={source}"), options=FORCE
         )["background_mean"]
         for source in ("phantom", "map.nii", "none")
     ]
@@ -102,11 +97,11 @@ def test_what_cannot_be_imaged_is_refused(point, mixed, tmp_path):
 def test_settings_that_do_not_fit_the_data_are_named(point, mixed, caplog):
     with pytest.raises(mplor_cli.ConfigError, match="chosen for Na-22"):
         mplor_cli.reconstruct(point[0], "a.nii", config(*COARSE, "isotope=I-124"))
-    assert "merit" not in mplor_cli.reconstruct(mixed[0], "small.nii", config(*COARSE, "fov.radius_mm=50"))
+    assert "merit" not in mplor_cli.reconstruct(mixed[0], "small.nii", config(*PLAIN, "fov.radius_mm=50"))
     assert "beyond fov.radius_mm" in caplog.text
     with pytest.raises(mplor_cli.InputError, match="does not cover"):
         mplor_cli.evaluate("small.nii")
     assert "detector window" not in caplog.text
     low = scan(Path("low"), "simulate={energy_window_kev: [250, 1500], seconds: 1}")[1]
-    mplor_cli.reconstruct(low, "low.nii", config(*COARSE, "simulate.energy_window_kev=[460,1500]"))
+    mplor_cli.reconstruct(low, "low.nii", config(*PLAIN, "simulate.energy_window_kev=[460,1500]"))
     assert "detector window of 460 to 1500" in caplog.text

@@ -150,3 +150,10 @@ def test_true_probability_is_a_better_filter_than_the_threshold():
     least = np.sort(read_tree("all.root", "Coincidences")["trueProbability"])[-kept]
     mplor_cli.run("singles.root", "cut.root", config("assign.method=physical", f"assign.min_true_probability={least}"))
     assert mplor_cli.evaluate("cut.root")["good_fraction"] > mplor_cli.evaluate("mle.root")["good_fraction"] + 0.03
+
+
+def test_it_sees_a_slow_delay_that_the_window_cuts_off():
+    scan = config("simulate={annihilation_delay_ps: tissue, seconds: 0.6, activity_bq: 4e6}")
+    mplor_cli.simulate("slow.root", scan)
+    model = outcome("slow.root", "resolution.time_fwhm_ps=200")[0]
+    assert model["mean_delay_ps"] == pytest.approx(0.1 * 125 + 0.6 * 400 + 0.3 * 2000, rel=0.15)

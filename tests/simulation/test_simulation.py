@@ -126,3 +126,19 @@ def test_hits_lie_in_the_modules_of_any_ring():
 def test_impossible_scans_are_refused(override, message):
     with pytest.raises(mplor_cli.ConfigError, match=message):
         simulated(override)
+
+
+def test_decays_follow_the_half_life():
+    settings = config("isotope=O-14", "simulate={seconds: 141.212, activity_bq: 1000, decay: true}")
+    assert mplor_cli.simulate("singles.root", settings)["decays"] == pytest.approx(750 * 70.606 / np.log(2), rel=0.015)
+    unknown = config("isotope={name: X-1, lines: [{energy_kev: 900, per_positron: 1}]}", "simulate.decay=true")
+    with pytest.raises(mplor_cli.ConfigError, match="half_life_seconds"):
+        mplor_cli.simulate("other.root", unknown)
+
+
+def test_the_nema_body_holds_its_volume():
+    settings = config("scanner=mct", "phantom=nema-iec", "simulate={seconds: 0.01, tracers: pure_isotope}")
+    area_mm2 = np.pi * (147**2 + 77**2) / 2 + 140 * 77 - np.pi * 25**2
+    spheres_mm3 = np.pi / 6 * sum(size**3 for size in (10, 13, 17, 22, 28, 37))
+    expected = 0.01 * 700 * (180 * area_mm2 + 3 * spheres_mm3) / 1000
+    assert mplor_cli.simulate("singles.root", settings)["decays"] == pytest.approx(expected, rel=0.015)

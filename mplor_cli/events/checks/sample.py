@@ -17,6 +17,7 @@ from mplor_cli.base.tables import (
     Table,
     concat,
     per_photon,
+    photon_names,
     rows,
     take,
     vectors,
@@ -217,7 +218,7 @@ def sample_of_coincidences(file: Product, config: Config) -> Sample:
     """The photons of the first triples, and of the doubles if no window of their own has taken out the gammas."""
     stretches = []
     for tree, photons in ((TRIPLES, 3), (DOUBLES, 2))[: 1 if config.coincide.doubles_energy_window_kev else 2]:
-        names = [f"{name}{photon + 1}" for name in MEASURED for photon in range(photons)]
+        names = photon_names(MEASURED, photons)
         table = next(file.tables(tree, names, SAMPLE_ROWS // 2 // photons))
         singles = {name: per_photon(table, name, photons).ravel() for name in MEASURED}
         # Each event gets a time of its own, since those of separate jobs may coincide.

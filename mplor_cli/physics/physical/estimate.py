@@ -21,6 +21,7 @@ from mplor_cli.physics.physical.score import (
     unpaired_time_densities,
     without_walk,
 )
+from mplor_cli.physics.physical.slow_delay import plain_residuals, slow_mixture
 from mplor_cli.physics.physical.timing import timing_table
 from mplor_cli.setup.config.schema import NO_DELAY, Assign, Config, Lifetime
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
@@ -28,7 +29,7 @@ from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
 SAMPLE_TRIPLES = 100_000
 FEW_TRIPLES = 100
 #: The spectra, the shares and the delay need no more than this many.
-_FIT_TRIPLES = 20_000
+_FIT_TRIPLES, _DELAY_TRIPLES = 20_000, 5000
 #: The delay is a mixture of exponentials with these means.
 LIFETIMES_PS = (0, 60, 125, 250, 400, 800, 2000)
 _START_DELAY = np.array([0.3, 0.15, 0.25, 0.1, 0.1, 0.05, 0.05])
@@ -72,20 +73,38 @@ def estimate_model(sample: Hits, config: Config, prior: Prior | None = None) -> 
         model = fit.run(fit.with_prior(model, _estimate_prior(sample, model)), _ROUNDS // 2)[0]
     if walk_ps is None and len(sample) >= FEW_TRIPLES:
         model = _with_walk(fit, model)
-    return model
+    return model if config.assign.annihilation_delay_ps else _with_slow_delay(sample, config, fit, model)
 
 
-def harmful_delay_ps(sample: Hits, config: Config) -> float | None:
-    """The mean delay, if it is both significant and large enough to mislead the paper's time term."""
+def _with_slow_delay(sample: Hits, config: Config, fit: "_Fit", model: Model) -> Model:
+    residuals = plain_residuals(
+        without_walk(sample, model.time_walk_ps), model.setting, config.coincide.group_by == "window"
+    )
+    if (delay := slow_mixture(residuals, model.setting)) is None:
+        return model
+    fit.hold_delay(delay)
+    return fit.run(replace(model, delay=delay), _ROUNDS // 2)[0]
+
+
+def _plainly_delayed(sample: Hits, config: Config) -> Model | None:
+    """A model with no walk, if its delay is both significant and large enough to mislead the paper's time term."""
     if len(sample) < FEW_TRIPLES:
         return None
-    fit = _Fit(sample, config.model_copy(update={"assign": Assign(method="physical")}), None)
+    fit = _Fit(sample[:_DELAY_TRIPLES], config.model_copy(update={"assign": Assign(method="physical")}), None)
     model = fit.run(fit.start(0.0), _ROUNDS)[0]
     if model.shares[0] < _LEAST_TRUE_SHARE:
         return None
-    error = 1.3 / np.sqrt(len(sample) * model.shares[0])  # of the mean, in sigma_t
+    error = 1.3 / np.sqrt(len(fit.hits) * model.shares[0])  # of the mean, in sigma_t
     least_ps = max(_HARMFUL_DELAY_PS, config.resolution.time_sigma_ps * max(_HARMFUL_DELAY_SIGMA, 4 * error))
-    return model.mean_delay_ps if model.mean_delay_ps > least_ps else None
+    return _with_slow_delay(sample, config, fit, model) if model.mean_delay_ps > least_ps else None
+
+
+def harmful_delay_ps(sample: Hits, config: Config) -> float | None:
+    return model.mean_delay_ps if (model := _plainly_delayed(sample, config)) else None
+
+
+def plain_delay(sample: Hits, config: Config) -> tuple[Lifetime, ...] | None:
+    return model.delay if (model := _plainly_delayed(sample, config)) else None
 
 
 def _unrelated(hits: Hits, config: Config) -> Hits:
@@ -123,6 +142,10 @@ class _Fit:
         mixtures = [self.given_delay] if self.given_delay else [(Lifetime(mean_ps=ps),) for ps in LIFETIMES_PS]
         self.table = timing_table(mixtures, config.resolution, self.setting.smear_mm, self.setting.window_ps)
         self.unrelated = Chords(_unrelated(hits, config), self.setting)
+
+    def hold_delay(self, delay: tuple[Lifetime, ...]) -> None:
+        self.given_delay, setting = delay, self.setting
+        self.table = timing_table([delay], setting.resolution, setting.smear_mm, setting.window_ps)
 
     def start(self, walk_ps: float) -> Model:
         densities = spectra.mixed(self.basis, *self.weights)

@@ -97,6 +97,10 @@ def _trees(value: Any) -> Any:
     return value
 
 
+def _regularization(value: Any) -> Any:
+    return str(value).strip().lower()  # None, too, means none
+
+
 def _frame(value: Any) -> Any:
     return str(value).strip().lower().replace("centered", "centred")
 
@@ -195,8 +199,8 @@ class Fov(Automatic):
 
     AUTOMATIC = ("radius_mm", "length_mm")
 
-    radius_mm: Length = 105.0
-    length_mm: Length = 160.0
+    radius_mm: Positive = 105.0
+    length_mm: Positive = 160.0
 
     def __str__(self) -> str:
         return f"radius {self.radius_mm:g} mm, length {self.length_mm:g} mm"
@@ -325,14 +329,20 @@ class Simulate(Section):
     annihilation_delay_ps: Delay = NO_DELAY
     energy_window_kev: EnergyWindow = (460.0, 1500.0)
     tracers: Annotated[Literal["both", "isotope", "pure_isotope"], Word] = "both"
+    decay: bool = False
 
 
-class Reconstruct(Section):
+class Reconstruct(Automatic):
+    AUTOMATIC = ("iterations", "subsets")
+
     voxel_mm: Annotated[Length, Field(le=1000)] = 2.0
     iterations: Annotated[Count, Field(le=10_000)] = 4
     subsets: Annotated[Count, Field(le=500)] = 10
     candidates: Annotated[Literal["all", "chosen"], Word] = "all"
     randoms: bool = True
+    scatter: bool = True
+    regularization: Annotated[Literal["auto", "guided", "none"], BeforeValidator(_regularization)] = "auto"
+    decay_correction: Annotated[bool | None, Auto] = None
     normalization: str | None = None
     normalization_cylinder: Fov = Fov(length_mm=200)
     attenuation: Annotated[str, BeforeValidator(_word_or_path)] = "phantom"

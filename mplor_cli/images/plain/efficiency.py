@@ -13,7 +13,7 @@ import numpy as np
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.images.calibration import RIM_MM, Calibration, Selection
-from mplor_cli.images.event_store import Packer, doubles_window_kev
+from mplor_cli.images.event_store import Packer, doubles_window_kev, stored
 from mplor_cli.images.solver import flat, solve
 from mplor_cli.io.cache import cached
 from mplor_cli.io.model_file import model_digest
@@ -53,7 +53,7 @@ def _fit(calibration: Calibration, selection: Selection) -> np.ndarray:
 
     field, filled = calibration.field, calibration.filled
     grid, fov, packer = field.grid, field.config.fov, Packer(selection.config, selection.good_only)
-    store = packer.store(calibration.tables(selection), 10, field.resources)
+    store = stored(packer, calibration.tables(selection), 10, field.resources)
     if store.count < 100:
         raise ConfigError(
             f"only {store.count} simulated events pass the cuts, too few to normalise by; raise "

@@ -93,7 +93,7 @@ def check_amount(field: Field, image: np.ndarray, config: Config, record: Record
         return
     source, ratios = Voxels(image * (image > image.max() / 1000), field.grid.affine), []
     for isotope in filter(None, (config.isotope, config.pure_isotope)):
-        pieces, simulated = simulated_groups(
+        pieces, simulated, _ = simulated_groups(
             field, config, isotope, source, _CHECK_DECAYS, config.simulate.annihilation_delay_ps
         )
         for _ in pieces:

@@ -1,0 +1,54 @@
+"""The parts of a phantom that are in voxels: from the user's images, or the NEMA body."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError
+from mplor_cli.io.volumes import Volume, density_of, read_image
+from mplor_cli.setup import nema
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.phantoms import TRACERS
+from mplor_cli.simulation.scan import PhantomImages
+from mplor_cli.simulation.world import Voxels
+from mplor_cli.tomography.grid import Grid
+
+_NEMA_GRID = Grid((148, 112, 110), 2.0)
+_MOST_VOXELS_ACROSS = 320
+
+
+def density_map(config: Config, path: str | None = None) -> Volume | None:
+    """Relative to water: the map at `path`, or else the phantom's, if it is no set of shapes."""
+    phantom = config.phantom
+    if path := path or (phantom.attenuation if phantom else None):
+        volume = read_image(Path(path), config.images)
+        return volume._replace(values=density_of(volume, config.images.attenuation_unit, path))
+    return Volume(nema.density(_NEMA_GRID.centres_mm()), _NEMA_GRID.affine, None) if phantom and phantom.body else None
+
+
+def _on_cubes(volume: Volume) -> tuple[np.ndarray, float]:
+    """On a centred grid, in cubes as fine as its own voxels."""
+    filled = Voxels(volume.values, volume.affine)
+    finest_mm = float(np.linalg.norm(volume.affine[:3, :3], axis=0).min())
+    halves_mm = np.abs(filled.centres_mm()).max(axis=0) + finest_mm
+    voxel_mm = max(finest_mm, 2 * float(halves_mm.max()) / _MOST_VOXELS_ACROSS)
+    # An odd number of cubes if one of its voxels is centred on the axis, so that an aligned image is copied as it is
+    odd = np.abs((volume.affine[:3, 3] / voxel_mm + 0.5) % 1 - 0.5) < 0.25
+    grid = Grid(tuple((2 * np.ceil(halves_mm / voxel_mm) + odd).astype(int).tolist()), voxel_mm)
+    return volume.on(grid), voxel_mm
+
+
+def phantom_images(config: Config) -> PhantomImages:
+    phantom, activities = config.phantom, {}
+    assert phantom is not None
+    for tracer in TRACERS:
+        if path := getattr(phantom, tracer):
+            volume = read_image(Path(path), config.images)
+            if volume.values.min() < 0:
+                raise InputError(f"{path}: holds negative values; give the activity in Bq/mL")
+            activities[tracer] = Voxels(volume.values, volume.affine)
+        elif phantom.body:
+            level = np.float32(config.simulate.background_bq_per_ml)
+            activities[tracer] = Voxels(level * nema.filled(_NEMA_GRID.centres_mm()), _NEMA_GRID.affine)
+    density = density_map(config)
+    return PhantomImages(activities, _on_cubes(density) if density else None)

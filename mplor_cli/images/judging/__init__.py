@@ -1,0 +1,1 @@
+"""Whether the object and the finished images describe the data."""

@@ -1,0 +1,43 @@
+"""The page that `unmix` writes."""
+
+from collections.abc import Sequence
+
+from mplor_cli.base.tables import Summary
+from mplor_cli.images.imaging import Imaged
+from mplor_cli.io.report import Report, Row
+from mplor_cli.plots.slices import DISPLAY_FWHM_MM, planes_figure, profiles_figure
+from mplor_cli.tomography.grid import Grid
+
+KINDS = ("triples", "doubles")
+_COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
+
+
+def _nema_rows(name: str, quality: Summary) -> list[Row]:
+    lung = {"tracer": name, "region": "lung", "lung_error_percent": quality["lung_error_percent"]}
+    return [*({"tracer": name, "region": size} | row for size, row in quality["spheres"].items()), lung]
+
+
+def page(result: Imaged, names: Sequence[str], grid: Grid, summary: Summary) -> Report:
+    scatter = summary.get("no_scatter_because")
+    start_s = summary["decay_corrected_to_s"]
+    facts = (
+        f"Scatter is not corrected, since {scatter}." if scatter else "Scatter and wrong LORs are corrected.",
+        "The doubles guide the smoothing." * (summary["regularization"] == "guided"),
+        "Activities are means over the scan." if start_s is None else f"Activities are those at {start_s:.6g} s.",
+    )
+    report = Report(f"{names[0]} and {names[1]} from one scan", " ".join(filter(None, facts)), summary)
+    report.figure(
+        "planes",
+        "Three planes",
+        f"Each tracer through its hottest spot, smoothed by {DISPLAY_FWHM_MM:g} mm for display.",
+        planes_figure(dict(zip(names, result.activities, strict=True)), grid, summary["unit"]),
+    )
+    rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in KINDS]
+    report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", rows)
+    if result.closures:
+        profiles = {kind: list(one.profiles.values()) for kind, one in zip(KINDS, result.closures, strict=True)}
+        text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."
+        report.figure("closure", "Does the model describe the data?", text, profiles_figure(profiles))
+    quality = [row for name in names if "nema" in summary[name] for row in _nema_rows(name, summary[name]["nema"])]
+    report.table("nema", "Image quality", "As NEMA NU 2 defines it.", quality)
+    return report

@@ -1,0 +1,1 @@
+"""The corrections of an image that keeps its scatter, as the paper made it."""
