@@ -6,7 +6,7 @@ import numpy as np
 
 from mplor_cli.images import solver
 from mplor_cli.images.field import Field
-from mplor_cli.images.measurement import Problem
+from mplor_cli.images.solver import Problem
 from mplor_cli.tomography.guidance import Kernel, guided_kernel, sharpened
 
 _GUIDE_UPDATES = 24

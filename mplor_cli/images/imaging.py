@@ -12,9 +12,10 @@ from mplor_cli.images.fading import Clock, exposures_s
 from mplor_cli.images.field import Field
 from mplor_cli.images.guides import Guide
 from mplor_cli.images.judging.closure import Closure, closures, warn_about_closure
-from mplor_cli.images.measurement import Measurement, Problem
+from mplor_cli.images.measurement import Measurement
 from mplor_cli.images.scatter import estimate
 from mplor_cli.images.scatter.space import Space
+from mplor_cli.images.solver import Problem
 from mplor_cli.images.unmixing import unmixed
 
 
@@ -59,7 +60,7 @@ def one_image(events: Measurement) -> Imaged:
     else:
         problem = events.problem()
     kernel = Guide(field, problem).kernel(problem.good) if _is_guided(field, False) else None
-    image = solver.converged(field, problem.events, problem.factors[0], problem.background, problem.good, kernel)
+    image = solver.converged(field, problem, kernel)
     share = 1.0 if events.photons == 3 else problem.emitter_share
     seconds = 1 / (share / exposures[0] + (1 - share) / exposures[1]) if exposures else None
     summary, parts, checks = _judged(space, [events], [problem], [share * image, (1 - share) * image])

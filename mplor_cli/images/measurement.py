@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +30,7 @@ from mplor_cli.images.event_store import EventStore, Packer, stored
 from mplor_cli.images.plain.efficiency import efficiency
 from mplor_cli.images.plain.randoms import randoms_image
 from mplor_cli.images.preview import Preview, preview_of
+from mplor_cli.images.solver import Problem
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
@@ -43,17 +43,6 @@ from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.projector import Replicates
 
 _MOST_OUTSIDE_SHARE = 0.005
-
-
-class Problem(NamedTuple):
-    """Events, and all else that an image of them needs."""
-
-    events: EventStore
-    factors: list[np.ndarray]  # detected decays for each decay: the imaged tracer's, and then the other's
-    background: np.ndarray | float  # a detected image whose projections add to the events' own backgrounds
-    good: float  # about how many of the events the tracers' images must explain
-    scatter_fraction: float | None = None
-    emitter_share: float = 0.0  # of the activity, in an image of doubles alone
 
 
 class Measurement:

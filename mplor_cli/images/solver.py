@@ -3,6 +3,7 @@
 import itertools
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,18 @@ from mplor_cli.tomography.projector import Replicates
 ENOUGH_HITS = 20.0
 _UPDATES, _GUIDED_UPDATES = 40, 70
 _MOST_SUBSETS, _LEAST_IN_SUBSET = 12, 10_000
+
+
+class Problem(NamedTuple):
+    """Events, and all else that an image of them needs."""
+
+    events: EventStore
+    factors: list[np.ndarray]  # detected decays for each decay: the imaged tracer's, and then the other's
+    background: np.ndarray | float  # a detected image whose projections add to the events' own backgrounds
+    good: float  # about how many of the events the tracers' images must explain
+    scatter_fraction: float | None = None
+    emitter_share: float = 0.0  # of the activity, in an image of doubles alone
+    blurs_mm: tuple[float, ...] = (0.0, 0.0)  # for each factor: the sigma by which good LORs miss their decays
 
 
 def with_lanes(image: np.ndarray, replicates: Replicates | None) -> np.ndarray:
@@ -101,15 +114,17 @@ def _schedule(field: Field, store: EventStore, updates: int, guided: bool) -> li
     return [(subsets, math.ceil(updates / subsets))] + [(1, 2)] * (subsets > 1 and "subsets" in settings.open_keys)
 
 
-def converged(
-    field: Field,
-    store: EventStore,
-    factor: np.ndarray,
-    background: np.ndarray | float,
-    events: float,
-    kernel: Kernel | None,
-) -> np.ndarray:
-    """Decays per mL. The fewer TOF kernels fit across the FOV, the more updates that takes."""
+def seen_through(field: Field, kernel: Kernel, factor: np.ndarray, blur_mm: float) -> Kernel:
+    """From the kernel's coefficients to detected decays."""
+    return kernel.blurred(field.sensitivity > 0, blur_mm / field.grid.voxel_mm)._replace(scale=factor)
+
+
+def converged(field: Field, problem: Problem, kernel: Kernel | None) -> np.ndarray:
+    """Decays per mL. The fewer TOF kernels fit across the FOV, the more updates that takes.
+
+    With a kernel the scanner's blur is modelled too. Without one that would only add noise.
+    """
+    store, (factor, *_), background, events, *_ = problem
     updates = (_GUIDED_UPDATES if kernel else _UPDATES) * (
         1 + min(2 * field.tof_sigma_mm / field.config.fov.radius_mm, 1)
     )
@@ -122,7 +137,7 @@ def converged(
         field.sensitivity,
         partial(thread_map, threads=options.cores),
         None,
-        kernel._replace(scale=factor) if kernel else None,
+        seen_through(field, kernel, factor, problem.blurs_mm[0]) if kernel else None,
     )
     with progress_bar(options, "reconstruct", sum(count for _, count in schedule), "iterations") as bar:
         for subsets, count in schedule:

@@ -8,10 +8,11 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.images import solver
 from mplor_cli.images.field import Field
 from mplor_cli.images.guides import Guide
-from mplor_cli.images.measurement import Measurement, Problem
-from mplor_cli.images.solver import with_lanes
+from mplor_cli.images.measurement import Measurement
+from mplor_cli.images.solver import Problem, with_lanes
 from mplor_cli.io.products import Product
 from mplor_cli.physics import randoms
+from mplor_cli.tomography.guidance import Kernel
 from mplor_cli.tomography.projector import Replicates
 
 #: This share of the known doubles is solved for again, and then taken off. So the noise can go both ways.
@@ -22,15 +23,19 @@ def unmixed(field: Field, triples: Problem, doubles: Problem, guided: bool) -> l
     """Each tracer's decays per mL. The triples are the first one's alone, and in the doubles it is a background."""
     guide = Guide(field, doubles, triples) if guided else None
     kernel = guide.kernel(triples.good) if guide else None
-    emitter = solver.converged(field, triples.events, triples.factors[0], triples.background, triples.good, kernel)
+    emitter = solver.converged(field, triples, kernel)
     known = emitter * doubles.factors[1]
     own = float((known * field.sensitivity).sum(dtype=np.float64))
     rest, freed = max(doubles.good - own, 0.01 * doubles.good), _FREED_SHARE if guide else 0.0
     # What is taken off brings its noise with it, so the second image is only as good as this many events.
     worth = rest**2 / (doubles.good + own**2 / max(triples.good, 1))
     kernel = guide.kernel(max(worth, triples.good)) if guide else None
-    background = (1 - freed) * known + doubles.background
-    pure = solver.converged(field, doubles.events, doubles.factors[0], background, rest + freed * own, kernel)
+    again, seen = (
+        Kernel().blurred(field.sensitivity > 0, bool(guide) * blur_mm / field.grid.voxel_mm)(known)
+        for blur_mm in doubles.blurs_mm
+    )
+    background = np.maximum(seen - freed * again, 0) + doubles.background
+    pure = solver.converged(field, doubles._replace(background=background, good=rest + freed * own), kernel)
     return [emitter, kernel.not_negative(pure - freed * known / doubles.factors[0]) if kernel else pure]
 
 

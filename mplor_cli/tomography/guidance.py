@@ -42,10 +42,15 @@ class Kernel(NamedTuple):
     scale: np.ndarray | float = 1.0
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
-        return _stepped(image, self.steps) * self.scale if self.steps else image
+        return image if self is IDENTITY else _stepped(image, self.steps) * self.scale
 
     def transposed(self, image: np.ndarray) -> np.ndarray:
-        return _stepped(image * self.scale, self.steps[::-1]) if self.steps else image
+        return image if self is IDENTITY else _stepped(image * self.scale, self.steps[::-1])
+
+    def blurred(self, inside: np.ndarray, sigma_voxels: float) -> "Kernel":
+        """This kernel, and then a blur that heeds no edge."""
+        flat = np.zeros(inside.shape, np.float32)
+        return self._replace(steps=self.steps + guided_kernel([flat], inside, sigma_voxels, flat).steps)
 
     def not_negative(self, image: np.ndarray) -> np.ndarray:
         """What lies below zero is taken from like neighbours, so that a region's mean is kept where it can be."""

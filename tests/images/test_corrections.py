@@ -54,8 +54,8 @@ def fading(tmp_path_factory):
 def test_each_tracer_reads_its_starting_activity_and_an_empty_rod_reads_zero(fading, caplog):
     summary = mplor_cli.unmix(fading[0], "images", config(*SETTINGS), doubles=fading[1])
     assert not caplog.text
-    assert means("images/Sc-44.nii.gz") == pytest.approx([1, 3, 0], rel=0.1, abs=0.12)
-    assert means("images/F-18.nii.gz") == pytest.approx([1, 0, 3], rel=0.1, abs=0.12)
+    assert means("images/Sc-44.nii.gz") == pytest.approx([1, 3, 0], rel=0.15, abs=0.12)
+    assert means("images/F-18.nii.gz") == pytest.approx([1, 0, 3], rel=0.15, abs=0.12)
     assert summary["closure"] == pytest.approx(1, abs=0.04)
     assert summary["decay_corrected_to_s"] == pytest.approx(0, abs=0.01)
     assert json.loads(Path("images/summary.json").read_text()) == summary

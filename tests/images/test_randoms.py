@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-from scans import COARSE
+from scans import PLAIN
 from support import SAMPLES, config, read_tree
 
 import mplor_cli
 
 
 def test_the_randoms_model_takes_out_the_excess(mixed):
-    uncorrected = mplor_cli.reconstruct(mixed[0], "a.nii", config(*COARSE, "reconstruct.randoms=false"))
-    corrected = mplor_cli.reconstruct(mixed[0], "b.nii", config(*COARSE))
+    uncorrected = mplor_cli.reconstruct(mixed[0], "a.nii", config(*PLAIN, "reconstruct.randoms=false"))
+    corrected = mplor_cli.reconstruct(mixed[0], "b.nii", config(*PLAIN))
     assert uncorrected["background_mean"] > 1.2 * corrected["background_mean"]
     assert uncorrected["merit"]["XR 2"] > corrected["merit"]["XR 2"]
 
@@ -26,6 +26,6 @@ def test_the_delayed_estimates_equal_the_true_randoms(mixed):
 def test_a_skimmed_file_goes_on_without_randoms(caplog):
     mplor_cli.run(SAMPLES / "na22_x50_z0.root", "skimmed.root", config("resolution.time_fwhm_ps=200"))
     assert not mplor_cli.reconstruct(
-        "skimmed.root", "image.nii", config(*COARSE, "phantom=point", "simulate.source_mm=[30,70,-20]")
+        "skimmed.root", "image.nii", config(*PLAIN, "phantom=point", "simulate.source_mm=[30,70,-20]")
     )["randoms_corrected"]
     assert "without a randoms estimate" in caplog.text

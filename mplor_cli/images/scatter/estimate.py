@@ -8,10 +8,11 @@ import numpy as np
 
 from mplor_cli.events.summary import summary_of
 from mplor_cli.images.event_store import EventStore
-from mplor_cli.images.measurement import Measurement, Problem
+from mplor_cli.images.measurement import Measurement
 from mplor_cli.images.scatter.lines import Splitter
 from mplor_cli.images.scatter.replica import Replica, Response, simulate_replica
 from mplor_cli.images.scatter.space import Space
+from mplor_cli.images.solver import Problem
 from mplor_cli.running.workers import thread_map
 from mplor_cli.tomography.background import Background, Part
 from mplor_cli.tomography.lors import Events
@@ -181,16 +182,17 @@ class _Side:
     def tracer(self, replica: Replica) -> _Tracer:
         return _Tracer(response := replica.responses[self.events.photons], response.efficiency())
 
-    def problem(self, strays: Sequence[Background], efficiencies: Sequence[np.ndarray]) -> Problem:
+    def problem(self, strays: Sequence[Background], tracers: Sequence[_Tracer]) -> Problem:
         store, stray_events = _with_backgrounds(self.space, self.store, strays), sum(one.events for one in strays)
         self.store.discard()
-        factors = [self.space.on_field(efficiency) for efficiency in efficiencies]
+        factors = [self.space.on_field(tracer.efficiency) for tracer in tracers]
         return Problem(
             store,
             factors,
             0.0,
             max(self.trues - stray_events, 0.05 * self.trues),
             min(stray_events / max(self.trues, 1e-30), 1.0),
+            blurs_mm=tuple(tracer.response.blur_mm for tracer in tracers),
         )
 
 
@@ -201,7 +203,7 @@ def _whole(activity: np.ndarray) -> np.ndarray:
 def triples_problem(space: Space, events: Measurement) -> Problem:
     side = _Side(space, events)
     tracer = side.tracer(simulate_replica(space, events.selection(True), events.preview, {3: side.splitter}))
-    return side.problem(_iterated(space, side.store, [tracer], 0.0, side.trues, _whole).strays, [tracer.efficiency])
+    return side.problem(_iterated(space, side.store, [tracer], 0.0, side.trues, _whole).strays, [tracer])
 
 
 def doubles_problem(space: Space, events: Measurement) -> Problem:
@@ -221,7 +223,9 @@ def doubles_problem(space: Space, events: Measurement) -> Problem:
     tracers = [side.tracer(emitter), side.tracer(pure)]
     found = _iterated(space, side.store, tracers, 0.0, side.trues, mix)
     efficiency = found.shares[0] * tracers[0].efficiency + found.shares[1] * tracers[1].efficiency
-    return side.problem(found.strays, [efficiency])._replace(emitter_share=float(found.shares[0]))
+    return side.problem(found.strays, [tracers[1]._replace(efficiency=efficiency)])._replace(
+        emitter_share=float(found.shares[0])
+    )
 
 
 def two_problems(space: Space, triples: Measurement, doubles: Measurement) -> tuple[Problem, Problem]:
@@ -238,6 +242,6 @@ def two_problems(space: Space, triples: Measurement, doubles: Measurement) -> tu
     second = _iterated(space, store, [pure], known, rest, _whole)
     store.discard()
     return (
-        three.problem(first.strays, [in_triples.efficiency]),
-        two.problem([own_strays, *second.strays], [pure.efficiency, in_doubles.efficiency]),
+        three.problem(first.strays, [in_triples]),
+        two.problem([own_strays, *second.strays], [pure, in_doubles]),
     )

@@ -34,7 +34,7 @@ from mplor_cli.io.volumes import Volume
 from mplor_cli.physics.geometry import distance_to_lor_mm
 from mplor_cli.running.workers import thread_map
 from mplor_cli.simulation.world import Voxels
-from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.lors import END, START, Events
 from mplor_cli.tomography.rates import polynomials, smooth_rate
 
 #: A LOR that passes this near its decay is a good one.
@@ -57,6 +57,7 @@ class Response:
     good: np.ndarray  # the summed weight of good LORs from each voxel
     stray: np.ndarray  # and of the others
     strays: EventStore
+    blur_mm: float  # the sigma of a Gaussian with the good LORs' mean miss
 
     def per_decay(self, counts: np.ndarray, image: np.ndarray) -> float:
         """What `counts` would sum to, if the decays per mL were this image on the long grid."""
@@ -158,9 +159,9 @@ def _response(splitter: Splitter, tables: Iterable[Table], decays: np.ndarray) -
     space, resources = splitter.space, splitter.space.field.resources
     in_image = (space.lengthened(space.sensitivity) > 0).ravel()
     good_mm = min(GOOD_MM, space.field.config.need_scanner("scatter").inner_radius_mm / 12)
-    good, stray = np.zeros((2, *decays.shape))
+    (good, stray), missed_mm = np.zeros((2, *decays.shape)), np.zeros(())
 
-    def sort(table: Table) -> tuple[Events, np.ndarray]:
+    def sort(table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
         table = splitter.packer.kept(table)
         lines, row, candidate = splitter.lines(table)
         hits_mm = photon_vectors(table, UNBLURRED_POSITION, 3 if "time3" in table else 2)
@@ -169,10 +170,13 @@ def _response(splitter: Splitter, tables: Iterable[Table], decays: np.ndarray) -
             distance_to_lor_mm(vectors(table, SOURCE_POSITION, 1)[row], first_mm, second_mm),
             _origins(space, table)[row],
         )
-        return lines._replace(identity=voxel), (miss_mm <= good_mm) & in_image[voxel]
+        ends_mm = (lines.lors[:, end : end + 3] for end in (START, END))
+        seen_miss_mm = distance_to_lor_mm(vectors(table, SOURCE_POSITION, 1)[row], *ends_mm)
+        return lines._replace(identity=voxel), (miss_mm <= good_mm) & in_image[voxel], seen_miss_mm
 
     def strays() -> Iterator[Events]:
-        for lines, is_good in thread_map(sort, tables, resources.options.cores):
+        for lines, is_good, miss_mm in thread_map(sort, tables, resources.options.cores):
+            missed_mm[...] += (lines.weight * is_good) @ miss_mm.astype(np.float64)
             good[...] += _by_voxel(space, lines.identity, lines.weight * is_good)
             stray[...] += _by_voxel(space, lines.identity, lines.weight * ~is_good)
             yield lines.take(np.flatnonzero(~is_good))
@@ -183,4 +187,4 @@ def _response(splitter: Splitter, tables: Iterable[Table], decays: np.ndarray) -
             f"only {good.sum():.0f} simulated events pass the cuts, too few to normalise by; raise "
             "reconstruct.calibration_decays, or give a scan in reconstruct.normalization"
         )
-    return Response(space, decays, good, stray, store)
+    return Response(space, decays, good, stray, store, float(missed_mm / good.sum() / np.sqrt(np.pi / 2)))
