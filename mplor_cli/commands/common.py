@@ -130,4 +130,4 @@ def lines(summary: dict[str, Any], parent: str = "", indent: str = "") -> Iterat
         elif key in ("problems", "notes"):
             yield from (f"{label[:-1]:<32}{message}" for message in value)
         else:
-            yield f"{label:<32}{_shown(key, value, parent)}"
+            yield f"{label:<31} {_shown(key, value, parent)}"

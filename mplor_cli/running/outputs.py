@@ -4,7 +4,6 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -24,7 +23,6 @@ class Outputs:
         self._paths: list[Path] = []
         self._folders: dict[Path, Path] = {}
         self._staged: dict[Path, Path] = {}
-        self._made: list[Path] = []
         self.announce(paths)
 
     def announce(self, paths: Iterable[Path]) -> None:
@@ -46,7 +44,6 @@ class Outputs:
     def _temporary_folder(self, parent: Path) -> Path:
         if parent not in self._folders:
             try:
-                self._made += [folder for folder in (parent, *parent.parents) if not folder.exists()]
                 parent.mkdir(parents=True, exist_ok=True)
                 self._folders[parent] = Path(tempfile.mkdtemp(prefix=".mplor-", dir=parent))
             except OSError as error:
@@ -76,9 +73,6 @@ class Outputs:
         finally:
             for folder in self._folders.values():
                 shutil.rmtree(folder, ignore_errors=True)
-            for folder in sorted(self._made, reverse=True) if error else ():
-                with suppress(OSError):  # another job has put something there
-                    folder.rmdir()
         if isinstance(error, OSError) and self._paths:
             raise MplorError(
                 f"{self._paths[0]}: not written ({error.strerror or error}); check the disk's space and quota"

@@ -40,7 +40,6 @@ class CrossTalk:
         self._pure_scan = self._pure_scan or self._alone(config, "pure_isotope")
         pure, scan = self._open(config, self._pure_scan), self._alone(config, "isotope")
         emitter = Measurement(scan.listmode(config, config.assign.method), config, self._calibration)
-        scan.discard()
         alone = bootstrap(
             lambda batch: [emitter.decays(batch), pure.doubles.decays(batch)],
             TRACERS,
@@ -48,6 +47,7 @@ class CrossTalk:
             config.study.unmix_bootstrap,
             config.seed,
         )
+        scan.discard()
         return alone, self._level(pure.triples, pure.triples.decays())
 
     def _level(self, events: Measurement, decays: np.ndarray) -> float:

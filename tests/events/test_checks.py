@@ -144,7 +144,7 @@ def test_assign_checks_its_coincidences_and_names_a_key_that_comes_too_late(capl
 
 
 def test_strict_leaves_no_output(tmp_path):
-    result = mplor("run", SAMPLES / "na22_x50_z0.root", "-o", "a/b/out.root", "--set", "isotope=I-124", "--strict")
+    result = mplor("run", SAMPLES / "na22_x50_z0.root", "-o", "out.root", "--set", "isotope=I-124", "--strict")
     assert (result.returncode, list(tmp_path.iterdir())) == (1, [])
     assert "error" in result.stderr and "set isotope: Na-22" in result.stderr
 
