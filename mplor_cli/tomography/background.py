@@ -2,6 +2,7 @@
 
 An event that kept near its decay's line is attenuated like a true one, and one on an unrelated line is not.
 So there are two images: the first is seen through the object, and the second as if there were none.
+Randoms need a third with no TOF, since theirs may lie anywhere in the window, far outside any image.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -20,10 +21,11 @@ class Part(NamedTuple):
     projector: Projector
     sensitivity: np.ndarray
     attenuated: bool
+    tof_span_mm: float = 1.0  # if the projector has no TOF: the length over which the TOF points are spread evenly
 
     def scale(self, events: Events) -> np.ndarray | float:
         """Densities count relative to a true event's chance on the same LOR, which holds the transmission."""
-        return 1.0 if self.attenuated else 1 / events.transmission
+        return (1.0 if self.attenuated else 1 / events.transmission) / self.tof_span_mm
 
 
 class Background(NamedTuple):

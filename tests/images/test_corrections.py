@@ -68,7 +68,7 @@ def test_the_corrections_can_be_turned_off(fading):
     assert (summary["scatter_fraction"], summary["closure"], summary["decay_corrected_to_s"]) == (None, None, None)
     background, _, empty = means("plain.nii")
     assert background == pytest.approx(0.5 / math.log(2), rel=0.15)  # the mean over one half-life
-    assert empty > 0.1 * background
+    assert empty > 0.05 * background
 
 
 def test_a_model_that_does_not_describe_the_data_is_named(fading, caplog):

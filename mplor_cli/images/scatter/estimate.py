@@ -71,23 +71,17 @@ def _scaled(background: Background, events: float) -> Background:
     )
 
 
-def _randoms(space: Space, delayed: EventStore | None, sharp: bool) -> list[Background]:
+def _randoms(space: Space, delayed: EventStore | None, events: Measurement) -> list[Background]:
     """A pair with an unrelated third photon has the pattern of the pair's tracer, and so needs fine voxels."""
     if delayed is None or delayed.weight <= 0:
         return []
-    field, parts, sigmas = space.field, list(space.parts), [_SIGMA, _SIGMA]
-    if sharp:
-        parts, sigmas = (
-            [*parts, Part(field.projector, field.sensitivity, True)],
-            [*sigmas, _SHARP_SIGMA_MM / field.grid.voxel_mm],
-        )
-    start = Background.flat(parts, delayed.weight)
-    return [
-        _scaled(
-            _fitted(space, start, delayed.first(_MOST_EVENTS), lambda events: events, _FIRST_UPDATES, sigmas),
-            delayed.weight,
-        )
-    ]
+    field, sigmas = space.field, [_SIGMA] * 3
+    parts = [*space.parts, space.timeless_part(events.config.coincide.window_ns)]
+    if events.photons == 3:
+        parts.append(Part(field.projector, field.sensitivity, True))
+        sigmas.append(_SHARP_SIGMA_MM / field.grid.voxel_mm)
+    start, sample = Background.flat(parts, delayed.weight), delayed.first(_MOST_EVENTS)
+    return [_scaled(_fitted(space, start, sample, lambda events: events, _FIRST_UPDATES, sigmas), delayed.weight)]
 
 
 def _strays(space: Space, response: Response, activity: np.ndarray, start: Background | None) -> Background:
@@ -173,7 +167,7 @@ class _Side:
         self.space, self.events = space, events
         self.splitter = Splitter(events.packer, space, events.preview)
         prompts, delayed = events.stores(self.splitter)
-        randoms = _randoms(space, delayed, sharp=events.photons == 3)
+        randoms = _randoms(space, delayed, events)
         self.store = _with_backgrounds(space, prompts, randoms)
         self.trues = max(prompts.weight - sum(one.events for one in randoms), 0.01 * prompts.weight)
         for used in filter(None, (prompts, delayed)):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mplor_cli.base.digests import digest_of
+from mplor_cli.base.units import LIGHT_MM_PER_PS, PS_PER_NS
 from mplor_cli.images.field import Field
 from mplor_cli.images.normalization import View, ring_sensitivities
 from mplor_cli.io.cache import cached
@@ -68,6 +69,11 @@ class Space:
 
         through, bare = cached(f"coarse-{digest_of(field.normalization.digest, self.grid, self.radius_mm)}", compute)
         return Part(self.projector, through, True), Part(self.projector, bare, False)
+
+    def timeless_part(self, window_ns: float) -> Part:
+        """For pairs whose time difference is anything that the window allows."""
+        span_mm = LIGHT_MM_PER_PS * PS_PER_NS * window_ns
+        return Part(Projector(self.grid, self.radius_mm), self.parts[1].sensitivity, False, span_mm)
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
