@@ -30,6 +30,8 @@ class Guide:
         self._guides = [sharpened(field.matter.on(field.grid)) / _DENSITY_STEP]
         for problem, passes in zip(problems, (_PASSES, _LATER_PASSES), strict=False):
             self._add(problem, passes)
+        # The passes have softened the leading guide's edges, which would cost contrast.
+        self._guides[1] = (self._guides[1] + sharpened(self._guides[1])) / 2
 
     def _add(self, problem: Problem, passes: Sequence[tuple[float, float]]) -> None:
         field, earlier = self._field, self._guides

@@ -15,8 +15,9 @@ _FULL = 255
 _SPREADS = 12
 #: Exchanges between neighbours, and at each wider stride. With fewer, a voxel in a corner keeps most of its noise.
 _REPEATS = (3, 2)
-#: Neighbours share this much across any edge, so that no voxel stands alone.
+#: Neighbours share this much across any edge.
 _LEAST_LINK = 0.05
+_NEAR_STRIDE = 2
 
 
 @kernel
@@ -69,12 +70,26 @@ def _stepped(image: np.ndarray, steps: Sequence[_Step]) -> np.ndarray:
     return flat.reshape(image.shape)
 
 
-def _links(guides: Sequence[np.ndarray], inside: np.ndarray, trust: np.ndarray, axis: int, stride: int) -> np.ndarray:
-    here, there = ((slice(None),) * axis + (part,) for part in (slice(None, -stride), slice(stride, None)))
-    exact, *noisy = (np.square(guide[here] - guide[there], dtype=np.float32) for guide in guides)
-    alike = np.exp(-0.5 * (exact + sum(noisy) * np.minimum(trust[here], trust[there])))
-    links = np.zeros(inside.shape, np.uint8)
-    links[here] = np.rint(_FULL * np.maximum(alike, _LEAST_LINK * (stride == 1))) * (inside[here] & inside[there])
+def _links(guides: Sequence[np.ndarray], inside: np.ndarray, trust: np.ndarray, stride: int) -> list[np.ndarray]:
+    """For each axis. On a steep edge a voxel is like none of its neighbours, and alone would keep all its noise.
+
+    So there the differences are scaled down, until the voxel is like half of its six neighbours.
+    """
+    parts = (slice(None, -stride), slice(stride, None))
+    sides = [[(slice(None),) * axis + (part,) for part in parts] for axis in range(3)]
+    apart = np.full((3, 2, *inside.shape), np.inf, np.float32)  # squared, to the next voxel and to the one before
+    for (to_next, to_last), (here, there) in zip(apart, sides, strict=True):
+        exact, *noisy = (np.square(guide[here] - guide[there], dtype=np.float32) for guide in guides)
+        squared = exact + sum(noisy) * np.minimum(trust[here], trust[there])
+        to_next[here] = to_last[there] = np.where(inside[here] & inside[there], squared, np.inf)
+    scale = np.ones(inside.shape, np.float32)
+    if stride <= _NEAR_STRIDE:
+        third = np.partition(apart.reshape(6, *inside.shape), 2, axis=0)[2]
+        scale = np.maximum(np.where(np.isfinite(third), third, 1), 1)
+    links = [np.zeros(inside.shape, np.uint8) for _ in sides]
+    for own, (to_next, _), (here, there) in zip(links, apart, sides, strict=True):
+        alike = np.exp(-0.5 * to_next[here] / np.maximum(scale[here], scale[there]))
+        own[here] = np.rint(_FULL * np.maximum(alike, _LEAST_LINK * (stride == 1))) * np.isfinite(to_next[here])
     return links
 
 
@@ -85,7 +100,7 @@ def guided_kernel(guides: Sequence[np.ndarray], inside: np.ndarray, sigma_voxels
     """
     steps, stride, variance = [], 1, sigma_voxels**2
     while variance > 1e-3 and stride < max(inside.shape):
-        links = [_links(guides, inside, trust, axis, stride) for axis in range(3)]
+        links = _links(guides, inside, trust, stride)
         for _ in range(_REPEATS[stride > 1]):
             if (rate := min(variance / (2 * stride**2), 0.25)) > 1e-4:
                 steps += [_Step(one.ravel(), stride * one.strides[axis], rate) for axis, one in enumerate(links)]
