@@ -1,6 +1,7 @@
 """mplor: multiplexed PET, from GATE's singles to images of two tracers.
 
-The names in `__all__` are the public API. Everything else may change.
+`read`, `iterate`, `blur_singles`, `group` and `assign_triples` work on awkward arrays. The other functions are the
+commands, and turn files into files. The names in `__all__` are the public API. Everything else may change.
 """
 
 import importlib
@@ -10,6 +11,8 @@ from mplor_cli.base.errors import ConfigError, InputError, MplorError
 from mplor_cli.base.version import __version__
 
 if TYPE_CHECKING:
+    from mplor_cli.arrays.reading import iterate, read
+    from mplor_cli.arrays.steps import assign_triples, blur_singles, group
     from mplor_cli.events.merging import merge
     from mplor_cli.events.simulating import simulate
     from mplor_cli.events.steps import assign, blur, coincide, export, run
@@ -33,15 +36,21 @@ _HOMES = {
     "simulate": "events.simulating",
     "init": "reports.starter",
     "study": "studies.catalogue",
+    **dict.fromkeys(("iterate", "read"), "arrays.reading"),
+    **dict.fromkeys(("assign_triples", "blur_singles", "group"), "arrays.steps"),
     **dict.fromkeys(("reconstruct", "unmix"), "images.steps"),
     **dict.fromkeys(("assign", "blur", "coincide", "export", "run"), "events.steps"),
 }
 
 __all__ = [
-    "Config", "ConfigError", "InputError", "MplorError", "Options", "__version__", "assign", "blur", "coincide",
-    "evaluate", "export", "init", "inspect", "load_config", "merge", "reconstruct", "run", "simulate", "study",
-    "unmix",
+    "Config", "ConfigError", "InputError", "MplorError", "Options", "__version__", "assign", "assign_triples", "blur",
+    "blur_singles", "coincide", "evaluate", "export", "group", "init", "inspect", "iterate", "load_config", "merge",
+    "read", "reconstruct", "run", "simulate", "study", "unmix",
 ]  # fmt: skip
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

@@ -16,3 +16,18 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def every_panel_has_labels(monkeypatch):
+    """Whatever report a test makes."""
+    from mplor_cli.io.report import figures
+
+    plain = figures.axis_labels
+
+    def checked(axis):
+        assert all(plain(axis)), f"the panel {axis.get_title()!r} lacks a label"
+        assert not any(image.get_label().startswith("_") for image in axis.images)
+        return plain(axis)
+
+    monkeypatch.setattr(figures, "axis_labels", checked)

@@ -20,6 +20,7 @@ LAYERS = [
     "plots",
     "events.reading",
     "events",
+    "arrays",
     "images",
     "reports",
     "studies",
@@ -34,7 +35,8 @@ LIBRARIES = {
     "uproot": "io",
     "nibabel": "io",
     "SimpleITK": "io",
-    "matplotlib": "plots",
+    "matplotlib": "io",
+    "awkward": "arrays",
     "click": "commands",
 }
 

@@ -101,7 +101,7 @@ def step(function: Function) -> click.Command:
 
 def _shown(key: str, value: Any, parent: str) -> str:
     if isinstance(value, bool) or value is None:
-        return {True: "yes", False: "no", None: "unknown"}[value]
+        return {True: "yes", False: "no", None: "none" if key == "decay_corrected_to_s" else "unknown"}[value]
     if isinstance(value, float) and (
         key.startswith("accuracy") or key.endswith("_fraction") or parent.endswith("_fractions")
     ):

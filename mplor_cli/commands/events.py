@@ -111,14 +111,16 @@ def run(no_blur: bool, **arguments: Any) -> Any:
 
 
 @step
-@click.argument("path", metavar="LISTMODE_OR_IMAGE")
-@output("A folder for the summary and plots.", "DIR", required=False)
+@click.argument("path", nargs=-1, required=True, metavar="LISTMODE... | IMAGE")
+@output("A folder for a report with plots.", "DIR", required=False)
 def evaluate(**arguments: Any) -> Any:
     """Measure accuracy, or an image's CRC and XR.
 
+    Several list-mode files are pooled.
+
     \b
     Example:
-      mplor evaluate listmode.root -o report
+      mplor evaluate 'parts/listmode_*.root' -o report
     """
     return mplor_cli.evaluate(**arguments)
 
@@ -132,7 +134,7 @@ def export(**arguments: Any) -> Any:
 
     \b
     Example:
-      mplor export listmode.root -o castor/triples.Cdh --set scanner=petcoil2
+      mplor export listmode.root -c scan.yaml -o castor/triples.Cdh
     """
     return mplor_cli.export(**arguments)
 

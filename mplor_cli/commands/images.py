@@ -32,7 +32,7 @@ def reconstruct(**arguments: Any) -> Any:
 
     \b
     Example:
-      mplor reconstruct listmode.root -o image.nii.gz --set scanner=petcoil2 --set phantom=heterogeneity
+      mplor reconstruct listmode.root -c scan.yaml -o image.nii.gz --set reconstruct.attenuation=mu.mhd
     """
     return mplor_cli.reconstruct(**arguments)
 
@@ -40,13 +40,13 @@ def reconstruct(**arguments: Any) -> Any:
 @step
 @click.argument("listmode")
 @click.option("--doubles", required=True, metavar="PATH", help="The same scan's doubles, a .root file.")
-@output("A folder for the two images and their picture.", "DIR")
+@output("A folder for the two images and a report.", "DIR")
 def unmix(**arguments: Any) -> Any:
     """Make an image of each tracer from one scan.
 
     \b
     Example:
-      mplor unmix listmode.root --doubles doubles.root -o images --set reconstruct.voxel_mm=4
+      mplor unmix listmode.root --doubles doubles.root -o images --set reconstruct.attenuation=mu.mhd
     """
     return mplor_cli.unmix(**arguments)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import warn
+from mplor_cli.base.errors import listed, warn
 from mplor_cli.base.tables import (
     COINCIDENCES,
     DELAYED,
@@ -115,6 +115,10 @@ class Assigner:
             Piece(REJECTED, take(table | {"reason": result.reason}, ~result.accepted)),
         ]
         return pieces, counts, candidates.hits
+
+    def warn_about_idle_keys(self) -> None:
+        if idle := self._config.assign.idle_keys:
+            warn(f"assign.method: {self._config.assign.method} makes no use of {listed(idle)}")
 
     def warn_about_delay(self) -> None:
         settings = self._config.assign

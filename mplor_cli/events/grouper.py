@@ -32,7 +32,7 @@ from mplor_cli.base.tables import (
 from mplor_cli.base.units import NS_PER_S
 from mplor_cli.events.reading.blocks import DECAY_KEY, Plan
 from mplor_cli.events.reading.clocks import NO_CLOCK_CURE
-from mplor_cli.io.disk_sort import DiskSorter
+from mplor_cli.io.disk_sort import DiskSorter, sort_table
 from mplor_cli.io.singles.part import Part, stretches_of
 from mplor_cli.physics import grouping, randoms
 from mplor_cli.physics.policies import (
@@ -152,14 +152,26 @@ class Grouper:
     def by_event(self, ordered: Iterable[Table]) -> Iterator[Piece]:
         by_time = {tree: DiskSorter("time1", self._scratch) for tree in (DOUBLES, TRIPLES)}
         for singles in self._whole_decays(ordered):
-            singles, starts = self._by_decay({name: column for name, column in singles.items() if name != DECAY_KEY})
-            if self._settings.merge_within_mm:
-                singles, starts = self._by_decay(self._merged(singles, starts))
-            for tree, members in self._groups(singles, self._checked(starts, singles)).items():
+            singles, starts = self._decays(singles)
+            for tree, members in self._groups(singles, starts).items():
                 by_time[tree].add(join_photons(singles, members) | {ROW: singles[ROW][members[:, 0]]})
         for tree, sorter in by_time.items():
             for table in sorter.drain():
                 yield Piece(tree, {name: column for name, column in table.items() if name != ROW})
+
+    def all_groups(self, singles: Table) -> tuple[Table, np.ndarray]:
+        """Of a whole acquisition in any order: its singles, and where each group of any size starts."""
+        if self._settings.group_by == "event":
+            return self._decays(sort_table(singles, DECAY_KEY))
+        singles = sort_table(singles, "time")
+        singles = concat(self._merged_in_time([singles])) if self._settings.merge_within_mm else singles
+        return singles, self._checked(grouping.group_by_window(singles["time"], self._window_s), singles)
+
+    def _decays(self, singles: Table) -> tuple[Table, np.ndarray]:
+        singles, starts = self._by_decay({name: column for name, column in singles.items() if name != DECAY_KEY})
+        if self._settings.merge_within_mm:
+            singles, starts = self._by_decay(self._merged(singles, starts))
+        return singles, self._checked(starts, singles)
 
     def _by_decay(self, singles: Table) -> tuple[Table, np.ndarray]:
         ids = [singles[name] for name in DECAY_IDS if name in singles]

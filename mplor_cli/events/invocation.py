@@ -14,6 +14,7 @@ from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
+from mplor_cli.setup.config.loader import ConfigLike, as_config
 from mplor_cli.setup.config.schema import Config
 
 
@@ -37,9 +38,9 @@ class Invocation(Job):
     """One call of a step. `flags` are the arguments that change what it writes."""
 
     def __init__(
-        self, command: str, inputs: Inputs, config: Config | None, options: Options | None, *flags: object
+        self, command: str, inputs: Inputs, config: ConfigLike, options: Options | None, *flags: object
     ) -> None:
-        self.config = config or Config()
+        self.config = as_config(config)
         dumps = (_for_results(self.config.model_dump(mode="json", exclude_unset=given)) for given in (False, True))
         recipe = Recipe(command, (flags, *dumps), _files_named_in(self.config))
         super().__init__(recipe, inputs, options or Options(), self.config.cluster)

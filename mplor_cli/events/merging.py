@@ -29,7 +29,7 @@ from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.setup.config.loader import inherited
+from mplor_cli.setup.config.loader import ConfigLike, inherited
 from mplor_cli.setup.config.schema import Config, Fov
 
 _TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDENCES, REJECTED, DELAYED)
@@ -40,12 +40,23 @@ _FOV = "config section fov"
 def merge(
     inputs: Inputs,
     output: PathLike,
-    config: Config | None = None,
+    config: ConfigLike = None,
     *,
     format: str | None = None,
     options: Options | None = None,
 ) -> Summary:
-    """Join ROOT outputs of one kind, and add their counts. Shards must all be there, in any order."""
+    """Join ROOT outputs of one kind, and add their counts. Shards must all be there, in any order.
+
+    Args:
+        inputs: The files to join: a pattern, or a list of paths.
+        output: The joined file.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        format: `root`, `npy`, `stanford`, `castor`, `yrt-pet` or `petsird`. By default the suffix of `output` decides.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
     job, path = Invocation("merge", inputs, config, options), Path(output)
     if not job.paths:
         raise ConfigError("no input; name the files to merge")

@@ -20,7 +20,7 @@ from mplor_cli.io.singles.source import MemoryTable, Source
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers, thread_map
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import ConfigLike, as_config, changed
 from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.simulation.scan import Scan, Slice, World, configured_scan, happening, simulate_slice
 
@@ -39,9 +39,18 @@ def scan_for(config: Config) -> Scan:
 
 
 @heeds_strict
-def simulate(output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
-    """Write the singles of a scan in GATE 9's layout. Shards take consecutive stretches of its time."""
-    job = Invocation("simulate", [], with_simulation_defaults(config or Config()), options)
+def simulate(output: PathLike, config: ConfigLike = None, *, options: Options | None = None) -> Summary:
+    """Write the singles of a scan in GATE 9's layout. Shards take consecutive stretches of its time.
+
+    Args:
+        output: The `.root` file to write.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
+    job = Invocation("simulate", [], with_simulation_defaults(as_config(config)), options)
     scan, path = scan_for(job.config), job.named(output)
     slices = scan.slices(max(_LEAST_SLICES, job.shard.of if job.shard else 1))
     if job.shard:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from mplor_cli.base.errors import ConfigError, listed, warn
+from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import (
     COINCIDENCES,
@@ -38,7 +38,8 @@ from mplor_cli.physics.assignment import check_assignable
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
-from mplor_cli.setup.config.schema import Config, Resolution
+from mplor_cli.setup.config.loader import ConfigLike
+from mplor_cli.setup.config.schema import Resolution
 
 _MANY_SINGLES = 1000
 #: These do not apply to files that mplor wrote.
@@ -46,16 +47,34 @@ _READING_KEYS = ("input.tree", "input.axis", "input.columns", "input.units")
 
 
 @heeds_strict
-def blur(inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None) -> Summary:
-    """Blur the time, energy and position of singles, and write them as `Singles` in the inputs' order."""
+def blur(inputs: Inputs, output: PathLike, config: ConfigLike = None, *, options: Options | None = None) -> Summary:
+    """Blur the time, energy and position of singles, and write them as `Singles` in the inputs' order.
+
+    Args:
+        inputs: Files of singles: a path, a pattern such as `"jobs/*.root"`, or a list of them.
+        output: The `.root` file to write.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
     return _from_singles(Invocation("blur", inputs, config, options), output, blurs=True, groups=False)
 
 
 @heeds_strict
-def coincide(
-    inputs: Inputs, output: PathLike, config: Config | None = None, *, options: Options | None = None
-) -> Summary:
-    """Group singles into `Doubles` and `Triples`, with the delayed events that estimate their randoms."""
+def coincide(inputs: Inputs, output: PathLike, config: ConfigLike = None, *, options: Options | None = None) -> Summary:
+    """Group singles into `Doubles` and `Triples`, with the delayed events that estimate their randoms.
+
+    Args:
+        inputs: Files of singles: a path, a pattern such as `"jobs/*.root"`, or a list of them.
+        output: The `.root` file to write.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
     return _from_singles(Invocation("coincide", inputs, config, options), output, blurs=False, groups=True)
 
 
@@ -63,14 +82,27 @@ def coincide(
 def assign(
     coincidences: PathLike,
     output: PathLike,
-    config: Config | None = None,
+    config: ConfigLike = None,
     *,
     doubles: PathLike | None = None,
     format: str | None = None,
     save_model: PathLike | None = None,
     options: Options | None = None,
 ) -> Summary:
-    """Choose each triple's LOR, and write list-mode."""
+    """Choose each triple's LOR, and write list-mode.
+
+    Args:
+        coincidences: The file that `coincide` wrote.
+        output: The list-mode file to write.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        doubles: Where to write the doubles, if they are wanted.
+        format: `root`, `npy`, `stanford`, `castor`, `yrt-pet` or `petsird`. By default the suffix of `output` decides.
+        save_model: Where to save the `physical` method's model, for `assign.model`.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
     job = Invocation("assign", coincidences, config, options, format, doubles, save_model)
     files = ListModeFiles(job, output, doubles, format, save_model)
     if done := files.finished():
@@ -90,7 +122,7 @@ def assign(
 def run(
     inputs: Inputs,
     output: PathLike,
-    config: Config | None = None,
+    config: ConfigLike = None,
     *,
     doubles: PathLike | None = None,
     blur: bool = True,
@@ -98,7 +130,21 @@ def run(
     save_model: PathLike | None = None,
     options: Options | None = None,
 ) -> Summary:
-    """blur, coincide and assign in one pass. It gives the same events as the three."""
+    """Blur, coincide and assign in one pass. It gives the same events as the three.
+
+    Args:
+        inputs: Files of singles: a path, a pattern such as `"jobs/*.root"`, or a list of them.
+        output: The list-mode file to write.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        doubles: Where to write the doubles, if they are wanted.
+        blur: False if the singles are blurred already, or measured.
+        format: `root`, `npy`, `stanford`, `castor`, `yrt-pet` or `petsird`. By default the suffix of `output` decides.
+        save_model: Where to save the `physical` method's model, for `assign.model`.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
     job = Invocation("run", inputs, config, options, blur, format, doubles, save_model)
     files = ListModeFiles(job, output, doubles, format, save_model)
     if done := files.finished():
@@ -113,12 +159,23 @@ def run(
 def export(
     listmode: PathLike,
     output: PathLike,
-    config: Config | None = None,
+    config: ConfigLike = None,
     *,
     format: str | None = None,
     options: Options | None = None,
 ) -> Summary:
-    """Write ROOT list-mode, of triples or of doubles, in another format."""
+    """Write ROOT list-mode, of triples or of doubles, in another format.
+
+    Args:
+        listmode: A `.root` file that `assign` or `run` wrote.
+        output: The list-mode file to write.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        format: `root`, `npy`, `stanford`, `castor`, `yrt-pet` or `petsird`. By default the suffix of `output` decides.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
     job = Invocation("export", listmode, config, options, format)
     files = {Path(output): format_of(Path(output), format)}
     with job.working(list(files)) as (outputs, _), Product(job.only_path, "listmode", "doubles") as source:
@@ -150,12 +207,20 @@ def singles_stream(
     assigns: bool = False,
 ) -> tuple[Iterator[Piece], Record]:
     """A stream that has been checked but has not started, and the record that it will fill."""
+    plan, record = planned(job, singles, outputs.scratch, blurs, groups, assigns)
+    return stream(singles, plan, record, workers, job.options), record
+
+
+def planned(
+    job: Invocation, singles: Singles, scratch: Path, blurs: bool, groups: bool, assigns: bool = False
+) -> tuple[Plan, Record]:
+    """Settle the config with the input's record and the data, and check it against them."""
     earlier, own = singles.earlier, job.config
     config = own if earlier is None else completed(own, earlier)
     if earlier is not None:
-        warn_about_changes(config, earlier, str(job.paths[0]))
+        warn_about_changes(config, earlier, singles.parts[0].label)
         if all(part.source.record for part in singles.parts):
-            warn_about_late_keys(own, earlier, str(job.paths[0]), _READING_KEYS + ("blur",) * (not blurs))
+            warn_about_late_keys(own, earlier, singles.parts[0].label, _READING_KEYS + ("blur",) * (not blurs))
     applied = earlier.resolution_applied if earlier else None
     if blurs:
         config = config.model_copy(update={"resolution": own.resolution, "blur": own.blur, "seed": own.seed})
@@ -164,7 +229,7 @@ def singles_stream(
         pair_rules(config)
     config = with_fov(
         with_model_fov(config, own, earlier) if assigns else config,
-        partial(first_hits_mm, job, own, singles, outputs.scratch),
+        partial(first_hits_mm, job, own, singles, scratch),
     )
     if singles.parts:
         checks = READING * (earlier is None) + GROUPING * groups + ASSIGNING * assigns
@@ -173,8 +238,7 @@ def singles_stream(
     record.inputs, record.resolution_applied = singles.inputs, applied
     if earlier is not None and earlier.job.get("command") == "blur" and len(job.paths) == 1 and not job.shard:
         record.job = record.job | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
-    plan = Plan(config, singles.columns, outputs.scratch, blurs, groups, Resolution(**applied) if applied else None)
-    return stream(singles, plan, record, workers, job.options), record
+    return Plan(config, singles.columns, scratch, blurs, groups, Resolution(**applied) if applied else None), record
 
 
 class ListModeFiles:
@@ -209,8 +273,7 @@ class ListModeFiles:
         """Assign and write the pieces, which `grouped` describes."""
         config = completed(self._job.config, grouped)
         assigner = Assigner(config)
-        if idle := config.assign.idle_keys:
-            warn(f"assign.method: {config.assign.method} makes no use of {listed(idle)}")
+        assigner.warn_about_idle_keys()
         warn_about_assumed(self._job.config, config.resolution, grouped.resolution_applied)
         # A shallow copy: the stream goes on adding to the spans and counts that the two share.
         record = replace(grouped, kind="listmode", config=config.model_dump(mode="json"))

@@ -94,5 +94,9 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
             f"a window holds {load:.1f} unrelated singles on average, so most triples are randoms, and their estimate "
             "may be off by a tenth or more; lower the activity or coincide.window_ns"
         )
-    if record.counts["singles_invalid"]:
-        warn(f"{record.counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped")
+    warn_about_invalid(record.counts)
+
+
+def warn_about_invalid(counts: Counter[str]) -> None:
+    if counts["singles_invalid"]:
+        warn(f"{counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped")

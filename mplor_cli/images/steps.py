@@ -19,10 +19,11 @@ from mplor_cli.images.solver import warn_if_sparse
 from mplor_cli.images.unmixing import check_one_scan
 from mplor_cli.io.products import Product, automatic_keys
 from mplor_cli.io.record import NO_CLOCK, Record
-from mplor_cli.io.report import DATA, PAGE
+from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.volumes import picture_of, write_image
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.loader import ConfigLike
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.phantoms import TRACERS, Tracer
 from mplor_cli.tomography.merit import Regions
@@ -31,9 +32,19 @@ from mplor_cli.tomography.nema_merit import image_quality
 
 @heeds_strict
 def reconstruct(
-    listmode: PathLike, output: PathLike, config: Config | None = None, *, options: Options | None = None
+    listmode: PathLike, output: PathLike, config: ConfigLike = None, *, options: Options | None = None
 ) -> Summary:
-    """List-mode TOF OSEM of triples or of doubles. Writes NIfTI, and a PNG of slices beside it."""
+    """Make an image of triples or of doubles, by list-mode TOF OSEM.
+
+    Args:
+        listmode: A `.root` file that `assign` or `run` wrote.
+        output: The image to write, `.nii` or `.nii.gz`. A PNG of slices goes beside it.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
     from mplor_cli.plots.slices import planes_figure
 
     job, path = Invocation("reconstruct", listmode, config, options), Path(output)
@@ -62,14 +73,24 @@ def reconstruct(
 def unmix(
     listmode: PathLike,
     output: PathLike,
-    config: Config | None = None,
+    config: ConfigLike = None,
     *,
     doubles: PathLike,
     options: Options | None = None,
 ) -> Summary:
-    """Write an image of each tracer, named after it, a picture of both and a report, into the folder `output`."""
+    """Make an image of each tracer from one scan.
+
+    Args:
+        listmode: The triples, a `.root` file that `assign` or `run` wrote.
+        output: The folder for the two images, each named after its tracer, and for the report.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        doubles: The same scan's doubles, a `.root` file.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
     from mplor_cli.images.judging.page import KINDS, page
-    from mplor_cli.plots.slices import two_tracer_figure
 
     job, folder = Invocation("unmix", [listmode, doubles], config, options), Path(output)
     if len(job.paths) != 2:
@@ -84,7 +105,7 @@ def unmix(
             "look-up table"
         )
     paths = [folder / f"{name}.nii.gz" for name in names]
-    with job.working([*paths, folder / "tracers.png", folder / DATA, folder / PAGE]) as (outputs, workers):
+    with job.working([*paths, folder / DATA, folder / PAGE]) as (outputs, workers):
         field = Field(config, Resources(outputs.scratch, workers, job.options), automatic_keys(job.config, earlier))
         with Product(job.paths[1], "doubles") as file:
             preview = preview_of(file, config)
@@ -99,7 +120,6 @@ def unmix(
         summary: Summary = dict(zip(KINDS, result.parts, strict=True)) | {"unit": unit} | result.summary
         for name, path, image, tracer in zip(names, paths, images, TRACERS, strict=True):
             summary[name] = _write(outputs, path, image, field, job.record("image", config, earlier), tracer, unit)
-        two_tracer_figure(images, names, field.grid, unit).savefig(outputs.stage(folder / "tracers.png"))
         summary["report"] = str(folder / PAGE)
         page(result, names, field.grid, summary).write(
             folder, outputs, job.record("report", config, earlier), whole=False

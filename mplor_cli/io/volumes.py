@@ -1,6 +1,7 @@
 """Images whose affine maps voxel indices to the scanner's x, y, z in mm."""
 
 import gzip
+import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ class Volume(NamedTuple):
     values: np.ndarray  # (x, y, z)
     affine: np.ndarray
     record: Record | None
+    unit: str | None = None  # known only of an image that mplor wrote
 
     def centres_mm(self) -> np.ndarray:
         indices = np.moveaxis(np.indices(self.values.shape, np.float32), 0, -1)
@@ -80,7 +82,7 @@ def read_image(path: Path, settings: Images) -> Volume:
     if not np.isfinite(values).all():
         raise InputError(f"{path}: the image holds NaN or infinite values; replace them with zero")
     if ours := [text.decode() for text in comments if b'"mplor_version"' in text]:
-        return Volume(values, affine, Record.from_json(ours[0], path))
+        return Volume(values, affine, Record.from_json(ours[0], path), json.loads(ours[0]).get("unit"))
     return Volume(values, _placed(affine, values.shape, settings, is_nifti(path)), None)
 
 

@@ -81,6 +81,14 @@ def share(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
+def share_error(part: int, whole: int) -> float | None:
+    """One binomial standard deviation. A share of none or of all is not certain, and gets that of about one event."""
+    if not whole:
+        return None
+    chance = min(max(part / whole, 1 / (whole + 1)), whole / (whole + 1))
+    return float(np.sqrt(chance * (1 - chance) / whole))
+
+
 def looks_swapped(pure_one_decay: float, one_decay: float) -> bool:
     """A pure emitter hardly ever gives three singles, so a source that gives most such triples is not it."""
     return one_decay >= 10 and pure_one_decay > one_decay / 2

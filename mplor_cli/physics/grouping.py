@@ -44,10 +44,10 @@ def group_by_decay(time_s: np.ndarray, ids: Sequence[np.ndarray], span_s: float)
     """The order that puts each decay's singles together, and the groups' starts in that order.
 
     The times need not be sorted. Equal ids further apart than `span_s` are different decays: GATE's
-    event counter can restart within a run.
+    event counter can restart within a run. A single whose last id is negative belongs to no decay, and stands alone.
     """
     order = np.lexsort([time_s, *reversed(ids)])
-    new_decay = np.zeros(len(order), bool)
+    new_decay = ids[-1][order] < 0
     for column in ids:
         new_decay[1:] |= column[order[1:]] != column[order[:-1]]
     return order, window_starts(time_s[order], new_decay, span_s)

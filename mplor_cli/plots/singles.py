@@ -18,7 +18,7 @@ def spectrum_figure(energy_kev: np.ndarray, config: Config) -> Figure:
     result, axes = figure(1, 1, 10, 3.6)
     axis, lines = axes[0, 0], config.isotope.lines if config.isotope else ()
     top_kev = 1.06 * max(np.percentile(energy_kev, 99.98), ANNIHILATION_KEV, *(line.energy_kev for line in lines[:1]))
-    axis.hist(energy_kev, bins=400, range=(0, top_kev), log=True, color="0.35")
+    axis.stairs(*np.histogram(energy_kev, 400, (0, top_kev)), fill=True, color="0.35")
     axis.axvline(ANNIHILATION_KEV, color=COLOURS[0], linestyle="--", zorder=0, label="annihilation, 511 keV")
     for index, line in enumerate(lines):
         label = plain(f"{config.need_isotope().name}, {line.energy_kev:g} keV") if index == 0 else None
@@ -27,7 +27,7 @@ def spectrum_figure(energy_kev: np.ndarray, config: Config) -> Figure:
         )
     if window_kev := config.coincide.energy_window_kev:
         axis.axvspan(*window_kev, color=COLOURS[2], alpha=0.12, zorder=0, label="coincide.energy_window_kev")
-    axis.set(xlabel="energy (keV)", ylabel=f"singles per {top_kev / 400:.1f} keV", xlim=(0, top_kev))
+    axis.set(xlabel="energy (keV)", ylabel=f"singles per {top_kev / 400:.1f} keV", xlim=(0, top_kev), yscale="log")
     result.legend(loc="outside upper center", ncols=3, frameon=False)
     return result
 
@@ -48,11 +48,12 @@ def hits_figure(position_mm: np.ndarray, config: Config) -> Figure:
         axis.hist2d(
             across,
             up,
-            bins=240,
+            bins=160,
             range=[(-wide_mm, wide_mm), (-reach_mm, reach_mm)],
             norm=LogNorm(0.2),
             cmap="Greys",
             rasterized=True,
+            label="singles",
         )
     field: dict[str, Any] = {"fill": False, "color": COLOURS[2], "linewidth": 1.5}
     front.add_patch(Circle((0, 0), fov.radius_mm, label=f"FOV: {fov}", **field))
@@ -70,7 +71,8 @@ def hits_figure(position_mm: np.ndarray, config: Config) -> Figure:
                 side.add_patch(Rectangle((start_mm, low_mm), length_mm, depth_mm, **style))
     front.set(title="From the front", xlabel="x (mm)", ylabel="y (mm)", aspect="equal")
     side.set(title="From the side", xlabel="z (mm)", ylabel="distance from the axis, with the sign of y (mm)")
-    result.legend(loc="outside lower center", ncols=2, frameon=False)
+    outlines = [patch for patch in front.patches if patch.get_label()]
+    result.legend(handles=outlines, loc="outside lower center", ncols=2, frameon=False)
     return result
 
 

@@ -16,6 +16,7 @@ from mplor_cli.tomography.grid import Grid
 #: The paper shows the central 5 mm.
 SLAB_MM = 5.0
 DISPLAY_FWHM_MM = 6.0
+_RELATIVE = "activity over the background's"
 _OVERLAY_COLOURS = np.array([[1.0, 0.45, 0.0], [0.0, 0.55, 1.0]])
 
 
@@ -33,12 +34,14 @@ def _ceiling(plane: np.ndarray) -> float:
     return float(max(np.percentile(plane, 99.7), plane.max() / 2, 1e-30))
 
 
-def _show(axis: Any, plane: np.ndarray, grid: Grid, names: str = "xy", top: float | None = None) -> Any:
+def _show(axis: Any, plane: np.ndarray, grid: Grid, unit: str, names: str = "xy", top: float | None = None) -> Any:
     half_mm = np.array(plane.shape[:2]) * grid.voxel_mm / 2
     axis.set(xlabel=f"{names[0]} (mm)", ylabel=f"{names[1]} (mm)")
     extent = (-half_mm[0], half_mm[0], -half_mm[1], half_mm[1])
     shown = plane.swapaxes(0, 1)
-    return axis.imshow(shown, origin="lower", extent=extent, cmap="inferno", vmin=0, vmax=top or _ceiling(plane))
+    return axis.imshow(
+        shown, origin="lower", extent=extent, cmap="inferno", vmin=0, vmax=top or _ceiling(plane), label=unit
+    )
 
 
 def _hottest_spot_mm(image: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
@@ -57,7 +60,7 @@ def planes_figure(images: Mapping[str, np.ndarray], grid: Grid, unit: str) -> Fi
         smooth = gaussian_filter(image, DISPLAY_FWHM_MM / FWHM_PER_SIGMA / grid.voxel_mm)
         top = _ceiling(slab(smooth, grid, 2, spot_mm[2]))
         for panel, axis, names in zip(panels, (2, 1, 0), ("xy", "xz", "yz"), strict=True):
-            shown = _show(panel, slab(smooth, grid, axis, spot_mm[axis]), grid, names, top)
+            shown = _show(panel, slab(smooth, grid, axis, spot_mm[axis]), grid, unit, names, top)
             panel.set_title(plain(f"{name}, {'xyz'[axis]} = {spot_mm[axis]:.0f} mm"))
         result.colorbar(shown, ax=panels, label=unit, shrink=0.8)
     result.suptitle(f"{SLAB_MM:g} mm slabs through the hottest spot, smoothed by {DISPLAY_FWHM_MM:g} mm for display")
@@ -72,7 +75,7 @@ def profiles_figure(rows: Mapping[str, Sequence[tuple[str, np.ndarray, np.ndarra
             middles = (edges[1:] + edges[:-1]) / 2
             panel.errorbar(middles, measured[0], np.sqrt(measured[1]), fmt=".", color=COLOURS[0], label="measured")
             panel.stairs(predicted[0], edges, color=COLOURS[1], label="predicted")
-            panel.set(xlabel=label, ylabel=kind)
+            panel.set(xlabel=label, ylabel=f"{kind} per bin")
         for panel in panels[len(profiles) :]:
             panel.set_axis_off()
     axes[0, 0].legend()
@@ -90,10 +93,10 @@ def two_tracer_figure(
     tops = [max(_ceiling(plane), 0.1 * max(map(_ceiling, planes))) for plane in planes]
     result, axes = figure(1, 3, 4.4, 4.0)
     for panel, plane, name, top, z_mm in zip(axes[0], planes, names, tops, heights_mm, strict=False):
-        result.colorbar(_show(panel, plane, grid, top=top), ax=panel, label=unit, shrink=0.75)
+        result.colorbar(_show(panel, plane, grid, unit, top=top), ax=panel, label=unit, shrink=0.75)
         panel.set_title(plain(f"{name}, z = {z_mm:.0f} mm"))
     overlay = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1) @ _OVERLAY_COLOURS
-    _show(axes[0, 2], np.clip(overlay, 0, 1), grid, top=1)
+    _show(axes[0, 2], np.clip(overlay, 0, 1), grid, unit, top=1)
     axes[0, 2].set_title(plain(f"{names[0]} orange, {names[1]} blue"))
     result.suptitle(f"Two tracers from one scan, in {thickness_mm:g} mm slabs")
     return result
@@ -101,13 +104,16 @@ def two_tracer_figure(
 
 def panels_figure(rows: Mapping[str, Mapping[str, np.ndarray]], grid: Grid) -> Figure:
     """Central slabs in a table of rows and columns, each scaled to its own hottest structure."""
-    result, axes = figure(len(rows), max(map(len, rows.values())), 2.7, 2.9)
-    for panel in axes.ravel():
-        panel.set_axis_off()
+    unit = "activity over the hottest structure's"
+    result, axes = figure(len(rows), max(map(len, rows.values())), 2.7, 2.9, sharex=True, sharey=True)
     for panels, (row, images) in zip(axes, rows.items(), strict=True):
         for panel, (column, image) in zip(panels, images.items(), strict=False):
-            _show(panel, slab(image, grid), grid)
+            shown = _show(panel, (plane := slab(image, grid)) / _ceiling(plane), grid, unit, top=1)
             panel.set_title(plain(f"{row}\n{column}"), fontsize=10)
+            panel.label_outer()
+        for panel in panels[len(images) :]:
+            panel.set_axis_off()
+    result.colorbar(shown, ax=axes, label=unit, shrink=0.8)
     return result
 
 
@@ -123,18 +129,19 @@ def layout_figure(phantom: Phantom, grid: Grid, names: Sequence[str]) -> Figure:
     result, axes = figure(1, 2, 4.6, 4.0)
     for panel, tracer, name in zip(axes[0], TRACERS, names, strict=True):
         plane = phantom.concentration(fine.centres_mm(), tracer)[:, :, 0]
-        result.colorbar(_show(panel, plane, fine, top=plane.max()), ax=panel, label="over the background", shrink=0.8)
+        result.colorbar(_show(panel, plane, fine, _RELATIVE, top=plane.max()), ax=panel, label=_RELATIVE, shrink=0.8)
         _label_rois(panel, phantom)
         panel.set_title(plain(name))
     return result
 
 
-def roi_figure(image: np.ndarray, centres_mm: np.ndarray, phantom: Phantom) -> Figure:
+def roi_figure(image: np.ndarray, centres_mm: np.ndarray, phantom: Phantom, unit: str) -> Figure:
     """The ROIs over the plane nearest z = 0, on any grid whose third axis is z."""
     plane = int(np.argmin(np.abs(centres_mm[..., 2]).mean(axis=(0, 1))))
     result, axes = figure(1, 1, 5.4, 4.6)
     x_mm, y_mm, values = centres_mm[:, :, plane, 0], centres_mm[:, :, plane, 1], image[:, :, plane]
-    result.colorbar(axes[0, 0].pcolormesh(x_mm, y_mm, values, cmap="inferno", vmin=0, vmax=_ceiling(values)))
+    style = {"cmap": "inferno", "vmin": 0, "vmax": _ceiling(values), "rasterized": True}
+    result.colorbar(axes[0, 0].pcolormesh(x_mm, y_mm, values, label=unit, **style), label=unit)
     axes[0, 0].set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)")
     _label_rois(axes[0, 0], phantom)
     return result

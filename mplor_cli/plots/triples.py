@@ -48,8 +48,15 @@ class DistanceHistograms:
         result, axes = figure(1, 3, sharey=True)
         scale = LogNorm(1, max(self._counts.max(), 2))
         for axis, counts, edges, title in zip(axes[0], self._counts, self._log_edges, _TITLES, strict=True):
-            mesh = axis.pcolormesh(edges, self._distance_edges_mm, np.ma.masked_equal(counts.T, 0), norm=scale)
-            axis.set(title=title, xlabel="log-probability (the first bin takes all below)")
+            mesh = axis.pcolormesh(
+                edges,
+                self._distance_edges_mm,
+                np.ma.masked_equal(counts.T, 0),
+                norm=scale,
+                rasterized=True,
+                label="triples",
+            )
+            axis.set(title=title, xlabel="log-probability")
         axes[0, 0].set_ylabel("TOF point to source (mm)")
         result.colorbar(mesh, ax=axes, label="triples")
         return result
@@ -92,7 +99,7 @@ def _draw_triple(axis: Any, triple: Table, config: Config) -> float:
         if not candidates.in_fov[0, index]:
             style = {"color": "0.5", "label": f"LOR {index + 1}: outside the FOV", "linestyle": "--"}
         axis.plot(*hit_mm[pair].T, **style)
-    axis.plot(*hit_mm.T, "ko")
+    axis.plot(*hit_mm.T, "ko", label="hits")
     for place_mm, energy_kev in zip(hit_mm, candidates.hits.energy_kev[0], strict=True):
         axis.text(*(1.23 * place_mm), f"{energy_kev:.0f} keV", ha="center", va="center")
     return ring_mm

@@ -1,7 +1,6 @@
 """Tell a user what a file is, and what would stop or mislead a run."""
 
 import math
-import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
@@ -23,7 +22,7 @@ from mplor_cli.events.reading.clocks import Clock, check_clock
 from mplor_cli.events.summary import summary_of
 from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record
-from mplor_cli.io.report import DATA, PAGE
+from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.root_reader import RootFile, damage_reported
 from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.io.singles.part import Part, are_valid, probe
@@ -32,8 +31,9 @@ from mplor_cli.physics.grouping import group_by_decay, group_by_window
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.response import looks_blurred, peak_counts
 from mplor_cli.running.options import Options, heeds_strict
-from mplor_cli.running.outputs import Outputs
+from mplor_cli.running.outputs import Outputs, temporary_scratch
 from mplor_cli.running.progress import progress_bar
+from mplor_cli.setup.config.loader import ConfigLike, as_config
 from mplor_cli.setup.config.schema import Config, Resolution
 
 _EVENT_KINDS = ("coincidences", "listmode", "doubles")
@@ -42,13 +42,20 @@ _MOST_LINES = 50
 
 @heeds_strict
 def inspect(
-    inputs: Inputs, config: Config | None = None, *, output: PathLike | None = None, options: Options | None = None
+    inputs: Inputs, config: ConfigLike = None, *, output: PathLike | None = None, options: Options | None = None
 ) -> Summary:
-    """Describe files. Each one's `problems` would stop a run under `config`, and its `notes` are that run's warnings.
+    """Describe files. Each one's `problems` would stop a run, and its `notes` are that run's warnings.
 
-    With `output`, that folder gets a page with plots.
+    Args:
+        inputs: Files of singles, or mplor's own ROOT files: a path, a pattern, or a list of them.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        output: A folder for a page with plots, if one is wanted.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
     """
-    paths, options, survey = expand(inputs), options or Options(), _Survey(config or Config())
+    paths, options, survey = expand(inputs), options or Options(), _Survey(as_config(config))
     folder = Path(output or "")
     with Outputs([] if output is None else [folder / PAGE, folder / DATA], options.force, paths) as outputs:
         with progress_bar(options, "inspect", len(paths), "files") as bar:
@@ -178,8 +185,8 @@ def _check_groups(singles: Table, config: Config, label: str, trusts_ids: bool) 
 
 def _describe_singles(path: Path, survey: _Survey, facts: Summary) -> None:
     config, tally = survey.config, _Tally(survey.config)
-    with tempfile.TemporaryDirectory(prefix="mplor-") as scratch:
-        parts = probe(path, config.input, Path(scratch))
+    with temporary_scratch() as scratch:
+        parts = probe(path, config.input, scratch)
         source, layout = parts[0].source, parts[0].layout
         unused = sorted(set(source.dtypes) - {column.raw_name for column in layout.values()} - {"inputID"})
         generation = "GATE 10" if layout["time"].raw_name == "GlobalTime" else "GATE 9"

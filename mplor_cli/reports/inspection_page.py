@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mplor_cli.base.tables import Summary, rows
 from mplor_cli.events.checks.places import annihilation_pairs
 from mplor_cli.events.checks.sample import PAIR_SPAN_NS, Sample
-from mplor_cli.io.report import Report, Row
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.counting import Timeline
 from mplor_cli.plots import singles as plots
 

@@ -3,7 +3,6 @@
 import itertools
 import json
 import math
-import tempfile
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -30,6 +29,7 @@ from mplor_cli.physics.physical.estimate import harmful_delay_ps
 from mplor_cli.physics.survey import spectrum
 from mplor_cli.physics.survey.bore import bore_of
 from mplor_cli.physics.survey.ring import NoRingError, at_centres, fit_ring, preset_for
+from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.isotopes import gamma_emitters
@@ -308,8 +308,8 @@ def _add_method(draft: Draft, sample: Sample) -> None:
 
 def scan_config(paths: Sequence[Path], given: Config) -> tuple[str, Summary, list[str]]:
     """The config's text, what was found, and the warnings that a run with it would give."""
-    with tempfile.TemporaryDirectory(prefix="mplor-") as scratch:
-        return _drafted(paths, given, Path(scratch))
+    with temporary_scratch() as scratch:
+        return _drafted(paths, given, scratch)
 
 
 def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, Summary, list[str]]:

@@ -7,6 +7,7 @@ from mplor_cli.base.paths import Inputs, PathLike, expand
 from mplor_cli.base.tables import Summary
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.loader import ConfigLike, as_config
 from mplor_cli.setup.config.schema import Config
 
 SCAN_CONFIG = "scan.yaml"
@@ -20,15 +21,23 @@ def configs_folder() -> Path:
 
 @heeds_strict
 def init(
-    folder: PathLike = ".", *, inputs: Inputs = (), config: Config | None = None, options: Options | None = None
+    folder: PathLike = ".", *, inputs: Inputs = (), config: ConfigLike = None, options: Options | None = None
 ) -> Summary:
-    """Write the example configs into `folder`, or with `inputs` one that suits those singles, `scan.yaml`.
+    """Write the example configs, or with `inputs` a `scan.yaml` that suits those singles.
 
-    `config` can say how the singles are to be read, and give the isotope or the scanner.
+    Args:
+        folder: Where to write them.
+        inputs: Files of singles: a path, a pattern such as `"jobs/*.root"`, or a list of them.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+            It can say how the singles are to be read, and give the isotope or the scanner.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
     """
     force = (options or Options()).force
     if paths := expand(inputs):
-        return _from_singles(paths, Path(folder) / SCAN_CONFIG, config or Config(), force)
+        return _from_singles(paths, Path(folder) / SCAN_CONFIG, as_config(config), force)
     copies = {Path(folder) / source.name: source for source in sorted(configs_folder().glob("*.yaml"))}
     with Outputs(copies, force) as outputs:
         for path, source in copies.items():

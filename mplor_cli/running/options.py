@@ -15,19 +15,22 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """None of these changes an event."""
+    """How a step is run. None of these changes an event.
 
-    #: Replace outputs that exist.
+    Args:
+        force: Replace outputs that exist.
+        jobs: The number of cores to use. None takes all that this process is allowed.
+        progress: Show a bar, in a terminal or in Jupyter.
+        shard: `"I/N"` for the I-th of N shares of the work, from 1, or `"slurm"` to read both from a job array.
+        resume: Skip the step if its output was made from the same inputs and config, and redo it if not.
+        strict: Raise `MplorError` at a warning, and write nothing.
+    """
+
     force: bool = False
-    #: Cores to use. None takes all that CPU affinity and SLURM allow.
     jobs: int | None = None
-    #: Show a bar on standard error, if that is a terminal.
     progress: bool = False
-    #: "I/N" for the I-th of N shares of the work, counted from 1, or "slurm" to read both from a job array.
     shard: str | None = None
-    #: Skip the step if its output was made from the same inputs and config, and redo it if not.
     resume: bool = False
-    #: Raise `MplorError` at a warning, and write nothing.
     strict: bool = False
 
     @property

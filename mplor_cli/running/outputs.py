@@ -3,7 +3,8 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -13,6 +14,15 @@ from mplor_cli.base.errors import ConfigError, MplorError
 
 def _same_file(a: Path, b: Path) -> bool:
     return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+
+
+@contextmanager
+def temporary_scratch() -> Iterator[Path]:
+    """For work that has no output to put its working files beside."""
+    if parent := os.environ.get("MPLOR_SCRATCH") or None:
+        os.makedirs(parent, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".mplor-", dir=parent) as folder:
+        yield Path(folder)
 
 
 class Outputs:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base import rng
-from mplor_cli.io.report import Row
+from mplor_cli.io.report.page import Row
 from mplor_cli.setup.phantoms import Tracer
 from mplor_cli.studies.sweep import deviation
 from mplor_cli.tomography.lanes import LANES

@@ -7,9 +7,9 @@ from mplor_cli.base.errors import ConfigError, listed
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.io.report import DATA, PAGE
+from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.running.options import Options, heeds_strict
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.loader import ConfigLike, as_config
 from mplor_cli.studies.context import Context
 
 #: Each is a module here with a function `conduct(context) -> Report`.
@@ -18,15 +18,23 @@ STUDIES = ("points", "threshold", "weights", "phantom")
 
 @heeds_strict
 def study(
-    name: str, output: PathLike, config: Config | None = None, *, inputs: Inputs = (), options: Options | None = None
+    name: str, output: PathLike, config: ConfigLike = None, *, inputs: Inputs = (), options: Options | None = None
 ) -> Summary:
-    """Run a study, and write its tables, figures and report.html into the folder `output`.
+    """Run one of the paper's studies, and write a report.
 
-    With no `inputs` and no `study.inputs`, the singles are simulated.
+    Args:
+        name: `points`, `threshold`, `weights` or `phantom`.
+        output: The folder for the tables, the figures and `report.html`.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        inputs: Files of singles. With none here or in `study.inputs`, they are simulated.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
     """
     if name not in STUDIES:
         raise ConfigError(f"no study is called {name}; use {listed(STUDIES)}")
-    config, folder = config or Config(), Path(output)
+    config, folder = as_config(config), Path(output)
     job = Invocation("study", inputs or config.study.inputs, config, options)
     with job.working([folder / PAGE, folder / DATA]) as (outputs, workers):
         context = Context(job, outputs, workers, job.record("report", config))

@@ -6,7 +6,7 @@ from mplor_cli.base.errors import warn
 from mplor_cli.images.calibration import Calibration
 from mplor_cli.images.measurement import Measurement
 from mplor_cli.images.unmixing import TwoTracers
-from mplor_cli.io.report import Report, Row
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.plots.slices import two_tracer_figure
 from mplor_cli.setup.config.loader import changed

@@ -13,7 +13,7 @@ from mplor_cli.images.field import Field, Resources
 from mplor_cli.images.measurement import Measurement
 from mplor_cli.images.solver import warn_if_sparse
 from mplor_cli.io.products import completed, record_in
-from mplor_cli.io.report import Report, Row
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.assignment import check_assignable
 from mplor_cli.plots.slices import DISPLAY_FWHM_MM, layout_figure, panels_figure
 from mplor_cli.reports import published

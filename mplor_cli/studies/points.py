@@ -3,12 +3,12 @@
 import numpy as np
 
 from mplor_cli.events.physical_model import TripleSample, given_model, given_prior
-from mplor_cli.io.report import Report, Row
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.assignment import Assignment, Candidates, assign_lors
 from mplor_cli.physics.physical.estimate import estimate_model
 from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.reports import published
-from mplor_cli.reports.evaluation import benchmark_accepts
+from mplor_cli.reports.listmode_accuracy import benchmark_accepts
 from mplor_cli.studies import points_figures
 from mplor_cli.studies.context import Context, method_settings
 from mplor_cli.studies.sources import PointSource, load_sources

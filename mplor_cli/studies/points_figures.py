@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from mplor_cli.base.tables import take
 from mplor_cli.events.assigner import scored
-from mplor_cli.io.report import Report, Row
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.assignment import assign_lors
 from mplor_cli.plots.style import COLOURS, figure
 from mplor_cli.plots.triples import DistanceHistograms

@@ -26,7 +26,7 @@ from mplor_cli.io.record import Record
 from mplor_cli.physics.accuracy import correct_candidates, source_positions_mm
 from mplor_cli.physics.assignment import Candidates, check_assignable
 from mplor_cli.physics.blur import blur_singles
-from mplor_cli.reports.evaluation import check_truth
+from mplor_cli.reports.listmode_accuracy import check_truth
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config, Fov, Resolution
 from mplor_cli.studies.context import Context

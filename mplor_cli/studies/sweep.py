@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mplor_cli.io.report import Row
+from mplor_cli.io.report.page import Row
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Resolution
 from mplor_cli.studies.context import Context

@@ -11,12 +11,12 @@ from mplor_cli.base.tables import COINCIDENCES, TRIPLES, Table
 from mplor_cli.events.assigner import Assigner
 from mplor_cli.events.simulating import with_simulation_defaults
 from mplor_cli.io.products import completed
-from mplor_cli.io.report import Report, Row
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics import accuracy
 from mplor_cli.physics.likelihood import time_log_probability
 from mplor_cli.plots.style import COLOURS, figure
 from mplor_cli.reports import published
-from mplor_cli.reports.evaluation import WRONG_PURE_SOURCE, check_truth
+from mplor_cli.reports.listmode_accuracy import WRONG_PURE_SOURCE, check_truth
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.context import Context
@@ -109,9 +109,9 @@ def _figure(curves: list[Row]) -> Figure:
             }
             shares.plot(column["threshold"], column[f"{kind}_percent"], **style)
             removed.plot(column["threshold"], column[f"{kind}_removed_percent"], **style)
-        titles = ("triples kept (%)", "share of those kept (%)", "removed (%)", "good² / kept")
-        for axis, title in zip((kept, shares, removed, merit), titles, strict=True):
-            axis.set(title=f"{isotope}: {title}", xlabel="threshold")
+        labels = ("triples kept (%)", "share of those kept (%)", "removed (%)", "good² / kept (triples)")
+        for axis, label in zip((kept, shares, removed, merit), labels, strict=True):
+            axis.set(title=isotope, xlabel="least time log-probability", ylabel=label)
             axis.axvline(column["threshold"][np.argmax(column["noise_equivalent"])], color="0.6", linewidth=1)
         removed.legend(fontsize=8)
     return result

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mplor_cli.base.errors import ConfigError
-from mplor_cli.io.report import Report, Row
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.assignment import assign_lors
 from mplor_cli.plots.style import COLOURS, figure
 from mplor_cli.studies.context import Context, method_settings

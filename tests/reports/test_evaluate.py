@@ -1,8 +1,11 @@
 """The accuracy that `evaluate` reports."""
 
+import csv
+import json
+
 import numpy as np
 import pytest
-from support import SAMPLES, config, decay, read_tree
+from support import SAMPLES, config, decay, mplor, read_tree, write_root
 from triples import HITS, SOURCE, assigned
 
 import mplor_cli
@@ -25,11 +28,10 @@ def test_evaluate_counts_as_defined(tmp_path):
     assert (summary["accuracy"], summary["accuracy_of_assigned"]) == (3 / 5, 3 / 4)
     assert summary["benchmark_fraction"] == 5 / 6
     assert summary["lor_fractions"] == {"true": 3 / 5, "random": 1 / 5, "pure_emitter": 1 / 5}
-    assert {path.name for path in (tmp_path / "report").iterdir()} == {
-        "summary.json",
-        "triple.png",
-        "log_probability.png",
-    }
+    assert summary["accuracy_error"] == pytest.approx(np.sqrt(3 / 5 * 2 / 5 / 5))
+    figures = {f"{name}.{kind}" for name in ("triple", "log_probability") for kind in ("png", "pdf", "csv")}
+    others = {"summary.json", "report.html", "accuracy.csv"}
+    assert {path.name for path in (tmp_path / "report").iterdir()} == figures | others
     assert mplor_cli.evaluate("out.root", config=config("evaluate.source_mm=[50,0,0]"))["correct"] == 4
 
 
@@ -46,3 +48,39 @@ def test_a_wrong_guess_at_the_pure_emitter_gives_no_shares(caplog):
     assert list(mplor_cli.evaluate("out.root")["lor_fractions"]) == ["random"]
     assert "pure_source_ids" in caplog.text
     assert mplor_cli.evaluate("out.root", config=config("evaluate.pure_source_ids=[0]"))["lor_fractions"]["true"] > 0.99
+
+
+@pytest.fixture
+def shards():
+    """Three jobs' list-mode, and that of one run on all their singles."""
+    table = read_tree(SAMPLES / "na22_x50_z0.root", "Singles")
+    for job in range(3):
+        write_root(f"job_{job}.root", {name: column[table["eventID"] % 3 == job] for name, column in table.items()})
+    for shard in range(1, 4):
+        mplor_cli.run("job_*.root", "part_{shard}.root", config(), options=mplor_cli.Options(shard=f"{shard}/3"))
+    mplor_cli.run("job_*.root", "whole.root", config())
+
+
+def test_pooled_shards_give_the_accuracy_of_one_run(shards, caplog):
+    pooled, whole = mplor_cli.evaluate("part_*.root", "report"), mplor_cli.evaluate("whole.root")
+    assert {key: pooled[key] for key in whole} == whole
+    assert (pooled["files"], caplog.text) == (3, "")
+    with open("report/files.csv") as file:
+        assert sum(int(row["correct"]) for row in csv.DictReader(file)) == whole["correct"]
+    assert json.loads(mplor("evaluate", "part_1.root", "part_2.root", "part_3.root", "--json").stdout)["files"] == 3
+
+
+def test_a_pool_that_would_mislead_is_named(shards, caplog):
+    mplor_cli.evaluate(["part_1.root", "part_3.root"])
+    assert "of which 2 did not come" in caplog.text
+    mplor_cli.evaluate(["part_1.root", "whole.root"])
+    assert "come from the same singles" in caplog.text
+    mplor_cli.run("job_2.root", "other.root", config("assign.method=benchmark"))
+    with pytest.raises(mplor_cli.InputError, match=r"other\.root: its assign differs"):
+        mplor_cli.evaluate(["part_1.root", "other.root"])
+
+
+def test_no_mistake_in_a_few_triples_is_no_certainty():
+    assigned([decay(SOURCE, HITS, (511, 511, 1274), start) for start in (1000, 2000, 3000)])
+    summary = mplor_cli.evaluate("out.root")
+    assert (summary["accuracy"], summary["accuracy_error"]) == (1, pytest.approx(0.25))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -214,18 +214,27 @@ def sample_of_singles(parts: Sequence[Part], config: Config, blurs: bool, total_
     )
 
 
-def sample_of_coincidences(file: Product, config: Config) -> Sample:
-    """The photons of the first triples, and of the doubles if no window of their own has taken out the gammas."""
+def sample_of_groups(label: str, tables: Sequence[Table], config: Config, applied: dict[str, Any] | None) -> Sample:
+    """The photons of the first rows of tables of doubles or of triples."""
     stretches = []
-    for tree, photons in ((TRIPLES, 3), (DOUBLES, 2))[: 1 if config.coincide.doubles_energy_window_kev else 2]:
-        names = photon_names(MEASURED, photons)
-        table = next(file.tables(tree, names, SAMPLE_ROWS // 2 // photons))
+    for whole in tables:
+        photons = 3 if "time3" in whole else 2
+        table = take(whole, slice(SAMPLE_ROWS // 2 // photons))
         singles = {name: per_photon(table, name, photons).ravel() for name in MEASURED}
         # Each event gets a time of its own, since those of separate jobs may coincide.
         own_s = np.repeat(np.arange(rows(table)) * 1e-6, photons)
         stretches.append(singles | {"time": singles["time"] - np.repeat(table["time1"], photons) + own_s})
-    applied, counts = file.info.resolution_applied, summary_of(file.info)
-    sample = Sample(str(file.path), stretches, config, applied=Resolution(**applied) if applied else None, grouped=True)
+    return Sample(label, stretches, config, applied=Resolution(**applied) if applied else None, grouped=True)
+
+
+def sample_of_coincidences(file: Product, config: Config) -> Sample:
+    """The photons of the first triples, and of the doubles if no window of their own has taken out the gammas."""
+    kinds = ((TRIPLES, 3), (DOUBLES, 2))[: 1 if config.coincide.doubles_energy_window_kev else 2]
+    tables = [next(file.tables(tree, photon_names(MEASURED, n), SAMPLE_ROWS // 2 // n)) for tree, n in kinds]
+    sample, counts = (
+        sample_of_groups(str(file.path), tables, config, file.info.resolution_applied),
+        summary_of(file.info),
+    )
     if randoms := counts.get("estimated_randoms"):
         sample.random_share = (randoms["doubles"] + 2 * randoms["triples"]) / max(
             counts["doubles"] + counts["triples"], 1

@@ -64,7 +64,7 @@ def open_singles(job: Job, config: Config, scratch: Path, workers: Workers, grou
     _warn_about(parts)
     records = [part.source.record for part in parts if part.source.record is not None]
     inputs = [{"path": part.label, "singles": part.rows, "fingerprint": part.fingerprint} for part in parts]
-    columns = _common_columns(parts, config, groups, blurs)
+    columns = common_columns(parts, config, groups, blurs)
     return Singles(
         _acquisitions(parts, settings.combine, job.first_input), columns, inputs, next(iter(records), None), parts=parts
     )
@@ -73,7 +73,7 @@ def open_singles(job: Job, config: Config, scratch: Path, workers: Workers, grou
 def first_hits_mm(job: Job, config: Config, singles: Singles, scratch: Path) -> np.ndarray:
     """Hits of the first files of the whole job, so that every shard sees the same ones."""
     tables: list[Table] = []
-    for path in job.all_paths:
+    for path in job.all_paths or dict.fromkeys(Path(part.label) for part in singles.parts):
         try:
             parts = [part for part in singles.parts if part.label == str(path)] or probe(path, config.input, scratch)
             tables += [table for part in parts[:8] for table in stretches_of(part, MEASURED, _FOV_HITS, 4)]
@@ -122,7 +122,7 @@ def needed_columns(part: Part, config: Config, groups: bool, blurs: bool) -> lis
     return [name for name in needed if name in part.layout]
 
 
-def _common_columns(parts: list[Part], config: Config, groups: bool, blurs: bool) -> dict[str, np.dtype]:
+def common_columns(parts: list[Part], config: Config, groups: bool, blurs: bool) -> dict[str, np.dtype]:
     wanted = [
         dict.fromkeys(
             [*kept_names(part.layout, config.input, part.label), *needed_columns(part, config, groups, blurs)]

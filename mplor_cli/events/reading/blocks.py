@@ -68,7 +68,9 @@ class _Extent(NamedTuple):
 class Reader:
     """It first reads the times alone: for the clock's checks, and to learn in what order to read."""
 
-    def __init__(self, acquisition: Acquisition, plan: Plan, threads: int) -> None:
+    def __init__(self, acquisition: Acquisition, plan: Plan, threads: int, keeps_noise: bool = False) -> None:
+        """Grouping by event only counts the singles of no decay, unless it `keeps_noise`."""
+        self._drops_noise = plan.by_event and not keeps_noise
         self._acquisition, self._plan, self._threads = acquisition, plan, min(threads, _MOST_THREADS)
         self.parts = acquisition.load()
         self.counts: Counter[str] = Counter()
@@ -133,27 +135,42 @@ class Reader:
         self._origins_s = [span.origin_s - clock.origin_s for clock in clocks]
         return replace(span, pauses_s=pauses_of(clocks, line, span.origin_s)), warnings
 
-    def _singles(self, block: Block) -> tuple[Table, Counter[str]]:
-        plan, part = self._plan, self.parts[block.part]
-        table = self._surveyed.pop(block, {})
+    def _every_row(self, block: Block) -> Table:
+        """On the acquisition's clock."""
+        plan, table = self._plan, self._surveyed.pop(block, {})
         table |= self._read(block, [name for name in plan.columns if name not in table])
         table = {name: table[name].astype(dtype, copy=False) for name, dtype in plan.columns.items()}
-        count, valid = rows(table), are_valid(table)
-        refuse_broken_extras(table, valid, part, block.start)
         if self._origins_s[block.part]:
             table["time"] = table["time"] - self._origins_s[block.part]
+        return table
+
+    def _with_file_id(self, table: Table, block: Block) -> Table:
+        return (
+            table | {"fileID": np.full(rows(table), block.part, np.int32)} if self._acquisition.interleaved else table
+        )
+
+    def untouched(self) -> Iterator[tuple[Block, Table]]:
+        """Every row as the files have it, even one that is invalid."""
+        for block, table in zip(self._blocks, thread_map(self._every_row, self._blocks, self._threads), strict=True):
+            yield block, self._with_file_id(table, block)
+
+    def _singles(self, block: Block) -> tuple[Table, Counter[str]]:
+        plan, part, table = self._plan, self.parts[block.part], self._every_row(block)
+        count, valid = rows(table), are_valid(table)
+        refuse_broken_extras(table, valid, part, block.start)
         if plan.blurs:
             key = rng.key_of("blur", plan.config.seed, part.fingerprint)
             with np.errstate(invalid="ignore", over="ignore"):
-                table = blur_singles(table, plan.config.resolution, plan.config.blur, key, block.start)
+                table = blur_singles(
+                    table, plan.config.resolution, plan.config.blur, key, part.first_noise_row + block.start
+                )
             valid &= are_valid(table)
-        if self._acquisition.interleaved:
-            table["fileID"] = np.full(count, block.part, np.int32)
+        table = self._with_file_id(table, block)
         counts = Counter(singles=count, singles_invalid=count - int(np.count_nonzero(valid)))
         if plan.groups:
             table[ROW] = np.arange(block.start, block.stop) + self._firsts[block.part]
             settings = plan.config.coincide
-            noise = table["eventID"] < 0 if plan.by_event else np.zeros(count, bool)
+            noise = table["eventID"] < 0 if self._drops_noise else np.zeros(count, bool)
             inside = in_energy_window(table["energy"], settings.energy_window_kev)
             if settings.merge_within_mm:  # the window is for the merged singles
                 inside |= ~noise

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 
 from mplor_cli.base.tables import Summary
 from mplor_cli.images.imaging import Imaged
-from mplor_cli.io.report import Report, Row
-from mplor_cli.plots.slices import DISPLAY_FWHM_MM, planes_figure, profiles_figure
+from mplor_cli.io.report.page import Report, Row
+from mplor_cli.plots.slices import DISPLAY_FWHM_MM, planes_figure, profiles_figure, two_tracer_figure
 from mplor_cli.tomography.grid import Grid
 
 KINDS = ("triples", "doubles")
 _COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
 
 
-def _nema_rows(name: str, quality: Summary) -> list[Row]:
+def nema_rows(name: str, quality: Summary | None) -> list[Row]:
+    if quality is None:
+        return []
     lung = {"tracer": name, "region": "lung", "lung_error_percent": quality["lung_error_percent"]}
     return [*({"tracer": name, "region": size} | row for size, row in quality["spheres"].items()), lung]
 
@@ -26,6 +28,8 @@ def page(result: Imaged, names: Sequence[str], grid: Grid, summary: Summary) -> 
         "Activities are means over the scan." if start_s is None else f"Activities are those at {start_s:.6g} s.",
     )
     report = Report(f"{names[0]} and {names[1]} from one scan", " ".join(filter(None, facts)), summary)
+    overlay = two_tracer_figure(result.activities, names, grid, summary["unit"])
+    report.figure("tracers", "The two tracers", "Side by side, and overlaid.", overlay)
     report.figure(
         "planes",
         "Three planes",
@@ -38,6 +42,6 @@ def page(result: Imaged, names: Sequence[str], grid: Grid, summary: Summary) -> 
         profiles = {kind: list(one.profiles.values()) for kind, one in zip(KINDS, result.closures, strict=True)}
         text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."
         report.figure("closure", "Does the model describe the data?", text, profiles_figure(profiles))
-    quality = [row for name in names if "nema" in summary[name] for row in _nema_rows(name, summary[name]["nema"])]
+    quality = [row for name in names for row in nema_rows(name, summary[name].get("nema"))]
     report.table("nema", "Image quality", "As NEMA NU 2 defines it.", quality)
     return report

@@ -38,6 +38,8 @@ class Part:
     rows: int
     fingerprint: str = ""
     span: Span | None = None
+    #: Of a chunk that stands for some rows of a file: the first one's number there, which picks its noise.
+    first_noise_row: int = 0
 
     def read(self, raw: RawTable, names: Sequence[str], start: int, stop: int) -> Table:
         """Rows counted from the part's first. `raw` is the opened source."""
@@ -98,7 +100,7 @@ def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
     """Check a file of singles without reading all of it. Text is the exception."""
     source = _prober(path)(path, settings, scratch)
     with closing(source.open()) as raw:
-        return [_fingerprinted(part, raw) for part in _parts(path, source, settings)]
+        return [fingerprinted(part, raw) for part in _parts(path, source, settings)]
 
 
 def _parts(path: Path, source: Source, settings: Input) -> list[Part]:
@@ -121,7 +123,7 @@ def _parts(path: Path, source: Source, settings: Input) -> list[Part]:
     return parts
 
 
-def _fingerprinted(part: Part, raw: RawTable) -> Part:
+def fingerprinted(part: Part, raw: RawTable) -> Part:
     head = min(part.rows, _FINGERPRINT_ROWS)
     tail = max(head, part.rows - _FINGERPRINT_ROWS)
     ends = concat([part.read(raw, MEASURED, 0, head), part.read(raw, MEASURED, tail, part.rows)])

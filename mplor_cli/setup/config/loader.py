@@ -1,5 +1,6 @@
 """Merge config files and overrides, and check the result."""
 
+import os
 import typing
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -16,13 +17,18 @@ from mplor_cli.setup.scanners import SCANNERS
 
 #: These describe one thing each. A later file replaces them whole, though `--set` can change a part.
 _DESCRIPTIONS = ("isotope", "pure_isotope", "scanner", "phantom")
+ConfigLike = Config | Mapping[str, Any] | PathLike | None
 
 
 def load_config(*files: PathLike, overrides: Mapping[str, Any] | Iterable[str] = ()) -> Config:
     """Read YAML files, later ones winning, and then apply `overrides`.
 
-    `overrides` is a mapping such as `{"assign.method": "physical"}`, or strings such as
-    `"assign.method=physical"`. Raises `ConfigError` for anything unknown, repeated or out of range.
+    Args:
+        files: The paths of the YAML files.
+        overrides: A mapping such as `{"assign.method": "physical"}`, or strings such as `"assign.method=physical"`.
+
+    Raises:
+        ConfigError: For anything unknown, repeated or out of range.
     """
     data: dict[str, Any] = {}
     places: dict[KeyPath, str] = {}
@@ -45,6 +51,27 @@ def load_config(*files: PathLike, overrides: Mapping[str, Any] | Iterable[str] =
         if 0 < (width := getattr(config.resolution, key)) < 1:
             warn(f"resolution.{key} is only {width:g}; check that it is in the unit that the key names")
     return config
+
+
+def as_config(given: ConfigLike) -> Config:
+    """A mapping's keys may be nested as in a file, or dotted."""
+    if given is None or isinstance(given, Config):
+        return given or Config()
+    if isinstance(given, str | os.PathLike):
+        return load_config(given)
+    if not isinstance(given, Mapping):
+        raise ConfigError(f"config: expected a Config, a mapping or a YAML file's path, not {type(given).__name__}")
+    keys = _plain(given).items()
+    return load_config(overrides={k: v for k, v in keys if not _is_filler(k, "" if v is None else v)})
+
+
+def _plain(value: Any) -> Any:
+    """What YAML could hold, from numpy's numbers, paths and any mapping."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "tolist", lambda: value)()
 
 
 def changed(config: Config, overrides: Mapping[str, Any]) -> Config:

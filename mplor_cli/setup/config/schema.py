@@ -377,7 +377,10 @@ class Study(Section):
 
 
 class Config(Automatic):
-    """The whole config. Make one with `load_config`."""
+    """The whole config, checked. Make one with `load_config`, and read its keys as attributes.
+
+    For example, `config.resolution.time_fwhm_ps`. `mplor init` writes `mplor.yaml`, which explains the keys.
+    """
 
     AUTOMATIC = ("fov",)
 
@@ -418,5 +421,8 @@ class Config(Automatic):
 
     def need_scanner(self, purpose: str) -> Scanner:
         if self.scanner is None:
-            raise ConfigError(f"{purpose} needs the scanner; pass --set scanner=petcoil2, or describe your own")
+            raise ConfigError(
+                f"{purpose} needs the scanner; `mplor init --from` works it out, or name a preset, as in "
+                "--set scanner=petcoil2"
+            )
         return self.scanner

@@ -1,4 +1,4 @@
-"""A report's tables and figures, written as CSV, JSON, PNG and one HTML page."""
+"""A report's tables and figures, written as CSV, JSON, PNG, PDF and one HTML page."""
 
 import base64
 import csv
@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 from mplor_cli.base.tables import Summary
 from mplor_cli.io.record import Record
+from mplor_cli.io.report.figures import Drawing, Row, drawing_of
 from mplor_cli.running.outputs import Outputs
 
-Row = dict[str, Any]
 PAGE, DATA = "report.html", "summary.json"
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -29,7 +29,7 @@ h2 { margin-top: 2.2rem; font-size: 1.2rem; } p { max-width: 50rem; } img { max-
 div { overflow-x: auto; } table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem; }
 th, td { padding: .2rem .6rem; border-bottom: 1px solid #ddd; text-align: right; } td { white-space: nowrap; }
 th { border-bottom: 2px solid #555; vertical-align: bottom; } .text { text-align: left; }
-td.text { white-space: normal; }
+td.text { white-space: normal; } .files { font-size: .85rem; margin: .2rem 0; }
 tbody tr:nth-child(even) { background: #f6f6f6; } pre { overflow-x: auto; font-size: .8rem; }
 """
 
@@ -39,7 +39,7 @@ class _Section(NamedTuple):
     title: str
     text: str
     rows: list[Row] | None = None
-    png: bytes | None = None
+    drawing: Drawing | None = None
 
 
 @dataclass
@@ -55,16 +55,21 @@ class Report:
             self.sections.append(_Section(name, title, text, _finite(rows)))
 
     def figure(self, name: str, title: str, text: str, figure: Any) -> None:
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png")
-        self.sections.append(_Section(name, title, text, png=picture.getvalue()))
+        self.sections.append(_Section(name, title, text, drawing=drawing_of(figure)))
+
+    def _files(self, section: _Section) -> dict[str, bytes]:
+        name, drawing = section.name, section.drawing
+        if drawing is None:
+            return {f"{name}.csv": _csv(section.rows or [])}
+        return {f"{name}.png": drawing.png, f"{name}.pdf": drawing.pdf, self._numbers(name): _csv(drawing.numbers)}
+
+    def _numbers(self, figure: str) -> str:
+        is_taken = any(section.name == figure and section.rows for section in self.sections)
+        return f"{figure}_figure.csv" if is_taken else f"{figure}.csv"
 
     def write(self, folder: Path, outputs: Outputs, record: Record, whole: bool = True) -> Summary:
         """`outputs` must already know PAGE and DATA. Unless `whole`, DATA holds the headlines alone."""
-        files = {
-            folder / f"{section.name}.{'png' if section.png else 'csv'}": section.png or _csv(section.rows or [])
-            for section in self.sections
-        }
+        files = {folder / name: data for section in self.sections for name, data in self._files(section).items()}
         outputs.announce(files)
         tables = {section.name: section.rows for section in self.sections if section.rows and section.title}
         headlines = _finite(self.headlines)
@@ -77,15 +82,15 @@ class Report:
 
     def _page(self, record: Record) -> str:
         parts = [f"<h1>{html.escape(self.title)}</h1><p>{html.escape(self.introduction)}</p>"]
-        for name, title, text, rows, png in self.sections:
+        for name, title, text, rows, drawing in self.sections:
             if title:
                 parts.append(f'<h2 id="{name}">{html.escape(title)}</h2><p>{html.escape(text)}</p>')
             if title and rows:
-                parts.append(_html_table(rows))
-            if png:
-                parts.append(
-                    f'<img alt="{html.escape(title)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
-                )
+                parts += [_html_table(rows), f'<p class="files"><a href="{name}.csv">CSV</a></p>']
+            if drawing:
+                source = f"data:image/png;base64,{base64.b64encode(drawing.png).decode()}"
+                links = f'<a href="{name}.pdf">PDF</a> &middot; <a href="{self._numbers(name)}">CSV</a>'
+                parts += [f'<img alt="{html.escape(title)}" src="{source}">', f'<p class="files">{links}</p>']
         made = html.escape(json.dumps({"inputs": record.inputs, "config": record.config}, indent=1))
         parts.append(
             f"<h2>Made by mplor {record.mplor_version}</h2><details><summary>Inputs and "
@@ -111,12 +116,14 @@ def _columns(rows: list[Row]) -> list[str]:
 def _csv(rows: list[Row]) -> bytes:
     def cell(value: Any) -> Any:
         """A spreadsheet would run text that starts like a formula."""
+        if isinstance(value, float) and not math.isfinite(value):
+            return None
         return f"'{value}" if isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r") else value
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     names = _columns(rows)
-    writer.writerow(names)
+    writer.writerow(map(cell, names))
     writer.writerows([cell(row.get(name)) for name in names] for row in rows)
     return text.getvalue().encode(errors="replace")
 

@@ -1,0 +1,1 @@
+"""A report: its tables and figures as files, and one page that shows them."""

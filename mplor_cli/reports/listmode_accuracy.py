@@ -1,0 +1,228 @@
+"""The accuracy of list-mode against the simulation's truth, pooled over files."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError, listed, warn
+from mplor_cli.base.tables import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.io.products import Product
+from mplor_cli.io.record import Record
+from mplor_cli.io.report.page import Report
+from mplor_cli.physics import accuracy
+from mplor_cli.physics.assignment import Candidates, assign_lors
+from mplor_cli.reports.published import published_accuracy
+from mplor_cli.setup.config.schema import Config
+
+_LEAST_TO_JUDGE = 50
+WRONG_PURE_SOURCE = (
+    "the source taken for the pure emitter gives most of the triples, so it is not that; "
+    "name the right one in evaluate.pure_source_ids or evaluate.pure_file_ids"
+)
+
+
+def benchmark_accepts(candidates: Candidates) -> np.ndarray:
+    """(n,): the paper's benchmark condition, with no threshold after it."""
+    settings = candidates.config.assign
+    plain = type(settings)(method="benchmark", benchmark_pair_window_kev=settings.benchmark_pair_window_kev)
+    return assign_lors(candidates, plain).accepted
+
+
+def check_truth(names: set[str], config: Config, label: str) -> None:
+    if config.evaluate.source_mm is None and "sourcePosX1" not in names:
+        raise InputError(
+            f"{label}: holds no source positions; set evaluate.source_mm, or keep them (input.keep: truth)"
+        )
+
+
+def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
+    """Photons 1 and 2 are the chosen LOR, which is the first candidate."""
+    correct = accuracy.correct_candidates(triples, config.evaluate)
+    possible = correct.any(axis=1)
+    marks: dict[str, Any] = {"triples": np.ones(rows(triples)), "possible": possible}
+    marks["benchmark"] = benchmark_accepts(Candidates(hits_of(triples), config))
+    marks["off_origin"] = accuracy.source_positions_mm(triples, config.evaluate).any(axis=(1, 2))
+    if accepted:
+        marks |= {"assigned": marks["triples"], "assigned_possible": possible, "correct": correct[:, 0]}
+    if accepted and "eventID1" in triples:
+        pure = accuracy.from_pure_emitter(triples, config.evaluate)
+        kind, one_decay = accuracy.candidate_kinds(triples, pure)[:, 0], accuracy.same_decay(triples).all(axis=1)
+        marks |= {name: kind == index for index, name in enumerate(accuracy.KINDS)}
+        marks |= {
+            "one_decay": one_decay,
+            "pure_one_decay": one_decay & marks["pure_emitter"],
+            "good": one_decay & correct[:, 0],
+            "tracer_unknown": np.array([pure is None]),
+            "pure_photons": np.array([pure is not None and pure.any()]),
+        }
+    return Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
+
+
+def _counted(source: Product, config: Config, job: Invocation) -> Counter[str]:
+    names = set(source.tree(COINCIDENCES).dtypes)
+    check_truth(names, config, str(source.path))
+    for key, branch in (("pure_source_ids", "sourceID1"), ("pure_file_ids", "fileID1")):
+        if getattr(config.evaluate, key) is not None and branch not in names:
+            raise InputError(
+                f"{source.path}: has no {branch[:-1]}, which evaluate.{key} needs; "
+                "remove that key (GATE 10 shows F-18 by the attribute EventKineticEnergy)"
+            )
+    counts = Counter(
+        without_ids=int("eventID1" not in names), needs_pure=int(accuracy.needs_pure_photon(names, config.evaluate))
+    )
+    for tree, table in job.pieces_of(source, (COINCIDENCES, REJECTED)):
+        counts.update(_tally(table, tree == COINCIDENCES, config))
+    return counts
+
+
+def _settings(config: Config) -> dict[str, Any]:
+    """What an accuracy is the accuracy of. Jobs may differ in seed, model and FOV, which follow their data."""
+    assign = config.assign.model_copy(update={"model": None})
+    sections = {name: getattr(config, name) for name in ("resolution", "blur", "coincide")}
+    return {"isotope": config.need_isotope().name, "assign": assign} | sections
+
+
+@dataclass
+class Pool:
+    """The counts of each file. `config` and `record` are the first one's."""
+
+    config: Config
+    record: Record
+    counts: dict[Path, Counter[str]] = field(default_factory=dict)
+
+    @property
+    def total(self) -> Counter[str]:
+        return sum(self.counts.values(), Counter())
+
+
+def pooled(job: Invocation) -> Pool:
+    pool, first = None, job.paths[0]
+    holders: dict[str, Path] = {}
+    repeats, shards = [], set()
+    for path in job.paths:
+        with Product(path, "listmode") as source:
+            config = source.config(job.config)
+            pool = pool or Pool(config, job.record("report", config, source.info))
+            if odd := [name for name, value in _settings(config).items() if value != _settings(pool.config)[name]]:
+                raise InputError(
+                    f"{path}: its {odd[0]} differs from that of {first}, so one accuracy cannot stand for both; "
+                    "evaluate them apart"
+                )
+            pool.counts[path] = _counted(source, config, job)
+            prints = [one["fingerprint"] for one in _origins(source.info.inputs) if one["singles"]]
+            repeats += [(path, holders[one]) for one in prints if holders.setdefault(one, path) != path]
+            shards.add(tuple(source.info.job.get("shard") or ()))
+            if path != first:
+                pool.record.inputs.append({"path": str(path), "inputs": source.info.inputs})
+                pool.record.counts.update(source.info.counts)
+    assert pool is not None
+    if repeats:
+        warn(
+            "{} and {} come from the same singles, so those count twice and the errors are too small; leave one "
+            "out".format(*repeats[0])
+        )
+    _warn_about_shards(shards, first)
+    _warn_about_source(pool.total, pool.config, first)
+    return pool
+
+
+def _origins(inputs: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """The files of singles behind a record's inputs."""
+    for one in inputs:
+        yield from _origins(one.get("inputs", [])) if "fingerprint" not in one else [one]
+
+
+def _warn_about_shards(shards: set[tuple[int, ...]], first: Path) -> None:
+    totals = {shard[1:] for shard in shards}
+    if len(shards) > 1 and len(totals) == 1:
+        (total,) = totals.pop()
+        if missing := [number for number in range(1, total + 1) if (number, total) not in shards]:
+            warn(f"{first}: one of {total} shards, of which {listed(missing)} did not come; run or name them too")
+
+
+def _warn_about_source(counts: Counter[str], config: Config, path: Path) -> None:
+    """Even in a body, and for a cascade, more of the chosen LORs pass through their source than this."""
+    if counts["assigned"] < _LEAST_TO_JUDGE:
+        return
+    share, given = counts["correct"] / counts["assigned"], config.evaluate.source_mm
+    if given is None and not counts["off_origin"] and share < 0.25:
+        warn(
+            f"{path}: every source position is (0, 0, 0), as in a masked output, and only {share:.0%} of the LORs pass "
+            "there, so the accuracy means nothing; have GATE write the positions, or set evaluate.source_mm"
+        )
+    elif share < 0.03 and config.evaluate.radius_mm >= 10:
+        warn(
+            f"{path}: only {share:.1%} of the LORs pass their source position, so the accuracy means nothing; check "
+            + ("evaluate.source_mm" if given else "that the file's source positions are in the hits' frame and unit")
+        )
+
+
+def _accuracies(counts: Counter[str]) -> Summary:
+    summary: Summary = {name: counts[name] for name in ("triples", "possible", "assigned", "correct")}
+    for name, whole in (("accuracy", "possible"), ("accuracy_of_assigned", "assigned_possible")):
+        summary[name] = accuracy.share(counts["correct"], counts[whole])
+        summary[f"{name}_error"] = accuracy.share_error(counts["correct"], counts[whole])
+    return summary
+
+
+def accuracy_summary(pool: Pool) -> Summary:
+    counts, config = pool.total, pool.config
+    summary = _accuracies(counts) | {
+        "possible_fraction": accuracy.share(counts["possible"], counts["triples"]),
+        "benchmark_fraction": accuracy.share(counts["benchmark"], counts["triples"]),
+        "method": config.assign.method,
+    }
+    if len(pool.counts) > 1:
+        summary["files"] = len(pool.counts)
+    if not counts["without_ids"]:
+        kinds = {name: accuracy.share(counts[name], counts["assigned"]) for name in accuracy.KINDS}
+        if swapped := accuracy.looks_swapped(counts["pure_one_decay"], counts["one_decay"]):
+            warn(WRONG_PURE_SOURCE)
+        unknown = counts["tracer_unknown"] or (counts["needs_pure"] and not counts["pure_photons"])
+        if unknown or swapped:  # one decay's pairs cannot be split by tracer
+            kinds = {"random": kinds["random"]}
+        summary["lor_fractions"] = kinds
+        summary |= {
+            f"{name}_fraction": accuracy.share(counts[name], counts["assigned"]) for name in ("one_decay", "good")
+        }
+    if paper := published_accuracy(config):
+        summary["paper_accuracy"] = paper
+    return summary
+
+
+def _row(name: str, counts: Counter[str]) -> Summary:
+    return {"file": name} | {
+        f"{key}_percent" if "accuracy" in key else key: value and value * (100 if "accuracy" in key else 1)
+        for key, value in _accuracies(counts).items()
+    }
+
+
+def accuracy_page(pool: Pool, summary: Summary) -> Report:
+    from mplor_cli.plots import triples as plots
+
+    config, example = pool.config, None
+    report = Report(
+        f"Accuracy of {config.assign.method} for {config.need_isotope().name}",
+        f"Resolution: {config.resolution}. A triple is possible if one of its three lines of response (LORs) passes "
+        f"within {config.evaluate.radius_mm:g} mm of the source, and correct if the chosen one does.",
+        summary,
+    )
+    own = [_row(str(path), counts) for path, counts in pool.counts.items()]
+    text = "Accuracy is correct over possible. Each error is one binomial standard deviation."
+    report.table("accuracy", "Accuracy", text, [_row("all", pool.total)] if len(own) > 1 else own)
+    histograms = plots.DistanceHistograms(config)
+    for path in pool.counts:
+        with Product(path, "listmode") as source:
+            for table in source.tables(COINCIDENCES):
+                histograms.add(table)
+                example = example or (plots.telling_triple(table, config) if rows(table) else None)
+    text = "The chosen LORs' scores, against how far their time-of-flight point lies from the source."
+    report.figure("log_probability", "Scores", f"{text} The outer bins take all beyond them.", histograms.figure())
+    report.figure("triple", "One triple", "Seen along the scanner's axis.", plots.triple_figure(example, config))
+    report.table("files", "File by file", "", own if len(own) > 1 else [])
+    return report

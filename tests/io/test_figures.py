@@ -1,0 +1,56 @@
+"""A figure's CSV holds what was drawn."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mplor_cli.io.record import Record
+from mplor_cli.io.report.page import DATA, PAGE, Report
+from mplor_cli.plots.style import figure
+from mplor_cli.running.outputs import Outputs
+
+
+def written(result, table=()):
+    report = Report("A report", "")
+    report.figure("plot", "A plot", "", result)
+    report.table("plot", "A table", "", list(table))
+    with Outputs([Path(PAGE), Path(DATA)], force=False) as outputs:
+        report.write(Path(), outputs, Record("report", {}))
+
+
+def rows_of(path):
+    with open(path) as file:
+        return [{name: cell for name, cell in row.items() if cell} for row in csv.DictReader(file)]
+
+
+def test_curves_bars_and_histograms():
+    result, ((left, right),) = figure(1, 2, sharey=True)
+    left.errorbar([1, 2], [10, 20], [0.5, 1.5], capsize=2, label="=danger")
+    left.axvline(1.5)
+    left.set(xlabel="time (ps)", ylabel="counts", title="First")
+    right.stairs([7], [2, 6], label="all")
+    right.set(xlabel="energy (keV)")
+    written(result)
+    assert rows_of("plot.csv") == [
+        {"panel": "First", "series": "'=danger", "time (ps)": "1.0", "counts": "10.0", "error": "0.5"},
+        {"panel": "First", "series": "'=danger", "time (ps)": "2.0", "counts": "20.0", "error": "1.5"},
+        {"series": "all", "energy (keV)": "4.0", "counts": "7.0"},
+    ]
+    assert Path("plot.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("kind", ["image", "mesh"])
+def test_each_pixel_stands_at_its_centre_and_a_table_keeps_its_name(kind):
+    result, ((axis,),) = figure(1, 1)
+    x, y = np.meshgrid([1, 3, 5], [-1, 1])
+    if kind == "image":
+        axis.imshow(10 * x + y, origin="lower", extent=(0, 6, -2, 2), label="Bq/mL")
+    else:
+        axis.pcolormesh([0, 2, 4, 6], [-2, 0, 2], 10 * x + y, label="Bq/mL")
+    axis.set(xlabel="x (mm)", ylabel="y (mm)")
+    written(result, [{"a": 1}])
+    values = [[float(row[name]) for name in ("x (mm)", "y (mm)", "Bq/mL")] for row in rows_of("plot_figure.csv")]
+    assert values == np.c_[x.ravel(), y.ravel(), (10 * x + y).ravel()].tolist()
+    assert rows_of("plot.csv") == [{"a": "1"}]
