@@ -1,31 +1,73 @@
-"""Draw decays, emit their photons, and collect the singles."""
+"""Draw decays in batches, emit their photons, and collect the singles."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.jit import pasted_kernel
-from mplor_cli.base.rng import in_disc, stream, uniform
+from mplor_cli.base.jit import pasted_kernel, tight_kernel
+from mplor_cli.base.rng import in_disc, mix, stream, uniform
 from mplor_cli.base.units import ANNIHILATION_KEV, NON_COLLINEARITY_SIGMA_RAD
-from mplor_cli.simulation.sampling import Vector, exponential, isotropic, turned
-from mplor_cli.simulation.transport import ENERGY, TIME, X, follow, moved
+from mplor_cli.simulation.photons import (
+    DECAY,
+    DX,
+    DY,
+    DZ,
+    ENERGY,
+    FATE,
+    ROOM,
+    STEP,
+    TIME,
+    U0,
+    U1,
+    U2,
+    U3,
+    X,
+    Y,
+    Z,
+    draw,
+    empty_queues,
+    sift,
+)
+from mplor_cli.simulation.sampling import HALF, ONE, TWO, exponential, f32, isotropic, turned
+from mplor_cli.simulation.transport import FADES, GOES_ON, LEAVES, LOST, Deposits, step_in_water, through_ring
 from mplor_cli.simulation.world import Medium, Ring, Sources
 
-MOST_MODULES_HIT = 32
-#: The columns of the kernel's output.
+#: The rows of the kernel's output.
 OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
+_MOST_DEPOSITS = 4 * ROOM
+Point = tuple[float, float, float]
+
+
+class Workspace(NamedTuple):
+    queues: np.ndarray
+    chosen: np.ndarray  # (ROOM,) for sifting
+    origins: np.ndarray  # (batch, 4): each decay's source id and place
+    members: np.ndarray  # (sources, batch): the decays of each
+    counts: np.ndarray  # (sources,) of those
+    deposits: Deposits
+
+
+def workspace_for(sources: Sources) -> Workspace:
+    """A batch is as many decays as surely leave room for their photons."""
+    batch, rows = ROOM // (sources.mode_gammas_kev.shape[1] + 1), _MOST_DEPOSITS
+    deposits = Deposits(
+        np.zeros(batch, np.uint32), np.zeros(rows, np.uint32), np.zeros(rows, np.int32), np.zeros((rows, 5))
+    )
+    members, counts = np.zeros((len(sources.up_to), batch), np.uint32), np.zeros(len(sources.up_to), np.int64)
+    return Workspace(empty_queues(4), np.zeros(ROOM, np.uint32), np.zeros((batch, 4)), members, counts, deposits)
 
 
 @pasted_kernel
-def _pick(state: Any, up_to: np.ndarray, first: int) -> tuple[Any, int]:
-    state, chance = uniform(state)
-    while up_to[first] < chance:
-        first += 1
-    return state, first
+def _below(chance: float, up_to: np.ndarray, first: int, stop: int) -> int:
+    """The first row whose cumulative share reaches `chance`, found with no branch."""
+    row = first
+    for other in range(first, stop - 1):
+        row += up_to[other] < chance
+    return row
 
 
 @pasted_kernel
-def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Vector]:
+def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Point]:
     radius, half = shapes[row, 3], shapes[row, 4]
     while True:
         state, x, y, squared = in_disc(state)
@@ -39,47 +81,164 @@ def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Vector]:
             )
 
 
-@pasted_kernel
-def _point_in_voxels(state: Any, sources: Sources, source: int) -> tuple[Any, Vector]:
-    first, edges = sources.first_voxel[source], sources.voxel_edges_mm
-    state, chance = uniform(state)
-    voxel = sources.voxel_guide[first + int(chance * (sources.first_voxel[source + 1] - first))]
-    while sources.voxel_up_to[voxel] < chance:
-        voxel += 1
-    centres = sources.voxel_centre_mm
-    point: Vector = (np.float64(centres[voxel, 0]), np.float64(centres[voxel, 1]), np.float64(centres[voxel, 2]))
-    for axis in range(3):
-        state, chance = uniform(state)
-        point = moved(point, (edges[source, 0, axis], edges[source, 1, axis], edges[source, 2, axis]), chance - 0.5)
-    return state, point
+@tight_kernel
+def _by_source(key: np.uint64, first: int, happens: np.ndarray, sources: Sources, space: Workspace) -> None:
+    """List each source's decays. Taken source by source, they go down the same branches."""
+    for source in range(len(space.counts)):
+        space.counts[source] = 0
+    for decay in range(len(happens)):
+        source = _below(uniform(stream(key, first + decay))[1], sources.up_to, 0, len(sources.up_to))
+        space.members[source, space.counts[source]] = decay
+        space.counts[source] += happens[decay]
+
+
+@tight_kernel
+def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace) -> Any:
+    """In several loops, so that the reads of large tables overlap."""
+    decays, voxels, up_to = space.members[source, : space.counts[source]], space.chosen, sources.voxel_up_to
+    first, edges, origins = sources.first_voxel[source], sources.voxel_edges_mm[source], space.origins
+    for j in range(len(decays)):
+        state, origins[decays[j], 1] = uniform(state)
+        step = np.uint64(origins[decays[j], 1] * (sources.first_voxel[source + 1] - first))
+        voxels[j] = sources.voxel_guide[np.uint64(first) + step]
+    for j in range(len(decays)):
+        chance, voxel = origins[decays[j], 1], np.uint64(voxels[j])
+        for _ in range(3):
+            voxel += np.uint64(up_to[voxel] < chance)
+        while up_to[voxel] < chance:
+            voxel += np.uint64(1)
+        voxels[j] = voxel
+    queue = space.queues[3]
+    state = draw(state, queue, len(decays))
+    for j in range(len(decays)):
+        a, b, c = queue[U0 + j] - 0.5, queue[U1 + j] - 0.5, queue[U2 + j] - 0.5
+        for axis in range(3):
+            within_mm = a * edges[axis, 0] + b * edges[axis, 1] + c * edges[axis, 2]
+            origins[decays[j], 1 + axis] = sources.voxel_centre_mm[voxels[j], axis] + within_mm
+    return state
 
 
 @pasted_kernel
-def positron_end(state: Any, origin: Vector, mean_mm: float) -> tuple[Any, Vector]:
+def _put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float, time_ps: float) -> int:
+    own = queue[np.uint64(i) :]
+    own[X], own[Y], own[Z] = origin
+    own[ENERGY], own[TIME], own[DECAY] = energy_kev, time_ps, decay
+    return i + 1
+
+
+@tight_kernel
+def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, int]:
+    """Put the gammas into the first queue and the positrons into the second, and return their numbers.
+
+    A positron has its mean delay as its TIME, and its mean displacement in STEP.
+    """
+    gammas = positrons = 0
+    origins, first, second = space.origins, space.queues[0], space.queues[1]
+    for source in range(len(space.counts)):
+        has_voxels = sources.first_voxel[source + 1] > sources.first_voxel[source]
+        state = _in_voxels(state, sources, source, space) if has_voxels else state
+        delays = sources.first_delay[source], sources.first_delay[source + 1]
+        for decay in space.members[source, : space.counts[source]]:
+            if not has_voxels:
+                state, (origins[decay, 1], origins[decay, 2], origins[decay, 3]) = _point_in(
+                    state, sources.shapes, source
+                )
+            origins[decay, 0], origin = (
+                sources.source_id[source],
+                (origins[decay, 1], origins[decay, 2], origins[decay, 3]),
+            )
+            (state, chance), mode, line = uniform(state), np.uint64(sources.first_mode[source]), 0
+            while sources.mode_up_to[mode] < chance:
+                mode += np.uint64(1)
+            while sources.mode_gammas_kev[mode, line] > 0:
+                gammas = _put(first, gammas, origin, decay, sources.mode_gammas_kev[mode, line], 0.0)
+                line += 1
+            if sources.mode_reach_mm[mode] >= 0:
+                state, chance = uniform(state)
+                delay_ps = sources.delay_mean_ps[_below(chance, sources.delay_up_to, *delays)]
+                second[STEP + positrons] = sources.mode_reach_mm[mode]
+                positrons = _put(second, positrons, origin, decay, ANNIHILATION_KEV, delay_ps)
+    return state, gammas, positrons
+
+
+@tight_kernel
+def _point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
+    state = draw(state, queue, count)
+    for i in range(count):
+        queue[DX + i], queue[DY + i], queue[DZ + i] = isotropic(queue[U0 + i], queue[U1 + i])
+    return state
+
+
+@tight_kernel
+def stop_positrons(state: Any, queue: np.ndarray, count: int) -> Any:
     """An isotropic step whose length is Beta(2, 3), so at most 2.5 times its mean."""
-    lowest, second = 1.0, 1.0
-    for _ in range(4):  # Beta(2, 3) is the second lowest of four
-        state, chance = uniform(state)
-        lowest, second = min(lowest, chance), min(second, max(lowest, chance))
-    state, direction = isotropic(state)
-    return state, moved(origin, direction, 2.5 * mean_mm * second)
+    state = draw(_point_anywhere(state, queue, count), queue, count)
+    for i in range(count):
+        a, b, c, d = queue[U0 + i], queue[U1 + i], queue[U2 + i], queue[U3 + i]
+        second_lowest = min(max(min(a, b), min(c, d)), min(max(a, b), max(c, d)))  # which is Beta(2, 3)
+        step_mm = f32(2.5) * queue[STEP + i] * second_lowest
+        queue[X + i] += step_mm * queue[DX + i]
+        queue[Y + i] += step_mm * queue[DY + i]
+        queue[Z + i] += step_mm * queue[DZ + i]
+    return state
 
 
-@pasted_kernel
-def _annihilate(
-    state: Any, sources: Sources, medium: Medium, ring: Ring, point: Vector, deposits: np.ndarray, count: int
-) -> tuple[Any, int]:
-    state, lifetime = _pick(state, sources.delay_up_to, 0)
-    state, lifetimes = exponential(state)
-    delay_ps = sources.delay_mean_ps[lifetime] * lifetimes
-    state, direction = isotropic(state)
-    state, count = follow(state, medium, ring, point, direction, ANNIHILATION_KEV, delay_ps, deposits, count)
-    state, half_square = exponential(state)  # a Rayleigh angle, whose cosine is 1 - angle^2 / 2
-    state, opposite = turned(state, direction, NON_COLLINEARITY_SIGMA_RAD**2 * half_square - 1)
-    return follow(state, medium, ring, point, opposite, ANNIHILATION_KEV, delay_ps, deposits, count)
+@tight_kernel
+def _annihilate(state: Any, pairs: np.ndarray, count: int, queue: np.ndarray, held: int, chosen: np.ndarray) -> Any:
+    """Add two photons for each positron in `pairs`, behind the first `held` of `queue`."""
+    state = _point_anywhere(stop_positrons(state, pairs, count), pairs, count)
+    for i in range(count):
+        pairs[TIME + i] *= exponential(pairs[U2 + i])
+        pairs[FATE + i] = GOES_ON
+    held = sift(pairs, count, GOES_ON, queue, held, chosen)
+    state = draw(state, pairs, count)
+    for i in range(count):
+        angle = f32(NON_COLLINEARITY_SIGMA_RAD) * np.sqrt(TWO * exponential(pairs[U0 + i]))  # small, and Rayleigh's
+        first = (pairs[DX + i], pairs[DY + i], pairs[DZ + i])
+        pairs[DX + i], pairs[DY + i], pairs[DZ + i] = turned(first, HALF * angle * angle - ONE, angle, pairs[U1 + i])
+    sift(pairs, count, GOES_ON, queue, held, chosen)
+    return state
 
 
-@pasted_kernel
+@tight_kernel
+def _follow(state: Any, count: int, medium: Medium, ring: Ring, space: Workspace) -> None:
+    """Follow the first queue's photons. One that falls below the threshold waits until the others have ended.
+
+    It is then followed on only if its decay has left a deposit that it could add to.
+    """
+    queue, leaving, faint, chosen = space.queues[0], space.queues[2], space.queues[3], space.chosen
+    for floor_kev in (float(ring.low_kev), 0.0):
+        left = faded = 0
+        while count:
+            state = step_in_water(state, queue, count, medium, ring, floor_kev)
+            left = sift(queue, count, LEAVES, leaving, left, chosen)
+            faded = sift(queue, count, FADES, faint, faded, chosen) if floor_kev > medium.cut_kev else 0
+            count = sift(queue, count, GOES_ON, queue, 0, chosen)
+        state = through_ring(state, leaving, left, ring, space.deposits, chosen)
+        for i in range(faded):
+            faint[FATE + i] = GOES_ON if space.deposits.latest[np.uint32(faint[DECAY + i])] else LOST
+        count = sift(faint, faded, GOES_ON, queue, 0, chosen)
+
+
+@tight_kernel
+def _collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
+    """Write the deposits that lie in the energy window as singles, and clear them all."""
+    latest, before, _, sums = space.deposits
+    for decay in range(decays):
+        row, latest[decay] = latest[decay], 0
+        while row:
+            output[0, rows], output[5, rows], output[6, rows] = first + decay, sums[row, 4], sums[row, 3]
+            output[1, rows] = space.origins[decay, 0]
+            for axis in range(3):
+                output[2 + axis, rows] = space.origins[decay, 1 + axis]
+                output[7 + axis, rows] = sums[row, axis] / sums[row, 3]
+            rows += (ring.low_kev <= sums[row, 3]) & (sums[row, 3] <= ring.high_kev)
+            row = before[row]
+    before[0] = 0
+    return rows
+
+
+@tight_kernel
 def run_decays(
     key: np.uint64,
     first: int,
@@ -87,40 +246,22 @@ def run_decays(
     sources: Sources,
     medium: Medium,
     ring: Ring,
-    deposits: np.ndarray,
+    space: Workspace,
     output: np.ndarray,
 ) -> tuple[int, int]:
-    """Fill `output` with the singles of those decays from `first` on that happen. Returns its rows and the next decay.
+    """Fill `output`'s columns with the singles of those decays from `first` on that happen.
 
-    Each decay has a random stream of its own. Times count from the decay.
+    Returns their number and the next decay. Times count from the decay.
     """
-    rows = 0
-    for decay in range(first, first + len(happens)):
-        if not happens[decay - first]:
-            continue
-        if rows + len(deposits) > len(output):
-            return rows, decay
-        state, source = _pick(stream(key, decay), sources.up_to, 0)
-        if sources.first_voxel[source + 1] > sources.first_voxel[source]:
-            state, origin = _point_in_voxels(state, sources, source)
-        else:
-            state, origin = _point_in(state, sources.shapes, source)
-        state, mode = _pick(state, sources.mode_up_to, sources.first_mode[source])
-        count, gamma = 0, 0
-        while sources.mode_gammas_kev[mode, gamma] > 0:
-            state, direction = isotropic(state)
-            energy_kev = sources.mode_gammas_kev[mode, gamma]
-            state, count = follow(state, medium, ring, origin, direction, energy_kev, 0.0, deposits, count)
-            gamma += 1
-        if sources.mode_reach_mm[mode] >= 0:
-            state, point = positron_end(state, origin, sources.mode_reach_mm[mode])
-            state, count = _annihilate(state, sources, medium, ring, point, deposits, count)
-        for hit in range(count):
-            if ring.low_kev <= deposits[hit, ENERGY] <= ring.high_kev:
-                output[rows, 0], output[rows, 1] = decay, sources.source_id[source]
-                output[rows, 5], output[rows, 6] = deposits[hit, TIME], deposits[hit, ENERGY]
-                for axis in range(3):
-                    output[rows, 2 + axis] = origin[axis]
-                    output[rows, 7 + axis] = deposits[hit, X + axis] / deposits[hit, ENERGY]
-                rows += 1
+    rows, batch = 0, len(space.origins)
+    for start in range(0, len(happens), batch):
+        if rows + _MOST_DEPOSITS > output.shape[1]:
+            return rows, first + start
+        own = happens[start : start + batch]
+        _by_source(key, first + start, own, sources, space)
+        state, gammas, positrons = _decays(stream(mix(key), first + start), sources, space)
+        state = _point_anywhere(state, space.queues[0], gammas)
+        state = _annihilate(state, space.queues[1], positrons, space.queues[0], gammas, space.chosen)
+        _follow(state, gammas + 2 * positrons, medium, ring, space)
+        rows = _collect(first + start, len(own), ring, space, output, rows)
     return rows, first + len(happens)

@@ -1,22 +1,18 @@
-"""Random steps, directions and Compton angles, from tables: rejection loops would mispredict branches."""
+"""Steps, directions and Compton angles from uniform draws, in single precision and with no branch."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from mplor_cli.base.jit import pasted_kernel
-from mplor_cli.base.rng import uniform
+from mplor_cli.base.jit import inlined
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.setup.materials import HIGHEST_KEV
 
-Vector = tuple[float, float, float]
-
-_TURNS = 512
-_COS, _SIN = (function(2 * np.pi * (np.arange(_TURNS) + 0.5) / _TURNS) for function in (np.cos, np.sin))
-_LOG_STEPS = 1024
-_MINUS_LOG = -np.log(np.maximum(np.arange(_LOG_STEPS + 1), 1) / _LOG_STEPS)
+f32 = np.float32
+Vector = tuple[f32, f32, f32]
+ZERO, HALF, ONE, TWO = f32(0), f32(0.5), f32(1), f32(2)
 _COMPTON_STEP_KEV, _QUANTILES = 14.0, 128  # 511 keV is the middle of a step
+_ROOT_HALF_BITS = f32(math.sqrt(0.5)).view(np.int32)
 
 
 def _compton_cosines() -> np.ndarray:
@@ -32,55 +28,57 @@ def _compton_cosines() -> np.ndarray:
 _COMPTON_COSINES = _compton_cosines()
 
 
-@pasted_kernel
-def exponential(state: Any) -> tuple[Any, float]:
-    """With mean one. The table is within 1e-4 of the logarithm, which the tail uses itself."""
-    state, chance = uniform(state)
-    place = chance * _LOG_STEPS
-    if place < 36:
-        return state, -math.log(chance)
-    below = np.uint32(place)
-    return state, _MINUS_LOG[below] + (place - below) * (_MINUS_LOG[below + np.uint32(1)] - _MINUS_LOG[below])
+@inlined
+def exponential(chance: f32) -> f32:
+    """-log(chance), to 1e-6: the float's exponent, and a series for the rest."""
+    power = (f32(chance).view(np.int32) - _ROOT_HALF_BITS) >> 23
+    rest = np.int32(f32(chance).view(np.int32) - (power << 23)).view(np.float32)
+    s = (rest - ONE) / (rest + ONE)
+    series = s * (TWO + s * s * (f32(2 / 3) + s * s * (f32(2 / 5) + s * s * f32(2 / 7))))
+    return -series - f32(np.int32(power)) * f32(math.log(2))
 
 
-@pasted_kernel
-def on_circle(state: Any) -> tuple[Any, float, float]:
-    state, chance = uniform(state)
-    step = np.uint32(chance * _TURNS)
-    rest = (chance * _TURNS - step - 0.5) * (2 * math.pi / _TURNS)
-    near = 1 - rest * rest / 2
-    return state, _COS[step] * near - _SIN[step] * rest, _SIN[step] * near + _COS[step] * rest
+@inlined
+def on_circle(chance: f32) -> tuple[f32, f32]:
+    """To 1e-6: series for half of the angle, which is then doubled."""
+    a = (chance - HALF) * f32(math.pi)
+    b = a * a
+    sine = a * (
+        ONE - b * (f32(1 / 6) - b * (f32(1 / 120) - b * (f32(1 / 5040) - b * (f32(1 / 362880) - b * f32(2.5e-8)))))
+    )
+    cosine = ONE - b * (HALF - b * (f32(1 / 24) - b * (f32(1 / 720) - b * (f32(1 / 40320) - b * f32(2.7e-7)))))
+    return ONE - TWO * sine * sine, TWO * sine * cosine
 
 
-@pasted_kernel
-def isotropic(state: Any) -> tuple[Any, Vector]:
-    state, x, y = on_circle(state)
-    state, chance = uniform(state)
-    across = 2 * math.sqrt(chance * (1 - chance))
-    return state, (x * across, y * across, 1 - 2 * chance)
+@inlined
+def isotropic(around: f32, along: f32) -> Vector:
+    (x, y), across = on_circle(around), TWO * np.sqrt(along * (ONE - along))
+    return x * across, y * across, ONE - TWO * along
 
 
-@pasted_kernel
-def turned(state: Any, direction: Vector, cosine: float) -> tuple[Any, Vector]:
-    """A direction at this angle from the old one, with a random azimuth."""
-    state, a, b = on_circle(state)
-    sine = math.sqrt(max(1 - cosine * cosine, 0.0))
+@inlined
+def turned(direction: Vector, cosine: f32, sine: f32, around: f32) -> Vector:
+    """A direction at this angle from the old one."""
+    a, b = on_circle(around)
     a, b = a * sine, b * sine
     x, y, z = direction
-    sign = math.copysign(1.0, z)  # an orthonormal basis with no singular case (Duff et al., 2017)
-    k = -1 / (sign + z)
-    return state, (
-        cosine * x + a * (1 + sign * x * x * k) + b * x * y * k,
+    sign = ONE if z >= ZERO else -ONE  # an orthonormal basis with no singular case (Duff et al., 2017)
+    k = -ONE / (sign + z)
+    return (
+        cosine * x + a * (ONE + sign * x * x * k) + b * x * y * k,
         cosine * y + a * sign * x * y * k + b * (sign + y * y * k),
         cosine * z - a * sign * x - b * y,
     )
 
 
-@pasted_kernel
-def compton(state: Any, energy_kev: float) -> tuple[Any, float, float]:
-    """The scattered photon's energy, and the cosine of its angle."""
-    state, chance = uniform(state)
-    row, below = np.uint32(min(energy_kev, HIGHEST_KEV) * (1 / _COMPTON_STEP_KEV)), np.uint32(chance * _QUANTILES)
+@inlined
+def compton_cosine(energy_kev: f32, chance: f32) -> f32:
+    row = np.uint32(min(energy_kev, f32(HIGHEST_KEV)) * f32(1 / _COMPTON_STEP_KEV))
+    below = np.uint32(chance * f32(_QUANTILES))
     low, high = _COMPTON_COSINES[row, below], _COMPTON_COSINES[row, below + np.uint32(1)]
-    cosine = low + (chance * _QUANTILES - below) * (high - low)
-    return state, energy_kev / (1 + energy_kev * (1 / ANNIHILATION_KEV) * (1 - cosine)), cosine
+    return low + (chance * f32(_QUANTILES) - f32(below)) * (high - low)
+
+
+@inlined
+def scattered_kev(energy_kev: f32, cosine: f32) -> f32:
+    return energy_kev / (ONE + energy_kev * f32(1 / ANNIHILATION_KEV) * (ONE - cosine))

@@ -15,13 +15,14 @@ from mplor_cli.setup.config.schema import Config, Lifetime
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, Tracer
 from mplor_cli.setup.scanners import Scanner
-from mplor_cli.simulation.decay import MOST_MODULES_HIT, OUTPUT, run_decays
+from mplor_cli.simulation.decay import OUTPUT, run_decays, workspace_for
 from mplor_cli.simulation.world import (
     Emitter,
     Medium,
     Ring,
     Sources,
     Voxels,
+    cut_for,
     mapped_medium,
     reach_mm,
     ring_of,
@@ -32,7 +33,7 @@ from mplor_cli.tomography.grid import Grid
 
 SLICE_DECAYS = 500_000
 MOST_DECAYS = 1e12
-_BUFFER_ROWS = 8192
+_BUFFER_ROWS = 25_000
 _EVENT_BITS = 31
 
 
@@ -89,7 +90,7 @@ def scan_of(
 ) -> Scan:
     world = World(
         sources_of(emitters, delay),
-        medium,
+        cut_for(medium, scanner, window_kev[0]),
         ring_of(scanner, window_kev),
         key,
         np.array([emitter.decay_rate_per_s for emitter in emitters]),
@@ -168,22 +169,14 @@ def happening(world: World, part: Slice) -> np.ndarray:
 
 def simulate_slice(world: World, part: Slice) -> Table:
     """Singles in GATE 9's layout, decay by decay."""
-    deposits, output = np.zeros((MOST_MODULES_HIT, 6)), np.empty((_BUFFER_ROWS, len(OUTPUT)))
+    space, output = workspace_for(world.sources), np.empty((len(OUTPUT), _BUFFER_ROWS))
     decay, stop, times_s = part.first_decay, part.first_decay + part.decays, _decay_times_s(world, part)
     tables: list[Table] = []
     happens = happening(world, part)
     while decay < stop or not tables:
-        rows, decay = run_decays(
-            world.key,
-            decay,
-            happens[decay - part.first_decay :],
-            world.sources,
-            world.medium,
-            world.ring,
-            deposits,
-            output,
-        )
-        tables.append(_as_singles(dict(zip(OUTPUT, output[:rows].T, strict=True)), times_s, part.first_decay))
+        rest = happens[decay - part.first_decay :]
+        rows, decay = run_decays(world.key, decay, rest, world.sources, world.medium, world.ring, space, output)
+        tables.append(_as_singles(dict(zip(OUTPUT, output[:, :rows], strict=True)), times_s, part.first_decay))
     return concat(tables)
 
 

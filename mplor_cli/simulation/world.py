@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.jit import pasted_kernel
+from mplor_cli.base.jit import inlined
 from mplor_cli.physics.response import sector_of
 from mplor_cli.setup.config.schema import Lifetime
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE, Isotope
@@ -18,6 +18,8 @@ from mplor_cli.tomography.grid import Grid
 _NO_MAP = np.zeros((0, 0, 0), np.float32)
 #: Room around the sources for positrons to travel in.
 _MARGIN_MM = 15.0
+#: Of all directions, as seen from the centre.
+_SMALL_MODULE_SHARE = 0.0015
 
 
 class Voxels(NamedTuple):
@@ -45,6 +47,7 @@ class Emitter(NamedTuple):
     source_id: int
     activity_bq: float  # at time zero
     decay_rate_per_s: float = 0.0
+    delay: Sequence[Lifetime] | None = None  # if it has one of its own
 
 
 class Sources(NamedTuple):
@@ -55,7 +58,8 @@ class Sources(NamedTuple):
     mode_up_to: np.ndarray  # (m,) cumulative within each isotope
     mode_reach_mm: np.ndarray  # (m,) the positron's mean displacement; negative if there is none
     mode_gammas_kev: np.ndarray  # (m, g) padded with zeros
-    delay_up_to: np.ndarray
+    first_delay: np.ndarray  # (s + 1,) rows of the next two
+    delay_up_to: np.ndarray  # cumulative within each source
     delay_mean_ps: np.ndarray
     first_voxel: np.ndarray  # (s + 1,) rows of the next three; a source that is a shape has none
     voxel_up_to: np.ndarray  # (v,) cumulative within each source
@@ -68,12 +72,13 @@ class Medium(NamedTuple):
     """Water in some shapes, or a map of its relative density on cubes centred on the scanner."""
 
     shapes: np.ndarray
-    density: np.ndarray
-    voxel_mm: float
+    density: np.ndarray  # with a border of zeros, which stands for all that lies beyond
+    voxels_per_mm: float
     densest: float
     radius_mm: float  # of a cylinder that holds all matter and all sources
     half_length_mm: float
     coefficients: np.ndarray
+    cut_kev: float = 80.0  # a photon that scatters to below this is given up
 
 
 class Ring(NamedTuple):
@@ -91,10 +96,11 @@ class Ring(NamedTuple):
     high_kev: float
 
 
-@pasted_kernel
-def bearing(x: float, y: float) -> float:
+@inlined
+def bearing(x: np.float32, y: np.float32) -> np.float32:
     """Rises from 0 to 1 with the azimuth from -180 degrees, and costs less."""
-    return 0.5 + math.copysign(1 - x / (abs(x) + abs(y) + 1e-30), y) / 4
+    quarters = np.float32(1) - x / (abs(x) + abs(y) + np.float32(1e-30))
+    return np.float32(0.5) + np.float32(0.25) * (quarters if y >= np.float32(0) else -quarters)
 
 
 def _sector_table(scanner: Scanner) -> np.ndarray:
@@ -121,6 +127,7 @@ def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime]) -> Source
     gammas_kev = np.zeros((len(modes), 1 + max(len(mode.gammas_kev) for mode in modes)))
     for row, mode in zip(gammas_kev, modes, strict=True):
         row[: len(mode.gammas_kev)] = mode.gammas_kev
+    delays = [emitter.delay or delay for emitter in emitters]
     return Sources(
         shape_rows([emitter.shape if isinstance(emitter.shape, Shape) else Shape(radius_mm=1) for emitter in emitters]),
         _cumulative([emitter.activity_bq for emitter in emitters]),
@@ -129,8 +136,9 @@ def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime]) -> Source
         np.concatenate([_cumulative([mode.probability for mode in table]) for table in tables.values()]),
         np.array([-1.0 if mode.range_mm is None else DISPLACEMENT_PER_RANGE * mode.range_mm for mode in modes]),
         gammas_kev,
-        _cumulative([part.share for part in delay]),
-        np.array([part.mean_ps for part in delay], np.float64),
+        np.cumsum([0, *map(len, delays)]),
+        np.concatenate([_cumulative([part.share for part in own]) for own in delays]),
+        np.array([part.mean_ps for own in delays for part in own], np.float64),
         *_voxel_tables([emitter.shape if isinstance(emitter.shape, Voxels) else _NO_VOXELS for emitter in emitters]),
     )
 
@@ -163,12 +171,12 @@ def water_medium(water: Sequence[Shape], sources: Sequence[Shape | Voxels]) -> M
     radius_mm, half_mm = reach_mm([*water, *sources])
     return Medium(
         shape_rows(water),
-        _NO_MAP,
+        np.zeros((1, 1, 1), np.float32),
         1.0,
         float(bool(water)),
         radius_mm + _MARGIN_MM,
         half_mm + _MARGIN_MM,
-        coefficients("water"),
+        coefficients("water").astype(np.float32),
     )
 
 
@@ -177,20 +185,27 @@ def mapped_medium(density: np.ndarray, voxel_mm: float, sources: Sequence[Shape 
     across_mm, along_mm = reach_mm([Voxels(values, Grid(values.shape, voxel_mm).affine), *sources])
     return Medium(
         shape_rows([]),
-        values,
-        float(voxel_mm),
+        np.pad(values, 1),
+        1 / float(voxel_mm),
         float(values.max()),
         across_mm + _MARGIN_MM,
         along_mm + _MARGIN_MM,
-        coefficients("water"),
+        coefficients("water").astype(np.float32),
     )
+
+
+def cut_for(medium: Medium, scanner: Scanner, threshold_kev: float) -> Medium:
+    """A photon below the threshold counts only by adding to another in one module. Small modules make that rare."""
+    width_mm, length_mm, _ = scanner.module_mm
+    is_rare = width_mm * length_mm < _SMALL_MODULE_SHARE * 4 * math.pi * scanner.inner_radius_mm**2
+    return medium._replace(cut_kev=max(float(threshold_kev), medium.cut_kev)) if is_rare else medium
 
 
 def ring_of(scanner: Scanner, window_kev: tuple[float, float]) -> Ring:
     width_mm, length_mm, depth_mm = scanner.module_mm
     return Ring(
-        cos=np.cos(scanner.module_angles_rad),
-        sin=np.sin(scanner.module_angles_rad),
+        cos=np.cos(scanner.module_angles_rad).astype(np.float32),
+        sin=np.sin(scanner.module_angles_rad).astype(np.float32),
         sector_by_bearing=_sector_table(scanner),
         inner_mm=scanner.inner_radius_mm,
         depth_mm=depth_mm,
@@ -198,7 +213,7 @@ def ring_of(scanner: Scanner, window_kev: tuple[float, float]) -> Ring:
         module_length_mm=length_mm,
         ring_pitch_mm=scanner.ring_pitch_mm,
         half_length_mm=scanner.length_mm / 2,
-        coefficients=coefficients(scanner.material) * [[scanner.fill], [1.0]],
-        low_kev=window_kev[0],
-        high_kev=window_kev[1],
+        coefficients=(coefficients(scanner.material) * [[scanner.fill], [1.0]]).astype(np.float32),
+        low_kev=float(window_kev[0]),
+        high_kev=float(window_kev[1]),
     )

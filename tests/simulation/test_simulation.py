@@ -7,12 +7,21 @@ import mplor_cli
 from mplor_cli.base import rng
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape
-from mplor_cli.simulation import sampling, transport
-from mplor_cli.simulation.world import mapped_medium, water_medium
+from mplor_cli.simulation import decay, photons, sampling, transport
+from mplor_cli.simulation.world import mapped_medium, ring_of, water_medium
 
 
-def draws(function, *arguments, count=20_000):
-    return [function(rng.key_of(index), *arguments)[1:] for index in range(count)]
+def draws(function, *arguments, uniforms=1, count=20_000):
+    """The function's last arguments are uniform draws."""
+    chances = np.random.default_rng(1).uniform(1e-7, 1 - 1e-7, (count, uniforms)).astype("f4")
+    return np.array([function(*arguments, *row) for row in chances])
+
+
+def queue_of(count, **fields):
+    queue = photons.empty_queues(1)[0]
+    for name, value in fields.items():
+        queue[getattr(photons, name) :][:count] = value
+    return queue
 
 
 def simulated(*overrides):
@@ -22,7 +31,8 @@ def simulated(*overrides):
 
 @pytest.mark.parametrize("energy_kev", [511.0, 1274.5])
 def test_compton_follows_klein_nishina(energy_kev):
-    scattered_kev, cosine = np.transpose(draws(sampling.compton, energy_kev))
+    cosine = draws(sampling.compton_cosine, np.float32(energy_kev))
+    scattered_kev = np.array([sampling.scattered_kev(np.float32(energy_kev), one) for one in cosine.astype("f4")])
     grid = np.linspace(-1, 1, 4001)
     ratio = 1 / (1 + energy_kev / 511 * (1 - grid))
     up_to = np.cumsum(ratio**3 + ratio - ratio**2 * (1 - grid**2))
@@ -31,11 +41,11 @@ def test_compton_follows_klein_nishina(energy_kev):
 
 
 def test_directions_are_isotropic_and_turn_by_the_angle():
-    directions = np.squeeze(draws(sampling.isotropic))
+    directions = draws(sampling.isotropic, uniforms=2)
     assert all(stats.kstest(axis, "uniform", (-1, 2)).pvalue > 0.001 for axis in directions.T)
     old = (0.6, 0.0, -0.8)
-    new = np.squeeze(draws(sampling.turned, old, 0.3, count=3000))
-    np.testing.assert_allclose([new @ old, np.linalg.norm(new, axis=1)], np.full((2, 3000), [[0.3], [1]]), atol=1e-6)
+    new = draws(sampling.turned, old, 0.3, np.sqrt(1 - 0.3**2), count=3000)
+    np.testing.assert_allclose([new @ old, np.linalg.norm(new, axis=1)], np.full((2, 3000), [[0.3], [1]]), atol=1e-5)
     np.testing.assert_allclose(new.mean(axis=0), 0.3 * np.array(old), atol=0.04)
 
 
@@ -46,8 +56,43 @@ def test_directions_are_isotropic_and_turn_by_the_angle():
 )
 def test_water_attenuates_exponentially(medium):
     assert coefficients("water")[0, 511] == pytest.approx(0.0096, rel=0.01)
-    outcomes = draws(transport.through_water, medium, (0.0, 0.0, 0.0), (1.0, 0.0, 0.0), 511.0, count=6000)
-    assert np.mean([energy == 511 for _, _, energy, _ in outcomes]) == pytest.approx(np.exp(-0.96), abs=0.02)
+    ring, unscattered = ring_of(config("scanner=mct").scanner, (0, 1500)), 0
+    for key in range(5):
+        queue, count = queue_of(2000, DX=1, ENERGY=511), 2000
+        while count:  # any scatter takes a photon below this floor
+            transport.step_in_water(rng.key_of(key, count), queue, count, medium, ring, 511.0)
+            unscattered += np.count_nonzero(queue[photons.FATE :][:count] == transport.LEAVES)
+            count = photons.sift(queue, count, transport.GOES_ON, queue, 0, np.zeros(2000, "u4"))
+    assert unscattered / 10_000 == pytest.approx(np.exp(-0.96), abs=0.015)
+
+
+def test_the_series_for_the_logarithm_and_the_circle():
+    chances = np.geomspace(2.0**-24, 1 - 2.0**-24, 3000).astype("f4")
+    np.testing.assert_allclose([sampling.exponential(one) for one in chances], -np.log(chances), rtol=1e-6, atol=1e-6)
+    chances = np.linspace(0, 1, 1001, dtype="f4")
+    points = np.array([sampling.on_circle(one) for one in chances]) @ [1, 1j]
+    np.testing.assert_allclose(points, -np.exp(2j * np.pi * chances.astype(float)), atol=3e-6)
+
+
+def test_a_positron_steps_by_its_mean():
+    queue = queue_of(2000, STEP=2)
+    decay.stop_positrons(rng.key_of(1), queue, 2000)
+    lengths_mm = np.linalg.norm([queue[axis:][:2000] for axis in (photons.X, photons.Y, photons.Z)], axis=0)
+    assert stats.kstest(lengths_mm, "beta", (2, 3, 0, 5)).pvalue > 0.001
+
+
+def test_a_photon_below_the_threshold_still_adds_to_another_in_its_module():
+    scan = (
+        "scanner={inner_radius_mm: 50, modules: 4, crystals: [25, 50], crystal_mm: [4, 4, 60]}",
+        "isotope={name: X, lines: [{energy_kev: 1000}, {energy_kev: 200}]}",
+        "simulate.seconds=3",
+    )
+    counts = []
+    for low_kev in (0, 460):
+        energy = simulated(*scan, f"simulate.energy_window_kev=[{low_kev},1500]")[1]["energy"]
+        counts.append(np.isclose(energy, 1.2).sum())
+    assert counts[1] == pytest.approx(counts[0], abs=4 * np.sqrt(2 * counts[0]))
+    assert counts[0] > 1000
 
 
 def test_counts_and_spectrum_are_gates():

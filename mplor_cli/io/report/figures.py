@@ -60,10 +60,10 @@ def _curves(axis: Any) -> Iterator[_Series]:
         line, caps, spans = bars.lines
         drawn_with_bars += [line, *caps]
         halves = [np.ptp(ends[:, 1]) / 2 if len(ends) else np.nan for one in spans for ends in one.get_segments()]
-        yield bars.get_label(), *line.get_xydata().T, {"error": np.array(halves)} if halves else {}
+        yield bars.get_label(), line.get_xdata(), line.get_ydata(), {"error": np.array(halves)} if halves else {}
     for line in axis.lines:
         if line not in drawn_with_bars and line.get_transform() == axis.transData:  # not a mere marker of a place
-            yield line.get_label(), *line.get_xydata().T, {}
+            yield line.get_label(), line.get_xdata(), line.get_ydata(), {}
     for patch in axis.patches:
         if hasattr(patch, "get_data"):
             yield patch.get_label(), _middles(patch.get_data().edges), patch.get_data().values, {}
@@ -75,7 +75,8 @@ def _maps(axis: Any) -> Iterator[_Series]:
         if (values := image.get_array()).ndim == 2:
             left, right, bottom, top = image.get_extent()
             edges = np.linspace(left, right, values.shape[1] + 1), np.linspace(bottom, top, values.shape[0] + 1)
-            yield "", *np.meshgrid(*map(_middles, edges)), {image.get_label(): np.ma.filled(values, np.nan)}
+            x, y = np.meshgrid(*map(_middles, edges))
+            yield "", x, y, {image.get_label(): np.ma.filled(values, np.nan)}
     for mesh in axis.collections:
         if hasattr(mesh, "get_coordinates"):
             corners = np.asarray(mesh.get_coordinates())
