@@ -1,4 +1,4 @@
-"""Inputs for the pipeline's benchmark: inputs.py simulated OUT, or ordered|shuffled OUT SINGLES COPIES."""
+"""Inputs for the pipeline's benchmark: inputs.py simulated OUT, or ordered|shuffled|threads OUT SINGLES COUNT."""
 
 import sys
 from collections.abc import Iterable
@@ -77,9 +77,21 @@ def repeated(singles: Path, count: int, shuffled: bool) -> Iterable[Columns]:
         }
 
 
+def as_threads(singles: Path, threads: int) -> Iterable[Columns]:
+    """Each thread's decays in time order, and one thread's after the other's."""
+    with uproot.open(singles) as file:
+        table = file["Singles"].arrays(filter_name=lambda name: name != "inputID", library="np")
+    for thread in range(threads):
+        own = np.flatnonzero(table["eventID"] % threads == thread)
+        own = own[np.argsort(table["time"][own], kind="stable")]
+        yield {name: column[own] for name, column in table.items()}
+
+
 if __name__ == "__main__":
     task, output, *rest = sys.argv[1:]
     if task == "simulated":
         simulated(Path(output))
+    elif task == "threads":
+        write(Path(output), as_threads(Path(rest[0]), int(rest[1])), BASKET_BYTES // 4)
     else:
         write(Path(output), repeated(Path(rest[0]), int(rest[1]), task == "shuffled"), BASKET_BYTES // 4)

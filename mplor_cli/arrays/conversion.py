@@ -1,7 +1,8 @@
 """Between tables and awkward arrays, whose `attrs` hold what a file's record would."""
 
 import hashlib
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,20 +10,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.errors import InputError
+from mplor_cli.base.digests import digest_of
+from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import Table, rows, take
 from mplor_cli.events.reading.acquisitions import Acquisition, Singles, common_columns
 from mplor_cli.io.record import Record, Span
 from mplor_cli.io.singles.layouts import layout_of
 from mplor_cli.io.singles.part import Part, fingerprinted
 from mplor_cli.io.singles.source import MemoryTable, Source
-from mplor_cli.setup.config.schema import Config, Input
+from mplor_cli.setup.config.schema import Config, Input, Resolution
 
 if TYPE_CHECKING:
     import awkward as ak
 
 LABEL = "the array"
 _RECORD, _STRETCHES, _DIGEST = "mplor_record", "mplor_stretches", "mplor_digest"
+#: awkward joins the `attrs` of arrays that it joins. So keys that differ between them show a mixture.
+_FROM, _BLUR = "mplor_from_", "mplor_blur_"
 
 
 class Stretch(NamedTuple):
@@ -39,12 +43,19 @@ def _digest(table: Table) -> str:
 
 
 def array_of(
-    table: Table, record: Record | None, stretches: Sequence[Stretch] = (), sizes: np.ndarray | None = None
+    table: Table,
+    record: Record | None,
+    stretches: Sequence[Stretch] = (),
+    sizes: np.ndarray | None = None,
+    origins: Mapping[str, int] | None = None,
 ) -> "ak.Array":
     """Records, or with `sizes` lists of them."""
     import awkward as ak
 
     attrs: dict[str, Any] = {_RECORD: replace(record, inputs=[], acquisitions=[]).to_json()} if record else {}
+    attrs |= origins or {}
+    if record and record.resolution_applied:
+        attrs[_BLUR + digest_of(record.resolution_applied)] = str(Resolution(**record.resolution_applied))
     if stretches:
         attrs |= {_STRETCHES: [list(one) for one in stretches], _DIGEST: _digest(table)}
     records = ak.zip(table)
@@ -64,7 +75,20 @@ def checked_array(given: Any, depth: int, expected: str) -> "ak.Array":
     return array
 
 
+def origin(number: int, parts: Sequence[Part]) -> dict[str, int]:
+    """The mark of an acquisition."""
+    return {_FROM + digest_of(number, [(os.path.realpath(part.label), part.fingerprint) for part in parts]): number}
+
+
+def origins_of(array: Any) -> dict[str, int]:
+    return {key: number for key, number in getattr(array, "attrs", {}).items() if key.startswith(_FROM)}
+
+
 def record_of(array: "ak.Array") -> Record | None:
+    if len(blurs := [text for key, text in array.attrs.items() if key.startswith(_BLUR)]) > 1:
+        warn(
+            f"{LABEL} was joined from differently blurred ones ({'; '.join(blurs)}); take them through this step apart"
+        )
     return Record.from_json(array.attrs[_RECORD], Path(LABEL)) if _RECORD in array.attrs else None
 
 
@@ -97,6 +121,12 @@ def singles_of(given: Any, config: Config, groups: bool) -> Singles:
     """An array as a step reads it. For the blur, one that is still as it was read stands for its files' rows."""
     array = checked_array(given, 1, "an array of singles, as `read` gives")
     table, record = table_of(array), record_of(array)
+    numbers, origins = np.unique(table.get("inputID", [])).tolist(), list(origins_of(array).values())
+    if groups and len(numbers) <= len(set(origins)) < len(origins):
+        warn(
+            f"{LABEL} was joined from files that were read apart, so singles of different jobs pair as false randoms; "
+            "name them all in one `read`, or join them after `group`"
+        )
     found: list[tuple[int, Part]] = []
     if not groups and "time" in table and array.attrs.get(_DIGEST) == _digest(table):
         start = 0
@@ -104,7 +134,7 @@ def singles_of(given: Any, config: Config, groups: bool) -> Singles:
             part = _part(take(table, slice(start, start + count)), config, record, number)
             found.append((number, replace(part, fingerprint=fingerprint, first_noise_row=first_row)))
             start += count
-    elif len(numbers := np.unique(table.get("inputID", [])).tolist()) > 1:
+    elif len(numbers) > 1:
         found = [(n, _part(take(table, table["inputID"] == n), config, record, n)) for n in numbers]
     else:
         found = [(n, _part(table, config, record, n)) for n in numbers or [0]]

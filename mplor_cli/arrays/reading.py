@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mplor_cli.arrays.conversion import Stretch, array_of
-from mplor_cli.base.errors import InputError, listed, warn
+from mplor_cli.arrays.conversion import Stretch, array_of, origin
+from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import COINCIDENCES, SINGLES, TRIPLES, Table, concat, rows
 from mplor_cli.events.invocation import Invocation
@@ -29,6 +29,7 @@ class _Chunk(NamedTuple):
     table: Table
     record: Record | None
     stretch: Stretch | None = None
+    origin: dict[str, int] | None = None
 
 
 def read(path: Inputs, tree: str | None = None, config: ConfigLike = None) -> "ak.Array":
@@ -49,7 +50,8 @@ def read(path: Inputs, tree: str | None = None, config: ConfigLike = None) -> "a
         raise InputError("the files have different branches; read them one by one")
     for new in filter(None, (chunk.stretch for chunk in chunks)):
         stretches.append(stretches.pop()._replace(rows=new.first_row + new.rows) if new.first_row else new)
-    return array_of(concat(chunk.table for chunk in chunks), chunks[0].record, stretches)
+    origins = {key: number for chunk in chunks for key, number in (chunk.origin or {}).items()}
+    return array_of(concat(chunk.table for chunk in chunks), chunks[0].record, stretches, origins=origins)
 
 
 def iterate(inputs: Inputs, tree: str | None = None, config: ConfigLike = None) -> Iterator["ak.Array"]:
@@ -66,11 +68,13 @@ def iterate(inputs: Inputs, tree: str | None = None, config: ConfigLike = None) 
     Yields:
         Awkward arrays of records, each from one file.
     """
-    for table, record, stretch in _chunks(inputs, tree, config):
-        yield array_of(table, record, [stretch] if stretch else [])
+    for table, record, stretch, origins in _chunks(inputs, tree, config):
+        yield array_of(table, record, [stretch] if stretch else [], origins=origins)
 
 
 def _chunks(inputs: Inputs, tree: str | None, config: ConfigLike) -> Iterator[_Chunk]:
+    if tree is not None and (not isinstance(tree, str) or tree.endswith((".yaml", ".yml"))):
+        raise ConfigError("the second argument is a tree's name; give the config as config=...")
     job = Invocation("read", inputs, config, None)
     record = record_in(job.paths[0]) if job.paths else None
     if record is None:
@@ -96,7 +100,8 @@ def _singles(job: Invocation) -> Iterator[_Chunk]:
                 for block, table in reader.untouched():
                     number, fingerprint = acquisition.number, reader.parts[block.part].fingerprint
                     table = {"inputID": np.full(rows(table), number, np.int32)} | table
-                    yield _Chunk(table, singles.earlier, Stretch(number, fingerprint, block.start, rows(table)))
+                    stretch = Stretch(number, fingerprint, block.start, rows(table))
+                    yield _Chunk(table, singles.earlier, stretch, origin(number, reader.parts))
 
 
 def _own_tree(path: Path, kind: str, tree: str | None, chunk_rows: int) -> Iterator[_Chunk]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mplor_cli.arrays.conversion import LABEL, array_of, checked_array, record_of, singles_of, table_of
+from mplor_cli.arrays.conversion import LABEL, array_of, checked_array, origins_of, record_of, singles_of, table_of
 from mplor_cli.base.errors import InputError, listed, warn
 from mplor_cli.base.tables import COINCIDENCES, MEASURED, ROW, TRIPLES, Piece, Table, concat, join_photons, rows, take
 from mplor_cli.events.assigner import Assigner
@@ -51,7 +51,9 @@ def blur_singles(singles: "ak.Array", config: ConfigLike = None, *, options: Opt
     source = singles_of(singles, job.config, groups=False)
     with temporary_scratch() as scratch:
         plan, record = planned(job, source, scratch, blurs=True, groups=False)
-        return array_of(concat(table for table, _ in _acquisitions(job, source, plan)), record)
+        return array_of(
+            concat(table for table, _ in _acquisitions(job, source, plan)), record, origins=origins_of(singles)
+        )
 
 
 @heeds_strict

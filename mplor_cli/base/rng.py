@@ -14,6 +14,7 @@ from mplor_cli.base.jit import inlined, kernel
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 #: No value of `normals` lies further from zero: sqrt(-2 ln 2^-104).
 LARGEST_NORMAL = 12.1
+_BATCH = 512
 
 
 def key_of(*parts: object) -> np.uint64:
@@ -53,24 +54,38 @@ def in_disc(state: Any) -> tuple[Any, float, float, float]:
             return state, x, y, x * x + y * y
 
 
-@inlined
-def normal_pair(state: Any) -> tuple[Any, float, float]:
-    """The next state and two independent standard normals (Marsaglia's polar method)."""
-    state, x, y, squared = in_disc(state)
-    scale = math.sqrt(-2.0 * math.log(squared) / squared)
-    return state, x * scale, y * scale
-
-
 @kernel
 def normals(key: np.uint64, first_row: int, rows: int, pairs: int) -> np.ndarray:
-    """(2 * pairs, rows) standard normals. A row's values depend only on the key and its number."""
-    values = np.empty((2 * pairs, rows))
-    for row in range(rows):
-        state = stream(key, first_row + row)
+    """(2 * pairs, rows) standard normals. A row's values depend only on the key and its number.
+
+    This is Marsaglia's polar method. The rows that drew a point outside the disc draw again together, so that no
+    branch is mispredicted.
+    """
+    values, states, pending = np.empty((2 * pairs, rows)), np.empty(_BATCH, np.uint64), np.empty(_BATCH, np.uint32)
+    squares, logs = np.empty(_BATCH), np.empty(_BATCH)
+    for start in range(0, rows, _BATCH):
+        count = min(_BATCH, rows - start)
+        for row in range(count):
+            states[row] = stream(key, first_row + start + row)
         for pair in range(pairs):
-            state, a, b = normal_pair(state)
-            values[2 * pair, row] = a
-            values[2 * pair + 1, row] = b
+            xs, ys, left = values[2 * pair, start:], values[2 * pair + 1, start:], count
+            for row in range(count):
+                pending[row] = row
+            while left:
+                tried, left = left, 0
+                for index in range(tried):
+                    own = pending[index]
+                    state, a = uniform(states[own])
+                    states[own], b = uniform(state)
+                    x, y = 2.0 * a - 1.0, 2.0 * b - 1.0
+                    xs[own], ys[own], squares[own] = x, y, x * x + y * y
+                    pending[np.uint32(left)] = own
+                    left += x * x + y * y >= 1.0
+            for row in range(count):
+                logs[row] = math.log(squares[row])
+            for row in range(count):
+                scale = math.sqrt(-2.0 * logs[row] / squares[row])
+                xs[row], ys[row] = xs[row] * scale, ys[row] * scale
     return values
 
 

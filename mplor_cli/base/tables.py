@@ -60,7 +60,14 @@ def rows(table: Table) -> int:
 def take(table: Table, index: np.ndarray | slice) -> Table:
     if isinstance(index, np.ndarray) and index.dtype == bool:
         index = np.flatnonzero(index)
-    return {name: column[index] for name, column in table.items()}
+    return {
+        name: column[index] if isinstance(index, slice) else _rows_of(column, index) for name, column in table.items()
+    }
+
+
+def _rows_of(column: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """`take` is the faster, unless it would first have to copy a column that has gaps."""
+    return column.take(index, axis=0) if column.flags.c_contiguous else column[index]
 
 
 def concat(tables: Iterable[Table]) -> Table:
@@ -111,7 +118,7 @@ def join_photons(singles: Table, members: np.ndarray) -> Table:
     for photon, index in enumerate(columns, start=1):
         for name, column in singles.items():
             if name not in SHARED and name != ROW:
-                joined[f"{name}{photon}"] = column[index]
+                joined[f"{name}{photon}"] = _rows_of(column, index)
     return joined
 
 

@@ -27,6 +27,7 @@ def simulate(**arguments: Any) -> Any:
 @step
 @click.argument("listmode")
 @output("The image, .nii or .nii.gz. A PNG of slices goes beside it.")
+@common.scheduler
 def reconstruct(**arguments: Any) -> Any:
     """Reconstruct triples or doubles by TOF OSEM.
 
@@ -41,6 +42,7 @@ def reconstruct(**arguments: Any) -> Any:
 @click.argument("listmode")
 @click.option("--doubles", required=True, metavar="PATH", help="The same scan's doubles, a .root file.")
 @output("A folder for the two images and a report.", "DIR")
+@common.scheduler
 def unmix(**arguments: Any) -> Any:
     """Make an image of each tracer from one scan.
 

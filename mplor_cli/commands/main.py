@@ -80,12 +80,16 @@ def exit_code(arguments: list[str]) -> int:
 
 
 def _keep_freed_memory() -> None:
-    """glibc would hand each block's arrays back to the system, and fault them in again for the next."""
-    trim_threshold, mmap_threshold = -1, -3
+    """glibc would hand each block's arrays back to the system, and fault them in again for the next.
+
+    With one arena, what one thread has freed serves the others.
+    """
+    trim_threshold, mmap_threshold, most_arenas = -1, -3, -8
     with contextlib.suppress(OSError, AttributeError):
         libc = ctypes.CDLL("libc.so.6")
         libc.mallopt(mmap_threshold, 16 << 20)
         libc.mallopt(trim_threshold, 128 << 20)
+        libc.mallopt(most_arenas, 1)
 
 
 def main() -> None:

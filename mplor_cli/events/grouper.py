@@ -32,8 +32,9 @@ from mplor_cli.base.tables import (
 from mplor_cli.base.units import NS_PER_S
 from mplor_cli.events.reading.blocks import DECAY_KEY, Plan
 from mplor_cli.events.reading.clocks import NO_CLOCK_CURE
-from mplor_cli.io.disk_sort import DiskSorter, sort_table
 from mplor_cli.io.singles.part import Part, stretches_of
+from mplor_cli.io.sorting.disk import DiskSorter
+from mplor_cli.io.sorting.runs import sort_table
 from mplor_cli.physics import grouping, randoms
 from mplor_cli.physics.policies import (
     SECTOR_BRANCH,

@@ -19,7 +19,7 @@ from mplor_cli.io.singles.part import Part
 from mplor_cli.io.singles.source import MemoryTable, Source
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.running.workers import Workers, thread_map
+from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.loader import ConfigLike, as_config, changed
 from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.simulation.scan import Scan, Slice, World, configured_scan, happening, simulate_slice
@@ -65,8 +65,7 @@ def simulate(output: PathLike, config: ConfigLike = None, *, options: Options | 
 
 
 def _pieces(world: World, slices: list[Slice], record: Record, workers: Workers, options: Options) -> Iterator[Piece]:
-    make = partial(simulate_slice, world)
-    tables = workers.map(make, slices) if workers.remote else thread_map(make, slices, workers.cores)
+    tables = workers.spread(partial(simulate_slice, world), slices)
     with progress_bar(options, "simulate", sum(part.decays for part in slices), "decays") as bar:
         for part, table in zip(slices, tables, strict=True):
             record.counts.update(decays=int(happening(world, part).sum()), singles=rows(table))

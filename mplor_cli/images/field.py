@@ -82,7 +82,7 @@ class Field:
 
     @cached_property
     def normalization(self) -> Normalization:
-        return Normalization(self.config, self.grid, self.matter, self.resources.options)
+        return Normalization(self.config, self.grid, self.matter, self.resources.options, self.resources.workers)
 
     @property
     def sensitivity(self) -> np.ndarray:

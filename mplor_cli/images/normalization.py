@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,12 +23,12 @@ from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.grouping import members_of
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.running.workers import thread_map
-from mplor_cli.setup.config.schema import NO_DELAY, Blur, Config, Fov
+from mplor_cli.running.workers import Workers, thread_map
+from mplor_cli.setup.config.schema import NO_DELAY, Blur, Config, Fov, Resolution
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
-from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, scan_of, simulate_slice
+from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, World, scan_of, simulate_slice
 from mplor_cli.simulation.world import Emitter, water_medium
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.grid import Grid
@@ -50,27 +51,34 @@ class View(NamedTuple):
     matter: Matter | None = None
 
 
-def _summed(
-    make: Callable[[Any], Lines], tasks: Iterable[Any], count: int, views: Sequence[View], options: Options
-) -> list[np.ndarray]:
+def _back_projected(make: Callable[[Any], Lines], views: Sequence[View], task: Any) -> list[np.ndarray]:
     """The views that have matter have the same."""
     projectors = [Projector(view.grid, view.radius_mm) for view in views]
     matter = next((view.matter for view in views if view.matter), None)
+    ends_mm, weight, turns = make(task)
+    order = np.flatnonzero(weight)
+    order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
+    images = [projector.zeros() for projector in projectors]
+    for events in sensitivity.copies(ends_mm[order], weight[order], turns):
+        attenuated = events._replace(weight=events.weight * matter.transmission(events)) if matter else events
+        for view, projector, image in zip(views, projectors, images, strict=True):
+            projector.back(attenuated if view.matter else events, image)
+    return images
 
-    def back_project(task: Any) -> list[np.ndarray]:
-        ends_mm, weight, turns = make(task)
-        order = np.flatnonzero(weight)
-        order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
-        images = [projector.zeros() for projector in projectors]
-        for events in sensitivity.copies(ends_mm[order], weight[order], turns):
-            attenuated = events._replace(weight=events.weight * matter.transmission(events)) if matter else events
-            for view, projector, image in zip(views, projectors, images, strict=True):
-                projector.back(attenuated if view.matter else events, image)
-        return images
 
+def _summed(
+    make: Callable[[Any], Lines],
+    tasks: Iterable[Any],
+    count: int,
+    views: Sequence[View],
+    options: Options,
+    workers: Workers | None = None,
+) -> list[np.ndarray]:
+    """With `workers`, `make` must be picklable."""
+    spread = workers.spread if workers else partial(thread_map, threads=options.cores)
     totals = [np.zeros(view.grid.shape) for view in views]
     with progress_bar(options, "sensitivity", count, "blocks") as bar:
-        for images in thread_map(back_project, tasks, options.cores):
+        for images in spread(partial(_back_projected, make, views), tasks):
             totals = [total + Projector.crop(image) for total, image in zip(totals, images, strict=True)]
             bar.update()
     return totals
@@ -82,8 +90,20 @@ def _pair_window_kev(config: Config) -> tuple[float, float]:
     return (min(own_kev[0], 480.0), high_kev) if own_kev and own_kev[0] > low_kev + 100 else (low_kev, high_kev)
 
 
+def _simulated_lines(
+    world: World, resolution: Resolution, turns: np.ndarray, cylinder: Fov, meeting: Fov | None, index: int
+) -> Lines:
+    singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
+    singles = blur_singles(singles, resolution, Blur(), world.key, index * 2 * SLICE_DECAYS)
+    starts = np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles))
+    ends_mm = vectors(singles, POSITION)[members_of(starts, 2)]
+    some = np.arange(index * _COPIES, (index + 1) * _COPIES) % len(turns)
+    weight = sensitivity.per_chord(ends_mm, cylinder)
+    return ends_mm, weight * (sensitivity.per_chord(ends_mm, meeting) > 0) if meeting else weight, turns[some]
+
+
 def ring_sensitivities(
-    config: Config, views: Sequence[View], count: int, options: Options, meeting: Fov | None = None
+    config: Config, views: Sequence[View], count: int, options: Options, workers: Workers, meeting: Fov | None = None
 ) -> list[np.ndarray]:
     """Simulate pairs in air, from a cylinder a little wider than the FOV, and back-project `count` of their LORs.
 
@@ -95,27 +115,19 @@ def ring_sensitivities(
     cylinder, key = Fov(radius_mm=radius_mm, length_mm=2 * source.half_length_mm), rng.key_of("sensitivity")
     emitters, air = [Emitter(source, _PAIR_SOURCE, 0, 1.0)], water_medium([], [])
     world = scan_of(emitters, air, scanner, _pair_window_kev(config), NO_DELAY, 1.0, key).world
-
-    def lines(index: int) -> Lines:
-        singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
-        singles = blur_singles(singles, config.resolution, Blur(), key, index * 2 * SLICE_DECAYS)
-        starts = np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles))
-        ends_mm = vectors(singles, POSITION)[members_of(starts, 2)]
-        some = np.arange(index * _COPIES, (index + 1) * _COPIES) % len(turns)
-        weight = sensitivity.per_chord(ends_mm, cylinder)
-        return ends_mm, weight * (sensitivity.per_chord(ends_mm, meeting) > 0) if meeting else weight, turns[some]
-
+    lines = partial(_simulated_lines, world, config.resolution, turns, cylinder, meeting)
     blocks = math.ceil(count / (_COPIES * max(len(lines(0)[1]), 100)))
     return [
         total * source.volume_ml / (blocks * SLICE_DECAYS)
-        for total in _summed(lines, range(blocks), blocks, views, options)
+        for total in _summed(lines, range(blocks), blocks, views, options, workers)
     ]
 
 
 class Normalization:
     """`image` is the pairs expected from one decay per mL in a voxel, or without `absolute` a multiple of that."""
 
-    def __init__(self, config: Config, grid: Grid, matter: Matter, options: Options) -> None:
+    def __init__(self, config: Config, grid: Grid, matter: Matter, options: Options, workers: Workers) -> None:
+        self._workers = workers
         self._config, self._grid, self._matter, self._options = config, grid, matter, options
         scan, settings = config.reconstruct.normalization, config.reconstruct
         scanner = config.scanner if scan else config.need_scanner("without reconstruct.normalization, an image")
@@ -169,7 +181,7 @@ class Normalization:
 
     def _from_ring(self) -> np.ndarray:
         config, view = self._config, View(self._grid, self._config.fov.radius_mm, self._matter)
-        return ring_sensitivities(config, [view], config.reconstruct.sensitivity_lines, self._options)[0]
+        return ring_sensitivities(config, [view], config.reconstruct.sensitivity_lines, self._options, self._workers)[0]
 
     def _from_table(self, scanner: Scanner) -> np.ndarray:
         crystals, block = load_crystals(scanner), 250_000

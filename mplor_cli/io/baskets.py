@@ -14,9 +14,10 @@ import deflate
 import numpy as np
 import uproot
 
+from mplor_cli.io import inflating
+
 _KEY = struct.Struct(">ihiIh")  # size on disk, version, size inflated, date, length of the key
 _LAST = struct.Struct(">i")  # where the values end, five bytes before the key does
-_BLOCK_HEADER = 9
 
 
 def flat_dtype(branch: Any) -> np.dtype | None:
@@ -34,9 +35,9 @@ def _inflate(payload: memoryview, size: int) -> Any:
     if int.from_bytes(payload[6:9], "little") != size:
         return None
     if payload[:2] == b"ZL":
-        return deflate.zlib_decompress(payload[_BLOCK_HEADER:], size)
+        return deflate.zlib_decompress(payload[inflating.BLOCK_HEADER :], size)
     if payload[:2] == b"ZS":
-        return cramjam.zstd.decompress(payload[_BLOCK_HEADER:], output_len=size)
+        return cramjam.zstd.decompress(payload[inflating.BLOCK_HEADER :], output_len=size)
     return None
 
 
@@ -68,18 +69,32 @@ class FlatBranch:
     def __init__(self, baskets: Baskets, descriptor: int, through_uproot: Callable[[str, int], np.ndarray]) -> None:
         self._name, self._dtype, self._entries, self._seeks, self._sizes, self._embedded = baskets
         self._descriptor, self._through_uproot = descriptor, through_uproot
-        self._latest = (-1, np.empty(0))
+        self._latest, self._is_zlib = (-1, np.empty(0)), True
 
     def read(self, start: int, stop: int) -> np.ndarray:
         if stop > self._entries[-1]:
             raise ValueError(f"branch {self._name} ends at row {self._entries[-1]}")
-        values = np.empty(stop - start, self._dtype.newbyteorder("="))
-        first = int(np.searchsorted(self._entries, start, "right")) - 1
-        edges = self._entries[first : np.searchsorted(self._entries, stop) + 1].tolist()
-        for index, begin, end in zip(range(first, first + len(edges)), edges, edges[1:], strict=False):
-            low, high = max(begin, start), min(end, stop)
-            values[low - start : high - start] = self._basket(index, end - begin)[low - begin : high - begin]
-        return values
+        values = np.empty(stop - start, self._dtype)
+        index = int(np.searchsorted(self._entries, start, "right")) - 1
+        whole_until = min(int(np.searchsorted(self._entries, stop, "right")) - 1, len(self._seeks))
+        at = start
+        while at < stop:
+            begin, end = self._entries[index : index + 2].tolist()
+            if begin == at and whole_until > index + 1 and self._is_zlib and inflating.available():
+                done = self._inflate_into(values[at - start :], index, whole_until)
+                self._is_zlib, index = done > 0, index + done
+                at = int(self._entries[index])
+            else:
+                values[at - start : min(end, stop) - start] = self._basket(index, end - begin)[
+                    at - begin : stop - begin
+                ]
+                at, index = min(end, stop), index + 1
+        return values.astype(self._dtype.newbyteorder("="), copy=False)
+
+    def _inflate_into(self, values: np.ndarray, first: int, stop: int) -> int:
+        ends = (self._entries[first + 1 : stop + 1] - self._entries[first]) * self._dtype.itemsize
+        places = self._seeks[first:stop], self._sizes[first:stop]
+        return inflating.inflate_baskets(self._descriptor, *places, ends, values.view(np.uint8))
 
     def _basket(self, index: int, rows: int) -> np.ndarray:
         latest_index, values = self._latest

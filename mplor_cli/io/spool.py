@@ -1,26 +1,45 @@
 """Park a stream of objects in a scratch file of our own, and read it back in order."""
 
+import errno
 import os
 import pickle
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from mplor_cli.base.errors import MplorError
+
 Item = TypeVar("Item")
+
+
+@contextmanager
+def fullness_reported(scratch: Path) -> Iterator[None]:
+    """The scratch space may be on another disk than the output."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise MplorError(
+            f"{scratch.parent}: the scratch space for working files is full ({error.strerror}); free some there, or "
+            "set MPLOR_SCRATCH to a folder on a larger disk"
+        ) from error
 
 
 class Spool(Generic[Item]):
     """It holds no open file, so it can be handed to another process."""
 
     def __init__(self, scratch: Path, items: Iterable[Item] = ()) -> None:
-        descriptor, name = tempfile.mkstemp(prefix="spool-", dir=scratch)
+        with fullness_reported(scratch):
+            descriptor, name = tempfile.mkstemp(prefix="spool-", dir=scratch)
         os.close(descriptor)
         self._path = Path(name)
         self.extend(items)
 
     def extend(self, items: Iterable[Item]) -> None:
-        with self._path.open("ab") as file:
+        with fullness_reported(self._path.parent), self._path.open("ab") as file:
             for item in items:
                 pickle.dump(item, file, protocol=pickle.HIGHEST_PROTOCOL)
 

@@ -53,10 +53,18 @@ def group_by_decay(time_s: np.ndarray, ids: Sequence[np.ndarray], span_s: float)
     return order, window_starts(time_s[order], new_decay, span_s)
 
 
+@kernel
 def members_of(starts: np.ndarray, size: int) -> np.ndarray:
     """(n, size) rows of the groups that hold exactly `size` singles."""
-    first = starts[np.flatnonzero(np.diff(starts) == size)]
-    return np.stack([first + member for member in range(size)], axis=1)
+    first, found = np.empty(len(starts), np.int64), 0
+    for group in range(len(starts) - 1):
+        first[found] = starts[group]
+        found += starts[group + 1] - starts[group] == size
+    members = np.empty((found, size), np.int64)
+    for member in range(size):
+        for group in range(found):
+            members[group, member] = first[group] + member
+    return members
 
 
 @kernel
@@ -95,16 +103,29 @@ def ranges(first: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
 
 
+@kernel
 def delayed_thirds(
     first_s: np.ndarray, last_s: np.ndarray, lone_s: np.ndarray, shifts_s: np.ndarray, window_s: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lone singles that would make a triple with a pair if they were earlier by a shift.
 
-    Returns the pair, the single and the shift of each match, ordered by pair.
+    Returns the numbers of the pair, the single and the shift of each match, ordered by pair.
     """
-    begin = np.searchsorted(lone_s, last_s - window_s + shifts_s[0], "right")
-    end = np.searchsorted(lone_s, first_s + window_s + shifts_s[-1], "left")
-    pair, single = ranges(begin, np.maximum(end - begin, 0))
-    moved_s = lone_s[single, None] - shifts_s
-    match, shift = np.nonzero((last_s[pair, None] - moved_s < window_s) & (moved_s - first_s[pair, None] < window_s))
-    return pair[match], single[match], shifts_s[shift]
+    found, begin = [], 0
+    for pair in range(len(first_s)):
+        low_s, high_s = last_s[pair] - window_s + shifts_s[0], first_s[pair] + window_s + shifts_s[-1]
+        while begin > 0 and lone_s[begin - 1] > low_s:
+            begin -= 1
+        while begin < len(lone_s) and lone_s[begin] <= low_s:
+            begin += 1
+        single = begin
+        while single < len(lone_s) and lone_s[single] < high_s:
+            for shift in range(len(shifts_s)):
+                moved_s = lone_s[single] - shifts_s[shift]
+                if last_s[pair] - moved_s < window_s and moved_s - first_s[pair] < window_s:
+                    found.append((pair, single, shift))
+            single += 1
+    matches = np.empty((3, len(found)), np.int64)
+    for index, match in enumerate(found):
+        matches[0, index], matches[1, index], matches[2, index] = match
+    return matches[0], matches[1], matches[2]

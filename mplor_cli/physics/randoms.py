@@ -41,10 +41,10 @@ def delayed_triples(
     """
     time_s = singles["time"]
     first_s, last_s = time_s[pairs[:, 0]], time_s[pairs[:, 1]] - pair_delay_s
-    pair, single, shift_s = delayed_thirds(first_s, last_s, time_s[lone], shifts_s, window_s)
+    pair, single, shift = delayed_thirds(first_s, last_s, time_s[lone], shifts_s, window_s)
     triples = join_photons(singles, np.column_stack([pairs[pair], lone[single]]))
     triples["time2"] = last_s[pair]
-    triples["time3"] = triples["time3"] - shift_s
+    triples["time3"] = triples["time3"] - shifts_s[shift]
     weight = np.where(pair_delay_s[pair] > 0, THREE_WAY_WEIGHT, 1.0) / len(shifts_s)
     triples[WEIGHT] = weight.astype(np.float32)
     return reorder_photons(triples, np.argsort(per_photon(triples, "time"), axis=1, kind="stable"))

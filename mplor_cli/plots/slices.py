@@ -63,7 +63,10 @@ def planes_figure(images: Mapping[str, np.ndarray], grid: Grid, unit: str) -> Fi
             shown = _show(panel, slab(smooth, grid, axis, spot_mm[axis]), grid, unit, names, top)
             panel.set_title(plain(f"{name}, {'xyz'[axis]} = {spot_mm[axis]:.0f} mm"))
         result.colorbar(shown, ax=panels, label=unit, shrink=0.8)
-    result.suptitle(f"{SLAB_MM:g} mm slabs through the hottest spot, smoothed by {DISPLAY_FWHM_MM:g} mm for display")
+    result.suptitle(
+        f"{max(SLAB_MM, grid.voxel_mm):g} mm slabs through the hottest spot, "
+        f"smoothed by {DISPLAY_FWHM_MM:g} mm for display"
+    )
     return result
 
 
@@ -78,17 +81,23 @@ def profiles_figure(rows: Mapping[str, Sequence[tuple[str, np.ndarray, np.ndarra
             panel.set(xlabel=label, ylabel=f"{kind} per bin")
         for panel in panels[len(profiles) :]:
             panel.set_axis_off()
-    axes[0, 0].legend()
+    result.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return result
+
+
+def _telling_heights_mm(images: Sequence[np.ndarray], grid: Grid) -> list[float]:
+    z_mm = grid.centres_mm()[0, 0, :, 2]
+    smooth = (gaussian_filter(image, 12.0 / grid.voxel_mm) for image in images)
+    peaks = [image.max(axis=(0, 1)) * (np.abs(z_mm) <= 0.85 * z_mm.max()) for image in smooth]
+    both = np.min([peak / max(peak.max(), 1e-30) for peak in peaks], axis=0)
+    return [float(z_mm[np.argmax(both if both.max() > 0.6 else peak)]) for peak in peaks]
 
 
 def two_tracer_figure(
     images: Sequence[np.ndarray], names: Sequence[str], grid: Grid, unit: str = "Bq/mL", thickness_mm: float = 12.0
 ) -> Figure:
-    """The tracers side by side and overlaid, each in the slab where it is brightest, or in one if those overlap."""
-    heights_mm = [_hottest_spot_mm(image, grid, 12.0)[2] for image in images]
-    if np.ptp(heights_mm) <= 1.5 * thickness_mm:
-        heights_mm = [np.mean(heights_mm)] * 2
+    """Side by side and overlaid: in one slab if any shows both well, and else each where it is brightest."""
+    thickness_mm, heights_mm = max(thickness_mm, grid.voxel_mm), _telling_heights_mm(images, grid)
     planes = [slab(image, grid, 2, z_mm, thickness_mm) for image, z_mm in zip(images, heights_mm, strict=True)]
     tops = [max(_ceiling(plane), 0.1 * max(map(_ceiling, planes))) for plane in planes]
     result, axes = figure(1, 3, 4.4, 4.0)
@@ -97,7 +106,7 @@ def two_tracer_figure(
         panel.set_title(plain(f"{name}, z = {z_mm:.0f} mm"))
     overlay = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1) @ _OVERLAY_COLOURS
     _show(axes[0, 2], np.clip(overlay, 0, 1), grid, unit, top=1)
-    axes[0, 2].set_title(plain(f"{names[0]} orange, {names[1]} blue"))
+    axes[0, 2].set_title(plain(f"{names[0]} orange, {names[1]} blue, overlaid"))
     result.suptitle(f"Two tracers from one scan, in {thickness_mm:g} mm slabs")
     return result
 

@@ -63,10 +63,10 @@ class DistanceHistograms:
 
 
 def telling_triple(listmode: Table, config: Config) -> Table:
-    """The first rightly assigned triple with two LORs in the FOV, as in the paper, or else the first."""
-    in_fov = Candidates(hits_of(listmode), config).in_fov
-    telling = (in_fov.sum(axis=1) == 2) & correct_candidates(listmode, config.evaluate)[:, 0]
-    return take(listmode, np.array([np.argmax(telling)]))
+    """Of the rightly assigned triples with two LORs in the FOV, as in the paper, the one with the plainest energies."""
+    candidates = Candidates(hits_of(listmode), config)
+    telling = (candidates.in_fov.sum(axis=1) == 2) & correct_candidates(listmode, config.evaluate)[:, 0]
+    return take(listmode, np.lexsort([candidates.energy_log[:, 0], telling])[-1:])
 
 
 def triple_figure(triple: Table | None, config: Config) -> Figure:
@@ -87,9 +87,7 @@ def _draw_triple(axis: Any, triple: Table, config: Config) -> float:
     ring_mm = float(np.hypot(*hit_mm.T).mean())
     axis.add_patch(Circle((0, 0), ring_mm, fill=False, color=COLOURS[5], linewidth=2))
     source_mm = source_positions_mm(triple, config.evaluate)[0, 0, :2]
-    axis.add_patch(
-        Circle(tuple(source_mm), config.evaluate.radius_mm, color=COLOURS[2], alpha=0.6, label="source region")
-    )
+    axis.add_patch(Circle(tuple(source_mm), config.evaluate.radius_mm, color=COLOURS[2], alpha=0.6))
     for index, pair in enumerate(CANDIDATES[:, :2]):
         energy, time = candidates.energy_log[0, index], candidates.time_log[0, index]
         label = f"LOR {index + 1}: energy {energy:.1f}, time {time:.1f}, sum {energy + time:.1f}" + " (chosen)" * (
@@ -99,7 +97,8 @@ def _draw_triple(axis: Any, triple: Table, config: Config) -> float:
         if not candidates.in_fov[0, index]:
             style = {"color": "0.5", "label": f"LOR {index + 1}: outside the FOV", "linestyle": "--"}
         axis.plot(*hit_mm[pair].T, **style)
-    axis.plot(*hit_mm.T, "ko", label="hits")
+    axis.plot(*source_mm, "+", color=COLOURS[2], label="source")
     for place_mm, energy_kev in zip(hit_mm, candidates.hits.energy_kev[0], strict=True):
+        axis.plot(*place_mm, "ko", gid=f"hit of {energy_kev:.0f} keV")
         axis.text(*(1.23 * place_mm), f"{energy_kev:.0f} keV", ha="center", va="center")
     return ring_mm

@@ -49,8 +49,8 @@ def page(files: Sequence[Summary], sample: Sample | None, lines: Sequence[Timeli
         report.figure(
             "rate",
             "Rate over time",
-            f"All singles of {'the first ' * (len(files) > len(lines))}{len(lines)} acquisition(s). A grey stretch is "
-            "a pause, which is not scan time.",
+            f"All singles of {'the first ' * (len(files) > len(lines))}{len(lines)} acquisition"
+            f"{'s' * (len(lines) > 1)}. A grey stretch is a pause, which is not scan time.",
             plots.rate_figure(lines),
         )
         report.figure(

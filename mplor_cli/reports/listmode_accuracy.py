@@ -36,7 +36,8 @@ def benchmark_accepts(candidates: Candidates) -> np.ndarray:
 def check_truth(names: set[str], config: Config, label: str) -> None:
     if config.evaluate.source_mm is None and "sourcePosX1" not in names:
         raise InputError(
-            f"{label}: holds no source positions; set evaluate.source_mm, or keep them (input.keep: truth)"
+            f"{label}: holds no source positions; set evaluate.source_mm, or have GATE write them and "
+            "keep them (input.keep: truth)"
         )
 
 
@@ -196,10 +197,11 @@ def accuracy_summary(pool: Pool) -> Summary:
 
 
 def _row(name: str, counts: Counter[str]) -> Summary:
-    return {"file": name} | {
-        f"{key}_percent" if "accuracy" in key else key: value and value * (100 if "accuracy" in key else 1)
-        for key, value in _accuracies(counts).items()
-    }
+    row: Summary = {"file": name}
+    shares = {} if counts["without_ids"] else {"good": accuracy.share(counts["good"], counts["assigned"])}
+    for key, value in (_accuracies(counts) | shares).items():
+        row |= {key: value} if isinstance(value, int) else {f"{key}_percent": value and 100 * value}
+    return row
 
 
 def accuracy_page(pool: Pool, summary: Summary) -> Report:
@@ -213,7 +215,11 @@ def accuracy_page(pool: Pool, summary: Summary) -> Report:
         summary,
     )
     own = [_row(str(path), counts) for path, counts in pool.counts.items()]
-    text = "Accuracy is correct over possible. Each error is one binomial standard deviation."
+    text = (
+        "Accuracy is correct over possible, and each error is one binomial standard deviation. In a body or with two "
+        "tracers many triples are not possible. Good is the share of the assigned triples that are correct, and have "
+        "all three photons from one decay."
+    )
     report.table("accuracy", "Accuracy", text, [_row("all", pool.total)] if len(own) > 1 else own)
     histograms = plots.DistanceHistograms(config)
     for path in pool.counts:
@@ -221,8 +227,16 @@ def accuracy_page(pool: Pool, summary: Summary) -> Report:
             for table in source.tables(COINCIDENCES):
                 histograms.add(table)
                 example = example or (plots.telling_triple(table, config) if rows(table) else None)
-    text = "The chosen LORs' scores, against how far their time-of-flight point lies from the source."
-    report.figure("log_probability", "Scores", f"{text} The outer bins take all beyond them.", histograms.figure())
-    report.figure("triple", "One triple", "Seen along the scanner's axis.", plots.triple_figure(example, config))
+    text = (
+        "The paper's scores of the chosen LORs, whichever method chose, against how far their time-of-flight point "
+        "lies from the source. The outer bins take all beyond them."
+    )
+    report.figure("log_probability", "Scores", text, histograms.figure())
+    report.figure(
+        "triple",
+        "One triple",
+        "Seen along the scanner's axis, with the paper's scores.",
+        plots.triple_figure(example, config),
+    )
     report.table("files", "File by file", "", own if len(own) > 1 else [])
     return report

@@ -3,17 +3,20 @@
 import pickle
 import re
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from mplor_cli.base.errors import ConfigError, MplorError, warn
 from mplor_cli.base.version import __version__
+from mplor_cli.running.renewal import Renewal, lifetime_s, walltime_s
 from mplor_cli.setup.config.cluster import Cluster
 
 _QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "htcondor": "HTCondorCluster"}
 _CONNECT_SECONDS = 15
 _POLL_SECONDS = 2
+_MOST_GENERATIONS = 3
+_OUTLIVED = "one task outlived several Dask workers; give them more memory or time"
 
 
 def _typed(value: Any) -> Any:
@@ -44,8 +47,20 @@ def _careful(job_class: Any, refusals: list[str]) -> Any:
     return CarefulJob
 
 
-def batch_cluster(settings: Cluster, refusals: list[str]) -> Any:
-    """A scheduler with no jobs yet. What the batch system says against a job is added to `refusals`."""
+def _with_lifetime(arguments: dict[str, Any], system: str) -> float | None:
+    """Have the workers retire before the walltime, unless the user has seen to that. Returns their seconds."""
+    import dask
+
+    limit_s = walltime_s(arguments.get("walltime") or dask.config.get(f"jobqueue.{system}.walltime", None), system)
+    extra = arguments.get("worker_extra_args") or dask.config.get(f"jobqueue.{system}.worker-extra-args", None) or []
+    if limit_s is None or "--lifetime" in str(extra) or not isinstance(extra, list | tuple):
+        return None
+    arguments["worker_extra_args"] = [*extra, "--lifetime", f"{lifetime_s(limit_s):.1f}s"]
+    return lifetime_s(limit_s)
+
+
+def batch_cluster(settings: Cluster, refusals: list[str]) -> tuple[Any, float | None]:
+    """A scheduler with no jobs yet, and its workers' lifetime. Each job that is refused adds to `refusals`."""
     import dask_jobqueue
 
     name = next(name for name in _QUEUES if getattr(settings, name) is not None)
@@ -54,34 +69,44 @@ def batch_cluster(settings: Cluster, refusals: list[str]) -> Any:
     arguments["scheduler_options"] = {"dashboard_address": None, "dashboard": False} | arguments.get(
         "scheduler_options", {}
     )
-    kind = getattr(dask_jobqueue, _QUEUES[name])
+    kind, life_s = getattr(dask_jobqueue, _QUEUES[name]), _with_lifetime(arguments, name)
     try:
-        return kind(job_cls=_careful(kind.job_cls, refusals), **arguments)
+        return kind(job_cls=_careful(kind.job_cls, refusals), **arguments), life_s
     except (TypeError, ValueError, RuntimeError) as error:
         raise ConfigError(
             f"cluster.{name}: {' '.join(str(error).split())[:300]}; the keys are those of dask-jobqueue"
         ) from error
 
 
-def connect(settings: Cluster, stack: ExitStack) -> Any:
+class Connection(NamedTuple):
+    client: Any
+    wait_seconds: float
+    renewal: Renewal | None  # of the jobs that we submit ourselves
+
+
+def connect(settings: Cluster, stack: ExitStack) -> Connection:
     """A client with at least one worker. `stack` closes it, and cancels the batch jobs."""
     refusals: list[str] = []
     try:
         import distributed
 
-        target: Any = settings.scheduler or stack.enter_context(batch_cluster(settings, refusals))
+        target, life_s = (settings.scheduler, None) if settings.scheduler else batch_cluster(settings, refusals)
     except ImportError as error:
         raise MplorError("a cluster needs Dask; run pip install distributed dask-jobqueue") from error
+    if settings.scheduler is None:
+        stack.enter_context(cast(Any, target))
     try:
         client = stack.enter_context(distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError) as error:
         raise MplorError(
             f"{settings.scheduler}: no Dask scheduler answers there; start one, or check the address"
         ) from error
+    renewal = None
     if settings.scheduler is None:
         _submit(target, settings.jobs, refusals)
+        stack.callback((renewal := Renewal(target, settings.jobs, life_s)).stop)
     _wait_for_worker(client, settings.wait_seconds)
-    return client
+    return Connection(client, settings.wait_seconds, renewal)
 
 
 def _submit(cluster: Any, jobs: int, refusals: list[str]) -> None:
@@ -110,20 +135,40 @@ def _run_pickled(version: str, call: bytes) -> Any:
 
 
 class Call:
-    """One task on the cluster. It travels as bytes, so that Dask does not look into its arguments."""
+    """One task on the cluster. It travels as bytes, so that Dask does not look into its arguments.
 
-    def __init__(self, client: Any, function: Callable[[Any], Any], task: Any, wait_seconds: float) -> None:
-        self._client, self._wait_seconds = client, wait_seconds
-        self._future = client.submit(_run_pickled, __version__, pickle.dumps((function, task)), pure=False)
+    A `small` result is fetched as soon as it is there, since it would be lost with its worker.
+    """
+
+    def __init__(self, connection: Connection, function: Callable[[Any], Any], task: Any, small: bool) -> None:
+        self._connection = connection
+        self._remote = connection.client.submit(_run_pickled, __version__, pickle.dumps((function, task)), pure=False)
+        self._outcome: Any = Future() if small else self._remote
+        if small:
+            self._remote.add_done_callback(self._fetch)
+
+    def _fetch(self, remote: Any) -> None:
+        try:
+            self._outcome.set_result(remote.result())
+        except BaseException as error:
+            self._outcome.set_exception(error)
+        remote.release()
+
+    def cancel(self) -> None:
+        self._remote.release()
 
     def result(self) -> Any:
-        while True:
+        client, wait_seconds, renewal = self._connection
+        before = renewal.generations if renewal else 0.0
+        while not (renewal and renewal.generations > before + _MOST_GENERATIONS):
+            has_failed = self._remote.status == "error"
             try:
-                return self._future.result(timeout=_POLL_SECONDS)
+                return self._outcome.result(timeout=_POLL_SECONDS)
             except TimeoutError:
-                if self._future.status == "error":
+                if has_failed:
                     raise
-                _wait_for_worker(self._client, self._wait_seconds)
+            _wait_for_worker(client, wait_seconds)
+        raise MplorError(_OUTLIVED)
 
 
 @contextmanager
@@ -133,7 +178,7 @@ def failures_reported() -> Iterator[None]:
     try:
         yield
     except distributed.KilledWorker as error:
-        raise MplorError("one task outlived several Dask workers; give them more memory or time") from error
+        raise MplorError(_OUTLIVED) from error
     except FileNotFoundError as error:
         raise MplorError(
             f"{error.filename}: a Dask worker cannot find it; the inputs, the output's folder and MPLOR_SCRATCH "

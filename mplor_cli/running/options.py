@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, ParamSpec, TypeVar
 
 from mplor_cli.base.errors import ConfigError, strictly
+from mplor_cli.running.cores import allowed_cores
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -39,9 +40,7 @@ class Options:
             if self.jobs < 1:
                 raise ConfigError(f"--jobs {self.jobs}: give 1 or more")
             return self.jobs
-        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
-        return max(min(allowed, int(granted)), 1) if granted.isdigit() else allowed
+        return allowed_cores()
 
 
 def heeds_strict(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -10,6 +10,7 @@ from types import TracebackType
 from typing import Self
 
 from mplor_cli.base.errors import ConfigError, MplorError
+from mplor_cli.running.claims import Claim
 
 
 def _same_file(a: Path, b: Path) -> bool:
@@ -33,7 +34,9 @@ class Outputs:
         self._paths: list[Path] = []
         self._folders: dict[Path, Path] = {}
         self._staged: dict[Path, Path] = {}
+        self._claims: list[Claim] = []
         self.announce(paths)
+        self._locked = self._claims[:]  # later outputs only go with these
 
     def announce(self, paths: Iterable[Path]) -> None:
         """Refuse at once a path that is taken, is an input, or is named twice."""
@@ -44,12 +47,28 @@ class Outputs:
                 raise MplorError(f"{path}: the output is also an input; choose another name")
             if path.exists() and not path.is_file():
                 raise MplorError(f"{path}: exists and is not a plain file; give the output a file's name")
+            self._claims.append(Claim(path))
             if path.exists() and not self._force:
                 raise MplorError(f"{path}: the output exists; pass --force to replace it, or choose another name")
             self._paths.append(path)
 
     def __enter__(self) -> Self:
+        try:
+            self._lock()
+        except BaseException:
+            self._clear()
+            raise
         return self
+
+    def _lock(self) -> None:
+        for claim in self._locked:
+            claim.lock()
+
+    def _clear(self) -> None:
+        for folder in self._folders.values():
+            shutil.rmtree(folder, ignore_errors=True)
+        for claim in self._locked:
+            claim.release()
 
     def _temporary_folder(self, parent: Path) -> Path:
         if parent not in self._folders:
@@ -58,6 +77,7 @@ class Outputs:
                 self._folders[parent] = Path(tempfile.mkdtemp(prefix=".mplor-", dir=parent))
             except OSError as error:
                 raise MplorError(f"{parent}: cannot write here ({error.strerror}); choose another folder") from error
+            self._lock()
         return self._folders[parent]
 
     def stage(self, path: Path) -> Path:
@@ -81,8 +101,7 @@ class Outputs:
             if error is None:
                 self._commit()
         finally:
-            for folder in self._folders.values():
-                shutil.rmtree(folder, ignore_errors=True)
+            self._clear()
         if isinstance(error, OSError) and self._paths:
             raise MplorError(
                 f"{self._paths[0]}: not written ({error.strerror or error}); check the disk's space and quota"
@@ -93,6 +112,9 @@ class Outputs:
             path.parent.mkdir(parents=True, exist_ok=True)
             with staged.open("rb+") as file:
                 os.fsync(file.fileno())
+        self._lock()
+        for claim in self._claims:
+            claim.check()
         # The first output comes last, so that its presence shows the others to be complete.
         for path in reversed(self._paths):
             if path in self._staged:

@@ -20,15 +20,21 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
-def _in_order(submit: Callable[[Task], Any], tasks: Iterable[Task], ahead: Callable[[], int]) -> Iterator[Any]:
-    """Only a few results wait at a time, so memory stays bounded."""
+def _in_order(
+    submit: Callable[[Task], Any], tasks: Iterable[Task], ahead: Callable[[], int], cancels: bool = False
+) -> Iterator[Any]:
+    """Only a few results wait at a time, so memory stays bounded. `cancels` those that are not asked for in the end."""
     futures: deque[Any] = deque()
-    for task in tasks:
-        futures.append(submit(task))
-        if len(futures) > ahead():
+    try:
+        for task in tasks:
+            futures.append(submit(task))
+            if len(futures) > ahead():
+                yield futures.popleft().result()
+        while futures:
             yield futures.popleft().result()
-    while futures:
-        yield futures.popleft().result()
+    finally:
+        for future in futures if cancels else ():
+            future.cancel()
 
 
 def thread_map(function: Callable[[Task], Result], tasks: Iterable[Task], threads: int) -> Iterator[Result]:
@@ -76,11 +82,15 @@ class Workers:
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         """`function` and the tasks must be picklable, and a task must bear being run twice."""
         if self.remote:
-            yield from self._dask_map(function, tasks)
+            yield from self._dask_map(function, tasks, small=True)
         elif self.cores == 1:
             yield from map(function, tasks)
         else:
             yield from self._process_map(function, tasks)
+
+    def spread(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """As `map`, for work that releases the GIL and gives large results. On this machine it takes threads."""
+        return self._dask_map(function, tasks, small=False) if self.remote else thread_map(function, tasks, self.cores)
 
     def _process_map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         if self._pool is None:
@@ -103,15 +113,16 @@ class Workers:
         self._pool._result_queue._writer.close()
         self._pool.shutdown(cancel_futures=True)
 
-    def _dask_map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    def _dask_map(self, function: Callable[[Task], Result], tasks: Iterable[Task], small: bool) -> Iterator[Result]:
         from mplor_cli.running import cluster
 
         if self._pool is None:
             self._pool = cluster.connect(self._cluster, self._stack)
-        client = self._pool
+        connection = self._pool
         with cluster.failures_reported():
             yield from _in_order(
-                lambda task: cluster.Call(client, function, task, self._cluster.wait_seconds),
+                lambda task: cluster.Call(connection, function, task, small),
                 tasks,
-                lambda: 3 * sum(client.nthreads().values()),
+                lambda: 3 * max(sum(connection.client.nthreads().values()), 1),
+                cancels=True,
             )

@@ -109,3 +109,15 @@ def test_read_gives_any_tree_that_mplor_wrote():
 def test_a_wrong_array_is_named(step, given, message):
     with pytest.raises(mplor_cli.InputError, match=message):
         step(given, config())
+
+
+def test_arrays_that_must_not_be_joined_are_named(jobs, caplog):
+    apart = [blur_singles(read(f"job_{job}.root")) for job in range(2)]
+    group(ak.concatenate(list(iterate(jobs))))
+    assign_triples(ak.concatenate([group(one) for one in apart]), {"isotope": "I-124"})
+    assert "was joined" not in caplog.text
+    group(ak.concatenate(apart))
+    assert "files that were read apart" in caplog.text
+    sharper = blur_singles(read("job_1.root"), {"resolution.time_fwhm_ps": 100})
+    assign_triples(ak.concatenate([group(apart[0]), group(sharper)]), {"isotope": "I-124"})
+    assert "differently blurred" in caplog.text

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
+from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import numpy as np
@@ -20,10 +21,9 @@ from support import (
 
 import mplor_cli
 from mplor_cli import ConfigError, InputError
-from mplor_cli.io import disk_sort
+from mplor_cli.io.sorting import disk, runs, streams
 
 TREES = ("Doubles", "Triples", "DelayedDoubles", "DelayedTriples")
-TINY_SORT = {"HELD_ROWS": 3, "PAGE_ROWS": 2, "FAN_IN": 2}
 POLICIES = (
     "killAll",
     "takeAllGoods",
@@ -32,6 +32,17 @@ POLICIES = (
     "takeWinnerIfAllAreGoods",
     "killAllIfMultipleGoods",
 )
+
+
+@contextmanager
+def small_sort(rows):
+    """Sort on disk if more than about this many rows wait. None leaves the limits alone."""
+    with ExitStack() as stack:
+        if rows:
+            stack.enter_context(mock.patch.multiple(streams, HELD_BYTES=60 * rows, TABLE_ROWS=rows // 2))
+            sizes = {"RUN_BYTES": 60 * rows, "TABLE_ROWS": rows // 2, "PAGE_ROWS": 2 + rows // 100, "_LONGER_PAGES": 2}
+            stack.enter_context(mock.patch.multiple(disk, FAN_IN=2 + rows // 20, **sizes))
+        yield
 
 
 def plain_windows(time_ns, rows=None, window_ns=WINDOW_NS):
@@ -108,21 +119,21 @@ def test_rows_written_in_blocks():
 
 def test_the_last_row_pairs_with_the_first_without_holding_the_rest():
     path = saved([*(1000.0 * np.arange(20_000)), 1])
-    with mock.patch.object(disk_sort, "sort_table", wraps=disk_sort.sort_table) as sort:
+    with mock.patch.object(runs, "sorting_order", wraps=runs.sorting_order) as sort:
         coincide(path, "input.chunk_rows=500")
     assert events("Doubles") == [(0, 20_000)]
-    assert max(len(call.args[0]["time"]) for call in sort.call_args_list) <= 1500
+    assert max(len(call.args[0]) for call in sort.call_args_list) <= 1500
 
 
 def test_shuffled_rows_are_sorted_on_disk(tmp_path):
     time_ns = np.random.default_rng(1).permutation(np.add.outer(1000 * np.arange(3000), [0, 1]).ravel())
     with (
-        mock.patch.multiple(disk_sort, HELD_ROWS=200, PAGE_ROWS=50, FAN_IN=4),
-        mock.patch.object(disk_sort, "sort_table", wraps=disk_sort.sort_table) as sort,
+        small_sort(200),
+        mock.patch.object(disk._Packing, "empty", autospec=True, side_effect=disk._Packing.empty) as sort,
     ):
         summary = coincide(saved(time_ns), "input.chunk_rows=100")
     assert_groups(summary, plain_windows(time_ns))
-    assert max(len(call.args[0]["time"]) for call in sort.call_args_list) <= 500
+    assert max(call.args[1] for call in sort.call_args_list) <= 500
     assert {path.name for path in tmp_path.iterdir()} == {"in.root", "out.root"}
 
 
@@ -139,7 +150,7 @@ def test_a_blur_swaps_pairs_on_chunk_edges_and_loses_none():
 @settings(max_examples=30)
 @given(st.lists(st.integers(-20, 130), max_size=40), st.integers(1, 12), st.sampled_from([0, 10**9]), st.booleans())
 def test_windows_equal_the_reference(time_ns, chunk_rows, start_ns, on_disk):
-    with mock.patch.multiple(disk_sort, **(TINY_SORT if on_disk else {"FAN_IN": 64})):
+    with small_sort(3 if on_disk else None):
         summary = coincide(saved(np.add(time_ns, start_ns)), f"input.chunk_rows={chunk_rows}")
     assert_groups(summary, plain_windows(time_ns))
 
@@ -151,14 +162,14 @@ def test_windows_equal_the_reference(time_ns, chunk_rows, start_ns, on_disk):
     st.booleans(),
 )
 def test_decays_equal_the_reference(rows, chunk_rows, on_disk):
-    time_ns, runs, ids = np.reshape(rows, (-1, 3)).T
+    time_ns, run_ids, ids = np.reshape(rows, (-1, 3)).T
     decays = defaultdict(list)
-    for row, key in enumerate(zip(runs, ids, strict=True)):
+    for row, key in enumerate(zip(run_ids, ids, strict=True)):
         decays[key].append(row)
     groups = [group for members in decays.values() for group in plain_windows(time_ns, members, 40)]
     overrides = "coincide.group_by=event", "coincide.event_span_ns=40", f"input.chunk_rows={chunk_rows}"
-    with mock.patch.multiple(disk_sort, **(TINY_SORT if on_disk else {"FAN_IN": 64})):
-        summary = coincide(saved(time_ns, runID=runs, eventID=ids), *overrides)
+    with small_sort(3 if on_disk else None):
+        summary = coincide(saved(time_ns, runID=run_ids, eventID=ids), *overrides)
     assert_groups(summary, sorted(groups, key=lambda group: (time_ns[group[0]], group[0])))
 
 

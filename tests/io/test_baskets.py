@@ -10,6 +10,7 @@ from singles_files import (
 )
 from support import SAMPLES
 
+from mplor_cli.io import inflating
 from mplor_cli.io.root_reader import RootFile
 
 
@@ -40,7 +41,10 @@ def test_bulk_reader_equals_uproot(compression):
     assert_equal_to_uproot("a.root", "t", 30)
 
 
-def test_bulk_reader_equals_uproot_on_a_gate10_file():
+@pytest.mark.parametrize("in_c", [True, False])
+def test_bulk_reader_equals_uproot_on_a_gate10_file(in_c, monkeypatch):
+    assert inflating.available()
+    monkeypatch.setattr(inflating, "available", lambda: in_c)
     with RootFile(SAMPLES / "i124_x50_z0_delayed.root") as file:
         (tree,) = file.trees
     assert_equal_to_uproot(SAMPLES / "i124_x50_z0_delayed.root", tree, 15)

@@ -36,7 +36,7 @@ def test_curves_bars_and_histograms():
     assert rows_of("plot.csv") == [
         {"panel": "First", "series": "'=danger", "time (ps)": "1.0", "counts": "10.0", "error": "0.5"},
         {"panel": "First", "series": "'=danger", "time (ps)": "2.0", "counts": "20.0", "error": "1.5"},
-        {"series": "all", "energy (keV)": "4.0", "counts": "7.0"},
+        {"panel": "counts against energy (keV)", "series": "all", "energy (keV)": "4.0", "counts": "7.0"},
     ]
     assert Path("plot.pdf").read_bytes().startswith(b"%PDF")
 

@@ -63,7 +63,7 @@ def never_blurred(sample: Sample) -> str | None:
         return None
     return (
         f"its energies are exact, so these are ideal data, but the results are reported under the resolution "
-        f"{resolution}; leave out --no-blur, or run `mplor blur` first"
+        f"{resolution}; leave out --no-blur, or first run `mplor blur` or `blur_singles`"
     )
 
 

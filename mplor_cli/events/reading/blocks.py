@@ -3,10 +3,10 @@
 import math
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import ROW, Table, rows, take
 from mplor_cli.events.reading.acquisitions import Acquisition
 from mplor_cli.events.reading.clocks import Clock, check_clock, pauses_of
-from mplor_cli.io.disk_sort import in_order
 from mplor_cli.io.record import Span
 from mplor_cli.io.singles.part import Part, are_valid
 from mplor_cli.io.singles.source import RawTable
+from mplor_cli.io.sorting.runs import Run
+from mplor_cli.io.sorting.streams import in_order
 from mplor_cli.physics import counting
 from mplor_cli.physics.blur import blur_singles, decay_number, largest_advance_s
 from mplor_cli.physics.policies import in_energy_window
@@ -26,13 +27,14 @@ from mplor_cli.running.workers import thread_map
 from mplor_cli.setup.config.schema import Config, Resolution
 
 #: Larger blocks are no faster, so `input.chunk_rows` is only an upper limit.
-MOST_BLOCK_ROWS = 131_072
+MOST_BLOCK_ROWS = 65_536
 #: The column by which singles are sorted when they are grouped by event.
 DECAY_KEY = "#decay"
 #: Up to this size an acquisition keeps the times that it surveyed, and does not inflate them twice.
 _MOST_REMEMBERED_ROWS = 1_000_000
 _MOST_OPEN_FILES = 32
 _MOST_THREADS = 8
+Read = TypeVar("Read")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,10 @@ class Plan:
     @property
     def by_event(self) -> bool:
         return self.groups and self.config.coincide.group_by == "event"
+
+    @property
+    def sort_key(self) -> str:
+        return DECAY_KEY if self.by_event else "time"
 
 
 class Block(NamedTuple):
@@ -181,13 +187,17 @@ class Reader:
             table[DECAY_KEY] = decay_number(table)
         return table if valid.all() else take(table, valid), counts
 
-    def _tables(self, blocks: Sequence[Block]) -> Iterator[Table]:
-        for table, counts in thread_map(self._singles, blocks, self._threads):
+    def _run(self, block: Block) -> tuple[Run, Counter[str]]:
+        table, counts = self._singles(block)
+        return Run.of(table, self._plan.sort_key), counts
+
+    def _counted(self, read: Callable[[Block], tuple[Read, Counter[str]]], blocks: Sequence[Block]) -> Iterator[Read]:
+        for result, counts in thread_map(read, blocks, self._threads):
             self.counts.update(counts)
-            yield table
+            yield result
 
     def as_written(self) -> Iterator[Table]:
-        return self._tables(self._blocks)
+        return self._counted(self._singles, self._blocks)
 
     def sorted(self) -> Iterator[Table]:
         """By decay if grouping by event, else by blurred time. Blocks are read earliest first."""
@@ -198,9 +208,9 @@ class Reader:
             pairs = zip(self._blocks, self._extents, strict=True)
             floors = [extent.first_s - self._origins_s[block.part] - advance_s for block, extent in pairs]
         order = sorted(range(len(floors)), key=floors.__getitem__)
-        tables = self._tables([self._blocks[index] for index in order])
+        runs = self._counted(self._run, [self._blocks[index] for index in order])
         later = [*(floors[index] for index in order[1:]), None]
-        return in_order(zip(tables, later, strict=True), DECAY_KEY if plan.by_event else "time", plan.scratch)
+        return in_order(zip(runs, later, strict=True), plan.sort_key, plan.scratch, self._threads)
 
 
 def refuse_broken_extras(table: Table, valid: np.ndarray, part: Part, first_row: int) -> None:

@@ -41,6 +41,7 @@ def page(result: Imaged, names: Sequence[str], grid: Grid, summary: Summary) -> 
     if result.closures:
         profiles = {kind: list(one.profiles.values()) for kind, one in zip(KINDS, result.closures, strict=True)}
         text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."
+        text += " The outer bins take all beyond them."
         report.figure("closure", "Does the model describe the data?", text, profiles_figure(profiles))
     quality = [row for name in names for row in nema_rows(name, summary[name].get("nema"))]
     report.table("nema", "Image quality", "As NEMA NU 2 defines it.", quality)

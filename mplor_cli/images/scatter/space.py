@@ -62,7 +62,10 @@ class Space:
             views = [View(self.grid, self.radius_mm, matter) for matter in (field.matter, None)]
             count = int(_LINES_SHARE * field.config.reconstruct.sensitivity_lines)
             images = np.array(
-                ring_sensitivities(field.config, views, count, field.resources.options, self.meeting), np.float32
+                ring_sensitivities(
+                    field.config, views, count, field.resources.options, field.resources.workers, self.meeting
+                ),
+                np.float32,
             )
             images *= self.grid.inside(self.radius_mm) & (images[1] > LEAST_SENSITIVITY / 4 * images[1].max())
             return images

@@ -42,7 +42,7 @@ def axis_labels(axis: Any) -> tuple[str, str]:
 def _rows(axis: Any) -> Iterator[Row]:
     """A histogram's bin, or a pixel, is given by its centre."""
     x_label, y_label = axis_labels(axis)
-    panel = " ".join(axis.get_title().replace(r"\$", "$").split())
+    panel = " ".join(axis.get_title().replace(r"\$", "$").split()) or f"{y_label} against {x_label}"
     for name, x, y, more in (*_curves(axis), *_maps(axis)):
         columns = {x_label: x, y_label: y} | more
         for values in np.column_stack([np.ravel(column) for column in columns.values()]).astype(float).tolist():
@@ -63,7 +63,7 @@ def _curves(axis: Any) -> Iterator[_Series]:
         yield bars.get_label(), line.get_xdata(), line.get_ydata(), {"error": np.array(halves)} if halves else {}
     for line in axis.lines:
         if line not in drawn_with_bars and line.get_transform() == axis.transData:  # not a mere marker of a place
-            yield line.get_label(), line.get_xdata(), line.get_ydata(), {}
+            yield line.get_gid() or line.get_label(), line.get_xdata(), line.get_ydata(), {}
     for patch in axis.patches:
         if hasattr(patch, "get_data"):
             yield patch.get_label(), _middles(patch.get_data().edges), patch.get_data().values, {}

@@ -15,6 +15,7 @@ from mplor_cli.base.tables import MEASURED
 from mplor_cli.io.singles.layouts import find_names, missing_names
 from mplor_cli.io.singles.records import LEVELS, RecordFile, gate_record, numeric_fields
 from mplor_cli.io.singles.source import Source
+from mplor_cli.io.spool import fullness_reported
 from mplor_cli.io.text.dialect import RowKind, ends_a_line, lines_of
 from mplor_cli.io.text.table import TextTable
 from mplor_cli.setup.config.schema import Input
@@ -42,7 +43,10 @@ def probe_text(path: Path, settings: Input, scratch: Path) -> Source:
     with closing(lines_of(path)) as lines:
         table = TextTable(path, lines, _SINGLES, lambda names: len(missing_names(names, settings)))
         dtype, rows, digits = _columns(path, table, settings), 0, dict[str, int]()
-        with tempfile.NamedTemporaryFile(prefix="text-", dir=scratch, delete=False) as packed:
+        with (
+            fullness_reported(scratch),
+            tempfile.NamedTemporaryFile(prefix="text-", dir=scratch, delete=False) as packed,
+        ):
             for records, seen in table.batches(dtype):
                 packed.write(records.tobytes())
                 rows, digits = rows + len(records), seen or digits

@@ -33,6 +33,10 @@ def load_config(*files: PathLike, overrides: Mapping[str, Any] | Iterable[str] =
     data: dict[str, Any] = {}
     places: dict[KeyPath, str] = {}
     for file in files:
+        if not isinstance(file, str | os.PathLike):
+            raise ConfigError(
+                f"load_config takes paths one by one, not a {type(file).__name__}; keys go in `overrides`"
+            )
         document = Document(str(file))
         content = document.parse(read_text(Path(file)))
         if not isinstance(content, dict):
