@@ -1,4 +1,4 @@
-"""Time `mplor run --doubles` against plain uproot, the inflate floor and opengate's sorter.
+"""Time `mplor run --doubles` against plain uproot and the inflate floor, and the other steps against their own marks.
 
 Every figure is of a whole process, and every ratio is within this one run. With no --singles, the
 input is simulated and written in GATE 10's layout, in 32 kB baskets.
@@ -11,11 +11,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 HERE = Path(__file__).parent
 MPLOR = [sys.executable, "-m", "mplor_cli"]
+NA22 = ("--set", "isotope=Na-22")
+FIRST_RELEASE = "eedaa6e"
 
 
 class Cost(NamedTuple):
@@ -39,9 +42,9 @@ def measure(*command: object, repeats: int = 1) -> Cost:
     return min(costs)
 
 
-def run_mplor(files: list[Path], folder: Path, repeats: int = 1) -> Cost:
+def run_mplor(files: list[Path], folder: Path, repeats: int = 1, settings: Sequence[object] = NA22) -> Cost:
     outputs = ("-o", folder / "listmode.root", "--doubles", folder / "doubles.root", "--force")
-    return measure(*MPLOR, "run", *files, *outputs, "--set", "isotope=Na-22", repeats=repeats)
+    return measure(*MPLOR, "run", *files, *outputs, *settings, repeats=repeats)
 
 
 def make(task: str, *arguments: object) -> None:
@@ -72,8 +75,11 @@ def compare(title: str, files: list[Path], folder: Path, options: argparse.Names
 
 
 def grow(label: str, files: list[Path], folder: Path, base: Cost) -> None:
-    cost = run_mplor(files, folder)
-    show(label, cost, f"{cost.seconds / base.seconds:.1f} times the time, {cost.peak_mb / base.peak_mb:.2f} the memory")
+    against(label, run_mplor(files, folder), base)
+
+
+def against(label: str, cost: Cost, base: Cost) -> None:
+    show(label, cost, f"{cost.seconds / base.seconds:.2f} times the time, {cost.peak_mb / base.peak_mb:.2f} the memory")
 
 
 def copies(singles: Path, folder: Path, count: int) -> list[Path]:
@@ -81,7 +87,7 @@ def copies(singles: Path, folder: Path, count: int) -> list[Path]:
     return [path if path.exists() else Path(shutil.copyfile(singles, path)) for path in paths]
 
 
-def benchmark(folder: Path, options: argparse.Namespace) -> None:
+def reading(folder: Path, options: argparse.Namespace) -> None:
     singles, count, one = options.singles or folder / "singles.root", options.copies, folder / "one.root"
     if options.singles is None:
         make("simulated", singles)
@@ -104,6 +110,73 @@ def benchmark(folder: Path, options: argparse.Namespace) -> None:
             grow("ten times the rows", [one], folder, base)
 
 
+def torso_config(folder: Path) -> tuple[str, Path]:
+    measure(sys.executable, HERE / "torso.py", "write", folder)
+    return "-c", folder / "torso.yaml"
+
+
+def threads(folder: Path, options: argparse.Namespace) -> None:
+    print("A torso's singles")
+    settings, singles, one = torso_config(folder), folder / "torso.root", folder / "one.root"
+    measure(*MPLOR, "simulate", *settings, "-o", singles, "--force")
+    costs = []
+    for count in (1, 8):
+        make("threads", one, singles, count)
+        costs.append(run_mplor([one], folder, options.repeats, settings))
+    show("in time order", costs[0])
+    against("as eight threads' blocks", costs[1], costs[0])
+
+
+def assigning(folder: Path, options: argparse.Namespace) -> None:
+    print("assign, for 300,000 triples")
+    singles, blurred, grouped, model = (folder / name for name in ("a.root", "b.root", "c.root", "model.json"))
+    measure(*MPLOR, "simulate", *NA22, "--set", "simulate.seconds=1500", "-o", singles)
+    measure(*MPLOR, "blur", singles, "--set", "input.keep=none", "-o", blurred)
+    measure(*MPLOR, "coincide", blurred, "-o", grouped)
+    assign, physical = (*MPLOR, "assign", grouped, "-o", singles, "--force"), ("--set", "assign.method=physical")
+    measure(*assign, *physical, "--save-model", model)
+    show("mle", base := measure(*assign, repeats=2 + options.repeats))
+    saved = measure(*assign, *physical, "--set", f"assign.model={model}", repeats=2 + options.repeats)
+    against("physical, saved model", saved, base)
+
+
+def simulating(folder: Path, options: argparse.Namespace) -> None:
+    print("Ten million decays in a torso's map")
+    (folder / "first").mkdir()
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "mplor_cli"], cwd=HERE.parent, capture_output=True)
+    if archive.returncode:
+        print("  the first release is not in this clone's history")
+        return
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder / "first", check=True)
+
+    def seconds(package: Path) -> float:
+        environment = os.environ | {"PYTHONPATH": str(package)}
+        return float(subprocess.check_output([sys.executable, HERE / "torso.py", "time"], env=environment))
+
+    pairs = [(seconds(folder / "first"), seconds(HERE.parent)) for _ in range(options.repeats)]
+    first, ours = map(min, zip(*pairs, strict=True))
+    print(
+        f"  {'the first release':<26}{first:8.2f} s\n  {'this one':<26}{ours:8.2f} s   {ours / first:.2f} of its time"
+    )
+
+
+def unmixing(folder: Path, options: argparse.Namespace) -> None:
+    """Only with --large. The first call fills the cache."""
+    settings, singles, costs = torso_config(folder), folder / "torso.root", []
+    unmix = (*MPLOR, "unmix", folder / "listmode.root", "--doubles", folder / "doubles.root", *settings, "--force")
+    for seconds in (0.6, 6) * options.large:
+        measure(*MPLOR, "simulate", *settings, "--set", f"simulate.seconds={seconds}", "-o", singles, "--force")
+        run_mplor([singles], folder, settings=(*settings, "--set", "input.keep=none"))
+        costs.append(measure(*unmix, "-o", folder / "images", repeats=1 if costs else 2))
+    if costs:
+        print("unmix, for the torso")
+        show("0.6 s of scan", costs[0])
+        against("ten times as long", costs[1], costs[0])
+
+
+PARTS = {part.__name__: part for part in (reading, threads, assigning, simulating, unmixing)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--singles", type=Path, help="a GATE 10 file with a Singles tree")
@@ -112,9 +185,11 @@ def main() -> None:
     parser.add_argument("--large", action="store_true", help="also run ten times the input, which needs about 20 GB")
     parser.add_argument("--opengate-python", help="a Python with opengate installed; its sorter needs --singles")
     parser.add_argument("--scratch", help="the folder for the inputs and outputs")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
-        benchmark(Path(folder), options)
+    for name in options.only:
+        with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
+            PARTS[name](Path(folder).absolute(), options)
 
 
 if __name__ == "__main__":

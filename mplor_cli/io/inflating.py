@@ -38,10 +38,10 @@ def available() -> bool:
 
 @inlined
 def _big_endian(raw: np.ndarray, at: int, count: int) -> int:
-    value = 0
+    value = np.int64(0)
     for index in range(count):
         value = value << 8 | np.int64(raw[at + index])
-    return value
+    return int(value)
 
 
 @kernel

@@ -11,7 +11,7 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import Hits
 from mplor_cli.physics import likelihood
 from mplor_cli.physics.benchmark import benchmark_allows
-from mplor_cli.physics.geometry import GAMMA, candidates_in_fov
+from mplor_cli.physics.geometry import GAMMA, candidate_chords
 from mplor_cli.physics.physical.model import Model
 from mplor_cli.physics.physical.score import score_triples
 from mplor_cli.setup.config.schema import Assign, Config
@@ -28,8 +28,12 @@ class Candidates:
     config: Config
 
     @cached_property
+    def chord(self) -> np.ndarray:
+        return candidate_chords(self.hits.position_mm, self.config.fov)
+
+    @cached_property
     def in_fov(self) -> np.ndarray:
-        return candidates_in_fov(self.hits.position_mm, self.config.fov)
+        return np.asarray(self.chord[1] >= self.chord[0])
 
     @cached_property
     def energy_log(self) -> np.ndarray:
@@ -85,7 +89,7 @@ def _benchmark(candidates: Candidates, settings: Assign, model: Model | None) ->
 
 def _physical(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
     assert model is not None
-    posterior, weight, true_probability = score_triples(candidates.hits, candidates.in_fov, model)
+    posterior, weight, true_probability = score_triples(candidates.hits, candidates.chord, model)
     return Scores(posterior, candidates.in_fov, posterior, weight, true_probability)
 
 

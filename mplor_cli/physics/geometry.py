@@ -37,10 +37,9 @@ def chord_in_cylinder(start_mm: np.ndarray, end_mm: np.ndarray, fov: Fov) -> tup
     return enter, np.where((room >= 0) & (dot(step, step) > 0), leave, enter - 1)
 
 
-def candidates_in_fov(position_mm: np.ndarray, fov: Fov) -> np.ndarray:
-    """(n, 3): which candidates of (n, 3, 3) hits meet the FOV."""
-    enter, leave = chord_in_cylinder(position_mm[:, FIRST], position_mm[:, SECOND], fov)
-    return leave >= enter
+def candidate_chords(position_mm: np.ndarray, fov: Fov) -> np.ndarray:
+    """(2, n, 3): where the candidates of (n, 3, 3) hits enter and leave the FOV."""
+    return np.ascontiguousarray(chord_in_cylinder(position_mm[:, FIRST], position_mm[:, SECOND], fov))
 
 
 def tof_point_mm(first_mm: np.ndarray, second_mm: np.ndarray, first_minus_second_ps: np.ndarray) -> np.ndarray:

@@ -54,6 +54,7 @@ class Renewal:
                 ended += [name for name, job in self._cluster.workers.items() if job.job_id is None and name in specs]
                 retried_s = now_s
             for name in ended:
+                specs.update(self._cluster.new_worker_spec())  # first, so that it gets a name of its own
                 del specs[name]
             if ended:
                 self._cluster.scale(jobs=self._jobs)

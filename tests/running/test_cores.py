@@ -1,6 +1,8 @@
 """The number of cores, which changes no result."""
 
+import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,12 +18,40 @@ import mplor_cli
 from mplor_cli import Options
 from mplor_cli.events import stream
 from mplor_cli.events.reading import acquisitions
-from mplor_cli.running import workers
+from mplor_cli.running import cores, workers
 
 
-def test_cores_respect_slurm(monkeypatch):
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert (Options().cores, Options(jobs=3).cores) == (1, 3)
+@pytest.mark.parametrize(
+    ("variables", "files", "expected"),
+    [
+        ({}, {"own": "0::/", "groups/cpu.max": "max 100000"}, 64),
+        ({"SLURM_CPUS_PER_TASK": "5", "SLURM_CPUS_ON_NODE": "9"}, {}, 5),
+        ({"NCPUS": "6"}, {}, 6),
+        ({"PBS_NUM_PPN": "4", "PBS_NP": "16"}, {}, 4),
+        ({"_CONDOR_MACHINE_AD": "ad"}, {"ad": "TotalCpus = 64\nCpus = 3\n"}, 3),
+        ({"_CONDOR_JOB_AD": "ad"}, {"ad": "RequestCpus = 7\n"}, 7),
+        ({"_CONDOR_SLOT": "slot1", "OMP_NUM_THREADS": "2"}, {}, 2),
+        ({"OMP_NUM_THREADS": "1", "NCPUS": "many"}, {}, 64),
+        ({}, {"own": "0::/a/b", "groups/a/b/cpu.max": "max 100000", "groups/a/cpu.max": "250000 100000"}, 3),
+        ({"NCPUS": "8"}, {"own": "0::/not/mounted", "groups/cpu.max": "20000 100000"}, 1),
+        (
+            {},
+            {"own": "3:cpuset:/\n2:cpu,cpuacct:/a", "groups/cpu/a/cpu.cfs_quota_us": "200000"}
+            | {"groups/cpu/cpu.cfs_quota_us": "-1", "groups/cpu/cpu.cfs_period_us": "100000"}
+            | {"groups/cpu/a/cpu.cfs_period_us": "50000"},
+            4,
+        ),
+    ],
+)
+def test_cores_respect_quotas_and_batch_systems(variables, files, expected):
+    for name, text in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text + "\n")
+    with (
+        mock.patch.multiple(cores, _OWN_GROUPS=Path("own"), _GROUPS=Path("groups")),
+        mock.patch.multiple(os, environ=variables, sched_getaffinity=lambda process: range(64)),
+    ):
+        assert (Options().cores, Options(jobs=99).cores) == (expected, 99)
 
 
 @pytest.mark.parametrize("processes", [False, True], ids=["threads", "processes"])

@@ -9,6 +9,8 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import pytest
 from job_files import EXAMPLES, SCAN, assert_as_one_core
 from support import (
@@ -16,6 +18,9 @@ from support import (
     assert_same_trees,
     mplor,
 )
+
+from mplor_cli.base.jit import cache_folder
+from mplor_cli.running.renewal import walltime_s
 
 LOOPBACK = "{host: 127.0.0.1, dashboard_address: '127.0.0.1:0'}"
 
@@ -41,16 +46,22 @@ def started(*command, **options):
 TRAP = """
 import os, signal
 from mplor_cli.events import stream
+from mplor_cli.images import normalization
 
 def trapped(*arguments, original=stream._spooled):
     result = original(*arguments)
+    print("_spooled", file=open("calls", "a"))
     try:
         os.unlink("trap")
     except FileNotFoundError:
         return result
     os.kill(os.getpid(), signal.SIGKILL)
 
-stream._spooled = trapped
+def noted(*arguments, original=normalization._back_projected):
+    print("_back_projected", file=open("calls", "a"))
+    return original(*arguments)
+
+stream._spooled, normalization._back_projected = trapped, noted
 """
 
 
@@ -93,6 +104,32 @@ def test_dask_equals_one_core_though_a_worker_is_killed(whole, jobs):
         assert {process.poll() for process in processes} == {None, -9}
     assert_as_one_core(whole)
     assert not list(Path().glob(".mplor-*"))
+
+
+def test_images_are_simulated_on_the_workers_and_equal_one_machines():
+    pytest.importorskip("distributed")
+    scan = ("isotope=Na-22", "scanner=inveon", "simulate={seconds: 2, activity_bq: 1e5}")
+    scan += ("reconstruct={voxel_mm: 8, sensitivity_lines: 1e6, calibration_decays: 1e6, iterations: 2, subsets: 1}",)
+    settings = [word for one in scan for word in ("--set", one)]
+    assert mplor("simulate", "-o", "singles.root", *settings).returncode == 0
+    assert mplor("run", "singles.root", "-o", "triples.root", *settings).returncode == 0
+    with dask_cluster(Path("dask").absolute()) as (address, _):
+        for name, more in (("there", ("--scheduler", address)), ("here", ())):
+            Path(name).mkdir(mode=0o700)  # a cache that has the compiled loops, and no sensitivity
+            Path(name, "kernels").symlink_to(cache_folder() / "kernels")
+            done = mplor(
+                "reconstruct",
+                "triples.root",
+                "-o",
+                f"{name}.nii",
+                *settings,
+                *more,
+                env=os.environ | {"MPLOR_CACHE": name},
+            )
+            assert (done.returncode, done.stderr) == (0, "")
+    assert set(Path("dask/calls").read_text().split()) == {"_spooled", "_back_projected"}
+    here, there = (nibabel.load(f"{name}.nii").get_fdata() for name in ("here", "there"))
+    np.testing.assert_allclose(there, here, atol=1e-4 * here.max())
 
 
 def test_a_scheduler_that_is_not_there_is_named():
@@ -156,3 +193,52 @@ def test_a_misspelt_batch_key_is_a_config_error():
     assert done.returncode == 2
     assert "qeue" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("walltime", ["00:00:07", "01:00:00"], ids=["retired", "killed early"])
+def test_worker_jobs_that_end_are_replaced_and_no_result_is_lost(walltime, monkeypatch):
+    """The stand-in for SLURM runs a job for eight seconds."""
+    pytest.importorskip("dask_jobqueue")
+    Path("bin").mkdir()
+    commands = {
+        "sbatch": 'cp "$1" job.$$; setsid timeout -s KILL 8 bash job.$$ >/dev/null 2>&1 & echo $! | tee -a submitted',
+        "scancel": 'kill -KILL "-$1"',
+    }
+    for name, script in commands.items():
+        Path("bin", name).write_text(f"#!/bin/bash\n{script}\n")
+        Path("bin", name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("DASK_TEMPORARY_DIRECTORY", str(Path().absolute()))
+    private = "[--host, 127.0.0.1, --no-dashboard, --dashboard-address, '127.0.0.1:0']"
+    keys = f"cores: 1, memory: 2GB, nanny: false, worker_extra_args: {private}, scheduler_options: {LOOPBACK}"
+    script = f"""
+import subprocess, mplor_cli
+from mplor_cli.running import renewal, workers
+renewal._RESTART_S = 0.5
+settings = mplor_cli.load_config(overrides=["cluster={{wait_seconds: 60, slurm: {{walltime: '{walltime}', {keys}}}}}"])
+with workers.Workers(1, settings.cluster) as pool:
+    print(*pool.map(subprocess.getoutput, [f"sleep 0.5; echo {{n}} | tee -a done" for n in range(18)]))
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=240)
+    assert result.stdout.split() == [str(number) for number in range(18)], result.stderr
+    jobs = len(Path("submitted").read_text().split())
+    assert jobs >= 2
+    assert len(Path("done").read_text().split()) <= 18 + jobs  # at most the task that each job was in is done again
+    assert ("--lifetime 4.9s" in next(Path().glob("job.*")).read_text()) == (walltime == "00:00:07")
+
+
+@pytest.mark.parametrize(
+    ("text", "system", "seconds"),
+    [
+        ("30", "slurm", 1800),
+        (30, "pbs", 30),
+        ("30:15", "slurm", 1815),
+        ("01:00:05", "pbs", 3605),
+        ("2-12", "slurm", 216_000),
+        ("1-00:30", "slurm", 88_200),
+        ("UNLIMITED", "slurm", None),
+        (0, "slurm", None),
+    ],
+)
+def test_walltimes_read_as_their_batch_system_does(text, system, seconds):
+    assert walltime_s(text, system) == seconds

@@ -34,13 +34,18 @@ class Profile(NamedTuple):
     edges: np.ndarray
     measured: np.ndarray  # (2, bins): counts without randoms, and their variances
     predicted: np.ndarray
+    blur: float  # in the edges' unit: the sigma of detail that the image's voxels cannot hold
 
     @property
     def misplaced(self) -> float:
         """The share of the events that would have to change bins for the shapes to agree, beyond noise."""
+        from scipy.ndimage import gaussian_filter1d
+
         totals = [max(one[0].sum(), 1e-30) for one in (self.measured, self.predicted)]
         difference = self.measured[0] / totals[0] - self.predicted[0] / totals[1]
         noise = np.sqrt(self.measured[1] / totals[0] ** 2 + self.predicted[1] / totals[1] ** 2)
+        if self.blur:
+            difference = gaussian_filter1d(difference, min(self.blur / np.diff(self.edges)[0], _BINS))
         return float(np.maximum(np.abs(difference) - 2 * noise, 0).sum() / 2)
 
 
@@ -76,9 +81,12 @@ def _empty(events: Measurement) -> Closure:
         "radius": ("LOR's distance from the axis (mm)", 0.0, _BORE_SHARE * scanner.inner_radius_mm),
         "height": ("LOR's middle along z (mm)", -scanner.length_mm / 2, scanner.length_mm / 2),
     }
+    blurs = dict.fromkeys(("radius", "height"), 1.5 * events.field.grid.voxel_mm)
     return Closure(
         {
-            name: Profile(label, np.linspace(low, high, _BINS + 1), np.zeros((2, _BINS)), np.zeros((2, _BINS)))
+            name: Profile(
+                label, np.linspace(low, high, _BINS + 1), np.zeros((2, _BINS)), np.zeros((2, _BINS)), blurs.get(name, 0)
+            )
             for name, (label, low, high) in axes.items()
             if high > low
         }

@@ -39,7 +39,10 @@ def page(result: Imaged, names: Sequence[str], grid: Grid, summary: Summary) -> 
     rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in KINDS]
     report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", rows)
     if result.closures:
-        profiles = {kind: list(one.profiles.values()) for kind, one in zip(KINDS, result.closures, strict=True)}
+        profiles = {
+            kind: [profile[:4] for profile in one.profiles.values()]
+            for kind, one in zip(KINDS, result.closures, strict=True)
+        }
         text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."
         text += " The outer bins take all beyond them."
         report.figure("closure", "Does the model describe the data?", text, profiles_figure(profiles))

@@ -72,7 +72,7 @@ class _Packing:
         return records
 
     def unpacked(self, records: np.ndarray, rows: np.ndarray) -> Table:
-        table = {}
+        table: Table = {}
         for names, matrix, first in self._groups(records):
             columns = np.empty((len(names), len(rows)), matrix.dtype)
             _unpack(matrix, rows, first, columns)

@@ -8,8 +8,8 @@ import numpy as np
 from mplor_cli.base.jit import fast_kernel, inlined
 from mplor_cli.base.tables import Hits
 from mplor_cli.base.units import LIGHT_MM_PER_PS, ROOT_TWO_PI
-from mplor_cli.physics.geometry import CANDIDATES, FIRST, GAMMA, SECOND, chord_in_cylinder, dot
-from mplor_cli.physics.physical.depth import survival
+from mplor_cli.physics.geometry import CANDIDATES, candidate_chords
+from mplor_cli.physics.physical.depth import Depth, log_survival
 from mplor_cli.physics.physical.model import Prior, Setting
 from mplor_cli.physics.physical.timing import TimingTable, extra_variance_ps2
 from mplor_cli.physics.response import time_sigma_ps
@@ -17,6 +17,7 @@ from mplor_cli.physics.response import time_sigma_ps
 _REACH_SIGMA = 4.5
 _FLAT_NODES = 12
 _MOST_NODES = 256
+_MOST_EXPONENT = 700.0
 _NEAREST_MM = 10.0  # caps 1 / distance^2
 _NO_PRIOR = Prior(np.ones((1, 1, 1), np.float32), math.inf)
 _NO_IMAGE = np.zeros((0, 0, 0))
@@ -86,13 +87,18 @@ def _integrate(
             nodes = min(max(_FLAT_NODES, int(1.5 * (high_mm - low_mm) / prior.voxel_mm)), _MOST_NODES)
             step_mm = (high_mm - low_mm) / nodes
             width = _residual_width(variance_ps2[row, g] + va * vb / (va + vb) + extra_ps2, table.sigma_ps)
+            # From node to node a Gaussian changes by a factor, which itself changes by a constant one.
+            bell = factor = change = 1.0
+            if use_time:
+                off, stride = (low_mm + step_mm / 2 - centre_mm) / sigma_mm, step_mm / sigma_mm
+                bell, change = math.exp(-0.5 * off * off) / (ROOT_TWO_PI * sigma_mm), math.exp(-stride * stride)
+                factor = math.exp(min(-stride * (off + stride / 2), _MOST_EXPONENT))
             for node in range(nodes):
                 along_mm = low_mm + (node + 0.5) * step_mm
                 x, y, z = ax + ux * along_mm / lor_mm, ay + uy * along_mm / lor_mm, az + uz * along_mm / lor_mm
-                voxel = _voxel(x, y, z, prior.values.shape, prior.voxel_mm)
-                mass = prior.values[voxel] * step_mm
-                if use_time:
-                    mass *= math.exp(-0.5 * ((along_mm - centre_mm) / sigma_mm) ** 2) / (ROOT_TWO_PI * sigma_mm)
+                voxel = _voxel(x, y, z, prior.values.shape, prior.voxel_mm) if prior.values.size > 1 else (0, 0, 0)
+                mass = prior.values[voxel] * step_mm * bell
+                bell, factor = bell * factor, factor * change
                 dx, dy, dz = position_mm[row, g, 0] - x, position_mm[row, g, 1] - y, position_mm[row, g, 2] - z
                 path_mm2 = max(dx * dx + dy * dy + dz * dz, _NEAREST_MM**2)
                 sums[row, c, 0] += mass
@@ -113,23 +119,43 @@ def _integrate(
     return sums
 
 
-class Chords:
-    """The candidates of some triples, ready to be integrated along."""
+@fast_kernel
+def _weights(position_mm: np.ndarray, chord: np.ndarray, depth: Depth) -> np.ndarray:
+    """(2, n, 3): the pair's survivals over |LOR|^2, and that times the gamma's survival from the chord's middle."""
+    weights = np.empty((2, len(position_mm), 3))
+    for row in range(len(position_mm)):
+        for c in range(3):
+            a, b, g = CANDIDATES[c, 0], CANDIDATES[c, 1], CANDIDATES[c, 2]
+            ax, ay, az = position_mm[row, a, 0], position_mm[row, a, 1], position_mm[row, a, 2]
+            bx, by, gx, gy = (
+                position_mm[row, b, 0],
+                position_mm[row, b, 1],
+                position_mm[row, g, 0],
+                position_mm[row, g, 1],
+            )
+            ux, uy, uz = bx - ax, by - ay, position_mm[row, b, 2] - az
+            pair = log_survival(ax, ay, ux, uy, uz, depth.annihilation_per_mm, depth)
+            pair += log_survival(bx, by, ux, uy, uz, depth.annihilation_per_mm, depth)
+            weights[0, row, c] = math.exp(pair) / max(ux * ux + uy * uy + uz * uz, _NEAREST_MM**2)
+            middle = (chord[0, row, c] + chord[1, row, c]) / 2
+            dx, dy, dz = gx - ax - middle * ux, gy - ay - middle * uy, position_mm[row, g, 2] - az - middle * uz
+            weights[1, row, c] = weights[0, row, c] * math.exp(
+                log_survival(gx, gy, dx, dy, dz, depth.gamma_per_mm, depth)
+            )
+    return weights
 
-    def __init__(self, hits: Hits, setting: Setting) -> None:
+
+class Chords:
+    """The candidates of some triples, ready to be integrated along. `chord` saves finding that again."""
+
+    def __init__(self, hits: Hits, setting: Setting, chord: np.ndarray | None = None) -> None:
         self.time_ps = np.ascontiguousarray(hits.time_ps)
         self.position_mm = np.ascontiguousarray(hits.position_mm)
-        first_mm, second_mm = self.position_mm[:, FIRST], self.position_mm[:, SECOND]
-        self.chord = np.ascontiguousarray(chord_in_cylinder(first_mm, second_mm, setting.fov))
+        self.chord = candidate_chords(self.position_mm, setting.fov) if chord is None else chord
         sigma_ps = time_sigma_ps(self.position_mm[..., 0], self.position_mm[..., 1], setting.resolution)
         self.variance_ps2 = np.ascontiguousarray(np.square(sigma_ps))
         self.extra_ps2 = extra_variance_ps2(setting.resolution, setting.smear_mm)
-        step_mm, depth = second_mm - first_mm, setting.depth
-        self.pair_weight = 1 / np.maximum(dot(step_mm, step_mm), _NEAREST_MM**2)
-        for end_mm in (first_mm, second_mm):
-            self.pair_weight *= survival(end_mm, step_mm, depth.annihilation_per_mm, depth)
-        gamma_mm, middle_mm = self.position_mm[:, GAMMA], first_mm + self.chord.mean(axis=0)[..., None] * step_mm
-        self.triple_weight = self.pair_weight * survival(gamma_mm, gamma_mm - middle_mm, depth.gamma_per_mm, depth)
+        self.pair_weight, self.triple_weight = _weights(self.position_mm, self.chord, Depth(*map(float, setting.depth)))
 
     def _sums(
         self,

@@ -4,12 +4,13 @@ A photon reaches a hit with the chance exp(-mu path), where the path through cry
 the cosine of incidence. So a deep hit is more likely the gamma, and seldom the end of a slanting LOR.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from mplor_cli.base.jit import inlined
 from mplor_cli.base.units import ANNIHILATION_KEV
-from mplor_cli.physics.geometry import dot, length
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.materials import coefficients
 
@@ -34,9 +35,10 @@ def estimate_depth(position_mm: np.ndarray, config: Config) -> Depth:
     return Depth(float(inner_mm), float(per_mm[int(ANNIHILATION_KEV)]), float(per_mm[int(line_kev)]))
 
 
-def survival(hit_mm: np.ndarray, direction: np.ndarray, per_mm: float, depth: Depth) -> np.ndarray:
-    """The chance of reaching (..., 3) hits along `direction`, over that of a 511 keV photon head on."""
-    radius_mm = np.maximum(length(hit_mm[..., :2]), 1e-6)
-    cosine = np.abs(dot(hit_mm[..., :2], direction[..., :2])) / (radius_mm * np.maximum(length(direction), 1e-6))
-    deep_mm = np.clip(radius_mm - depth.inner_radius_mm, 0, _THICKEST_MM)
-    return np.asarray(np.exp(deep_mm * (depth.annihilation_per_mm - per_mm / np.maximum(cosine, _LEAST_COSINE))))
+@inlined
+def log_survival(x_mm: float, y_mm: float, dx: float, dy: float, dz: float, per_mm: float, depth: Depth) -> float:
+    """The log of the chance of reaching a hit along a direction, over that of a 511 keV photon head on."""
+    radius_mm = max(math.sqrt(x_mm * x_mm + y_mm * y_mm), 1e-6)
+    cosine = abs(x_mm * dx + y_mm * dy) / (radius_mm * max(math.sqrt(dx * dx + dy * dy + dz * dz), 1e-6))
+    deep_mm = min(max(radius_mm - depth.inner_radius_mm, 0.0), _THICKEST_MM)
+    return deep_mm * (depth.annihilation_per_mm - per_mm / max(cosine, _LEAST_COSINE))

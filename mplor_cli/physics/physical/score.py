@@ -32,7 +32,12 @@ class Explanations(NamedTuple):
     @property
     def total(self) -> np.ndarray:
         """(n, 1)"""
-        return np.sum([part.sum(axis=1, keepdims=True) for part in self], axis=0) + _TINY
+        return np.asarray(sum(map(_row_sums, self)) + _TINY)
+
+
+def _row_sums(values: np.ndarray) -> np.ndarray:
+    """(n, 1). numpy's own sum is slow along so short an axis."""
+    return np.asarray(sum(values.T))[:, None]
 
 
 def without_walk(hits: Hits, amplitude_ps: float) -> Hits:
@@ -43,7 +48,8 @@ def densities_at(energy_kev: np.ndarray, spectra: Spectra) -> Spectra:
     """Each spectrum at (n, 3) energies, interpolated."""
     place = np.clip((energy_kev - ENERGY_KEV[0]) / (ENERGY_KEV[1] - ENERGY_KEV[0]), 0, len(ENERGY_KEV) - 1.001)
     below = place.astype(np.int64)
-    return Spectra(*(values[below] + (place - below) * np.diff(values)[below] for values in spectra))
+    share = place - below
+    return Spectra(*(values.take(below) + share * np.diff(values).take(below) for values in spectra))
 
 
 def unpaired_time_densities(hits: Hits, setting: Setting, delay_ps: float) -> tuple[np.ndarray, np.ndarray]:
@@ -54,10 +60,11 @@ def unpaired_time_densities(hits: Hits, setting: Setting, delay_ps: float) -> tu
     """
     flight_ps = setting.fov.radius_mm / 2 / LIGHT_MM_PER_PS
     sigma_ps = np.sqrt(setting.resolution.time_sigma_ps**2 + flight_ps**2 + delay_ps**2)
-    spread_ps2 = 3 * hits.time_ps.var(axis=1, keepdims=True)
+    apart_ps = hits.time_ps[:, FIRST] - hits.time_ps[:, SECOND]
+    spread_ps2 = _row_sums(apart_ps**2) / 3
     together = np.exp(-0.5 * spread_ps2 / sigma_ps**2) / (2 * np.pi * np.sqrt(3) * sigma_ps**2)
-    two = np.exp(log_gaussian(hits.time_ps[:, FIRST] - hits.time_ps[:, SECOND], np.sqrt(2) * sigma_ps))
-    random = 0.9 * two.mean(axis=1, keepdims=True) / (2 * setting.window_ps) + 0.1 / (3 * setting.window_ps**2)
+    two = np.exp(log_gaussian(apart_ps, np.sqrt(2) * sigma_ps))
+    random = 0.9 * _row_sums(two) / 3 / (2 * setting.window_ps) + 0.1 / (3 * setting.window_ps**2)
     return together, random
 
 
@@ -69,7 +76,7 @@ def explain(
     one_scattered = (first * energy.scattered[:, SECOND] + second * energy.scattered[:, FIRST]) / 2
     with_gamma = energy.gamma[:, GAMMA] * triple / (3 * model.normalisers[1])
     with_random = energy.single[:, GAMMA] * pair / (3 * model.normalisers[0] * 2 * model.setting.window_ps)
-    any_photons = energy.single.prod(axis=1, keepdims=True)
+    any_photons = energy.single[:, :1] * energy.single[:, 1:2] * energy.single[:, 2:]
     true, scattered, pair_and_random, one_decay, random = model.shares
     any_pair = (true * first * second + scattered * one_scattered) / (true + scattered)
     return Explanations(
@@ -81,8 +88,9 @@ def explain(
     )
 
 
-def explain_triples(hits: Hits, model: Model) -> tuple[Explanations, Integrals]:
-    integrals = Chords(without_walk(hits, model.time_walk_ps), model.setting).integrals(model.timing, model.prior)
+def explain_triples(hits: Hits, model: Model, chord: np.ndarray | None = None) -> tuple[Explanations, Integrals]:
+    timed = without_walk(hits, model.time_walk_ps) if model.time_walk_ps else hits
+    integrals = Chords(timed, model.setting, chord).integrals(model.timing, model.prior)
     unpaired = unpaired_time_densities(hits, model.setting, model.mean_delay_ps)
     energy = densities_at(hits.energy_kev, model.spectra)
     return explain(energy, integrals.pair, integrals.triple[..., 0], unpaired, model), integrals
@@ -90,16 +98,16 @@ def explain_triples(hits: Hits, model: Model) -> tuple[Explanations, Integrals]:
 
 def _normalised(values: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     values = (values + _TINY) * allowed
-    return values / np.maximum(values.sum(axis=1, keepdims=True), _TINY)
+    return values / np.maximum(_row_sums(values), _TINY)
 
 
-def score_triples(hits: Hits, in_fov: np.ndarray, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def score_triples(hits: Hits, chord: np.ndarray, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(n, 3) each: the posterior, the weight for reconstruction, and the probability of being true.
 
     The weight is the posterior without the prior's integral along the LOR, which a reconstruction
     replaces with its own image's.
     """
-    parts, integrals = explain_triples(hits, model)
+    (parts, integrals), in_fov = explain_triples(hits, model, chord), chord[1] >= chord[0]
     is_pair = parts.true + parts.scattered + parts.pair_and_random
     weight = is_pair / np.maximum(integrals.tof, 1e-3)
     return _normalised(is_pair, in_fov), _normalised(weight, in_fov), parts.true / parts.total
