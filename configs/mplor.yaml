@@ -71,3 +71,8 @@ reconstruct:
   attenuation: phantom          # phantom, none, or a map in 1/cm
   normalization: null           # list-mode of a uniform cylinder; null computes it from the scanner
   post_filter_fwhm_mm: 0
+
+lifetime:
+  regions: null                 # an image of whole-number labels; 0 is no region
+  para_ps: 125                  # the two short lifetimes, which the fit holds
+  direct_ps: 400

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mplor_cli.events.merging import merge
     from mplor_cli.events.simulating import simulate
     from mplor_cli.events.steps import assign, blur, coincide, export, run
+    from mplor_cli.images.lifetime.step import lifetime
     from mplor_cli.images.steps import reconstruct, unmix
     from mplor_cli.reports.evaluation import evaluate
     from mplor_cli.reports.inspection import inspect
@@ -32,6 +33,7 @@ _HOMES = {
     "Options": "running.options",
     "evaluate": "reports.evaluation",
     "inspect": "reports.inspection",
+    "lifetime": "images.lifetime.step",
     "merge": "events.merging",
     "simulate": "events.simulating",
     "init": "reports.starter",
@@ -44,8 +46,8 @@ _HOMES = {
 
 __all__ = [
     "Config", "ConfigError", "InputError", "MplorError", "Options", "__version__", "assign", "assign_triples", "blur",
-    "blur_singles", "coincide", "evaluate", "export", "group", "init", "inspect", "iterate", "load_config", "merge",
-    "read", "reconstruct", "run", "simulate", "study", "unmix",
+    "blur_singles", "coincide", "evaluate", "export", "group", "init", "inspect", "iterate", "lifetime", "load_config",
+    "merge", "read", "reconstruct", "run", "simulate", "study", "unmix",
 ]  # fmt: skip
 
 

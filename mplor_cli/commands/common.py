@@ -37,6 +37,7 @@ scheduler = click.option("--scheduler", metavar="ADDRESS", help="Do the work on 
 list_format = click.option(
     "--format", metavar="NAME", help="root, npy, stanford, castor, yrt-pet or petsird. [default: by the suffix]"
 )
+no_blur = click.option("--no-blur", is_flag=True, help="The singles are blurred already, or measured.")
 doubles = click.option("--doubles", metavar="PATH", help="Also write the doubles as list-mode.")
 save_model = click.option("--save-model", metavar="PATH", help="Save the physical method's model, for assign.model.")
 
@@ -119,7 +120,11 @@ def lines(summary: dict[str, Any], parent: str = "", indent: str = "") -> Iterat
     """A summary for people. Ways of dropping singles that dropped none are left out."""
     for key, value in summary.items():
         label = f"{indent}{key.replace('_', ' ')}"
-        if value in ([], {}) or (value == 0 and (key.startswith("singles_") or key == "doubles_from_multiples")):
+        if (
+            value in ([], {})
+            or (value is None and key.endswith("_because"))
+            or (value == 0 and (key.startswith("singles_") or key == "doubles_from_multiples"))
+        ):
             continue
         if isinstance(value, dict):
             yield label

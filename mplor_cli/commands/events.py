@@ -94,7 +94,7 @@ def assign(**arguments: Any) -> Any:
 @singles
 @output("List-mode: .root, .npy, .lm, .Cdh, .lmDat or .petsird.")
 @common.doubles
-@click.option("--no-blur", is_flag=True, help="The singles are blurred already, or measured.")
+@common.no_blur
 @common.list_format
 @common.save_model
 @common.shard

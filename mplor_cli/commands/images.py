@@ -54,6 +54,21 @@ def unmix(**arguments: Any) -> Any:
 
 
 @step
+@click.argument("inputs", nargs=-1, required=True, metavar="SINGLES...")
+@output("A folder for the images and a report.", "DIR")
+@common.no_blur
+@common.scheduler
+def lifetime(no_blur: bool, **arguments: Any) -> Any:
+    """Measure and image how long the positrons live.
+
+    \b
+    Example:
+      mplor lifetime 'jobs/*.root' -c scan.yaml -o lifetime --set lifetime.regions=labels.mhd
+    """
+    return mplor_cli.lifetime(blur=not no_blur, **arguments)
+
+
+@step
 @click.argument("name", type=click.Choice(["points", "threshold", "weights", "phantom"]))
 @click.argument("inputs", nargs=-1, metavar="[SINGLES...]")
 @output("A folder for the tables, figures and report.html.", "DIR")
@@ -70,4 +85,4 @@ def study(**arguments: Any) -> Any:
     return mplor_cli.study(**arguments)
 
 
-COMMANDS = (simulate, reconstruct, unmix, study)
+COMMANDS = (simulate, reconstruct, unmix, lifetime, study)

@@ -52,6 +52,7 @@ MOST_IN_GROUP = 1000
 #: A policy looks at every pair of a group.
 MOST_IN_GROUP_WITH_POLICY = 64
 _LEAST_TO_JUDGE = 500
+_DECAYS_APART_NS = 3000.0
 
 
 def pair_rules(config: Config, trusts_ids: bool = True) -> tuple[PairRules, PairRules]:
@@ -159,6 +160,17 @@ class Grouper:
         for tree, sorter in by_time.items():
             for table in sorter.drain():
                 yield Piece(tree, {name: column for name, column in table.items() if name != ROW})
+
+    def photons(self, ordered: Iterable[Table]) -> Iterator[Table]:
+        """The singles, merged and in time order. By event, each decay is moved to a time far from all others."""
+        if self._settings.group_by == "window":
+            yield from self._merged_in_time(ordered) if self._settings.merge_within_mm else ordered
+            return
+        apart_s, decays = (self._settings.event_span_ns + _DECAYS_APART_NS) / NS_PER_S, 0
+        for singles, starts in map(self._decays, self._whole_decays(ordered)):
+            own = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+            yield singles | {"time": singles["time"] - singles["time"][starts[own]] + (decays + own) * apart_s}
+            decays += len(starts) - 1
 
     def all_groups(self, singles: Table) -> tuple[Table, np.ndarray]:
         """Of a whole acquisition in any order: its singles, and where each group of any size starts."""

@@ -28,6 +28,7 @@ def _files_named_in(config: Config) -> list[Path]:
     names += [
         config.reconstruct.normalization,
         config.reconstruct.attenuation,
+        config.lifetime.regions,
         *(config.phantom.image_paths if config.phantom else ()),
     ]
     paths = [Path(name) for name in names if name and os.path.isfile(name)]

@@ -38,7 +38,10 @@ def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callab
             trusts_ids, warnings = judge_sector_ids(reader.parts[0], plan.config)
             yield from warnings
             grouper = Grouper(plan, reader.counts, reader.parts[0].label, trusts_ids)
-            pieces = (grouper.by_event if plan.by_event else grouper.by_window)(reader.sorted())
+            if plan.finder:
+                pieces = plan.finder(grouper.photons(reader.sorted()), reader.counts, reader.parts[0].label)
+            else:
+                pieces = (grouper.by_event if plan.by_event else grouper.by_window)(reader.sorted())
         for tree, table in pieces:
             report(reader.counts["singles"])
             yield Piece(tree, {"inputID": np.full(rows(table), acquisition.number, np.int32)} | table)

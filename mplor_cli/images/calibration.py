@@ -1,7 +1,7 @@
 """A simulated scan of the object, filled evenly and taken through the same steps as the data."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
 from mplor_cli.io.volumes import Volume
 from mplor_cli.physics.physical.model import Model
-from mplor_cli.setup.config.schema import Config, Input, Lifetime
+from mplor_cli.setup.config.schema import Config, Input
+from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.scan import scan_of
@@ -67,6 +68,7 @@ def simulated_groups(
     decays: float,
     delay: Sequence[Lifetime],
     purpose: str = "calibration",
+    finder: Callable[..., Iterator[Piece]] | None = None,
 ) -> tuple[Iterator[Piece], Counter[str], list[int]]:
     """A source in the field's matter: its doubles and triples, the counts that they fill, and each slice's decays."""
     matter, (scratch, workers, options) = field.matter, field.resources
@@ -81,7 +83,7 @@ def simulated_groups(
     )
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
-    plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution)
+    plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution, finder)
     return stream(singles, plan, record, workers, options), record.counts, [one.size for one in singles.acquisitions]
 
 

@@ -38,7 +38,8 @@ from mplor_cli.physics import randoms
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.physics.physical.estimate import plain_delay
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.config.schema import Config, Fov, Lifetime
+from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.delays import Lifetime
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.projector import Replicates
 

@@ -24,7 +24,8 @@ from mplor_cli.physics.grouping import members_of
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers, thread_map
-from mplor_cli.setup.config.schema import NO_DELAY, Blur, Config, Fov, Resolution
+from mplor_cli.setup.config.schema import Blur, Config, Fov, Resolution
+from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner

@@ -14,7 +14,8 @@ from mplor_cli.io.root_reader import open_input
 from mplor_cli.physics.physical.depth import Depth
 from mplor_cli.physics.physical.model import EXPLANATIONS, Model, Prior, Setting, Spectra
 from mplor_cli.physics.physical.spectra import ENERGY_KEV
-from mplor_cli.setup.config.schema import Fov, Lifetime, Resolution
+from mplor_cli.setup.config.schema import Fov, Resolution
+from mplor_cli.setup.delays import Lifetime
 
 _KIND = "mplor physical model"
 _MOST_BYTES = 64 * 1024**2

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from mplor_cli.base.units import MM3_PER_ML
 from mplor_cli.setup import nema
+from mplor_cli.setup.delays import Delay
 from mplor_cli.setup.values import Length, NonNegative, Point, Section
 
 #: The prompt-gamma emitter, and the pure one. Their places here are their `sourceID`s.
@@ -44,6 +45,7 @@ class Source(Shape):
 
     isotope: NonNegative = 0.0
     pure_isotope: NonNegative = 0.0
+    annihilation_delay_ps: Delay | None = None  # by default the one under `simulate`
 
 
 class Phantom(Section):

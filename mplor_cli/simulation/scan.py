@@ -11,7 +11,8 @@ from mplor_cli.base import rng
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, concat
 from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_PER_S
-from mplor_cli.setup.config.schema import Config, Lifetime
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, Tracer
 from mplor_cli.setup.scanners import Scanner
@@ -145,7 +146,7 @@ def _emitters(config: Config, tracer: Tracer, images: PhantomImages) -> list[Emi
     isotope = config.pure_isotope if source_id else config.need_isotope()
     rate_per_s = need_decay_rate_per_s(isotope, "simulate.decay") if settings.decay else 0.0
     return [
-        Emitter(shape, isotope, source_id, activity_bq, rate_per_s)
+        Emitter(shape, isotope, source_id, activity_bq, rate_per_s, getattr(shape, "annihilation_delay_ps", None))
         for shape, activity_bq in activities_bq
         if activity_bq
     ]

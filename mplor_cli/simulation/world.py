@@ -8,7 +8,7 @@ import numpy as np
 
 from mplor_cli.base.jit import inlined
 from mplor_cli.physics.response import sector_of
-from mplor_cli.setup.config.schema import Lifetime
+from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE, Isotope
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape

@@ -14,7 +14,7 @@ from mplor_cli.physics.physical import spectra
 from mplor_cli.physics.physical.chord import Chords
 from mplor_cli.physics.physical.estimate import setting_of
 from mplor_cli.physics.physical.timing import delayed_gaussian, timing_table
-from mplor_cli.setup.config.schema import Lifetime
+from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import tabulated
 
 SHARP = ("resolution.time_fwhm_ps=100", "resolution.energy_fwhm_percent=18")

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -12,7 +12,7 @@ import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError
-from mplor_cli.base.tables import ROW, Table, rows, take
+from mplor_cli.base.tables import ROW, Piece, Table, rows, take
 from mplor_cli.events.reading.acquisitions import Acquisition
 from mplor_cli.events.reading.clocks import Clock, check_clock, pauses_of
 from mplor_cli.io.record import Span
@@ -47,6 +47,8 @@ class Plan:
     blurs: bool
     groups: bool
     applied: Resolution | None = None  # all the blur that the singles have when they are grouped
+    #: In place of doubles and triples: makes pieces of an acquisition's photons, which come in time order.
+    finder: Callable[[Iterable[Table], Counter[str], str], Iterator[Piece]] | None = None
 
     @property
     def by_event(self) -> bool:

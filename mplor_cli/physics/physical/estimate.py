@@ -23,7 +23,8 @@ from mplor_cli.physics.physical.score import (
 )
 from mplor_cli.physics.physical.slow_delay import plain_residuals, slow_mixture
 from mplor_cli.physics.physical.timing import timing_table
-from mplor_cli.setup.config.schema import NO_DELAY, Assign, Config, Lifetime
+from mplor_cli.setup.config.schema import Assign, Config
+from mplor_cli.setup.delays import NO_DELAY, Lifetime
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
 
 SAMPLE_TRIPLES = 100_000

@@ -9,7 +9,8 @@ import numpy as np
 from mplor_cli.base.tables import Summary
 from mplor_cli.physics.physical.depth import Depth
 from mplor_cli.physics.physical.timing import TimingTable, timing_table
-from mplor_cli.setup.config.schema import Fov, Lifetime, Resolution
+from mplor_cli.setup.config.schema import Fov, Resolution
+from mplor_cli.setup.delays import Lifetime
 
 #: What a triple can be. The first three have a LOR, and so count once for each candidate.
 EXPLANATIONS = ("true", "scattered", "pair_and_random", "one_decay_no_pair", "random_no_pair")

@@ -15,7 +15,7 @@ from mplor_cli.physics.likelihood import time_residual_ps
 from mplor_cli.physics.physical.model import Setting
 from mplor_cli.physics.physical.timing import delayed_gaussian, extra_variance_ps2
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.config.schema import Lifetime
+from mplor_cli.setup.delays import Lifetime
 
 _LIFETIMES_PS = np.array([0, 125, 250, 400, 800, 1400, 2000, 2800])
 _SLOW_PS = 1000

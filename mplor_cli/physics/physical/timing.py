@@ -8,7 +8,8 @@ import numpy as np
 
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, ROOT_TWO_PI
-from mplor_cli.setup.config.schema import Lifetime, Resolution
+from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.delays import Lifetime
 
 _STEPS_PER_SIGMA = 12
 _WIDTHS = 12

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.units import FWHM_PER_SIGMA
 from mplor_cli.setup.config.cluster import Cluster
+from mplor_cli.setup.delays import NO_DELAY, Delay
 from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.setup.phantoms import PHANTOMS, Phantom
 from mplor_cli.setup.scanners import SCANNERS, Scanner
@@ -48,18 +49,6 @@ _POLICIES = {name.lower(): name for name in PolicyName.__args__} | {  # type: ig
     "keepifanyisgood": "killAll",
     "keepifonlyonegood": "killAll",
 }
-DELAY_PRESETS = {
-    "geant4-11.4": [{"mean_ps": 120}],
-    # Para-positronium, free positrons and ortho-positronium, in round figures.
-    "tissue": [{"mean_ps": 125, "share": 0.1}, {"mean_ps": 400, "share": 0.6}, {"mean_ps": 2000, "share": 0.3}],
-}
-
-
-class Lifetime(Section):
-    """One exponential of the annihilation delay. Shares are scaled to sum to one."""
-
-    mean_ps: Annotated[NonNegative, Field(le=200_000)]
-    share: Positive = 1.0
 
 
 def _is_auto(value: Any) -> bool:
@@ -68,15 +57,6 @@ def _is_auto(value: Any) -> bool:
 
 def _auto(value: Any) -> Any:
     return None if _is_auto(value) else value
-
-
-def _mixture(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return value
-    word = str(value).strip().lower()
-    if word[:1].isalpha() and word not in DELAY_PRESETS:
-        raise ValueError(f"expected a mean in ps, {', '.join(DELAY_PRESETS)}, or a list of mean_ps and share")
-    return DELAY_PRESETS.get(word, [{"mean_ps": value}])
 
 
 def _keep(value: Any) -> Any:
@@ -136,12 +116,10 @@ IsotopeSetting = Annotated[Isotope, BeforeValidator(_isotope)]
 ScannerSetting = Annotated[Scanner, _named(SCANNERS, "scanner")]
 PhantomSetting = Annotated[Phantom, _named(PHANTOMS, "phantom")]
 Auto = BeforeValidator(_auto)  # "auto" is stored as None
-Delay = Annotated[tuple[Lifetime, ...], Field(min_length=1, max_length=16), BeforeValidator(_mixture)]
 Walk = Annotated[Number, Field(ge=-1e5, le=1e5)]
 TimeWidth = Annotated[Positive, Field(le=1e6)]
 Method = Annotated[MethodName, Word]
 Policy = Annotated[PolicyName, BeforeValidator(lambda value: _POLICIES.get(str(value).strip().lower(), value))]
-NO_DELAY = (Lifetime(mean_ps=0),)
 
 
 class Units(Section):
@@ -352,6 +330,15 @@ class Reconstruct(Automatic):
     calibration_decays: Annotated[Count, Field(ge=100_000, le=10**11)] = 40_000_000
 
 
+class Positronium(Section):
+    regions: str | None = None
+    para_ps: Annotated[Positive, Field(le=1000)] = 125.0
+    direct_ps: Annotated[Positive, Field(le=1000)] = 400.0
+    para_to_direct: Annotated[NonNegative, Field(le=1000)] = 1 / 6
+    window_ns: Annotated[Positive, Field(ge=15, le=500)] = 25.0
+    gamma_energy_window_kev: Annotated[EnergyWindow | None, Auto] = None
+
+
 Some = Field(min_length=1, max_length=1000)
 
 
@@ -400,6 +387,7 @@ class Config(Automatic):
     evaluate: Evaluate = Evaluate()
     simulate: Simulate = Simulate()
     reconstruct: Reconstruct = Reconstruct()
+    lifetime: Positronium = Positronium()
     study: Study = Study()
     cluster: Cluster = Cluster()
     #: The keys that were given one by one, and not in a file that serves every step.

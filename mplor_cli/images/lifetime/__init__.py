@@ -1,0 +1,1 @@
+"""From singles to the positrons' lifetime: in regions, and as images."""

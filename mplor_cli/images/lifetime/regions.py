@@ -1,0 +1,136 @@
+"""Each region's own spectrum of delays, with its neighbours' events taken out.
+
+An event has a chance of being from each region, so the spectra that are weighted by those chances are mixtures of the
+true ones. The mixing is measured on a simulation of the scan, which knows of scatter, or else on the chances alone.
+"""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.tables import Piece, rows
+from mplor_cli.events.delay_finder import DelayFinder
+from mplor_cli.images.calibration import simulated_groups
+from mplor_cli.images.lifetime.scan import Placed, Scan, blocks_of
+from mplor_cli.io.volumes import read_image
+from mplor_cli.physics.lifetime.candidates import Rules
+from mplor_cli.physics.lifetime.spectrum import LEAST_EVENTS, Axis, Spectrum
+from mplor_cli.setup.config.schema import Blur, Config
+from mplor_cli.setup.delays import NO_DELAY
+from mplor_cli.simulation.world import Voxels
+from mplor_cli.tomography.origins import Labels, regions_at
+
+MOST_REGIONS = 255
+_SIMULATED_EVENTS = (40_000, 200_000)
+
+
+class Regions(NamedTuple):
+    names: list[str]  # of the regions from 1 on. Region 0 is all the rest.
+    labels: Labels
+
+    @property
+    def size(self) -> int:
+        return len(self.names) + 1
+
+
+NO_REGIONS = Regions([], Labels(np.zeros((1, 1, 1), np.uint8), np.zeros((3, 4))))
+
+
+def regions_of(config: Config) -> Regions:
+    if (path := config.lifetime.regions) is None:
+        return NO_REGIONS
+    volume = read_image(Path(path), config.images)
+    values = np.unique(volume.values[volume.values != 0])
+    if (odd := values[(values != np.rint(values)) | (values < 0)]).size:
+        raise InputError(
+            f"{path}: holds the value {odd[0]:g}, but labels are whole numbers from 0; if it was resampled, do that "
+            "again with nearest neighbours"
+        )
+    if not 0 < len(values) <= MOST_REGIONS:
+        raise InputError(f"{path}: holds {len(values):,} labels beside 0; give from 1 to {MOST_REGIONS}")
+    region = np.ascontiguousarray(np.searchsorted(values, volume.values, "right"), np.uint8)
+    return Regions([f"{value:.0f}" for value in values], Labels(region, np.linalg.inv(volume.affine)[:3].copy()))
+
+
+class Mixing(NamedTuple):
+    """Sums over true events: column q is of those from region q, and row r is weighted for region r."""
+
+    weights: np.ndarray
+    delays_ps: np.ndarray  # the weights times the measured delay
+    events: np.ndarray  # (regions,)
+
+    def unmixing(self) -> np.ndarray:
+        """From an event's weights to what it counts in each region, and in a last row to what in the whole object."""
+        used, matrix = np.flatnonzero(self.events >= LEAST_EVENTS / 2), np.zeros(self.weights.shape)
+        matrix[np.ix_(used, used)] = np.linalg.pinv(self.weights[np.ix_(used, used)] / self.events[used])
+        return np.vstack([matrix, np.full(len(matrix), self.events.sum() / max(self.weights.sum(), 1e-30))])
+
+    def mean_delays_ps(self) -> np.ndarray:
+        """Of each region, and of the whole object."""
+        return np.asarray(
+            self.unmixing() @ self.delays_ps.sum(axis=1) / np.maximum([*self.events, self.events.sum()], 1)
+        )
+
+
+def mixing_of(blocks: Iterable[Placed], axis: Axis, regions: Regions) -> Mixing:
+    square = np.zeros((regions.size, regions.size))
+    total = Mixing(square, square, np.zeros(regions.size))
+    for block in blocks:
+        weights, origins = block.purity[:, None] * block.chances, block.true_share(axis)[:, None] * block.chances
+        if "source_mm" in block.found:
+            region = regions_at(block.found["source_mm"], regions.labels)
+            origins = (block.true_share(axis) > 0)[:, None] * np.eye(regions.size)[region]
+        own = (weights.T @ origins, (weights.T * block.delay_ps) @ origins, origins.sum(axis=0))
+        total = Mixing(*map(np.add, total, own))
+    return total
+
+
+def simulated_mixing(scan: Scan, config: Config, regions: Regions, events: float) -> Mixing | str:
+    """Of the scan's activity with no delay, so that any mean delay in it is a bias. Or why there is none."""
+    field = scan.field
+    if not config.reconstruct.scatter:
+        return "reconstruct.scatter is off"
+    if field is None or not field.normalization.absolute:
+        return "the config gives no ring of modules as the scanner"
+    if scan.matter is None:
+        return (
+            "the config's object is not where the activity is"
+            if field.matter.density.any()
+            else "there is no attenuation map"
+        )
+    counts = scan.activity * scan.sensitivity
+    source = scan.matter * counts / np.maximum(scan.sensitivity, 0.2 * np.average(scan.sensitivity, weights=counts))
+    plain = config.model_copy(
+        update={"blur": Blur(), "coincide": config.coincide.model_copy(update={"group_by": "window"})}
+    )
+    isotope, finder = (
+        config.need_gamma_emitter(),
+        DelayFinder(Rules.of(config)._replace(walk_ps=0.0), with_sources=True),
+    )
+    decays = config.reconstruct.calibration_decays * min(1 / isotope.triple_yield, 4)
+    pieces, *_ = simulated_groups(
+        field, plain, isotope, Voxels(source, scan.grid.affine), decays, NO_DELAY, "lifetime", finder
+    )
+    blocks = blocks_of(_first(pieces, int(np.clip(events, *_SIMULATED_EVENTS))))
+    mixing = mixing_of(scan.placed(regions.labels, regions.size, blocks), scan.axis, regions)
+    return mixing if mixing.events.sum() > 20 * LEAST_EVENTS else "too few simulated decays give a triple"
+
+
+def _first(pieces: Iterator[Piece], events: int) -> Iterator[Piece]:
+    for piece in pieces:
+        yield piece
+        if (events := events - rows(piece.table)) <= 0:
+            return
+
+
+def spectra_of(blocks: Iterable[Placed], axis: Axis, unmixing: np.ndarray) -> list[Spectrum]:
+    """One for each row of `unmixing`."""
+    sums = np.zeros((len(unmixing), 2, len(axis.time_ps) + 1))
+    for block in blocks:
+        bins = axis.bin_of(block.delay_ps)
+        for own, weight in zip(sums, unmixing @ block.chances.T * (block.purity * block.found["weight"]), strict=True):
+            own += [np.bincount(bins, power, own.shape[1]) for power in (weight, weight**2)]
+    return [Spectrum(*own[:, :-1]) for own in sums]
