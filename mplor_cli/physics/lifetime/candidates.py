@@ -17,6 +17,8 @@ from mplor_cli.setup.config.schema import Config, Fov
 
 _PEAK_SIGMAS, _LEAST_HALF_WIDTH_KEV = 2.5, 10.0
 TOF_SIGMAS = 3.5
+#: A gamma can leave about 511 keV in one block, and the rest this near. As one of a pair it would halve the delay.
+_SPLIT_MM = 60.0
 #: No gamma flies for longer, and no pair's photons arrive further apart.
 _LONGEST_FLIGHT_PS = 8000.0
 
@@ -29,6 +31,7 @@ class Rules(NamedTuple):
     fov: Fov
     tof_sigma_mm: float
     walk_ps: float
+    most_gamma_kev: float  # that one prompt gamma can leave
 
     @classmethod
     def of(cls, config: Config) -> Self:
@@ -37,6 +40,7 @@ class Rules(NamedTuple):
         half_kev = max(
             _PEAK_SIGMAS * float(energy_sigma_kev(ANNIHILATION_KEV, config.resolution)), _LEAST_HALF_WIDTH_KEV
         )
+        top_kev = max(line.energy_kev for line in config.need_gamma_emitter().lines)
         return cls(
             (ANNIHILATION_KEV - half_kev, min(ANNIHILATION_KEV + half_kev, gamma_kev[0])),
             gamma_kev,
@@ -45,6 +49,7 @@ class Rules(NamedTuple):
             config.fov,
             tof_sigma_mm(config.resolution.typical_time_fwhm_ps),
             config.blur.time_walk_ps if config.assign.time_walk_ps is None else config.assign.time_walk_ps,
+            top_kev + _PEAK_SIGMAS * float(energy_sigma_kev(top_kev, config.resolution)),
         )
 
     @property
@@ -90,11 +95,15 @@ def candidates(photons: Table, start: int, stop: int, rules: Rules) -> Table:
 def _measured(photons: Table, members: np.ndarray, after_ps: np.ndarray, weight: np.ndarray, rules: Rules) -> Table:
     """Those whose TOF could put them in the FOV, and their delay in the window."""
     first_mm, second_mm, gamma_mm = (vectors(take(photons, own), POSITION) for own in members.T)
-    after_ps = after_ps - time_walk_ps(photons["energy"][members] * KEV_PER_MEV, rules.walk_ps)
+    energy_kev = photons["energy"][members] * KEV_PER_MEV
+    after_ps = after_ps - time_walk_ps(energy_kev, rules.walk_ps)
     apart_ps, lor_mm = after_ps[:, 0] - after_ps[:, 1], length(second_mm - first_mm)
     enter, leave = chord_in_cylinder(first_mm, second_mm, rules.fov)
     along_mm, slack_mm = (lor_mm + LIGHT_MM_PER_PS * apart_ps) / 2, TOF_SIGMAS * rules.tof_sigma_mm
     kept = (leave > enter) & (along_mm > enter * lor_mm - slack_mm) & (along_mm < leave * lor_mm + slack_mm)
+    for photon, hit_mm in enumerate((first_mm, second_mm)):
+        could_be_one = energy_kev[:, photon] + energy_kev[:, 2] < rules.most_gamma_kev
+        kept &= ~(could_be_one & (length(hit_mm - gamma_mm) < _SPLIT_MM))
     lead_ps = (after_ps[:, 0] + after_ps[:, 1] - lor_mm / LIGHT_MM_PER_PS) / 2 - after_ps[:, 2]
     table = {"first_mm": first_mm, "second_mm": second_mm, "gamma_mm": gamma_mm, "apart_ps": apart_ps}
     table |= {"lead_ps": lead_ps, "weight": weight}
