@@ -164,13 +164,13 @@ def unmixing(folder: Path, options: argparse.Namespace) -> None:
     """Only with --large. The first call fills the cache."""
     settings, singles, costs = torso_config(folder), folder / "torso.root", []
     unmix = (*MPLOR, "unmix", folder / "listmode.root", "--doubles", folder / "doubles.root", *settings, "--force")
-    for seconds in (0.6, 6) * options.large:
+    for seconds in (0.3, 3) * options.large:
         measure(*MPLOR, "simulate", *settings, "--set", f"simulate.seconds={seconds}", "-o", singles, "--force")
         run_mplor([singles], folder, settings=(*settings, "--set", "input.keep=none"))
         costs.append(measure(*unmix, "-o", folder / "images", repeats=1 if costs else 2))
     if costs:
         print("unmix, for the torso")
-        show("0.6 s of scan", costs[0])
+        show("0.3 s of scan", costs[0])
         against("ten times as long", costs[1], costs[0])
 
 

@@ -78,13 +78,21 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def lean_kernel(function: Function) -> Function:
+    """As `kernel`, for code that makes no arrays: it counts no references."""
+    return _compile(function, **numba_internals.uncounted())
+
+
 def pasted_kernel(function: Function) -> Function:
-    """As `kernel`, for code that makes no arrays: it counts no references, and its callers absorb it."""
+    """As `lean_kernel`, and its callers absorb it."""
     return _compile(function, forceinline=True, **numba_internals.uncounted())
 
 
 def fast_kernel(function: Function) -> Function:
-    """As `kernel`, but sums may be reordered and vectorised."""
+    """As `kernel`, but sums may be reordered and vectorised.
+
+    The last digit then depends on the processor, and on whether the code came from the cache.
+    """
     return _compile(function, fastmath=_FAST_MATH)
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.jit import pasted_kernel, tight_kernel
+from mplor_cli.base.jit import lean_kernel, pasted_kernel
 from mplor_cli.base.rng import in_disc, mix, stream, uniform
 from mplor_cli.base.units import ANNIHILATION_KEV, NON_COLLINEARITY_SIGMA_RAD
 from mplor_cli.simulation.photons import (
@@ -81,7 +81,7 @@ def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Point]:
             )
 
 
-@tight_kernel
+@lean_kernel
 def _by_source(key: np.uint64, first: int, happens: np.ndarray, sources: Sources, space: Workspace) -> None:
     """List each source's decays. Taken source by source, they go down the same branches."""
     for source in range(len(space.counts)):
@@ -92,7 +92,7 @@ def _by_source(key: np.uint64, first: int, happens: np.ndarray, sources: Sources
         space.counts[source] += happens[decay]
 
 
-@tight_kernel
+@lean_kernel
 def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace) -> Any:
     """In several loops, so that the reads of large tables overlap."""
     decays, voxels, up_to = space.members[source, : space.counts[source]], space.chosen, sources.voxel_up_to
@@ -126,7 +126,7 @@ def _put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float
     return i + 1
 
 
-@tight_kernel
+@lean_kernel
 def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, int]:
     """Put the gammas into the first queue and the positrons into the second, and return their numbers.
 
@@ -161,7 +161,7 @@ def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, i
     return state, gammas, positrons
 
 
-@tight_kernel
+@lean_kernel
 def _point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
     state = draw(state, queue, count)
     for i in range(count):
@@ -169,7 +169,7 @@ def _point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
     return state
 
 
-@tight_kernel
+@lean_kernel
 def stop_positrons(state: Any, queue: np.ndarray, count: int) -> Any:
     """An isotropic step whose length is Beta(2, 3), so at most 2.5 times its mean."""
     state = draw(_point_anywhere(state, queue, count), queue, count)
@@ -183,7 +183,7 @@ def stop_positrons(state: Any, queue: np.ndarray, count: int) -> Any:
     return state
 
 
-@tight_kernel
+@lean_kernel
 def _annihilate(state: Any, pairs: np.ndarray, count: int, queue: np.ndarray, held: int, chosen: np.ndarray) -> Any:
     """Add two photons for each positron in `pairs`, behind the first `held` of `queue`."""
     state = _point_anywhere(stop_positrons(state, pairs, count), pairs, count)
@@ -200,7 +200,7 @@ def _annihilate(state: Any, pairs: np.ndarray, count: int, queue: np.ndarray, he
     return state
 
 
-@tight_kernel
+@lean_kernel
 def _follow(state: Any, count: int, medium: Medium, ring: Ring, space: Workspace) -> None:
     """Follow the first queue's photons. One that falls below the threshold waits until the others have ended.
 
@@ -220,7 +220,7 @@ def _follow(state: Any, count: int, medium: Medium, ring: Ring, space: Workspace
         count = sift(faint, faded, GOES_ON, queue, 0, chosen)
 
 
-@tight_kernel
+@lean_kernel
 def _collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
     """Write the deposits that lie in the energy window as singles, and clear them all."""
     latest, before, _, sums = space.deposits
@@ -238,7 +238,7 @@ def _collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.n
     return rows
 
 
-@tight_kernel
+@lean_kernel
 def run_decays(
     key: np.uint64,
     first: int,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.base.jit import inlined, tight_kernel
+from mplor_cli.base.jit import inlined, lean_kernel
 from mplor_cli.base.rng import GOLDEN, mix
 
 ROOM = 2064  # no power of two, so that the fields do not compete for the cache
@@ -31,7 +31,7 @@ def _unit(bits: Any) -> np.float32:
     return (np.float32(np.int32(bits & np.uint64(2**_BITS - 1))) + _HALF) * _UNIT
 
 
-@tight_kernel
+@lean_kernel
 def draw(state: Any, queue: np.ndarray, count: int) -> Any:
     """Fill U0 to U3 with numbers strictly between 0 and 1, and return the next state."""
     for i in range(count):
@@ -41,7 +41,7 @@ def draw(state: Any, queue: np.ndarray, count: int) -> Any:
     return state + np.uint64(2 * count) * GOLDEN
 
 
-@tight_kernel
+@lean_kernel
 def listed(queue: np.ndarray, count: int, fate: np.float32, chosen: np.ndarray) -> int:
     """Put the numbers of the photons with this FATE into `chosen`, and return how many they are."""
     found = 0
@@ -51,7 +51,7 @@ def listed(queue: np.ndarray, count: int, fate: np.float32, chosen: np.ndarray) 
     return found
 
 
-@tight_kernel
+@lean_kernel
 def sift(queue: np.ndarray, count: int, fate: np.float32, to: np.ndarray, held: int, chosen: np.ndarray) -> int:
     """Copy the photons with this FATE to behind the first `held` of a queue, which may be their own."""
     found = listed(queue, count, fate, chosen)

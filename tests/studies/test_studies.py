@@ -42,7 +42,8 @@ def test_points_agrees_with_run_and_evaluate_and_keeps_names_as_text():
     page = Path("report/report.html").read_text()
     assert "<b>" not in page
     assert "=&lt;b&gt;na22" in page
-    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    assert set(re.findall(r'src="(\w+)', page)) == {"data"}
+    assert {Path("report", link).is_file() for link in re.findall(r'href="(?!data:)([^"]+)', page)} == {True}
     assert json.loads(Path("report/summary.json").read_text())["tables"]["counts"][0]["triples"] == 1657
     assert not Path("report/sensitivity.csv").exists()
 
