@@ -5,12 +5,15 @@ OUT ?= out
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint images bench
+.PHONY: demo test test-all lint images bench
 
 demo: $(VENV)/.installed
 	bash docs/examples/four_steps.sh configs/na22-point.yaml $(OUT)/demo sample_data/na22_x50_z0.root
 
 test: $(VENV)/.developing
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.developing
@@ -36,6 +39,7 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.developing: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable '.[dev,petsird,cluster]'
-	touch $@
+$(VENV)/.developing: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev,petsird,cluster]'
+	touch $@ $(VENV)/.installed

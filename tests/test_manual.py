@@ -151,6 +151,7 @@ def test_the_readme_leads_to_a_plot_and_two_images(users_files):
         assert image.sum() * 0.8**3 == pytest.approx(700 * np.pi * 4.8**2 * 8, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_page_on_your_own_simulation(users_files):
     for command in commands("docs/own-simulation.md"):
         assert typed(command + f"; {command.replace('1/2', '2/2')}" * ("--shard" in command)).stderr == ""

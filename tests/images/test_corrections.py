@@ -71,6 +71,7 @@ def test_the_corrections_can_be_turned_off(fading):
     assert empty > 0.05 * background
 
 
+@pytest.mark.slow
 def test_a_model_that_does_not_describe_the_data_is_named(fading, caplog):
     wrong = (
         "resolution.energy_fwhm_percent=12",

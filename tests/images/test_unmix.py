@@ -20,6 +20,7 @@ def test_unmix_takes_each_tracer_out_of_the_others_image(mixed):
     assert Path("images/tracers.png").exists()
 
 
+@pytest.mark.slow
 def test_a_scan_of_the_pure_emitter_gives_an_empty_image_of_the_other(tmp_path):
     triples, doubles, _ = scan(
         tmp_path, PHANTOM, "simulate={background_bq_per_ml: 4000, seconds: 0.5, tracers: pure_isotope}"

@@ -153,6 +153,7 @@ def test_a_full_disk_leaves_the_older_output(suffix):
     assert [path.read_text() for path in Path("out").iterdir()] == ["older"]
 
 
+@pytest.mark.slow
 def test_jobs_that_start_at_once_share_an_empty_cache_and_leave_the_install_alone():
     install, cache = Path("install").absolute(), Path("cache").absolute()
     shutil.copytree(ROOT / "mplor_cli", install / "mplor_cli", ignore=shutil.ignore_patterns("__pycache__"))
