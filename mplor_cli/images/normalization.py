@@ -135,6 +135,7 @@ class Normalization:
         self.absolute = not scan and scanner is not None and scanner.lut is None
         self.digest = digest_of(
             __version__,
+            sensitivity.LEAST_SENSITIVITY,
             grid,
             config.fov,
             scanner,
@@ -161,7 +162,7 @@ class Normalization:
             raise InputError(
                 f"{config.reconstruct.normalization or 'scanner'}: none of its LORs crosses the FOV; check fov"
             )
-        image[image < sensitivity.LEAST_SENSITIVITY * np.percentile(image[image > 0], 99)] = 0
+        image *= sensitivity.seen(image)
         return (image if self.absolute else image / image.max()).astype(np.float32)
 
     def _from_scan(self, path: Path) -> np.ndarray:

@@ -18,6 +18,7 @@ from mplor_cli.tomography.lors import Events, lines_of, lor_rows
 _SHORTEST_CHORD_MM = 20.0
 #: Voxels less sensitive than this share of the best get no image.
 LEAST_SENSITIVITY = 0.02
+_DEEPEST = 0.02  # the share of pairs that leave 400 mm of water
 
 
 def symmetries(scanner: Scanner | None) -> np.ndarray:
@@ -78,3 +79,13 @@ def smooth_factor(
     factor = basis @ np.linalg.lstsq(basis[fitted] * root[:, None], image[fitted] * root, rcond=None)[0]
     level = np.average(image[fitted], weights=weight[fitted])
     return np.clip(factor, max(factor[fitted].min(), level / 4), factor[fitted].max()).astype(np.float32)
+
+
+def seen(image: np.ndarray) -> np.ndarray:
+    """The voxels that are sensitive enough for an image.
+
+    Each is compared with the best of its column along z, which lies about as deep in the object. Compared with air, the
+    middle of a thick body would be left out, and its events would pile up around the hole.
+    """
+    best = np.percentile(image[image > 0], 99)
+    return np.asarray(image >= LEAST_SENSITIVITY * np.clip(image.max(axis=2, keepdims=True), _DEEPEST * best, best))
