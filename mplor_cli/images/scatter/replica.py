@@ -45,7 +45,7 @@ _EVEN_SHARE = 0.4
 _ENOUGH = {DOUBLES: 2_000_000, TRIPLES: 700_000}
 _MOST_DECAYS_FACTOR = 4.0
 #: Unless the user gives the decays, the scan may be this much longer, until it has as many events as the data.
-_LONGEST, _MOST_NEEDED = 6, {DOUBLES: 400_000, TRIPLES: 250_000}
+_LONGEST, _MOST_NEEDED = 16, {DOUBLES: 400_000, TRIPLES: _ENOUGH[TRIPLES]}
 
 
 @dataclass(frozen=True)
