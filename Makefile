@@ -11,10 +11,10 @@ demo: $(VENV)/.installed
 	bash docs/examples/four_steps.sh configs/na22-point.yaml $(OUT)/demo sample_data/na22_x50_z0.root
 
 test: $(VENV)/.developing
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-all: $(VENV)/.developing
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
@@ -41,5 +41,5 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.developing: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable '.[dev,petsird,cluster]'
+	$(BIN)/pip install --quiet --editable '.[dev,petsird,cluster]'
 	touch $@ $(VENV)/.installed
