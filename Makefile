@@ -11,10 +11,10 @@ demo: $(VENV)/.installed
 	bash docs/examples/four_steps.sh configs/na22-point.yaml $(OUT)/demo sample_data/na22_x50_z0.root
 
 test: $(VENV)/.developing
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 test-all: $(VENV)/.developing
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

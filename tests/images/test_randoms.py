@@ -8,6 +8,7 @@ from support import SAMPLES, config, read_tree
 import mplor_cli
 
 
+@pytest.mark.slow
 def test_the_randoms_model_takes_out_the_excess(mixed):
     uncorrected = mplor_cli.reconstruct(mixed[0], "a.nii", config(*PLAIN, "reconstruct.randoms=false"))
     corrected = mplor_cli.reconstruct(mixed[0], "b.nii", config(*PLAIN))

@@ -33,6 +33,7 @@ def test_a_point_lands_in_place_with_its_activity(point, caplog):
     assert_point_in_place("doubles.nii")
 
 
+@pytest.mark.slow
 def test_cores_change_only_rounding_and_the_normalisation_is_cached(point, monkeypatch):
     mplor_cli.reconstruct(point[1], "one.nii", config(*COARSE), options=mplor_cli.Options(jobs=1))
     monkeypatch.delattr(normalization.Normalization, "_from_ring")
@@ -48,6 +49,7 @@ def test_a_look_up_table_serves_as_the_scanner(point, caplog):
     assert_point_in_place("image.nii")
 
 
+@pytest.mark.slow
 def test_a_map_attenuates_as_the_phantom_does(mixed):
     x, y, z = np.meshgrid(*[np.arange(-89.0, 90, 2)] * 3, indexing="ij")
     water = (np.hypot(x, y) <= 80) & (np.abs(z) <= 70)

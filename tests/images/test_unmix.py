@@ -9,6 +9,7 @@ from support import config
 import mplor_cli
 
 
+@pytest.mark.slow
 def test_unmix_takes_each_tracer_out_of_the_others_image(mixed):
     summary = mplor_cli.unmix(mixed[0], "images", config(*COARSE), doubles=mixed[1])
     emitter, pure = summary["Na-22"], summary["F-18"]

@@ -106,6 +106,7 @@ def test_dask_equals_one_core_though_a_worker_is_killed(whole, jobs):
     assert not list(Path().glob(".mplor-*"))
 
 
+@pytest.mark.slow
 def test_images_are_simulated_on_the_workers_and_equal_one_machines():
     pytest.importorskip("distributed")
     scan = ("isotope=Na-22", "scanner=inveon", "simulate={seconds: 2, activity_bq: 1e5}")
@@ -196,6 +197,7 @@ def test_a_misspelt_batch_key_is_a_config_error():
 
 
 @pytest.mark.parametrize("walltime", ["00:00:07", "01:00:00"], ids=["retired", "killed early"])
+@pytest.mark.slow
 def test_worker_jobs_that_end_are_replaced_and_no_result_is_lost(walltime, monkeypatch):
     """The stand-in for SLURM runs a job for eight seconds."""
     pytest.importorskip("dask_jobqueue")

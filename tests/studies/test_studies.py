@@ -77,6 +77,7 @@ def test_threshold_agrees_with_run_and_evaluate():
     assert summary["recommended"]["Na-22"]["threshold"] == float(best["threshold"])
 
 
+@pytest.mark.slow
 def test_a_small_phantom_study():
     small = (
         "isotope=Na-22",
