@@ -1,0 +1,67 @@
+"""Unmix several simulated scans of a phantom, and give each figure of merit with its error.
+
+The singles go straight into the pipeline, and never to disk. The list-mode stays in the folder, 1.3 GB for 1e9 decays,
+so a second call only unmixes.
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import mplor_cli
+from mplor_cli.base.tables import MEASURED
+from mplor_cli.events.fov import with_fov
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.events.simulating import scan_for, simulated_singles
+from mplor_cli.events.steps import ListModeFiles, singles_stream
+
+
+def scan(config: mplor_cli.Config, triples: Path, doubles: Path, options: mplor_cli.Options) -> None:
+    """As `simulate` and then `run`. The pipeline sees no truth."""
+    job = Invocation("run", [], with_fov(config), options)
+    files = ListModeFiles(job, triples, doubles)
+    with job.working(files.paths) as (outputs, workers):
+        singles = simulated_singles(scan_for(job.config))
+        singles = replace(singles, columns={name: singles.columns[name] for name in MEASURED})
+        pieces, record = singles_stream(job, singles, outputs, workers, True, True, True)
+        slim = (
+            piece._replace(table={name: column for name, column in piece.table.items() if "unblurred" not in name})
+            for piece in pieces
+        )
+        files.write(slim, record, outputs)
+
+
+def figures(config: mplor_cli.Config, folder: Path, options: mplor_cli.Options) -> dict[str, float]:
+    triples, doubles = folder / "listmode.root", folder / "doubles.root"
+    if not (triples.exists() and doubles.exists()):
+        scan(config, triples, doubles, options)
+    summary = mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
+    found = {"triples": summary["triples"]["events"]}
+    for name in (config.need_gamma_emitter().name, config.pure_isotope.name):
+        found[f"{name} background"] = summary[name]["background_mean"] / config.simulate.background_bq_per_ml
+        found |= {f"{name} {figure}": value for figure, value in summary[name]["merit"].items()}
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("config", type=Path)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--jobs", type=int)
+    given = parser.parse_args()
+    scans = []
+    for seed in given.seeds:
+        config = mplor_cli.load_config(given.config, overrides=[*given.set, f"seed={seed}"])
+        scans.append(figures(config, given.folder / f"seed_{seed}", mplor_cli.Options(force=True, jobs=given.jobs)))
+        print(f"seed {seed}:", ", ".join(f"{name} {value:.3f}" for name, value in scans[-1].items()), flush=True)
+    for name in scans[0] if len(scans) > 1 else ():
+        values = [one[name] for one in scans]
+        print(f"{name:<20}{np.mean(values):12.3f} +- {np.std(values, ddof=1) / np.sqrt(len(values)):.3f}")
+
+
+if __name__ == "__main__":
+    main()
