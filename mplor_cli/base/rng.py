@@ -55,35 +55,42 @@ def in_disc(state: Any) -> tuple[Any, float, float, float]:
 
 
 @kernel
-def normals(key: np.uint64, first_row: int, rows: int, pairs: int) -> np.ndarray:
-    """(2 * pairs, rows) standard normals. A row's values depend only on the key and its number.
+def streams(key: np.uint64, first_row: int, rows: int) -> np.ndarray:
+    """Each row's first state, which depends only on the key and the row's number."""
+    states = np.empty(rows, np.uint64)
+    for row in range(rows):
+        states[row] = stream(key, first_row + row)
+    return states
+
+
+@kernel
+def normals(states: np.ndarray, pairs: int) -> np.ndarray:
+    """(2 * pairs, rows) standard normals, from each row's own stream. It moves the `states` on.
 
     This is Marsaglia's polar method. The rows that drew a point outside the disc draw again together, so that no
     branch is mispredicted.
     """
-    values, states, pending = np.empty((2 * pairs, rows)), np.empty(_BATCH, np.uint64), np.empty(_BATCH, np.uint32)
+    values, pending = np.empty((2 * pairs, len(states))), np.empty(_BATCH, np.uint32)
     squares, logs = np.empty(_BATCH), np.empty(_BATCH)
-    for start in range(0, rows, _BATCH):
-        count = min(_BATCH, rows - start)
-        for row in range(count):
-            states[row] = stream(key, first_row + start + row)
+    for start in range(0, len(states), _BATCH):
+        batch = states[start : start + _BATCH]
         for pair in range(pairs):
-            xs, ys, left = values[2 * pair, start:], values[2 * pair + 1, start:], count
-            for row in range(count):
+            xs, ys, left = values[2 * pair, start:], values[2 * pair + 1, start:], len(batch)
+            for row in range(len(batch)):
                 pending[row] = row
             while left:
                 tried, left = left, 0
                 for index in range(tried):
                     own = pending[index]
-                    state, a = uniform(states[own])
-                    states[own], b = uniform(state)
+                    state, a = uniform(batch[own])
+                    batch[own], b = uniform(state)
                     x, y = 2.0 * a - 1.0, 2.0 * b - 1.0
                     xs[own], ys[own], squares[own] = x, y, x * x + y * y
                     pending[np.uint32(left)] = own
                     left += x * x + y * y >= 1.0
-            for row in range(count):
+            for row in range(len(batch)):
                 logs[row] = math.log(squares[row])
-            for row in range(count):
+            for row in range(len(batch)):
                 scale = math.sqrt(-2.0 * logs[row] / squares[row])
                 xs[row], ys[row] = xs[row] * scale, ys[row] * scale
     return values

@@ -10,6 +10,7 @@ The array functions know nothing of chunks. The rules for holding rows back are 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -34,8 +35,9 @@ from mplor_cli.events.reading.blocks import DECAY_KEY, Plan
 from mplor_cli.events.reading.clocks import NO_CLOCK_CURE
 from mplor_cli.io.singles.part import Part, stretches_of
 from mplor_cli.io.sorting.disk import DiskSorter
-from mplor_cli.io.sorting.runs import sort_table
+from mplor_cli.io.sorting.runs import Sieve, sort_table
 from mplor_cli.physics import grouping, randoms
+from mplor_cli.physics.bystanders import Windows, may_be_in_events
 from mplor_cli.physics.policies import (
     SECTOR_BRANCH,
     PairRules,
@@ -137,6 +139,16 @@ class Grouper:
         self._shifts_s = randoms.third_photon_shifts_s(self._offset_s, self._window_s, self._settings.delayed_windows)
         self._openers_s = np.empty(0)  # of delayed windows that may still be pending
 
+    def check(self, singles: Table) -> None:
+        check_sectors(singles, (self._prompt, self._delayed), self._label)
+
+    @property
+    def sieve(self) -> Sieve | None:
+        """Which times `by_window` needs, if it can do without some."""
+        if self._settings.group_by != "window" or self._settings.merge_within_mm:
+            return None
+        return partial(may_be_in_events, windows=Windows.of(self._window_s, self._offset_s, self._shifts_s))
+
     def by_window(self, ordered: Iterable[Table]) -> Iterator[Piece]:
         reach_s = 3 * self._window_s + (self._shifts_s[-1] if self._settings.has_delayed else 0.0)
         held: list[Table] = []
@@ -174,6 +186,7 @@ class Grouper:
 
     def all_groups(self, singles: Table) -> tuple[Table, np.ndarray]:
         """Of a whole acquisition in any order: its singles, and where each group of any size starts."""
+        self.check(singles)
         if self._settings.group_by == "event":
             return self._decays(sort_table(singles, DECAY_KEY))
         singles = sort_table(singles, "time")
@@ -231,7 +244,6 @@ class Grouper:
 
     def _checked(self, starts: np.ndarray, singles: Table) -> np.ndarray:
         check_group_sizes(starts, singles["time"], self._settings, self._label)
-        check_sectors(singles, (self._prompt, self._delayed), self._label)
         return starts
 
     def _in_doubles_window(self, singles: Table, pairs: np.ndarray) -> np.ndarray:

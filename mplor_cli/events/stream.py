@@ -39,9 +39,11 @@ def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callab
             yield from warnings
             grouper = Grouper(plan, reader.counts, reader.parts[0].label, trusts_ids)
             if plan.finder:
-                pieces = plan.finder(grouper.photons(reader.sorted()), reader.counts, reader.parts[0].label)
+                photons = grouper.photons(reader.sorted(grouper.check))
+                pieces = plan.finder(photons, reader.counts, reader.parts[0].label)
             else:
-                pieces = (grouper.by_event if plan.by_event else grouper.by_window)(reader.sorted())
+                ordered = reader.sorted(grouper.check, grouper.sieve)
+                pieces = (grouper.by_event if plan.by_event else grouper.by_window)(ordered)
         for tree, table in pieces:
             report(reader.counts["singles"])
             yield Piece(tree, {"inputID": np.full(rows(table), acquisition.number, np.int32)} | table)

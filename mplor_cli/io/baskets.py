@@ -18,6 +18,7 @@ from mplor_cli.io import inflating
 
 _KEY = struct.Struct(">ihiIh")  # size on disk, version, size inflated, date, length of the key
 _LAST = struct.Struct(">i")  # where the values end, five bytes before the key does
+_MOST_BEGUN = 2
 
 
 def flat_dtype(branch: Any) -> np.dtype | None:
@@ -69,41 +70,50 @@ class FlatBranch:
     def __init__(self, baskets: Baskets, descriptor: int, through_uproot: Callable[[str, int], np.ndarray]) -> None:
         self._name, self._dtype, self._entries, self._seeks, self._sizes, self._embedded = baskets
         self._descriptor, self._through_uproot = descriptor, through_uproot
-        self._latest, self._is_zlib = (-1, np.empty(0)), True
+        self._is_zlib = inflating.available()
+        #: Baskets that a read has ended in, for the read that starts there
+        self._begun: dict[int, np.ndarray] = {}
 
     def read(self, start: int, stop: int) -> np.ndarray:
         if stop > self._entries[-1]:
             raise ValueError(f"branch {self._name} ends at row {self._entries[-1]}")
-        values = np.empty(stop - start, self._dtype)
-        index = int(np.searchsorted(self._entries, start, "right")) - 1
-        whole_until = min(int(np.searchsorted(self._entries, stop, "right")) - 1, len(self._seeks))
-        at = start
-        while at < stop:
-            begin, end = self._entries[index : index + 2].tolist()
-            if begin == at and whole_until > index + 1 and self._is_zlib and inflating.available():
-                done = self._inflate_into(values[at - start :], index, whole_until)
-                self._is_zlib, index = done > 0, index + done
-                at = int(self._entries[index])
-            else:
-                values[at - start : min(end, stop) - start] = self._basket(index, end - begin)[
-                    at - begin : stop - begin
-                ]
-                at, index = min(end, stop), index + 1
-        return values.astype(self._dtype.newbyteorder("="), copy=False)
+        first, last = (np.searchsorted(self._entries, [start, stop - 1], "right") - 1).tolist()
+        edges = self._entries[first : last + 2] - self._entries[first]
+        start, stop = start - self._entries[first], stop - self._entries[first]
+        if first == last:
+            whole = self._begun.get(first)
+            whole = self._whole(first, edges) if whole is None else whole
+            self._remember(first, whole)
+            return whole[start:stop].copy()
+        whole = self._whole(first, edges)
+        self._remember(last, whole[edges[-2] :].copy())
+        return whole[start:stop].copy() if 2 * (stop - start) < len(whole) else whole[start:stop]
 
-    def _inflate_into(self, values: np.ndarray, first: int, stop: int) -> int:
-        ends = (self._entries[first + 1 : stop + 1] - self._entries[first]) * self._dtype.itemsize
-        places = self._seeks[first:stop], self._sizes[first:stop]
-        return inflating.inflate_baskets(self._descriptor, *places, ends, values.view(np.uint8))
+    def _remember(self, index: int, values: np.ndarray) -> None:
+        self._begun = dict(list((self._begun | {index: values}).items())[-_MOST_BEGUN:])
+
+    def _whole(self, first: int, edges: np.ndarray) -> np.ndarray:
+        """The baskets from `first` on, whose rows start at `edges`."""
+        values, done = np.empty(edges[-1], self._dtype.newbyteorder("=")), 0
+        if (begun := self._begun.get(first)) is not None:
+            values[: edges[1]], done = begun, 1
+        while done < len(edges) - 1:
+            written = slice(first + done, min(first + len(edges) - 1, len(self._seeks)))
+            if self._is_zlib and written.start < written.stop:
+                places, ends = (self._seeks[written], self._sizes[written]), edges[done + 1 :] - edges[done]
+                rest, size = values[edges[done] :].view(np.uint8), values.itemsize
+                count = inflating.inflate_baskets(self._descriptor, *places, ends * size, rest, size)
+                self._is_zlib, done = count > 0, done + count
+            if done < len(edges) - 1:
+                values[edges[done] : edges[done + 1]] = self._basket(first + done, edges[done + 1] - edges[done])
+                done += 1
+        return values
 
     def _basket(self, index: int, rows: int) -> np.ndarray:
-        latest_index, values = self._latest
-        if latest_index != index:
-            direct = self._direct(index, rows) if index < len(self._seeks) else self._embedded[index - len(self._seeks)]
-            values = self._through_uproot(self._name, index) if direct is None else direct
-            if len(values) != rows:
-                raise ValueError(f"a basket of {self._name} holds {len(values)} rows, not {rows}")
-            self._latest = (index, values)
+        values = self._direct(index, rows) if index < len(self._seeks) else self._embedded[index - len(self._seeks)]
+        values = self._through_uproot(self._name, index) if values is None else values
+        if len(values) != rows:
+            raise ValueError(f"a basket of {self._name} holds {len(values)} rows, not {rows}")
         return values
 
     def _direct(self, index: int, rows: int) -> np.ndarray | None:

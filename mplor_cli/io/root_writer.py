@@ -10,7 +10,8 @@ import zstandard
 from mplor_cli.base.tables import Table, concat, rows
 from mplor_cli.io.record import RECORD_KEY, Record
 
-_BASKET_ROWS = 32_768
+#: A tree is extended once so much waits. uproot takes as long over each basket as it does to compress 200 kB.
+_WAITING_BYTES, _MOST_BASKET_ROWS = 12 << 20, 131_072
 
 
 class _CheckedZstd(uproot.ZSTD):
@@ -44,7 +45,8 @@ class RootWriter:
         if rows(table):
             self._waiting[tree].append(table)
             self._waiting_rows[tree] += rows(table)
-        if self._waiting_rows[tree] >= _BASKET_ROWS or len(self._waiting[tree]) > 2048:
+        enough = min(_WAITING_BYTES // sum(column.itemsize for column in table.values()), _MOST_BASKET_ROWS)
+        if self._waiting_rows[tree] >= enough or len(self._waiting[tree]) > 2048:
             self._flush(tree)
 
     def _flush(self, tree: str) -> None:

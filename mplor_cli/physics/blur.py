@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mplor_cli.base import rng
-from mplor_cli.base.tables import MEASURED, POSITION, UNBLURRED, Table, rows
+from mplor_cli.base.tables import MEASURED, POSITION, UNBLURRED, UNBLURRED_POSITION, Table, rows
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV, PS_PER_S
 from mplor_cli.physics.response import WALK_FLOOR_KEV, energy_sigma_kev, time_sigma_ps, time_walk_ps
 from mplor_cli.setup.config.schema import Blur, Resolution
@@ -13,6 +13,8 @@ from mplor_cli.setup.delays import Lifetime
 
 #: Singles carry no photon identity. Up to this deposit one is delayed as an annihilation photon.
 ANNIHILATION_CEILING_KEV = ANNIHILATION_KEV + 1
+#: A column of singles whose positions are still to be blurred: the state of each one's random numbers.
+_STREAM = "#stream"
 
 
 def blur_singles(singles: Table, resolution: Resolution, extra: Blur, key: np.uint64, first_row: int) -> Table:
@@ -20,7 +22,15 @@ def blur_singles(singles: Table, resolution: Resolution, extra: Blur, key: np.ui
 
     The noise depends only on `key` and on the row's number, which counts from `first_row`.
     """
-    noise = rng.normals(key, first_row, rows(singles), 3)
+    return blur_positions(blur_times_and_energies(singles, resolution, extra, key, first_row), resolution)
+
+
+def blur_times_and_energies(
+    singles: Table, resolution: Resolution, extra: Blur, key: np.uint64, first_row: int
+) -> Table:
+    """The first half of `blur_singles`. The rows may be sorted or dropped before the second."""
+    states = rng.streams(key, first_row, rows(singles))
+    noise = rng.normals(states, 1)
     energy_kev = singles["energy"].astype(np.float64) * KEV_PER_MEV
     shift_ps = noise[0] * time_sigma_ps(singles["globalPosX"], singles["globalPosY"], resolution)
     if extra.time_walk_ps:
@@ -31,11 +41,20 @@ def blur_singles(singles: Table, resolution: Resolution, extra: Blur, key: np.ui
     energy_kev += noise[1] * energy_sigma_kev(energy_kev, resolution)
 
     blurred = dict(singles)
-    for name, unblurred in zip(MEASURED, UNBLURRED, strict=True):
+    for name, unblurred in zip(MEASURED[:2], UNBLURRED[:2], strict=True):
         blurred.setdefault(unblurred, singles[name])
     blurred["time"] = singles["time"] + shift_ps / PS_PER_S
     blurred["energy"] = (np.maximum(energy_kev, 0.0) / KEV_PER_MEV).astype(np.float32)
-    for name, fwhm_mm, values in zip(POSITION, resolution.position_fwhm_mm, noise[2:5], strict=True):
+    return blurred | {_STREAM: states}
+
+
+def blur_positions(singles: Table, resolution: Resolution) -> Table:
+    """The second half of `blur_singles`."""
+    noise, blurred = rng.normals(singles[_STREAM].copy(), 2), Table()
+    kept = {new: singles.get(new, singles[old]) for old, new in zip(POSITION, UNBLURRED_POSITION, strict=True)}
+    for name, column in singles.items():
+        blurred |= kept if name == _STREAM else {name: column}
+    for name, fwhm_mm, values in zip(POSITION, resolution.position_fwhm_mm, noise[:3], strict=True):
         values *= fwhm_mm / FWHM_PER_SIGMA
         blurred[name] = np.add(singles[name], values, out=values).astype(np.float32)
     return blurred

@@ -27,13 +27,18 @@ class Timeline(NamedTuple):
 
 @kernel
 def _binned(first_s: np.ndarray, last_s: np.ndarray, singles: np.ndarray, width_s: float, start: float) -> np.ndarray:
-    bins = np.zeros((_BINS + 2, 3))
-    for row in range(len(first_s)):
-        at = min(int(np.floor(first_s[row] / width_s) - start), _BINS + 1)
+    bins, row, per_s = np.zeros((_BINS + 2, 3)), 0, 1 / width_s
+    while row < len(first_s):  # neighbouring rows mostly share a bin, and are summed before it is touched
+        number, low_s, high_s, count = np.floor(first_s[row] * per_s), first_s[row], last_s[row], singles[row]
+        row += 1
+        while row < len(first_s) and np.floor(first_s[row] * per_s) == number:
+            low_s, high_s, count = min(low_s, first_s[row]), max(high_s, last_s[row]), count + singles[row]
+            row += 1
+        at = min(int(number - start), _BINS + 1)
         empty = bins[at, 2] == 0
-        bins[at, 0] = first_s[row] if empty else min(bins[at, 0], first_s[row])
-        bins[at, 1] = last_s[row] if empty else max(bins[at, 1], last_s[row])
-        bins[at, 2] += singles[row]
+        bins[at, 0] = low_s if empty else min(bins[at, 0], low_s)
+        bins[at, 1] = high_s if empty else max(bins[at, 1], high_s)
+        bins[at, 2] += count
     return bins
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from mplor_cli.base.jit import inlined, kernel
 
 #: Times this close to a window's edge, relative to the clock's reading, count as on the edge.
-_ROUNDING = 2 * float(np.finfo(np.float64).eps)
+ROUNDING = 2 * float(np.finfo(np.float64).eps)
 
 
 @inlined
 def _is_within(time_s: float, opener_s: float, span_s: float) -> bool:
-    return time_s - opener_s < span_s - min(_ROUNDING * abs(time_s), 0.01 * span_s)
+    return time_s - opener_s < span_s - min(ROUNDING * abs(time_s), 0.01 * span_s)
 
 
 @kernel

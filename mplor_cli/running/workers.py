@@ -37,14 +37,16 @@ def _in_order(
             future.cancel()
 
 
-def thread_map(function: Callable[[Task], Result], tasks: Iterable[Task], threads: int) -> Iterator[Result]:
-    """For work that releases the GIL."""
+def thread_map(
+    function: Callable[[Task], Result], tasks: Iterable[Task], threads: int, spare: int = 0
+) -> Iterator[Result]:
+    """For work that releases the GIL. `spare` more results may wait, for a caller that is busy at times."""
     if threads == 1:
         yield from map(function, tasks)
         return
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from _in_order(lambda task: pool.submit(function, task), tasks, lambda: threads)
+        yield from _in_order(lambda task: pool.submit(function, task), tasks, lambda: threads + spare)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -1,5 +1,7 @@
 """The bulk reader of ROOT baskets, against uproot."""
 
+import struct
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -48,3 +50,30 @@ def test_bulk_reader_equals_uproot_on_a_gate10_file(in_c, monkeypatch):
     with RootFile(SAMPLES / "i124_x50_z0_delayed.root") as file:
         (tree,) = file.trees
     assert_equal_to_uproot(SAMPLES / "i124_x50_z0_delayed.root", tree, 15)
+
+
+def geant4_basket(values, tail, level, claimed=None):
+    """A key of 30 bytes and a zlib block. Its checksum is that of the `claimed` values."""
+    content = values.astype(">f8").tobytes() + tail
+    checksum = zlib.adler32(content if claimed is None else claimed.astype(">f8").tobytes() + tail)
+    block = b"ZL" + bytes(7) + zlib.compress(content, level)[:-4] + struct.pack(">I", checksum)
+    return struct.pack(">ihiIh9xix", 30 + len(block), 4, len(content), 0, 30, 30 + values.nbytes) + block
+
+
+def inflated(baskets, rows):
+    Path("baskets").write_bytes(b"".join(baskets))
+    sizes, values = np.array([len(basket) for basket in baskets]), np.zeros((len(baskets), rows))
+    ends, target = 8 * rows * np.arange(1, len(baskets) + 1), values.ravel().view(np.uint8)
+    assert inflating.available()
+    with open("baskets", "rb") as file:
+        return values[: inflating.inflate_baskets(file.fileno(), np.cumsum(sizes) - sizes, sizes, ends, target, 8)]
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_basket_s_table_of_places_may_change_and_its_checksum_still_counts(level):
+    values, places = np.random.default_rng(1).random((5, 500)), (30 + 8 * np.arange(500)).astype(">i4").tobytes()
+    tails = [places, places, places[::-1], places[::-1], places]
+    baskets = [geant4_basket(one, tail, level) for one, tail in zip(values, tails, strict=True)]
+    np.testing.assert_array_equal(inflated(baskets, 500), values)
+    baskets[1] = geant4_basket(np.where(np.arange(500) == 499, 0.5, values[1]), places, level, claimed=values[1])
+    np.testing.assert_array_equal(inflated(baskets, 500), values[:1])

@@ -8,7 +8,7 @@ import pytest
 
 from mplor_cli.base.tables import ROW, concat, take
 from mplor_cli.io.sorting import disk, streams
-from mplor_cli.io.sorting.runs import Run
+from mplor_cli.io.sorting.runs import Run, sorting_order
 
 
 @pytest.mark.parametrize("held_bytes", [10**9, 3000], ids=["in memory", "on disk"])
@@ -32,3 +32,16 @@ def test_columns_of_every_type_keep_their_rows(held_bytes, keys, threads):
         np.testing.assert_array_equal(result[name], expected[name], strict=True)
     assert len(tables) >= 5
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    "extremes",
+    [[], [-1.7e308, 1.7e308], [1e9], np.array([-(2**63), 2**63 - 1])],
+    ids=["plain", "widest", "one far off", "integers"],
+)
+def test_keys_that_rounding_would_join_are_still_put_in_order(extremes):
+    generator = np.random.default_rng(2)
+    steps = generator.integers(0, 3000, 9000)
+    keys = np.concatenate([extremes, steps + 2**60 if isinstance(extremes, np.ndarray) else 1 + steps * 2.0**-52])
+    numbers = generator.permutation(len(keys))
+    np.testing.assert_array_equal(sorting_order(keys, numbers), np.lexsort([numbers, keys]))

@@ -59,8 +59,10 @@ def open_singles(job: Job, config: Config, scratch: Path, workers: Workers, grou
     settings = config.input
     paths = sorted(job.paths, key=natural_key) if settings.combine == "sequence" else job.paths
     mapper = workers.map if len(paths) >= _PROBES_WORTH_PROCESSES else map
-    files = mapper(partial(_probe, settings, scratch), [(path, path.absolute()) for path in paths])
-    parts = list(itertools.chain.from_iterable(files))
+    first, *others = ((path, path.absolute()) for path in paths)
+    # Workers that are forked after the first file find its kernels loaded, and its classes made.
+    parts = _probe(settings, scratch, first)
+    parts += itertools.chain.from_iterable(mapper(partial(_probe, settings, scratch), others))
     _warn_about(parts)
     records = [part.source.record for part in parts if part.source.record is not None]
     inputs = [{"path": part.label, "singles": part.rows, "fingerprint": part.fingerprint} for part in parts]

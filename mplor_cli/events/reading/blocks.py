@@ -12,28 +12,30 @@ import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError
-from mplor_cli.base.tables import ROW, Piece, Table, rows, take
+from mplor_cli.base.tables import ROW, Piece, Table, concat, rows, take
 from mplor_cli.events.reading.acquisitions import Acquisition
 from mplor_cli.events.reading.clocks import Clock, check_clock, pauses_of
 from mplor_cli.io.record import Span
 from mplor_cli.io.singles.part import Part, are_valid
 from mplor_cli.io.singles.source import RawTable
-from mplor_cli.io.sorting.runs import Run
+from mplor_cli.io.sorting.runs import Run, Sieve
 from mplor_cli.io.sorting.streams import in_order
 from mplor_cli.physics import counting
-from mplor_cli.physics.blur import blur_singles, decay_number, largest_advance_s
+from mplor_cli.physics.blur import blur_positions, blur_times_and_energies, decay_number, largest_advance_s
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.running.workers import thread_map
 from mplor_cli.setup.config.schema import Config, Resolution
 
 #: Larger blocks are no faster, so `input.chunk_rows` is only an upper limit.
-MOST_BLOCK_ROWS = 65_536
+MOST_BLOCK_ROWS, _MOST_BLOCK_BYTES = 131_072, 7 << 20
 #: The column by which singles are sorted when they are grouped by event.
 DECAY_KEY = "#decay"
 #: Up to this size an acquisition keeps the times that it surveyed, and does not inflate them twice.
 _MOST_REMEMBERED_ROWS = 1_000_000
 _MOST_OPEN_FILES = 32
 _MOST_THREADS = 8
+_MOST_JOINED = 16
+_SPARE_BLOCKS = 2
 Read = TypeVar("Read")
 
 
@@ -86,7 +88,8 @@ class Reader:
         self._users: Counter[int] = Counter()
         self._lock = threading.Lock()
         self._firsts = np.cumsum([0] + [part.rows for part in self.parts]).tolist()
-        size = min(plan.config.input.chunk_rows, MOST_BLOCK_ROWS)
+        fitting = _MOST_BLOCK_BYTES // sum(dtype.itemsize for dtype in plan.columns.values())
+        self._block_rows = size = min(plan.config.input.chunk_rows, MOST_BLOCK_ROWS, fitting)
         self._blocks = [
             Block(index, start, min(start + size, part.rows))
             for index, part in enumerate(self.parts)
@@ -163,13 +166,14 @@ class Reader:
             yield block, self._with_file_id(table, block)
 
     def _singles(self, block: Block) -> tuple[Table, Counter[str]]:
+        """Their positions are not blurred yet."""
         plan, part, table = self._plan, self.parts[block.part], self._every_row(block)
         count, valid = rows(table), are_valid(table)
         refuse_broken_extras(table, valid, part, block.start)
         if plan.blurs:
             key = rng.key_of("blur", plan.config.seed, part.fingerprint)
             with np.errstate(invalid="ignore", over="ignore"):
-                table = blur_singles(
+                table = blur_times_and_energies(
                     table, plan.config.resolution, plan.config.blur, key, part.first_noise_row + block.start
                 )
             valid &= are_valid(table)
@@ -189,30 +193,64 @@ class Reader:
             table[DECAY_KEY] = decay_number(table)
         return table if valid.all() else take(table, valid), counts
 
-    def _run(self, block: Block) -> tuple[Run, Counter[str]]:
+    def _placed(self, table: Table) -> Table:
+        return blur_positions(table, self._plan.config.resolution) if self._plan.blurs else table
+
+    def _whole(self, block: Block) -> tuple[Table, Counter[str]]:
         table, counts = self._singles(block)
-        return Run.of(table, self._plan.sort_key), counts
+        return self._placed(table), counts
 
     def _counted(self, read: Callable[[Block], tuple[Read, Counter[str]]], blocks: Sequence[Block]) -> Iterator[Read]:
-        for result, counts in thread_map(read, blocks, self._threads):
+        for result, counts in thread_map(read, blocks, self._threads, _SPARE_BLOCKS):
             self.counts.update(counts)
             yield result
 
     def as_written(self) -> Iterator[Table]:
-        return self._counted(self._singles, self._blocks)
+        return self._counted(self._whole, self._blocks)
 
-    def sorted(self) -> Iterator[Table]:
-        """By decay if grouping by event, else by blurred time. Blocks are read earliest first."""
-        plan = self._plan
-        floors: list[float] = [extent.first_decay for extent in self._extents]
-        if not plan.by_event:
-            advance_s = largest_advance_s(plan.config.resolution, plan.config.blur) if plan.blurs else 0.0
-            pairs = zip(self._blocks, self._extents, strict=True)
-            floors = [extent.first_s - self._origins_s[block.part] - advance_s for block, extent in pairs]
+    def sorted(self, check: Callable[[Table], None], sieve: Sieve | None = None) -> Iterator[Table]:
+        """By decay if grouping by event, else by blurred time. Blocks are read earliest first.
+
+        `check` sees every single. Those whose times the sieve holds back are counted as lone, and go no further.
+        """
+        plan, floors = self._plan, self._floors()
+        entered, passed = [], 0
+
+        def run(block: Block) -> tuple[Run, Counter[str]]:
+            table, counts = self._singles(block)
+            check(table)
+            entered.append(rows(table))
+            return Run.of(table, plan.sort_key), counts
+
         order = sorted(range(len(floors)), key=floors.__getitem__)
-        runs = self._counted(self._run, [self._blocks[index] for index in order])
+        runs = self._counted(run, [self._blocks[index] for index in order])
         later = [*(floors[index] for index in order[1:]), None]
-        return in_order(zip(runs, later, strict=True), plan.sort_key, plan.scratch, self._threads)
+        tables = in_order(zip(runs, later, strict=True), plan.sort_key, plan.scratch, self._threads, sieve)
+        for table in thread_map(self._placed, _joined(tables, self._block_rows // 2), min(self._threads, 2)):
+            passed += rows(table)
+            yield table
+        self.counts["lone"] += sum(entered) - passed
+
+    def _floors(self) -> list[float]:
+        """For each block: a sort key that none of its singles is below."""
+        plan = self._plan
+        if plan.by_event:
+            return [extent.first_decay for extent in self._extents]
+        advance_s = largest_advance_s(plan.config.resolution, plan.config.blur) if plan.blurs else 0.0
+        pairs = zip(self._blocks, self._extents, strict=True)
+        return [extent.first_s - self._origins_s[block.part] - advance_s for block, extent in pairs]
+
+
+def _joined(tables: Iterable[Table], least_rows: int) -> Iterator[Table]:
+    """The same rows, in tables that are worth a call."""
+    waiting: list[Table] = []
+    for table in tables:
+        waiting.append(table)
+        if sum(map(rows, waiting)) >= least_rows or len(waiting) >= _MOST_JOINED:
+            yield concat(waiting)
+            waiting = []
+    if waiting:
+        yield concat(waiting)
 
 
 def refuse_broken_extras(table: Table, valid: np.ndarray, part: Part, first_row: int) -> None:

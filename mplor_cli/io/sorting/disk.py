@@ -14,7 +14,7 @@ import numpy as np
 from mplor_cli.base.errors import MplorError
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.tables import ROW, Table
-from mplor_cli.io.sorting.runs import Run, as_bits, merged, places_of, sorting_order
+from mplor_cli.io.sorting.runs import Run, Sieve, as_bits, merged, places_of, sorting_order
 from mplor_cli.io.spool import fullness_reported
 from mplor_cli.running.workers import thread_map
 
@@ -151,20 +151,20 @@ class DiskSorter:
             self._keep(self._written(pieces, file.page_rows * _LONGER_PAGES))
             _discard(alike)
 
-    def drain(self) -> Iterator[Table]:
-        """All that was added, in order: at least one table."""
+    def drain(self, sieve: Sieve | None = None) -> Iterator[Table]:
+        """All that was added and that passes the sieve, in order: at least one table."""
         if not self._files:
-            yield merged(self._waiting)
+            yield merged(self._waiting, sieve)
             return
         if any(len(run.keys) for run in self._waiting):
             self._keep(self._spilled(self._waiting))
         self._waiting = []
         yield from thread_map(
-            lambda one: self._packing.unpacked(*self._sorted(one)), _portions(self._files), self._threads
+            lambda one: self._packing.unpacked(*self._sorted(one, sieve)), _portions(self._files), self._threads
         )
         _discard(self._files)
 
-    def _sorted(self, portion: _Portion) -> tuple[np.ndarray, np.ndarray]:
+    def _sorted(self, portion: _Portion, sieve: Sieve | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The records that hold a portion, and its rows among them, in order."""
         records, at = self._packing.empty(sum(stop - start for _, start, stop in portion.stretches)), 0
         size, raw = records.itemsize, records.view(np.uint8).data
@@ -181,7 +181,8 @@ class DiskSorter:
             if bound is not None:
                 inside &= ((keys < bound[0]) | ((keys == bound[0]) & (numbers < bound[1]))) == wanted
         rows = np.flatnonzero(inside)
-        return records, rows[sorting_order(keys[rows], numbers[rows])]
+        rows = rows[sorting_order(keys[rows], numbers[rows])]
+        return records, rows[sieve(keys[rows])] if sieve else rows
 
 
 def _portions(files: Sequence[_File]) -> Iterator[_Portion]:

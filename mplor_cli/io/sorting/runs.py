@@ -1,6 +1,6 @@
 """Sorted runs of rows in memory. A run's rows stay where they are until runs are merged, and so move once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +9,32 @@ from mplor_cli.base.jit import kernel
 from mplor_cli.base.tables import ROW, Table, take
 
 _SAMPLE_STEP, _FEW_RUNS = 64, 32
+_TINY = float(np.finfo(np.float64).tiny)
+#: Given all the keys between two limits, in order, it says which of their rows are wanted.
+Sieve = Callable[[np.ndarray], np.ndarray]
+
+
+def _rough_order(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An order, and numbers that rise along it. Where those are equal, the keys may be in any order."""
+    if np.count_nonzero(np.diff(keys[::_SAMPLE_STEP]) < 0) < _FEW_RUNS:
+        order = np.argsort(keys, kind="stable")  # makes use of runs
+        return order, keys[order]
+    # numpy sorts numbers several times as fast as it finds their order, so each key is rounded and carries its row.
+    bits, halves = len(keys).bit_length(), keys / 2  # the span of the keys themselves might overflow
+    halves -= halves.min()
+    packed = (halves / max(halves.max(), _TINY) * 2.0 ** (62 - bits)).astype(np.int64) << bits | np.arange(len(keys))
+    packed.sort()
+    return packed & ((1 << bits) - 1), packed >> bits
 
 
 def sorting_order(keys: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """By key, and equal keys by number."""
-    mostly_rising = np.count_nonzero(np.diff(keys[::_SAMPLE_STEP]) < 0) < _FEW_RUNS
-    order = np.argsort(keys, kind="stable" if mostly_rising else None)  # the first makes use of runs
-    ordered = keys[order]
-    tied = ordered[1:] == ordered[:-1]
+    """By key, and equal keys by number. The keys are finite."""
+    order, ranks = _rough_order(keys)
+    tied = ranks[1:] == ranks[:-1]
     if tied.any():
         places = np.flatnonzero(np.append(tied, False) | np.insert(tied, 0, False))
-        order[places] = order[places][np.lexsort([numbers[order[places]], ordered[places]])]
+        rows = order[places]
+        order[places] = rows[np.lexsort([numbers[rows], keys[rows]])]
     return order
 
 
@@ -72,8 +87,17 @@ def _copy(source: np.ndarray, rows: np.ndarray, target: np.ndarray, places: np.n
         target[np.uint64(places[index])] = source[np.uint64(rows[index])]
 
 
-def merged(runs: Sequence[Run]) -> Table:
+def _sifted(runs: Sequence[Run], sieve: Sieve) -> list[Run]:
+    keys = np.concatenate([run.keys for run in runs])
+    order, wanted = sorting_order(keys, np.arange(len(keys))), np.empty(len(keys), bool)
+    wanted[order] = sieve(keys[order])
+    kept = map(np.flatnonzero, np.split(wanted, np.cumsum([len(run.keys) for run in runs[:-1]], dtype=np.int64)))
+    return [Run(run.table, run.order[rows], run.keys[rows]) for run, rows in zip(runs, kept, strict=True)]
+
+
+def merged(runs: Sequence[Run], sieve: Sieve | None = None) -> Table:
     """Of one or more runs, which may be empty."""
+    runs = _sifted(runs, sieve) if sieve else runs
     places = places_of(runs)
     table = {name: np.empty(sum(map(len, places)), column.dtype) for name, column in runs[0].table.items()}
     for run, own in zip(runs, places, strict=True):

@@ -2,21 +2,24 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from mplor_cli.base.tables import ROW, Table
 from mplor_cli.io.sorting.disk import TABLE_ROWS, DiskSorter
-from mplor_cli.io.sorting.runs import Run, merged
+from mplor_cli.io.sorting.runs import Run, Sieve, merged
 from mplor_cli.running.workers import thread_map
 
 #: More than this does not wait in memory.
-HELD_BYTES, HELD_RUNS = 96 << 20, 256
+HELD_BYTES, HELD_RUNS = 80 << 20, 256
 _SAMPLE_STEP = 16
 
 
-def in_order(runs: Iterable[tuple[Run, float | None]], key: str, scratch: Path, threads: int) -> Iterator[Table]:
+def in_order(
+    runs: Iterable[tuple[Run, float | None]], key: str, scratch: Path, threads: int, sieve: Sieve | None = None
+) -> Iterator[Table]:
     """Each run comes with a floor: no later one has a key below it. The last has None.
 
     Rows below the floor are passed on and the others held. If too many are held, the rest of the
@@ -34,11 +37,11 @@ def in_order(runs: Iterable[tuple[Run, float | None]], key: str, scratch: Path, 
             if len(held) > HELD_RUNS or sum(one.table_bytes for one in held) > HELD_BYTES:
                 return
 
-    yield from thread_map(merged, ready(), min(threads, 2))
+    yield from thread_map(partial(merged, sieve=sieve), ready(), min(threads, 2))
     if held:
         sorter = DiskSorter(key, scratch, threads)
         sorter.extend(itertools.chain((held.pop() for _ in range(len(held))), (run for run, _ in runs)))
-        yield from sorter.drain()
+        yield from sorter.drain(sieve)
 
 
 def _portions(runs: list[Run]) -> Iterator[list[Run]]:
