@@ -160,21 +160,29 @@ def simulating(folder: Path, options: argparse.Namespace) -> None:
     )
 
 
-def unmixing(folder: Path, options: argparse.Namespace) -> None:
-    """Only with --large. The first call fills the cache."""
-    settings, singles, costs = torso_config(folder), folder / "torso.root", []
-    unmix = (*MPLOR, "unmix", folder / "listmode.root", "--doubles", folder / "doubles.root", *settings, "--force")
-    for seconds in (0.3, 3) * options.large:
+def imaging(folder: Path, options: argparse.Namespace) -> None:
+    """Only with --large. The first calls fill the cache."""
+    if not options.large:
+        return
+    settings, singles = torso_config(folder), folder / "torso.root"
+    commands = {
+        "unmix": (folder / "listmode.root", "--doubles", folder / "doubles.root"),
+        "lifetime": (singles,),
+    }
+    bases: dict[str, Cost] = {}
+    for seconds in (0.3, 3):
+        print(f"{seconds} s of a torso")
         measure(*MPLOR, "simulate", *settings, "--set", f"simulate.seconds={seconds}", "-o", singles, "--force")
         run_mplor([singles], folder, settings=(*settings, "--set", "input.keep=none"))
-        costs.append(measure(*unmix, "-o", folder / "images", repeats=1 if costs else 2))
-    if costs:
-        print("unmix, for the torso")
-        show("0.3 s of scan", costs[0])
-        against("ten times as long", costs[1], costs[0])
+        for name, inputs in commands.items():
+            command = (*MPLOR, name, *inputs, *settings, "--force", "-o", folder / name)
+            if name in bases:
+                against(name, measure(*command), bases[name])
+            else:
+                show(name, bases.setdefault(name, measure(*command, repeats=2)))
 
 
-PARTS = {part.__name__: part for part in (reading, threads, assigning, simulating, unmixing)}
+PARTS = {part.__name__: part for part in (reading, threads, assigning, simulating, imaging)}
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import nibabel
 import numpy as np
@@ -11,6 +12,7 @@ from scans import load
 from support import ONE_CORE, SAMPLE, SAMPLES, SHARED, config, mplor, needs_shared, read_tree, write_root
 
 import mplor_cli
+from mplor_cli.events.delay_finder import DelayFinder
 from mplor_cli.tomography.grid import Grid
 
 RODS = {3: (-32, 1500), 70: (32, 2800)}  # each label's x in mm, and its lifetime in ps
@@ -111,6 +113,12 @@ def test_data_that_cannot_give_a_lifetime_get_a_statement(caplog):
 def test_labels_are_checked_before_any_work(value, message):
     with pytest.raises(mplor_cli.InputError, match=message):
         mplor_cli.lifetime(SAMPLE, "out", config(labels(np.full(GRID.shape, value))))
+
+
+def test_the_attenuation_map_is_checked_before_any_work():
+    with mock.patch.object(DelayFinder, "__call__") as find, pytest.raises(mplor_cli.InputError, match=r"mu\.mhd"):
+        mplor_cli.lifetime(SAMPLE, "out", config("isotope=I-124", "scanner=petcoil2", "reconstruct.attenuation=mu.mhd"))
+    find.assert_not_called()
 
 
 def test_regions_that_miss_the_activity_and_missing_scatter_are_named(caplog):

@@ -77,11 +77,11 @@ class Scan:
 
     def __init__(self, pieces: Iterable[Piece], config: Config, automatic: list[str], resources: Resources) -> None:
         self.resources, self.axis = resources, Axis.of(config.lifetime, config.resolution.time_sigma_ps)
+        self.field = _field(config, automatic, resources)  # first, since it may refuse the attenuation map
         self._halves: list[Spool[Table]] = [Spool(resources.scratch) for _ in range(2)]
         for block in blocks_of(pieces):
             for half, spool in enumerate(self._halves):
                 spool.extend([take(block, np.arange(half, rows(block), 2))])
-        self.field = _field(config, automatic, resources)
         self.fov = self.field.config.fov if self.field else config.fov
         self.grid = self.field.grid if self.field else Grid.covering(config.fov, _voxel_mm(config))
         self.sensitivity = (

@@ -27,6 +27,8 @@ _FIRST_UPDATES, _LATER_UPDATES = 24, 12
 _EVENTS_PER_UPDATE = 60_000
 #: The smoothing of a background after each update, in its own voxels.
 _SIGMA = 0.3
+#: Strays lie far from their decays, and a simulation gives few: the part seen through the matter, and the other.
+_STRAY_SIGMAS = (0.4, 0.6)
 _SHARP_SIGMA_MM = 1.2
 
 
@@ -86,7 +88,7 @@ def _randoms(space: Space, delayed: EventStore | None, events: Measurement) -> l
 
 def _strays(space: Space, response: Response, activity: np.ndarray, start: Background | None) -> Background:
     """`activity` is on the long grid."""
-    weights, total = response.weights(activity).ravel(), response.per_decay(response.stray, activity)
+    weights, total = response.stray_weights(activity).ravel(), response.per_decay(response.stray, activity)
     if total <= 0:
         return Background.flat(space.parts, 0.0)
 
@@ -98,7 +100,7 @@ def _strays(space: Space, response: Response, activity: np.ndarray, start: Backg
         if start and start.events
         else (Background.flat(space.parts, total), _FIRST_UPDATES)
     )
-    return _scaled(_fitted(space, begin, response.strays.first(_MOST_EVENTS), weigh, updates, (_SIGMA, _SIGMA)), total)
+    return _scaled(_fitted(space, begin, response.strays.first(_MOST_EVENTS), weigh, updates, _STRAY_SIGMAS), total)
 
 
 def _with_backgrounds(space: Space, store: EventStore, backgrounds: Sequence[Background]) -> EventStore:

@@ -3,6 +3,7 @@
 The decays are drawn once, roughly where the activity is. Any image then gives each event a weight.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -45,7 +46,8 @@ _EVEN_SHARE = 0.4
 _ENOUGH = {DOUBLES: 2_000_000, TRIPLES: 700_000}
 _MOST_DECAYS_FACTOR = 4.0
 #: Unless the user gives the decays, the scan may be this much longer, until it has as many events as the data.
-_LONGEST, _MOST_NEEDED = 16, {DOUBLES: 400_000, TRIPLES: _ENOUGH[TRIPLES]}
+_LONGEST, _MOST_NEEDED = 16, {DOUBLES: 5_000_000, TRIPLES: _ENOUGH[TRIPLES]}
+_WEIGHT_SIGMA_VOXELS = 0.7
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,16 @@ class Response:
 
     def weights(self, image: np.ndarray) -> np.ndarray:
         return np.divide(image, self.decays, where=self.decays > 0, out=np.zeros(image.shape, np.float32))
+
+    def stray_weights(self, image: np.ndarray) -> np.ndarray:
+        """Evened among neighbours, or the image's noise would leave few strays that count."""
+        from scipy.ndimage import gaussian_filter
+
+        counts = self.good + self.stray
+        weighted, plain = (
+            gaussian_filter(part, _WEIGHT_SIGMA_VOXELS) for part in (counts * self.weights(image), counts)
+        )
+        return (weighted / np.maximum(plain, 1e-30)).astype(np.float32)
 
     def efficiency(self) -> np.ndarray:
         """Good events over unscattered pairs. It follows the gamma's chance of being seen, and the matter around."""
@@ -100,14 +112,15 @@ def simulate_replica(
     """`splitters` are those of the doubles, of the triples, or of both, by their number of photons."""
     field, isotope, source = space.field, selection.isotope, _source(space, preview)
     factor = min(1 / isotope.triple_yield, _MOST_DECAYS_FACTOR) if 3 in splitters else 0.4
-    longest = 1 if "calibration_decays" in field.config.reconstruct.model_fields_set else _LONGEST
+    is_given = "calibration_decays" in field.config.reconstruct.model_fields_set
+    longest = 1 if is_given else _LONGEST
     decays = field.config.reconstruct.calibration_decays * factor * longest
     pieces, _, slices = simulated_groups(
         field, selection.config, isotope, Voxels(source, space.long_grid.affine), decays, selection.delay
     )
     counts = next(iter(splitters.values())).packer.counts
-    needed = {DOUBLES: counts["doubles"], TRIPLES: counts["triples"]}
-    wanted = {tree: min(needed[tree], _MOST_NEEDED[tree]) for tree in ((DOUBLES, TRIPLES)[n - 2] for n in splitters)}
+    needed = {tree: min(counts[tree.lower()], most) for tree, most in _MOST_NEEDED.items()}
+    wanted = {tree: math.inf if is_given else needed[tree] for tree in ((DOUBLES, TRIPLES)[n - 2] for n in splitters)}
     parked, used = _parked(pieces, wanted, space, slices, len(slices) / longest)
     per_ml = {tree: source * sum(slices[:count]) * MM3_PER_ML / space.grid.voxel_mm**3 for tree, count in used.items()}
     triples = sum(_by_voxel(space, _origins(space, piece.table)) for piece in parked[TRIPLES])
@@ -126,7 +139,7 @@ def simulate_replica(
 
 
 def _parked(
-    pieces: Iterator[Piece], wanted: Mapping[str, int], space: Space, slices: list[int], least_slices: float
+    pieces: Iterator[Piece], wanted: Mapping[str, float], space: Space, slices: list[int], least_slices: float
 ) -> tuple[dict[str, Spool[Piece]], dict[str, int]]:
     """Each tree until there is enough of it, and the number of whole slices that it then holds.
 
@@ -142,7 +155,7 @@ def _parked(
         if number is not None and number < used[tree] and (tree in wanted or tree == TRIPLES):
             spools[tree].extend([Piece(tree, table)])
             counts[tree] += rows(table)
-            enough = wanted.get(tree, _ENOUGH[tree]) if number + 1 >= least_slices else _ENOUGH[tree]
+            enough = max(wanted.get(tree, _ENOUGH[tree]), _ENOUGH[tree] * (number + 1 < least_slices))
             used[tree] = number + 1 if counts[tree] >= enough else used[tree]
     return spools, used
 
