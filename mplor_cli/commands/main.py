@@ -99,6 +99,7 @@ def main() -> None:
     _keep_freed_memory()
     # Python would keep searching the libraries' many objects for garbage, and once more at the exit.
     gc.set_threshold(50_000, 2, 10)
+    sys.setswitchinterval(0.0005)  # a thread that comes back from a kernel would wait 5 ms for its turn
     sys.unraisablehook = _unraisable
     _listen()
     status = exit_code(sys.argv[1:])
