@@ -145,7 +145,7 @@ def main() -> None:
     if not (triples.exists() and doubles.exists()):
         scan(config, triples, doubles, options)
     summary = mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
-    print("triples:", summary["triples"])
+    print("{events:,} triples, of which {estimated_randoms:,.0f} are randoms".format(**summary["triples"]))
     for tracer, isotope in enumerate((config.need_gamma_emitter(), config.pure_isotope)):
         show(body, tracer, folder / "images" / f"{isotope.name}.nii.gz")
 
