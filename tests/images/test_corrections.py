@@ -51,7 +51,6 @@ def fading(tmp_path_factory):
     return scan(folder, *SETTINGS, f"phantom={phantom}", "simulate={seconds: 8, decay: true}")
 
 
-@pytest.mark.slow
 def test_each_tracer_reads_its_starting_activity_and_an_empty_rod_reads_zero(fading, caplog):
     summary = mplor_cli.unmix(fading[0], "images", config(*SETTINGS), doubles=fading[1])
     assert not caplog.text

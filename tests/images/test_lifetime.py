@@ -41,7 +41,6 @@ def labels(values):
     return "lifetime.regions=labels.nii"
 
 
-@pytest.mark.slow
 def test_two_rods_show_their_own_lifetimes(caplog):
     values = sum(label * in_rod(GRID.centres_mm(), x_mm) for label, (x_mm, _) in RODS.items())
     values[0, 0, 0] = 9  # in the air
