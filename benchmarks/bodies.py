@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import nibabel
 import numpy as np
-from two_tracers import scan
+from two_tracers import unmixed
 
 import mplor_cli
 from mplor_cli.tomography.grid import Grid
@@ -141,10 +141,7 @@ def main() -> None:
     body, folder, options = BODIES[given.body], given.folder, mplor_cli.Options(force=True)
     folder.mkdir(parents=True, exist_ok=True)
     config = mplor_cli.load_config(overrides=[*body.settings, write_phantom(body, folder), *given.set])
-    triples, doubles = folder / "listmode.root", folder / "doubles.root"
-    if not (triples.exists() and doubles.exists()):
-        scan(config, triples, doubles, options)
-    summary = mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
+    summary = unmixed(config, folder, options)
     print("{events:,} triples, of which {estimated_randoms:,.0f} are randoms".format(**summary["triples"]))
     for tracer, isotope in enumerate((config.need_gamma_emitter(), config.pure_isotope)):
         show(body, tracer, folder / "images" / f"{isotope.name}.nii.gz")

@@ -7,6 +7,7 @@ so a second call only unmixes.
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,11 +34,16 @@ def scan(config: mplor_cli.Config, triples: Path, doubles: Path, options: mplor_
         files.write(slim, record, outputs)
 
 
-def figures(config: mplor_cli.Config, folder: Path, options: mplor_cli.Options) -> dict[str, float]:
+def unmixed(config: mplor_cli.Config, folder: Path, options: mplor_cli.Options) -> dict[str, Any]:
+    """Write `folder/images`, from a new scan unless the folder holds one. Returns the summary."""
     triples, doubles = folder / "listmode.root", folder / "doubles.root"
     if not (triples.exists() and doubles.exists()):
         scan(config, triples, doubles, options)
-    summary = mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
+    return mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
+
+
+def figures(config: mplor_cli.Config, folder: Path, options: mplor_cli.Options) -> dict[str, float]:
+    summary = unmixed(config, folder, options)
     found = {"triples": summary["triples"]["events"]}
     for name in (config.need_gamma_emitter().name, config.pure_isotope.name):
         found[f"{name} background"] = summary[name]["background_mean"] / config.simulate.background_bq_per_ml
