@@ -97,8 +97,11 @@ def fast_kernel(function: Function) -> Function:
 
 
 def tight_kernel(function: Function) -> Function:
-    """As `fast_kernel`, for code that makes no arrays: it counts no references."""
-    return _compile(function, fastmath=_FAST_MATH, **numba_internals.uncounted())
+    """As `fast_kernel`, for code that makes no arrays: it counts no references.
+
+    Its callers absorb it. A call could reach one copy in new code and another in cached code, which round differently.
+    """
+    return _compile(function, fastmath=_FAST_MATH, forceinline=True, **numba_internals.uncounted())
 
 
 def inlined(function: Function) -> Function:
