@@ -9,6 +9,7 @@ export PATH := $(BIN):$(PATH)
 
 demo: $(VENV)/.installed
 	bash docs/examples/four_steps.sh configs/na22-point.yaml $(OUT)/demo sample_data/na22_x50_z0.root
+	bash docs/examples/two_images.sh configs/mouse.yaml $(OUT)/demo/mouse sample_data/mouse.root
 
 test: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"

@@ -6,7 +6,6 @@ cut at 3 sigma. The peers are optional; give the paths of builds of your own.
 
 import argparse
 import ctypes
-import itertools
 import os
 import resource
 import subprocess
@@ -20,10 +19,12 @@ from scipy.ndimage import gaussian_filter
 
 import mplor_cli
 from mplor_cli.base.units import pair_fwhm_ps, tof_sigma_mm
-from mplor_cli.images.event_store import EventStore
+from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.resources import Resources
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import TOF, events_of, lor_rows
-from mplor_cli.tomography.osem import Osem
+from mplor_cli.tomography.operators import Projection
+from mplor_cli.tomography.osem import Unknown, osem
 from mplor_cli.tomography.projector import TOF_REACH_SIGMA, Projector
 
 EVENTS, ITERATIONS, SINGLE_FWHM_PS = 1_000_000, 3, 500
@@ -47,11 +48,12 @@ def make_events(folder: Path) -> np.ndarray:
 
 def with_mplor(lors: np.ndarray, folder: Path) -> tuple[float, np.ndarray]:
     """The events are read from scratch space in each iteration, as in `mplor reconstruct`."""
-    store = EventStore([events_of(lors[:, None], np.ones(EVENTS), np.arange(EVENTS))], 1, folder)
-    images = Osem(Projector(GRID, RADIUS_MM, tof_sigma_mm(SINGLE_FWHM_PS)), FIELD).iterations(store.subsets(), FIELD)
-    next(images)  # compiles
+    resources = Resources(folder, None, mplor_cli.Options(jobs=1))
+    store = EventStore([events_of(lors[:, None], np.ones(EVENTS), np.arange(EVENTS))], resources, 1)
+    unknowns = [Unknown(Projection(Projector(GRID, RADIUS_MM, tof_sigma_mm(SINGLE_FWHM_PS)), FIELD))]
+    images = osem(unknowns, [FIELD], store.updates([(1, 1)]))  # compiles
     start = time.process_time()
-    *_, image = itertools.islice(images, ITERATIONS - 1)
+    (image,) = osem(unknowns, images, store.updates([(1, ITERATIONS - 1)]))
     return (time.process_time() - start) / (ITERATIONS - 1), image
 
 

@@ -2,8 +2,6 @@
 
 import functools
 import getpass
-import hashlib
-import inspect
 import os
 import tempfile
 from collections.abc import Callable
@@ -14,11 +12,10 @@ import llvmlite.binding
 import numba
 
 from mplor_cli.base import numba_internals
+from mplor_cli.base.digests import code_digest, digest_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_BASE = Path(__file__).parent
-_SHARED_SOURCES = ("jit.py", "rng.py", "units.py")
 # Everything but the assumption that there is no NaN or infinity.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
@@ -44,25 +41,21 @@ def cache_folder() -> Path | None:
 
 
 @functools.cache
-def _build_name(folder: Path) -> str:
-    """A name for these sources on this processor.
+def _build_name(module: str) -> str:
+    """A name for a module's code on this processor.
 
-    numba does not notice a change in a called function's file, and jobs on different processors
+    numba does not notice a change in another file's function or constant, and jobs on different processors
     would race for one index, so each combination gets a folder of its own.
     """
-    sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
-    sources = [text for text in sources if b"mplor_cli.base.jit" in text]
-    sources += [(_BASE / name).read_bytes() for name in _SHARED_SOURCES]
     processor = llvmlite.binding.get_host_cpu_name() + llvmlite.binding.get_host_cpu_features().flatten()
-    return hashlib.sha256(b"".join([*sources, (processor + numba.__version__).encode()])).hexdigest()[:16]
+    return digest_of(code_digest(module), processor, numba.__version__)
 
 
 def _compile(function: Function, **options: Any) -> Function:
     cache = cache_folder()
     previous = numba.config.CACHE_DIR
     if cache is not None:
-        build = _build_name(Path(inspect.getfile(function)).parent)
-        numba.config.CACHE_DIR = previous or str(cache / "kernels" / build)
+        numba.config.CACHE_DIR = previous or str(cache / "kernels" / _build_name(function.__module__))
     try:
         jit = numba.njit(cache=cache is not None, nogil=True, error_model="numpy", **options)
         compiled = jit(function)
@@ -70,7 +63,7 @@ def _compile(function: Function, **options: Any) -> Function:
         numba.config.CACHE_DIR = previous
     if cache is not None:
         numba_internals.ease_cache(compiled)
-    return cast(Function, compiled)
+    return cast(Function, numba_internals.typed_in_turn(compiled))
 
 
 def kernel(function: Function) -> Function:
@@ -106,4 +99,4 @@ def tight_kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A small helper that is pasted into the kernels that call it."""
-    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+    return cast(Function, numba_internals.typed_in_turn(numba.njit(inline="always", error_model="numpy")(function)))

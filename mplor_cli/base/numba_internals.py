@@ -1,6 +1,7 @@
-"""The three things that numba has no public way to do. If its private parts change, mplor goes on without them.
+"""The four things that numba has no public way to do. If its private parts change, mplor goes on without them.
 
-Results never depend on these. Without them kernels are slower, and a damaged cache is an error.
+Results never depend on these. Without them kernels are slower, a damaged cache is an error, and
+threads that start together may fail.
 """
 
 import contextlib
@@ -35,6 +36,19 @@ def ease_cache(compiled: Any) -> None:
         cache = compiled._cache
         load, save = cache.load_overload, cache.save_overload
         cache.load_overload, cache.save_overload = _harmless(load_quickly), _harmless(save)
+
+
+def typed_in_turn(compiled: Any) -> Any:
+    """Make a kernel wait for numba's compiler lock before it looks up its arguments' types.
+
+    Compiling or loading any kernel registers new types, under that lock. A thread that reads the registry without it
+    can meet "dictionary changed size during iteration". Only a call with types that are new takes this path.
+    """
+    with contextlib.suppress(*_CHANGED):
+        locked = importlib.import_module("numba.core.compiler_lock").global_compiler_lock
+        compiled.typeof_pyval = locked(compiled.typeof_pyval)
+        compiled._compile_for_args = locked(compiled._compile_for_args)
+    return compiled
 
 
 def _harmless(function: Any) -> Any:

@@ -23,6 +23,8 @@ DECAY_IDS = ("fileID", "runID", "eventID")
 TRUTH = (*DECAY_IDS, "sourceID", *SOURCE_POSITION, *UNBLURRED)
 #: In a coincidence these have no photon number: they are the earliest photon's.
 SHARED = ("inputID", "runID")
+#: The size of the group that a double is from. Only a policy that takes pairs from larger groups writes it.
+MULTIPLICITY = "multiplicity"
 #: A single's place in its acquisition. It breaks ties in time, and is never written.
 ROW = "#row"
 

@@ -21,6 +21,7 @@ from mplor_cli.base.tables import (
     DELAYED_TRIPLES,
     DOUBLES,
     MEASURED,
+    MULTIPLICITY,
     ROW,
     TRIPLES,
     Piece,
@@ -168,7 +169,7 @@ class Grouper:
         for singles in self._whole_decays(ordered):
             singles, starts = self._decays(singles)
             for tree, members in self._groups(singles, starts).items():
-                by_time[tree].add(join_photons(singles, members) | {ROW: singles[ROW][members[:, 0]]})
+                by_time[tree].add(self._joined(singles, members, starts) | {ROW: singles[ROW][members[:, 0]]})
         for tree, sorter in by_time.items():
             for table in sorter.drain():
                 yield Piece(tree, {name: column for name, column in table.items() if name != ROW})
@@ -273,10 +274,17 @@ class Grouper:
             doubles = doubles[np.argsort(doubles[:, 0], kind="stable")]
         return {DOUBLES: doubles, TRIPLES: triples}
 
+    def _joined(self, singles: Table, members: np.ndarray, starts: np.ndarray) -> Table:
+        """The coincidences of these rows. Doubles that may be from larger groups get their groups' sizes."""
+        table = join_photons(singles, members)
+        if members.shape[1] == 2 and self._prompt.policy != "killAll":
+            table[MULTIPLICITY] = np.diff(starts)[np.searchsorted(starts, members[:, 0], "right") - 1].astype(np.int32)
+        return table
+
     def _windows(self, singles: Table, starts: np.ndarray, settled: int) -> Iterator[Piece]:
         """The events of the first `settled` groups. Later rows serve only as delayed partners."""
         for tree, members in self._groups(singles, starts[: settled + 1]).items():
-            yield Piece(tree, join_photons(singles, members))
+            yield Piece(tree, self._joined(singles, members, starts))
         if self._settings.has_delayed:
             lone = grouping.members_of(starts, 1)[:, 0]
             delayed, isolated = self._delayed_doubles(singles, lone, int(starts[settled]))

@@ -1,1 +1,1 @@
-"""From list-mode to images of activity. `steps` has the public functions."""
+"""From list-mode to images: the data, the terms of the forward model, its solution, and its checks."""

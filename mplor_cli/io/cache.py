@@ -7,15 +7,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mplor_cli.base.digests import code_digest, digest_of
 from mplor_cli.base.jit import cache_folder
 
 
-def cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    """`name` must change with everything that the array depends on. A cache that fails is passed over."""
+def cached(compute: Callable[[], np.ndarray], module: str, *settings: object) -> np.ndarray:
+    """The array from an earlier run with the same settings and the same code behind `module`, or else a new one.
+
+    `settings` must hold everything else that it depends on. A cache that fails is passed over.
+    """
     folder = cache_folder()
     if folder is None:
         return compute()
-    path = folder / "normalization" / f"{name}.npy"
+    path = folder / "normalization" / f"{digest_of(code_digest(module), settings)}.npy"
     with contextlib.suppress(OSError, ValueError, EOFError):
         return np.asarray(np.load(path))
     values = compute()

@@ -54,3 +54,9 @@ def distance_to_lor_mm(point_mm: np.ndarray, first_mm: np.ndarray, second_mm: np
     step = second_mm - first_mm
     share = np.clip(dot(point_mm - first_mm, step) / np.maximum(dot(step, step), _TINY), 0.0, 1.0)
     return length(first_mm + share[..., None] * step - point_mm)
+
+
+def axis_distance_mm(first_mm: np.ndarray, second_mm: np.ndarray) -> np.ndarray:
+    """How near the z axis the lines through (..., 3) points pass."""
+    (x1, y1), (x2, y2) = (np.moveaxis(end[..., :2], -1, 0) for end in (first_mm, second_mm))
+    return np.asarray(np.abs(x1 * y2 - x2 * y1) / np.maximum(np.hypot(x2 - x1, y2 - y1), 1e-6))

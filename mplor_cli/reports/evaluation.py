@@ -14,7 +14,7 @@ from mplor_cli.reports.listmode_accuracy import accuracy_page, accuracy_summary,
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.loader import ConfigLike, inherited
-from mplor_cli.setup.phantoms import Phantom, Tracer
+from mplor_cli.setup.phantoms import Phantom, TracerKey
 from mplor_cli.tomography.merit import Regions
 from mplor_cli.tomography.nema_merit import image_quality
 
@@ -60,7 +60,7 @@ def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> S
     summary = _judged(volume, config.phantom, tracer, job.only_path)
     if outputs is None:
         return summary
-    from mplor_cli.images.judging.page import nema_rows
+    from mplor_cli.images.page import nema_rows
     from mplor_cli.plots.slices import roi_figure
 
     report = Report(f"{job.only_path.name} against its phantom", f"The phantom is {config.phantom.name}.", summary)
@@ -74,10 +74,10 @@ def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> S
     return report.write(folder, outputs, record)
 
 
-def _judged(volume: Volume, phantom: Phantom, tracer: Tracer, path: Path) -> Summary:
+def _judged(volume: Volume, phantom: Phantom, tracer: TracerKey, path: Path) -> Summary:
     not_covered = InputError(f"{path}: does not cover the phantom's regions; reconstruct it with a larger fov")
     if phantom.background is None:
-        if (quality := image_quality(volume.values, volume.affine)) is None:
+        if (quality := image_quality(volume.values, volume.affine, phantom, tracer)) is None:
             raise not_covered
         return {"tracer": tracer, "nema": quality}
     regions = Regions(phantom, volume.centres_mm())

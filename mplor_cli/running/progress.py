@@ -1,6 +1,7 @@
 """The progress bar."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 from tqdm import tqdm
@@ -15,6 +16,11 @@ def _is_watched() -> bool:
     return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
 
 
-def progress_bar(options: Options, label: str, total: float | None, unit: str) -> Any:
+def progress_bar(
+    options: Options, label: str, total: float | None, unit: str, items: Iterable[Any] | None = None
+) -> Any:
+    """A bar to update, or with `items` one that counts them as it gives them."""
     shown = options.progress and _is_watched()
-    return tqdm(desc=label, total=total, unit=f" {unit}", unit_scale=(total or 0) > 999, disable=not shown, leave=False)
+    return tqdm(
+        items, desc=label, total=total, unit=f" {unit}", unit_scale=(total or 0) > 999, disable=not shown, leave=False
+    )

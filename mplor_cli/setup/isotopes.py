@@ -68,9 +68,14 @@ class Isotope(Section):
         return math.log(2) / half_life_s if half_life_s else None
 
     @property
+    def gamma_share(self) -> float:
+        """The share of positrons that come with a prompt gamma, at most."""
+        return min(sum(line.per_positron for line in self.lines), 1.0)
+
+    @property
     def triple_yield(self) -> float:
         """The share of decays with a positron and a prompt gamma, at most."""
-        return self.positron_fraction * min(sum(line.per_positron for line in self.lines), 1)
+        return self.positron_fraction * self.gamma_share
 
     @property
     def floor_kev(self) -> float | None:

@@ -12,8 +12,8 @@ from mplor_cli.setup.delays import Delay
 from mplor_cli.setup.values import Length, NonNegative, Point, Section
 
 #: The prompt-gamma emitter, and the pure one. Their places here are their `sourceID`s.
-Tracer = Literal["isotope", "pure_isotope"]
-TRACERS: tuple[Tracer, Tracer] = ("isotope", "pure_isotope")
+TracerKey = Literal["isotope", "pure_isotope"]
+TRACERS: tuple[TracerKey, TracerKey] = ("isotope", "pure_isotope")
 
 
 class Shape(Section):
@@ -71,7 +71,7 @@ class Phantom(Section):
     def image_paths(self) -> list[str]:
         return [path for path in (self.attenuation, self.isotope, self.pure_isotope) if path]
 
-    def concentration(self, points_mm: np.ndarray, tracer: Tracer) -> np.ndarray:
+    def concentration(self, points_mm: np.ndarray, tracer: TracerKey) -> np.ndarray:
         """A tracer's concentration at (..., 3) points, in units of the background's."""
         total = np.zeros(points_mm.shape[:-1]) + (nema.filled(points_mm) if self.body else 0)
         for source in self.sources:

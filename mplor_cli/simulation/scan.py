@@ -14,7 +14,7 @@ from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_P
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
-from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, Tracer
+from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, TracerKey
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.decay import OUTPUT, run_decays, workspace_for
 from mplor_cli.simulation.world import (
@@ -47,7 +47,7 @@ class World(NamedTuple):
 
 
 class PhantomImages(NamedTuple):
-    bq_per_ml: Mapping[Tracer, Voxels]
+    bq_per_ml: Mapping[TracerKey, Voxels]
     density: tuple[np.ndarray, float] | None  # relative to water, on centred cubes of this size in mm
 
 
@@ -132,7 +132,7 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES) -> Scan:
     )
 
 
-def _emitters(config: Config, tracer: Tracer, images: PhantomImages) -> list[Emitter]:
+def _emitters(config: Config, tracer: TracerKey, images: PhantomImages) -> list[Emitter]:
     settings, phantom, source_id = config.simulate, placed_phantom(config), TRACERS.index(tracer)
     activities_bq: list[tuple[Shape | Voxels, float]] = []
     for source in phantom.sources:

@@ -5,17 +5,19 @@ and a triple is in the same replicates under every method, which makes differenc
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.io.report.page import Row
-from mplor_cli.setup.phantoms import Tracer
+from mplor_cli.setup.phantoms import TracerKey
 from mplor_cli.studies.sweep import deviation
-from mplor_cli.tomography.lanes import LANES
+from mplor_cli.tomography.bootstrap import resampled
+from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.merit import Regions
-from mplor_cli.tomography.projector import Replicates
+from mplor_cli.tomography.projector import REPLICATES
 
 
 class Measured(NamedTuple):
@@ -36,14 +38,14 @@ class Measured(NamedTuple):
 
 
 def bootstrap(
-    solve: Callable[[Replicates | None], Sequence[np.ndarray]],
-    tracers: Sequence[Tracer],
+    solve: Callable[[Callable[[Events], Events] | None], Sequence[np.ndarray]],
+    tracers: Sequence[TracerKey],
     regions: Regions,
     count: int,
     seed: int,
 ) -> list[Measured]:
-    """`solve` makes one image for each of `tracers`."""
-    batches = [Replicates(rng.key_of("bootstrap", seed), first) for first in range(0, count + 1, LANES)]
+    """The figures in `count` replicates. `solve` makes an image of each of `tracers`, from resampled events."""
+    batches = [partial(resampled, rng.key_of("bootstrap", seed), first) for first in range(0, count + 1, REPLICATES)]
     images: list[np.ndarray] = []
     parts: list[list[dict[str, np.ndarray]]] = [[] for _ in tracers]
     for batch in batches if count else [None]:

@@ -3,15 +3,16 @@
 import numpy as np
 
 from mplor_cli.base.errors import warn
-from mplor_cli.images.calibration import Calibration
-from mplor_cli.images.measurement import Measurement
-from mplor_cli.images.unmixing import TwoTracers
+from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.terms.supply import Supplier
+from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.plots.slices import two_tracer_figure
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
-from mplor_cli.setup.phantoms import TRACERS, Tracer
+from mplor_cli.setup.phantoms import TRACERS, TracerKey
 from mplor_cli.studies.bootstrap import Measured, bootstrap
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.scans import Scan
@@ -19,18 +20,23 @@ from mplor_cli.tomography.merit import Regions
 
 
 class CrossTalk:
-    def __init__(self, context: Context, calibration: Calibration, regions: Regions) -> None:
-        self._context, self._calibration, self._regions = context, calibration, regions
+    def __init__(self, context: Context, supplier: Supplier, regions: Regions) -> None:
+        self._context, self._supplier, self._regions = context, supplier, regions
         self._pure_scan: Scan | None = None
         self._rows: list[Row] = []
         self._levels: list[Row] = []
         self._pictures: dict[tuple[str, str], list[np.ndarray]] = {}
 
-    def _open(self, config: Config, scan: Scan) -> TwoTracers:
-        triples = Measurement(scan.listmode(config, config.assign.method), config, self._calibration)
-        return TwoTracers(triples, Measurement(scan.doubles, config, self._calibration))
+    def _open(self, config: Config, scan: Scan, *keys: TracerKey) -> Reconstruction:
+        """The reconstruction of these tracers, each from its own class of the scan."""
+        paths = {"isotope": scan.listmode(config, config.assign.method), "pure_isotope": scan.doubles}
+        measurements = [Measurement(paths[key], config, self._supplier.field.resources) for key in keys]
+        return Reconstruction(self._supplier, [tracer_of(config, key) for key in keys], measurements)
 
-    def _alone(self, config: Config, tracer: Tracer) -> Scan:
+    def _measured(self, config: Config, made: Reconstruction, replicates: int) -> list[Measured]:
+        return bootstrap(made.decays, [tracer.key for tracer in made.tracers], self._regions, replicates, config.seed)
+
+    def _alone(self, config: Config, tracer: TracerKey) -> Scan:
         """With a seed of its own, so that its noise and the mixed scan's are independent."""
         own = changed(config, {"simulate.tracers": tracer, "seed": config.seed + 1001 + TRACERS.index(tracer)})
         return Scan(self._context, own, [], with_doubles=tracer == "pure_isotope")
@@ -38,42 +44,29 @@ class CrossTalk:
     def _references(self, config: Config) -> tuple[list[Measured], float]:
         """Each tracer scanned alone, and the level of the prompt-gamma emitter's image in the pure one's scan."""
         self._pure_scan = self._pure_scan or self._alone(config, "pure_isotope")
-        pure, scan = self._open(config, self._pure_scan), self._alone(config, "isotope")
-        emitter = Measurement(scan.listmode(config, config.assign.method), config, self._calibration)
-        alone = bootstrap(
-            lambda batch: [emitter.decays(batch), pure.doubles.decays(batch)],
-            TRACERS,
-            self._regions,
-            config.study.unmix_bootstrap,
-            config.seed,
-        )
-        scan.discard()
-        return alone, self._level(pure.triples, pure.triples.decays())
+        scans = dict(zip(TRACERS, (self._alone(config, "isotope"), self._pure_scan), strict=True))
+        replicates, ghost = config.study.unmix_bootstrap, self._open(config, self._pure_scan, "isotope")
+        alone = [self._measured(config, self._open(config, scan, key), replicates)[0] for key, scan in scans.items()]
+        scans["isotope"].discard()
+        return alone, self._level(ghost, *ghost.decays())
 
-    def _level(self, events: Measurement, decays: np.ndarray) -> float:
-        return float(events.activity(decays)[self._regions.background].mean())
+    def _level(self, made: Reconstruction, decays: np.ndarray) -> float:
+        return float(made.activity(decays)[self._regions.background].mean())
 
     def add(self, config: Config, scan: Scan, simulated: bool) -> None:
         names = (config.need_isotope().name, config.pure_isotope.name)
         if not is_unskimmed(scan.record.counts):
             warn(f"the {names[0]} input was skimmed, so it has too few doubles to unmix; that part is left out")
             return
-        both = self._open(config, scan)
-        unmixed = bootstrap(both.decays, TRACERS, self._regions, config.study.unmix_bootstrap, config.seed)
-        uncorrected = bootstrap(
-            lambda _: [events.decays(corrected=False) for events in (both.triples, both.doubles)],
-            TRACERS,
-            self._regions,
-            0,
-            0,
-        )
+        both, plain = self._open(config, scan, *TRACERS), changed(config, {"reconstruct.randoms": False})
+        unmixed = self._measured(config, both, config.study.unmix_bootstrap)
+        uncorrected = [self._measured(plain, self._open(plain, scan, key), 0)[0] for key in TRACERS]
         alone, ghost = self._references(config) if simulated else (None, None)
         level = {
-            f"{tracer}_bq_per_ml": self._level(both.triples, one.image)
-            for tracer, one in zip(TRACERS, unmixed, strict=True)
+            f"{tracer}_bq_per_ml": self._level(both, one.image) for tracer, one in zip(TRACERS, unmixed, strict=True)
         }
         self._levels.append({"scan": " + ".join(names)} | level | {"isotope_in_pure_scan_bq_per_ml": ghost})
-        self._pictures[names] = [both.triples.activity(one.image) for one in unmixed]
+        self._pictures[names] = [both.activity(one.image) for one in unmixed]
         for index, name in enumerate(names):
             for figure in unmixed[index].figures:
                 row = {
@@ -106,7 +99,7 @@ class CrossTalk:
                 f"tracers_{index}",
                 " and ".join(names),
                 "Both from one scan.",
-                two_tracer_figure(images, names, self._calibration.field.grid),
+                two_tracer_figure(images, names, self._supplier.field.grid),
             )
         for row in self._rows:
             if "cross_talk" in row:

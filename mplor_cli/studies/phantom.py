@@ -8,10 +8,13 @@ from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.simulating import with_simulation_defaults
 from mplor_cli.events.summary import why_no_randoms
-from mplor_cli.images.calibration import Calibration
-from mplor_cli.images.field import Field, Resources
-from mplor_cli.images.measurement import Measurement
-from mplor_cli.images.solver import warn_if_sparse
+from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.field import Field
+from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.resources import Resources
+from mplor_cli.images.schedule import warn_if_sparse
+from mplor_cli.images.terms.supply import Supplier
+from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.products import completed, record_in
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.assignment import check_assignable
@@ -53,15 +56,15 @@ def _variants(config: Config, scan: Scan) -> dict[Variant, Variant | None]:
     return variants
 
 
-def _measure(variant: Variant, config: Config, scan: Scan, calibration: Calibration, regions: Regions) -> Measured:
+def _measure(variant: Variant, config: Config, scan: Scan, supplier: Supplier, regions: Regions) -> Measured:
     settings = {
         "reconstruct.randoms": variant.randoms,
         "reconstruct.candidates": "all" if variant.all_lors else "chosen",
     }
-    events = Measurement(
-        scan.listmode(config, variant.method), changed(config, settings), calibration, variant.good_only
-    )
-    return bootstrap(lambda batch: [events.decays(batch)], ["isotope"], regions, config.study.bootstrap, config.seed)[0]
+    path, resources = scan.listmode(config, variant.method), supplier.field.resources
+    events = Measurement(path, changed(config, settings), resources, variant.good_only)
+    made = Reconstruction(supplier, [tracer_of(config, "isotope")], [events])
+    return bootstrap(made.decays, ["isotope"], regions, config.study.bootstrap, config.seed)[0]
 
 
 def _described(config: Config, paths: list[Path]) -> Config:
@@ -71,6 +74,12 @@ def _described(config: Config, paths: list[Path]) -> Config:
         config = changed(config, {key: value for key, value in recorded.items() if getattr(config, key) is None})
     if paths and not (config.phantom and config.scanner):
         warn(f"{paths[0]}: the config names no phantom or no scanner, so the paper's is assumed")
+    # The paper's OSEM. Its iterations and subsets stand even if they are left open.
+    papers = config.reconstruct.model_dump(include={"iterations", "subsets"}) | {
+        "scatter": False,
+        "regularization": "none",
+    }
+    config = changed(config, {f"reconstruct.{key}": value for key, value in papers.items()})
     return with_fov(with_simulation_defaults(config, "heterogeneity"))
 
 
@@ -81,19 +90,19 @@ def conduct(context: Context) -> Report:
         raise ConfigError("study phantom needs a phantom with rois and a background, such as heterogeneity")
     for config, _ in groups:
         check_assignable(config)
-    field = Field(first, Resources(context.outputs.scratch, context.workers, context.job.options), as_given=True)
-    calibration = Calibration(field)
+    field = Field(first, Resources(context.outputs.scratch, context.workers, context.job.options))
+    supplier = Supplier(field)
     regions, settings = Regions(first.phantom, field.grid.centres_mm()), first.reconstruct
     if not regions.are_covered:
         raise ConfigError("the FOV does not cover the phantom's rois and background; enlarge fov")
-    unmixing, results, kept = CrossTalk(context, calibration, regions), {}, []
+    unmixing, results, kept = CrossTalk(context, supplier, regions), {}, []
     for config, paths in groups:
         scan, name = Scan(context, config, paths, config.study.unmix), config.need_isotope().name
         kept += [_kept(name, method, scan, config) for method in config.study.methods]
         warn_if_sparse(field, min(row["assigned"] for row in kept if row["isotope"] == name), name)
         variants = _variants(config, scan)
         results[name] = {
-            variant: (_measure(variant, config, scan, calibration, regions), base) for variant, base in variants.items()
+            variant: (_measure(variant, config, scan, supplier, regions), base) for variant, base in variants.items()
         }
         if config.study.unmix:
             unmixing.add(config, scan, simulated=not paths)

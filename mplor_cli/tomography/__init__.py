@@ -1,1 +1,1 @@
-"""Projection, sensitivity, OSEM and figures of merit, on arrays."""
+"""The forward model, its operators and its solver, and figures of merit, on arrays."""

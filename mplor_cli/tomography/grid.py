@@ -20,16 +20,37 @@ class Grid(NamedTuple):
         return cls(tuple(math.ceil(size / voxel_mm - 1e-9) for size in sizes_mm), voxel_mm)
 
     @property
+    def half(self) -> np.ndarray:
+        """Half of the shape."""
+        return np.array(self.shape) / 2
+
+    @property
     def affine(self) -> np.ndarray:
         affine = np.diag([*[self.voxel_mm] * 3, 1.0])
         affine[:3, 3] = (1 - np.array(self.shape)) / 2 * self.voxel_mm
         return affine
 
     def centres_mm(self) -> np.ndarray:
-        """(x, y, z, 3)"""
+        """The voxels' centres, as (x, y, z, 3)."""
         return np.asarray(np.moveaxis(np.indices(self.shape), 0, -1) * self.voxel_mm + self.affine[:3, 3])
 
     def inside(self, radius_mm: float) -> np.ndarray:
         """The voxels whose centres lie within this distance of the axis."""
-        centres_mm = self.centres_mm()
-        return np.asarray(np.hypot(centres_mm[..., 0], centres_mm[..., 1]) <= radius_mm)
+        centres_mm = Grid((*self.shape[:2], 1), self.voxel_mm).centres_mm()
+        return np.repeat(np.hypot(centres_mm[..., 0], centres_mm[..., 1]) <= radius_mm, self.shape[2], axis=2)
+
+    def holding(self, radius_mm: float, half_length_mm: float) -> "Grid":
+        """This grid, with as many more voxels on each side as it takes to hold a centred cylinder."""
+        more = np.maximum(np.ceil(np.array([radius_mm, radius_mm, half_length_mm]) / self.voxel_mm - self.half), 0)
+        return Grid(tuple((self.shape + 2 * more).astype(int).tolist()), self.voxel_mm)
+
+    def fitted(self, image: np.ndarray) -> np.ndarray:
+        """An image of a grid with the same voxels but other bounds, cropped or padded with zeros to this one's."""
+        more = (self.half - np.array(image.shape) / 2).astype(int)
+        kept = tuple(slice(max(-extra, 0), size + min(extra, 0)) for extra, size in zip(more, image.shape, strict=True))
+        return np.pad(image[kept], np.maximum(more, 0)[:, None].repeat(2, axis=1))
+
+    def voxel_of(self, points_mm: np.ndarray) -> np.ndarray:
+        """The flat index of the voxel that is nearest to each of (n, 3) points."""
+        place = np.floor(points_mm / self.voxel_mm + self.half).astype(np.int64)
+        return np.asarray(np.ravel_multi_index(tuple(place.T), self.shape, mode="clip"))

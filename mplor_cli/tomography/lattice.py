@@ -8,14 +8,14 @@ import numpy as np
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.origins import Nodes
 
-_MOST_NODES = 1500
-#: How strongly neighbours are tied, relative to the events of the poorer one.
+_MOST_NODES = 1500  # the system is dense, and one of this size is inverted in under a second
+#: Neighbours are tied by this share of the poorer one's events: enough to damp a checkerboard, which TOF cannot see.
 _TIE = 0.04
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
 def _corners(shape: tuple[int, ...], spacing_mm: float, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(8, n) each: the flat indices of the nodes around some points, and their shares."""
+    """The flat indices of the nodes around some points, and their shares, each as (8, n)."""
     place = points_mm / spacing_mm + (np.array(shape) - 1) / 2
     corners = np.floor(place).astype(np.int64) + _CORNERS[:, None]
     return np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), shape), (1 - np.abs(place - corners)).prod(axis=-1)

@@ -16,9 +16,9 @@ class Events(NamedTuple):
 
     lors: np.ndarray  # (m, 8) float32
     starts: np.ndarray  # (n + 1,) each event's first row
-    weight: np.ndarray  # (n,) float32
+    weight: np.ndarray  # (n,) float32, or (n, replicates)
     identity: np.ndarray  # (n,) int64, the same for one triple under every method; if simulated, its decay's voxel
-    background: np.ndarray  # (n,) float32, added to the projection of the image
+    background: np.ndarray  # (n,) float32: scatter + randoms, added to the projection of the image
     transmission: np.ndarray  # (n,) float32, the share of pairs on its LOR that leave the object; one if unused
 
     def take(self, index: np.ndarray) -> "Events":
@@ -32,7 +32,7 @@ def _starts(counts: np.ndarray) -> np.ndarray:
 
 
 def lor_rows(start_mm: np.ndarray, end_mm: np.ndarray, first_minus_second_ps: np.ndarray | float = 0.0) -> np.ndarray:
-    """(..., 8), each with a share of one."""
+    """LORs as (..., 8) rows, each with a share of one."""
     lors = np.ones((*start_mm.shape[:-1], 8), np.float32)
     lors[..., START : START + 3], lors[..., END : END + 3] = start_mm, end_mm
     lors[..., TOF] = LIGHT_MM_PER_PS / 2 * first_minus_second_ps
@@ -40,7 +40,7 @@ def lor_rows(start_mm: np.ndarray, end_mm: np.ndarray, first_minus_second_ps: np
 
 
 def events_of(candidates: np.ndarray, weight: np.ndarray, identity: np.ndarray) -> Events:
-    """From (n, k, 8) candidates. Those with no share are dropped; the first of each event must have one."""
+    """Events from (n, k, 8) candidates. Those with no share are dropped; the first of each event must have one."""
     kept = candidates[..., SHARE] > 0
     return _plain(candidates[kept], _starts(kept.sum(axis=1)), weight, identity)
 
@@ -61,7 +61,7 @@ def joined(blocks: list[Events]) -> Events:
 
 
 def locality_key(lors: np.ndarray) -> np.ndarray:
-    """Sorted by this, consecutive LORs cross much the same voxels and find them in the cache."""
+    """A key that brings LORs through much the same voxels together, for the cache. It changes only the speed."""
     step, middle = (
         lors[:, END : END + 3] - lors[:, START : START + 3],
         (lors[:, END : END + 3] + lors[:, START : START + 3]) / 2,

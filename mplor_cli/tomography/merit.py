@@ -3,9 +3,10 @@
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.setup.phantoms import Phantom, Shape, Tracer
+from mplor_cli.setup.phantoms import Phantom, Shape, TracerKey
 
-#: A region is measured clear of every other: by the first for CRC, by the second for XR.
+#: Regions are measured clear of each other by about one, two and three times the paper's position blur. These define
+#: the figures, for the paper's phantom, whose background has the size below.
 CRC_CLEARANCE_MM, XR_CLEARANCE_MM, BACKGROUND_CLEARANCE_MM = 3.0, 6.0, 10.0
 _BACKGROUND_RADIUS_MM, _BACKGROUND_HALF_MM = 85.0, 30.0
 
@@ -44,7 +45,7 @@ class Regions:
             near |= shape.contains(self._centres_mm, margin_mm)
         return near
 
-    def merits(self, image: np.ndarray, tracer: Tracer) -> dict[str, np.ndarray]:
+    def merits(self, image: np.ndarray, tracer: TracerKey) -> dict[str, np.ndarray]:
         """CRC for each ROI where the tracer differs from its background, and XR for the others."""
         rois, figures = self._phantom.rois, {}
         level = self._phantom.concentration(self._centres_mm, tracer)
@@ -81,7 +82,7 @@ class Regions:
             if (top & self._clear).any() and image[bottom & self._clear].any()
         }
 
-    def summary(self, image: np.ndarray, tracer: Tracer) -> Summary:
+    def summary(self, image: np.ndarray, tracer: TracerKey) -> Summary:
         return {
             "tracer": tracer,
             "background_mean": float(image[self.background].mean(dtype=np.float64)),

@@ -1,12 +1,14 @@
 """Image quality on the NEMA IEC body phantom, as NEMA NU 2 defines it."""
 
-from functools import cache
+from collections.abc import Sequence
 
 import numpy as np
 
 from mplor_cli.base.tables import Summary
 from mplor_cli.setup import nema
+from mplor_cli.setup.phantoms import Phantom, Shape, TracerKey
 
+#: The standard's background slices, its ROIs on each, their distance from all else, and its lung ROI.
 _SLICES_MM = (-20.0, -10.0, 0.0, 10.0, 20.0)
 _ROIS, _CLEARANCE_MM, _LUNG_ROI_MM, _LUNG_END_MM = 12, 15.0, 30.0, 30.0
 _LARGEST_MM = max(nema.SPHERE_DIAMETERS_MM)
@@ -17,21 +19,20 @@ def _lattice(half_mm: float, points: int) -> np.ndarray:
     return np.stack(np.meshgrid(side, side, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
-@cache
-def background_centres_mm() -> np.ndarray:
+def background_centres_mm(spheres: Sequence[Shape]) -> np.ndarray:
     """Twelve places, as far apart as can be, where the largest ROI keeps clear of the edge and of every insert."""
     free, needed_mm = _lattice(150, 150), _CLEARANCE_MM + _LARGEST_MM / 2
     free = free[(nema.depth_mm(*free.T) >= needed_mm) & (np.hypot(*free.T) >= nema.LUNG_RADIUS_MM + needed_mm)]
-    for centre_mm, size_mm in zip(nema.SPHERE_CENTRES_MM, nema.SPHERE_DIAMETERS_MM, strict=True):
-        free = free[np.hypot(*(free - centre_mm[:2]).T) >= size_mm / 2 + needed_mm]
+    for sphere in spheres:
+        free = free[np.hypot(*(free - sphere.centre_mm[:2]).T) >= sphere.radius_mm + needed_mm]
     chosen = free[:1]
-    while len(chosen) < _ROIS:
+    while 0 < len(chosen) < _ROIS:
         chosen = np.vstack([chosen, free[np.argmax(np.linalg.norm(free[:, None] - chosen, axis=2).min(axis=1))]])
     return chosen
 
 
 def _means(image: np.ndarray, affine: np.ndarray, centres_mm: np.ndarray, size_mm: float, z_mm: float) -> np.ndarray:
-    """In circles on the nearest slice, with partial pixels. Not a number where one leaves the image."""
+    """The means in circles on the nearest slice, with partial pixels. One that leaves the image is not a number."""
     from scipy.ndimage import map_coordinates
 
     disc = _lattice(size_mm / 2, 48)
@@ -41,19 +42,30 @@ def _means(image: np.ndarray, affine: np.ndarray, centres_mm: np.ndarray, size_m
     return np.asarray(map_coordinates(image, indices, np.float64, 0, "grid-constant", np.nan).mean(axis=1))
 
 
-def image_quality(image: np.ndarray, affine: np.ndarray) -> Summary | None:
-    """None if the image does not cover the regions, or holds nothing in them."""
-    spheres, centres_mm = {}, background_centres_mm()
-    for centre_mm, size_mm in zip(nema.SPHERE_CENTRES_MM, nema.SPHERE_DIAMETERS_MM, strict=True):
-        background = np.concatenate([_means(image, affine, centres_mm, size_mm, z_mm) for z_mm in _SLICES_MM])
-        if not background.mean() > 0:
+def image_quality(image: np.ndarray, affine: np.ndarray, phantom: Phantom, tracer: TracerKey) -> Summary | None:
+    """The figures of the phantom's spheres and lung, or None if the image holds nothing in their background.
+
+    A sphere that has no more of the tracer than the background has no contrast.
+    """
+    spheres = sorted((one for one in phantom.sources if one.length_mm is None), key=lambda one: one.radius_mm)
+    centres_mm, plane_mm = background_centres_mm(phantom.sources), spheres[-1].centre_mm[2] if spheres else 0.0
+
+    def background(size_mm: float) -> np.ndarray:
+        return np.concatenate([_means(image, affine, centres_mm, size_mm, plane_mm + z_mm) for z_mm in _SLICES_MM])
+
+    if not len(centres_mm) or not (level := float(background(_LARGEST_MM).mean())) > 0:
+        return None
+    figures: Summary = {}
+    for number, sphere in enumerate(spheres, start=1):
+        size_mm, around = 2 * sphere.radius_mm, background(2 * sphere.radius_mm)
+        hot = _means(image, affine, np.array([sphere.centre_mm[:2]]), size_mm, sphere.centre_mm[2])[0]
+        ratio = float(phantom.concentration(np.array(sphere.centre_mm), tracer))
+        if not (np.isfinite(hot) and around.mean() > 0):
             return None
-        hot = _means(image, affine, np.array([centre_mm[:2]]), size_mm, centre_mm[2])[0]
-        spheres[f"{size_mm} mm"] = {
-            "contrast_percent": float(100 * (hot / background.mean() - 1) / (nema.SPHERE_RATIO - 1)),
-            "background_variability_percent": float(100 * background.std(ddof=1) / background.mean()),
+        figures[f"{size_mm:g} mm" + f" ({number})" * (f"{size_mm:g} mm" in figures)] = {
+            "contrast_percent": None if ratio == 1 else float(100 * (hot / around.mean() - 1) / (ratio - 1)),
+            "background_variability_percent": float(100 * around.std(ddof=1) / around.mean()),
         }
     heights_mm = np.arange(nema.ENDS_MM[0] + _LUNG_END_MM, nema.ENDS_MM[1] - _LUNG_END_MM)
     lung = np.nanmean([_means(image, affine, np.zeros((1, 2)), _LUNG_ROI_MM, z_mm) for z_mm in heights_mm])
-    level = float(background.mean())  # of the largest ROIs
-    return {"background_mean": level, "spheres": spheres, "lung_error_percent": float(100 * lung / level)}
+    return {"background_mean": level, "spheres": figures, "lung_error_percent": float(100 * lung / level)}

@@ -8,8 +8,8 @@ import numpy as np
 from mplor_cli.base.jit import fast_kernel, inlined, tight_kernel
 from mplor_cli.tomography.lors import END, START, TOF
 
-_REACH_SIGMA = 3.5
-_NEAREST_MM = 20.0
+_REACH_SIGMA = 3.5  # leaves out 0.05% of the TOF kernel
+#: Points and nodes with less of an event than this are passed over, which only saves time.
 _LEAST_POINT_SHARE, _LEAST_NODE_SHARE = 5e-4, 5e-3
 
 
@@ -76,7 +76,7 @@ def _sample(
     for point in range(kept):
         dx, dy = gamma_mm[event, 0] - points[point, 0], gamma_mm[event, 1] - points[point, 1]
         squared_mm2 = dx * dx + dy * dy + (gamma_mm[event, 2] - points[point, 2]) ** 2
-        points[point, 3] /= max(squared_mm2, _NEAREST_MM**2)  # the solid angle of the gamma's hit
+        points[point, 3] /= max(squared_mm2, scene.voxel_mm**2)  # the solid angle of the gamma's hit
         points[point, 4], total = math.sqrt(squared_mm2), total + points[point, 3]
     for point in range(kept):
         points[point, 3] /= total

@@ -1,92 +1,121 @@
-"""List-mode ordered-subsets expectation maximisation."""
+"""List-mode ordered-subsets expectation maximisation: the solver behind every image."""
 
 import queue
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mplor_cli.tomography.guidance import IDENTITY, Kernel
-from mplor_cli.tomography.lanes import LANES
 from mplor_cli.tomography.lors import Events
-from mplor_cli.tomography.projector import Projector, Replicates
+from mplor_cli.tomography.operators import IDENTITY, Operator, Projection, with_axes_of
+from mplor_cli.tomography.projector import Projector
 
-Mapper = Callable[[Callable[[Events], None], Iterable[Events]], Iterable[None]]
-#: Where events have negative weights, no update shrinks a voxel by more than this.
-_LEAST_SIGNED_STEP = 0.2
-
-
-@dataclass(frozen=True)
-class Osem:
-    """Events are Poisson with a mean of A (image + background), plus their own. `sensitivity` is A's column sums."""
-
-    projector: Projector
-    sensitivity: np.ndarray  # (x, y, z); zero where there is to be no image
-    mapper: Mapper = map
-    replicates: Replicates | None = None
-    #: With a kernel K the image is K times some coefficients, and those are what is updated.
-    kernel: Kernel | None = None
-
-    def iterations(
-        self,
-        subsets: Sequence[Iterable[Events]],
-        start: np.ndarray,
-        background: np.ndarray | float = 0.0,
-        signed: bool = False,
-    ) -> Iterator[np.ndarray]:
-        """The image, or a kernel's coefficients, after each pass, without end. With replicates it has a last axis."""
-        lanes = () if self.replicates is None else (LANES,)
-        sensitivity = self.sensitivity.reshape(self.sensitivity.shape + (1,) * len(lanes))
-        inside = sensitivity > 0
-        kernel = self.kernel or IDENTITY
-        sensitivity = kernel.transposed(sensitivity)
-        per_sensitivity = np.divide(
-            len(subsets), sensitivity, where=sensitivity > 0, out=np.zeros(sensitivity.shape, np.float32)
-        )
-        image = np.broadcast_to(start * inside, self.sensitivity.shape + lanes).astype(np.float32)
-        total = self.projector.zeros(*lanes)
-        idle: queue.SimpleQueue[np.ndarray] = queue.SimpleQueue()
-
-        def add(events: Events) -> None:
-            """Each thread back-projects into an image that no other is using."""
-            try:
-                back = idle.get_nowait()
-            except queue.Empty:
-                back = self.projector.zeros(*lanes)
-            self.projector.ratios(events, total, back, self.replicates)
-            idle.put(back)
-
-        while True:
-            for subset in subsets:
-                np.add(kernel(image), background, out=self.projector.crop(total))
-                list(self.mapper(add, subset))
-                step = kernel.transposed(self._collected(idle, image.shape) * inside) * per_sensitivity
-                image *= np.maximum(step, _LEAST_SIGNED_STEP) if signed else step
-                image[image < 1e-20] = 0  # numbers this small are slow, and mean nothing
-            yield image
-
-    def _collected(self, idle: "queue.SimpleQueue[np.ndarray]", shape: tuple[int, ...]) -> np.ndarray:
-        summed = np.zeros(shape, np.float32)
-        for back in [idle.get() for _ in range(idle.qsize())]:
-            summed += self.projector.crop(back)
-            back.fill(0)
-            idle.put(back)
-        return summed
+#: In a cautious update no voxel shrinks below this share, so that neither a subset that misses it nor events of
+#: negative weight can end it for good. It still falls a hundredfold in three updates.
+_LEAST_STEP = 0.2
 
 
-def hits_per_voxel(events: float, voxels: int, voxel_mm: float, radius_mm: float, tof_sigma_mm: float) -> float:
-    """How many of these events touch a voxel, on average. A voxel that a subset misses is zero for good."""
-    return events * 4 * min(6 * tof_sigma_mm, 1.5 * radius_mm) / voxel_mm / voxels
+class Unknown(NamedTuple):
+    """An image to solve for. It gives the events `projection` of `operator` of the image."""
+
+    projection: Projection
+    operator: Operator = IDENTITY
+    smoothing_voxels: float = 0.0  # the sigma of a Gaussian filter after each update
+
+    def flat(self, events: float) -> np.ndarray:
+        """An even image that would give this many events."""
+        image = (self.projection.sensitivity > 0).astype(np.float32)
+        return image * np.float32(events / max(self.projection.events(self.operator.forward(image)), 1e-30))
+
+
+class Subset(NamedTuple):
+    blocks: Iterable[Events]
+    share: np.ndarray | float = 1.0  # of the weight of all the events; if they have replicates, for each
+
+
+def osem(
+    unknowns: Sequence[Unknown],
+    starts: Sequence[np.ndarray],
+    updates: Iterable[Subset],
+    known: np.ndarray | float = 0.0,
+    cautious: bool = False,
+    mapper: Callable[..., Iterable[Any]] = map,
+) -> list[np.ndarray]:
+    """The images after one update from each subset.
+
+    The events' mean is the sum of what the unknowns give, plus each event's own background, plus the first unknown's
+    projection of the image `known`. If the events have bootstrap replicates, the images get an axis for them.
+    """
+    projections, images = [one.projection for one in unknowns], list(starts)
+    sensitivities = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
+    inverses = [np.divide(1, one, where=one > 0, out=np.zeros(one.shape, np.float32)) for one in sensitivities]
+    sums, offsets = None, [np.asarray(known, np.float32), *[np.float32(0)] * len(unknowns)]
+    for blocks, share in updates:
+        sums = sums or _BackProjector(projections, np.shape(share))
+        for index, (unknown, padded) in enumerate(zip(unknowns, sums.padded, strict=True)):
+            seen = with_axes_of(unknown.operator.forward(images[index]), padded)
+            np.add(seen, with_axes_of(offsets[index], padded), out=Projector.crop(padded))
+        list(mapper(sums.add, blocks))
+        for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
+            step = unknown.operator.adjoint(back) * with_axes_of(inverses[index], back)
+            step /= np.float32(np.maximum(share, 1e-9))
+            image = with_axes_of(images[index], step) * (np.maximum(step, _LEAST_STEP) if cautious else step)
+            image[image < 1e-20] = 0  # numbers this small are slow, and mean nothing
+            images[index] = _filtered(image, unknown) if unknown.smoothing_voxels else image
+    return images
+
+
+class _BackProjector:
+    """Sums measured over expected along the events' LORs. Each thread adds to images that no other is using."""
+
+    def __init__(self, projections: Sequence[Projection], replicates: tuple[int, ...]) -> None:
+        self._projections, self._replicates = projections, replicates
+        self._idle: queue.SimpleQueue[list[np.ndarray]] = queue.SimpleQueue()
+        self.padded = self._zeros()  # the images that give the expected events
+        self._idle.put(self._zeros())
+
+    def _zeros(self) -> list[np.ndarray]:
+        return [projection.projector.zeros(*self._replicates) for projection in self._projections]
+
+    def add(self, events: Events) -> None:
+        try:
+            backs = self._idle.get_nowait()
+        except queue.Empty:
+            backs = self._zeros()
+        (first, image, back), *rest = zip(self._projections, self.padded, backs, strict=True)
+        others = sum((projection.forward(events, padded) for projection, padded, _ in rest), events.background)
+        ratios = first.ratios(events, others, image, back)
+        for projection, _, own in rest:
+            projection.adjoint(events, ratios, own)
+        self._idle.put(backs)
+
+    def collected(self) -> list[np.ndarray]:
+        """The sums so far, where there is to be an image. They then start again from zero."""
+        parts, totals = [self._idle.get() for _ in range(self._idle.qsize())], []
+        for projection, first, *others in zip(self._projections, *parts, strict=True):
+            totals.append(Projector.crop(sum(others, first)) * with_axes_of(projection.sensitivity > 0, first))
+            for back in (first, *others):
+                back.fill(0)
+        for backs in parts:
+            self._idle.put(backs)
+        return totals
+
+
+def _filtered(image: np.ndarray, unknown: Unknown) -> np.ndarray:
+    """The image after its filter, scaled to give as many events as before."""
+    projection = unknown.projection
+    smooth = smoothed(image, projection.sensitivity, unknown.smoothing_voxels)
+    return smooth * np.float32(projection.events(image) / max(projection.events(smooth), 1e-30))
 
 
 def smoothed(image: np.ndarray, sensitivity: np.ndarray, sigma_voxels: float) -> np.ndarray:
-    """A Gaussian filter that loses nothing over the edge of the field."""
+    """A Gaussian filter that loses nothing over the edge of the sensitive region."""
     from scipy.ndimage import gaussian_filter
 
     if not sigma_voxels:
         return image
     radius = min(int(4 * sigma_voxels + 0.5), max(sensitivity.shape))  # no use in reaching beyond the image
-    inside = (sensitivity > 0).astype(np.float32).reshape(sensitivity.shape + (1,) * (image.ndim - 3))
+    inside = with_axes_of(sensitivity > 0, image).astype(np.float32)
     blurred, covered = (
         gaussian_filter(part, sigma_voxels, mode="constant", axes=(0, 1, 2), radius=radius)
         for part in (image * inside, inside)

@@ -6,23 +6,30 @@ The kernels work on flat images with a border of zeros, so they test no bounds.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from mplor_cli.base.jit import inlined, tight_kernel
 from mplor_cli.base.units import ROOT_TWO_PI
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.lanes import LANES, add_scaled, times_drawn
 from mplor_cli.tomography.lors import END, SHARE, START, TOF, Events
 
+#: The kernel is cut here, which leaves out 0.3% of it.
 TOF_REACH_SIGMA = 3.0
-_BORDER = 2
+#: Bootstrap replicates that share one trace of a LOR. One voxel's values then fill a cache line.
+REPLICATES = LANES = 16
+_BORDER = 2  # a sample may lie one voxel outside the grid, and reaches one further
 _MOST_CANDIDATES = 3
 #: An event that the image cannot explain adds nothing, rather than an overflow.
 _LEAST_EXPECTED = 1e-25
 _ONE = np.float32(1)
 _f32, _u32 = np.float32, np.uint32
+#: The first two fields of `Events`.
+Lines = tuple[np.ndarray, np.ndarray]
 
 
 class Geometry(NamedTuple):
@@ -38,7 +45,7 @@ class Trace(NamedTuple):
     voxel: np.ndarray  # (samples,) uint32, the lowest of the four
     weights: np.ndarray  # (4, samples) float32
     parts: np.ndarray  # (candidates + 1, 3) uint32: each LOR's first sample, and its two strides
-    lanes: np.ndarray  # (5 * LANES,) float32
+    lanes: np.ndarray  # (4 * LANES,) float32: a sum for each corner, in each replicate
 
 
 @inlined
@@ -148,78 +155,96 @@ def _scatter(trace: Trace, parts: int, image: np.ndarray, value: np.float32) -> 
 
 
 @inlined
-def _trace_event(events: Events, event: int, geometry: Geometry, trace: Trace) -> int:
-    parts = events.starts[event + 1] - events.starts[event]
+def _trace_event(lors: np.ndarray, starts: np.ndarray, event: int, geometry: Geometry, trace: Trace) -> int:
+    parts = starts[event + 1] - starts[event]
     for part in range(parts):
-        _trace(events.lors, events.starts[event] + part, geometry, trace, part)
+        _trace(lors, starts[event] + part, geometry, trace, part)
     return int(parts)
 
 
 @tight_kernel
-def _forward(events: Events, geometry: Geometry, trace: Trace, image: np.ndarray, values: np.ndarray) -> None:
+def _forward(lines: Lines, geometry: Geometry, trace: Trace, image: np.ndarray, values: np.ndarray) -> None:
     for event in range(len(values)):
-        values[event] = _gather(trace, _trace_event(events, event, geometry, trace), image)
+        values[event] = _gather(trace, _trace_event(lines[0], lines[1], event, geometry, trace), image)
 
 
 @tight_kernel
-def _back(events: Events, geometry: Geometry, trace: Trace, image: np.ndarray) -> None:
-    for event in range(len(events.weight)):
-        _scatter(trace, _trace_event(events, event, geometry, trace), image, events.weight[event])
+def _back(lines: Lines, geometry: Geometry, trace: Trace, image: np.ndarray, values: np.ndarray) -> None:
+    for event in range(len(values)):
+        _scatter(trace, _trace_event(lines[0], lines[1], event, geometry, trace), image, values[event])
 
 
 @tight_kernel
-def _ratios(events: Events, geometry: Geometry, trace: Trace, image: np.ndarray, back: np.ndarray) -> None:
-    for event in range(len(events.weight)):
-        parts = _trace_event(events, event, geometry, trace)
+def _ratios(
+    events: Events, geometry: Geometry, trace: Trace, image: np.ndarray, back: np.ndarray, ratios: np.ndarray
+) -> None:
+    for event in range(len(ratios)):
+        parts = _trace_event(events.lors, events.starts, event, geometry, trace)
         expected = _gather(trace, parts, image) + events.background[event]
         if expected > _LEAST_EXPECTED:
-            _scatter(trace, parts, back, _f32(events.weight[event] / expected))
+            ratios[event] = events.weight[event] / expected
+            _scatter(trace, parts, back, ratios[event])
+
+
+@intrinsic
+def _add_scaled(context: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
+    """target[at : at + LANES] += factor * source[start : start + LANES], for flat float32 arrays.
+
+    The compiler will not vectorise a loop this short, since it cannot tell that the arrays differ.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.FloatType(), LANES)
+
+        def pointer(place: int) -> Any:
+            data = context.make_array(signature.args[place])(context, builder, arguments[place]).data
+            return builder.bitcast(builder.gep(data, [arguments[place + 1]]), vector.as_pointer())
+
+        first = builder.insert_element(ir.Constant(vector, None), arguments[4], ir.Constant(ir.IntType(32), 0))
+        factors = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+        product = builder.fmul(factors, builder.load(pointer(2), align=4), flags=["contract"])
+        builder.store(builder.fadd(builder.load(pointer(0), align=4), product, flags=["contract"]), pointer(0), align=4)
+
+    return types.void(target, types.int64, source, types.int64, types.float32), generate
 
 
 @tight_kernel
-def _lane_ratios(
-    events: Events, geometry: Geometry, trace: Trace, image: np.ndarray, back: np.ndarray, key: np.uint64, first: int
-) -> None:
-    sums, ratios = trace.lanes, 4 * LANES
-    for event in range(len(events.weight)):
-        parts = _trace_event(events, event, geometry, trace)
-        if trace.parts[parts, 0] == 0:
-            continue
-        for lane in range(ratios):
+def _forward_lanes(lines: Lines, geometry: Geometry, trace: Trace, image: np.ndarray, values: np.ndarray) -> None:
+    sums = trace.lanes
+    for event in range(len(values) // LANES):
+        for lane in range(len(sums)):
             sums[lane] = 0
-        for part in range(parts):
+        for part in range(_trace_event(lines[0], lines[1], event, geometry, trace)):
             for i in range(np.uint64(trace.parts[part, 0]), np.uint64(trace.parts[part + 1, 0])):
                 corners = _corners(trace, part, i)
                 for c in range(4):
-                    add_scaled(sums, c * LANES, image, np.int64(corners[c]) * LANES, trace.weights[c, i])
-        for lane in range(LANES):
-            expected = sums[lane] + sums[LANES + lane] + sums[2 * LANES + lane] + sums[3 * LANES + lane]
-            count = events.weight[event] * times_drawn(key, events.identity[event], first + lane)
-            sums[ratios + lane] = count / expected if expected > _LEAST_EXPECTED else 0.0
-        for part in range(parts):
+                    _add_scaled(sums, c * LANES, image, np.int64(corners[c]) * LANES, trace.weights[c, i])
+        for c in range(4):
+            _add_scaled(values, event * LANES, sums, c * LANES, _ONE)
+
+
+@tight_kernel
+def _back_lanes(lines: Lines, geometry: Geometry, trace: Trace, image: np.ndarray, values: np.ndarray) -> None:
+    for event in range(len(values) // LANES):
+        for part in range(_trace_event(lines[0], lines[1], event, geometry, trace)):
             for i in range(np.uint64(trace.parts[part, 0]), np.uint64(trace.parts[part + 1, 0])):
                 corners = _corners(trace, part, i)
                 for c in range(4):
-                    add_scaled(back, np.int64(corners[c]) * LANES, sums, ratios, trace.weights[c, i])
-
-
-class Replicates(NamedTuple):
-    """The bootstrap replicates `first` to `first + LANES - 1`."""
-
-    key: np.uint64
-    first: int
+                    _add_scaled(image, np.int64(corners[c]) * LANES, values, event * LANES, trace.weights[c, i])
 
 
 class Projector:
-    """Images are padded: make them with `pad` or `zeros`, and read them with `crop`."""
+    """Projects padded images, with or without replicates. `pad` and `zeros` make them, and `crop` reads them."""
 
-    def __init__(self, grid: Grid, radius_mm: float, tof_sigma_mm: float = 0.0) -> None:
+    def __init__(self, grid: Grid, radius_mm: float, tof_sigma_mm: float | None = None) -> None:
         nx, ny, nz = (size + 2 * _BORDER for size in grid.shape)
-        self._geometry = Geometry((nx, ny, nz), float(grid.voxel_mm), float(radius_mm), float(tof_sigma_mm))
+        # A narrower TOF kernel would fall between the planes.
+        sigma_mm = 0.0 if tof_sigma_mm is None else max(tof_sigma_mm, grid.voxel_mm / 2)
+        self._geometry = Geometry((nx, ny, nz), float(grid.voxel_mm), float(radius_mm), float(sigma_mm))
 
-    def zeros(self, *lanes: int) -> np.ndarray:
-        """Aligned to a cache line, which is what one voxel's lanes fill."""
-        shape = (*self._geometry.shape, *lanes)
+    def zeros(self, *replicates: int) -> np.ndarray:
+        """An empty padded image, aligned to a cache line."""
+        shape = (*self._geometry.shape, *replicates)
         raw = np.zeros(math.prod(shape) + LANES, np.float32)
         skip = -raw.ctypes.data // raw.itemsize % LANES
         return raw[skip : skip + math.prod(shape)].reshape(shape)
@@ -236,20 +261,27 @@ class Projector:
     def _space(self) -> Trace:
         samples = _MOST_CANDIDATES * max(self._geometry.shape)
         parts = np.zeros((_MOST_CANDIDATES + 1, 3), _u32)
-        return Trace(np.empty(samples, _u32), np.empty((4, samples), _f32), parts, np.empty(5 * LANES, _f32))
+        return Trace(np.empty(samples, _u32), np.empty((4, samples), _f32), parts, np.empty(4 * LANES, _f32))
 
     def forward(self, events: Events, padded: np.ndarray) -> np.ndarray:
-        values = np.empty(len(events.weight), np.float32)
-        _forward(events, self._geometry, self._space(), padded.ravel(), values)
+        """The image's integral along each event's LORs."""
+        values = np.zeros((len(events.weight), *padded.shape[3:]), np.float32)
+        project = _forward if padded.ndim == 3 else _forward_lanes
+        project(events[:2], self._geometry, self._space(), padded.ravel(), values.ravel())
         return values
 
     def back(self, events: Events, padded: np.ndarray) -> None:
         """Add each event's weight along its LORs."""
-        _back(events, self._geometry, self._space(), padded.ravel())
+        project = _back if padded.ndim == 3 else _back_lanes
+        project(events[:2], self._geometry, self._space(), padded.ravel(), events.weight.ravel())
 
-    def ratios(self, events: Events, padded: np.ndarray, back: np.ndarray, replicates: Replicates | None) -> None:
-        """Add the back projection of weight / forward projection to `back`, tracing each LOR once."""
-        if replicates is None:
-            _ratios(events, self._geometry, self._space(), padded.ravel(), back.ravel())
+    def ratios(self, events: Events, padded: np.ndarray, back: np.ndarray) -> np.ndarray:
+        """Each event's weight / (forward projection + background), whose back-projection is added to `back`."""
+        ratios = np.zeros(events.weight.shape, np.float32)
+        if padded.ndim == 3:  # each LOR is traced only once
+            _ratios(events, self._geometry, self._space(), padded.ravel(), back.ravel(), ratios)
         else:
-            _lane_ratios(events, self._geometry, self._space(), padded.ravel(), back.ravel(), *replicates)
+            expected = self.forward(events, padded) + events.background
+            np.divide(events.weight, expected, where=expected > _LEAST_EXPECTED, out=ratios)
+            self.back(events._replace(weight=ratios), back)
+        return ratios

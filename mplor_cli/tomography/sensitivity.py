@@ -1,4 +1,4 @@
-"""The sensitivity image, from the LORs of a uniform cylinder, and the smooth factor that completes it.
+"""The sensitivity image, from the LORs of a uniform cylinder.
 
 The LORs of a uniform source, each divided by its chord in that source, sample how efficient the
 scanner is along each line, gaps and all. Their back projection is the sensitivity.
@@ -9,14 +9,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mplor_cli.physics.geometry import chord_in_cylinder, length
+from mplor_cli.physics.geometry import axis_distance_mm, chord_in_cylinder, length
 from mplor_cli.setup.config.schema import Fov
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.tomography.lors import Events, lines_of, lor_rows
 
-#: Shorter chords are mostly scatter and blur at the cylinder's rim, and count as this long.
-_SHORTEST_CHORD_MM = 20.0
-#: Voxels less sensitive than this share of the best get no image.
+#: Chords count as at least this share of the cylinder's radius. Shorter ones graze its outer 0.5%, where a LOR is
+#: mostly a blurred one from further in, and would get a huge weight.
+_SHORTEST_CHORD_SHARE = 0.2
+#: Voxels less sensitive than this share of the best get no image: they would have seven times its noise.
 LEAST_SENSITIVITY = 0.02
 _DEEPEST = 0.02  # the share of pairs that leave 400 mm of water
 
@@ -39,7 +40,19 @@ def per_chord(ends_mm: np.ndarray, cylinder: Fov) -> np.ndarray:
     """1 / the chord of (n, 2, 3) LORs in a centred cylinder, and zero for those that miss it."""
     enter, leave = chord_in_cylinder(ends_mm[:, 0], ends_mm[:, 1], cylinder)
     chord_mm = (leave - enter) * length(ends_mm[:, 1] - ends_mm[:, 0])
-    return np.where(chord_mm > 0, 1 / np.maximum(chord_mm, _SHORTEST_CHORD_MM), 0.0)
+    return np.where(chord_mm > 0, 1 / np.maximum(chord_mm, _SHORTEST_CHORD_SHARE * cylinder.radius_mm), 0.0)
+
+
+def cylinder_radius_mm(ends_mm: np.ndarray) -> float | None:
+    """The radius of the centred, uniform cylinder that gave (n, 2, 3) LORs, or None if they are too few to tell.
+
+    Their distances from the axis follow a half circle, which falls to a third of its height at 0.94 of the radius.
+    """
+    distance_mm = axis_distance_mm(ends_mm[:, 0], ends_mm[:, 1])
+    if len(distance_mm) < 2000:
+        return None
+    counts, edges_mm = np.histogram(distance_mm, 40, (0, 4 * np.median(distance_mm)))
+    return float(edges_mm[np.flatnonzero(counts > counts.max() / 3)[-1] + 1] / 0.94)
 
 
 def copies(ends_mm: np.ndarray, weight: np.ndarray, turns: np.ndarray) -> Iterator[Events]:
@@ -59,26 +72,6 @@ def crystal_pairs(
     step_mm = ends_mm[:, 1] - ends_mm[:, 0]
     facing = np.abs(np.einsum("nki,ni->nk", outward[crystal], step_mm)).prod(axis=1)
     return ends_mm, facing / np.maximum(length(step_mm), size_mm) ** 4
-
-
-def smooth_factor(
-    image: np.ndarray, weight: np.ndarray, centres_mm: np.ndarray, fov: Fov, symmetric: bool
-) -> np.ndarray:
-    """A polynomial fitted to the image of a uniform source, where `weight` is positive.
-
-    Elsewhere it is held within the range that it has there. If the attenuation is `symmetric`, only
-    terms in r^2 and z^2 are used.
-    """
-    x, y, z = np.moveaxis(centres_mm / (fov.radius_mm, fov.radius_mm, fov.length_mm / 2), -1, 0).astype(np.float32)
-    r2, z2 = x * x + y * y, z * z
-    terms = [np.ones_like(x), r2, z2, r2 * r2, r2 * z2, z2 * z2]
-    if not symmetric:
-        terms += [x, y, z, x * y, x * z, y * z, x * x - y * y]
-    basis, fitted = np.stack(terms, axis=-1), weight > 0
-    root = np.sqrt(weight[fitted], dtype=np.float64)
-    factor = basis @ np.linalg.lstsq(basis[fitted] * root[:, None], image[fitted] * root, rcond=None)[0]
-    level = np.average(image[fitted], weights=weight[fitted])
-    return np.clip(factor, max(factor[fitted].min(), level / 4), factor[fitted].max()).astype(np.float32)
 
 
 def seen(image: np.ndarray) -> np.ndarray:

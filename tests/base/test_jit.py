@@ -1,11 +1,19 @@
 """Compiled kernels and their cache."""
 
+import contextlib
 import os
+import shutil
 import subprocess
 import sys
+import threading
 
+import numba
 import pytest
-from support import SAMPLE, mplor
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import typeof_impl
+from support import ROOT, SAMPLE, mplor
+
+from mplor_cli.simulation import photons, sampling
 
 
 def test_a_damaged_kernel_cache_is_passed_over(tmp_path):
@@ -77,3 +85,42 @@ def test_new_and_cached_projectors_agree_to_the_last_bit(tmp_path):
     """The scatter simulation draws from an image, so one other digit there gives it other noise."""
     cold, warm = twice(PROJECTIONS, tmp_path)
     assert cold.startswith("True") and cold == warm
+
+
+def test_a_kernel_does_not_read_numbas_types_while_another_thread_may_add_to_them():
+    """Loading or compiling a kernel registers types, and holds the compiler's lock while it does."""
+
+    class Probe:
+        pass
+
+    read = threading.Event()
+    typeof_impl.register(Probe)(lambda value, context: read.set())
+    for kernel in (photons.listed, sampling.exponential):
+        read.clear()
+        thread = threading.Thread(target=call_in_vain, args=(kernel, [Probe()] * kernel.py_func.__code__.co_argcount))
+        with global_compiler_lock:
+            thread.start()
+            assert not read.wait(0.2)
+        thread.join()
+        assert read.is_set()
+
+
+def call_in_vain(kernel, arguments):
+    with contextlib.suppress(numba.TypingError):
+        kernel(*arguments)
+
+
+def test_a_changed_calculation_never_meets_an_old_entry(tmp_path):
+    """The change is two imports away from the module that fills the cache."""
+    shutil.copytree(ROOT / "mplor_cli", "mplor_cli", ignore=shutil.ignore_patterns("__pycache__"))
+    program = "import numpy, sys; from mplor_cli.io.cache import cached; "
+    program += "print(cached(lambda: numpy.array(sys.argv[1]), 'mplor_cli.images.terms.normalization'))"
+
+    def value(new):
+        environment = os.environ | {"MPLOR_CACHE": str(tmp_path / "cache")}
+        return subprocess.check_output([sys.executable, "-c", program, new], env=environment, text=True).strip()
+
+    assert (value("first"), value("second")) == ("first", "first")
+    with open("mplor_cli/simulation/transport.py", "a") as source:
+        source.write("CRYSTAL_CUT_KEV = f32(50)\n")
+    assert value("third") == "third"

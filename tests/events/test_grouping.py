@@ -204,6 +204,9 @@ def test_policies_cuts_and_energy_windows_equal_the_reference(policy, cut):
     groups = plain_windows(time_ns, inside)
     assert events("Doubles") == doubles_of(list(itertools.combinations(group, 2)) for group in groups)
     assert events("Triples") == [group for group in groups if len(group) == 3]
+    if policy != "killAll":
+        sizes = {single: len(group) for group in groups for single in group}
+        assert read_tree("out.root", "Doubles")["multiplicity"].tolist() == [sizes[a] for a, _ in events("Doubles")]
     delayed = [[(inside[a], inside[b]) for a, b in pairs] for pairs in plain_delayed_windows(time_ns[inside], 20)]
     assert events("DelayedDoubles") == doubles_of(delayed) != []
     assert summary["singles_outside_energy_window"] == count - len(inside)

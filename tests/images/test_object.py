@@ -10,9 +10,9 @@ from scans_of_other_scanners import simulated
 from support import ONE_CORE, config, write_root
 
 import mplor_cli
-from mplor_cli.images.judging.object_checks import check_place
-from mplor_cli.images.matter import matter_of
-from mplor_cli.images.preview import preview_of
+from mplor_cli.images.data.preview import preview_of
+from mplor_cli.images.quality.object_checks import check_place
+from mplor_cli.images.terms.attenuation import attenuation_of
 from mplor_cli.io.products import Product
 
 TORSO = "{radius_mm: 130, length_mm: 260, centre_mm: [10, -25, 0]"
@@ -41,7 +41,7 @@ def test_a_map_is_checked_against_the_activity(torso, centre_mm, message, caplog
     nibabel.Nifti1Image((0.096 * (np.hypot(x, y) < 130)).astype("f4"), affine).to_filename("map.nii")
     with Product(torso, "doubles") as file:
         settings = file.config(config("reconstruct.attenuation=map.nii"))
-        check_place(preview_of(file, settings), matter_of(settings), "scan")
+        check_place(preview_of(file, settings), attenuation_of(settings), "scan")
     assert message in caplog.text if message else not caplog.text
 
 

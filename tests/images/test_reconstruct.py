@@ -9,7 +9,7 @@ from scans import COARSE, PLAIN, load, scan
 from support import SAMPLES, config
 
 import mplor_cli
-from mplor_cli.images import normalization
+from mplor_cli.images.terms import normalization
 from mplor_cli.physics.crystals import ring_crystals
 
 FORCE = mplor_cli.Options(force=True)
@@ -36,7 +36,7 @@ def test_a_point_lands_in_place_with_its_activity(point, caplog):
 @pytest.mark.slow
 def test_cores_change_only_rounding_and_the_normalisation_is_cached(point, monkeypatch):
     mplor_cli.reconstruct(point[1], "one.nii", config(*COARSE), options=mplor_cli.Options(jobs=1))
-    monkeypatch.delattr(normalization.Normalization, "_from_ring")
+    monkeypatch.delattr(normalization.Normalization, "simulated")
     mplor_cli.reconstruct(point[1], "two.nii", config(*COARSE), options=mplor_cli.Options(jobs=2))
     np.testing.assert_allclose(load("one.nii")[0], load("two.nii")[0], rtol=1e-3, atol=1e-2)
 
@@ -74,6 +74,27 @@ def test_a_scan_of_a_cylinder_normalises_another(tmp_path):
     summary = mplor_cli.reconstruct(data, "image.nii", config(*COARSE, f"reconstruct.normalization={cylinder}"))
     assert summary["unit"] == "relative"
     assert [summary["flatness"][name] for name in ("edge/centre", "end/middle")] == pytest.approx([1, 1], abs=0.1)
+
+
+def test_a_small_cylinder_is_flat_to_its_rim_and_its_size_is_checked(tmp_path, caplog):
+    shape = "{radius_mm: 12.5, length_mm: 60"
+    own = (
+        "scanner=inveon",
+        "fov={radius_mm: 20, length_mm: 50}",
+        f"phantom={{water: [{shape}}}], sources: [{shape}, pure_isotope: 1}}]}}",
+    )
+    cylinder, data = (
+        scan(tmp_path / str(seed), *own, "simulate.background_bq_per_ml=5000", f"seed={seed}")[1] for seed in (1, 2)
+    )
+    settings = f"reconstruct={{voxel_mm: 2, scatter: false, normalization: {cylinder}}}"
+    for stated in ([f"reconstruct.normalization_cylinder={shape}}}"], []):
+        caplog.clear()
+        mplor_cli.reconstruct(data, "image.nii", config(settings, *stated), options=FORCE)
+        values, centres = load("image.nii")
+        radius_mm, middle = np.hypot(centres[..., 0], centres[..., 1]), np.abs(centres[..., 2]) < 20
+        rim, core = (values[middle & (radius_mm > low) & (radius_mm < high)].mean() for low, high in ((10, 12), (0, 6)))
+        assert rim == pytest.approx(core, rel=0.1)
+        assert not caplog.text if stated else "radius of about 12." in caplog.text
 
 
 def test_what_cannot_be_imaged_is_refused(point, mixed, tmp_path):

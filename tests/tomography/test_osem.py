@@ -1,19 +1,27 @@
 """OSEM and its bootstrap replicates."""
 
-import itertools
-
 import numpy as np
 import pytest
 from lines import GRID, RADIUS, RANDOM, events, through
 
-from mplor_cli.tomography.lors import SHARE
-from mplor_cli.tomography.osem import Osem
-from mplor_cli.tomography.projector import Projector, Replicates
+from mplor_cli.tomography.bootstrap import resampled
+from mplor_cli.tomography.lors import SHARE, joined
+from mplor_cli.tomography.operators import Projection
+from mplor_cli.tomography.osem import Subset, Unknown, osem
+from mplor_cli.tomography.projector import Projector
 
 
-def solved(data, sigma_mm, count, replicates=None, **arguments):
-    osem = Osem(Projector(GRID, RADIUS, sigma_mm), GRID.inside(RADIUS).astype("f4"), replicates=replicates)
-    return [image.copy() for image in itertools.islice(osem.iterations([[data]], np.float32(1), **arguments), count)]
+def unknown(sigma_mm):
+    return Unknown(Projection(Projector(GRID, RADIUS, sigma_mm or None), GRID.inside(RADIUS).astype("f4")))
+
+
+def solved(data, sigma_mm, count, first_replicate=None):
+    """The image after each iteration."""
+    data = data if first_replicate is None else resampled(np.uint64(5), first_replicate, data)
+    images, share = [unknown(sigma_mm).flat(1)], np.ones(data.weight.shape[1:])
+    for _ in range(count):
+        images += osem([unknown(sigma_mm)], images[-1:], [Subset([data], share)])
+    return images[1:]
 
 
 def test_the_likelihood_rises_and_counts_are_kept():
@@ -47,9 +55,20 @@ def test_the_image_settles_doubtful_events():
 
 def test_replicates_are_poisson_draws_of_the_same_events():
     data = events(through(RANDOM(0).normal(0, 10, (2500, 3)), 15))
-    batches = [solved(data, 15.0, 2, Replicates(np.uint64(5), first))[-1] for first in range(0, 96, 16)]
+    batches = [solved(data, 15.0, 2, first)[-1] for first in range(0, 96, 16)]
     np.testing.assert_allclose(batches[0][..., 0], solved(data, 15.0, 2)[-1], rtol=1e-3, atol=1e-6)
     totals = np.concatenate([batch.sum(axis=(0, 1, 2)) for batch in batches])[1:]
     assert (totals.mean(), totals.std()) == (pytest.approx(2500, abs=15), pytest.approx(50, rel=0.25))
-    shuffled = solved(data.take(RANDOM(1).permutation(2500)), 15.0, 2, Replicates(np.uint64(5), 0))[-1]
+    shuffled = solved(data.take(RANDOM(1).permutation(2500)), 15.0, 2, 0)[-1]
     np.testing.assert_allclose(shuffled, batches[0], rtol=1e-3, atol=1e-6)
+
+
+def test_several_unknowns_share_the_events_by_their_kind():
+    """A point's events, and a third as many whose TOF points lie anywhere along 3 m."""
+    source, timeless = GRID.centres_mm()[18, 5, 13], unknown(0).projection
+    far = through(RANDOM(0).uniform(-25, 25, (1000, 3)))
+    far[:, 6] = RANDOM(1).uniform(-1500, 1500, 1000)
+    data = joined([events(through(np.tile(source, (3000, 1)), 12)), events(far)])
+    unknowns = [unknown(12.0), Unknown(Projection(timeless.projector, timeless.sensitivity, False, 3000.0))]
+    images = osem(unknowns, [one.flat(2000) for one in unknowns], [Subset([data])] * 12)
+    assert [image.sum() for image in images] == pytest.approx([3000, 1000], abs=60)

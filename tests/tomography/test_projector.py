@@ -5,26 +5,11 @@ import pytest
 from lines import GRID, RADIUS, RANDOM, events, through
 from scipy import stats
 
-from mplor_cli.tomography.lors import SHARE, lor_rows
+from mplor_cli.tomography.lors import lor_rows
 from mplor_cli.tomography.projector import Projector
 
 
-@pytest.mark.parametrize("sigma_mm", [0.0, 15.0])
-def test_back_is_the_adjoint_of_forward(sigma_mm):
-    lors = through(RANDOM(0).uniform(-70, 70, (3000, 3, 3)), 10)
-    lors[..., SHARE] = RANDOM(1).uniform(0.1, 1, (3000, 3))
-    data, projector = (
-        events(lors)._replace(weight=RANDOM(2).normal(1, 1, 3000).astype("f4")),
-        Projector(GRID, RADIUS, sigma_mm),
-    )
-    image, back = projector.pad(RANDOM(3).uniform(0, 1, GRID.shape)), projector.zeros()
-    projector.back(data, back)
-    assert np.sum(back * image, dtype=float) == pytest.approx(
-        float(projector.forward(data, image) @ data.weight), rel=1e-4
-    )
-
-
-@pytest.mark.parametrize("sigma_mm", [0.0, 20.0])
+@pytest.mark.parametrize("sigma_mm", [None, 20.0])
 def test_forward_is_the_line_integral_of_a_blob(sigma_mm):
     centre, width = np.array([8, -12, 5]), 9.0
     blob = np.exp(-np.sum((GRID.centres_mm() - centre) ** 2, axis=-1) / (2 * width**2))

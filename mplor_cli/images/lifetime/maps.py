@@ -9,20 +9,21 @@ from mplor_cli.images.lifetime.regions import NO_REGIONS
 from mplor_cli.images.lifetime.scan import Scan, lors_of
 from mplor_cli.io.volumes import Volume
 from mplor_cli.physics.lifetime.spectrum import OrthoFit, Result
-from mplor_cli.running.workers import thread_map
 from mplor_cli.tomography import lattice
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.origins import add_to_nodes
 
 #: For the mean and for the lifetime: the events that a cell of the lattice should hold, and the fewest that will do.
+#: The first of each gives errors of about 5%, the second of about 20%.
 _EVENTS = ((1200, 100), (15_000, 2000))
-_FAINT_SHARE = 0.12
+_FAINT_SHARE = 0.12  # of the typical activity. Below it a voxel holds mostly its neighbours' scatter.
+#: A value with a larger error could not tell any two tissues apart, and is left out.
 _MOST_MEAN_ERROR_PS, _MOST_LIFETIME_ERROR = 250.0, 0.3
 _CHUNK_VOXELS = 200_000
 
 
 class Map(NamedTuple):
-    """In ps, and NaN where there are too few events."""
+    """An image in ps and its errors, which are NaN where there are too few events."""
 
     values: np.ndarray
     errors: np.ndarray
@@ -91,7 +92,7 @@ def _lifetime_curve(scan: Scan, fit: OrthoFit) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _lifetime_map(scan: Scan, grid: Grid, whole: Result) -> Map:
-    """A voxel's share of ortho-positronium is its own too, so the lifetime follows from a ratio of two means."""
+    """The lifetime, from a ratio of two means, since each voxel has its own share of ortho-positronium too."""
     if (fit := whole.ortho) is None:
         return Map.empty(grid)
     share = fit.events.value / whole.events.value
@@ -106,4 +107,4 @@ def _lifetime_map(scan: Scan, grid: Grid, whole: Result) -> Map:
 
 def maps_of(scan: Scan, grid: Grid, whole: Result) -> list[Map]:
     makers = (_mean_map, _lifetime_map)
-    return list(thread_map(lambda make: make(scan, grid, whole), makers, scan.resources.options.cores))
+    return list(scan.resources.map(lambda make: make(scan, grid, whole), makers))

@@ -13,8 +13,8 @@ import numpy as np
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import Piece, rows
 from mplor_cli.events.delay_finder import DelayFinder
-from mplor_cli.images.calibration import simulated_groups
 from mplor_cli.images.lifetime.scan import Placed, Scan, blocks_of
+from mplor_cli.images.terms.monte_carlo import decays_for, simulated
 from mplor_cli.io.volumes import read_image
 from mplor_cli.physics.lifetime.candidates import Rules
 from mplor_cli.physics.lifetime.spectrum import LEAST_EVENTS, Axis, Spectrum
@@ -23,7 +23,8 @@ from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.origins import Labels, regions_at
 
-MOST_REGIONS = 255
+MOST_REGIONS = 255  # a label is one byte
+#: The simulation has as many events as the scan, within these bounds. They give the mixing to about 1% and 0.5%.
 _SIMULATED_EVENTS = (40_000, 200_000)
 
 
@@ -69,7 +70,7 @@ class Mixing(NamedTuple):
         return np.vstack([matrix, np.full(len(matrix), self.events.sum() / max(self.weights.sum(), 1e-30))])
 
     def mean_delays_ps(self) -> np.ndarray:
-        """Of each region, and of the whole object."""
+        """The mean delay of each region, and of the whole object."""
         return np.asarray(
             self.unmixing() @ self.delays_ps.sum(axis=1) / np.maximum([*self.events, self.events.sum()], 1)
         )
@@ -89,16 +90,16 @@ def mixing_of(blocks: Iterable[Placed], axis: Axis, regions: Regions) -> Mixing:
 
 
 def simulated_mixing(scan: Scan, config: Config, regions: Regions, events: float) -> Mixing | str:
-    """Of the scan's activity with no delay, so that any mean delay in it is a bias. Or why there is none."""
+    """The mixing in a simulation of the scan, or the reason why there can be none. Any mean delay in it is a bias."""
     field = scan.field
     if not config.reconstruct.scatter:
         return "reconstruct.scatter is off"
-    if field is None or not field.normalization.absolute:
+    if field is None or not field.normalization.is_absolute:
         return "the config gives no ring of modules as the scanner"
     if scan.matter is None:
         return (
             "the config's object is not where the activity is"
-            if field.matter.density.any()
+            if field.attenuation.density.any()
             else "there is no attenuation map"
         )
     counts = scan.activity * scan.sensitivity
@@ -110,10 +111,8 @@ def simulated_mixing(scan: Scan, config: Config, regions: Regions, events: float
         config.need_gamma_emitter(),
         DelayFinder(Rules.of(config)._replace(walk_ps=0.0), with_sources=True),
     )
-    decays = config.reconstruct.calibration_decays * min(1 / isotope.triple_yield, 4)
-    pieces, *_ = simulated_groups(
-        field, plain, isotope, Voxels(source, scan.grid.affine), decays, NO_DELAY, "lifetime", finder
-    )
+    voxels, decays = Voxels(source, scan.grid.affine), decays_for(config, isotope)
+    pieces = simulated(field, plain, {isotope: 1.0}, voxels, decays, NO_DELAY, "lifetime", finder).pieces
     blocks = blocks_of(_first(pieces, int(np.clip(events, *_SIMULATED_EVENTS))))
     mixing = mixing_of(scan.placed(regions.labels, regions.size, blocks), scan.axis, regions)
     return mixing if mixing.events.sum() > 20 * LEAST_EVENTS else "too few simulated decays give a triple"
@@ -127,7 +126,7 @@ def _first(pieces: Iterator[Piece], events: int) -> Iterator[Piece]:
 
 
 def spectra_of(blocks: Iterable[Placed], axis: Axis, unmixing: np.ndarray) -> list[Spectrum]:
-    """One for each row of `unmixing`."""
+    """A spectrum of delays for each row of `unmixing`."""
     sums = np.zeros((len(unmixing), 2, len(axis.time_ps) + 1))
     for block in blocks:
         bins = axis.bin_of(block.delay_ps)

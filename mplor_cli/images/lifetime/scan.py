@@ -9,30 +9,32 @@ import numpy as np
 
 from mplor_cli.base.tables import Piece, Table, concat, rows, take
 from mplor_cli.base.units import LIGHT_MM_PER_PS, PS_PER_NS, tof_sigma_mm
-from mplor_cli.images.event_store import EventStore
-from mplor_cli.images.field import Field, Resources
+from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.field import Field
+from mplor_cli.images.resources import Resources
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.lifetime.candidates import rough_delay_ps
 from mplor_cli.physics.lifetime.spectrum import Axis
-from mplor_cli.running.workers import thread_map
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import lines_of, lor_rows
+from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.origins import Labels, Scene, place
-from mplor_cli.tomography.osem import Osem, smoothed
+from mplor_cli.tomography.osem import Unknown, osem, smoothed
 from mplor_cli.tomography.projector import Projector
 
 BLOCK_ROWS = 32_768
+#: The activity only weighs places along a TOF kernel, so it needs coarse voxels, few events and few updates.
 _VOXELS_IN_RADIUS, _MOST_VOXELS = 26, 400_000
 _MOST_EVENTS, _EVENTS_PER_UPDATE, _UPDATES = 400_000, 30_000, 20
-#: An event's weight is the trues' share on its LOR, against the randoms of this long a stretch of delays.
+#: An event's weight is the trues' share on its LOR, against the randoms in about the stretch of delays that is fitted.
 RANDOMS_PS = 20 * PS_PER_NS
-#: The images are smoothed until a Gaussian's volume holds this many events.
+#: The images are smoothed until a Gaussian's volume holds this many events, which leaves a sixth of noise.
 _EVENTS_IN_KERNEL = 40.0
 
 
 def blocks_of(pieces: Iterable[Piece]) -> Iterator[Table]:
-    """Of one size, so that no sum depends on how the input was read."""
+    """The rows in tables of one size, so that no sum depends on how the input was read."""
     waiting: list[Table] = []
     count = 0
     for _, table in pieces:
@@ -88,18 +90,18 @@ class Scan:
             self.field.sensitivity if self.field else self.grid.inside(self.fov.radius_mm).astype(np.float32)
         )
         self._sigma_mm = max(tof_sigma_mm(config.resolution.typical_time_fwhm_ps), self.grid.voxel_mm / 2)
-        self._scenes = list(thread_map(self._scene, self._halves, resources.options.cores))
+        self._scenes = list(resources.map(self._scene, self._halves))
 
     @property
     def activity(self) -> np.ndarray:
-        """Of the decays whose gamma was detected, with the haze of their scatter."""
+        """The image of the decays whose gamma was detected, with the haze of their scatter."""
         return np.asarray(self._scenes[0].trues + self._scenes[1].trues)
 
     @cached_property
     def matter(self) -> np.ndarray | None:
         """The voxels in the object, if the config gives one that holds the activity."""
         inside, counts = (
-            self.field.matter.on(self.grid) > 0.05 if self.field else None,
+            self.field.attenuation.on(self.grid) > 0.05 if self.field else None,
             self.activity * self.sensitivity,
         )
         return inside if inside is not None and counts[inside].sum() > 0.5 * counts.sum() else None
@@ -110,13 +112,13 @@ class Scan:
         return (_prompts(found, low_ps - slack_ps, high_ps + slack_ps) for found in self._in_turn())
 
     def _in_turn(self) -> Iterator[Table]:
-        """A block of the second half, then one of the first."""
+        """The blocks of the two halves in turn, the second half's first."""
         return itertools.chain.from_iterable(zip(*self._halves[::-1], strict=True))
 
     def placed(self, labels: Labels, regions: int, blocks: Iterable[Table] | None = None) -> Iterator[Placed]:
         """The scan's own candidates, or blocks that take the two halves' images in turn."""
         tasks = zip(self._in_turn() if blocks is None else blocks, itertools.cycle(self._scenes))
-        return thread_map(partial(_placed, labels, regions), tasks, self.resources.options.cores)
+        return self.resources.map(partial(_placed, labels, regions), tasks)
 
     def _scene(self, half: Spool[Table]) -> Scene:
         (low_ps, high_ps), first_ps, last_ps = self.axis.core_ps, self.axis.time_ps[0], self.axis.sideband_end_ps
@@ -126,23 +128,18 @@ class Scan:
         return Scene(trues, per_ps * np.float32(RANDOMS_PS), float(self.grid.voxel_mm), float(self._sigma_mm))
 
     def _image(self, half: Spool[Table], low_ps: float, high_ps: float, background: np.ndarray | float) -> np.ndarray:
-        """Of the prompt candidates with these delays. On one thread, so that it is the same on any number of cores."""
-        whole = EventStore(
-            (lines_of(lors_of(_prompts(one, low_ps, high_ps))) for one in half), 24, self.resources.scratch
-        )
-        store, sensitivity = whole.first(_MOST_EVENTS), self.sensitivity
-        image = np.float32(whole.weight / sensitivity.sum(dtype=np.float64)) * (sensitivity > 0)
-        if store.count:
-            subsets = store.subsets(lambda events: events >= _EVENTS_PER_UPDATE)
-            osem = Osem(Projector(self.grid, self.fov.radius_mm, self._sigma_mm), sensitivity * np.float32(store.share))
-            passes = osem.iterations(subsets, image, background, signed=True)
-            *_, image = itertools.islice(passes, -(-_UPDATES // len(subsets)))
+        """The image of the prompt candidates with these delays. One thread makes it the same on any number of cores."""
+        whole = EventStore((lines_of(lors_of(_prompts(one, low_ps, high_ps))) for one in half), self.resources)
+        store, projector = whole.sample(_MOST_EVENTS), Projector(self.grid, self.fov.radius_mm, self._sigma_mm)
+        unknown = Unknown(Projection(projector, self.sensitivity))
+        updates = store.updates(store.schedule(_UPDATES, _EVENTS_PER_UPDATE))
+        (image,) = osem([unknown], [unknown.flat(store.weight)], updates, background, cautious=True)
         whole.discard()
-        return _calmed(image, sensitivity, store.share)
+        return _calmed(image, self.sensitivity, store.share)
 
 
 def _calmed(image: np.ndarray, sensitivity: np.ndarray, share: float) -> np.ndarray:
-    """Smoothed as far as its events need."""
+    """The image, smoothed as far as its events need."""
     counts = image * sensitivity
     for sigma in np.geomspace(0.5, 8, 13).tolist():
         smooth = smoothed(counts, sensitivity, sigma)
@@ -164,7 +161,7 @@ def _voxel_mm(config: Config) -> float:
 
 
 def _field(config: Config, automatic: list[str], resources: Resources) -> Field | None:
-    """On coarse voxels of its own. With no scanner, the sensitivity is taken to be even."""
+    """A field with coarse voxels of its own. With no scanner, the sensitivity is taken to be even."""
     settings = config.reconstruct
     if config.scanner is None and not settings.normalization:
         return None

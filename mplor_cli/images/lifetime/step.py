@@ -14,12 +14,13 @@ from mplor_cli.events.reading.acquisitions import open_singles
 from mplor_cli.events.resolutions import warn_about_assumed
 from mplor_cli.events.steps import planned
 from mplor_cli.events.stream import stream
-from mplor_cli.images.field import MOST_VOXELS, Resources
-from mplor_cli.images.judging.object_checks import check_place
+from mplor_cli.images.data.preview import Preview
+from mplor_cli.images.field import MOST_VOXELS
 from mplor_cli.images.lifetime.maps import maps_of
 from mplor_cli.images.lifetime.regions import Regions, mixing_of, regions_of, simulated_mixing, spectra_of
 from mplor_cli.images.lifetime.scan import Scan
-from mplor_cli.images.preview import Preview
+from mplor_cli.images.quality.object_checks import check_place
+from mplor_cli.images.resources import Resources
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.volumes import write_image
@@ -28,7 +29,7 @@ from mplor_cli.physics.lifetime.spectrum import NOT_FLAT, Axis, Result, Spectrum
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.schema import Config, Reconstruct
 from mplor_cli.tomography.grid import Grid
 
 WHOLE = "all"
@@ -38,7 +39,7 @@ _COUNTS = (
     "annihilation_photons", "gammas", "singles_of_other_energies", "singles_invalid", "singles_outside_energy_window",
     "singles_merged", "lone",
 )  # fmt: skip
-_MOST_MISFIT_SIGMAS = 5.0
+_MOST_MISFIT_SIGMAS = 5.0  # no false alarm even among hundreds of regions
 
 
 @heeds_strict
@@ -73,6 +74,7 @@ def lifetime(
         spectra, results, no_scatter_because = _measured(scan, settled, regions, label)
         grid = Grid.covering(scan.fov, settled.reconstruct.voxel_mm)
         maps = maps_of(scan, grid, results[WHOLE])
+        record.config["reconstruct"] |= dict.fromkeys(Reconstruct.AUTOMATIC, "auto")  # it takes neither from the config
         for name, image in zip(_IMAGES, (image for one in maps for image in one[:2]), strict=True):
             write_image(outputs.stage(folder / name), image, grid, replace(record, kind="image"), "ps")
         summary = _summary(record, results, regions) | {"no_scatter_because": no_scatter_because}
@@ -114,7 +116,7 @@ def _measured(
             "than they are; give `scanner` and reconstruct.attenuation, or set reconstruct.scatter: false"
         )
     if regions.names and scan.field:
-        check_place(Preview(scan.grid, scan.activity * scan.sensitivity), scan.field.matter, label)
+        check_place(Preview(scan.grid, scan.activity * scan.sensitivity), scan.field.attenuation, label)
     found = spectra_of(scan.placed(regions.labels, regions.size), scan.axis, mixing.unmixing()[1:])
     spectra, results = dict(zip([*regions.names, WHOLE], found, strict=True)), {}
     for (name, spectrum), bias_ps in zip(spectra.items(), biases_ps[1:].tolist(), strict=True):

@@ -1,0 +1,1 @@
+"""The measured events, made ready for the solver."""

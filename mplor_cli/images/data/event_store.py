@@ -1,0 +1,105 @@
+"""Events, parked on disk by subset."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from mplor_cli.images.resources import Resources
+from mplor_cli.io.spool import Spool
+from mplor_cli.tomography.lors import Events, joined, locality_key
+from mplor_cli.tomography.osem import Subset
+
+#: Events are stored in this many subsets unless the user asks for others. OSEM can use any of its many divisors.
+SUBSETS = 24
+#: These two change only speed and memory: events are sorted for the cache, and handed to a thread, so many at a time.
+_SORTED_EVENTS, _BLOCK_EVENTS = 1_000_000, 16_384
+#: The stages of a reconstruction, each as its subsets and its iterations.
+Schedule = list[tuple[int, int]]
+
+
+class EventStore:
+    """Event i goes to subset i mod n, so the subsets depend on no chunk."""
+
+    def __init__(self, blocks: Iterable[Events], resources: Resources, subsets: int = SUBSETS) -> None:
+        self._resources, self._parts = resources, [_Part(resources) for _ in range(subsets)]
+        self.share = 1.0  # of the events that it was made from
+        waiting: list[Events] = []
+        for block in blocks:
+            waiting.append(block)
+            if sum(len(events.weight) for events in waiting) >= _SORTED_EVENTS:
+                self._park(joined(waiting))
+                waiting = []
+        if waiting:
+            self._park(joined(waiting))
+
+    def _park(self, events: Events) -> None:
+        key, earlier, step = locality_key(events.lors[events.starts[:-1]]), self.count, len(self._parts)
+        for subset, part in enumerate(self._parts):
+            members = np.arange((subset - earlier) % step, len(key), step)
+            members = members[np.argsort(key[members], kind="stable")]
+            part.extend(map(events.take, np.array_split(members, len(members) // _BLOCK_EVENTS + 1)))
+
+    def __iter__(self) -> Iterator[Events]:
+        return _blocks(self._parts)
+
+    @property
+    def count(self) -> int:
+        return sum(part.count for part in self._parts)
+
+    @property
+    def weight(self) -> float:
+        """The summed weight of all the events, even if this is a sample of them."""
+        return float(np.mean(sum(part.weight for part in self._parts))) / self.share
+
+    def mapped(self, function: Callable[[Events], Events]) -> "EventStore":
+        """The same events in the same subsets, each block changed by `function`."""
+        store, resources = copy.copy(self), self._resources
+        store._parts = list(resources.map(lambda part: _Part(resources, map(function, part.spool)), self._parts))
+        return store
+
+    def sample(self, events: int) -> "EventStore":
+        """The first subsets that hold about this many events, or all of them."""
+        store, total = copy.copy(self), len(self._parts)
+        kept = min(max(round(total * events / max(self.count, 1)), 1), total)
+        store._parts, store.share = self._parts[:kept], self.share * kept / total
+        return store
+
+    def discard(self) -> None:
+        for part in self._parts:
+            part.spool.discard()
+
+    def most_subsets(self, least_events: float, most: int = SUBSETS) -> int:
+        """The largest number of equal subsets that have this many events each."""
+        total = len(self._parts)
+        return max((n for n in range(2, most + 1) if total % n == 0 and self.count >= n * least_events), default=1)
+
+    def schedule(self, updates: int, least_events: float) -> Schedule:
+        """Whole iterations that make at least this many updates, each from at least this many events."""
+        return [(subsets := self.most_subsets(least_events), math.ceil(updates / subsets))]
+
+    def updates(self, schedule: Schedule) -> list[Subset]:
+        """The subset of each update, to be read once. The numbers of subsets must divide the number that is stored."""
+        total = np.maximum(sum(part.weight for part in self._parts) / self.share, 1e-30)
+        groups = [self._parts[first::n] for n, iterations in schedule for _ in range(iterations) for first in range(n)]
+        return [Subset(_blocks(parts), sum(part.weight for part in parts) / total) for parts in groups]
+
+
+class _Part:
+    """One stored subset."""
+
+    def __init__(self, resources: Resources, blocks: Iterable[Events] = ()) -> None:
+        self.spool: Spool[Events] = Spool(resources.scratch)
+        self.count, self.weight = 0, np.zeros(())
+        self.extend(blocks)
+
+    def extend(self, blocks: Iterable[Events]) -> None:
+        for events in blocks:
+            self.spool.extend([events])
+            self.count += len(events.weight)
+            self.weight = self.weight + events.weight.sum(axis=0, dtype=np.float64)
+
+
+def _blocks(parts: Iterable[_Part]) -> Iterator[Events]:
+    return (events for part in parts for events in part.spool)

@@ -1,0 +1,75 @@
+"""Whether list-mode files are fit to be imaged under a config."""
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError, warn
+from mplor_cli.base.tables import COINCIDENCES, MULTIPLICITY, POSITION, vectors
+from mplor_cli.base.units import KEV_PER_MEV
+from mplor_cli.events.resolutions import warn_about_assumed
+from mplor_cli.io.crystal_table import load_crystals
+from mplor_cli.io.products import Product
+from mplor_cli.physics import randoms
+from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
+from mplor_cli.physics.response import energy_sigma_kev
+from mplor_cli.setup.config.schema import Config, Fov
+
+#: Of the energies, more than four sigma outside the detector's window. The blur alone puts next to none there.
+_MOST_OUTSIDE_SHARE = 0.005
+#: A loss to pile-up below this share biases an image by less than a percent, whatever the policy for multiples.
+_LEAST_PILE_UP = 0.01
+
+
+def settled_config(file: Product, given: Config) -> Config:
+    """The config that the file is imaged under, with warnings if that is not the one that chose its LORs."""
+    config, made_with = file.config(given), Fov(**file.info.config["fov"])
+    is_wider = any(getattr(config.fov, key) > 1.05 * getattr(made_with, key) for key in Fov.AUTOMATIC)
+    if file.info.kind == "listmode" and is_wider:
+        warn(
+            f"{file.path}: its LORs were chosen within a smaller FOV ({made_with}) than the image's ({config.fov}), so "
+            "activity outside that has been lost or given wrong LORs; set this fov in `run` or `assign`, and do that "
+            "again"
+        )
+    warn_about_assumed(config, config.resolution, file.info.resolution_applied)
+    return config
+
+
+def check_one_scan(triples: Product, doubles: Product) -> None:
+    first, second = triples.info, doubles.info
+    same_counts = all(first.counts[name] == second.counts[name] for name in ("singles", "doubles", "triples"))
+    if not same_counts or first.acquisitions != second.acquisitions:
+        raise InputError(
+            f"{doubles.path}: not from the same scan as {triples.path}; write both in one run, with --doubles"
+        )
+    if not randoms.is_unskimmed(first.counts):
+        raise InputError(
+            f"{doubles.path}: the input was skimmed, so most of its doubles are gone; run on all the singles"
+        )
+
+
+def check_file(file: Product, config: Config) -> None:
+    """Hold the first events against the scanner, and against the energy window, which no GATE file records."""
+    first, counts = next(file.tables(COINCIDENCES)), file.info.counts
+    if config.scanner is not None:
+        hit_mm = vectors(first, POSITION, 1)
+        far = np.count_nonzero(load_crystals(config.scanner).locate(hit_mm)[1] > far_mm(config.resolution))
+        if far > MOST_FAR_SHARE * len(hit_mm):
+            raise InputError(
+                f"{file.path}: {far:,} of its first {len(hit_mm):,} hits lie far from every crystal of "
+                f"{config.scanner.name}, so it is the wrong scanner; "
+                "describe the one that made the data under `scanner`"
+            )
+    (low_kev, high_kev), energy_kev = config.simulate.energy_window_kev, first["energy1"] * KEV_PER_MEV
+    below, above = (4 * energy_sigma_kev(edge, config.resolution) + 1 for edge in (low_kev, high_kev))
+    outside = np.count_nonzero((energy_kev < low_kev - below) | (energy_kev > high_kev + above))
+    if outside > _MOST_OUTSIDE_SHARE * len(energy_kev) and not config.reconstruct.normalization:
+        warn(
+            f"{file.path}: its energies run from {energy_kev.min():.0f} to {energy_kev.max():.0f} keV, but the "
+            f"normalisation assumes a detector window of {low_kev:g} to {high_kev:g} keV, so the image's scale and "
+            "flatness are wrong; give the window that the data were recorded with in simulate.energy_window_kev"
+        )
+    is_unmarked = file.info.kind == "doubles" and counts["doubles_from_multiples"] and MULTIPLICITY not in first
+    if is_unmarked and randoms.pile_up_factor(counts, 3) > 1 + _LEAST_PILE_UP:
+        warn(
+            f"{file.path}: an earlier release did not mark the doubles that it took from larger groups, so their "
+            "randoms stay in and the image reads high; make the file again from the singles"
+        )

@@ -1,0 +1,121 @@
+"""One list-mode file: the measured events of one class."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.base.errors import warn
+from mplor_cli.base.tables import (
+    COINCIDENCES,
+    DELAYED,
+    DOUBLES,
+    MEASURED,
+    MULTIPLICITY,
+    REJECTED,
+    TRIPLES,
+    Piece,
+    Summary,
+    Table,
+    hits_of,
+    photon_names,
+    rows,
+)
+from mplor_cli.events.assigner import LOR_WEIGHTS, Assigner
+from mplor_cli.events.physical_model import TripleSample
+from mplor_cli.events.summary import why_no_randoms
+from mplor_cli.images.data.event_store import SUBSETS, EventStore
+from mplor_cli.images.data.file_checks import check_file
+from mplor_cli.images.data.packing import Packer
+from mplor_cli.images.data.preview import Preview, preview_of
+from mplor_cli.images.resources import Resources
+from mplor_cli.io.model_file import parse_model
+from mplor_cli.io.products import Product
+from mplor_cli.io.record import Record
+from mplor_cli.physics import randoms
+from mplor_cli.physics.physical.estimate import plain_delay
+from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.delays import Lifetime
+from mplor_cli.tomography.lors import Events
+
+
+class Measurement:
+    """The triples or the doubles of a scan, and the steps that made them."""
+
+    def __init__(self, path: Path, given: Config, resources: Resources, good_only: bool = False) -> None:
+        self.path, self._resources = path, resources
+        with self._open() as file:
+            self.record, self._imaged = file.info, file.config(given)
+            #: With the FOV that chose the LORs, whatever the image covers
+            self.config = self._imaged.model_copy(update={"fov": Fov(**file.info.config["fov"])})
+            check_file(file, self.config)
+            marks_multiples = MULTIPLICITY in file.tree(COINCIDENCES).dtypes
+            reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
+        self.event_class, self.tree = ("triples", TRIPLES) if self.record.kind == "listmode" else ("doubles", DOUBLES)
+        self._model = parse_model(self.record.model_parameters, path) if self.record.model_parameters else None
+        self.packer = Packer(self.config, good_only, self.record.counts, marks_multiples)
+        wanted = self.config.reconstruct.randoms and not good_only
+        if wanted and reason and self.config.coincide.group_by != "event":
+            warn(f"{path}: going on without a randoms estimate, since {reason}")
+        self.no_randoms_because = reason if wanted else "reconstruct.randoms is off"
+
+    def _open(self) -> Product:
+        return Product(self.path, "listmode", "doubles")
+
+    def tables(self, tree: str) -> Iterator[Table]:
+        """A tree's rows, with no truth. `Delayed` gives nothing if it is no estimate of the randoms."""
+        if tree == DELAYED and self.no_randoms_because:
+            return
+        with self._open() as file:
+            used = ("inputID", "trueProbability", MULTIPLICITY, randoms.WEIGHT, *LOR_WEIGHTS)
+            names = [name for name in file.tree(tree).dtypes if name[:-1] in MEASURED or name in used]
+            yield from file.tables(tree, None if self.packer.good_only else names)
+
+    def store(self, tree: str, pack: Callable[[Table], Events]) -> EventStore:
+        """A tree's events, in subsets that the config's number of them divides."""
+        settings = self.config.reconstruct
+        subsets = SUBSETS if "subsets" in settings.open_keys else settings.subsets * -(-12 // settings.subsets)
+        return EventStore(self._resources.map(pack, self.tables(tree)), self._resources, subsets)
+
+    def selected(self, simulated: Iterable[Piece]) -> Iterator[Table]:
+        """The rows that this file would hold, if these simulated groups were the scan's."""
+        pieces: Iterable[Piece] = (piece for piece in simulated if piece.tree == self.tree)
+        if self.tree == TRIPLES:
+            scratch, _, options = self._resources
+            pieces = Assigner(self.config, self._model).assigned(pieces, Record("listmode", {}), scratch, options.cores)
+        return (table for tree, table in pieces if tree != REJECTED)
+
+    @cached_property
+    def preview(self) -> Preview:
+        with self._open() as file:
+            return preview_of(file, self._imaged)
+
+    @cached_property
+    def delay(self) -> tuple[Lifetime, ...]:
+        """The annihilation delay to simulate: the physical model's, else the config's, else what the triples show."""
+        config = self.config
+        blurred, simulated = config.blur.annihilation_delay_ps, config.simulate.annihilation_delay_ps
+        if self._model and not any(part.mean_ps for part in blurred):  # or the blur would add its part twice
+            return self._model.delay
+        if any(part.mean_ps for part in (*blurred, *simulated)) or self.tree == DOUBLES:
+            return simulated
+        sample = TripleSample()
+        with self._open() as file:
+            for tree in (COINCIDENCES, REJECTED):
+                for table in file.tables(tree, photon_names(MEASURED, 3)):
+                    sample.add(hits_of(table))
+        return plain_delay(sample.hits(), config) or simulated
+
+    @property
+    def survival(self) -> float:
+        """The share of the true events that no unrelated single spoiled."""
+        return 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)
+
+    def summary(self) -> Summary:
+        events = sum(rows(self.packer.kept(table)) for table in self.tables(COINCIDENCES))
+        summary: Summary = {"events": events, "randoms_corrected": not self.no_randoms_because}
+        if self.no_randoms_because:
+            return summary | {"no_randoms_because": self.no_randoms_because}
+        total = sum(self.packer.weights(self.packer.kept(one)).sum(dtype=np.float64) for one in self.tables(DELAYED))
+        return summary | {"estimated_randoms": round(max(float(total), 0), 1)}

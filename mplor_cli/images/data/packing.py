@@ -1,0 +1,71 @@
+"""From rows of list-mode to the projector's events. Measured, delayed and simulated rows all pass through alike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mplor_cli.base.tables import MULTIPLICITY, Table, earliest_time_s, hits_of, per_photon, rows, take
+from mplor_cli.base.units import NS_PER_S, PS_PER_NS
+from mplor_cli.events.assigner import LOR_WEIGHTS
+from mplor_cli.physics.accuracy import correct_candidates, same_decay
+from mplor_cli.physics.policies import in_energy_window
+from mplor_cli.physics.randoms import WEIGHT, completed_weights
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.tomography.lors import SHARE, Events, events_of, lor_rows
+
+#: The two photons of each of a triple's LORs.
+PAIRS = np.array([[photon for photon in range(3) if photon != gamma] for gamma in LOR_WEIGHTS.values()])
+_LEAST_SHARE = 1e-3  # a less likely LOR is not worth tracing
+
+
+@dataclass(frozen=True)
+class Packer:
+    """Selects rows, and gives each its candidate LORs."""
+
+    config: Config
+    #: For evaluation: keep only triples of one decay whose chosen LOR passes through it.
+    good_only: bool = False
+    #: The file's counts, which complete the weights of delayed events.
+    counts: Mapping[str, int] = field(default_factory=dict)
+    #: Leave out the doubles that a policy took from larger groups, whose randoms and losses are not estimated.
+    pairs_only: bool = True
+
+    def kept(self, table: Table) -> Table:
+        """The rows that enter the image. By default the doubles' window only keeps out prompt gammas."""
+        kept, config = table[WEIGHT] != 0 if WEIGHT in table else np.ones(rows(table), bool), self.config
+        if "time3" not in table:
+            ceiling_kev = (config.isotope or config.pure_isotope).pair_ceiling_kev
+            window_kev = config.reconstruct.doubles_energy_window_kev or (0.0, ceiling_kev)
+            kept &= in_energy_window(per_photon(table, "energy", 2), window_kev).all(axis=1)
+            kept &= table[MULTIPLICITY] == 2 if self.pairs_only and MULTIPLICITY in table else True
+        elif self.good_only:
+            kept &= same_decay(table).all(axis=1) & correct_candidates(table, config.evaluate)[:, 0]
+        return take(table, kept)
+
+    def __call__(self, table: Table) -> Events:
+        """Each row as one event, which may have several LORs."""
+        table = self.kept(table)
+        identity = earliest_time_s(table).view(np.int64) + table["inputID"].astype(np.int64) * int(NS_PER_S + 7)
+        return events_of(self.candidates(table), self.weights(table), identity)
+
+    def candidates(self, table: Table) -> np.ndarray:
+        """The LORs of rows that were kept, with their shares, as (n, 1 or 3, 8)."""
+        photons = 3 if "time3" in table else 2
+        hits = hits_of(table, photons)
+        soft = self.config.reconstruct.candidates == "all" and "lor12Weight" in table and not self.good_only
+        first, second = PAIRS[: 3 if soft else 1].T
+        difference_ps = hits.time_ps[:, first] - hits.time_ps[:, second]
+        if photons == 2 and WEIGHT in table:  # a delayed pair's second photon keeps its own time
+            difference_ps = difference_ps + self.config.coincide.offset_ns * PS_PER_NS
+        candidates = lor_rows(hits.position_mm[:, first], hits.position_mm[:, second], difference_ps)
+        if soft:
+            shares = np.stack([table[name] for name in LOR_WEIGHTS], axis=1)
+            candidates[..., SHARE] = np.where(shares >= _LEAST_SHARE, shares, [_LEAST_SHARE, 0, 0])
+        return candidates
+
+    def weights(self, table: Table) -> np.ndarray:
+        """Each row's weight: one for a prompt event, and for a delayed one its share of the randoms."""
+        if WEIGHT not in table:
+            return np.ones(rows(table))
+        return completed_weights(table[WEIGHT], self.counts, 3 if "time3" in table else 2)

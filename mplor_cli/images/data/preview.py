@@ -1,0 +1,81 @@
+"""A quick look at where the events come from, with no correction and no assumption about the object."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mplor_cli.base.tables import COINCIDENCES, MEASURED, MULTIPLICITY, concat
+from mplor_cli.base.units import tof_sigma_mm
+from mplor_cli.images.data.packing import Packer
+from mplor_cli.io.products import Product
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.operators import Projection
+from mplor_cli.tomography.osem import Subset, Unknown, osem
+from mplor_cli.tomography.projector import Projector
+
+#: These keep it under a second. The rows come from several stretches of the file, in case the activity moves.
+_ROWS, _STRETCHES, _VOXELS_ACROSS, _MOST_VOXELS_ALONG, _UPDATES = 160_000, 16, 56, 160, 16
+#: It is smoothed until a Gaussian's volume holds this many events, which leaves under a fifth of noise.
+_EVENTS_IN_KERNEL = 30.0
+#: Of the typical level. The haze of scatter and randoms around a body stays below it, even with that noise.
+_FAINT_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Preview:
+    grid: Grid
+    counts: np.ndarray  # events for each voxel, of the sample
+
+    @cached_property
+    def _smoothed(self) -> tuple[np.ndarray, float, float]:
+        from scipy.ndimage import gaussian_filter
+
+        for sigma in np.geomspace(0.7, 8, 12).tolist():
+            smooth = gaussian_filter(self.counts, sigma, mode="constant")
+            ordered = np.argsort(smooth, axis=None)
+            typical = float(
+                smooth.flat[ordered[np.searchsorted(np.cumsum(self.counts.flat[ordered]), self.counts.sum() / 2)]]
+            )
+            if typical * (2 * np.pi * sigma**2) ** 1.5 >= _EVENTS_IN_KERNEL:
+                break
+        return smooth, sigma * self.grid.voxel_mm, typical
+
+    @property
+    def smooth(self) -> np.ndarray:
+        """The counts, smoothed until their noise is small."""
+        return self._smoothed[0]
+
+    @property
+    def sigma_mm(self) -> float:
+        return self._smoothed[1]
+
+    @property
+    def typical(self) -> float:
+        """The level of `smooth` where half of the events are higher."""
+        return self._smoothed[2]
+
+    @property
+    def active(self) -> np.ndarray:
+        """Where there is more than the haze of scatter and randoms."""
+        return np.asarray(self.smooth > _FAINT_SHARE * self.typical)
+
+
+def preview_of(file: Product, config: Config) -> Preview:
+    """The preview of a file. It takes one thread, so that it is the same to the last bit on any number of cores."""
+    fov, tree = config.fov, file.tree(COINCIDENCES)
+    grid = Grid.covering(fov, max(2 * fov.radius_mm / _VOXELS_ACROSS, fov.length_mm / _MOST_VOXELS_ALONG))
+    size = tree.rows if tree.rows <= _ROWS else _ROWS // _STRETCHES
+    starts = [0] if size == tree.rows else np.linspace(0, tree.rows - size, _STRETCHES).astype(int).tolist()
+    names = [name for name in tree.dtypes if name[:-1] in MEASURED or name in ("inputID", MULTIPLICITY)]
+    events = Packer(config)(concat(tree.read(names, start, start + size) for start in starts))
+    count = len(events.weight)
+    step = 4 if count > _ROWS / 4 else 1
+    subsets = [Subset([events.take(np.arange(first, count, step))], 1 / step) for first in range(step)]
+    # Events that only graze the image pile up on its rim, so the rim lies outside what is kept.
+    wider, radius_mm = Grid(tuple(size + 4 for size in grid.shape), grid.voxel_mm), fov.radius_mm + 2 * grid.voxel_mm
+    projector = Projector(wider, radius_mm, tof_sigma_mm(config.resolution.typical_time_fwhm_ps))
+    unknown = Unknown(Projection(projector, wider.inside(radius_mm).astype(np.float32)))
+    (image,) = osem([unknown], [unknown.flat(count)], subsets * (_UPDATES // step))
+    return Preview(grid, grid.fitted(image) * grid.inside(fov.radius_mm))

@@ -1,1 +1,0 @@
-"""Whether the object and the finished images describe the data."""

@@ -1,0 +1,47 @@
+"""The page that `unmix` writes."""
+
+from mplor_cli.base.tables import Summary
+from mplor_cli.images.results import Results
+from mplor_cli.io.report.page import Report, Row
+from mplor_cli.plots.slices import DISPLAY_FWHM_MM, planes_figure, profiles_figure, two_tracer_figure
+
+_COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
+
+
+def nema_rows(name: str, quality: Summary | None) -> list[Row]:
+    if quality is None:
+        return []
+    lung = {"tracer": name, "region": "lung", "lung_error_percent": quality["lung_error_percent"]}
+    return [*({"tracer": name, "region": size} | row for size, row in quality["spheres"].items()), lung]
+
+
+def page(result: Results, summary: Summary) -> Report:
+    names, grid = [tracer.name for tracer in result.tracers], result.grid
+    scatter = summary.get("no_scatter_because")
+    start_s = summary["decay_corrected_to_s"]
+    facts = (
+        f"Scatter is not corrected, since {scatter}." if scatter else "Scatter and wrong LORs are corrected.",
+        "The doubles guide the smoothing." * (summary["regularization"] == "guided"),
+        "Activities are means over the scan." if start_s is None else f"Activities are those at {start_s:.6g} s.",
+    )
+    report = Report(f"{' and '.join(names)} from one scan", " ".join(filter(None, facts)), summary)
+    overlay = two_tracer_figure(result.activities, names, grid, summary["unit"])
+    report.figure("tracers", "The two tracers", "Side by side, and overlaid.", overlay)
+    report.figure(
+        "planes",
+        "Three planes",
+        f"Each tracer through its hottest spot, smoothed by {DISPLAY_FWHM_MM:g} mm for display.",
+        planes_figure(dict(zip(names, result.activities, strict=True)), grid, summary["unit"]),
+    )
+    rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in result.classes]
+    report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", rows)
+    if result.closures:
+        profiles = {kind: [profile[:4] for profile in one.profiles.values()] for kind, one in result.closures.items()}
+        text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."
+        text += " The outer bins take all beyond them."
+        report.figure("closure", "Does the model describe the data?", text, profiles_figure(profiles))
+    notes = [{"term": term, "what stands in for it": note} for term, note in summary["approximations"].items()]
+    report.table("approximations", "Approximations", "Terms of the model that could not be had in full.", notes)
+    quality = [row for name in names for row in nema_rows(name, summary[name].get("nema"))]
+    report.table("nema", "Image quality", "As NEMA NU 2 defines it.", quality)
+    return report

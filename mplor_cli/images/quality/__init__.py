@@ -1,0 +1,1 @@
+"""Quality checks: the object and the finished images, held against the data."""

@@ -1,0 +1,149 @@
+"""Simulate the finished images afresh, and compare their coincidences with the measured ones."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.errors import warn
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, TRIPLES, Table, hits_of
+from mplor_cli.base.units import MM3_PER_ML
+from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.terms.coarse_grid import CoarseGrid
+from mplor_cli.images.terms.monte_carlo import decays_for, simulated
+from mplor_cli.images.tracers import Tracer
+from mplor_cli.io.spool import Spool
+from mplor_cli.io.volumes import Volume
+from mplor_cli.physics.geometry import axis_distance_mm
+from mplor_cli.simulation.world import Voxels
+
+_BINS = 32
+#: LORs further out than this share of the bore's radius are photons that crossed from one module into the next.
+_BORE_SHARE = 0.85
+#: The model is said not to fit if the total, or a shape, is off by more than this beyond the noise. That is twice what
+#: our Monte Carlo differs from GATE by.
+_MOST_OFF, _MOST_MISPLACED, _SIGMAS = 0.12, 0.1, 4.0
+_CURES = {
+    "energy": "`resolution` and simulate.energy_window_kev",
+    "gamma": "`isotope` and simulate.energy_window_kev",
+    "radius": "the attenuation map, and that the FOV holds all the activity",
+    "height": "`scanner`, and that the attenuation map reaches as far along z as the activity",
+}
+
+
+class Profile(NamedTuple):
+    label: str
+    edges: np.ndarray
+    measured: np.ndarray  # (2, bins): counts without randoms, and their variances
+    predicted: np.ndarray
+    blur: float  # in the edges' unit: the sigma of detail that the image's voxels cannot hold
+
+    @property
+    def misplaced(self) -> float:
+        """The share of the events that would have to change bins for the shapes to agree, beyond noise."""
+        from scipy.ndimage import gaussian_filter1d
+
+        totals = [max(one[0].sum(), 1e-30) for one in (self.measured, self.predicted)]
+        difference = self.measured[0] / totals[0] - self.predicted[0] / totals[1]
+        noise = np.sqrt(self.measured[1] / totals[0] ** 2 + self.predicted[1] / totals[1] ** 2)
+        if self.blur:
+            difference = gaussian_filter1d(difference, min(self.blur / np.diff(self.edges)[0], _BINS))
+        return float(np.maximum(np.abs(difference) - 2 * noise, 0).sum() / 2)
+
+
+class Closure(NamedTuple):
+    """The measured and the predicted events of one class."""
+
+    profiles: dict[str, Profile]
+
+    @property
+    def measured(self) -> float:
+        return max(float(self.profiles["radius"].measured[0].sum()), 1.0)
+
+    @property
+    def predicted(self) -> float:
+        return float(self.profiles["radius"].predicted[0].sum())
+
+    @property
+    def error(self) -> float:
+        """The standard deviation of predicted over measured."""
+        profile = self.profiles["radius"]
+        return float(np.sqrt(profile.measured[1].sum() + profile.predicted[1].sum()) / self.measured)
+
+
+def _empty(events: Measurement, voxel_mm: float) -> Closure:
+    config, scanner = events.config, events.config.need_scanner("closure")
+    axes = {
+        "energy": ("lower energy of the pair (keV)", min(config.simulate.energy_window_kev[0], 400.0), 620.0),
+        "gamma": ("highest energy (keV)", 400.0, 1.2 * config.need_isotope().main_line_kev * (events.tree == TRIPLES)),
+        "radius": ("LOR's distance from the axis (mm)", 0.0, _BORE_SHARE * scanner.inner_radius_mm),
+        "height": ("LOR's middle along z (mm)", -scanner.length_mm / 2, scanner.length_mm / 2),
+    }
+    blurs = dict.fromkeys(("radius", "height"), 1.5 * voxel_mm)
+    return Closure(
+        {
+            name: Profile(
+                label, np.linspace(low, high, _BINS + 1), np.zeros((2, _BINS)), np.zeros((2, _BINS)), blurs.get(name, 0)
+            )
+            for name, (label, low, high) in axes.items()
+            if high > low
+        }
+    )
+
+
+def _add(closure: Closure, side: str, events: Measurement, tables: Iterable[Table], scale: float) -> None:
+    for table in map(events.packer.kept, tables):
+        hits, weight = hits_of(table, 3 if events.tree == TRIPLES else 2), scale * events.packer.weights(table)
+        values = {
+            "energy": hits.energy_kev[:, :2].min(axis=1),
+            "gamma": hits.energy_kev.max(axis=1),
+            "radius": axis_distance_mm(hits.position_mm[:, 0], hits.position_mm[:, 1]),
+            "height": hits.position_mm[:, :2, 2].mean(axis=1),
+        }
+        weight = weight * (values["radius"] < closure.profiles["radius"].edges[-1])
+        for name, profile in closure.profiles.items():
+            bins = np.clip(np.searchsorted(profile.edges, values[name]) - 1, 0, _BINS - 1)
+            getattr(profile, side)[...] += [np.bincount(bins, power, _BINS) for power in (weight, weight**2)]
+
+
+def _sources(coarse: CoarseGrid, decays: np.ndarray) -> Iterator[tuple[Voxels, float]]:
+    """An image of decays per mL, and what continues it beyond its ends, each with its number of decays."""
+    grid = coarse.field.grid
+    beyond = coarse.continued(Volume(decays, grid.affine, None).on(coarse.grid))
+    beyond[:, :, np.abs(coarse.long_grid.centres_mm()[0, 0, :, 2]) < coarse.field.config.fov.length_mm / 2] = 0
+    for image, where in ((decays, grid), (beyond, coarse.long_grid)):
+        if (total := float(image.sum(dtype=np.float64)) * where.voxel_mm**3 / MM3_PER_ML) > 0:
+            yield Voxels(image, where.affine), total
+
+
+def closures(
+    coarse: CoarseGrid, measurements: Sequence[Measurement], tracers: Sequence[Tracer], decays: Sequence[np.ndarray]
+) -> dict[str, Closure]:
+    """Each class's closure, for these images of the tracers' decays per mL."""
+    field, first = coarse.field, measurements[0]
+    results = {events: _empty(events, field.grid.voxel_mm) for events in measurements}
+    for events, closure in results.items():
+        for tree, sign in ((COINCIDENCES, 1), (DELAYED, -1)):
+            _add(closure, "measured", events, events.tables(tree), sign)
+    for tracer, image in zip(tracers, decays, strict=True):
+        sources, wanted = list(_sources(coarse, image)), decays_for(field.config, next(iter(tracer.isotopes)), True)
+        for source, total in sources:
+            count = max(wanted * total / sum(one for _, one in sources), 1000)
+            scan = simulated(field, first.config, tracer.isotopes, source, count, first.delay, "closure")
+            parked = Spool(field.resources.scratch, scan.pieces)
+            for events, closure in results.items():
+                _add(closure, "predicted", events, events.selected(parked), total / sum(scan.decays))
+            parked.discard()
+    return {events.event_class: closure for events, closure in results.items()}
+
+
+def warn_about_closure(closure: Closure, label: str) -> None:
+    ratio = closure.predicted / closure.measured
+    name, profile = max(closure.profiles.items(), key=lambda item: item[1].misplaced)
+    if profile.misplaced > _MOST_MISPLACED:
+        seen, cure = f"they misplace {profile.misplaced:.0%} of the events in the {profile.label}", _CURES[name]
+    elif abs(ratio - 1) > _MOST_OFF + _SIGMAS * closure.error:
+        seen, cure = f"they predict {ratio:.2f} times the counts", _CURES["radius"]
+    else:
+        return
+    warn(f"{label}: the images do not describe the data, so their values are in doubt: {seen}; check {cure}")

@@ -1,0 +1,100 @@
+"""Compare the object that the config describes with the one that the events show."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mplor_cli.base.errors import warn
+from mplor_cli.events.summary import summary_of, why_no_randoms
+from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.preview import Preview
+from mplor_cli.images.field import Field
+from mplor_cli.images.terms.attenuation import AttenuationMap
+from mplor_cli.images.terms.monte_carlo import simulated_counts
+from mplor_cli.physics.randoms import is_unskimmed, pile_up_factor
+from mplor_cli.simulation.world import Voxels
+
+_LEAST_EVENTS = 300  # a ratio is then known to 6%
+#: Shares of the activity outside the matter. Above the first it warns if a shift would help, above the second always.
+_MOST_OUTSIDE, _FAR_OUTSIDE = 0.03, 0.3
+_POSITRON_RANGE_MM = 5.0  # most positrons of any isotope annihilate within this of their decay
+#: Of the measured over the simulated pairs per single. Activity beyond the image, and noise, only lower it.
+_PAIRS_RANGE = (0.4, 1.4)
+
+
+def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> None:
+    """Activity lies in matter. If much of it does not, look for the shift that would put it there."""
+    from scipy.ndimage import distance_transform_edt
+    from scipy.signal import correlate
+
+    activity = preview.counts * preview.active
+    if not attenuation.density.any() or activity.sum() < _LEAST_EVENTS:
+        return
+    voxel_mm, (radius_mm, half_mm) = preview.grid.voxel_mm, attenuation.reach_mm
+    grid = preview.grid.holding(radius_mm + 3 * voxel_mm, half_mm + 3 * voxel_mm)
+    activity = grid.fitted(activity)
+    solid = attenuation.on(grid) > min(0.1, attenuation.on(grid).max() / 2)
+    near = distance_transform_edt(~solid) * voxel_mm <= max(1.01 * voxel_mm, 0.8 * preview.sigma_mm, _POSITRON_RANGE_MM)
+
+    def outside(body: np.ndarray) -> float:
+        return float(1 - activity[body].sum() / activity.sum())
+
+    if (share := outside(near)) < _MOST_OUTSIDE:
+        return
+    held = correlate(activity, near.astype(np.float32), "full", "fft") / activity.sum()
+    shift_mm = (np.argwhere(held > held.max() - 0.003).mean(axis=0) - np.array(grid.shape) + 1) * voxel_mm
+    shift_helps = 1 - held.max() < share / 2 and np.linalg.norm(shift_mm) > voxel_mm
+    if shift_helps or share > _FAR_OUTSIDE:
+        is_negated = outside(near[::-1, ::-1]) < min(share / 2, 1 - held.max() + 0.01)
+        warn(
+            f"{attenuation.source or label}: the matter is not where the activity is: {share:.0%} of the activity lies "
+            f"outside {'this map' if attenuation.source else 'the phantom'}, so the attenuation and the image's values "
+            "are wrong; " + _cure(attenuation, shift_mm if shift_helps else None, is_negated)
+        )
+
+
+def _cure(attenuation: AttenuationMap, shift_mm: np.ndarray | None, is_negated: bool) -> str:
+    def shown(vector: np.ndarray) -> str:
+        return str(np.rint(vector).astype(int).tolist())
+
+    if attenuation.centre_mm is None:
+        move = "" if shift_mm is None else f"it would fit if moved by about {shown(shift_mm)} mm; "
+        return f"{move}correct `phantom`, or simulate.source_mm for a point"
+    if is_negated:
+        return "it fits with x and y negated, so for a NIfTI from ITK set images.frame: lps; else give images.centre_mm"
+    if shift_mm is None:
+        return "check its size and place, and correct them with images.voxel_mm, images.centre_mm or images.frame"
+    return (
+        f"it would fit if moved by about {shown(shift_mm)} mm; give the place of its middle in images.centre_mm, near "
+        f"{shown(attenuation.centre_mm + shift_mm)}, or set images.frame: centred, as GATE places it"
+    )
+
+
+def _grouped_singles(counts: Mapping[str, int]) -> int:
+    return counts["lone"] + 2 * counts["doubles"] + 3 * counts["triples"] + counts["singles_in_multiples"]
+
+
+def check_amount(field: Field, image: np.ndarray, events: Measurement) -> None:
+    """Matter takes more from pairs than from singles, so their ratio shows how much of it there is."""
+    config, record, label = events.config, events.record, events.path
+    counts, by_event = record.counts, config.coincide.group_by == "event"
+    randoms = sum(summary_of(record).get("estimated_randoms", {}).get(name, 0) for name in ("doubles", "triples"))
+    pairs = (counts["doubles"] + counts["triples"] - randoms) * pile_up_factor(counts, 3)
+    unknown = not is_unskimmed(counts) or (not by_event and why_no_randoms(record))
+    if unknown or pairs < max(_LEAST_EVENTS, 10 * np.sqrt(randoms)) or not image.max() > 0:
+        return
+    source, ratios = Voxels(image * (image > image.max() / 1000), field.grid.affine), []
+    for isotope in filter(None, (config.isotope, config.pure_isotope)):
+        simulated = simulated_counts(field, config, isotope, source)
+        if (expected := simulated["doubles"] + simulated["triples"]) < _LEAST_EVENTS:
+            return
+        ratios.append(pairs / _grouped_singles(counts) / (expected / _grouped_singles(simulated)))
+    if min(ratios) > _PAIRS_RANGE[1] or max(ratios) < _PAIRS_RANGE[0]:
+        ratio = min(ratios, key=lambda value: abs(np.log(value)))
+        cause = "less matter than" if ratio > 1 else "more matter, or more activity beyond the FOV, than"
+        warn(
+            f"{label}: the counts do not fit the object: there are {ratio:.2g} times as many coincidences for each "
+            f"single as it would give, so there is {cause} assumed and the activities are "
+            f"{'too high' if ratio > 1 else 'wrong'}; check `phantom` or reconstruct.attenuation, and "
+            "simulate.energy_window_kev"
+        )

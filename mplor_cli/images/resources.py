@@ -1,0 +1,18 @@
+"""The scratch space and the cores that a step's images may use."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from mplor_cli.running.options import Options
+from mplor_cli.running.workers import Result, Task, Workers, thread_map
+
+
+class Resources(NamedTuple):
+    scratch: Path
+    workers: Workers
+    options: Options
+
+    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """The results in order, from threads on this machine."""
+        return thread_map(function, tasks, self.options.cores)

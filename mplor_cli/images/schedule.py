@@ -1,0 +1,43 @@
+"""How many subsets and iterations an image gets."""
+
+import math
+
+from mplor_cli.base.errors import warn
+from mplor_cli.images.data.event_store import EventStore, Schedule
+from mplor_cli.images.field import Field
+
+#: Updates until contrast stops growing, with good TOF: for OSEM, and for kernel EM, which converges more slowly.
+#: They double as the TOF kernel grows to the size of the FOV.
+_UPDATES, _KERNEL_UPDATES = 40, 70
+#: More or smaller subsets than these save no time, since each update also costs a pass over the voxels.
+_MOST_SUBSETS, _LEAST_IN_SUBSET = 12, 10_000
+#: A subset should touch each voxel this often on average. One at a fifth of that is missed in 2% of the updates.
+#: A kernel shares each hit among at least the second number of voxels.
+_ENOUGH_HITS, _KERNEL_VOXELS = 20.0, 8
+
+
+def events_for_a_subset(field: Field) -> float:
+    """How many events it takes to touch each voxel often enough. A voxel that a subset misses is zero for good."""
+    voxel_mm, touched_mm = field.grid.voxel_mm, min(6 * field.tof_sigma_mm, 1.5 * field.config.fov.radius_mm)
+    return _ENOUGH_HITS * math.pi / 4 * math.prod(field.grid.shape) / (4 * max(touched_mm / voxel_mm, 1))
+
+
+def warn_if_sparse(field: Field, events: int, label: str) -> None:
+    settings, most = field.config.reconstruct, max(int(events / events_for_a_subset(field)), 1)
+    if "subsets" not in settings.open_keys and settings.subsets > most:
+        warn(
+            f"{label}: {events:,} events are too few for {settings.subsets} subsets of {settings.voxel_mm:g} mm "
+            f"voxels, and a voxel that one subset misses stays zero; use at most {most}, or larger voxels"
+        )
+
+
+def schedule_of(field: Field, events: EventStore, is_kernel_em: bool) -> Schedule:
+    """The config's subsets and iterations, or enough to converge. Those end on one subset, for less noise."""
+    settings = field.config.reconstruct
+    least = max(events_for_a_subset(field) / (_KERNEL_VOXELS if is_kernel_em else 1), _LEAST_IN_SUBSET)
+    subsets = events.most_subsets(least, _MOST_SUBSETS) if "subsets" in settings.open_keys else settings.subsets
+    if "iterations" not in settings.open_keys:
+        return [(subsets, settings.iterations)]
+    slowness = 1 + min(2 * field.tof_sigma_mm / field.config.fov.radius_mm, 1)
+    iterations = math.ceil(round((_KERNEL_UPDATES if is_kernel_em else _UPDATES) * slowness) / subsets)
+    return [(subsets, iterations)] + [(1, 2)] * (subsets > 1 and "subsets" in settings.open_keys)

@@ -1,0 +1,72 @@
+"""The terms of the forward model that cannot be had in full, and what stands in for each."""
+
+from collections.abc import Sequence
+
+from mplor_cli.base.errors import warn
+from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.field import Field
+
+_NO_SIMULATION = {
+    "scan": "a normalisation scan stands in for the simulation",
+    "table": "a look-up table cannot be simulated",
+}
+
+
+def why_no_scatter(field: Field, label: object) -> str | None:
+    """The reason why scatter is not corrected, if it is not. It warns if that is not the user's choice."""
+    settings, reason = field.config.reconstruct, _NO_SIMULATION.get(field.normalization.supplier)
+    if not settings.scatter:
+        return "reconstruct.scatter is off"
+    if not reason and not field.attenuation.density.any():
+        if settings.attenuation == "phantom" and field.config.phantom:
+            return "the phantom holds no matter"
+        reason = "there is no attenuation map"
+    if reason:
+        warn(
+            f"{label}: going on without correcting scatter and wrong LORs, since {reason}; set "
+            "reconstruct.scatter: false to accept that"
+        )
+    return reason
+
+
+def approximations(
+    field: Field, measurements: Sequence[Measurement], no_scatter_because: str | None, is_kernel_em: bool
+) -> dict[str, str]:
+    """A sentence for each such term."""
+    notes, first, config = {}, measurements[0], field.config
+    if field.normalization.supplier == "scan":
+        notes["attenuation"] = "that of the normalisation scan's cylinder"
+    elif not field.attenuation.density.any():
+        notes["attenuation"] = "none, since the config names no object"
+    if no_scatter_because:
+        is_simulated = field.normalization.is_absolute or len(measurements) > 1
+        notes["efficiency"] = (
+            "that of an evenly filled object, with its scatter" if is_simulated else _even(field, first)
+        )
+        notes["scatter"] = f"none, since {no_scatter_because}"
+    if no_scatter_because or not is_kernel_em:  # without a kernel it would only add noise
+        notes["psf"] = "none, since that needs both kernel EM and the scatter correction"
+    if first.no_randoms_because:
+        notes["randoms"] = f"none, since {first.no_randoms_because}"
+    if first.event_class == "doubles":
+        notes["tracers"] = "both are in one image, and are taken to be spread alike"
+    elif len(measurements) == 1 and config.pure_isotope.lines:
+        notes["tracers"] = f"the triples of {config.pure_isotope.name} are in the image too; unmix takes them out"
+    return notes
+
+
+def _even(field: Field, measurement: Measurement) -> str:
+    """What an efficiency of one stands for. It warns if that leaves out the chance of detecting the gamma."""
+    if field.normalization.supplier == "table":
+        warn(
+            "a look-up table gives only the geometric sensitivity, without scatter or the prompt gamma's chance; "
+            "reconstruct.normalization takes a scan"
+        )
+    elif field.normalization.scanned_class == measurement.event_class:
+        return "that of the normalisation scan"
+    else:
+        warn(
+            f"{field.config.reconstruct.normalization}: one of this scan and the data is triples and the other is "
+            "not, so the prompt gamma's chance of detection is not corrected"
+        )
+    return "taken to be the same everywhere"

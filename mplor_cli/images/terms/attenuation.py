@@ -1,0 +1,95 @@
+"""A: the attenuation map, from the phantom or from the user's image."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError, warn
+from mplor_cli.events.phantom_images import density_map
+from mplor_cli.io.volumes import Volume
+from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.materials import water_per_mm
+from mplor_cli.setup.phantoms import Shape
+from mplor_cli.simulation.scan import placed_phantom
+from mplor_cli.simulation.world import Voxels, reach_mm
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.projector import Projector
+
+#: The map has this many voxels in the object's radius, but none so large that it takes over 4% of the pairs.
+_VOXELS_IN_RADIUS, _LARGEST_VOXEL_MM = 20, 4.0
+#: Relative to water. Less than the first is air or noise, and more than the second can hold activity, as lung does.
+_AIR, _SOLID = 0.02, 0.1
+
+
+@dataclass(frozen=True)
+class AttenuationMap:
+    grid: Grid
+    density: np.ndarray  # relative to water
+    source: str | None = None  # a map's path
+    centre_mm: np.ndarray | None = None  # and where its middle stands
+
+    @property
+    def reach_mm(self) -> tuple[float, float]:
+        """How far the matter extends from the axis, and along it. Both are zero if there is none."""
+        return Voxels(self.density > _AIR, self.grid.affine).reach_mm()
+
+    @property
+    def solid(self) -> np.ndarray:
+        """The voxels that can hold activity."""
+        return np.asarray(self.density > min(_SOLID, self.density.max() / 2))
+
+    @cached_property
+    def _through(self) -> tuple[Projector, np.ndarray]:
+        projector = Projector(self.grid, self.grid.half[0] * self.grid.voxel_mm)
+        return projector, projector.pad(self.density * water_per_mm())
+
+    def transmission(self, lines: Events) -> np.ndarray:
+        """The share of 511 keV photons that pass along each line."""
+        projector, per_mm = self._through
+        return np.exp(-projector.forward(lines, per_mm))
+
+    def on(self, grid: Grid) -> np.ndarray:
+        return Volume(self.density, self.grid.affine, None).on(grid)
+
+
+def _grid(radius_mm: float, half_length_mm: float) -> Grid:
+    voxel_mm = min(_LARGEST_VOXEL_MM, max(radius_mm, half_length_mm / 10, 5.0) / _VOXELS_IN_RADIUS)
+    return Grid.covering(Fov(radius_mm=radius_mm + voxel_mm, length_mm=2 * (half_length_mm + voxel_mm)), voxel_mm)
+
+
+def attenuation_of(config: Config) -> AttenuationMap:
+    """The object. With a normalisation scan it serves only to simulate the tracers, and is by default that cylinder."""
+    source, cylinder = config.reconstruct.attenuation, config.reconstruct.normalization_cylinder
+    if config.reconstruct.normalization and source not in ("phantom", "none"):
+        warn(f"{source} does not correct the image: a normalisation scan brings its cylinder's attenuation")
+    if source == "phantom" and config.phantom is None:
+        if config.reconstruct.normalization:
+            radius_mm = min(cylinder.radius_mm, config.fov.radius_mm)
+            return _water((Shape(radius_mm=radius_mm, length_mm=cylinder.length_mm),))
+        warn("no phantom and no reconstruct.attenuation map, so the image is not corrected for attenuation")
+    volume = None if source == "none" else density_map(config, None if source == "phantom" else source)
+    if volume is None:
+        return _water(placed_phantom(config).water if source == "phantom" and config.phantom else ())
+    density, path = volume.values, config.phantom.attenuation if config.phantom and source == "phantom" else source
+    radius_mm, half_mm = Voxels(density > _AIR, volume.affine).reach_mm()
+    nearest_mm = np.abs(Voxels(density > _AIR, volume.affine).centres_mm()[:, 2]).min()
+    widest_mm, longest_mm = (max(getattr(fov, key) for fov in (config.fov, Fov())) for key in Fov.AUTOMATIC)
+    if radius_mm > 3 * widest_mm + 2 * _LARGEST_VOXEL_MM or nearest_mm > longest_mm / 2:
+        raise InputError(
+            f"{path}: its matter lies far outside the FOV; its header must give the scanner's x, y, z in mm, or "
+            "else set images.frame: centred, or images.centre_mm"
+        )
+    grid = _grid(radius_mm, min(half_mm, 2 * longest_mm))
+    return AttenuationMap(grid, volume.on(grid), path, volume.centre_mm if path else None)
+
+
+def _water(shapes: tuple[Shape, ...]) -> AttenuationMap:
+    grid = _grid(*reach_mm(shapes))
+    centres_mm, density = grid.centres_mm(), np.zeros(grid.shape, np.float32)
+    for offset in itertools.product((-0.25, 0.25), repeat=3):
+        points_mm = centres_mm + np.multiply(offset, grid.voxel_mm)
+        density += np.any([shape.contains(points_mm) for shape in shapes], axis=0) / np.float32(8)
+    return AttenuationMap(grid, density)

@@ -1,0 +1,105 @@
+"""The coarse grid on which the smooth terms are estimated: efficiency, scatter and randoms."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mplor_cli.images.data.preview import Preview
+from mplor_cli.images.field import Field
+from mplor_cli.images.terms.normalization import View
+from mplor_cli.io.volumes import Volume
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.operators import Projection
+from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.sensitivity import LEAST_SENSITIVITY
+
+#: Scatter changes over about a fifth of the object's radius. A million events then give each voxel 15 or more.
+_VOXELS_IN_RADIUS, _MOST_VOXELS = 15, 60_000
+#: Of `reconstruct.sensitivity_lines`. These voxels have several times the cross-section of the images'.
+_LINES_SHARE = 0.15
+#: The planes at each end of the image that stand for the object beyond it: enough for a median to pass over a hot spot.
+_END_PLANES = 5
+#: A plane or a voxel with less than this share of the usual sensitivity is too noisy to give a level of activity.
+_FAINT_SHARE = 0.1
+
+
+class CoarseGrid:
+    """`grid` reaches beyond the FOV, as scattered events do. `long_grid` is the same, drawn out to hold the object."""
+
+    def __init__(self, field: Field) -> None:
+        self.field, fov, scanner = field, field.config.fov, field.config.need_scanner("scatter")
+        volume_mm3 = math.pi * fov.radius_mm**2 * fov.length_mm
+        voxel_mm = max(fov.radius_mm / _VOXELS_IN_RADIUS, (volume_mm3 / _MOST_VOXELS) ** (1 / 3))
+        planes = max(round(fov.length_mm / voxel_mm), 1)
+        voxel_mm = fov.length_mm / planes if planes > 2 else voxel_mm  # whole planes fill the FOV's length
+        margin_mm = 1.5 * voxel_mm + 2 * field.tof_sigma_mm
+        self._radius_mm = max(min(fov.radius_mm + margin_mm, scanner.inner_radius_mm), fov.radius_mm)
+        in_fov = Grid((0, 0, planes), voxel_mm).holding(self._radius_mm, 0)
+        self.grid = in_fov.holding(0, min(fov.length_mm / 2 + margin_mm, scanner.length_mm / 2) - voxel_mm / 100)
+        self.long_grid = self.grid.holding(0, field.attenuation.reach_mm[1])
+        self._in_fov = self.grid.fitted(in_fov.inside(fov.radius_mm + voxel_mm / 3))
+
+    @cached_property
+    def background_projections(self) -> tuple[Projection, Projection]:
+        """For events that keep near their decay's line and are attenuated along it, and for those that do not."""
+        field, grid, plain = self.field, self.grid, Projector(self.grid, self._radius_mm)
+
+        def compute() -> np.ndarray:
+            views = [View(plain, field.attenuation.transmission), View(plain)]
+            count = int(_LINES_SHARE * field.config.reconstruct.sensitivity_lines)
+            images = np.array(field.normalization.simulated(views, count), np.float32)
+            # A background must be known wherever there is an image, so it gets a lower limit.
+            return images * (grid.inside(self._radius_mm) & (images[1] > LEAST_SENSITIVITY / 4 * images[1].max()))
+
+        attenuated, bare = field.normalization.cached(compute, __name__, grid, self._radius_mm)
+        projector = Projector(grid, self._radius_mm, field.tof_sigma_mm)
+        return Projection(projector, attenuated), Projection(projector, bare, attenuated=False)
+
+    def without_tof(self, span_mm: float) -> Projection:
+        """The projection for pairs whose TOF points are spread evenly over this length."""
+        return Projection(
+            Projector(self.grid, self._radius_mm), self.background_projections[1].sensitivity, False, span_mm
+        )
+
+    @cached_property
+    def projection(self) -> Projection:
+        """N A P for the activity, which lies in the FOV."""
+        attenuated = self.background_projections[0]
+        return Projection(attenuated.projector, attenuated.sensitivity * self._in_fov)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """The share of each voxel of the long grid that holds matter."""
+        attenuation = self.field.attenuation
+        return Volume(attenuation.solid.astype(np.float32), attenuation.grid.affine, None).on(self.long_grid)
+
+    def rough_activity(self, preview: Preview) -> np.ndarray:
+        """The shape of the activity on the long grid, as far as a preview shows it, and else flat."""
+        counts = Volume(preview.smooth * preview.active, preview.grid.affine, None).on(self.grid)
+        sensitivity = self.projection.sensitivity
+        floor = _FAINT_SHARE * np.average(sensitivity, weights=sensitivity)
+        activity = counts / np.maximum(sensitivity, floor) * (sensitivity > 0)
+        return self.continued(activity if activity.any() else 1.0 * (sensitivity > 0))
+
+    def continued(self, activity: np.ndarray) -> np.ndarray:
+        """An image on the long grid. Matter beyond its ends gets the activity of the last planes within them."""
+        from scipy.ndimage import gaussian_filter
+
+        seen, result = self.long_grid.fitted(self.projection.sensitivity), self.long_grid.fitted(activity)
+        planes = np.flatnonzero(seen.sum(axis=(0, 1)) > _FAINT_SHARE * seen.sum(axis=(0, 1)).max())
+        ends = (planes[:_END_PLANES], slice(planes[0])), (planes[-_END_PLANES:], slice(planes[-1] + 1, None))
+        for last, beyond in ends:
+            filled = self.filled[:, :, last] * (seen[:, :, last] > 0)
+            held, room = (gaussian_filter(part, (1, 1, 0)) for part in (result[:, :, last] * (filled > 0.05), filled))
+            level = np.median(held / np.maximum(room, 0.1), axis=2, keepdims=True)
+            result[:, :, beyond] = level * self.filled[:, :, beyond]
+        return result
+
+    def on_field(self, image: np.ndarray) -> np.ndarray:
+        """A smooth image of the FOV, on the field's grid."""
+        from scipy.ndimage import affine_transform, distance_transform_edt
+
+        nearest = distance_transform_edt(self.projection.sensitivity == 0, return_distances=False, return_indices=True)
+        mapping, shape = np.linalg.inv(self.grid.affine) @ self.field.grid.affine, self.field.grid.shape
+        return np.asarray(affine_transform(image[tuple(nearest)], mapping, output_shape=shape, order=1, mode="nearest"))

@@ -1,0 +1,77 @@
+"""Simulated scans of the object, blurred and grouped as the data were."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from mplor_cli.base import rng
+from mplor_cli.base.tables import Piece
+from mplor_cli.events.reading.blocks import Plan
+from mplor_cli.events.simulating import simulated_singles
+from mplor_cli.events.stream import stream
+from mplor_cli.images.field import Field
+from mplor_cli.io.record import Record
+from mplor_cli.setup.config.schema import Config, Input
+from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.isotopes import Isotope
+from mplor_cli.simulation.scan import scan_of
+from mplor_cli.simulation.world import Emitter, Voxels, mapped_medium
+
+_SECONDS = 10_000.0  # long, so that a simulated scan has next to no randoms
+#: Of `reconstruct.calibration_decays`. An isotope that seldom gives a triple gets more, up to the first of these, which
+#: bounds the time. The second is for the doubles, which are at least five times as many as the triples.
+_MOST_FOR_TRIPLES, _FOR_DOUBLES = 4.0, 0.4
+#: A check needs only totals and coarse profiles. At the default this share of the decays gives them to about 2%.
+_CHECK_SHARE, _LEAST_CHECK_DECAYS = 0.04, 200_000
+
+
+class Simulated(NamedTuple):
+    """A scan that is made as its pieces are read."""
+
+    pieces: Iterator[Piece]
+    counts: Counter[str]  # as in a record, once the pieces have been read
+    decays: list[int]  # in each slice of the scan. A piece's `inputID` is its slice.
+
+
+def decays_for(config: Config, triples_of: Isotope | None, as_check: bool = False) -> float:
+    """How many decays to simulate, for the triples of an isotope or else for doubles."""
+    decays = config.reconstruct.calibration_decays
+    factor = min(1 / triples_of.triple_yield, _MOST_FOR_TRIPLES) if triples_of and triples_of.lines else _FOR_DOUBLES
+    return factor * (max(_CHECK_SHARE * decays, _LEAST_CHECK_DECAYS) if as_check else decays)
+
+
+def simulated(
+    field: Field,
+    config: Config,
+    isotopes: Mapping[Isotope, float],
+    source: Voxels,
+    decays: float,
+    delay: Sequence[Lifetime],
+    purpose: str,
+    finder: Callable[..., Iterator[Piece]] | None = None,
+) -> Simulated:
+    """The doubles and triples of a source in the field's object. Each purpose has random numbers of its own."""
+    attenuation, (scratch, workers, options) = field.attenuation, field.resources
+    scan = scan_of(
+        [Emitter(source, isotope, 0, share * decays / _SECONDS) for isotope, share in isotopes.items()],
+        mapped_medium(attenuation.density, attenuation.grid.voxel_mm, [source]),
+        config.need_scanner("calibration"),
+        config.simulate.energy_window_kev,
+        delay,
+        _SECONDS,
+        rng.key_of(purpose),
+    )
+    plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
+    singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
+    plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution, finder)
+    pieces = stream(singles, plan, record, workers, options)
+    return Simulated(pieces, record.counts, [one.size for one in singles.acquisitions])
+
+
+def simulated_counts(field: Field, config: Config, isotope: Isotope, source: Voxels) -> Counter[str]:
+    """The counts of a short scan of one isotope, and its `decays`."""
+    decays, delay = decays_for(config, isotope, as_check=True), config.simulate.annihilation_delay_ps
+    scan = simulated(field, config, {isotope: 1.0}, source, decays, delay, "counts")
+    for _ in scan.pieces:
+        pass
+    return scan.counts + Counter(decays=sum(scan.decays))

@@ -1,0 +1,204 @@
+"""N A, as the sensitivity to annihilation pairs: from the Monte Carlo, a scan of a cylinder, or a table of crystals."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mplor_cli.base import rng
+from mplor_cli.base.errors import InputError, warn
+from mplor_cli.base.paths import stamp_of
+from mplor_cli.base.tables import COINCIDENCES, POSITION, Table, photon_names, photon_vectors, rows, vectors
+from mplor_cli.images.resources import Resources
+from mplor_cli.images.terms.attenuation import AttenuationMap
+from mplor_cli.io.cache import cached
+from mplor_cli.io.crystal_table import load_crystals
+from mplor_cli.io.products import CHUNK_ROWS, Product
+from mplor_cli.physics.blur import blur_singles
+from mplor_cli.physics.grouping import members_of
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.setup.config.schema import Blur, Config, Fov, Resolution
+from mplor_cli.setup.delays import NO_DELAY
+from mplor_cli.setup.isotopes import Isotope
+from mplor_cli.setup.phantoms import Shape
+from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, World, scan_of, simulate_slice
+from mplor_cli.simulation.world import Emitter, water_medium
+from mplor_cli.tomography import sensitivity
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.lors import Events, locality_key, lor_rows
+from mplor_cli.tomography.projector import Projector
+
+#: Each simulated LOR is used at this many of the ring's symmetric places, since a copy costs less than a new one.
+_COPIES = 16
+_PAIR_SOURCE = Isotope(name="annihilation", positron_range_mm=0)
+#: A threshold is simulated before the blur, so one above this would cut the pairs' own peak.
+_HIGHEST_THRESHOLD_KEV = 480.0
+#: A normalisation scan's cylinder may seem this much wider or narrower than stated, through blur and scatter.
+_RADIUS_TOLERANCE = 0.2
+
+#: LORs as (n, 2, 3) ends, their weights, and the symmetries to copy them by.
+Lors = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class View(NamedTuple):
+    """A projector to back-project with, and a further factor for each LOR."""
+
+    projector: Projector
+    factor: Callable[[Events], np.ndarray] | None = None
+
+
+def _back_projected(make: Callable[[Any], Lors], views: Sequence[View], task: Any) -> list[np.ndarray]:
+    """Back-project one block of LORs in each view."""
+    ends_mm, weight, turns = make(task)
+    order = np.flatnonzero(weight)
+    order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
+    images = [view.projector.zeros() for view in views]
+    for events in sensitivity.copies(ends_mm[order], weight[order], turns):
+        for (projector, factor), image in zip(views, images, strict=True):
+            projector.back(events._replace(weight=events.weight * factor(events)) if factor else events, image)
+    return images
+
+
+def _simulated_lors(
+    world: World, resolution: Resolution, turns: np.ndarray, cylinder: Fov, meeting: Fov, index: int
+) -> Lors:
+    singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
+    singles = blur_singles(singles, resolution, Blur(), world.key, index * 2 * SLICE_DECAYS)
+    starts = np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles))
+    ends_mm = vectors(singles, POSITION)[members_of(starts, 2)]
+    weight = sensitivity.per_chord(ends_mm, cylinder) * (sensitivity.per_chord(ends_mm, meeting) > 0)
+    return ends_mm, weight, turns[np.arange(index * _COPIES, (index + 1) * _COPIES) % len(turns)]
+
+
+class Normalization:
+    """`supplier` is the Monte Carlo, a scan or a table. Only the first gives pairs for each decay per mL."""
+
+    def __init__(self, config: Config, grid: Grid, attenuation: AttenuationMap, resources: Resources) -> None:
+        self._config, self._grid, self._attenuation, self._resources = config, grid, attenuation, resources
+        self.scanned_class = None
+        if config.reconstruct.normalization:
+            with self._scan() as scan:
+                self.supplier, self.scanned_class = "scan", "triples" if scan.info.kind == "listmode" else "doubles"
+        else:
+            scanner = config.need_scanner("without reconstruct.normalization, an image")
+            self.supplier = "Monte Carlo" if scanner.lut is None else "table"
+        (low_kev, high_kev), own_kev = config.simulate.energy_window_kev, config.coincide.energy_window_kev
+        self._window_kev = max(low_kev, min(own_kev[0], _HIGHEST_THRESHOLD_KEV) if own_kev else 0), high_kev
+
+    @property
+    def is_absolute(self) -> bool:
+        return self.supplier == "Monte Carlo"
+
+    def cached(self, compute: Callable[[], np.ndarray], module: str, *settings: object) -> np.ndarray:
+        """A sensitivity that follows from this scanner and object, a module's code, and these further settings."""
+        config, attenuation, own = self._config, self._attenuation, self._config.reconstruct
+        files = [stamp_of(Path(name)) for name in (own.normalization, config.scanner and config.scanner.lut) if name]
+        scanner = config.scanner, config.resolution.position_fwhm_mm, self._window_kev, own.sensitivity_lines, files
+        matter = attenuation.grid, hashlib.sha256(attenuation.density.tobytes()).hexdigest()
+        return cached(compute, module, self._grid, config.fov, scanner, matter, *settings)
+
+    def sensitivity(self) -> np.ndarray:
+        """The back-projection of N A onto the images' grid. It is zero where there can be no image."""
+        cylinder = self._scanned_cylinder() if self.supplier == "scan" else None
+        return self.cached(partial(self._compute, cylinder), __name__, cylinder)
+
+    def _compute(self, cylinder: Fov | None) -> np.ndarray:
+        config, grid = self._config, self._grid
+        view = View(Projector(grid, config.fov.radius_mm), self._attenuation.transmission)
+        if cylinder:
+            image = self._from_scan(view.projector, cylinder)
+        elif self.is_absolute:
+            (image,) = self.simulated([view], config.reconstruct.sensitivity_lines, grid.voxel_mm)
+        else:
+            image = self._from_table(view)
+        image = image * grid.inside(config.fov.radius_mm)
+        if not image.max() > 0:
+            raise InputError(
+                f"{config.reconstruct.normalization or 'scanner'}: none of its LORs crosses the FOV; check fov"
+            )
+        image *= sensitivity.seen(image)
+        return (image if self.is_absolute else image / image.max()).astype(np.float32)
+
+    def _summed(
+        self, make: Callable[[Any], Lors], tasks: Iterable[Any], count: int, views: Sequence[View], spread: bool = False
+    ) -> list[np.ndarray]:
+        """Each view's back-projection of all the tasks' LORs. To `spread` them to workers, `make` must be picklable."""
+        mapper, totals = self._resources.workers.spread if spread else self._resources.map, [np.zeros(())] * len(views)
+        with progress_bar(self._resources.options, "sensitivity", count, "blocks") as bar:
+            for images in mapper(partial(_back_projected, make, views), tasks):
+                totals = [total + Projector.crop(image) for total, image in zip(totals, images, strict=True)]
+                bar.update()
+        return totals
+
+    def simulated(self, views: Sequence[View], count: int, reach_mm: float = 0.0) -> list[np.ndarray]:
+        """Sensitivities from `count` LORs of pairs in air, among those that pass within `reach_mm` of the FOV."""
+        config, scanner = self._config, self._config.need_scanner("an image")
+        meeting = Fov(radius_mm=config.fov.radius_mm + reach_mm, length_mm=config.fov.length_mm + 2 * reach_mm)
+        # The source reaches further than blur and parallax move a LOR, so that its own edge does not show.
+        rim_mm = max(config.resolution.position_fwhm_mm) + scanner.crystal_mm[2] / 2
+        radius_mm = min(meeting.radius_mm + rim_mm, scanner.inner_radius_mm)
+        cylinder = Fov(radius_mm=radius_mm, length_mm=scanner.length_mm + 2 * rim_mm)
+        source, turns = Shape(**cylinder.model_dump()), sensitivity.symmetries(scanner)
+        emitters, key = [Emitter(source, _PAIR_SOURCE, 0, 1.0)], rng.key_of("sensitivity")
+        world = scan_of(emitters, water_medium([], []), scanner, self._window_kev, NO_DELAY, 1.0, key).world
+        lors = partial(_simulated_lors, world, config.resolution, turns, cylinder, meeting)
+        blocks = math.ceil(count / (_COPIES * max(len(lors(0)[1]), 100)))
+        totals = self._summed(lors, range(blocks), blocks, views, spread=True)
+        return [total * source.volume_ml / (blocks * SLICE_DECAYS) for total in totals]
+
+    def _scan(self) -> Product:
+        return Product(Path(str(self._config.reconstruct.normalization)), "listmode", "doubles")
+
+    def _scanned_cylinder(self) -> Fov:
+        """The normalisation scan's cylinder. Its radius is held against the scan's LORs, and by default is theirs."""
+        settings = self._config.reconstruct
+        with self._scan() as scan:
+            seen_mm = sensitivity.cylinder_radius_mm(photon_vectors(next(scan.tables(COINCIDENCES)), POSITION, 2))
+        stated, blur_mm = settings.normalization_cylinder, max(self._config.resolution.position_fwhm_mm)
+        if seen_mm is None or abs(seen_mm - stated.radius_mm) <= _RADIUS_TOLERANCE * stated.radius_mm + blur_mm / 2:
+            return stated
+        is_given = "normalization_cylinder" in settings.model_fields_set
+        warn(
+            f"{settings.normalization}: its LORs show a cylinder with a radius of about {seen_mm:.3g} mm, not "
+            f"{stated.radius_mm:g}, so {'the image is not flat' if is_given else 'that is used'}; give its true size "
+            "in reconstruct.normalization_cylinder"
+        )
+        return stated if is_given else Fov(radius_mm=seen_mm, length_mm=stated.length_mm)
+
+    def _from_scan(self, projector: Projector, cylinder: Fov) -> np.ndarray:
+        """The paper's normalisation, which keeps the scan's own attenuation and scatter.
+
+        Each LOR is divided by the projection of the cylinder's voxels, so that the scan itself gives a flat image.
+        """
+        grid = self._grid.holding(cylinder.radius_mm, cylinder.length_mm / 2)
+        filled = Shape(**cylinder.model_dump()).contains(grid.centres_mm())
+        through, turns = Projector(grid, cylinder.radius_mm), sensitivity.symmetries(self._config.scanner)
+        padded = through.pad(filled)
+
+        def per_chord(events: Events) -> np.ndarray:
+            chord_mm = through.forward(events, padded)
+            return np.asarray((chord_mm > 0) / np.maximum(chord_mm, np.float32(1e-9)))
+
+        def lors(table: Table) -> Lors:
+            return photon_vectors(table, POSITION, 2), np.ones(rows(table)), turns
+
+        with self._scan() as scan:
+            tables, count = scan.tables(COINCIDENCES, photon_names(POSITION, 2)), scan.tree(COINCIDENCES).rows
+            (image,) = self._summed(lors, tables, math.ceil(count / CHUNK_ROWS), [View(projector, per_chord)])
+        return np.asarray(image * self._grid.fitted(filled))
+
+    def _from_table(self, view: View) -> np.ndarray:
+        """The solid angles of random pairs of crystals. About half meet the FOV, so twice as many are drawn."""
+        scanner, block = self._config.need_scanner("an image"), 250_000
+        crystals, blocks = load_crystals(scanner), math.ceil(2 * self._config.reconstruct.sensitivity_lines / block)
+
+        def lors(index: int) -> Lors:
+            draws = rng.uniforms(rng.key_of("crystal pairs", index), np.arange(8 * block)).reshape(block, 2, 4)
+            pairs = sensitivity.crystal_pairs(crystals.centre_mm, crystals.outward, draws, max(scanner.crystal_mm[:2]))
+            return *pairs, sensitivity.symmetries(None)
+
+        return self._summed(lors, range(blocks), blocks, [view])[0]

@@ -1,0 +1,140 @@
+"""The Monte Carlo response: one tracer simulated in the object, with its events sorted into good ones and scatter.
+
+The decays are drawn once, roughly where the activity is. Any image then gives each event a weight.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.tables import (
+    DOUBLES,
+    SOURCE_POSITION,
+    TRIPLES,
+    UNBLURRED_POSITION,
+    Piece,
+    Table,
+    photon_vectors,
+    rows,
+    vectors,
+)
+from mplor_cli.base.units import MM3_PER_ML
+from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.packing import PAIRS
+from mplor_cli.images.data.splitting import Splitter
+from mplor_cli.images.terms.coarse_grid import CoarseGrid
+from mplor_cli.images.terms.monte_carlo import decays_for, simulated
+from mplor_cli.images.tracers import Tracer
+from mplor_cli.io.spool import Spool
+from mplor_cli.physics.geometry import distance_to_lor_mm
+from mplor_cli.simulation.world import Voxels
+from mplor_cli.tomography.lors import END, START, Events
+
+#: A good LOR passes this near its decay: the paper's 10 mm, and in a bore smaller than 120 mm a twelfth of its radius.
+#: What misses by more is left to the coarse grid, whose voxels are about that size.
+_GOOD_MM, _GOOD_SHARE_OF_BORE = 10.0, 1 / 12
+#: The share of the decays that is spread evenly over the object, which bounds the weights where the preview is wrong.
+#: Beyond the image's ends few events come of them, so they are only the second share as dense.
+_EVEN_SHARE, _BEYOND_SHARE = 0.4, 0.3
+#: The simulation's noise adds to the image's, so it goes on until it has as many events as the data. It does so only up
+#: to the first of these counts and the factor on the decays, which bound the time. It ends early at the second.
+_MOST_EVENTS, _MOST_DECAYS_FACTOR = {DOUBLES: 5_000_000, TRIPLES: 700_000}, 16
+_PLENTY_EVENTS = {DOUBLES: 2_000_000, TRIPLES: 700_000}
+
+
+def source_for(coarse: CoarseGrid, measurement: Measurement) -> np.ndarray:
+    """Where on the long grid to draw the decays of the tracer that these events show."""
+    even = (coarse.filled > 0) * np.where(coarse.long_grid.fitted(coarse.projection.sensitivity) > 0, 1, _BEYOND_SHARE)
+    parts = (1 - _EVEN_SHARE, coarse.rough_activity(measurement.preview)), (_EVEN_SHARE, even)
+    return np.asarray(sum(share * part / max(part.sum(), 1e-30) for share, part in parts))
+
+
+class TracerScan:
+    """A simulated scan of one tracer, parked in scratch space, with enough of each measured class."""
+
+    def __init__(
+        self, coarse: CoarseGrid, tracer: Tracer, source: np.ndarray, measurements: Sequence[Measurement], match: bool
+    ) -> None:
+        """`source` is on the long grid. With `match`, and no `calibration_decays`, its length follows the data's."""
+        field, first, grid = coarse.field, measurements[0], coarse.long_grid
+        source = source * grid.inside(field.config.need_scanner("calibration").inner_radius_mm)
+        own_tree = TRIPLES if tracer.key == "isotope" else DOUBLES
+        match &= "calibration_decays" not in field.config.reconstruct.model_fields_set
+        longest = _MOST_DECAYS_FACTOR if match else 1
+        decays = longest * decays_for(field.config, next(iter(tracer.isotopes)) if own_tree == TRIPLES else None)
+        voxels = Voxels(source, grid.affine)
+        pieces, _, slices = simulated(field, first.config, tracer.isotopes, voxels, decays, first.delay, "calibration")
+        self._spools: dict[str, Spool[Piece]] = {one.tree: Spool(field.resources.scratch) for one in measurements}
+        needed = {tree: min(first.record.counts[tree.lower()], _MOST_EVENTS[tree]) for tree in self._spools}
+        ends = self._park(pieces, needed if match else dict.fromkeys(needed, math.inf), own_tree, len(slices) / longest)
+        per_decay = source / source.sum() * MM3_PER_ML / grid.voxel_mm**3
+        #: For each tree, the decays per mL that it stems from
+        self.decays = {tree: per_decay * sum(slices[: ends.get(tree)]) for tree in self._spools}
+
+    def _park(
+        self, pieces: Iterator[Piece], needed: Mapping[str, float], own_tree: str, slices: float
+    ) -> dict[str, int]:
+        """Keep each tree until it has enough, and end with the tracer's own. Returns the slices that each then holds.
+
+        Within the first `slices` it takes plenty to be enough.
+        """
+        counts, ends = dict.fromkeys(needed, 0), dict[str, int]()
+        for tree, table in (piece for piece in pieces if piece.tree in needed and rows(piece.table)):
+            if (number := int(table["inputID"][0])) >= ends.get(own_tree, math.inf):
+                break
+            if number < ends.get(tree, math.inf):
+                self._spools[tree].extend([Piece(tree, table)])
+                counts[tree] += rows(table)
+                if counts[tree] >= max(needed[tree], _PLENTY_EVENTS[tree] * (number + 1 < slices)):
+                    ends[tree] = number + 1
+        return {
+            tree: min(ends.get(tree, ends[own_tree]), ends[own_tree]) for tree in needed if own_tree in ends
+        } or ends
+
+    def tables(self, measurement: Measurement) -> Iterator[Table]:
+        """The events that pass the same method and cuts as these measured ones."""
+        return measurement.selected(self._spools[measurement.tree])
+
+    def discard(self) -> None:
+        for spool in self._spools.values():
+            spool.discard()
+
+
+class Response(NamedTuple):
+    """What one tracer gives in one class. The images are on the long grid."""
+
+    decays: np.ndarray  # per mL
+    good: np.ndarray  # the summed weight of the good events from each voxel
+    detected: np.ndarray  # and of all
+    scatter: EventStore  # each event's identity is the voxel of its decay
+    psf_sigma_mm: float  # of a Gaussian with the good LORs' mean distance from their decays
+
+
+def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> Response:
+    field, grid, splitter = coarse.field, coarse.long_grid, Splitter(measurement, coarse.field)
+    in_image = grid.fitted(coarse.projection.sensitivity > 0).ravel()
+    good_mm = min(_GOOD_MM, _GOOD_SHARE_OF_BORE * field.config.need_scanner("scatter").inner_radius_mm)
+    sums = np.zeros((3, in_image.size))  # by voxel: all weights, the good ones, and those times their distances
+
+    def sort(table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
+        table = splitter.packer.kept(table)
+        lines, row, candidate = splitter.lines(table)
+        hits_mm = photon_vectors(table, UNBLURRED_POSITION, 3 if measurement.tree == TRIPLES else 2)
+        decay_mm = vectors(table, SOURCE_POSITION, 1)[row]
+        unblurred_mm = distance_to_lor_mm(decay_mm, *(hits_mm[row, PAIRS[candidate, end]] for end in (0, 1)))
+        seen_mm = distance_to_lor_mm(decay_mm, *(lines.lors[:, end : end + 3] for end in (START, END)))
+        voxel = grid.voxel_of(decay_mm)
+        return lines._replace(identity=voxel), (unblurred_mm <= good_mm) & in_image[voxel], seen_mm
+
+    def scatter() -> Iterator[Events]:
+        for lines, is_good, distance_mm in field.resources.map(sort, scan.tables(measurement)):
+            for total, factor in zip(sums, (1, is_good, is_good * distance_mm), strict=True):
+                total += np.bincount(lines.identity, lines.weight * factor, len(total))
+            yield lines.take(np.flatnonzero(~is_good))
+
+    store, (detected, good, distances_mm) = EventStore(scatter(), field.resources), sums.reshape(3, *grid.shape)
+    sigma_mm = distances_mm.sum() / max(good.sum(), 1e-30) / math.sqrt(math.pi / 2)  # Rayleigh's mean
+    return Response(scan.decays[measurement.tree], good, detected, store, float(sigma_mm))

@@ -1,0 +1,79 @@
+"""Scatter and mispaired events: estimated in turn with the activity, on the coarse grid."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mplor_cli.images import solver
+from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.terms import backgrounds
+from mplor_cli.images.terms.coarse_grid import CoarseGrid
+from mplor_cli.images.terms.response import Response
+from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.model import Background, ForwardModel
+from mplor_cli.tomography.operators import IDENTITY
+from mplor_cli.tomography.osem import Unknown
+
+_ROUNDS = 3  # the first finds the level of the scatter, and the others its shape
+#: The simulation has few scattered events, so their images are smoothed after each update: the attenuated one by this
+#: sigma in voxels, and the other, whose events lie further from their decays, by the second.
+_SMOOTHING_VOXELS = (0.4, 0.6)
+#: The events' weights are evened over about one voxel, or the image's noise would leave few that count.
+_WEIGHT_SIGMA_VOXELS = 0.7
+
+Responses = Mapping[tuple[str, str], Response]
+
+
+def scatter_of(
+    model: ForwardModel, responses: Responses, prompts: Mapping[str, EventStore], coarse: CoarseGrid
+) -> dict[str, Background]:
+    """Each class's scatter. `model` is on the coarse grid, and has no scatter yet.
+
+    More scatter leaves less activity, and so less scatter. A step towards each new image by the simulation's share of
+    good events lands on the level at which the two agree.
+    """
+    samples = {event_class: store.sample(backgrounds.MOST_EVENTS) for event_class, store in prompts.items()}
+    activities, images = (
+        {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class},
+        dict[str, np.ndarray](),
+    )
+    for _ in range(_ROUNDS):
+        updates = backgrounds.LATER_UPDATES if images else backgrounds.FIRST_UPDATES
+        schedules = {name: store.schedule(updates, backgrounds.EVENTS_PER_UPDATE) for name, store in samples.items()}
+        with solver.with_backgrounds(model, samples) as events:
+            images = solver.solve(model, events, schedules, coarse.field.resources, starts=images)
+        for tracer, own_class in model.own_class.items():
+            step = responses[tracer, own_class].good.sum() / responses[tracer, own_class].detected.sum()
+            activities[tracer] += step * (coarse.continued(images[tracer]) - activities[tracer])
+        scatter = {name: _fitted(name, responses, activities, coarse, model.scatter[name]) for name in samples}
+        model = replace(model, scatter=scatter)
+    return scatter
+
+
+def _fitted(
+    event_class: str,
+    responses: Responses,
+    activities: Mapping[str, np.ndarray],
+    coarse: CoarseGrid,
+    earlier: Background,
+) -> Background:
+    """The scatter that these activities give in one class."""
+    from scipy.ndimage import gaussian_filter
+
+    def weighted() -> Iterator[Events]:
+        for tracer, activity in activities.items():
+            decays, _, detected, scatter, _ = responses[tracer, event_class]
+            sample, expected = (
+                scatter.sample(backgrounds.MOST_EVENTS),
+                detected * activity / np.where(decays > 0, decays, np.inf),
+            )
+            top, bottom = (gaussian_filter(one, _WEIGHT_SIGMA_VOXELS).ravel() for one in (expected, detected))
+            weights = (top / np.maximum(bottom, 1e-30) / sample.share).astype(np.float32)
+            yield from (events._replace(weight=events.weight * weights[events.identity]) for events in sample)
+
+    store, projections = EventStore(weighted(), coarse.field.resources), coarse.background_projections
+    unknowns = [Unknown(one, IDENTITY, sigma) for one, sigma in zip(projections, _SMOOTHING_VOXELS, strict=True)]
+    scatter = backgrounds.fitted(unknowns, store, coarse.field, earlier)
+    store.discard()
+    return scatter

@@ -1,0 +1,124 @@
+"""The forward model of a scan, put together from what supplies its terms."""
+
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mplor_cli.base.digests import digest_of
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.events.summary import summary_of
+from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.field import Field
+from mplor_cli.images.terms.coarse_grid import CoarseGrid
+from mplor_cli.images.terms.efficiency import EfficiencyFit
+from mplor_cli.images.terms.monte_carlo import simulated_counts
+from mplor_cli.images.terms.response import Response, TracerScan, response_of, source_for
+from mplor_cli.images.terms.scatter import scatter_of
+from mplor_cli.images.tracers import Tracer
+from mplor_cli.simulation.world import Voxels
+from mplor_cli.tomography.kernel import kernel_of
+from mplor_cli.tomography.model import NONE, Background, ForwardModel
+from mplor_cli.tomography.operators import IDENTITY
+
+Efficiencies = dict[tuple[str, str], np.ndarray]
+
+
+class Supplier:
+    """Builds the forward models of one field."""
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        self._even_scans: dict[str, TracerScan] = {}
+
+    @cached_property
+    def coarse(self) -> CoarseGrid:
+        return CoarseGrid(self.field)
+
+    @cached_property
+    def _fit(self) -> EfficiencyFit:
+        return EfficiencyFit(self.coarse)
+
+    def mixture(self, doubles: Measurement) -> Tracer:
+        """Both isotopes as one tracer, for an image of doubles alone, in the shares that the triples show."""
+        config, measured = doubles.config, summary_of(doubles.record)
+        isotopes, classes = (config.need_gamma_emitter(), config.pure_isotope), ("doubles", "triples")
+        if not self.field.normalization.is_absolute:  # nothing is simulated, so the shares matter only for half-lives
+            return Tracer("pure_isotope", dict(zip(isotopes, (0.0, 1.0), strict=True)))
+        source = Voxels(self.coarse.rough_activity(doubles.preview), self.coarse.long_grid.affine)
+        scans = [simulated_counts(self.field, config, isotope, source) for isotope in isotopes]
+        true = [measured[name] - measured.get("estimated_randoms", {}).get(name, 0) for name in classes]
+        decays = np.linalg.lstsq([[scan[name] / scan["decays"] for scan in scans] for name in classes], true)[0]
+        decays = np.maximum(decays, [0, 1e-30])
+        return Tracer("pure_isotope", dict(zip(isotopes, (decays / decays.sum()).tolist(), strict=True)))
+
+    def model(
+        self,
+        tracers: Sequence[Tracer],
+        measurements: Sequence[Measurement],
+        prompts: Mapping[str, EventStore],
+        randoms: Mapping[str, Background],
+        approximated: Collection[str],
+    ) -> ForwardModel:
+        """The model of these tracers, each with the class in the same place. It leaves out the `approximated` terms."""
+        field, own_class = self.field, dict(zip([tracer.name for tracer in tracers], prompts, strict=True))
+        keys = list(itertools.product(own_class, prompts))
+        psf, scatter = dict.fromkeys(keys, IDENTITY), dict.fromkeys(prompts, NONE)
+        if "scatter" in approximated:
+            efficiency = self._with_scatter(tracers, measurements, own_class)
+            return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms)
+        coarse, responses = self.coarse, dict[tuple[str, str], Response]()
+        for tracer, own in zip(tracers, measurements, strict=True):
+            scan = TracerScan(coarse, tracer, source_for(coarse, own), measurements, match=True)
+            responses |= {(tracer.name, one.event_class): response_of(coarse, scan, one) for one in measurements}
+            scan.discard()
+        efficiency = _checked({key: self._fit.of_good_events(one) for key, one in responses.items()}, own_class)
+        rough = ForwardModel(own_class, coarse.projection, psf, efficiency, scatter, randoms)
+        scatter = scatter_of(rough, responses, prompts, coarse)
+        for key, response in responses.items():
+            response.scatter.discard()
+            efficiency[key] = coarse.on_field(efficiency[key])
+            if "psf" not in approximated:
+                psf[key] = kernel_of(field.sensitivity > 0, response.psf_sigma_mm / field.grid.voxel_mm)
+        return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms)
+
+    def _with_scatter(
+        self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], own_class: Mapping[str, str]
+    ) -> Efficiencies:
+        """The efficiencies of a model with no scatter. Those in relative units are over the normalisation scan's."""
+        normalization, found = self.field.normalization, Efficiencies()
+        if not normalization.is_absolute and len(tracers) == 1:
+            return dict.fromkeys(own_class.items(), np.ones(self.field.grid.shape, np.float32))
+        for tracer, one in itertools.product(tracers, measurements):
+            efficiency = self._fit.with_scatter(self._even_scan(tracer, measurements), one)
+            found[tracer.name, one.event_class] = self.coarse.on_field(efficiency)
+        scanned = [
+            image
+            for key, image in _checked(found, own_class).items()
+            if own_class[key[0]] == key[1] == normalization.scanned_class
+        ]
+        return {key: image / scanned[0] for key, image in found.items()} if scanned else found
+
+    def _even_scan(self, tracer: Tracer, measurements: Sequence[Measurement]) -> TracerScan:
+        """A scan of the evenly filled object, which later models with other methods or cuts use again."""
+        coarse, first = self.coarse, measurements[0]
+        settings = first.config.resolution, first.config.blur, first.config.coincide, first.delay
+        key = digest_of(list(tracer.isotopes.items()), [one.tree for one in measurements], settings)
+        if key not in self._even_scans:
+            source = coarse.filled * coarse.long_grid.inside(self.field.config.fov.radius_mm)
+            source = source if source.any() else coarse.rough_activity(first.preview) > 0  # with no object, its outline
+            self._even_scans[key] = TracerScan(coarse, tracer, source, measurements, match=False)
+        return self._even_scans[key]
+
+
+def _checked(efficiency: Efficiencies, own_class: Mapping[str, str]) -> Efficiencies:
+    """The same efficiencies, if each tracer has one in its own class."""
+    for tracer, event_class in own_class.items():
+        if not efficiency[tracer, event_class].any():
+            raise ConfigError(
+                f"hardly any simulated {event_class} of {tracer} pass the cuts, too few to normalise by; loosen the "
+                "cuts, or raise reconstruct.calibration_decays"
+            )
+    return efficiency

@@ -1,0 +1,70 @@
+"""The forward model: the events that images of some tracers are expected to give.
+
+    expected[class] = sum over tracers of  N A P H[tracer, class] E[tracer, class] x[tracer]
+                      + scatter[class] + randoms[class]
+
+A class is the doubles or the triples, and x is in decays per mL. E is the efficiency: a class's good events for each
+unscattered pair. H is the PSF, P the TOF projection, A the attenuation and N the normalisation. A good event is from
+one decay, and its LOR passes through that decay. Scatter is all other events from one decay, mispaired ones included.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.operators import Chain, Operator, Projection, Scale, with_axes_of
+
+#: Scatter or randoms, as images whose projections add up to their density.
+Background = Mapping[Projection, np.ndarray]
+NONE: Background = {}
+#: Noise can leave the backgrounds with more events than there are. EM cannot start from zero, so this share is kept.
+LEAST_GOOD_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class ForwardModel:
+    """Every term of the equation."""
+
+    own_class: Mapping[str, str]  # the tracers in their order, each with the class that tells most about it
+    projection: Projection  # N A P
+    psf: Mapping[tuple[str, str], Operator]
+    efficiency: Mapping[tuple[str, str], np.ndarray]
+    scatter: Mapping[str, Background]
+    randoms: Mapping[str, Background]
+
+    def __post_init__(self) -> None:
+        classes = list(self.own_class.values())
+        pairs = [(tracer, event_class) for tracer in self.own_class for event_class in classes]
+        for term in ("psf", "efficiency", "scatter", "randoms"):
+            keys = pairs if term in ("psf", "efficiency") else classes
+            if missing := [key for key in keys if key not in getattr(self, term)]:
+                raise ValueError(f"the forward model has no {term} for {missing[0]}")
+
+    def operator(self, tracer: str, event_class: str) -> Operator:
+        """H E, from a tracer's decays to the image that is projected."""
+        return Chain(Scale(self.efficiency[tracer, event_class]), self.psf[tracer, event_class])
+
+    def detected(self, event_class: str, images: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """The sum of H E x over these tracers."""
+        return sum(self.operator(tracer, event_class).forward(image) for tracer, image in images.items())
+
+    def background(self, event_class: str) -> Callable[[Events], np.ndarray]:
+        """A function that gives scatter + randoms at each event, in the units of P."""
+        padded: dict[Projection, np.ndarray] = {}
+        for projection, image in (*self.scatter[event_class].items(), *self.randoms[event_class].items()):
+            earlier = with_axes_of(padded.get(projection, np.float32(0)), image)
+            padded[projection] = earlier + projection.projector.pad(image)
+        return lambda events: sum(
+            (projection.forward(events, image) for projection, image in padded.items()), 0 * events.background
+        )
+
+    def good_events(self, event_class: str, prompts: float) -> float:
+        """How many of a class's prompt events the tracers' images must explain."""
+        backgrounds = events_in(self.scatter[event_class]) + events_in(self.randoms[event_class])
+        return max(prompts - backgrounds, LEAST_GOOD_SHARE * prompts)
+
+
+def events_in(background: Background) -> float:
+    return sum(projection.events(image) for projection, image in background.items())

@@ -1,0 +1,47 @@
+"""A smooth rate for each voxel, from noisy counts: Poisson regression on some images."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+#: As if so many counts said that each term is zero. It steadies terms that are nearly alike, and a fit of a few
+#: thousand counts feels it by about a percent.
+_RIDGE = 30.0
+_ROUNDS = 12  # of Newton's method, whose steps are cut to a factor of e
+
+
+def polynomials(centres_mm: np.ndarray) -> list[np.ndarray]:
+    """Terms for `smooth_rate`: x, y, z, their products, and the fourth powers that a cylinder has."""
+    x, y, z = axes = np.moveaxis(centres_mm, -1, 0)
+    r2 = x * x + y * y
+    return [*axes, *(a * b for a, b in itertools.combinations_with_replacement(axes, 2)), r2 * r2, r2 * z * z, z**4]
+
+
+def smooth_rate(counts: np.ndarray, exposure: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
+    """A fit to counts / exposure whose logarithm is linear in the terms.
+
+    Where there is no exposure it is held within 10% of the range that it has elsewhere, since polynomials run away.
+    """
+    seen = exposure > 0
+    counts, exposure, basis = (
+        counts[seen].astype(np.float64),
+        exposure[seen].astype(np.float64),
+        np.stack(terms, axis=-1),
+    )
+    mean = np.average(basis[seen], axis=0, weights=exposure)
+    spread = np.sqrt(np.average((basis[seen] - mean) ** 2, axis=0, weights=exposure))
+    basis = np.concatenate(
+        [np.ones((*seen.shape, 1)), (basis - mean) / np.maximum(spread, 1e-6 * np.abs(mean) + 1e-9)], axis=-1
+    )
+    design, ridge = basis[seen], np.diag([0.0] + [_RIDGE] * len(terms))
+    coefficients = np.append(np.log(counts.sum() / exposure.sum()), np.zeros(len(terms)))
+    for _ in range(_ROUNDS):
+        expected = exposure * np.exp(design @ coefficients)
+        step = np.linalg.solve(
+            (design.T * expected) @ design + ridge, design.T @ (counts - expected) - ridge @ coefficients
+        )
+        coefficients += step / max(1.0, float(np.abs(design @ step).max()))
+    log_rate = basis @ coefficients
+    low, high = np.percentile(log_rate[seen], [0.2, 99.8])
+    return np.exp(np.clip(log_rate, low - 0.1, high + 0.1)).astype(np.float32)

@@ -1,0 +1,52 @@
+"""Kernel EM's kernel and the smooth rate, against their definitions."""
+
+import numpy as np
+import pytest
+
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.kernel import kernel_of, sharpened
+from mplor_cli.tomography.regression import polynomials, smooth_rate
+
+SHAPE = (41, 39, 37)
+
+
+def kernel_from(prior, sigma):
+    return kernel_of(np.ones(SHAPE, bool), sigma, [prior])
+
+
+@pytest.mark.parametrize("sigma", [0.5, 1.7, 3.2])
+def test_without_edges_it_has_a_gaussians_variance(sigma):
+    point = np.zeros(SHAPE, np.float32)
+    point[20, 19, 18] = 1
+    spread = kernel_from(np.zeros(SHAPE), sigma).forward(point)
+    np.testing.assert_array_equal(spread, kernel_of(np.ones(SHAPE, bool), sigma).forward(point))
+    variances = [(spread * (index - index.mean()) ** 2).sum() for index in np.indices(SHAPE)]
+    assert variances == pytest.approx([sigma**2] * 3, rel=0.01)
+
+
+def test_it_loses_nothing_and_keeps_flat_flat():
+    prior, image = np.random.default_rng(1).random((2, *SHAPE), np.float32)
+    kernel = kernel_from(3 * prior, 2.5)
+    assert kernel.forward(image).sum() == pytest.approx(image.sum(), rel=1e-5)
+    np.testing.assert_allclose(kernel.forward(np.ones(SHAPE)), 1, rtol=1e-5)
+
+
+def test_it_stops_at_an_edge_and_takes_negatives_from_neighbours():
+    left = (np.indices(SHAPE)[0] < 20).astype(np.float32)
+    guided, blind = kernel_from(10 * left, 3), kernel_from(0 * left, 3)
+    assert guided.forward(left)[20:].sum() < 0.05 * blind.forward(left)[20:].sum()
+    noisy = np.random.default_rng(2).normal(0.3, 1, SHAPE).astype(np.float32)
+    assert blind.not_negative(noisy).min() == 0
+    assert blind.not_negative(noisy).mean() == pytest.approx(noisy.mean(), rel=0.05)
+
+
+def test_a_voxel_on_an_edge_joins_the_nearer_side():
+    assert sharpened(np.array([0, 0, 0.3, 1, 1, 0.8, 0, 0])).tolist() == [0, 0, 0, 1, 1, 1, 0, 0]
+
+
+def test_a_smooth_rate_is_found_from_few_counts():
+    centres_mm = Grid((20, 20, 12), 10.0).centres_mm()
+    rate = 0.02 * np.exp(centres_mm[..., 0] / 300 - (centres_mm[..., 2] / 80) ** 2)
+    counts = np.random.default_rng(3).poisson(2000 * rate)
+    found = smooth_rate(counts, np.full(rate.shape, 2000.0), polynomials(centres_mm))
+    assert np.sqrt(np.mean((found / rate - 1) ** 2)) < 0.02
