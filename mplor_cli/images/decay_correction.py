@@ -85,21 +85,21 @@ def _shows_decay(events: Measurement, isotopes: Iterable[Isotope], clock: Clock,
     return falls
 
 
-def exposures_s(measurements: Sequence[Measurement], tracers: Sequence[Tracer]) -> list[float] | None:
-    """Each tracer's exposure, or None if the images are to show the mean activity."""
+def exposures_s(measurements: Sequence[Measurement], tracers: Sequence[Tracer]) -> dict[str, float]:
+    """Each tracer's exposure. There are none if the images are to show the mean activity."""
     config, record = measurements[0].config, measurements[0].record
     wanted, isotopes = config.reconstruct.decay_correction, (config.need_isotope(), config.pure_isotope)
     if wanted is False or not record.has_clock:
-        return None
+        return {}
     clock = Clock(record.acquisitions)
     shown = [
         _shows_decay(events, [one for one in isotopes if one.lines or events.tree == DOUBLES], clock, wanted)
         for events in measurements
     ]
     if not wanted and not (any(shown) and all(one.decay_rate_per_s for own in tracers for one in own.isotopes)):
-        return None  # if a half-life is missing, the warning has said so
+        return {}  # if a half-life is missing, the warning has said so
 
     def per_s(isotope: Isotope) -> float:
         return 1 / clock.exposure_s(need_decay_rate_per_s(isotope, "reconstruct.decay_correction"))
 
-    return [1 / sum(share * per_s(isotope) for isotope, share in tracer.isotopes.items()) for tracer in tracers]
+    return {own.name: 1 / sum(share * per_s(one) for one, share in own.isotopes.items()) for own in tracers}

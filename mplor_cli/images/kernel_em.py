@@ -3,7 +3,7 @@
 The numbers here trade noise against contrast. They were chosen on the GATE torso and on `benchmarks/bodies.py spheres`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -40,21 +40,20 @@ class KernelEm:
             good, efficiency = model.good_events(event_class, store.weight), model.efficiency[tracer, event_class]
             updates = store.updates(store.schedule(_PRIOR_UPDATES, events_for_a_subset(field)))
             (detected,) = osem([unknown], [unknown.flat(good)], updates, cautious=True, mapper=field.resources.map)
-            self._add(detected, efficiency, good, _PASSES if len(self._priors) == 1 else _LATER_PASSES)
+            self._add(detected, efficiency, good)
         # The passes have softened the leading prior's edges, which would cost contrast.
         self._priors[1] = (self._priors[1] + sharpened(self._priors[1])) / 2
 
-    def _add(
-        self, detected: np.ndarray, efficiency: np.ndarray, good: float, passes: Sequence[tuple[float, float]]
-    ) -> None:
+    def _add(self, detected: np.ndarray, efficiency: np.ndarray, good: float) -> None:
         field, earlier = self._field, self._priors
-        wide_mm = 4 * max(field.grid.voxel_mm, field.config.fov.radius_mm / 40)
+        wide_mm = max(4 * field.grid.voxel_mm, field.config.fov.radius_mm / 10)  # wide enough to leave no noise
         counts = field.smoothed(detected, wide_mm).astype(np.float64) * field.sensitivity + 1e-30
         if len(earlier) == 1:
             #: The volume over which a typical event's neighbours are spread
             self._volume_voxels = float(counts.sum() ** 2 / np.square(counts).sum())
+            #: Where few events are seen, the priors' differences are mostly noise, and count less.
             self._trust = np.minimum(field.sensitivity / np.average(field.sensitivity, weights=counts), 1)
-        for events, step in passes:
+        for events, step in _PASSES if len(earlier) == 1 else _LATER_PASSES:
             image = self._kernel(good * self._worth, events).forward(detected / efficiency)
             # Noise grows as the root of the activity, and so may the steps that count as edges.
             level = np.float32(np.average(image, weights=counts) + 1e-30)
@@ -63,9 +62,8 @@ class KernelEm:
     def _kernel(self, events: float, wanted: float) -> Kernel:
         field, voxels = self._field, wanted * self._volume_voxels / max(events, 1.0)
         widest_voxels = _WIDEST_SHARE * field.config.fov.radius_mm / field.grid.voxel_mm
-        return kernel_of(
-            self._inside, min(voxels ** (1 / 3) / np.sqrt(2 * np.pi), widest_voxels), self._priors, self._trust
-        )
+        sigma_voxels = min(voxels ** (1 / 3) / np.sqrt(2 * np.pi), widest_voxels)
+        return kernel_of(self._inside, sigma_voxels, self._priors, self._trust)
 
     def kernel(self, events: float) -> Kernel:
         """The kernel for an image of this many good events. To keep small features, poor TOF counts only in part."""

@@ -36,7 +36,7 @@ def page(result: Results, summary: Summary) -> Report:
     rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in result.classes]
     report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", rows)
     if result.closures:
-        profiles = {kind: [profile[:4] for profile in one.profiles.values()] for kind, one in result.closures.items()}
+        profiles = {kind: [profile[:4] for profile in one.values()] for kind, one in result.closures.items()}
         text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."
         text += " The outer bins take all beyond them."
         report.figure("closure", "Does the model describe the data?", text, profiles_figure(profiles))

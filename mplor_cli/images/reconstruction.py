@@ -1,13 +1,12 @@
 """From a scan's list-mode to its tracers' images: build the forward model, and solve it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mplor_cli.base.tables import COINCIDENCES, DELAYED
 from mplor_cli.images import solver
-from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.splitting import Splitter
 from mplor_cli.images.kernel_em import KernelEm
@@ -16,7 +15,7 @@ from mplor_cli.images.terms.approximations import approximations, why_no_scatter
 from mplor_cli.images.terms.backgrounds import randoms_of
 from mplor_cli.images.terms.supply import Supplier
 from mplor_cli.images.tracers import Tracer
-from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.bootstrap import Resample
 from mplor_cli.tomography.model import Background
 
 
@@ -32,31 +31,25 @@ class Reconstruction:
         self.approximations = approximations(self.field, measurements, self.no_scatter_because, self.is_kernel_em)
         packers = {one: Splitter(one, self.field) if self.coarse else one.packer for one in measurements}
         self.prompts = {one.event_class: one.store(COINCIDENCES, pack) for one, pack in packers.items()}
-        self._delayed = {one.event_class: one.store(DELAYED, pack) for one, pack in packers.items()}
-        self.model = supplier.model(
-            tracers, measurements, self.prompts, self._randoms(self._delayed), self.approximations
-        )
+        self._delayed = {one: one.store(DELAYED, pack) for one, pack in packers.items()}
+        self.model = supplier.model(tracers, measurements, self.prompts, self._randoms(None), self.approximations)
         self.schedules = {name: schedule_of(self.field, one, self.is_kernel_em) for name, one in self.prompts.items()}
 
-    def _randoms(self, delayed: Mapping[str, EventStore]) -> dict[str, Background]:
-        return {
-            one.event_class: randoms_of(one, delayed[one.event_class], self.field, self.coarse)
-            for one in self.measurements
-        }
+    def _randoms(self, resample: Resample | None) -> dict[str, Background]:
+        found = {}
+        for one, delayed in self._delayed.items():
+            events = delayed.mapped(resample) if resample else delayed
+            found[one.event_class] = randoms_of(one, events, self.field, self.coarse)
+            if resample:
+                events.discard()
+        return found
 
-    def decays(self, resample: Callable[[Events], Events] | None = None) -> list[np.ndarray]:
+    def decays(self, resample: Resample | None = None) -> dict[str, np.ndarray]:
         """Each tracer's decays per mL. `resample` draws bootstrap replicates of the prompt and the delayed events."""
-        model, prompts, drawn = self.model, self.prompts, []
-        if resample:
-            prompts, delayed = (
-                {name: one.mapped(resample) for name, one in own.items()} for own in (prompts, self._delayed)
-            )
-            model, drawn = replace(model, randoms=self._randoms(delayed)), [*prompts.values(), *delayed.values()]
-        with solver.with_backgrounds(model, prompts) as events:
-            for store in drawn:
-                store.discard()
+        model = replace(self.model, randoms=self._randoms(resample)) if resample else self.model
+        with solver.with_backgrounds(model, self.prompts, resample) as events:
             kernel_for = KernelEm(self.field, model, events).kernel if self.is_kernel_em else None
-            return list(solver.solve(model, events, self.schedules, self.field.resources, kernel_for).values())
+            return solver.solve(model, events, self.schedules, self.field.resources, kernel_for)
 
     def activity(self, decays: np.ndarray, seconds: float | None = None) -> np.ndarray:
         """An image in Bq/mL, filtered, and with pile-up made up for. `seconds` is by default the scan's time."""

@@ -8,7 +8,7 @@ from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.decay_correction import Clock, exposures_s
-from mplor_cli.images.quality.closure import Closure, closures, warn_about_closure
+from mplor_cli.images.quality.closure import Closure, closures, totals, warn_about_closure
 from mplor_cli.images.quality.object_checks import check_amount
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.io.record import NO_CLOCK, Record
@@ -25,18 +25,17 @@ class Results:
     def __init__(self, job: Invocation, reconstruction: Reconstruction) -> None:
         self._job, self._made, self.grid = job, reconstruction, reconstruction.field.grid
         measurements, self.tracers = reconstruction.measurements, reconstruction.tracers
-        exposures, decays = exposures_s(measurements, self.tracers), reconstruction.decays()
-        self.activities = [
-            reconstruction.activity(image, exposures[at] if exposures else None) for at, image in enumerate(decays)
-        ]
+        exposures, decays, model = (
+            exposures_s(measurements, self.tracers),
+            reconstruction.decays(),
+            reconstruction.model,
+        )
+        self.activities = [reconstruction.activity(image, exposures.get(name)) for name, image in decays.items()]
         self.classes: Summary = {one.event_class: one.summary() for one in measurements}
         self.closures: dict[str, Closure] = {}
-        self.summary: Summary = {"unit": self._unit()} | self._checked(decays)
+        self.summary: Summary = {"unit": self._unit()} | self._checked(list(decays.values()))
         if len(self.tracers) > 1:
-            model, images = reconstruction.model, dict(zip(reconstruction.model.own_class, decays, strict=True))
-            counts = [
-                model.projection.events(image * model.efficiency[name, "doubles"]) for name, image in images.items()
-            ]
+            counts = [model.projection.events(decays[name] * model.efficiency[name, "doubles"]) for name in decays]
             self.classes["doubles"]["gamma_emitter_fraction"] = sum(counts[:-1]) / max(sum(counts), 1e-30)
         self.summary["regularization"] = "guided" if reconstruction.is_kernel_em else "none"
         self.summary["decay_corrected_to_s"] = Clock(measurements[0].record.acquisitions).start_s if exposures else None
@@ -67,10 +66,10 @@ class Results:
             scatter, good = events_in(model.scatter[name]), model.good_events(name, made.prompts[name].weight)
             self.classes[name] |= {
                 "scatter_fraction": scatter / max(scatter + good, 1e-30),
-                "closure": closure.predicted / closure.measured,
-                "misplaced": {axis: round(profile.misplaced, 4) for axis, profile in closure.profiles.items()},
+                "closure": totals(closure).ratio,
+                "misplaced": {axis: round(profile.misplaced, 4) for axis, profile in closure.items()},
             }
-        counts = [closure.measured for closure in self.closures.values()]
+        counts = [totals(closure).measured for closure in self.closures.values()]
         return {
             key: float(np.average([part[key] for part in self.classes.values()], weights=counts))
             for key in ("scatter_fraction", "closure")
@@ -86,14 +85,7 @@ class Results:
         settings |= dict.fromkeys(made.field.config.reconstruct.open_keys, "auto")
         if event_class:
             settings["subsets"], settings["iterations"] = made.schedules[event_class][0]
-        record.job |= {
-            "schedules": {
-                name: [{"subsets": subsets, "iterations": iterations} for subsets, iterations in schedule]
-                for name, schedule in made.schedules.items()
-                if event_class in (None, name)
-            },
-            "approximations": made.approximations,
-        }
+        record.job = record.job | {"schedules": made.schedules, "approximations": made.approximations}
         return record
 
     def write(self, index: int, path: Path, outputs: Outputs) -> Summary:

@@ -10,6 +10,7 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.resources import Resources
 from mplor_cli.running.progress import progress_bar
+from mplor_cli.tomography.bootstrap import Resample
 from mplor_cli.tomography.kernel import Kernel
 from mplor_cli.tomography.model import LEAST_GOOD_SHARE, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Chain, Scale
@@ -21,12 +22,14 @@ _FREED_SHARE = 0.5
 
 
 @contextmanager
-def with_backgrounds(model: ForwardModel, prompts: Mapping[str, EventStore]) -> Iterator[dict[str, EventStore]]:
-    """Each class's events, with the model's scatter + randoms at each."""
+def with_backgrounds(
+    model: ForwardModel, prompts: Mapping[str, EventStore], resample: Resample | None = None
+) -> Iterator[dict[str, EventStore]]:
+    """Each class's events, or their bootstrap replicates, with the model's scatter + randoms at each."""
 
     def added(event_class: str) -> EventStore:
-        background = model.background(event_class)
-        return prompts[event_class].mapped(lambda events: events._replace(background=background(events)))
+        with_background, drawn = model.background(event_class), resample or (lambda events: events)
+        return prompts[event_class].mapped(lambda events: with_background(drawn(events)))
 
     stores = {event_class: added(event_class) for event_class in prompts}
     yield stores

@@ -44,11 +44,8 @@ def reconstruct(
     job, path = Invocation("reconstruct", listmode, config, options), Path(output)
     with job.working([path, picture_of(path)]) as (outputs, workers):
         with Product(job.only_path, "listmode", "doubles") as file:
-            config, events, is_triples = (
-                settled_config(file, job.config),
-                file.tree(COINCIDENCES).rows,
-                file.info.kind == "listmode",
-            )
+            config, events = settled_config(file, job.config), file.tree(COINCIDENCES).rows
+            is_triples = file.info.kind == "listmode"
         if events < config.reconstruct.subsets:
             raise InputError(
                 f"{job.only_path}: {events} events cannot fill {config.reconstruct.subsets} subsets; "

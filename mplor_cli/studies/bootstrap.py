@@ -4,7 +4,7 @@ Each event is drawn a Poisson(1) number of times, by a hash of its time. So no l
 and a triple is in the same replicates under every method, which makes differences truly paired.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,8 +14,7 @@ from mplor_cli.base import rng
 from mplor_cli.io.report.page import Row
 from mplor_cli.setup.phantoms import TracerKey
 from mplor_cli.studies.sweep import deviation
-from mplor_cli.tomography.bootstrap import resampled
-from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.bootstrap import Resample, resampled
 from mplor_cli.tomography.merit import Regions
 from mplor_cli.tomography.projector import REPLICATES
 
@@ -38,7 +37,7 @@ class Measured(NamedTuple):
 
 
 def bootstrap(
-    solve: Callable[[Callable[[Events], Events] | None], Sequence[np.ndarray]],
+    solve: Callable[[Resample | None], Mapping[str, np.ndarray]],
     tracers: Sequence[TracerKey],
     regions: Regions,
     count: int,
@@ -49,7 +48,7 @@ def bootstrap(
     images: list[np.ndarray] = []
     parts: list[list[dict[str, np.ndarray]]] = [[] for _ in tracers]
     for batch in batches if count else [None]:
-        solved = [image if batch else image[..., None] for image in solve(batch)]
+        solved = [image if batch else image[..., None] for image in solve(batch).values()]
         images = images or [image[..., 0].copy() for image in solved]
         with np.errstate(divide="ignore", invalid="ignore"):  # an empty image has no figures
             for found, image, tracer in zip(parts, solved, tracers, strict=True):

@@ -48,7 +48,7 @@ class CrossTalk:
         replicates, ghost = config.study.unmix_bootstrap, self._open(config, self._pure_scan, "isotope")
         alone = [self._measured(config, self._open(config, scan, key), replicates)[0] for key, scan in scans.items()]
         scans["isotope"].discard()
-        return alone, self._level(ghost, *ghost.decays())
+        return alone, self._level(ghost, *ghost.decays().values())
 
     def _level(self, made: Reconstruction, decays: np.ndarray) -> float:
         return float(made.activity(decays)[self._regions.background].mean())

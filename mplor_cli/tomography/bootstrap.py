@@ -1,6 +1,7 @@
 """The bootstrap as a property of the events: each has a weight in each of some replicates."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from mplor_cli.base.jit import kernel
 from mplor_cli.base.rng import stream, uniform
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.projector import REPLICATES
+
+Resample = Callable[[Events], Events]
 
 
 @kernel

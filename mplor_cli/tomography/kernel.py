@@ -14,8 +14,6 @@ from mplor_cli.base.jit import lean_kernel
 _FULL = 255  # a link that is wholly open
 #: Exchanges between neighbours, and at each wider stride. With fewer, a voxel in a corner keeps most of its noise.
 _REPEATS = (3, 2)
-#: Neighbours share this much across any edge, so that no voxel is left alone with its noise.
-_LEAST_LINK = 0.05
 _NEAR_STRIDE = 2  # an edge is blurred over about this many voxels
 #: Passes of `not_negative`. In noise around zero each takes up a good part of what is left.
 _SPREADS = 12
@@ -88,7 +86,7 @@ def _links(priors: Sequence[np.ndarray], inside: np.ndarray, trust: np.ndarray, 
         scale = np.maximum(np.where(np.isfinite(third), third, 1), 1)
     for own, (to_next, _), (here, there) in zip(links, apart, sides, strict=True):
         alike = np.exp(-0.5 * to_next[here] / np.maximum(scale[here], scale[there]))
-        own[here] = np.rint(own[here] * np.maximum(alike, _LEAST_LINK * (stride == 1)))
+        own[here] = np.rint(own[here] * alike)
     return links
 
 

@@ -50,14 +50,14 @@ class ForwardModel:
         """The sum of H E x over these tracers."""
         return sum(self.operator(tracer, event_class).forward(image) for tracer, image in images.items())
 
-    def background(self, event_class: str) -> Callable[[Events], np.ndarray]:
-        """A function that gives scatter + randoms at each event, in the units of P."""
+    def background(self, event_class: str) -> Callable[[Events], Events]:
+        """A function that gives events their background: scatter + randoms at each, in the units of P."""
         padded: dict[Projection, np.ndarray] = {}
         for projection, image in (*self.scatter[event_class].items(), *self.randoms[event_class].items()):
             earlier = with_axes_of(padded.get(projection, np.float32(0)), image)
             padded[projection] = earlier + projection.projector.pad(image)
-        return lambda events: sum(
-            (projection.forward(events, image) for projection, image in padded.items()), 0 * events.background
+        return lambda events: events._replace(
+            background=sum((one.forward(events, image) for one, image in padded.items()), events.background)
         )
 
     def good_events(self, event_class: str, prompts: float) -> float:

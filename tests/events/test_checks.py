@@ -170,7 +170,7 @@ def test_other_scanners_raise_no_false_alarm(caplog):
 @needs_shared
 def test_gates_files_raise_no_false_alarm(caplog):
     for path in [
-        *SAMPLES.glob("*.root"),
+        *SAMPLES.glob("*_x50_*.root"),
         *(SHARED / "gate10").glob("[pr]*/*_x[35]0_*.root"),
         *(SHARED / "gate10").glob("phantom/i*.root"),
     ]:

@@ -15,6 +15,7 @@ from support import (
     ONE_CORE,
     assert_same_trees,
     config,
+    read_tree,
     singles,
     write_root,
 )

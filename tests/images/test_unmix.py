@@ -51,11 +51,15 @@ def test_a_second_tracer_with_a_gamma_of_its_own_stays_out_of_the_first_image(tm
     summary = mplor_cli.unmix(triples, "images", config(SMALL[1]), doubles=doubles)
     assert [summary[name]["background_mean"] for name in ("Na-22", "Rb-82")] == pytest.approx([1000, 1000], rel=0.06)
     assert summary["approximations"] == {}
-    for name in ("Na-22", "Rb-82"):
+    for name, own_class in (("Na-22", "triples"), ("Rb-82", "doubles")):
         record = json.loads(nibabel.load(f"images/{name}.nii.gz").header.extensions[0].get_content())
-        ((ran, *_),), settings = record["job"]["schedules"].values(), record["config"]["reconstruct"]
-        assert ran == {key: settings[key] for key in ("subsets", "iterations")}
-        assert ran["subsets"] * ran["iterations"] >= 70 and settings["regularization"] == "guided"
+        (subsets, iterations), settings = record["job"]["schedules"][own_class][0], record["config"]["reconstruct"]
+        assert (settings["subsets"], settings["iterations"], settings["regularization"]) == (
+            subsets,
+            iterations,
+            "guided",
+        )
+        assert subsets * iterations >= 70
     with pytest.raises(mplor_cli.ConfigError, match="cannot tell Na-22 from Sc-44"):
         mplor_cli.unmix(triples, "other", config("pure_isotope=Sc-44"), doubles=doubles)
 

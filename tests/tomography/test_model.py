@@ -68,8 +68,10 @@ def test_the_model_is_its_equation_and_lacks_no_term():
     np.testing.assert_allclose(model.detected("doubles", {"a": PRIOR, "b": OTHER}), 2 * PRIOR + 5 * OTHER, rtol=1e-6)
     data, projector = some_events(), first.projector
     prior, other = (projector.forward(data, projector.pad(image)) for image in (PRIOR, OTHER))
-    np.testing.assert_allclose(model.background("doubles")(data), prior + other + other / data.transmission, rtol=1e-4)
-    assert not model.background("triples")(data).any()
+    np.testing.assert_allclose(
+        model.background("doubles")(data).background, prior + other + other / data.transmission, rtol=1e-4
+    )
+    assert not model.background("triples")(data).background.any()
     with pytest.raises(ValueError, match="no efficiency for"):
         replace(model, efficiency={key: efficiency[key] for key in keys[:-1]})
     with pytest.raises(ValueError, match="no scatter for triples"):

@@ -20,8 +20,8 @@ from mplor_cli.simulation.world import Voxels
 _BINS = 32
 #: LORs further out than this share of the bore's radius are photons that crossed from one module into the next.
 _BORE_SHARE = 0.85
-#: The model is said not to fit if the total, or a shape, is off by more than this beyond the noise. That is twice what
-#: our Monte Carlo differs from GATE by.
+#: The model is said not to fit if the total, or a shape, is off by more than this beyond the noise. With its true
+#: description the GATE torso is off by 0.03, and misplaces under 0.01.
 _MOST_OFF, _MOST_MISPLACED, _SIGMAS = 0.12, 0.1, 4.0
 _CURES = {
     "energy": "`resolution` and simulate.energy_window_kev",
@@ -51,24 +51,20 @@ class Profile(NamedTuple):
         return float(np.maximum(np.abs(difference) - 2 * noise, 0).sum() / 2)
 
 
-class Closure(NamedTuple):
-    """The measured and the predicted events of one class."""
+#: The profiles of one class, by name.
+Closure = dict[str, Profile]
 
-    profiles: dict[str, Profile]
 
-    @property
-    def measured(self) -> float:
-        return max(float(self.profiles["radius"].measured[0].sum()), 1.0)
+class Totals(NamedTuple):
+    measured: float
+    ratio: float  # predicted over measured
+    error: float  # its standard deviation
 
-    @property
-    def predicted(self) -> float:
-        return float(self.profiles["radius"].predicted[0].sum())
 
-    @property
-    def error(self) -> float:
-        """The standard deviation of predicted over measured."""
-        profile = self.profiles["radius"]
-        return float(np.sqrt(profile.measured[1].sum() + profile.predicted[1].sum()) / self.measured)
+def totals(closure: Closure) -> Totals:
+    (measured, noise), (predicted, more) = (side.sum(axis=1).tolist() for side in closure["radius"][2:4])
+    measured = max(measured, 1.0)
+    return Totals(measured, predicted / measured, (noise + more) ** 0.5 / measured)
 
 
 def _empty(events: Measurement, voxel_mm: float) -> Closure:
@@ -79,16 +75,12 @@ def _empty(events: Measurement, voxel_mm: float) -> Closure:
         "radius": ("LOR's distance from the axis (mm)", 0.0, _BORE_SHARE * scanner.inner_radius_mm),
         "height": ("LOR's middle along z (mm)", -scanner.length_mm / 2, scanner.length_mm / 2),
     }
-    blurs = dict.fromkeys(("radius", "height"), 1.5 * voxel_mm)
-    return Closure(
-        {
-            name: Profile(
-                label, np.linspace(low, high, _BINS + 1), np.zeros((2, _BINS)), np.zeros((2, _BINS)), blurs.get(name, 0)
-            )
-            for name, (label, low, high) in axes.items()
-            if high > low
-        }
-    )
+    blurs, none = dict.fromkeys(("radius", "height"), 1.5 * voxel_mm), np.zeros((2, _BINS))
+    return {
+        name: Profile(label, np.linspace(low, high, _BINS + 1), none.copy(), none.copy(), blurs.get(name, 0))
+        for name, (label, low, high) in axes.items()
+        if high > low
+    }
 
 
 def _add(closure: Closure, side: str, events: Measurement, tables: Iterable[Table], scale: float) -> None:
@@ -100,8 +92,8 @@ def _add(closure: Closure, side: str, events: Measurement, tables: Iterable[Tabl
             "radius": axis_distance_mm(hits.position_mm[:, 0], hits.position_mm[:, 1]),
             "height": hits.position_mm[:, :2, 2].mean(axis=1),
         }
-        weight = weight * (values["radius"] < closure.profiles["radius"].edges[-1])
-        for name, profile in closure.profiles.items():
+        weight = weight * (values["radius"] < closure["radius"].edges[-1])
+        for name, profile in closure.items():
             bins = np.clip(np.searchsorted(profile.edges, values[name]) - 1, 0, _BINS - 1)
             getattr(profile, side)[...] += [np.bincount(bins, power, _BINS) for power in (weight, weight**2)]
 
@@ -138,11 +130,11 @@ def closures(
 
 
 def warn_about_closure(closure: Closure, label: str) -> None:
-    ratio = closure.predicted / closure.measured
-    name, profile = max(closure.profiles.items(), key=lambda item: item[1].misplaced)
+    _, ratio, error = totals(closure)
+    name, profile = max(closure.items(), key=lambda item: item[1].misplaced)
     if profile.misplaced > _MOST_MISPLACED:
         seen, cure = f"they misplace {profile.misplaced:.0%} of the events in the {profile.label}", _CURES[name]
-    elif abs(ratio - 1) > _MOST_OFF + _SIGMAS * closure.error:
+    elif abs(ratio - 1) > _MOST_OFF + _SIGMAS * error:
         seen, cure = f"they predict {ratio:.2f} times the counts", _CURES["radius"]
     else:
         return

@@ -1,4 +1,4 @@
-"""Backgrounds as smooth images, fitted to events that sample them: delayed events for the randoms."""
+"""Smooth images, fitted to events that sample them. Those of the delayed events are the randoms."""
 
 from collections.abc import Sequence
 

@@ -4,7 +4,7 @@ The decays are drawn once, roughly where the activity is. Any image then gives e
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +39,8 @@ _GOOD_MM, _GOOD_SHARE_OF_BORE = 10.0, 1 / 12
 #: The share of the decays that is spread evenly over the object, which bounds the weights where the preview is wrong.
 #: Beyond the image's ends few events come of them, so they are only the second share as dense.
 _EVEN_SHARE, _BEYOND_SHARE = 0.4, 0.3
-#: The simulation's noise adds to the image's, so it goes on until it has as many events as the data. It does so only up
-#: to the first of these counts and the factor on the decays, which bound the time. It ends early at the second.
+#: The simulation's noise adds to the image's, so it goes on until it has as many events as the data. These counts and
+#: this factor on `calibration_decays` bound its time. It may end before those decays once it has plenty as well.
 _MOST_EVENTS, _MOST_DECAYS_FACTOR = {DOUBLES: 5_000_000, TRIPLES: 700_000}, 16
 _PLENTY_EVENTS = {DOUBLES: 2_000_000, TRIPLES: 700_000}
 
@@ -69,30 +69,18 @@ class TracerScan:
         pieces, _, slices = simulated(field, first.config, tracer.isotopes, voxels, decays, first.delay, "calibration")
         self._spools: dict[str, Spool[Piece]] = {one.tree: Spool(field.resources.scratch) for one in measurements}
         needed = {tree: min(first.record.counts[tree.lower()], _MOST_EVENTS[tree]) for tree in self._spools}
-        ends = self._park(pieces, needed if match else dict.fromkeys(needed, math.inf), own_tree, len(slices) / longest)
-        per_decay = source / source.sum() * MM3_PER_ML / grid.voxel_mm**3
-        #: For each tree, the decays per mL that it stems from
-        self.decays = {tree: per_decay * sum(slices[: ends.get(tree)]) for tree in self._spools}
-
-    def _park(
-        self, pieces: Iterator[Piece], needed: Mapping[str, float], own_tree: str, slices: float
-    ) -> dict[str, int]:
-        """Keep each tree until it has enough, and end with the tracer's own. Returns the slices that each then holds.
-
-        Within the first `slices` it takes plenty to be enough.
-        """
-        counts, ends = dict.fromkeys(needed, 0), dict[str, int]()
+        counts, ends = dict.fromkeys(needed, 0), dict.fromkeys(needed, len(slices))
         for tree, table in (piece for piece in pieces if piece.tree in needed and rows(piece.table)):
-            if (number := int(table["inputID"][0])) >= ends.get(own_tree, math.inf):
+            if (number := int(table["inputID"][0])) >= ends[own_tree]:
                 break
-            if number < ends.get(tree, math.inf):
+            if number < ends[tree]:  # each tree ends with the slice that gives it enough, and all with the tracer's own
                 self._spools[tree].extend([Piece(tree, table)])
                 counts[tree] += rows(table)
-                if counts[tree] >= max(needed[tree], _PLENTY_EVENTS[tree] * (number + 1 < slices)):
-                    ends[tree] = number + 1
-        return {
-            tree: min(ends.get(tree, ends[own_tree]), ends[own_tree]) for tree in needed if own_tree in ends
-        } or ends
+                plenty = _PLENTY_EVENTS[tree] * (number + 1 < len(slices) / longest)
+                ends[tree] = number + 1 if match and counts[tree] >= max(needed[tree], plenty) else ends[tree]
+        per_decay = source / source.sum() * MM3_PER_ML / grid.voxel_mm**3
+        #: For each tree, the decays per mL that it stems from
+        self.decays = {tree: per_decay * sum(slices[: min(end, ends[own_tree])]) for tree, end in ends.items()}
 
     def tables(self, measurement: Measurement) -> Iterator[Table]:
         """The events that pass the same method and cuts as these measured ones."""

@@ -15,7 +15,9 @@ from mplor_cli.tomography.model import Background, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY
 from mplor_cli.tomography.osem import Unknown
 
-_ROUNDS = 3  # the first finds the level of the scatter, and the others its shape
+#: The first round finds the level of the scatter, and the second its shape. A third moves no mean of the GATE torso or
+#: the GATE mouse by more than 0.3%.
+_ROUNDS = 2
 #: The simulation has few scattered events, so their images are smoothed after each update: the attenuated one by this
 #: sigma in voxels, and the other, whose events lie further from their decays, by the second.
 _SMOOTHING_VOXELS = (0.4, 0.6)

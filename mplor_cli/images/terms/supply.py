@@ -13,7 +13,7 @@ from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
-from mplor_cli.images.terms.efficiency import EfficiencyFit
+from mplor_cli.images.terms.efficiency import efficiency_of_good_events, efficiency_with_scatter
 from mplor_cli.images.terms.monte_carlo import simulated_counts
 from mplor_cli.images.terms.response import Response, TracerScan, response_of, source_for
 from mplor_cli.images.terms.scatter import scatter_of
@@ -36,10 +36,6 @@ class Supplier:
     @cached_property
     def coarse(self) -> CoarseGrid:
         return CoarseGrid(self.field)
-
-    @cached_property
-    def _fit(self) -> EfficiencyFit:
-        return EfficiencyFit(self.coarse)
 
     def mixture(self, doubles: Measurement) -> Tracer:
         """Both isotopes as one tracer, for an image of doubles alone, in the shares that the triples show."""
@@ -74,8 +70,8 @@ class Supplier:
             scan = TracerScan(coarse, tracer, source_for(coarse, own), measurements, match=True)
             responses |= {(tracer.name, one.event_class): response_of(coarse, scan, one) for one in measurements}
             scan.discard()
-        efficiency = _checked({key: self._fit.of_good_events(one) for key, one in responses.items()}, own_class)
-        rough = ForwardModel(own_class, coarse.projection, psf, efficiency, scatter, randoms)
+        efficiency = {key: efficiency_of_good_events(coarse, response) for key, response in responses.items()}
+        rough = ForwardModel(own_class, coarse.projection, psf, _checked(efficiency, own_class), scatter, randoms)
         scatter = scatter_of(rough, responses, prompts, coarse)
         for key, response in responses.items():
             response.scatter.discard()
@@ -92,14 +88,11 @@ class Supplier:
         if not normalization.is_absolute and len(tracers) == 1:
             return dict.fromkeys(own_class.items(), np.ones(self.field.grid.shape, np.float32))
         for tracer, one in itertools.product(tracers, measurements):
-            efficiency = self._fit.with_scatter(self._even_scan(tracer, measurements), one)
+            efficiency = efficiency_with_scatter(self.coarse, self._even_scan(tracer, measurements), one)
             found[tracer.name, one.event_class] = self.coarse.on_field(efficiency)
-        scanned = [
-            image
-            for key, image in _checked(found, own_class).items()
-            if own_class[key[0]] == key[1] == normalization.scanned_class
-        ]
-        return {key: image / scanned[0] for key, image in found.items()} if scanned else found
+        _checked(found, own_class)
+        scanned = next((found[key] for key in own_class.items() if key[1] == normalization.scanned_class), 1)
+        return {key: image / scanned for key, image in found.items()}
 
     def _even_scan(self, tracer: Tracer, measurements: Sequence[Measurement]) -> TracerScan:
         """A scan of the evenly filled object, which later models with other methods or cuts use again."""
