@@ -9,16 +9,17 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.terms.attenuation import AttenuationMap, attenuation_of
+from mplor_cli.images.terms.attenuation import AttenuationMap, attenuation_of, water_in
 from mplor_cli.images.terms.normalization import Normalization
 from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.phantoms import Shape
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.osem import smoothed
 from mplor_cli.tomography.projector import Projector
 
 MOST_VOXELS = 100_000_000  # 400 MB for each image in memory
-#: Room around a large object, for its positrons and a map that is a little off: twice Rb-82's mean range.
+#: Room around a large object, for its positrons and a map that is a little off. Rb-82's go 5 mm on average.
 _MARGIN_MM = 15.0
 #: A share of the object that may lie outside the FOV with no warning, as a couch's corners do.
 _MOST_OUTSIDE_SHARE = 0.02
@@ -48,7 +49,16 @@ class Field:
             raise ConfigError(
                 f"reconstruct.voxel_mm gives {grid.shape} voxels, and the limit is {MOST_VOXELS:,}; use larger ones"
             )
-        self.normalization = Normalization(config, grid, self.attenuation, resources)
+        self.normalization = Normalization(config, grid, resources)
+        #: The object that the config describes. With none, simulations take a normalisation scan's cylinder.
+        self.described = self.attenuation
+        if (
+            (cylinder := self.normalization.cylinder)
+            and not config.phantom
+            and config.reconstruct.attenuation == "phantom"
+        ):
+            radius_mm = min(cylinder.radius_mm, config.fov.radius_mm)
+            self.attenuation = water_in((Shape(radius_mm=radius_mm, length_mm=cylinder.length_mm),))
         self.tof_sigma_mm = tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
         map_grid, density = self.attenuation.grid, self.attenuation.density
         beyond = ~map_grid.inside(config.fov.radius_mm + 2 * map_grid.voxel_mm)
@@ -61,7 +71,7 @@ class Field:
     @cached_property
     def projection(self) -> Projection:
         projector = Projector(self.grid, self.config.fov.radius_mm, self.tof_sigma_mm)
-        return Projection(projector, self.normalization.sensitivity())
+        return Projection(projector, self.normalization.sensitivity(self.attenuation))
 
     @property
     def sensitivity(self) -> np.ndarray:

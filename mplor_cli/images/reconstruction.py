@@ -51,6 +51,10 @@ class Reconstruction:
             kernel_for = KernelEm(self.field, model, events).kernel if self.is_kernel_em else None
             return solver.solve(model, events, self.schedules, self.field.resources, kernel_for)
 
+    def discard(self) -> None:
+        for store in (*self.prompts.values(), *self._delayed.values()):
+            store.discard()
+
     def activity(self, decays: np.ndarray, seconds: float | None = None) -> np.ndarray:
         """An image in Bq/mL, filtered, and with pile-up made up for. `seconds` is by default the scan's time."""
         record = (first := self.measurements[0]).record

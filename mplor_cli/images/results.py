@@ -25,11 +25,8 @@ class Results:
     def __init__(self, job: Invocation, reconstruction: Reconstruction) -> None:
         self._job, self._made, self.grid = job, reconstruction, reconstruction.field.grid
         measurements, self.tracers = reconstruction.measurements, reconstruction.tracers
-        exposures, decays, model = (
-            exposures_s(measurements, self.tracers),
-            reconstruction.decays(),
-            reconstruction.model,
-        )
+        exposures, model = exposures_s(measurements, self.tracers), reconstruction.model
+        decays = reconstruction.decays()
         self.activities = [reconstruction.activity(image, exposures.get(name)) for name, image in decays.items()]
         self.classes: Summary = {one.event_class: one.summary() for one in measurements}
         self.closures: dict[str, Closure] = {}

@@ -11,13 +11,13 @@ from mplor_cli.images.field import Field
 _UPDATES, _KERNEL_UPDATES = 40, 70
 #: More or smaller subsets than these save no time, since each update also costs a pass over the voxels.
 _MOST_SUBSETS, _LEAST_IN_SUBSET = 12, 10_000
-#: A subset should touch each voxel this often on average. One at a fifth of that is missed in 2% of the updates.
-#: A kernel shares each hit among at least the second number of voxels.
-_ENOUGH_HITS, _KERNEL_VOXELS = 20.0, 8
+_ENOUGH_HITS = 20.0  # of a subset on a voxel, on average. One with a fifth of that is missed in 2% of the updates.
+_KERNEL_VOXELS = 8  # a kernel shares each hit among at least this many
 
 
 def events_for_a_subset(field: Field) -> float:
     """How many events it takes to touch each voxel often enough. A voxel that a subset misses is zero for good."""
+    # An event touches four voxels in each plane, along its TOF kernel or else a typical chord.
     voxel_mm, touched_mm = field.grid.voxel_mm, min(6 * field.tof_sigma_mm, 1.5 * field.config.fov.radius_mm)
     return _ENOUGH_HITS * math.pi / 4 * math.prod(field.grid.shape) / (4 * max(touched_mm / voxel_mm, 1))
 

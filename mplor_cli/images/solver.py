@@ -74,11 +74,11 @@ def solve(
     resources: Resources,
     kernel_for: Callable[[float], Kernel] | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
+    cautious: bool = False,
 ) -> dict[str, np.ndarray]:
     """Each tracer's decays per mL, from events that have their backgrounds.
 
-    `kernel_for` makes it kernel EM: it gives the kernel for an image that is as good as so many events. With `starts`,
-    even if empty, the images are only a step towards later ones, so their updates are cautious.
+    `kernel_for` makes it kernel EM: it gives the kernel for an image that is as good as so many events.
     """
     model, images, worth = triangular(model), dict[str, np.ndarray](), dict[str, float]()
     for tracer in _in_turn(model):
@@ -98,9 +98,9 @@ def solve(
             )
             known, own = np.maximum(known - operator.forward(freed), 0), own + _FREED_SHARE * sum(counts.values())
         unknown = Unknown(model.projection, Chain(kernel or IDENTITY, operator))
-        start = starts[tracer] + 1e-3 * unknown.flat(own) if starts else unknown.flat(own)
+        start = starts[tracer] if starts else unknown.flat(own)
         updates = events[own_class].updates(schedules[own_class])
         with progress_bar(resources.options, tracer, len(updates), "updates", updates) as counted:
-            (image,) = osem([unknown], [start], counted, known, starts is not None, resources.map)
+            (image,) = osem([unknown], [start], counted, known, cautious, resources.map)
         images[tracer] = kernel.not_negative(kernel.forward(image) - freed) if kernel else image
     return images

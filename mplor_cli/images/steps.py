@@ -15,7 +15,7 @@ from mplor_cli.images.resources import Resources
 from mplor_cli.images.results import Results
 from mplor_cli.images.schedule import warn_if_sparse
 from mplor_cli.images.terms.supply import Supplier
-from mplor_cli.images.tracers import Tracer, tracer_of, tracers_of
+from mplor_cli.images.tracers import tracer_of, tracers_of
 from mplor_cli.io.products import Product, automatic_keys
 from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.volumes import picture_of
@@ -45,18 +45,16 @@ def reconstruct(
     with job.working([path, picture_of(path)]) as (outputs, workers):
         with Product(job.only_path, "listmode", "doubles") as file:
             config, events = settled_config(file, job.config), file.tree(COINCIDENCES).rows
-            is_triples = file.info.kind == "listmode"
         if events < config.reconstruct.subsets:
             raise InputError(
                 f"{job.only_path}: {events} events cannot fill {config.reconstruct.subsets} subsets; "
                 "give more, or lower reconstruct.subsets"
             )
-        tracers = [tracer_of(config, "isotope")] if is_triples else None
-        results = _results(job, config, tracers, Resources(outputs.scratch, workers, job.options))
+        results = _results(job, config, Resources(outputs.scratch, workers, job.options))
         grid, (part,) = results.grid, results.classes.values()
         summary = part | results.summary | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
         summary |= results.write(0, path, outputs)
-        title = config.need_isotope().name + " triples" if is_triples else "doubles"
+        title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
         planes_figure({title: results.activities[0]}, grid, summary["unit"]).savefig(outputs.stage(picture_of(path)))
     return summary
 
@@ -98,7 +96,7 @@ def unmix(
         )
     paths = [folder / f"{tracer.name}.nii.gz" for tracer in tracers]
     with job.working([*paths, folder / DATA, folder / PAGE]) as (outputs, workers):
-        results = _results(job, config, tracers, Resources(outputs.scratch, workers, job.options))
+        results = _results(job, config, Resources(outputs.scratch, workers, job.options))
         summary = results.classes | results.summary
         for index, (tracer, path) in enumerate(zip(tracers, paths, strict=True)):
             summary[tracer.name] = results.write(index, path, outputs)
@@ -107,12 +105,18 @@ def unmix(
     return summary
 
 
-def _results(job: Invocation, config: Config, tracers: list[Tracer] | None, resources: Resources) -> Results:
-    """The images of the job's files. Doubles alone, with no `tracers`, give one image of both isotopes."""
+def _results(job: Invocation, config: Config, resources: Resources) -> Results:
+    """The images of the job's files. Doubles alone give one image of both isotopes."""
     measurements = [Measurement(path, job.config, resources) for path in job.paths]
     first, richest = measurements[0], measurements[-1]
     field = Field(config, resources, automatic_keys(job.config, first.record))
-    warn_if_sparse(field, first.record.counts["assigned" if tracers else "doubles"], str(first.path))
-    check_place(richest.preview, field.attenuation, str(richest.path))
+    warn_if_sparse(
+        field, first.record.counts["assigned" if first.event_class == "triples" else "doubles"], str(first.path)
+    )
+    check_place(richest.preview, field.described, str(richest.path))
     supplier = Supplier(field)
-    return Results(job, Reconstruction(supplier, tracers or [supplier.mixture(first)], measurements))
+    if first.event_class == "doubles":
+        tracers = [supplier.mixture(first)]
+    else:
+        tracers = tracers_of(config) if measurements[1:] else [tracer_of(config, "isotope")]
+    return Results(job, Reconstruction(supplier, tracers, measurements))

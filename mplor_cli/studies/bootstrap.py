@@ -4,17 +4,16 @@ Each event is drawn a Poisson(1) number of times, by a hash of its time. So no l
 and a triple is in the same replicates under every method, which makes differences truly paired.
 """
 
-from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base import rng
+from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.io.report.page import Row
-from mplor_cli.setup.phantoms import TracerKey
 from mplor_cli.studies.sweep import deviation
-from mplor_cli.tomography.bootstrap import Resample, resampled
+from mplor_cli.tomography.bootstrap import resampled
 from mplor_cli.tomography.merit import Regions
 from mplor_cli.tomography.projector import REPLICATES
 
@@ -36,23 +35,19 @@ class Measured(NamedTuple):
         }
 
 
-def bootstrap(
-    solve: Callable[[Resample | None], Mapping[str, np.ndarray]],
-    tracers: Sequence[TracerKey],
-    regions: Regions,
-    count: int,
-    seed: int,
-) -> list[Measured]:
-    """The figures in `count` replicates. `solve` makes an image of each of `tracers`, from resampled events."""
+def bootstrap(made: Reconstruction, regions: Regions, count: int, seed: int) -> list[Measured]:
+    """Each tracer's figures in `count` replicates. The reconstruction's events are then discarded."""
+    tracers = [tracer.key for tracer in made.tracers]
     batches = [partial(resampled, rng.key_of("bootstrap", seed), first) for first in range(0, count + 1, REPLICATES)]
     images: list[np.ndarray] = []
     parts: list[list[dict[str, np.ndarray]]] = [[] for _ in tracers]
     for batch in batches if count else [None]:
-        solved = [image if batch else image[..., None] for image in solve(batch).values()]
+        solved = [image if batch else image[..., None] for image in made.decays(batch).values()]
         images = images or [image[..., 0].copy() for image in solved]
         with np.errstate(divide="ignore", invalid="ignore"):  # an empty image has no figures
             for found, image, tracer in zip(parts, solved, tracers, strict=True):
                 found.append(regions.merits(image, tracer))
+    made.discard()
     return [
         Measured(image, {name: np.concatenate([part[name] for part in found])[: count + 1] for name in found[0]})
         for image, found in zip(images, parts, strict=True)

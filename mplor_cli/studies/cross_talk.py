@@ -34,7 +34,7 @@ class CrossTalk:
         return Reconstruction(self._supplier, [tracer_of(config, key) for key in keys], measurements)
 
     def _measured(self, config: Config, made: Reconstruction, replicates: int) -> list[Measured]:
-        return bootstrap(made.decays, [tracer.key for tracer in made.tracers], self._regions, replicates, config.seed)
+        return bootstrap(made, self._regions, replicates, config.seed)
 
     def _alone(self, config: Config, tracer: TracerKey) -> Scan:
         """With a seed of its own, so that its noise and the mixed scan's are independent."""
@@ -48,7 +48,7 @@ class CrossTalk:
         replicates, ghost = config.study.unmix_bootstrap, self._open(config, self._pure_scan, "isotope")
         alone = [self._measured(config, self._open(config, scan, key), replicates)[0] for key, scan in scans.items()]
         scans["isotope"].discard()
-        return alone, self._level(ghost, *ghost.decays().values())
+        return alone, self._level(ghost, self._measured(config, ghost, 0)[0].image)
 
     def _level(self, made: Reconstruction, decays: np.ndarray) -> float:
         return float(made.activity(decays)[self._regions.background].mean())

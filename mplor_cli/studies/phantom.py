@@ -64,7 +64,7 @@ def _measure(variant: Variant, config: Config, scan: Scan, supplier: Supplier, r
     path, resources = scan.listmode(config, variant.method), supplier.field.resources
     events = Measurement(path, changed(config, settings), resources, variant.good_only)
     made = Reconstruction(supplier, [tracer_of(config, "isotope")], [events])
-    return bootstrap(made.decays, ["isotope"], regions, config.study.bootstrap, config.seed)[0]
+    return bootstrap(made, regions, config.study.bootstrap, config.seed)[0]
 
 
 def _described(config: Config, paths: list[Path]) -> Config:

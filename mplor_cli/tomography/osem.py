@@ -49,12 +49,14 @@ def osem(
     projections, images = [one.projection for one in unknowns], list(starts)
     sensitivities = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
     inverses = [np.divide(1, one, where=one > 0, out=np.zeros(one.shape, np.float32)) for one in sensitivities]
-    sums, offsets = None, [np.asarray(known, np.float32), *[np.float32(0)] * len(unknowns)]
+    sums = None
     for blocks, share in updates:
         sums = sums or _BackProjector(projections, np.shape(share))
         for index, (unknown, padded) in enumerate(zip(unknowns, sums.padded, strict=True)):
             seen = with_axes_of(unknown.operator.forward(images[index]), padded)
-            np.add(seen, with_axes_of(offsets[index], padded), out=Projector.crop(padded))
+            np.add(
+                seen, with_axes_of(np.asarray(0 if index else known, np.float32), padded), out=Projector.crop(padded)
+            )
         list(mapper(sums.add, blocks))
         for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
             step = unknown.operator.adjoint(back) * with_axes_of(inverses[index], back)

@@ -24,11 +24,8 @@ def smooth_rate(counts: np.ndarray, exposure: np.ndarray, terms: Sequence[np.nda
     Where there is no exposure it is held within 10% of the range that it has elsewhere, since polynomials run away.
     """
     seen = exposure > 0
-    counts, exposure, basis = (
-        counts[seen].astype(np.float64),
-        exposure[seen].astype(np.float64),
-        np.stack(terms, axis=-1),
-    )
+    counts, exposure = counts[seen].astype(np.float64), exposure[seen].astype(np.float64)
+    basis = np.stack(terms, axis=-1)
     mean = np.average(basis[seen], axis=0, weights=exposure)
     spread = np.sqrt(np.average((basis[seen] - mean) ** 2, axis=0, weights=exposure))
     basis = np.concatenate(

@@ -128,3 +128,12 @@ def test_settings_that_do_not_fit_the_data_are_named(point, mixed, caplog):
     low = scan(Path("low"), "simulate={energy_window_kev: [250, 1500], seconds: 1}")[1]
     mplor_cli.reconstruct(low, "low.nii", config(*PLAIN, "simulate.energy_window_kev=[460,1500]"))
     assert "detector window of 460 to 1500" in caplog.text
+
+
+def test_doubles_of_one_isotope_read_the_same_under_any_name_and_in_a_tiny_fov():
+    sharp = (*PLAIN, "fov={radius_mm: 16, length_mm: 32}", "reconstruct={subsets: 1, calibration_decays: 1e6}")
+    doubles = scan(Path("centred"), "simulate.seconds=2")[1]
+    same = config(*sharp, "pure_isotope=Na-22", "reconstruct.decay_correction=true")
+    mplor_cli.reconstruct(doubles, "same.nii", same)
+    assert load("same.nii")[0].sum() * 0.512 == pytest.approx(16818, rel=0.1)
+    assert mplor_cli.reconstruct(doubles, "pure.nii", config(*sharp, "isotope=F-18"))["unit"] == "Bq/mL"

@@ -60,10 +60,14 @@ class EventStore:
         return store
 
     def sample(self, events: int) -> "EventStore":
-        """The first subsets that hold about this many events, or all of them."""
-        store, total = copy.copy(self), len(self._parts)
-        kept = min(max(round(total * events / max(self.count, 1)), 1), total)
-        store._parts, store.share = self._parts[:kept], self.share * kept / total
+        """A new store with about this many of the events, or this one if it has no more."""
+        if self.count <= events:
+            return self
+        parts = self._parts[: math.ceil(len(self._parts) * events / self.count)]
+        step = sum(part.count for part in parts) / events
+        blocks = (one.take(np.arange(0, len(one.weight), step).astype(int)) for one in _blocks(parts))
+        store = EventStore(blocks, self._resources)
+        store.share = self.share * store.count / self.count
         return store
 
     def discard(self) -> None:

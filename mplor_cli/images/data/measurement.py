@@ -75,7 +75,7 @@ class Measurement:
     def store(self, tree: str, pack: Callable[[Table], Events]) -> EventStore:
         """A tree's events, in subsets that the config's number of them divides."""
         settings = self.config.reconstruct
-        subsets = SUBSETS if "subsets" in settings.open_keys else settings.subsets * -(-12 // settings.subsets)
+        subsets = SUBSETS if "subsets" in settings.open_keys else settings.subsets * max(SUBSETS // settings.subsets, 1)
         return EventStore(self._resources.map(pack, self.tables(tree)), self._resources, subsets)
 
     def selected(self, simulated: Iterable[Piece]) -> Iterator[Table]:

@@ -116,7 +116,7 @@ def _measured(
             "than they are; give `scanner` and reconstruct.attenuation, or set reconstruct.scatter: false"
         )
     if regions.names and scan.field:
-        check_place(Preview(scan.grid, scan.activity * scan.sensitivity), scan.field.attenuation, label)
+        check_place(Preview(scan.grid, scan.activity * scan.sensitivity), scan.field.described, label)
     found = spectra_of(scan.placed(regions.labels, regions.size), scan.axis, mixing.unmixing()[1:])
     spectra, results = dict(zip([*regions.names, WHOLE], found, strict=True)), {}
     for (name, spectrum), bias_ps in zip(spectra.items(), biases_ps[1:].tolist(), strict=True):

@@ -64,7 +64,7 @@ class Totals(NamedTuple):
 def totals(closure: Closure) -> Totals:
     (measured, noise), (predicted, more) = (side.sum(axis=1).tolist() for side in closure["radius"][2:4])
     measured = max(measured, 1.0)
-    return Totals(measured, predicted / measured, (noise + more) ** 0.5 / measured)
+    return Totals(measured, predicted / measured, (noise + more + 1) ** 0.5 / measured)
 
 
 def _empty(events: Measurement, voxel_mm: float) -> Closure:

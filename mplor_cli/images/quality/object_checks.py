@@ -17,7 +17,7 @@ from mplor_cli.simulation.world import Voxels
 _LEAST_EVENTS = 300  # a ratio is then known to 6%
 #: Shares of the activity outside the matter. Above the first it warns if a shift would help, above the second always.
 _MOST_OUTSIDE, _FAR_OUTSIDE = 0.03, 0.3
-_POSITRON_RANGE_MM = 5.0  # most positrons of any isotope annihilate within this of their decay
+_POSITRON_RANGE_MM = 5.0  # the mean distance that Rb-82's go, which is the longest
 #: Of the measured over the simulated pairs per single. Activity beyond the image, and noise, only lower it.
 _PAIRS_RANGE = (0.4, 1.4)
 
@@ -33,8 +33,8 @@ def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> No
     voxel_mm, (radius_mm, half_mm) = preview.grid.voxel_mm, attenuation.reach_mm
     grid = preview.grid.holding(radius_mm + 3 * voxel_mm, half_mm + 3 * voxel_mm)
     activity = grid.fitted(activity)
-    solid = attenuation.on(grid) > min(0.1, attenuation.on(grid).max() / 2)
-    near = distance_transform_edt(~solid) * voxel_mm <= max(1.01 * voxel_mm, 0.8 * preview.sigma_mm, _POSITRON_RANGE_MM)
+    blur_mm = max(1.01 * voxel_mm, 0.8 * preview.sigma_mm, _POSITRON_RANGE_MM)  # how far the preview's edge may be off
+    near = distance_transform_edt(~attenuation.solid(grid)) * voxel_mm <= blur_mm
 
     def outside(body: np.ndarray) -> float:
         return float(1 - activity[body].sum() / activity.sum())
@@ -42,6 +42,7 @@ def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> No
     if (share := outside(near)) < _MOST_OUTSIDE:
         return
     held = correlate(activity, near.astype(np.float32), "full", "fft") / activity.sum()
+    # The middle of the shifts that hold about as much as the best
     shift_mm = (np.argwhere(held > held.max() - 0.003).mean(axis=0) - np.array(grid.shape) + 1) * voxel_mm
     shift_helps = 1 - held.max() < share / 2 and np.linalg.norm(shift_mm) > voxel_mm
     if shift_helps or share > _FAR_OUTSIDE:

@@ -32,7 +32,7 @@ def why_no_scatter(field: Field, label: object) -> str | None:
 def approximations(
     field: Field, measurements: Sequence[Measurement], no_scatter_because: str | None, is_kernel_em: bool
 ) -> dict[str, str]:
-    """A sentence for each such term."""
+    """What stands in for each term that is not modelled in full."""
     notes, first, config = {}, measurements[0], field.config
     if field.normalization.supplier == "scan":
         notes["attenuation"] = "that of the normalisation scan's cylinder"

@@ -18,7 +18,7 @@ from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.projector import Projector
 
-#: The map has this many voxels in the object's radius, but none so large that it takes over 4% of the pairs.
+#: The map has this many voxels in the object's radius, and none over 4 mm: that much water takes 4% of the pairs.
 _VOXELS_IN_RADIUS, _LARGEST_VOXEL_MM = 20, 4.0
 #: Relative to water. Less than the first is air or noise, and more than the second can hold activity, as lung does.
 _AIR, _SOLID = 0.02, 0.1
@@ -36,10 +36,10 @@ class AttenuationMap:
         """How far the matter extends from the axis, and along it. Both are zero if there is none."""
         return Voxels(self.density > _AIR, self.grid.affine).reach_mm()
 
-    @property
-    def solid(self) -> np.ndarray:
-        """The voxels that can hold activity."""
-        return np.asarray(self.density > min(_SOLID, self.density.max() / 2))
+    def solid(self, grid: Grid) -> np.ndarray:
+        """The voxels of a grid that can hold activity."""
+        density = self.on(grid)
+        return np.asarray(density > min(_SOLID, density.max() / 2))
 
     @cached_property
     def _through(self) -> tuple[Projector, np.ndarray]:
@@ -61,18 +61,14 @@ def _grid(radius_mm: float, half_length_mm: float) -> Grid:
 
 
 def attenuation_of(config: Config) -> AttenuationMap:
-    """The object. With a normalisation scan it serves only to simulate the tracers, and is by default that cylinder."""
-    source, cylinder = config.reconstruct.attenuation, config.reconstruct.normalization_cylinder
-    if config.reconstruct.normalization and source not in ("phantom", "none"):
+    source, scan = config.reconstruct.attenuation, config.reconstruct.normalization
+    if scan and source not in ("phantom", "none"):
         warn(f"{source} does not correct the image: a normalisation scan brings its cylinder's attenuation")
-    if source == "phantom" and config.phantom is None:
-        if config.reconstruct.normalization:
-            radius_mm = min(cylinder.radius_mm, config.fov.radius_mm)
-            return _water((Shape(radius_mm=radius_mm, length_mm=cylinder.length_mm),))
+    if source == "phantom" and config.phantom is None and not scan:
         warn("no phantom and no reconstruct.attenuation map, so the image is not corrected for attenuation")
     volume = None if source == "none" else density_map(config, None if source == "phantom" else source)
     if volume is None:
-        return _water(placed_phantom(config).water if source == "phantom" and config.phantom else ())
+        return water_in(placed_phantom(config).water if source == "phantom" and config.phantom else ())
     density, path = volume.values, config.phantom.attenuation if config.phantom and source == "phantom" else source
     radius_mm, half_mm = Voxels(density > _AIR, volume.affine).reach_mm()
     nearest_mm = np.abs(Voxels(density > _AIR, volume.affine).centres_mm()[:, 2]).min()
@@ -86,7 +82,7 @@ def attenuation_of(config: Config) -> AttenuationMap:
     return AttenuationMap(grid, volume.on(grid), path, volume.centre_mm if path else None)
 
 
-def _water(shapes: tuple[Shape, ...]) -> AttenuationMap:
+def water_in(shapes: tuple[Shape, ...]) -> AttenuationMap:
     grid = _grid(*reach_mm(shapes))
     centres_mm, density = grid.centres_mm(), np.zeros(grid.shape, np.float32)
     for offset in itertools.product((-0.25, 0.25), repeat=3):

@@ -20,7 +20,7 @@ _VOXELS_IN_RADIUS, _MOST_VOXELS = 15, 60_000
 _LINES_SHARE = 0.15
 #: The planes at each end of the image that stand for the object beyond it: enough for a median to pass over a hot spot.
 _END_PLANES = 5
-#: A plane or a voxel with less than this share of the usual sensitivity is too noisy to give a level of activity.
+#: A plane or a voxel with less than this share of the usual sensitivity, or of matter, gives no level of activity.
 _FAINT_SHARE = 0.1
 
 
@@ -29,16 +29,22 @@ class CoarseGrid:
 
     def __init__(self, field: Field) -> None:
         self.field, fov, scanner = field, field.config.fov, field.config.need_scanner("scatter")
-        volume_mm3 = math.pi * fov.radius_mm**2 * fov.length_mm
-        voxel_mm = max(fov.radius_mm / _VOXELS_IN_RADIUS, (volume_mm3 / _MOST_VOXELS) ** (1 / 3))
+        # A scattered event's TOF point lies up to about two sigma outside the FOV, and no further than the scanner.
+        reach_mm, bore_mm = 2 * field.tof_sigma_mm, max(scanner.inner_radius_mm, fov.radius_mm)
+        radius_mm, length_mm = (
+            min(fov.radius_mm + reach_mm, bore_mm),
+            min(fov.length_mm + 2 * reach_mm, scanner.length_mm),
+        )
+        voxel_mm = max(
+            fov.radius_mm / _VOXELS_IN_RADIUS, (math.pi * radius_mm**2 * length_mm / _MOST_VOXELS) ** (1 / 3)
+        )
         planes = max(round(fov.length_mm / voxel_mm), 1)
         voxel_mm = fov.length_mm / planes if planes > 2 else voxel_mm  # whole planes fill the FOV's length
-        margin_mm = 1.5 * voxel_mm + 2 * field.tof_sigma_mm
-        self._radius_mm = max(min(fov.radius_mm + margin_mm, scanner.inner_radius_mm), fov.radius_mm)
+        self._radius_mm = min(radius_mm + 1.5 * voxel_mm, bore_mm)  # with room for the projector's interpolation
         in_fov = Grid((0, 0, planes), voxel_mm).holding(self._radius_mm, 0)
-        self.grid = in_fov.holding(0, min(fov.length_mm / 2 + margin_mm, scanner.length_mm / 2) - voxel_mm / 100)
+        self.grid = in_fov.holding(0, min(length_mm + 3 * voxel_mm, scanner.length_mm) / 2 - voxel_mm / 100)
         self.long_grid = self.grid.holding(0, field.attenuation.reach_mm[1])
-        self._in_fov = self.grid.fitted(in_fov.inside(fov.radius_mm + voxel_mm / 3))
+        self._in_fov = self.grid.fitted(in_fov.inside(max(fov.radius_mm + voxel_mm / 3, voxel_mm)))
 
     @cached_property
     def background_projections(self) -> tuple[Projection, Projection]:
@@ -52,7 +58,7 @@ class CoarseGrid:
             # A background must be known wherever there is an image, so it gets a lower limit.
             return images * (grid.inside(self._radius_mm) & (images[1] > LEAST_SENSITIVITY / 4 * images[1].max()))
 
-        attenuated, bare = field.normalization.cached(compute, __name__, grid, self._radius_mm)
+        attenuated, bare = field.normalization.cached(compute, __name__, field.attenuation, grid, self._radius_mm)
         projector = Projector(grid, self._radius_mm, field.tof_sigma_mm)
         return Projection(projector, attenuated), Projection(projector, bare, attenuated=False)
 
@@ -72,7 +78,9 @@ class CoarseGrid:
     def filled(self) -> np.ndarray:
         """The share of each voxel of the long grid that holds matter."""
         attenuation = self.field.attenuation
-        return Volume(attenuation.solid.astype(np.float32), attenuation.grid.affine, None).on(self.long_grid)
+        return Volume(attenuation.solid(attenuation.grid).astype(np.float32), attenuation.grid.affine, None).on(
+            self.long_grid
+        )
 
     def rough_activity(self, preview: Preview) -> np.ndarray:
         """The shape of the activity on the long grid, as far as a preview shows it, and else flat."""
@@ -91,8 +99,8 @@ class CoarseGrid:
         ends = (planes[:_END_PLANES], slice(planes[0])), (planes[-_END_PLANES:], slice(planes[-1] + 1, None))
         for last, beyond in ends:
             filled = self.filled[:, :, last] * (seen[:, :, last] > 0)
-            held, room = (gaussian_filter(part, (1, 1, 0)) for part in (result[:, :, last] * (filled > 0.05), filled))
-            level = np.median(held / np.maximum(room, 0.1), axis=2, keepdims=True)
+            held, room = (gaussian_filter(part, (1, 1, 0)) for part in (result[:, :, last] * (filled > 0), filled))
+            level = np.median(held / np.maximum(room, _FAINT_SHARE), axis=2, keepdims=True)
             result[:, :, beyond] = level * self.filled[:, :, beyond]
         return result
 

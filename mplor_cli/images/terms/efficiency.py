@@ -23,7 +23,7 @@ def efficiency_of_good_events(coarse: CoarseGrid, response: Response) -> np.ndar
     return _fitted(coarse, coarse.grid.fitted(response.good), coarse.grid.fitted(response.decays))
 
 
-def efficiency_with_scatter(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> np.ndarray:
+def efficiency_of_all_events(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> np.ndarray:
     """The efficiency for a model that has none: the image of an evenly filled object, over its true level."""
     from scipy.ndimage import binary_dilation, binary_erosion
 
@@ -40,7 +40,7 @@ def efficiency_with_scatter(coarse: CoarseGrid, scan: TracerScan, measurement: M
 
 
 def _fitted(coarse: CoarseGrid, counts: np.ndarray, decays: np.ndarray) -> np.ndarray:
-    """Its logarithm follows the place, and the pairs' attenuation there, which the gamma's goes with."""
+    """Fit its logarithm to polynomials of the place, and to the pairs' attenuation, which stands for the gamma's."""
     if counts.sum() < _LEAST_EVENTS:
         return np.zeros(counts.shape, np.float32)
     attenuated, bare = (np.maximum(one.sensitivity, 1e-30) for one in coarse.background_projections)

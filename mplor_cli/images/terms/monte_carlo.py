@@ -18,9 +18,8 @@ from mplor_cli.simulation.scan import scan_of
 from mplor_cli.simulation.world import Emitter, Voxels, mapped_medium
 
 _SECONDS = 10_000.0  # long, so that a simulated scan has next to no randoms
-#: Of `reconstruct.calibration_decays`. An isotope that seldom gives a triple gets more, up to the first of these, which
-#: bounds the time. The second is for the doubles, which are at least five times as many as the triples.
-_MOST_FOR_TRIPLES, _FOR_DOUBLES = 4.0, 0.4
+_MOST_FOR_TRIPLES = 4.0  # times `calibration_decays`, for an isotope that seldom gives a triple. It bounds the time.
+_FOR_DOUBLES = 0.4  # times `calibration_decays`: doubles are at least five times as many as triples
 #: A check needs only totals and coarse profiles. At the default this share of the decays gives them to about 2%.
 _CHECK_SHARE, _LEAST_CHECK_DECAYS = 0.04, 200_000
 

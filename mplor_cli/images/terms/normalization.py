@@ -77,12 +77,13 @@ def _simulated_lors(
 class Normalization:
     """`supplier` is the Monte Carlo, a scan or a table. Only the first gives pairs for each decay per mL."""
 
-    def __init__(self, config: Config, grid: Grid, attenuation: AttenuationMap, resources: Resources) -> None:
-        self._config, self._grid, self._attenuation, self._resources = config, grid, attenuation, resources
-        self.scanned_class = None
+    def __init__(self, config: Config, grid: Grid, resources: Resources) -> None:
+        self._config, self._grid, self._resources = config, grid, resources
+        self.scanned_class, self.cylinder = None, None
         if config.reconstruct.normalization:
             with self._scan() as scan:
                 self.supplier, self.scanned_class = "scan", "triples" if scan.info.kind == "listmode" else "doubles"
+                self.cylinder = self._cylinder_of(scan)
         else:
             scanner = config.need_scanner("without reconstruct.normalization, an image")
             self.supplier = "Monte Carlo" if scanner.lut is None else "table"
@@ -93,24 +94,25 @@ class Normalization:
     def is_absolute(self) -> bool:
         return self.supplier == "Monte Carlo"
 
-    def cached(self, compute: Callable[[], np.ndarray], module: str, *settings: object) -> np.ndarray:
+    def cached(
+        self, compute: Callable[[], np.ndarray], module: str, attenuation: AttenuationMap, *settings: object
+    ) -> np.ndarray:
         """A sensitivity that follows from this scanner and object, a module's code, and these further settings."""
-        config, attenuation, own = self._config, self._attenuation, self._config.reconstruct
+        config, own = self._config, self._config.reconstruct
         files = [stamp_of(Path(name)) for name in (own.normalization, config.scanner and config.scanner.lut) if name]
         scanner = config.scanner, config.resolution.position_fwhm_mm, self._window_kev, own.sensitivity_lines, files
         matter = attenuation.grid, hashlib.sha256(attenuation.density.tobytes()).hexdigest()
         return cached(compute, module, self._grid, config.fov, scanner, matter, *settings)
 
-    def sensitivity(self) -> np.ndarray:
+    def sensitivity(self, attenuation: AttenuationMap) -> np.ndarray:
         """The back-projection of N A onto the images' grid. It is zero where there can be no image."""
-        cylinder = self._scanned_cylinder() if self.supplier == "scan" else None
-        return self.cached(partial(self._compute, cylinder), __name__, cylinder)
+        return self.cached(partial(self._compute, attenuation), __name__, attenuation, self.cylinder)
 
-    def _compute(self, cylinder: Fov | None) -> np.ndarray:
+    def _compute(self, attenuation: AttenuationMap) -> np.ndarray:
         config, grid = self._config, self._grid
-        view = View(Projector(grid, config.fov.radius_mm), self._attenuation.transmission)
-        if cylinder:
-            image = self._from_scan(view.projector, cylinder)
+        view = View(Projector(grid, config.fov.radius_mm), attenuation.transmission)
+        if self.cylinder:
+            image = self._from_scan(view.projector, self.cylinder)
         elif self.is_absolute:
             (image,) = self.simulated([view], config.reconstruct.sensitivity_lines, grid.voxel_mm)
         else:
@@ -153,11 +155,10 @@ class Normalization:
     def _scan(self) -> Product:
         return Product(Path(str(self._config.reconstruct.normalization)), "listmode", "doubles")
 
-    def _scanned_cylinder(self) -> Fov:
+    def _cylinder_of(self, scan: Product) -> Fov:
         """The normalisation scan's cylinder. Its radius is held against the scan's LORs, and by default is theirs."""
         settings = self._config.reconstruct
-        with self._scan() as scan:
-            seen_mm = sensitivity.cylinder_radius_mm(photon_vectors(next(scan.tables(COINCIDENCES)), POSITION, 2))
+        seen_mm = sensitivity.cylinder_radius_mm(photon_vectors(next(scan.tables(COINCIDENCES)), POSITION, 2))
         stated, blur_mm = settings.normalization_cylinder, max(self._config.resolution.position_fwhm_mm)
         if seen_mm is None or abs(seen_mm - stated.radius_mm) <= _RADIUS_TOLERANCE * stated.radius_mm + blur_mm / 2:
             return stated

@@ -25,6 +25,7 @@ from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.packing import PAIRS
 from mplor_cli.images.data.splitting import Splitter
+from mplor_cli.images.terms.backgrounds import MOST_EVENTS
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.monte_carlo import decays_for, simulated
 from mplor_cli.images.tracers import Tracer
@@ -36,12 +37,11 @@ from mplor_cli.tomography.lors import END, START, Events
 #: A good LOR passes this near its decay: the paper's 10 mm, and in a bore smaller than 120 mm a twelfth of its radius.
 #: What misses by more is left to the coarse grid, whose voxels are about that size.
 _GOOD_MM, _GOOD_SHARE_OF_BORE = 10.0, 1 / 12
-#: The share of the decays that is spread evenly over the object, which bounds the weights where the preview is wrong.
-#: Beyond the image's ends few events come of them, so they are only the second share as dense.
-_EVEN_SHARE, _BEYOND_SHARE = 0.4, 0.3
-#: The simulation's noise adds to the image's, so it goes on until it has as many events as the data. These counts and
-#: this factor on `calibration_decays` bound its time. It may end before those decays once it has plenty as well.
-_MOST_EVENTS, _MOST_DECAYS_FACTOR = {DOUBLES: 5_000_000, TRIPLES: 700_000}, 16
+_EVEN_SHARE = 0.4  # of the decays, spread evenly over the object. It bounds the weights where the preview is wrong.
+_BEYOND_SHARE = 0.3  # of that density beyond the image's ends, where few decays give an event
+#: The simulation's noise adds to the image's, so it goes on until it matches the data. These bound its time.
+_MOST_SIMULATED, _MOST_DECAYS_FACTOR = {DOUBLES: 5_000_000, TRIPLES: 700_000}, 16
+#: With this many events too, it may end before `calibration_decays`.
 _PLENTY_EVENTS = {DOUBLES: 2_000_000, TRIPLES: 700_000}
 
 
@@ -68,7 +68,7 @@ class TracerScan:
         voxels = Voxels(source, grid.affine)
         pieces, _, slices = simulated(field, first.config, tracer.isotopes, voxels, decays, first.delay, "calibration")
         self._spools: dict[str, Spool[Piece]] = {one.tree: Spool(field.resources.scratch) for one in measurements}
-        needed = {tree: min(first.record.counts[tree.lower()], _MOST_EVENTS[tree]) for tree in self._spools}
+        needed = {tree: min(first.record.counts[tree.lower()], _MOST_SIMULATED[tree]) for tree in self._spools}
         counts, ends = dict.fromkeys(needed, 0), dict.fromkeys(needed, len(slices))
         for tree, table in (piece for piece in pieces if piece.tree in needed and rows(piece.table)):
             if (number := int(table["inputID"][0])) >= ends[own_tree]:
@@ -97,7 +97,7 @@ class Response(NamedTuple):
     decays: np.ndarray  # per mL
     good: np.ndarray  # the summed weight of the good events from each voxel
     detected: np.ndarray  # and of all
-    scatter: EventStore  # each event's identity is the voxel of its decay
+    scatter: EventStore  # a sample, in which each event's identity is the voxel of its decay
     psf_sigma_mm: float  # of a Gaussian with the good LORs' mean distance from their decays
 
 
@@ -125,4 +125,4 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
 
     store, (detected, good, distances_mm) = EventStore(scatter(), field.resources), sums.reshape(3, *grid.shape)
     sigma_mm = distances_mm.sum() / max(good.sum(), 1e-30) / math.sqrt(math.pi / 2)  # Rayleigh's mean
-    return Response(scan.decays[measurement.tree], good, detected, store, float(sigma_mm))
+    return Response(scan.decays[measurement.tree], good, detected, store.sample(MOST_EVENTS), float(sigma_mm))

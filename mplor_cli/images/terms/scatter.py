@@ -36,15 +36,13 @@ def scatter_of(
     good events lands on the level at which the two agree.
     """
     samples = {event_class: store.sample(backgrounds.MOST_EVENTS) for event_class, store in prompts.items()}
-    activities, images = (
-        {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class},
-        dict[str, np.ndarray](),
-    )
+    activities = {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class}
+    images: dict[str, np.ndarray] = {}
     for _ in range(_ROUNDS):
         updates = backgrounds.LATER_UPDATES if images else backgrounds.FIRST_UPDATES
         schedules = {name: store.schedule(updates, backgrounds.EVENTS_PER_UPDATE) for name, store in samples.items()}
         with solver.with_backgrounds(model, samples) as events:
-            images = solver.solve(model, events, schedules, coarse.field.resources, starts=images)
+            images = solver.solve(model, events, schedules, coarse.field.resources, starts=images, cautious=True)
         for tracer, own_class in model.own_class.items():
             step = responses[tracer, own_class].good.sum() / responses[tracer, own_class].detected.sum()
             activities[tracer] += step * (coarse.continued(images[tracer]) - activities[tracer])
@@ -65,11 +63,8 @@ def _fitted(
 
     def weighted() -> Iterator[Events]:
         for tracer, activity in activities.items():
-            decays, _, detected, scatter, _ = responses[tracer, event_class]
-            sample, expected = (
-                scatter.sample(backgrounds.MOST_EVENTS),
-                detected * activity / np.where(decays > 0, decays, np.inf),
-            )
+            decays, _, detected, sample, _ = responses[tracer, event_class]
+            expected = detected * activity / np.where(decays > 0, decays, np.inf)
             top, bottom = (gaussian_filter(one, _WEIGHT_SIGMA_VOXELS).ravel() for one in (expected, detected))
             weights = (top / np.maximum(bottom, 1e-30) / sample.share).astype(np.float32)
             yield from (events._replace(weight=events.weight * weights[events.identity]) for events in sample)

@@ -13,11 +13,11 @@ from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
-from mplor_cli.images.terms.efficiency import efficiency_of_good_events, efficiency_with_scatter
+from mplor_cli.images.terms.efficiency import efficiency_of_all_events, efficiency_of_good_events
 from mplor_cli.images.terms.monte_carlo import simulated_counts
 from mplor_cli.images.terms.response import Response, TracerScan, response_of, source_for
 from mplor_cli.images.terms.scatter import scatter_of
-from mplor_cli.images.tracers import Tracer
+from mplor_cli.images.tracers import Tracer, tracer_of
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.kernel import kernel_of
 from mplor_cli.tomography.model import NONE, Background, ForwardModel
@@ -40,9 +40,9 @@ class Supplier:
     def mixture(self, doubles: Measurement) -> Tracer:
         """Both isotopes as one tracer, for an image of doubles alone, in the shares that the triples show."""
         config, measured = doubles.config, summary_of(doubles.record)
-        isotopes, classes = (config.need_gamma_emitter(), config.pure_isotope), ("doubles", "triples")
-        if not self.field.normalization.is_absolute:  # nothing is simulated, so the shares matter only for half-lives
-            return Tracer("pure_isotope", dict(zip(isotopes, (0.0, 1.0), strict=True)))
+        isotopes, classes = (config.isotope or config.pure_isotope, config.pure_isotope), ("doubles", "triples")
+        if not (self.field.normalization.is_absolute and isotopes[0].lines) or isotopes[0] == isotopes[1]:
+            return tracer_of(config, "pure_isotope")
         source = Voxels(self.coarse.rough_activity(doubles.preview), self.coarse.long_grid.affine)
         scans = [simulated_counts(self.field, config, isotope, source) for isotope in isotopes]
         true = [measured[name] - measured.get("estimated_randoms", {}).get(name, 0) for name in classes]
@@ -63,7 +63,7 @@ class Supplier:
         keys = list(itertools.product(own_class, prompts))
         psf, scatter = dict.fromkeys(keys, IDENTITY), dict.fromkeys(prompts, NONE)
         if "scatter" in approximated:
-            efficiency = self._with_scatter(tracers, measurements, own_class)
+            efficiency = self._without_scatter_term(tracers, measurements, own_class)
             return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms)
         coarse, responses = self.coarse, dict[tuple[str, str], Response]()
         for tracer, own in zip(tracers, measurements, strict=True):
@@ -80,15 +80,15 @@ class Supplier:
                 psf[key] = kernel_of(field.sensitivity > 0, response.psf_sigma_mm / field.grid.voxel_mm)
         return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms)
 
-    def _with_scatter(
+    def _without_scatter_term(
         self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], own_class: Mapping[str, str]
     ) -> Efficiencies:
-        """The efficiencies of a model with no scatter. Those in relative units are over the normalisation scan's."""
+        """The efficiencies of a model with no scatter, divided by the one that a normalisation scan holds already."""
         normalization, found = self.field.normalization, Efficiencies()
         if not normalization.is_absolute and len(tracers) == 1:
             return dict.fromkeys(own_class.items(), np.ones(self.field.grid.shape, np.float32))
         for tracer, one in itertools.product(tracers, measurements):
-            efficiency = efficiency_with_scatter(self.coarse, self._even_scan(tracer, measurements), one)
+            efficiency = efficiency_of_all_events(self.coarse, self._even_scan(tracer, measurements), one)
             found[tracer.name, one.event_class] = self.coarse.on_field(efficiency)
         _checked(found, own_class)
         scanned = next((found[key] for key in own_class.items() if key[1] == normalization.scanned_class), 1)
