@@ -25,6 +25,7 @@ def _for_results(config: dict[str, Any]) -> dict[str, Any]:
 
 def _files_named_in(config: Config) -> list[Path]:
     names = [config.assign.model, config.assign.prior, config.scanner and config.scanner.lut]
+    names += [config.detector.efficiencies] if isinstance(config.detector.efficiencies, str) else []
     names += [
         config.reconstruct.normalization,
         config.reconstruct.attenuation,
@@ -80,6 +81,7 @@ class Invocation(Job):
             record.acquisitions, record.counts = list(earlier.acquisitions), earlier.counts.copy()
             record.resolution_applied, record.model = earlier.resolution_applied, earlier.model
             record.model_parameters = earlier.model_parameters
+            record.summaries = earlier.summaries
             record.job = self.identity | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
         return record
 

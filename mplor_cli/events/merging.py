@@ -139,6 +139,8 @@ def _joined(records: dict[Path, Record], job: Invocation) -> tuple[Record, dict[
     """The merged record, and each file's new `inputID`s. Shards of a simulation are one acquisition."""
     first = next(iter(records.values()))
     joined = replace(first, inputs=[], acquisitions=[], counts=type(first.counts)(), job=job.identity)
+    summaries = [record.singles_summary for record in records.values() if record.singles_summary]
+    joined.summaries = [sum(summaries[1:], summaries[0])] if len(summaries) == len(records) else []
     one_scan = first.job.get("command") == "simulate" and first.job.get("shard")
     numbers: dict[Path, dict[int, int]] = {}
     for path, record in records.items():

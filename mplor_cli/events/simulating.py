@@ -11,6 +11,7 @@ from mplor_cli.events.fov import with_fov
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.phantom_images import phantom_images
 from mplor_cli.events.reading.acquisitions import Acquisition, Singles
+from mplor_cli.events.stated_losses import losses_of
 from mplor_cli.events.summary import summary_of
 from mplor_cli.events.writing import root_format, write_pieces
 from mplor_cli.io.record import Record, Span
@@ -35,7 +36,9 @@ def with_simulation_defaults(config: Config, phantom: str = "point") -> Config:
 
 
 def scan_for(config: Config) -> Scan:
-    return configured_scan(config, phantom_images(config))
+    return configured_scan(
+        config, phantom_images(config), None if config.need_scanner("simulate").lut else losses_of(config)
+    )
 
 
 @heeds_strict

@@ -238,7 +238,8 @@ def planned(
     record.inputs, record.resolution_applied = singles.inputs, applied
     if earlier is not None and earlier.job.get("command") == "blur" and len(job.paths) == 1 and not job.shard:
         record.job = record.job | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
-    return Plan(config, singles.columns, scratch, blurs, groups, Resolution(**applied) if applied else None), record
+    whole = Resolution(**applied) if applied else None
+    return Plan(config, singles.columns, scratch, blurs, groups, whole, summarises=True), record
 
 
 class ListModeFiles:

@@ -15,13 +15,14 @@ from mplor_cli.events.reading.acquisitions import Acquisition, Singles
 from mplor_cli.events.reading.blocks import Plan, Reader
 from mplor_cli.io.record import Record, Span
 from mplor_cli.io.spool import Spool
+from mplor_cli.physics.detector.summary import SinglesSummary
 from mplor_cli.physics.randoms import window_load
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers
 
-#: An acquisition gives its span, then warnings and pieces, and last its counts.
-Message = Span | str | Piece | Counter[str]
+#: An acquisition gives its span, then warnings and pieces, and last the summary and the counts of its singles.
+Message = Span | str | Piece | SinglesSummary | Counter[str]
 #: Below this many singles, starting processes costs more than it gains.
 _SINGLES_WORTH_PROCESSES = 500_000
 _MOST_WARNINGS = 5
@@ -47,6 +48,7 @@ def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callab
         for tree, table in pieces:
             report(reader.counts["singles"])
             yield Piece(tree, {"inputID": np.full(rows(table), acquisition.number, np.int32)} | table)
+        yield reader.sampler.summary
         yield reader.counts
 
 
@@ -84,6 +86,8 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
                     yield message
                 elif isinstance(message, Span):
                     record.acquisitions.append(message)
+                elif isinstance(message, SinglesSummary):
+                    record.summaries[:] = [sum(record.summaries, message)] * plan.summarises
                 elif isinstance(message, Counter):
                     record.counts.update(message)
                     valid = message["singles"] - message["singles_invalid"]

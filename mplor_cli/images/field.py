@@ -1,5 +1,6 @@
 """What all the images of a scan share: the grid, the object's attenuation, and the projection through it."""
 
+import copy
 import math
 from collections.abc import Collection
 from functools import cached_property
@@ -11,6 +12,9 @@ from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.terms.attenuation import AttenuationMap, attenuation_of, water_in
 from mplor_cli.images.terms.normalization import Normalization
+from mplor_cli.io.record import Record
+from mplor_cli.physics.detector.blocks import block_count, block_shares
+from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.tomography.grid import Grid
@@ -59,6 +63,8 @@ class Field:
         ):
             radius_mm = min(cylinder.radius_mm, config.fov.radius_mm)
             self.attenuation = water_in((Shape(radius_mm=radius_mm, length_mm=cylinder.length_mm),))
+        #: What simulated singles are put through. It has no dead time until `with_detector` has the scan's rates.
+        self.losses = self.normalization.losses
         self.tof_sigma_mm = tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
         map_grid, density = self.attenuation.grid, self.attenuation.density
         beyond = ~map_grid.inside(config.fov.radius_mm + 2 * map_grid.voxel_mm)
@@ -67,6 +73,18 @@ class Field:
                 f"the object reaches beyond fov.radius_mm, {config.fov.radius_mm:g} mm; any activity out there piles "
                 "up inside and makes the image's values wrong, so widen the FOV to hold it"
             )
+
+    def with_detector(self, detector: Detector, record: Record) -> "Field":
+        """The same field for another detector, with the dead time at the rates of this record's scan."""
+        field = copy.copy(self)
+        vars(field).pop("projection", None)
+        field.config = self.config.model_copy(update={"detector": detector})
+        field.normalization = Normalization(field.config, self.grid, self.resources)
+        if (losses := field.normalization.losses) and record.has_clock:
+            summary, count = record.singles_summary, block_count(losses.scanner)
+            shares = block_shares(summary, losses.scanner)[0] if summary else np.full(count, 1 / count)
+            field.losses = losses.at_rates(shares * record.counts["singles"] / record.seconds)
+        return field
 
     @cached_property
     def projection(self) -> Projection:

@@ -22,6 +22,7 @@ def page(result: Results, summary: Summary) -> Report:
     facts = (
         f"Scatter is not corrected, since {scatter}." if scatter else "Scatter and wrong LORs are corrected.",
         "The doubles guide the smoothing." * (summary["regularization"] == "guided"),
+        *(summary["detector"]["notes"] or [f"The scale was {summary['detector']['scale']} by the singles."]),
         "Activities are means over the scan." if start_s is None else f"Activities are those at {start_s:.6g} s.",
     )
     report = Report(f"{' and '.join(names)} from one scan", " ".join(filter(None, facts)), summary)
@@ -40,6 +41,13 @@ def page(result: Results, summary: Summary) -> Report:
         text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."
         text += " The outer bins take all beyond them."
         report.figure("closure", "Does the model describe the data?", text, profiles_figure(profiles))
+    detector = summary["detector"]
+    values = [
+        {"key": key} | {side: str(one) for side, one in sides.items()}
+        for key, sides in detector.items()
+        if isinstance(sides, dict)
+    ]
+    report.table("detector", "The detector", "What the singles show, beside the config.", values)
     notes = [{"term": term, "what stands in for it": note} for term, note in summary["approximations"].items()]
     report.table("approximations", "Approximations", "Terms of the model that could not be had in full.", notes)
     quality = [row for name in names for row in nema_rows(name, summary[name].get("nema"))]

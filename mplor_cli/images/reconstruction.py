@@ -32,7 +32,9 @@ class Reconstruction:
         packers = {one: Splitter(one, self.field) if self.coarse else one.packer for one in measurements}
         self.prompts = {one.event_class: one.store(COINCIDENCES, pack) for one, pack in packers.items()}
         self._delayed = {one: one.store(DELAYED, pack) for one, pack in packers.items()}
-        self.model = supplier.model(tracers, measurements, self.prompts, self._randoms(None), self.approximations)
+        self.model, self.coarse_decays = supplier.model(
+            tracers, measurements, self.prompts, self._randoms(None), self.approximations
+        )
         self.schedules = {name: schedule_of(self.field, one, self.is_kernel_em) for name, one in self.prompts.items()}
 
     def _randoms(self, resample: Resample | None) -> dict[str, Background]:

@@ -8,6 +8,7 @@ from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.decay_correction import Clock, exposures_s
+from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.quality.closure import Closure, closures, totals, warn_about_closure
 from mplor_cli.images.quality.object_checks import check_amount
 from mplor_cli.images.reconstruction import Reconstruction
@@ -22,7 +23,8 @@ from mplor_cli.tomography.nema_merit import image_quality
 class Results:
     """`summary` is of the whole scan, and `classes` has one for each class of events."""
 
-    def __init__(self, job: Invocation, reconstruction: Reconstruction) -> None:
+    def __init__(self, job: Invocation, reconstruction: Reconstruction, findings: Findings) -> None:
+        self.findings = findings
         self._job, self._made, self.grid = job, reconstruction, reconstruction.field.grid
         measurements, self.tracers = reconstruction.measurements, reconstruction.tracers
         exposures, model = exposures_s(measurements, self.tracers), reconstruction.model
@@ -37,13 +39,14 @@ class Results:
         self.summary["regularization"] = "guided" if reconstruction.is_kernel_em else "none"
         self.summary["decay_corrected_to_s"] = Clock(measurements[0].record.acquisitions).start_s if exposures else None
         self.summary["approximations"] = reconstruction.approximations
+        self.summary["detector"] = findings.summary()
 
     def _unit(self) -> str:
         """The images' unit. It warns if their values cannot be activities, or are likely to be wrong ones."""
         field, first = self._made.field, self._made.measurements[0]
         if not field.normalization.is_absolute:
             return "relative"
-        if field.attenuation.density.any():
+        if field.attenuation.density.any() and self.findings.scale["scale"] == "unchecked":
             check_amount(field, np.sum(self.activities, axis=0), first)
         if not first.record.has_clock:
             warn(

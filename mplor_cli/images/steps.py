@@ -8,6 +8,8 @@ from mplor_cli.base.tables import COINCIDENCES, Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.data.file_checks import check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.detector.findings import Findings, why_unchecked
+from mplor_cli.images.detector.scale import ScaleCheck
 from mplor_cli.images.field import Field
 from mplor_cli.images.quality.object_checks import check_place
 from mplor_cli.images.reconstruction import Reconstruction
@@ -22,6 +24,8 @@ from mplor_cli.io.volumes import picture_of
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
 from mplor_cli.setup.config.schema import Config
+
+_DETECTOR = "detector.yaml"
 
 
 @heeds_strict
@@ -95,28 +99,41 @@ def unmix(
             "look-up table"
         )
     paths = [folder / f"{tracer.name}.nii.gz" for tracer in tracers]
-    with job.working([*paths, folder / DATA, folder / PAGE]) as (outputs, workers):
+    with job.working([*paths, folder / _DETECTOR, folder / DATA, folder / PAGE]) as (outputs, workers):
         results = _results(job, config, Resources(outputs.scratch, workers, job.options))
         summary = results.classes | results.summary
         for index, (tracer, path) in enumerate(zip(tracers, paths, strict=True)):
             summary[tracer.name] = results.write(index, path, outputs)
+        outputs.stage(folder / _DETECTOR).write_text(results.findings.as_yaml())
         summary["report"] = str(folder / PAGE)
         page(results, summary).write(folder, outputs, results.record("report"), whole=False)
     return summary
 
 
 def _results(job: Invocation, config: Config, resources: Resources) -> Results:
-    """The images of the job's files. Doubles alone give one image of both isotopes."""
-    measurements = [Measurement(path, job.config, resources) for path in job.paths]
-    first, richest = measurements[0], measurements[-1]
-    field = Field(config, resources, automatic_keys(job.config, first.record))
-    warn_if_sparse(
-        field, first.record.counts["assigned" if first.event_class == "triples" else "doubles"], str(first.path)
-    )
-    check_place(richest.preview, field.described, str(richest.path))
+    """The images of the job's files, for the detector that they show."""
+    with Product(job.paths[0], "listmode", "doubles") as file:
+        record, findings = file.info, Findings(config, file.info, job.paths[0])
+    given = job.config.model_copy(update={"detector": findings.detector})
+    measurements = [Measurement(path, given, resources) for path in job.paths]
+    field = Field(config, resources, automatic_keys(job.config, record))
+    warn_if_sparse(field, record.counts["assigned" if record.kind == "listmode" else "doubles"], str(job.paths[0]))
+    check_place(measurements[-1].preview, field.described, str(job.paths[-1]))
+    made = _reconstruction(field.with_detector(findings.detector, record), measurements)
+    if made.coarse and not why_unchecked(config, record):
+        ScaleCheck(made, findings).run()
+    elif not why_unchecked(config, record):
+        findings.notes.append("The scale is unchecked, since that takes the scatter correction.")
+    if findings.detector != made.field.config.detector:
+        made.discard()
+        made = _reconstruction(field.with_detector(findings.detector, record), measurements)
+    return Results(job, made, findings)
+
+
+def _reconstruction(field: Field, measurements: list[Measurement]) -> Reconstruction:
+    """Doubles alone give one image of both isotopes."""
     supplier = Supplier(field)
-    if first.event_class == "doubles":
-        tracers = [supplier.mixture(first)]
-    else:
-        tracers = tracers_of(config) if measurements[1:] else [tracer_of(config, "isotope")]
-    return Results(job, Reconstruction(supplier, tracers, measurements))
+    if measurements[0].event_class == "doubles":
+        return Reconstruction(supplier, [supplier.mixture(measurements[0])], measurements)
+    tracers = tracers_of(field.config) if measurements[1:] else [tracer_of(field.config, "isotope")]
+    return Reconstruction(supplier, tracers, measurements)

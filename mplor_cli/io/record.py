@@ -1,19 +1,25 @@
 """What every output says about how it was made."""
 
+import base64
 import json
+import zlib
 from collections import Counter
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.version import __version__
+from mplor_cli.physics.detector.summary import SinglesSummary
 
 FORMAT_VERSION = 1
 #: The name of the record's TObjString in a ROOT file.
 RECORD_KEY = "mplor"
 NO_CLOCK = "the input's clock never advanced (GATE 10 with a fixed number of primaries)"
 _SHORTEST_SCAN_S, _HIGHEST_RATE_PER_S = 1e-6, 5e9
+_SUMMARY_KEY, _MOST_SUMMARY_BYTES = "singles_summary", 1 << 22
 _FIRST_FOV = {"radius_mm": 105.0, "length_mm": 160.0}
 
 
@@ -57,6 +63,8 @@ class Record:
     job: dict[str, Any] = field(default_factory=dict)
     #: The keys of the config's `fov` that the scanner or the hits gave, and not the user.
     automatic_fov: list[str] = field(default_factory=list)
+    #: Holds the summary of the singles, if there is one. It is a list so that copies of a growing record share it.
+    summaries: list[SinglesSummary] = field(default_factory=list)
     format_version: int = FORMAT_VERSION
     mplor_version: str = __version__
 
@@ -65,16 +73,22 @@ class Record:
         return sum(span.seconds for span in self.acquisitions)
 
     @property
+    def singles_summary(self) -> SinglesSummary | None:
+        return self.summaries[0] if self.summaries else None
+
+    @property
     def has_clock(self) -> bool:
         """False if every decay was at one time, as in GATE 10 with a fixed number of primaries."""
         singles = sum(span.singles for span in self.acquisitions)
         return self.seconds > _SHORTEST_SCAN_S * len(self.acquisitions) and singles < _HIGHEST_RATE_PER_S * self.seconds
 
     def as_dict(self) -> dict[str, Any]:
-        plain = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        plain = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "summaries"}
         return plain | {"acquisitions": [span.as_dict() for span in self.acquisitions]}
 
     def to_json(self, **more: Any) -> str:
+        if (summary := self.singles_summary) and self.kind not in ("image", "report"):
+            more[_SUMMARY_KEY] = {name: _packed(counts) for name, counts in vars(summary).items()}
         return json.dumps(self.as_dict() | more, indent=1, allow_nan=False) + "\n"
 
     @classmethod
@@ -89,11 +103,27 @@ class Record:
             known: dict[str, Any] = {entry.name: data[entry.name] for entry in fields(cls) if entry.name in data}
             spans = [Span.from_dict(span) for span in data["acquisitions"]]
             known.update(acquisitions=spans, counts=Counter(data["counts"]))
+            known["summaries"] = [_unpacked(data[_SUMMARY_KEY])] if _SUMMARY_KEY in data else []
             if "automatic_fov" not in data and data["kind"] in ("singles", "coincidences"):
                 known |= _with_open_fov(data["config"])
             return cls(**known)
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, zlib.error) as error:
             raise InputError(f"{path}: its mplor record is damaged ({error}); make the file again") from error
+
+
+def _packed(counts: np.ndarray) -> str:
+    """Counts as little-endian int64, with their lowest bytes first, deflated and in base64."""
+    planes = counts.astype("<i8").ravel().view(np.uint8).reshape(-1, 8).T
+    return base64.b64encode(zlib.compress(planes.tobytes())).decode()
+
+
+def _unpacked(texts: dict[str, str]) -> SinglesSummary:
+    def counts(name: str, like: np.ndarray) -> np.ndarray:
+        content = zlib.decompressobj().decompress(base64.b64decode(texts[name]), _MOST_SUMMARY_BYTES)
+        values = np.frombuffer(content, np.uint8).reshape(8, -1).T.copy().view("<i8")
+        return values.reshape(like.shape if like.size else (-1, *like.shape[1:]))
+
+    return SinglesSummary(**{name: counts(name, like) for name, like in vars(SinglesSummary.empty()).items()})
 
 
 def _with_open_fov(config: dict[str, Any]) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class Crystals:
     def locate(self, position_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest crystal to each of (n, 3) hits, and how far outside it the hit lies."""
         if self.scanner.lut is None:
-            crystal = _nearest_in_ring(position_mm, self.scanner)
+            crystal = nearest_in_ring(position_mm, self.scanner)
         else:
             crystal = self._nearest_in_table(position_mm)
         return crystal, self._outside_mm(position_mm, crystal)
@@ -84,7 +84,8 @@ def _nearest(offset_mm: np.ndarray, step_mm: float, count: int) -> np.ndarray:
     return np.clip(np.floor(offset_mm / step_mm + count / 2), 0, count - 1).astype(np.int64)
 
 
-def _nearest_in_ring(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
+def nearest_in_ring(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
+    """The crystal of a ring of modules that each of (n, 3) hits is in, or nearest to."""
     x_mm, y_mm, z_mm = position_mm.T
     around, along = scanner.crystals
     module = sector_of(x_mm, y_mm, scanner.modules, scanner.first_module_deg)

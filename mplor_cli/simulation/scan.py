@@ -11,12 +11,14 @@ from mplor_cli.base import rng
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, concat
 from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_PER_S
+from mplor_cli.physics.detector.losses import Losses
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, TracerKey
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.decay import OUTPUT, run_decays, workspace_for
+from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.world import (
     Emitter,
     Medium,
@@ -44,6 +46,7 @@ class World(NamedTuple):
     ring: Ring
     key: np.uint64
     decay_rates_per_s: np.ndarray  # of each source; zero keeps its activity constant
+    losses: Losses | None = None
 
 
 class PhantomImages(NamedTuple):
@@ -88,6 +91,7 @@ def scan_of(
     delay: Sequence[Lifetime],
     seconds: float,
     key: np.uint64,
+    losses: Losses | None = None,
 ) -> Scan:
     world = World(
         sources_of(emitters, delay),
@@ -95,6 +99,7 @@ def scan_of(
         ring_of(scanner, window_kev),
         key,
         np.array([emitter.decay_rate_per_s for emitter in emitters]),
+        losses,
     )
     return Scan(world, sum(emitter.activity_bq for emitter in emitters), seconds)
 
@@ -105,7 +110,7 @@ def placed_phantom(config: Config) -> Phantom:
     return config.phantom.moved(config.simulate.source_mm) if config.phantom.name == "point" else config.phantom
 
 
-def configured_scan(config: Config, images: PhantomImages = NO_IMAGES) -> Scan:
+def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: Losses | None = None) -> Scan:
     settings, scanner, phantom = config.simulate, config.need_scanner("simulate"), placed_phantom(config)
     if scanner.lut is not None:
         raise ConfigError("simulate needs a ring of modules; a look-up table does not say where the matter is")
@@ -127,9 +132,8 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES) -> Scan:
         )
     medium = mapped_medium(*images.density, sources) if images.density else water_medium(phantom.water, sources)
     key = rng.key_of("simulate", config.seed)
-    return scan_of(
-        emitters, medium, scanner, settings.energy_window_kev, settings.annihilation_delay_ps, settings.seconds, key
-    )
+    detector = simulated_scanner(config), simulated_window_kev(config)
+    return scan_of(emitters, medium, *detector, settings.annihilation_delay_ps, settings.seconds, key, losses)
 
 
 def _emitters(config: Config, tracer: TracerKey, images: PhantomImages) -> list[Emitter]:
@@ -178,7 +182,8 @@ def simulate_slice(world: World, part: Slice) -> Table:
         rest = happens[decay - part.first_decay :]
         rows, decay = run_decays(world.key, decay, rest, world.sources, world.medium, world.ring, space, output)
         tables.append(_as_singles(dict(zip(OUTPUT, output[:, :rows], strict=True)), times_s, part.first_decay))
-    return concat(tables)
+    singles = concat(tables)
+    return world.losses.survivors(singles, rng.key_of("losses", int(world.key), *part)) if world.losses else singles
 
 
 def _as_singles(found: Table, times_s: np.ndarray, first_decay: int) -> Table:

@@ -12,9 +12,10 @@ import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError
-from mplor_cli.base.tables import ROW, Piece, Table, concat, rows, take
+from mplor_cli.base.tables import MEASURED, ROW, Piece, Table, concat, rows, take
 from mplor_cli.events.reading.acquisitions import Acquisition
 from mplor_cli.events.reading.clocks import Clock, check_clock, pauses_of
+from mplor_cli.events.reading.sampling import Sampler
 from mplor_cli.io.record import Span
 from mplor_cli.io.singles.part import Part, are_valid
 from mplor_cli.io.singles.source import RawTable
@@ -51,6 +52,7 @@ class Plan:
     applied: Resolution | None = None  # all the blur that the singles have when they are grouped
     #: In place of doubles and triples: makes pieces of an acquisition's photons, which come in time order.
     finder: Callable[[Iterable[Table], Counter[str], str], Iterator[Piece]] | None = None
+    summarises: bool = False  # whether to keep a summary of the singles
 
     @property
     def by_event(self) -> bool:
@@ -84,6 +86,7 @@ class Reader:
         self._acquisition, self._plan, self._threads = acquisition, plan, min(threads, _MOST_THREADS)
         self.parts = acquisition.load()
         self.counts: Counter[str] = Counter()
+        self.sampler = Sampler(self._placed)
         self._open: OrderedDict[int, RawTable] = OrderedDict()
         self._users: Counter[int] = Counter()
         self._lock = threading.Lock()
@@ -179,6 +182,11 @@ class Reader:
             valid &= are_valid(table)
         table = self._with_file_id(table, block)
         counts = Counter(singles=count, singles_invalid=count - int(np.count_nonzero(valid)))
+        threshold_kev = plan.config.detector.threshold_kev
+        seen = in_energy_window(table["energy"], (threshold_kev, math.inf) if threshold_kev else None)
+        if plan.summarises:
+            measured = {name: column for name, column in table.items() if name in MEASURED or name.startswith("#")}
+            self.sampler.add(block.part, part.rows, block.start, measured, valid & seen)
         if plan.groups:
             table[ROW] = np.arange(block.start, block.stop) + self._firsts[block.part]
             settings = plan.config.coincide
@@ -186,6 +194,7 @@ class Reader:
             inside = in_energy_window(table["energy"], settings.energy_window_kev)
             if settings.merge_within_mm:  # the window is for the merged singles
                 inside |= ~noise
+            inside &= seen
             counts["singles_outside_energy_window"] = int(np.count_nonzero(valid & ~inside))
             counts["lone"] = int(np.count_nonzero(valid & inside & noise))  # a negative id is no decay
             valid &= inside & ~noise

@@ -12,6 +12,7 @@ from mplor_cli.physics import randoms
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.simulation.detector import simulated_window_kev
 
 #: Of the energies, more than four sigma outside the detector's window. The blur alone puts next to none there.
 _MOST_OUTSIDE_SHARE = 0.005
@@ -58,7 +59,7 @@ def check_file(file: Product, config: Config) -> None:
                 f"{config.scanner.name}, so it is the wrong scanner; "
                 "describe the one that made the data under `scanner`"
             )
-    (low_kev, high_kev), energy_kev = config.simulate.energy_window_kev, first["energy1"] * KEV_PER_MEV
+    (low_kev, high_kev), energy_kev = simulated_window_kev(config), first["energy1"] * KEV_PER_MEV
     below, above = (4 * energy_sigma_kev(edge, config.resolution) + 1 for edge in (low_kev, high_kev))
     outside = np.count_nonzero((energy_kev < low_kev - below) | (energy_kev > high_kev + above))
     if outside > _MOST_OUTSIDE_SHARE * len(energy_kev) and not config.reconstruct.normalization:

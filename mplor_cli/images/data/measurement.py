@@ -46,9 +46,9 @@ class Measurement:
     def __init__(self, path: Path, given: Config, resources: Resources, good_only: bool = False) -> None:
         self.path, self._resources = path, resources
         with self._open() as file:
-            self.record, self._imaged = file.info, file.config(given)
+            self.record, self.imaged = file.info, file.config(given)
             #: With the FOV that chose the LORs, whatever the image covers
-            self.config = self._imaged.model_copy(update={"fov": Fov(**file.info.config["fov"])})
+            self.config = self.imaged.model_copy(update={"fov": Fov(**file.info.config["fov"])})
             check_file(file, self.config)
             marks_multiples = MULTIPLICITY in file.tree(COINCIDENCES).dtypes
             reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
@@ -89,7 +89,7 @@ class Measurement:
     @cached_property
     def preview(self) -> Preview:
         with self._open() as file:
-            return preview_of(file, self._imaged)
+            return preview_of(file, self.imaged)
 
     @cached_property
     def delay(self) -> tuple[Lifetime, ...]:

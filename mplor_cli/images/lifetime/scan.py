@@ -10,8 +10,10 @@ import numpy as np
 from mplor_cli.base.tables import Piece, Table, concat, rows, take
 from mplor_cli.base.units import LIGHT_MM_PER_PS, PS_PER_NS, tof_sigma_mm
 from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.field import Field
 from mplor_cli.images.resources import Resources
+from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.lifetime.candidates import rough_delay_ps
 from mplor_cli.physics.lifetime.spectrum import Axis
@@ -77,13 +79,18 @@ class Placed(NamedTuple):
 class Scan:
     """Its candidates are kept in two halves. Each is placed by the other's images, so that none vouches for itself."""
 
-    def __init__(self, pieces: Iterable[Piece], config: Config, automatic: list[str], resources: Resources) -> None:
+    def __init__(
+        self, pieces: Iterable[Piece], config: Config, record: Record, resources: Resources, label: str
+    ) -> None:
+        """`record` is complete once the pieces have been read."""
         self.resources, self.axis = resources, Axis.of(config.lifetime, config.resolution.time_sigma_ps)
-        self.field = _field(config, automatic, resources)  # first, since it may refuse the attenuation map
+        self.field = _field(config, record.automatic_fov, resources)  # first, since it may refuse the attenuation map
         self._halves: list[Spool[Table]] = [Spool(resources.scratch) for _ in range(2)]
         for block in blocks_of(pieces):
             for half, spool in enumerate(self._halves):
                 spool.extend([take(block, np.arange(half, rows(block), 2))])
+        self.findings = Findings(config, record, label)
+        self.field = self.field and self.field.with_detector(self.findings.detector, record)
         self.fov = self.field.config.fov if self.field else config.fov
         self.grid = self.field.grid if self.field else Grid.covering(config.fov, _voxel_mm(config))
         self.sensitivity = (

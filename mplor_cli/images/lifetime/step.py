@@ -70,7 +70,7 @@ def lifetime(
         _check(settled)
         warn_about_assumed(given, settled.resolution, record.resolution_applied)
         pieces = stream(singles, replace(plan, finder=DelayFinder(Rules.of(settled))), record, workers, job.options)
-        scan = Scan(pieces, settled, record.automatic_fov, Resources(outputs.scratch, workers, job.options))
+        scan = Scan(pieces, settled, record, Resources(outputs.scratch, workers, job.options), label)
         spectra, results, no_scatter_because = _measured(scan, settled, regions, label)
         grid = Grid.covering(scan.fov, settled.reconstruct.voxel_mm)
         maps = maps_of(scan, grid, results[WHOLE])

@@ -17,14 +17,12 @@ from mplor_cli.simulation.world import Voxels
 _LEAST_EVENTS = 300  # a ratio is then known to 6%
 #: Shares of the activity outside the matter. Above the first it warns if a shift would help, above the second always.
 _MOST_OUTSIDE, _FAR_OUTSIDE = 0.03, 0.3
-_POSITRON_RANGE_MM = 5.0  # the mean distance that Rb-82's go, which is the longest
 #: Of the measured over the simulated pairs per single. Activity beyond the image, and noise, only lower it.
 _PAIRS_RANGE = (0.4, 1.4)
 
 
 def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> None:
     """Activity lies in matter. If much of it does not, look for the shift that would put it there."""
-    from scipy.ndimage import distance_transform_edt
     from scipy.signal import correlate
 
     activity = preview.counts * preview.active
@@ -33,8 +31,7 @@ def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> No
     voxel_mm, (radius_mm, half_mm) = preview.grid.voxel_mm, attenuation.reach_mm
     grid = preview.grid.holding(radius_mm + 3 * voxel_mm, half_mm + 3 * voxel_mm)
     activity = grid.fitted(activity)
-    blur_mm = max(1.01 * voxel_mm, 0.8 * preview.sigma_mm, _POSITRON_RANGE_MM)  # how far the preview's edge may be off
-    near = distance_transform_edt(~attenuation.solid(grid)) * voxel_mm <= blur_mm
+    near = attenuation.near(grid, preview.sigma_mm)
 
     def outside(body: np.ndarray) -> float:
         return float(1 - activity[body].sum() / activity.sum())

@@ -22,6 +22,7 @@ from mplor_cli.tomography.projector import Projector
 _VOXELS_IN_RADIUS, _LARGEST_VOXEL_MM = 20, 4.0
 #: Relative to water. Less than the first is air or noise, and more than the second can hold activity, as lung does.
 _AIR, _SOLID = 0.02, 0.1
+_POSITRON_RANGE_MM = 5.0  # the mean distance that Rb-82's go, which is the longest
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,13 @@ class AttenuationMap:
         """The voxels of a grid that can hold activity."""
         density = self.on(grid)
         return np.asarray(density > min(_SOLID, density.max() / 2))
+
+    def near(self, grid: Grid, blur_mm: float) -> np.ndarray:
+        """The voxels of a grid in which an image with this blur's sigma can show the object's activity."""
+        from scipy.ndimage import distance_transform_edt
+
+        reach_mm = max(1.01 * grid.voxel_mm, 0.8 * blur_mm, _POSITRON_RANGE_MM)
+        return np.asarray(distance_transform_edt(~self.solid(grid)) * grid.voxel_mm <= reach_mm)
 
     @cached_property
     def _through(self) -> tuple[Projector, np.ndarray]:

@@ -90,6 +90,12 @@ class CoarseGrid:
         activity = counts / np.maximum(sensitivity, floor) * (sensitivity > 0)
         return self.continued(activity if activity.any() else 1.0 * (sensitivity > 0))
 
+    def in_object(self, activity: np.ndarray) -> np.ndarray:
+        """An image on the long grid, without the noise that it has in the air and where it is hardly seen."""
+        sensitivity, near = self.projection.sensitivity, self.field.attenuation.near(self.grid, 0)
+        is_seen = sensitivity > _FAINT_SHARE * np.average(sensitivity, weights=sensitivity * near)
+        return self.long_grid.fitted(activity * near * is_seen)
+
     def continued(self, activity: np.ndarray) -> np.ndarray:
         """An image on the long grid. Matter beyond its ends gets the activity of the last planes within them."""
         from scipy.ndimage import gaussian_filter

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from mplor_cli.base import rng
 from mplor_cli.base.tables import Piece
 from mplor_cli.events.reading.blocks import Plan
@@ -14,7 +16,8 @@ from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
-from mplor_cli.simulation.scan import scan_of
+from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
+from mplor_cli.simulation.scan import Scan, scan_of
 from mplor_cli.simulation.world import Emitter, Voxels, mapped_medium
 
 _SECONDS = 10_000.0  # long, so that a simulated scan has next to no randoms
@@ -39,6 +42,21 @@ def decays_for(config: Config, triples_of: Isotope | None, as_check: bool = Fals
     return factor * (max(_CHECK_SHARE * decays, _LEAST_CHECK_DECAYS) if as_check else decays)
 
 
+def scan_in(
+    field: Field,
+    isotopes: Mapping[Isotope, float],
+    source: Voxels,
+    decays: float,
+    delay: Sequence[Lifetime],
+    key: np.uint64,
+) -> Scan:
+    """A scan of a source in the field's object and detector."""
+    emitters = [Emitter(source, isotope, 0, share * decays / _SECONDS) for isotope, share in isotopes.items()]
+    medium = mapped_medium(field.attenuation.density, field.attenuation.grid.voxel_mm, [source])
+    detector = simulated_scanner(field.config), simulated_window_kev(field.config)
+    return scan_of(emitters, medium, *detector, delay, _SECONDS, key, field.losses)
+
+
 def simulated(
     field: Field,
     config: Config,
@@ -50,15 +68,10 @@ def simulated(
     finder: Callable[..., Iterator[Piece]] | None = None,
 ) -> Simulated:
     """The doubles and triples of a source in the field's object. Each purpose has random numbers of its own."""
-    attenuation, (scratch, workers, options) = field.attenuation, field.resources
-    scan = scan_of(
-        [Emitter(source, isotope, 0, share * decays / _SECONDS) for isotope, share in isotopes.items()],
-        mapped_medium(attenuation.density, attenuation.grid.voxel_mm, [source]),
-        config.need_scanner("calibration"),
-        config.simulate.energy_window_kev,
-        delay,
-        _SECONDS,
-        rng.key_of(purpose),
+    scratch, workers, options = field.resources
+    scan, config = (
+        scan_in(field, isotopes, source, decays, delay, rng.key_of(purpose)),
+        config.model_copy(update={"detector": field.config.detector}),
     )
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})

@@ -13,23 +13,26 @@ from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.paths import stamp_of
 from mplor_cli.base.tables import COINCIDENCES, POSITION, Table, photon_names, photon_vectors, rows, vectors
+from mplor_cli.events.stated_losses import losses_of
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.terms.attenuation import AttenuationMap
 from mplor_cli.io.cache import cached
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
 from mplor_cli.physics.blur import blur_singles
+from mplor_cli.physics.detector.losses import Losses
 from mplor_cli.physics.grouping import members_of
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Blur, Config, Fov, Resolution
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
+from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, World, scan_of, simulate_slice
 from mplor_cli.simulation.world import Emitter, water_medium
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.lors import Events, locality_key, lor_rows
+from mplor_cli.tomography.lors import END, START, Events, locality_key, lor_rows
 from mplor_cli.tomography.projector import Projector
 
 #: Each simulated LOR is used at this many of the ring's symmetric places, since a copy costs less than a new one.
@@ -51,13 +54,17 @@ class View(NamedTuple):
     factor: Callable[[Events], np.ndarray] | None = None
 
 
-def _back_projected(make: Callable[[Any], Lors], views: Sequence[View], task: Any) -> list[np.ndarray]:
+def _back_projected(
+    make: Callable[[Any], Lors], views: Sequence[View], losses: Losses | None, task: Any
+) -> list[np.ndarray]:
     """Back-project one block of LORs in each view."""
     ends_mm, weight, turns = make(task)
     order = np.flatnonzero(weight)
     order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
     images = [view.projector.zeros() for view in views]
     for events in sensitivity.copies(ends_mm[order], weight[order], turns):
+        if losses and not losses.is_even:
+            events.weight[:] *= np.prod([losses.pattern_at(events.lors[:, end : end + 3]) for end in (START, END)], 0)
         for (projector, factor), image in zip(views, images, strict=True):
             projector.back(events._replace(weight=events.weight * factor(events)) if factor else events, image)
     return images
@@ -87,8 +94,11 @@ class Normalization:
         else:
             scanner = config.need_scanner("without reconstruct.normalization, an image")
             self.supplier = "Monte Carlo" if scanner.lut is None else "table"
-        (low_kev, high_kev), own_kev = config.simulate.energy_window_kev, config.coincide.energy_window_kev
-        self._window_kev = max(low_kev, min(own_kev[0], _HIGHEST_THRESHOLD_KEV) if own_kev else 0), high_kev
+        low_kev, high_kev = simulated_window_kev(config)
+        later_kev = max(config.detector.threshold_kev, (config.coincide.energy_window_kev or (0,))[0])
+        self._window_kev = max(low_kev, min(later_kev, _HIGHEST_THRESHOLD_KEV)), high_kev
+        #: The losses that belong to a block or a crystal. Those that are smooth are left to the efficiency.
+        self.losses = losses_of(config) if config.scanner and not config.scanner.lut else None
 
     @property
     def is_absolute(self) -> bool:
@@ -99,10 +109,12 @@ class Normalization:
     ) -> np.ndarray:
         """A sensitivity that follows from this scanner and object, a module's code, and these further settings."""
         config, own = self._config, self._config.reconstruct
-        files = [stamp_of(Path(name)) for name in (own.normalization, config.scanner and config.scanner.lut) if name]
+        named = own.normalization, config.scanner and config.scanner.lut, config.detector.efficiencies
+        files = [stamp_of(Path(name)) for name in named if isinstance(name, str)]
         scanner = config.scanner, config.resolution.position_fwhm_mm, self._window_kev, own.sensitivity_lines, files
         matter = attenuation.grid, hashlib.sha256(attenuation.density.tobytes()).hexdigest()
-        return cached(compute, module, self._grid, config.fov, scanner, matter, *settings)
+        crystals = config.detector.model_dump(include={"efficiencies", "dead_blocks", "material", "depth_mm"})
+        return cached(compute, module, crystals, self._grid, config.fov, scanner, matter, *settings)
 
     def sensitivity(self, attenuation: AttenuationMap) -> np.ndarray:
         """The back-projection of N A onto the images' grid. It is zero where there can be no image."""
@@ -131,14 +143,16 @@ class Normalization:
         """Each view's back-projection of all the tasks' LORs. To `spread` them to workers, `make` must be picklable."""
         mapper, totals = self._resources.workers.spread if spread else self._resources.map, [np.zeros(())] * len(views)
         with progress_bar(self._resources.options, "sensitivity", count, "blocks") as bar:
-            for images in mapper(partial(_back_projected, make, views), tasks):
+            for images in mapper(
+                partial(_back_projected, make, views, self.losses if self.is_absolute else None), tasks
+            ):
                 totals = [total + Projector.crop(image) for total, image in zip(totals, images, strict=True)]
                 bar.update()
         return totals
 
     def simulated(self, views: Sequence[View], count: int, reach_mm: float = 0.0) -> list[np.ndarray]:
         """Sensitivities from `count` LORs of pairs in air, among those that pass within `reach_mm` of the FOV."""
-        config, scanner = self._config, self._config.need_scanner("an image")
+        config, scanner = self._config, simulated_scanner(self._config)
         meeting = Fov(radius_mm=config.fov.radius_mm + reach_mm, length_mm=config.fov.length_mm + 2 * reach_mm)
         # The source reaches further than blur and parallax move a LOR, so that its own edge does not show.
         rim_mm = max(config.resolution.position_fwhm_mm) + scanner.crystal_mm[2] / 2
@@ -177,7 +191,10 @@ class Normalization:
         """
         grid = self._grid.holding(cylinder.radius_mm, cylinder.length_mm / 2)
         filled = Shape(**cylinder.model_dump()).contains(grid.centres_mm())
-        through, turns = Projector(grid, cylinder.radius_mm), sensitivity.symmetries(self._config.scanner)
+        through, turns = (
+            Projector(grid, cylinder.radius_mm),
+            sensitivity.symmetries(self._config.scanner if self.losses and self.losses.is_even else None),
+        )
         padded = through.pad(filled)
 
         def per_chord(events: Events) -> np.ndarray:

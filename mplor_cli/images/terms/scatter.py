@@ -29,8 +29,8 @@ Responses = Mapping[tuple[str, str], Response]
 
 def scatter_of(
     model: ForwardModel, responses: Responses, prompts: Mapping[str, EventStore], coarse: CoarseGrid
-) -> dict[str, Background]:
-    """Each class's scatter. `model` is on the coarse grid, and has no scatter yet.
+) -> tuple[dict[str, Background], dict[str, np.ndarray]]:
+    """Each class's scatter, and each tracer's image. `model` is on the coarse grid, and has no scatter yet.
 
     More scatter leaves less activity, and so less scatter. A step towards each new image by the simulation's share of
     good events lands on the level at which the two agree.
@@ -48,7 +48,7 @@ def scatter_of(
             activities[tracer] += step * (coarse.continued(images[tracer]) - activities[tracer])
         scatter = {name: _fitted(name, responses, activities, coarse, model.scatter[name]) for name in samples}
         model = replace(model, scatter=scatter)
-    return scatter
+    return scatter, images
 
 
 def _fitted(

@@ -57,14 +57,17 @@ class Supplier:
         prompts: Mapping[str, EventStore],
         randoms: Mapping[str, Background],
         approximated: Collection[str],
-    ) -> ForwardModel:
-        """The model of these tracers, each with the class in the same place. It leaves out the `approximated` terms."""
+    ) -> tuple[ForwardModel, dict[str, np.ndarray]]:
+        """The model of these tracers, each with the class in the same place. It leaves out the `approximated` terms.
+
+        Beside it are the tracers' coarse images, if it has a scatter term.
+        """
         field, own_class = self.field, dict(zip([tracer.name for tracer in tracers], prompts, strict=True))
         keys = list(itertools.product(own_class, prompts))
         psf, scatter = dict.fromkeys(keys, IDENTITY), dict.fromkeys(prompts, NONE)
         if "scatter" in approximated:
             efficiency = self._without_scatter_term(tracers, measurements, own_class)
-            return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms)
+            return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms), {}
         coarse, responses = self.coarse, dict[tuple[str, str], Response]()
         for tracer, own in zip(tracers, measurements, strict=True):
             scan = TracerScan(coarse, tracer, source_for(coarse, own), measurements, match=True)
@@ -72,13 +75,13 @@ class Supplier:
             scan.discard()
         efficiency = {key: efficiency_of_good_events(coarse, response) for key, response in responses.items()}
         rough = ForwardModel(own_class, coarse.projection, psf, _checked(efficiency, own_class), scatter, randoms)
-        scatter = scatter_of(rough, responses, prompts, coarse)
+        scatter, images = scatter_of(rough, responses, prompts, coarse)
         for key, response in responses.items():
             response.scatter.discard()
             efficiency[key] = coarse.on_field(efficiency[key])
             if "psf" not in approximated:
                 psf[key] = kernel_of(field.sensitivity > 0, response.psf_sigma_mm / field.grid.voxel_mm)
-        return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms)
+        return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms), images
 
     def _without_scatter_term(
         self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], own_class: Mapping[str, str]

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from mplor_cli.base.errors import ConfigError, closest, warn
 from mplor_cli.base.paths import PathLike
+from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.document import MOST_DEPTH, Document, KeyPath, dotted, read_text
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.phantoms import PHANTOMS
@@ -90,10 +91,13 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
     """`config` completed from the one that an input file recorded.
 
     The sections named in `facts` were applied to the file, and so are taken from it. The isotopes,
-    scanner, phantom, FOV, resolution and `simulate` section are taken from it unless `config` gives them.
+    scanner, detector, phantom, FOV, resolution and `simulate` section are taken from it unless `config` gives them.
     """
     given = config.model_dump(exclude_unset=True)
     fallback = {key: recorded[key] for key in (*_DESCRIPTIONS, "fov", "resolution", "simulate") if recorded.get(key)}
+    usual = Detector().model_dump(mode="json")  # a record has every key, but only those that differ were stated
+    if detector := {key: value for key, value in recorded.get("detector", {}).items() if value != usual.get(key)}:
+        fallback["detector"] = detector
     data = {k: v for k, v in fallback.items() if k not in _DESCRIPTIONS or not given.get(k)}
     data = _merged(data, {key: value for key, value in given.items() if value is not None})
     if "time_fwhm_ps" in given.get("resolution", {}):

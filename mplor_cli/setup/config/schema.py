@@ -321,6 +321,7 @@ class Reconstruct(Automatic):
     randoms: bool = True
     scatter: bool = True
     regularization: Annotated[Literal["auto", "guided", "none"], BeforeValidator(_regularization)] = "auto"
+    efficiency: Annotated[Literal["auto", "data", "config"], Word] = "auto"
     decay_correction: Annotated[bool | None, Auto] = None
     normalization: str | None = None
     normalization_cylinder: Fov = Fov(length_mm=200)

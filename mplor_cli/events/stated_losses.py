@@ -1,0 +1,54 @@
+"""The losses that the config's `detector` states."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.base.errors import ConfigError, InputError
+from mplor_cli.base.units import NS_PER_S
+from mplor_cli.io.root_reader import open_input
+from mplor_cli.physics.detector.blocks import block_count
+from mplor_cli.physics.detector.losses import Losses
+from mplor_cli.setup.config.schema import Config
+
+
+def _read(path: Path) -> np.ndarray:
+    cure = "give a .npy file with a share from 0 to 1 for each block or crystal, or list them in the config"
+    try:
+        with open_input(path) as file:
+            values = np.lib.format.read_array(file).astype(np.float32)
+    except (ValueError, TypeError, EOFError) as error:
+        raise InputError(f"{path}: not an array of numbers; {cure}") from error
+    if not ((values >= 0) & (values <= 1)).all():
+        raise InputError(f"{path}: its values run from {values.min():.3g} to {values.max():.3g}; {cure}")
+    return values.ravel()
+
+
+def losses_of(config: Config) -> Losses:
+    """The stated losses of the config's ring."""
+    detector, scanner = config.detector, config.need_scanner("a detector")
+    blocks, crystals, given = (
+        block_count(scanner),
+        scanner.crystals_around * scanner.crystal_rings,
+        detector.efficiencies,
+    )
+    shares = _read(Path(given)) if isinstance(given, str) else np.array(given or (), np.float32)
+    if given is not None and len(shares) not in (blocks, crystals):
+        raise ConfigError(
+            f"detector.efficiencies has {len(shares):,} values; give one for each of the {blocks:,} blocks of "
+            f"{scanner.name}, or for each of its {crystals:,} crystals"
+        )
+    if max(detector.dead_blocks, default=0) >= blocks:
+        raise ConfigError(f"detector.dead_blocks: {scanner.name} has the blocks 0 to {blocks - 1}; correct the list")
+    by_block = shares if len(shares) == blocks else np.ones(blocks, np.float32)
+    by_block[list(detector.dead_blocks)] = 0
+    if not by_block.any():
+        raise ConfigError("every block is dead; correct detector.dead_blocks or detector.efficiencies")
+    return Losses(
+        scanner,
+        detector.efficiency,
+        None if by_block.min() == 1 else by_block,
+        shares if len(shares) == crystals != blocks else None,
+        detector.dead_time_ns / NS_PER_S,
+        detector.paralysable,
+    )

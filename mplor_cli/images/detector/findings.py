@@ -1,0 +1,117 @@
+"""What was found of the detector: its faults, which the singles show by themselves, and what to say of it all."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from mplor_cli.base.errors import warn
+from mplor_cli.base.tables import Summary
+from mplor_cli.base.units import NS_PER_S
+from mplor_cli.events.stated_losses import losses_of
+from mplor_cli.io.record import Record
+from mplor_cli.physics.detector import faults
+from mplor_cli.physics.detector.blocks import block_shares
+from mplor_cli.physics.detector.losses import MOST_PARALYSABLE_LOAD
+from mplor_cli.physics.randoms import is_unskimmed
+from mplor_cli.setup.config.schema import Config
+
+#: A stated dead time stands if it is within this share and three errors of the one found, and a threshold within a bin.
+_DEAD_TIME_TOLERANCE, _THRESHOLD_TOLERANCE_KEV = 0.1, 3.0
+#: A block that loses more than this share is close to saturation, where its measured rate no longer tells its true one.
+_MOST_LOAD = 0.9 * MOST_PARALYSABLE_LOAD
+
+
+def why_unchecked(config: Config, record: Record) -> str | None:
+    """The reason why a file's singles cannot be held against the detector, if they cannot."""
+    if config.scanner is None or config.scanner.lut:
+        return "the scanner is no ring of modules"
+    if record.singles_summary is None:
+        return "the file has no summary of its singles, which a new `mplor run` would add"
+    return None if is_unskimmed(record.counts) else "the input was skimmed"
+
+
+class Findings:
+    """`detector` starts as the config's, and takes each value that the data show to be otherwise."""
+
+    def __init__(self, config: Config, record: Record, label: object) -> None:
+        self.detector, self._config, self._label = config.detector, config, label
+        self.found: Summary = {}
+        self.notes: list[str] = []
+        self.scale: Summary = {"scale": "unchecked"}
+        if reason := why_unchecked(config, record):
+            self.notes.append(f"The scale, the dead time and the dead blocks are unchecked, since {reason}.")
+        else:
+            self._find_faults(record)
+
+    def stated(self, key: str) -> Any:
+        """The config's value. The material and the depth are by default the scanner's."""
+        scanner = self._config.scanner
+        usual = {"material": scanner.material, "depth_mm": scanner.crystal_mm[2]} if scanner else {}
+        return usual.get(key) if (value := getattr(self._config.detector, key)) is None else value
+
+    def take(self, **values: Any) -> None:
+        """Note what was found, and use it where it differs. It warns of a stated value that it contradicts."""
+        self.found |= values
+        changed = {key: value for key, value in values.items() if value != self.stated(key)}
+        stated = [key for key in changed if key in ("material", "depth_mm", *self._config.detector.model_fields_set)]
+        stands = self._config.reconstruct.efficiency == "config"
+        if stated:
+            seen = ", ".join(f"{key}: {json.dumps(changed[key])} for {json.dumps(self.stated(key))}" for key in stated)
+            warn(
+                f"{self._label}: its singles show another detector than the config's ({seen}), and the images are made "
+                f"for {'the config' if stands else 'what they show'}; correct `scanner` or `detector`, as unmix's "
+                "detector.yaml does, or else the attenuation map"
+            )
+        self.detector = self.detector.model_copy(
+            update={k: v for k, v in changed.items() if not (stands and k in stated)}
+        )
+
+    def _find_faults(self, record: Record) -> None:
+        summary, scanner, stated = record.singles_summary, self._config.need_scanner("a detector"), self.detector
+        assert summary is not None
+        dead, can_tell = faults.dead_blocks(summary, scanner)
+        listed, shares = np.isin(np.arange(len(dead)), stated.dead_blocks), losses_of(self._config).by_block
+        if shares is not None:  # a block that is stated to be weak is not news
+            dead &= listed | (shares > 2 * faults.DEAD_SHARE)
+        blocks = np.flatnonzero(np.where(can_tell, dead, listed)).tolist()
+        self.take(dead_blocks=stated.dead_blocks if set(blocks) == set(stated.dead_blocks) else tuple(blocks))
+        if can_tell.mean() < 0.9:
+            self.notes.append(
+                f"{np.count_nonzero(~can_tell)} blocks have too few singles near them to show if they are dead."
+            )
+        if threshold_kev := faults.late_threshold_kev(summary):
+            agrees = abs(threshold_kev - stated.threshold_kev) <= _THRESHOLD_TOLERANCE_KEV
+            self.take(threshold_kev=stated.threshold_kev if agrees else threshold_kev)
+        per_s = record.counts["singles"] / record.seconds if record.has_clock else 0.0
+        if not per_s or (found := faults.dead_time(summary, scanner, per_s)) is None:
+            self.notes.append(
+                "The dead time is unchecked, since the singles have no clock, or are too far out of order."
+            )
+            return
+        agrees = abs(found.ns - stated.dead_time_ns) <= _DEAD_TIME_TOLERANCE * stated.dead_time_ns + 3 * found.error_ns
+        is_too_short = stated.dead_time_ns < faults.SHORTEST_DEAD_TIME_NS and not found.ns
+        stands = is_too_short or (agrees and stated.dead_time_ns)
+        self.take(dead_time_ns=stated.dead_time_ns if stands else float(f"{found.ns:.3g}"))
+        if found.paralysable is not None:
+            self.take(paralysable=found.paralysable)
+        load = block_shares(summary, scanner)[0].max() * per_s * self.detector.dead_time_ns / NS_PER_S
+        if self.detector.paralysable and load > _MOST_LOAD:
+            warn(
+                f"{self._label}: its busiest block is dead for over half of the time, where a paralysable one no longer "
+                "shows its true rate, so the images may be too low; lower the activity, or set detector.paralysable"
+            )
+
+    def summary(self) -> Summary:
+        """Each value that was found, beside the config's."""
+        values = {key: {"config": self.stated(key), "found": value} for key, value in self.found.items()}
+        return json.loads(json.dumps(self.scale | values | {"notes": self.notes}))
+
+    def as_yaml(self) -> str:
+        """The detector that the images were made for, as a config."""
+        lines = [
+            f"# The detector that `mplor unmix` found. Its scale is {self.scale['scale']}. Give it with -c.",
+            "detector:",
+        ]
+        values = self.detector.model_dump(mode="json", exclude_defaults=True) or {"efficiency": 1.0}
+        return "\n".join([*lines, *(f"  {key}: {json.dumps(value)}" for key, value in values.items()), ""])

@@ -1,0 +1,102 @@
+"""What a summary of singles shows of the detector: dead blocks, dead time, and a threshold after the blur."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.units import ANNIHILATION_KEV, NS_PER_S
+from mplor_cli.physics.detector.blocks import block_diagonal_mm, block_shares
+from mplor_cli.physics.detector.summary import BIN_KEV, DISTANCES_MM, GAP_EDGES_NS, SinglesSummary
+from mplor_cli.setup.scanners import Scanner
+
+#: A block is dead with under this share of the singles of the others near it in its ring. A source that is close to
+#: the ring lights it unevenly, but not by this much from one block to the next.
+DEAD_SHARE, _NEAR_BLOCKS = 0.15, 3
+#: A live block that should have this many singles has under that share of them once in 1e8 times.
+_LEAST_EXPECTED = 35
+#: The search tries about thirty lengths of a hole, so it takes five sigma for a false one in 100,000 scans.
+_HOLE_SIGMAS = 5.0
+#: A hole is held against the gaps up to this many bins after it: five times its length, in which the rate is steady.
+_PLATEAU_BINS = 8
+_LEAST_OPENERS = 100
+SHORTEST_DEAD_TIME_NS = 60.0  # a shorter hole fills under three bins
+
+
+def dead_blocks(summary: SinglesSummary, scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
+    """Which blocks are dead, and which have enough singles near them to tell."""
+    shares, counts = (values.reshape(-1, scanner.modules) for values in block_shares(summary, scanner))
+
+    def near(values: np.ndarray) -> np.ndarray:
+        """The level on the fainter side, which passes over other dead blocks and a ring that is dead as a whole."""
+        sides = [
+            np.max([np.roll(values, side * step, 1) for step in range(1, _NEAR_BLOCKS + 1)], 0) for side in (1, -1)
+        ]
+        rings = np.pad(values, ((1, 1), (0, 0)))
+        return np.asarray(np.maximum(np.minimum(*sides), np.minimum(rings[2:], rings[:-2])))
+
+    can_tell = near(counts) >= _LEAST_EXPECTED
+    return (can_tell & (shares < DEAD_SHARE * near(shares))).ravel(), can_tell.ravel()
+
+
+class DeadTime(NamedTuple):
+    ns: float  # zero if the data show none
+    error_ns: float
+    paralysable: bool | None = None  # None if the data cannot tell
+
+
+def _lack(summary: SinglesSummary, bins: slice, plateau: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The partners that a single lacks in some bins of time, against the plateau's level, and their variance.
+
+    Both have a value for each distance, and count all the partners within it.
+    """
+    pairs, widths_ns, openers = np.cumsum(summary.pairs, axis=0), np.diff(GAP_EDGES_NS), np.maximum(summary.openers, 1)
+    exposure_ns, length_ns = (summary.openers * widths_ns)[plateau].sum(), widths_ns[bins].sum()
+    per_ns = (pairs[:, plateau].sum(axis=1) + 0.5) / exposure_ns
+    variance = per_ns * ((widths_ns / openers)[bins].sum() + length_ns**2 / exposure_ns)
+    return per_ns * length_ns - (pairs / openers)[:, bins].sum(axis=1), variance
+
+
+def dead_time(summary: SinglesSummary, scanner: Scanner, singles_per_s: float) -> DeadTime | None:
+    """The dead time of a block, from the hole in the times between neighbouring singles. None if it has too few.
+
+    The hole's area is the loss. If the electronics have other blocks than ours, that area does not go with the hole's
+    length, and this is the dead time that gives our blocks the same loss.
+    """
+    ends = [end for end in range(2, len(summary.openers) - 2) if summary.openers[end + 2] >= _LEAST_OPENERS]
+    if not ends:
+        return None
+    tests = [_lack(summary, slice(end), slice(end, end + _PLATEAU_BINS)) for end in ends]
+    sigmas = np.array([lack / np.sqrt(variance) for lack, variance in tests])
+    at, clearest = np.unravel_index(np.argmax(sigmas), sigmas.shape)
+    end, block_per_ns = ends[at] + 1, singles_per_s / NS_PER_S * np.square(block_shares(summary, scanner)[0]).sum()
+    plateau, floor = slice(end, end + _PLATEAU_BINS), max(end - 2, 1)  # the hole ends in one of the two bins before
+    area, variance = _lack(summary, slice(end), plateau)
+    depth = _lack(summary, slice(floor), plateau)[0] / (GAP_EDGES_NS[floor] - GAP_EDGES_NS[0])
+    area += depth * GAP_EDGES_NS[0]  # the gaps that are too short to count
+    # Distances beyond a block add only noise, and across the bore the hole that the single's own partner makes.
+    is_near = np.array(DISTANCES_MM[1:]) <= scanner.inner_radius_mm
+    beyond = np.flatnonzero(is_near & (np.diff(area) > 3 * np.sqrt(np.abs(np.diff(variance))))) + 1
+    reach = min(max(np.searchsorted(DISTANCES_MM, block_diagonal_mm(scanner)), *beyond, 0), len(area) - 1)
+    by_area_ns, error_ns = (float(value / block_per_ns) for value in (area[reach], np.sqrt(variance[reach])))
+    if sigmas.max() < _HOLE_SIGMAS or depth[clearest] <= 0:
+        return DeadTime(0.0, error_ns)
+    length_ns = float(area[clearest] / depth[clearest])
+    found_ns = length_ns if abs(length_ns - by_area_ns) < 3 * error_ns else max(by_area_ns, 0.0)
+    if not summary.openers[end + 4 :].any():
+        return DeadTime(found_ns, error_ns)
+    # Just after its dead time a paralysable block is at its mean rate. Any other is above it, by about half its load.
+    lack, variance = (values[clearest] for values in _lack(summary, slice(end, end + 2), slice(end + 4, None)))
+    bump = found_ns * block_per_ns / 2 * depth[clearest] * (GAP_EDGES_NS[end + 2] - GAP_EDGES_NS[end])
+    return DeadTime(found_ns, error_ns, bool(-lack < bump / 2) if bump > 4 * np.sqrt(variance) else None)
+
+
+def late_threshold_kev(summary: SinglesSummary) -> float | None:
+    """Where a blurred spectrum starts at full height, as it does under a threshold that came after the blur."""
+    counts, peak = summary.spectrum, int(ANNIHILATION_KEV / BIN_KEV)
+    is_blurred = counts[peak - 1 : peak + 2].sum() < 0.4 * counts[peak - 25 : peak + 25].sum()
+    first = int(np.argmax(counts > 0))
+    level = counts[first + 1 : first + 4].mean()
+    # A blurred edge rises from single counts, over tens of keV.
+    if not is_blurred or not 0 < first < peak or level < max(10, 0.3 * counts[first + 4 : first + 16].mean()):
+        return None
+    return float(round((first + 1 - min(counts[first] / level, 1)) * BIN_KEV))

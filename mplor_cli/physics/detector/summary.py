@@ -1,0 +1,93 @@
+"""A summary of singles that adds up: their spectrum, their counts by place, and the times between neighbours."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mplor_cli.base.jit import lean_kernel
+from mplor_cli.base.tables import POSITION, Table
+from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S
+
+# Files hold counts in these bins, so none of them may change.
+#: The spectrum's bins. The last takes all that is higher.
+BIN_KEV, ENERGY_BINS = 2.0, 1500
+#: The cells of the places, which are several to a block in any scanner. The outermost planes take all beyond them.
+SECTORS, PLANE_MM, _MOST_PLANES = 360, 4.0, 400
+#: The times between singles, from after any true coincidence to beyond any dead time, in twelve bins for each decade.
+GAP_EDGES_NS = 32 * 10 ** (np.arange(37) / 12)
+#: Pairs are counted by their distance, since a block's size is not known.
+DISTANCES_MM = (20.0, 40.0, 80.0, 160.0, 320.0)
+#: The longer gaps have wider bins and so more pairs. Only every so many singles look that far, which bounds the work.
+_STRIDES = np.repeat([1, 4, 16], [27, 5, 4])
+
+
+@dataclass(frozen=True)
+class SinglesSummary:
+    """Counts of a sample of singles."""
+
+    rows: np.ndarray  # (1,): those that were sampled, with any that are invalid or below the threshold
+    spectrum: np.ndarray  # (ENERGY_BINS,)
+    places: np.ndarray  # (planes, SECTORS): by z, in an even number of planes around zero, and by azimuth from +x
+    pairs: np.ndarray  # (DISTANCES_MM, gaps): pairs by their distance and by the time between them
+    openers: np.ndarray  # (gaps,): the singles whose later partners were counted in each bin
+
+    @classmethod
+    def empty(cls) -> Self:
+        shapes = 1, ENERGY_BINS, (0, SECTORS), (len(DISTANCES_MM), len(_STRIDES)), len(_STRIDES)
+        return cls(*(np.zeros(shape, np.int64) for shape in shapes))
+
+    @property
+    def planes_mm(self) -> np.ndarray:
+        """The middles of the planes of `places`."""
+        return (np.arange(len(self.places)) + 0.5 - len(self.places) / 2) * PLANE_MM
+
+    def __add__(self, other: "SinglesSummary") -> "SinglesSummary":
+        short, places = sorted((self.places, other.places), key=len)
+        places, skip = places.copy(), (len(places) - len(short)) // 2
+        places[skip : skip + len(short)] += short
+        others = {name: getattr(self, name) + getattr(other, name) for name in vars(self) if name != "places"}
+        return SinglesSummary(places=places, **others)
+
+
+@lean_kernel
+def _count_pairs(time_ns: np.ndarray, at_mm: np.ndarray, pairs: np.ndarray, openers: np.ndarray) -> None:
+    """A single opens a bin only if the sample goes on to that bin's end."""
+    for first in range(len(time_ns)):
+        later = first + 1
+        for gap in range(len(openers)):
+            low_ns, high_ns = time_ns[first] + GAP_EDGES_NS[gap], time_ns[first] + GAP_EDGES_NS[gap + 1]
+            if first % _STRIDES[gap] or high_ns > time_ns[-1]:
+                break
+            openers[gap] += 1
+            while time_ns[later] < high_ns:
+                squared_mm2, ring = 0.0, 0
+                for axis in range(3):
+                    squared_mm2 += (at_mm[later, axis] - at_mm[first, axis]) ** 2
+                for limit_mm in DISTANCES_MM:
+                    ring += squared_mm2 >= limit_mm**2
+                pairs[ring, gap] += time_ns[later] >= low_ns
+                later += 1
+
+
+def spectrum_of(energy_mev: np.ndarray) -> np.ndarray:
+    bins = np.minimum(energy_mev * np.float32(KEV_PER_MEV / BIN_KEV), ENERGY_BINS - 1)
+    return np.bincount(bins.astype(np.int64), minlength=ENERGY_BINS)
+
+
+def places_of(x_mm: np.ndarray, y_mm: np.ndarray, z_mm: np.ndarray) -> np.ndarray:
+    sector = np.floor(np.arctan2(y_mm, x_mm) * np.float32(SECTORS / 2 / np.pi)).astype(np.int64) % SECTORS
+    plane = np.clip(np.floor(z_mm / np.float32(PLANE_MM)), -_MOST_PLANES, _MOST_PLANES - 1).astype(np.int64)
+    half = int(max(-plane.min(initial=0), plane.max(initial=-1) + 1))
+    return np.bincount((plane + half) * SECTORS + sector, minlength=2 * half * SECTORS).reshape(-1, SECTORS)
+
+
+def summary_of_singles(singles: Table, rows: int) -> SinglesSummary:
+    """The summary of the singles in a stretch of consecutive rows, which need not be in time order."""
+    order, empty = np.argsort(singles["time"], kind="stable"), SinglesSummary.empty()
+    time_ns = (singles["time"][order] - singles["time"].min(initial=np.inf)) * NS_PER_S
+    pairs = np.zeros((len(DISTANCES_MM) + 1, len(_STRIDES)), np.int64)  # the last row is for those further apart
+    if len(order) and time_ns[-1] > len(order):  # a clock that gives a single every ns never advanced
+        _count_pairs(time_ns, np.stack([singles[name][order] for name in POSITION], axis=1), pairs, empty.openers)
+    places = places_of(*(singles[name] for name in POSITION))
+    return SinglesSummary(np.array([rows]), spectrum_of(singles["energy"]), places, pairs[:-1], empty.openers)
