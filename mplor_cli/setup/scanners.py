@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from mplor_cli.setup.values import Count, Degrees, Distance, Length, Section, Word
 
 MOST_CRYSTALS = 20_000_000
+Material = Annotated[Literal["lyso", "lso", "gso", "bgo"], Word]
 
 
 class Scanner(Section):
@@ -24,7 +25,7 @@ class Scanner(Section):
     module_rings: Annotated[Count, Field(le=256)] = 1
     ring_gap_mm: Distance = 0.0
     first_module_deg: Degrees = 0.0
-    material: Annotated[Literal["lyso", "bgo"], Word] = "lyso"
+    material: Material = "lyso"
 
     @model_validator(mode="after")
     def _buildable(self) -> Self:

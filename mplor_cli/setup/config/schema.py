@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.units import FWHM_PER_SIGMA
 from mplor_cli.setup.config.cluster import Cluster
+from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.delays import NO_DELAY, Delay
 from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.setup.phantoms import PHANTOMS, Phantom
@@ -375,6 +376,7 @@ class Config(Automatic):
     pure_isotope: IsotopeSetting = Field(default_factory=lambda: tabulated("F-18"))
     seed: Whole = 1
     scanner: ScannerSetting | None = None
+    detector: Detector = Detector()
     phantom: PhantomSetting | None = None
     input: Input = Input()
     images: Images = Images()

@@ -1,0 +1,21 @@
+"""The config's `detector` section: how a real detector falls short of its scanner's description."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from mplor_cli.setup.scanners import Material
+from mplor_cli.setup.values import Length, NonNegative, Section, Share, Whole
+
+
+class Detector(Section):
+    #: The share of the singles that is kept, and a further share for each block or crystal: a list, or a file's path.
+    efficiency: Annotated[Share, Field(gt=0)] = 1.0
+    efficiencies: tuple[Share, ...] | str | None = None
+    dead_blocks: Annotated[tuple[Whole, ...], Field(max_length=10_000)] = ()
+    dead_time_ns: Annotated[NonNegative, Field(le=1e6)] = 0.0
+    paralysable: bool = True
+    threshold_kev: Annotated[NonNegative, Field(lt=511)] = 0.0  # after the blur
+    #: What the simulation takes for the crystals, in place of the scanner's.
+    material: Material | None = None
+    depth_mm: Length | None = None
