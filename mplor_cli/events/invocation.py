@@ -8,7 +8,7 @@ from typing import Any
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
-from mplor_cli.io.image_formats import data_file_of
+from mplor_cli.io.image_formats.choice import data_file_of
 from mplor_cli.io.products import Product, automatic_keys, is_whole, record_in
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
@@ -28,6 +28,8 @@ def _files_named_in(config: Config) -> list[Path]:
     names += [
         config.reconstruct.normalization,
         config.reconstruct.attenuation,
+        config.images.materials,
+        config.images.material_database,
         config.lifetime.regions,
         *(config.phantom.image_paths if config.phantom else ()),
     ]

@@ -5,7 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.base.errors import InputError
-from mplor_cli.io.volumes import Volume, density_of, read_image
+from mplor_cli.events.user_map.cleaning import Bore
+from mplor_cli.events.user_map.reading import read_map
+from mplor_cli.io.volumes import Volume, read_image
 from mplor_cli.setup import nema
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.phantoms import TRACERS
@@ -21,13 +23,17 @@ def density_map(config: Config, path: str | None = None) -> Volume | None:
     """Relative to water: the map at `path`, or else the phantom's, if it is no set of shapes."""
     phantom = config.phantom
     if path := path or (phantom.attenuation if phantom else None):
-        volume = read_image(Path(path), config.images)
-        return volume._replace(values=density_of(volume, config.images.attenuation_unit, path))
+        return read_map(path, config.images, Bore.of(config.scanner))
     return Volume(nema.density(_NEMA_GRID.centres_mm()), _NEMA_GRID.affine, None) if phantom and phantom.body else None
 
 
-def _on_cubes(volume: Volume) -> tuple[np.ndarray, float]:
-    """On a centred grid, in cubes as fine as its own voxels."""
+def resampled(density: Volume, grid: Grid, bore: Bore) -> np.ndarray:
+    """A map on another grid. Its edge spreads a little, but not beyond the bore."""
+    return bore.cleared(Volume(density.on(grid), grid.affine, None))
+
+
+def _on_cubes(volume: Volume, bore: Bore) -> tuple[np.ndarray, float]:
+    """A map on a centred grid, in cubes as fine as its own voxels."""
     filled = Voxels(volume.values, volume.affine)
     finest_mm = float(np.linalg.norm(volume.affine[:3, :3], axis=0).min())
     halves_mm = np.abs(filled.centres_mm()).max(axis=0) + finest_mm
@@ -35,7 +41,7 @@ def _on_cubes(volume: Volume) -> tuple[np.ndarray, float]:
     # An odd number of cubes if one of its voxels is centred on the axis, so that an aligned image is copied as it is
     odd = np.abs((volume.affine[:3, 3] / voxel_mm + 0.5) % 1 - 0.5) < 0.25
     grid = Grid(tuple((2 * np.ceil(halves_mm / voxel_mm) + odd).astype(int).tolist()), voxel_mm)
-    return volume.on(grid), voxel_mm
+    return resampled(volume, grid, bore), voxel_mm
 
 
 def phantom_images(config: Config) -> PhantomImages:
@@ -51,4 +57,5 @@ def phantom_images(config: Config) -> PhantomImages:
             level = np.float32(config.simulate.background_bq_per_ml)
             activities[tracer] = Voxels(level * nema.filled(_NEMA_GRID.centres_mm()), _NEMA_GRID.affine)
     density = density_map(config)
-    return PhantomImages(activities, _on_cubes(density) if density else None)
+    bore = Bore.of(config.scanner if phantom.attenuation else None)  # a body that does not fit is refused, not trimmed
+    return PhantomImages(activities, _on_cubes(density, bore) if density else None)

@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError, InputError
-from mplor_cli.base.units import MM_PER_CM
-from mplor_cli.io import image_formats
-from mplor_cli.io.image_formats import is_nifti
+from mplor_cli.base.errors import ConfigError, InputError, warn
+from mplor_cli.io.image_formats.choice import HEAD_BYTES, reader_of
+from mplor_cli.io.image_formats.nifti import is_nifti
+from mplor_cli.io.image_formats.stored import Stored
 from mplor_cli.io.record import Record
 from mplor_cli.io.root_reader import damage_reported, open_input
 from mplor_cli.setup.config.schema import Images
-from mplor_cli.setup.materials import density_from_hounsfield, water_per_mm
 from mplor_cli.tomography.grid import Grid
 
-_TISSUE_RANGE = (0.15, 3.0)  # of the median density of a map's matter, relative to water
+_LEAST_TURN_RAD = 1e-3  # less moves no point of a torso by half a mm
 
 
 class Volume(NamedTuple):
@@ -46,7 +45,7 @@ class Volume(NamedTuple):
 
 def is_image(path: Path) -> bool:
     with open_input(path) as file:
-        return image_formats.reader_of(path, file.read(512)) is not None
+        return reader_of(path, file.read(HEAD_BYTES)) is not None
 
 
 def picture_of(path: Path) -> Path:
@@ -73,47 +72,48 @@ def write_image(path: Path, values: np.ndarray, grid: Grid, record: Record, unit
 def read_image(path: Path, settings: Images) -> Volume:
     """`settings` say how a user's image stands in the scanner. One that mplor wrote knows that itself."""
     with open_input(path) as file:
-        head = file.read(512)
-    if not (reader := image_formats.reader_of(path, head)):
-        raise InputError(f"{path}: expected an image: NIfTI (.nii, .nii.gz), MetaImage (.mhd, .mha), NRRD or Interfile")
+        head = file.read(HEAD_BYTES)
+    if not (reader := reader_of(path, head)):
+        raise InputError(
+            f"{path}: expected an image: NIfTI (.nii, .nii.gz), MetaImage (.mhd, .mha), NRRD, Analyze or Interfile"
+        )
     with damage_reported(path):
-        values, affine, comments = reader(path)
-        np.linalg.inv(affine)
-    if not np.isfinite(values).all():
+        stored = reader(path)
+        np.linalg.inv(stored.affine)
+    if not np.isfinite(stored.values).all():
         raise InputError(f"{path}: the image holds NaN or infinite values; replace them with zero")
-    if ours := [text.decode() for text in comments if b'"mplor_version"' in text]:
-        return Volume(values, affine, Record.from_json(ours[0], path), json.loads(ours[0]).get("unit"))
-    return Volume(values, _placed(affine, values.shape, settings, is_nifti(path)), None)
+    if ours := [text.decode() for text in stored.comments if b'"mplor_version"' in text]:
+        return Volume(stored.values, stored.affine, Record.from_json(ours[0], path), json.loads(ours[0]).get("unit"))
+    if stored.size_doubt and not settings.voxel_mm:
+        warn(stored.size_doubt)
+    return Volume(stored.values, _placed(stored, settings, path), None)
 
 
-def _placed(affine: np.ndarray, shape: tuple[int, ...], settings: Images, from_nifti: bool) -> np.ndarray:
-    middle, sizes_mm = (np.array(shape) - 1) / 2, np.linalg.norm(affine[:3, :3], axis=0)
-    if settings.frame == "lps" and from_nifti:  # in the other formats ITK negates nothing
-        affine = np.diag([-1.0, -1, 1, 1]) @ affine
+def _placed(stored: Stored, settings: Images, path: Path) -> np.ndarray:
+    """The affine that puts a user's image into the scanner."""
+    affine = np.diag([*stored.to_lps, 1.0]) @ stored.affine if settings.frame == "lps" else stored.affine
+    middle, sizes_mm = (np.array(stored.values.shape) - 1) / 2, np.linalg.norm(affine[:3, :3], axis=0)
     directions, centre_mm = affine[:3, :3] / sizes_mm, affine[:3, :3] @ middle + affine[:3, 3]
-    if settings.frame == "centred":
-        directions, centre_mm = np.eye(3), np.zeros(3)
+    if settings.frame in ("centred", "gate9", "gate10"):
+        turn = directions if stored.is_turned_by_gate9 else np.eye(3)
+        directions, centre_mm = _directions_in_gate(turn, settings.frame, path), np.zeros(3)
     placed = np.eye(4)
     placed[:3, :3] = directions * (settings.voxel_mm or sizes_mm)
     placed[:3, 3] = np.subtract(settings.centre_mm or centre_mm, placed[:3, :3] @ middle)
     return placed
 
 
-def density_of(volume: Volume, unit: str, label: str) -> np.ndarray:
-    """An attenuation map, relative to water. One that is plainly in another unit is refused."""
-    if unit == "HU":
-        density = density_from_hounsfield(volume.values)
-    else:
-        density = volume.values / np.float32(water_per_mm() * (MM_PER_CM if unit == "1/cm" else 1))
-    typical = float(np.median(density[density > density.max() / 10])) if density.max() > 0 else 0.0
-    looks_like_hu = unit != "HU" and volume.values.min() < -200
-    no_air = unit == "HU" and volume.values.min() >= 0 and volume.values.max() < 10
-    if looks_like_hu or no_air or not _TISSUE_RANGE[0] <= typical <= _TISSUE_RANGE[1]:
-        likely = "HU" if volume.values.min() < -200 else "1/mm" if volume.values.max() < 0.03 else "1/cm"
+def _directions_in_gate(turn: np.ndarray, frame: str, path: Path) -> np.ndarray:
+    """The directions of an image's axes in GATE. `turn` is the header's, which GATE 9 applies and GATE 10 does not."""
+    is_mirror = np.linalg.det(turn) < 0
+    if frame == "gate9" and is_mirror:
         raise InputError(
-            f"{label}: its values run from {volume.values.min():.3g} to {volume.values.max():.3g}, which is no body's "
-            f"attenuation at 511 keV in {unit}; give it in 1/cm, where water is {MM_PER_CM * water_per_mm():.3f}, or "
-            "name its unit in images.attenuation_unit "
-            f"({likely + ' would fit' if likely != unit else '1/cm, 1/mm or HU'})"
+            f"{path}: its TransformMatrix is a mirror, which GATE 9 refuses; give the image that GATE read, or set "
+            "images.frame: gate10"
         )
-    return np.maximum(density, 0)
+    if frame == "centred" and not is_mirror and not np.allclose(turn, np.eye(3), atol=_LEAST_TURN_RAD):
+        warn(
+            f"{path}: GATE 9 turns this image by its TransformMatrix and GATE 10 does not; it is not turned here; set "
+            "images.frame: gate9 or gate10 to say which made the data"
+        )
+    return turn if frame == "gate9" else np.eye(3)

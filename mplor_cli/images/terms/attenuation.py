@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from mplor_cli.base.errors import InputError, warn
-from mplor_cli.events.phantom_images import density_map
+from mplor_cli.events.phantom_images import density_map, resampled
+from mplor_cli.events.user_map.cleaning import AIR, Bore, is_cut, solid
 from mplor_cli.io.volumes import Volume
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.materials import water_per_mm
@@ -20,8 +21,6 @@ from mplor_cli.tomography.projector import Projector
 
 #: The map has this many voxels in the object's radius, but none so large that it takes over 4% of the pairs.
 _VOXELS_IN_RADIUS, _LARGEST_VOXEL_MM = 20, 4.0
-#: Relative to water. Less than the first is air or noise, and more than the second can hold activity, as lung does.
-_AIR, _SOLID = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -30,16 +29,17 @@ class AttenuationMap:
     density: np.ndarray  # relative to water
     source: str | None = None  # a map's path
     centre_mm: np.ndarray | None = None  # and where its middle stands
+    is_cut: bool = False  # whether matter reaches an end of a user's map along z, so that the body may go on
 
     @property
     def reach_mm(self) -> tuple[float, float]:
         """How far the matter extends from the axis, and along it. Both are zero if there is none."""
-        return Voxels(self.density > _AIR, self.grid.affine).reach_mm()
+        return Voxels(self.density > AIR, self.grid.affine).reach_mm()
 
     @property
     def solid(self) -> np.ndarray:
         """The voxels that can hold activity."""
-        return np.asarray(self.density > min(_SOLID, self.density.max() / 2))
+        return solid(self.density)
 
     @cached_property
     def _through(self) -> tuple[Projector, np.ndarray]:
@@ -74,8 +74,8 @@ def attenuation_of(config: Config) -> AttenuationMap:
     if volume is None:
         return _water(placed_phantom(config).water if source == "phantom" and config.phantom else ())
     density, path = volume.values, config.phantom.attenuation if config.phantom and source == "phantom" else source
-    radius_mm, half_mm = Voxels(density > _AIR, volume.affine).reach_mm()
-    nearest_mm = np.abs(Voxels(density > _AIR, volume.affine).centres_mm()[:, 2]).min()
+    radius_mm, half_mm = Voxels(density > AIR, volume.affine).reach_mm()
+    nearest_mm = np.abs(Voxels(density > AIR, volume.affine).centres_mm()[:, 2]).min()
     widest_mm, longest_mm = (max(getattr(fov, key) for fov in (config.fov, Fov())) for key in Fov.AUTOMATIC)
     if radius_mm > 3 * widest_mm + 2 * _LARGEST_VOXEL_MM or nearest_mm > longest_mm / 2:
         raise InputError(
@@ -83,7 +83,11 @@ def attenuation_of(config: Config) -> AttenuationMap:
             "else set images.frame: centred, or images.centre_mm"
         )
     grid = _grid(radius_mm, min(half_mm, 2 * longest_mm))
-    return AttenuationMap(grid, volume.on(grid), path, volume.centre_mm if path else None)
+    if path is None:
+        return AttenuationMap(grid, volume.on(grid))
+    return AttenuationMap(
+        grid, resampled(volume, grid, Bore.of(config.scanner)), path, volume.centre_mm, is_cut(volume)
+    )
 
 
 def _water(shapes: tuple[Shape, ...]) -> AttenuationMap:

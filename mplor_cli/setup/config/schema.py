@@ -83,11 +83,12 @@ def _regularization(value: Any) -> Any:
 
 
 def _frame(value: Any) -> Any:
-    return str(value).strip().lower().replace("centered", "centred")
+    return str(value).strip().lower().replace("centered", "centred").replace("gate ", "gate")
 
 
 def _attenuation_unit(value: Any) -> Any:
-    return str(value).replace(" ", "").lower().replace("hu", "HU")
+    unit = str(value).replace(" ", "").lower()
+    return "g/mL" if unit in ("g/ml", "g/cm3", "g/cm^3", "g/cc") else unit.replace("hu", "HU")
 
 
 def _column(value: Any) -> Any:
@@ -146,10 +147,14 @@ class Input(Section):
 class Images(Section):
     """How the user's images are read."""
 
-    frame: Annotated[Literal["scanner", "lps", "centred"], BeforeValidator(_frame)] = "scanner"
+    frame: Annotated[Literal["scanner", "lps", "centred", "gate9", "gate10"], BeforeValidator(_frame)] = "scanner"
     centre_mm: Point | None = None
     voxel_mm: Annotated[tuple[Length, Length, Length], BeforeValidator(thrice)] | None = None
-    attenuation_unit: Annotated[Literal["1/cm", "1/mm", "HU"], BeforeValidator(_attenuation_unit)] = "1/cm"
+    attenuation_unit: Annotated[
+        Literal["1/cm", "1/mm", "1/pixel", "g/mL", "HU"], BeforeValidator(_attenuation_unit)
+    ] = "1/cm"
+    materials: str | None = None
+    material_database: str | None = None
 
 
 class Output(Section):

@@ -1,0 +1,1 @@
+"""The user's attenuation map: its unit, and which of its voxels are the object."""

@@ -1,0 +1,1 @@
+"""Read images, each as its own header places it."""

@@ -1,0 +1,120 @@
+"""Read MetaImage and NRRD through ITK, and make up for what it overlooks: checksums, units and spaces."""
+
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.units import MM_PER_CM
+from mplor_cli.io.image_formats.stored import BLOCK_BYTES, RAS_TO_LPS, Stored, check_gzip, check_shape
+
+#: The NRRD spaces that ITK turns into its own, with the signs that it applies.
+_TO_LPS = {
+    **dict.fromkeys(("ras", "rightanteriorsuperior"), RAS_TO_LPS),
+    **dict.fromkeys(("las", "leftanteriorsuperior"), (1, -1, 1)),
+}
+_MM_PER_UNIT = {
+    **dict.fromkeys(("", "mm", "millimeter", "millimetre"), 1.0),
+    **dict.fromkeys(("cm", "centimeter", "centimetre"), MM_PER_CM),
+    **dict.fromkeys(("m", "meter", "metre"), 1e3),
+    **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "micron", "micrometer", "micrometre"), 1e-3),
+}
+
+
+class Header(dict[str, str]):
+    """The fields of a MetaImage or an NRRD, by their names in lower case and without spaces."""
+
+    def __init__(self, path: Path) -> None:
+        is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
+        with path.open("rb") as file:
+            while "elementdatafile" not in self and (line := file.readline(BLOCK_BYTES).decode(errors="replace")):
+                if is_nrrd and not line.strip():
+                    break
+                if field := re.match(r"([\w ]+): (.*)" if is_nrrd else r"\s*(\w+)\s*[=:](.*)", line):
+                    self[field[1].replace(" ", "").lower()] = field[2].strip()
+            self._end = file.tell()
+        name = self.get("datafile" if is_nrrd else "elementdatafile", "local")
+        self._is_apart = name.lower() != "local"
+        self.data_file = path.parent / name if self._is_apart else path
+
+    @contextmanager
+    def data(self) -> Iterator[BinaryIO]:
+        """The file of values, open at their start."""
+        with self.data_file.open("rb") as file:
+            file.seek(max(int(self.get("headersize", 0)), 0) or (0 if self._is_apart else self._end))
+            for _ in range(int(self.get("lineskip", 0))):
+                file.readline()
+            yield file
+
+
+def read_metaimage(path: Path) -> Stored:
+    header, inflated = Header(path), None
+    if header.get("compresseddata", "").lower().startswith(("t", "1")) and header.data_file.is_file():
+        with header.data() as file:
+            inflated = _inflated_bytes(file)
+    values, affine = _through_itk(path, "MetaImageIO")
+    if inflated not in (None, values.nbytes):
+        raise InputError(
+            f"{path}: its data hold {inflated:,} bytes, but its header describes {values.nbytes:,}; correct DimSize or "
+            "ElementType"
+        )
+    return Stored(values.astype(np.float32), affine, is_turned_by_gate9=True)
+
+
+def _inflated_bytes(file: BinaryIO) -> int:
+    """The size of a zlib or gzip stream's content. It raises if the stream is cut or fails its checksum."""
+    stream, size = zlib.decompressobj(zlib.MAX_WBITS | 32), 0
+    while not stream.eof:
+        block = stream.unconsumed_tail or file.read(BLOCK_BYTES)
+        size += (more := len(stream.decompress(block, BLOCK_BYTES)))
+        if not (block or more or stream.eof):
+            raise EOFError("its compressed data end early")
+    return size
+
+
+def read_nrrd(path: Path) -> Stored:
+    header = Header(path)
+    if header.get("encoding", "").lower() in ("gz", "gzip") and header.data_file.is_file():
+        with header.data() as file:
+            check_gzip(file)
+    values, affine = _through_itk(path, "NrrdImageIO")
+    to_lps = _TO_LPS.get(re.sub(r"[-_ ]", "", header.get("space", "")).lower(), (1, 1, 1))
+    affine[:3] *= (np.array(to_lps) * _mm_per_unit(path, header))[:, None]
+    return Stored(values.astype(np.float32), affine, to_lps=to_lps)
+
+
+def _mm_per_unit(path: Path, header: Header) -> np.ndarray:
+    """The size of an NRRD's unit of length along x, y and z."""
+    units = re.findall(r'"([^"]*)"', header.get("spaceunits") or header.get("units", ""))[:3] or ["mm"]
+    try:
+        return np.array([_MM_PER_UNIT[unit.strip().lower().removesuffix("s")] for unit in units])
+    except KeyError as error:
+        raise InputError(f"{path}: its unit of length, {error}, is unknown; write mm, cm, m or um") from error
+
+
+def _through_itk(path: Path, image_io: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values as (x, y, z) in their own type, and the affine in ITK's frame."""
+    import SimpleITK
+
+    reader = SimpleITK.ImageFileReader()
+    reader.SetImageIO(image_io)
+    reader.SetFileName(str(path))
+    try:
+        reader.ReadImageInformation()
+        check_shape(
+            path, (*reader.GetSize(), reader.GetNumberOfComponents()) if reader.GetDimension() > 2 else reader.GetSize()
+        )
+        image = reader.Execute()
+    except RuntimeError as error:
+        raise InputError(
+            f"{path}: cannot be read; check its header, and that the data file which it names is there and whole"
+        ) from error
+    dimensions, affine = image.GetDimension(), np.eye(4)
+    affine[:3, :3] = np.reshape(image.GetDirection(), (dimensions, dimensions))[:3, :3] * image.GetSpacing()[:3]
+    affine[:3, 3] = image.GetOrigin()[:3]
+    return SimpleITK.GetArrayFromImage(image).T.reshape(image.GetSize()[:3]), affine

@@ -1,0 +1,44 @@
+"""What every reader of images returns, and the checks that they share."""
+
+import gzip
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError
+
+MOST_VOXELS = 512**3
+BLOCK_BYTES = 1 << 20
+#: The signs of x, y and z that turn right-anterior-superior into left-posterior-superior.
+RAS_TO_LPS = (-1, -1, 1)
+
+
+class Stored(NamedTuple):
+    values: np.ndarray  # (x, y, z) float32
+    affine: np.ndarray  # the header's own numbers, in mm
+    comments: Sequence[bytes] = ()
+    to_lps: tuple[int, int, int] = (1, 1, 1)  # the signs that ITK gives to the header's x, y and z
+    is_turned_by_gate9: bool = False
+    size_doubt: str | None = None  # a warning, if the header's voxel size can be read in two ways
+
+
+def check_shape(path: Path, shape: Sequence[int]) -> None:
+    if len(shape) < 3 or math.prod(shape[3:]) != 1 or not 0 < math.prod(shape) <= MOST_VOXELS:
+        raise InputError(f"{path}: its shape is {tuple(shape)}; give one 3-D volume of at most {MOST_VOXELS:,} voxels")
+
+
+def centred(shape: Sequence[int], sizes_mm: Sequence[float]) -> np.ndarray:
+    """The affine of an image whose middle is at the origin."""
+    affine = np.diag([*sizes_mm, 1.0])
+    affine[:3, 3] = (1 - np.array(shape)) / 2 * np.array(sizes_mm)
+    return affine
+
+
+def check_gzip(file: BinaryIO) -> None:
+    """Read a gzip stream to its checksum. The libraries stop at the last voxel, and so would miss damage."""
+    with gzip.GzipFile(fileobj=file) as stream:
+        while stream.read(BLOCK_BYTES):
+            pass
