@@ -34,11 +34,15 @@ HALF_LIVES_S = {
     "Mn-52": 483_062, "Ga-68": 4062.6, "Rb-82": 75.45, "Br-76": 58_320, "O-14": 70.606, "Tc-94m": 3120,
     "Co-55": 63_108, "F-18": 6586.2, "C-11": 1221.8, "Zr-89": 282_276,
 }  # fmt: skip
+_ATOMIC_NUMBERS = {
+    "C": 6, "O": 8, "F": 9, "Na": 11, "Sc": 21, "Mn": 25, "Co": 27, "Cu": 29, "Ga": 31, "As": 33, "Br": 35, "Rb": 37,
+    "Y": 39, "Zr": 40, "Tc": 43, "I": 53,
+}  # fmt: skip
 
 
 class DecayMode(NamedTuple):
     probability: float
-    range_mm: float | None  # the positron's mean range in water; None for electron capture
+    positron_kev: float | None  # the positron's mean kinetic energy; None for electron capture
     gammas_kev: tuple[float, ...]
 
 
@@ -66,6 +70,11 @@ class Isotope(Section):
     def decay_rate_per_s(self) -> float | None:
         half_life_s = self.half_life_seconds or HALF_LIVES_S.get(self.name)
         return math.log(2) / half_life_s if half_life_s else None
+
+    @property
+    def daughter_charge(self) -> int:
+        """The atomic number after the decay, or 0 for an element that the table lacks."""
+        return _ATOMIC_NUMBERS.get(self.name.partition("-")[0], 1) - 1
 
     @property
     def gamma_share(self) -> float:
@@ -106,8 +115,17 @@ class Isotope(Section):
             pairs = list(zip(self.lines, emitted, strict=True))
             chance = math.prod(line.per_positron if on else 1 - line.per_positron for line, on in pairs)
             gammas = tuple(line.energy_kev for line, on in pairs if on)
-            modes.append(DecayMode(chance * self.positron_fraction, self.positron_range_mm, gammas))
+            modes.append(DecayMode(chance * self.positron_fraction, _mean_kev(self.positron_range_mm), gammas))
         return [mode for mode in modes if mode.probability > 0]
+
+
+def _mean_range_mm(mean_kev: float) -> float:
+    return float(np.interp(mean_kev, _BRANCH_MEAN_KEV, _BRANCH_RANGE_MM))
+
+
+def _mean_kev(range_mm: float) -> float:
+    """The mean energy of a branch with this mean range. Beyond the table they are in proportion."""
+    return float(np.interp(range_mm, _BRANCH_RANGE_MM, _BRANCH_MEAN_KEV)) * max(range_mm / _BRANCH_RANGE_MM[-1], 1)
 
 
 @functools.cache
@@ -115,8 +133,7 @@ def _decay_table() -> dict[str, list[DecayMode]]:
     text = (Path(__file__).parent / "data" / "decays.csv").read_text()
     table = defaultdict(list)
     for name, chance, mean_kev, gammas in csv.reader(row for row in text.splitlines() if row[0] != "#"):
-        range_mm = float(np.interp(float(mean_kev), _BRANCH_MEAN_KEV, _BRANCH_RANGE_MM)) or None
-        table[name].append(DecayMode(float(chance), range_mm, tuple(map(float, gammas.split()))))
+        table[name].append(DecayMode(float(chance), float(mean_kev) or None, tuple(map(float, gammas.split()))))
     return dict(table)
 
 
@@ -136,7 +153,7 @@ def tabulated(name: str) -> Isotope:
     if letters_and_digits(name) not in known:
         raise ValueError(f"unknown isotope; use {', '.join(_decay_table())}, or a mapping that defines one")
     name = known[letters_and_digits(name)]
-    positrons = [(chance, reach, gammas) for chance, reach, gammas in _decay_table()[name] if reach]
+    positrons = [(chance, _mean_range_mm(kev), gammas) for chance, kev, gammas in _decay_table()[name] if kev]
     fraction = sum(chance for chance, _, _ in positrons)
     shares: dict[float, float] = defaultdict(float)
     for chance, _, gammas in positrons:

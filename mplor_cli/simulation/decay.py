@@ -15,12 +15,10 @@ from mplor_cli.simulation.photons import (
     ENERGY,
     FATE,
     ROOM,
-    STEP,
     TIME,
     U0,
     U1,
     U2,
-    U3,
     X,
     Y,
     Z,
@@ -28,6 +26,8 @@ from mplor_cli.simulation.photons import (
     empty_queues,
     sift,
 )
+from mplor_cli.simulation.positrons import DELAY, onto_ring, through_matter
+from mplor_cli.simulation.rays import Point
 from mplor_cli.simulation.sampling import HALF, ONE, TWO, exponential, f32, isotropic, turned
 from mplor_cli.simulation.transport import FADES, GOES_ON, LEAVES, LOST, Deposits, step_in_water, through_ring
 from mplor_cli.simulation.world import Medium, Ring, Sources
@@ -35,7 +35,6 @@ from mplor_cli.simulation.world import Medium, Ring, Sources
 #: The rows of the kernel's output.
 OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
 _MOST_DEPOSITS = 4 * ROOM
-Point = tuple[float, float, float]
 
 
 class Workspace(NamedTuple):
@@ -119,10 +118,10 @@ def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace) -> A
 
 
 @pasted_kernel
-def _put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float, time_ps: float) -> int:
+def _put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float) -> int:
     own = queue[np.uint64(i) :]
     own[X], own[Y], own[Z] = origin
-    own[ENERGY], own[TIME], own[DECAY] = energy_kev, time_ps, decay
+    own[ENERGY], own[TIME], own[DECAY] = energy_kev, 0.0, decay
     return i + 1
 
 
@@ -130,7 +129,7 @@ def _put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float
 def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, int]:
     """Put the gammas into the first queue and the positrons into the second, and return their numbers.
 
-    A positron has its mean delay as its TIME, and its mean displacement in STEP.
+    A positron has the number of its decay mode in place of an energy.
     """
     gammas = positrons = 0
     origins, first, second = space.origins, space.queues[0], space.queues[1]
@@ -151,18 +150,17 @@ def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, i
             while sources.mode_up_to[mode] < chance:
                 mode += np.uint64(1)
             while sources.mode_gammas_kev[mode, line] > 0:
-                gammas = _put(first, gammas, origin, decay, sources.mode_gammas_kev[mode, line], 0.0)
+                gammas = _put(first, gammas, origin, decay, sources.mode_gammas_kev[mode, line])
                 line += 1
-            if sources.mode_reach_mm[mode] >= 0:
+            if sources.mode_ranges_mm[mode, 0] >= 0:
                 state, chance = uniform(state)
-                delay_ps = sources.delay_mean_ps[_below(chance, sources.delay_up_to, *delays)]
-                second[STEP + positrons] = sources.mode_reach_mm[mode]
-                positrons = _put(second, positrons, origin, decay, ANNIHILATION_KEV, delay_ps)
+                second[DELAY + positrons] = sources.delay_mean_ps[_below(chance, sources.delay_up_to, *delays)]
+                positrons = _put(second, positrons, origin, decay, np.float64(mode))
     return state, gammas, positrons
 
 
 @lean_kernel
-def _point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
+def point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
     state = draw(state, queue, count)
     for i in range(count):
         queue[DX + i], queue[DY + i], queue[DZ + i] = isotropic(queue[U0 + i], queue[U1 + i])
@@ -170,34 +168,29 @@ def _point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
 
 
 @lean_kernel
-def stop_positrons(state: Any, queue: np.ndarray, count: int) -> Any:
-    """An isotropic step whose length is Beta(2, 3), so at most 2.5 times its mean."""
-    state = draw(_point_anywhere(state, queue, count), queue, count)
-    for i in range(count):
-        a, b, c, d = queue[U0 + i], queue[U1 + i], queue[U2 + i], queue[U3 + i]
-        second_lowest = min(max(min(a, b), min(c, d)), min(max(a, b), max(c, d)))  # which is Beta(2, 3)
-        step_mm = f32(2.5) * queue[STEP + i] * second_lowest
-        queue[X + i] += step_mm * queue[DX + i]
-        queue[Y + i] += step_mm * queue[DY + i]
-        queue[Z + i] += step_mm * queue[DZ + i]
-    return state
+def _add_photons(count: int, gammas: int, at_ring: int, space: Workspace) -> tuple[int, int]:
+    """Copy the second queue's photons to the first if they start in the matter, and to the third if at the ring."""
+    pairs, chosen = space.queues[1], space.chosen
+    gammas = sift(pairs, count, GOES_ON, space.queues[0], gammas, chosen)
+    return gammas, sift(pairs, count, LEAVES, space.queues[2], at_ring, chosen)
 
 
 @lean_kernel
-def _annihilate(state: Any, pairs: np.ndarray, count: int, queue: np.ndarray, held: int, chosen: np.ndarray) -> Any:
-    """Add two photons for each positron in `pairs`, behind the first `held` of `queue`."""
-    state = _point_anywhere(stop_positrons(state, pairs, count), pairs, count)
+def _annihilate(state: Any, count: int, gammas: int, space: Workspace) -> tuple[Any, int, int]:
+    """Add two photons for each positron that has stopped. Returns how many the first and third queue then hold."""
+    pairs = space.queues[1]
+    state = point_anywhere(state, pairs, count)
     for i in range(count):
-        pairs[TIME + i] *= exponential(pairs[U2 + i])
-        pairs[FATE + i] = GOES_ON
-    held = sift(pairs, count, GOES_ON, queue, held, chosen)
+        pairs[TIME + i] += pairs[DELAY + i] * exponential(pairs[U2 + i])
+        pairs[ENERGY + i] = ANNIHILATION_KEV
+    gammas, at_ring = _add_photons(count, gammas, 0, space)
     state = draw(state, pairs, count)
     for i in range(count):
         angle = f32(NON_COLLINEARITY_SIGMA_RAD) * np.sqrt(TWO * exponential(pairs[U0 + i]))  # small, and Rayleigh's
         first = (pairs[DX + i], pairs[DY + i], pairs[DZ + i])
         pairs[DX + i], pairs[DY + i], pairs[DZ + i] = turned(first, HALF * angle * angle - ONE, angle, pairs[U1 + i])
-    sift(pairs, count, GOES_ON, queue, held, chosen)
-    return state
+    gammas, at_ring = _add_photons(count, gammas, at_ring, space)
+    return state, gammas, at_ring
 
 
 @lean_kernel
@@ -260,8 +253,11 @@ def run_decays(
         own = happens[start : start + batch]
         _by_source(key, first + start, own, sources, space)
         state, gammas, positrons = _decays(stream(mix(key), first + start), sources, space)
-        state = _point_anywhere(state, space.queues[0], gammas)
-        state = _annihilate(state, space.queues[1], positrons, space.queues[0], gammas, space.chosen)
-        _follow(state, gammas + 2 * positrons, medium, ring, space)
+        state = point_anywhere(state, space.queues[0], gammas)
+        state = through_matter(state, space.queues[1], positrons, sources.mode_ranges_mm, medium, space.chosen)
+        onto_ring(space.queues[1], positrons, ring, space.deposits, space.chosen)
+        state, photons, at_ring = _annihilate(state, positrons, gammas, space)
+        state = through_ring(state, space.queues[2], at_ring, ring, space.deposits, space.chosen)
+        _follow(state, photons, medium, ring, space)
         rows = _collect(first + start, len(own), ring, space, output, rows)
     return rows, first + len(happens)

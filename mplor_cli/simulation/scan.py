@@ -18,6 +18,7 @@ from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, TracerKey
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.decay import OUTPUT, run_decays, workspace_for
 from mplor_cli.simulation.world import (
+    AIR_DENSITY,
     Emitter,
     Medium,
     Ring,
@@ -88,11 +89,12 @@ def scan_of(
     delay: Sequence[Lifetime],
     seconds: float,
     key: np.uint64,
+    cover: bool = False,
 ) -> Scan:
     world = World(
         sources_of(emitters, delay),
         cut_for(medium, scanner, window_kev[0]),
-        ring_of(scanner, window_kev),
+        ring_of(scanner, window_kev, cover),
         key,
         np.array([emitter.decay_rate_per_s for emitter in emitters]),
     )
@@ -117,7 +119,7 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES) -> Scan:
         raise ConfigError(f"the phantom {phantom.name} has no source for simulate.tracers: {settings.tracers}; add one")
     sources: list[Shape | Voxels] = [*phantom.sources, *images.bq_per_ml.values()]
     matter = (
-        [Voxels(images.density[0] > 0.02, Grid(images.density[0].shape, images.density[1]).affine)]
+        [Voxels(images.density[0] > AIR_DENSITY, Grid(images.density[0].shape, images.density[1]).affine)]
         if images.density
         else []
     )
@@ -127,9 +129,8 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES) -> Scan:
         )
     medium = mapped_medium(*images.density, sources) if images.density else water_medium(phantom.water, sources)
     key = rng.key_of("simulate", config.seed)
-    return scan_of(
-        emitters, medium, scanner, settings.energy_window_kev, settings.annihilation_delay_ps, settings.seconds, key
-    )
+    window_kev, delay = settings.energy_window_kev, settings.annihilation_delay_ps
+    return scan_of(emitters, medium, scanner, window_kev, delay, settings.seconds, key, config.detector.cover)
 
 
 def _emitters(config: Config, tracer: TracerKey, images: PhantomImages) -> list[Emitter]:

@@ -65,7 +65,7 @@ def _look_up(queue: np.ndarray, count: int, coefficients: np.ndarray) -> None:
 
 
 @inlined
-def _aim(queue: np.ndarray, i: int, step_mm: f32) -> None:
+def aim(queue: np.ndarray, i: int, step_mm: f32) -> None:
     queue[STEP + i] = step_mm
     queue[TO_X + i] = queue[X + i] + step_mm * queue[DX + i]
     queue[TO_Y + i] = queue[Y + i] + step_mm * queue[DY + i]
@@ -104,8 +104,8 @@ def _to_ring(queue: np.ndarray, i: int, inner_mm: f32, half_mm: f32) -> tuple[f3
 
 
 @lean_kernel
-def _densities(queue: np.ndarray, count: int, medium: Medium) -> None:
-    """Into MATTER, at the end of each photon's step."""
+def densities(queue: np.ndarray, count: int, medium: Medium) -> None:
+    """Into MATTER: the relative density at the end of each step."""
     (nx, ny, nz), per_mm = medium.density.shape, f32(medium.voxels_per_mm)
     flat, half = medium.density.reshape(-1), (f32(nx) * HALF, f32(ny) * HALF, f32(nz) * HALF)
     for i in range(count):
@@ -132,8 +132,8 @@ def step_in_water(state: Any, queue: np.ndarray, count: int, medium: Medium, rin
     _look_up(queue, count, medium.coefficients)
     densest, cut_kev, least_kev = f32(max(medium.densest, 1e-9)), f32(medium.cut_kev), f32(floor_kev)
     for i in range(count):
-        _aim(queue, i, exponential(queue[U0 + i]) / (queue[STEP + i] * densest))
-    _densities(queue, count, medium)
+        aim(queue, i, exponential(queue[U0 + i]) / (queue[STEP + i] * densest))
+    densities(queue, count, medium)
     radius_mm2, half_mm = f32(medium.radius_mm**2), f32(medium.half_length_mm)
     inner_mm, ring_half_mm = f32(ring.inner_mm), f32(ring.half_length_mm)
     for i in range(count):
@@ -176,7 +176,7 @@ def _modules(queue: np.ndarray, count: int, ring: Ring) -> None:
 
 
 @lean_kernel
-def _deposit(queue: np.ndarray, hits: int, chosen: np.ndarray, deposits: Deposits) -> None:
+def deposit(queue: np.ndarray, hits: int, chosen: np.ndarray, deposits: Deposits) -> None:
     """Add each hit to its module's sums. The energy that its photon had before is in STEP."""
     latest, before, module, sums = deposits
     for hit in range(hits):
@@ -221,7 +221,7 @@ def through_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits
             energy_kev = _scatter(queue, i, collides)
             absorbed = collides & ((queue[U1 + i] < queue[ABSORBS + i]) | (energy_kev < CRYSTAL_CUT_KEV))
             queue[ENERGY + i], queue[FATE + i] = ZERO if absorbed else energy_kev, HITS if collides else fate
-        _deposit(queue, listed(queue, count, HITS, chosen), chosen, deposits)
+        deposit(queue, listed(queue, count, HITS, chosen), chosen, deposits)
         for i in range(count):
             queue[FATE + i] = GOES_ON if (queue[FATE + i] != LOST) & (queue[ENERGY + i] > ZERO) else LOST
         count = sift(queue, count, GOES_ON, queue, 0, chosen)

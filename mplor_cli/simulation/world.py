@@ -9,13 +9,16 @@ import numpy as np
 from mplor_cli.base.jit import inlined
 from mplor_cli.physics.response import sector_of
 from mplor_cli.setup.delays import Lifetime
-from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE, Isotope
+from mplor_cli.setup.isotopes import DecayMode, Isotope
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
+from mplor_cli.simulation.beta import QUANTILE_STEPS, allowed_quantiles_kev, csda_range_mm, endpoint_kev
 from mplor_cli.tomography.grid import Grid
 
 _NO_MAP = np.zeros((0, 0, 0), np.float32)
+#: A relative density up to this is air. Lung has ten times as much.
+AIR_DENSITY = 0.02
 #: Room around the sources for positrons to travel in.
 _MARGIN_MM = 15.0
 #: Of all directions, as seen from the centre.
@@ -56,7 +59,7 @@ class Sources(NamedTuple):
     source_id: np.ndarray  # (s,)
     first_mode: np.ndarray  # (s,) rows of the next three
     mode_up_to: np.ndarray  # (m,) cumulative within each isotope
-    mode_reach_mm: np.ndarray  # (m,) the positron's mean displacement; negative if there is none
+    mode_ranges_mm: np.ndarray  # (m, q), as from `positron_ranges_mm`
     mode_gammas_kev: np.ndarray  # (m, g) padded with zeros
     first_delay: np.ndarray  # (s + 1,) rows of the next two
     delay_up_to: np.ndarray  # cumulative within each source
@@ -94,6 +97,7 @@ class Ring(NamedTuple):
     coefficients: np.ndarray  # of crystal and gaps, mixed
     low_kev: float
     high_kev: float
+    cover: bool  # stops positrons at the bore's surface
 
 
 @inlined
@@ -120,6 +124,14 @@ def _cumulative(weights: Sequence[float] | np.ndarray) -> np.ndarray:
     return np.asarray(total / total[-1])
 
 
+def positron_ranges_mm(isotope: Isotope, modes: Sequence[DecayMode]) -> np.ndarray:
+    """(mode, quantile): the positron's range in water, as `from_quantiles` reads it. Negative where there is none."""
+    charge, rows = isotope.daughter_charge, {None: np.full(QUANTILE_STEPS + 1, -1.0), 0.0: np.zeros(QUANTILE_STEPS + 1)}
+    for mean_kev in {mode.positron_kev for mode in modes if mode.positron_kev}:
+        rows[mean_kev] = csda_range_mm(allowed_quantiles_kev(endpoint_kev(mean_kev, charge), charge))
+    return np.array([rows[mode.positron_kev] for mode in modes], np.float32)
+
+
 def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime]) -> Sources:
     tables = {isotope: isotope.decay_modes() for isotope in dict.fromkeys(emitter.isotope for emitter in emitters)}
     firsts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]), strict=False))
@@ -134,7 +146,7 @@ def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime]) -> Source
         np.array([emitter.source_id for emitter in emitters], np.int64),
         np.array([firsts[emitter.isotope] for emitter in emitters], np.int64),
         np.concatenate([_cumulative([mode.probability for mode in table]) for table in tables.values()]),
-        np.array([-1.0 if mode.range_mm is None else DISPLACEMENT_PER_RANGE * mode.range_mm for mode in modes]),
+        np.concatenate([positron_ranges_mm(isotope, table) for isotope, table in tables.items()]),
         gammas_kev,
         np.cumsum([0, *map(len, delays)]),
         np.concatenate([_cumulative([part.share for part in own]) for own in delays]),
@@ -201,7 +213,7 @@ def cut_for(medium: Medium, scanner: Scanner, threshold_kev: float) -> Medium:
     return medium._replace(cut_kev=max(float(threshold_kev), medium.cut_kev)) if is_rare else medium
 
 
-def ring_of(scanner: Scanner, window_kev: tuple[float, float]) -> Ring:
+def ring_of(scanner: Scanner, window_kev: tuple[float, float], cover: bool = False) -> Ring:
     width_mm, length_mm, depth_mm = scanner.module_mm
     return Ring(
         cos=np.cos(scanner.module_angles_rad).astype(np.float32),
@@ -216,4 +228,5 @@ def ring_of(scanner: Scanner, window_kev: tuple[float, float]) -> Ring:
         coefficients=(coefficients(scanner.material) * [[scanner.fill], [1.0]]).astype(np.float32),
         low_kev=float(window_kev[0]),
         high_kev=float(window_kev[1]),
+        cover=cover,
     )

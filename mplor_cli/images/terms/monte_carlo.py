@@ -60,6 +60,7 @@ def simulated(
         delay,
         _SECONDS,
         rng.key_of(purpose),
+        config.detector.cover,
     )
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})

@@ -133,7 +133,7 @@ def _deposits(isotope: Isotope) -> np.ndarray:
     """(4, deposits): the photopeaks with and without a positron, the Compton continuum, and the plateau."""
     lines: dict[tuple[float, bool], float] = {}
     for mode in isotope.decay_modes():
-        for key in ((line_kev, mode.range_mm is None) for line_kev in mode.gammas_kev):
+        for key in ((line_kev, mode.positron_kev is None) for line_kev in mode.gammas_kev):
             lines[key] = lines.get(key, 0.0) + mode.probability
     shapes, most = np.zeros((4, len(_DEPOSIT_KEV))), max(lines.values(), default=0)
     for (line_kev, captured), chance in lines.items():

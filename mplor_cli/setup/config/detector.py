@@ -19,3 +19,4 @@ class Detector(Section):
     #: What the simulation takes for the crystals, in place of the scanner's.
     material: Material | None = None
     depth_mm: Length | None = None
+    cover: bool = False  # stops the positrons that leave the body, in front of the crystals

@@ -1,0 +1,68 @@
+"""Allowed beta spectra, and how far a positron goes in water."""
+
+import functools
+
+import numpy as np
+from scipy.special import exprel
+
+from mplor_cli.base.jit import inlined
+from mplor_cli.base.units import ANNIHILATION_KEV
+
+_FINE_STRUCTURE = 1 / 137.036  # CODATA
+#: The CSDA range in water is _MM_PER_KEV T^2 / (T + _BEND_KEV), which is within a few percent of ICRU Report 37.
+_MM_PER_KEV, _BEND_KEV = 5.72e-3, 310.0
+#: The steps of a spectrum's integral, and of its table of quantiles, whose last step then holds 1 in 4,096.
+_ENERGY_STEPS, QUANTILE_STEPS = 1000, 64
+_ROUNDS = 8  # each brings a spectrum's mean at least five times closer
+
+
+def csda_range_mm(kinetic_kev: np.ndarray) -> np.ndarray:
+    """The length of a positron's path in water, if it slows down continuously."""
+    return np.asarray(_MM_PER_KEV * kinetic_kev**2 / (kinetic_kev + _BEND_KEV))
+
+
+@inlined
+def energy_left_kev(range_mm: float) -> float:
+    """The kinetic energy of a positron that has this much of its range left."""
+    half = range_mm / (2 * _MM_PER_KEV)
+    return float(half + np.sqrt(half * (half + 2 * _BEND_KEV)))
+
+
+def allowed_quantiles_kev(endpoint_kev: float, repulsion: int) -> np.ndarray:
+    """The kinetic energies above which lie the shares (step / QUANTILE_STEPS)^2 of an allowed beta spectrum.
+
+    `repulsion` is the daughter's atomic number for a positron, and its negative for an electron.
+    """
+    kinetic_kev, shares = _allowed_spectrum(endpoint_kev, repulsion)
+    above = np.cumsum(np.append(0, shares[::-1]))
+    edges_kev = np.linspace(endpoint_kev, 0, len(kinetic_kev) + 1)
+    return np.asarray(np.interp(np.linspace(0, 1, QUANTILE_STEPS + 1) ** 2, above, edges_kev))
+
+
+def _allowed_spectrum(endpoint_kev: float, repulsion: int) -> tuple[np.ndarray, np.ndarray]:
+    """Kinetic energies and their shares. The Fermi function is Bethe and Bacher's (Rev. Mod. Phys. 8:82, 1936)."""
+    kinetic_kev = (np.arange(_ENERGY_STEPS) + 0.5) * endpoint_kev / _ENERGY_STEPS
+    total, coupling = 1 + kinetic_kev / ANNIHILATION_KEV, _FINE_STRUCTURE * repulsion
+    momentum = np.sqrt(total**2 - 1)
+    barrier = 2 * np.pi * coupling * total / momentum
+    fermi = (total**2 * (1 + 4 * coupling**2) - 1) ** (np.sqrt(1 - coupling**2) - 1) / exprel(barrier)
+    shares = fermi * momentum * total * (endpoint_kev - kinetic_kev) ** 2
+    return kinetic_kev, shares / shares.sum()
+
+
+@functools.cache
+def endpoint_kev(mean_kev: float, repulsion: int) -> float:
+    """The highest energy of the allowed spectrum that has this mean."""
+    highest_kev = 2 * mean_kev
+    for _ in range(_ROUNDS):
+        highest_kev *= mean_kev / float(np.dot(*_allowed_spectrum(highest_kev, repulsion)))
+    return highest_kev
+
+
+@inlined
+def from_quantiles(quantiles: np.ndarray, row: int, chance: np.float32) -> np.float32:
+    """A draw from one row of a table whose rows are spaced as `allowed_quantiles_kev` gives them."""
+    place = np.sqrt(chance) * np.float32(QUANTILE_STEPS)
+    step = min(np.uint32(place), np.uint32(QUANTILE_STEPS - 1))
+    high, low = quantiles[row, step], quantiles[row, step + np.uint32(1)]
+    return np.float32(high + (place - np.float32(step)) * (low - high))

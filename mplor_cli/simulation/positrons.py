@@ -1,0 +1,212 @@
+"""Follow a queue of positrons until they stop in the matter, reach the ring, or are lost.
+
+A positron's path is a few straight legs, with a random turn between each two. All take each leg together. Only one whose
+leg ends in another density is then traced alone, from boundary to boundary. Air takes no energy and turns nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mplor_cli.base.jit import inlined, kernel, lean_kernel
+from mplor_cli.base.rng import stream
+from mplor_cli.base.units import ANNIHILATION_KEV, LIGHT_MM_PER_PS
+from mplor_cli.setup.isotopes import Isotope
+from mplor_cli.simulation.beta import energy_left_kev, from_quantiles
+from mplor_cli.simulation.photons import (
+    ABSORBS,
+    COSINE,
+    DX,
+    DY,
+    DZ,
+    ENERGY,
+    FATE,
+    MATTER,
+    ROOM,
+    STEP,
+    TIME,
+    TO_X,
+    TO_Y,
+    TO_Z,
+    U0,
+    U1,
+    U2,
+    X,
+    Y,
+    Z,
+    draw,
+    empty_queues,
+    listed,
+)
+from mplor_cli.simulation.rays import Point, along, stretch_ahead, to_bore, to_module
+from mplor_cli.simulation.sampling import HALF, ONE, TWO, ZERO, f32, isotropic, turned
+from mplor_cli.simulation.transport import GOES_ON, HITS, LEAVES, LOST, Deposits, aim, densities, deposit
+from mplor_cli.simulation.world import AIR_DENSITY, Medium, Ring, positron_ranges_mm
+
+#: A positron's own use of a queue's fields: its decay mode, and then its range in water in mm; the relative density
+#: where it is, or zero if it began in air; and its mean annihilation delay in ps, which is only carried here.
+MODE, _RANGE, _DENSITY, DELAY = ENERGY, ENERGY, ABSORBS, COSINE
+#: Each leg's share of the range. More legs change the share that leaves a mouse by under a twentieth of itself.
+_LEGS = np.array([0.15, 0.3, 0.3, 0.25], np.float32)
+_LEFT_AFTER = np.append(np.cumsum(_LEGS[:0:-1])[::-1], ZERO)
+#: In water the transport mean free path is about the range that is left. So the mean cosine to the first direction is
+#: the share that is left, here at each leg's middle. These are its ratios: the mean cosine of the turn after each leg.
+_TURNS = (_LEFT_AFTER + _LEGS / 2)[1:] / np.append(ONE, (_LEFT_AFTER + _LEGS / 2)[1:-1])
+#: A leg is traced if the density at its end differs by more than this share, which is above a CT's noise in tissue.
+_SAME_DENSITY = f32(0.1)
+_AIR = f32(AIR_DENSITY)
+
+
+@inlined
+def _turn_cosine(mean: f32, chance: f32) -> f32:
+    """Henyey and Greenstein's distribution, which like multiple scattering has a peak and a wide tail."""
+    ratio = (ONE - mean * mean) / (ONE - mean + TWO * mean * chance)
+    return min(HALF * (ONE + mean * mean - ratio * ratio) / mean, ONE)
+
+
+@inlined
+def _ray(queue: np.ndarray, i: int) -> tuple[Point, Point]:
+    start = (np.float64(queue[X + i]), np.float64(queue[Y + i]), np.float64(queue[Z + i]))
+    return start, (np.float64(queue[DX + i]), np.float64(queue[DY + i]), np.float64(queue[DZ + i]))  # type: ignore[return-value]
+
+
+@lean_kernel
+def _flight_ps(length_mm: float, range_mm: float) -> float:
+    total = 1 + max(energy_left_kev(range_mm), 1.0) / ANNIHILATION_KEV  # at least 1 keV, so that it arrives
+    return float(length_mm * total / (LIGHT_MM_PER_PS * np.sqrt(total * total - 1)))
+
+
+@lean_kernel
+def _start(state: Any, queue: np.ndarray, count: int, ranges_mm: np.ndarray, medium: Medium) -> Any:
+    state = draw(state, queue, count)
+    for i in range(count):
+        queue[_RANGE + i] = from_quantiles(ranges_mm, np.uint32(queue[MODE + i]), queue[U2 + i])
+    for i in range(count):
+        queue[DX + i], queue[DY + i], queue[DZ + i] = isotropic(queue[U0 + i], queue[U1 + i])
+        queue[TO_X + i], queue[TO_Y + i], queue[TO_Z + i] = queue[X + i], queue[Y + i], queue[Z + i]
+    densities(queue, count, medium)
+    for i in range(count):
+        density = queue[MATTER + i]
+        queue[_DENSITY + i], queue[FATE + i] = density if density > _AIR else ZERO, GOES_ON
+    return state
+
+
+@lean_kernel
+def _trace(queue: np.ndarray, i: int, leg: int, medium: Medium) -> None:
+    """Find where one positron's leg ends. If no matter lies ahead, it LEAVES from the surface with what range is left."""
+    (start, direction), whole_mm = _ray(queue, i), np.float64(queue[_RANGE + i])
+    water_mm, later_mm = whole_mm * _LEGS[leg], whole_mm * _LEFT_AFTER[leg]
+    gone_mm = air_mm = 0.0
+    while True:
+        density, length_mm = stretch_ahead(medium, along(start, direction, gone_mm + air_mm), direction)
+        if density > _AIR:
+            if air_mm:
+                queue[TIME + i] += _flight_ps(air_mm, water_mm + later_mm)
+            gone_mm, air_mm = gone_mm + air_mm + min(length_mm, water_mm / density), 0.0
+            water_mm -= length_mm * density
+            if water_mm <= 0:
+                queue[FATE + i], queue[MATTER + i] = GOES_ON, density
+                break
+        elif length_mm < np.inf:
+            air_mm += length_mm
+        else:
+            queue[FATE + i], queue[_RANGE + i] = LEAVES, water_mm + later_mm
+            break
+    queue[TO_X + i], queue[TO_Y + i], queue[TO_Z + i] = along(start, direction, gone_mm)
+
+
+@lean_kernel
+def _take_leg(queue: np.ndarray, count: int, leg: int, medium: Medium, chosen: np.ndarray) -> None:
+    share = _LEGS[leg]
+    for i in range(count):
+        density = queue[_DENSITY + i]
+        length_mm = share * queue[_RANGE + i] / (density if density > ZERO else ONE)
+        aim(queue, i, length_mm if queue[FATE + i] == GOES_ON else ZERO)
+    densities(queue, count, medium)
+    for i in range(count):
+        density, fate = queue[_DENSITY + i], queue[FATE + i]
+        ahead = queue[MATTER + i] if (density > ZERO) & (fate == GOES_ON) else density
+        differs = (abs(ahead - density) > _SAME_DENSITY * density) | ((ahead <= _AIR) & (density > ZERO))
+        queue[MATTER + i], queue[FATE + i] = ahead, HITS if differs & (fate == GOES_ON) else fate
+    for j in range(listed(queue, count, HITS, chosen)):
+        _trace(queue, np.int64(chosen[j]), leg, medium)
+    for i in range(count):
+        queue[X + i], queue[Y + i], queue[Z + i] = queue[TO_X + i], queue[TO_Y + i], queue[TO_Z + i]
+        queue[_DENSITY + i] = queue[MATTER + i]
+
+
+@lean_kernel
+def _turn(state: Any, queue: np.ndarray, count: int, mean: f32) -> Any:
+    state = draw(state, queue, count)
+    for i in range(count):
+        cosine = _turn_cosine(mean, queue[U0 + i])
+        cosine = cosine if queue[FATE + i] == GOES_ON else ONE
+        old, sine = (queue[DX + i], queue[DY + i], queue[DZ + i]), np.sqrt(max(ONE - cosine * cosine, ZERO))
+        queue[DX + i], queue[DY + i], queue[DZ + i] = turned(old, cosine, sine, queue[U1 + i])
+    return state
+
+
+@lean_kernel
+def through_matter(
+    state: Any, queue: np.ndarray, count: int, ranges_mm: np.ndarray, medium: Medium, chosen: np.ndarray
+) -> Any:
+    """Move each positron to where it stops, with the FATE GOES_ON, or to where it LEAVES the matter for good.
+
+    One that begins in air moves as if all were water: its source has matter that the medium does not show.
+    """
+    state = _start(state, queue, count, ranges_mm, medium)
+    for leg in range(len(_LEGS)):
+        _take_leg(queue, count, leg, medium, chosen)
+        if leg < len(_TURNS):
+            state = _turn(state, queue, count, _TURNS[leg])
+    return state
+
+
+@lean_kernel
+def onto_ring(queue: np.ndarray, count: int, ring: Ring, deposits: Deposits, chosen: np.ndarray) -> None:
+    """Move each positron that LEAVES to the cover, or to the module that takes its energy. One that misses is LOST."""
+    hits = 0
+    for j in range(listed(queue, count, LEAVES, chosen)):
+        i = np.int64(chosen[j])
+        (start, direction), range_mm = _ray(queue, i), np.float64(queue[_RANGE + i])
+        length_mm, module = (to_bore(ring, start, direction), -1) if ring.cover else to_module(ring, start, direction)
+        if length_mm == np.inf:
+            queue[FATE + i] = LOST
+            continue
+        queue[X + i], queue[Y + i], queue[Z + i] = along(start, direction, length_mm)
+        queue[TIME + i] += _flight_ps(length_mm, range_mm)
+        queue[STEP + i], queue[ENERGY + i], queue[MATTER + i] = energy_left_kev(range_mm), ZERO, module
+        chosen[hits] = i
+        hits += module >= 0
+    deposit(queue, hits, chosen, deposits)
+
+
+@kernel
+def _escapes(
+    key: np.uint64, points_mm: np.ndarray, up_to: np.ndarray, ranges_mm: np.ndarray, medium: Medium, queue: np.ndarray
+) -> np.ndarray:
+    escapes, chosen = np.empty(len(points_mm), np.float32), np.empty(ROOM, np.uint32)
+    for first in range(0, len(points_mm), ROOM):
+        count = min(ROOM, len(points_mm) - first)
+        state = draw(stream(key, first), queue, count)
+        for i in range(count):
+            mode = 0
+            while up_to[mode] < queue[U0 + i]:
+                mode += 1
+            queue[MODE + i], queue[TIME + i] = mode, ZERO
+            for axis, field in enumerate((X, Y, Z)):
+                queue[field + i] = points_mm[first + i, axis]
+        through_matter(state, queue, count, ranges_mm, medium, chosen)
+        for i in range(count):
+            escapes[first + i] = queue[FATE + i] == LEAVES
+    return escapes
+
+
+def escape_shares(medium: Medium, isotope: Isotope, points_mm: np.ndarray, key: np.uint64) -> np.ndarray:
+    """Start one positron at each of (n, 3) points: 1 where it leaves the matter for good, and 0 where it does not."""
+    modes = [mode for mode in isotope.decay_modes() if mode.positron_kev is not None]
+    if not modes:
+        return np.zeros(len(points_mm), np.float32)
+    up_to, points_mm = np.cumsum([mode.probability for mode in modes]), np.ascontiguousarray(points_mm, np.float32)
+    ranges_mm = positron_ranges_mm(isotope, modes)
+    return _escapes(np.uint64(key), points_mm, up_to / up_to[-1], ranges_mm, medium, empty_queues(1)[0])
