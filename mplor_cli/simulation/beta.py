@@ -1,6 +1,7 @@
 """Allowed beta spectra, and how far a positron goes in water."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy.special import exprel
@@ -16,9 +17,10 @@ _ENERGY_STEPS, QUANTILE_STEPS = 1000, 64
 _ROUNDS = 8  # each brings a spectrum's mean at least five times closer
 
 
-def csda_range_mm(kinetic_kev: np.ndarray) -> np.ndarray:
+@inlined
+def csda_range_mm(kinetic_kev: Any) -> Any:
     """The length of a positron's path in water, if it slows down continuously."""
-    return np.asarray(_MM_PER_KEV * kinetic_kev**2 / (kinetic_kev + _BEND_KEV))
+    return _MM_PER_KEV * kinetic_kev**2 / (kinetic_kev + _BEND_KEV)
 
 
 @inlined

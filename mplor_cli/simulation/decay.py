@@ -26,7 +26,7 @@ from mplor_cli.simulation.photons import (
     empty_queues,
     sift,
 )
-from mplor_cli.simulation.positrons import DELAY, onto_ring, through_matter
+from mplor_cli.simulation.positrons import DELAY, IN_BORE, onto_ring, through_matter
 from mplor_cli.simulation.rays import Point
 from mplor_cli.simulation.sampling import HALF, ONE, TWO, exponential, f32, isotropic, turned
 from mplor_cli.simulation.transport import FADES, GOES_ON, LEAVES, LOST, Deposits, step_in_water, through_ring
@@ -168,11 +168,11 @@ def point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
 
 
 @lean_kernel
-def _add_photons(count: int, gammas: int, at_ring: int, space: Workspace) -> tuple[int, int]:
-    """Copy the second queue's photons to the first if they start in the matter, and to the third if at the ring."""
+def _add_photons(count: int, gammas: int, in_bore: int, space: Workspace) -> tuple[int, int]:
+    """Copy the second queue's photons to the first if they start in the matter, and else to the third."""
     pairs, chosen = space.queues[1], space.chosen
     gammas = sift(pairs, count, GOES_ON, space.queues[0], gammas, chosen)
-    return gammas, sift(pairs, count, LEAVES, space.queues[2], at_ring, chosen)
+    return gammas, sift(pairs, count, IN_BORE, space.queues[2], in_bore, chosen)
 
 
 @lean_kernel
@@ -183,14 +183,14 @@ def _annihilate(state: Any, count: int, gammas: int, space: Workspace) -> tuple[
     for i in range(count):
         pairs[TIME + i] += pairs[DELAY + i] * exponential(pairs[U2 + i])
         pairs[ENERGY + i] = ANNIHILATION_KEV
-    gammas, at_ring = _add_photons(count, gammas, 0, space)
+    gammas, in_bore = _add_photons(count, gammas, 0, space)
     state = draw(state, pairs, count)
     for i in range(count):
         angle = f32(NON_COLLINEARITY_SIGMA_RAD) * np.sqrt(TWO * exponential(pairs[U0 + i]))  # small, and Rayleigh's
         first = (pairs[DX + i], pairs[DY + i], pairs[DZ + i])
         pairs[DX + i], pairs[DY + i], pairs[DZ + i] = turned(first, HALF * angle * angle - ONE, angle, pairs[U1 + i])
-    gammas, at_ring = _add_photons(count, gammas, at_ring, space)
-    return state, gammas, at_ring
+    gammas, in_bore = _add_photons(count, gammas, in_bore, space)
+    return state, gammas, in_bore
 
 
 @lean_kernel
@@ -255,9 +255,9 @@ def run_decays(
         state, gammas, positrons = _decays(stream(mix(key), first + start), sources, space)
         state = point_anywhere(state, space.queues[0], gammas)
         state = through_matter(state, space.queues[1], positrons, sources.mode_ranges_mm, medium, space.chosen)
-        onto_ring(space.queues[1], positrons, ring, space.deposits, space.chosen)
-        state, photons, at_ring = _annihilate(state, positrons, gammas, space)
-        state = through_ring(state, space.queues[2], at_ring, ring, space.deposits, space.chosen)
+        state = onto_ring(state, space.queues[1], positrons, ring, space.deposits, space.chosen)
+        state, photons, in_bore = _annihilate(state, positrons, gammas, space)
+        state = through_ring(state, space.queues[2], in_bore, ring, space.deposits, space.chosen)
         _follow(state, photons, medium, ring, space)
         rows = _collect(first + start, len(own), ring, space, output, rows)
     return rows, first + len(happens)

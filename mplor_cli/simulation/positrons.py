@@ -1,7 +1,7 @@
 """Follow a queue of positrons until they stop in the matter, reach the ring, or are lost.
 
 A positron's path is a few straight legs, with a random turn between each two. All take each leg together. Only one whose
-leg ends in another density is then traced alone, from boundary to boundary. Air takes no energy and turns nothing.
+leg ends in another density is then traced alone, from boundary to boundary. In air it flies straight.
 """
 
 from typing import Any
@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.base.jit import inlined, kernel, lean_kernel
-from mplor_cli.base.rng import stream
+from mplor_cli.base.rng import stream, uniform
 from mplor_cli.base.units import ANNIHILATION_KEV, LIGHT_MM_PER_PS
 from mplor_cli.setup.isotopes import Isotope
-from mplor_cli.simulation.beta import energy_left_kev, from_quantiles
+from mplor_cli.simulation.beta import csda_range_mm, energy_left_kev, from_quantiles
 from mplor_cli.simulation.photons import (
     ABSORBS,
     COSINE,
@@ -55,6 +55,14 @@ _TURNS = (_LEFT_AFTER + _LEGS / 2)[1:] / np.append(ONE, (_LEFT_AFTER + _LEGS / 2
 #: A leg is traced if the density at its end differs by more than this share, which is above a CT's noise in tissue.
 _SAME_DENSITY = f32(0.1)
 _AIR = f32(AIR_DENSITY)
+#: Air's stopping power over water's: 0.001205 g/mL, and 0.9 of it for each gram (ICRU Report 37).
+_AIR_STOPPING = 0.00108
+#: The share that a crystal scatters back, head on. For electrons of 500 keV and Z near 55 it is 0.39 (Tabata, Ito and
+#: Okabe, Nucl. Instrum. Methods 94:509, 1971), and for positrons 1.3 times less (Seliger, Phys. Rev. 88:408, 1952). It
+#: rises to 1 at a grazing angle, as its power of the cosine. They keep two thirds of their energy on average.
+_BACKSCATTER = 0.3
+#: The FATE of a positron that has stopped outside the matter.
+IN_BORE = f32(-1)
 
 
 @inlined
@@ -163,22 +171,56 @@ def through_matter(
 
 
 @lean_kernel
-def onto_ring(queue: np.ndarray, count: int, ring: Ring, deposits: Deposits, chosen: np.ndarray) -> None:
-    """Move each positron that LEAVES to the cover, or to the module that takes its energy. One that misses is LOST."""
-    hits = 0
-    for j in range(listed(queue, count, LEAVES, chosen)):
-        i = np.int64(chosen[j])
-        (start, direction), range_mm = _ray(queue, i), np.float64(queue[_RANGE + i])
-        length_mm, module = (to_bore(ring, start, direction), -1) if ring.cover else to_module(ring, start, direction)
-        if length_mm == np.inf:
-            queue[FATE + i] = LOST
-            continue
-        queue[X + i], queue[Y + i], queue[Z + i] = along(start, direction, length_mm)
-        queue[TIME + i] += _flight_ps(length_mm, range_mm)
-        queue[STEP + i], queue[ENERGY + i], queue[MATTER + i] = energy_left_kev(range_mm), ZERO, module
-        chosen[hits] = i
-        hits += module >= 0
-    deposit(queue, hits, chosen, deposits)
+def _through_air(queue: np.ndarray, i: int, ring: Ring) -> None:
+    """Fly one positron to where it is stopped, or LOST. If it HITS a module, its energy is in STEP and that in MATTER."""
+    (start, direction), range_mm = _ray(queue, i), np.float64(queue[_RANGE + i])
+    length_mm, module = (to_bore(ring, start, direction), -1) if ring.cover else to_module(ring, start, direction)
+    if length_mm * _AIR_STOPPING >= range_mm:
+        length_mm, module = range_mm / _AIR_STOPPING, -1
+    queue[X + i], queue[Y + i], queue[Z + i] = along(start, direction, length_mm)
+    lost_mm = length_mm * _AIR_STOPPING
+    queue[TIME + i] += _flight_ps(length_mm, range_mm - lost_mm / 2)
+    queue[STEP + i], queue[MATTER + i] = energy_left_kev(max(range_mm - lost_mm, 0.0)), module
+    queue[FATE + i] = HITS if module >= 0 else IN_BORE if abs(queue[Z + i]) <= ring.half_length_mm else LOST
+
+
+@lean_kernel
+def _off_module(state: Any, queue: np.ndarray, i: int, ring: Ring) -> Any:
+    """One positron that HITS either stops, or is scattered back and LEAVES. Its ENERGY is what it keeps, in keV."""
+    sector = np.int64(queue[MATTER + i]) % len(ring.cos)
+    inward = (-ring.cos[sector], -ring.sin[sector], ZERO)
+    state, chance = uniform(state)
+    if chance >= _BACKSCATTER ** abs(queue[DX + i] * inward[0] + queue[DY + i] * inward[1]):
+        queue[ENERGY + i], queue[FATE + i] = ZERO, IN_BORE
+        return state
+    state, kept = uniform(state)
+    state, steep = uniform(state)
+    state, around = uniform(state)
+    queue[ENERGY + i], queue[FATE + i] = queue[STEP + i] * np.sqrt(kept), LEAVES
+    cosine, sine = f32(np.sqrt(steep)), f32(np.sqrt(1 - steep))  # Lambert's law
+    queue[DX + i], queue[DY + i], queue[DZ + i] = turned(inward, cosine, sine, f32(around))
+    return state
+
+
+@lean_kernel
+def onto_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: Deposits, chosen: np.ndarray) -> Any:
+    """Follow those that left the matter until each is LOST, or has stopped IN_BORE: on a module, the cover or in air."""
+    flying = listed(queue, count, LEAVES, chosen)
+    while flying:
+        hits = 0
+        for j in range(flying):
+            i = np.int64(chosen[j])
+            _through_air(queue, i, ring)
+            if queue[FATE + i] == HITS:
+                state, chosen[hits] = _off_module(state, queue, i, ring), i
+                hits += 1
+        deposit(queue, hits, chosen, deposits)
+        flying = 0
+        for j in range(hits):
+            i = np.int64(chosen[j])
+            queue[_RANGE + i], chosen[flying] = csda_range_mm(queue[ENERGY + i]), i
+            flying += queue[FATE + i] == LEAVES
+    return state
 
 
 @kernel

@@ -10,6 +10,8 @@ from mplor_cli.simulation.world import Medium, Ring
 Point = tuple[float, float, float]
 #: A line is taken this far past a boundary, so that rounding cannot leave it on the near side.
 _PAST_MM = 1e-4
+#: A shorter chord is no hit, so a line that starts on a module's face, in single precision, can leave it.
+_GRAZE_MM = 0.01
 
 
 @inlined
@@ -114,8 +116,8 @@ def to_module(ring: Ring, start: Point, direction: Point) -> tuple[float, int]:
         near_mm, far_mm = _within_slab(deep_mm, dx * cos + dy * sin, ring.depth_mm / 2)
         left_mm, right_mm = _within_slab(y * cos - x * sin, dy * cos - dx * sin, ring.half_width_mm)
         near_mm, far_mm = max(near_mm, left_mm, 0.0), min(far_mm, right_mm, best_mm)
-        if near_mm < far_mm:
+        if near_mm + _GRAZE_MM < far_mm:
             length_mm, axial = _in_stave(ring, z, dz, near_mm, far_mm)
             if length_mm < best_mm:
                 best_mm, best = length_mm, sector + len(ring.cos) * axial
-    return best_mm + _PAST_MM, best
+    return best_mm, best
