@@ -8,7 +8,7 @@ import numpy as np
 
 from mplor_cli.base.units import ANNIHILATION_KEV, MM_PER_CM
 
-DENSITY_G_PER_ML = {"water": 1.0, "lyso": 7.1, "bgo": 7.13}
+DENSITY_G_PER_ML = {"water": 1.0, "lyso": 7.1, "lso": 7.4, "gso": 6.71, "bgo": 7.13}
 HIGHEST_KEV = 5000
 
 
