@@ -9,6 +9,8 @@ import numpy as np
 from mplor_cli.base.units import ANNIHILATION_KEV, MM_PER_CM
 
 DENSITY_G_PER_ML = {"water": 1.0, "lyso": 7.1, "lso": 7.4, "gso": 6.71, "bgo": 7.13}
+#: As in `data/attenuation.csv`.
+LUTETIUM_BY_WEIGHT = {"lyso": 0.7145, "lso": 0.764}
 HIGHEST_KEV = 5000
 
 

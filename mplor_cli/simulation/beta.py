@@ -62,7 +62,7 @@ def endpoint_kev(mean_kev: float, repulsion: int) -> float:
 
 
 @inlined
-def from_quantiles(quantiles: np.ndarray, row: int, chance: np.float32) -> np.float32:
+def from_quantiles(quantiles: np.ndarray, row: Any, chance: np.float32) -> np.float32:
     """A draw from one row of a table whose rows are spaced as `allowed_quantiles_kev` gives them."""
     place = np.sqrt(chance) * np.float32(QUANTILE_STEPS)
     step = min(np.uint32(place), np.uint32(QUANTILE_STEPS - 1))

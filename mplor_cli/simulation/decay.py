@@ -47,12 +47,16 @@ class Workspace(NamedTuple):
 
 
 def workspace_for(sources: Sources) -> Workspace:
+    return empty_workspace(sources.mode_gammas_kev.shape[1] + 1, len(sources.up_to))
+
+
+def empty_workspace(most_photons: int, sources: int) -> Workspace:
     """A batch is as many decays as surely leave room for their photons."""
-    batch, rows = ROOM // (sources.mode_gammas_kev.shape[1] + 1), _MOST_DEPOSITS
+    batch, rows = ROOM // most_photons, _MOST_DEPOSITS
     deposits = Deposits(
         np.zeros(batch, np.uint32), np.zeros(rows, np.uint32), np.zeros(rows, np.int32), np.zeros((rows, 5))
     )
-    members, counts = np.zeros((len(sources.up_to), batch), np.uint32), np.zeros(len(sources.up_to), np.int64)
+    members, counts = np.zeros((sources, batch), np.uint32), np.zeros(sources, np.int64)
     return Workspace(empty_queues(4), np.zeros(ROOM, np.uint32), np.zeros((batch, 4)), members, counts, deposits)
 
 
@@ -118,7 +122,7 @@ def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace) -> A
 
 
 @pasted_kernel
-def _put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float) -> int:
+def put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float) -> int:
     own = queue[np.uint64(i) :]
     own[X], own[Y], own[Z] = origin
     own[ENERGY], own[TIME], own[DECAY] = energy_kev, 0.0, decay
@@ -150,12 +154,12 @@ def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, i
             while sources.mode_up_to[mode] < chance:
                 mode += np.uint64(1)
             while sources.mode_gammas_kev[mode, line] > 0:
-                gammas = _put(first, gammas, origin, decay, sources.mode_gammas_kev[mode, line])
+                gammas = put(first, gammas, origin, decay, sources.mode_gammas_kev[mode, line])
                 line += 1
             if sources.mode_ranges_mm[mode, 0] >= 0:
                 state, chance = uniform(state)
                 second[DELAY + positrons] = sources.delay_mean_ps[_below(chance, sources.delay_up_to, *delays)]
-                positrons = _put(second, positrons, origin, decay, np.float64(mode))
+                positrons = put(second, positrons, origin, decay, np.float64(mode))
     return state, gammas, positrons
 
 
@@ -214,7 +218,7 @@ def _follow(state: Any, count: int, medium: Medium, ring: Ring, space: Workspace
 
 
 @lean_kernel
-def _collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
+def collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
     """Write the deposits that lie in the energy window as singles, and clear them all."""
     latest, before, _, sums = space.deposits
     for decay in range(decays):
@@ -259,5 +263,5 @@ def run_decays(
         state, photons, in_bore = _annihilate(state, positrons, gammas, space)
         state = through_ring(state, space.queues[2], in_bore, ring, space.deposits, space.chosen)
         _follow(state, photons, medium, ring, space)
-        rows = _collect(first + start, len(own), ring, space, output, rows)
+        rows = collect(first + start, len(own), ring, space, output, rows)
     return rows, first + len(happens)

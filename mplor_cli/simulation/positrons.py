@@ -1,7 +1,7 @@
 """Follow a queue of positrons until they stop in the matter, reach the ring, or are lost.
 
-A positron's path is a few straight legs, with a random turn between each two. All take each leg together. Only one whose
-leg ends in another density is then traced alone, from boundary to boundary. In air it flies straight.
+A positron's path is a few straight legs, with a random turn between each two. All take each leg together. Only one
+whose leg ends in another density is then traced alone, from boundary to boundary. In air it flies straight.
 """
 
 from typing import Any
@@ -101,7 +101,7 @@ def _start(state: Any, queue: np.ndarray, count: int, ranges_mm: np.ndarray, med
 
 @lean_kernel
 def _trace(queue: np.ndarray, i: int, leg: int, medium: Medium) -> None:
-    """Find where one positron's leg ends. If no matter lies ahead, it LEAVES from the surface with what range is left."""
+    """Find where one positron's leg ends. With no matter ahead, it LEAVES from the surface with the range left."""
     (start, direction), whole_mm = _ray(queue, i), np.float64(queue[_RANGE + i])
     water_mm, later_mm = whole_mm * _LEGS[leg], whole_mm * _LEFT_AFTER[leg]
     gone_mm = air_mm = 0.0
@@ -137,7 +137,7 @@ def _take_leg(queue: np.ndarray, count: int, leg: int, medium: Medium, chosen: n
         differs = (abs(ahead - density) > _SAME_DENSITY * density) | ((ahead <= _AIR) & (density > ZERO))
         queue[MATTER + i], queue[FATE + i] = ahead, HITS if differs & (fate == GOES_ON) else fate
     for j in range(listed(queue, count, HITS, chosen)):
-        _trace(queue, np.int64(chosen[j]), leg, medium)
+        _trace(queue, int(chosen[j]), leg, medium)
     for i in range(count):
         queue[X + i], queue[Y + i], queue[Z + i] = queue[TO_X + i], queue[TO_Y + i], queue[TO_Z + i]
         queue[_DENSITY + i] = queue[MATTER + i]
@@ -172,7 +172,7 @@ def through_matter(
 
 @lean_kernel
 def _through_air(queue: np.ndarray, i: int, ring: Ring) -> None:
-    """Fly one positron to where it is stopped, or LOST. If it HITS a module, its energy is in STEP and that in MATTER."""
+    """Fly one positron until it stops or is LOST. If it HITS, its energy is in STEP and the module in MATTER."""
     (start, direction), range_mm = _ray(queue, i), np.float64(queue[_RANGE + i])
     length_mm, module = (to_bore(ring, start, direction), -1) if ring.cover else to_module(ring, start, direction)
     if length_mm * _AIR_STOPPING >= range_mm:
@@ -204,12 +204,12 @@ def _off_module(state: Any, queue: np.ndarray, i: int, ring: Ring) -> Any:
 
 @lean_kernel
 def onto_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: Deposits, chosen: np.ndarray) -> Any:
-    """Follow those that left the matter until each is LOST, or has stopped IN_BORE: on a module, the cover or in air."""
+    """Follow those that left the matter until each is LOST or stops IN_BORE: on a module, on the cover or in air."""
     flying = listed(queue, count, LEAVES, chosen)
     while flying:
         hits = 0
         for j in range(flying):
-            i = np.int64(chosen[j])
+            i = int(chosen[j])
             _through_air(queue, i, ring)
             if queue[FATE + i] == HITS:
                 state, chosen[hits] = _off_module(state, queue, i, ring), i
@@ -217,7 +217,7 @@ def onto_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: D
         deposit(queue, hits, chosen, deposits)
         flying = 0
         for j in range(hits):
-            i = np.int64(chosen[j])
+            i = int(chosen[j])
             queue[_RANGE + i], chosen[flying] = csda_range_mm(queue[ENERGY + i]), i
             flying += queue[FATE + i] == LEAVES
     return state

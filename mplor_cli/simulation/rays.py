@@ -93,12 +93,11 @@ def to_bore(ring: Ring, start: Point, direction: Point) -> float:
 @pasted_kernel
 def _in_stave(ring: Ring, z_mm: float, slope: float, near_mm: float, far_mm: float) -> tuple[float, int]:
     """Where a line first lies in one of a row of modules along z, between two lengths; and that module's place."""
-    rings = round((2 * ring.half_length_mm - ring.module_length_mm) / ring.ring_pitch_mm) + 1
     first_mm = ring.module_length_mm / 2 - ring.half_length_mm
     before = math.floor((z_mm + near_mm * slope - first_mm) / ring.ring_pitch_mm)
     best_mm, best = np.inf, 0
     for neighbour in (before, before + 1):
-        axial = min(max(neighbour, 0), rings - 1)
+        axial = min(max(neighbour, 0), ring.module_rings - 1)
         low_mm, high_mm = _within_slab(z_mm - first_mm - axial * ring.ring_pitch_mm, slope, ring.module_length_mm / 2)
         if max(low_mm, near_mm) < min(high_mm, far_mm, best_mm):
             best_mm, best = max(low_mm, near_mm), axial

@@ -17,6 +17,7 @@ from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, TracerKey
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.decay import OUTPUT, run_decays, workspace_for
+from mplor_cli.simulation.lutetium import lutetium_hits, need_lutetium_bq
 from mplor_cli.simulation.world import (
     AIR_DENSITY,
     Emitter,
@@ -45,6 +46,7 @@ class World(NamedTuple):
     ring: Ring
     key: np.uint64
     decay_rates_per_s: np.ndarray  # of each source; zero keeps its activity constant
+    lutetium_share: float = 0.0  # of the decays, which are the crystals' own and not the sources'
 
 
 class PhantomImages(NamedTuple):
@@ -130,7 +132,14 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES) -> Scan:
     medium = mapped_medium(*images.density, sources) if images.density else water_medium(phantom.water, sources)
     key = rng.key_of("simulate", config.seed)
     window_kev, delay = settings.energy_window_kev, settings.annihilation_delay_ps
-    return scan_of(emitters, medium, scanner, window_kev, delay, settings.seconds, key, config.detector.cover)
+    scan = scan_of(emitters, medium, scanner, window_kev, delay, settings.seconds, key, config.detector.cover)
+    return _with_lutetium(scan, need_lutetium_bq(scanner)) if config.detector.lutetium else scan
+
+
+def _with_lutetium(scan: Scan, lutetium_bq: float) -> Scan:
+    """The crystals' decays are numbered among the sources', in the order of their times."""
+    total_bq = scan.activity_bq + lutetium_bq
+    return Scan(scan.world._replace(lutetium_share=lutetium_bq / total_bq), total_bq, scan.seconds)
 
 
 def _emitters(config: Config, tracer: TracerKey, images: PhantomImages) -> list[Emitter]:
@@ -161,12 +170,21 @@ def need_decay_rate_per_s(isotope: Isotope, key: str) -> float:
 
 def happening(world: World, part: Slice) -> np.ndarray:
     """A slice's decays are drawn at the starting activity. These are the ones that a fading source still gives."""
+    of_sources = ~_of_lutetium(world, part)
     if not world.decay_rates_per_s.any():
-        return np.ones(part.decays, bool)
+        return of_sources
     numbers = np.arange(part.first_decay, part.first_decay + part.decays)
     source = np.searchsorted(world.sources.up_to, rng.uniforms(world.key, numbers))  # the decay's own first draw
     left = np.exp(-world.decay_rates_per_s[source] * _decay_times_s(world, part))
-    return np.asarray(rng.uniforms(rng.key_of("fading", int(world.key)), numbers) < left)
+    return np.asarray(of_sources & (rng.uniforms(rng.key_of("fading", int(world.key)), numbers) < left))
+
+
+def _of_lutetium(world: World, part: Slice) -> np.ndarray:
+    """Which of a slice's decays are the crystals' own."""
+    if not world.lutetium_share:
+        return np.zeros(part.decays, bool)
+    numbers = np.arange(part.first_decay, part.first_decay + part.decays)
+    return rng.uniforms(rng.key_of("is lutetium", int(world.key)), numbers) < world.lutetium_share
 
 
 def simulate_slice(world: World, part: Slice) -> Table:
@@ -179,7 +197,24 @@ def simulate_slice(world: World, part: Slice) -> Table:
         rest = happens[decay - part.first_decay :]
         rows, decay = run_decays(world.key, decay, rest, world.sources, world.medium, world.ring, space, output)
         tables.append(_as_singles(dict(zip(OUTPUT, output[:, :rows], strict=True)), times_s, part.first_decay))
-    return concat(tables)
+    return _among_lutetium(tables, world, part, times_s) if world.lutetium_share else concat(tables)
+
+
+def _among_lutetium(tables: list[Table], world: World, part: Slice, times_s: np.ndarray) -> Table:
+    """The sources' singles and the crystals' own, in the order of their decays."""
+    numbers = part.first_decay + np.flatnonzero(_of_lutetium(world, part))
+    found = lutetium_hits(world.ring, len(numbers), rng.key_of("lutetium", int(world.key), part.first_decay))
+    own = _as_singles(found | {"decay": numbers[found["decay"].astype(np.int64)]}, times_s, part.first_decay)
+    singles = concat([*tables, own])
+    order = np.lexsort((singles["eventID"], singles["runID"]))
+    return {name: column[order] for name, column in singles.items()}
+
+
+def lutetium_singles(scanner: Scanner, window_kev: tuple[float, float], decays: int, key: np.uint64) -> Table:
+    """The singles of so many decays of the crystals' own Lu-176, at their true rate from time zero."""
+    times_s = np.cumsum(-np.log(rng.uniforms(rng.key_of("times", int(key)), np.arange(decays))))
+    times_s /= need_lutetium_bq(scanner)
+    return _as_singles(lutetium_hits(ring_of(scanner, window_kev), decays, np.uint64(key)), times_s, 0)
 
 
 def _as_singles(found: Table, times_s: np.ndarray, first_decay: int) -> Table:

@@ -93,6 +93,7 @@ class Ring(NamedTuple):
     half_width_mm: float
     module_length_mm: float
     ring_pitch_mm: float
+    module_rings: int
     half_length_mm: float
     coefficients: np.ndarray  # of crystal and gaps, mixed
     low_kev: float
@@ -224,6 +225,7 @@ def ring_of(scanner: Scanner, window_kev: tuple[float, float], cover: bool = Fal
         half_width_mm=width_mm / 2,
         module_length_mm=length_mm,
         ring_pitch_mm=scanner.ring_pitch_mm,
+        module_rings=scanner.module_rings,
         half_length_mm=scanner.length_mm / 2,
         coefficients=(coefficients(scanner.material) * [[scanner.fill], [1.0]]).astype(np.float32),
         low_kev=float(window_kev[0]),

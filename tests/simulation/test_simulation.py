@@ -7,7 +7,7 @@ import mplor_cli
 from mplor_cli.base import rng
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape
-from mplor_cli.simulation import decay, photons, sampling, transport
+from mplor_cli.simulation import photons, sampling, transport
 from mplor_cli.simulation.world import mapped_medium, ring_of, water_medium
 
 
@@ -72,13 +72,6 @@ def test_the_series_for_the_logarithm_and_the_circle():
     chances = np.linspace(0, 1, 1001, dtype="f4")
     points = np.array([sampling.on_circle(one) for one in chances]) @ [1, 1j]
     np.testing.assert_allclose(points, -np.exp(2j * np.pi * chances.astype(float)), atol=3e-6)
-
-
-def test_a_positron_steps_by_its_mean():
-    queue = queue_of(2000, STEP=2)
-    decay.stop_positrons(rng.key_of(1), queue, 2000)
-    lengths_mm = np.linalg.norm([queue[axis:][:2000] for axis in (photons.X, photons.Y, photons.Z)], axis=0)
-    assert stats.kstest(lengths_mm, "beta", (2, 3, 0, 5)).pvalue > 0.001
 
 
 def test_a_photon_below_the_threshold_still_adds_to_another_in_its_module():

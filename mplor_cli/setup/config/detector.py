@@ -20,3 +20,4 @@ class Detector(Section):
     material: Material | None = None
     depth_mm: Length | None = None
     cover: bool = False  # stops the positrons that leave the body, in front of the crystals
+    lutetium: bool = False  # adds the singles of the crystals' own Lu-176
