@@ -146,7 +146,7 @@ def step_in_water(state: Any, queue: np.ndarray, count: int, medium: Medium, rin
         lost = (collides & ((chance < queue[MATTER + i] * queue[ABSORBS + i]) | (energy_kev < cut_kev))) | ~(
             stays | meets_ring
         )
-        fate = FADES if energy_kev < least_kev else GOES_ON if stays else LEAVES
+        fate = LEAVES if not stays else FADES if energy_kev < least_kev else GOES_ON
         queue[FATE + i] = LOST if lost else fate
     return state
 
