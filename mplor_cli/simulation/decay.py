@@ -15,12 +15,10 @@ from mplor_cli.simulation.photons import (
     ENERGY,
     FATE,
     ROOM,
-    STEP,
     TIME,
     U0,
     U1,
     U2,
-    U3,
     X,
     Y,
     Z,
@@ -28,6 +26,8 @@ from mplor_cli.simulation.photons import (
     empty_queues,
     sift,
 )
+from mplor_cli.simulation.positrons import DELAY, IN_BORE, onto_ring, through_matter
+from mplor_cli.simulation.rays import Point
 from mplor_cli.simulation.sampling import HALF, ONE, TWO, exponential, f32, isotropic, turned
 from mplor_cli.simulation.transport import FADES, GOES_ON, LEAVES, LOST, Deposits, step_in_water, through_ring
 from mplor_cli.simulation.world import Medium, Ring, Sources
@@ -35,7 +35,6 @@ from mplor_cli.simulation.world import Medium, Ring, Sources
 #: The rows of the kernel's output.
 OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
 _MOST_DEPOSITS = 4 * ROOM
-Point = tuple[float, float, float]
 
 
 class Workspace(NamedTuple):
@@ -48,12 +47,16 @@ class Workspace(NamedTuple):
 
 
 def workspace_for(sources: Sources) -> Workspace:
+    return empty_workspace(sources.mode_gammas_kev.shape[1] + 1, len(sources.up_to))
+
+
+def empty_workspace(most_photons: int, sources: int) -> Workspace:
     """A batch is as many decays as surely leave room for their photons."""
-    batch, rows = ROOM // (sources.mode_gammas_kev.shape[1] + 1), _MOST_DEPOSITS
+    batch, rows = ROOM // most_photons, _MOST_DEPOSITS
     deposits = Deposits(
         np.zeros(batch, np.uint32), np.zeros(rows, np.uint32), np.zeros(rows, np.int32), np.zeros((rows, 5))
     )
-    members, counts = np.zeros((len(sources.up_to), batch), np.uint32), np.zeros(len(sources.up_to), np.int64)
+    members, counts = np.zeros((sources, batch), np.uint32), np.zeros(sources, np.int64)
     return Workspace(empty_queues(4), np.zeros(ROOM, np.uint32), np.zeros((batch, 4)), members, counts, deposits)
 
 
@@ -119,10 +122,10 @@ def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace) -> A
 
 
 @pasted_kernel
-def _put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float, time_ps: float) -> int:
+def put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float) -> int:
     own = queue[np.uint64(i) :]
     own[X], own[Y], own[Z] = origin
-    own[ENERGY], own[TIME], own[DECAY] = energy_kev, time_ps, decay
+    own[ENERGY], own[TIME], own[DECAY] = energy_kev, 0.0, decay
     return i + 1
 
 
@@ -130,7 +133,7 @@ def _put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float
 def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, int]:
     """Put the gammas into the first queue and the positrons into the second, and return their numbers.
 
-    A positron has its mean delay as its TIME, and its mean displacement in STEP.
+    A positron has the number of its decay mode in place of an energy.
     """
     gammas = positrons = 0
     origins, first, second = space.origins, space.queues[0], space.queues[1]
@@ -151,18 +154,17 @@ def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, i
             while sources.mode_up_to[mode] < chance:
                 mode += np.uint64(1)
             while sources.mode_gammas_kev[mode, line] > 0:
-                gammas = _put(first, gammas, origin, decay, sources.mode_gammas_kev[mode, line], 0.0)
+                gammas = put(first, gammas, origin, decay, sources.mode_gammas_kev[mode, line])
                 line += 1
-            if sources.mode_reach_mm[mode] >= 0:
+            if sources.mode_ranges_mm[mode, 0] >= 0:
                 state, chance = uniform(state)
-                delay_ps = sources.delay_mean_ps[_below(chance, sources.delay_up_to, *delays)]
-                second[STEP + positrons] = sources.mode_reach_mm[mode]
-                positrons = _put(second, positrons, origin, decay, ANNIHILATION_KEV, delay_ps)
+                second[DELAY + positrons] = sources.delay_mean_ps[_below(chance, sources.delay_up_to, *delays)]
+                positrons = put(second, positrons, origin, decay, np.float64(mode))
     return state, gammas, positrons
 
 
 @lean_kernel
-def _point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
+def point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
     state = draw(state, queue, count)
     for i in range(count):
         queue[DX + i], queue[DY + i], queue[DZ + i] = isotropic(queue[U0 + i], queue[U1 + i])
@@ -170,34 +172,29 @@ def _point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
 
 
 @lean_kernel
-def stop_positrons(state: Any, queue: np.ndarray, count: int) -> Any:
-    """An isotropic step whose length is Beta(2, 3), so at most 2.5 times its mean."""
-    state = draw(_point_anywhere(state, queue, count), queue, count)
-    for i in range(count):
-        a, b, c, d = queue[U0 + i], queue[U1 + i], queue[U2 + i], queue[U3 + i]
-        second_lowest = min(max(min(a, b), min(c, d)), min(max(a, b), max(c, d)))  # which is Beta(2, 3)
-        step_mm = f32(2.5) * queue[STEP + i] * second_lowest
-        queue[X + i] += step_mm * queue[DX + i]
-        queue[Y + i] += step_mm * queue[DY + i]
-        queue[Z + i] += step_mm * queue[DZ + i]
-    return state
+def _add_photons(count: int, gammas: int, in_bore: int, space: Workspace) -> tuple[int, int]:
+    """Copy the second queue's photons to the first if they start in the matter, and else to the third."""
+    pairs, chosen = space.queues[1], space.chosen
+    gammas = sift(pairs, count, GOES_ON, space.queues[0], gammas, chosen)
+    return gammas, sift(pairs, count, IN_BORE, space.queues[2], in_bore, chosen)
 
 
 @lean_kernel
-def _annihilate(state: Any, pairs: np.ndarray, count: int, queue: np.ndarray, held: int, chosen: np.ndarray) -> Any:
-    """Add two photons for each positron in `pairs`, behind the first `held` of `queue`."""
-    state = _point_anywhere(stop_positrons(state, pairs, count), pairs, count)
+def _annihilate(state: Any, count: int, gammas: int, space: Workspace) -> tuple[Any, int, int]:
+    """Add two photons for each positron that has stopped. Returns how many the first and third queue then hold."""
+    pairs = space.queues[1]
+    state = point_anywhere(state, pairs, count)
     for i in range(count):
-        pairs[TIME + i] *= exponential(pairs[U2 + i])
-        pairs[FATE + i] = GOES_ON
-    held = sift(pairs, count, GOES_ON, queue, held, chosen)
+        pairs[TIME + i] += pairs[DELAY + i] * exponential(pairs[U2 + i])
+        pairs[ENERGY + i] = ANNIHILATION_KEV
+    gammas, in_bore = _add_photons(count, gammas, 0, space)
     state = draw(state, pairs, count)
     for i in range(count):
         angle = f32(NON_COLLINEARITY_SIGMA_RAD) * np.sqrt(TWO * exponential(pairs[U0 + i]))  # small, and Rayleigh's
         first = (pairs[DX + i], pairs[DY + i], pairs[DZ + i])
         pairs[DX + i], pairs[DY + i], pairs[DZ + i] = turned(first, HALF * angle * angle - ONE, angle, pairs[U1 + i])
-    sift(pairs, count, GOES_ON, queue, held, chosen)
-    return state
+    gammas, in_bore = _add_photons(count, gammas, in_bore, space)
+    return state, gammas, in_bore
 
 
 @lean_kernel
@@ -221,7 +218,7 @@ def _follow(state: Any, count: int, medium: Medium, ring: Ring, space: Workspace
 
 
 @lean_kernel
-def _collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
+def collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
     """Write the deposits that lie in the energy window as singles, and clear them all."""
     latest, before, _, sums = space.deposits
     for decay in range(decays):
@@ -260,8 +257,11 @@ def run_decays(
         own = happens[start : start + batch]
         _by_source(key, first + start, own, sources, space)
         state, gammas, positrons = _decays(stream(mix(key), first + start), sources, space)
-        state = _point_anywhere(state, space.queues[0], gammas)
-        state = _annihilate(state, space.queues[1], positrons, space.queues[0], gammas, space.chosen)
-        _follow(state, gammas + 2 * positrons, medium, ring, space)
-        rows = _collect(first + start, len(own), ring, space, output, rows)
+        state = point_anywhere(state, space.queues[0], gammas)
+        state = through_matter(state, space.queues[1], positrons, sources.mode_ranges_mm, medium, space.chosen)
+        state = onto_ring(state, space.queues[1], positrons, ring, space.deposits, space.chosen)
+        state, photons, in_bore = _annihilate(state, positrons, gammas, space)
+        state = through_ring(state, space.queues[2], in_bore, ring, space.deposits, space.chosen)
+        _follow(state, photons, medium, ring, space)
+        rows = collect(first + start, len(own), ring, space, output, rows)
     return rows, first + len(happens)

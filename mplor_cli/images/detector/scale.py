@@ -69,7 +69,12 @@ class ScaleCheck:
         for tracer, source in zip(self._made.tracers, self._sources, strict=True):
             decays = decays_for(field.config, next(iter(tracer.isotopes)), as_check=True)
             scan = scan_in(
-                field, tracer.isotopes, Voxels(source if source.any() else self._coarse.filled, grid.affine), decays, NO_DELAY, rng.key_of("singles")
+                field,
+                tracer.isotopes,
+                Voxels(source if source.any() else self._coarse.filled, grid.affine),
+                decays,
+                NO_DELAY,
+                rng.key_of("singles"),
             )
             parts = list(
                 field.resources.workers.spread(partial(_yield_of, scan.world, field.config), slices := scan.slices())

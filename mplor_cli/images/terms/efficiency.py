@@ -18,9 +18,9 @@ _LEAST_EVENTS = 100
 _LEAST_CORE_VOXELS = 27  # it takes three along each axis to show a curve
 
 
-def efficiency_of_good_events(coarse: CoarseGrid, response: Response) -> np.ndarray:
-    """The efficiency for a model that has a term for the scatter."""
-    return _fitted(coarse, coarse.grid.fitted(response.good), coarse.grid.fitted(response.decays))
+def efficiency_of_good_events(coarse: CoarseGrid, response: Response, staying: np.ndarray) -> np.ndarray:
+    """The efficiency for a model that has a term for the scatter, for the decays whose positrons stay in the object."""
+    return _fitted(coarse, coarse.grid.fitted(response.good), coarse.grid.fitted(response.decays) * staying)
 
 
 def efficiency_of_all_events(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> np.ndarray:

@@ -54,7 +54,7 @@ def scan_in(
     emitters = [Emitter(source, isotope, 0, share * decays / _SECONDS) for isotope, share in isotopes.items()]
     medium = mapped_medium(field.attenuation.density, field.attenuation.grid.voxel_mm, [source])
     detector = simulated_scanner(field.config), simulated_window_kev(field.config)
-    return scan_of(emitters, medium, *detector, delay, _SECONDS, key, field.losses)
+    return scan_of(emitters, medium, *detector, delay, _SECONDS, key, field.config.detector.cover, field.losses)
 
 
 def simulated(
@@ -69,11 +69,9 @@ def simulated(
 ) -> Simulated:
     """The doubles and triples of a source in the field's object. Each purpose has random numbers of its own."""
     scratch, workers, options = field.resources
-    scan, config = (
-        scan_in(field, isotopes, source, decays, delay, rng.key_of(purpose)),
-        config.model_copy(update={"detector": field.config.detector}),
-    )
+    scan = scan_in(field, isotopes, source, decays, delay, rng.key_of(purpose))
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
+    plain["detector"] = field.config.detector
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
     plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution, finder)
     pieces = stream(singles, plan, record, workers, options)

@@ -14,6 +14,7 @@ from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.efficiency import efficiency_of_all_events, efficiency_of_good_events
+from mplor_cli.images.terms.escape import staying_share
 from mplor_cli.images.terms.monte_carlo import simulated_counts
 from mplor_cli.images.terms.response import Response, TracerScan, response_of, source_for
 from mplor_cli.images.terms.scatter import scatter_of
@@ -73,12 +74,17 @@ class Supplier:
             scan = TracerScan(coarse, tracer, source_for(coarse, own), measurements, match=True)
             responses |= {(tracer.name, one.event_class): response_of(coarse, scan, one) for one in measurements}
             scan.discard()
-        efficiency = {key: efficiency_of_good_events(coarse, response) for key, response in responses.items()}
-        rough = ForwardModel(own_class, coarse.projection, psf, _checked(efficiency, own_class), scatter, randoms)
+        staying = {tracer.name: staying_share(field.attenuation, tracer, coarse.grid) for tracer in tracers}
+        smooth = {
+            key: efficiency_of_good_events(coarse, response, staying[key[0]]) for key, response in responses.items()
+        }
+        efficiency = {key: image * staying[key[0]] for key, image in _checked(smooth, own_class).items()}
+        rough = ForwardModel(own_class, coarse.projection, psf, efficiency, scatter, randoms)
         scatter, images = scatter_of(rough, responses, prompts, coarse)
+        staying = {tracer.name: staying_share(field.attenuation, tracer, field.grid) for tracer in tracers}
         for key, response in responses.items():
             response.scatter.discard()
-            efficiency[key] = coarse.on_field(efficiency[key])
+            efficiency[key] = coarse.on_field(smooth[key]) * staying[key[0]]
             if "psf" not in approximated:
                 psf[key] = kernel_of(field.sensitivity > 0, response.psf_sigma_mm / field.grid.voxel_mm)
         return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms), images
