@@ -129,9 +129,9 @@ def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tupl
 
 
 def names_hits(name: str) -> bool:
-    """crystal_hits, phantomHits and run.hits are such names, and White is not."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    return bool(re.search(r"(?<![a-z])hits?(?![a-z])", words)) and "single" not in words
+    """Whether a tree is named like hits: crystal_hits, PETHitsCollection and LYSOHit are, and White is not."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name).lower()
+    return bool(re.search(r"(?<![a-z])hit(?![a-z])", words) or "hits" in name.lower()) and "single" not in words
 
 
 def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
