@@ -22,6 +22,7 @@ resolution:                     # what blur applies and what assign assumes
   energy_scaling: proportional  # or sqrt, with the percentage at 511 keV
 
 blur:
+  already: []                   # of time, energy and position: what the file has blurred already
   time_walk_ps: 0
   annihilation_delay_ps: 0      # adds one: a mean, geant4-11.4, tissue, or a mixture
 

@@ -9,18 +9,27 @@ from mplor_cli.setup.config.schema import Config, Resolution
 
 
 def applied_after_blur(config: Config, earlier: Record | None) -> dict[str, Any]:
-    """A second blur adds to the first in quadrature."""
-    new = config.resolution
+    """The whole blur of the singles, with what `blur.already` says that they came with.
+
+    A second blur adds to a recorded one in quadrature. A recorded width stands, even if `blur.already` lists it.
+    """
     if earlier is None or earlier.resolution_applied is None:
-        return new.model_dump(mode="json")
-    old = Resolution.model_validate(earlier.resolution_applied)
+        return config.resolution.model_dump(mode="json")
+    old, already = Resolution.model_validate(earlier.resolution_applied), config.blur.already
+    new = config.resolution.without([name for name in already if name in old.blurred])
     total = Resolution(
         time_fwhm_ps=math.hypot(old.typical_time_fwhm_ps, new.typical_time_fwhm_ps),
         energy_fwhm_percent=min(math.hypot(old.energy_fwhm_percent, new.energy_fwhm_percent), 100),
         position_fwhm_mm=tuple(map(math.hypot, old.position_fwhm_mm, new.position_fwhm_mm)),  # type: ignore[arg-type]
         energy_scaling=new.energy_scaling if new.energy_fwhm_percent else old.energy_scaling,
     )
-    warn(f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none")
+    if "time" in already:
+        timed = old if "time" in old.blurred else new
+        total = total.model_copy(
+            update={key: getattr(timed, key) for key in ("time_fwhm_ps", "module_time_fwhm_ps", "first_module_deg")}
+        )
+    if not already or set(old.blurred) & set(new.blurred):
+        warn(f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none")
     return total.model_dump(mode="json")
 
 

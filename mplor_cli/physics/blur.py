@@ -20,15 +20,17 @@ _STREAM = "#stream"
 def blur_singles(singles: Table, resolution: Resolution, extra: Blur, key: np.uint64, first_row: int) -> Table:
     """Blurred singles, with the unblurred values beside them.
 
-    The noise depends only on `key` and on the row's number, which counts from `first_row`.
+    The noise depends only on `key` and on the row's number, which counts from `first_row`. The quantities in
+    `extra.already` get none, and the others get the same as without that list.
     """
-    return blur_positions(blur_times_and_energies(singles, resolution, extra, key, first_row), resolution)
+    return blur_positions(blur_times_and_energies(singles, resolution, extra, key, first_row), resolution, extra)
 
 
 def blur_times_and_energies(
     singles: Table, resolution: Resolution, extra: Blur, key: np.uint64, first_row: int
 ) -> Table:
     """The first half of `blur_singles`. The rows may be sorted or dropped before the second."""
+    resolution = resolution.without(extra.already)
     states = rng.streams(key, first_row, rows(singles))
     noise = rng.normals(states, 1)
     energy_kev = singles["energy"].astype(np.float64) * KEV_PER_MEV
@@ -48,8 +50,9 @@ def blur_times_and_energies(
     return blurred | {_STREAM: states}
 
 
-def blur_positions(singles: Table, resolution: Resolution) -> Table:
+def blur_positions(singles: Table, resolution: Resolution, extra: Blur) -> Table:
     """The second half of `blur_singles`."""
+    resolution = resolution.without(extra.already)
     noise, blurred = rng.normals(singles[_STREAM].copy(), 2), Table()
     kept = {new: singles.get(new, singles[old]) for old, new in zip(POSITION, UNBLURRED_POSITION, strict=True)}
     for name, column in singles.items():

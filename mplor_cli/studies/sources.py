@@ -76,6 +76,10 @@ def resolution_at(config: Config, time_ps: float, energy_percent: float, positio
 def load_sources(context: Context) -> list[PointSource]:
     if context.config.coincide.energy_window_kev:
         raise ConfigError("this study groups before it blurs, so it cannot apply coincide.energy_window_kev; remove it")
+    if context.config.blur.already:
+        raise ConfigError(
+            "this study applies its own blurs, but blur.already is set; give exact singles, and remove it"
+        )
     sources = []
     for config, paths in context.by_isotope():
         for time_ps in config.study.time_fwhm_ps:

@@ -194,7 +194,9 @@ class Reader:
         return table if valid.all() else take(table, valid), counts
 
     def _placed(self, table: Table) -> Table:
-        return blur_positions(table, self._plan.config.resolution) if self._plan.blurs else table
+        return (
+            blur_positions(table, self._plan.config.resolution, self._plan.config.blur) if self._plan.blurs else table
+        )
 
     def _whole(self, block: Block) -> tuple[Table, Counter[str]]:
         table, counts = self._singles(block)

@@ -62,6 +62,7 @@ def simulated(
         rng.key_of(purpose),
     )
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
+    plain["blur"] = config.blur.model_copy(update={"already": ()})  # simulated singles are exact
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
     plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution, finder)
     pieces = stream(singles, plan, record, workers, options)

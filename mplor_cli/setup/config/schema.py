@@ -1,6 +1,7 @@
 """Every config key, with its type and its default."""
 
 import math
+from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
@@ -32,6 +33,13 @@ from mplor_cli.setup.values import (
 )
 
 MethodName = Literal["mle", "mle-energy", "mle-time", "benchmark", "physical"]
+Quantity = Literal["time", "energy", "position"]
+#: The key of `resolution` that holds each quantity's width.
+WIDTH_KEYS: dict[Quantity, str] = {
+    "time": "time_fwhm_ps",
+    "energy": "energy_fwhm_percent",
+    "position": "position_fwhm_mm",
+}
 PolicyName = Literal[
     "killAll",
     "takeAllGoods",
@@ -76,6 +84,15 @@ def _trees(value: Any) -> Any:
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names) or value in ([], ()):
         raise ValueError("expected a tree's name, or a list of different names")
     return value
+
+
+def _quantities(value: Any) -> Any:
+    """In one order, so that equal lists make equal records."""
+    given = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    names = {str(name).strip().lower() for name in given}
+    if not names <= set(WIDTH_KEYS):
+        raise ValueError("expected a list of some of time, energy and position")
+    return [name for name in WIDTH_KEYS if name in names]
 
 
 def _regularization(value: Any) -> Any:
@@ -203,6 +220,21 @@ class Resolution(Section):
     def time_sigma_ps(self) -> float:
         return self.typical_time_fwhm_ps / FWHM_PER_SIGMA
 
+    @property
+    def blurred(self) -> list[Quantity]:
+        """The quantities whose width is not zero."""
+        widths = self.typical_time_fwhm_ps, self.energy_fwhm_percent, max(self.position_fwhm_mm)
+        return [name for name, width in zip(WIDTH_KEYS, widths, strict=True) if width]
+
+    def without(self, quantities: Collection[Quantity]) -> "Resolution":
+        """The same, but exact in these quantities."""
+        exact: dict[Quantity, dict[str, Any]] = {
+            "time": {"time_fwhm_ps": 0.0, "module_time_fwhm_ps": None},
+            "energy": {"energy_fwhm_percent": 0.0},
+            "position": {"position_fwhm_mm": (0.0, 0.0, 0.0)},
+        }
+        return self.model_copy(update={key: value for name in quantities for key, value in exact[name].items()})
+
     def __str__(self) -> str:
         position = "/".join(f"{width:g}" for width in dict.fromkeys(self.position_fwhm_mm))
         scaling = " (sqrt)" if self.energy_scaling == "sqrt" else ""
@@ -211,6 +243,8 @@ class Resolution(Section):
 
 
 class Blur(Section):
+    #: What the input has blurred already. `resolution` describes these, and the blur leaves them as they are.
+    already: Annotated[tuple[Quantity, ...], BeforeValidator(_quantities)] = ()
     time_walk_ps: Walk = 0.0
     annihilation_delay_ps: Delay = NO_DELAY
 
