@@ -15,7 +15,7 @@ from mplor_cli.setup.isotopes import Isotope
 _BIN_RATIO = 1.012
 #: The fit's bins. The lowest lies just below the annihilation peak.
 _EDGES_KEV = 500.0 * _BIN_RATIO ** np.arange(168)
-_DEPOSIT_KEV = np.arange(403.0, 3700.0, 6.0)
+DEPOSIT_KEV = np.arange(403.0, 3700.0, 6.0)
 _DITHER = 0.015  # a sharp spectrum is given this relative width, so that one fit serves all
 _FWHM_PERCENTS = (3, 5, 7.5, 10, 12, 14.5, 17, 20, 25)
 _USUAL_CUT_KEV = 1500.0
@@ -26,6 +26,10 @@ _ROUNDS = 60
 _EVIDENCE = 25.0
 #: What the rough shapes of the continua may cost for each count, in favour of any isotope.
 _MISFIT = 0.01
+#: How many of the lowest energies, and how much wider than the next they may spread. Under one tail in 1000 passes.
+_START_TESTS = ((30, 1.5), (100, 1.8), (300, 2.0))
+#: Energies that begin below this have no threshold that matters, and may only have been clipped at zero.
+_LEAST_THRESHOLD_KEV = 20.0
 
 
 def is_blurred(energy_kev: np.ndarray) -> bool | None:
@@ -70,6 +74,26 @@ def sharp_end_kev(energy_kev: np.ndarray) -> float | None:
     return None
 
 
+def sharp_start_kev(energy_kev: np.ndarray) -> float | None:
+    """Where blurred energies begin sharply, as above a threshold that came after the blur. None if they do not.
+
+    At a cut the lowest few energies spread about as wide as the next few. In a tail they spread five times as wide.
+    They must also lie within one standard deviation of the blur, or they are too sparse to show an edge.
+    """
+    if not is_blurred(energy_kev):
+        return None
+    rising_kev = np.sort(energy_kev[energy_kev < ANNIHILATION_KEV])
+    if not len(rising_kev) or rising_kev[0] < _LEAST_THRESHOLD_KEV:
+        return None
+    sigma_kev = peak_fwhm_percent(energy_kev) / 100 / FWHM_PER_SIGMA * rising_kev[0]
+    for few, ratio in _START_TESTS:
+        if len(rising_kev) > 2 * few:
+            first_kev, next_kev = np.diff(rising_kev[[0, few, 2 * few]])
+            if first_kev < min(ratio * next_kev, sigma_kev):
+                return float(rising_kev[0])
+    return None
+
+
 def _above_peak_kev(energy_kev: np.ndarray) -> np.ndarray:
     width = peak_fwhm_percent(energy_kev) / 100 / FWHM_PER_SIGMA * bool(is_blurred(energy_kev))
     return np.asarray(energy_kev[energy_kev > ANNIHILATION_KEV * (1 + 3.5 * width) + 2])
@@ -102,7 +126,8 @@ def continuum_end_kev(energy_kev: np.ndarray) -> float | None:
 def detector_window_kev(energy_kev: np.ndarray) -> tuple[int, int]:
     """The thresholds that the energies show, in round figures. With no upper one, it is far above them."""
     low_kev, cut_kev = float(energy_kev.min()), upper_cut_kev(energy_kev)
-    if is_blurred(energy_kev):  # if the threshold came before the blur, it lies where the counts have risen halfway
+    if is_blurred(energy_kev) and not sharp_start_kev(energy_kev):
+        # If the threshold came before the blur, it lies where the counts have risen halfway.
         counts, edges_kev = np.histogram(energy_kev, np.arange(0.0, 500.0, 10.0))
         first = int(np.argmax(counts > 0))
         is_sharp = counts[first : first + 2].max() > 0.3 * counts[first : first + 5].max()
@@ -129,19 +154,19 @@ class Match(NamedTuple):
 
 
 @functools.lru_cache(32)
-def _deposits(isotope: Isotope) -> np.ndarray:
+def deposits_of(isotope: Isotope) -> np.ndarray:
     """(4, deposits): the photopeaks with and without a positron, the Compton continuum, and the plateau."""
     lines: dict[tuple[float, bool], float] = {}
     for mode in isotope.decay_modes():
         for key in ((line_kev, mode.range_mm is None) for line_kev in mode.gammas_kev):
             lines[key] = lines.get(key, 0.0) + mode.probability
-    shapes, most = np.zeros((4, len(_DEPOSIT_KEV))), max(lines.values(), default=0)
+    shapes, most = np.zeros((4, len(DEPOSIT_KEV))), max(lines.values(), default=0)
     for (line_kev, captured), chance in lines.items():
         if chance > 0.003 * most:
             # A thick crystal's photopeak efficiency falls about as 1 / E.
-            shapes[int(captured)] += chance / line_kev * np.maximum(1 - np.abs(_DEPOSIT_KEV - line_kev) / 6, 0)
-            shapes[2] += chance / line_kev * klein_nishina(line_kev, line_kev - _DEPOSIT_KEV)
-            shapes[3] += chance / line_kev * (line_kev > _DEPOSIT_KEV)
+            shapes[int(captured)] += chance / line_kev * np.maximum(1 - np.abs(DEPOSIT_KEV - line_kev) / 6, 0)
+            shapes[2] += chance / line_kev * klein_nishina(line_kev, line_kev - DEPOSIT_KEV)
+            shapes[3] += chance / line_kev * (line_kev > DEPOSIT_KEV)
     return shapes
 
 
@@ -156,25 +181,25 @@ class SpectrumFit:
         top_kev = float(dithered_kev.max(initial=0))
         edges_kev = _EDGES_KEV[: max(np.searchsorted(_EDGES_KEV, 1.02 * top_kev), 12)]
         self._counts, self._at_kev = np.histogram(dithered_kev, edges_kev)[0], np.sqrt(edges_kev[1:] * edges_kev[:-1])
-        at, shares = _DEPOSIT_KEV[:, None], np.array(_FWHM_PERCENTS) / 100 / FWHM_PER_SIGMA
+        at, shares = DEPOSIT_KEV[:, None], np.array(_FWHM_PERCENTS) / 100 / FWHM_PER_SIGMA
         by_root = [share * np.sqrt(ANNIHILATION_KEV * at) for share in shares]
         sigmas = np.array([_DITHER * at] if self.sharp else [*(share * at for share in shares), *by_root])
         self._blur = np.exp(-0.5 * np.minimum(((self._at_kev - at) / sigmas) ** 2, 60)) * self._at_kev / sigmas
         self._blur *= math.log(_BIN_RATIO) / ROOT_TWO_PI
         # An upper threshold may have come before the blur, and then lies some widths below the highest energy.
-        uncut = np.ones((len(sigmas), len(_DEPOSIT_KEV), 1))
+        uncut = np.ones((len(sigmas), len(DEPOSIT_KEV), 1))
         cuts = [uncut, at + 2.5 * sigmas < top_kev] + ([] if self.sharp else [uncut * (at < _USUAL_CUT_KEV)])
         self._blur = np.concatenate([self._blur * cut for cut in cuts]).astype(np.float32)
         # Scatter, and sums of two photons or unknown continua up to several ends
         ends_kev = (ANNIHILATION_KEV, 700, 2 * ANNIHILATION_KEV, 1500, 2100, 3700)
         near_peak = [
-            np.abs(_DEPOSIT_KEV - centre_kev) <= half_kev for centre_kev, half_kev in ((ANNIHILATION_KEV, 0), (487, 24))
+            np.abs(DEPOSIT_KEV - centre_kev) <= half_kev for centre_kev, half_kev in ((ANNIHILATION_KEV, 0), (487, 24))
         ]
-        self._common = np.array([*near_peak, *(end > _DEPOSIT_KEV for end in ends_kev)], float)
+        self._common = np.array([*near_peak, *(end > DEPOSIT_KEV for end in ends_kev)], float)
         self.annihilations = int(np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
 
     def match(self, *isotopes: Isotope) -> Match:
-        deposits = np.vstack([self._common, *map(_deposits, isotopes)]).astype(np.float32)
+        deposits = np.vstack([self._common, *map(deposits_of, isotopes)]).astype(np.float32)
         shapes = (deposits @ self._blur).astype(np.float64)  # (width, shape, bin)
         # Weak lines must not stand in for strong ones that are out of range.
         least = np.array([1e-6] * len(self._common) + [0.2, 0.2, 1e-6, 1e-6] * len(isotopes)) * deposits.sum(axis=1)
