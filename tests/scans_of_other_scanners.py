@@ -26,6 +26,15 @@ def some(table, which):
     return {name: column[which] for name, column in table.items()}
 
 
+def blurred(table, time_fwhm_ps=0, percent=0, position_fwhm_mm=0, power=1):
+    """As a digitizer blurs it. The energy's width is `percent` at 511 keV, and grows by this power."""
+    energy, time, *place = np.random.default_rng(1).standard_normal((5, len(table["time"]))) / 2.355
+    moved = {f"globalPos{axis}": position_fwhm_mm * noise for axis, noise in zip("XYZ", place, strict=True)}
+    moved |= {"energy": energy * percent * 0.00511 * (table["energy"] / 0.511) ** power}
+    moved |= {"time": time * time_fwhm_ps / 1e12}
+    return table | {name: (table[name] + by).astype(table[name].dtype) for name, by in moved.items()}
+
+
 def split(table, share=0.4, step_mm=4):
     """As a readout by crystal gives it: some photons leave their energy in two."""
     generator = np.random.default_rng(1)

@@ -19,7 +19,7 @@ from mplor_cli.base.tables import (
     Summary,
 )
 from mplor_cli.events.assigner import Assigner
-from mplor_cli.events.checks.catalogue import ASSIGNING, GROUPING, READING, findings
+from mplor_cli.events.checks.catalogue import ASSIGNING, BLURRING, GROUPING, READING, findings
 from mplor_cli.events.checks.sample import sample_of_coincidences, sample_of_singles
 from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.grouper import pair_rules
@@ -223,7 +223,8 @@ def planned(
             warn_about_late_keys(own, earlier, singles.parts[0].label, _READING_KEYS + ("blur",) * (not blurs))
     applied = earlier.resolution_applied if earlier else None
     if blurs:
-        config = config.model_copy(update={"resolution": own.resolution, "blur": own.blur, "seed": own.seed})
+        extra = own.blur if singles.parts else own.blur.model_copy(update={"already": ()})  # simulated ones are exact
+        config = config.model_copy(update={"resolution": own.resolution, "blur": extra, "seed": own.seed})
         applied = applied_after_blur(config, earlier)
     if groups:
         pair_rules(config)
@@ -232,7 +233,7 @@ def planned(
         partial(first_hits_mm, job, own, singles, scratch),
     )
     if singles.parts:
-        checks = READING * (earlier is None) + GROUPING * groups + ASSIGNING * assigns
+        checks = READING * (earlier is None) + BLURRING * blurs + GROUPING * groups + ASSIGNING * assigns
         warn(*findings(sample_of_singles(singles.parts, config, blurs), checks).values())
     record = job.record("coincidences" if groups else "singles", config, automatic_by=earlier)
     record.inputs, record.resolution_applied = singles.inputs, applied

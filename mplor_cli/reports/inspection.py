@@ -89,11 +89,11 @@ class _Survey:
                 _describe_singles(path, self, facts)
 
     def check(self, parts: list[Part], facts: Summary) -> None:
-        """As `run` would, with --no-blur if the file has been blurred."""
+        """As `run` would, with --no-blur if the energies are blurred and `blur.already` does not say what is."""
         record = parts[0].source.record
         sample = sample_of_singles(parts, completed(self.config, record) if record else self.config, blurs=True)
         sample = sample.under(with_fov(sample.config, lambda: sample.position_mm))
-        sample.blurs = not sample.is_blurred
+        sample.blurs = bool(self.config.blur.already) or not (sample.is_blurred or sample.applied)
         found = findings(sample, ALL)
         facts["notes"] += found.values()
         facts["fov"] = sample.config.fov.model_dump()

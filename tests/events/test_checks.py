@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from scans_of_other_scanners import CLINICAL, MOUSE, scaled, simulated, some, split, turned
-from support import ONE_CORE, ROOT, SAMPLES, SHARED, config, mplor, needs_shared, write_root
+from scans_of_other_scanners import CLINICAL, MOUSE, blurred, scaled, simulated, some, split, turned
+from support import ONE_CORE, ROOT, SAMPLES, SHARED, config, mplor, needs_shared, singles, write_root
 
 import mplor_cli
 from mplor_cli.io.crystal_table import load_crystals
@@ -29,11 +29,6 @@ def plastic(table):
 
 def restarted(table, **ids):
     return table | {"time": table["time"] % 0.25} | ids
-
-
-def blurred(table, time_fwhm_ps=200):
-    energy, time = np.random.default_rng(1).standard_normal((2, len(table["time"]))) / 2.355
-    return table | {"energy": table["energy"] * (1 + 0.12 * energy), "time": table["time"] + time_fwhm_ps * time / 1e12}
 
 
 def same(table):
@@ -87,16 +82,41 @@ def test_hits_and_ideal_data_are_named(caplog):
     assert "ideal data" in caplog.text
 
 
+@pytest.mark.parametrize("tree", ["PETHitsCollection", "LYSOHit", "PETHITS", "crystalhits", "White", "SinglesOfHits"])
+def test_a_lone_tree_of_hits_is_named(tree, caplog):
+    run(some(simulated(*CLINICAL), slice(100)), tree=tree)
+    assert ("named like hits" in caplog.text) == (tree not in ("White", "SinglesOfHits"))
+
+
+@pytest.mark.parametrize("runs", [1, 2])
+@pytest.mark.parametrize(
+    ("jobs", "overlap"),
+    [
+        ([0, 9, 10, 11, 1, 2, 3, 4, 5, 6, 7, 8], False),
+        (range(11, -1, -1), False),
+        ([6, 7, 8, 0, 1, 2], False),
+        ([0, 9, 10, 11, 1, 2, 3, 9, 10, 11], True),
+        ([0, 1, 2, 3, 4, 5, 3, 4, 5, 6, 7, 8], True),
+        ([0] * 12, True),
+    ],
+)
+def test_slices_of_time_may_be_joined_in_any_order(jobs, overlap, runs, caplog):
+    row = np.tile(np.arange(500), len(jobs))
+    time_ns = 1e5 * (500 * np.repeat(jobs, 500) + row + np.random.default_rng(1).random(len(row)))
+    mplor_cli.inspect(write_root("a.root", singles(time_ns, eventID=row, runID=row * runs // 500)))
+    assert ("scan time is too short" in caplog.text) == bool(caplog.text) == overlap
+
+
 @pytest.mark.parametrize("cut_kev", [550, 585, 1100])
 def test_a_threshold_after_the_blur_is_named(cut_kev, caplog):
-    table = blurred(simulated(*CLINICAL))
+    table = blurred(simulated(*CLINICAL), 200, 12)
     run(some(table, table["energy"] < cut_kev / 1000), "resolution.time_fwhm_ps=200", blur=False)
     assert len(caplog.messages) == 1 and "energies stop at" in caplog.text
 
 
 @pytest.mark.parametrize("time_fwhm_ps", [0, 200])
 def test_exact_times_beside_blurred_energies_are_named(time_fwhm_ps, caplog):
-    run(blurred(simulated(*CLINICAL), time_fwhm_ps), "resolution.time_fwhm_ps=200", blur=False)
+    run(blurred(simulated(*CLINICAL), time_fwhm_ps, 12), "resolution.time_fwhm_ps=200", blur=False)
     assert ("times are exact" in caplog.text) == bool(caplog.text) == (time_fwhm_ps == 0)
 
 

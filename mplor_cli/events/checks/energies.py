@@ -5,7 +5,7 @@ import numpy as np
 from mplor_cli.base.tables import rows
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.events.checks.sample import Sample
-from mplor_cli.physics.survey.spectrum import continuum_end_kev, peak_fwhm_percent, sharp_end_kev
+from mplor_cli.physics.survey.spectrum import continuum_end_kev, sharp_end_kev, sharp_start_kev
 from mplor_cli.setup.isotopes import Isotope, gamma_emitters
 
 #: What mplor suggests for data with no threshold.
@@ -17,6 +17,8 @@ _HIGH_CUT_KEV = 1400.0
 _SUMS_KEV = (660.0, 900.0)
 #: Of a line's deposits for each annihilation photon, this share at least is seen, even beside a second tracer.
 _LEAST_SEEN = 0.03
+#: On the flank of the peak, a threshold that is off by this much changes the doubles by about 1%.
+_SAME_THRESHOLD_KEV = 2.0
 
 
 def no_photopeak(sample: Sample) -> str | None:
@@ -47,23 +49,18 @@ def no_threshold(sample: Sample) -> str | None:
     )
 
 
-def blurred_already(sample: Sample) -> str | None:
-    again = sample.blurs and sample.applied is None and sample.config.resolution.energy_fwhm_percent
-    if not (again and sample.is_blurred and sample.has_photopeak):
+def late_threshold(sample: Sample) -> str | None:
+    """A threshold after the blur that the config's description of the detector lacks. Only images need one."""
+    config, stated_kev = sample.config, sample.config.detector.threshold_kev
+    if not (stated_kev or "energy_window_kev" in config.simulate.model_fields_set):
+        return None
+    edge_kev, window_kev = sharp_start_kev(sample.energy_kev), config.coincide.energy_window_kev
+    if edge_kev is None or edge_kev <= max(stated_kev, window_kev[0] if window_kev else 0) + _SAME_THRESHOLD_KEV:
         return None
     return (
-        f"its energies look blurred already, by about {peak_fwhm_percent(sample.energy_kev):.0f}%, and are blurred "
-        "again; `run --no-blur` adds none"
-    )
-
-
-def never_blurred(sample: Sample) -> str | None:
-    resolution = sample.config.resolution
-    if sample.blurs or sample.applied or sample.is_blurred is not False or not resolution.model_fields_set:
-        return None
-    return (
-        f"its energies are exact, so these are ideal data, but the results are reported under the resolution "
-        f"{resolution}; leave out --no-blur, or first run `mplor blur` or `blur_singles`"
+        f"its blurred energies begin sharply at {edge_kev:.0f} keV, so a threshold came after the blur, but images "
+        f"assume {f'one at {stated_kev:g} keV' if stated_kev else 'none there'}, and will be too low; set "
+        f"detector.threshold_kev: {edge_kev:.0f}"
     )
 
 

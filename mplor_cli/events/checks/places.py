@@ -12,6 +12,7 @@ from mplor_cli.base.units import (
     pair_fwhm_ps,
     tof_sigma_mm,
 )
+from mplor_cli.events.checks.motion import motion_seen
 from mplor_cli.events.checks.sample import Sample
 from mplor_cli.io.crystal_table import read_crystals
 from mplor_cli.physics.crystals import far_mm
@@ -61,7 +62,7 @@ def off_centre(sample: Sample) -> str | None:
 
 def wrong_scanner(sample: Sample) -> str | None:
     scanner = sample.config.scanner
-    if scanner is None or rows(sample.singles) < _LEAST_HITS or other_axis(sample):
+    if scanner is None or rows(sample.singles) < _LEAST_HITS or other_axis(sample) or motion_seen(sample):
         return None
     try:
         crystals = read_crystals(scanner, [])
@@ -92,11 +93,17 @@ def annihilation_pairs(sample: Sample) -> np.ndarray:
     return np.asarray(in_peak[pairs.first] & in_peak[pairs.second] & (across_mm > radius_mm))
 
 
+def _blurred_elsewhere(sample: Sample) -> bool:
+    """Whether another program may have blurred the times."""
+    listed = "time" in sample.config.blur.already
+    return not sample.applied and bool(sample.is_blurred or listed or sample.has_blurred_times)
+
+
 def _time_fwhm_ps(sample: Sample) -> float:
     """Of the times as they are in the sample."""
-    if sample.applied or not sample.is_blurred:
+    if not _blurred_elsewhere(sample):
         return sample.applied.typical_time_fwhm_ps if sample.applied else 0.0
-    return sample.config.resolution.typical_time_fwhm_ps
+    return max(sample.config.resolution.typical_time_fwhm_ps, sample.time_blur_ps.best if sample.time_blur_ps else 0)
 
 
 def too_fast_share(sample: Sample) -> float:
@@ -162,14 +169,14 @@ def lost_share(sample: Sample, fov: Fov) -> float:
     point_mm = tof_point_mm(first_mm, second_mm, later * pairs.apart_ps)
     beyond = np.hypot(*point_mm[:, :2].T) > fov.radius_mm + 2.5 * tof_sigma_mm(_time_fwhm_ps(sample)) + 15
     # Times that were blurred by another program have a width that is only assumed.
-    beyond &= bool(sample.applied or not sample.is_blurred) and too_fast_share(sample) < 0.02
+    beyond &= not _blurred_elsewhere(sample) and too_fast_share(sample) < 0.02
     prompt = pairs.apart_ps < sample.config.coincide.window_ns * PS_PER_NS
     return pairs.share((leave < enter) | beyond, annihilation_pairs(sample) & prompt)
 
 
 def small_fov(sample: Sample) -> str | None:
     fov = sample.config.fov
-    if rows(sample.singles) < _LEAST_HITS or other_axis(sample):
+    if rows(sample.singles) < _LEAST_HITS or other_axis(sample) or motion_seen(sample):
         return None
     # Scatter, and a gamma taken for one of a pair, miss any FOV.
     exact = sample.photons.is_blurred is False

@@ -29,6 +29,7 @@ from mplor_cli.io.singles.part import Part, stretches_of
 from mplor_cli.physics.grouping import group_by_window, members_of, ranges
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.readout import merged, merging_reach_mm
+from mplor_cli.physics.survey.sharpness import Width, position_fwhm_mm, time_fwhm_ps
 from mplor_cli.physics.survey.spectrum import SpectrumFit, is_blurred, lacks_photopeak
 from mplor_cli.setup.config.schema import Config, Resolution
 
@@ -39,6 +40,8 @@ PAIR_SPAN_NS = 12.0
 _DELAY_NS = 200.0
 _MOST_PARTNERS = 8
 _SKIMMED_SLACK = 0.45
+#: Where GATE 9 writes the scanner's place, and in what unit.
+MOTION_BRANCHES = {"axialPos": "mm", "rotationAngle": "degrees"}
 _WEIGHT = re.compile(r"(event|track|particle|photon|stat|statistical)?_?weights?", re.IGNORECASE)
 
 
@@ -103,6 +106,21 @@ class Sample:
     @cached_property
     def is_blurred(self) -> bool | None:
         return is_blurred(self.energy_kev)
+
+    @cached_property
+    def time_blur_ps(self) -> Width | None:
+        """The FWHM of one single's time, if the triples show it."""
+        photons, triples = self.photons, self.triples
+        return time_fwhm_ps(photons.singles["time"][triples], photons.energy_kev[triples], photons.position_mm[triples])
+
+    @cached_property
+    def position_blur_mm(self) -> float | None:
+        """The FWHM of the positions, if they are plainly blurred."""
+        return position_fwhm_mm(self.position_mm)
+
+    @property
+    def has_blurred_times(self) -> bool:
+        return bool(self.time_blur_ps and self.time_blur_ps.least)
 
     @cached_property
     def has_photopeak(self) -> bool:
@@ -198,7 +216,7 @@ def sample_of_singles(parts: Sequence[Part], config: Config, blurs: bool, total_
     filled = [part for part in parts if part.rows] or list(parts[:1])
     chosen = [filled[at] for at in np.linspace(0, len(filled) - 1, min(len(filled), _MOST_PARTS)).astype(int)]
     ids = DECAY_IDS if config.coincide.group_by == "event" else ()
-    wanted = (*MEASURED, *ids, weight_branch(list(chosen[0].layout)))
+    wanted = (*MEASURED, *ids, *MOTION_BRANCHES, weight_branch(list(chosen[0].layout)))
     names = [name for name in wanted if name and all(name in part.layout for part in chosen)]
     each = total_rows // len(chosen), max(_STRETCHES // len(chosen), 2)
     record = chosen[0].source.record

@@ -1,18 +1,18 @@
 """Checks of the clock. Each gives a message, or None if it sees nothing wrong or too little to tell."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
 from mplor_cli.base.tables import Table, concat, take
-from mplor_cli.base.units import ANNIHILATION_KEV, LIGHT_MM_PER_PS, PS_PER_S
 from mplor_cli.events.checks.places import annihilation_pairs
 from mplor_cli.events.checks.sample import Sample, is_crowded
 from mplor_cli.io.singles.part import Part
 from mplor_cli.physics.blur import decay_number
-from mplor_cli.physics.geometry import length, tof_point_mm
+from mplor_cli.physics.geometry import length
 
 #: Where a file is probed, as shares of its rows. They are uneven, so that no number of equal runs falls in step.
 _PROBES = (0.0, 0.07, 0.19, 0.26, 0.41, 0.47, 0.63, 0.72, 0.89, 1.0)
@@ -37,7 +37,11 @@ def restarted_clock(sample: Sample) -> str | None:
 
 
 def _overlap_in(part: Part) -> str | None:
-    """Threads and layers also step back in time, so only the ids can tell."""
+    """What shows that runs or jobs cover the same time.
+
+    Threads and layers also step back in time, so only the ids can tell a new job. And jobs that split one scan by time
+    may be joined in any order, so a new job must also repeat a time.
+    """
     ids = [name for name in ("runID", "eventID") if name in part.layout]
     if not ids or part.rows < 2 * _PROBE_ROWS:
         return None
@@ -47,29 +51,60 @@ def _overlap_in(part: Part) -> str | None:
             table = part.read(raw, ["time", *ids], start, min(start + count, part.rows))
             return take(table, np.isfinite(table["time"]))
 
+        @functools.cache
         def time_s(row: int) -> float:
+            row = min(max(row, 0), part.rows - 1)
             return float(part.read(raw, ["time"], row, row + 1)["time"][0])
 
+        def ends(restart: int) -> list[Table]:
+            return [read(0, min(restart, _START_ROWS)), read(restart, _START_ROWS)]
+
         starts = [int(share * (part.rows - _PROBE_ROWS)) for share in _PROBES]
-        probes = [read(start, _PROBE_ROWS) for start in starts]
-        restart = _step_back(starts, time_s)
-        ends = [read(0, min(restart, _START_ROWS)), read(restart, _START_ROWS)] if restart else []
-    if "runID" in ids and _runs_overlap(concat(probes + ends)):
-        return "holds runs (runID) whose clocks restart or overlap"
-    if "eventID" in ids and ends and _repeats_ids(*ends):
-        return f"starts its clock and its event ids again in row {restart:,}, as joined jobs do"
+        probes, restarts = [read(start, _PROBE_ROWS) for start in starts], list(_steps_back(starts, time_s))
+        repeating = (row for row in restarts if _repeats_times(row, starts, time_s))
+        if "runID" in ids and _runs_overlap(concat(probes + (ends(restarts[0]) if restarts else []))):
+            # Where each job numbers its runs anew, one id stands for several stretches of time.
+            seen = not _runs_recur(concat(probes)["runID"]) or any(repeating)
+            return "holds runs (runID) whose clocks restart or overlap" if seen else None
+        if "eventID" in ids and (restart := next((row for row in repeating if _repeats_ids(*ends(row))), 0)):
+            return f"starts its clock and its event ids again in row {restart:,}, as joined jobs do"
     return None
 
 
-def _step_back(starts: list[int], time_s: Callable[[int], float]) -> int:
-    """A row that is much earlier than the one before it, or 0 if these rows show none."""
-    for (low, low_s), (high, high_s) in pairwise((row, time_s(row)) for row in starts):
-        if high_s < low_s - _DECAY_S:
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (middle, high) if time_s(middle) > (low_s + high_s) / 2 else (low, middle)
-            return high
-    return 0
+def _crossing(low: int, high: int, at_s: float, time_s: Callable[[int], float]) -> int:
+    """A row at which the times pass `at_s`, between two rows whose times lie on either side of it."""
+    starts_later = time_s(low) > at_s
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if (time_s(middle) > at_s) == starts_later else (low, middle)
+    return high
+
+
+def _steps_back(starts: list[int], time_s: Callable[[int], float]) -> Iterator[int]:
+    """Rows that are much earlier than the one before them, as far as these rows show any."""
+    for low, high in pairwise(starts):
+        if time_s(high) < time_s(low) - _DECAY_S:
+            yield _crossing(low, high, (time_s(low) + time_s(high)) / 2, time_s)
+
+
+def _repeats_times(restart: int, starts: list[int], time_s: Callable[[int], float]) -> bool:
+    """Whether the rows on one side of a step back run through a time of the other side, and do not jump over it."""
+    before = [*(row for row in starts if row < restart), restart - 1]
+    after = [restart, *(row for row in starts if row > restart)]
+    # The rows right at the step are left out, since neighbouring slices of time meet there.
+    for own, others in (([restart + _PROBE_ROWS, *after[1:]], before), ([restart - _PROBE_ROWS, *before[:-1]], after)):
+        for at_s, (low, high) in product(map(time_s, own), pairwise(others)):
+            if time_s(low) <= at_s < time_s(high):
+                row = _crossing(low, high, at_s, time_s)
+                steps_s = np.abs(np.diff([time_s(row + by) for by in (-_PROBE_ROWS, -1, 0, _PROBE_ROWS)]))
+                if steps_s.argmin() == 1:
+                    return True
+    return False
+
+
+def _runs_recur(run: np.ndarray) -> bool:
+    """Whether a run comes again after another, though not row by row as in overlapping runs sorted by time."""
+    return len(np.unique(run)) <= int(np.count_nonzero(np.diff(run))) <= 2 * len(_PROBES)
 
 
 def _runs_overlap(singles: Table) -> bool:
@@ -100,34 +135,4 @@ def too_short(sample: Sample) -> str | None:
     return (
         f"its annihilation pairs arrive within {_INSTANT_PS:g} ps of each other wherever they hit, so its times "
         "read as far too short, and the scan time, the randoms and the time of flight are wrong; set input.units.time"
-    )
-
-
-def _gamma_lags_ps(sample: Sample) -> np.ndarray:
-    """How much later each triple's gamma comes than the place and time of its annihilation say."""
-    photons, triples = sample.photons, sample.triples
-    triples = np.take_along_axis(triples, np.argsort(photons.energy_kev[triples], axis=1), axis=1)
-    triples = triples[(np.abs(photons.energy_kev[triples[:, :2]] - ANNIHILATION_KEV) < 60).all(axis=1)]
-    time_s = photons.singles["time"][triples]
-    _, second_ps, gamma_ps = ((time_s - time_s[:, :1]) * PS_PER_S).T
-    first_mm, second_mm, gamma_mm = (photons.position_mm[rows] for rows in triples.T)
-    point_mm = tof_point_mm(first_mm, second_mm, -second_ps)
-    return np.asarray(gamma_ps - (length(gamma_mm - point_mm) - length(first_mm - point_mm)) / LIGHT_MM_PER_PS)
-
-
-def too_sharp(sample: Sample) -> str | None:
-    """Where the energies are exact too, `never_blurred` speaks."""
-    resolution = sample.config.resolution
-    if sample.blurs or sample.applied or not sample.is_blurred or not resolution.model_fields_set:
-        return None
-    lags_ps = np.sort(_gamma_lags_ps(sample))
-    if (quarter := len(lags_ps) // 4) < 20:
-        return None
-    # The densest quarter of a Gaussian is 0.64 sigma wide, and a lag's sigma is at least 1.2 of a single's.
-    if np.min(lags_ps[quarter:] - lags_ps[:-quarter]) >= 0.3 * resolution.time_sigma_ps:
-        return None
-    return (
-        f"its energies are blurred, but its times are exact or far sharper than the "
-        f"{resolution.typical_time_fwhm_ps:g} ps that the results are reported under; correct "
-        "resolution.time_fwhm_ps, or blur the times in GATE or with `mplor blur --set resolution.energy_fwhm_percent=0`"
     )
