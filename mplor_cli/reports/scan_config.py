@@ -15,7 +15,7 @@ from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError, listed
 from mplor_cli.base.tables import MEASURED, POSITION, Summary, Table, concat, hits_of, join_photons, rows, take, vectors
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_PER_NS, pair_fwhm_ps
-from mplor_cli.events.checks import catalogue, energies, places
+from mplor_cli.events.checks import blurs, catalogue, energies, motion, places
 from mplor_cli.events.checks import rows as row_checks
 from mplor_cli.events.checks.sample import Sample, is_crowded, sample_of_singles
 from mplor_cli.events.fov import with_fov
@@ -26,12 +26,12 @@ from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.geometry import length
 from mplor_cli.physics.grouping import group_by_window, members_of
 from mplor_cli.physics.physical.estimate import harmful_delay_ps
-from mplor_cli.physics.survey import spectrum
+from mplor_cli.physics.survey import sharpness, spectrum
 from mplor_cli.physics.survey.bore import bore_of
 from mplor_cli.physics.survey.ring import NoRingError, at_centres, fit_ring, preset_for
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import changed
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
 from mplor_cli.setup.isotopes import gamma_emitters
 
 _SAMPLE_ROWS = 400_000
@@ -194,6 +194,9 @@ def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
     if known.scanner:
         draft.set("scanner", _shortest(known, "scanner"), "as the file records it")
         return known.scanner.name
+    if seen := motion.motion_seen(sample):
+        draft.offer("scanner", "petcoil2", f"NOT SEEN: the scanner moves: {seen}. Give one bed position at a time.")
+        return f"not one that stands still: {seen}"
     if name := preset_for(sample.position_mm):
         draft.set("scanner", name, "this preset's crystals fit the hits within 1 mm")
         return name
@@ -237,23 +240,39 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
         given = usual.model_dump(exclude_unset=True)
         draft.config = changed(draft.config, {"resolution": sample.applied.model_dump() | given})
         return
-    blurred = sample.is_blurred and sample.has_photopeak
-    draft.set("resolution.time_fwhm_ps", usual.time_fwhm_ps, "NOT SEEN: set your detector's, for one single")
-    if blurred:
-        percent = max(round(spectrum.peak_fwhm_percent(sample.energy_kev), 1), 1)
-        draft.set(
-            "resolution.energy_fwhm_percent", percent, "GUESS: the 511 keV peak's width. Use `mplor run --no-blur`."
-        )
+    already = [*blurs.blurs_seen(sample, WIDTH_KEYS)]
+    if "energy" in already and "time" not in already and not blurs.has_sharp_times(sample):
+        already.insert(0, "time")  # the triples cannot tell, and a digitizer that blurs one mostly blurs both
+    if sample.time_blur_ps and sample.has_blurred_times:
+        fwhm_ps = round(sample.time_blur_ps.best, -1)
+        draft.set("resolution.time_fwhm_ps", fwhm_ps, "GUESS: the file's own blur of one single, from its triples")
     else:
-        draft.set(
-            "resolution.energy_fwhm_percent",
-            usual.energy_fwhm_percent,
-            "NOT SEEN: the energies are exact, and mplor adds this blur",
-        )
-    if at_centres(sample.position_mm):
+        draft.set("resolution.time_fwhm_ps", usual.time_fwhm_ps, "NOT SEEN: set your detector's, for one single")
+    _add_energy_resolution(draft, sample, "energy" in already)
+    if sample.position_blur_mm:
+        fwhm_mm = round(sample.position_blur_mm, 1)
+        draft.set("resolution.position_fwhm_mm", fwhm_mm, "GUESS: the file's own blur, from the scanner's ends")
+    elif at_centres(sample.position_mm):
         draft.set("resolution.position_fwhm_mm", 0, "the hits are at their crystals' centres, which is their blur")
     else:
         draft.set("resolution.position_fwhm_mm", usual.position_fwhm_mm[0], "NOT SEEN: set your detector's")
+    if already:
+        draft.set("blur.already", already, "GUESS: the file has blurred these, so mplor blurs only the rest")
+
+
+def _add_energy_resolution(draft: Draft, sample: Sample, is_blurred: bool) -> None:
+    key, isotope = "resolution.energy_fwhm_percent", draft.config.isotope
+    if not is_blurred:
+        usual = draft.config.resolution.energy_fwhm_percent
+        draft.set(key, usual, "NOT SEEN: the energies are exact, and mplor adds this blur")
+        return
+    isotope = isotope if isotope and isotope.lines else None
+    percent = max(round(sharpness.energy_fwhm_percent(sample.energy_kev, isotope), 1), 1)
+    draft.set(key, percent, "GUESS: the file's own blur, from the 511 keV peak's width")
+    if isotope and (scaling := sharpness.energy_scaling(sample.energy_kev, isotope, percent)):
+        draft.set("resolution.energy_scaling", scaling, f"from the width of the line at {isotope.main_line_kev:g} keV")
+    else:
+        draft.offer("resolution.energy_scaling", "sqrt", "NOT SEEN: GATE's inverse square law is sqrt")
 
 
 def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
@@ -273,6 +292,9 @@ def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
     now = sample.under(draft.config)
     if merge_mm := row_checks.merging_mm(now) or (row_checks.tree_of_hits(now) and row_checks.MERGE_MM):
         draft.set("coincide.merge_within_mm", merge_mm, "one photon often gives several rows, which this joins")
+    if threshold_kev := spectrum.sharp_start_kev(sample.energy_kev):
+        why = "the blurred energies begin sharply here, so it came after the blur; images need it"
+        draft.set("detector.threshold_kev", min(round(threshold_kev), 510), why)
     low_kev, high_kev = spectrum.detector_window_kev(sample.energy_kev)
     draft.set(
         "simulate.energy_window_kev",
@@ -289,8 +311,8 @@ def _add_method(draft: Draft, sample: Sample) -> None:
         triples = []
         for table in sample.under(config).photons.stretches:
             table = {name: table[name] for name in MEASURED}
-            if not (sample.applied or sample.is_blurred):
-                table = blur_singles(table, config.resolution, Config().blur, rng.key_of("init"), 0)
+            if not sample.applied:
+                table = blur_singles(table, config.resolution, Blur(already=config.blur.already), rng.key_of("init"), 0)
             table = take(table, np.argsort(table["time"]))
             triples.append(
                 join_photons(table, members_of(group_by_window(table["time"], config.coincide.window_ns / NS_PER_S), 3))
@@ -337,7 +359,8 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
     )
     draft.offer("reconstruct.attenuation", "mu.mhd", "a map at 511 keV in 1/cm, in place of the phantom")
     final = sample.under(draft.config)
-    final.blurs = not (sample.applied or (sample.is_blurred and sample.has_photopeak))
+    already = draft.config.blur.already
+    final.blurs = not sample.applied and bool(not already or draft.config.resolution.without(already).blurred)
     head = (
         f"# Written by `mplor init --from`, from {rows(sample.singles):,} singles of {json.dumps(sample.label)}.\n"
         "# Check the lines marked GUESS and NOT SEEN.\n"

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scans_of_other_scanners import CLINICAL, simulated, some, turned
-from support import ONE_CORE, ROOT, SAMPLE, SAMPLES, SHARED, mplor, needs_shared, write_root
+from scans_of_other_scanners import CLINICAL, blurred, simulated, some, turned
+from support import ONE_CORE, ROOT, SAMPLE, SAMPLES, SHARED, joined, mplor, needs_shared, write_root
 
 import mplor_cli
 
@@ -76,6 +76,48 @@ def test_layers_are_joined_but_not_the_stages_of_a_digitizer():
     later = table | {"time": table["time"] + np.random.default_rng(1).normal(0, 2e-10, 5000)}
     with pytest.raises(mplor_cli.InputError, match="several trees"):
         mplor_cli.init("stages", inputs=write_root("b.root", Singles_A=table, Singles_B=later))
+
+
+def short(*overrides):
+    return some(simulated(*CLINICAL, *overrides), slice(30_000))
+
+
+@pytest.mark.parametrize(
+    ("widths", "name", "key"),
+    [
+        ({"time_fwhm_ps": 300}, "time", "time_fwhm_ps"),
+        ({"percent": 15}, "energy", "energy_fwhm_percent"),
+        ({"position_fwhm_mm": 4}, "position", "position_fwhm_mm"),
+    ],
+)
+def test_the_files_own_blur_is_measured_for_each_quantity(widths, name, key, caplog):
+    summary, settings = drafted(blurred(short(), **widths), "scanner=vereos")
+    assert settings.blur.already == (name,) and not summary["needs_no_blur"]
+    assert np.max(getattr(settings.resolution, key)) == pytest.approx(*widths.values(), rel=0.15)
+    assert not settings.detector.threshold_kev and not caplog.text
+
+
+@pytest.mark.parametrize(("power", "scaling", "cut_kev"), [(0.5, "sqrt", 452), (1, "proportional", 490)])
+def test_a_threshold_after_the_blur_is_found(power, scaling, cut_kev, caplog):
+    table = blurred(short("simulate.energy_window_kev=[250,5000]"), 250, 18, power=power)
+    _, settings = drafted(some(table, table["energy"] > cut_kev / 1000))
+    assert settings.detector.threshold_kev == cut_kev == pytest.approx(settings.simulate.energy_window_kev[0], abs=3)
+    assert settings.resolution.energy_fwhm_percent == pytest.approx(18, rel=0.04)
+    assert settings.resolution.energy_scaling == scaling and not caplog.text
+
+
+def test_lutetium_and_a_dead_block_hide_neither_the_isotope_nor_the_scanner(caplog):
+    table, generator = short("isotope=Na-22"), np.random.default_rng(1)
+    own = {
+        "eventID": table["eventID"] + 10**7,
+        "time": generator.uniform(0, table["time"].max(), 30_000),
+        "energy": (0.593 * generator.beta(1.3, 2.5, 30_000) + generator.choice([0.395, 0.597], 30_000)).astype("f4"),
+    }
+    table = joined([table, table | own])
+    dead = (table["globalPosX"] > 0) & (np.abs(table["globalPosY"]) < 40) & (table["globalPosZ"] > 40)
+    _, settings = drafted(some(table, ~dead & (table["energy"] > 0.46)))
+    assert (settings.isotope.name, settings.scanner.name, settings.blur.already) == ("Na-22", "vereos", ())
+    assert not caplog.text
 
 
 def test_a_few_singles_name_no_preset():
