@@ -72,6 +72,7 @@ def simulated(
     scan = scan_in(field, isotopes, source, decays, delay, rng.key_of(purpose))
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
     plain["detector"] = field.config.detector
+    plain["blur"] = config.blur.model_copy(update={"already": ()})  # simulated singles are exact
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
     plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution, finder)
     pieces = stream(singles, plan, record, workers, options)
