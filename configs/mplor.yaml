@@ -60,8 +60,16 @@ simulate:                       # the default normalisation simulates too, so ma
   annihilation_delay_ps: 0
   decay: false                  # true: activities fall with their half-lives
 
+detector:                       # how it falls short of the scanner; the images find most of this in the data
+  efficiency: 1                 # the share of the singles that is kept
+  dead_blocks: []
+  dead_time_ns: 0               # in each block
+  threshold_kev: 0              # after the blur
+  cover: false                  # true: positrons that leave the body never reach the crystals
+
 reconstruct:
   voxel_mm: 2
+  efficiency: auto              # fit the detector where the data can tell; or data, or config
   iterations: auto              # auto: enough to converge
   subsets: auto
   scatter: true                 # correct scatter and wrong LORs

@@ -123,7 +123,7 @@ def _results(job: Invocation, config: Config, resources: Resources) -> Results:
     if made.coarse and not why_unchecked(config, record):
         ScaleCheck(made, findings).run()
     elif not why_unchecked(config, record):
-        findings.notes.append("The scale is unchecked, since that takes the scatter correction.")
+        findings.unchecked("that takes the scatter correction")
     if findings.detector != made.field.config.detector:
         made.discard()
         made = _reconstruction(field.with_detector(findings.detector, record), measurements)

@@ -213,7 +213,9 @@ def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
     keys = {"name": "my-scanner"} | {key: ring.keys[key] for key in _RING_KEYS} | {"material": "lyso"}
     draft.config = changed(draft.config, {"scanner": keys})
     remarks = (
-        _RING_KEYS | {"material": "NOT SEEN: lyso or bgo"} | {key: f"GUESS: {why}" for key, why in ring.guesses.items()}
+        _RING_KEYS
+        | {"material": "NOT SEEN: lyso, lso, gso or bgo"}
+        | {key: f"GUESS: {why}" for key, why in ring.guesses.items()}
     )
     draft.entries |= {
         f"scanner.{key}": (value, remarks.get(key, "worked out from the hits")) for key, value in keys.items()

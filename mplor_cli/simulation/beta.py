@@ -10,7 +10,7 @@ from mplor_cli.base.jit import inlined
 from mplor_cli.base.units import ANNIHILATION_KEV
 
 _FINE_STRUCTURE = 1 / 137.036  # CODATA
-#: The CSDA range in water is _MM_PER_KEV T^2 / (T + _BEND_KEV), which is within a few percent of ICRU Report 37.
+#: The CSDA range in water is _MM_PER_KEV T^2 / (T + _BEND_KEV): 0.14 mm at 100 keV, and 4.4 mm at 1 MeV.
 _MM_PER_KEV, _BEND_KEV = 5.72e-3, 310.0
 #: The steps of a spectrum's integral, and of its table of quantiles, whose last step then holds 1 in 4,096.
 _ENERGY_STEPS, QUANTILE_STEPS = 1000, 64
@@ -42,7 +42,7 @@ def allowed_quantiles_kev(endpoint_kev: float, repulsion: int) -> np.ndarray:
 
 
 def _allowed_spectrum(endpoint_kev: float, repulsion: int) -> tuple[np.ndarray, np.ndarray]:
-    """Kinetic energies and their shares. The Fermi function is Bethe and Bacher's (Rev. Mod. Phys. 8:82, 1936)."""
+    """Kinetic energies and their shares. The Fermi function is Bethe and Bacher's."""
     kinetic_kev = (np.arange(_ENERGY_STEPS) + 0.5) * endpoint_kev / _ENERGY_STEPS
     total, coupling = 1 + kinetic_kev / ANNIHILATION_KEV, _FINE_STRUCTURE * repulsion
     momentum = np.sqrt(total**2 - 1)

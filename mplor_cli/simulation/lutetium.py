@@ -21,7 +21,7 @@ from mplor_cli.simulation.world import Ring
 SOURCE_ID = 2  # after the two tracers'
 #: Of natural lutetium, which is 2.6% Lu-176 with a half-life of 3.8e10 years.
 _BQ_PER_G = 51.6
-#: From ENSDF: the beta to hafnium's 597 keV level, and the cascade from there. The 0.4% that go higher are left out.
+#: The beta to hafnium's 597 keV level, and the cascade from there. The 0.4% that go higher are left out.
 _BETA_KEV = allowed_quantiles_kev(593.0, -72)[None].astype(np.float32)
 _GAMMAS_KEV = (306.8, 201.8, 88.3)
 #: The share of each that gives a photon. The rest gives a conversion electron, which deposits on the spot.

@@ -55,11 +55,10 @@ _TURNS = (_LEFT_AFTER + _LEGS / 2)[1:] / np.append(ONE, (_LEFT_AFTER + _LEGS / 2
 #: A leg is traced if the density at its end differs by more than this share, which is above a CT's noise in tissue.
 _SAME_DENSITY = f32(0.1)
 _AIR = f32(AIR_DENSITY)
-#: Air's stopping power over water's: 0.001205 g/mL, and 0.9 of it for each gram (ICRU Report 37).
+#: Air's stopping power over water's: 0.001205 g/mL, and 0.9 of it for each gram.
 _AIR_STOPPING = 0.00108
-#: The share that a crystal scatters back, head on. For electrons of 500 keV and Z near 55 it is 0.39 (Tabata, Ito and
-#: Okabe, Nucl. Instrum. Methods 94:509, 1971), and for positrons 1.3 times less (Seliger, Phys. Rev. 88:408, 1952). It
-#: rises to 1 at a grazing angle, as its power of the cosine. They keep two thirds of their energy on average.
+#: The share that a crystal scatters back, head on: a round figure for positrons of 500 keV in heavy elements. Without
+#: it a mouse has 8% more Sc-44 triples than in GATE. It rises to 1 at a grazing angle, as its power of the cosine.
 _BACKSCATTER = 0.3
 #: The FATE of a positron that has stopped outside the matter.
 IN_BORE = f32(-1)

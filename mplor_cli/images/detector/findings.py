@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mplor_cli.base.errors import warn
+from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import NS_PER_S
 from mplor_cli.events.stated_losses import losses_of
@@ -40,6 +40,8 @@ class Findings:
         self.notes: list[str] = []
         self.scale: Summary = {"scale": "unchecked"}
         if reason := why_unchecked(config, record):
+            if config.reconstruct.efficiency == "data":
+                raise InputError(f"{label}: reconstruct.efficiency is data, but {reason}; set it to auto")
             self.notes.append(f"The scale, the dead time and the dead blocks are unchecked, since {reason}.")
         else:
             self._find_faults(record)
@@ -65,6 +67,20 @@ class Findings:
             )
         self.detector = self.detector.model_copy(
             update={k: v for k, v in changed.items() if not (stands and k in stated)}
+        )
+
+    def unchecked(self, reason: str) -> None:
+        self.notes.append(f"The scale is unchecked, since {reason}.")
+
+    def contradicted(self, closure: float) -> None:
+        """Warn that the config's detector is kept, though the singles are not what it would give."""
+        self.scale["scale"] = "contradicted"
+        is_kept = self._config.reconstruct.efficiency == "config"
+        warn(
+            f"{self._label}: the images would give {closure:.2f} times its singles, or another spectrum, so their "
+            "scale is wrong; check `scanner`, `detector`, simulate.energy_window_kev and the attenuation map"
+            + ", or set reconstruct.efficiency: auto"
+            * is_kept
         )
 
     def _find_faults(self, record: Record) -> None:
@@ -98,8 +114,9 @@ class Findings:
         load = block_shares(summary, scanner)[0].max() * per_s * self.detector.dead_time_ns / NS_PER_S
         if self.detector.paralysable and load > _MOST_LOAD:
             warn(
-                f"{self._label}: its busiest block is dead for over half of the time, where a paralysable one no longer "
-                "shows its true rate, so the images may be too low; lower the activity, or set detector.paralysable"
+                f"{self._label}: its busiest block is dead for over half of the time, where a paralysable one no "
+                "longer shows its true rate, so the images may be too low; lower the activity, or set "
+                "detector.paralysable"
             )
 
     def summary(self) -> Summary:

@@ -1,167 +1,197 @@
 """Hold the images' scale against the singles, and fit the detector if the two do not agree."""
 
 import math
+from collections import deque
 from functools import partial
 
 import numpy as np
 
 from mplor_cli.base import rng
-from mplor_cli.base.tables import take
-from mplor_cli.base.units import MM3_PER_ML
+from mplor_cli.base.tables import Table, take
+from mplor_cli.events.summary import summary_of, why_no_randoms
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.images.terms.monte_carlo import decays_for, scan_in
+from mplor_cli.images.terms.monte_carlo import scan_in, simulated
+from mplor_cli.images.tracers import Tracer
 from mplor_cli.physics.blur import blur_times_and_energies
 from mplor_cli.physics.detector import efficiency
 from mplor_cli.physics.detector.efficiency import PEAK_SHARE_ERROR, SINGLES_ERROR, Bands, Fit, Yield
+from mplor_cli.physics.detector.summary import ENERGY_BINS, spectrum_of
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Blur, Config
-from mplor_cli.setup.delays import NO_DELAY
-from mplor_cli.simulation.scan import Slice, World, simulate_slice
+from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
+from mplor_cli.simulation.lutetium import lutetium_activity_bq
+from mplor_cli.simulation.scan import Slice, World, lutetium_singles, simulate_slice
 from mplor_cli.simulation.world import Voxels
 
 #: LSO stops photons as LYSO does, so these are all that can be told apart.
 _MATERIALS = ("lyso", "bgo", "gso")
+#: Of each tracer, which give its pairs for each single to about 0.3%. A share of them will do for a bound or a choice.
+_POSITRONS, _ROUGH = 2e6, 0.2
+_PURPOSE = "singles"
+_KEY = rng.key_of(_PURPOSE)
 #: With more noise than this in the singles' closure, a fit would add more error than it takes out.
 _MOST_NOISE = 0.03
-#: Shares that may be out of place if the images hold all that gives singles: of the spectrum, of the singles along z,
-#: and of the activity outside the matter.
-_MOST_OFF_SPECTRUM, _MOST_OFF_ALONG, _MOST_OUTSIDE = 0.06, 0.02, 0.1
-_SPECTRUM_BINS = 25  # joined into one, which is about a peak's width
+#: Shares that may be out of place if the images hold all that gives singles: of the spectrum, where another material
+#: moves up to 0.08; of the singles along z; of the activity outside the matter; and of that beyond a cut map's end.
+_MOST_OFF, _MOST_OFF_ALONG, _MOST_OUTSIDE, _MOST_BEYOND_CUT = 0.12, 0.02, 0.1, 0.01
+#: These decays give the spectrum of Lu-176 to better than the error of its model, which has one beta branch.
+_LUTETIUM_DECAYS, _LUTETIUM_ERROR = 100_000, 0.1
 #: The last tenth of the scanner sees too few pairs to show the activity there.
 _SEEN_SHARE = 0.9
 
 
+def _detected(singles: Table, config: Config, key: np.uint64, first_row: int = 0) -> Table:
+    singles = blur_times_and_energies(singles, config.resolution, Blur(), key, first_row)
+    return take(singles, in_energy_window(singles["energy"], (config.detector.threshold_kev, math.inf)))
+
+
 def _yield_of(world: World, config: Config, part: Slice) -> Yield:
-    singles = simulate_slice(world, part)
-    singles = blur_times_and_energies(singles, config.resolution, Blur(), world.key, 8 * part.first_decay)
-    singles = take(singles, in_energy_window(singles["energy"], (config.detector.threshold_kev, math.inf)))
+    singles = _detected(simulate_slice(world, part), config, world.key, 8 * part.first_decay)
     ceiling_kev = (config.isotope or config.pure_isotope).pair_ceiling_kev
     return efficiency.yield_of(singles, ceiling_kev, config.need_scanner("a detector").length_mm)
 
 
+def _lutetium_spectrum(config: Config) -> np.ndarray:
+    """The singles in each second from the crystals' own activity."""
+    scanner, key = simulated_scanner(config), rng.key_of("lutetium")
+    if not (activity_bq := lutetium_activity_bq(scanner)):
+        return np.zeros(ENERGY_BINS)
+    singles = _detected(lutetium_singles(scanner, simulated_window_kev(config), _LUTETIUM_DECAYS, key), config, key)
+    return spectrum_of(singles["energy"]) * activity_bq / _LUTETIUM_DECAYS
+
+
 class ScaleCheck:
-    """Simulates the singles of a reconstruction's coarse images."""
+    """Simulates the singles of sources that are spread as the coarse images are, and give the measured coincidences.
+
+    The images' own amounts will not do, since an error in them comes back three times over in an image of triples.
+    """
 
     def __init__(self, made: Reconstruction, findings: Findings) -> None:
         assert made.coarse is not None
-        self._made, self._coarse, self._findings, first = made, made.coarse, findings, made.measurements[0]
-        config, summary, scanner = (
-            made.field.config,
-            first.record.singles_summary,
-            made.field.config.need_scanner("a fit"),
-        )
+        self._made, self._findings, coarse = made, findings, made.coarse
+        config, record = made.field.config, made.measurements[0].record
+        summary = record.singles_summary
         assert summary is not None
-        self._sample, self._along = (
-            summary.spectrum,
-            efficiency.along(summary.planes_mm, scanner.length_mm, summary.places.sum(1)),
-        )
-        self._measured = summary.spectrum * first.record.counts["singles"] / max(int(summary.rows[0]), 1)
-        self._bands = Bands.of(
-            config.isotope, config.resolution, config.simulate.energy_window_kev[1], "doubles" in made.prompts
-        )
-        self._sources = [self._coarse.in_object(image) / first.survival for image in made.coarse_decays.values()]
+        self._length_mm, self._sample = config.need_scanner("a fit").length_mm, summary.spectrum
+        self._along = efficiency.along(summary.planes_mm, self._length_mm, summary.places.sum(1))
+        self._measured = summary.spectrum * record.counts["singles"] / max(int(summary.rows[0]), 1)
+        high_kev = config.simulate.energy_window_kev[1]
+        self._bands = Bands.of(config.isotope, config.resolution, high_kev, "doubles" in made.prompts)
+        images = [coarse.in_object(image) for image in made.coarse_decays.values()]
+        self._sources = [Voxels(image if image.any() else coarse.filled, coarse.long_grid.affine) for image in images]
+        self._known: dict[tuple[Detector, float], list[Yield]] = {}
 
-    def _yields(self, detector: Detector) -> list[Yield]:
-        field, grid, found = self._made.field, self._coarse.long_grid, []
-        field = field.with_detector(detector.model_copy(update={"efficiency": 1.0}), self._made.measurements[0].record)
-        for tracer, source in zip(self._made.tracers, self._sources, strict=True):
-            decays = decays_for(field.config, next(iter(tracer.isotopes)), as_check=True)
-            scan = scan_in(
-                field,
-                tracer.isotopes,
-                Voxels(source if source.any() else self._coarse.filled, grid.affine),
-                decays,
-                NO_DELAY,
-                rng.key_of("singles"),
-            )
-            parts = list(
-                field.resources.workers.spread(partial(_yield_of, scan.world, field.config), slices := scan.slices())
-            )
-            scale = source.sum() * grid.voxel_mm**3 / MM3_PER_ML / sum(one.decays for one in slices)
-            found.append(Yield(*(scale * np.sum(counts, axis=0) for counts in zip(*parts, strict=True))))
-        return found
+    def _decays(self, tracer: Tracer, effort: float) -> float:
+        """To simulate. A config that asks for a quick calibration gets a quick check."""
+        positrons = sum(isotope.positron_fraction * share for isotope, share in tracer.isotopes.items())
+        return effort * min(_POSITRONS / max(positrons, 0.2), self._made.field.config.reconstruct.calibration_decays)
 
-    def _noise(self) -> float:
-        """The relative noise of the singles' closure: the sample's, and that of each class's events."""
-        model, prompts = self._made.model, self._made.prompts
-        variances = [
-            store.weight / max(model.good_events(name, store.weight), 1) ** 2 for name, store in prompts.items()
-        ]
-        # A second tracer makes up for most of an error in the triples.
-        variances[0] *= 1 if len(variances) == 1 else 0.3**2
-        return math.sqrt(sum(variances) + 1 / max(self._sample[self._bands.counted].sum(), 1))
+    def _yields(self, detector: Detector, effort: float) -> list[Yield]:
+        """Of one decay of each tracer."""
+        detector, first = detector.model_copy(update={"efficiency": 1.0}), self._made.measurements[0]
+        if (detector, effort) not in self._known:
+            field, found = self._made.field.with_detector(detector, first.record), []
+            for tracer, source in zip(self._made.tracers, self._sources, strict=True):
+                scan = scan_in(field, tracer.isotopes, source, self._decays(tracer, effort), first.delay, _KEY)
+                slices = scan.slices()
+                parts = list(field.resources.workers.spread(partial(_yield_of, scan.world, field.config), slices))
+                decays = sum(one.decays for one in slices)
+                found.append(Yield(*(np.sum(counts, axis=0) / decays for counts in zip(*parts, strict=True))))
+            self._known[detector, effort] = found
+        return self._known[detector, effort]
 
-    def _why_not_whole(self, singles: Yield) -> str | None:
-        """The reason why some singles may be from activity or matter that the images do not know."""
-        field, richest = self._made.field, self._made.measurements[-1]
-        seen_mm = min(_SEEN_SHARE * field.config.need_scanner("a fit").length_mm, richest.imaged.fov.length_mm) / 2
-        activity = richest.preview.counts * richest.preview.active
-        if field.attenuation.reach_mm[1] > seen_mm:
+    def _amounts(self, effort: float) -> tuple[np.ndarray, float]:
+        """Each tracer's decays, if the detector is as it stands, and the relative noise of their sum.
+
+        The scans are those of `_yields`, but grouped as the data were, so that their noise cancels in the fit.
+        """
+        made, first = self._made, self._made.measurements[0]
+        counts, per_decay, classes = summary_of(first.record), [], list(made.prompts)
+        for tracer, source in zip(made.tracers, self._sources, strict=True):
+            decays = self._decays(tracer, effort)
+            scan = simulated(made.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE)
+            deque(scan.pieces, maxlen=0)
+            per_decay.append([scan.counts[name] / sum(scan.decays) for name in classes])
+        true = [(counts[name] - counts.get("estimated_randoms", {}).get(name, 0)) / first.survival for name in classes]
+        weights = np.linalg.pinv(np.transpose(per_decay))
+        amounts = np.maximum(weights @ true, 0)
+        noise = math.sqrt(weights.sum(axis=0) ** 2 @ [counts[name] for name in classes]) / max(amounts.sum(), 1)
+        return amounts, math.hypot(noise, 1 / math.sqrt(max(self._sample[self._bands.counted].sum(), 1)))
+
+    def _lutetium(self, singles: Yield) -> np.ndarray:
+        """The spectrum of the measured singles that are the crystals' own."""
+        config, record = self._made.field.config, self._made.measurements[0].record
+        usual = _lutetium_spectrum(config) * (record.seconds if record.has_clock else 0.0)
+        if config.detector.lutetium:
+            return usual * config.detector.efficiency
+        return usual * efficiency.amount_of(usual, singles.spectrum, self._measured)
+
+    def _why_not_all_seen(self) -> str | None:
+        """The reason why there may be activity or matter that the images do not know."""
+        attenuation, richest = self._made.field.attenuation, self._made.measurements[-1]
+        if attenuation.reach_mm[1] > min(_SEEN_SHARE * self._length_mm, richest.imaged.fov.length_mm) / 2:
             return "the object reaches the end of the scanner or of the FOV, so there may be activity that no LOR sees"
-        if (
-            activity[~field.attenuation.near(richest.preview.grid, richest.preview.sigma_mm)].sum()
-            > _MOST_OUTSIDE * activity.sum()
-        ):
-            return "some activity lies outside the attenuation map"
-        if efficiency.misplaced(self._along, singles.along) > _MOST_OFF_ALONG:
-            return "the singles fall elsewhere along z than the images explain, as with activity beyond the scanner"
-        return None
+        activity = richest.preview.counts * richest.preview.active
+        near = attenuation.near(richest.preview.grid, richest.preview.sigma_mm)
+        if attenuation.is_cut and activity[..., ~near.any(axis=(0, 1))].sum() > _MOST_BEYOND_CUT * activity.sum():
+            return "the attenuation map is cut short"
+        is_outside = activity[~near].sum() > _MOST_OUTSIDE * activity.sum()
+        return "some activity lies outside the attenuation map" if is_outside else None
 
-    def _fitted(self, material: str, events: dict[str, float]) -> Fit:
+    def _why_other_singles(self, singles: Yield, lutetium: np.ndarray) -> str | None:
+        """The reason why some singles are not from the images."""
+        if efficiency.misplaced(self._along, singles.along + lutetium.sum() / len(singles.along)) > _MOST_OFF_ALONG:
+            return "the singles fall elsewhere along z than the images explain, as with activity beyond the scanner"
+        off = efficiency.misplaced(*map(efficiency.by_peaks, (self._sample, singles.spectrum + lutetium)))
+        return "the spectrum is not the tracers'" if off > _MOST_OFF else None
+
+    def _fitted(self, material: str, events: dict[str, float], effort: float) -> Fit:
         findings, gammas = self._findings, self._sample[self._bands.gammas].sum()
-        depths_mm = findings.stated("depth_mm") * np.array(efficiency.DEPTH_FACTORS)
-        yields = [
-            self._yields(findings.detector.model_copy(update={"material": material, "depth_mm": one}))
-            for one in depths_mm
-        ]
+        yields = []
+        for factor in efficiency.DEPTH_FACTORS:
+            crystals = {"material": material, "depth_mm": factor * findings.stated("depth_mm")}
+            changes = {key: value for key, value in crystals.items() if value != findings.stated(key)}
+            yields.append(self._yields(findings.detector.model_copy(update=changes), effort))
         peak_error = math.hypot(PEAK_SHARE_ERROR, 0.5 / math.sqrt(max(gammas, 1)))
-        return efficiency.best_fit(
-            yields, events, self._measured, self._bands, peak_error, findings.detector.efficiency
-        )
+        stated = findings.detector.efficiency
+        return efficiency.best_fit(yields, events, self._measured, self._bands, peak_error, stated)
 
     def run(self) -> None:
         """Add to the findings: the fitted detector, or that the config's stands, or why that cannot be checked."""
-        findings, bands, mode, noise = (
-            self._findings,
-            self._bands,
-            self._made.field.config.reconstruct.efficiency,
-            self._noise(),
-        )
-        if not bands.counted.any() or noise > _MOST_NOISE:
-            reason = (
-                "there are too few events" if bands.counted.any() else "that takes the doubles too, as unmix has them"
-            )
-            findings.notes.append(f"The scale is unchecked, since {reason}.")
+        findings, bands, mode = self._findings, self._bands, self._made.field.config.reconstruct.efficiency
+        first = self._made.measurements[0]
+        if not bands.counted.any():
+            findings.unchecked("that takes the doubles too, as unmix has them")
             return
-        stated, yields = findings.detector.efficiency, self._yields(findings.detector)
-        events = {name: sum(one.events(name, stated) for one in yields) for name in self._made.prompts}
+        if why_no_randoms(first.record) and first.config.coincide.group_by != "event":
+            findings.unchecked("the randoms are not estimated")
+            return
+        reason = self._why_not_all_seen() if mode != "data" else None
+        stated, effort = findings.detector.efficiency, _ROUGH if reason else 1.0
+        yields, (amounts, noise) = self._yields(findings.detector, effort), self._amounts(effort)
+        events = {name: float(amounts @ [one.events(name, stated) for one in yields]) for name in self._made.prompts}
         singles = efficiency.predicted(yields, stated, events)
-        closure = singles.spectrum[bands.counted].sum() / self._measured[bands.counted].sum()
-        findings.scale["singles_closure"] = round(float(closure), 3)
-        shapes = [one.reshape(-1, _SPECTRUM_BINS).sum(axis=1) for one in (self._sample, singles.spectrum)]
+        if (lutetium := self._lutetium(singles)).any():
+            findings.found["lutetium"] = True
+        self._measured = np.maximum(self._measured - lutetium, 0)
+        counted = max(self._measured[bands.counted].sum(), 1)
+        doubt = _LUTETIUM_ERROR * lutetium[bands.counted].sum() / counted
+        if (noise := math.hypot(noise, doubt)) > _MOST_NOISE or not amounts.any():
+            findings.unchecked("the crystals' own singles are too many" if doubt > noise / 2 else "the events are few")
+            return
+        closure = float(singles.spectrum[bands.counted].sum() / counted)
+        findings.scale["singles_closure"] = round(closure, 3)
         peak_off = abs(bands.peak_share(singles.spectrum) - bands.peak_share(self._measured))
-        print(
-            "DBG",
-            closure,
-            noise,
-            efficiency.misplaced(*shapes),
-            efficiency.misplaced(self._along, singles.along),
-            bands.peak_share(singles.spectrum),
-            bands.peak_share(self._measured),
-            self._why_not_whole(singles),
-        )
-        reason = "reconstruct.efficiency is config" if mode == "config" else None
-        if mode == "auto" and efficiency.misplaced(*shapes) > 2 * _MOST_OFF_SPECTRUM:
-            reason = "the spectrum holds more than the tracers, as with the crystals' own activity"
-        if reason := reason or (self._why_not_whole(singles) if mode == "auto" else None):
+        agrees = abs(math.log(closure)) < SINGLES_ERROR + 2 * noise and peak_off < 2.5 * PEAK_SHARE_ERROR
+        if mode != "data" and (reason := reason or self._why_other_singles(singles, lutetium)):
             self._bound(reason, closure * math.exp(-2 * math.hypot(SINGLES_ERROR, noise)))
-        elif (
-            mode == "auto" and abs(math.log(closure)) < SINGLES_ERROR + 2 * noise and peak_off < 2.5 * PEAK_SHARE_ERROR
-        ):
+        elif mode != "data" and agrees:
             findings.scale["scale"] = "confirmed"
-            findings.take(efficiency=stated, material=findings.stated("material"), depth_mm=findings.stated("depth_mm"))
+            findings.take(**{key: findings.stated(key) for key in ("efficiency", "material", "depth_mm")})
+        elif mode == "config":
+            findings.contradicted(closure)
         else:
             self._fit(events)
 
@@ -169,25 +199,22 @@ class ScaleCheck:
         """Unseen activity and matter only add to the singles for each pair, so the data still bound the efficiency."""
         stated = self._findings.detector.efficiency
         self._findings.scale["efficiency_between"] = [round(min(stated * least_closure, 1), 2), 1.0]
-        self._findings.notes.append(
-            f"The scale is unchecked, since {reason}. The detector is at least {least_closure:.2f} times as efficient as "
-            f"the config's, so the true activities are at most {least_closure**-2:.2g} times the images' from doubles, "
-            f"and {least_closure**-3:.2g} times from triples. The detector.yaml of a small source would settle it."
+        self._findings.unchecked(
+            f"{reason}. The detector is at least {least_closure:.2f} times as efficient as the config's, so the true "
+            f"activities are at most {least_closure**-2:.2g} times the images' from doubles, and "
+            f"{least_closure**-3:.2g} times from triples. The detector.yaml of a small source would settle it"
         )
 
     def _fit(self, events: dict[str, float]) -> None:
-        findings, stated = self._findings, self._findings.stated("material")
-        fits = {stated: self._fitted(stated, events)}
-        for material in set(_MATERIALS) - {"lyso" if stated == "lso" else stated} if self._bands.gammas.any() else ():
-            if fits[stated].cost > efficiency.OTHER_MATERIAL_COST:
-                fit = self._fitted(material, events)
-                fits[material] = fit._replace(cost=fit.cost + efficiency.OTHER_MATERIAL_COST)
-        print("DBG", fits)
-        material, fit = min(fits.items(), key=lambda item: item[1].cost)
+        findings, material = self._findings, self._findings.stated("material")
+        fit = self._fitted(material, events, 1.0)
+        if self._bands.gammas.any() and fit.cost > efficiency.OTHER_MATERIAL_COST:
+            others = sorted(set(_MATERIALS) - {"lyso" if material == "lso" else material})
+            cost, other = min((self._fitted(other, events, _ROUGH).cost, other) for other in others)
+            if cost + efficiency.OTHER_MATERIAL_COST < fit.cost:
+                material, fit = other, self._fitted(other, events, 1.0)
         if abs(math.log(fit.closure)) > 2 * SINGLES_ERROR:
-            findings.notes.append(
-                "The scale is unchecked, since no detector near the config's would give these singles."
-            )
+            findings.contradicted(findings.scale["singles_closure"])
             return
         findings.scale["scale"] = "fitted"
         depth_mm = findings.stated("depth_mm")

@@ -21,12 +21,14 @@ _MOST_SINGLES = 5  # of one decay, in each of the two kinds
 STRETCHES = 8
 #: Depths that are simulated, over the config's. They span the 10 to 30 mm of PET crystals around a guess of 20.
 DEPTH_FACTORS = (0.5, 1.0, 1.6)
-#: What our Monte Carlo may be off by against GATE's: the singles for each coincidence, and the share in the gamma's peak.
+#: What our Monte Carlo may be off by against GATE: the singles for each coincidence, and the gamma peak's share.
 SINGLES_ERROR, PEAK_SHARE_ERROR = 0.015, 0.012
 #: The data fix the efficiency at 511 keV, but hardly whether less crystal or lost singles lower it. These say which to
 #: believe: a depth is mostly right to a tenth but may be a wild guess, and an efficiency is seldom stated.
 _DEPTH_DOUBT, _EFFICIENCY_DOUBT = 0.1, 0.3
 OTHER_MATERIAL_COST = 2.0  # in chi-squared
+_PEAK_BINS = 25
+_LEAST_MISFIT = 0.02  # the share of a spectrum that our Monte Carlo may put in the wrong place
 
 
 class Yield(NamedTuple):
@@ -97,6 +99,25 @@ def misplaced(measured: np.ndarray, expected: np.ndarray) -> float:
     """The share of the measured counts that would have to change bins for two shapes to agree, beyond their noise."""
     expected = expected * measured.sum() / max(expected.sum(), 1e-30)
     return float(np.maximum(np.abs(measured - expected) - 2 * np.sqrt(expected), 0).sum() / 2 / max(measured.sum(), 1))
+
+
+def by_peaks(spectrum: np.ndarray) -> np.ndarray:
+    """A spectrum in bins of about a peak's width, in which a resolution that is a little off does not show."""
+    return np.asarray(spectrum.reshape(-1, _PEAK_BINS).sum(axis=1))
+
+
+def amount_of(other: np.ndarray, tracers: np.ndarray, measured: np.ndarray) -> float:
+    """How many times a measured spectrum holds another source's.
+
+    It is zero unless that explains most of the misfit, and is within a factor of three of the source as it is given.
+    """
+    from scipy.optimize import nnls
+
+    parts, measured = np.transpose([by_peaks(other), by_peaks(tracers)]), by_peaks(measured)
+    weights = 1 / np.sqrt(measured + measured.mean())
+    amounts = nnls(parts * weights[:, None], measured * weights)[0]
+    without, with_it = misplaced(measured, parts[:, 1]), misplaced(measured, parts @ amounts)
+    return float(amounts[0]) if without > max(_LEAST_MISFIT, 2 * with_it) and 1 / 3 < amounts[0] < 3 else 0.0
 
 
 class Fit(NamedTuple):

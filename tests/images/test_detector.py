@@ -1,0 +1,87 @@
+"""Activities from a detector that is not the config's. The doubles of a pure emitter keep these quick."""
+
+from pathlib import Path
+
+import pytest
+from support import config
+
+import mplor_cli
+from mplor_cli.images.detector.findings import Findings
+from mplor_cli.io.products import Product
+
+SET_UP = (
+    "scanner=inveon",
+    "fov={radius_mm: 24, length_mm: 128}",
+    "reconstruct={voxel_mm: 4, sensitivity_lines: 1e6, calibration_decays: 2e6}",
+    "simulate={background_bq_per_ml: 2e5, tracers: pure_isotope, seconds: 0.8}",
+)
+FAULTS = "detector={efficiency: 0.8, dead_blocks: [17, 40], dead_time_ns: 3000}"
+
+
+def cylinder(length_mm):
+    shape = f"radius_mm: 18, length_mm: {length_mm}"
+    return f"""phantom={{water: [{{{shape}}}], sources: [{{{shape}, pure_isotope: 1}}],
+        background: {{radius_mm: 11, length_mm: 40}}}}"""
+
+
+def doubles_of(folder, *overrides):
+    mplor_cli.simulate(folder / "singles.root", config(*SET_UP, *overrides))
+    settings = config(*SET_UP, overrides[0], "detector={efficiency: 1, dead_blocks: [], dead_time_ns: 0}")
+    mplor_cli.run(folder / "singles.root", folder / "triples.root", settings, doubles=folder / "doubles.root")
+    return folder / "doubles.root"
+
+
+@pytest.fixture(scope="module")
+def faulty(tmp_path_factory):
+    return doubles_of(tmp_path_factory.mktemp("faulty"), cylinder(60), FAULTS)
+
+
+def test_a_small_source_shows_the_detector_and_its_true_activity(faulty):
+    summary = mplor_cli.reconstruct(faulty, "image.nii")
+    detector = summary["detector"]
+    assert summary["background_mean"] == pytest.approx(2e5, rel=0.06)
+    assert detector["scale"] == "fitted"
+    assert detector["dead_blocks"] == {"config": [], "found": [17, 40]}
+    assert detector["dead_time_ns"]["found"] == pytest.approx(3000, rel=0.1)
+    assert detector["efficiency"]["found"] == pytest.approx(0.8, abs=0.04)
+
+
+def test_the_configs_detector_can_be_kept_with_a_warning(faulty, caplog):
+    summary = mplor_cli.reconstruct(
+        faulty, "image.nii", config("reconstruct.efficiency=config", FAULTS, "detector.efficiency=1")
+    )
+    assert summary["background_mean"] == pytest.approx(0.8**2 * 2e5, rel=0.08)
+    assert summary["detector"]["scale"] == "contradicted"
+    assert "their scale is wrong" in caplog.text
+
+
+def test_a_stated_fault_is_held_against_the_data_and_the_findings_are_a_config(faulty, caplog):
+    with Product(faulty, "doubles") as file:
+        record = file.info
+    findings = Findings(config(*SET_UP, FAULTS), record, "scan")
+    assert findings.detector == config(FAULTS).detector
+    assert not caplog.text
+    findings = Findings(config(*SET_UP, "detector.dead_time_ns=500"), record, "scan")
+    assert "another detector than the config's (dead_time_ns" in caplog.text
+    Path("detector.yaml").write_text(findings.as_yaml())
+    assert mplor_cli.load_config("detector.yaml").detector.model_dump() == findings.detector.model_dump()
+
+
+def test_a_file_with_no_summary_is_unchecked(faulty):
+    with Product(faulty, "doubles") as file:
+        record = file.info
+    record.summaries = []
+    assert "no summary of its singles" in Findings(config(*SET_UP), record, "scan").summary()["notes"][0]
+    with pytest.raises(mplor_cli.InputError, match="efficiency is data, but"):
+        Findings(config(*SET_UP, "reconstruct.efficiency=data"), record, "scan")
+
+
+def test_activity_beyond_the_scanner_does_not_pass_for_a_poor_detector(tmp_path, caplog):
+    """The config's body ends where the scanner does, as a map that is cut there."""
+    doubles = doubles_of(tmp_path, cylinder(260), "simulate.background_bq_per_ml=8e4", "detector.dead_time_ns=3000")
+    caplog.clear()
+    summary = mplor_cli.reconstruct(doubles, "image.nii", config(cylinder(126), "detector.dead_time_ns=3000"))
+    assert summary["background_mean"] == pytest.approx(8e4, rel=0.1)
+    assert summary["detector"]["scale"] == "unchecked"
+    assert summary["detector"]["efficiency_between"][0] < 1
+    assert not caplog.text
