@@ -46,7 +46,7 @@ class Results:
         field, first = self._made.field, self._made.measurements[0]
         if not field.normalization.is_absolute:
             return "relative"
-        is_unexplained = self.findings.scale["scale"] == "unchecked" and "lutetium" not in self.findings.found
+        is_unexplained = self.findings.scale["scale"] == "unchecked" and "lutetium_share" not in self.findings.scale
         if field.attenuation.density.any() and is_unexplained:
             check_amount(field, np.sum(self.activities, axis=0), first)
         if not first.record.has_clock:

@@ -26,6 +26,7 @@ from mplor_cli.setup.config.loader import ConfigLike
 from mplor_cli.setup.config.schema import Config
 
 _DETECTOR = "detector.yaml"
+_MOST_FITS = 3  # a guess with half the true efficiency takes that many
 
 
 @heeds_strict
@@ -120,13 +121,17 @@ def _results(job: Invocation, config: Config, resources: Resources) -> Results:
     warn_if_sparse(field, record.counts["assigned" if record.kind == "listmode" else "doubles"], str(job.paths[0]))
     check_place(measurements[-1].preview, field.described, str(job.paths[-1]))
     made = _reconstruction(field.with_detector(findings.detector, record), measurements)
-    if made.coarse and not why_unchecked(config, record):
-        ScaleCheck(made, findings).run()
-    elif not why_unchecked(config, record):
+    is_open = not why_unchecked(config, record)
+    if is_open and not made.coarse:
         findings.unchecked("that takes the scatter correction")
-    if findings.detector != made.field.config.detector:
-        made.discard()
-        made = _reconstruction(field.with_detector(findings.detector, record), measurements)
+    for _ in range(_MOST_FITS if is_open and made.coarse else 0):
+        is_open = ScaleCheck(made, findings).run()
+        if findings.detector != made.field.config.detector:
+            made.discard()
+            made = _reconstruction(field.with_detector(findings.detector, record), measurements)
+        if not is_open:
+            break
+    findings.warn()
     return Results(job, made, findings)
 
 

@@ -59,9 +59,11 @@ def test_a_stated_fault_is_held_against_the_data_and_the_findings_are_a_config(f
     with Product(faulty, "doubles") as file:
         record = file.info
     findings = Findings(config(*SET_UP, FAULTS), record, "scan")
+    findings.warn()
     assert findings.detector == config(FAULTS).detector
     assert not caplog.text
     findings = Findings(config(*SET_UP, "detector.dead_time_ns=500"), record, "scan")
+    findings.warn()
     assert "another detector than the config's (dead_time_ns" in caplog.text
     Path("detector.yaml").write_text(findings.as_yaml())
     assert mplor_cli.load_config("detector.yaml").detector.model_dump() == findings.detector.model_dump()

@@ -109,14 +109,15 @@ def test_the_singles_for_each_pair_give_the_efficiency():
     """With a chance c for each photon, there are c / 2 pairs for each single, whatever the activity."""
     settings = config()
     bands = efficiency.Bands.of(None, settings.resolution, 1500, has_doubles=True)
-    by_depth = [[pure_emitter(1 - math.exp(-factor))] for factor in efficiency.DEPTH_FACTORS]
+    by_depth = [[pure_emitter(1 - math.exp(-depth_mm / 15))] for depth_mm in efficiency.DEPTHS_MM]
     chance = 0.8 * (1 - math.exp(-1))
-    fit = efficiency.best_fit(by_depth, {"doubles": 7e6 * chance**2}, 14e6 * chance * peak(511), bands, 0.01, 1.0)
-    assert fit.efficiency * (1 - math.exp(-fit.depth_factor)) == pytest.approx(chance, rel=0.01)
+    measured = efficiency.Measured({"doubles": 7e6 * chance**2}, 14e6 * chance * peak(511), bands, 0.01)
+    fit = efficiency.best_fit(by_depth, measured, stated_mm=15, stated_efficiency=1)
+    assert fit.efficiency * (1 - math.exp(-fit.depth_mm / 15)) == pytest.approx(chance, rel=0.01)
 
 
 def test_another_source_in_a_spectrum_is_found_only_where_it_is():
     tracers, other = 1e6 * peak(511), 2e5 * peak(700, 150)
-    assert efficiency.amount_of(other, tracers, 0.7 * tracers + 1.2 * other) == pytest.approx(1.2)
-    assert efficiency.amount_of(other, tracers, 0.7 * tracers) == 0
-    assert efficiency.amount_of(other, tracers, tracers + 2e5 * peak(1157)) == 0
+    assert efficiency.amount_of(other, [tracers], 0.7 * tracers + 1.2 * other) == pytest.approx(1.2)
+    assert efficiency.amount_of(other, [tracers], 0.7 * tracers) == 0
+    assert efficiency.amount_of(other, [tracers], tracers + 2e5 * peak(1157)) == 0

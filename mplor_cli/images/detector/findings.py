@@ -52,22 +52,27 @@ class Findings:
         usual = {"material": scanner.material, "depth_mm": scanner.crystal_mm[2]} if scanner else {}
         return usual.get(key) if (value := getattr(self._config.detector, key)) is None else value
 
+    def _contradicted(self) -> list[str]:
+        """The keys that the user or the scanner stated, and that were found to be otherwise."""
+        given = ("material", "depth_mm", *self._config.detector.model_fields_set)
+        return [key for key, value in self.found.items() if key in given and value != self.stated(key)]
+
     def take(self, **values: Any) -> None:
-        """Note what was found, and use it where it differs. It warns of a stated value that it contradicts."""
+        """Note what was found, and use it where it differs."""
         self.found |= values
-        changed = {key: value for key, value in values.items() if value != self.stated(key)}
-        stated = [key for key in changed if key in ("material", "depth_mm", *self._config.detector.model_fields_set)]
-        stands = self._config.reconstruct.efficiency == "config"
-        if stated:
-            seen = ", ".join(f"{key}: {json.dumps(changed[key])} for {json.dumps(self.stated(key))}" for key in stated)
+        kept = self._contradicted() if self._config.reconstruct.efficiency == "config" else []
+        changed = {key: value for key, value in self.found.items() if value != self.stated(key) and key not in kept}
+        self.detector = self._config.detector.model_copy(update=changed)
+
+    def warn(self) -> None:
+        """Name the stated values that the data contradict."""
+        if keys := self._contradicted():
+            seen = ", ".join(f"{key}: {json.dumps(self.found[key])} for {json.dumps(self.stated(key))}" for key in keys)
+            used = "the config" if self._config.reconstruct.efficiency == "config" else "what they show"
             warn(
                 f"{self._label}: its singles show another detector than the config's ({seen}), and the images are made "
-                f"for {'the config' if stands else 'what they show'}; correct `scanner` or `detector`, as unmix's "
-                "detector.yaml does, or else the attenuation map"
+                f"for {used}; correct `scanner` or `detector`, as detector.yaml does, or else the attenuation map"
             )
-        self.detector = self.detector.model_copy(
-            update={k: v for k, v in changed.items() if not (stands and k in stated)}
-        )
 
     def unchecked(self, reason: str) -> None:
         self.notes.append(f"The scale is unchecked, since {reason}.")

@@ -15,7 +15,7 @@ from mplor_cli.images.terms.monte_carlo import scan_in, simulated
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.physics.blur import blur_times_and_energies
 from mplor_cli.physics.detector import efficiency
-from mplor_cli.physics.detector.efficiency import PEAK_SHARE_ERROR, SINGLES_ERROR, Bands, Fit, Yield
+from mplor_cli.physics.detector.efficiency import PEAK_SHARE_ERROR, SINGLES_ERROR, Bands, Fit, Measured, Yield
 from mplor_cli.physics.detector.summary import ENERGY_BINS, spectrum_of
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.setup.config.detector import Detector
@@ -23,7 +23,6 @@ from mplor_cli.setup.config.schema import Blur, Config
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.lutetium import lutetium_activity_bq
 from mplor_cli.simulation.scan import Slice, World, lutetium_singles, simulate_slice
-from mplor_cli.simulation.world import Voxels
 
 #: LSO stops photons as LYSO does, so these are all that can be told apart.
 _MATERIALS = ("lyso", "bgo", "gso")
@@ -38,6 +37,8 @@ _MOST_NOISE = 0.03
 _MOST_OFF, _MOST_OFF_ALONG, _MOST_OUTSIDE, _MOST_BEYOND_CUT = 0.12, 0.02, 0.1, 0.01
 #: These decays give the spectrum of Lu-176 to better than the error of its model, which has one beta branch.
 _LUTETIUM_DECAYS, _LUTETIUM_ERROR = 100_000, 0.1
+#: With a closure that is this far off, a third too much of the gamma emitter is taken out of the other's image.
+_FAR_OFF = 0.1
 #: The last tenth of the scanner sees too few pairs to show the activity there.
 _SEEN_SHARE = 0.9
 
@@ -49,8 +50,7 @@ def _detected(singles: Table, config: Config, key: np.uint64, first_row: int = 0
 
 def _yield_of(world: World, config: Config, part: Slice) -> Yield:
     singles = _detected(simulate_slice(world, part), config, world.key, 8 * part.first_decay)
-    ceiling_kev = (config.isotope or config.pure_isotope).pair_ceiling_kev
-    return efficiency.yield_of(singles, ceiling_kev, config.need_scanner("a detector").length_mm)
+    return efficiency.yield_of(singles, config.coincide, config.need_scanner("a detector").length_mm)
 
 
 def _lutetium_spectrum(config: Config) -> np.ndarray:
@@ -79,8 +79,7 @@ class ScaleCheck:
         self._measured = summary.spectrum * record.counts["singles"] / max(int(summary.rows[0]), 1)
         high_kev = config.simulate.energy_window_kev[1]
         self._bands = Bands.of(config.isotope, config.resolution, high_kev, "doubles" in made.prompts)
-        images = [coarse.in_object(image) for image in made.coarse_decays.values()]
-        self._sources = [Voxels(image if image.any() else coarse.filled, coarse.long_grid.affine) for image in images]
+        self._sources = [coarse.in_matter(image) for image in made.coarse_decays.values()]
         self._known: dict[tuple[Detector, float], list[Yield]] = {}
 
     def _decays(self, tracer: Tracer, effort: float) -> float:
@@ -90,7 +89,8 @@ class ScaleCheck:
 
     def _yields(self, detector: Detector, effort: float) -> list[Yield]:
         """Of one decay of each tracer."""
-        detector, first = detector.model_copy(update={"efficiency": 1.0}), self._made.measurements[0]
+        crystals = {key: getattr(detector, key) or self._findings.stated(key) for key in ("material", "depth_mm")}
+        detector, first = detector.model_copy(update=crystals | {"efficiency": 1.0}), self._made.measurements[0]
         if (detector, effort) not in self._known:
             field, found = self._made.field.with_detector(detector, first.record), []
             for tracer, source in zip(self._made.tracers, self._sources, strict=True):
@@ -102,8 +102,8 @@ class ScaleCheck:
             self._known[detector, effort] = found
         return self._known[detector, effort]
 
-    def _amounts(self, effort: float) -> tuple[np.ndarray, float]:
-        """Each tracer's decays, if the detector is as it stands, and the relative noise of their sum.
+    def _events(self, yields: list[Yield], effort: float) -> tuple[dict[str, float], float]:
+        """The measured true events of each class, as a `Yield` would count them, and the closure's relative noise.
 
         The scans are those of `_yields`, but grouped as the data were, so that their noise cancels in the fit.
         """
@@ -116,17 +116,19 @@ class ScaleCheck:
             per_decay.append([scan.counts[name] / sum(scan.decays) for name in classes])
         true = [(counts[name] - counts.get("estimated_randoms", {}).get(name, 0)) / first.survival for name in classes]
         weights = np.linalg.pinv(np.transpose(per_decay))
-        amounts = np.maximum(weights @ true, 0)
+        amounts, kept = np.maximum(weights @ true, 1e-9), self._findings.detector.efficiency
+        as_yielded = amounts @ [[one.events(name, kept) for name in classes] for one in yields]
+        events = dict(zip(classes, (true * as_yielded / np.maximum(amounts @ per_decay, 1e-30)).tolist(), strict=True))
         noise = math.sqrt(weights.sum(axis=0) ** 2 @ [counts[name] for name in classes]) / max(amounts.sum(), 1)
-        return amounts, math.hypot(noise, 1 / math.sqrt(max(self._sample[self._bands.counted].sum(), 1)))
+        return events, math.hypot(noise, 1 / math.sqrt(max(self._sample[self._bands.counted].sum(), 1)))
 
-    def _lutetium(self, singles: Yield) -> np.ndarray:
+    def _lutetium(self, yields: list[Yield]) -> np.ndarray:
         """The spectrum of the measured singles that are the crystals' own."""
         config, record = self._made.field.config, self._made.measurements[0].record
         usual = _lutetium_spectrum(config) * (record.seconds if record.has_clock else 0.0)
         if config.detector.lutetium:
             return usual * config.detector.efficiency
-        return usual * efficiency.amount_of(usual, singles.spectrum, self._measured)
+        return usual * efficiency.amount_of(usual, [one.spectrum for one in yields], self._measured)
 
     def _why_not_all_seen(self) -> str | None:
         """The reason why there may be activity or matter that the images do not know."""
@@ -140,52 +142,46 @@ class ScaleCheck:
         is_outside = activity[~near].sum() > _MOST_OUTSIDE * activity.sum()
         return "some activity lies outside the attenuation map" if is_outside else None
 
-    def _why_other_singles(self, singles: Yield, lutetium: np.ndarray) -> str | None:
+    def _why_other_singles(self, yields: list[Yield], lutetium: np.ndarray) -> str | None:
         """The reason why some singles are not from the images."""
-        if efficiency.misplaced(self._along, singles.along + lutetium.sum() / len(singles.along)) > _MOST_OFF_ALONG:
+        amounts, off = efficiency.decomposed([one.spectrum for one in yields], self._measured)
+        along = amounts @ [one.along for one in yields] + lutetium.sum() / efficiency.STRETCHES
+        if efficiency.misplaced(self._along, along) > _MOST_OFF_ALONG:
             return "the singles fall elsewhere along z than the images explain, as with activity beyond the scanner"
-        off = efficiency.misplaced(*map(efficiency.by_peaks, (self._sample, singles.spectrum + lutetium)))
         return "the spectrum is not the tracers'" if off > _MOST_OFF else None
 
-    def _fitted(self, material: str, events: dict[str, float], effort: float) -> Fit:
-        findings, gammas = self._findings, self._sample[self._bands.gammas].sum()
-        yields = []
-        for factor in efficiency.DEPTH_FACTORS:
-            crystals = {"material": material, "depth_mm": factor * findings.stated("depth_mm")}
-            changes = {key: value for key, value in crystals.items() if value != findings.stated(key)}
-            yields.append(self._yields(findings.detector.model_copy(update=changes), effort))
-        peak_error = math.hypot(PEAK_SHARE_ERROR, 0.5 / math.sqrt(max(gammas, 1)))
-        stated = findings.detector.efficiency
-        return efficiency.best_fit(yields, events, self._measured, self._bands, peak_error, stated)
+    def run(self) -> bool:
+        """Add to the findings: the fitted detector, or that the config's stands, or why that cannot be checked.
 
-    def run(self) -> None:
-        """Add to the findings: the fitted detector, or that the config's stands, or why that cannot be checked."""
+        Returns whether the detector was so far off that the images' shapes were wrong, and so the fit must be repeated.
+        """
         findings, bands, mode = self._findings, self._bands, self._made.field.config.reconstruct.efficiency
+        mode = "data" if findings.scale["scale"] == "fitted" else mode
         first = self._made.measurements[0]
         if not bands.counted.any():
             findings.unchecked("that takes the doubles too, as unmix has them")
-            return
+            return False
         if why_no_randoms(first.record) and first.config.coincide.group_by != "event":
             findings.unchecked("the randoms are not estimated")
-            return
+            return False
         reason = self._why_not_all_seen() if mode != "data" else None
         stated, effort = findings.detector.efficiency, _ROUGH if reason else 1.0
-        yields, (amounts, noise) = self._yields(findings.detector, effort), self._amounts(effort)
-        events = {name: float(amounts @ [one.events(name, stated) for one in yields]) for name in self._made.prompts}
-        singles = efficiency.predicted(yields, stated, events)
-        if (lutetium := self._lutetium(singles)).any():
-            findings.found["lutetium"] = True
+        yields = self._yields(findings.detector, effort)
+        events, noise = self._events(yields, effort)
+        if (lutetium := self._lutetium(yields)).any():
+            findings.scale["lutetium_share"] = round(float(lutetium.sum() / self._measured.sum()), 3)
         self._measured = np.maximum(self._measured - lutetium, 0)
         counted = max(self._measured[bands.counted].sum(), 1)
         doubt = _LUTETIUM_ERROR * lutetium[bands.counted].sum() / counted
-        if (noise := math.hypot(noise, doubt)) > _MOST_NOISE or not amounts.any():
+        if (noise := math.hypot(noise, doubt)) > _MOST_NOISE:
             findings.unchecked("the crystals' own singles are too many" if doubt > noise / 2 else "the events are few")
-            return
-        closure = float(singles.spectrum[bands.counted].sum() / counted)
-        findings.scale["singles_closure"] = round(closure, 3)
-        peak_off = abs(bands.peak_share(singles.spectrum) - bands.peak_share(self._measured))
+            return False
+        spectrum = efficiency.predicted(yields, stated, events)
+        closure = max(float(spectrum[bands.counted].sum() / counted), 1e-3)
+        findings.scale.setdefault("singles_closure", round(closure, 3))
+        peak_off = abs(bands.peak_share(spectrum) - bands.peak_share(self._measured))
         agrees = abs(math.log(closure)) < SINGLES_ERROR + 2 * noise and peak_off < 2.5 * PEAK_SHARE_ERROR
-        if mode != "data" and (reason := reason or self._why_other_singles(singles, lutetium)):
+        if mode != "data" and (reason := reason or self._why_other_singles(yields, lutetium)):
             self._bound(reason, closure * math.exp(-2 * math.hypot(SINGLES_ERROR, noise)))
         elif mode != "data" and agrees:
             findings.scale["scale"] = "confirmed"
@@ -193,7 +189,9 @@ class ScaleCheck:
         elif mode == "config":
             findings.contradicted(closure)
         else:
-            self._fit(events)
+            peak_error = math.hypot(PEAK_SHARE_ERROR, 0.5 / math.sqrt(max(self._sample[bands.gammas].sum(), 1)))
+            self._fit(Measured(events, self._measured, bands, peak_error))
+        return findings.scale["scale"] == "fitted" and abs(math.log(closure)) > _FAR_OFF
 
     def _bound(self, reason: str, least_closure: float) -> None:
         """Unseen activity and matter only add to the singles for each pair, so the data still bound the efficiency."""
@@ -205,22 +203,31 @@ class ScaleCheck:
             f"{least_closure**-3:.2g} times from triples. The detector.yaml of a small source would settle it"
         )
 
-    def _fit(self, events: dict[str, float]) -> None:
-        findings, material = self._findings, self._findings.stated("material")
-        fit = self._fitted(material, events, 1.0)
-        if self._bands.gammas.any() and fit.cost > efficiency.OTHER_MATERIAL_COST:
+    def _fitted(self, material: str, measured: Measured, exact_mm: float | None = None) -> Fit:
+        findings = self._findings
+
+        def yields(depth_mm: float, effort: float) -> list[Yield]:
+            crystals = {"material": material, "depth_mm": depth_mm}
+            return self._yields(findings.detector.model_copy(update=crystals), effort)
+
+        by_depth = [yields(depth_mm, _ROUGH) for depth_mm in efficiency.DEPTHS_MM]
+        exact = (exact_mm, yields(exact_mm, 1.0)) if exact_mm else None
+        return efficiency.best_fit(
+            by_depth, measured, findings.stated("depth_mm"), findings.stated("efficiency"), exact
+        )
+
+    def _fit(self, measured: Measured) -> None:
+        findings, material, stated_mm = self._findings, *map(self._findings.stated, ("material", "depth_mm"))
+        fit = self._fitted(material, measured, stated_mm if findings.scale["scale"] != "fitted" else None)
+        if measured.bands.gammas.any() and fit.cost > efficiency.OTHER_MATERIAL_COST:
             others = sorted(set(_MATERIALS) - {"lyso" if material == "lso" else material})
-            cost, other = min((self._fitted(other, events, _ROUGH).cost, other) for other in others)
-            if cost + efficiency.OTHER_MATERIAL_COST < fit.cost:
-                material, fit = other, self._fitted(other, events, 1.0)
+            best, other = min((self._fitted(other, measured), other) for other in others)
+            if best.cost + efficiency.OTHER_MATERIAL_COST < fit.cost:
+                material, fit = other, best
+        fit = self._fitted(material, measured, fit.depth_mm)
         if abs(math.log(fit.closure)) > 2 * SINGLES_ERROR:
             findings.contradicted(findings.scale["singles_closure"])
             return
         findings.scale["scale"] = "fitted"
-        depth_mm = findings.stated("depth_mm")
-        is_as_stated = abs(fit.depth_factor - 1) < 0.005
-        findings.take(
-            efficiency=round(fit.efficiency, 3),
-            material=material,
-            depth_mm=depth_mm if is_as_stated else round(depth_mm * fit.depth_factor, 1),
-        )
+        depth_mm = stated_mm if fit.depth_mm == stated_mm else round(fit.depth_mm, 1)
+        findings.take(efficiency=round(fit.efficiency, 3), material=material, depth_mm=depth_mm)

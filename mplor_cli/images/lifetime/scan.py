@@ -90,6 +90,7 @@ class Scan:
             for half, spool in enumerate(self._halves):
                 spool.extend([take(block, np.arange(half, rows(block), 2))])
         self.findings = Findings(config, record, label)
+        self.findings.warn()
         self.field = self.field and self.field.with_detector(self.findings.detector, record)
         self.fov = self.field.config.fov if self.field else config.fov
         self.grid = self.field.grid if self.field else Grid.covering(config.fov, _voxel_mm(config))

@@ -9,6 +9,7 @@ from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.normalization import View
 from mplor_cli.io.volumes import Volume
+from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import Projector
@@ -90,11 +91,16 @@ class CoarseGrid:
         activity = counts / np.maximum(sensitivity, floor) * (sensitivity > 0)
         return self.continued(activity if activity.any() else 1.0 * (sensitivity > 0))
 
-    def in_object(self, activity: np.ndarray) -> np.ndarray:
-        """An image on the long grid, without the noise that it has in the air and where it is hardly seen."""
-        sensitivity, near = self.projection.sensitivity, self.field.attenuation.near(self.grid, 0)
-        is_seen = sensitivity > _FAINT_SHARE * np.average(sensitivity, weights=sensitivity * near)
-        return self.long_grid.fitted(activity * near * is_seen)
+    def in_matter(self, activity: np.ndarray) -> Voxels:
+        """An image as a source with the sharp outline of the map, and with no noise from where it is hardly seen."""
+        sensitivity, attenuation = self.projection.sensitivity, self.field.attenuation
+        is_seen = sensitivity > _FAINT_SHARE * np.average(
+            sensitivity, weights=sensitivity * self.grid.fitted(self.filled)
+        )
+        level = self.long_grid.fitted(activity * is_seen) / np.maximum(self.filled, 0.5)
+        solid = attenuation.solid(attenuation.grid)
+        source = Volume(level.astype(np.float32), self.long_grid.affine, None).on(attenuation.grid) * solid
+        return Voxels(source if source.any() else solid.astype(np.float32), attenuation.grid.affine)
 
     def continued(self, activity: np.ndarray) -> np.ndarray:
         """An image on the long grid. Matter beyond its ends gets the activity of the last planes within them."""

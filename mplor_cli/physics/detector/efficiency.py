@@ -10,23 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.tables import Table
-from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV
+from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.physics.detector.summary import BIN_KEV, ENERGY_BINS, spectrum_of
+from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.schema import Coincide, Resolution
 from mplor_cli.setup.isotopes import HIGH_LINE_KEV, Isotope
 
 _MOST_SINGLES = 5  # of one decay, in each of the two kinds
 #: The scanner's length is cut into this many stretches, to compare where the singles fall.
 STRETCHES = 8
-#: Depths that are simulated, over the config's. They span the 10 to 30 mm of PET crystals around a guess of 20.
-DEPTH_FACTORS = (0.5, 1.0, 1.6)
+#: Depths that are simulated. They span those of PET crystals.
+DEPTHS_MM = (7.0, 15.0, 32.0)
 #: What our Monte Carlo may be off by against GATE: the singles for each coincidence, and the gamma peak's share.
 SINGLES_ERROR, PEAK_SHARE_ERROR = 0.015, 0.012
 #: The data fix the efficiency at 511 keV, but hardly whether less crystal or lost singles lower it. These say which to
 #: believe: a depth is mostly right to a tenth but may be a wild guess, and an efficiency is seldom stated.
 _DEPTH_DOUBT, _EFFICIENCY_DOUBT = 0.1, 0.3
 OTHER_MATERIAL_COST = 2.0  # in chi-squared
+_EFFICIENCIES = np.geomspace(0.2, 1, 162)  # in steps of 1%
 _PEAK_BINS = 25
 _LEAST_MISFIT = 0.02  # the share of a spectrum that our Monte Carlo may put in the wrong place
 
@@ -34,7 +36,7 @@ _LEAST_MISFIT = 0.02  # the share of a spectrum that our Monte Carlo may put in 
 class Yield(NamedTuple):
     """What one tracer's image gives in a detector that loses no single to its overall efficiency."""
 
-    decays: np.ndarray  # [l, h]: those with l singles that could be of a pair, and h above those
+    decays: np.ndarray  # [i, j]: those with i singles that can be in a double, and j more that can be in a triple
     spectrum: np.ndarray
     along: np.ndarray  # the singles in each of STRETCHES
 
@@ -42,20 +44,22 @@ class Yield(NamedTuple):
         """The doubles or the triples, if this share of the singles is kept."""
         from scipy.special import comb
 
-        low, high = np.indices(self.decays.shape)
-        size, ways = (2, comb(low, 2)) if event_class == "doubles" else (3, comb(low + high, 3))
+        own, other = np.indices(self.decays.shape)
+        size, ways = (2, comb(own, 2)) if event_class == "doubles" else (3, comb(own + other, 3))
         return float(
-            (self.decays * ways * (1 - efficiency) ** np.maximum(low + high - size, 0)).sum() * efficiency**size
+            (self.decays * ways * (1 - efficiency) ** np.maximum(own + other - size, 0)).sum() * efficiency**size
         )
 
 
-def yield_of(singles: Table, ceiling_kev: float, length_mm: float) -> Yield:
+def yield_of(singles: Table, settings: Coincide, length_mm: float) -> Yield:
     """The counts of simulated singles, which come decay by decay."""
-    starts, is_high = np.diff(singles["eventID"], prepend=-1) != 0, singles["energy"] * KEV_PER_MEV > ceiling_kev
-    low, high = (np.minimum(np.bincount(np.cumsum(starts), kind)[1:], _MOST_SINGLES) for kind in (~is_high, is_high))
-    decays = np.bincount((low * (_MOST_SINGLES + 1) + high).astype(int), minlength=(_MOST_SINGLES + 1) ** 2)
+    decay, energy_mev = np.cumsum(np.diff(singles["eventID"], prepend=-1) != 0), singles["energy"]
+    in_group = in_energy_window(energy_mev, settings.energy_window_kev)
+    in_double = in_group & in_energy_window(energy_mev, settings.doubles_energy_window_kev)
+    own, other = (np.minimum(np.bincount(decay, kind)[1:], _MOST_SINGLES) for kind in (in_double, in_group ^ in_double))
+    decays = np.bincount((own * (_MOST_SINGLES + 1) + other).astype(int), minlength=(_MOST_SINGLES + 1) ** 2)
     return Yield(
-        decays.reshape(_MOST_SINGLES + 1, -1), spectrum_of(singles["energy"]), along(singles["globalPosZ"], length_mm)
+        decays.reshape(_MOST_SINGLES + 1, -1), spectrum_of(energy_mev), along(singles["globalPosZ"], length_mm)
     )
 
 
@@ -88,11 +92,11 @@ class Bands(NamedTuple):
         return float(spectrum[self.gamma_peak].sum() / max(spectrum[self.gammas].sum(), 1e-30))
 
 
-def predicted(yields: Sequence[Yield], efficiency: float, events: Mapping[str, float]) -> Yield:
-    """The singles of these tracers, in the amounts that give each class's `events`."""
+def predicted(yields: Sequence[Yield], efficiency: float, events: Mapping[str, float]) -> np.ndarray:
+    """The spectrum of these tracers, in the amounts that give each class's `events`."""
     matrix = [[one.events(event_class, efficiency) for one in yields] for event_class in events]
-    amounts = efficiency * np.maximum(np.linalg.lstsq(matrix, list(events.values()))[0], 0)
-    return Yield(*(np.tensordot(amounts, parts, 1) for parts in zip(*yields, strict=True)))
+    amounts = efficiency * np.linalg.lstsq(matrix, list(events.values()))[0]
+    return np.asarray(amounts @ [one.spectrum for one in yields])
 
 
 def misplaced(measured: np.ndarray, expected: np.ndarray) -> float:
@@ -101,51 +105,73 @@ def misplaced(measured: np.ndarray, expected: np.ndarray) -> float:
     return float(np.maximum(np.abs(measured - expected) - 2 * np.sqrt(expected), 0).sum() / 2 / max(measured.sum(), 1))
 
 
-def by_peaks(spectrum: np.ndarray) -> np.ndarray:
-    """A spectrum in bins of about a peak's width, in which a resolution that is a little off does not show."""
-    return np.asarray(spectrum.reshape(-1, _PEAK_BINS).sum(axis=1))
+def decomposed(spectra: Sequence[np.ndarray], measured: np.ndarray) -> tuple[np.ndarray, float]:
+    """The amounts of some spectra that best give a measured one, and the share of it that is still `misplaced`.
 
-
-def amount_of(other: np.ndarray, tracers: np.ndarray, measured: np.ndarray) -> float:
-    """How many times a measured spectrum holds another source's.
-
-    It is zero unless that explains most of the misfit, and is within a factor of three of the source as it is given.
+    It joins bins to about a peak's width, in which a resolution that is a little off does not show.
     """
     from scipy.optimize import nnls
 
-    parts, measured = np.transpose([by_peaks(other), by_peaks(tracers)]), by_peaks(measured)
-    weights = 1 / np.sqrt(measured + measured.mean())
-    amounts = nnls(parts * weights[:, None], measured * weights)[0]
-    without, with_it = misplaced(measured, parts[:, 1]), misplaced(measured, parts @ amounts)
+    *parts, whole = (one.reshape(-1, _PEAK_BINS).sum(axis=1) for one in (*spectra, measured))
+    weights = 1 / np.sqrt(whole + whole.mean())
+    amounts = nnls(np.transpose(parts * weights), whole * weights)[0]
+    return amounts, misplaced(whole, amounts @ parts)
+
+
+def amount_of(other: np.ndarray, tracers: Sequence[np.ndarray], measured: np.ndarray) -> float:
+    """How many times a measured spectrum holds another source's, beside the tracers'.
+
+    It is zero unless that explains most of the misfit, and is within a factor of three of the source as it is given.
+    """
+    without, (amounts, with_it) = decomposed(tracers, measured)[1], decomposed([other, *tracers], measured)
     return float(amounts[0]) if without > max(_LEAST_MISFIT, 2 * with_it) and 1 / 3 < amounts[0] < 3 else 0.0
 
 
 class Fit(NamedTuple):
     cost: float  # as chi-squared
-    depth_factor: float
+    depth_mm: float
     efficiency: float
     closure: float  # the predicted singles over the measured ones
 
 
+class Measured(NamedTuple):
+    """What a detector is fitted to."""
+
+    events: Mapping[str, float]  # of each class, as `Yield.events` counts them
+    spectrum: np.ndarray
+    bands: Bands
+    peak_error: float
+
+    def misfits(self, yields: Sequence[Yield]) -> np.ndarray:
+        """For each of _EFFICIENCIES, the log of the singles' closure; and last, the excess in the gamma's peak."""
+        spectra = np.array([predicted(yields, one, self.events) for one in _EFFICIENCIES.tolist()])
+        closures = spectra[:, self.bands.counted].sum(axis=1) / self.spectrum[self.bands.counted].sum()
+        peak_off = self.bands.peak_share(spectra[-1]) - self.bands.peak_share(self.spectrum)
+        return np.append(np.log(np.maximum(closures, 1e-3)), peak_off)
+
+
 def best_fit(
     by_depth: Sequence[Sequence[Yield]],
-    events: Mapping[str, float],
-    measured: np.ndarray,
-    bands: Bands,
-    peak_error: float,
+    measured: Measured,
+    stated_mm: float,
     stated_efficiency: float,
+    exact: tuple[float, Sequence[Yield]] | None = None,
 ) -> Fit:
-    """The depth and the efficiency that best give a measured spectrum. `by_depth` has the yields at DEPTH_FACTORS."""
-    efficiencies, knots = np.geomspace(0.2, 1, 162), np.log(DEPTH_FACTORS)
-    spectra = [[predicted(yields, one, events).spectrum for one in efficiencies.tolist()] for yields in by_depth]
-    counted = np.array(spectra)[..., bands.counted].sum(axis=2) / measured[bands.counted].sum()
-    depths = np.arange(round(100 * knots[0]), round(100 * knots[-1]) + 1) / 100
-    between = np.vander(depths, len(knots)) @ np.linalg.inv(np.vander(knots))  # a parabola through the three
-    off = between @ np.log(np.maximum(counted, 1e-30))
-    peak_off = between @ [bands.peak_share(own[-1]) for own in spectra] - bands.peak_share(measured)
-    by_depth_cost = (peak_off / peak_error) ** 2 + 2 * np.log1p((depths / _DEPTH_DOUBT) ** 2)
+    """The depth and the efficiency that best give the singles.
+
+    `by_depth` has rough yields at DEPTHS_MM. A parabola joins them, and is moved to meet the `exact` ones of a depth.
+    """
+    knots = np.log(np.divide(DEPTHS_MM, stated_mm))
+    depths = np.arange(round(100 * min(knots[0], 0)), round(100 * max(knots[-1], 0)) + 1) / 100
+    parabola = np.polyfit(knots, [measured.misfits(yields) for yields in by_depth], 2)
+    if exact:
+        parabola[-1] += measured.misfits(exact[1]) - np.polyval(parabola, math.log(exact[0] / stated_mm))
+    misfits = np.vander(depths, 3) @ parabola
+    off, peak_off = misfits[:, :-1], misfits[:, -1]
+    by_depth_cost = (peak_off / measured.peak_error) ** 2 + 2 * np.log1p((depths / _DEPTH_DOUBT) ** 2)
     # The singles are held more tightly than they are known, since an error in them should not pull the rest.
     cost = (4 * off / SINGLES_ERROR) ** 2 + by_depth_cost[:, None]
-    cost += (np.log(efficiencies / stated_efficiency) / _EFFICIENCY_DOUBT) ** 2
+    cost += (np.log(_EFFICIENCIES / stated_efficiency) / _EFFICIENCY_DOUBT) ** 2
     depth, best = np.unravel_index(np.argmin(cost), cost.shape)
-    return Fit(float(cost[depth, best]), math.exp(depths[depth]), float(efficiencies[best]), math.exp(off[depth, best]))
+    depth_mm, closure = stated_mm * math.exp(depths[depth]), math.exp(off[depth, best])
+    return Fit(float(cost[depth, best]), depth_mm, float(_EFFICIENCIES[best]), closure)
