@@ -110,7 +110,7 @@ def _shown(key: str, value: Any, parent: str) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.5g}"
     if isinstance(value, list):
-        return ", ".join(_shown(key, item, parent) for item in value)
+        return ", ".join(_shown(key, item, parent) for item in value) or "none"
     if isinstance(value, dict):
         return "(" + ", ".join(f"{name} {_shown(name, item, key)}" for name, item in value.items()) + ")"
     return f"{value:,}" if isinstance(value, int) else str(value)
@@ -121,7 +121,7 @@ def lines(summary: dict[str, Any], parent: str = "", indent: str = "") -> Iterat
     for key, value in summary.items():
         label = f"{indent}{key.replace('_', ' ')}"
         if (
-            value in ([], {})
+            (value in ([], {}) and key not in ("config", "found"))
             or (value is None and key.endswith("_because"))
             or (value == 0 and (key.startswith("singles_") or key == "doubles_from_multiples"))
         ):

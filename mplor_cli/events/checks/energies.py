@@ -58,8 +58,8 @@ def late_threshold(sample: Sample) -> str | None:
     if edge_kev is None or edge_kev <= max(stated_kev, window_kev[0] if window_kev else 0) + _SAME_THRESHOLD_KEV:
         return None
     return (
-        f"its blurred energies begin sharply at {edge_kev:.0f} keV, so a threshold came after the blur, but images "
-        f"assume {f'one at {stated_kev:g} keV' if stated_kev else 'none there'}, and will be too low; set "
+        f"its blurred energies begin sharply at {edge_kev:.0f} keV, so a threshold came after the blur, but the "
+        f"config has {f'one at {stated_kev:g} keV' if stated_kev else 'none there'}; set "
         f"detector.threshold_kev: {edge_kev:.0f}"
     )
 

@@ -19,6 +19,14 @@ PAIRS = np.array([[photon for photon in range(3) if photon != gamma] for gamma i
 _LEAST_SHARE = 1e-3  # a less likely LOR is not worth tracing
 
 
+def doubles_window_kev(config: Config) -> tuple[float, float]:
+    """The energies of the doubles that enter an image. By default it only keeps out prompt gammas."""
+    return config.reconstruct.doubles_energy_window_kev or (
+        0.0,
+        (config.isotope or config.pure_isotope).pair_ceiling_kev,
+    )
+
+
 @dataclass(frozen=True)
 class Packer:
     """Selects rows, and gives each its candidate LORs."""
@@ -32,12 +40,10 @@ class Packer:
     pairs_only: bool = True
 
     def kept(self, table: Table) -> Table:
-        """The rows that enter the image. By default the doubles' window only keeps out prompt gammas."""
+        """The rows that enter the image."""
         kept, config = table[WEIGHT] != 0 if WEIGHT in table else np.ones(rows(table), bool), self.config
         if "time3" not in table:
-            ceiling_kev = (config.isotope or config.pure_isotope).pair_ceiling_kev
-            window_kev = config.reconstruct.doubles_energy_window_kev or (0.0, ceiling_kev)
-            kept &= in_energy_window(per_photon(table, "energy", 2), window_kev).all(axis=1)
+            kept &= in_energy_window(per_photon(table, "energy", 2), doubles_window_kev(config)).all(axis=1)
             kept &= table[MULTIPLICITY] == 2 if self.pairs_only and MULTIPLICITY in table else True
         elif self.good_only:
             kept &= same_decay(table).all(axis=1) & correct_candidates(table, config.evaluate)[:, 0]

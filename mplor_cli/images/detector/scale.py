@@ -1,14 +1,15 @@
 """Hold the images' scale against the singles, and fit the detector if the two do not agree."""
 
 import math
-from collections import deque
 from functools import partial
 
 import numpy as np
 
 from mplor_cli.base import rng
-from mplor_cli.base.tables import Table, take
-from mplor_cli.events.summary import summary_of, why_no_randoms
+from mplor_cli.base.tables import DOUBLES, Table, rows, take
+from mplor_cli.events.summary import summary_of
+from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.packing import doubles_window_kev
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.terms.monte_carlo import scan_in, simulated
@@ -39,6 +40,8 @@ _MOST_OFF, _MOST_OFF_ALONG, _MOST_OUTSIDE, _MOST_BEYOND_CUT = 0.12, 0.02, 0.1, 0
 _LUTETIUM_DECAYS, _LUTETIUM_ERROR = 100_000, 0.1
 #: With a closure that is this far off, a third too much of the gamma emitter is taken out of the other's image.
 _FAR_OFF = 0.1
+#: If the stated material needs a depth that is this far off, both were guesses, and that material is not preferred.
+_GUESSED_DEPTH = 0.3
 #: The last tenth of the scanner sees too few pairs to show the activity there.
 _SEEN_SHARE = 0.9
 
@@ -50,7 +53,9 @@ def _detected(singles: Table, config: Config, key: np.uint64, first_row: int = 0
 
 def _yield_of(world: World, config: Config, part: Slice) -> Yield:
     singles = _detected(simulate_slice(world, part), config, world.key, 8 * part.first_decay)
-    return efficiency.yield_of(singles, config.coincide, config.need_scanner("a detector").length_mm)
+    return efficiency.yield_of(
+        singles, config.coincide, doubles_window_kev(config), config.need_scanner("a detector").length_mm
+    )
 
 
 def _lutetium_spectrum(config: Config) -> np.ndarray:
@@ -60,6 +65,18 @@ def _lutetium_spectrum(config: Config) -> np.ndarray:
         return np.zeros(ENERGY_BINS)
     singles = _detected(lutetium_singles(scanner, simulated_window_kev(config), _LUTETIUM_DECAYS, key), config, key)
     return spectrum_of(singles["energy"]) * activity_bq / _LUTETIUM_DECAYS
+
+
+def _counted(measurement: Measurement) -> tuple[float, float]:
+    """The prompts and the randoms of all triples, or of the doubles that hold no gamma.
+
+    Those with a gamma would make the fit depend on the tracers' shares, which a wrong detector gets far wrong.
+    """
+    if measurement.tree == DOUBLES:
+        own = measurement.summary()
+        return own["events"], own.get("estimated_randoms", 0)
+    whole = summary_of(measurement.record)
+    return whole["triples"], whole.get("estimated_randoms", {}).get("triples", 0)
 
 
 class ScaleCheck:
@@ -108,18 +125,20 @@ class ScaleCheck:
         The scans are those of `_yields`, but grouped as the data were, so that their noise cancels in the fit.
         """
         made, first = self._made, self._made.measurements[0]
-        counts, per_decay, classes = summary_of(first.record), [], list(made.prompts)
+        per_decay, classes, packer = [], list(made.prompts), made.measurements[-1].packer
         for tracer, source in zip(made.tracers, self._sources, strict=True):
             decays = self._decays(tracer, effort)
             scan = simulated(made.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE)
-            deque(scan.pieces, maxlen=0)
-            per_decay.append([scan.counts[name] / sum(scan.decays) for name in classes])
-        true = [(counts[name] - counts.get("estimated_randoms", {}).get(name, 0)) / first.survival for name in classes]
+            doubles = sum(rows(packer.kept(table)) for tree, table in scan.pieces if tree == DOUBLES)
+            counts = {"doubles": doubles, "triples": scan.counts["triples"]}
+            per_decay.append([counts[name] / sum(scan.decays) for name in classes])
+        prompts, randoms = np.transpose([_counted(one) for one in made.measurements])
+        true = (prompts - randoms) / first.survival
         weights = np.linalg.pinv(np.transpose(per_decay))
         amounts, kept = np.maximum(weights @ true, 1e-9), self._findings.detector.efficiency
         as_yielded = amounts @ [[one.events(name, kept) for name in classes] for one in yields]
         events = dict(zip(classes, (true * as_yielded / np.maximum(amounts @ per_decay, 1e-30)).tolist(), strict=True))
-        noise = math.sqrt(weights.sum(axis=0) ** 2 @ [counts[name] for name in classes]) / max(amounts.sum(), 1)
+        noise = math.sqrt(weights.sum(axis=0) ** 2 @ prompts) / max(amounts.sum(), 1)
         return events, math.hypot(noise, 1 / math.sqrt(max(self._sample[self._bands.counted].sum(), 1)))
 
     def _lutetium(self, yields: list[Yield]) -> np.ndarray:
@@ -161,7 +180,7 @@ class ScaleCheck:
         if not bands.counted.any():
             findings.unchecked("that takes the doubles too, as unmix has them")
             return False
-        if why_no_randoms(first.record) and first.config.coincide.group_by != "event":
+        if first.no_randoms_because and first.config.coincide.group_by != "event":
             findings.unchecked("the randoms are not estimated")
             return False
         reason = self._why_not_all_seen() if mode != "data" else None
@@ -222,7 +241,8 @@ class ScaleCheck:
         if measured.bands.gammas.any() and fit.cost > efficiency.OTHER_MATERIAL_COST:
             others = sorted(set(_MATERIALS) - {"lyso" if material == "lso" else material})
             best, other = min((self._fitted(other, measured), other) for other in others)
-            if best.cost + efficiency.OTHER_MATERIAL_COST < fit.cost:
+            is_guess = abs(math.log(fit.depth_mm / stated_mm)) > _GUESSED_DEPTH
+            if best.cost + efficiency.OTHER_MATERIAL_COST * (not is_guess) < fit.cost:
                 material, fit = other, best
         fit = self._fitted(material, measured, fit.depth_mm)
         if abs(math.log(fit.closure)) > 2 * SINGLES_ERROR:

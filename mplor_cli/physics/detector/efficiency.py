@@ -51,11 +51,12 @@ class Yield(NamedTuple):
         )
 
 
-def yield_of(singles: Table, settings: Coincide, length_mm: float) -> Yield:
+def yield_of(singles: Table, settings: Coincide, doubles_kev: tuple[float, float], length_mm: float) -> Yield:
     """The counts of simulated singles, which come decay by decay."""
     decay, energy_mev = np.cumsum(np.diff(singles["eventID"], prepend=-1) != 0), singles["energy"]
     in_group = in_energy_window(energy_mev, settings.energy_window_kev)
     in_double = in_group & in_energy_window(energy_mev, settings.doubles_energy_window_kev)
+    in_double &= in_energy_window(energy_mev, doubles_kev)
     own, other = (np.minimum(np.bincount(decay, kind)[1:], _MOST_SINGLES) for kind in (in_double, in_group ^ in_double))
     decays = np.bincount((own * (_MOST_SINGLES + 1) + other).astype(int), minlength=(_MOST_SINGLES + 1) ** 2)
     return Yield(
