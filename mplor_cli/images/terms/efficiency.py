@@ -23,8 +23,10 @@ def efficiency_of_good_events(coarse: CoarseGrid, response: Response, staying: n
     return _fitted(coarse, coarse.grid.fitted(response.good), coarse.grid.fitted(response.decays) * staying)
 
 
-def efficiency_of_all_events(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> np.ndarray:
-    """The efficiency for a model that has none: the image of an evenly filled object, over its true level."""
+def efficiency_of_all_events(
+    coarse: CoarseGrid, scan: TracerScan, measurement: Measurement, staying: np.ndarray
+) -> np.ndarray:
+    """For a model that has none: the image of an evenly filled object, over the decays whose positrons stay in it."""
     from scipy.ndimage import binary_dilation, binary_erosion
 
     projection, resources = coarse.projection, coarse.field.resources
@@ -34,9 +36,9 @@ def efficiency_of_all_events(coarse: CoarseGrid, scan: TracerScan, measurement: 
     decays = coarse.grid.fitted(scan.decays[measurement.tree]) * (projection.sensitivity > 0)
     core = binary_erosion(decays > decays.max() / 2, border_value=1)  # blur takes activity out of the rim
     if core.sum() >= _LEAST_CORE_VOXELS:
-        return _fitted(coarse, counts * core, decays * core)
+        return _fitted(coarse, counts * core, decays * staying * core)
     seen = counts[binary_dilation(decays > 0)].sum()
-    return np.full(counts.shape, (seen >= _LEAST_EVENTS) * seen / projection.events(decays), np.float32)
+    return np.full(counts.shape, (seen >= _LEAST_EVENTS) * seen / projection.events(decays * staying), np.float32)
 
 
 def _fitted(coarse: CoarseGrid, counts: np.ndarray, decays: np.ndarray) -> np.ndarray:

@@ -97,7 +97,8 @@ class Supplier:
         if not normalization.is_absolute and len(tracers) == 1:
             return dict.fromkeys(own_class.items(), np.ones(self.field.grid.shape, np.float32))
         for tracer, one in itertools.product(tracers, measurements):
-            efficiency = efficiency_of_all_events(self.coarse, self._even_scan(tracer, measurements), one)
+            staying = staying_share(self.field.attenuation, tracer, self.coarse.grid)
+            efficiency = efficiency_of_all_events(self.coarse, self._even_scan(tracer, measurements), one, staying)
             found[tracer.name, one.event_class] = self.coarse.on_field(efficiency)
         _checked(found, own_class)
         scanned = next((found[key] for key in own_class.items() if key[1] == normalization.scanned_class), 1)
