@@ -33,8 +33,8 @@ _PURPOSE = "singles"
 _KEY = rng.key_of(_PURPOSE)
 #: With more noise than this in the singles' closure, a fit would add more error than it takes out.
 _MOST_NOISE = 0.03
-#: Shares that may be out of place if the images hold all that gives singles: of the spectrum, where another material
-#: moves up to 0.08; of the singles along z; of the activity outside the matter; and of that beyond a cut map's end.
+#: Shares that may be out of place if the images hold all that gives singles: of the spectrum, with room for another
+#: material; of the singles along z; of the activity outside the matter; and of that beyond a cut map's end.
 _MOST_OFF, _MOST_OFF_ALONG, _MOST_OUTSIDE, _MOST_BEYOND_CUT = 0.12, 0.02, 0.1, 0.01
 #: These decays give the spectrum of Lu-176 to better than the error of its model, which has one beta branch.
 _LUTETIUM_DECAYS, _LUTETIUM_ERROR = 100_000, 0.1
