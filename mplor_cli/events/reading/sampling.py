@@ -9,7 +9,7 @@ import numpy as np
 from mplor_cli.base.tables import Table, concat, take
 from mplor_cli.physics.detector.summary import SinglesSummary, summary_of_singles
 
-#: A stretch lasts far longer than any dead time. A sixteenth of the rows costs `run` about 4% of its time, and the
+#: A stretch lasts far longer than any dead time. A sixteenth of the rows costs `run` 4 to 5% of its time, and the
 #: largest sample gives the spectrum's shares to 0.1%.
 _STRETCH_ROWS, _SHARE, _MOST_STRETCHES = 16_384, 1 / 16, 32
 
