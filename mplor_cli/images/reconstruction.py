@@ -29,7 +29,7 @@ class Reconstruction:
         regularization = self.field.config.reconstruct.regularization
         self.is_kernel_em = regularization == "guided" or (regularization == "auto" and len(tracers) > 1)
         self.approximations = approximations(self.field, measurements, self.no_scatter_because, self.is_kernel_em)
-        packers = {one: Splitter(one, self.field) if self.coarse else one.packer for one in measurements}
+        packers = {one: Splitter(one, self.field) if self.coarse else one.packer_in(self.field) for one in measurements}
         self.prompts = {one.event_class: one.store(COINCIDENCES, pack) for one, pack in packers.items()}
         self._delayed = {one: one.store(DELAYED, pack) for one, pack in packers.items()}
         self.model, self.coarse_decays = supplier.model(

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from mplor_cli.base.errors import ConfigError, InputError
 from mplor_cli.base.paths import PathLike
-from mplor_cli.base.tables import COINCIDENCES, Summary
+from mplor_cli.base.tables import COINCIDENCES, POSITION, Summary, photon_names, vectors
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.data.file_checks import check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
-from mplor_cli.images.detector.findings import Findings, why_unchecked
+from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.detector.scale import ScaleCheck
 from mplor_cli.images.field import Field
 from mplor_cli.images.quality.object_checks import check_place
@@ -26,7 +26,7 @@ from mplor_cli.setup.config.loader import ConfigLike
 from mplor_cli.setup.config.schema import Config
 
 _DETECTOR = "detector.yaml"
-_MOST_FITS = 3  # a guess with half the true efficiency takes that many
+_MOST_FITS = 3  # bounds the time. A fit is repeated only if the detector before it was far off.
 
 
 @heeds_strict
@@ -114,22 +114,22 @@ def unmix(
 def _results(job: Invocation, config: Config, resources: Resources) -> Results:
     """The images of the job's files, for the detector that they show."""
     with Product(job.paths[0], "listmode", "doubles") as file:
-        record, findings = file.info, Findings(config, file.info, job.paths[0])
+        hits = next(file.tables(COINCIDENCES, photon_names(POSITION, 1)))
+        record, findings = file.info, Findings(config, file.info, vectors(hits, POSITION, 1), job.paths[0])
     given = job.config.model_copy(update={"detector": findings.detector})
     measurements = [Measurement(path, given, resources) for path in job.paths]
     field = Field(config, resources, automatic_keys(job.config, record))
     warn_if_sparse(field, record.counts["assigned" if record.kind == "listmode" else "doubles"], str(job.paths[0]))
     check_place(measurements[-1].preview, field.described, str(job.paths[-1]))
     made = _reconstruction(field.with_detector(findings.detector, record), measurements)
-    is_open = not why_unchecked(config, record)
-    if is_open and not made.coarse:
+    if not findings.unchecked_because and not made.coarse:
         findings.unchecked("that takes the scatter correction")
-    for _ in range(_MOST_FITS if is_open and made.coarse else 0):
-        is_open = ScaleCheck(made, findings).run()
+    for _ in range(0 if findings.unchecked_because else _MOST_FITS):
+        was_far_off = ScaleCheck(made, findings).run()
         if findings.detector != made.field.config.detector:
             made.discard()
             made = _reconstruction(field.with_detector(findings.detector, record), measurements)
-        if not is_open:
+        if not was_far_off:
             break
     findings.warn()
     return Results(job, made, findings)

@@ -256,6 +256,7 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
         draft.set("resolution.position_fwhm_mm", fwhm_mm, "GUESS: the file's own blur, from the scanner's ends")
     elif at_centres(sample.position_mm):
         draft.set("resolution.position_fwhm_mm", 0, "the hits are at their crystals' centres, which is their blur")
+        draft.set("detector.readout", "crystal", "so simulations put their hits there too")
     else:
         draft.set("resolution.position_fwhm_mm", usual.position_fwhm_mm[0], "NOT SEEN: set your detector's")
     if already:

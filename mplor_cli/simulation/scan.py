@@ -12,6 +12,8 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, concat
 from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_PER_S
 from mplor_cli.physics.detector.losses import Losses
+from mplor_cli.physics.detector.readout import at_crystal_centres
+from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
@@ -40,6 +42,7 @@ SLICE_DECAYS = 500_000
 MOST_DECAYS = 1e12
 _BUFFER_ROWS = 25_000
 _EVENT_BITS = 31
+_IDEAL = Detector()
 
 
 class World(NamedTuple):
@@ -50,6 +53,7 @@ class World(NamedTuple):
     decay_rates_per_s: np.ndarray  # of each source; zero keeps its activity constant
     losses: Losses | None = None
     lutetium_share: float = 0.0  # of the decays, which are the crystals' own and not the sources'
+    crystals_of: Scanner | None = None  # if the readout puts each hit at its crystal's centre
 
 
 class PhantomImages(NamedTuple):
@@ -94,16 +98,17 @@ def scan_of(
     delay: Sequence[Lifetime],
     seconds: float,
     key: np.uint64,
-    cover: bool = False,
+    detector: Detector = _IDEAL,
     losses: Losses | None = None,
 ) -> Scan:
     world = World(
         sources_of(emitters, delay),
         cut_for(medium, scanner, window_kev[0]),
-        ring_of(scanner, window_kev, cover),
+        ring_of(scanner, window_kev, detector.cover),
         key,
         np.array([emitter.decay_rate_per_s for emitter in emitters]),
         losses,
+        crystals_of=scanner if detector.readout == "crystal" else None,
     )
     return Scan(world, sum(emitter.activity_bq for emitter in emitters), seconds)
 
@@ -137,7 +142,7 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: L
     medium = mapped_medium(*images.density, sources) if images.density else water_medium(phantom.water, sources)
     key = rng.key_of("simulate", config.seed)
     scanner, window_kev, delay = simulated_scanner(config), simulated_window_kev(config), settings.annihilation_delay_ps
-    scan = scan_of(emitters, medium, scanner, window_kev, delay, settings.seconds, key, config.detector.cover, losses)
+    scan = scan_of(emitters, medium, scanner, window_kev, delay, settings.seconds, key, config.detector, losses)
     return _with_lutetium(scan, need_lutetium_bq(scanner)) if config.detector.lutetium else scan
 
 
@@ -203,6 +208,7 @@ def simulate_slice(world: World, part: Slice) -> Table:
         rows, decay = run_decays(world.key, decay, rest, world.sources, world.medium, world.ring, space, output)
         tables.append(_as_singles(dict(zip(OUTPUT, output[:, :rows], strict=True)), times_s, part.first_decay))
     singles = _among_lutetium(tables, world, part, times_s) if world.lutetium_share else concat(tables)
+    singles = at_crystal_centres(singles, world.crystals_of) if world.crystals_of else singles
     return world.losses.survivors(singles, rng.key_of("losses", int(world.key), *part)) if world.losses else singles
 
 

@@ -1,4 +1,4 @@
-"""Smoothing operators: the kernel of kernel EM, which stops at the edges of some prior images, and a Gaussian PSF.
+"""Smoothing operators: the kernel of kernel EM, which stops at the edges of some prior images, and plain Gaussians.
 
 Each is a product of exchanges between voxels 1, 2, 4 ... apart along each axis. An exchange moves activity between two
 voxels as far as their prior images agree. So it keeps a flat image flat, loses nothing, and costs little at any width.
@@ -91,20 +91,27 @@ def _links(priors: Sequence[np.ndarray], inside: np.ndarray, trust: np.ndarray, 
 
 
 def kernel_of(
-    inside: np.ndarray, sigma_voxels: float, priors: Sequence[np.ndarray] = (), trust: np.ndarray | float = 1.0
+    inside: np.ndarray,
+    sigma_voxels: np.ndarray | float,
+    priors: Sequence[np.ndarray] = (),
+    trust: np.ndarray | float = 1.0,
 ) -> Kernel:
     """A kernel that is about a Gaussian where the priors are flat. Voxels that differ by one there share 0.6 as much.
 
-    The first prior has no noise. `trust`, from 0 to 1, scales the squared differences of the others.
+    Each axis may have its own sigma. The first prior has no noise. `trust`, from 0 to 1, scales the squared differences
+    of the others.
     """
-    steps, stride, variance = [], 1, sigma_voxels**2
-    while variance > 1e-3 and stride < max(inside.shape):
+    steps, stride, variances = [], 1, np.broadcast_to(sigma_voxels, 3) ** 2.0
+    while variances.max() > 1e-3 and stride < max(inside.shape):
         links = _links(priors, inside, np.broadcast_to(np.float32(trust), inside.shape), stride)
-        axes = [axis for axis in range(3) if stride < inside.shape[axis]]
         for _ in range(_REPEATS[stride > 1]):
-            if (rate := min(variance / (2 * stride**2), 0.25)) > 1e-4:  # above 1/4 an exchange would overshoot
-                steps += [_Step(links[axis].ravel(), stride * links[axis].strides[axis], rate) for axis in axes]
-            variance -= 2 * rate * stride**2
+            rates = np.minimum(variances / (2 * stride**2), 0.25)  # above 1/4 an exchange would overshoot
+            steps += [
+                _Step(own.ravel(), stride * own.strides[axis], rate)
+                for axis, (own, rate) in enumerate(zip(links, rates.tolist(), strict=True))
+                if rate > 1e-4 and stride < inside.shape[axis]
+            ]
+            variances = variances - 2 * rates * stride**2
         stride *= 2
     return Kernel(tuple(steps[::-1]))  # the narrow steps come last, and smooth what the wide ones leave
 

@@ -1,6 +1,7 @@
 """One list-mode file: the measured events of one class."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -29,12 +30,13 @@ from mplor_cli.images.data.event_store import SUBSETS, EventStore
 from mplor_cli.images.data.file_checks import check_file
 from mplor_cli.images.data.packing import Packer
 from mplor_cli.images.data.preview import Preview, preview_of
+from mplor_cli.images.field import Field
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
 from mplor_cli.physics import randoms
-from mplor_cli.physics.physical.estimate import plain_delay
+from mplor_cli.physics.physical.estimate import delay_to_simulate
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.tomography.lors import Events
@@ -62,6 +64,10 @@ class Measurement:
 
     def _open(self) -> Product:
         return Product(self.path, "listmode", "doubles")
+
+    def packer_in(self, field: Field) -> Packer:
+        """The packer whose LORs end where those of this field's sensitivity do."""
+        return replace(self.packer, ends=field.normalization.lor_ends)
 
     def tables(self, tree: str) -> Iterator[Table]:
         """A tree's rows, with no truth. `Delayed` gives nothing if it is no estimate of the randoms."""
@@ -93,19 +99,21 @@ class Measurement:
 
     @cached_property
     def delay(self) -> tuple[Lifetime, ...]:
-        """The annihilation delay to simulate: the physical model's, else the config's, else what the triples show."""
+        """The annihilation delay to simulate: the one that the config states, or else what the triples show."""
         config = self.config
         blurred, simulated = config.blur.annihilation_delay_ps, config.simulate.annihilation_delay_ps
-        if self._model and not any(part.mean_ps for part in blurred):  # or the blur would add its part twice
+        if any(part.mean_ps for part in blurred):  # the blur adds that part
+            return simulated
+        if config.assign.annihilation_delay_ps and self._model:
             return self._model.delay
-        if any(part.mean_ps for part in (*blurred, *simulated)) or self.tree == DOUBLES:
+        if (any(part.mean_ps for part in simulated) and not self._model) or self.tree == DOUBLES:
             return simulated
         sample = TripleSample()
         with self._open() as file:
             for tree in (COINCIDENCES, REJECTED):
                 for table in file.tables(tree, photon_names(MEASURED, 3)):
                     sample.add(hits_of(table))
-        return plain_delay(sample.hits(), config) or simulated
+        return delay_to_simulate(sample.hits(), config, self._model) or simulated
 
     @property
     def survival(self) -> float:

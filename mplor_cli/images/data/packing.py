@@ -9,6 +9,7 @@ from mplor_cli.base.tables import MULTIPLICITY, Table, earliest_time_s, hits_of,
 from mplor_cli.base.units import NS_PER_S, PS_PER_NS
 from mplor_cli.events.assigner import LOR_WEIGHTS
 from mplor_cli.physics.accuracy import correct_candidates, same_decay
+from mplor_cli.physics.detector.readout import LorEnds
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.randoms import WEIGHT, completed_weights
 from mplor_cli.setup.config.schema import Config
@@ -38,6 +39,7 @@ class Packer:
     counts: Mapping[str, int] = field(default_factory=dict)
     #: Leave out the doubles that a policy took from larger groups, whose randoms and losses are not estimated.
     pairs_only: bool = True
+    ends: LorEnds = field(default_factory=LorEnds)
 
     def kept(self, table: Table) -> Table:
         """The rows that enter the image."""
@@ -64,7 +66,8 @@ class Packer:
         difference_ps = hits.time_ps[:, first] - hits.time_ps[:, second]
         if photons == 2 and WEIGHT in table:  # a delayed pair's second photon keeps its own time
             difference_ps = difference_ps + self.config.coincide.offset_ns * PS_PER_NS
-        candidates = lor_rows(hits.position_mm[:, first], hits.position_mm[:, second], difference_ps)
+        ends_mm = self.ends(hits.position_mm)
+        candidates = lor_rows(ends_mm[:, first], ends_mm[:, second], difference_ps)
         if soft:
             shares = np.stack([table[name] for name in LOR_WEIGHTS], axis=1)
             candidates[..., SHARE] = np.where(shares >= _LEAST_SHARE, shares, [_LEAST_SHARE, 0, 0])

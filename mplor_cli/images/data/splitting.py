@@ -23,7 +23,7 @@ class Splitter:
     """Shares each triple among its LORs, by their weights and by the activity that the preview shows on them."""
 
     def __init__(self, measurement: Measurement, field: Field) -> None:
-        self.packer, self._field, preview = measurement.packer, field, measurement.preview
+        self.packer, self._field, preview = measurement.packer_in(field), field, measurement.preview
         self._projector = Projector(preview.grid, preview.grid.half[0] * preview.grid.voxel_mm, field.tof_sigma_mm)
         self._activity = self._projector.pad(preview.smooth / max(preview.typical, 1e-30))
 

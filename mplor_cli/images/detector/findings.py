@@ -13,6 +13,7 @@ from mplor_cli.io.record import Record
 from mplor_cli.physics.detector import faults
 from mplor_cli.physics.detector.blocks import block_shares
 from mplor_cli.physics.detector.losses import MOST_PARALYSABLE_LOAD
+from mplor_cli.physics.detector.readout import readout_of
 from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.setup.config.schema import Config
 
@@ -22,7 +23,7 @@ _DEAD_TIME_TOLERANCE, _THRESHOLD_TOLERANCE_KEV = 0.1, 3.0
 _MOST_LOAD = 0.9 * MOST_PARALYSABLE_LOAD
 
 
-def why_unchecked(config: Config, record: Record) -> str | None:
+def _why_unchecked(config: Config, record: Record) -> str | None:
     """The reason why a file's singles cannot be held against the detector, if they cannot."""
     if config.scanner is None or config.scanner.lut:
         return "the scanner is no ring of modules"
@@ -34,12 +35,17 @@ def why_unchecked(config: Config, record: Record) -> str | None:
 class Findings:
     """`detector` starts as the config's, and takes each value that the data show to be otherwise."""
 
-    def __init__(self, config: Config, record: Record, label: object) -> None:
+    def __init__(self, config: Config, record: Record, position_mm: np.ndarray, label: object) -> None:
+        """`position_mm` is a sample of the hits, as (n, 3)."""
         self.detector, self._config, self._label = config.detector, config, label
         self.found: Summary = {}
         self.notes: list[str] = []
         self.scale: Summary = {"scale": "unchecked"}
-        if reason := why_unchecked(config, record):
+        ring = config.scanner if config.scanner and not config.scanner.lut else None
+        if readout := ring and readout_of(position_mm, ring, config.resolution):
+            self.take(readout=readout)
+        self.unchecked_because = reason = _why_unchecked(config, record)
+        if reason:
             if config.reconstruct.efficiency == "data":
                 raise InputError(f"{label}: reconstruct.efficiency is data, but {reason}; set it to auto")
             self.notes.append(f"The scale, the dead time and the dead blocks are unchecked, since {reason}.")
@@ -75,6 +81,7 @@ class Findings:
             )
 
     def unchecked(self, reason: str) -> None:
+        self.unchecked_because = reason
         self.notes.append(f"The scale is unchecked, since {reason}.")
 
     def contradicted(self, closure: float) -> None:

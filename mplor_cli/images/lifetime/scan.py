@@ -89,7 +89,8 @@ class Scan:
         for block in blocks_of(pieces):
             for half, spool in enumerate(self._halves):
                 spool.extend([take(block, np.arange(half, rows(block), 2))])
-        self.findings = Findings(config, record, label)
+        hits_mm = next((block["first_mm"] for block in self._halves[0]), np.empty((0, 3)))
+        self.findings = Findings(config, record, hits_mm, label)
         self.findings.warn()
         self.field = self.field and self.field.with_detector(self.findings.detector, record)
         self.fov = self.field.config.fov if self.field else config.fov

@@ -30,7 +30,7 @@ def efficiency_of_all_events(
     from scipy.ndimage import binary_dilation, binary_erosion
 
     projection, resources = coarse.projection, coarse.field.resources
-    store = EventStore(resources.map(measurement.packer, scan.tables(measurement)), resources)
+    store = EventStore(resources.map(measurement.packer_in(coarse.field), scan.tables(measurement)), resources)
     counts = backgrounds.fitted([Unknown(projection)], store, coarse.field).get(projection, 0) * projection.sensitivity
     store.discard()
     decays = coarse.grid.fitted(scan.decays[measurement.tree]) * (projection.sensitivity > 0)

@@ -54,7 +54,7 @@ def scan_in(
     emitters = [Emitter(source, isotope, 0, share * decays / _SECONDS) for isotope, share in isotopes.items()]
     medium = mapped_medium(field.attenuation.density, field.attenuation.grid.voxel_mm, [source])
     detector = simulated_scanner(field.config), simulated_window_kev(field.config)
-    return scan_of(emitters, medium, *detector, delay, _SECONDS, key, field.config.detector.cover, field.losses)
+    return scan_of(emitters, medium, *detector, delay, _SECONDS, key, field.config.detector, field.losses)
 
 
 def simulated(

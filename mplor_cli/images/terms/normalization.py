@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.detector.losses import Losses
+from mplor_cli.physics.detector.readout import LorEnds, depths_mm
 from mplor_cli.physics.grouping import members_of
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Blur, Config, Fov, Resolution
@@ -38,6 +39,7 @@ from mplor_cli.tomography.projector import Projector
 #: Each simulated LOR is used at this many of the ring's symmetric places, since a copy costs less than a new one.
 _COPIES = 16
 _PAIR_SOURCE = Isotope(name="annihilation", positron_range_mm=0)
+_DEPTH_DECAYS = 100_000  # give the mean depth of interaction to under 0.1 mm
 #: A threshold is simulated before the blur, so one above this would cut the pairs' own peak.
 _HIGHEST_THRESHOLD_KEV = 480.0
 #: A normalisation scan's cylinder may seem this much wider or narrower than stated, through blur and scatter.
@@ -71,12 +73,12 @@ def _back_projected(
 
 
 def _simulated_lors(
-    world: World, resolution: Resolution, turns: np.ndarray, cylinder: Fov, meeting: Fov, index: int
+    world: World, resolution: Resolution, ends: LorEnds, turns: np.ndarray, cylinder: Fov, meeting: Fov, index: int
 ) -> Lors:
     singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
     singles = blur_singles(singles, resolution, Blur(), world.key, index * 2 * SLICE_DECAYS)
     starts = np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles))
-    ends_mm = vectors(singles, POSITION)[members_of(starts, 2)]
+    ends_mm = ends(vectors(singles, POSITION)[members_of(starts, 2)])
     weight = sensitivity.per_chord(ends_mm, cylinder) * (sensitivity.per_chord(ends_mm, meeting) > 0)
     return ends_mm, weight, turns[np.arange(index * _COPIES, (index + 1) * _COPIES) % len(turns)]
 
@@ -104,6 +106,23 @@ class Normalization:
     def is_absolute(self) -> bool:
         return self.supplier == "Monte Carlo"
 
+    def _pairs_in_air(self, source: Shape) -> World:
+        config, emitters = self._config, [Emitter(source, _PAIR_SOURCE, 0, 1.0)]
+        how = simulated_scanner(config), self._window_kev, NO_DELAY, 1.0, rng.key_of("sensitivity"), config.detector
+        return scan_of(emitters, water_medium([], []), *how).world
+
+    @cached_property
+    def lor_ends(self) -> LorEnds:
+        """Where the LORs of the data, and of every simulation, are taken to end."""
+        if self._config.detector.readout == "centroid" or not self.losses:
+            return LorEnds()
+        scanner = simulated_scanner(self._config)
+        source = Shape(radius_mm=scanner.inner_radius_mm / 4, length_mm=scanner.length_mm / 2)
+        world = self._pairs_in_air(source)._replace(crystals_of=None)
+        hits_mm = vectors(simulate_slice(world, Slice(0, _DEPTH_DECAYS, 0.0, 1.0)), POSITION)
+        mean_mm = float(depths_mm(hits_mm, scanner).mean()) if len(hits_mm) else scanner.crystal_mm[2] / 2
+        return LorEnds(scanner, mean_mm - scanner.crystal_mm[2] / 2)
+
     def cached(
         self, compute: Callable[[], np.ndarray], module: str, attenuation: AttenuationMap, *settings: object
     ) -> np.ndarray:
@@ -113,7 +132,7 @@ class Normalization:
         files = [stamp_of(Path(name)) for name in named if isinstance(name, str)]
         scanner = config.scanner, config.resolution.position_fwhm_mm, self._window_kev, own.sensitivity_lines, files
         matter = attenuation.grid, hashlib.sha256(attenuation.density.tobytes()).hexdigest()
-        crystals = config.detector.model_dump(include={"efficiencies", "dead_blocks", "material", "depth_mm"})
+        crystals = config.detector.model_dump(include={"efficiencies", "dead_blocks", "material", "depth_mm", "readout"})
         return cached(compute, module, crystals, self._grid, config.fov, scanner, matter, *settings)
 
     def sensitivity(self, attenuation: AttenuationMap) -> np.ndarray:
@@ -159,9 +178,8 @@ class Normalization:
         radius_mm = min(meeting.radius_mm + rim_mm, scanner.inner_radius_mm)
         cylinder = Fov(radius_mm=radius_mm, length_mm=scanner.length_mm + 2 * rim_mm)
         source, turns = Shape(**cylinder.model_dump()), sensitivity.symmetries(scanner)
-        emitters, key = [Emitter(source, _PAIR_SOURCE, 0, 1.0)], rng.key_of("sensitivity")
-        world = scan_of(emitters, water_medium([], []), scanner, self._window_kev, NO_DELAY, 1.0, key).world
-        lors = partial(_simulated_lors, world, config.resolution, turns, cylinder, meeting)
+        world = self._pairs_in_air(source)
+        lors = partial(_simulated_lors, world, config.resolution, self.lor_ends, turns, cylinder, meeting)
         blocks = math.ceil(count / (_COPIES * max(len(lors(0)[1]), 100)))
         totals = self._summed(lors, range(blocks), blocks, views, spread=True)
         return [total * source.volume_ml / (blocks * SLICE_DECAYS) for total in totals]
@@ -202,7 +220,7 @@ class Normalization:
             return np.asarray((chord_mm > 0) / np.maximum(chord_mm, np.float32(1e-9)))
 
         def lors(table: Table) -> Lors:
-            return photon_vectors(table, POSITION, 2), np.ones(rows(table)), turns
+            return self.lor_ends(photon_vectors(table, POSITION, 2)), np.ones(rows(table)), turns
 
         with self._scan() as scan:
             tables, count = scan.tables(COINCIDENCES, photon_names(POSITION, 2)), scan.tree(COINCIDENCES).rows

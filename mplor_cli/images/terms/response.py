@@ -3,7 +3,6 @@
 The decays are drawn once, roughly where the activity is. Any image then gives each event a weight.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -33,6 +32,7 @@ from mplor_cli.io.spool import Spool
 from mplor_cli.physics.geometry import distance_to_lor_mm
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.lors import END, START, Events
+from mplor_cli.tomography.psf import BINS, Gaussians, gaussians_of, miss_counts
 
 #: A good LOR passes this near its decay: the paper's 10 mm, and in a bore smaller than 120 mm a twelfth of its radius.
 #: What misses by more is left to the coarse grid, whose voxels are about that size.
@@ -98,14 +98,15 @@ class Response(NamedTuple):
     good: np.ndarray  # the summed weight of the good events from each voxel
     detected: np.ndarray  # and of all
     scatter: EventStore  # a sample, in which each event's identity is the voxel of its decay
-    psf_sigma_mm: float  # of a Gaussian with the good LORs' mean distance from their decays
+    psf: Gaussians  # how far the good LORs pass from their decays
 
 
 def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> Response:
     field, grid, splitter = coarse.field, coarse.long_grid, Splitter(measurement, coarse.field)
     in_image = grid.fitted(coarse.projection.sensitivity > 0).ravel()
     good_mm = min(_GOOD_MM, _GOOD_SHARE_OF_BORE * field.config.need_scanner("scatter").inner_radius_mm)
-    sums = np.zeros((3, in_image.size))  # by voxel: all weights, the good ones, and those times their distances
+    reach_mm = good_mm + 2 * max(measurement.config.resolution.position_fwhm_mm)
+    sums, misses = np.zeros((2, in_image.size)), np.zeros((BINS, BINS))  # by voxel: all weights, and the good ones
 
     def sort(table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
         table = splitter.packer.kept(table)
@@ -113,16 +114,17 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
         hits_mm = photon_vectors(table, UNBLURRED_POSITION, 3 if measurement.tree == TRIPLES else 2)
         decay_mm = vectors(table, SOURCE_POSITION, 1)[row]
         unblurred_mm = distance_to_lor_mm(decay_mm, *(hits_mm[row, PAIRS[candidate, end]] for end in (0, 1)))
-        seen_mm = distance_to_lor_mm(decay_mm, *(lines.lors[:, end : end + 3] for end in (START, END)))
-        voxel = grid.voxel_of(decay_mm)
-        return lines._replace(identity=voxel), (unblurred_mm <= good_mm) & in_image[voxel], seen_mm
+        voxel, ends_mm = grid.voxel_of(decay_mm), lines.lors[:, START : END + 3].reshape(-1, 2, 3)
+        is_good = (unblurred_mm <= good_mm) & in_image[voxel]
+        return lines._replace(identity=voxel), is_good, miss_counts(ends_mm, decay_mm, lines.weight * is_good, reach_mm)
 
     def scatter() -> Iterator[Events]:
-        for lines, is_good, distance_mm in field.resources.map(sort, scan.tables(measurement)):
-            for total, factor in zip(sums, (1, is_good, is_good * distance_mm), strict=True):
+        for lines, is_good, own_misses in field.resources.map(sort, scan.tables(measurement)):
+            for total, factor in zip(sums, (1, is_good), strict=True):
                 total += np.bincount(lines.identity, lines.weight * factor, len(total))
+            misses[...] += own_misses
             yield lines.take(np.flatnonzero(~is_good))
 
-    store, (detected, good, distances_mm) = EventStore(scatter(), field.resources), sums.reshape(3, *grid.shape)
-    sigma_mm = distances_mm.sum() / max(good.sum(), 1e-30) / math.sqrt(math.pi / 2)  # Rayleigh's mean
-    return Response(scan.decays[measurement.tree], good, detected, store.sample(MOST_EVENTS), float(sigma_mm))
+    store, (detected, good) = EventStore(scatter(), field.resources), sums.reshape(2, *grid.shape)
+    sample = store.sample(MOST_EVENTS)
+    return Response(scan.decays[measurement.tree], good, detected, sample, gaussians_of(misses, reach_mm))

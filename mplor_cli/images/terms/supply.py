@@ -20,9 +20,9 @@ from mplor_cli.images.terms.response import Response, TracerScan, response_of, s
 from mplor_cli.images.terms.scatter import scatter_of
 from mplor_cli.images.tracers import Tracer, tracer_of
 from mplor_cli.simulation.world import Voxels
-from mplor_cli.tomography.kernel import kernel_of
 from mplor_cli.tomography.model import NONE, Background, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY
+from mplor_cli.tomography.psf import Psf
 
 Efficiencies = dict[tuple[str, str], np.ndarray]
 
@@ -86,7 +86,7 @@ class Supplier:
             response.scatter.discard()
             efficiency[key] = coarse.on_field(smooth[key]) * staying[key[0]]
             if "psf" not in approximated:
-                psf[key] = kernel_of(field.sensitivity > 0, response.psf_sigma_mm / field.grid.voxel_mm)
+                psf[key] = Psf(response.psf, field.sensitivity > 0, field.grid.voxel_mm)
         return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms), images
 
     def _without_scatter_term(

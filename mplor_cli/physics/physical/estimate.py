@@ -21,7 +21,7 @@ from mplor_cli.physics.physical.score import (
     unpaired_time_densities,
     without_walk,
 )
-from mplor_cli.physics.physical.slow_delay import plain_residuals, slow_mixture
+from mplor_cli.physics.physical.slow_delay import Residuals, mixture_in_matter, plain_residuals, slow_mixture
 from mplor_cli.physics.physical.timing import timing_table
 from mplor_cli.setup.config.schema import Assign, Config
 from mplor_cli.setup.delays import NO_DELAY, Lifetime
@@ -41,6 +41,7 @@ _ROUNDS = 16
 _DELAY_STEPS = 10
 _PRIOR_ROUNDS = 6
 _HARMFUL_DELAY_PS, _HARMFUL_DELAY_SIGMA = 40.0, 0.25
+_LEAST_IN_MATTER_PS = 250.0  # a shorter mean delay leaves no room for a tail, and is a simulation's
 _LEAST_TRUE_SHARE = 0.15  # with fewer true triples, long delays only stand in for randoms
 _WALK_STEP_PS = 250.0
 #: A walk must gain this much log-likelihood, and this much more for each triple: photons that scatter
@@ -77,11 +78,14 @@ def estimate_model(sample: Hits, config: Config, prior: Prior | None = None) -> 
     return model if config.assign.annihilation_delay_ps else _with_slow_delay(sample, config, fit, model)
 
 
-def _with_slow_delay(sample: Hits, config: Config, fit: "_Fit", model: Model) -> Model:
-    residuals = plain_residuals(
+def _residuals(sample: Hits, config: Config, model: Model) -> Residuals:
+    return plain_residuals(
         without_walk(sample, model.time_walk_ps), model.setting, config.coincide.group_by == "window"
     )
-    if (delay := slow_mixture(residuals, model.setting)) is None:
+
+
+def _with_slow_delay(sample: Hits, config: Config, fit: "_Fit", model: Model) -> Model:
+    if (delay := slow_mixture(_residuals(sample, config, model), model.setting)) is None:
         return model
     fit.hold_delay(delay)
     return fit.run(replace(model, delay=delay), _ROUNDS // 2)[0]
@@ -104,8 +108,12 @@ def harmful_delay_ps(sample: Hits, config: Config) -> float | None:
     return model.mean_delay_ps if (model := _plainly_delayed(sample, config)) else None
 
 
-def plain_delay(sample: Hits, config: Config) -> tuple[Lifetime, ...] | None:
-    return model.delay if (model := _plainly_delayed(sample, config)) else None
+def delay_to_simulate(sample: Hits, config: Config, model: Model | None) -> tuple[Lifetime, ...] | None:
+    """The delay with the tail that the window cuts off, if the triples or their `model` show any delay."""
+    if (model := model or _plainly_delayed(sample, config)) is None:
+        return None
+    in_matter = model.mean_delay_ps > _LEAST_IN_MATTER_PS
+    return (in_matter and mixture_in_matter(_residuals(sample, config, model), model.setting)) or model.delay
 
 
 def _unrelated(hits: Hits, config: Config) -> Hits:

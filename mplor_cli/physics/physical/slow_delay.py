@@ -4,6 +4,7 @@ The full model's broad explanations absorb a long tail. So this fit takes only t
 from their energies, with a flat term for the randoms and each triple's own limits from the window.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ from mplor_cli.setup.delays import Lifetime
 
 _LIFETIMES_PS = np.array([0, 125, 250, 400, 800, 1400, 2000, 2800])
 _SLOW_PS = 1000
+#: Matter has no lifetime between those of free positrons and of ortho-positronium.
+_IN_MATTER = (_LIFETIMES_PS <= 400) | (_LIFETIMES_PS == 2000)
+_LEAST_SLOW_SHARE = 0.03
 #: A gamma that scattered comes late.
 _LATE_PS = 400.0
 #: When singles are grouped by event, the fit looks this far.
@@ -69,6 +73,29 @@ def slow_mixture(residuals: Residuals, setting: Setting) -> tuple[Lifetime, ...]
     """The whole delay, if the residuals show a part slower than a nanosecond."""
     if len(residuals.value_ps) < _LEAST_TRIPLES:
         return None
+    (delay, likelihood), (_, without) = _mixtures(residuals, setting, _LIFETIMES_PS >= 0, _LIFETIMES_PS < _SLOW_PS)
+    return delay if likelihood - without >= _EVIDENCE and _is_slow(delay) else None
+
+
+def mixture_in_matter(residuals: Residuals, setting: Setting) -> tuple[Lifetime, ...] | None:
+    """The delay as matter would give it, if that has a slow part and the residuals do not speak against it.
+
+    A window of 3 ns hardly tells a tail from a lifetime of 800 ps, and yet the tail costs a twelfth of the triples.
+    """
+    if len(residuals.value_ps) < _LEAST_TRIPLES:
+        return None
+    (delay, likelihood), (_, free) = _mixtures(residuals, setting, _IN_MATTER, _LIFETIMES_PS >= 0)
+    return delay if free - likelihood < _EVIDENCE and _is_slow(delay) else None
+
+
+def _is_slow(delay: tuple[Lifetime, ...]) -> bool:
+    return sum(part.share for part in delay if part.mean_ps > _SLOW_PS) >= _LEAST_SLOW_SHARE
+
+
+def _mixtures(
+    residuals: Residuals, setting: Setting, *choices: np.ndarray
+) -> Iterator[tuple[tuple[Lifetime, ...], float]]:
+    """For each choice among _LIFETIMES_PS, the best mixture and its log-likelihood."""
     resolution = setting.resolution
     # The TOF point's error adds a third of its variance, on average, to the 1.5 sigma^2 of the times.
     sigma_ps = float(
@@ -87,13 +114,8 @@ def slow_mixture(residuals: Residuals, setting: Setting) -> tuple[Lifetime, ...]
     low, high = (np.clip(np.searchsorted(edges_ps, ends[::step]) - 1, 0, len(at_ps) - 1) for ends in residuals[1:])
     inside, counts = up_to[:, high] - up_to[:, low] + 1e-9, np.histogram(residuals.value_ps, edges_ps)[0]
     groups, seen = np.full(len(low), counts.sum() / len(low)), counts > 0
-    is_fast = np.append(_LIFETIMES_PS < _SLOW_PS, [True, True])
-    shares, likelihood = _fitted(shapes[:, seen], counts[seen], inside, groups)
-    gain = likelihood - _fitted(shapes[is_fast][:, seen], counts[seen], inside[is_fast], groups)[1]
-    own = shares[: len(_LIFETIMES_PS)]
-    if gain < _EVIDENCE or own[_LIFETIMES_PS > _SLOW_PS].sum() < 0.03 * own.sum():
-        return None
-    return tuple(
-        Lifetime(mean_ps=ps, share=max(share, 1e-9))
-        for ps, share in zip(_LIFETIMES_PS.tolist(), (own / own.sum()).tolist(), strict=True)
-    )
+    for chosen in choices:
+        used = np.append(chosen, [True, True])
+        shares, likelihood = _fitted(shapes[used][:, seen], counts[seen], inside[used], groups)
+        parts = zip(_LIFETIMES_PS[chosen].tolist(), (shares[:-2] / shares[:-2].sum()).tolist(), strict=True)
+        yield tuple(Lifetime(mean_ps=ps, share=max(share, 1e-9)) for ps, share in parts), likelihood

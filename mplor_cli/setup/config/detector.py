@@ -1,11 +1,11 @@
 """The config's `detector` section: how a real detector falls short of its scanner's description."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from mplor_cli.setup.scanners import Material
-from mplor_cli.setup.values import Length, NonNegative, Section, Share, Whole
+from mplor_cli.setup.values import Length, NonNegative, Section, Share, Whole, Word
 
 
 class Detector(Section):
@@ -19,5 +19,7 @@ class Detector(Section):
     #: What the simulation takes for the crystals, in place of the scanner's.
     material: Material | None = None
     depth_mm: Length | None = None
+    #: Where a hit is put: at the centroid of its energy, or at the centre of the crystal that holds that.
+    readout: Annotated[Literal["centroid", "crystal"], Word] = "centroid"
     cover: bool = False  # stops the positrons that leave the body, in front of the crystals
     lutetium: bool = False  # adds the singles of the crystals' own Lu-176

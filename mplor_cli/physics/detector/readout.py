@@ -1,0 +1,63 @@
+"""Where the readout puts a hit: at the centroid of its energy, or at its crystal's centre, which adds parallax."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.tables import POSITION, Table, vectors
+from mplor_cli.base.units import FWHM_PER_SIGMA
+from mplor_cli.physics.crystals import nearest_in_ring, ring_crystals
+from mplor_cli.physics.geometry import dot
+from mplor_cli.physics.response import sector_of
+from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.scanners import Scanner
+
+#: Centroids spread over the crystals' depth with a sigma of about 0.26 of it. Under half of that is no depth at all.
+_MOST_SPREAD = 0.13
+#: The blur is taken off the spread. If it is this share of the depth, a tenth of error in it would decide the matter.
+_MOST_BLUR = 0.4
+_LEAST_HITS = 200
+_QUARTILES_PER_SIGMA = 1.349
+
+
+def at_crystal_centres(singles: Table, scanner: Scanner) -> Table:
+    centres_mm = ring_crystals(scanner).centre_mm.T.astype(np.float32)
+    crystal = nearest_in_ring(vectors(singles, POSITION), scanner)
+    return singles | {name: axis_mm[crystal] for name, axis_mm in zip(POSITION, centres_mm, strict=True)}
+
+
+def _outward(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
+    """The direction of the depth in the module at each of (..., 3) hits."""
+    angles = scanner.module_angles_rad
+    normals = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1).astype(position_mm.dtype)
+    return normals[sector_of(position_mm[..., 0], position_mm[..., 1], scanner.modules, scanner.first_module_deg)]
+
+
+def depths_mm(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
+    """How far behind the modules' faces (..., 3) hits lie."""
+    return np.asarray(dot(position_mm, _outward(position_mm, scanner)) - scanner.inner_radius_mm)
+
+
+class LorEnds(NamedTuple):
+    """Moves hits from their crystals' centres to the mean depth of interaction.
+
+    Photons stop nearer the face than the centre. LORs between the centres would magnify an image across the axis, and
+    so thin out its activity: by 8% with 25 mm crystals in a ring of 210 mm.
+    """
+
+    scanner: Scanner | None = None
+    deeper_mm: float = 0.0
+
+    def __call__(self, position_mm: np.ndarray) -> np.ndarray:
+        return position_mm + self.deeper_mm * _outward(position_mm, self.scanner) if self.scanner else position_mm
+
+
+def readout_of(position_mm: np.ndarray, scanner: Scanner, resolution: Resolution) -> str | None:
+    """The readout that gave (n, 3) hits, by the spread of their depths. None if they are too few or too blurred."""
+    blur_mm, depth_mm = np.hypot(*resolution.position_fwhm_mm[:2]) / np.sqrt(2) / FWHM_PER_SIGMA, scanner.crystal_mm[2]
+    if len(position_mm) < _LEAST_HITS:
+        return None
+    spread_mm = np.ptp(np.percentile(depths_mm(position_mm, scanner), [25, 75])) / _QUARTILES_PER_SIGMA
+    if spread_mm > _MOST_SPREAD * depth_mm and blur_mm > _MOST_BLUR * depth_mm:
+        return None
+    return "crystal" if spread_mm**2 - blur_mm**2 < (_MOST_SPREAD * depth_mm) ** 2 else "centroid"
