@@ -1,4 +1,4 @@
-"""The parts of a phantom that are in voxels: from the user's images, or the NEMA body."""
+"""The parts of a phantom that are in voxels: from the user's images, or a NEMA body."""
 
 from pathlib import Path
 
@@ -8,15 +8,20 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.events.user_map.cleaning import Bore
 from mplor_cli.events.user_map.reading import read_map
 from mplor_cli.io.volumes import Volume, read_image
-from mplor_cli.setup import nema
 from mplor_cli.setup.config.schema import Config
-from mplor_cli.setup.phantoms import TRACERS
+from mplor_cli.setup.phantoms import BODIES, TRACERS
 from mplor_cli.simulation.scan import PhantomImages
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid
 
-_NEMA_GRID = Grid((148, 112, 110), 2.0)
 _MOST_VOXELS_ACROSS = 320
+
+
+def _of_body(name: str) -> tuple[Voxels, Volume]:
+    """Where a body is filled, and its density."""
+    body = BODIES[name]
+    grid = Grid(body.shape, body.voxel_mm)
+    return Voxels(body.filled(at_mm := grid.centres_mm()), grid.affine), Volume(body.density(at_mm), grid.affine, None)
 
 
 def density_map(config: Config, path: str | None = None) -> Volume | None:
@@ -24,7 +29,7 @@ def density_map(config: Config, path: str | None = None) -> Volume | None:
     phantom = config.phantom
     if path := path or (phantom.attenuation if phantom else None):
         return read_map(path, config.images, Bore.of(config.scanner))
-    return Volume(nema.density(_NEMA_GRID.centres_mm()), _NEMA_GRID.affine, None) if phantom and phantom.body else None
+    return _of_body(phantom.body)[1] if phantom and phantom.body else None
 
 
 def resampled(density: Volume, grid: Grid, bore: Bore) -> np.ndarray:
@@ -54,8 +59,8 @@ def phantom_images(config: Config) -> PhantomImages:
                 raise InputError(f"{path}: holds negative values; give the activity in Bq/mL")
             activities[tracer] = Voxels(volume.values, volume.affine)
         elif phantom.body:
-            level = np.float32(config.simulate.background_bq_per_ml)
-            activities[tracer] = Voxels(level * nema.filled(_NEMA_GRID.centres_mm()), _NEMA_GRID.affine)
+            level, filled = np.float32(config.simulate.background_bq_per_ml), _of_body(phantom.body)[0]
+            activities[tracer] = Voxels(level * filled.values, filled.affine)
     density = density_map(config)
     bore = Bore.of(config.scanner if phantom.attenuation else None)  # a body that does not fit is refused, not trimmed
     return PhantomImages(activities, _on_cubes(density, bore) if density else None)

@@ -1,22 +1,16 @@
 """The page that `unmix` writes."""
 
 from mplor_cli.base.tables import Summary
+from mplor_cli.images.quality import nema
 from mplor_cli.images.results import Results
-from mplor_cli.io.report.page import Report, Row
-from mplor_cli.plots.slices import DISPLAY_FWHM_MM, planes_figure, profiles_figure, two_tracer_figure
+from mplor_cli.io.report.page import Report
+from mplor_cli.plots.slices import planes_figure, profiles_figure, two_tracer_figure
 
 _COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
 
 
-def nema_rows(name: str, quality: Summary | None) -> list[Row]:
-    if quality is None:
-        return []
-    lung = {"tracer": name, "region": "lung", "lung_error_percent": quality["lung_error_percent"]}
-    return [*({"tracer": name, "region": size} | row for size, row in quality["spheres"].items()), lung]
-
-
 def page(result: Results, summary: Summary) -> Report:
-    names, grid = [tracer.name for tracer in result.tracers], result.grid
+    names, framing = [tracer.name for tracer in result.tracers], result.framing()
     scatter = summary.get("no_scatter_because")
     start_s = summary["decay_corrected_to_s"]
     facts = (
@@ -26,13 +20,13 @@ def page(result: Results, summary: Summary) -> Report:
         "Activities are means over the scan." if start_s is None else f"Activities are those at {start_s:.6g} s.",
     )
     report = Report(f"{' and '.join(names)} from one scan", " ".join(filter(None, facts)), summary)
-    overlay = two_tracer_figure(result.activities, names, grid, summary["unit"])
+    overlay = two_tracer_figure(result.activities, names, framing, summary["unit"])
     report.figure("tracers", "The two tracers", "Side by side, and overlaid.", overlay)
     report.figure(
         "planes",
         "Three planes",
-        f"Each tracer through its hottest spot, smoothed by {DISPLAY_FWHM_MM:g} mm for display.",
-        planes_figure(dict(zip(names, result.activities, strict=True)), grid, summary["unit"]),
+        "Each tracer through its hottest spot.",
+        planes_figure(dict(zip(names, result.activities, strict=True)), framing, summary["unit"]),
     )
     rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in result.classes]
     report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", rows)
@@ -50,6 +44,5 @@ def page(result: Results, summary: Summary) -> Report:
     report.table("detector", "The detector", "What the singles show, beside the config.", values)
     notes = [{"term": term, "what stands in for it": note} for term, note in summary["approximations"].items()]
     report.table("approximations", "Approximations", "Terms of the model that could not be had in full.", notes)
-    quality = [row for name in names for row in nema_rows(name, summary[name].get("nema"))]
-    report.table("nema", "Image quality", "As NEMA NU 2 defines it.", quality)
+    nema.add_table(report, {name: summary[name] for name in names})
     return report

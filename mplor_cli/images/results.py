@@ -10,14 +10,15 @@ from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.decay_correction import Clock, exposures_s
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.quality.closure import Closure, closures, totals, warn_about_closure
+from mplor_cli.images.quality.nema import image_quality
 from mplor_cli.images.quality.object_checks import check_amount
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.io.record import NO_CLOCK, Record
-from mplor_cli.io.volumes import write_image
+from mplor_cli.io.volumes import Volume, write_image
 from mplor_cli.running.outputs import Outputs
+from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.merit import Regions
 from mplor_cli.tomography.model import events_in
-from mplor_cli.tomography.nema_merit import image_quality
 
 
 class Results:
@@ -76,12 +77,17 @@ class Results:
             for key in ("scatter_fraction", "closure")
         }
 
+    def framing(self) -> Framing:
+        """The part of the images that pictures show."""
+        return Framing.of(self.grid, self.activities, self._made.field.described.solid(self.grid))
+
     def record(self, kind: str, event_class: str | None = None) -> Record:
         """The record of what ran. The image of one class has its own iterations and subsets in the config."""
         made = self._made
         record = self._job.record(kind, made.field.config, made.measurements[0].record)
         settings = record.config["reconstruct"]
         settings |= {"scatter": made.coarse is not None, "regularization": self.summary["regularization"]}
+        settings["psf"] = "psf" not in made.approximations
         settings["decay_correction"] = self.summary["decay_corrected_to_s"] is not None
         settings |= dict.fromkeys(made.field.config.reconstruct.open_keys, "auto")
         if event_class:
@@ -100,6 +106,6 @@ class Results:
             regions = Regions(phantom, self.grid.centres_mm())
             if regions.are_covered and image[regions.background].any():
                 summary |= regions.summary(image, key)
-        if phantom is not None and phantom.body and (quality := image_quality(image, self.grid.affine, phantom, key)):
+        if phantom and phantom.body and (quality := image_quality(Volume(image, self.grid.affine, None), phantom, key)):
             summary["nema"] = quality
         return summary

@@ -75,6 +75,7 @@ def solve(
     kernel_for: Callable[[float], Kernel] | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
     cautious: bool = False,
+    outline: np.ndarray | float = 1.0,
 ) -> dict[str, np.ndarray]:
     """Each tracer's decays per mL, from events that have their backgrounds.
 
@@ -98,7 +99,7 @@ def solve(
             )
             known, own = np.maximum(known - operator.forward(freed), 0), own + _FREED_SHARE * sum(counts.values())
         unknown = Unknown(model.projection, Chain(kernel or IDENTITY, operator))
-        start = starts[tracer] if starts else unknown.flat(own)
+        start = starts[tracer] if starts else unknown.flat(own, outline)
         updates = events[own_class].updates(schedules[own_class])
         with progress_bar(resources.options, tracer, len(updates), "updates", updates) as counted:
             (image,) = osem([unknown], [start], counted, known, cautious, resources.map)

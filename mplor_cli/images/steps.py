@@ -60,7 +60,8 @@ def reconstruct(
         summary = part | results.summary | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
         summary |= results.write(0, path, outputs)
         title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
-        planes_figure({title: results.activities[0]}, grid, summary["unit"]).savefig(outputs.stage(picture_of(path)))
+        picture = planes_figure({title: results.activities[0]}, results.framing(), summary["unit"])
+        picture.savefig(outputs.stage(picture_of(path)))
     return summary
 
 

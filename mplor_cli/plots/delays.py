@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from mplor_cli.base.units import PS_PER_NS
 from mplor_cli.physics.lifetime.spectrum import BIN_PS, Axis, Result, Spectrum
 from mplor_cli.plots.style import COLOURS, figure
+from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.grid import Grid
 
 
@@ -68,7 +69,10 @@ def maps_figure(maps: Mapping[str, tuple[np.ndarray, np.ndarray]], grid: Grid) -
         f"{name} = {(at + 0.5) * grid.voxel_mm - half:.0f} mm"
         for name, at, half in (("z", z, half_mm[2]), ("y", y, half_mm[1]))
     )
-    result, axes = figure(len(maps), 3, 4.3, 3.7)
+    (result, axes), framing = (
+        figure(len(maps), 3, 4.3, 3.7),
+        Framing.of(grid, [], np.any([np.isfinite(one[0]) for one in maps.values()], axis=0)),
+    )
     for panels, (name, (values, errors)) in zip(axes, maps.items(), strict=True):
         (least, greatest), most = np.nanpercentile(values, [1, 99]), np.nanpercentile(errors, 99)
         limits = least, greatest
@@ -82,7 +86,7 @@ def maps_figure(maps: Mapping[str, tuple[np.ndarray, np.ndarray]], grid: Grid) -
             style = {"cmap": colormaps[colours].with_extremes(bad="0.88"), "vmin": low, "vmax": high}
             shown = panel.imshow(plane.T, origin="lower", extent=extent, label=label, **style)
             result.colorbar(shown, ax=panel, label=label, shrink=0.85)
-            panel.set(xlabel="x (mm)", ylabel=f"{'xyz'[up]} (mm)", title=title)
+            panel.set(xlabel="x (mm)", ylabel=f"{'xyz'[up]} (mm)", title=title, **framing.limits_of("x" + "xyz"[up]))
     return result
 
 

@@ -7,6 +7,7 @@ from mplor_cli.base.errors import ConfigError, InputError
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
+from mplor_cli.images.quality import nema
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE, Report
 from mplor_cli.io.volumes import Volume, is_image, read_image
@@ -16,7 +17,6 @@ from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.loader import ConfigLike, inherited
 from mplor_cli.setup.phantoms import Phantom, TracerKey
 from mplor_cli.tomography.merit import Regions
-from mplor_cli.tomography.nema_merit import image_quality
 
 
 @heeds_strict
@@ -60,16 +60,16 @@ def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> S
     summary = _judged(volume, config.phantom, tracer, job.only_path)
     if outputs is None:
         return summary
-    from mplor_cli.images.page import nema_rows
     from mplor_cli.plots.slices import roi_figure
 
     report = Report(f"{job.only_path.name} against its phantom", f"The phantom is {config.phantom.name}.", summary)
     figures = summary.get("merit", {}) | summary.get("flatness", {})
     text = "CRC is the share of a region's contrast that is kept. XR is the contrast where there should be none."
     report.table("merit", "Figures of merit", text, [{"figure": name, "value": figures[name]} for name in figures])
-    report.table("nema", "Image quality", "As NEMA NU 2 defines it.", nema_rows(tracer, summary.get("nema")))
-    picture = roi_figure(volume.values, volume.centres_mm(), config.phantom, volume.unit or "the image's values")
-    report.figure("rois", "The regions", "The plane nearest z = 0.", picture)
+    nema.add_table(report, {tracer: summary})
+    z_mm = config.phantom.sources[-1].centre_mm[2] if config.phantom.body and config.phantom.sources else 0.0
+    picture = roi_figure(volume.values, volume.centres_mm(), config.phantom, volume.unit or "the image's values", z_mm)
+    report.figure("rois", "The regions", f"The plane nearest z = {z_mm:g} mm.", picture)
     record = Record("report", config.model_dump(mode="json"), [{"path": str(job.only_path)}])
     return report.write(folder, outputs, record)
 
@@ -77,7 +77,7 @@ def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> S
 def _judged(volume: Volume, phantom: Phantom, tracer: TracerKey, path: Path) -> Summary:
     not_covered = InputError(f"{path}: does not cover the phantom's regions; reconstruct it with a larger fov")
     if phantom.background is None:
-        if (quality := image_quality(volume.values, volume.affine, phantom, tracer)) is None:
+        if (quality := nema.image_quality(volume, phantom, tracer)) is None:
             raise not_covered
         return {"tracer": tracer, "nema": quality}
     regions = Regions(phantom, volume.centres_mm())

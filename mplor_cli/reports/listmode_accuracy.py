@@ -1,5 +1,6 @@
 """The accuracy of list-mode against the simulation's truth, pooled over files."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,6 +21,10 @@ from mplor_cli.reports.published import published_accuracy
 from mplor_cli.setup.config.schema import Config
 
 _LEAST_TO_JUDGE = 50
+#: A share of the possible triples that have two LORs within the radius. In the paper's scanner it is about 0.1%.
+_MOST_AMBIGUOUS = 0.01
+#: A source narrower than this is a point. Any wider one should be several times as wide as the radius.
+_POINT_MM, _LEAST_WIDTH_RADII = 8.0, 5
 WRONG_PURE_SOURCE = (
     "the source taken for the pure emitter gives most of the triples, so it is not that; "
     "name the right one in evaluate.pure_source_ids or evaluate.pure_file_ids"
@@ -45,7 +50,11 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
     """Photons 1 and 2 are the chosen LOR, which is the first candidate."""
     correct = accuracy.correct_candidates(triples, config.evaluate)
     possible = correct.any(axis=1)
-    marks: dict[str, Any] = {"triples": np.ones(rows(triples)), "possible": possible}
+    marks: dict[str, Any] = {
+        "triples": np.ones(rows(triples)),
+        "possible": possible,
+        "ambiguous": correct.sum(axis=1) > 1,
+    }
     marks["benchmark"] = benchmark_accepts(Candidates(hits_of(triples), config))
     marks["off_origin"] = accuracy.source_positions_mm(triples, config.evaluate).any(axis=(1, 2))
     if accepted:
@@ -61,7 +70,23 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
             "tracer_unknown": np.array([pure is None]),
             "pure_photons": np.array([pure is not None and pure.any()]),
         }
-    return Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
+    counts = Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
+    x, y, _ = np.rint(accuracy.source_positions_mm(triples, config.evaluate)[possible, 0]).astype(np.int64).T
+    counts.update(x_mm=int(x.sum()), y_mm=int(y.sum()), squared_mm2=int((x * x + y * y).sum()))
+    return counts
+
+
+def _why_coarse(counts: Counter[str], radius_mm: float) -> str | None:
+    """The reason why wrong LORs of one file would pass for right ones, if they would."""
+    if (possible := counts["possible"]) < _LEAST_TO_JUDGE:
+        return None
+    variance_mm2 = counts["squared_mm2"] / possible - (counts["x_mm"] ** 2 + counts["y_mm"] ** 2) / possible**2
+    width_mm = math.sqrt(8 * max(variance_mm2, 0))  # of an even disc
+    if _POINT_MM < width_mm < _LEAST_WIDTH_RADII * radius_mm:
+        return f"the source is only about {width_mm:.0f} mm wide, so even a scattered LOR often passes that near"
+    if counts["ambiguous"] - 3 * math.sqrt(counts["ambiguous"]) > _MOST_AMBIGUOUS * possible:
+        return f"in so small a ring {counts['ambiguous'] / possible:.1%} of the triples have two LORs that near"
+    return None
 
 
 def _counted(source: Product, config: Config, job: Invocation) -> Counter[str]:
@@ -191,6 +216,11 @@ def accuracy_summary(pool: Pool) -> Summary:
         summary |= {
             f"{name}_fraction": accuracy.share(counts[name], counts["assigned"]) for name in ("one_decay", "good")
         }
+    if reason := _why_coarse(next(iter(pool.counts.values())), config.evaluate.radius_mm):
+        summary["notes"] = [
+            f"evaluate.radius_mm, {config.evaluate.radius_mm:g} mm, is too coarse to mean much here, since {reason}. "
+            "Try a smaller one, but keep it above the positron's range."
+        ]
     if paper := published_accuracy(config):
         summary["paper_accuracy"] = paper
     return summary
@@ -211,7 +241,8 @@ def accuracy_page(pool: Pool, summary: Summary) -> Report:
     report = Report(
         f"Accuracy of {config.assign.method} for {config.need_isotope().name}",
         f"Resolution: {config.resolution}. A triple is possible if one of its three lines of response (LORs) passes "
-        f"within {config.evaluate.radius_mm:g} mm of the source, and correct if the chosen one does.",
+        f"within {config.evaluate.radius_mm:g} mm of the source, and correct if the chosen one does."
+        + "".join(f" {note}" for note in summary.get("notes", ())),
         summary,
     )
     own = [_row(str(path), counts) for path, counts in pool.counts.items()]

@@ -1,19 +1,35 @@
 """Phantoms: water, sources and regions of interest, as spheres and cylinders along z, or as images."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from mplor_cli.base.units import MM3_PER_ML
-from mplor_cli.setup import nema
+from mplor_cli.setup import nema, nema_nu4
 from mplor_cli.setup.delays import Delay
 from mplor_cli.setup.values import Length, NonNegative, Point, Section
 
 #: The prompt-gamma emitter, and the pure one. Their places here are their `sourceID`s.
 TracerKey = Literal["isotope", "pure_isotope"]
 TRACERS: tuple[TracerKey, TracerKey] = ("isotope", "pure_isotope")
+
+
+class Body(NamedTuple):
+    """Functions of (..., 3) points, and the centred voxels on which they are simulated."""
+
+    filled: Callable[[np.ndarray], np.ndarray]
+    density: Callable[[np.ndarray], np.ndarray]
+    shape: tuple[int, int, int]
+    voxel_mm: float
+
+
+BODIES = {
+    nema.NAME: Body(nema.filled, nema.density, (148, 112, 110), 2.0),
+    nema_nu4.NAME: Body(nema_nu4.filled, nema_nu4.density, (70, 70, 122), 0.5),
+}
 
 
 class Shape(Section):
@@ -55,7 +71,7 @@ class Phantom(Section):
     rois: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
     background: Shape | None = None
     #: A body that no shape describes, filled with the background's level of both tracers.
-    body: Literal["nema-iec"] | None = None
+    body: Literal["nema-iec", "nema-nu4"] | None = None
     #: Paths of images: the attenuation, and each tracer's activity in Bq/mL.
     attenuation: str | None = None
     isotope: str | None = None
@@ -73,7 +89,7 @@ class Phantom(Section):
 
     def concentration(self, points_mm: np.ndarray, tracer: TracerKey) -> np.ndarray:
         """A tracer's concentration at (..., 3) points, in units of the background's."""
-        total = np.zeros(points_mm.shape[:-1]) + (nema.filled(points_mm) if self.body else 0)
+        total = np.zeros(points_mm.shape[:-1]) + (BODIES[self.body].filled(points_mm) if self.body else 0)
         for source in self.sources:
             total += getattr(source, tracer) * source.contains(points_mm)
         return total
@@ -115,6 +131,19 @@ PHANTOMS: dict[str, dict[str, Any]] = {
         "sources": [
             {"centre_mm": at, "radius_mm": size / 2} | dict.fromkeys(TRACERS, nema.SPHERE_RATIO - 1)
             for at, size in zip(nema.SPHERE_CENTRES_MM, nema.SPHERE_DIAMETERS_MM, strict=True)
+        ],
+    },
+    nema_nu4.NAME: {
+        "name": nema_nu4.NAME,
+        "body": nema_nu4.NAME,
+        "sources": [
+            {
+                "centre_mm": (*at, sum(nema_nu4.RODS_MM) / 2),
+                "radius_mm": size / 2,
+                "length_mm": np.ptp(nema_nu4.RODS_MM).item(),
+            }
+            | dict.fromkeys(TRACERS, 1)
+            for at, size in zip(nema_nu4.ROD_CENTRES_MM, nema_nu4.ROD_DIAMETERS_MM, strict=True)
         ],
     },
 }

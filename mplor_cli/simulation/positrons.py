@@ -223,10 +223,10 @@ def onto_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: D
 
 
 @kernel
-def _escapes(
+def _ends(
     key: np.uint64, points_mm: np.ndarray, up_to: np.ndarray, ranges_mm: np.ndarray, medium: Medium, queue: np.ndarray
 ) -> np.ndarray:
-    escapes, chosen = np.empty(len(points_mm), np.float32), np.empty(ROOM, np.uint32)
+    ends, chosen = np.empty((len(points_mm), 3), np.float32), np.empty(ROOM, np.uint32)
     for first in range(0, len(points_mm), ROOM):
         count = min(ROOM, len(points_mm) - first)
         state = draw(stream(key, first), queue, count)
@@ -239,15 +239,16 @@ def _escapes(
                 queue[field + i] = points_mm[first + i, axis]
         through_matter(state, queue, count, ranges_mm, medium, chosen)
         for i in range(count):
-            escapes[first + i] = queue[FATE + i] == LEAVES
-    return escapes
+            for axis, field in enumerate((X, Y, Z)):
+                ends[first + i, axis] = np.nan if queue[FATE + i] == LEAVES else queue[field + i]
+    return ends
 
 
-def escape_shares(medium: Medium, isotope: Isotope, points_mm: np.ndarray, key: np.uint64) -> np.ndarray:
-    """Start one positron at each of (n, 3) points: 1 where it leaves the matter for good, and 0 where it does not."""
+def stops_mm(medium: Medium, isotope: Isotope, points_mm: np.ndarray, key: np.uint64) -> np.ndarray:
+    """Start one positron at each of (n, 3) points: where it stops, or NaN if it leaves the matter for good."""
     modes = [mode for mode in isotope.decay_modes() if mode.positron_kev is not None]
     if not modes:
-        return np.zeros(len(points_mm), np.float32)
+        return points_mm
     up_to, points_mm = np.cumsum([mode.probability for mode in modes]), np.ascontiguousarray(points_mm, np.float32)
     ranges_mm = positron_ranges_mm(isotope, modes)
-    return _escapes(np.uint64(key), points_mm, up_to / up_to[-1], ranges_mm, medium, empty_queues(1)[0])
+    return _ends(np.uint64(key), points_mm, up_to / up_to[-1], ranges_mm, medium, empty_queues(1)[0])

@@ -16,6 +16,7 @@ from mplor_cli.setup.phantoms import TRACERS, TracerKey
 from mplor_cli.studies.bootstrap import Measured, bootstrap
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.scans import Scan
+from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.merit import Regions
 
 
@@ -99,7 +100,7 @@ class CrossTalk:
                 f"tracers_{index}",
                 " and ".join(names),
                 "Both from one scan.",
-                two_tracer_figure(images, names, self._supplier.field.grid),
+                two_tracer_figure(images, names, Framing.of(self._supplier.field.grid, images)),
             )
         for row in self._rows:
             if "cross_talk" in row:

@@ -4,6 +4,8 @@ import itertools
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.simulating import with_simulation_defaults
@@ -18,14 +20,16 @@ from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.products import completed, record_in
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.assignment import check_assignable
-from mplor_cli.plots.slices import DISPLAY_FWHM_MM, layout_figure, panels_figure
+from mplor_cli.plots.slices import layout_figure, panels_figure
 from mplor_cli.reports import published
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.phantoms import TRACERS
 from mplor_cli.studies.bootstrap import Measured, bootstrap, paired_interval
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.cross_talk import CrossTalk
 from mplor_cli.studies.scans import Scan
+from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.merit import Regions
 
 _LEAST_FOR_INTERVALS = 10
@@ -123,15 +127,18 @@ def conduct(context: Context) -> Report:
     )
     report.table("events", "Events kept", "The config's thresholds apply to every method.", kept)
     _add_merits(report, results, first, regions)
+    framing = Framing.of(
+        field.grid, [], np.any([first.phantom.concentration(field.grid.centres_mm(), key) for key in TRACERS], 0)
+    )
     slices = {
-        name: {str(v): field.smoothed(m.image, DISPLAY_FWHM_MM) for v, (m, base) in own.items() if base is None}
+        name: {str(v): field.smoothed(m.image, framing.detail_mm) for v, (m, base) in own.items() if base is None}
         for name, own in results.items()
     }
     report.figure(
         "slices",
         "The central 5 mm",
-        f"Smoothed by {DISPLAY_FWHM_MM:g} mm for display. Each image has its own scale.",
-        panels_figure(slices, field.grid),
+        f"Smoothed by {framing.detail_mm:g} mm for display. Each image has its own scale.",
+        panels_figure(slices, framing),
     )
     unmixing.add_to(report)
     return report

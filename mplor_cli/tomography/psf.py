@@ -1,20 +1,22 @@
-"""H, the PSF: a mixture of Gaussians, fitted to how far simulated LORs pass from their decays.
+"""H, the PSF: the positron's range, and then the detector's blur. Each is a mixture of Gaussians.
 
-A positron's range has a sharp core and a long tail, which one Gaussian would blur too much and too little. Parallax
-makes the PSF longer along z than across it.
+A range has a sharp core and a long tail, which one Gaussian would blur too much and too little.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.tomography.kernel import Kernel, kernel_of
+from mplor_cli.tomography.kernel import kernel_of
+from mplor_cli.tomography.operators import Chain, Operator, Scale
 
-BINS = 64  # of the misses, across and along z
-_PARTS = 3
-_ROUNDS = 200
+BINS = 96  # of the misses, across the axis and along it
+_PARTS = 2  # in each mixture, so that the two together have four
+_ROUNDS = 300
 #: In voxels squared. The projector's interpolation blurs by 1/6, and a voxel's own width accounts for 1/12 of that.
 _PROJECTOR_VARIANCE = 1 / 12
+#: Relative to water. Activity where the map has only air is in matter that it does not show.
+_LEAST_DENSITY = 0.01
 
 
 class Gaussians(NamedTuple):
@@ -24,43 +26,49 @@ class Gaussians(NamedTuple):
     sigmas_mm: np.ndarray  # (parts, 2): across the axis, and along it
 
 
-def miss_counts(ends_mm: np.ndarray, decay_mm: np.ndarray, weight: np.ndarray, reach_mm: float) -> np.ndarray:
-    """(BINS, BINS) weights of (n, 2, 3) LORs, by how far they miss their decays: level with the rings, and upright."""
+_POINT = Gaussians(np.ones(1), np.zeros((1, 2)))
+
+
+def misses_mm(ends_mm: np.ndarray, decay_mm: np.ndarray) -> np.ndarray:
+    """(n, 2): how far (n, 2, 3) LORs pass from their decays, level with the rings and upright."""
     step_mm, offset_mm = ends_mm[:, 1] - ends_mm[:, 0], decay_mm - ends_mm[:, 0]
     level = np.cross(step_mm, [0, 0, 1])
-    misses_mm = [
-        np.abs((offset_mm * axis).sum(axis=1)) / np.maximum(np.linalg.norm(axis, axis=1), 1e-9)
-        for axis in (level, np.cross(step_mm, level))
-    ]
-    return np.histogram2d(*misses_mm, BINS, [(0, reach_mm)] * 2, weights=weight)[0]
+    axes = np.stack([level, np.cross(step_mm, level)], axis=1)
+    return np.asarray(np.abs(np.einsum("nki,ni->nk", axes, offset_mm)) / np.maximum(np.linalg.norm(axes, axis=2), 1e-9))
 
 
-def gaussians_of(counts: np.ndarray, reach_mm: float) -> Gaussians:
-    """The mixture that best gives `miss_counts`, by expectation maximisation."""
-    at_mm = (np.arange(BINS) + 0.5) * reach_mm / BINS
-    squares = np.stack(np.meshgrid(at_mm**2, at_mm**2, indexing="ij"), axis=-1).reshape(-1, 2)
-    weights = counts.ravel() / max(counts.sum(), 1e-30)
-    least = at_mm[0] ** 2
-    shares, variances = np.full(_PARTS, 1 / _PARTS), np.outer(np.geomspace(0.25, 2.5, _PARTS), weights @ squares) + least
-    for _ in range(_ROUNDS):
-        own = np.exp(-0.5 * squares @ (1 / variances.T)) * shares / np.sqrt(variances.prod(axis=1)) + 1e-300
-        own *= (weights / own.sum(axis=1))[:, None]
-        shares = own.sum(axis=0) + 1e-12
-        variances = np.maximum(own.T @ squares / shares[:, None], least)
+def miss_counts(missed_mm: np.ndarray, weight: np.ndarray, reach_mm: float) -> np.ndarray:
+    """The (BINS, BINS) histogram of (n, 2) misses."""
+    return np.histogramdd(missed_mm, BINS, [(0, reach_mm)] * 2, weights=weight)[0]
+
+
+def gaussians_of(counts: np.ndarray, reach_mm: float, known: Gaussians = _POINT) -> Gaussians:
+    """The mixture that best gives `miss_counts` when it is added to a `known` one, by expectation maximisation."""
+    bins, bin_mm = np.argwhere(counts > 0), reach_mm / BINS
+    squares, weights = ((bins + 0.5) * bin_mm) ** 2, counts[counts > 0] / max(counts.sum(), 1e-30)
+    least, fixed = bin_mm**2 / 4, known.sigmas_mm[:, None] ** 2
+    shares = np.full(_PARTS, 1 / _PARTS)
+    variances = np.outer(np.geomspace(0.25, 1.5, _PARTS), weights @ squares) + least
+    for _ in range(_ROUNDS if len(bins) else 0):
+        both = fixed + variances  # (known, parts, 2)
+        own = np.exp(-0.5 * squares @ (1 / both).reshape(-1, 2).T).reshape(-1, *both.shape[:2]) + 1e-200
+        own *= np.outer(known.shares, shares) / np.sqrt(both.prod(axis=2))
+        own *= (weights / own.sum(axis=(1, 2)))[:, None, None]
+        held, seen = own.sum(axis=0)[..., None], np.tensordot(own, squares, (0, 0))
+        shares = held.sum(axis=(0, 2)) + 1e-12
+        expected = held * variances * fixed / both + seen * (variances / both) ** 2
+        variances = np.maximum(expected.sum(axis=0) / shares[:, None], least)
     order = np.argsort(variances.sum(axis=1))
     return Gaussians(shares[order] / shares.sum(), np.sqrt(variances[order]))
 
 
-class Psf:
-    """The operator. Each Gaussian is made from the one before it, so the mixture costs little more than its widest."""
+class _Mixture:
+    """Each Gaussian is made from the one before it, so the mixture costs little more than its widest."""
 
-    def __init__(self, gaussians: Gaussians, inside: np.ndarray, voxel_mm: float) -> None:
-        self.gaussians = gaussians
-        variances = np.maximum.accumulate((gaussians.sigmas_mm / voxel_mm) ** 2 - _PROJECTOR_VARIANCE)
-        further = np.sqrt(np.diff(np.maximum(variances, 0), axis=0, prepend=0))[:, [0, 0, 1]]
-        self._parts: list[tuple[np.float32, Kernel]] = [
-            (np.float32(share), kernel_of(inside, sigmas)) for share, sigmas in zip(gaussians.shares, further, strict=True)
-        ]
+    def __init__(self, shares: np.ndarray, variances_voxels: np.ndarray, inside: np.ndarray) -> None:
+        further = np.diff(np.maximum.accumulate(np.maximum(variances_voxels, 0)), axis=0, prepend=0)
+        kernels = [kernel_of(inside, np.sqrt(variances[[0, 0, 1]])) for variances in further]
+        self._parts = list(zip(shares.astype(np.float32), kernels, strict=True))
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         total = np.zeros(image.shape, np.float32)
@@ -74,3 +82,17 @@ class Psf:
         for share, kernel in reversed(self._parts):
             total = kernel.adjoint(total + share * image)
         return total
+
+
+class Psf(NamedTuple):
+    positron_range: Gaussians  # in water
+    detector: Gaussians
+
+    def operator(self, density: np.ndarray, inside: np.ndarray, voxel_mm: float) -> Operator:
+        """H, which loses nothing. Within its range a positron stops in proportion to the density, so not in air."""
+        travel, blur = (
+            _Mixture(one.shares, (one.sigmas_mm / voxel_mm) ** 2 - less, inside)
+            for one, less in zip(self, (0, _PROJECTOR_VARIANCE), strict=True)
+        )
+        stopping = np.maximum(density, _LEAST_DENSITY).astype(np.float32)
+        return Chain(Scale(1 / travel.adjoint(stopping)), travel, Scale(stopping), blur)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mplor_cli.base.errors import warn
+from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 
@@ -29,6 +29,18 @@ def why_no_scatter(field: Field, label: object) -> str | None:
     return reason
 
 
+def _why_no_psf(field: Field, lacks_scatter: bool, is_kernel_em: bool) -> str | None:
+    wanted, scanner = field.config.reconstruct.psf, field.config.scanner
+    if wanted and (scanner is None or scanner.lut):
+        raise ConfigError(
+            "reconstruct.psf is true, but the PSF comes from a simulation, which needs a `scanner` that is a ring of "
+            "modules; give one, or set it to auto"
+        )
+    if wanted is None and (lacks_scatter or not is_kernel_em):  # it adds noise, and sharpens what scatter is left
+        return "by default it comes only with kernel EM and the scatter correction; reconstruct.psf: true adds it"
+    return "reconstruct.psf is off" if wanted is False else None
+
+
 def approximations(
     field: Field, measurements: Sequence[Measurement], no_scatter_because: str | None, is_kernel_em: bool
 ) -> dict[str, str]:
@@ -44,8 +56,8 @@ def approximations(
             "that of an evenly filled object, with its scatter" if is_simulated else _even(field, first)
         )
         notes["scatter"] = f"none, since {no_scatter_because}"
-    if no_scatter_because or not is_kernel_em:  # without a kernel it would only add noise
-        notes["psf"] = "none, since that needs both kernel EM and the scatter correction"
+    if reason := _why_no_psf(field, bool(no_scatter_because), is_kernel_em):
+        notes["psf"] = f"none, since {reason}"
     if first.no_randoms_because:
         notes["randoms"] = f"none, since {first.no_randoms_because}"
     if first.event_class == "doubles":

@@ -7,7 +7,10 @@ import numpy as np
 
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
+from mplor_cli.images.terms.attenuation import AttenuationMap
 from mplor_cli.images.terms.normalization import View
+from mplor_cli.images.terms.positron_range import staying_share
+from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.volumes import Volume
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid
@@ -23,6 +26,8 @@ _LINES_SHARE = 0.15
 _END_PLANES = 5
 #: A plane or a voxel with less than this share of the usual sensitivity, or of matter, gives no level of activity.
 _FAINT_SHARE = 0.1
+#: A source with more voxels is slow to draw from. Four cuts along each axis are about as fine as the attenuation map.
+_MOST_SOURCE_VOXELS, _MOST_CUTS = 200_000, 4
 
 
 class CoarseGrid:
@@ -82,6 +87,26 @@ class CoarseGrid:
         return Volume(attenuation.solid(attenuation.grid).astype(np.float32), attenuation.grid.affine, None).on(
             self.long_grid
         )
+
+    @cached_property
+    def _finer(self) -> AttenuationMap:
+        """The matter, with each voxel of the long grid cut into as many parts as a source can afford."""
+        held = np.count_nonzero(self.filled)
+        cuts = int(np.clip((_MOST_SOURCE_VOXELS / held) ** (1 / 3), 1, _MOST_CUTS)) if held else 1
+        grid = Grid(tuple(cuts * size for size in self.long_grid.shape), self.long_grid.voxel_mm / cuts)
+        return AttenuationMap(grid, self.field.attenuation.on(grid))
+
+    def as_source(self, image: np.ndarray) -> Voxels:
+        """An image of the long grid, with each voxel's activity in its matter. From air no positron would escape."""
+        grid, (nx, ny, nz) = self._finer.grid, image.shape
+        parts = self._finer.density.reshape(nx, cuts := grid.shape[0] // nx, ny, cuts, nz, cuts)
+        held = parts.mean(axis=(1, 3, 5), keepdims=True)
+        shares = np.divide(parts, held, where=held > 0, out=np.ones(parts.shape, np.float32))
+        return Voxels((shares * image[:, None, :, None, :, None].astype(np.float32)).reshape(grid.shape), grid.affine)
+
+    def staying(self, tracer: Tracer) -> np.ndarray:
+        """The share of a tracer's positrons that stay in the object, from each voxel of such a source."""
+        return staying_share(self.field.attenuation, tracer, self.grid, self._finer)
 
     def rough_activity(self, preview: Preview) -> np.ndarray:
         """The shape of the activity on the long grid, as far as a preview shows it, and else flat."""

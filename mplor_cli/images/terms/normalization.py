@@ -132,7 +132,9 @@ class Normalization:
         files = [stamp_of(Path(name)) for name in named if isinstance(name, str)]
         scanner = config.scanner, config.resolution.position_fwhm_mm, self._window_kev, own.sensitivity_lines, files
         matter = attenuation.grid, hashlib.sha256(attenuation.density.tobytes()).hexdigest()
-        crystals = config.detector.model_dump(include={"efficiencies", "dead_blocks", "material", "depth_mm", "readout"})
+        crystals = config.detector.model_dump(
+            include={"efficiencies", "dead_blocks", "material", "depth_mm", "readout"}
+        )
         return cached(compute, module, crystals, self._grid, config.fov, scanner, matter, *settings)
 
     def sensitivity(self, attenuation: AttenuationMap) -> np.ndarray:

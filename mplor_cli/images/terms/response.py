@@ -27,12 +27,12 @@ from mplor_cli.images.data.splitting import Splitter
 from mplor_cli.images.terms.backgrounds import MOST_EVENTS
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.monte_carlo import decays_for, simulated
+from mplor_cli.images.terms.positron_range import range_in_water
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.geometry import distance_to_lor_mm
-from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.lors import END, START, Events
-from mplor_cli.tomography.psf import BINS, Gaussians, gaussians_of, miss_counts
+from mplor_cli.tomography.psf import BINS, Psf, gaussians_of, miss_counts, misses_mm
 
 #: A good LOR passes this near its decay: the paper's 10 mm, and in a bore smaller than 120 mm a twelfth of its radius.
 #: What misses by more is left to the coarse grid, whose voxels are about that size.
@@ -59,13 +59,14 @@ class TracerScan:
         self, coarse: CoarseGrid, tracer: Tracer, source: np.ndarray, measurements: Sequence[Measurement], match: bool
     ) -> None:
         """`source` is on the long grid. With `match`, and no `calibration_decays`, its length follows the data's."""
+        self.tracer = tracer
         field, first, grid = coarse.field, measurements[0], coarse.long_grid
         source = source * grid.inside(field.config.need_scanner("calibration").inner_radius_mm)
         own_tree = TRIPLES if tracer.key == "isotope" else DOUBLES
         match &= "calibration_decays" not in field.config.reconstruct.model_fields_set
         longest = _MOST_DECAYS_FACTOR if match else 1
         decays = longest * decays_for(field.config, next(iter(tracer.isotopes)) if own_tree == TRIPLES else None)
-        voxels = Voxels(source, grid.affine)
+        voxels = coarse.as_source(source)
         pieces, _, slices = simulated(field, first.config, tracer.isotopes, voxels, decays, first.delay, "calibration")
         self._spools: dict[str, Spool[Piece]] = {one.tree: Spool(field.resources.scratch) for one in measurements}
         needed = {tree: min(first.record.counts[tree.lower()], _MOST_SIMULATED[tree]) for tree in self._spools}
@@ -98,7 +99,7 @@ class Response(NamedTuple):
     good: np.ndarray  # the summed weight of the good events from each voxel
     detected: np.ndarray  # and of all
     scatter: EventStore  # a sample, in which each event's identity is the voxel of its decay
-    psf: Gaussians  # how far the good LORs pass from their decays
+    psf: Psf  # how far the good LORs pass from their decays
 
 
 def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> Response:
@@ -116,7 +117,8 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
         unblurred_mm = distance_to_lor_mm(decay_mm, *(hits_mm[row, PAIRS[candidate, end]] for end in (0, 1)))
         voxel, ends_mm = grid.voxel_of(decay_mm), lines.lors[:, START : END + 3].reshape(-1, 2, 3)
         is_good = (unblurred_mm <= good_mm) & in_image[voxel]
-        return lines._replace(identity=voxel), is_good, miss_counts(ends_mm, decay_mm, lines.weight * is_good, reach_mm)
+        counts = miss_counts(misses_mm(ends_mm, decay_mm), lines.weight * is_good, reach_mm)
+        return lines._replace(identity=voxel), is_good, counts
 
     def scatter() -> Iterator[Events]:
         for lines, is_good, own_misses in field.resources.map(sort, scan.tables(measurement)):
@@ -126,5 +128,6 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
             yield lines.take(np.flatnonzero(~is_good))
 
     store, (detected, good) = EventStore(scatter(), field.resources), sums.reshape(2, *grid.shape)
-    sample = store.sample(MOST_EVENTS)
-    return Response(scan.decays[measurement.tree], good, detected, sample, gaussians_of(misses, reach_mm))
+    positron_range = range_in_water(scan.tracer, good_mm)
+    psf = Psf(positron_range, gaussians_of(misses, reach_mm, positron_range))
+    return Response(scan.decays[measurement.tree], good, detected, store.sample(MOST_EVENTS), psf)

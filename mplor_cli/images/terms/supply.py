@@ -14,15 +14,14 @@ from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.efficiency import efficiency_of_all_events, efficiency_of_good_events
-from mplor_cli.images.terms.escape import staying_share
 from mplor_cli.images.terms.monte_carlo import simulated_counts
+from mplor_cli.images.terms.positron_range import staying_share
 from mplor_cli.images.terms.response import Response, TracerScan, response_of, source_for
 from mplor_cli.images.terms.scatter import scatter_of
 from mplor_cli.images.tracers import Tracer, tracer_of
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.model import NONE, Background, ForwardModel
-from mplor_cli.tomography.operators import IDENTITY
-from mplor_cli.tomography.psf import Psf
+from mplor_cli.tomography.operators import IDENTITY, Operator
 
 Efficiencies = dict[tuple[str, str], np.ndarray]
 
@@ -68,26 +67,35 @@ class Supplier:
         psf, scatter = dict.fromkeys(keys, IDENTITY), dict.fromkeys(prompts, NONE)
         if "scatter" in approximated:
             efficiency = self._without_scatter_term(tracers, measurements, own_class)
+            for tracer, one in itertools.product(tracers, measurements) if "psf" not in approximated else ():
+                response = response_of(self.coarse, self._even_scan(tracer, measurements), one)
+                response.scatter.discard()
+                psf[tracer.name, one.event_class] = self._psf(response)
             return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms), {}
         coarse, responses = self.coarse, dict[tuple[str, str], Response]()
         for tracer, own in zip(tracers, measurements, strict=True):
             scan = TracerScan(coarse, tracer, source_for(coarse, own), measurements, match=True)
             responses |= {(tracer.name, one.event_class): response_of(coarse, scan, one) for one in measurements}
             scan.discard()
-        staying = {tracer.name: staying_share(field.attenuation, tracer, coarse.grid) for tracer in tracers}
+        staying = {tracer.name: coarse.staying(tracer) for tracer in tracers}
         smooth = {
             key: efficiency_of_good_events(coarse, response, staying[key[0]]) for key, response in responses.items()
         }
         efficiency = {key: image * staying[key[0]] for key, image in _checked(smooth, own_class).items()}
         rough = ForwardModel(own_class, coarse.projection, psf, efficiency, scatter, randoms)
         scatter, images = scatter_of(rough, responses, prompts, coarse)
-        staying = {tracer.name: staying_share(field.attenuation, tracer, field.grid) for tracer in tracers}
+        staying = {
+            tracer.name: staying_share(field.attenuation, tracer, field.grid, field.attenuation) for tracer in tracers
+        }
         for key, response in responses.items():
             response.scatter.discard()
             efficiency[key] = coarse.on_field(smooth[key]) * staying[key[0]]
-            if "psf" not in approximated:
-                psf[key] = Psf(response.psf, field.sensitivity > 0, field.grid.voxel_mm)
+            psf[key] = IDENTITY if "psf" in approximated else self._psf(response)
         return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms), images
+
+    def _psf(self, response: Response) -> Operator:
+        grid = self.field.grid
+        return response.psf.operator(self.field.attenuation.on(grid), self.field.sensitivity > 0, grid.voxel_mm)
 
     def _without_scatter_term(
         self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], own_class: Mapping[str, str]
@@ -96,10 +104,11 @@ class Supplier:
         normalization, found = self.field.normalization, Efficiencies()
         if not normalization.is_absolute and len(tracers) == 1:
             return dict.fromkeys(own_class.items(), np.ones(self.field.grid.shape, np.float32))
-        for tracer, one in itertools.product(tracers, measurements):
-            staying = staying_share(self.field.attenuation, tracer, self.coarse.grid)
-            efficiency = efficiency_of_all_events(self.coarse, self._even_scan(tracer, measurements), one, staying)
-            found[tracer.name, one.event_class] = self.coarse.on_field(efficiency)
+        for tracer in tracers:
+            staying = self.coarse.staying(tracer)
+            for one in measurements:
+                efficiency = efficiency_of_all_events(self.coarse, self._even_scan(tracer, measurements), one, staying)
+                found[tracer.name, one.event_class] = self.coarse.on_field(efficiency)
         _checked(found, own_class)
         scanned = next((found[key] for key in own_class.items() if key[1] == normalization.scanned_class), 1)
         return {key: image / scanned for key, image in found.items()}

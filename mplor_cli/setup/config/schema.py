@@ -360,6 +360,7 @@ class Reconstruct(Automatic):
     randoms: bool = True
     scatter: bool = True
     regularization: Annotated[Literal["auto", "guided", "none"], BeforeValidator(_regularization)] = "auto"
+    psf: Annotated[bool | None, Auto] = None
     efficiency: Annotated[Literal["auto", "data", "config"], Word] = "auto"
     decay_correction: Annotated[bool | None, Auto] = None
     normalization: str | None = None

@@ -1,0 +1,30 @@
+"""The figures of either NEMA phantom, and their table in a report."""
+
+from collections.abc import Mapping
+
+from mplor_cli.base.tables import Summary
+from mplor_cli.io.report.page import Report, Row
+from mplor_cli.io.volumes import Volume
+from mplor_cli.setup import nema_nu4
+from mplor_cli.setup.phantoms import Phantom, TracerKey
+from mplor_cli.tomography import nema_merit, nu4_merit
+
+
+def image_quality(image: Volume, phantom: Phantom, tracer: TracerKey) -> Summary | None:
+    """None if the image does not show the phantom's body."""
+    if phantom.body == nema_nu4.NAME:
+        return nu4_merit.image_quality(image.values, image.centres_mm(), phantom)
+    return nema_merit.image_quality(image.values, image.affine, phantom, tracer)
+
+
+def add_table(report: Report, summaries: Mapping[str, Summary]) -> None:
+    """Add the figures in each tracer's summary, if it has any."""
+    rows: list[Row] = []
+    for name, summary in summaries.items():
+        quality = summary.get("nema", {})
+        regions = quality.get("spheres", {}) | quality.get("rods", {}) | quality.get("chambers", {})
+        wholes = {"lung": "lung_error_percent", "uniform": "uniformity_percent"}
+        regions |= {region: {key: quality[key]} for region, key in wholes.items() if key in quality}
+        rows += [{"tracer": name, "region": region} | figures for region, figures in regions.items()]
+    standard = "NU 4" if any("uniformity_percent" in row for row in rows) else "NU 2"
+    report.table("nema", "Image quality", f"As NEMA {standard} defines it.", rows)
