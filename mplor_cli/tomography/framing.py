@@ -27,7 +27,7 @@ class Framing(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, images: Sequence[np.ndarray], matter: np.ndarray | None = None) -> Self:
-        """The view of some images' activity, and of the voxels that hold matter."""
+        """The framing of some images' activity, and of the voxels that hold matter."""
         parts = [_bounds(image, _LEFT_OUT_SHARE) for image in images if image.any()]
         parts += [_bounds(matter, 0.0)] if matter is not None and matter.any() else []
         bounds = np.array(parts or [_bounds(np.ones(grid.shape, bool), 0.0)])
