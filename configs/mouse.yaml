@@ -11,9 +11,7 @@ scanner:
 fov: {radius_mm: 28, length_mm: 80}
 resolution: {time_fwhm_ps: 900, energy_fwhm_percent: 14.6, position_fwhm_mm: 0}
 coincide: {window_ns: 3.2}
-assign:
-  method: physical
-  annihilation_delay_ps: tissue              # so short a scan and window do not show its long tail
+assign: {method: physical}
 simulate: {energy_window_kev: [350, 1500]}   # the detector's, which the calibration simulates
 reconstruct:
   voxel_mm: 1

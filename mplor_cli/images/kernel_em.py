@@ -1,6 +1,7 @@
 """The kernels that regularise images. The attenuation map and the counts give the edges, and the counts the width.
 
-The numbers here trade noise against contrast. They were chosen on the GATE torso and on `benchmarks/bodies.py spheres`.
+The numbers here trade noise against contrast. They were chosen on the GATE torso, the GATE mouse and simulated
+spheres.
 """
 
 from collections.abc import Mapping
@@ -23,6 +24,9 @@ _PASSES = ((80.0, 0.6), (300.0, 0.3), (1000.0, 0.18))
 _LATER_PASSES = ((100.0, 0.5), (300.0, 0.25))
 #: Voxels are kept apart if their densities differ by this much of water's: lung and bone from soft tissue, but not fat.
 _DENSITY_STEP = 0.25
+#: The finished image is evened among voxels that differ by about this share, as neighbours in a ripple do. Twice as
+#: much would take a further 3% off a hot rod. Below the second share of the usual level, all voxels are alike.
+_RIPPLE_STEP, _RIPPLE_FLOOR = 0.08, 0.02
 _WIDEST_SHARE = 0.12  # of the FOV's radius, for the sigma of a kernel with next to no events
 
 
@@ -59,12 +63,23 @@ class KernelEm:
             level = np.float32(np.average(image, weights=counts) + 1e-30)
             self._priors = [*earlier, 2 * np.sqrt(image / level) / step]
 
-    def _kernel(self, events: float, wanted: float) -> Kernel:
+    def _kernel(self, events: float, wanted: float, own: np.ndarray | None = None) -> Kernel:
         field, voxels = self._field, wanted * self._volume_voxels / max(events, 1.0)
         widest_voxels = _WIDEST_SHARE * field.config.fov.radius_mm / field.grid.voxel_mm
         sigma_voxels = min(voxels ** (1 / 3) / np.sqrt(2 * np.pi), widest_voxels)
-        return kernel_of(self._inside, sigma_voxels, self._priors, self._trust)
+        priors = self._priors if own is None else [*self._priors, own]
+        return kernel_of(self._inside, sigma_voxels, priors, self._trust, strict=own is not None)
 
     def kernel(self, events: float) -> Kernel:
         """The kernel for an image of this many good events. To keep small features, poor TOF counts only in part."""
         return self._kernel(events * np.sqrt(self._worth), _KERNEL_EVENTS)
+
+    def evened(self, image: np.ndarray, events: float) -> np.ndarray:
+        """A finished image without its ripples.
+
+        EM undoes the kernel's smoothing as far as the data allow, which is a sharp cut in frequency. So every edge
+        that the priors miss rings, and in a sphere the rings meet in the middle. Smoothing once more softens that cut.
+        """
+        counts = image.astype(np.float64) * self._field.sensitivity + 1e-30
+        own = np.log(image / np.float32(np.average(image, weights=counts) + 1e-30) + _RIPPLE_FLOOR) / _RIPPLE_STEP
+        return self._kernel(events * np.sqrt(self._worth), _KERNEL_EVENTS, own).forward(image)

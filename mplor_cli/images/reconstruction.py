@@ -50,8 +50,8 @@ class Reconstruction:
         """Each tracer's decays per mL. `resample` draws bootstrap replicates of the prompt and the delayed events."""
         model = replace(self.model, randoms=self._randoms(resample)) if resample else self.model
         with solver.with_backgrounds(model, self.prompts, resample) as events:
-            kernel_for = KernelEm(self.field, model, events).kernel if self.is_kernel_em else None
-            return solver.solve(model, events, self.schedules, self.field.resources, kernel_for)
+            kernel_em = KernelEm(self.field, model, events) if self.is_kernel_em else None
+            return solver.solve(model, events, self.schedules, self.field.resources, kernel_em)
 
     def discard(self) -> None:
         for store in (*self.prompts.values(), *self._delayed.values()):

@@ -1,6 +1,6 @@
 """Solve the forward model for its tracers: each in turn from its own class, with the others as known."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.images.data.event_store import EventStore, Schedule
+from mplor_cli.images.kernel_em import KernelEm
 from mplor_cli.images.resources import Resources
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.tomography.bootstrap import Resample
-from mplor_cli.tomography.kernel import Kernel
 from mplor_cli.tomography.model import LEAST_GOOD_SHARE, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Chain, Scale
 from mplor_cli.tomography.osem import Unknown, osem
@@ -72,15 +72,11 @@ def solve(
     events: Mapping[str, EventStore],
     schedules: Mapping[str, Schedule],
     resources: Resources,
-    kernel_for: Callable[[float], Kernel] | None = None,
+    kernel_em: KernelEm | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
     cautious: bool = False,
-    outline: np.ndarray | float = 1.0,
 ) -> dict[str, np.ndarray]:
-    """Each tracer's decays per mL, from events that have their backgrounds.
-
-    `kernel_for` makes it kernel EM: it gives the kernel for an image that is as good as so many events.
-    """
+    """Each tracer's decays per mL, from events that have their backgrounds."""
     model, images, worth = triangular(model), dict[str, np.ndarray](), dict[str, float]()
     for tracer in _in_turn(model):
         own_class, others = model.own_class[tracer], {name: one for name, one in images.items() if name != tracer}
@@ -91,7 +87,7 @@ def solve(
         # What is taken off brings its noise with it. But no image is smoothed more than the one that it rests on.
         variance = good + sum(count**2 / max(worth[name], 1) for name, count in counts.items())
         worth[tracer] = max(own**2 / max(variance, 1), min(worth.values(), default=0))
-        kernel, operator = kernel_for and kernel_for(worth[tracer]), model.operator(tracer, own_class)
+        kernel, operator = kernel_em and kernel_em.kernel(worth[tracer]), model.operator(tracer, own_class)
         known, freed = model.detected(own_class, others), np.zeros((), np.float32)
         if kernel and others:
             freed = Scale(_FREED_SHARE / model.efficiency[tracer, own_class]).forward(
@@ -99,9 +95,9 @@ def solve(
             )
             known, own = np.maximum(known - operator.forward(freed), 0), own + _FREED_SHARE * sum(counts.values())
         unknown = Unknown(model.projection, Chain(kernel or IDENTITY, operator))
-        start = starts[tracer] if starts else unknown.flat(own, outline)
+        start = starts[tracer] if starts else unknown.flat(own)
         updates = events[own_class].updates(schedules[own_class])
         with progress_bar(resources.options, tracer, len(updates), "updates", updates) as counted:
             (image,) = osem([unknown], [start], counted, known, cautious, resources.map)
         images[tracer] = kernel.not_negative(kernel.forward(image) - freed) if kernel else image
-    return images
+    return {name: kernel_em.evened(image, worth[name]) for name, image in images.items()} if kernel_em else images

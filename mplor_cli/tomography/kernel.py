@@ -62,11 +62,13 @@ class Kernel(NamedTuple):
         return np.maximum(image, 0)
 
 
-def _links(priors: Sequence[np.ndarray], inside: np.ndarray, trust: np.ndarray, stride: int) -> list[np.ndarray]:
+def _links(
+    priors: Sequence[np.ndarray], inside: np.ndarray, trust: np.ndarray, stride: int, strict: bool
+) -> list[np.ndarray]:
     """For each axis, how alike each voxel and the one `stride` further on are.
 
     On a steep edge a voxel is like none of its neighbours, and alone would keep all its noise. So there the differences
-    are scaled down, until the voxel is like half of its six neighbours.
+    are scaled down, until the voxel is like half of its six neighbours, unless the links are `strict`.
     """
     parts = (slice(None, -stride), slice(stride, None))
     sides = [[(slice(None),) * axis + (part,) for part in parts] for axis in range(3)]
@@ -81,7 +83,7 @@ def _links(priors: Sequence[np.ndarray], inside: np.ndarray, trust: np.ndarray, 
         squared = exact + sum(noisy) * np.minimum(trust[here], trust[there])
         to_next[here] = to_last[there] = np.where(own[here], squared, np.inf)
     scale = np.ones(inside.shape, np.float32)
-    if stride <= _NEAR_STRIDE:
+    if stride <= _NEAR_STRIDE and not strict:
         third = np.partition(apart.reshape(6, *inside.shape), 2, axis=0)[2]
         scale = np.maximum(np.where(np.isfinite(third), third, 1), 1)
     for own, (to_next, _), (here, there) in zip(links, apart, sides, strict=True):
@@ -95,15 +97,16 @@ def kernel_of(
     sigma_voxels: np.ndarray | float,
     priors: Sequence[np.ndarray] = (),
     trust: np.ndarray | float = 1.0,
+    strict: bool = False,
 ) -> Kernel:
     """A kernel that is about a Gaussian where the priors are flat. Voxels that differ by one there share 0.6 as much.
 
     Each axis may have its own sigma. The first prior has no noise. `trust`, from 0 to 1, scales the squared differences
-    of the others.
+    of the others. A `strict` kernel leaves the voxels on a steep edge as they are.
     """
     steps, stride, variances = [], 1, np.broadcast_to(sigma_voxels, 3) ** 2.0
     while variances.max() > 1e-3 and stride < max(inside.shape):
-        links = _links(priors, inside, np.broadcast_to(np.float32(trust), inside.shape), stride)
+        links = _links(priors, inside, np.broadcast_to(np.float32(trust), inside.shape), stride, strict)
         for _ in range(_REPEATS[stride > 1]):
             rates = np.minimum(variances / (2 * stride**2), 0.25)  # above 1/4 an exchange would overshoot
             steps += [

@@ -22,9 +22,9 @@ class Unknown(NamedTuple):
     operator: Operator = IDENTITY
     smoothing_voxels: float = 0.0  # the sigma of a Gaussian filter after each update
 
-    def flat(self, events: float, outline: np.ndarray | float = 1.0) -> np.ndarray:
-        """An image that would give this many events, and is even but for the factor `outline`."""
-        image = np.asarray(outline * (self.projection.sensitivity > 0), np.float32)
+    def flat(self, events: float) -> np.ndarray:
+        """An even image that would give this many events."""
+        image = (self.projection.sensitivity > 0).astype(np.float32)
         return image * np.float32(events / max(self.projection.events(self.operator.forward(image)), 1e-30))
 
 

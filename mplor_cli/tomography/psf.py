@@ -13,10 +13,9 @@ from mplor_cli.tomography.operators import Chain, Operator, Scale
 BINS = 96  # of the misses, across the axis and along it
 _PARTS = 2  # in each mixture, so that the two together have four
 _ROUNDS = 300
-#: In voxels squared. The projector's interpolation blurs by 1/6, and a voxel's own width accounts for 1/12 of that.
-_PROJECTOR_VARIANCE = 1 / 12
-#: Relative to water. Activity where the map has only air is in matter that it does not show.
-_LEAST_DENSITY = 0.01
+_PROJECTOR_VARIANCE = 1 / 6  # in voxels squared: what its linear interpolation blurs already
+#: Half of the lung's. With less, activity in the air next to the body would look like activity in its skin.
+_LEAST_DENSITY = 0.15
 
 
 class Gaussians(NamedTuple):
@@ -89,7 +88,7 @@ class Psf(NamedTuple):
     detector: Gaussians
 
     def operator(self, density: np.ndarray, inside: np.ndarray, voxel_mm: float) -> Operator:
-        """H, which loses nothing. Within its range a positron stops in proportion to the density, so not in air."""
+        """H, which loses nothing. Within its range a positron stops in proportion to the density, so seldom in air."""
         travel, blur = (
             _Mixture(one.shares, (one.sigmas_mm / voxel_mm) ** 2 - less, inside)
             for one, less in zip(self, (0, _PROJECTOR_VARIANCE), strict=True)
