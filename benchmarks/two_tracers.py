@@ -17,6 +17,7 @@ from mplor_cli.events.fov import with_fov
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.simulating import scan_for, simulated_singles
 from mplor_cli.events.steps import ListModeFiles, singles_stream
+from mplor_cli.io.volumes import read_image
 
 
 def scan(config: mplor_cli.Config, triples: Path, doubles: Path, options: mplor_cli.Options) -> None:
@@ -42,12 +43,25 @@ def unmixed(config: mplor_cli.Config, folder: Path, options: mplor_cli.Options) 
     return mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
 
 
+def radial_profiles(config: mplor_cli.Config, name: str, path: Path) -> dict[str, float]:
+    """A tracer's mean over its truth in each quarter of its hot spheres' radii, but the last."""
+    image, found = read_image(path, config.images), {}
+    truth = config.phantom.concentration(image.centres_mm(), image.record.job["tracer"])
+    for number, roi in enumerate(config.phantom.rois, start=1):
+        quarter = np.linalg.norm(image.centres_mm() - roi.centre_mm, axis=-1) // (roi.radius_mm / 4)
+        for shell in (one for one in range(3) if (quarter == one).any() and truth[quarter < 3].min() > 1):
+            level = truth[quarter == shell].mean() * config.simulate.background_bq_per_ml
+            found[f"{name} ROI {number} / {shell + 1}"] = image.values[quarter == shell].mean() / level
+    return found
+
+
 def figures(config: mplor_cli.Config, folder: Path, options: mplor_cli.Options) -> dict[str, float]:
     summary = unmixed(config, folder, options)
     found = {"triples": summary["triples"]["events"]}
     for name in (config.need_gamma_emitter().name, config.pure_isotope.name):
         found[f"{name} background"] = summary[name]["background_mean"] / config.simulate.background_bq_per_ml
         found |= {f"{name} {figure}": value for figure, value in summary[name]["merit"].items()}
+        found |= radial_profiles(config, name, Path(summary[name]["image"]))
     return found
 
 

@@ -13,9 +13,10 @@ from mplor_cli.images.field import Field
 from mplor_cli.images.schedule import events_for_a_subset
 from mplor_cli.tomography.kernel import Kernel, kernel_of, sharpened
 from mplor_cli.tomography.model import ForwardModel
+from mplor_cli.tomography.operators import IDENTITY
 from mplor_cli.tomography.osem import Unknown, osem
 
-_PRIOR_UPDATES = 24  # enough to show the edges, and too few to raise much noise
+_PRIOR_UPDATES = 30  # enough to show the edges, and too few to raise much noise
 #: A kernel holds about this many good events, which leaves 7% of noise, if the TOF kernel is as wide as the torso's.
 _KERNEL_EVENTS, _TORSO_TOF_SIGMA_MM = 200.0, 15.0
 #: A prior image is smoothed in passes of so many events. In the next pass a difference of this share counts as an edge,
@@ -40,7 +41,9 @@ class KernelEm:
         self._worth = _TORSO_TOF_SIGMA_MM / np.clip(field.tof_sigma_mm, _TORSO_TOF_SIGMA_MM / 2, longest_mm)
         self._priors = [sharpened(field.attenuation.on(field.grid)) / _DENSITY_STEP]
         for tracer, event_class in reversed(list(model.own_class.items())):
-            store, unknown = events[event_class], Unknown(model.projection)
+            # The PSF sharpens the edges that the richest class shows. In any other it would only add noise.
+            psf = model.psf[tracer, event_class] if len(self._priors) == 1 else IDENTITY
+            store, unknown = events[event_class], Unknown(model.projection, psf)
             good, efficiency = model.good_events(event_class, store.weight), model.efficiency[tracer, event_class]
             updates = store.updates(store.schedule(_PRIOR_UPDATES, events_for_a_subset(field)))
             (detected,) = osem([unknown], [unknown.flat(good)], updates, cautious=True, mapper=field.resources.map)

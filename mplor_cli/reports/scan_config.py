@@ -28,7 +28,7 @@ from mplor_cli.physics.grouping import group_by_window, members_of
 from mplor_cli.physics.physical.estimate import harmful_delay_ps
 from mplor_cli.physics.survey import sharpness, spectrum
 from mplor_cli.physics.survey.bore import bore_of
-from mplor_cli.physics.survey.ring import NoRingError, at_centres, fit_ring, preset_for
+from mplor_cli.physics.survey.ring import NoRingError, at_centres, fit_ring, preset_for, with_seams
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
@@ -210,6 +210,8 @@ def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
             f"NOT SEEN: {reason}. Events need no scanner; images and crystal formats do.",
         )
         return reason
+    pairs = sample.pairs
+    ring = with_seams(ring, sample.photons.position_mm[np.c_[pairs.first, pairs.second]], pairs.weight)
     keys = {"name": "my-scanner"} | {key: ring.keys[key] for key in _RING_KEYS} | {"material": "lyso"}
     draft.config = changed(draft.config, {"scanner": keys})
     remarks = (

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import config
 
@@ -15,6 +16,7 @@ SET_UP = (
     "reconstruct={voxel_mm: 4, sensitivity_lines: 1e6, calibration_decays: 2e6}",
     "simulate={background_bq_per_ml: 2e5, tracers: pure_isotope, seconds: 0.8}",
 )
+NO_HITS = np.empty((0, 3))
 FAULTS = "detector={efficiency: 0.8, dead_blocks: [17, 40], dead_time_ns: 3000}"
 
 
@@ -58,11 +60,11 @@ def test_the_configs_detector_can_be_kept_with_a_warning(faulty, caplog):
 def test_a_stated_fault_is_held_against_the_data_and_the_findings_are_a_config(faulty, caplog):
     with Product(faulty, "doubles") as file:
         record = file.info
-    findings = Findings(config(*SET_UP, FAULTS), record, "scan")
+    findings = Findings(config(*SET_UP, FAULTS), record, NO_HITS, "scan")
     findings.warn()
     assert findings.detector == config(FAULTS).detector
     assert not caplog.text
-    findings = Findings(config(*SET_UP, "detector.dead_time_ns=500"), record, "scan")
+    findings = Findings(config(*SET_UP, "detector.dead_time_ns=500"), record, NO_HITS, "scan")
     findings.warn()
     assert "another detector than the config's (dead_time_ns" in caplog.text
     Path("detector.yaml").write_text(findings.as_yaml())
@@ -73,9 +75,9 @@ def test_a_file_with_no_summary_is_unchecked(faulty):
     with Product(faulty, "doubles") as file:
         record = file.info
     record.summaries = []
-    assert "no summary of its singles" in Findings(config(*SET_UP), record, "scan").summary()["notes"][0]
+    assert "no summary of its singles" in Findings(config(*SET_UP), record, NO_HITS, "scan").summary()["notes"][0]
     with pytest.raises(mplor_cli.InputError, match="efficiency is data, but"):
-        Findings(config(*SET_UP, "reconstruct.efficiency=data"), record, "scan")
+        Findings(config(*SET_UP, "reconstruct.efficiency=data"), record, NO_HITS, "scan")
 
 
 def test_activity_beyond_the_scanner_does_not_pass_for_a_poor_detector(tmp_path, caplog):

@@ -13,6 +13,7 @@ from mplor_cli.events.physical_model import TripleSample
 from mplor_cli.physics.physical import spectra
 from mplor_cli.physics.physical.chord import Chords
 from mplor_cli.physics.physical.estimate import setting_of
+from mplor_cli.physics.physical.slow_delay import Residuals, mixture_in_matter
 from mplor_cli.physics.physical.timing import delayed_gaussian, timing_table
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import tabulated
@@ -157,3 +158,14 @@ def test_it_sees_a_slow_delay_that_the_window_cuts_off():
     mplor_cli.simulate("slow.root", scan)
     model = outcome("slow.root", "resolution.time_fwhm_ps=200")[0]
     assert model["mean_delay_ps"] == pytest.approx(0.1 * 125 + 0.6 * 400 + 0.3 * 2000, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("means_ps", "shares", "slow"), [((125, 400, 1900), (0.1, 0.6, 0.3), 0.3), ((400,), (1,), 0), ((800,), (1,), 0)]
+)
+def test_matters_tail_is_inferred_behind_a_short_window_but_not_invented(means_ps, shares, slow):
+    rng, setting, count = np.random.default_rng(1), setting_of(config("resolution.time_fwhm_ps=900")), 20_000
+    value_ps = rng.normal(0, 1.67**0.5 * 900 / 2.355, count) - rng.exponential(rng.choice(means_ps, count, p=shares))
+    value_ps = value_ps[np.abs(value_ps) < 2700]
+    delay = mixture_in_matter(Residuals(value_ps, 0 * value_ps - 2700, 0 * value_ps + 2700), setting) or ()
+    assert sum(part.share for part in delay if part.mean_ps > 1000) == pytest.approx(slow, abs=0.04)

@@ -5,7 +5,7 @@ import pytest
 from rings import centres_of, hits_in, random_ring
 from scipy.spatial import KDTree
 
-from mplor_cli.physics.survey.ring import NoRingError, fit_ring, preset_for
+from mplor_cli.physics.survey.ring import NoRingError, Ring, fit_ring, preset_for, with_seams
 from mplor_cli.setup.scanners import SCANNERS, Scanner
 
 
@@ -55,3 +55,15 @@ def test_other_detectors_are_not_taken_for_rings(name):
     with pytest.raises(NoRingError):
         fit_ring(not_rings()[name])
     assert name == "few" or preset_for(not_rings()[name]) is None
+
+
+@pytest.mark.parametrize("rings", [1, 4])
+def test_scattered_photons_show_the_seams_of_a_ring_with_no_gaps(rings):
+    """Among randoms, which delayed pairs of weight -1 cancel."""
+    keys = {"inner_radius_mm": 100, "modules": 18, "crystals": [10, 40], "crystal_mm": [3.2, 3.2, 25]}
+    first = np.random.default_rng(1).uniform([105, -10, -55], [120, 10, 55], (3000, 3))
+    ends_mm = np.stack([first, first + np.random.default_rng(2).uniform(-7, 7, (3000, 3)) * [0, 0, 1]], axis=1)
+    is_split = np.ptp(np.floor((ends_mm[:, :, 2] + 64) / (128 / rings)), axis=1) > 0
+    weight = np.where(np.arange(3000) < 2800, is_split, (-1) ** np.arange(3000))
+    found = with_seams(Ring(keys), ends_mm[weight != 0], weight[weight != 0]).keys
+    assert (found.get("module_rings", 1), found["crystals"]) == (rings, [10, 40 // rings])

@@ -29,3 +29,14 @@ def test_an_isotope_can_be_defined_in_the_config():
 
 def test_a_transition_from_zero_to_zero_gives_no_photon():
     assert not any(abs(gamma - 691) < 1 for mode in tabulated("As-72").decay_modes() for gamma in mode.gammas_kev)
+
+
+@pytest.mark.parametrize(
+    ("name", "positrons", "range_mm", "minutes"),
+    [("64Cu", 0.175, 0.7, 762), ("N-13", 0.998, 1.8, 9.97), ("o15", 0.999, 3.0, 2.04)],
+)
+def test_pure_emitters_have_their_published_ranges(name, positrons, range_mm, minutes):
+    isotope = tabulated(name)
+    assert not isotope.lines
+    found = isotope.positron_fraction, isotope.positron_range_mm, 0.6931 / isotope.decay_rate_per_s / 60
+    assert found == pytest.approx((positrons, range_mm, minutes), rel=0.03)

@@ -82,7 +82,11 @@ def test_a_layer_counts_by_its_mass(gap):
 )
 def test_one_that_begins_in_air_moves_as_in_water(medium):
     np.testing.assert_array_equal(ends_mm(medium, FAST), ends_mm(WATER, FAST))
-    assert not positrons.escape_shares(medium, FAST, np.zeros((5000, 3)), KEY).any()
+    assert not escapes(medium, FAST, np.zeros((5000, 3)), KEY).any()
+
+
+def escapes(*given):
+    return np.isnan(positrons.stops_mm(*given)[:, 0])
 
 
 def test_one_with_no_range_stays():
@@ -94,10 +98,10 @@ def test_shapes_and_maps_let_as_many_escape():
     centres_mm = Grid((60, 60, 60), 0.2).centres_mm()
     inside = rod.contains(centres_mm)
     media = water_medium([rod], []), mapped_medium(inside, 0.2)
-    shares = [positrons.escape_shares(medium, FAST, centres_mm[inside], KEY).mean() for medium in media]
+    shares = [escapes(medium, FAST, centres_mm[inside], KEY).mean() for medium in media]
     assert shares[0] == pytest.approx(shares[1], abs=0.01)
-    assert positrons.escape_shares(WATER, F18, np.tile([0, 0, 99.9999], (5000, 1)), KEY).mean() > 0.5
-    assert not positrons.escape_shares(WATER, F18, np.tile([0, 0, 97.5], (5000, 1)), KEY).any()
+    assert escapes(WATER, F18, np.tile([0, 0, 99.9999], (5000, 1)), KEY).mean() > 0.5
+    assert not escapes(WATER, F18, np.tile([0, 0, 97.5], (5000, 1)), KEY).any()
 
 
 def test_a_line_meets_the_module_that_small_steps_find():

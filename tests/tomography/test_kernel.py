@@ -50,3 +50,11 @@ def test_a_smooth_rate_is_found_from_few_counts():
     counts = np.random.default_rng(3).poisson(2000 * rate)
     found = smooth_rate(counts, np.full(rate.shape, 2000.0), polynomials(centres_mm))
     assert np.sqrt(np.mean((found / rate - 1) ** 2)) < 0.02
+
+
+def test_a_strict_kernel_evens_a_ripple_and_leaves_a_steep_ramp():
+    along = np.concatenate([[0.1, 0.2, 0.4, 0.7], 1 + 0.05 * np.sin(np.arange(24))]).astype("f4")
+    image = np.broadcast_to(along[:, None, None], (28, 1, 1))
+    evened = kernel_of(np.ones(image.shape, bool), 3.0, [np.log(image) / 0.08], strict=True).forward(image)
+    np.testing.assert_allclose(evened[:4], image[:4], rtol=1e-3)
+    assert evened[4:].std() < 0.3 * image[4:].std()

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from mplor_cli.setup import nema
-from mplor_cli.setup.phantoms import PHANTOMS, Phantom
+from mplor_cli.setup import nema, nema_nu4
+from mplor_cli.setup.phantoms import PHANTOMS, Phantom, Shape
+from mplor_cli.tomography import nu4_merit
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.merit import Regions
 from mplor_cli.tomography.nema_merit import background_centres_mm, image_quality
@@ -49,3 +50,21 @@ def test_nemas_figures_follow_the_configs_spheres():
     assert [one["contrast_percent"] for one in own.values()] == pytest.approx([95] * 6, abs=5)  # less the rims
     assert {one["background_variability_percent"] for one in own.values()} == {0}
     assert {one["contrast_percent"] for one in other.values()} == {None}
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1)])
+def test_the_nu_4_figures_of_a_known_image(order):
+    """Each rod is at its diameter over ten, and the planes are in turn a tenth high and low."""
+    phantom, centres = Phantom(**PHANTOMS["nema-nu4"]), Grid((72, 72, 104), 0.5).centres_mm()
+    image = 1.0 * nema_nu4.filled(centres)
+    for rod in phantom.sources:
+        image[rod.contains(centres)] = rod.radius_mm / 5
+    image[Shape(radius_mm=4, length_mm=15, centre_mm=(7.5, 0, 17.5)).contains(centres)] = 0.25
+    image *= 7 * (1 + 0.1 * (-1) ** np.arange(104))
+    figures = nu4_merit.image_quality(image.transpose(order), centres.transpose(*order, 3), phantom)
+    assert (figures["background_mean"], figures["uniformity_percent"]) == pytest.approx((7, 10))
+    for size, rod in enumerate(figures["rods"].values(), start=1):
+        assert rod == pytest.approx({"recovery": size / 10, "std_percent": 10 * 2**0.5})
+    assert figures["chambers"]["water"] == {"spill_over": 0, "std_percent": None}
+    assert figures["chambers"]["air"]["spill_over"] == pytest.approx(0.25)
+    assert nu4_merit.image_quality(image[:, :, 20:-20], centres[:, :, 20:-20], phantom) is None

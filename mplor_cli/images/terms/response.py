@@ -31,12 +31,14 @@ from mplor_cli.images.terms.positron_range import range_in_water
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.geometry import distance_to_lor_mm
+from mplor_cli.simulation.detector import simulated_scanner
 from mplor_cli.tomography.lors import END, START, Events
 from mplor_cli.tomography.psf import BINS, Psf, gaussians_of, miss_counts, misses_mm
 
 #: A good LOR passes this near its decay: the paper's 10 mm, and in a bore smaller than 120 mm a twelfth of its radius.
 #: What misses by more is left to the coarse grid, whose voxels are about that size.
 _GOOD_MM, _GOOD_SHARE_OF_BORE = 10.0, 1 / 12
+_GOOD_SHARE_OF_DEPTH = 1 / 3  # of the crystals, at least, so that parallax stays in the PSF and is no scatter
 _EVEN_SHARE = 0.4  # of the decays, spread evenly over the object. It bounds the weights where the preview is wrong.
 _BEYOND_SHARE = 0.3  # of that density beyond the image's ends, where few decays give an event
 #: The simulation's noise adds to the image's, so it goes on until it matches the data. These bound its time.
@@ -105,7 +107,9 @@ class Response(NamedTuple):
 def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> Response:
     field, grid, splitter = coarse.field, coarse.long_grid, Splitter(measurement, coarse.field)
     in_image = grid.fitted(coarse.projection.sensitivity > 0).ravel()
-    good_mm = min(_GOOD_MM, _GOOD_SHARE_OF_BORE * field.config.need_scanner("scatter").inner_radius_mm)
+    scanner = simulated_scanner(field.config)
+    parallax_mm = _GOOD_SHARE_OF_DEPTH * scanner.crystal_mm[2] * (field.config.detector.readout == "crystal")
+    good_mm = min(_GOOD_MM, max(_GOOD_SHARE_OF_BORE * scanner.inner_radius_mm, parallax_mm))
     reach_mm = good_mm + 2 * max(measurement.config.resolution.position_fwhm_mm)
     sums, misses = np.zeros((2, in_image.size)), np.zeros((BINS, BINS))  # by voxel: all weights, and the good ones
 

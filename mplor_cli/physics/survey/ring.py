@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.physics.crystals import ring_crystals
+from mplor_cli.physics.geometry import length
+from mplor_cli.physics.response import sector_of
 from mplor_cli.physics.survey.divisions import Row, find_gaps, fit_levels, levels_of
 from mplor_cli.physics.survey.modules import Modules, extent, find_modules
 from mplor_cli.setup.scanners import SCANNERS, Scanner
@@ -16,6 +18,8 @@ LEAST_HITS = 500
 _LEAST_FOR_PRESET = 200
 _GUESSED_PITCH_MM = 4.0
 _CRYSTAL_PITCHES_MM, _MODULE_PITCHES_MM = (0.7, 10.0), (9.0, math.inf)
+#: Most photons that scatter in a crystal stop within this. It takes so many of them, with this share across seams.
+_SCATTER_MM, _LEAST_SPLIT, _ACROSS_SEAMS = 15.0, 30, 0.85
 
 
 class NoRingError(Exception):
@@ -89,6 +93,24 @@ def fit_ring(position_mm: np.ndarray) -> Ring:
     first_deg = (math.degrees(modules.first_rad) + step_deg / 2 - 1e-3) % step_deg - step_deg / 2 + 1e-3
     ring.keys |= {"modules": modules.count, "first_module_deg": round(first_deg, 3) + 0.0}
     return _buildable(ring, discrete)
+
+
+def with_seams(ring: Ring, ends_mm: np.ndarray, weight: np.ndarray) -> Ring:
+    """A ring with no gaps along z, cut into the modules that its (n, 2, 3) coincident singles show.
+
+    A photon that scatters within a module gives one single. So two that are close together lie across a seam.
+    """
+    scanner, keys = Scanner(**ring.keys), ring.keys
+    module = sector_of(ends_mm[..., 0], ends_mm[..., 1], scanner.modules, scanner.first_module_deg)
+    close = (module[:, 0] == module[:, 1]) & (length(ends_mm[:, 0] - ends_mm[:, 1]) < _SCATTER_MM)
+    along, total = ends_mm[close, :, 2] / scanner.length_mm + 0.5, weight[close].sum()
+    if scanner.module_rings > 1 or total < max(_LEAST_SPLIT, 5 * math.sqrt(np.count_nonzero(close))):
+        return ring
+    around, rows = scanner.crystals
+    for count in (one for one in range(2, int(scanner.length_mm / _SCATTER_MM) + 1) if rows % one == 0):
+        if weight[close] @ np.ptp(np.floor(along * count), axis=1).astype(bool) > _ACROSS_SEAMS * total:
+            return Ring(keys | {"crystals": [around, rows // count], "module_rings": count}, ring.guesses)
+    return ring
 
 
 def _check_modules(modules: Modules, module: np.ndarray, outward_mm: np.ndarray, z_mm: np.ndarray) -> None:

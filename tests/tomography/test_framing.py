@@ -1,0 +1,30 @@
+"""What pictures cover."""
+
+import numpy as np
+import pytest
+
+from mplor_cli.plots.slices import planes_figure, two_tracer_figure
+from mplor_cli.setup.phantoms import Shape
+from mplor_cli.tomography.framing import Framing
+from mplor_cli.tomography.grid import Grid
+
+
+@pytest.mark.parametrize("scale", [1, 8])
+def test_pictures_follow_the_objects_size_and_do_not_saturate_a_spot(scale):
+    grid = Grid((100, 100, 100), scale)
+    body, spot = (
+        Shape(radius_mm=r * scale, length_mm=2 * r * scale, centre_mm=(10 * scale, 0, 0)).contains(grid.centres_mm())
+        for r in (15, 3)
+    )
+    images = [body + 9.0 * spot + 1e-4, 1.0 * body]
+    framing = Framing.of(grid, images, body)
+    np.testing.assert_allclose(framing.limits_mm / scale, [[-9, 29], [-19, 19], [-19, 19]], atol=1)
+    assert framing.detail_mm == 1.5 * scale
+    for picture in (planes_figure({"a": images[0]}, framing, "Bq/mL"), two_tracer_figure(images, "ab", framing)):
+        panel = picture.axes[0]
+        assert panel.get_xlim() == tuple(framing.limits_mm[0])
+        assert panel.images[0].get_clim()[1] == pytest.approx(10, rel=0.02)
+
+
+def test_an_empty_image_is_shown_whole():
+    np.testing.assert_array_equal(Framing.of(Grid((4, 4, 6), 2), [np.zeros((4, 4, 6))]).limits_mm[:, 1], [4, 4, 6])
