@@ -36,8 +36,9 @@ def test_parallax_does_not_magnify_the_image_and_the_psf_sharpens_it(doubles):
     )
     assert sharp["detector"]["readout"] == {"config": "centroid", "found": "crystal"}
     assert ("psf" in plain["approximations"], "psf" in sharp["approximations"]) == (True, False)
-    assert sharp["nema"]["background_mean"] == pytest.approx(5e4, rel=0.06)
     image, at_mm = load("true.nii")
+    filled_mm3 = np.pi * (15**2 * 30 - 2 * 5**2 * 15 + 55 / 4 * 20)
+    assert image.sum() * 1.5**3 == pytest.approx(5e4 * filled_mm3, rel=0.03)
     uniform = np.abs(at_mm[..., 2] - 2.5) < 5
     radius_mm = np.sqrt(2 * np.average(at_mm[uniform][:, 0] ** 2 + at_mm[uniform][:, 1] ** 2, weights=image[uniform]))
     assert radius_mm == pytest.approx(15, rel=0.03)

@@ -43,6 +43,8 @@ _EVEN_SHARE = 0.4  # of the decays, spread evenly over the object. It bounds the
 _BEYOND_SHARE = 0.3  # of that density beyond the image's ends, where few decays give an event
 #: The simulation's noise adds to the image's, so it goes on until it matches the data. These bound its time.
 _MOST_SIMULATED, _MOST_DECAYS_FACTOR = {DOUBLES: 5_000_000, TRIPLES: 700_000}, 16
+#: With a sixth of these events an image was 13% off. So even a stated `calibration_decays` is stretched by this much.
+_LEAST_SIMULATED, _LEAST_DECAYS_FACTOR = 20_000, 8
 #: With this many events too, it may end before `calibration_decays`.
 _PLENTY_EVENTS = {DOUBLES: 2_000_000, TRIPLES: 700_000}
 
@@ -66,12 +68,15 @@ class TracerScan:
         source = source * grid.inside(field.config.need_scanner("calibration").inner_radius_mm)
         own_tree = TRIPLES if tracer.key == "isotope" else DOUBLES
         match &= "calibration_decays" not in field.config.reconstruct.model_fields_set
-        longest = _MOST_DECAYS_FACTOR if match else 1
+        longest = _MOST_DECAYS_FACTOR if match else _LEAST_DECAYS_FACTOR
         decays = longest * decays_for(field.config, next(iter(tracer.isotopes)) if own_tree == TRIPLES else None)
         voxels = coarse.as_source(source)
         pieces, _, slices = simulated(field, first.config, tracer.isotopes, voxels, decays, first.delay, "calibration")
         self._spools: dict[str, Spool[Piece]] = {one.tree: Spool(field.resources.scratch) for one in measurements}
-        needed = {tree: min(first.record.counts[tree.lower()], _MOST_SIMULATED[tree]) for tree in self._spools}
+        needed = {
+            tree: np.clip(match * first.record.counts[tree.lower()], _LEAST_SIMULATED, _MOST_SIMULATED[tree])
+            for tree in self._spools
+        }
         counts, ends = dict.fromkeys(needed, 0), dict.fromkeys(needed, len(slices))
         for tree, table in (piece for piece in pieces if piece.tree in needed and rows(piece.table)):
             if (number := int(table["inputID"][0])) >= ends[own_tree]:
@@ -79,8 +84,8 @@ class TracerScan:
             if number < ends[tree]:  # each tree ends with the slice that gives it enough, and all with the tracer's own
                 self._spools[tree].extend([Piece(tree, table)])
                 counts[tree] += rows(table)
-                plenty = _PLENTY_EVENTS[tree] * (number + 1 < len(slices) / longest)
-                ends[tree] = number + 1 if match and counts[tree] >= max(needed[tree], plenty) else ends[tree]
+                is_due = number + 1 >= len(slices) / longest or (match and counts[tree] >= _PLENTY_EVENTS[tree])
+                ends[tree] = number + 1 if is_due and counts[tree] >= needed[tree] else ends[tree]
         per_decay = source / source.sum() * MM3_PER_ML / grid.voxel_mm**3
         #: For each tree, the decays per mL that it stems from
         self.decays = {tree: per_decay * sum(slices[: min(end, ends[own_tree])]) for tree, end in ends.items()}
