@@ -22,7 +22,7 @@ lint: $(VENV)/.developing
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The README's picture: about four minutes on two cores, and 4 GB of disk while it runs.
+# The paper's phantom with two tracers: about four minutes on two cores, and 4 GB of disk while it runs.
 images: $(VENV)/.installed
 	$(BIN)/mplor simulate -c configs/two-tracers.yaml -o $(OUT)/images/singles.root --resume
 	$(BIN)/mplor run $(OUT)/images/singles.root -c configs/two-tracers.yaml --resume \

@@ -65,6 +65,7 @@ detector:                       # how it falls short of the scanner; the images 
   dead_blocks: []
   dead_time_ns: 0               # in each block
   threshold_kev: 0              # after the blur
+  readout: centroid             # or crystal: each hit is at its crystal's centre
   cover: false                  # true: positrons that leave the body never reach the crystals
 
 reconstruct:
@@ -74,6 +75,7 @@ reconstruct:
   subsets: auto
   scatter: true                 # correct scatter and wrong LORs
   regularization: auto          # auto (guided in unmix, none in reconstruct), guided or none
+  psf: auto                     # model the positron's range and the blur; auto: with guided
   decay_correction: auto        # to the scan's start; auto: if the rate shows a decay
   candidates: all               # or chosen, which forces one LOR on each triple
   randoms: true

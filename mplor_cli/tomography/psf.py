@@ -10,7 +10,7 @@ import numpy as np
 from mplor_cli.tomography.kernel import kernel_of
 from mplor_cli.tomography.operators import Chain, Operator, Scale
 
-BINS = 96  # of the misses, across the axis and along it
+BINS = 64  # of the misses, across the axis and along it
 _PARTS = 2  # in each mixture, so that the two together have four
 _ROUNDS = 300
 _PROJECTOR_VARIANCE = 1 / 6  # in voxels squared: what its linear interpolation blurs already

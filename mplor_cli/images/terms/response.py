@@ -3,7 +3,7 @@
 The decays are drawn once, roughly where the activity is. Any image then gives each event a weight.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ class Response(NamedTuple):
     good: np.ndarray  # the summed weight of the good events from each voxel
     detected: np.ndarray  # and of all
     scatter: EventStore  # a sample, in which each event's identity is the voxel of its decay
-    psf: Psf  # how far the good LORs pass from their decays
+    psf: Callable[[], Psf]  # fits it, for a model that has one
 
 
 def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> Response:
@@ -129,6 +129,10 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
         counts = miss_counts(misses_mm(ends_mm, decay_mm), lines.weight * is_good, reach_mm)
         return lines._replace(identity=voxel), is_good, counts
 
+    def psf() -> Psf:
+        positron_range = range_in_water(scan.tracer, good_mm)
+        return Psf(positron_range, gaussians_of(misses, reach_mm, positron_range))
+
     def scatter() -> Iterator[Events]:
         for lines, is_good, own_misses in field.resources.map(sort, scan.tables(measurement)):
             for total, factor in zip(sums, (1, is_good), strict=True):
@@ -137,6 +141,4 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
             yield lines.take(np.flatnonzero(~is_good))
 
     store, (detected, good) = EventStore(scatter(), field.resources), sums.reshape(2, *grid.shape)
-    positron_range = range_in_water(scan.tracer, good_mm)
-    psf = Psf(positron_range, gaussians_of(misses, reach_mm, positron_range))
     return Response(scan.decays[measurement.tree], good, detected, store.sample(MOST_EVENTS), psf)

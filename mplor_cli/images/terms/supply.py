@@ -95,7 +95,7 @@ class Supplier:
 
     def _psf(self, response: Response) -> Operator:
         grid = self.field.grid
-        return response.psf.operator(self.field.attenuation.on(grid), self.field.sensitivity > 0, grid.voxel_mm)
+        return response.psf().operator(self.field.attenuation.on(grid), self.field.sensitivity > 0, grid.voxel_mm)
 
     def _without_scatter_term(
         self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], own_class: Mapping[str, str]
