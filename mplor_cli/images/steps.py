@@ -114,9 +114,9 @@ def unmix(
 
 def _results(job: Invocation, config: Config, resources: Resources) -> Results:
     """The images of the job's files, for the detector that they show."""
-    with Product(job.paths[0], "listmode", "doubles") as file:
-        hits = next(file.tables(COINCIDENCES, photon_names(POSITION, 1)))
-        record, findings = file.info, Findings(config, file.info, vectors(hits, POSITION, 1), job.paths[0])
+    with Product(job.paths[0], "listmode", "doubles") as first, Product(job.paths[-1], "listmode", "doubles") as last:
+        record, hits = first.info, next(last.tables(COINCIDENCES, photon_names(POSITION, 1)))
+    findings = Findings(config, record, vectors(hits, POSITION, 1), job.paths[0])
     given = job.config.model_copy(update={"detector": findings.detector})
     measurements = [Measurement(path, given, resources) for path in job.paths]
     field = Field(config, resources, automatic_keys(job.config, record))

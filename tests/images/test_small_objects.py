@@ -14,8 +14,8 @@ SET_UP = (
     "phantom=nema-nu4",
     "fov={radius_mm: 22, length_mm: 66}",
     "resolution.position_fwhm_mm=0",
-    "reconstruct={voxel_mm: 1.5, sensitivity_lines: 2e6, calibration_decays: 2e6, efficiency: config}",
-    "simulate={background_bq_per_ml: 5e4, tracers: pure_isotope, seconds: 2}",
+    "reconstruct={voxel_mm: 1.5, iterations: 8, subsets: 4, sensitivity_lines: 2e6, calibration_decays: 2e6, efficiency: config}",
+    "simulate={background_bq_per_ml: 5e4, tracers: pure_isotope, seconds: 1.5}",
 )
 
 

@@ -40,6 +40,7 @@ def test_a_blur_as_wide_as_the_crystals_are_deep_hides_it():
 
 def test_the_ends_of_lors_move_along_their_crystals():
     crystals = ring_crystals(scanner := config("scanner=inveon").scanner)
-    moved_mm = LorEnds(scanner, -1.5)(crystals.centre_mm)
-    np.testing.assert_allclose(moved_mm, crystals.centre_mm - 1.5 * crystals.outward, atol=1e-9)
-    np.testing.assert_allclose(depths_mm(moved_mm, scanner), 3.5)
+    for hit_mm in (crystals.centre_mm, crystals.centre_mm - 4.9 * crystals.outward):
+        moved_mm = LorEnds(scanner, 3.5)(hit_mm)
+        np.testing.assert_allclose(moved_mm, crystals.centre_mm - 1.5 * crystals.outward, atol=1e-9)
+        np.testing.assert_allclose(depths_mm(moved_mm, scanner), 3.5)

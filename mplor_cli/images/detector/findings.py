@@ -17,7 +17,7 @@ from mplor_cli.physics.detector.readout import readout_of
 from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.setup.config.schema import Config
 
-#: A stated dead time stands if it is within this share and three errors of the one found, and a threshold within a bin.
+#: A stated dead time stands if it is within this share and three errors of the one found, and a threshold within this.
 _DEAD_TIME_TOLERANCE, _THRESHOLD_TOLERANCE_KEV = 0.1, 3.0
 #: A block that loses more than this share is close to saturation, where its measured rate no longer tells its true one.
 _MOST_LOAD = 0.9 * MOST_PARALYSABLE_LOAD

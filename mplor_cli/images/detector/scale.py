@@ -169,6 +169,21 @@ class ScaleCheck:
             return "the singles fall elsewhere along z than the images explain, as with activity beyond the scanner"
         return "the spectrum is not the tracers'" if off > _MOST_OFF else None
 
+    def _why_no_count(self) -> str | None:
+        """The reason why the coincidences cannot be held against the singles at all."""
+        first = self._made.measurements[0]
+        if not self._bands.counted.any():
+            return "that takes the doubles too, as unmix has them"
+        lacks_randoms = first.no_randoms_because and first.config.coincide.group_by != "event"
+        return "the randoms are not estimated" if lacks_randoms else None
+
+    def _without_lutetium(self, yields: list[Yield]) -> tuple[np.ndarray, float]:
+        """Take the crystals' own singles off the measured ones. Returns them, and the relative error that is left."""
+        if (lutetium := self._lutetium(yields)).any():
+            self._findings.scale["lutetium_share"] = round(float(lutetium.sum() / self._measured.sum()), 3)
+        self._measured, counted = np.maximum(self._measured - lutetium, 0), self._bands.counted
+        return lutetium, _LUTETIUM_ERROR * lutetium[counted].sum() / max(self._measured[counted].sum(), 1)
+
     def run(self) -> bool:
         """Add to the findings: the fitted detector, or that the config's stands, or why that cannot be checked.
 
@@ -176,27 +191,17 @@ class ScaleCheck:
         """
         findings, bands, mode = self._findings, self._bands, self._made.field.config.reconstruct.efficiency
         mode = "data" if findings.scale["scale"] == "fitted" else mode
-        first = self._made.measurements[0]
-        if not bands.counted.any():
-            findings.unchecked("that takes the doubles too, as unmix has them")
-            return False
-        if first.no_randoms_because and first.config.coincide.group_by != "event":
-            findings.unchecked("the randoms are not estimated")
+        if reason := self._why_no_count():
+            findings.unchecked(reason)
             return False
         reason = self._why_not_all_seen() if mode != "data" else None
-        stated, effort = findings.detector.efficiency, _ROUGH if reason else 1.0
-        yields = self._yields(findings.detector, effort)
-        events, noise = self._events(yields, effort)
-        if (lutetium := self._lutetium(yields)).any():
-            findings.scale["lutetium_share"] = round(float(lutetium.sum() / self._measured.sum()), 3)
-        self._measured = np.maximum(self._measured - lutetium, 0)
-        counted = max(self._measured[bands.counted].sum(), 1)
-        doubt = _LUTETIUM_ERROR * lutetium[bands.counted].sum() / counted
+        yields = self._yields(findings.detector, effort := _ROUGH if reason else 1.0)
+        (events, noise), (lutetium, doubt) = self._events(yields, effort), self._without_lutetium(yields)
         if (noise := math.hypot(noise, doubt)) > _MOST_NOISE:
             findings.unchecked("the crystals' own singles are too many" if doubt > noise / 2 else "the events are few")
             return False
-        spectrum = efficiency.predicted(yields, stated, events)
-        closure = max(float(spectrum[bands.counted].sum() / counted), 1e-3)
+        spectrum = efficiency.predicted(yields, findings.detector.efficiency, events)
+        closure = max(float(spectrum[bands.counted].sum() / max(self._measured[bands.counted].sum(), 1)), 1e-3)
         findings.scale.setdefault("singles_closure", round(closure, 3))
         peak_off = abs(bands.peak_share(spectrum) - bands.peak_share(self._measured))
         agrees = abs(math.log(closure)) < SINGLES_ERROR + 2 * noise and peak_off < 2.5 * PEAK_SHARE_ERROR

@@ -120,8 +120,7 @@ class Normalization:
         source = Shape(radius_mm=scanner.inner_radius_mm / 4, length_mm=scanner.length_mm / 2)
         world = self._pairs_in_air(source)._replace(crystals_of=None)
         hits_mm = vectors(simulate_slice(world, Slice(0, _DEPTH_DECAYS, 0.0, 1.0)), POSITION)
-        mean_mm = float(depths_mm(hits_mm, scanner).mean()) if len(hits_mm) else scanner.crystal_mm[2] / 2
-        return LorEnds(scanner, mean_mm - scanner.crystal_mm[2] / 2)
+        return LorEnds(scanner, float(depths_mm(hits_mm, scanner).mean()) if len(hits_mm) else 0.0)
 
     def cached(
         self, compute: Callable[[], np.ndarray], module: str, attenuation: AttenuationMap, *settings: object

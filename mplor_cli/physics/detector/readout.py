@@ -39,17 +39,21 @@ def depths_mm(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
 
 
 class LorEnds(NamedTuple):
-    """Moves hits from their crystals' centres to the mean depth of interaction.
+    """Moves hits along their crystals to the mean depth of interaction.
 
     Photons stop nearer the face than the centre. LORs between the centres would magnify an image across the axis, and
     so thin out its activity: by 8% with 25 mm crystals in a ring of 210 mm.
     """
 
     scanner: Scanner | None = None
-    deeper_mm: float = 0.0
+    depth_mm: float = 0.0
 
     def __call__(self, position_mm: np.ndarray) -> np.ndarray:
-        return position_mm + self.deeper_mm * _outward(position_mm, self.scanner) if self.scanner else position_mm
+        if self.scanner is None:
+            return position_mm
+        outward = _outward(position_mm, self.scanner)
+        deeper_mm = self.scanner.inner_radius_mm + self.depth_mm - dot(position_mm, outward)
+        return np.asarray(position_mm + deeper_mm[..., None] * outward)
 
 
 def readout_of(position_mm: np.ndarray, scanner: Scanner, resolution: Resolution) -> str | None:
