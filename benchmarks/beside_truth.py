@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from matplotlib.colors import PowerNorm
 
 import mplor_cli
 from mplor_cli.io.volumes import read_image
@@ -38,7 +39,7 @@ def main() -> None:
         )
         for panel, title, plane in zip(panels, paths, (truth, image), strict=True):
             shown = panel.imshow(
-                plane, "inferno", vmin=0, vmax=truth.max(), origin="lower", extent=(-z_mm, z_mm, -x_mm, x_mm)
+                plane, "inferno", PowerNorm(0.6, 0, truth.max()), origin="lower", extent=(-z_mm, z_mm, -x_mm, x_mm)
             )
             panel.set(title=f"{name}, {title}", xlabel="z (mm)", ylabel="x (mm)")
             panel.label_outer()

@@ -66,7 +66,7 @@ def maps_figure(maps: Mapping[str, tuple[np.ndarray, np.ndarray]], grid: Grid) -
     known = np.isfinite(list(maps.values())[-1][0])
     (_, y, z), half_mm = (_fullest(known, axis) for axis in range(3)), np.array(grid.shape) * grid.voxel_mm / 2
     across, along = (
-        f"{name} = {(at + 0.5) * grid.voxel_mm - half:.0f} mm"
+        f"{name} = {(at + 0.5) * grid.voxel_mm - half:z.0f} mm"
         for name, at, half in (("z", z, half_mm[2]), ("y", y, half_mm[1]))
     )
     (result, axes), framing = (

@@ -58,10 +58,11 @@ def planes_figure(images: Mapping[str, np.ndarray], framing: Framing, unit: str)
         spot_mm = grid.centres_mm()[np.unravel_index(np.argmax(_core(image, framing, framing.detail_mm)), image.shape)]
         smooth = gaussian_filter(image, framing.detail_mm / FWHM_PER_SIGMA / grid.voxel_mm)
         planes = {axis: slab(smooth, grid, axis, spot_mm[axis], framing.detail_mm) for axis in (2, 1, 0)}
-        top = max(float(planes[2].max()), 1e-30)
+        core = _core(smooth, framing, 0.0)
+        top = max(1e-30, *(float(slab(core, grid, axis, spot_mm[axis], framing.detail_mm).max()) for axis in planes))
         for panel, (axis, plane) in zip(panels, planes.items(), strict=True):
             shown = _show(panel, plane, framing, unit, top, "xyz".replace("xyz"[axis], ""))
-            panel.set_title(plain(f"{name}, {'xyz'[axis]} = {spot_mm[axis]:.0f} mm"))
+            panel.set_title(plain(f"{name}, {'xyz'[axis]} = {spot_mm[axis]:z.0f} mm"))
         result.colorbar(shown, ax=panels, label=unit, shrink=0.8)
     result.suptitle(f"{framing.detail_mm:g} mm slabs through the hottest spot, smoothed by as much for display")
     return result
@@ -115,7 +116,7 @@ def two_tracer_figure(
     overlay = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1) @ _OVERLAY_COLOURS
     _show(axes[0, 2], np.clip(overlay, 0, 1), framing, unit, 1, across)
     axes[0, 2].set_title(plain(f"{names[0]} orange, {names[1]} blue, overlaid"))
-    result.suptitle(f"Two tracers from one scan, in a {thickness_mm:g} mm slab at {'xyz'[axis]} = {place_mm:.0f} mm")
+    result.suptitle(f"Two tracers from one scan, in a {thickness_mm:g} mm slab at {'xyz'[axis]} = {place_mm:z.0f} mm")
     return result
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from mplor_cli.base.tables import Table, hits_of, take
+from mplor_cli.base.units import tof_sigma_mm
 from mplor_cli.physics.accuracy import correct_candidates, source_positions_mm
 from mplor_cli.physics.assignment import Candidates
 from mplor_cli.physics.geometry import CANDIDATES, length, tof_point_mm
@@ -29,7 +30,8 @@ class DistanceHistograms:
         self._log_edges = [
             np.linspace(top + 1 - _LOG_SPAN, top + 1, 81) for top in (energy_top, time_top, energy_top + time_top)
         ]
-        self._distance_edges_mm = np.linspace(0, 2 * config.fov.radius_mm, 71)
+        reach_mm = max(2 * config.fov.radius_mm, 3 * tof_sigma_mm(config.resolution.typical_time_fwhm_ps))
+        self._distance_edges_mm = np.linspace(0, reach_mm, 71)
         self._counts = np.zeros((3, 80, 70))
 
     def add(self, listmode: Table) -> None:

@@ -9,12 +9,13 @@ from support import config
 
 import mplor_cli
 
+QUICK = "reconstruct={voxel_mm: 1.5, iterations: 8, subsets: 4, sensitivity_lines: 2e6, calibration_decays: 2e6}"
 SET_UP = (
     "scanner={inner_radius_mm: 50, modules: 12, crystals: [16, 60], crystal_mm: [1.6, 1.6, 25]}",
     "phantom=nema-nu4",
     "fov={radius_mm: 22, length_mm: 66}",
     "resolution.position_fwhm_mm=0",
-    "reconstruct={voxel_mm: 1.5, iterations: 8, subsets: 4, sensitivity_lines: 2e6, calibration_decays: 2e6, efficiency: config}",
+    QUICK,
     "simulate={background_bq_per_ml: 5e4, tracers: pure_isotope, seconds: 1.5}",
 )
 
@@ -31,7 +32,7 @@ def doubles(tmp_path_factory):
 
 def test_parallax_does_not_magnify_the_image_and_the_psf_sharpens_it(doubles):
     plain, sharp = (
-        mplor_cli.reconstruct(doubles, f"{psf}.nii", config(SET_UP[4], f"reconstruct.psf={psf}"))
+        mplor_cli.reconstruct(doubles, f"{psf}.nii", config(QUICK, f"reconstruct.psf={psf}"))
         for psf in ("auto", "true")
     )
     assert sharp["detector"]["readout"] == {"config": "centroid", "found": "crystal"}
@@ -49,7 +50,7 @@ def test_parallax_does_not_magnify_the_image_and_the_psf_sharpens_it(doubles):
 
 
 def test_the_psf_needs_no_scatter_correction_and_can_be_left_out_of_kernel_em(doubles):
-    quick = SET_UP[4], "reconstruct={voxel_mm: 3, iterations: 1, subsets: 2}"
+    quick = QUICK, "reconstruct={voxel_mm: 3, iterations: 1, subsets: 2}"
     for setting, lacks in (("{psf: true, scatter: false}", False), ("{psf: false, regularization: guided}", True)):
         summary = mplor_cli.reconstruct(doubles, f"{lacks}.nii", config(*quick, f"reconstruct={setting}"))
         assert ("psf" in summary["approximations"]) == lacks
