@@ -7,7 +7,7 @@ from support import config
 from mplor_cli.base.tables import POSITION, vectors
 from mplor_cli.events.simulating import scan_for
 from mplor_cli.physics.crystals import ring_crystals
-from mplor_cli.physics.detector.readout import LorEnds, depths_mm, readout_of
+from mplor_cli.physics.detector.readout import LorEnds, readout_of, true_to_scale
 from mplor_cli.simulation.scan import simulate_slice
 
 
@@ -43,4 +43,12 @@ def test_the_ends_of_lors_move_along_their_crystals():
     for hit_mm in (crystals.centre_mm, crystals.centre_mm - 4.9 * crystals.outward):
         moved_mm = LorEnds(scanner, 3.5)(hit_mm)
         np.testing.assert_allclose(moved_mm, crystals.centre_mm - 1.5 * crystals.outward, atol=1e-9)
-        np.testing.assert_allclose(depths_mm(moved_mm, scanner), 3.5)
+
+
+def test_lors_end_at_the_depth_that_gives_the_true_scale():
+    """Each decay lies on the line between two crystals at a depth of 3 mm, and the hits are at their centres."""
+    crystals, rng = ring_crystals(scanner := config("scanner=inveon").scanner), np.random.default_rng(1)
+    first = rng.integers(0, 320, 2000)
+    pairs = np.stack([first, (first + rng.integers(130, 190, 2000)) % 320], axis=1)
+    decay_mm = (crystals.centre_mm - 2 * crystals.outward)[pairs].mean(axis=1)
+    assert true_to_scale(crystals.centre_mm[pairs], decay_mm, scanner).depth_mm == pytest.approx(3, abs=0.05)

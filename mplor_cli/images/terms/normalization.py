@@ -12,7 +12,16 @@ import numpy as np
 from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.paths import stamp_of
-from mplor_cli.base.tables import COINCIDENCES, POSITION, Table, photon_names, photon_vectors, rows, vectors
+from mplor_cli.base.tables import (
+    COINCIDENCES,
+    POSITION,
+    SOURCE_POSITION,
+    Table,
+    photon_names,
+    photon_vectors,
+    rows,
+    vectors,
+)
 from mplor_cli.events.stated_losses import losses_of
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.terms.attenuation import AttenuationMap
@@ -21,7 +30,7 @@ from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.detector.losses import Losses
-from mplor_cli.physics.detector.readout import LorEnds, depths_mm
+from mplor_cli.physics.detector.readout import LorEnds, true_to_scale
 from mplor_cli.physics.grouping import members_of
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Blur, Config, Fov, Resolution
@@ -39,7 +48,6 @@ from mplor_cli.tomography.projector import Projector
 #: Each simulated LOR is used at this many of the ring's symmetric places, since a copy costs less than a new one.
 _COPIES = 16
 _PAIR_SOURCE = Isotope(name="annihilation", positron_range_mm=0)
-_DEPTH_DECAYS = 100_000  # give the mean depth of interaction to under 0.1 mm
 #: A threshold is simulated before the blur, so one above this would cut the pairs' own peak.
 _HIGHEST_THRESHOLD_KEV = 480.0
 #: A normalisation scan's cylinder may seem this much wider or narrower than stated, through blur and scatter.
@@ -72,13 +80,17 @@ def _back_projected(
     return images
 
 
+def _pairs_of(singles: Table) -> np.ndarray:
+    """The rows of the decays that gave two singles."""
+    return members_of(np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles)), 2)
+
+
 def _simulated_lors(
     world: World, resolution: Resolution, ends: LorEnds, turns: np.ndarray, cylinder: Fov, meeting: Fov, index: int
 ) -> Lors:
     singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
     singles = blur_singles(singles, resolution, Blur(), world.key, index * 2 * SLICE_DECAYS)
-    starts = np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles))
-    ends_mm = ends(vectors(singles, POSITION)[members_of(starts, 2)])
+    ends_mm = ends(vectors(singles, POSITION)[_pairs_of(singles)])
     weight = sensitivity.per_chord(ends_mm, cylinder) * (sensitivity.per_chord(ends_mm, meeting) > 0)
     return ends_mm, weight, turns[np.arange(index * _COPIES, (index + 1) * _COPIES) % len(turns)]
 
@@ -118,9 +130,9 @@ class Normalization:
             return LorEnds()
         scanner = simulated_scanner(self._config)
         source = Shape(radius_mm=scanner.inner_radius_mm / 4, length_mm=scanner.length_mm / 2)
-        world = self._pairs_in_air(source)._replace(crystals_of=None)
-        hits_mm = vectors(simulate_slice(world, Slice(0, _DEPTH_DECAYS, 0.0, 1.0)), POSITION)
-        return LorEnds(scanner, float(depths_mm(hits_mm, scanner).mean()) if len(hits_mm) else 0.0)
+        singles = simulate_slice(self._pairs_in_air(source), Slice(0, SLICE_DECAYS, 0.0, 1.0))
+        pairs = _pairs_of(singles)
+        return true_to_scale(vectors(singles, POSITION)[pairs], vectors(singles, SOURCE_POSITION)[pairs[:, 0]], scanner)
 
     def cached(
         self, compute: Callable[[], np.ndarray], module: str, attenuation: AttenuationMap, *settings: object
