@@ -159,7 +159,7 @@ def roi_figure(image: np.ndarray, centres_mm: np.ndarray, phantom: Phantom, unit
     plane = int(np.argmin(np.abs(centres_mm[..., 2] - z_mm).mean(axis=(0, 1))))
     result, axes = figure(1, 1, 5.4, 4.6)
     x_mm, y_mm, values = centres_mm[:, :, plane, 0], centres_mm[:, :, plane, 1], image[:, :, plane]
-    active = sum(phantom.concentration(centres_mm, tracer) for tracer in TRACERS) > 0
+    active = np.any([phantom.concentration(centres_mm, tracer) for tracer in TRACERS], axis=0)
     top = _ceiling(values[active[:, :, plane]] if active[:, :, plane].any() else values)
     style = {"cmap": "inferno", "vmin": 0, "vmax": top, "rasterized": True}
     result.colorbar(axes[0, 0].pcolormesh(x_mm, y_mm, values, label=unit, **style), label=unit)
