@@ -14,8 +14,10 @@ settings.load_profile("quick")
 
 
 def pytest_collection_modifyitems(items):
-    """The longest file goes first, so that no core waits for it at the end."""
-    items.sort(key=lambda item: item.path.name != "test_manual.py")
+    """The longest files go first, so that no core waits for one at the end."""
+    items.sort(
+        key=lambda item: (item.path.name != "test_manual.py", item.path.parent.name not in ("images", "studies"))
+    )
 
 
 @pytest.fixture(autouse=True)

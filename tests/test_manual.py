@@ -137,6 +137,7 @@ def users_files():
         write_root(f"jobs/job_{job}.root", {name: singles[name] for name in singles if name != "inputID"})
 
 
+@pytest.mark.slow
 def test_the_readme_leads_to_a_plot_and_two_images(users_files):
     first, *others = commands("README.md")
     typed(first)

@@ -42,6 +42,7 @@ def test_a_scan_of_the_pure_emitter_gives_an_empty_image_of_the_other(tmp_path):
     assert summary["Na-22"]["background_mean"] < 0.03 * 4000
 
 
+@pytest.mark.slow
 def test_a_second_tracer_with_a_gamma_of_its_own_stays_out_of_the_first_image(tmp_path):
     """A seventh of Rb-82's positrons come with a gamma, which would add a fifth to Na-22."""
     wide = (FILLED.replace("45, length_mm: 80", "58, length_mm: 90"), "fov={radius_mm: 72, length_mm: 112}")
@@ -79,6 +80,7 @@ def test_a_normalisation_scan_still_unmixes(tmp_path):
     assert first[left].mean() == pytest.approx(second[right].mean(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_policy_for_multiples_does_not_bias_the_image(tmp_path, caplog):
     """At this rate a fifth of the doubles are randoms, and as many more come from larger groups."""
     hot = "simulate={background_bq_per_ml: 80000, seconds: 0.04}"
