@@ -31,6 +31,7 @@ def _files_named_in(config: Config) -> list[Path]:
         config.reconstruct.attenuation,
         config.images.materials,
         config.images.material_database,
+        config.reconstruct.regions,
         config.lifetime.regions,
         *(config.phantom.image_paths if config.phantom else ()),
     ]

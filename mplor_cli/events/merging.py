@@ -80,6 +80,7 @@ def _traits(file: Product) -> dict[str, Any]:
     sections = KINDS[record.kind][2] + (("isotope", "fov", "resolution") if record.kind == "listmode" else ())
     config = inherited(Config(), record.config, sections).model_dump(mode="json")  # with the keys of later releases
     traits |= {f"config section {name}": config[name] for name in sections}
+    traits["list of tracers"] = config["tracers"] if len(config["tracers"]) > 2 else None
     if record.kind == "listmode":  # the model is compared by its content, not by its path
         traits["config section assign"] = config["assign"] | {"model": None}
     if record.job.get("command") == "simulate":

@@ -9,7 +9,8 @@ from mplor_cli.events.user_map.cleaning import Bore
 from mplor_cli.events.user_map.reading import read_map
 from mplor_cli.io.volumes import Volume, read_image
 from mplor_cli.setup.config.schema import Config
-from mplor_cli.setup.phantoms import BODIES, TRACERS
+from mplor_cli.setup.phantoms import BODIES
+from mplor_cli.setup.tracers import TRACERS
 from mplor_cli.simulation.scan import PhantomImages
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid
@@ -52,7 +53,7 @@ def _on_cubes(volume: Volume, bore: Bore) -> tuple[np.ndarray, float]:
 def phantom_images(config: Config) -> PhantomImages:
     phantom, activities = config.phantom, {}
     assert phantom is not None
-    for tracer in TRACERS:
+    for tracer in config.isotopes if config.tracers else TRACERS:
         if path := getattr(phantom, tracer):
             volume = read_image(Path(path), config.images)
             if volume.values.min() < 0:

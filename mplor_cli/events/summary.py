@@ -38,6 +38,7 @@ def summary_of(record: Record) -> Summary:
         rejected = {reason: counts[f"rejected_{reason}"] for reason in REASONS[1:]}
         summary |= {"assigned": counts["assigned"], "rejected": {name: n for name, n in rejected.items() if n}}
         summary["isotope"] = record.config["isotope"]["name"]
+        summary |= {"tracers": [one["name"] for one in listed]} if (listed := record.config.get("tracers")) else {}
         summary["resolution"] = str(Resolution.model_validate(record.config["resolution"]))
         summary["fov"] = record.config["fov"]
         summary["method"] = record.config["assign"]["method"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.isotopes import Isotope
-from mplor_cli.setup.phantoms import TRACERS, TracerKey
+from mplor_cli.setup.tracers import TRACERS, TracerKey
 
 #: The second tracer may have this share of the first one's gammas. Separating them then makes four times the noise.
 _MOST_GAMMA_SHARE = 0.75

@@ -9,6 +9,7 @@ from mplor_cli.base.errors import ConfigError, InputError, MplorError, listed, w
 from mplor_cli.base.tables import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Table
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.io.root_reader import RootFile
+from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.setup.config.loader import inherited, overruled
 from mplor_cli.setup.config.schema import Config
 
@@ -31,6 +32,7 @@ def completed(given: Config, record: Record) -> Config:
     recorded = record.config
     if record.kind in ("singles", "coincidences"):  # here only a resolution that was applied means anything
         recorded = recorded | {"resolution": record.resolution_applied}
+        recorded |= {"tracers": []} if given.isotope else {}  # until the LORs are chosen, `isotope` alone means two
     return inherited(given, recorded, KINDS[record.kind][2] if record.kind in KINDS else ())
 
 
@@ -43,8 +45,8 @@ def warn_about_changes(config: Config, record: Record, label: str) -> None:
     """The config wins over the record, but a wrong -c file should not pass in silence."""
     recorded = completed(Config(), record)
     has_isotope = recorded.simulate.tracers != "pure_isotope"
-    if has_isotope and recorded.isotope and config.isotope and recorded.isotope.name != config.isotope.name:
-        warn(f"{label}: was made for {recorded.isotope.name}, but the config's {config.isotope.name} is used")
+    if has_isotope and recorded.isotope and config.isotope and recorded.emitter_names != config.emitter_names:
+        warn(f"{label}: was made for {recorded.emitter_names}, but the config's {config.emitter_names} is used")
     if recorded.scanner and recorded.scanner != config.scanner:
         warn(f"{label}: was made for the scanner {recorded.scanner.name}, but the config's, which differs, is used")
 
@@ -98,10 +100,11 @@ class Product(RootFile):
         """`given`, completed by what the file says about itself."""
         config = completed(given, self.info)
         recorded = completed(Config(), self.info)
-        if self.info.kind == "listmode" and config.need_isotope().name != recorded.need_isotope().name:
+        if self.info.kind == "listmode" and config.emitter_names != recorded.emitter_names:
+            boundaries_kev(config.emitters, config.resolution)  # assigning again would not help those that it refuses
             raise ConfigError(
-                f"{self.path}: its LORs were chosen for {recorded.need_isotope().name}, but the config's isotope is "
-                f"{config.need_isotope().name}; leave isotope out, or assign again"
+                f"{self.path}: its LORs were chosen for {recorded.emitter_names}, but the config's isotope is "
+                f"{config.emitter_names}; leave isotope and tracers out, or assign again"
             )
         warn_about_changes(config, self.info, str(self.path))
         warn_about_late_keys(given, self.info, str(self.path), ("input", *KINDS[self.info.kind][2]))

@@ -1,12 +1,13 @@
 """Judge assignments against the simulation's truth. Nothing here feeds a decision."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, UNBLURRED_POSITION, Table, per_photon, photon_vectors, rows
 from mplor_cli.physics.geometry import FIRST, SECOND, distance_to_lor_mm
 from mplor_cli.setup.config.schema import Evaluate
+from mplor_cli.setup.tracers import TRACERS
 
 #: What a LOR's two photons are: one decay of the prompt-gamma emitter, two decays, or the pure emitter.
 KINDS = ("true", "random", "pure_emitter")
@@ -45,24 +46,27 @@ def same_decay(triples: Table) -> np.ndarray:
     return same
 
 
-def from_pure_emitter(triples: Table, settings: Evaluate) -> np.ndarray | None:
+def from_pure_emitter(triples: Table, settings: Evaluate, tracers: Sequence[str] = TRACERS) -> np.ndarray | None:
     """(n, 3): which photons come from the pure emitter. None if the table does not show it.
 
-    Unless the config says otherwise that is the second of two interleaved files, or source 1 of two,
-    or in GATE 10 a back-to-back source among ions at rest.
+    Unless the config says otherwise the interleaved files, or the sources, are in the order of these `tracers`. Or
+    it is in GATE 10 a back-to-back source among ions at rest.
     """
     for name, given in (("fileID", settings.pure_file_ids), ("sourceID", settings.pure_source_ids)):
         if given is not None:
             return np.isin(per_photon(triples, name), given) if f"{name}1" in triples else None
-    for name in ("fileID", "sourceID"):
-        if f"{name}1" in triples:
-            ids = per_photon(triples, name)
-            return ids == 1 if (ids <= 1).all() else None
+    if (ids := source_numbers(triples)) is not None:
+        return ids == tracers.index("pure_isotope") if (ids < len(tracers)).all() else None
     if "EventKineticEnergy1" in triples:
         energy_mev = per_photon(triples, "EventKineticEnergy")
         pure = np.isclose(energy_mev, 0.511, atol=1e-5)
         return pure if (pure | (energy_mev < 1e-5)).all() else None
     return None
+
+
+def source_numbers(triples: Table) -> np.ndarray | None:
+    """(n, 3): each photon's place among interleaved files, or else its source's number."""
+    return next((per_photon(triples, name) for name in ("fileID", "sourceID") if f"{name}1" in triples), None)
 
 
 def needs_pure_photon(names: Collection[str], settings: Evaluate) -> bool:

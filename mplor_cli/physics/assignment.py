@@ -1,5 +1,7 @@
 """Choose each triple's LOR, by any of the methods, and apply the thresholds."""
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +14,7 @@ from mplor_cli.base.tables import Hits
 from mplor_cli.physics import likelihood
 from mplor_cli.physics.benchmark import benchmark_allows
 from mplor_cli.physics.geometry import GAMMA, candidate_chords
+from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.physics.physical.model import Model
 from mplor_cli.physics.physical.score import score_triples
 from mplor_cli.setup.config.schema import Assign, Config
@@ -37,8 +40,10 @@ class Candidates:
 
     @cached_property
     def energy_log(self) -> np.ndarray:
-        isotope = self.config.need_gamma_emitter()
-        return likelihood.energy_log_probability(self.hits.energy_kev, isotope, self.config.resolution)
+        """Of several gamma emitters, each is taken to be as likely."""
+        energy_kev, emitters, resolution = self.hits.energy_kev, self.config.need_emitters(), self.config.resolution
+        each = (likelihood.energy_log_probability(energy_kev, isotope, resolution) for isotope in emitters)
+        return np.asarray(functools.reduce(np.logaddexp, each) - math.log(len(emitters)))
 
     @cached_property
     def residual_ps(self) -> np.ndarray:
@@ -82,7 +87,7 @@ def _mle(candidates: Candidates, settings: Assign, model: Model | None) -> Score
 
 
 def _benchmark(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
-    energy_kev, isotope = candidates.hits.energy_kev, candidates.config.need_gamma_emitter()
+    energy_kev, isotope = candidates.hits.energy_kev, candidates.config.need_emitters()[-1]  # the lowest line
     allowed = benchmark_allows(energy_kev, isotope, settings.benchmark_pair_window_kev)
     return Scores(energy_kev[:, GAMMA], allowed & candidates.in_fov)
 
@@ -126,7 +131,7 @@ def assign_lors(candidates: Candidates, settings: Assign, model: Model | None = 
 
 def check_assignable(config: Config) -> None:
     """Refuse settings under which no triple could be scored or accepted."""
-    config.need_gamma_emitter()
+    boundaries_kev(config.need_emitters(), config.resolution)
     resolution, settings = config.resolution, config.assign
     full = settings.time_log_probability == "full"
     widths = {

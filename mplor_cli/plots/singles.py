@@ -16,15 +16,16 @@ from mplor_cli.setup.config.schema import Config
 
 def spectrum_figure(energy_kev: np.ndarray, config: Config) -> Figure:
     result, axes = figure(1, 1, 10, 3.6)
-    axis, lines = axes[0, 0], config.isotope.lines if config.isotope else ()
-    top_kev = 1.06 * max(np.percentile(energy_kev, 99.98), ANNIHILATION_KEV, *(line.energy_kev for line in lines[:1]))
+    axis, mains_kev = axes[0, 0], [isotope.main_line_kev for isotope in config.emitters]
+    top_kev = 1.06 * max(np.percentile(energy_kev, 99.98), ANNIHILATION_KEV, *mains_kev)
     axis.stairs(*np.histogram(energy_kev, 400, (0, top_kev)), fill=True, color="0.35")
     axis.axvline(ANNIHILATION_KEV, color=COLOURS[0], linestyle="--", zorder=0, label="annihilation, 511 keV")
-    for index, line in enumerate(lines):
-        label = plain(f"{config.need_isotope().name}, {line.energy_kev:g} keV") if index == 0 else None
-        axis.axvline(
-            line.energy_kev, color=COLOURS[1], linestyle="--", zorder=0, alpha=0.4 if index else 1, label=label
-        )
+    for isotope, colour in zip(config.emitters, COLOURS[1::2], strict=False):
+        for index, line in enumerate(isotope.lines):
+            label = plain(f"{isotope.name}, {line.energy_kev:g} keV") if index == 0 else None
+            axis.axvline(
+                line.energy_kev, color=colour, linestyle="--", zorder=0, alpha=0.4 if index else 1, label=label
+            )
     if window_kev := config.coincide.energy_window_kev:
         axis.axvspan(*window_kev, color=COLOURS[2], alpha=0.12, zorder=0, label="coincide.energy_window_kev")
     axis.set(xlabel="energy (keV)", ylabel=f"singles per {top_kev / 400:.1f} keV", xlim=(0, top_kev), yscale="log")

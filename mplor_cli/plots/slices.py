@@ -10,7 +10,8 @@ from scipy.ndimage import gaussian_filter
 
 from mplor_cli.base.units import FWHM_PER_SIGMA
 from mplor_cli.plots.style import COLOURS, figure, plain
-from mplor_cli.setup.phantoms import TRACERS, Phantom
+from mplor_cli.setup.phantoms import Phantom
+from mplor_cli.setup.tracers import TRACERS
 from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.grid import Grid
 

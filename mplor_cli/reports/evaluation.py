@@ -15,7 +15,8 @@ from mplor_cli.reports.listmode_accuracy import accuracy_page, accuracy_summary,
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.loader import ConfigLike, inherited
-from mplor_cli.setup.phantoms import Phantom, TracerKey
+from mplor_cli.setup.phantoms import Phantom
+from mplor_cli.setup.tracers import TracerKey
 from mplor_cli.tomography.merit import Regions
 
 

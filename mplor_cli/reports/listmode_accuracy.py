@@ -20,6 +20,7 @@ from mplor_cli.physics.assignment import Candidates, assign_lors
 from mplor_cli.reports.published import published_accuracy
 from mplor_cli.setup.config.schema import Config
 
+_COUNTS = ("triples", "possible", "assigned", "correct")
 _LEAST_TO_JUDGE = 50
 #: A share of the possible triples that have two LORs within the radius. In the paper's scanner it is about 0.1%.
 _MOST_AMBIGUOUS = 0.01
@@ -46,6 +47,18 @@ def check_truth(names: set[str], config: Config, label: str) -> None:
         )
 
 
+def _by_emitter(triples: Table, marks: dict[str, Any], config: Config) -> dict[str, Any]:
+    """The same marks for each emitter's triples: those whose three photons are all from it."""
+    if (ids := accuracy.source_numbers(triples)) is None:
+        return {}
+    own = {one.name: (ids == number).all(axis=1) for number, one in enumerate(config.isotopes.values())}
+    return {
+        f"{one.name}/{key}": own[one.name] * marks.get(key, False)
+        for one in config.emitters
+        for key in (*_COUNTS, "assigned_possible")
+    }
+
+
 def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
     """Photons 1 and 2 are the chosen LOR, which is the first candidate."""
     correct = accuracy.correct_candidates(triples, config.evaluate)
@@ -60,7 +73,7 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
     if accepted:
         marks |= {"assigned": marks["triples"], "assigned_possible": possible, "correct": correct[:, 0]}
     if accepted and "eventID1" in triples:
-        pure = accuracy.from_pure_emitter(triples, config.evaluate)
+        pure = accuracy.from_pure_emitter(triples, config.evaluate, list(config.isotopes))
         kind, one_decay = accuracy.candidate_kinds(triples, pure)[:, 0], accuracy.same_decay(triples).all(axis=1)
         marks |= {name: kind == index for index, name in enumerate(accuracy.KINDS)}
         marks |= {
@@ -70,6 +83,8 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
             "tracer_unknown": np.array([pure is None]),
             "pure_photons": np.array([pure is not None and pure.any()]),
         }
+    if len(config.emitters) > 1:
+        marks |= _by_emitter(triples, marks, config)
     counts = Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
     x, y, _ = np.rint(accuracy.source_positions_mm(triples, config.evaluate)[possible, 0]).astype(np.int64).T
     counts.update(x_mm=int(x.sum()), y_mm=int(y.sum()), squared_mm2=int((x * x + y * y).sum()))
@@ -110,7 +125,7 @@ def _settings(config: Config) -> dict[str, Any]:
     """What an accuracy is the accuracy of. Jobs may differ in seed, model and FOV, which follow their data."""
     assign = config.assign.model_copy(update={"model": None})
     sections = {name: getattr(config, name) for name in ("resolution", "blur", "coincide")}
-    return {"isotope": config.need_isotope().name, "assign": assign} | sections
+    return {"isotope": config.emitter_names, "assign": assign} | sections
 
 
 @dataclass
@@ -189,11 +204,20 @@ def _warn_about_source(counts: Counter[str], config: Config, path: Path) -> None
 
 
 def _accuracies(counts: Counter[str]) -> Summary:
-    summary: Summary = {name: counts[name] for name in ("triples", "possible", "assigned", "correct")}
+    summary: Summary = {name: counts[name] for name in _COUNTS}
     for name, whole in (("accuracy", "possible"), ("accuracy_of_assigned", "assigned_possible")):
         summary[name] = accuracy.share(counts["correct"], counts[whole])
         summary[f"{name}_error"] = accuracy.share_error(counts["correct"], counts[whole])
     return summary
+
+
+def _own_counts(counts: Counter[str], config: Config) -> dict[str, Counter[str]]:
+    """Each of several emitters' counts, if the files tell their triples apart."""
+    own = {
+        one.name: Counter({key.partition("/")[2]: n for key, n in counts.items() if key.startswith(f"{one.name}/")})
+        for one in config.emitters
+    }
+    return own if any(own.values()) else {}
 
 
 def accuracy_summary(pool: Pool) -> Summary:
@@ -203,6 +227,8 @@ def accuracy_summary(pool: Pool) -> Summary:
         "benchmark_fraction": accuracy.share(counts["benchmark"], counts["triples"]),
         "method": config.assign.method,
     }
+    if own := _own_counts(counts, config):
+        summary["emitters"] = {name: _accuracies(one) for name, one in own.items()}
     if len(pool.counts) > 1:
         summary["files"] = len(pool.counts)
     if not counts["without_ids"]:
@@ -221,14 +247,16 @@ def accuracy_summary(pool: Pool) -> Summary:
             f"evaluate.radius_mm, {config.evaluate.radius_mm:g} mm, is too coarse to mean much here, since {reason}. "
             "Try a smaller one, but keep it above the positron's range."
         ]
-    if paper := published_accuracy(config):
+    if len(config.emitters) == 1 and (paper := published_accuracy(config)):
         summary["paper_accuracy"] = paper
     return summary
 
 
-def _row(name: str, counts: Counter[str]) -> Summary:
-    row: Summary = {"file": name}
-    shares = {} if counts["without_ids"] else {"good": accuracy.share(counts["good"], counts["assigned"])}
+def _row(name: str, counts: Counter[str], kind: str = "file") -> Summary:
+    row: Summary = {kind: name}
+    shares = (
+        {} if counts["without_ids"] or kind != "file" else {"good": accuracy.share(counts["good"], counts["assigned"])}
+    )
     for key, value in (_accuracies(counts) | shares).items():
         row |= {key: value} if isinstance(value, int) else {f"{key}_percent": value and 100 * value}
     return row
@@ -239,7 +267,7 @@ def accuracy_page(pool: Pool, summary: Summary) -> Report:
 
     config, example = pool.config, None
     report = Report(
-        f"Accuracy of {config.assign.method} for {config.need_isotope().name}",
+        f"Accuracy of {config.assign.method} for {config.emitter_names}",
         f"Resolution: {config.resolution}. A triple is possible if one of its three lines of response (LORs) passes "
         f"within {config.evaluate.radius_mm:g} mm of the source, and correct if the chosen one does."
         + "".join(f" {note}" for note in summary.get("notes", ())),
@@ -252,6 +280,8 @@ def accuracy_page(pool: Pool, summary: Summary) -> Report:
         "all three photons from one decay."
     )
     report.table("accuracy", "Accuracy", text, [_row("all", pool.total)] if len(own) > 1 else own)
+    emitters = [_row(name, one, "tracer") for name, one in _own_counts(pool.total, config).items()]
+    report.table("emitters", "Each gamma emitter", "The sources are taken to be in the order of `tracers`.", emitters)
     histograms = plots.DistanceHistograms(config)
     for path in pool.counts:
         with Product(path, "listmode") as source:

@@ -32,7 +32,7 @@ from mplor_cli.physics.survey.ring import NoRingError, at_centres, fit_ring, pre
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
-from mplor_cli.setup.isotopes import gamma_emitters
+from mplor_cli.setup.isotopes import Isotope, gamma_emitters
 
 _SAMPLE_ROWS = 400_000
 _MOST_FILES = 8
@@ -40,7 +40,7 @@ _COMMENT_COLUMN = 36
 #: For the annihilation delay in tissue.
 _SPARE_NS = 1.0
 _GIVEN = "as you gave it"
-_DESCRIPTIONS = ("isotope", "pure_isotope", "scanner", "phantom")
+_DESCRIPTIONS = ("tracers", "isotope", "pure_isotope", "scanner", "phantom")
 #: A digitizer's blur moves a single by less than this.
 _SAME_NS, _SAME_MM = 10.0, 20.0
 
@@ -161,8 +161,24 @@ def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample
     return found, parts
 
 
+def _two_emitters(sample: Sample, known: Config) -> list[Isotope]:
+    """The two whose lines the spectrum shows, the lower first. None, unless they fit the isotopes that are known."""
+    match = sample.spectrum.best_pair(gamma_emitters())
+    pair = sorted(match.isotopes, key=lambda one: one.main_line_kev) if match else []
+    fits = known.isotope in (None, *pair) and all(one.gamma_share > known.pure_isotope.gamma_share for one in pair)
+    return pair if fits else []
+
+
 def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
     matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak else []
+    if known.tracers:
+        draft.set("tracers", _shortest(known, "tracers"), "as the file records them")
+        return
+    if matches and (pair := _two_emitters(sample, known)):
+        lines = " and ".join(f"{one.main_line_kev:g}" for one in pair)
+        why = f"GUESS: the first two from the lines at {lines} keV. The pure emitter has no line, so check it."
+        draft.set("tracers", [*(one.name for one in pair), _shortest(known, "pure_isotope")], why)
+        return
     if known.isotope:
         draft.set("isotope", _shortest(known, "isotope"), "as the file records it")
     elif matches:
@@ -183,6 +199,8 @@ def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
 
 def _shortest(config: Config, key: str) -> Any:
     """A name if one says it all, and else the mapping."""
+    if key == "tracers":
+        return [_shortest(Config(isotope=one), "isotope") for one in config.tracers]
     value = getattr(config, key)
     try:
         return value.name if getattr(Config(**{key: value.name}), key) == value else value.model_dump(mode="json")
@@ -266,16 +284,16 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
 
 
 def _add_energy_resolution(draft: Draft, sample: Sample, is_blurred: bool) -> None:
-    key, isotope = "resolution.energy_fwhm_percent", draft.config.isotope
+    key, emitters = "resolution.energy_fwhm_percent", draft.config.emitters
     if not is_blurred:
         usual = draft.config.resolution.energy_fwhm_percent
         draft.set(key, usual, "NOT SEEN: the energies are exact, and mplor adds this blur")
         return
-    isotope = isotope if isotope and isotope.lines else None
-    percent = max(round(sharpness.energy_fwhm_percent(sample.energy_kev, isotope), 1), 1)
+    percent = max(round(sharpness.energy_fwhm_percent(sample.energy_kev, emitters), 1), 1)
     draft.set(key, percent, "GUESS: the file's own blur, from the 511 keV peak's width")
-    if isotope and (scaling := sharpness.energy_scaling(sample.energy_kev, isotope, percent)):
-        draft.set("resolution.energy_scaling", scaling, f"from the width of the line at {isotope.main_line_kev:g} keV")
+    if emitters and (scaling := sharpness.energy_scaling(sample.energy_kev, emitters, percent)):
+        why = f"from the width of the line at {emitters[0].main_line_kev:g} keV"
+        draft.set("resolution.energy_scaling", scaling, why)
     else:
         draft.offer("resolution.energy_scaling", "sqrt", "NOT SEEN: GATE's inverse square law is sqrt")
 
@@ -372,6 +390,7 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
     )
     found = {
         "isotope": draft.config.isotope and draft.config.isotope.name,
+        **({"tracers": [one.name for one in draft.config.tracers]} if draft.config.tracers else {}),
         "scanner": scanner,
         "fov": draft.config.fov.model_dump(),
         "window_ns": draft.config.coincide.window_ns,

@@ -10,11 +10,8 @@ from pydantic import Field, model_validator
 from mplor_cli.base.units import MM3_PER_ML
 from mplor_cli.setup import nema, nema_nu4
 from mplor_cli.setup.delays import Delay
+from mplor_cli.setup.tracers import ALL_TRACERS, TracerKey
 from mplor_cli.setup.values import Length, NonNegative, Point, Section
-
-#: The prompt-gamma emitter, and the pure one. Their places here are their `sourceID`s.
-TracerKey = Literal["isotope", "pure_isotope"]
-TRACERS: tuple[TracerKey, TracerKey] = ("isotope", "pure_isotope")
 
 
 class Body(NamedTuple):
@@ -61,6 +58,7 @@ class Source(Shape):
 
     isotope: NonNegative = 0.0
     pure_isotope: NonNegative = 0.0
+    second_isotope: NonNegative = 0.0
     annihilation_delay_ps: Delay | None = None  # by default the one under `simulate`
 
 
@@ -70,12 +68,13 @@ class Phantom(Section):
     sources: Annotated[tuple[Source, ...], Field(max_length=256)] = ()
     rois: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
     background: Shape | None = None
-    #: A body that no shape describes, filled with the background's level of both tracers.
+    #: A body that no shape describes, filled with the background's level of every tracer.
     body: Literal["nema-iec", "nema-nu4"] | None = None
     #: Paths of images: the attenuation, and each tracer's activity in Bq/mL.
     attenuation: str | None = None
     isotope: str | None = None
     pure_isotope: str | None = None
+    second_isotope: str | None = None
 
     @model_validator(mode="after")
     def _one_matter(self) -> Self:
@@ -85,7 +84,7 @@ class Phantom(Section):
 
     @property
     def image_paths(self) -> list[str]:
-        return [path for path in (self.attenuation, self.isotope, self.pure_isotope) if path]
+        return [path for path in (self.attenuation, self.isotope, self.pure_isotope, self.second_isotope) if path]
 
     def concentration(self, points_mm: np.ndarray, tracer: TracerKey) -> np.ndarray:
         """A tracer's concentration at (..., 3) points, in units of the background's."""
@@ -103,7 +102,7 @@ class Phantom(Section):
 
 
 _CYLINDER = {"radius_mm": 105, "length_mm": 200}
-_FILLED = _CYLINDER | {"isotope": 1, "pure_isotope": 1}
+_FILLED = _CYLINDER | dict.fromkeys(ALL_TRACERS, 1)
 _BACKGROUND = {"radius_mm": 85, "length_mm": 60}
 # Centre, radius, and what each tracer adds to the background.
 _SPHERES = [
@@ -129,7 +128,7 @@ PHANTOMS: dict[str, dict[str, Any]] = {
         "name": nema.NAME,
         "body": nema.NAME,
         "sources": [
-            {"centre_mm": at, "radius_mm": size / 2} | dict.fromkeys(TRACERS, nema.SPHERE_RATIO - 1)
+            {"centre_mm": at, "radius_mm": size / 2} | dict.fromkeys(ALL_TRACERS, nema.SPHERE_RATIO - 1)
             for at, size in zip(nema.SPHERE_CENTRES_MM, nema.SPHERE_DIAMETERS_MM, strict=True)
         ],
     },
@@ -142,7 +141,7 @@ PHANTOMS: dict[str, dict[str, Any]] = {
                 "radius_mm": size / 2,
                 "length_mm": np.ptp(nema_nu4.RODS_MM).item(),
             }
-            | dict.fromkeys(TRACERS, 1)
+            | dict.fromkeys(ALL_TRACERS, 1)
             for at, size in zip(nema_nu4.ROD_CENTRES_MM, nema_nu4.ROD_DIAMETERS_MM, strict=True)
         ],
     },

@@ -17,8 +17,9 @@ from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
-from mplor_cli.setup.phantoms import TRACERS, Phantom, Shape, TracerKey
+from mplor_cli.setup.phantoms import Phantom, Shape
 from mplor_cli.setup.scanners import Scanner
+from mplor_cli.setup.tracers import TRACERS, TracerKey
 from mplor_cli.simulation.decay import OUTPUT, run_decays, workspace_for
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.lutetium import lutetium_hits, need_lutetium_bq
@@ -125,8 +126,9 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: L
         raise ConfigError("simulate needs a ring of modules; a look-up table does not say where the matter is")
     if settings.energy_window_kev[0] >= ANNIHILATION_KEV:
         raise ConfigError("simulate.energy_window_kev starts above 511 keV, so no pair could be detected; lower it")
-    wanted = [tracer for tracer in TRACERS if settings.tracers in ("both", tracer)]
-    emitters = [emitter for tracer in wanted for emitter in _emitters(config, tracer, images)]
+    keys = list(config.isotopes) if config.tracers else TRACERS
+    wanted = [(tracer, number) for number, tracer in enumerate(keys) if settings.tracers in ("both", "all", tracer)]
+    emitters = [emitter for tracer, number in wanted for emitter in _emitters(config, tracer, number, images)]
     if not emitters:
         raise ConfigError(f"the phantom {phantom.name} has no source for simulate.tracers: {settings.tracers}; add one")
     sources: list[Shape | Voxels] = [*phantom.sources, *images.bq_per_ml.values()]
@@ -152,8 +154,8 @@ def _with_lutetium(scan: Scan, lutetium_bq: float) -> Scan:
     return Scan(scan.world._replace(lutetium_share=lutetium_bq / total_bq), total_bq, scan.seconds)
 
 
-def _emitters(config: Config, tracer: TracerKey, images: PhantomImages) -> list[Emitter]:
-    settings, phantom, source_id = config.simulate, placed_phantom(config), TRACERS.index(tracer)
+def _emitters(config: Config, tracer: TracerKey, source_id: int, images: PhantomImages) -> list[Emitter]:
+    settings, phantom = config.simulate, placed_phantom(config)
     activities_bq: list[tuple[Shape | Voxels, float]] = []
     for source in phantom.sources:
         unit_bq = settings.activity_bq if phantom.name == "point" else settings.background_bq_per_ml * source.volume_ml
@@ -163,7 +165,7 @@ def _emitters(config: Config, tracer: TracerKey, images: PhantomImages) -> list[
         activities_bq.append((image, float(image.values.sum(dtype=np.float64) * voxel_ml)))
     if not any(activity_bq for _, activity_bq in activities_bq):
         return []
-    isotope = config.pure_isotope if source_id else config.need_isotope()
+    isotope = config.isotopes.get(tracer) or config.need_isotope()
     rate_per_s = need_decay_rate_per_s(isotope, "simulate.decay") if settings.decay else 0.0
     return [
         Emitter(shape, isotope, source_id, activity_bq, rate_per_s, getattr(shape, "annihilation_delay_ps", None))

@@ -12,7 +12,7 @@ from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.plots.slices import two_tracer_figure
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
-from mplor_cli.setup.phantoms import TRACERS, TracerKey
+from mplor_cli.setup.tracers import TRACERS, TracerKey
 from mplor_cli.studies.bootstrap import Measured, bootstrap
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.scans import Scan

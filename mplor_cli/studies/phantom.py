@@ -24,7 +24,7 @@ from mplor_cli.plots.slices import layout_figure, panels_figure
 from mplor_cli.reports import published
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
-from mplor_cli.setup.phantoms import TRACERS
+from mplor_cli.setup.tracers import TRACERS
 from mplor_cli.studies.bootstrap import Measured, bootstrap, paired_interval
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.cross_talk import CrossTalk

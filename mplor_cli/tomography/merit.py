@@ -3,7 +3,8 @@
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.setup.phantoms import Phantom, Shape, TracerKey
+from mplor_cli.setup.phantoms import Phantom, Shape
+from mplor_cli.setup.tracers import TracerKey
 
 #: Regions are measured clear of each other by about one, two and three times the paper's position blur. These define
 #: the figures, for the paper's phantom, whose background has the size below.

@@ -6,7 +6,8 @@ import numpy as np
 
 from mplor_cli.base.tables import Summary
 from mplor_cli.setup import nema
-from mplor_cli.setup.phantoms import Phantom, Shape, TracerKey
+from mplor_cli.setup.phantoms import Phantom, Shape
+from mplor_cli.setup.tracers import TracerKey
 
 #: The standard's background slices, its ROIs on each, their distance from all else, and its lung ROI.
 _SLICES_MM = (-20.0, -10.0, 0.0, 10.0, 20.0)

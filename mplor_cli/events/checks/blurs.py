@@ -16,7 +16,7 @@ def blurs_seen(sample: Sample, among: Collection[Quantity]) -> dict[Quantity, st
     if "time" in among and sample.time_blur_ps and sample.has_blurred_times:
         seen["time"] = f"its times look blurred already, by about {round(sample.time_blur_ps.best, -1):.0f} ps"
     if "energy" in among and sample.is_blurred and sample.has_photopeak:
-        percent = energy_fwhm_percent(sample.energy_kev, sample.config.isotope)
+        percent = energy_fwhm_percent(sample.energy_kev, sample.config.emitters)
         seen["energy"] = f"its energies look blurred already, by about {percent:.0f}%"
     if "position" in among and sample.position_blur_mm:
         seen["position"] = f"its positions look blurred already, by about {sample.position_blur_mm:.1f} mm"

@@ -7,6 +7,7 @@ from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.events.checks.sample import Sample
 from mplor_cli.physics.survey.spectrum import continuum_end_kev, sharp_end_kev, sharp_start_kev
 from mplor_cli.setup.isotopes import Isotope, gamma_emitters
+from mplor_cli.setup.tracers import ALL_TRACERS
 
 #: What mplor suggests for data with no threshold.
 ENERGY_WINDOW_KEV = (425, 5000)
@@ -65,23 +66,39 @@ def late_threshold(sample: Sample) -> str | None:
 
 
 def wrong_isotope(sample: Sample) -> str | None:
-    """Also a spectrum with no prompt gamma at all, or with its line cut off."""
-    isotope, photons = sample.config.isotope, sample.photons
-    if isotope is None or not isotope.lines or rows(photons.singles) < 100 or not photons.has_photopeak:
+    """Also a spectrum with no prompt gamma at all, with its line cut off, or with the line of a further tracer."""
+    if not sample.config.emitters or rows(sample.photons.singles) < 100 or not sample.photons.has_photopeak:
         return None
+    return next(filter(None, (_not_there(one, sample) for one in sample.config.emitters)), None) or _unlisted(sample)
+
+
+def _unlisted(sample: Sample) -> str | None:
+    known, spectrum = [one for one in sample.config.isotopes.values() if one.lines], sample.photons.spectrum
+    if not (found := spectrum.beside(known, gamma_emitters())):
+        return None
+    other, names = found[0].isotopes[-1], [one.name for one in sample.config.isotopes.values()]
+    cure = f"set tracers: [{', '.join([other.name, *names])}]" if len(names) < len(ALL_TRACERS) else "check `tracers`"
+    return (
+        f"its spectrum has a further line, which fits {other.name} at {other.main_line_kev:g} keV; that tracer's "
+        f"triples would pass for {sample.config.need_isotope().name}'s, so LORs and activities will be wrong; {cure}"
+    )
+
+
+def _not_there(isotope: Isotope, sample: Sample) -> str | None:
+    photons, others = sample.photons, [one for one in sample.config.emitters if one != isotope]
     line_kev, window_kev = isotope.main_line_kev, sample.config.coincide.energy_window_kev
     if window_kev and window_kev[1] < min(line_kev, _HIGH_CUT_KEV):
         return (
             f"coincide.energy_window_kev ends at {window_kev[1]:g} keV, below {isotope.name}'s line at {line_kev:g} "
             "keV, so most triples are lost; raise it, and hold the doubles with coincide.doubles_energy_window_kev"
         )
-    own = photons.spectrum.match(isotope)
-    best = next(iter(photons.spectrum.best(gamma_emitters())), None)
-    if best and best.isotopes[0].name != isotope.name and photons.spectrum.refutes(isotope, best):
-        other = best.isotopes[0]
+    own, spectrum = photons.spectrum.match(*others, isotope), photons.spectrum
+    best = next(iter(spectrum.beside(others, gamma_emitters()) if others else spectrum.best(gamma_emitters())), None)
+    if best and (other := best.isotopes[-1]).name != isotope.name and spectrum.refutes(isotope, best):
         return (
             f"its spectrum fits {other.name}, with a line at {other.main_line_kev:g} keV, and not {isotope.name} "
-            f"({line_kev:g} keV), which is assumed; LORs and activities will be wrong; set isotope: {other.name}"
+            f"({line_kev:g} keV), which is assumed; LORs and activities will be wrong; "
+            + (f"put {other.name} in its place in `tracers`" if others else f"set isotope: {other.name}")
         )
     if (end_kev := sharp_end_kev(photons.energy_kev)) and end_kev < min(line_kev, _HIGH_CUT_KEV):
         return _cut_off(isotope, end_kev)
@@ -111,6 +128,8 @@ def _missing_line(photons: Sample, isotope: Isotope, peak_counts: float) -> str 
     least = _LEAST_SEEN * per_photon * photons.spectrum.annihilations
     if least < 8 or peak_counts > least / 2 or (line_kev > _HIGH_CUT_KEV and photons.energy_kev.max() > _HIGH_CUT_KEV):
         return None
+    if len(photons.config.emitters) > 1:
+        return f"its spectrum shows no line at {isotope.name}'s {line_kev:g} keV, so it may be absent; check `tracers`"
     return (
         f"its spectrum shows no prompt gamma at {isotope.name}'s {line_kev:g} keV, as with a pure emitter such as F-18 "
         "alone, so its triples are randoms and their accuracy means nothing; check isotope, that GATE's source is an "

@@ -84,6 +84,7 @@ def lifetime(
 
 
 def _check(config: Config) -> None:
+    config.need_one_emitter("lifetime")
     isotope, rules, axis = (
         config.need_gamma_emitter(),
         Rules.of(config),

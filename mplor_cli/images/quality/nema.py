@@ -6,7 +6,8 @@ from mplor_cli.base.tables import Summary
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.io.volumes import Volume
 from mplor_cli.setup import nema_nu4
-from mplor_cli.setup.phantoms import Phantom, TracerKey
+from mplor_cli.setup.phantoms import Phantom
+from mplor_cli.setup.tracers import TracerKey
 from mplor_cli.tomography import nema_merit, nu4_merit
 
 

@@ -31,7 +31,7 @@ def estimate_depth(position_mm: np.ndarray, config: Config) -> Depth:
     if outer_mm - inner_mm > _THICKEST_MM:
         return Depth()
     per_mm = _FILL * coefficients(config.scanner.material if config.scanner else "lyso")[0]
-    line_kev = config.need_gamma_emitter().main_line_kev
+    line_kev = config.need_emitters()[0].main_line_kev
     return Depth(float(inner_mm), float(per_mm[int(ANNIHILATION_KEV)]), float(per_mm[int(line_kev)]))
 
 

@@ -26,6 +26,7 @@ from mplor_cli.physics.physical.timing import timing_table
 from mplor_cli.setup.config.schema import Assign, Config
 from mplor_cli.setup.delays import NO_DELAY, Lifetime
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
+from mplor_cli.setup.tracers import pooled
 
 SAMPLE_TRIPLES = 100_000
 FEW_TRIPLES = 100
@@ -50,7 +51,7 @@ _WALK_EVIDENCE, _WALK_EVIDENCE_EACH = 6.0, 0.002
 
 
 def setting_of(config: Config) -> Setting:
-    isotope, variance_mm2 = config.need_gamma_emitter(), 0.0
+    isotope, variance_mm2 = pooled(config.need_emitters()), 0.0
     if config.assign.positron_range:  # the mean square of an exponential distance, over three axes
         variance_mm2 += 2 * (DISPLACEMENT_PER_RANGE * isotope.positron_range_mm) ** 2 / 3
     if config.assign.non_collinearity:
@@ -139,7 +140,7 @@ class _Fit:
 
     def __init__(self, hits: Hits, config: Config, prior: Prior | None) -> None:
         self.hits, self.prior, self.setting = hits, prior, setting_of(config)
-        few, isotope = len(hits) < FEW_TRIPLES, config.need_gamma_emitter()
+        few, isotope = len(hits) < FEW_TRIPLES, pooled(config.need_emitters())
         if not few:
             self.setting = replace(self.setting, depth=estimate_depth(hits.position_mm, config))
         self.basis, self.threshold_kev = spectra.fit_basis(hits.energy_kev, isotope, config.resolution, few)

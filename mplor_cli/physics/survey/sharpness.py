@@ -6,6 +6,7 @@ by one Gaussian, for each of a range of widths.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -169,7 +170,7 @@ def position_fwhm_mm(position_mm: np.ndarray) -> float | None:
 
 
 def _spectrum_likelihoods(
-    energy_kev: np.ndarray, isotope: Isotope | None, span_kev: tuple[float, float], sigmas_kev: np.ndarray
+    energy_kev: np.ndarray, emitters: Sequence[Isotope], span_kev: tuple[float, float], sigmas_kev: np.ndarray
 ) -> np.ndarray:
     """The log-likelihood of a span of the spectrum, for each row of (trials, deposits) widths.
 
@@ -180,7 +181,7 @@ def _spectrum_likelihoods(
     deposits = [peak, scatter, DEPOSIT_KEV < ANNIHILATION_KEV, np.ones(len(DEPOSIT_KEV))]
     humps_kev = np.arange(span_kev[0], span_kev[1] + _SMOOTH_KEV, _SMOOTH_KEV / 4)
     deposits += list(np.maximum(1 - np.abs(DEPOSIT_KEV - humps_kev[:, None]) / _SMOOTH_KEV, 0))
-    deposits += list(deposits_of(isotope)) if isotope and isotope.lines else []
+    deposits += [shape for isotope in emitters for shape in deposits_of(isotope)]
     blur = np.diff(_below((edges_kev - DEPOSIT_KEV[:, None]) / sigmas_kev[..., None]))
     shapes = np.array(deposits, float) @ blur
     # A shape that only its far tail brings into the span must not be scaled up to fit it.
@@ -188,14 +189,14 @@ def _spectrum_likelihoods(
     return _log_likelihoods(np.histogram(energy_kev, edges_kev)[0], shapes, 4 * _ROUNDS)
 
 
-def energy_fwhm_percent(energy_kev: np.ndarray, isotope: Isotope | None) -> float:
-    """The width of the annihilation peak, apart from the scatter below it and the isotope's gammas around it."""
+def energy_fwhm_percent(energy_kev: np.ndarray, emitters: Sequence[Isotope]) -> float:
+    """The width of the annihilation peak, apart from the scatter below it and the emitters' gammas around it."""
     percent = 20.0
     for steps in (np.geomspace(0.1, 2, 25), np.geomspace(0.8, 1.25, 41)):  # the span then follows the first result
         percents, sigma_kev = percent * steps, percent / 100 / FWHM_PER_SIGMA * ANNIHILATION_KEV
         span_kev = ANNIHILATION_KEV - sigma_kev, ANNIHILATION_KEV + 6 * sigma_kev
         sigmas_kev = np.outer(sigma_kev * steps, _growth(0.75))
-        percent = _likeliest(percents, _spectrum_likelihoods(energy_kev, isotope, span_kev, sigmas_kev))
+        percent = _likeliest(percents, _spectrum_likelihoods(energy_kev, emitters, span_kev, sigmas_kev))
     return percent
 
 
@@ -204,16 +205,16 @@ def _growth(power: float) -> np.ndarray:
     return np.asarray((DEPOSIT_KEV / ANNIHILATION_KEV) ** power)
 
 
-def energy_scaling(energy_kev: np.ndarray, isotope: Isotope, fwhm_percent: float) -> str | None:
-    """`sqrt` or `proportional`, if the width of the isotope's line shows which."""
-    line_kev, share = isotope.main_line_kev, fwhm_percent / 100 / FWHM_PER_SIGMA
+def energy_scaling(energy_kev: np.ndarray, emitters: Sequence[Isotope], fwhm_percent: float) -> str | None:
+    """`sqrt` or `proportional`, if the width of the first emitter's line shows which."""
+    line_kev, share = emitters[0].main_line_kev, fwhm_percent / 100 / FWHM_PER_SIGMA
     # The upper flank, since a crystal's own Compton scatter fills the lower one.
     span_kev = line_kev * (1 - share), line_kev * (1 + 3.5 * share)
     # Nearer to 511 keV the two widths differ by under 15%, which the continua's rough shapes can feign.
     if line_kev < 1.15**2 * ANNIHILATION_KEV or energy_kev.max() < line_kev * (1 + share):
         return None
     sigmas_kev = share * ANNIHILATION_KEV * np.array([_growth(0.5), _growth(1)])
-    by_root, in_proportion = _spectrum_likelihoods(energy_kev, isotope, span_kev, sigmas_kev)
+    by_root, in_proportion = _spectrum_likelihoods(energy_kev, emitters, span_kev, sigmas_kev)
     if abs(by_root - in_proportion) < _EVIDENCE:
         return None
     return "sqrt" if by_root > in_proportion else "proportional"

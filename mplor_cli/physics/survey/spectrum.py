@@ -26,6 +26,9 @@ _ROUNDS = 60
 _EVIDENCE = 25.0
 #: What the rough shapes of the continua may cost for each count, in favour of any isotope.
 _MISFIT = 0.01
+#: A further tracer's line is this share away from any other, and its peak has at least this share of the annihilation
+#: peak's counts. Each of them gains this much in log-likelihood, which those of a bump in a continuum do not.
+_OTHER_LINE, _LEAST_PEAK, _PEAK_MISFIT = 0.12, 0.005, 0.05
 #: How many of the lowest energies, and how much wider than the next they may spread. Under one tail in 1000 passes.
 _START_TESTS = ((30, 1.5), (100, 1.8), (300, 2.0))
 #: Energies that begin below this have no threshold that matters, and may only have been clipped at zero.
@@ -145,7 +148,7 @@ class Match(NamedTuple):
 
     isotopes: tuple[Isotope, ...]
     log_likelihood: float
-    peak_counts: float  # in the gammas' photopeaks
+    peak_counts: float  # in the photopeaks of the last isotope's gammas
     gamma_counts: float  # in those and their continua
 
     @property
@@ -196,9 +199,15 @@ class SpectrumFit:
             np.abs(DEPOSIT_KEV - centre_kev) <= half_kev for centre_kev, half_kev in ((ANNIHILATION_KEV, 0), (487, 24))
         ]
         self._common = np.array([*near_peak, *(end > DEPOSIT_KEV for end in ends_kev)], float)
+        self._matches: dict[tuple[Isotope, ...], Match] = {}
         self.annihilations = int(np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
 
     def match(self, *isotopes: Isotope) -> Match:
+        if isotopes not in self._matches:
+            self._matches[isotopes] = self._fitted(isotopes)
+        return self._matches[isotopes]
+
+    def _fitted(self, isotopes: tuple[Isotope, ...]) -> Match:
         deposits = np.vstack([self._common, *map(deposits_of, isotopes)]).astype(np.float32)
         shapes = (deposits @ self._blur).astype(np.float64)  # (width, shape, bin)
         # Weak lines must not stand in for strong ones that are out of range.
@@ -211,7 +220,7 @@ class SpectrumFit:
             counts *= (shapes @ (self._counts / expected)[..., None])[..., 0]
         likelihood = np.log(expected) @ self._counts
         gammas = counts[np.argmax(likelihood), len(self._common) :].reshape(-1, 4)
-        return Match(isotopes, float(likelihood.max()), float(gammas[:, :2].sum()), float(gammas.sum()))
+        return Match(isotopes, float(likelihood.max()), float(gammas[-1:, :2].sum()), float(gammas[-1:].sum()))
 
     def best(self, isotopes: Sequence[Isotope]) -> list[Match]:
         """The isotopes whose line is plainly there, the likeliest first."""
@@ -219,11 +228,37 @@ class SpectrumFit:
         matches = [match for match in map(self.match, isotopes) if match.shows_line and match.log_likelihood > least]
         return sorted(matches, key=lambda match: -match.log_likelihood)
 
+    def beside(self, known: Sequence[Isotope], isotopes: Sequence[Isotope]) -> list[Match]:
+        """The isotopes whose main line the `known` ones lack, and is plainly there too. The likeliest is first."""
+        lines_kev = np.array([ANNIHILATION_KEV, *(line.energy_kev for one in known for line in one.lines)])
+        apart = [one for one in isotopes if np.abs(np.log(lines_kev / one.main_line_kev)).min() > _OTHER_LINE]
+        matches = [self.match(*known, alone.isotopes[0]) for alone in self.best(apart)]
+        plain = [
+            one
+            for one in matches
+            if one.shows_line
+            and one.peak_counts > _LEAST_PEAK * self.annihilations
+            and one.log_likelihood > self.match(*known).log_likelihood + _EVIDENCE + _PEAK_MISFIT * one.peak_counts
+        ]
+        return sorted(plain, key=lambda match: -match.log_likelihood)
+
+    def best_pair(self, isotopes: Sequence[Isotope]) -> Match | None:
+        """Two isotopes that are each plainly there beside the other, if no single one does as well."""
+        singles = self.best(isotopes)
+        pairs = [
+            match
+            for first in singles
+            for match in self.beside(first.isotopes, isotopes)
+            if self.beside(match.isotopes[1:], first.isotopes)
+            and match.log_likelihood > singles[0].log_likelihood + _EVIDENCE
+        ]
+        return max(pairs, key=lambda match: match.log_likelihood, default=None)
+
     def refutes(self, claimed: Isotope, best: Match) -> bool:
-        """Whether `best` is clearly better, and `claimed` is not there beside it."""
-        lead = best.log_likelihood - self.match(claimed).log_likelihood
+        """Whether the last isotope of `best` is clearly better, and `claimed` is not there beside it."""
+        lead = best.log_likelihood - self.match(*best.isotopes[:-1], claimed).log_likelihood
         if lead < _EVIDENCE + _MISFIT * best.gamma_counts or lead < 0.1 * (
-            best.log_likelihood - self.match().log_likelihood
+            best.log_likelihood - self.match(*best.isotopes[:-1]).log_likelihood
         ):
             return False
         return self.match(*best.isotopes, claimed).log_likelihood - best.log_likelihood < max(0.05 * lead, 8)

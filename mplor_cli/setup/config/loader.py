@@ -15,6 +15,7 @@ from mplor_cli.setup.config.document import MOST_DEPTH, Document, KeyPath, dotte
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.phantoms import PHANTOMS
 from mplor_cli.setup.scanners import SCANNERS
+from mplor_cli.setup.tracers import TRACERS
 
 #: These describe one thing each. A later file replaces them whole, though `--set` can change a part.
 _DESCRIPTIONS = ("isotope", "pure_isotope", "scanner", "phantom")
@@ -92,6 +93,7 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
 
     The sections named in `facts` were applied to the file, and so are taken from it. The isotopes,
     scanner, detector, phantom, FOV, resolution and `simulate` section are taken from it unless `config` gives them.
+    Its `tracers` are taken if they hold the isotopes that `config` gives.
     """
     given = config.model_dump(exclude_unset=True)
     fallback = {key: recorded[key] for key in (*_DESCRIPTIONS, "fov", "resolution", "simulate") if recorded.get(key)}
@@ -99,6 +101,10 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
     if detector := {key: value for key, value in recorded.get("detector", {}).items() if value != usual.get(key)}:
         fallback["detector"] = detector
     data = {k: v for k, v in fallback.items() if k not in _DESCRIPTIONS or not given.get(k)}
+    listed, named = recorded.get("tracers", []), [key for key in TRACERS if given.get(key)]
+    if config.tracers or (listed and all(getattr(config, key).model_dump(mode="json") in listed for key in named)):
+        data = {key: value for key, value in data.items() if key not in TRACERS or not (config.tracers or named)}
+        data["tracers"], given = config.tracers or listed, {k: v for k, v in given.items() if k != "tracers"}
     data = _merged(data, {key: value for key, value in given.items() if value is not None})
     if "time_fwhm_ps" in given.get("resolution", {}):
         data["resolution"] = data["resolution"] | {

@@ -1,10 +1,19 @@
 """Every config key, with its type and its default."""
 
+import itertools
 import math
 from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.units import FWHM_PER_SIGMA
@@ -14,6 +23,7 @@ from mplor_cli.setup.delays import NO_DELAY, Delay
 from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.setup.phantoms import PHANTOMS, Phantom
 from mplor_cli.setup.scanners import SCANNERS, Scanner
+from mplor_cli.setup.tracers import TracerKey, checked_tracers, emitters_among, in_role, roles_of
 from mplor_cli.setup.values import (
     Count,
     Degrees,
@@ -32,6 +42,7 @@ from mplor_cli.setup.values import (
     thrice,
 )
 
+MOST_FRAMES = 200
 MethodName = Literal["mle", "mle-energy", "mle-time", "benchmark", "physical"]
 Quantity = Literal["time", "energy", "position"]
 #: The key of `resolution` that holds each quantity's width.
@@ -97,6 +108,12 @@ def _quantities(value: Any) -> Any:
 
 def _regularization(value: Any) -> Any:
     return str(value).strip().lower()  # None, too, means none
+
+
+def _frame_edges(edges_s: tuple[float, ...]) -> tuple[float, ...]:
+    if not 2 <= len(edges_s) <= MOST_FRAMES + 1 or any(a >= b for a, b in itertools.pairwise(edges_s)):
+        raise ValueError(f"expected the rising edges of 1 to {MOST_FRAMES} frames, such as [0, 60, 120]")
+    return edges_s
 
 
 def _frame(value: Any) -> Any:
@@ -346,7 +363,7 @@ class Simulate(Section):
     background_bq_per_ml: Positive = 700.0
     annihilation_delay_ps: Delay = NO_DELAY
     energy_window_kev: EnergyWindow = (460.0, 1500.0)
-    tracers: Annotated[Literal["both", "isotope", "pure_isotope"], Word] = "both"
+    tracers: Annotated[Literal["both", "all", TracerKey], Word] = "both"
     decay: bool = False
 
 
@@ -370,6 +387,8 @@ class Reconstruct(Automatic):
     post_filter_fwhm_mm: Annotated[Distance, Field(le=1000)] = 0.0
     sensitivity_lines: Annotated[Count, Field(ge=10_000, le=10**11)] = 20_000_000
     calibration_decays: Annotated[Count, Field(ge=100_000, le=10**11)] = 40_000_000
+    regions: str | None = None
+    frames_s: Annotated[tuple[NonNegative, ...], AfterValidator(_frame_edges)] | None = None
 
 
 class Positronium(Section):
@@ -413,8 +432,9 @@ class Config(Automatic):
 
     AUTOMATIC = ("fov",)
 
-    isotope: IsotopeSetting | None = None
-    pure_isotope: IsotopeSetting = Field(default_factory=lambda: tabulated("F-18"))
+    tracers: Annotated[tuple[IsotopeSetting, ...], AfterValidator(checked_tracers)] = ()
+    isotope: IsotopeSetting | None = Field(default=None, validate_default=True)
+    pure_isotope: IsotopeSetting = Field(default=None, validate_default=True)  # type: ignore[assignment]
     seed: Whole = 1
     scanner: ScannerSetting | None = None
     detector: Detector = Detector()
@@ -436,8 +456,37 @@ class Config(Automatic):
     #: The keys that were given one by one, and not in a file that serves every step.
     _overridden: frozenset[tuple[str, ...]] = PrivateAttr(frozenset())
 
+    @field_validator("isotope", "pure_isotope", mode="wrap")
+    @classmethod
+    def _among_tracers(cls, value: Any, parse: Any, info: ValidationInfo) -> Any:
+        """Where one of the two is left out, `tracers` gives it."""
+        given = None if value is None else parse(value)
+        return in_role(str(info.field_name), given, info.data.get("tracers", ()), info.data.get("isotope"))
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Config) and vars(self) == vars(other)
+
+    @property
+    def isotopes(self) -> dict[TracerKey, Isotope]:
+        """The tracers by their keys in a phantom, in the order of their `sourceID`s."""
+        return roles_of(self.tracers, self.isotope, self.pure_isotope)
+
+    @property
+    def emitters(self) -> tuple[Isotope, ...]:
+        """The tracers whose gammas the triples are taken to hold, from the highest line down."""
+        return emitters_among(self.tracers, self.isotope, self.pure_isotope)
+
+    @property
+    def emitter_names(self) -> str:
+        return " and ".join(one.name for one in self.emitters or [self.need_isotope()])
+
+    def need_emitters(self) -> tuple[Isotope, ...]:
+        self.need_gamma_emitter()
+        return self.emitters
+
+    def need_one_emitter(self, step: str) -> None:
+        if len(self.emitters) > 1:
+            raise ConfigError(f"{step} is for one gamma emitter, but `tracers` has {self.emitter_names}; use `unmix`")
 
     def need_isotope(self) -> Isotope:
         if self.isotope is None:

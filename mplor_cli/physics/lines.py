@@ -1,0 +1,36 @@
+"""Tell gamma emitters apart by the energy of the prompt gamma."""
+
+import itertools
+from collections.abc import Sequence
+
+from mplor_cli.base.errors import ConfigError
+from mplor_cli.physics.response import energy_sigma_kev
+from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.isotopes import Isotope
+
+#: Two lines must be this many sigma each from a point between them, so that at most 7% of a peak lies beyond it.
+_LEAST_SIGMAS = 1.5
+#: The lower line's window ends this many sigma above it. Beyond lies 0.1% of its peak, and much of the other's tail.
+_WINDOW_SIGMAS = 3.0
+
+
+def boundaries_kev(emitters: Sequence[Isotope], resolution: Resolution) -> list[float]:
+    """The energies that part the gammas of each emitter from those of the next lower one.
+
+    Raises:
+        ConfigError: If two lines are too close for this resolution.
+    """
+    found = []
+    for high, low in itertools.pairwise(emitters):
+        high_kev, low_kev = high.main_line_kev, low.main_line_kev
+        sigmas_kev = [float(energy_sigma_kev(at_kev, resolution)) for at_kev in (low_kev, high_kev)]
+        apart = (high_kev - low_kev) / max(sum(sigmas_kev), 1e-9)
+        if apart < _LEAST_SIGMAS:
+            needed = resolution.energy_fwhm_percent * apart / _LEAST_SIGMAS
+            raise ConfigError(
+                f"tracers: {high.name} and {low.name} cannot be told apart, since their lines at {high_kev:g} and "
+                f"{low_kev:g} keV overlap at an energy resolution of {resolution.energy_fwhm_percent:g}%; that takes "
+                f"{needed:.2g}% or better, so choose another pair, or correct resolution.energy_fwhm_percent"
+            )
+        found.append(low_kev + min(apart, _WINDOW_SIGMAS) * sigmas_kev[0])
+    return found
