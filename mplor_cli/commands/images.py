@@ -41,7 +41,7 @@ def reconstruct(**arguments: Any) -> Any:
 @step
 @click.argument("listmode")
 @click.option("--doubles", required=True, metavar="PATH", help="The same scan's doubles, a .root file.")
-@output("A folder for the two images and a report.", "DIR")
+@output("A folder for the images and a report.", "DIR")
 @common.scheduler
 def unmix(**arguments: Any) -> Any:
     """Make an image of each tracer from one scan.

@@ -1,5 +1,6 @@
 """Decay correction: the time over which each tracer's starting activity would give its decays."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from mplor_cli.simulation.scan import need_decay_rate_per_s
 _SIGMAS = 4.0  # a false alarm in one scan of 15,000
 #: The events' rate may fall by this share more or less than the half-lives say, since pile-up flattens it.
 _TOLERANCE = 0.25
+_LEAST_DECAY = 0.005  # frames are not corrected in a scan in which every tracer loses less than this share
 _LEAST_EFFECT = 0.02  # a trend that changes the activities by less than this share gets no warning
 
 
@@ -33,6 +35,19 @@ class Clock:
         self._from_s, to_s = np.concatenate(edges_s).reshape(-1, 2).T
         self._lengths_s = to_s - self._from_s
 
+    @property
+    def end_s(self) -> float:
+        return float((self._from_s + self._lengths_s).max())
+
+    def between(self, start_s: float, stop_s: float) -> "Clock":
+        """The clock of one frame. It keeps the scan's start."""
+        frame = copy.copy(self)
+        frame._from_s, to_s = (
+            np.clip(at_s, start_s, stop_s) for at_s in (self._from_s, self._from_s + self._lengths_s)
+        )
+        frame._lengths_s = to_s - frame._from_s
+        return frame
+
     def times_s(self, table: Table) -> np.ndarray:
         numbers, which = np.unique(table["inputID"], return_inverse=True)
         return np.asarray(earliest_time_s(table) + np.array([self._shifts_s[n] for n in numbers.tolist()])[which])
@@ -45,7 +60,7 @@ class Clock:
 
     def mean_time_s(self, rate_per_s: float) -> float:
         """The mean time of the decays of a source that decays at this rate."""
-        step = 1e-4 / float((self._from_s + self._lengths_s).max())
+        step = 1e-4 / self.end_s
         return math.log(self.exposure_s(rate_per_s - step) / self.exposure_s(rate_per_s + step)) / (2 * step)
 
 
@@ -85,21 +100,36 @@ def _shows_decay(events: Measurement, isotopes: Iterable[Isotope], clock: Clock,
     return falls
 
 
-def exposures_s(measurements: Sequence[Measurement], tracers: Sequence[Tracer]) -> dict[str, float]:
-    """Each tracer's exposure. There are none if the images are to show the mean activity."""
+def is_corrected(measurements: Sequence[Measurement], tracers: Sequence[Tracer]) -> bool:
+    """Whether the images are to show the activity at the scan's start, and not its mean."""
     config, record = measurements[0].config, measurements[0].record
-    wanted, isotopes = config.reconstruct.decay_correction, (config.need_isotope(), config.pure_isotope)
-    if wanted is False or not record.has_clock:
-        return {}
-    clock = Clock(record.acquisitions)
+    if (wanted := config.reconstruct.decay_correction) is False or not record.has_clock:
+        return False
+    clock, rates_per_s = (
+        Clock(record.acquisitions),
+        {one: one.decay_rate_per_s for own in tracers for one in own.isotopes},
+    )
+    if config.reconstruct.frames_s:  # tracers that wash in or out change the rate, so that tells nothing
+        if wanted or record.has_constant_activity:
+            return bool(wanted)
+        if unknown := [one.name for one, rate_per_s in rates_per_s.items() if not rate_per_s]:
+            warn(
+                f"the frames are not corrected for decay, since {unknown[0]} has no half-life; add half_life_seconds "
+                "to its definition, or set reconstruct.decay_correction: false"
+            )
+        return not unknown and max(filter(None, rates_per_s.values())) * clock.end_s > _LEAST_DECAY
+    isotopes = [config.need_isotope(), *config.isotopes.values()]
     shown = [
         _shows_decay(events, [one for one in isotopes if one.lines or events.tree == DOUBLES], clock, wanted)
         for events in measurements
     ]
-    if not wanted and not (any(shown) and all(one.decay_rate_per_s for own in tracers for one in own.isotopes)):
-        return {}  # if a half-life is missing, the warning has said so
+    return bool(wanted or (any(shown) and all(rates_per_s.values())))  # of a missing half-life, the warning has told
+
+
+def exposure_s(tracer: Tracer, clock: Clock, corrected: bool) -> float:
+    """The time over which a tracer's activity at the start, or else its mean activity, would give its decays."""
 
     def per_s(isotope: Isotope) -> float:
-        return 1 / clock.exposure_s(need_decay_rate_per_s(isotope, "reconstruct.decay_correction"))
+        return 1 / clock.exposure_s(need_decay_rate_per_s(isotope, "reconstruct.decay_correction") if corrected else 0)
 
-    return {own.name: 1 / sum(share * per_s(one) for one, share in own.isotopes.items()) for own in tracers}
+    return 1 / sum(share * per_s(isotope) for isotope, share in tracer.isotopes.items())

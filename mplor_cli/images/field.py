@@ -9,14 +9,17 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
+from mplor_cli.events.user_map.cleaning import AIR
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.terms.attenuation import AttenuationMap, attenuation_of, water_in
 from mplor_cli.images.terms.normalization import Normalization
 from mplor_cli.io.record import Record
 from mplor_cli.physics.detector.blocks import block_count, block_shares
+from mplor_cli.physics.detector.losses import live_share
 from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.phantoms import Shape
+from mplor_cli.setup.scanners import Scanner
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.osem import smoothed
@@ -27,6 +30,10 @@ MOST_VOXELS = 100_000_000  # 400 MB for each image in memory
 _MARGIN_MM = 15.0
 #: A share of the object that may lie outside the FOV with no warning, as a couch's corners do.
 _MOST_OUTSIDE_SHARE = 0.02
+#: A cropped grid has this share of the FOV's radius to spare, which is two voxels of the coarse grid. It is used only
+#: if it has at most the second share of the voxels.
+_CROP_MARGIN_SHARE, _MOST_CROPPED_SHARE = 2 / 15, 0.5
+_LEAST_LIVE_SHARE = 0.01  # a block cannot have counted with less
 
 
 def _covering(fov: Fov, attenuation: AttenuationMap, automatic: Collection[str]) -> Fov:
@@ -37,14 +44,20 @@ def _covering(fov: Fov, attenuation: AttenuationMap, automatic: Collection[str])
     return Fov(**fov.model_dump() | sizes) if radius_mm else fov
 
 
+def _block_rates_per_s(record: Record, scanner: Scanner) -> np.ndarray:
+    summary, count = record.singles_summary, block_count(scanner)
+    shares = block_shares(summary, scanner)[0] if summary else np.full(count, 1 / count)
+    return np.asarray(shares * record.counts["singles"] / record.seconds)
+
+
 class Field:
-    """One scanner, object and grid. `config.fov` is what the images cover."""
+    """One scanner, object and grid. The images cover `config.fov` on `whole_grid`, and are solved for on `grid`."""
 
     def __init__(self, config: Config, resources: Resources, automatic: Collection[str] = ()) -> None:
         """`automatic` are the FOV's keys that the user left open."""
         self.attenuation, self.resources = attenuation_of(config), resources
         self.config = config = config.model_copy(update={"fov": _covering(config.fov, self.attenuation, automatic)})
-        self.grid = grid = Grid.covering(config.fov, config.reconstruct.voxel_mm)
+        self.whole_grid = self.grid = grid = Grid.covering(config.fov, config.reconstruct.voxel_mm)
         if grid.voxel_mm > config.fov.radius_mm * 1.4:  # no voxel's centre would be inside
             raise ConfigError(
                 f"reconstruct.voxel_mm is {grid.voxel_mm:g}, too large for the FOV ({config.fov}); lower it"
@@ -74,6 +87,28 @@ class Field:
                 "up inside and makes the image's values wrong, so widen the FOV to hold it"
             )
 
+    def cropped(self, reach_mm: np.ndarray) -> "Field":
+        """The same field, solved for only around the matter and this far along each axis, if that is a small part.
+
+        The rest of the FOV then comes from the coarse images of the scatter correction.
+        """
+        config, whole, matter = self.config, self.whole_grid, self.attenuation
+        if not (config.reconstruct.scatter and self.normalization.is_absolute and matter.density.any()):
+            return self
+        reach_mm = np.maximum(reach_mm, np.abs(matter.grid.centres_mm()[matter.density > AIR]).max(axis=0, initial=0))
+        reach_mm += max(_CROP_MARGIN_SHARE * config.fov.radius_mm, 2 * whole.voxel_mm)
+        shape = np.array(whole.shape) - 2 * np.maximum(whole.half - reach_mm / whole.voxel_mm, 0).astype(int)
+        if shape.prod() > _MOST_CROPPED_SHARE * math.prod(whole.shape):
+            return self
+        field = copy.copy(self)
+        field.grid = Grid(tuple(shape.tolist()), whole.voxel_mm)
+        field.normalization = Normalization(config, field.grid, self.resources)
+        return field
+
+    @property
+    def is_cropped(self) -> bool:
+        return self.grid != self.whole_grid
+
     def with_detector(self, detector: Detector, record: Record) -> "Field":
         """The same field for another detector, with the dead time at the rates of this record's scan."""
         field = copy.copy(self)
@@ -81,10 +116,16 @@ class Field:
         field.config = self.config.model_copy(update={"detector": detector})
         field.normalization = Normalization(field.config, self.grid, self.resources)
         if (losses := field.normalization.losses) and record.has_clock:
-            summary, count = record.singles_summary, block_count(losses.scanner)
-            shares = block_shares(summary, losses.scanner)[0] if summary else np.full(count, 1 / count)
-            field.losses = losses.at_rates(shares * record.counts["singles"] / record.seconds)
+            field.losses = losses.at_rates(_block_rates_per_s(record, losses.scanner))
         return field
+
+    def live_share(self, record: Record, factor: float) -> float:
+        """The share of the singles that dead time spares, at `factor` times the mean rate of this record's scan."""
+        if not (losses := self.normalization.losses) or not losses.dead_time_s:
+            return 1.0
+        rates_per_s = _block_rates_per_s(record, losses.scanner)
+        live = live_share(factor * rates_per_s * losses.dead_time_s, losses.paralysable)
+        return float(1 / np.average(1 / np.maximum(live, _LEAST_LIVE_SHARE), weights=rates_per_s))
 
     @cached_property
     def projection(self) -> Projection:

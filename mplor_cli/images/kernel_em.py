@@ -77,12 +77,12 @@ class KernelEm:
         """The kernel for an image of this many good events. To keep small features, poor TOF counts only in part."""
         return self._kernel(events * np.sqrt(self._worth), _KERNEL_EVENTS)
 
-    def evened(self, image: np.ndarray, events: float) -> np.ndarray:
-        """A finished image without its ripples.
+    def evening(self, image: np.ndarray, events: float) -> Kernel:
+        """The kernel that takes the ripples out of a finished image.
 
         EM undoes the kernel's smoothing as far as the data allow, which is a sharp cut in frequency. So every edge
         that the priors miss rings, and in a sphere the rings meet in the middle. Smoothing once more softens that cut.
         """
         counts = image.astype(np.float64) * self._field.sensitivity + 1e-30
         own = np.log(image / np.float32(np.average(image, weights=counts) + 1e-30) + _RIPPLE_FLOOR) / _RIPPLE_STEP
-        return self._kernel(events * np.sqrt(self._worth), _KERNEL_EVENTS, own).forward(image)
+        return self._kernel(events * np.sqrt(self._worth), _KERNEL_EVENTS, own)

@@ -1,12 +1,41 @@
 """The page that `unmix` writes."""
 
+import numpy as np
+
 from mplor_cli.base.tables import Summary
 from mplor_cli.images.quality import nema
 from mplor_cli.images.results import Results
 from mplor_cli.io.report.page import Report
-from mplor_cli.plots.slices import planes_figure, profiles_figure, two_tracer_figure
+from mplor_cli.plots.curves import MOST_CURVES, curves_figure
+from mplor_cli.plots.slices import planes_figure, profiles_figure, tracers_figure
 
 _COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
+
+
+def _flat(frame: Summary) -> Summary:
+    """A frame's summary as one row."""
+    return {
+        f"{name} {key}".strip(): value
+        for name, part in frame.items()
+        for key, value in (part if isinstance(part, dict) else {"": part}).items()
+    }
+
+
+def _add_regions(report: Report, result: Results, unit: str) -> None:
+    if result.regions and result.frames:
+        starts_s = np.array([frame.summary["start_s"] for frame in result.frames])
+        stops_s = np.minimum([frame.summary["stop_s"] for frame in result.frames], result.end_s)
+        values = np.transpose([frame.regions for frame in result.frames], (1, 3, 2, 0))
+        names, regions = [tracer.name for tracer in result.tracers], result.regions.names
+        text = "Each point is a frame's mean, with one standard deviation."
+        text += f" Only the first {MOST_CURVES} regions are drawn." * (len(regions) > MOST_CURVES)
+        curves = curves_figure(np.transpose([starts_s, stops_s]), values, names, regions, unit)
+        report.figure("curves", "Time-activity curves", text, curves)
+    text = (
+        "The error is one standard deviation, from the counts, the randoms, the other tracers and the calibration. It "
+        "does not hold the blur between regions. The scale's error is common to all of a tracer's values."
+    )
+    report.table("regions", "Regions", text, result.region_rows())
 
 
 def page(result: Results, summary: Summary) -> Report:
@@ -17,19 +46,23 @@ def page(result: Results, summary: Summary) -> Report:
         f"Scatter is not corrected, since {scatter}." if scatter else "Scatter and wrong LORs are corrected.",
         "The doubles guide the smoothing." * (summary["regularization"] == "guided"),
         *(summary["detector"]["notes"] or [f"The scale was {summary['detector']['scale']} by the singles."]),
-        "Activities are means over the scan." if start_s is None else f"Activities are those at {start_s:.6g} s.",
+        "Activities are not corrected for decay." if start_s is None else f"Decay is corrected to {start_s:.6g} s.",
+        "The pictures are of the whole scan." * bool(result.frames),
     )
-    report = Report(f"{' and '.join(names)} from one scan", " ".join(filter(None, facts)), summary)
-    overlay = two_tracer_figure(result.activities, names, framing, summary["unit"])
-    report.figure("tracers", "The two tracers", "Side by side, and overlaid.", overlay)
+    report = Report(f"{', '.join(names[:-1])} and {names[-1]} from one scan", " ".join(filter(None, facts)), summary)
+    overlay = tracers_figure(result.activities, names, framing, summary["unit"])
+    report.figure("tracers", "The tracers", "Side by side, and overlaid.", overlay)
     report.figure(
         "planes",
         "Three planes",
         "Each tracer through its hottest spot.",
         planes_figure(dict(zip(names, result.activities, strict=True)), framing, summary["unit"]),
     )
+    _add_regions(report, result, summary["unit"])
     rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in result.classes]
     report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", rows)
+    frames = [_flat(frame) for frame in summary.get("frames", ())]
+    report.table("frames", "Frames", "The rate is that of the singles, over the scan's mean.", frames)
     if result.closures:
         profiles = {kind: [profile[:4] for profile in one.values()] for kind, one in result.closures.items()}
         text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."

@@ -5,42 +5,53 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.base.errors import warn
-from mplor_cli.base.tables import Summary
+from mplor_cli.base.tables import TRIPLES, Summary
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.images.decay_correction import Clock, exposures_s
+from mplor_cli.images.decay_correction import Clock, is_corrected
 from mplor_cli.images.detector.findings import Findings
+from mplor_cli.images.parts import Parts
 from mplor_cli.images.quality.closure import Closure, closures, totals, warn_about_closure
 from mplor_cli.images.quality.nema import image_quality
 from mplor_cli.images.quality.object_checks import check_amount
 from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.regions import tables
+from mplor_cli.images.regions.weights import Regions
 from mplor_cli.io.record import NO_CLOCK, Record
 from mplor_cli.io.volumes import Volume, write_image
 from mplor_cli.running.outputs import Outputs
+from mplor_cli.tomography import merit
 from mplor_cli.tomography.framing import Framing
-from mplor_cli.tomography.merit import Regions
-from mplor_cli.tomography.model import events_in
 
 
 class Results:
-    """`summary` is of the whole scan, and `classes` has one for each class of events."""
+    """`summary` is of the whole scan, and `classes` has one for each class of events. So are the `activities`."""
 
-    def __init__(self, job: Invocation, reconstruction: Reconstruction, findings: Findings) -> None:
-        self.findings = findings
-        self._job, self._made, self.grid = job, reconstruction, reconstruction.field.grid
-        measurements, self.tracers = reconstruction.measurements, reconstruction.tracers
-        exposures, model = exposures_s(measurements, self.tracers), reconstruction.model
-        decays = reconstruction.decays()
-        self.activities = [reconstruction.activity(image, exposures.get(name)) for name, image in decays.items()]
-        self.classes: Summary = {one.event_class: one.summary() for one in measurements}
+    def __init__(self, job: Invocation, made: Reconstruction, findings: Findings, regions: Regions | None) -> None:
+        self.findings, self.regions, self.tracers = findings, regions, made.tracers
+        self._job, self._made, self.grid = job, made, made.field.whole_grid
+        corrected, solution = is_corrected(made.measurements, self.tracers), made.solved()
+        if regions:
+            regions.keep_within(made.imaged)
+        parts = Parts(made, solution, regions, corrected)
+        self.whole, self.frames = parts.whole(), list(parts.frames())
+        self.activities = self.whole.activities
+        self.classes: Summary = {one.event_class: one.summary() for one in made.measurements}
         self.closures: dict[str, Closure] = {}
-        self.summary: Summary = {"unit": self._unit()} | self._checked(list(decays.values()))
+        self.summary: Summary = {"unit": self._unit()} | self._checked(solution.images)
+        #: The good events that each tracer gives in each class
+        self._events = {
+            key: made.model.projection.events(solution.images[key[0]] * image)
+            for key, image in made.model.efficiency.items()
+        }
         if len(self.tracers) > 1:
-            counts = [model.projection.events(decays[name] * model.efficiency[name, "doubles"]) for name in decays]
+            counts = [self._events[tracer.name, "doubles"] for tracer in self.tracers]
             self.classes["doubles"]["gamma_emitter_fraction"] = sum(counts[:-1]) / max(sum(counts), 1e-30)
-        self.summary["regularization"] = "guided" if reconstruction.is_kernel_em else "none"
-        self.summary["decay_corrected_to_s"] = Clock(measurements[0].record.acquisitions).start_s if exposures else None
-        self.summary["approximations"] = reconstruction.approximations
+        self.summary["regularization"] = "guided" if made.is_kernel_em else "none"
+        start_s = Clock(made.measurements[0].record.acquisitions).start_s if corrected else None
+        self.summary |= {"decay_corrected_to_s": start_s, "approximations": made.approximations}
         self.summary["detector"] = findings.summary()
+        if self.frames:
+            self.summary["frames"] = [frame.summary for frame in self.frames]
 
     def _unit(self) -> str:
         """The images' unit. It warns if their values cannot be activities, or are likely to be wrong ones."""
@@ -57,17 +68,17 @@ class Results:
             )
         return "Bq/mL" if first.record.has_clock else "relative"
 
-    def _checked(self, decays: list[np.ndarray]) -> Summary:
+    def _checked(self, decays: dict[str, np.ndarray]) -> Summary:
         """The scatter fraction and the closure of the whole scan. Each class's go into its own summary."""
-        made, model = self._made, self._made.model
+        made = self._made
         if made.coarse is None:
             return {"scatter_fraction": None, "no_scatter_because": made.no_scatter_because, "closure": None}
-        self.closures = closures(made.coarse, made.measurements, made.tracers, decays)
+        whole = [made.whole(name, image) for name, image in decays.items()]
+        self.closures = closures(made.coarse, made.measurements, made.tracers, whole)
         for measurement, (name, closure) in zip(made.measurements, self.closures.items(), strict=True):
             warn_about_closure(closure, str(measurement.path))
-            scatter, good = events_in(model.scatter[name]), model.good_events(name, made.prompts[name].weight)
             self.classes[name] |= {
-                "scatter_fraction": scatter / max(scatter + good, 1e-30),
+                "scatter_fraction": made.scatter_fraction(name),
                 "closure": totals(closure).ratio,
                 "misplaced": {axis: round(profile.misplaced, 4) for axis, profile in closure.items()},
             }
@@ -76,6 +87,24 @@ class Results:
             key: float(np.average([part[key] for part in self.classes.values()], weights=counts))
             for key in ("scatter_fraction", "closure")
         }
+
+    def _scale_error(self, index: int) -> float | None:
+        own = self._made.measurements[index]
+        counts = [self._events[tracer.name, own.event_class] for tracer in self.tracers]
+        return self.findings.scale_error(own.tree == TRIPLES, sum(counts) / max(counts[index], 1.0) - 1)
+
+    @property
+    def end_s(self) -> float:
+        """From the scan's start."""
+        return Clock(self._made.measurements[0].record.acquisitions).end_s
+
+    def region_rows(self) -> list[Summary]:
+        """A row for each tracer, region and frame."""
+        names, unit = [tracer.name for tracer in self.tracers], self.summary["unit"]
+        scale_errors = [self._scale_error(index) for index in range(len(names))]
+        return (
+            tables.rows_of(self.regions, self.frames or [self.whole], names, unit, scale_errors) if self.regions else []
+        )
 
     def framing(self) -> Framing:
         """The part of the images that pictures show."""
@@ -100,10 +129,14 @@ class Results:
         field, image, key = self._made.field, self.activities[index], self.tracers[index].key
         record, phantom = self.record("image", list(self.classes)[index]), field.config.phantom
         record.job, record.model_parameters = record.job | {"tracer": key}, None
-        write_image(outputs.stage(path), image, self.grid, record, self.summary["unit"])
-        summary: Summary = {"image": str(path), "mean": float(image[field.sensitivity > 0].mean(dtype=np.float64))}
+        values = np.stack([frame.activities[index] for frame in self.frames], axis=-1) if self.frames else image
+        write_image(outputs.stage(path), values, self.grid, record, self.summary["unit"])
+        summary: Summary = {"image": str(path), "mean": float(image[self._made.imaged].mean(dtype=np.float64))}
+        summary["scale_error"] = self._scale_error(index)
+        if self.regions:
+            summary["regions"] = tables.summary_of(self.regions, self.whole, self.frames, index)
         if phantom is not None and phantom.background is not None:
-            regions = Regions(phantom, self.grid.centres_mm())
+            regions = merit.Regions(phantom, self.grid.centres_mm())
             if regions.are_covered and image[regions.background].any():
                 summary |= regions.summary(image, key)
         if phantom and phantom.body and (quality := image_quality(Volume(image, self.grid.affine, None), phantom, key)):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,35 @@ from mplor_cli.images.kernel_em import KernelEm
 from mplor_cli.images.resources import Resources
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.tomography.bootstrap import Resample
+from mplor_cli.tomography.kernel import Kernel
 from mplor_cli.tomography.model import LEAST_GOOD_SHARE, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Chain, Scale
 from mplor_cli.tomography.osem import Unknown, osem
 
 #: Kernel EM solves again for this share of what the other tracers give, and then takes it off. So the noise can go both
 #: ways, and an empty region does not read high. All of it would be the subtraction of two images, which is noisier.
-_FREED_SHARE = 0.5
+FREED_SHARE = 0.5
+
+
+class Step(NamedTuple):
+    """One tracer, solved for with some others as known."""
+
+    tracer: str
+    others: tuple[str, ...]
+    kernel: Kernel | None
+    unknown: Unknown
+    solved: np.ndarray  # before the kernel
+    known: np.ndarray | float
+    updates: int
+
+
+class Solution(NamedTuple):
+    """Each tracer's decays per mL, and how they came about."""
+
+    images: dict[str, np.ndarray]
+    model: ForwardModel  # after the elimination
+    steps: list[Step]
+    evening: dict[str, Kernel]
 
 
 @contextmanager
@@ -72,11 +95,12 @@ def solve(
     events: Mapping[str, EventStore],
     schedules: Mapping[str, Schedule],
     resources: Resources,
-    kernel_em: KernelEm | None = None,
+    kernels: KernelEm | Solution | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
     cautious: bool = False,
-) -> dict[str, np.ndarray]:
-    """Each tracer's decays per mL, from events that have their backgrounds."""
+) -> Solution:
+    """Solve for events that have their backgrounds. The `kernels` are made for them, or are an earlier solution's."""
+    steps: list[Step] = []
     model, images, worth = triangular(model), dict[str, np.ndarray](), dict[str, float]()
     for tracer in _in_turn(model):
         own_class, others = model.own_class[tracer], {name: one for name, one in images.items() if name != tracer}
@@ -87,17 +111,25 @@ def solve(
         # What is taken off brings its noise with it. But no image is smoothed more than the one that it rests on.
         variance = good + sum(count**2 / max(worth[name], 1) for name, count in counts.items())
         worth[tracer] = max(own**2 / max(variance, 1), min(worth.values(), default=0))
-        kernel, operator = kernel_em and kernel_em.kernel(worth[tracer]), model.operator(tracer, own_class)
+        if isinstance(kernels, Solution):
+            kernel = kernels.steps[len(steps)].kernel
+        else:
+            kernel = kernels.kernel(worth[tracer]) if kernels else None
+        operator = model.operator(tracer, own_class)
         known, freed = model.detected(own_class, others), np.zeros((), np.float32)
         if kernel and others:
-            freed = Scale(_FREED_SHARE / model.efficiency[tracer, own_class]).forward(
-                np.sum([*theirs.values()], axis=0)
-            )
-            known, own = np.maximum(known - operator.forward(freed), 0), own + _FREED_SHARE * sum(counts.values())
+            freed = Scale(FREED_SHARE / model.efficiency[tracer, own_class]).forward(np.sum([*theirs.values()], axis=0))
+            known, own = np.maximum(known - operator.forward(freed), 0), own + FREED_SHARE * sum(counts.values())
         unknown = Unknown(model.projection, Chain(kernel or IDENTITY, operator))
         start = starts[tracer] if starts else unknown.flat(own)
         updates = events[own_class].updates(schedules[own_class])
         with progress_bar(resources.options, tracer, len(updates), "updates", updates) as counted:
             (image,) = osem([unknown], [start], counted, known, cautious, resources.map)
         images[tracer] = kernel.not_negative(kernel.forward(image) - freed) if kernel else image
-    return {name: kernel_em.evened(image, worth[name]) for name, image in images.items()} if kernel_em else images
+        steps.append(Step(tracer, tuple(others), kernel, unknown, image, known, len(updates)))
+    if isinstance(kernels, KernelEm):
+        evening = {name: kernels.evening(image, worth[name]) for name, image in images.items()}
+    else:
+        evening = kernels.evening if kernels else {}
+    images |= {name: kernel.forward(images[name]) for name, kernel in evening.items()}
+    return Solution(images, model, steps, evening)

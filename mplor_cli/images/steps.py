@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from mplor_cli.base.errors import ConfigError, InputError
 from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import COINCIDENCES, POSITION, Summary, photon_names, vectors
@@ -11,16 +13,18 @@ from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.detector.scale import ScaleCheck
 from mplor_cli.images.field import Field
+from mplor_cli.images.frames import check_frames
 from mplor_cli.images.quality.object_checks import check_place
 from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.regions.weights import Regions
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.results import Results
 from mplor_cli.images.schedule import warn_if_sparse
 from mplor_cli.images.terms.supply import Supplier
-from mplor_cli.images.tracers import tracer_of, tracers_of
+from mplor_cli.images.tracers import tracer_of, tracers_of, windows_kev
 from mplor_cli.io.products import Product, automatic_keys
-from mplor_cli.io.report.page import DATA, PAGE
-from mplor_cli.io.volumes import picture_of
+from mplor_cli.io.report.page import DATA, PAGE, csv_of
+from mplor_cli.io.volumes import beside
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
 from mplor_cli.setup.config.schema import Config
@@ -37,7 +41,7 @@ def reconstruct(
 
     Args:
         listmode: A `.root` file that `assign` or `run` wrote.
-        output: The image to write, `.nii` or `.nii.gz`. A PNG of slices goes beside it.
+        output: The image to write, `.nii` or `.nii.gz`. A PNG of slices goes beside it, and a CSV of any regions.
         config: A `Config`, a mapping of its keys, or the path of a YAML file.
         options: How to run it: see `Options`.
 
@@ -47,9 +51,11 @@ def reconstruct(
     from mplor_cli.plots.slices import planes_figure
 
     job, path = Invocation("reconstruct", listmode, config, options), Path(output)
-    with job.working([path, picture_of(path)]) as (outputs, workers):
+    picture, table = beside(path, ".png"), beside(path, "_regions.csv")
+    with job.working([path, picture, *[table] * bool(job.config.reconstruct.regions)]) as (outputs, workers):
         with Product(job.only_path, "listmode", "doubles") as file:
             config, events = settled_config(file, job.config), file.tree(COINCIDENCES).rows
+        config.need_one_emitter("reconstruct")
         if events < config.reconstruct.subsets:
             raise InputError(
                 f"{job.only_path}: {events} events cannot fill {config.reconstruct.subsets} subsets; "
@@ -60,8 +66,11 @@ def reconstruct(
         summary = part | results.summary | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
         summary |= results.write(0, path, outputs)
         title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
-        picture = planes_figure({title: results.activities[0]}, results.framing(), summary["unit"])
-        picture.savefig(outputs.stage(picture_of(path)))
+        planes_figure({title: results.activities[0]}, results.framing(), summary["unit"]).savefig(
+            outputs.stage(picture)
+        )
+        if rows := results.region_rows():
+            outputs.stage(table).write_bytes(csv_of(rows))
     return summary
 
 
@@ -78,7 +87,7 @@ def unmix(
 
     Args:
         listmode: The triples, a `.root` file that `assign` or `run` wrote.
-        output: The folder for the two images, each named after its tracer, and for the report.
+        output: The folder for the images, each named after its tracer, and for the report.
         config: A `Config`, a mapping of its keys, or the path of a YAML file.
         doubles: The same scan's doubles, a `.root` file.
         options: How to run it: see `Options`.
@@ -103,7 +112,7 @@ def unmix(
     paths = [folder / f"{tracer.name}.nii.gz" for tracer in tracers]
     with job.working([*paths, folder / _DETECTOR, folder / DATA, folder / PAGE]) as (outputs, workers):
         results = _results(job, config, Resources(outputs.scratch, workers, job.options))
-        summary = results.classes | results.summary
+        summary = _all_triples(results.classes) | results.classes | results.summary
         for index, (tracer, path) in enumerate(zip(tracers, paths, strict=True)):
             summary[tracer.name] = results.write(index, path, outputs)
         outputs.stage(folder / _DETECTOR).write_text(results.findings.as_yaml())
@@ -112,16 +121,33 @@ def unmix(
     return summary
 
 
+def _all_triples(classes: Summary) -> Summary:
+    """The counts of the triples, summed over their classes."""
+    *own, _ = classes.values()
+    return {"triples": {key: sum(one[key] for one in own) for key in ("events", "estimated_randoms") if key in own[0]}}
+
+
+def _classes(files: list[Measurement], config: Config) -> list[Measurement]:
+    """The triples of several gamma emitters are cut into a class for each, by their highest energy."""
+    if len(config.emitters) < 2:
+        return files
+    (triples, doubles), pairs = files, zip(config.emitters, windows_kev(config), strict=False)
+    return [*(triples.within(window_kev, f"{isotope.name} triples") for isotope, window_kev in pairs), doubles]
+
+
 def _results(job: Invocation, config: Config, resources: Resources) -> Results:
     """The images of the job's files, for the detector that they show."""
     with Product(job.paths[0], "listmode", "doubles") as first, Product(job.paths[-1], "listmode", "doubles") as last:
         record, hits = first.info, next(last.tables(COINCIDENCES, photon_names(POSITION, 1)))
     findings = Findings(config, record, vectors(hits, POSITION, 1), job.paths[0])
     given = job.config.model_copy(update={"detector": findings.detector})
-    measurements = [Measurement(path, given, resources) for path in job.paths]
-    field = Field(config, resources, automatic_keys(job.config, record))
+    measurements = _classes([Measurement(path, given, resources) for path in job.paths], config)
+    field, labels = Field(config, resources, automatic_keys(job.config, record)), config.reconstruct.regions
+    check_frames(field, record, job.paths[0])
+    regions = Regions(Path(labels), config.images, field.grid) if labels else None
     warn_if_sparse(field, record.counts["assigned" if record.kind == "listmode" else "doubles"], str(job.paths[0]))
     check_place(measurements[-1].preview, field.described, str(job.paths[-1]))
+    field = field.cropped(np.maximum(measurements[-1].preview.reach_mm, regions.reach_mm if regions else 0))
     made = _reconstruction(field.with_detector(findings.detector, record), measurements)
     if not findings.unchecked_because and not made.coarse:
         findings.unchecked("that takes the scatter correction")
@@ -133,7 +159,7 @@ def _results(job: Invocation, config: Config, resources: Resources) -> Results:
         if not was_far_off:
             break
     findings.warn()
-    return Results(job, made, findings)
+    return Results(job, made, findings, regions)
 
 
 def _reconstruction(field: Field, measurements: list[Measurement]) -> Reconstruction:

@@ -17,6 +17,8 @@ from mplor_cli.physics.detector.summary import SinglesSummary
 FORMAT_VERSION = 1
 #: The name of the record's TObjString in a ROOT file.
 RECORD_KEY = "mplor"
+#: Marks an input that `simulate` made with no decay.
+CONSTANT = "constant_activity"
 NO_CLOCK = "the input's clock never advanced (GATE 10 with a fixed number of primaries)"
 _SHORTEST_SCAN_S, _HIGHEST_RATE_PER_S = 1e-6, 5e9
 _SUMMARY_KEY, _MOST_SUMMARY_BYTES = "singles_summary", 1 << 22
@@ -75,6 +77,16 @@ class Record:
     @property
     def singles_summary(self) -> SinglesSummary | None:
         return self.summaries[0] if self.summaries else None
+
+    @property
+    def has_constant_activity(self) -> bool:
+        """Whether all its singles come from `simulate` with no decay."""
+
+        def is_constant(inputs: list[dict[str, Any]]) -> bool:
+            return bool(inputs) and all(one.get(CONSTANT) or is_constant(one.get("inputs", [])) for one in inputs)
+
+        is_simulated = self.job.get("command") == "simulate"
+        return not self.config.get("simulate", {}).get("decay") if is_simulated else is_constant(self.inputs)
 
     @property
     def has_clock(self) -> bool:

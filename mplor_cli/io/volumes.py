@@ -48,21 +48,25 @@ def is_image(path: Path) -> bool:
         return reader_of(path, file.read(HEAD_BYTES)) is not None
 
 
-def picture_of(path: Path) -> Path:
-    """The PNG that goes with an image."""
+def beside(path: Path, ending: str) -> Path:
+    """The file with this ending that goes with an image."""
     if not is_nifti(path):
         raise ConfigError(f"{path}: an image's name must end in .nii or .nii.gz")
-    return path.with_name(path.name[: path.name.lower().rindex(".nii")] + ".png")
+    return path.with_name(path.name[: path.name.lower().rindex(".nii")] + ending)
 
 
 def write_image(path: Path, values: np.ndarray, grid: Grid, record: Record, unit: str) -> None:
-    """The record goes into a comment extension of the header."""
+    """The record goes into a comment extension of the header. A fourth axis has the frames of its config."""
     import nibabel
 
     image = nibabel.Nifti1Image(values.astype(np.float32), grid.affine)
     image.set_qform(grid.affine, code="scanner")
     image.set_sform(grid.affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
+    if values.ndim == 4:  # NIfTI has room for one step only, so that is zero if the frames differ
+        lengths_s = np.diff(edges_s := record.config["reconstruct"]["frames_s"])
+        image.header["pixdim"][4] = lengths_s[0] * np.allclose(lengths_s, lengths_s[0])
+        image.header["toffset"] = edges_s[0]
     image.header["descrip"] = f"mplor, {unit}"
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", record.to_json(unit=unit).encode()))
     content = image.to_bytes()

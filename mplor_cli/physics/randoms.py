@@ -6,6 +6,7 @@ double with the lone singles of a later window samples those. Each delayed event
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -19,6 +20,8 @@ WEIGHT = "randomWeight"
 THREE_WAY_WEIGHT = -2 / 3
 #: The formulas are not trusted with more unrelated arrivals in a window than this.
 MOST_LOAD = 1.0
+#: As a measure of the singles' rate, the prompts count as this many delayed events. Those would give it to 10%.
+_PROMPTS_WORTH = 25.0
 
 
 def third_photon_shifts_s(offset_s: float, window_s: float, windows: int) -> np.ndarray:
@@ -98,3 +101,21 @@ def estimated_triples(counts: Mapping[str, int], name: str, windows: int) -> flo
 
 def estimated_doubles(counts: Mapping[str, int]) -> float:
     return counts.get("weighted_delayed_doubles", 0) * pile_up_factor(counts, 2)
+
+
+def relative_rates(prompts: np.ndarray, delayed: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The rate of singles in each part of a scan, over its mean, from that part's prompt and delayed events.
+
+    Randoms go as the square of that rate, even if it comes from beyond the scanner. Where they are few, the prompts
+    stand in for them, which go as its first power.
+    """
+    share = np.maximum(seconds / seconds.sum(), 1e-30)
+    by_prompts = prompts / max(prompts.sum(), 1) / share
+    usual = max(delayed.sum(), 0) * share / max(share @ by_prompts**2, 1e-30)  # the delayed events at the mean rate
+    rates = np.sqrt((np.maximum(delayed, 0) + _PROMPTS_WORTH * by_prompts**2) / (usual + _PROMPTS_WORTH))
+    return np.asarray(rates / max(share @ rates, 1e-30))
+
+
+def at_rate(counts: Counter[str], factor: float) -> Counter[str]:
+    """Counts whose `window_load` is that of singles at `factor` times the rate."""
+    return Counter({**counts, "isolated_delayed_pairs": round(factor * counts["isolated_delayed_pairs"])})

@@ -18,7 +18,11 @@ from mplor_cli.tomography.grid import Grid
 #: The paper shows the central 5 mm.
 SLAB_MM = 5.0
 _RELATIVE = "activity over the background's"
-_OVERLAY_COLOURS = np.array([[1.0, 0.45, 0.0], [0.0, 0.55, 1.0]])
+#: For two tracers and for three. Equal parts of them add up to white.
+_OVERLAY_COLOURS = {
+    2: {"orange": (1.0, 0.45, 0.0), "blue": (0.0, 0.55, 1.0)},
+    3: {"red": (1.0, 0.0, 0.0), "green": (0.0, 0.75, 0.0), "blue": (0.0, 0.25, 1.0)},
+}
 
 
 def slab(
@@ -85,7 +89,7 @@ def profiles_figure(rows: Mapping[str, Sequence[tuple[str, np.ndarray, np.ndarra
 
 
 def _telling_plane(images: Sequence[np.ndarray], framing: Framing) -> tuple[int, float]:
-    """The axis and the place of the slab that shows the most of the worse-shown tracer's hot regions.
+    """The axis and the place of the slab that shows the most of the worst-shown tracer's hot regions.
 
     A slab along the axis must show a tenth more than one across it.
     """
@@ -99,10 +103,8 @@ def _telling_plane(images: Sequence[np.ndarray], framing: Framing) -> tuple[int,
     return max(best)[1:]
 
 
-def two_tracer_figure(
-    images: Sequence[np.ndarray], names: Sequence[str], framing: Framing, unit: str = "Bq/mL"
-) -> Figure:
-    """Side by side and overlaid, in the slab that shows both best."""
+def tracers_figure(images: Sequence[np.ndarray], names: Sequence[str], framing: Framing, unit: str = "Bq/mL") -> Figure:
+    """Side by side and overlaid, in the slab that shows them all best."""
     (axis, place_mm), thickness_mm = _telling_plane(images, framing), 2 * framing.detail_mm
     planes = [slab(image, framing.grid, axis, place_mm, thickness_mm) for image in images]
     peaks = [
@@ -110,14 +112,14 @@ def two_tracer_figure(
         for one in images
     ]
     tops, across = [max(peak, 0.1 * max(peaks), 1e-30) for peak in peaks], "xyz".replace("xyz"[axis], "")
-    result, axes = figure(1, 3, 4.4, 4.0)
+    (result, axes), colours = figure(1, len(images) + 1, 4.4, 4.0), _OVERLAY_COLOURS[len(images)]
     for panel, plane, name, top in zip(axes[0], planes, names, tops, strict=False):
         result.colorbar(_show(panel, plane, framing, unit, top, across), ax=panel, label=unit, shrink=0.75)
         panel.set_title(plain(name))
-    overlay = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1) @ _OVERLAY_COLOURS
-    _show(axes[0, 2], np.clip(overlay, 0, 1), framing, unit, 1, across)
-    axes[0, 2].set_title(plain(f"{names[0]} orange, {names[1]} blue, overlaid"))
-    result.suptitle(f"Two tracers from one scan, in a {thickness_mm:g} mm slab at {'xyz'[axis]} = {place_mm:z.0f} mm")
+    overlay = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1) @ [*colours.values()]
+    _show(axes[0, -1], np.clip(overlay, 0, 1), framing, unit, 1, across)
+    axes[0, -1].set_title(plain(", ".join(f"{name} {colour}" for name, colour in zip(names, colours, strict=True))))
+    result.suptitle(f"The tracers of one scan, in a {thickness_mm:g} mm slab at {'xyz'[axis]} = {place_mm:z.0f} mm")
     return result
 
 

@@ -42,7 +42,7 @@ def bootstrap(made: Reconstruction, regions: Regions, count: int, seed: int) -> 
     images: list[np.ndarray] = []
     parts: list[list[dict[str, np.ndarray]]] = [[] for _ in tracers]
     for batch in batches if count else [None]:
-        solved = [image if batch else image[..., None] for image in made.decays(batch).values()]
+        solved = [image if batch else image[..., None] for image in made.solved(batch).images.values()]
         images = images or [image[..., 0].copy() for image in solved]
         with np.errstate(divide="ignore", invalid="ignore"):  # an empty image has no figures
             for found, image, tracer in zip(parts, solved, tracers, strict=True):

@@ -9,7 +9,7 @@ from mplor_cli.images.terms.supply import Supplier
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.randoms import is_unskimmed
-from mplor_cli.plots.slices import two_tracer_figure
+from mplor_cli.plots.slices import tracers_figure
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.tracers import TRACERS, TracerKey
@@ -52,7 +52,7 @@ class CrossTalk:
         return alone, self._level(ghost, self._measured(config, ghost, 0)[0].image)
 
     def _level(self, made: Reconstruction, decays: np.ndarray) -> float:
-        return float(made.activity(decays)[self._regions.background].mean())
+        return float(made.filtered(decays)[self._regions.background].mean()) * made.per_decay()
 
     def add(self, config: Config, scan: Scan, simulated: bool) -> None:
         names = (config.need_isotope().name, config.pure_isotope.name)
@@ -67,7 +67,7 @@ class CrossTalk:
             f"{tracer}_bq_per_ml": self._level(both, one.image) for tracer, one in zip(TRACERS, unmixed, strict=True)
         }
         self._levels.append({"scan": " + ".join(names)} | level | {"isotope_in_pure_scan_bq_per_ml": ghost})
-        self._pictures[names] = [both.activity(one.image) for one in unmixed]
+        self._pictures[names] = [both.filtered(one.image) * both.per_decay() for one in unmixed]
         for index, name in enumerate(names):
             for figure in unmixed[index].figures:
                 row = {
@@ -100,7 +100,7 @@ class CrossTalk:
                 f"tracers_{index}",
                 " and ".join(names),
                 "Both from one scan.",
-                two_tracer_figure(images, names, Framing.of(self._supplier.field.grid, images)),
+                tracers_figure(images, names, Framing.of(self._supplier.field.grid, images)),
             )
         for row in self._rows:
             if "cross_talk" in row:

@@ -8,8 +8,8 @@ unscattered pair. H is the PSF, P the TOF projection, A the attenuation and N th
 one decay, and its LOR passes through that decay. Scatter is all other events from one decay, mispaired ones included.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class ForwardModel:
     efficiency: Mapping[tuple[str, str], np.ndarray]
     scatter: Mapping[str, Background]
     randoms: Mapping[str, Background]
+    #: The good events from any part of the FOV that the projection's grid leaves out.
+    outside: Mapping[str, Background] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         classes = list(self.own_class.values())
@@ -50,21 +52,29 @@ class ForwardModel:
         """The sum of H E x over these tracers."""
         return sum(self.operator(tracer, event_class).forward(image) for tracer, image in images.items())
 
+    def known(self, event_class: str) -> list[Background]:
+        """The terms that do not depend on the images."""
+        return [self.scatter[event_class], self.randoms[event_class], self.outside.get(event_class, NONE)]
+
     def background(self, event_class: str) -> Callable[[Events], Events]:
-        """A function that gives events their background: scatter + randoms at each, in the units of P."""
-        padded: dict[Projection, np.ndarray] = {}
-        for projection, image in (*self.scatter[event_class].items(), *self.randoms[event_class].items()):
-            earlier = with_axes_of(padded.get(projection, np.float32(0)), image)
-            padded[projection] = earlier + projection.projector.pad(image)
-        return lambda events: events._replace(
-            background=sum((one.forward(events, image) for one, image in padded.items()), events.background)
-        )
+        """A function that gives events their background: the known terms at each, in the units of P."""
+        return adding(self.known(event_class))
 
     def good_events(self, event_class: str, prompts: float) -> float:
         """How many of a class's prompt events the tracers' images must explain."""
-        backgrounds = events_in(self.scatter[event_class]) + events_in(self.randoms[event_class])
-        return max(prompts - backgrounds, LEAST_GOOD_SHARE * prompts)
+        return max(prompts - sum(map(events_in, self.known(event_class))), LEAST_GOOD_SHARE * prompts)
 
 
 def events_in(background: Background) -> float:
     return sum(projection.events(image) for projection, image in background.items())
+
+
+def adding(terms: Iterable[Background]) -> Callable[[Events], Events]:
+    """A function that adds the density of some terms to events' backgrounds."""
+    padded: dict[Projection, np.ndarray] = {}
+    for projection, image in (part for term in terms for part in term.items()):
+        earlier = with_axes_of(padded.get(projection, np.float32(0)), image)
+        padded[projection] = earlier + projection.projector.pad(image)
+    return lambda events: events._replace(
+        background=sum((one.forward(events, image) for one, image in padded.items()), events.background)
+    )

@@ -2,6 +2,7 @@
 
 import queue
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ def osem(
     inverses = [np.divide(1, one, where=one > 0, out=np.zeros(one.shape, np.float32)) for one in sensitivities]
     sums = None
     for blocks, share in updates:
-        sums = sums or _BackProjector(projections, np.shape(share))
+        sums = sums or BackProjector(projections, np.shape(share))
         for index, (unknown, padded) in enumerate(zip(unknowns, sums.padded, strict=True)):
             seen = with_axes_of(unknown.operator.forward(images[index]), padded)
             np.add(
@@ -67,14 +68,18 @@ def osem(
     return images
 
 
-class _BackProjector:
+class BackProjector:
     """Sums measured over expected along the events' LORs. Each thread adds to images that no other is using."""
 
     def __init__(self, projections: Sequence[Projection], replicates: tuple[int, ...]) -> None:
         self._projections, self._replicates = projections, replicates
         self._idle: queue.SimpleQueue[list[np.ndarray]] = queue.SimpleQueue()
-        self.padded = self._zeros()  # the images that give the expected events
         self._idle.put(self._zeros())
+
+    @cached_property
+    def padded(self) -> list[np.ndarray]:
+        """The images that give the expected events."""
+        return self._zeros()
 
     def _zeros(self) -> list[np.ndarray]:
         return [projection.projector.zeros(*self._replicates) for projection in self._projections]
@@ -84,12 +89,15 @@ class _BackProjector:
             backs = self._idle.get_nowait()
         except queue.Empty:
             backs = self._zeros()
+        self._back_project(events, backs)
+        self._idle.put(backs)
+
+    def _back_project(self, events: Events, backs: Sequence[np.ndarray]) -> None:
         (first, image, back), *rest = zip(self._projections, self.padded, backs, strict=True)
         others = sum((projection.forward(events, padded) for projection, padded, _ in rest), events.background)
         ratios = first.ratios(events, others, image, back)
         for projection, _, own in rest:
             projection.adjoint(events, ratios, own)
-        self._idle.put(backs)
 
     def collected(self) -> list[np.ndarray]:
         """The sums so far, where there is to be an image. They then start again from zero."""

@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 #: As if so many counts said that each term is zero. It steadies terms that are nearly alike, and a fit of a few
 #: thousand counts feels it by about a percent.
 _RIDGE = 30.0
+_HELD = 0.1  # how far the logarithm may stray from the range that the counts show
 _ROUNDS = 12  # of Newton's method, whose steps are cut to a factor of e
 
 
@@ -18,7 +20,18 @@ def polynomials(centres_mm: np.ndarray) -> list[np.ndarray]:
     return [*axes, *(a * b for a, b in itertools.combinations_with_replacement(axes, 2)), r2 * r2, r2 * z * z, z**4]
 
 
-def smooth_rate(counts: np.ndarray, exposure: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
+class Rate(NamedTuple):
+    image: np.ndarray
+    #: (x, y, z, modes): the logarithm's error is the sum of these, each times an independent standard normal number.
+    noise: np.ndarray
+
+    @classmethod
+    def even(cls, shape: tuple[int, ...], value: float, error: float = 0.0) -> "Rate":
+        """The same rate everywhere, with one relative error."""
+        return cls(np.full(shape, value, np.float32), np.full((*shape, 1), error, np.float32))
+
+
+def smooth_rate(counts: np.ndarray, exposure: np.ndarray, terms: Sequence[np.ndarray]) -> Rate:
     """A fit to counts / exposure whose logarithm is linear in the terms.
 
     Where there is no exposure it is held within 10% of the range that it has elsewhere, since polynomials run away.
@@ -35,10 +48,11 @@ def smooth_rate(counts: np.ndarray, exposure: np.ndarray, terms: Sequence[np.nda
     coefficients = np.append(np.log(counts.sum() / exposure.sum()), np.zeros(len(terms)))
     for _ in range(_ROUNDS):
         expected = exposure * np.exp(design @ coefficients)
-        step = np.linalg.solve(
-            (design.T * expected) @ design + ridge, design.T @ (counts - expected) - ridge @ coefficients
-        )
+        curvature = (design.T * expected) @ design + ridge
+        step = np.linalg.solve(curvature, design.T @ (counts - expected) - ridge @ coefficients)
         coefficients += step / max(1.0, float(np.abs(design @ step).max()))
     log_rate = basis @ coefficients
     low, high = np.percentile(log_rate[seen], [0.2, 99.8])
-    return np.exp(np.clip(log_rate, low - 0.1, high + 0.1)).astype(np.float32)
+    noise = basis @ np.linalg.cholesky(np.linalg.inv(curvature))
+    noise *= np.minimum(_HELD / np.linalg.norm(noise, axis=-1, keepdims=True), 1)
+    return Rate(np.exp(np.clip(log_rate, low - _HELD, high + _HELD)).astype(np.float32), noise.astype(np.float32))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mplor_cli.plots.slices import planes_figure, two_tracer_figure
+from mplor_cli.plots.slices import planes_figure, tracers_figure
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.grid import Grid
@@ -20,7 +20,7 @@ def test_pictures_follow_the_objects_size_and_do_not_saturate_a_spot(scale):
     framing = Framing.of(grid, images, body)
     np.testing.assert_allclose(framing.limits_mm / scale, [[-9, 29], [-19, 19], [-19, 19]], atol=1)
     assert framing.detail_mm == 1.5 * scale
-    for picture in (planes_figure({"a": images[0]}, framing, "Bq/mL"), two_tracer_figure(images, "ab", framing)):
+    for picture in (planes_figure({"a": images[0]}, framing, "Bq/mL"), tracers_figure(images, "ab", framing)):
         panel = picture.axes[0]
         assert panel.get_xlim() == tuple(framing.limits_mm[0])
         assert panel.images[0].get_clim()[1] == pytest.approx(10, rel=0.02)

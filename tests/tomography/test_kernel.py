@@ -48,7 +48,7 @@ def test_a_smooth_rate_is_found_from_few_counts():
     centres_mm = Grid((20, 20, 12), 10.0).centres_mm()
     rate = 0.02 * np.exp(centres_mm[..., 0] / 300 - (centres_mm[..., 2] / 80) ** 2)
     counts = np.random.default_rng(3).poisson(2000 * rate)
-    found = smooth_rate(counts, np.full(rate.shape, 2000.0), polynomials(centres_mm))
+    found = smooth_rate(counts, np.full(rate.shape, 2000.0), polynomials(centres_mm)).image
     assert np.sqrt(np.mean((found / rate - 1) ** 2)) < 0.02
 
 

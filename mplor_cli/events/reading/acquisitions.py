@@ -12,7 +12,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import natural_key
 from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, Table, concat, rows, vectors
-from mplor_cli.io.record import Record
+from mplor_cli.io.record import CONSTANT, Record
 from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.io.singles.part import Part, probe, stretches_of
 from mplor_cli.physics.blur import adds_delay
@@ -66,6 +66,8 @@ def open_singles(job: Job, config: Config, scratch: Path, workers: Workers, grou
     _warn_about(parts)
     records = [part.source.record for part in parts if part.source.record is not None]
     inputs = [{"path": part.label, "singles": part.rows, "fingerprint": part.fingerprint} for part in parts]
+    for one, part in zip(inputs, parts, strict=True):
+        one |= {CONSTANT: True} if part.source.record and part.source.record.has_constant_activity else {}
     columns = common_columns(parts, config, groups, blurs)
     return Singles(
         _acquisitions(parts, settings.combine, job.first_input), columns, inputs, next(iter(records), None), parts=parts

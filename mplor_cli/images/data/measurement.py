@@ -1,6 +1,7 @@
-"""One list-mode file: the measured events of one class."""
+"""The measured events of one class, from one list-mode file."""
 
-from collections.abc import Callable, Iterable, Iterator
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -61,6 +62,21 @@ class Measurement:
         if wanted and reason and self.config.coincide.group_by != "event":
             warn(f"{path}: going on without a randoms estimate, since {reason}")
         self.no_randoms_because = reason if wanted else "reconstruct.randoms is off"
+        self._parked: Mapping[str, Iterable[Table]] | None = None
+
+    def within(self, highest_kev: tuple[float, float], name: str) -> "Measurement":
+        """A class of its own, of the triples whose highest energy is in this range."""
+        part = copy.copy(self)
+        part.event_class, part.packer = name, replace(self.packer, highest_kev=highest_kev)
+        vars(part).pop("preview", None)
+        return part
+
+    def of_frame(self, trees: Mapping[str, Iterable[Table]], record: Record, gain: float) -> "Measurement":
+        """The same class in one frame, with these rows, the counts of this record, and this gain for its dead time."""
+        part = copy.copy(self)
+        part._parked, part.record = trees, record
+        part.packer = replace(self.packer, counts=record.counts, gain=gain)
+        return part
 
     def _open(self) -> Product:
         return Product(self.path, "listmode", "doubles")
@@ -72,6 +88,9 @@ class Measurement:
     def tables(self, tree: str) -> Iterator[Table]:
         """A tree's rows, with no truth. `Delayed` gives nothing if it is no estimate of the randoms."""
         if tree == DELAYED and self.no_randoms_because:
+            return
+        if self._parked is not None:
+            yield from self._parked[tree]
             return
         with self._open() as file:
             used = ("inputID", "trueProbability", MULTIPLICITY, randoms.WEIGHT, *LOR_WEIGHTS)
@@ -95,7 +114,7 @@ class Measurement:
     @cached_property
     def preview(self) -> Preview:
         with self._open() as file:
-            return preview_of(file, self.imaged)
+            return preview_of(file, self.imaged, self.packer.highest_kev)
 
     @cached_property
     def delay(self) -> tuple[Lifetime, ...]:
@@ -126,4 +145,4 @@ class Measurement:
         if self.no_randoms_because:
             return summary | {"no_randoms_because": self.no_randoms_because}
         total = sum(self.packer.weights(self.packer.kept(one)).sum(dtype=np.float64) for one in self.tables(DELAYED))
-        return summary | {"estimated_randoms": round(max(float(total), 0), 1)}
+        return summary | {"estimated_randoms": round(max(float(total) / self.packer.gain, 0), 1)}

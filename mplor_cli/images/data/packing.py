@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mplor_cli.base.tables import MULTIPLICITY, Table, earliest_time_s, hits_of, per_photon, rows, take
-from mplor_cli.base.units import NS_PER_S, PS_PER_NS
+from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_NS
 from mplor_cli.events.assigner import LOR_WEIGHTS
 from mplor_cli.physics.accuracy import correct_candidates, same_decay
 from mplor_cli.physics.detector.readout import LorEnds
@@ -22,10 +22,13 @@ _LEAST_SHARE = 1e-3  # a less likely LOR is not worth tracing
 
 def doubles_window_kev(config: Config) -> tuple[float, float]:
     """The energies of the doubles that enter an image. By default it only keeps out prompt gammas."""
-    return config.reconstruct.doubles_energy_window_kev or (
-        0.0,
-        (config.isotope or config.pure_isotope).pair_ceiling_kev,
-    )
+    lowest = (config.isotope or config.pure_isotope, *config.emitters)[-1]
+    return config.reconstruct.doubles_energy_window_kev or (0.0, lowest.pair_ceiling_kev)
+
+
+def identities(table: Table) -> np.ndarray:
+    """A number for each row, which is the same under every method."""
+    return np.asarray(earliest_time_s(table).view(np.int64) + table["inputID"].astype(np.int64) * int(NS_PER_S + 7))
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,10 @@ class Packer:
     #: Leave out the doubles that a policy took from larger groups, whose randoms and losses are not estimated.
     pairs_only: bool = True
     ends: LorEnds = field(default_factory=LorEnds)
+    #: The range of a triple's highest energy, in a class that is one of several.
+    highest_kev: tuple[float, float] | None = None
+    #: Every event's weight is multiplied by this, to make up for losses that the model does not hold.
+    gain: float = 1.0
 
     def kept(self, table: Table) -> Table:
         """The rows that enter the image."""
@@ -47,6 +54,9 @@ class Packer:
         if "time3" not in table:
             kept &= in_energy_window(per_photon(table, "energy", 2), doubles_window_kev(config)).all(axis=1)
             kept &= table[MULTIPLICITY] == 2 if self.pairs_only and MULTIPLICITY in table else True
+        elif self.highest_kev:
+            highest_kev = per_photon(table, "energy").max(axis=1) * KEV_PER_MEV
+            kept &= (self.highest_kev[0] < highest_kev) & (highest_kev <= self.highest_kev[1])
         elif self.good_only:
             kept &= same_decay(table).all(axis=1) & correct_candidates(table, config.evaluate)[:, 0]
         return take(table, kept)
@@ -54,8 +64,7 @@ class Packer:
     def __call__(self, table: Table) -> Events:
         """Each row as one event, which may have several LORs."""
         table = self.kept(table)
-        identity = earliest_time_s(table).view(np.int64) + table["inputID"].astype(np.int64) * int(NS_PER_S + 7)
-        return events_of(self.candidates(table), self.weights(table), identity)
+        return events_of(self.candidates(table), self.weights(table), identities(table))
 
     def candidates(self, table: Table) -> np.ndarray:
         """The LORs of rows that were kept, with their shares, as (n, 1 or 3, 8)."""
@@ -76,5 +85,5 @@ class Packer:
     def weights(self, table: Table) -> np.ndarray:
         """Each row's weight: one for a prompt event, and for a delayed one its share of the randoms."""
         if WEIGHT not in table:
-            return np.ones(rows(table))
-        return completed_weights(table[WEIGHT], self.counts, 3 if "time3" in table else 2)
+            return np.full(rows(table), self.gain)
+        return self.gain * completed_weights(table[WEIGHT], self.counts, 3 if "time3" in table else 2)

@@ -21,6 +21,7 @@ _ROWS, _STRETCHES, _VOXELS_ACROSS, _MOST_VOXELS_ALONG, _UPDATES = 160_000, 16, 5
 _EVENTS_IN_KERNEL = 30.0
 #: Of the typical level. The haze of scatter and randoms around a body stays below it, even with that noise.
 _FAINT_SHARE = 0.3
+_SPECKS_SHARE = 0.001
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,7 @@ class Preview:
 
         for sigma in np.geomspace(0.7, 8, 12).tolist():
             smooth = gaussian_filter(self.counts, sigma, mode="constant")
-            ordered = np.argsort(smooth, axis=None)
-            typical = float(
-                smooth.flat[ordered[np.searchsorted(np.cumsum(self.counts.flat[ordered]), self.counts.sum() / 2)]]
-            )
+            typical = _quantile(smooth, self.counts, 0.5)
             if typical * (2 * np.pi * sigma**2) ** 1.5 >= _EVENTS_IN_KERNEL:
                 break
         return smooth, sigma * self.grid.voxel_mm, typical
@@ -61,15 +59,29 @@ class Preview:
         """Where there is more than the haze of scatter and randoms."""
         return np.asarray(self.smooth > _FAINT_SHARE * self.typical)
 
+    @property
+    def reach_mm(self) -> np.ndarray:
+        """How far from the centre the activity goes along each axis, but for a few specks of noise."""
+        active = self.counts * self.active
+        places_mm, weights = np.abs(self.grid.centres_mm()[active > 0]), active[active > 0]
+        if not len(weights):
+            return np.zeros(3)
+        return np.array([_quantile(own_mm, weights, 1 - _SPECKS_SHARE) for own_mm in places_mm.T])
 
-def preview_of(file: Product, config: Config) -> Preview:
+
+def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
+    order = np.argsort(values, axis=None)
+    return float(values.flat[order[np.searchsorted(np.cumsum(weights.flat[order]), weights.sum() * share)]])
+
+
+def preview_of(file: Product, config: Config, highest_kev: tuple[float, float] | None = None) -> Preview:
     """The preview of a file. It takes one thread, so that it is the same to the last bit on any number of cores."""
     fov, tree = config.fov, file.tree(COINCIDENCES)
     grid = Grid.covering(fov, max(2 * fov.radius_mm / _VOXELS_ACROSS, fov.length_mm / _MOST_VOXELS_ALONG))
     size = tree.rows if tree.rows <= _ROWS else _ROWS // _STRETCHES
     starts = [0] if size == tree.rows else np.linspace(0, tree.rows - size, _STRETCHES).astype(int).tolist()
     names = [name for name in tree.dtypes if name[:-1] in MEASURED or name in ("inputID", MULTIPLICITY)]
-    events = Packer(config)(concat(tree.read(names, start, start + size) for start in starts))
+    events = Packer(config, highest_kev=highest_kev)(concat(tree.read(names, start, start + size) for start in starts))
     count = len(events.weight)
     step = 4 if count > _ROWS / 4 else 1
     subsets = [Subset([events.take(np.arange(first, count, step))], 1 / step) for first in range(step)]

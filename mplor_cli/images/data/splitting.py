@@ -4,6 +4,7 @@ import numpy as np
 
 from mplor_cli.base.tables import Table
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.packing import identities
 from mplor_cli.images.field import Field
 from mplor_cli.physics.geometry import chord_in_cylinder
 from mplor_cli.tomography.lors import END, SHARE, START, Events, lines_of
@@ -43,6 +44,6 @@ class Splitter:
         ends_mm = candidates[..., START : START + 3], candidates[..., END : END + 3]
         enter, leave = chord_in_cylinder(*ends_mm, self._field.config.fov)
         row, candidate = np.nonzero((shares >= _LEAST_SHARE) & (leave > enter) & (weight != 0)[:, None])
-        lines = lines_of(candidates[row, candidate], weight[row] * shares[row, candidate])
+        lines = lines_of(candidates[row, candidate], weight[row] * shares[row, candidate], identities(table)[row])
         transmission = np.maximum(self._field.attenuation.transmission(lines), _LEAST_TRANSMISSION)
         return lines._replace(transmission=transmission), row, candidate

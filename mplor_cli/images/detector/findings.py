@@ -1,6 +1,7 @@
 """What was found of the detector: its faults, which the singles show by themselves, and what to say of it all."""
 
 import json
+import math
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ class Findings:
         self.found: Summary = {}
         self.notes: list[str] = []
         self.scale: Summary = {"scale": "unchecked"}
+        self.efficiency_error = 0.0  # relative: how well the singles give it
         ring = config.scanner if config.scanner and not config.scanner.lut else None
         if readout := ring and readout_of(position_mm, ring, config.resolution):
             self.take(readout=readout)
@@ -130,6 +132,16 @@ class Findings:
                 "longer shows its true rate, so the images may be too low; lower the activity, or set "
                 "detector.paralysable"
             )
+
+    def scale_error(self, from_triples: bool, subtracted: float) -> float | None:
+        """The relative error of an image's scale, if the singles have set or confirmed that.
+
+        Triples go as the cube of the efficiency, and doubles as its square. `subtracted` are the other tracers' events
+        for each of the image's own, which bring the error of the gamma's efficiency with them.
+        """
+        if self.scale["scale"] not in ("fitted", "confirmed"):
+            return None
+        return round(self.efficiency_error * math.hypot(3 if from_triples else 2, subtracted), 4)
 
     def summary(self) -> Summary:
         """Each value that was found, beside the config's."""

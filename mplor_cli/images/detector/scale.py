@@ -12,7 +12,7 @@ from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.packing import doubles_window_kev
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.images.terms.monte_carlo import scan_in, simulated
+from mplor_cli.images.terms.monte_carlo import key_for, scan_in, simulated
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.physics.blur import blur_times_and_energies
 from mplor_cli.physics.detector import efficiency
@@ -30,7 +30,6 @@ _MATERIALS = ("lyso", "bgo", "gso")
 #: Of each tracer, which give its pairs for each single to about 0.3%. A share of them will do for a bound or a choice.
 _POSITRONS, _ROUGH = 2e6, 0.2
 _PURPOSE = "singles"
-_KEY = rng.key_of(_PURPOSE)
 #: With more noise than this in the singles' closure, a fit would add more error than it takes out.
 _MOST_NOISE = 0.03
 #: Shares that may be out of place if the images hold all that gives singles: of the spectrum, with room for another
@@ -86,7 +85,7 @@ class ScaleCheck:
     """
 
     def __init__(self, made: Reconstruction, findings: Findings) -> None:
-        assert made.coarse is not None
+        assert made.coarse and made.scatter
         self._made, self._findings, coarse = made, findings, made.coarse
         config, record = made.field.config, made.measurements[0].record
         summary = record.singles_summary
@@ -95,8 +94,15 @@ class ScaleCheck:
         self._along = efficiency.along(summary.planes_mm, self._length_mm, summary.places.sum(1))
         self._measured = summary.spectrum * record.counts["singles"] / max(int(summary.rows[0]), 1)
         high_kev = config.simulate.energy_window_kev[1]
-        self._bands = Bands.of(config.isotope, config.resolution, high_kev, "doubles" in made.prompts)
-        self._sources = [coarse.in_matter(image) for image in made.coarse_decays.values()]
+        self._bands = Bands.of(
+            next(iter(config.emitters), None), config.resolution, high_kev, "doubles" in made.prompts
+        )
+        self._sources = [coarse.in_matter(image) for image in made.scatter.decays.values()]
+        self._trees = {one.tree.lower(): one for one in made.measurements}
+        # Only the triples and the doubles are counted, so the tracers of the triples keep their shares in the images.
+        amounts = np.array([coarse.projection.events(image) + 1e-9 for image in made.scatter.decays.values()])
+        mix = np.array([[own.tree == one.tree for own in made.measurements] for one in self._trees.values()]) * amounts
+        self._mix = mix / mix.sum(axis=1, keepdims=True)
         self._known: dict[tuple[Detector, float], list[Yield]] = {}
 
     def _decays(self, tracer: Tracer, effort: float) -> float:
@@ -105,18 +111,20 @@ class ScaleCheck:
         return effort * min(_POSITRONS / max(positrons, 0.2), self._made.field.config.reconstruct.calibration_decays)
 
     def _yields(self, detector: Detector, effort: float) -> list[Yield]:
-        """Of one decay of each tracer."""
+        """Of one decay of the triples' tracers, and of the doubles'."""
         crystals = {key: getattr(detector, key) or self._findings.stated(key) for key in ("material", "depth_mm")}
         detector, first = detector.model_copy(update=crystals | {"efficiency": 1.0}), self._made.measurements[0]
         if (detector, effort) not in self._known:
             field, found = self._made.field.with_detector(detector, first.record), []
+            key = key_for(field, _PURPOSE)
             for tracer, source in zip(self._made.tracers, self._sources, strict=True):
-                scan = scan_in(field, tracer.isotopes, source, self._decays(tracer, effort), first.delay, _KEY)
+                scan = scan_in(field, tracer.isotopes, source, self._decays(tracer, effort), first.delay, key)
                 slices = scan.slices()
                 parts = list(field.resources.workers.spread(partial(_yield_of, scan.world, field.config), slices))
                 decays = sum(one.decays for one in slices)
                 found.append(Yield(*(np.sum(counts, axis=0) / decays for counts in zip(*parts, strict=True))))
-            self._known[detector, effort] = found
+            mixed = [np.tensordot(self._mix, counts, 1) for counts in zip(*found, strict=True)]
+            self._known[detector, effort] = list(map(Yield, *mixed))
         return self._known[detector, effort]
 
     def _events(self, yields: list[Yield], effort: float) -> tuple[dict[str, float], float]:
@@ -125,14 +133,15 @@ class ScaleCheck:
         The scans are those of `_yields`, but grouped as the data were, so that their noise cancels in the fit.
         """
         made, first = self._made, self._made.measurements[0]
-        per_decay, classes, packer = [], list(made.prompts), made.measurements[-1].packer
+        each, classes, packer = [], list(self._trees), made.measurements[-1].packer
         for tracer, source in zip(made.tracers, self._sources, strict=True):
             decays = self._decays(tracer, effort)
             scan = simulated(made.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE)
             doubles = sum(rows(packer.kept(table)) for tree, table in scan.pieces if tree == DOUBLES)
             counts = {"doubles": doubles, "triples": scan.counts["triples"]}
-            per_decay.append([counts[name] / sum(scan.decays) for name in classes])
-        prompts, randoms = np.transpose([_counted(one) for one in made.measurements])
+            each.append([counts[name] / sum(scan.decays) for name in classes])
+        per_decay = self._mix @ each
+        prompts, randoms = np.transpose([_counted(one) for one in self._trees.values()])
         true = (prompts - randoms) / first.survival
         weights = np.linalg.pinv(np.transpose(per_decay))
         amounts, kept = np.maximum(weights @ true, 1e-9), self._findings.detector.efficiency
@@ -200,13 +209,14 @@ class ScaleCheck:
         if (noise := math.hypot(noise, doubt)) > _MOST_NOISE:
             findings.unchecked("the crystals' own singles are too many" if doubt > noise / 2 else "the events are few")
             return False
+        findings.efficiency_error = math.hypot(SINGLES_ERROR, noise)
         spectrum = efficiency.predicted(yields, findings.detector.efficiency, events)
         closure = max(float(spectrum[bands.counted].sum() / max(self._measured[bands.counted].sum(), 1)), 1e-3)
         findings.scale.setdefault("singles_closure", round(closure, 3))
         peak_off = abs(bands.peak_share(spectrum) - bands.peak_share(self._measured))
         agrees = abs(math.log(closure)) < SINGLES_ERROR + 2 * noise and peak_off < 2.5 * PEAK_SHARE_ERROR
         if mode != "data" and (reason := reason or self._why_other_singles(yields, lutetium)):
-            self._bound(reason, closure * math.exp(-2 * math.hypot(SINGLES_ERROR, noise)))
+            self._bound(reason, closure * math.exp(-2 * findings.efficiency_error))
         elif mode != "data" and agrees:
             findings.scale["scale"] = "confirmed"
             findings.take(**{key: findings.stated(key) for key in ("efficiency", "material", "depth_mm")})

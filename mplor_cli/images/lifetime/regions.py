@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import Piece, rows
 from mplor_cli.events.delay_finder import DelayFinder
 from mplor_cli.images.lifetime.scan import Placed, Scan, blocks_of
 from mplor_cli.images.terms.monte_carlo import decays_for, simulated
-from mplor_cli.io.volumes import read_image
+from mplor_cli.io.labels import read_labels
 from mplor_cli.physics.lifetime.candidates import Rules
 from mplor_cli.physics.lifetime.spectrum import LEAST_EVENTS, Axis, Spectrum
 from mplor_cli.setup.config.schema import Blur, Config
@@ -23,7 +22,6 @@ from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.origins import Labels, regions_at
 
-MOST_REGIONS = 255  # a label is one byte
 #: The simulation has as many events as the scan, within these bounds. They give the mixing to about 1% and 0.5%.
 _SIMULATED_EVENTS = (40_000, 200_000)
 
@@ -43,17 +41,8 @@ NO_REGIONS = Regions([], Labels(np.zeros((1, 1, 1), np.uint8), np.zeros((3, 4)))
 def regions_of(config: Config) -> Regions:
     if (path := config.lifetime.regions) is None:
         return NO_REGIONS
-    volume = read_image(Path(path), config.images)
-    values = np.unique(volume.values[volume.values != 0])
-    if (odd := values[(values != np.rint(values)) | (values < 0)]).size:
-        raise InputError(
-            f"{path}: holds the value {odd[0]:g}, but labels are whole numbers from 0; if it was resampled, do that "
-            "again with nearest neighbours"
-        )
-    if not 0 < len(values) <= MOST_REGIONS:
-        raise InputError(f"{path}: holds {len(values):,} labels beside 0; give from 1 to {MOST_REGIONS}")
-    region = np.ascontiguousarray(np.searchsorted(values, volume.values, "right"), np.uint8)
-    return Regions([f"{value:.0f}" for value in values], Labels(region, np.linalg.inv(volume.affine)[:3].copy()))
+    names, volume = read_labels(Path(path), config.images)
+    return Regions(names, Labels(volume.values, np.linalg.inv(volume.affine)[:3].copy()))
 
 
 class Mixing(NamedTuple):

@@ -69,9 +69,10 @@ def totals(closure: Closure) -> Totals:
 
 def _empty(events: Measurement, voxel_mm: float) -> Closure:
     config, scanner = events.config, events.config.need_scanner("closure")
+    highest_kev = config.emitters[0].main_line_kev if events.tree == TRIPLES else 0.0
     axes = {
         "energy": ("lower energy of the pair (keV)", min(config.simulate.energy_window_kev[0], 400.0), 620.0),
-        "gamma": ("highest energy (keV)", 400.0, 1.2 * config.need_isotope().main_line_kev * (events.tree == TRIPLES)),
+        "gamma": ("highest energy (keV)", 400.0, 1.2 * highest_kev),
         "radius": ("LOR's distance from the axis (mm)", 0.0, _BORE_SHARE * scanner.inner_radius_mm),
         "height": ("LOR's middle along z (mm)", -scanner.length_mm / 2, scanner.length_mm / 2),
     }
@@ -100,7 +101,7 @@ def _add(closure: Closure, side: str, events: Measurement, tables: Iterable[Tabl
 
 def _sources(coarse: CoarseGrid, decays: np.ndarray) -> Iterator[tuple[Voxels, float]]:
     """An image of decays per mL, and what continues it beyond its ends, each with its number of decays."""
-    grid = coarse.field.grid
+    grid = coarse.field.whole_grid
     beyond = coarse.continued(Volume(decays, grid.affine, None).on(coarse.grid))
     beyond[:, :, np.abs(coarse.long_grid.centres_mm()[0, 0, :, 2]) < coarse.field.config.fov.length_mm / 2] = 0
     for image, where in ((decays, grid), (beyond, coarse.long_grid)):

@@ -81,8 +81,8 @@ def check_amount(field: Field, image: np.ndarray, events: Measurement) -> None:
     unknown = not is_unskimmed(counts) or (not by_event and why_no_randoms(record))
     if unknown or pairs < max(_LEAST_EVENTS, 10 * np.sqrt(randoms)) or not image.max() > 0:
         return
-    source, ratios = Voxels(image * (image > image.max() / 1000), field.grid.affine), []
-    for isotope in filter(None, (config.isotope, config.pure_isotope)):
+    source, ratios = Voxels(image * (image > image.max() / 1000), field.whole_grid.affine), []
+    for isotope in config.isotopes.values():
         simulated = simulated_counts(field, config, isotope, source)
         if (expected := simulated["doubles"] + simulated["triples"]) < _LEAST_EVENTS:
             return

@@ -1,6 +1,7 @@
 """Smooth images, fitted to events that sample them. Those of the delayed events are the randoms."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,16 @@ MOST_EVENTS, EVENTS_PER_UPDATE = 1_200_000, 60_000
 FIRST_UPDATES, LATER_UPDATES = 24, 12
 
 
-def fitted(
-    unknowns: Sequence[Unknown], events: EventStore, field: Field, earlier: Background | None = None
-) -> Background:
+class Sampled(NamedTuple):
+    """Events that sample a background, and the images that are to be fitted to them."""
+
+    unknowns: Sequence[Unknown]
+    events: EventStore
+
+
+def fitted(sampled: Sampled, field: Field, earlier: Background | None = None) -> Background:
     """Images whose projections give the events' density."""
+    unknowns, events = sampled
     if events.weight <= 0:
         return NONE
     if earlier:
@@ -35,7 +42,7 @@ def fitted(
     return {one.projection: image for one, image in zip(unknowns, images, strict=True)}
 
 
-def randoms_of(measurement: Measurement, delayed: EventStore, field: Field, coarse: CoarseGrid | None) -> Background:
+def randoms_of(measurement: Measurement, delayed: EventStore, field: Field, coarse: CoarseGrid | None) -> Sampled:
     """The randoms of one class. With no coarse grid they are an image on the field's, as the activity is.
 
     A random triple is mostly one decay's pair with an unrelated photon. It has the pattern of that pair's tracer, down
@@ -48,4 +55,4 @@ def randoms_of(measurement: Measurement, delayed: EventStore, field: Field, coar
     if measurement.tree == TRIPLES or not coarse:
         crystal_voxels = scanner.crystal_mm[0] / field.grid.voxel_mm if scanner else 1.0
         unknowns.insert(0, Unknown(field.projection, smoothing_voxels=crystal_voxels / FWHM_PER_SIGMA))
-    return fitted(unknowns, delayed.sample(MOST_EVENTS) if coarse else delayed, field)
+    return Sampled(unknowns, delayed.sample(MOST_EVENTS) if coarse else delayed)

@@ -16,7 +16,7 @@ from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import Projector
-from mplor_cli.tomography.sensitivity import LEAST_SENSITIVITY
+from mplor_cli.tomography.sensitivity import LEAST_SENSITIVITY, seen
 
 #: Scatter changes over about a fifth of the object's radius. A million events then give each voxel 15 or more.
 _VOXELS_IN_RADIUS, _MOST_VOXELS = 15, 60_000
@@ -131,20 +131,35 @@ class CoarseGrid:
         """An image on the long grid. Matter beyond its ends gets the activity of the last planes within them."""
         from scipy.ndimage import gaussian_filter
 
-        seen, result = self.long_grid.fitted(self.projection.sensitivity), self.long_grid.fitted(activity)
-        planes = np.flatnonzero(seen.sum(axis=(0, 1)) > _FAINT_SHARE * seen.sum(axis=(0, 1)).max())
+        sensitivity, result = self.long_grid.fitted(self.projection.sensitivity), self.long_grid.fitted(activity)
+        planes = np.flatnonzero(sensitivity.sum(axis=(0, 1)) > _FAINT_SHARE * sensitivity.sum(axis=(0, 1)).max())
         ends = (planes[:_END_PLANES], slice(planes[0])), (planes[-_END_PLANES:], slice(planes[-1] + 1, None))
         for last, beyond in ends:
-            filled = self.filled[:, :, last] * (seen[:, :, last] > 0)
+            filled = self.filled[:, :, last] * (sensitivity[:, :, last] > 0)
             held, room = (gaussian_filter(part, (1, 1, 0)) for part in (result[:, :, last] * (filled > 0), filled))
             level = np.median(held / np.maximum(room, _FAINT_SHARE), axis=2, keepdims=True)
             result[:, :, beyond] = level * self.filled[:, :, beyond]
         return result
 
-    def on_field(self, image: np.ndarray) -> np.ndarray:
-        """A smooth image of the FOV, on the field's grid."""
+    def on_field(self, image: np.ndarray, grid: Grid | None = None) -> np.ndarray:
+        """A smooth image of the FOV, on the field's grid or another."""
         from scipy.ndimage import affine_transform, distance_transform_edt
 
         nearest = distance_transform_edt(self.projection.sensitivity == 0, return_distances=False, return_indices=True)
-        mapping, shape = np.linalg.inv(self.grid.affine) @ self.field.grid.affine, self.field.grid.shape
+        mapping, shape = np.linalg.inv(self.grid.affine) @ (grid := grid or self.field.grid).affine, grid.shape
         return np.asarray(affine_transform(image[tuple(nearest)], mapping, output_shape=shape, order=1, mode="nearest"))
+
+    @cached_property
+    def beyond_crop(self) -> np.ndarray:
+        """The share of each voxel that lies outside the field's grid."""
+        half_mm = self.field.grid.half * self.field.grid.voxel_mm
+        inside = np.clip((half_mm - np.abs(self.grid.centres_mm())) / self.grid.voxel_mm + 0.5, 0, 1)
+        return np.asarray(1 - inside.prod(axis=-1), np.float32)
+
+    @cached_property
+    def seen_beyond_crop(self) -> np.ndarray:
+        """The voxels of the whole grid that get their values from a coarse image."""
+        field, whole = self.field, self.field.whole_grid
+        is_seen = seen(self.on_field(self.projection.sensitivity, whole)) & whole.inside(field.config.fov.radius_mm)
+        is_seen &= np.abs(whole.centres_mm()[0, 0, :, 2]) < self.grid.half[2] * self.grid.voxel_mm
+        return np.asarray(is_seen & ~whole.fitted(np.ones(field.grid.shape, bool)))

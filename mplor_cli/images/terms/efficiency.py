@@ -11,40 +11,42 @@ from mplor_cli.images.terms import backgrounds
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.response import Response, TracerScan
 from mplor_cli.tomography.osem import Unknown
-from mplor_cli.tomography.regression import polynomials, smooth_rate
+from mplor_cli.tomography.regression import Rate, polynomials, smooth_rate
 
 #: With fewer simulated events the level would be uncertain by over 10%. The efficiency is then given as zero.
 _LEAST_EVENTS = 100
 _LEAST_CORE_VOXELS = 27  # it takes three along each axis to show a curve
 
 
-def efficiency_of_good_events(coarse: CoarseGrid, response: Response, staying: np.ndarray) -> np.ndarray:
+def efficiency_of_good_events(coarse: CoarseGrid, response: Response, staying: np.ndarray) -> Rate:
     """The efficiency for a model that has a term for the scatter, for the decays whose positrons stay in the object."""
     return _fitted(coarse, coarse.grid.fitted(response.good), coarse.grid.fitted(response.decays) * staying)
 
 
 def efficiency_of_all_events(
     coarse: CoarseGrid, scan: TracerScan, measurement: Measurement, staying: np.ndarray
-) -> np.ndarray:
+) -> Rate:
     """For a model that has none: the image of an evenly filled object, over the decays whose positrons stay in it."""
     from scipy.ndimage import binary_dilation, binary_erosion
 
     projection, resources = coarse.projection, coarse.field.resources
     store = EventStore(resources.map(measurement.packer_in(coarse.field), scan.tables(measurement)), resources)
-    counts = backgrounds.fitted([Unknown(projection)], store, coarse.field).get(projection, 0) * projection.sensitivity
+    images = backgrounds.fitted(backgrounds.Sampled([Unknown(projection)], store), coarse.field)
+    counts = images.get(projection, 0) * projection.sensitivity
     store.discard()
     decays = coarse.grid.fitted(scan.decays[measurement.tree]) * (projection.sensitivity > 0)
     core = binary_erosion(decays > decays.max() / 2, border_value=1)  # blur takes activity out of the rim
     if core.sum() >= _LEAST_CORE_VOXELS:
         return _fitted(coarse, counts * core, decays * staying * core)
     seen = counts[binary_dilation(decays > 0)].sum()
-    return np.full(counts.shape, (seen >= _LEAST_EVENTS) * seen / projection.events(decays * staying), np.float32)
+    level = (seen >= _LEAST_EVENTS) * seen / projection.events(decays * staying)
+    return Rate.even(counts.shape, level, max(seen, _LEAST_EVENTS) ** -0.5)
 
 
-def _fitted(coarse: CoarseGrid, counts: np.ndarray, decays: np.ndarray) -> np.ndarray:
+def _fitted(coarse: CoarseGrid, counts: np.ndarray, decays: np.ndarray) -> Rate:
     """Fit its logarithm to polynomials of the place, and to the pairs' attenuation, which stands for the gamma's."""
     if counts.sum() < _LEAST_EVENTS:
-        return np.zeros(counts.shape, np.float32)
+        return Rate.even(counts.shape, 0.0)
     attenuated, bare = (np.maximum(one.sensitivity, 1e-30) for one in coarse.background_projections)
     terms = [np.log(attenuated / bare), *polynomials(coarse.grid.centres_mm())]
     return smooth_rate(counts, decays * coarse.projection.sensitivity, terms)

@@ -42,6 +42,11 @@ def decays_for(config: Config, triples_of: Isotope | None, as_check: bool = Fals
     return factor * (max(_CHECK_SHARE * decays, _LEAST_CHECK_DECAYS) if as_check else decays)
 
 
+def key_for(field: Field, purpose: str) -> np.uint64:
+    """Each purpose has random numbers of its own, and so has each seed."""
+    return rng.key_of(purpose, field.config.seed)
+
+
 def scan_in(
     field: Field,
     isotopes: Mapping[Isotope, float],
@@ -67,9 +72,9 @@ def simulated(
     purpose: str,
     finder: Callable[..., Iterator[Piece]] | None = None,
 ) -> Simulated:
-    """The doubles and triples of a source in the field's object. Each purpose has random numbers of its own."""
+    """The doubles and triples of a source in the field's object."""
     scratch, workers, options = field.resources
-    scan = scan_in(field, isotopes, source, decays, delay, rng.key_of(purpose))
+    scan = scan_in(field, isotopes, source, decays, delay, key_for(field, purpose))
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
     plain["detector"] = field.config.detector
     plain["blur"] = config.blur.model_copy(update={"already": ()})  # simulated singles are exact

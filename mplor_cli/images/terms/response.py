@@ -60,13 +60,18 @@ class TracerScan:
     """A simulated scan of one tracer, parked in scratch space, with enough of each measured class."""
 
     def __init__(
-        self, coarse: CoarseGrid, tracer: Tracer, source: np.ndarray, measurements: Sequence[Measurement], match: bool
+        self,
+        coarse: CoarseGrid,
+        tracer: Tracer,
+        own_tree: str,
+        source: np.ndarray,
+        measurements: Sequence[Measurement],
+        match: bool,
     ) -> None:
         """`source` is on the long grid. With `match`, and no `calibration_decays`, its length follows the data's."""
         self.tracer = tracer
         field, first, grid = coarse.field, measurements[0], coarse.long_grid
         source = source * grid.inside(field.config.need_scanner("calibration").inner_radius_mm)
-        own_tree = TRIPLES if tracer.key == "isotope" else DOUBLES
         match &= "calibration_decays" not in field.config.reconstruct.model_fields_set
         longest = _MOST_DECAYS_FACTOR if match else _LEAST_DECAYS_FACTOR
         decays = longest * decays_for(field.config, next(iter(tracer.isotopes)) if own_tree == TRIPLES else None)

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.images import solver
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.terms import backgrounds
+from mplor_cli.images.terms.backgrounds import Sampled
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.response import Response
 from mplor_cli.tomography.lors import Events
@@ -27,37 +29,44 @@ _WEIGHT_SIGMA_VOXELS = 0.7
 Responses = Mapping[tuple[str, str], Response]
 
 
+class Scatter(NamedTuple):
+    """Each class's scatter with the simulated events that it was fitted to, and each tracer's coarse image."""
+
+    fitted: dict[str, Background]
+    sampled: dict[str, Sampled]
+    decays: dict[str, np.ndarray]
+
+
 def scatter_of(
     model: ForwardModel, responses: Responses, prompts: Mapping[str, EventStore], coarse: CoarseGrid
-) -> tuple[dict[str, Background], dict[str, np.ndarray]]:
-    """Each class's scatter, and each tracer's image. `model` is on the coarse grid, and has no scatter yet.
+) -> Scatter:
+    """The scatter in these events. `model` is on the coarse grid, and has no scatter yet.
 
     More scatter leaves less activity, and so less scatter. A step towards each new image by the simulation's share of
     good events lands on the level at which the two agree.
     """
     samples = {event_class: store.sample(backgrounds.MOST_EVENTS) for event_class, store in prompts.items()}
     activities = {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class}
-    images: dict[str, np.ndarray] = {}
+    images, sampled = dict[str, np.ndarray](), dict[str, Sampled]()
     for _ in range(_ROUNDS):
         updates = backgrounds.LATER_UPDATES if images else backgrounds.FIRST_UPDATES
         schedules = {name: store.schedule(updates, backgrounds.EVENTS_PER_UPDATE) for name, store in samples.items()}
         with solver.with_backgrounds(model, samples) as events:
-            images = solver.solve(model, events, schedules, coarse.field.resources, starts=images, cautious=True)
+            images = solver.solve(model, events, schedules, coarse.field.resources, starts=images, cautious=True).images
         for tracer, own_class in model.own_class.items():
             step = responses[tracer, own_class].good.sum() / responses[tracer, own_class].detected.sum()
             activities[tracer] += step * (coarse.continued(images[tracer]) - activities[tracer])
-        scatter = {name: _fitted(name, responses, activities, coarse, model.scatter[name]) for name in samples}
+        for earlier in sampled.values():
+            earlier.events.discard()
+        sampled = {name: _sampled(name, responses, activities, coarse) for name in samples}
+        scatter = {name: backgrounds.fitted(one, coarse.field, model.scatter[name]) for name, one in sampled.items()}
         model = replace(model, scatter=scatter)
-    return scatter, images
+    return Scatter(scatter, sampled, images)
 
 
-def _fitted(
-    event_class: str,
-    responses: Responses,
-    activities: Mapping[str, np.ndarray],
-    coarse: CoarseGrid,
-    earlier: Background,
-) -> Background:
+def _sampled(
+    event_class: str, responses: Responses, activities: Mapping[str, np.ndarray], coarse: CoarseGrid
+) -> Sampled:
     """The scatter that these activities give in one class."""
     from scipy.ndimage import gaussian_filter
 
@@ -71,6 +80,4 @@ def _fitted(
 
     store, projections = EventStore(weighted(), coarse.field.resources), coarse.background_projections
     unknowns = [Unknown(one, IDENTITY, sigma) for one, sigma in zip(projections, _SMOOTHING_VOXELS, strict=True)]
-    scatter = backgrounds.fitted(unknowns, store, coarse.field, earlier)
-    store.discard()
-    return scatter
+    return Sampled(unknowns, store)

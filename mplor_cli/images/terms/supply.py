@@ -1,7 +1,8 @@
-"""The forward model of a scan, put together from what supplies its terms."""
+"""The calibration of a scan, put together from what supplies its terms."""
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,25 +10,25 @@ import numpy as np
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.events.summary import summary_of
-from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
+from mplor_cli.images.terms.calibration import Calibration, Rough
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.efficiency import efficiency_of_all_events, efficiency_of_good_events
 from mplor_cli.images.terms.monte_carlo import simulated_counts
 from mplor_cli.images.terms.positron_range import staying_share
 from mplor_cli.images.terms.response import Response, TracerScan, response_of, source_for
-from mplor_cli.images.terms.scatter import scatter_of
 from mplor_cli.images.tracers import Tracer, tracer_of
 from mplor_cli.simulation.world import Voxels
-from mplor_cli.tomography.model import NONE, Background, ForwardModel
+from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import IDENTITY, Operator
+from mplor_cli.tomography.regression import Rate
 
-Efficiencies = dict[tuple[str, str], np.ndarray]
+Rates = dict[tuple[str, str], Rate]
 
 
 class Supplier:
-    """Builds the forward models of one field."""
+    """Makes the calibrations of one field."""
 
     def __init__(self, field: Field) -> None:
         self.field = field
@@ -50,70 +51,61 @@ class Supplier:
         decays = np.maximum(decays, [0, 1e-30])
         return Tracer("pure_isotope", dict(zip(isotopes, (decays / decays.sum()).tolist(), strict=True)))
 
-    def model(
-        self,
-        tracers: Sequence[Tracer],
-        measurements: Sequence[Measurement],
-        prompts: Mapping[str, EventStore],
-        randoms: Mapping[str, Background],
-        approximated: Collection[str],
-    ) -> tuple[ForwardModel, dict[str, np.ndarray]]:
-        """The model of these tracers, each with the class in the same place. It leaves out the `approximated` terms.
-
-        Beside it are the tracers' coarse images, if it has a scatter term.
-        """
-        field, own_class = self.field, dict(zip([tracer.name for tracer in tracers], prompts, strict=True))
-        keys = list(itertools.product(own_class, prompts))
-        psf, scatter = dict.fromkeys(keys, IDENTITY), dict.fromkeys(prompts, NONE)
+    def calibration(
+        self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], approximated: Collection[str]
+    ) -> Calibration:
+        """For these tracers, each with the class in the same place. It leaves out the `approximated` terms."""
+        field, pairs = self.field, list(zip(tracers, measurements, strict=True))
+        own_class = {tracer.name: own.event_class for tracer, own in pairs}
+        psf = dict.fromkeys(itertools.product(own_class, own_class.values()), IDENTITY)
         if "scatter" in approximated:
-            efficiency = self._without_scatter_term(tracers, measurements, own_class)
-            for tracer, one in itertools.product(tracers, measurements) if "psf" not in approximated else ():
-                response = response_of(self.coarse, self._even_scan(tracer, measurements), one)
+            for (tracer, own), one in itertools.product(pairs, measurements) if "psf" not in approximated else ():
+                response = response_of(self.coarse, self._even_scan(tracer, own, measurements), one)
                 response.scatter.discard()
                 psf[tracer.name, one.event_class] = self._psf(response)
-            return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms), {}
+            return self._without_scatter_term(pairs, Calibration(field, own_class, psf, {}, {}))
         coarse, responses = self.coarse, dict[tuple[str, str], Response]()
-        for tracer, own in zip(tracers, measurements, strict=True):
-            scan = TracerScan(coarse, tracer, source_for(coarse, own), measurements, match=True)
+        for tracer, own in pairs:
+            scan = TracerScan(coarse, tracer, own.tree, source_for(coarse, own), measurements, match=True)
             responses |= {(tracer.name, one.event_class): response_of(coarse, scan, one) for one in measurements}
             scan.discard()
         staying = {tracer.name: coarse.staying(tracer) for tracer in tracers}
-        smooth = {
-            key: efficiency_of_good_events(coarse, response, staying[key[0]]) for key, response in responses.items()
-        }
-        efficiency = {key: image * staying[key[0]] for key, image in _checked(smooth, own_class).items()}
-        rough = ForwardModel(own_class, coarse.projection, psf, efficiency, scatter, randoms)
-        scatter, images = scatter_of(rough, responses, prompts, coarse)
+        rates = {key: efficiency_of_good_events(coarse, one, staying[key[0]]) for key, one in responses.items()}
+        _check(rates, own_class)
+        rough = Rough(coarse, responses, {key: rate.image * staying[key[0]] for key, rate in rates.items()})
         staying = {
             tracer.name: staying_share(field.attenuation, tracer, field.grid, field.attenuation) for tracer in tracers
         }
-        for key, response in responses.items():
-            response.scatter.discard()
-            efficiency[key] = coarse.on_field(smooth[key]) * staying[key[0]]
-            psf[key] = IDENTITY if "psf" in approximated else self._psf(response)
-        return ForwardModel(own_class, field.projection, psf, efficiency, scatter, randoms), images
+        efficiency = {key: coarse.on_field(rate.image) * staying[key[0]] for key, rate in rates.items()}
+        psf |= {} if "psf" in approximated else {key: self._psf(response) for key, response in responses.items()}
+        return Calibration(field, own_class, psf, efficiency, self._noise(rates), rough)
+
+    def _noise(self, rates: Rates) -> dict[tuple[str, str], tuple[Grid, np.ndarray]]:
+        return {key: (self.coarse.grid, rate.noise) for key, rate in rates.items()}
 
     def _psf(self, response: Response) -> Operator:
         grid = self.field.grid
         return response.psf().operator(self.field.attenuation.on(grid), self.field.sensitivity > 0, grid.voxel_mm)
 
-    def _without_scatter_term(
-        self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], own_class: Mapping[str, str]
-    ) -> Efficiencies:
-        """The efficiencies of a model with no scatter, divided by the one that a normalisation scan holds already."""
-        normalization, found = self.field.normalization, Efficiencies()
-        if not normalization.is_absolute and len(tracers) == 1:
-            return dict.fromkeys(own_class.items(), np.ones(self.field.grid.shape, np.float32))
-        for tracer in tracers:
-            staying = self.coarse.staying(tracer)
+    def _without_scatter_term(self, pairs: Sequence[tuple[Tracer, Measurement]], rest: Calibration) -> Calibration:
+        """Add the efficiencies of a model with no scatter, over the one that a normalisation scan holds already."""
+        normalization, rates, own_class = self.field.normalization, Rates(), rest.own_class
+        if not normalization.is_absolute and len(pairs) == 1:
+            return replace(rest, efficiency=dict.fromkeys(rest.psf, np.ones(self.field.grid.shape, np.float32)))
+        measurements = [own for _, own in pairs]
+        for tracer, own in pairs:
+            staying, scan = self.coarse.staying(tracer), self._even_scan(tracer, own, measurements)
             for one in measurements:
-                efficiency = efficiency_of_all_events(self.coarse, self._even_scan(tracer, measurements), one, staying)
-                found[tracer.name, one.event_class] = self.coarse.on_field(efficiency)
-        _checked(found, own_class)
-        scanned = next((found[key] for key in own_class.items() if key[1] == normalization.scanned_class), 1)
-        return {key: image / scanned for key, image in found.items()}
+                rates[tracer.name, one.event_class] = efficiency_of_all_events(self.coarse, scan, one, staying)
+        _check(rates, own_class)
+        found = {key: self.coarse.on_field(rate.image) for key, rate in rates.items()}
+        alike = (
+            found[one.name, own.event_class] for one, own in pairs if own.tree.lower() == normalization.scanned_class
+        )
+        scanned = next(alike, 1)
+        return replace(rest, efficiency={key: one / scanned for key, one in found.items()}, noise=self._noise(rates))
 
-    def _even_scan(self, tracer: Tracer, measurements: Sequence[Measurement]) -> TracerScan:
+    def _even_scan(self, tracer: Tracer, own: Measurement, measurements: Sequence[Measurement]) -> TracerScan:
         """A scan of the evenly filled object, which later models with other methods or cuts use again."""
         coarse, first = self.coarse, measurements[0]
         settings = first.config.resolution, first.config.blur, first.config.coincide, first.delay
@@ -121,16 +113,15 @@ class Supplier:
         if key not in self._even_scans:
             source = coarse.filled * coarse.long_grid.inside(self.field.config.fov.radius_mm)
             source = source if source.any() else coarse.rough_activity(first.preview) > 0  # with no object, its outline
-            self._even_scans[key] = TracerScan(coarse, tracer, source, measurements, match=False)
+            self._even_scans[key] = TracerScan(coarse, tracer, own.tree, source, measurements, match=False)
         return self._even_scans[key]
 
 
-def _checked(efficiency: Efficiencies, own_class: Mapping[str, str]) -> Efficiencies:
-    """The same efficiencies, if each tracer has one in its own class."""
+def _check(rates: Rates, own_class: Mapping[str, str]) -> None:
+    """Each tracer must have an efficiency in its own class."""
     for tracer, event_class in own_class.items():
-        if not efficiency[tracer, event_class].any():
+        if not rates[tracer, event_class].image.any():
             raise ConfigError(
                 f"hardly any simulated {event_class} of {tracer} pass the cuts, too few to normalise by; loosen the "
                 "cuts, or raise reconstruct.calibration_decays"
             )
-    return efficiency

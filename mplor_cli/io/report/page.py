@@ -60,8 +60,8 @@ class Report:
     def _files(self, section: _Section) -> dict[str, bytes]:
         name, drawing = section.name, section.drawing
         if drawing is None:
-            return {f"{name}.csv": _csv(section.rows or [])}
-        return {f"{name}.png": drawing.png, f"{name}.pdf": drawing.pdf, self._numbers(name): _csv(drawing.numbers)}
+            return {f"{name}.csv": csv_of(section.rows or [])}
+        return {f"{name}.png": drawing.png, f"{name}.pdf": drawing.pdf, self._numbers(name): csv_of(drawing.numbers)}
 
     def _numbers(self, figure: str) -> str:
         is_taken = any(section.name == figure and section.rows for section in self.sections)
@@ -113,7 +113,7 @@ def _columns(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row))
 
 
-def _csv(rows: list[Row]) -> bytes:
+def csv_of(rows: list[Row]) -> bytes:
     def cell(value: Any) -> Any:
         """A spreadsheet would run text that starts like a formula."""
         if isinstance(value, float) and not math.isfinite(value):

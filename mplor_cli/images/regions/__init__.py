@@ -1,0 +1,1 @@
+"""Each tracer's mean in the user's regions, with its error."""
