@@ -16,11 +16,12 @@ from mplor_cli.images.schedule import schedule_of
 from mplor_cli.images.solver import Solution
 from mplor_cli.images.terms.approximations import approximations, why_no_scatter
 from mplor_cli.images.terms.backgrounds import Sampled, fitted, randoms_of
+from mplor_cli.images.terms.scatter import Scatter
 from mplor_cli.images.terms.supply import Supplier
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.tomography.bootstrap import Resample
 from mplor_cli.tomography.lors import Events
-from mplor_cli.tomography.model import Background, events_in
+from mplor_cli.tomography.model import Background, ForwardModel, events_in
 
 
 class Reconstruction:
@@ -34,16 +35,19 @@ class Reconstruction:
         self.is_kernel_em = regularization == "guided" or (regularization == "auto" and len(tracers) > 1)
         self.approximations = approximations(self.field, measurements, self.no_scatter_because, self.is_kernel_em)
         self.calibration = supplier.calibration(tracers, measurements, self.approximations)
+        self.model: ForwardModel
+        self.scatter: Scatter | None
         self._load(measurements)
 
-    def _load(self, measurements: Sequence[Measurement]) -> None:
+    def _load(self, measurements: Sequence[Measurement], whole: "Reconstruction | None" = None) -> None:
         self.measurements = measurements
         self.packers = {one.event_class: self._packer(one) for one in measurements}
         self.prompts = {one.event_class: one.store(COINCIDENCES, self.packers[one.event_class]) for one in measurements}
         self._delayed = {one: one.store(DELAYED, self.packers[one.event_class]) for one in measurements}
         self.delayed = {one.event_class: self._sampled(one, events) for one, events in self._delayed.items()}
-        randoms = {name: fitted(sampled, self.field) for name, sampled in self.delayed.items()}
-        self.model, self.scatter = self.calibration.model(self.prompts, randoms)
+        starts, scatter = (whole.model.randoms, whole.scatter) if whole else ({}, None)
+        randoms = {name: fitted(one, self.field, starts.get(name)) for name, one in self.delayed.items()}
+        self.model, self.scatter = self.calibration.model(self.prompts, randoms, scatter)
         self.schedules = {name: schedule_of(self.field, one, self.is_kernel_em) for name, one in self.prompts.items()}
 
     def _packer(self, measurement: Measurement) -> Callable[[Table], Events]:
@@ -55,7 +59,7 @@ class Reconstruction:
     def of_frame(self, measurements: Sequence[Measurement]) -> "Reconstruction":
         """That of some of the events, with their own scatter and randoms, and the same calibration."""
         frame = copy.copy(self)
-        frame._load(measurements)
+        frame._load(measurements, self)
         return frame
 
     def _resampled_randoms(self, resample: Resample) -> dict[str, Background]:

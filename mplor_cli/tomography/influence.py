@@ -7,8 +7,9 @@ expected density. The variance of the sum is then that of the events' influences
 Images here have REPLICATES sums along a last axis.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from mplor_cli.tomography.projector import REPLICATES, Projector
 Mapper = Callable[..., Iterable[Any]]
 #: With momentum, this times the root of the number of updates does what they do, to about 3% of an error.
 _STEPS_PER_ROOT = 2.2
+#: A step may overshoot by this factor where a subset has more events than the image expects. From 2 on it would grow.
+_MOST_OVERSHOOT = 1.3
 _LEAST_EXPECTED = 1e-15  # below this an event is one that the images cannot explain, and has no influence
 
 
@@ -85,26 +88,25 @@ def influence_on(
     weights: Sequence[np.ndarray],
     unknowns: Sequence[Unknown],
     solved: Sequence[np.ndarray],
-    subsets: Iterator[Subset],
+    subsets: Callable[[], list[Subset]],
     updates: int,
     mapper: Mapper,
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """For sums of `weights` times the images `solved`: the images of their `Influence`, and those `back_projected`.
 
-    `subsets` must not run out, and their events' `background` must be all that is expected of them.
+    `subsets` gives those of one pass. Their events' `background` must be all that is expected of them.
     """
     projections, (steps, momentum) = [one.projection for one in unknowns], steps_for(updates)
-    gains = [_gain(one, image) for one, image in zip(unknowns, solved, strict=True)]
+    gains = _gains(unknowns, solved, subsets(), mapper)
     padded = [one.projector.zeros(REPLICATES) for one in projections]
     sums = _Weighted(Influence(projections, padded), projections)
     changes = list(weights)
     earlier, totals, backs = ([np.zeros(one.shape, np.float32) for one in weights] for _ in range(3))
-    for _ in range(steps):
+    for blocks, share in itertools.islice((one for _ in range(steps) for one in subsets()), steps):
         spread = [_filtered(one, change) for one, change in zip(unknowns, changes, strict=True)]
         for unknown, gain, change, image, total in zip(unknowns, gains, spread, padded, totals, strict=True):
             Projector.crop(image)[...] = each(unknown.operator.forward, change * gain, mapper)
             total += Projector.crop(image)
-        blocks, share = next(subsets)
         list(mapper(sums.add, blocks))
         for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
             backs[index] += (back := back / np.float32(max(float(share), 1e-9)))
@@ -113,10 +115,21 @@ def influence_on(
     return totals, backs
 
 
-def _gain(unknown: Unknown, solved: np.ndarray) -> np.ndarray:
+def _gains(
+    unknowns: Sequence[Unknown], solved: Sequence[np.ndarray], subsets: Iterable[Subset], mapper: Mapper
+) -> list[np.ndarray]:
     """The step of EM for each unit of the likelihood's gradient."""
-    sensitivity = unknown.operator.adjoint(unknown.projection.sensitivity)
-    return np.divide(solved, sensitivity, where=sensitivity > 0, out=np.zeros(solved.shape, np.float32))[..., None]
+    sums = BackProjector([one.projection for one in unknowns], ())  # its images are zero, so it divides by `background`
+    bottoms = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
+    for blocks, share in subsets:
+        list(mapper(sums.add, (events._replace(weight=np.abs(events.weight)) for events in blocks)))
+        for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
+            most = unknown.operator.adjoint(back) / np.float32(_MOST_OVERSHOOT * max(float(share), 1e-9))
+            bottoms[index] = np.maximum(bottoms[index], most)
+    return [
+        np.divide(image, bottom, where=bottom > 0, out=np.zeros(image.shape, np.float32))[..., None]
+        for image, bottom in zip(solved, bottoms, strict=True)
+    ]
 
 
 def _filtered(unknown: Unknown, images: np.ndarray) -> np.ndarray:

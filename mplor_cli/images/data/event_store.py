@@ -15,6 +15,8 @@ from mplor_cli.tomography.osem import Subset
 SUBSETS = 24
 #: These two change only speed and memory: events are sorted for the cache, and handed to a thread, so many at a time.
 _SORTED_EVENTS, _BLOCK_EVENTS = 1_000_000, 16_384
+#: So few events stay in memory between updates, in blocks of at least the second number. That saves many small reads.
+_HELD_EVENTS, _LEAST_BLOCK_EVENTS = 250_000, 4000
 #: The stages of a reconstruction, each as its subsets and its iterations.
 Schedule = list[tuple[int, int]]
 
@@ -86,8 +88,11 @@ class EventStore:
     def updates(self, schedule: Schedule) -> list[Subset]:
         """The subset of each update, to be read once. The numbers of subsets must divide the number that is stored."""
         total = np.maximum(sum(part.weight for part in self._parts) / self.share, 1e-30)
-        groups = [self._parts[first::n] for n, iterations in schedule for _ in range(iterations) for first in range(n)]
-        return [Subset(_blocks(parts), sum(part.weight for part in parts) / total) for parts in groups]
+        order = [(first, n) for n, iterations in schedule for _ in range(iterations) for first in range(n)]
+        groups = {(first, n): self._parts[first::n] for first, n in order}
+        held = {key: _joined(parts) for key, parts in groups.items()} if self.count <= _HELD_EVENTS else {}
+        shares = {key: sum(part.weight for part in parts) / total for key, parts in groups.items()}
+        return [Subset(held[key] if held else _blocks(groups[key]), shares[key]) for key in order]
 
 
 class _Part:
@@ -107,3 +112,9 @@ class _Part:
 
 def _blocks(parts: Iterable[_Part]) -> Iterator[Events]:
     return (events for part in parts for events in part.spool)
+
+
+def _joined(parts: Iterable[_Part]) -> list[Events]:
+    blocks = list(_blocks(parts))
+    count = min(max(sum(len(one.weight) for one in blocks) // _LEAST_BLOCK_EVENTS, 1), len(blocks))
+    return [joined(blocks[first::count]) for first in range(count)]

@@ -7,6 +7,7 @@ for the whole scan. A frame's variance is the sum over its own events.
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ from mplor_cli.tomography.projector import REPLICATES
 _EVENTS_PER_STEP, _MOST_SUBSETS = 100_000, 6
 #: A variance is summed over a sample of this many events. An error is then good to 3% if 0.2% of them bear on it.
 _SAMPLE_EVENTS = 200_000
+#: If a background's noise could add no more than this share to a variance, only its smoothest part is counted.
+_SMALL_SHARE = 0.1
 
 
 class _Dependence(NamedTuple):
@@ -43,9 +46,8 @@ class _Dependence(NamedTuple):
     scatter_variance: np.ndarray
 
 
-def _cycled(store: EventStore, least_events: float) -> Iterator[Subset]:
-    subsets = store.most_subsets(least_events, _MOST_SUBSETS)
-    return itertools.chain.from_iterable(store.updates([(subsets, 1)]) for _ in itertools.count())
+def _passes(store: EventStore, least_events: float) -> Callable[[], list[Subset]]:
+    return partial(store.updates, [(store.most_subsets(least_events, _MOST_SUBSETS), 1)])
 
 
 class Errors:
@@ -80,7 +82,7 @@ class Errors:
             if (own := weights.pop(step.tracer, None)) is None:
                 continue
             name = model.own_class[step.tracer]
-            subsets = _cycled(self._events[name], _EVENTS_PER_STEP)
+            subsets = _passes(self._events[name], _EVENTS_PER_STEP)
             before = each(step.kernel.adjoint, own, self._map) if step.kernel else own
             (image,), (back,) = influence_on([before], [step.unknown], [step.solved], subsets, step.updates, self._map)
             found[name] = found.get(name, 0) + np.array([image, back])
@@ -105,19 +107,21 @@ class Errors:
             image,
             feedback,
             back - projection.sensitivity[..., None] * feedback,
-            self._fit_variance(randoms, made.delayed[name], weights),
-            self._fit_variance(scatter, made.scatter and made.scatter.sampled[name], weights),
+            self._fit_variance(name, randoms, made.delayed[name], weights),
+            self._fit_variance(name, scatter, made.scatter and made.scatter.sampled[name], weights),
         )
 
-    def _fit_variance(self, fitted: Background, sampled: Sampled | None, weights: Background) -> np.ndarray:
+    def _fit_variance(self, name: str, fitted: Background, sampled: Sampled | None, weights: Background) -> np.ndarray:
         """What the noise of a background's own events adds, through the smooth images that were fitted to them."""
         if not fitted or sampled is None:
             return np.zeros(REPLICATES)
         sample = sampled.events.sample(_SAMPLE_EVENTS)
         events, projections = sample.mapped(adding([fitted])), [one.projection for one in sampled.unknowns]
         own, solved = [weights[one] for one in projections], [fitted[one] for one in projections]
-        subsets = _cycled(events, EVENTS_PER_UPDATE)
-        images, _ = influence_on(own, sampled.unknowns, solved, subsets, FIRST_UPDATES, self._map)
+        subsets = _passes(events, EVENTS_PER_UPDATE)
+        unsmoothed = sum(float(block.weight @ block.weight) for block in sample) / sample.share / sampled.events.share
+        updates = FIRST_UPDATES if unsmoothed > _SMALL_SHARE * self._events[name].weight else 1
+        images, _ = influence_on(own, sampled.unknowns, solved, subsets, updates, self._map)
         influence = Influence(projections, [one.projector.pad(x) for one, x in zip(projections, images, strict=True)])
         squares = self._map(lambda block: np.square(block.weight) @ np.square(influence.of(block)), events)
         variance = sum(squares, np.zeros(REPLICATES)) / sample.share / sampled.events.share

@@ -35,16 +35,16 @@ class Calibration:
     rough: Rough | None = None
 
     def model(
-        self, prompts: Mapping[str, EventStore], randoms: Mapping[str, Background]
+        self, prompts: Mapping[str, EventStore], randoms: Mapping[str, Background], whole: Scatter | None = None
     ) -> tuple[ForwardModel, Scatter | None]:
-        """The forward model of some events, and the estimate of their scatter if it has that term."""
+        """The forward model of some events, and the estimate of their scatter if it has that term. `whole` starts a frame's."""
         none = dict.fromkeys(prompts, NONE)
         model = ForwardModel(self.own_class, self.field.projection, self.psf, self.efficiency, none, randoms)
         if self.rough is None:
             return model, None
         (coarse, responses, efficiency), no_psf = self.rough, dict.fromkeys(self.psf, IDENTITY)
         rough = replace(model, projection=coarse.projection, psf=no_psf, efficiency=efficiency)
-        scatter = scatter_of(rough, responses, prompts, coarse)
+        scatter = scatter_of(rough, responses, prompts, coarse, whole)
         beyond = {tracer: image * coarse.beyond_crop for tracer, image in scatter.decays.items()}
         outside = {name: {coarse.projection: np.asarray(rough.detected(name, beyond))} for name in prompts}
         return replace(model, scatter=scatter.fitted, outside=outside if self.field.is_cropped else {}), scatter

@@ -50,6 +50,7 @@ class CoarseGrid:
         in_fov = Grid((0, 0, planes), voxel_mm).holding(self._radius_mm, 0)
         self.grid = in_fov.holding(0, min(length_mm + 3 * voxel_mm, scanner.length_mm) / 2 - voxel_mm / 100)
         self.long_grid = self.grid.holding(0, field.attenuation.reach_mm[1])
+        self._without_tof: dict[float, Projection] = {}
         self._in_fov = self.grid.fitted(in_fov.inside(max(fov.radius_mm + voxel_mm / 3, voxel_mm)))
 
     @cached_property
@@ -70,9 +71,8 @@ class CoarseGrid:
 
     def without_tof(self, span_mm: float) -> Projection:
         """The projection for pairs whose TOF points are spread evenly over this length."""
-        return Projection(
-            Projector(self.grid, self._radius_mm), self.background_projections[1].sensitivity, False, span_mm
-        )
+        plain, bare = Projector(self.grid, self._radius_mm), self.background_projections[1].sensitivity
+        return self._without_tof.setdefault(span_mm, Projection(plain, bare, False, span_mm))
 
     @cached_property
     def projection(self) -> Projection:

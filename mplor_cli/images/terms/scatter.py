@@ -13,7 +13,7 @@ from mplor_cli.images.terms.backgrounds import Sampled
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.response import Response
 from mplor_cli.tomography.lors import Events
-from mplor_cli.tomography.model import Background, ForwardModel
+from mplor_cli.tomography.model import NONE, Background, ForwardModel, events_in
 from mplor_cli.tomography.operators import IDENTITY
 from mplor_cli.tomography.osem import Unknown
 
@@ -35,33 +35,45 @@ class Scatter(NamedTuple):
     fitted: dict[str, Background]
     sampled: dict[str, Sampled]
     decays: dict[str, np.ndarray]
+    trues: dict[str, float]  # the prompts less the randoms
 
 
 def scatter_of(
-    model: ForwardModel, responses: Responses, prompts: Mapping[str, EventStore], coarse: CoarseGrid
+    model: ForwardModel,
+    responses: Responses,
+    prompts: Mapping[str, EventStore],
+    coarse: CoarseGrid,
+    whole: Scatter | None = None,
 ) -> Scatter:
     """The scatter in these events. `model` is on the coarse grid, and has no scatter yet.
 
     More scatter leaves less activity, and so less scatter. A step towards each new image by the simulation's share of
-    good events lands on the level at which the two agree.
+    good events lands on the level at which the two agree. A frame starts from the estimate for the `whole` scan, scaled
+    to its own events, and needs only the last round.
     """
     samples = {event_class: store.sample(backgrounds.MOST_EVENTS) for event_class, store in prompts.items()}
     activities = {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class}
     images, sampled = dict[str, np.ndarray](), dict[str, Sampled]()
-    for _ in range(_ROUNDS):
+    trues = {name: max(store.weight - events_in(model.randoms[name]), 0.0) for name, store in prompts.items()}
+    if whole:
+        shares = {name: np.float32(count / max(whole.trues[name], 1.0)) for name, count in trues.items()}
+        scaled = {name: {one: z * shares[name] for one, z in own.items()} for name, own in whole.fitted.items()}
+        model = replace(model, scatter={name: own if shares[name] else NONE for name, own in scaled.items()})
+        images = {tracer: whole.decays[tracer] * shares[name] for tracer, name in model.own_class.items()}
+    for _ in range(1 if whole else _ROUNDS):
         updates = backgrounds.LATER_UPDATES if images else backgrounds.FIRST_UPDATES
         schedules = {name: store.schedule(updates, backgrounds.EVENTS_PER_UPDATE) for name, store in samples.items()}
         with solver.with_backgrounds(model, samples) as events:
             images = solver.solve(model, events, schedules, coarse.field.resources, starts=images, cautious=True).images
         for tracer, own_class in model.own_class.items():
             step = responses[tracer, own_class].good.sum() / responses[tracer, own_class].detected.sum()
-            activities[tracer] += step * (coarse.continued(images[tracer]) - activities[tracer])
+            activities[tracer] += (1 if whole else step) * (coarse.continued(images[tracer]) - activities[tracer])
         for earlier in sampled.values():
             earlier.events.discard()
         sampled = {name: _sampled(name, responses, activities, coarse) for name in samples}
         scatter = {name: backgrounds.fitted(one, coarse.field, model.scatter[name]) for name, one in sampled.items()}
         model = replace(model, scatter=scatter)
-    return Scatter(scatter, sampled, images)
+    return Scatter(scatter, sampled, images, trues)
 
 
 def _sampled(
