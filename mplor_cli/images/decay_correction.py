@@ -43,7 +43,7 @@ class Clock:
         """The clock of one frame. It keeps the scan's start."""
         frame = copy.copy(self)
         frame._from_s, to_s = (
-            np.clip(at_s, start_s, stop_s) for at_s in (self._from_s, self._from_s + self._lengths_s)
+            np.clip(at_s, min(start_s, self.end_s), stop_s) for at_s in (self._from_s, self._from_s + self._lengths_s)
         )
         frame._lengths_s = to_s - frame._from_s
         return frame

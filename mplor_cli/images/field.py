@@ -78,6 +78,8 @@ class Field:
             self.attenuation = water_in((Shape(radius_mm=radius_mm, length_mm=cylinder.length_mm),))
         #: What simulated singles are put through. It has no dead time until `with_detector` has the scan's rates.
         self.losses = self.normalization.losses
+        #: That dead time is at this many times the scan's mean rate.
+        self.rate_factor = 1.0
         self.tof_sigma_mm = tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
         map_grid, density = self.attenuation.grid, self.attenuation.density
         beyond = ~map_grid.inside(config.fov.radius_mm + 2 * map_grid.voxel_mm)
@@ -116,7 +118,7 @@ class Field:
         field.config = self.config.model_copy(update={"detector": detector})
         field.normalization = Normalization(field.config, self.grid, self.resources)
         if (losses := field.normalization.losses) and record.has_clock:
-            field.losses = losses.at_rates(_block_rates_per_s(record, losses.scanner))
+            field.losses = losses.at_rates(self.rate_factor * _block_rates_per_s(record, losses.scanner))
         return field
 
     def live_share(self, record: Record, factor: float) -> float:

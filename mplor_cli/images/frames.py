@@ -1,6 +1,7 @@
 """Cut a scan into time frames, each with the pile-up and the dead time of its own rate."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from mplor_cli.base.tables import COINCIDENCES, DELAYED, TRIPLES, Table, rows, t
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.decay_correction import Clock
 from mplor_cli.images.field import MOST_VOXELS, Field
-from mplor_cli.io.record import NO_CLOCK, Record
+from mplor_cli.io.record import NO_CLOCK
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics import randoms
 
@@ -30,9 +31,8 @@ class Frame(NamedTuple):
     live_share: float
 
 
-def check_frames(field: Field, record: Record, path: Path) -> None:
-    if not (edges_s := field.config.reconstruct.frames_s):
-        return
+def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> None:
+    record, path = measurement.record, measurement.path
     if not record.has_clock:
         raise ConfigError(f"{path}: {NO_CLOCK}, so it has no frames; remove reconstruct.frames_s")
     if (len(edges_s) - 1) * np.prod(field.whole_grid.shape, dtype=float) > _MOST_VALUES:
@@ -64,23 +64,32 @@ class _Parked:
                     self.frames[own - 1][tree].extend([take(table, number == own)])
 
 
-def frames_of(field: Field, measurements: Sequence[Measurement]) -> Iterator[Frame]:
-    """The config's frames, each of which can be read until the next is asked for."""
-    record, edges_s = measurements[0].record, field.config.reconstruct.frames_s or ()
-    clock, by_path = Clock(record.acquisitions), {one.path: one for one in measurements}
-    parked = {path: _Parked(one, clock, edges_s, field.resources.scratch) for path, one in by_path.items()}
-    clocks = [clock.between(*span) for span in zip((0, *edges_s), (*edges_s, clock.end_s + edges_s[-1]), strict=True)]
-    seconds = np.array([one.exposure_s(0) for one in clocks])
-    richest = parked[measurements[-1].path].counts
-    rates = randoms.relative_rates(richest[COINCIDENCES], richest[DELAYED], seconds)
-    # The scan's own pile-up is that at the rate which its events saw, and more of them come while it is high.
-    usual, usual_live = np.average(rates**2, weights=seconds), field.live_share(record, 1.0)
-    for index, rate in enumerate(rates[1:-1].tolist()):
-        live, own = field.live_share(record, rate), []
-        for one in measurements:
-            counted = replace(one.record, counts=randoms.at_rate(one.record.counts, rate / usual))
-            gain = (usual_live / live) ** (3 if one.tree == TRIPLES else 2)
-            own.append(one.of_frame(parked[one.path].frames[index], counted, gain))
-        yield Frame(edges_s[index], edges_s[index + 1], clocks[index + 1], own, rate, live)
-        for spool in (spool for one in parked.values() for spool in one.frames[index].values()):
-            spool.discard()
+class Frames:
+    """The config's frames, each of which can be read once."""
+
+    def __init__(self, field: Field, measurements: Sequence[Measurement]) -> None:
+        self._measurements, self._edges_s = measurements, (edges_s := field.config.reconstruct.frames_s or ())
+        _check(field, edges_s, measurements[0])
+        clock, files = Clock(measurements[0].record.acquisitions), {one.path: one for one in measurements}
+        self._parked = {path: _Parked(one, clock, edges_s, field.resources.scratch) for path, one in files.items()}
+        self._clocks = [clock.between(*span) for span in itertools.pairwise((0, *edges_s, math.inf))]
+        seconds, richest = np.array([one.exposure_s(0) for one in self._clocks]), self._parked[measurements[-1].path]
+        self._rates = randoms.relative_rates(richest.counts[COINCIDENCES], richest.counts[DELAYED], seconds)
+        #: The rate at which the average event came, over the mean rate. More of them come while it is high.
+        self.usual_rate = max(float(np.average(self._rates**2, weights=seconds)), 1.0)
+
+    def __len__(self) -> int:
+        return len(self._edges_s) - 1
+
+    def of(self, field: Field) -> Iterator[Frame]:
+        """`field` has the detector, with the dead time of the usual rate."""
+        record = self._measurements[0].record
+        for index, rate in enumerate(self._rates[1:-1].tolist()):
+            live, own = field.live_share(record, rate), []
+            for one in self._measurements:
+                counted = replace(one.record, counts=randoms.at_rate(one.record.counts, rate / self.usual_rate))
+                gain = (field.live_share(record, self.usual_rate) / live) ** (3 if one.tree == TRIPLES else 2)
+                own.append(one.of_frame(self._parked[one.path].frames[index], counted, gain))
+            yield Frame(self._edges_s[index], self._edges_s[index + 1], self._clocks[index + 1], own, rate, live)
+            for spool in (spool for one in self._parked.values() for spool in one.frames[index].values()):
+                spool.discard()

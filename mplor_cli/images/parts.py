@@ -7,7 +7,7 @@ import numpy as np
 
 from mplor_cli.base.tables import Summary
 from mplor_cli.images.decay_correction import Clock, exposure_s
-from mplor_cli.images.frames import frames_of
+from mplor_cli.images.frames import Frames
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.errors import Errors
 from mplor_cli.images.regions.weights import Regions
@@ -37,13 +37,10 @@ class Parts:
         record = self._made.measurements[0].record
         return self._part(self._made, self._solution, Clock(record.acquisitions) if record.has_clock else None, {})
 
-    def frames(self) -> Iterator[Part]:
+    def frames(self, frames: Frames) -> Iterator[Part]:
         """Every frame has the kernels of the whole scan, so that a region's blur does not change with the counts."""
         field, whole, fewest = self._made.field, self._made, []
-        if not (edges_s := field.config.reconstruct.frames_s):
-            return
-        frames = frames_of(field, whole.measurements)
-        with progress_bar(field.resources.options, "frames", len(edges_s) - 1, "frames", frames) as counted:
+        with progress_bar(field.resources.options, "frames", len(frames), "frames", frames.of(field)) as counted:
             for frame in counted:
                 made = whole.of_frame(frame.measurements)
                 summary: Summary = {"start_s": frame.start_s, "stop_s": frame.stop_s}

@@ -9,6 +9,7 @@ from mplor_cli.base.tables import TRIPLES, Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.decay_correction import Clock, is_corrected
 from mplor_cli.images.detector.findings import Findings
+from mplor_cli.images.frames import Frames
 from mplor_cli.images.parts import Parts
 from mplor_cli.images.quality.closure import Closure, closures, totals, warn_about_closure
 from mplor_cli.images.quality.nema import image_quality
@@ -26,14 +27,16 @@ from mplor_cli.tomography.framing import Framing
 class Results:
     """`summary` is of the whole scan, and `classes` has one for each class of events. So are the `activities`."""
 
-    def __init__(self, job: Invocation, made: Reconstruction, findings: Findings, regions: Regions | None) -> None:
+    def __init__(
+        self, job: Invocation, made: Reconstruction, findings: Findings, regions: Regions | None, frames: Frames | None
+    ) -> None:
         self.findings, self.regions, self.tracers = findings, regions, made.tracers
         self._job, self._made, self.grid = job, made, made.field.whole_grid
         corrected, solution = is_corrected(made.measurements, self.tracers), made.solved()
         if regions:
             regions.keep_within(made.imaged)
         parts = Parts(made, solution, regions, corrected)
-        self.whole, self.frames = parts.whole(), list(parts.frames())
+        self.whole, self.frames = parts.whole(), list(parts.frames(frames) if frames else ())
         self.activities = self.whole.activities
         self.classes: Summary = {one.event_class: one.summary() for one in made.measurements}
         self.closures: dict[str, Closure] = {}

@@ -21,6 +21,7 @@ from mplor_cli.tomography.osem import Unknown, osem
 #: Kernel EM solves again for this share of what the other tracers give, and then takes it off. So the noise can go both
 #: ways, and an empty region does not read high. All of it would be the subtraction of two images, which is noisier.
 FREED_SHARE = 0.5
+_NEGLIGIBLE_SHARE = 0.005  # an image that holds less of the later tracers is not made again
 
 
 class Step(NamedTuple):
@@ -80,14 +81,16 @@ def triangular(model: ForwardModel) -> ForwardModel:
     return replace(model, efficiency=efficiency)
 
 
-def _in_turn(model: ForwardModel) -> list[str]:
-    """The tracers in their order. Then, backwards, those whose images hold some of a later one, to be made again."""
-    tracers = list(model.own_class)
-    return tracers + [
-        tracer
-        for place, tracer in reversed(list(enumerate(tracers)))
-        if any(model.efficiency[later, model.own_class[tracer]].any() for later in tracers[place + 1 :])
-    ]
+def _in_turn(model: ForwardModel, images: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """The tracers in their order. Then, backwards, those whose `images` turn out to hold some of a later one."""
+    yield from (tracers := list(model.own_class))
+    for place, (tracer, own_class) in reversed(list(enumerate(model.own_class.items()))):
+        own, *later = (
+            model.projection.events(Scale(model.efficiency[name, own_class]).forward(images[name]))
+            for name in tracers[place:]
+        )
+        if sum(later) > _NEGLIGIBLE_SHARE * own:
+            yield tracer
 
 
 def solve(
@@ -102,7 +105,8 @@ def solve(
     """Solve for events that have their backgrounds. The `kernels` are made for them, or are an earlier solution's."""
     steps: list[Step] = []
     model, images, worth = triangular(model), dict[str, np.ndarray](), dict[str, float]()
-    for tracer in _in_turn(model):
+    order = [step.tracer for step in kernels.steps] if isinstance(kernels, Solution) else _in_turn(model, images)
+    for tracer in order:
         own_class, others = model.own_class[tracer], {name: one for name, one in images.items() if name != tracer}
         theirs = {name: Scale(model.efficiency[name, own_class]).forward(image) for name, image in others.items()}
         counts = {name: model.projection.events(image) for name, image in theirs.items()}

@@ -13,9 +13,10 @@ from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.detector.scale import ScaleCheck
 from mplor_cli.images.field import Field
-from mplor_cli.images.frames import check_frames
+from mplor_cli.images.frames import Frames
 from mplor_cli.images.quality.object_checks import check_place
 from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.regions.errors import check_size
 from mplor_cli.images.regions.weights import Regions
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.results import Results
@@ -143,11 +144,14 @@ def _results(job: Invocation, config: Config, resources: Resources) -> Results:
     given = job.config.model_copy(update={"detector": findings.detector})
     measurements = _classes([Measurement(path, given, resources) for path in job.paths], config)
     field, labels = Field(config, resources, automatic_keys(job.config, record)), config.reconstruct.regions
-    check_frames(field, record, job.paths[0])
     regions = Regions(Path(labels), config.images, field.grid) if labels else None
+    frames = Frames(field, measurements) if config.reconstruct.frames_s else None
+    field.rate_factor = frames.usual_rate if frames else 1.0
     warn_if_sparse(field, record.counts["assigned" if record.kind == "listmode" else "doubles"], str(job.paths[0]))
     check_place(measurements[-1].preview, field.described, str(job.paths[-1]))
     field = field.cropped(np.maximum(measurements[-1].preview.reach_mm, regions.reach_mm if regions else 0))
+    if regions:
+        check_size(field.grid)
     made = _reconstruction(field.with_detector(findings.detector, record), measurements)
     if not findings.unchecked_because and not made.coarse:
         findings.unchecked("that takes the scatter correction")
@@ -159,7 +163,7 @@ def _results(job: Invocation, config: Config, resources: Resources) -> Results:
         if not was_far_off:
             break
     findings.warn()
-    return Results(job, made, findings, regions)
+    return Results(job, made, findings, regions, frames)
 
 
 def _reconstruction(field: Field, measurements: list[Measurement]) -> Reconstruction:

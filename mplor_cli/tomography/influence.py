@@ -7,6 +7,7 @@ expected density. The variance of the sum is then that of the events' influences
 Images here have REPLICATES sums along a last axis.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -20,7 +21,7 @@ from mplor_cli.tomography.osem import BackProjector, Subset, Unknown, smoothed
 from mplor_cli.tomography.projector import REPLICATES, Projector
 
 Mapper = Callable[..., Iterable[Any]]
-#: With momentum, this times the root of the number of updates does what they do, to about 3% of an error.
+#: With momentum, this times the root of the number of updates does what they do, to a tenth in the worst mode.
 _STEPS_PER_ROOT = 2.2
 #: A step may overshoot by this factor where a subset has more events than the image expects. From 2 on it would grow.
 _MOST_OVERSHOOT = 1.3
@@ -76,12 +77,16 @@ class _Weighted(BackProjector):
             projection.adjoint(events._replace(weight=values), values, back)
 
 
+@functools.cache
 def steps_for(updates: int) -> tuple[int, float]:
-    """The steps that stand for this many updates, and their momentum."""
+    """The steps that stand for this many updates, and the momentum with which every mode gets as far as in those."""
     steps = min(math.ceil(_STEPS_PER_ROOT * math.sqrt(updates)), updates)
-    momenta = np.linspace(0, 0.98, 197)
-    reach = ((1 - momenta[:, None] ** np.arange(1, steps + 1)) / (1 - momenta[:, None])).sum(axis=1)
-    return steps, float(np.interp(updates, reach, momenta))
+    rates, momenta = np.geomspace(0.2 / updates, 1, 50), np.linspace(0, 0.99, 100)[:, None]
+    earlier, change, total = np.zeros(()), np.ones(()), np.zeros((len(momenta), len(rates)))
+    for _ in range(steps):
+        total += rates * change
+        earlier, change = change, (1 - rates) * change + momenta * (change - earlier)
+    return steps, float(momenta[np.abs(total / (1 - (1 - rates) ** updates) - 1).max(axis=1).argmin(), 0])
 
 
 def influence_on(

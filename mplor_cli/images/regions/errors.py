@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import COINCIDENCES, Table, rows, take
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
@@ -20,6 +21,7 @@ from mplor_cli.images.regions.weights import Regions
 from mplor_cli.images.solver import FREED_SHARE, Solution
 from mplor_cli.images.terms.backgrounds import EVENTS_PER_UPDATE, FIRST_UPDATES, Sampled
 from mplor_cli.io.spool import Spool
+from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.influence import Influence, back_projected, each, influence_on
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import Background, adding, events_in
@@ -32,6 +34,7 @@ _EVENTS_PER_STEP, _MOST_SUBSETS = 100_000, 6
 _SAMPLE_EVENTS = 200_000
 #: If a background's noise could add no more than this share to a variance, only its smoothest part is counted.
 _SMALL_SHARE = 0.1
+_MOST_VOXELS = 16_000_000
 
 
 class _Dependence(NamedTuple):
@@ -44,6 +47,14 @@ class _Dependence(NamedTuple):
     by_model: np.ndarray
     randoms_variance: np.ndarray
     scatter_variance: np.ndarray
+
+
+def check_size(grid: Grid) -> None:
+    if math.prod(grid.shape) > _MOST_VOXELS:
+        raise ConfigError(
+            f"the errors of reconstruct.regions take about 1 kB for each of {grid.shape} voxels, and the limit is "
+            f"{_MOST_VOXELS:,} voxels; use larger ones, or a smaller fov"
+        )
 
 
 def _passes(store: EventStore, least_events: float) -> Callable[[], list[Subset]]:
@@ -60,10 +71,11 @@ class Errors:
             name, seen = made.model.own_class[step.tracer], step.unknown.operator.forward(step.solved) + step.known
             self._expectations[name] = adding([*made.model.known(name), {made.model.projection: seen}])
         self._events = {name: made.prompts[name].mapped(expect) for name, expect in self._expectations.items()}
+        self._samples = {name: store.sample(_SAMPLE_EVENTS) for name, store in self._events.items()}
         means = list(itertools.product(solution.images, range(len(regions.names))))
         batches = (means[start : start + REPLICATES] for start in range(0, len(means), REPLICATES))
         self._batches = Spool(made.field.resources.scratch, map(self._dependences, batches))
-        for store in self._events.values():
+        for store in {*self._events.values(), *self._samples.values()}:
             store.discard()
 
     def _weights(self, means: Sequence[tuple[str, int]]) -> dict[str, np.ndarray]:
@@ -96,7 +108,7 @@ class Errors:
     def _dependence(self, name: str, image: np.ndarray, back: np.ndarray) -> _Dependence:
         made, model, projection = self._made, self._made.model, self._made.model.projection
         scatter, randoms = model.scatter[name], model.randoms[name]
-        onto, sample = list({**scatter, **randoms}), self._events[name].sample(_SAMPLE_EVENTS)
+        onto, sample = list({**scatter, **randoms}), self._samples[name]
         influence = Influence([projection], [projection.projector.pad(image)])
         backs = dict(zip(onto, back_projected(influence, onto, sample, self._map), strict=True))
         moved = sum(np.tensordot(own, backs[one], 3) for one, own in scatter.items()) / sample.share

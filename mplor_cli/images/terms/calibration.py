@@ -37,7 +37,7 @@ class Calibration:
     def model(
         self, prompts: Mapping[str, EventStore], randoms: Mapping[str, Background], whole: Scatter | None = None
     ) -> tuple[ForwardModel, Scatter | None]:
-        """The forward model of some events, and the estimate of their scatter if it has that term. `whole` starts a frame's."""
+        """The forward model of some events, and their scatter if it has that term. A frame's starts from `whole`."""
         none = dict.fromkeys(prompts, NONE)
         model = ForwardModel(self.own_class, self.field.projection, self.psf, self.efficiency, none, randoms)
         if self.rough is None:
