@@ -3,6 +3,7 @@
 
 # isotope: Na-22                # set this: the prompt-gamma emitter. Also I-124, Sc-44, ..., or a mapping that defines one
 pure_isotope: F-18              # the second tracer
+# tracers: [I-124, Sc-44, F-18] # in place of those two, for a scan of three
 seed: 1
 # scanner: petcoil2             # or a mapping; needed for crystal formats and for images
 # phantom: heterogeneity        # point, uniform, or a mapping; gives the attenuation and the ROIs
@@ -82,6 +83,8 @@ reconstruct:
   attenuation: phantom          # phantom, none, or a map in 1/cm
   normalization: null           # list-mode of a uniform cylinder; null computes it from the scanner
   post_filter_fwhm_mm: 0
+  regions: null                 # an image of whole-number labels, for means with errors
+  frames_s: null                # the edges of time frames, such as [0, 60, 120]
 
 lifetime:
   regions: null                 # an image of whole-number labels; 0 is no region

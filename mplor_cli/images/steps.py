@@ -56,7 +56,7 @@ def reconstruct(
     with job.working([path, picture, *[table] * bool(job.config.reconstruct.regions)]) as (outputs, workers):
         with Product(job.only_path, "listmode", "doubles") as file:
             config, events = settled_config(file, job.config), file.tree(COINCIDENCES).rows
-        config.need_one_emitter("reconstruct")
+        config.need_one_emitter("reconstruct", "use `unmix`, which tells them apart")
         if events < config.reconstruct.subsets:
             raise InputError(
                 f"{job.only_path}: {events} events cannot fill {config.reconstruct.subsets} subsets; "

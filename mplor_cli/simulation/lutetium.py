@@ -18,7 +18,6 @@ from mplor_cli.simulation.photons import MATTER, STEP, U0, U1, U2, U3, X, Y, Z, 
 from mplor_cli.simulation.transport import deposit, through_ring
 from mplor_cli.simulation.world import Ring
 
-SOURCE_ID = 2  # after the two tracers'
 #: Of natural lutetium, which is 2.6% Lu-176 with a half-life of 3.8e10 years.
 _BQ_PER_G = 51.6
 #: The beta to hafnium's 597 keV level, and the cascade from there. The 0.4% that go higher are left out.
@@ -54,7 +53,7 @@ def _place(state: Any, count: int, ring: Ring, space: Workspace) -> Any:
         z_mm = module // sectors * ring.ring_pitch_mm + queue[U3 + i] * ring.module_length_mm - ring.half_length_mm
         origin = (out_mm * cos - aside_mm * sin, out_mm * sin + aside_mm * cos, z_mm)
         put(queue, i, origin, i, 0.0)
-        queue[MATTER + i], space.origins[i, 0] = module, SOURCE_ID
+        queue[MATTER + i], space.origins[i, 0] = module, 0
         space.origins[i, 1], space.origins[i, 2], space.origins[i, 3] = origin
     return state
 

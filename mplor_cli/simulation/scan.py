@@ -55,6 +55,7 @@ class World(NamedTuple):
     losses: Losses | None = None
     lutetium_share: float = 0.0  # of the decays, which are the crystals' own and not the sources'
     crystals_of: Scanner | None = None  # if the readout puts each hit at its crystal's centre
+    lutetium_id: int = 0  # its `sourceID`, which follows the tracers'
 
 
 class PhantomImages(NamedTuple):
@@ -145,13 +146,15 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: L
     key = rng.key_of("simulate", config.seed)
     scanner, window_kev, delay = simulated_scanner(config), simulated_window_kev(config), settings.annihilation_delay_ps
     scan = scan_of(emitters, medium, scanner, window_kev, delay, settings.seconds, key, config.detector, losses)
-    return _with_lutetium(scan, need_lutetium_bq(scanner)) if config.detector.lutetium else scan
+    return _with_lutetium(scan, need_lutetium_bq(scanner), len(keys)) if config.detector.lutetium else scan
 
 
-def _with_lutetium(scan: Scan, lutetium_bq: float) -> Scan:
+def _with_lutetium(scan: Scan, lutetium_bq: float, source_id: int) -> Scan:
     """The crystals' decays are numbered among the sources', in the order of their times."""
     total_bq = scan.activity_bq + lutetium_bq
-    return Scan(scan.world._replace(lutetium_share=lutetium_bq / total_bq), total_bq, scan.seconds)
+    return Scan(
+        scan.world._replace(lutetium_share=lutetium_bq / total_bq, lutetium_id=source_id), total_bq, scan.seconds
+    )
 
 
 def _emitters(config: Config, tracer: TracerKey, source_id: int, images: PhantomImages) -> list[Emitter]:
@@ -219,6 +222,7 @@ def _among_lutetium(tables: list[Table], world: World, part: Slice, times_s: np.
     numbers = part.first_decay + np.flatnonzero(_of_lutetium(world, part))
     found = lutetium_hits(world.ring, len(numbers), rng.key_of("lutetium", int(world.key), part.first_decay))
     own = _as_singles(found | {"decay": numbers[found["decay"].astype(np.int64)]}, times_s, part.first_decay)
+    own["sourceID"][:] = world.lutetium_id
     singles = concat([*tables, own])
     order = np.lexsort((singles["eventID"], singles["runID"]))
     return {name: column[order] for name, column in singles.items()}

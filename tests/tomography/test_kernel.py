@@ -58,3 +58,10 @@ def test_a_strict_kernel_evens_a_ripple_and_leaves_a_steep_ramp():
     evened = kernel_of(np.ones(image.shape, bool), 3.0, [np.log(image) / 0.08], strict=True).forward(image)
     np.testing.assert_allclose(evened[:4], image[:4], rtol=1e-3)
     assert evened[4:].std() < 0.3 * image[4:].std()
+
+
+def test_a_smooth_rate_knows_its_own_noise():
+    terms, exposure = polynomials(Grid((8, 8, 8), 5.0).centres_mm()), np.full((8, 8, 8), 20.0)
+    fits = [smooth_rate(np.random.default_rng(seed).poisson(exposure), exposure, terms) for seed in range(200)]
+    spread = np.log([fit.image for fit in fits]).std(axis=0)
+    np.testing.assert_allclose(spread, np.linalg.norm(fits[0].noise, axis=-1), rtol=0.25)

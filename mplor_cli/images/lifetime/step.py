@@ -84,7 +84,7 @@ def lifetime(
 
 
 def _check(config: Config) -> None:
-    config.need_one_emitter("lifetime")
+    config.need_one_emitter("lifetime", "give the higher line's as `isotope`, with lifetime.gamma_energy_window_kev")
     isotope, rules, axis = (
         config.need_gamma_emitter(),
         Rules.of(config),

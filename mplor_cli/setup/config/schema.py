@@ -484,9 +484,9 @@ class Config(Automatic):
         self.need_gamma_emitter()
         return self.emitters
 
-    def need_one_emitter(self, step: str) -> None:
+    def need_one_emitter(self, step: str, cure: str = "give `isotope` in its place") -> None:
         if len(self.emitters) > 1:
-            raise ConfigError(f"{step} is for one gamma emitter, but `tracers` has {self.emitter_names}; use `unmix`")
+            raise ConfigError(f"{step} is for one gamma emitter, but `tracers` has {self.emitter_names}; {cure}")
 
     def need_isotope(self) -> Isotope:
         if self.isotope is None:
