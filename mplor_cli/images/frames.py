@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError
-from mplor_cli.base.tables import COINCIDENCES, DELAYED, TRIPLES, Table, rows, take
+from mplor_cli.base.errors import ConfigError, warn
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table, rows, take
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.decay_correction import Clock
 from mplor_cli.images.field import MOST_VOXELS, Field
@@ -19,6 +19,7 @@ from mplor_cli.io.spool import Spool
 from mplor_cli.physics import randoms
 
 _TREES = (COINCIDENCES, DELAYED)
+_LEAST_LIVE_SHARE = 0.6  # a paralysable block then counts nine tenths of the most that it can
 _MOST_VALUES = 4 * MOST_VOXELS  # in all the frames of one image, which is held in memory to be written
 
 
@@ -29,6 +30,7 @@ class Frame(NamedTuple):
     measurements: list[Measurement]
     rate: float  # of its singles, over the scan's mean
     live_share: float
+    live_error: float  # relative, from the rate's
 
 
 def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> None:
@@ -75,6 +77,7 @@ class Frames:
         self._clocks = [clock.between(*span) for span in itertools.pairwise((0, *edges_s, math.inf))]
         seconds, richest = np.array([one.exposure_s(0) for one in self._clocks]), self._parked[measurements[-1].path]
         self._rates = randoms.relative_rates(richest.counts[COINCIDENCES], richest.counts[DELAYED], seconds)
+        self._rate_errors = randoms.rate_errors(richest.counts[DELAYED])
         #: The rate at which the average event came, over the mean rate. More of them come while it is high.
         self.usual_rate = max(float(np.average(self._rates**2, weights=seconds)), 1.0)
 
@@ -84,12 +87,18 @@ class Frames:
     def of(self, field: Field) -> Iterator[Frame]:
         """`field` has the detector, with the dead time of the usual rate."""
         record = self._measurements[0].record
+        if field.config.detector.paralysable and field.live_share(record, self._rates[1:-1].max()) < _LEAST_LIVE_SHARE:
+            warn(
+                f"{self._measurements[0].path}: in its busiest frame the blocks are near saturation, where they no "
+                "longer show their true rate, so that frame may be wrong; leave it out, or lower the activity"
+            )
         for index, rate in enumerate(self._rates[1:-1].tolist()):
             live, own = field.live_share(record, rate), []
+            error = 1 - field.live_share(record, rate * (1 + self._rate_errors[index + 1])) / live
             for one in self._measurements:
                 counted = replace(one.record, counts=randoms.at_rate(one.record.counts, rate / self.usual_rate))
-                gain = (field.live_share(record, self.usual_rate) / live) ** (3 if one.tree == TRIPLES else 2)
+                gain = (field.live_share(record, self.usual_rate) / live) ** one.photons
                 own.append(one.of_frame(self._parked[one.path].frames[index], counted, gain))
-            yield Frame(self._edges_s[index], self._edges_s[index + 1], self._clocks[index + 1], own, rate, live)
+            yield Frame(self._edges_s[index], self._edges_s[index + 1], self._clocks[index + 1], own, rate, live, error)
             for spool in (spool for one in self._parked.values() for spool in one.frames[index].values()):
                 spool.discard()

@@ -50,16 +50,19 @@ class Parts:
                     own = one.summary() | {"scatter_fraction": made.scatter_fraction(one.event_class)}
                     summary[one.event_class] = {key: own.get(key) for key in _COUNTS}
                     fewest.append(own["events"])
-                yield self._part(made, made.solved(like=self._solution), frame.clock, summary)
+                yield self._part(made, made.solved(like=self._solution), frame.clock, summary, frame.live_error)
                 made.discard_events()
         warn_if_sparse(field, min(fewest), f"{whole.measurements[0].path}, in its emptiest frame")
 
-    def _part(self, made: Reconstruction, solution: Solution, clock: Clock | None, summary: Summary) -> Part:
+    def _part(
+        self, made: Reconstruction, solution: Solution, clock: Clock | None, summary: Summary, live_error: float = 0.0
+    ) -> Part:
         part, errors = Part([], [], summary), self._errors.of(made, solution.images) if self._errors else {}
-        for tracer in made.tracers:
+        for tracer, own in zip(made.tracers, made.measurements, strict=True):
             per_decay = made.per_decay(exposure_s(tracer, clock, self._corrected) if clock else None)
             part.activities.append(made.whole(tracer.name, made.filtered(solution.images[tracer.name])) * per_decay)
             if self._regions:
                 means = self._regions.means(part.activities[-1])
-                part.regions.append(np.where(np.isnan(means), np.nan, [means, errors[tracer.name] * per_decay]))
+                error = np.hypot(errors[tracer.name] * per_decay, own.photons * live_error * means)
+                part.regions.append(np.array([means, error]))
         return part

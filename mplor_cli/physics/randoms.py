@@ -116,6 +116,11 @@ def relative_rates(prompts: np.ndarray, delayed: np.ndarray, seconds: np.ndarray
     return np.asarray(rates / max(share @ rates, 1e-30))
 
 
+def rate_errors(delayed: np.ndarray) -> np.ndarray:
+    """The relative errors of `relative_rates`."""
+    return np.asarray(0.5 * np.sqrt(np.maximum(delayed, 0)) / (np.maximum(delayed, 0) + _PROMPTS_WORTH))
+
+
 def at_rate(counts: Counter[str], factor: float) -> Counter[str]:
     """Counts whose `window_load` is that of singles at `factor` times the rate."""
     return Counter({**counts, "isolated_delayed_pairs": round(factor * counts["isolated_delayed_pairs"])})

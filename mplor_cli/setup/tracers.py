@@ -18,7 +18,7 @@ def checked_tracers(tracers: tuple[Isotope, ...]) -> tuple[Isotope, ...]:
     if tracers and not 2 <= len({one.name.lower() for one in tracers}) == len(tracers) <= len(ALL_TRACERS):
         raise ValueError("expected two or three different isotopes, such as [I-124, Sc-44, F-18]")
     if len(pure := [one.name for one in tracers if not one.lines]) > 1:
-        raise ValueError(f"{pure[0]} and {pure[1]} have no prompt gamma, so nothing tells them apart; keep one")
+        raise ValueError(f"nothing tells {pure[0]} from {pure[1]}, since neither has a prompt gamma; keep one")
     return tracers
 
 

@@ -66,30 +66,30 @@ def test_the_rate_of_singles_comes_from_the_randoms_or_else_the_prompts():
 
 
 def test_each_frame_has_its_own_decay_dead_time_and_randoms(tmp_path):
-    """The activity falls eightfold. At first dead time takes a third of the doubles, and pile-up a twentieth."""
-    fast = "pure_isotope={name: F-18, half_life_seconds: 0.03}"
-    hot = "simulate={background_bq_per_ml: 120000, seconds: 0.09, decay: true, tracers: pure_isotope}"
-    settings = (*QUICK, fast, "detector.dead_time_ns=3000")
+    """The activity falls eightfold. At first dead time takes a third of the doubles, and at the end an eighth."""
+    fast = "pure_isotope={name: F-18, half_life_seconds: 0.1}"
+    hot = "simulate={background_bq_per_ml: 50000, seconds: 0.3, decay: true, tracers: pure_isotope}"
+    settings = (*QUICK, fast, "detector.dead_time_ns=2000")
     mplor_cli.simulate("singles.root", config(*settings, hot, phantom(WATER | {"pure_isotope": 1})))
     mplor_cli.run("singles.root", "triples.root", config(), doubles="doubles.root")
     at_mm = FINE.centres_mm()
     write_labels((np.hypot(at_mm[..., 0], at_mm[..., 1]) < 33) & (np.abs(at_mm[..., 2]) < 18))
-    frames = "reconstruct.frames_s=[0, 0.01, 0.04, 0.2]"
+    frames = "reconstruct.frames_s=[0, 0.04, 0.12, 0.5]"
     summary = mplor_cli.reconstruct("doubles.root", "image.nii", config(*QUICK, frames))
     mean, error = (np.array(summary["regions"]["1"][key]) for key in ("mean", "error"))
     first, _, last = summary["frames"]
-    assert first["live_share"] ** 2 < 0.8 < 0.9 < last["live_share"] ** 2 and last["seconds"] == pytest.approx(0.05)
-    assert np.abs(mean - mean.mean()).max() < 3 * error.max() < 0.06 * mean.mean()
-    assert mean.mean() == pytest.approx(120_000, rel=0.06)
+    assert first["live_share"] ** 2 < 0.7 < 0.85 < last["live_share"] ** 2 and last["seconds"] == pytest.approx(0.18)
+    assert (np.abs(mean - 50_000) < 3 * error).all() and error.max() < 1500
+    assert summary["detector"]["scale"] == "confirmed"
     counts = np.array([frame["doubles"]["events"] for frame in summary["frames"]])
     assert ((error / mean > counts**-0.5) & (error / mean < 4 * counts**-0.5)).all()
     assert nibabel.load("image.nii").shape[3] == 3
     rows = list(csv.DictReader(Path("image_regions.csv").read_text().splitlines()))
     assert [(float(row["start_s"]), float(row["mean"])) for row in rows] == list(
-        zip([0, 0.01, 0.04], mean, strict=True)
+        zip([0, 0.04, 0.12], mean, strict=True)
     )
-    with pytest.raises(mplor_cli.ConfigError, match=r"from 0.1 to 0.2 s lies after the scan's end at 0.09"):
-        mplor_cli.reconstruct("doubles.root", "late.nii", config(*QUICK, "reconstruct.frames_s=[0, 0.1, 0.2]"))
+    with pytest.raises(mplor_cli.ConfigError, match=r"from 1 to 2 s lies after the scan's end at 0.3"):
+        mplor_cli.reconstruct("doubles.root", "late.nii", config(*QUICK, "reconstruct.frames_s=[0, 1, 2]"))
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_two_listed_tracers_are_the_two_keys():
         (["tracers=[Na-22]"], "two or three different"),
         (["tracers=[Na-22, 22Na, F-18]"], "two or three different"),
         (["tracers=[Na-22, I-124, As-72, F-18]"], "two or three different"),
-        (["tracers=[Na-22, C-11, F-18]"], "C-11 and F-18 have no prompt gamma"),
+        (["tracers=[Na-22, C-11, F-18]"], "nothing tells C-11 from F-18"),
         (["tracers=Na-22"], "expected a list"),
         ([THREE, "isotope=Na-22"], "isotope: does not fit `tracers`.* I-124 or Sc-44"),
         ([THREE, "pure_isotope=Zr-89"], "pure_isotope: does not fit `tracers`.* F-18"),

@@ -135,6 +135,10 @@ class Measurement:
         return delay_to_simulate(sample.hits(), config, self._model) or simulated
 
     @property
+    def photons(self) -> int:
+        return 3 if self.tree == TRIPLES else 2
+
+    @property
     def survival(self) -> float:
         """The share of the true events that no unrelated single spoiled."""
         return 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)

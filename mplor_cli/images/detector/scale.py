@@ -43,6 +43,8 @@ _FAR_OFF = 0.1
 _GUESSED_DEPTH = 0.3
 #: The last tenth of the scanner sees too few pairs to show the activity there.
 _SEEN_SHARE = 0.9
+#: With fewer singles above the annihilation peak for each in it, many are sums, and their shape tells of no material.
+_LEAST_GAMMAS = 0.015
 
 
 def _detected(singles: Table, config: Config, key: np.uint64, first_row: int = 0) -> Table:
@@ -97,6 +99,9 @@ class ScaleCheck:
         self._bands = Bands.of(
             next(iter(config.emitters), None), config.resolution, high_kev, "doubles" in made.prompts
         )
+        if self._sample[self._bands.gammas].sum() < _LEAST_GAMMAS * self._sample[self._bands.counted].sum():
+            none = np.zeros_like(self._bands.gammas)
+            self._bands = self._bands._replace(gammas=none, gamma_peak=none)
         self._sources = [coarse.in_matter(image) for image in made.scatter.decays.values()]
         self._trees = {one.tree.lower(): one for one in made.measurements}
         # Only the triples and the doubles are counted, so the tracers of the triples keep their shares in the images.

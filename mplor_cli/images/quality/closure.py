@@ -86,7 +86,7 @@ def _empty(events: Measurement, voxel_mm: float) -> Closure:
 
 def _add(closure: Closure, side: str, events: Measurement, tables: Iterable[Table], scale: float) -> None:
     for table in map(events.packer.kept, tables):
-        hits, weight = hits_of(table, 3 if events.tree == TRIPLES else 2), scale * events.packer.weights(table)
+        hits, weight = hits_of(table, events.photons), scale * events.packer.weights(table)
         values = {
             "energy": hits.energy_kev[:, :2].min(axis=1),
             "gamma": hits.energy_kev.max(axis=1),

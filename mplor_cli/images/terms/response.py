@@ -126,7 +126,7 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
     def sort(table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
         table = splitter.packer.kept(table)
         lines, row, candidate = splitter.lines(table)
-        hits_mm = photon_vectors(table, UNBLURRED_POSITION, 3 if measurement.tree == TRIPLES else 2)
+        hits_mm = photon_vectors(table, UNBLURRED_POSITION, measurement.photons)
         decay_mm = vectors(table, SOURCE_POSITION, 1)[row]
         unblurred_mm = distance_to_lor_mm(decay_mm, *(hits_mm[row, PAIRS[candidate, end]] for end in (0, 1)))
         voxel, ends_mm = grid.voxel_of(decay_mm), lines.lors[:, START : END + 3].reshape(-1, 2, 3)
