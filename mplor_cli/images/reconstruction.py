@@ -90,9 +90,8 @@ class Reconstruction:
         """A tracer's image on the whole grid."""
         if not (self.field.is_cropped and self.coarse and self.scatter):
             return decays
-        grid = self.field.whole_grid
-        beyond = self.coarse.on_field(self.scatter.decays[tracer], grid) * self.coarse.seen_beyond_crop
-        return np.asarray(grid.fitted(decays) + beyond)
+        grid, beyond = self.field.whole_grid, self.coarse.beyond_crop(self.scatter.decays[tracer])
+        return np.asarray(grid.fitted(decays) + self.coarse.on_field(beyond, grid) * self.coarse.seen_beyond_crop)
 
     @property
     def imaged(self) -> np.ndarray:

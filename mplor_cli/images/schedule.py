@@ -19,7 +19,7 @@ def events_for_a_subset(field: Field) -> float:
     """How many events it takes to touch each voxel often enough. A voxel that a subset misses is zero for good."""
     # An event touches four voxels in each plane, along its TOF kernel or else a typical chord.
     voxel_mm, touched_mm = field.grid.voxel_mm, min(6 * field.tof_sigma_mm, 1.5 * field.config.fov.radius_mm)
-    return _ENOUGH_HITS * math.pi / 4 * math.prod(field.grid.shape) / (4 * max(touched_mm / voxel_mm, 1))
+    return _ENOUGH_HITS * math.pi / 4 * math.prod(field.whole_grid.shape) / (4 * max(touched_mm / voxel_mm, 1))
 
 
 def warn_if_sparse(field: Field, events: int, label: str) -> None:

@@ -1,5 +1,6 @@
 """The object that the config describes, against the one that the events show."""
 
+import json
 from pathlib import Path
 
 import nibabel
@@ -76,3 +77,19 @@ def test_too_much_matter_no_clock_and_a_widened_fov_are_named(point, caplog):
 def test_absurd_sizes_are_refused(point, key):
     with pytest.raises(mplor_cli.ConfigError, match=key.split("=")[0]):
         mplor_cli.reconstruct(point[0], "a.nii", config(f"reconstruct.{key}"))
+
+
+def test_faint_activity_far_from_a_small_object_stays_in_the_image(tmp_path):
+    """It is too faint to widen the box that is solved for, so it comes from the coarse image."""
+    body, faint = {"radius_mm": 20, "length_mm": 40}, {"radius_mm": 16, "centre_mm": [0, 70, 0]}
+    phantom = {"water": [body], "sources": [body | {"pure_isotope": 1}, faint | {"pure_isotope": 0.15}]}
+    settings = (f"phantom={json.dumps(phantom)}", "simulate={background_bq_per_ml: 2000, seconds: 10}")
+    small = "reconstruct={voxel_mm: 5, sensitivity_lines: 2e6, calibration_decays: 5e5, efficiency: config}"
+    water = json.dumps({"water": [body, faint], "sources": phantom["sources"]})
+    doubles = scan(tmp_path, *settings, f"phantom={water}")[1]
+    mplor_cli.reconstruct(doubles, "image.nii", config(*settings, small))
+    values, at_mm = load("image.nii")
+    ratio = values[at_mm[..., 1] > 45].sum() / values[np.abs(at_mm[..., 1]) < 40].sum()
+    unmapped = np.exp(-0.0096 * 1.5 * 16)  # its own water, along the mean chord
+    assert ratio == pytest.approx(unmapped * 0.15 * 4 / 3 * 16**3 / (20**2 * 40), rel=0.25)
+    assert not values[at_mm[..., 1] < -50].any()

@@ -45,7 +45,7 @@ class Calibration:
         (coarse, responses, efficiency), no_psf = self.rough, dict.fromkeys(self.psf, IDENTITY)
         rough = replace(model, projection=coarse.projection, psf=no_psf, efficiency=efficiency)
         scatter = scatter_of(rough, responses, prompts, coarse, whole)
-        beyond = {tracer: image * coarse.beyond_crop for tracer, image in scatter.decays.items()}
+        beyond = {tracer: coarse.beyond_crop(image) for tracer, image in scatter.decays.items()}
         outside = {name: {coarse.projection: np.asarray(rough.detected(name, beyond))} for name in prompts}
         return replace(model, scatter=scatter.fitted, outside=outside if self.field.is_cropped else {}), scatter
 

@@ -26,6 +26,8 @@ _LINES_SHARE = 0.15
 _END_PLANES = 5
 #: A plane or a voxel with less than this share of the usual sensitivity, or of matter, gives no level of activity.
 _FAINT_SHARE = 0.1
+#: Of the mean activity in the matter. Outside it, noise leaves up to about this much where the sensitivity is best.
+_HAZE_SHARE = 0.01
 #: A source with more voxels is slow to draw from. Four cuts along each axis are about as fine as the attenuation map.
 _MOST_SOURCE_VOXELS, _MOST_CUTS = 200_000, 4
 
@@ -149,12 +151,16 @@ class CoarseGrid:
         mapping, shape = np.linalg.inv(self.grid.affine) @ (grid := grid or self.field.grid).affine, grid.shape
         return np.asarray(affine_transform(image[tuple(nearest)], mapping, output_shape=shape, order=1, mode="nearest"))
 
-    @cached_property
-    def beyond_crop(self) -> np.ndarray:
-        """The share of each voxel that lies outside the field's grid."""
-        half_mm = self.field.grid.half * self.field.grid.voxel_mm
-        inside = np.clip((half_mm - np.abs(self.grid.centres_mm())) / self.grid.voxel_mm + 0.5, 0, 1)
-        return np.asarray(1 - inside.prod(axis=-1), np.float32)
+    def beyond_crop(self, activity: np.ndarray) -> np.ndarray:
+        """The part of an image that lies outside the field's grid, but for the haze that noise leaves everywhere."""
+        from scipy.ndimage import binary_dilation, gaussian_filter
+
+        half_mm, sensitivity = self.field.grid.half * self.field.grid.voxel_mm, self.projection.sensitivity
+        inside = np.clip((half_mm - np.abs(self.grid.centres_mm())) / self.grid.voxel_mm + 0.5, 0, 1).prod(axis=-1)
+        beyond = (activity * (1 - inside)).astype(np.float32)
+        level = np.average(activity, weights=self.grid.fitted(self.filled) * sensitivity + 1e-30)
+        is_plain = gaussian_filter(beyond * sensitivity, 1) > _HAZE_SHARE * level * sensitivity.max()
+        return np.asarray(beyond * binary_dilation(is_plain, iterations=2))
 
     @cached_property
     def seen_beyond_crop(self) -> np.ndarray:
