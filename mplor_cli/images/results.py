@@ -103,11 +103,11 @@ class Results:
 
     def region_rows(self) -> list[Summary]:
         """A row for each tracer, region and frame."""
+        if self.regions is None:
+            return []
         names, unit = [tracer.name for tracer in self.tracers], self.summary["unit"]
         scale_errors = [self._scale_error(index) for index in range(len(names))]
-        return (
-            tables.rows_of(self.regions, self.frames or [self.whole], names, unit, scale_errors) if self.regions else []
-        )
+        return tables.rows_of(self.regions, self.frames or [self.whole], names, unit, scale_errors)
 
     def framing(self) -> Framing:
         """The part of the images that pictures show."""

@@ -67,9 +67,8 @@ def reconstruct(
         summary = part | results.summary | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
         summary |= results.write(0, path, outputs)
         title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
-        planes_figure({title: results.activities[0]}, results.framing(), summary["unit"]).savefig(
-            outputs.stage(picture)
-        )
+        planes = planes_figure({title: results.activities[0]}, results.framing(), summary["unit"])
+        planes.savefig(outputs.stage(picture))
         if rows := results.region_rows():
             outputs.stage(table).write_bytes(csv_of(rows))
     return summary

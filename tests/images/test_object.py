@@ -79,17 +79,19 @@ def test_absurd_sizes_are_refused(point, key):
         mplor_cli.reconstruct(point[0], "a.nii", config(f"reconstruct.{key}"))
 
 
-def test_faint_activity_far_from_a_small_object_stays_in_the_image(tmp_path):
-    """It is too faint to widen the box that is solved for, so it comes from the coarse image."""
+@pytest.mark.slow
+def test_faint_activity_beyond_the_solved_box_stays_in_the_image(tmp_path, monkeypatch):
+    """The reference is solved for on the whole grid."""
     body, faint = {"radius_mm": 20, "length_mm": 40}, {"radius_mm": 16, "centre_mm": [0, 70, 0]}
-    phantom = {"water": [body], "sources": [body | {"pure_isotope": 1}, faint | {"pure_isotope": 0.15}]}
-    settings = (f"phantom={json.dumps(phantom)}", "simulate={background_bq_per_ml: 2000, seconds: 10}")
+    sources = [body | {"pure_isotope": 1}, faint | {"pure_isotope": 0.15}]
+    phantom = json.dumps({"water": [body, faint], "sources": sources})
+    doubles = scan(tmp_path, f"phantom={phantom}", "simulate={background_bq_per_ml: 2000, seconds: 10}")[1]
     small = "reconstruct={voxel_mm: 5, sensitivity_lines: 2e6, calibration_decays: 5e5, efficiency: config}"
-    water = json.dumps({"water": [body, faint], "sources": phantom["sources"]})
-    doubles = scan(tmp_path, *settings, f"phantom={water}")[1]
-    mplor_cli.reconstruct(doubles, "image.nii", config(*settings, small))
-    values, at_mm = load("image.nii")
-    ratio = values[at_mm[..., 1] > 45].sum() / values[np.abs(at_mm[..., 1]) < 40].sum()
-    unmapped = np.exp(-0.0096 * 1.5 * 16)  # its own water, along the mean chord
-    assert ratio == pytest.approx(unmapped * 0.15 * 4 / 3 * 16**3 / (20**2 * 40), rel=0.25)
-    assert not values[at_mm[..., 1] < -50].any()
+    mplor_cli.reconstruct(doubles, "box.nii", settings := config(f"phantom={json.dumps({'water': [body]})}", small))
+    monkeypatch.setattr("mplor_cli.images.field._MOST_CROPPED_SHARE", 0)
+    mplor_cli.reconstruct(doubles, "whole.nii", settings)
+    (box, at_mm), (whole, _) = load("box.nii"), load("whole.nii")
+    y_mm = at_mm[..., 1]
+    assert box[y_mm > 45].sum() == pytest.approx(whole[y_mm > 45].sum(), rel=0.1)
+    assert box[np.abs(y_mm) < 40].sum() == pytest.approx(whole[np.abs(y_mm) < 40].sum(), rel=0.01)
+    assert not box[y_mm < -50].any()

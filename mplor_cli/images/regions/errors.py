@@ -30,8 +30,9 @@ from mplor_cli.tomography.projector import REPLICATES
 
 #: A step of the influences takes at least this many events, and a sixth of all. Fewer would make the errors too large.
 _EVENTS_PER_STEP, _MOST_SUBSETS = 100_000, 6
-#: A variance is summed over a sample of this many events. An error is then good to 3% if 0.2% of them bear on it.
-_SAMPLE_EVENTS = 200_000
+#: The counts' variance is summed over so many events, which gives an error to 3% if one in 2,000 bears on it. The
+#: backgrounds' parts are smaller, and take the second number.
+_SUMMED_EVENTS, _SAMPLE_EVENTS = 1_000_000, 200_000
 #: If a background's noise could add no more than this share to a variance, only its smoothest part is counted.
 _SMALL_SHARE = 0.1
 _MOST_VOXELS = 16_000_000
@@ -154,7 +155,7 @@ class Errors:
     def _sample(self, part: Reconstruction, measurement: Measurement) -> tuple[list[Events], int]:
         """Every so many of a class's events, with what the whole scan's images expect of them; and how many."""
         name = measurement.event_class
-        stride = math.ceil(part.prompts[name].count / _SAMPLE_EVENTS) or 1
+        stride = math.ceil(part.prompts[name].count / _SUMMED_EVENTS) or 1
         tables = _every(stride, measurement.tables(COINCIDENCES))
         return list(self._map(lambda table: self._expectations[name](part.packers[name](table)), tables)), stride
 
