@@ -13,6 +13,7 @@ from mplor_cli.base.version import __version__
 if TYPE_CHECKING:
     from mplor_cli.arrays.reading import iterate, read
     from mplor_cli.arrays.steps import assign_triples, blur_singles, group
+    from mplor_cli.electronics.step import calibrate
     from mplor_cli.events.merging import merge
     from mplor_cli.events.simulating import simulate
     from mplor_cli.events.steps import assign, blur, coincide, export, run
@@ -31,6 +32,7 @@ _HOMES = {
     "load_config": "setup.config.loader",
     "Config": "setup.config.schema",
     "Options": "running.options",
+    "calibrate": "electronics.step",
     "evaluate": "reports.evaluation",
     "inspect": "reports.inspection",
     "lifetime": "images.lifetime.step",
@@ -46,8 +48,8 @@ _HOMES = {
 
 __all__ = [
     "Config", "ConfigError", "InputError", "MplorError", "Options", "__version__", "assign", "assign_triples", "blur",
-    "blur_singles", "coincide", "evaluate", "export", "group", "init", "inspect", "iterate", "lifetime", "load_config",
-    "merge", "read", "reconstruct", "run", "simulate", "study", "unmix",
+    "blur_singles", "calibrate", "coincide", "evaluate", "export", "group", "init", "inspect", "iterate", "lifetime",
+    "load_config", "merge", "read", "reconstruct", "run", "simulate", "study", "unmix",
 ]  # fmt: skip
 
 

@@ -22,6 +22,7 @@ LAYERS = [
     "events",
     "arrays",
     "images",
+    "electronics",
     "reports",
     "studies",
     "__init__",

@@ -15,8 +15,7 @@ from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import Table, rows, take
 from mplor_cli.events.reading.acquisitions import Acquisition, Singles, common_columns
 from mplor_cli.io.record import Record, Span
-from mplor_cli.io.singles.layouts import layout_of
-from mplor_cli.io.singles.part import Part, fingerprinted
+from mplor_cli.io.singles.part import Part, fingerprinted, part_of
 from mplor_cli.io.singles.source import MemoryTable, Source
 from mplor_cli.setup.config.schema import Config, Input, Resolution
 
@@ -110,11 +109,10 @@ def table_of(array: "ak.Array") -> Table:
 def _part(table: Table, config: Config, record: Record | None, number: int) -> Part:
     """Rows with an `inputID` were read by mplor, and so have its names, units, axes and clock already."""
     dtypes, is_ours = {name: column.dtype for name, column in table.items()}, "inputID" in table
-    layout = layout_of(dtypes, Input() if is_ours else config.input, LABEL)
     source = Source("array", partial(MemoryTable, table), rows(table), dtypes, record=record)
     label = f"{LABEL}'s input {number}" if number else LABEL
-    part = Part(label, source, layout, 0, rows(table), span=Span(number, 0.0, 0.0) if is_ours else None)
-    return fingerprinted(part, source.open())
+    part = part_of(label, source, Input() if is_ours else config.input, LABEL)
+    return fingerprinted(replace(part, span=Span(number, 0.0, 0.0) if is_ours else None), part.source.open())
 
 
 def singles_of(given: Any, config: Config, groups: bool) -> Singles:

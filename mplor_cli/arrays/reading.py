@@ -16,6 +16,7 @@ from mplor_cli.events.reading.acquisitions import open_singles
 from mplor_cli.events.reading.blocks import Plan, Reader
 from mplor_cli.io.products import KINDS, Product, record_in
 from mplor_cli.io.record import Record
+from mplor_cli.io.singles.part import UNCALIBRATED
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.cluster import Cluster
@@ -93,6 +94,7 @@ def _with_tree(config: ConfigLike, tree: str | None) -> ConfigLike:
 def _singles(job: Invocation) -> Iterator[_Chunk]:
     with temporary_scratch() as scratch:
         singles = open_singles(job, job.config, scratch, Workers(1, Cluster()), groups=False, blurs=False)
+        warn(*[f"{part.label}: {UNCALIBRATED}" for part in singles.parts if part.source.is_raw][:1])
         plan = Plan(job.config, singles.columns, scratch, blurs=False, groups=False)
         for acquisition in singles.acquisitions:
             with closing(Reader(acquisition, plan, job.options.cores)) as reader:

@@ -15,6 +15,8 @@ Summary = dict[str, Any]
 
 POSITION = ("globalPosX", "globalPosY", "globalPosZ")
 MEASURED = ("time", "energy", *POSITION)
+#: Of a single that was read with a channel in place of a position.
+CHANNEL = "channelID"
 SOURCE_POSITION = ("sourcePosX", "sourcePosY", "sourcePosZ")
 UNBLURRED_POSITION = ("unblurredPosX", "unblurredPosY", "unblurredPosZ")
 UNBLURRED = ("unblurredTime", "unblurredEnergy", *UNBLURRED_POSITION)

@@ -153,4 +153,17 @@ def merge(**arguments: Any) -> Any:
     return mplor_cli.merge(**arguments)
 
 
-COMMANDS = (init, inspect, run, blur, coincide, assign, evaluate, export, merge)
+@step
+@singles
+@output("A folder for channels.csv and a report.", "DIR")
+def calibrate(**arguments: Any) -> Any:
+    """Find each channel's energy scale and time offset from raw singles.
+
+    \b
+    Example:
+      mplor calibrate singles.ldat -o calibration --set input.channels=map_channel.tsv --set isotope=Na-22
+    """
+    return mplor_cli.calibrate(**arguments)
+
+
+COMMANDS = (init, inspect, calibrate, run, blur, coincide, assign, evaluate, export, merge)

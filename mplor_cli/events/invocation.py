@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
+from mplor_cli.io.electronics.calibration_table import table_in
 from mplor_cli.io.image_formats.choice import data_file_of
 from mplor_cli.io.products import Product, automatic_keys, is_whole, record_in
 from mplor_cli.io.record import Record, sidecar_of
@@ -27,6 +28,8 @@ def _files_named_in(config: Config) -> list[Path]:
     names = [config.assign.model, config.assign.prior, config.scanner and config.scanner.lut]
     names += [config.detector.efficiencies] if isinstance(config.detector.efficiencies, str) else []
     names += [
+        config.input.channels,
+        config.input.calibration and str(table_in(config.input.calibration)),
         config.reconstruct.normalization,
         config.reconstruct.attenuation,
         config.images.materials,
@@ -49,6 +52,12 @@ class Invocation(Job):
         dumps = (_for_results(self.config.model_dump(mode="json", exclude_unset=given)) for given in (False, True))
         recipe = Recipe(command, (flags, *dumps), _files_named_in(self.config))
         super().__init__(recipe, inputs, options or Options(), self.config.cluster)
+        self.findings: dict[str, str] = {}
+
+    def heed(self, findings: dict[str, str]) -> None:
+        """Warn about what the checks of the input found, and keep it."""
+        warn(*findings.values())
+        self.findings |= findings
 
     def _share(self, command: str) -> range:
         if command == "simulate":  # it shares out time, not files

@@ -20,6 +20,7 @@ from mplor_cli.base.tables import (
 )
 from mplor_cli.events.assigner import Assigner
 from mplor_cli.events.checks.catalogue import ASSIGNING, BLURRING, GROUPING, READING, findings
+from mplor_cli.events.checks.electronics import uncalibrated
 from mplor_cli.events.checks.sample import sample_of_coincidences, sample_of_singles
 from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.grouper import pair_rules
@@ -43,7 +44,7 @@ from mplor_cli.setup.config.schema import Resolution
 
 _MANY_SINGLES = 1000
 #: These do not apply to files that mplor wrote.
-_READING_KEYS = ("input.tree", "input.axis", "input.columns", "input.units")
+_READING_KEYS = ("input.tree", "input.axis", "input.columns", "input.units", "input.channels", "input.calibration")
 
 
 @heeds_strict
@@ -113,7 +114,7 @@ def assign(
         check_assignable(config)
         sample = sample_of_coincidences(source, config)
         config = with_fov(config, lambda: sample.position_mm)
-        warn(*findings(sample.under(config), ASSIGNING).values())
+        job.heed(findings(sample.under(config), ASSIGNING))
         record = job.record("coincidences", config, source.info)
         return summary_of(files.write(job.pieces_of(source, trees), record, outputs))
 
@@ -234,7 +235,7 @@ def planned(
     )
     if singles.parts:
         checks = READING * (earlier is None) + BLURRING * blurs + GROUPING * groups + ASSIGNING * assigns
-        warn(*findings(sample_of_singles(singles.parts, config, blurs), checks).values())
+        job.heed(findings(sample_of_singles(singles.parts, config, blurs), checks))
     record = job.record("coincidences" if groups else "singles", config, automatic_by=earlier)
     record.inputs, record.resolution_applied = singles.inputs, applied
     if earlier is not None and earlier.job.get("command") == "blur" and len(job.paths) == 1 and not job.shard:
@@ -281,7 +282,8 @@ class ListModeFiles:
         record = replace(grouped, kind="listmode", config=config.model_dump(mode="json"))
         assigned = assigner.assigned(pieces, record, outputs.scratch, self._job.options.cores)
         write_pieces(assigned, self._files, outputs, config, record)
-        assigner.warn_about_delay()
+        if uncalibrated.__name__ not in self._job.findings:
+            assigner.warn_about_delay()
         if record.counts["singles"] > _MANY_SINGLES and not record.counts["assigned"]:
             cause = "the FOV or a cut rejects all" if record.counts["triples"] else "there are none in the input"
             warn(f"{self.paths[0]}: holds no triple, since {cause}; `mplor inspect` shows the input's energies")

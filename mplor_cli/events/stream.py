@@ -90,7 +90,7 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
                     record.summaries[:] = [sum(record.summaries, message)] * plan.summarises
                 elif isinstance(message, Counter):
                     record.counts.update(message)
-                    valid = message["singles"] - message["singles_invalid"]
+                    valid = message["singles"] - message["singles_invalid"] - message["singles_masked"]
                     record.acquisitions[-1] = replace(record.acquisitions[-1], singles=valid)
                 elif (warned := warned + 1) <= _MOST_WARNINGS:
                     warn(message)

@@ -28,10 +28,11 @@ def summary_of(record: Record) -> Summary:
     if record.kind == "singles":
         return {
             name: counts[name]
-            for name in ("singles", "singles_invalid", "decays")
+            for name in ("singles", "singles_invalid", "singles_masked", "decays")
             if name in counts or name == "singles"
         }
     summary: Summary = {name: counts[name] for name in _GROUP_COUNTS}
+    summary |= {"singles_masked": counts["singles_masked"]} if "singles_masked" in counts else {}
     summary["doubles_from_multiples"] = counts["doubles_from_multiples"]
     summary["delayed_doubles"] = counts["delayed_doubles"]
     if record.kind == "listmode":

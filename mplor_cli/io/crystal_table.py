@@ -29,7 +29,7 @@ def read_crystals(scanner: Scanner, notes: list[str]) -> Crystals:
         return ring_crystals(scanner)
     path = Path(scanner.lut)
     try:
-        table = _read(path, notes)
+        table = packed if (packed := read_packed(path)) is not None else read_text(path, notes)
     except (ValueError, EOFError) as error:
         raise InputError(f"{path}: not a table of crystals ({str(error)[:80]}); {_FORMS}") from error
     if table.ndim != 2 or table.shape[1] not in (3, 6) or len(table) < 2 or not (np.abs(table) < 1e5).all():
@@ -56,10 +56,11 @@ def _checked(outward: np.ndarray, centre_mm: np.ndarray, path: Path, notes: list
     return -outward if inward else radial / np.maximum(length(radial), 1e-9)[:, None]
 
 
-def _read(path: Path, notes: list[str]) -> np.ndarray:
+def read_packed(path: Path) -> np.ndarray | None:
+    """None for text."""
     with open_input(path) as file:
         if path.suffix.lower() == ".npy":
             return np.asarray(np.load(file), np.float64)
         if path.suffix.lower() == ".lut":
             return np.frombuffer(file.read(), "<f4").reshape(-1, 6).astype(np.float64)
-    return read_text(path, notes)
+    return None

@@ -24,6 +24,7 @@ from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.root_reader import RootFile, damage_reported
+from mplor_cli.io.singles.channels import NoMapError
 from mplor_cli.io.singles.layouts import kept_names
 from mplor_cli.io.singles.part import Part, are_valid, probe
 from mplor_cli.physics.counting import Timeline, joined, pauses_s, timeline_of
@@ -186,14 +187,18 @@ def _check_groups(singles: Table, config: Config, label: str, trusts_ids: bool) 
 def _describe_singles(path: Path, survey: _Survey, facts: Summary) -> None:
     config, tally = survey.config, _Tally(survey.config)
     with temporary_scratch() as scratch:
-        parts = probe(path, config.input, scratch)
+        try:
+            parts = probe(path, config.input, scratch)
+        except NoMapError as error:
+            facts |= {"kind": "singles"} | dict(zip(("format", "singles"), error.facts, strict=True))
+            raise
         source, layout = parts[0].source, parts[0].layout
         unused = sorted(set(source.dtypes) - {column.raw_name for column in layout.values()} - {"inputID"})
         generation = "GATE 10" if layout["time"].raw_name == "GlobalTime" else "GATE 9"
         facts |= {
             "kind": "singles",
             "format": source.description,
-            "layout": "mapped" if config.input.columns else generation,
+            "layout": "channels" if source.channels else "mapped" if config.input.columns else generation,
         }
         facts |= {"singles": source.rows, "branches": list(layout), "left_out": [*source.left_out, *unused]}
         facts["notes"] += source.warnings
@@ -202,12 +207,16 @@ def _describe_singles(path: Path, survey: _Survey, facts: Summary) -> None:
             names += needed_columns(parts[0], config, groups=True, blurs=True)
         for part in parts:
             tally.add_part(part, list(dict.fromkeys(names)))
-        with _noted(tally.problems):
-            survey.check(parts, facts)
+        if not source.is_raw:
+            with _noted(tally.problems):
+                survey.check(parts, facts)
     survey.lines += [line for line in tally.lines if len(line.singles)][: _MOST_LINES - len(survey.lines)]
-    facts["singles_invalid"] = source.rows - tally.valid
+    facts["singles_masked" if source.channels else "singles_invalid"] = source.rows - tally.valid
     if tally.valid:
         facts |= _figures(tally)
+    if tally.valid and source.is_raw:
+        del facts["energy_range_kev"], facts["looks_blurred"]
+        facts["charge_range"] = [tally.low_mev, tally.high_mev]
     if source.record and source.record.resolution_applied:
         facts |= {"looks_blurred": True, "resolution": str(Resolution.model_validate(source.record.resolution_applied))}
     windowed = config.coincide.group_by == "window"
@@ -223,8 +232,8 @@ def _figures(tally: _Tally) -> Summary:
     seconds -= sum(stop_s - start_s for line in tally.lines for start_s, stop_s in pauses_s(line))
     start_s, stop_s = min(clock.first_s for clock in clocks), max(clock.last_s for clock in clocks)
     return {
-        "start_s": start_s,
-        "stop_s": stop_s,
+        "start_s": start_s + clocks[0].part.source.origin_s,
+        "stop_s": stop_s + clocks[0].part.source.origin_s,
         "seconds": seconds,
         "rate_per_s": tally.valid / seconds if seconds > 1e-200 else None,
         "clock_step_ps": clocks[0].part.clock_step_s(max(abs(start_s), abs(stop_s))) * PS_PER_S,

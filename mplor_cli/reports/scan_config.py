@@ -15,12 +15,12 @@ from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError, listed
 from mplor_cli.base.tables import MEASURED, POSITION, Summary, Table, concat, hits_of, join_photons, rows, take, vectors
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_PER_NS, pair_fwhm_ps
-from mplor_cli.events.checks import blurs, catalogue, energies, motion, places
+from mplor_cli.events.checks import blurs, catalogue, electronics, energies, motion, places
 from mplor_cli.events.checks import rows as row_checks
 from mplor_cli.events.checks.sample import Sample, is_crowded, sample_of_singles
 from mplor_cli.events.fov import with_fov
 from mplor_cli.io.products import completed
-from mplor_cli.io.singles.part import Part, probe, stretches_of
+from mplor_cli.io.singles.part import Part, probe, refuse_raw, stretches_of
 from mplor_cli.io.singles.root import SeveralTreesError
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.geometry import length
@@ -141,6 +141,7 @@ def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample
 
     def sample() -> tuple[Sample, list[Part]]:
         parts = _probed(paths, draft, scratch)
+        refuse_raw(parts[0])
         return sample_of_singles(parts, draft.config, True, _SAMPLE_ROWS), parts
 
     found, parts = sample()
@@ -170,7 +171,8 @@ def _two_emitters(sample: Sample, known: Config) -> list[Isotope]:
 
 
 def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
-    matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak else []
+    is_uncalibrated = bool(electronics.uncalibrated(sample))
+    matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak and not is_uncalibrated else []
     if known.tracers:
         draft.set("tracers", _shortest(known, "tracers"), "as the file records them")
         return
@@ -185,7 +187,11 @@ def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
         best, *others = (match.isotopes[0] for match in matches)
         rivals = [other.name for other in others[:3] if not sample.spectrum.refutes(other, matches[0])]
         doubt = f"GUESS, since {listed(rivals)} would fit too: " if rivals and sample.is_blurred else ""
+        if energies.may_be_saturated(sample) and sample.parts[0].source.channels:
+            doubt = "GUESS, since saturation may have lowered it: "
         draft.set("isotope", best.name, f"{doubt}from the line at {best.main_line_kev:g} keV")
+    elif is_uncalibrated:
+        draft.offer("isotope", "Na-22", "NOT SEEN: the channels are not calibrated. Set it.")
     elif cut_kev := energies.low_cut_kev(sample):
         draft.offer("isotope", "Na-22", f"NOT SEEN: the energies stop at {cut_kev:.0f} keV, below its line. Set it.")
     else:
@@ -341,7 +347,7 @@ def _add_method(draft: Draft, sample: Sample) -> None:
                 join_photons(table, members_of(group_by_window(table["time"], config.coincide.window_ns / NS_PER_S), 3))
             )
         delay_ps = harmful_delay_ps(hits_of(concat(triples))[:5000], config)
-    if delay_ps:
+    if delay_ps and not electronics.uncalibrated(sample):
         draft.set(
             "assign.method",
             "physical",
@@ -398,7 +404,7 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
         "needs_no_blur": not final.blurs,
     }
     problems = list(catalogue.findings(final, catalogue.ALL).values())
-    if draft.config.isotope is None:
+    if draft.config.isotope is None and not electronics.uncalibrated(final):
         cause = "its spectrum shows no prompt gamma that mplor knows;"
         if cut_kev := energies.low_cut_kev(sample):
             cause = (

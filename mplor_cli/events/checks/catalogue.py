@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 
-from mplor_cli.events.checks import blurs, energies, files, motion, places, rows, times
+from mplor_cli.events.checks import blurs, electronics, energies, files, motion, places, rows, times
 from mplor_cli.events.checks.sample import Sample
 
 Check = Callable[[Sample], str | None]
 
 #: For any step that reads another program's singles.
 READING: tuple[Check, ...] = (
+    electronics.uncalibrated,
     places.wrong_axis,
     places.wrong_unit,
     places.off_centre,
@@ -23,6 +24,7 @@ READING: tuple[Check, ...] = (
 BLURRING: tuple[Check, ...] = (blurs.not_blurred_already, blurs.width_not_given)
 GROUPING: tuple[Check, ...] = (energies.no_threshold, rows.split_photons, places.short_window, files.mixed_scanners)
 ASSIGNING: tuple[Check, ...] = (
+    electronics.uncalibrated,
     energies.no_photopeak,
     energies.wrong_isotope,
     files.mixed_isotopes,
@@ -31,8 +33,14 @@ ASSIGNING: tuple[Check, ...] = (
     places.small_fov,
 )
 ALL = (*READING, *BLURRING, *GROUPING, *ASSIGNING)
+#: These would blame something else for what uncalibrated channels do.
+_MISLED = (energies.no_photopeak, energies.wrong_isotope, files.mixed_isotopes, places.wrong_unit, places.small_fov)
 
 
 def findings(sample: Sample, checks: Sequence[Check]) -> dict[str, str]:
     """The messages, by the name of their check."""
-    return {check.__name__: f"{sample.label}: {message}" for check in checks if (message := check(sample))}
+    found: dict[str, str] = {}
+    for check in dict.fromkeys(checks):
+        if not (check in _MISLED and electronics.uncalibrated.__name__ in found) and (message := check(sample)):
+            found[check.__name__] = f"{sample.label}: {message}"
+    return found

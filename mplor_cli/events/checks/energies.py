@@ -20,6 +20,7 @@ _SUMS_KEV = (660.0, 900.0)
 _LEAST_SEEN = 0.03
 #: On the flank of the peak, a threshold that is off by this much changes the doubles by about 1%.
 _SAME_THRESHOLD_KEV = 2.0
+_OR_SATURATED = "; or if they are measured and uncalibrated, saturation lowers the line, so run `mplor calibrate`"
 
 
 def no_photopeak(sample: Sample) -> str | None:
@@ -72,6 +73,11 @@ def wrong_isotope(sample: Sample) -> str | None:
     return next(filter(None, (_not_there(one, sample) for one in sample.config.emitters)), None) or _unlisted(sample)
 
 
+def may_be_saturated(sample: Sample) -> bool:
+    """Whether the energies may be measured ones that mplor has not calibrated."""
+    return bool(sample.is_blurred) and not sample.applied and not any(part.source.calibration for part in sample.parts)
+
+
 def _unlisted(sample: Sample) -> str | None:
     known, spectrum = [one for one in sample.config.isotopes.values() if one.lines], sample.photons.spectrum
     if not (found := spectrum.beside(known, gamma_emitters())):
@@ -99,6 +105,7 @@ def _not_there(isotope: Isotope, sample: Sample) -> str | None:
             f"its spectrum fits {other.name}, with a line at {other.main_line_kev:g} keV, and not {isotope.name} "
             f"({line_kev:g} keV), which is assumed; LORs and activities will be wrong; "
             + (f"put {other.name} in its place in `tracers`" if others else f"set isotope: {other.name}")
+            + _OR_SATURATED * (may_be_saturated(sample) and other.main_line_kev < line_kev)
         )
     if (end_kev := sharp_end_kev(photons.energy_kev)) and end_kev < min(line_kev, _HIGH_CUT_KEV):
         return _cut_off(isotope, end_kev)

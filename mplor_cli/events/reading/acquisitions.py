@@ -14,7 +14,7 @@ from mplor_cli.base.paths import natural_key
 from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, Table, concat, rows, vectors
 from mplor_cli.io.record import CONSTANT, Record
 from mplor_cli.io.singles.layouts import kept_names
-from mplor_cli.io.singles.part import Part, probe, stretches_of
+from mplor_cli.io.singles.part import Part, probe, refuse_raw, stretches_of
 from mplor_cli.physics.blur import adds_delay
 from mplor_cli.physics.policies import SECTOR_BRANCH
 from mplor_cli.running.job import Job
@@ -68,6 +68,7 @@ def open_singles(job: Job, config: Config, scratch: Path, workers: Workers, grou
     inputs = [{"path": part.label, "singles": part.rows, "fingerprint": part.fingerprint} for part in parts]
     for one, part in zip(inputs, parts, strict=True):
         one |= {CONSTANT: True} if part.source.record and part.source.record.has_constant_activity else {}
+        one |= {"calibration": part.source.calibration} if part.source.calibration else {}
     columns = common_columns(parts, config, groups, blurs)
     return Singles(
         _acquisitions(parts, settings.combine, job.first_input), columns, inputs, next(iter(records), None), parts=parts
@@ -112,6 +113,8 @@ def _warn_about(parts: list[Part]) -> None:
 
 def needed_columns(part: Part, config: Config, groups: bool, blurs: bool) -> list[str]:
     """The columns that travel whatever `input.keep` says, since a step decides by them."""
+    if groups or blurs:
+        refuse_raw(part)
     by_event, delays = config.coincide.group_by == "event", blurs and adds_delay(config.blur)
     if ((by_event and groups) or delays) and "eventID" not in part.layout:
         key, cure = (

@@ -132,7 +132,8 @@ class Reader:
         first_decay = decay_number(table).min(initial=np.iinfo(np.int64).max, where=table["eventID"] >= 0) if ids else 0
         line = counting.timeline_of(time_s)
         ends_s = float(line.first_s.min(initial=math.inf)), float(line.last_s.max(initial=-math.inf))
-        return _Extent(*ends_s, int(first_decay)), line
+        shift_s = self.parts[block.part].origin_s - self.parts[0].origin_s
+        return _Extent(*ends_s, int(first_decay)), counting.timeline_of(time_s + shift_s) if shift_s else line
 
     def survey(self) -> tuple[Span, list[str]]:
         """The acquisition's span and warnings. Refuses a clock that the work cannot use."""
@@ -181,7 +182,8 @@ class Reader:
                 )
             valid &= are_valid(table)
         table = self._with_file_id(table, block)
-        counts = Counter(singles=count, singles_invalid=count - int(np.count_nonzero(valid)))
+        dropped = "singles_masked" if part.source.channels else "singles_invalid"
+        counts = Counter({"singles": count, dropped: count - int(np.count_nonzero(valid))})
         threshold_kev = plan.config.detector.threshold_kev
         seen = in_energy_window(table["energy"], (threshold_kev, math.inf) if threshold_kev else None)
         if plan.summarises:

@@ -32,8 +32,7 @@ class Clock(NamedTuple):
 
     @property
     def origin_s(self) -> float:
-        """What an earlier step took off."""
-        return self.part.span.origin_s if self.part.span else 0.0
+        return self.part.origin_s
 
     @property
     def ends_s(self) -> tuple[float, float]:
@@ -51,7 +50,8 @@ def check_clock(
     if not known:
         return Span(acquisition.number, 0.0, 0.0), warnings
     earliest_s = min(clock.ends_s[0] + clock.origin_s for clock in known)
-    origin_s = float(math.floor(earliest_s)) if earliest_s >= _LARGE_CLOCK_S else 0.0
+    is_large = earliest_s >= _LARGE_CLOCK_S or all(clock.part.source.origin_s for clock in known)
+    origin_s = float(math.floor(earliest_s)) if is_large else 0.0
     ends = sorted(([end + (c.origin_s - origin_s) for end in c.ends_s], c.part.label) for c in known)
     for ((start_s, stop_s), label), ((next_s, next_stop_s), other) in pairwise(ends):
         overlap = (min(stop_s, next_stop_s) - next_s) / max(min(stop_s - start_s, next_stop_s - next_s), 1e-3)
@@ -68,9 +68,7 @@ def check_clock(
 
 
 def pauses_of(clocks: Sequence[Clock], line: Timeline, origin_s: float) -> tuple[tuple[float, float], ...]:
-    """As an earlier step recorded them, or else as the times show them."""
-    if len({clock.origin_s for clock in clocks}) > 1:  # the stored times are on no one clock
-        return ()
+    """As an earlier step recorded them, or else as the times show them. `line` is on the first part's clock."""
     recorded = clocks[0].part.span.pauses_s if len(clocks) == 1 and clocks[0].part.span else ()
     shift_s = origin_s - clocks[0].origin_s
     return tuple((start_s - shift_s, stop_s - shift_s) for start_s, stop_s in recorded or pauses_s(line))

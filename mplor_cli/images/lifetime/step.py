@@ -37,7 +37,7 @@ _IMAGES = [f"{name}{kind}.nii.gz" for name in ("mean_delay", "ortho_lifetime") f
 #: They sum to `singles`.
 _COUNTS = (
     "annihilation_photons", "gammas", "singles_of_other_energies", "singles_invalid", "singles_outside_energy_window",
-    "singles_merged", "lone",
+    "singles_merged", "singles_masked", "lone",
 )  # fmt: skip
 _MOST_MISFIT_SIGMAS = 5.0  # no false alarm even among hundreds of regions
 
@@ -155,7 +155,7 @@ def _values(result: Result) -> Summary:
 
 def _summary(record: Record, results: dict[str, Result], regions: Regions) -> Summary:
     summary: Summary = {
-        name: record.counts[name] for name in ("singles", *_COUNTS) if name != "lone" or record.counts[name]
+        name: record.counts[name] for name in ("singles", *_COUNTS) if name not in _COUNTS[-2:] or record.counts[name]
     }
     summary["regions"] = {name: _values(results[name]) for name in regions.names or [WHOLE]}
     return summary | ({"whole_object": _values(results[WHOLE])} if regions.names else {})

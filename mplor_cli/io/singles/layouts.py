@@ -1,13 +1,13 @@
 """Map a file's columns and units to GATE 9's."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base.errors import ConfigError, InputError, listed
-from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
+from mplor_cli.base.tables import CHANNEL, DECAY_IDS, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
 from mplor_cli.base.units import PER_GATE9_UNIT
 from mplor_cli.setup.config.schema import Input
 
@@ -25,7 +25,8 @@ _NAMES = {
     },
     "rsectorID": ("rsectorID",),
 }
-_SHORT_NAMES = {"x": "globalPosX", "y": "globalPosY", "z": "globalPosZ"}
+_CHANNEL_NAMES = (CHANNEL, "channel")
+_SHORT_NAMES = {"x": "globalPosX", "y": "globalPosY", "z": "globalPosZ", "channel": CHANNEL}
 _QUANTITY = {"time": "time", "energy": "energy"} | dict.fromkeys((*POSITION, *SOURCE_POSITION), "position")
 #: GATE 9's comes first.
 _UNITS = {"time": ("s", "ms", "us", "ns", "ps"), "energy": ("mev", "kev", "ev"), "position": ("mm", "cm", "m")}
@@ -61,8 +62,14 @@ def find_names(raw_names: Iterable[str], settings: Input) -> dict[str, str]:
     return found
 
 
+def find_channel(raw_names: Iterable[str], settings: Input) -> str | None:
+    by_case = {_plain(name): name for name in raw_names}
+    choices = [given] if (given := _mapping(settings).get(CHANNEL)) else _CHANNEL_NAMES
+    return next(filter(None, (by_case.get(_plain(choice)) for choice in choices)), None)
+
+
 def _mapping(settings: Input) -> dict[str, str]:
-    known = {name.lower(): name for name in _NAMES} | _SHORT_NAMES
+    known = {name.lower(): name for name in (*_NAMES, CHANNEL)} | _SHORT_NAMES
     for key in settings.columns:
         if key.lower() not in known:
             raise ConfigError(
@@ -71,9 +78,24 @@ def _mapping(settings: Input) -> dict[str, str]:
     return {known[key.lower()]: raw_name for key, raw_name in settings.columns.items()}
 
 
-def missing_names(raw_names: Iterable[str], settings: Input) -> list[str]:
+def missing_names(raw_names: Collection[str], settings: Input) -> list[str]:
+    """A channel stands for a position."""
     found, mapping = find_names(raw_names, settings), _mapping(settings)
+    if channel := find_channel(raw_names, settings):
+        found |= {name: channel for name in POSITION if name not in mapping}
     return [mapping.get(name, name) for name in dict.fromkeys((*MEASURED, *mapping)) if name not in found]
+
+
+def refuse_missing(dtypes: dict[str, np.dtype], settings: Input, where: str) -> None:
+    if missing := missing_names(dtypes, settings):
+        if "time1" in dtypes or "GlobalTime1" in dtypes:
+            cure = PETSYS_SINGLES if "channelID1" in dtypes else ENABLE_SINGLES
+            raise InputError(f"{where} holds coincidences ({listed(dtypes, 6)}), not singles; {cure}")
+        raise InputError(
+            f"{where} has no {listed(missing)}, only {listed(dtypes)}; have GATE write it (GATE 9: do not mask it "
+            "with setSingleMask or disable its branch; GATE 10: list GlobalTime, TotalEnergyDeposit and "
+            "PostPosition in the actor's attributes), or name your own column in input.columns"
+        )
 
 
 def layout_of(
@@ -83,19 +105,12 @@ def layout_of(
 
     `units` are those that the file itself gives its columns.
     """
-    if missing := missing_names(dtypes, settings):
-        if "time1" in dtypes or "GlobalTime1" in dtypes:
-            raise InputError(f"{where} holds coincidences ({listed(dtypes, 6)}), not singles; {ENABLE_SINGLES}")
-        raise InputError(
-            f"{where} has no {listed(missing)}, only {listed(dtypes)}; have GATE write it (GATE 9: do not mask it "
-            "with setSingleMask or disable its branch; GATE 10: list GlobalTime, TotalEnergyDeposit and "
-            "PostPosition in the actor's attributes), or name your own column in input.columns"
-        )
+    refuse_missing(dtypes, settings, where)
     found = find_names(dtypes, settings)
     layout = {}
     for name, raw_name in ((name, found[name]) for name in _NAMES if name in found):
         if name in _QUANTITY:
-            unit = _unit(name, raw_name, (units or {}).get(raw_name), settings, where)
+            unit = unit_of(name, raw_name, (units or {}).get(raw_name), settings, where)
             layout[name] = Column(raw_name, np.dtype("f8" if name == "time" else "f4"), PER_GATE9_UNIT[unit])
         else:
             layout[name] = Column(raw_name, dtypes[raw_name] if dtypes[raw_name].kind in "iu" else np.dtype("i8"))
@@ -123,12 +138,15 @@ ENABLE_SINGLES = (
 )
 
 
+PETSYS_SINGLES = "take the data with no coincidence trigger, and convert them with PETsys's convert_raw_to_singles"
+
+
 def _storable(dtype: np.dtype) -> np.dtype:
     """A TTree has floats of two sizes."""
     return np.dtype("f4" if dtype.itemsize <= 4 else "f8") if dtype.kind == "f" else dtype
 
 
-def _unit(name: str, raw_name: str, stated: str | None, settings: Input, where: str) -> str:
+def unit_of(name: str, raw_name: str, stated: str | None, settings: Input, where: str) -> str:
     """The config's unit or the file's own, or else the one that GATE gives a column of this name."""
     quantity = _QUANTITY[name]
     given = getattr(settings.units, quantity)

@@ -14,8 +14,11 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import MEASURED, POSITION, Table, concat, rows, take
 from mplor_cli.io.record import Span
 from mplor_cli.io.root_reader import open_input
+from mplor_cli.io.singles import petsird
+from mplor_cli.io.singles.channels import through_channels
 from mplor_cli.io.singles.layouts import Layout, layout_of
-from mplor_cli.io.singles.records import probe_binary, probe_npy
+from mplor_cli.io.singles.petsys import probe_petsys
+from mplor_cli.io.singles.records import probe_gate_binary, probe_npy
 from mplor_cli.io.singles.root import probe_root
 from mplor_cli.io.singles.source import RawTable, Source
 from mplor_cli.io.singles.text import probe_text
@@ -25,6 +28,10 @@ from mplor_cli.setup.config.schema import Input
 _FINGERPRINT_ROWS = 2048
 _MOST_MEV = 20.0
 _LEAST_MEV = 0.005
+UNCALIBRATED = (
+    "its singles are uncalibrated, with a raw charge for an energy and each channel's own clock; run `mplor calibrate` "
+    "and name its folder as input.calibration, or if they are calibrated, give their unit as input.units.energy"
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,11 @@ class Part:
     span: Span | None = None
     #: Of a chunk that stands for some rows of a file: the first one's number there, which picks its noise.
     first_noise_row: int = 0
+
+    @property
+    def origin_s(self) -> float:
+        """What its reader or an earlier step took off its times."""
+        return self.span.origin_s if self.span else self.source.origin_s
 
     def read(self, raw: RawTable, names: Sequence[str], start: int, stop: int) -> Table:
         """Rows counted from the part's first. `raw` is the opened source."""
@@ -61,11 +73,13 @@ class Part:
     def clock_step_s(self, largest_s: float) -> float:
         """The smallest difference that the file can hold between times as large as this."""
         raw_name, _, divisor = self.layout["time"]
-        dtype, largest = self.source.dtypes[raw_name], largest_s * divisor
-        step = max(float(np.spacing(dtype.type(largest))) if dtype.kind == "f" else 1.0, math.ulp(largest))
-        if raw_name in self.source.digits and largest > 0:
-            step = max(step, 10.0 ** (math.floor(math.log10(largest)) + 1 - self.source.digits[raw_name]))
-        return step / divisor
+        step = max(self.source.step_of(raw_name, largest_s * divisor), math.ulp(largest_s * divisor))
+        return max(step / divisor, self.source.clock_step_s)
+
+
+def refuse_raw(part: Part) -> None:
+    if part.source.is_raw:
+        raise InputError(f"{part.label}: {UNCALIBRATED}")
 
 
 def are_valid(singles: Table) -> np.ndarray:
@@ -85,6 +99,15 @@ def stretches_of(part: Part, names: Sequence[str], total_rows: int, count: int) 
     return [take(table, are_valid(table)) for table in tables]
 
 
+def _probe_binary(path: Path, settings: Input, scratch: Path) -> Source:
+    if source := probe_gate_binary(path) or probe_petsys(path):
+        return source
+    raise InputError(
+        f"{path}: not ROOT, .npy, text, PETSIRD, GATE's binary singles with all their columns, or PETsys's singles or "
+        "groups (not their compact form); unpack it if it is compressed, or have it written as ROOT"
+    )
+
+
 def _prober(path: Path) -> Callable[[Path, Input, Path], Source]:
     """The format, from the content: GATE gives its ASCII and its binary files the same suffix."""
     with open_input(path) as file:
@@ -93,21 +116,27 @@ def _prober(path: Path) -> Callable[[Path, Input, Path], Source]:
         return probe_root
     if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
         return probe_npy
-    return probe_binary if "\0" in head.decode(encoding_of(head), errors="replace") else probe_text
+    if head.startswith(petsird.MAGIC):
+        return petsird.probe_petsird
+    return _probe_binary if "\0" in head.decode(encoding_of(head), errors="replace") else probe_text
 
 
 def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
     """Check a file of singles without reading all of it. Text is the exception."""
     source = _prober(path)(path, settings, scratch)
-    with closing(source.open()) as raw:
-        return [fingerprinted(part, raw) for part in _parts(path, source, settings)]
-
-
-def _parts(path: Path, source: Source, settings: Input) -> list[Part]:
     where = f"{path}: the {source.description}"
-    layout = layout_of(source.dtypes, Input() if source.record else settings, where, source.units)
-    whole = Part(str(path), source, layout, 0, source.rows)
-    parts = [whole]
+    whole = part_of(str(path), source, Input() if source.record else settings, where)
+    with closing(whole.source.open()) as raw:
+        return [fingerprinted(part, raw) for part in _parts(whole, where)]
+
+
+def part_of(label: str, source: Source, settings: Input, where: str) -> Part:
+    source, settings = through_channels(source, settings, where)
+    return Part(label, source, layout_of(source.dtypes, settings, where, source.units), 0, source.rows)
+
+
+def _parts(whole: Part, where: str) -> list[Part]:
+    source, parts = whole.source, [whole]
     if source.record is not None:
         spans = source.record.acquisitions
         firsts = np.cumsum([0] + [span.singles for span in spans]).tolist()
@@ -131,7 +160,7 @@ def fingerprinted(part: Part, raw: RawTable) -> Part:
     for column in ends.values():
         digest.update(column.astype(column.dtype.newbyteorder("<")).tobytes())
     valid = take(ends, are_valid(ends))
-    if rows(valid):
+    if rows(valid) and not part.source.is_raw:
         _check_units(valid, part.label)
     return replace(part, fingerprint=digest.hexdigest()[:16])
 

@@ -39,9 +39,14 @@ class RecordFile:
     """Records of one size from `offset` on. `check` tells which of them are sound."""
 
     def __init__(
-        self, path: Path, dtype: np.dtype, offset: int, check: Callable[[np.ndarray], np.ndarray] | None = None
+        self,
+        path: Path,
+        dtype: np.dtype,
+        offset: int,
+        check: Callable[[np.ndarray], np.ndarray] | None = None,
+        kind: str = "a GATE single",
     ) -> None:
-        self._path, self._dtype, self._offset, self._check = path, dtype, offset, check
+        self._path, self._dtype, self._offset, self._check, self._kind = path, dtype, offset, check, kind
         self._file = path.open("rb")
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Table:
@@ -50,7 +55,7 @@ class RecordFile:
             raw = os.pread(self._file.fileno(), (stop - start) * size, self._offset + start * size)
             records = np.frombuffer(raw, self._dtype, stop - start)
             if self._check is not None and not (sound := self._check(records)).all():
-                raise ValueError(f"record {start + int(np.argmin(sound)) + 1} is not a GATE single")
+                raise ValueError(f"record {start + int(np.argmin(sound)) + 1} is not {self._kind}")
         return {name: records[name].astype(records[name].dtype.newbyteorder("=")) for name in names}
 
     def close(self) -> None:
@@ -118,7 +123,8 @@ def _is_gate_single(records: np.ndarray) -> np.ndarray:
     return np.asarray(sound)
 
 
-def probe_binary(path: Path, settings: Input, scratch: Path) -> Source:
+def probe_gate_binary(path: Path) -> Source | None:
+    """None if the file's first records are not GATE's."""
     size = path.stat().st_size
     with path.open("rb") as file:
         head = file.read(65_536)
@@ -131,7 +137,4 @@ def probe_binary(path: Path, settings: Input, scratch: Path) -> Source:
                 )
             opener = partial(RecordFile, path.absolute(), dtype, 0, _is_gate_single)
             return Source("GATE binary", opener, size // dtype.itemsize, *numeric_fields(dtype))
-    raise InputError(
-        f"{path}: not ROOT, .npy, text or GATE's binary singles with all their columns; unpack it if it is "
-        "compressed, or have GATE write ROOT"
-    )
+    return None

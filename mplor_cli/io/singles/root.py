@@ -12,17 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.errors import InputError, listed
-from mplor_cli.base.tables import SINGLES, Table, concat
+from mplor_cli.base.tables import POSITION, SINGLES, Table, concat
 from mplor_cli.io.baskets import Baskets, FlatBranch
 from mplor_cli.io.products import KINDS, check_record
 from mplor_cli.io.root_reader import RootFile, Tree, damage_reported, open_input
-from mplor_cli.io.singles.layouts import ENABLE_SINGLES, missing_names
+from mplor_cli.io.singles.layouts import ENABLE_SINGLES, find_names, missing_names
+from mplor_cli.io.singles.petsys import as_petsys, is_petsys_tree
 from mplor_cli.io.singles.source import Source
 from mplor_cli.io.spool import Spool
 from mplor_cli.setup.config.schema import Input
 
 _RUN = re.compile(r"(.*?)(?:_run(\d+))?")
 _NEVER_SINGLES = re.compile(r"(^|/)(hits?($|[^a-z])|opticaldata|pet_data)", re.IGNORECASE)
+#: Of GATE's tree output, and of PETsys.
+_USUAL_NAMES = ("tree", "data")
 #: Each branch keeps its latest basket, and a file may hold thousands of runs.
 _MOST_OPEN_TREES = 16
 
@@ -114,10 +117,11 @@ def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tupl
         return settings.trees, []
     trees = {stem: file.tree(names[0]) for stem, names in runs.items() if not _NEVER_SINGLES.search(stem)}
     usable = [stem for stem, tree in trees.items() if not missing_names(tree.dtypes, settings)]
+    usable = [stem for stem in usable if POSITION[0] in find_names(trees[stem].dtypes, settings)] or usable
     usable = [stem for stem in usable if not names_hits(stem)] or usable
     if SINGLES in trees:
         return [SINGLES], [stem for stem in usable if stem != SINGLES]
-    likely = usable or [stem for stem in trees if "singles" in stem.lower() or stem == "tree" or settings.columns]
+    likely = usable or [stem for stem in trees if "singles" in stem.lower() or stem in _USUAL_NAMES or settings.columns]
     if len(likely) > 1:
         raise SeveralTreesError(file.path, likely)
     if not likely:
@@ -164,7 +168,7 @@ def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
         warnings.append(f"{path}: the trees {listed(stems)} differ in {listed(unshared)}; these branches are left out")
     # The index waits in scratch space, since it holds values and there may be thousands of files.
     index = [_Index(name, tree.rows, tree.baskets()) for name, tree in trees.items() if tree.rows]
-    return Source(
+    source = Source(
         f"ROOT tree {' + '.join(stems)}" + (f" in {len(trees)} runs" if len(trees) > len(stems) else ""),
         partial(Trees, path.absolute(), dtypes, Spool(scratch, index)),
         sum(tree.rows for tree in trees.values()),
@@ -174,3 +178,5 @@ def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
         warnings=warnings,
         trees=stems,
     )
+    is_placed = POSITION[0] in find_names(dtypes, settings) and not settings.channels
+    return as_petsys(source) if record is None and is_petsys_tree(dtypes) and not is_placed else source

@@ -11,13 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.base.errors import InputError, listed
-from mplor_cli.io.text.dialect import MOST_TITLE_LINES, NUMBER, Line, RowKind, lines_of, numbers_in
+from mplor_cli.io.text.dialect import MOST_TITLE_LINES, NUMBER, Dialect, Line, RowKind, lines_of, numbers_in
 from mplor_cli.io.text.table import TextTable
 
 _CRYSTALS = RowKind("crystal", "a crystal's x, y and z", 3)
+_SEPARATORS = (None, ",", ";", "|")
 _PLACE, _WAY = "(?:crystal)?(?:pos|position|centre|center|coord|c|p)?", "(?:u|n|d|v|o|dir|direction|normal|orientation)"
 _CENTRE, _VECTOR = (re.compile(f"{word}([xyz])|([xyz]){word}") for word in (_PLACE, _WAY))
 _ID = re.compile(r"(.*[\W_])?(crystal|det|detector)?(id|index|number|no)|crystal|unnamed: 0", re.IGNORECASE)
+_CHANNEL = re.compile(r"ch(an|annel)?[\W_]*(id|number|no)?", re.IGNORECASE)
 _ANGLE, _RADIUS = re.compile(r"(phi|theta|angle|azimuth|φ|θ)(deg|rad)?"), re.compile("r|rho|radius|z")
 _MM_PER_UNIT = {"um": 1e-3, "µm": 1e-3, "μm": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "inch": 25.4}
 _UNITS = "|".join(_MM_PER_UNIT)
@@ -31,6 +33,26 @@ _HEADING = re.compile(r"\b(ring|module|block|layer|r?sector|head|panel|row|unit)
 
 def read_text(path: Path, notes: list[str]) -> np.ndarray:
     """The centre in mm, and the vector if there is one. Warnings are added to `notes`."""
+    return _arranged(*_records(path, notes), path, notes)
+
+
+def read_numbered(path: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's channel, and the table as `read_text` gives it. With no column for it, the rows count from 0."""
+    records, units = _records(path, notes)
+    names = [name for name in records.dtype.names or () if records.dtype[name].kind != "S"]
+    channels = [name for name in names if _CHANNEL.fullmatch(name)]
+    ids = channels + [name for name in names if _is_id(name, names)]
+    chosen = channels or [name for name in ids if len(np.unique(records[name])) == len(records)] or ids
+    table = _arranged(records[[name for name in names if name not in ids]], units, path, notes)
+    return records[chosen[0]] if chosen else np.arange(len(records)), table
+
+
+def _is_id(name: str, names: Sequence[str]) -> bool:
+    return bool(_ID.fullmatch(name)) or (name == "1" and len(names) in (4, 7))
+
+
+def _records(path: Path, notes: list[str]) -> tuple[np.ndarray, dict[str, str]]:
+    """The rows, and the units that the header gives."""
     with closing(lines_of(path, empty_rows=True)) as lines:
         table = TextTable(path, _rows_and_titles(path, lines, notes), _CRYSTALS, lambda names: not _triples(names))
         _check_titles(path, table, notes)
@@ -43,7 +65,7 @@ def read_text(path: Path, notes: list[str]) -> np.ndarray:
             f"{path}, line {title[0]}: {title[1][:60]!r} names a unit, but the columns have none and are read as mm; "
             "give it in the header, as in x_cm, y_cm, z_cm"
         )
-    return _arranged(records, units, path, notes)
+    return records, units
 
 
 def _fields(text: str) -> list[str]:
@@ -51,7 +73,7 @@ def _fields(text: str) -> list[str]:
 
 
 def _numbers(text: str) -> int:
-    return next(filter(None, (numbers_in(text, separator) for separator in (None, ",", ";", "|"))), 0)
+    return next(filter(None, (numbers_in(text, separator) for separator in _SEPARATORS)), 0)
 
 
 def _is_labelled(text: str) -> bool:
@@ -66,9 +88,21 @@ def _rows_and_titles(path: Path, lines: Iterator[Line], notes: list[str]) -> Ite
     have_labels, width = statistics.mode(shapes or [(False, 0)])
     titles: set[str] = set()
     held: list[Line] = []
+    suspect: Line | None = None
     started, doubtful = False, []
     for number, text in itertools.chain(ahead, lines):
         numbers = _numbers(text)
+        if not started and not have_labels:
+            if _has_word_before_numbers(text, width):
+                suspect, numbers, text = (number, text), 0, f"# {text}"
+            elif suspect and numbers >= 3 and not _is_labelled(text):
+                raise InputError(
+                    f"{path}, line {suspect[0]}: {suspect[1][:60]!r} is neither a title nor a row with "
+                    f"{_CRYSTALS.holds}, and skipping a row would shift all later ids; mend the line, or start it "
+                    "with # if it is a title"
+                )
+            elif not numbers and _triples(_fields(text)):
+                suspect = None  # no row stands above the header
         if (
             numbers
             and not have_labels
@@ -103,6 +137,18 @@ def _skipped(path: Path, lines: Sequence[Line]) -> str:
         f"{path}, line {lines[0][0]}: {lines[0][1][:60]!r} is no crystal and is skipped{more}; if it stands for one, "
         "all later ids are one too low, so give its x, y and z; else start the line with #"
     )
+
+
+def _has_word_before_numbers(text: str, width: int) -> bool:
+    """With as many numbers as a row, or a word in place of its first."""
+    for separator in _SEPARATORS:
+        fields = Dialect(separator).split(text)
+        words = len(list(itertools.takewhile(lambda field: not NUMBER.fullmatch(field), fields)))
+        figures = fields[words:]
+        is_wide = len(figures) == width or (words == 1 and len(fields) == width)
+        if words and width and is_wide and text[0] != "#" and all(map(NUMBER.fullmatch, figures)):
+            return True
+    return False
 
 
 def _refuse_without_values(path: Path, line: Line) -> None:
@@ -175,7 +221,7 @@ def _columns(records: np.ndarray, names: list[str]) -> list[str]:
 
 def _arranged(records: np.ndarray, units: Mapping[str, str], path: Path, notes: list[str]) -> np.ndarray:
     names = [name for name in records.dtype.names or () if records.dtype[name].kind != "S"]
-    ids = [name for name in names if _ID.fullmatch(name) or (name == "1" and len(names) in (4, 7))]
+    ids = [name for name in names if _is_id(name, names)]
     if ids and np.array_equal(np.sort(records[ids[0]]) - records[ids[0]].min(), np.arange(len(records))):
         records = records[np.argsort(records[ids[0]])]
     elif ids == ["1"]:

@@ -16,6 +16,8 @@ MOST_TITLE_LINES = 50
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _SEPARATORS = (";", "|", "\t", ",", None)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+#: Such as #VALUE!, #DIV/0!, #N/A, #NAME?, their forms in other languages, and the #### of a narrow column.
+_SPREADSHEET_ERROR = re.compile(r'"?(#[^\s,;|"#a-z]+[!?]|#N/?[ABDV]\b|#[A-Z]+_DATA|Err:\d{3}|#{3,}"?[,;|\t])')
 _QUOTED = re.compile(r'"[^"]*"')
 _TIDY = str.maketrans({"'": None, "\ufeff": None, "\x1a": None, "\u00a0": " ", "\u2212": "-"})
 #: Stands for a separator inside quotes while a line is split.
@@ -79,8 +81,20 @@ def lines_of(path: Path, empty_rows: bool = False) -> Generator[Line, None, None
             # A spreadsheet that took the whole line for one cell puts it in quotes.
             if line.startswith('"') and _QUOTED.fullmatch(line):
                 line = line[1:-1].strip(" ")
+            if _SPREADSHEET_ERROR.match(line):
+                _refuse_spreadsheet_error(path, number, line)
             if line.strip(' \t"' if empty_rows else ' \t,;|"'):
                 yield number, line
+
+
+def _refuse_spreadsheet_error(path: Path, number: int, line: str) -> None:
+    """It starts like a comment, but the cells after it are those of a row."""
+    cells = re.findall(r'[^\s,;|"]+', line)
+    if 2 * sum(bool(NUMBER.fullmatch(cell) or _SPREADSHEET_ERROR.match(f"{cell},")) for cell in cells) > len(cells) > 1:
+        raise InputError(
+            f"{path}, line {number}: its first cell, {cells[0][:20]}, is a spreadsheet's error and no comment, and "
+            "skipping the row would shift all later ones; mend the cell, or remove the line"
+        )
 
 
 def ends_a_line(path: Path) -> bool:

@@ -15,7 +15,7 @@ from mplor_cli.io.text.dialect import NUMBER, Dialect, Line, RowKind, dialect_of
 _BATCH_LINES = 20_000
 #: This many lines decide the decimal mark and the columns' types, so that one bad line cannot.
 _SAMPLE_LINES = 200
-_WHOLE = re.compile(r"[-+]?\d{1,18}")
+_WHOLE = re.compile(r"[-+]?\d{1,19}")
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*[(\[](\w+)[)\]]")
 
 
@@ -47,13 +47,17 @@ class TextTable:
         """The types of the columns under these names, as the first lines show them."""
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"{self._path}: the header names {repeated[0]} twice; give each column a name of its own")
-        rows = [fields for _, text in self._sample if len(fields := self.dialect.split(text, len(names))) == len(names)]
         return np.dtype(
-            [
-                (name, "f8" if name in floats else _kind(name, [row[at] for row in rows]))
-                for at, name in enumerate(names)
-            ]
+            [(name, "f8" if name in floats else _kind(name, self.column(at))) for at, name in enumerate(names)]
         )
+
+    def column(self, at: int) -> list[str]:
+        """A column's fields in the first lines."""
+        width = len(self.numbers)
+        return [fields[at] for _, text in self._sample if len(fields := self.dialect.split(text, width)) == width]
+
+    def is_whole(self, at: int) -> bool:
+        return all(map(_WHOLE.fullmatch, self.column(at)))
 
     def units(self, names: Sequence[str]) -> dict[str, str]:
         return (
@@ -94,7 +98,11 @@ def _kind(name: str, fields: Sequence[str]) -> str:
     numbers = [field for field in fields if NUMBER.fullmatch(field)]
     if not numbers or 2 * len(numbers) < sum(map(bool, fields)):
         return "S1"
-    return "i8" if name.lower().endswith("id") and all(map(_WHOLE.fullmatch, numbers)) else "f8"
+    return (
+        "i8"
+        if name.lower().endswith("id") and all(_WHOLE.fullmatch(one) and abs(int(one)) < 2**63 for one in numbers)
+        else "f8"
+    )
 
 
 def _width(dtype: np.dtype) -> int:

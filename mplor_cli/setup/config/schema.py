@@ -172,6 +172,8 @@ class Input(Section):
     axis: Annotated[Literal["x", "y", "z"], Word] = "z"
     columns: dict[str, Annotated[str, BeforeValidator(_column)]] = Field(default_factory=dict)
     units: Units = Units()
+    channels: str | None = None
+    calibration: str | None = None
 
     @property
     def trees(self) -> tuple[str, ...]:

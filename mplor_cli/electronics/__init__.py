@@ -1,0 +1,1 @@
+"""`calibrate`: from raw singles to each channel's constants."""

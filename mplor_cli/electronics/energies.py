@@ -1,0 +1,138 @@
+"""Each channel's gain and saturation."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA
+from mplor_cli.electronics.charges import Charges
+from mplor_cli.io.electronics.channel_map import ChannelMap
+from mplor_cli.physics.electronics.constants import Constants, charge_of
+from mplor_cli.physics.electronics.gains import Alignment, Mapper, Spectra, aligned
+from mplor_cli.physics.electronics.pooling import Pool
+from mplor_cli.physics.electronics.saturation import LEAST_SATURATION_PER_KEV, Scale, peak_sigma, scale_of
+from mplor_cli.setup.isotopes import Isotope
+
+#: Spectra are binned by the logarithm: each channel's in steps of half the narrowest peak, and their sum more finely.
+_STEP, _FINE_STEP = 0.01, 0.002
+#: A channel's gain may be this many bins from the usual, which is a factor of 2.7.
+_REACH = 100
+#: A channel's spectrum counts from this share of its peak, since noise and thresholds lie below that.
+_LEAST_SHARE = 0.55
+#: The first guess at a peak smooths over this many bins.
+_SMOOTHING = 6.0
+#: A line must be this far above 511 keV to show each channel's own saturation.
+_FAR_LINE_KEV = 750.0
+#: The line is held between these shares of its energy, and may move by this many bins.
+_LINE_SPAN, _LINE_REACH = (0.7, 1.35), 20
+
+
+class Energies(NamedTuple):
+    constants: Constants
+    error_percent: np.ndarray  # of each gain
+    scale: Scale  # of the usual channel
+    has_line: bool
+
+
+def _edges(middle: float, below: float, above: float, step: float) -> np.ndarray:
+    return middle + step * np.arange(-round(below / step), round(above / step) + 1)
+
+
+def _spectra(values: Iterable[tuple[np.ndarray, np.ndarray]], edges: np.ndarray, channels: int) -> np.ndarray:
+    """(channels, bins), of even bins."""
+    counts = np.zeros((channels, len(edges) - 1), np.uint32)
+    for index, value in values:
+        at = np.floor((value - edges[0]) / (edges[1] - edges[0]))
+        inside = (at >= 0) & (at < counts.shape[1])
+        np.add.at(counts.ravel(), index[inside] * np.int64(counts.shape[1]) + at[inside].astype(np.int64), np.uint32(1))
+    return counts
+
+
+def spectrum(
+    charges: Charges, value_of: Callable[[np.ndarray, np.ndarray], np.ndarray], edges: np.ndarray
+) -> np.ndarray:
+    """All channels' counts in even bins of a function of the channel and the charge's logarithm."""
+    return _spectra(((0 * index, value_of(index, value)) for index, value in charges), edges, 1)[0].astype(np.int64)
+
+
+def _fullest(counts: np.ndarray, edges: np.ndarray, smoothing: float) -> np.ndarray:
+    """The bin of each spectrum that holds the most charge."""
+    from scipy.ndimage import gaussian_filter1d
+
+    weight = np.exp(edges[:-1] - edges[-1]).astype(np.float32)
+    parts = np.array_split(counts, len(counts) // 4096 + 1)
+    return np.concatenate(
+        [gaussian_filter1d(part * weight, smoothing, mode="constant").argmax(axis=1) for part in parts]
+    )
+
+
+def _gains(charges: Charges, channels: ChannelMap, usual: float, mapper: Mapper) -> Alignment:
+    """The logarithms of the gains, but for one constant. `usual` is that of a usual annihilation photon's charge."""
+    edges = _edges(usual, 1.6, 2.2, _STEP)
+    counts, middle = _spectra(charges, edges, len(channels.number)), int(np.searchsorted(edges, usual))
+    near = slice(middle - _REACH, middle + 60)  # beyond this a gamma's line would pass for the peak
+    own = _fullest(counts[:, near], edges[near.start : near.stop + 1], _SMOOTHING) + near.start
+    first = np.maximum(np.argmax(counts > 0, axis=1) + 1, np.minimum(own, middle) + round(np.log(_LEAST_SHARE) / _STEP))
+    start = own - np.median(own[charges.is_used])
+    pool = Pool(channels.number, channels.position_mm, max(float(np.std(start[charges.is_used])), 3.0))
+    # A threshold may cut into the peak, but not lie far above it. Else the peak could pass for the gamma's line.
+    least_shift = first - np.median(own[charges.is_used]) - 2 * _SMOOTHING
+    spectra = Spectra(counts, first.clip(0, counts.shape[1] - 1), least_shift)
+    shift, error = aligned(spectra, start, _REACH, pool, mapper)
+    return Alignment(shift * _STEP, error * _STEP)
+
+
+def _pair_peak(log_charge: np.ndarray, width: float) -> float:
+    """Of (n, 2) pairs: where most have two like charges. Only annihilation photons come as such pairs."""
+    alike = log_charge[np.abs(log_charge[:, 0] - log_charge[:, 1]) < 3 * width].mean(axis=1)
+    edges = _edges(float(np.percentile(alike, 90)), 3.0, 3.0, _STEP / 2)
+    return float(edges[_fullest(np.histogram(alike, edges)[0][None], edges, width / (_STEP / 2))[0]]) + _STEP / 4
+
+
+def _own_saturation(
+    charges: Charges, channels: ChannelMap, peak: np.ndarray, scale: Scale, line_kev: float
+) -> np.ndarray:
+    """From where each channel shows the line. `peak` is its charge at 511 keV."""
+
+    def ratio(energy_kev: np.ndarray | float, saturation_per_kev: np.ndarray | float) -> np.ndarray:
+        return np.asarray(charge_of(energy_kev, saturation_per_kev) / charge_of(ANNIHILATION_KEV, saturation_per_kev))
+
+    low, high = np.log(_LINE_SPAN)
+    edges, size = _edges(np.log(line_kev), -low, high, _STEP / 2), len(peak)
+    values = ((index, np.log(scale.energy_kev(np.exp(value) * scale.peak / peak[index]))) for index, value in charges)
+    pool = Pool(channels.number, channels.position_mm, _LINE_REACH / 5)
+    spectra = Spectra(_spectra(values, edges, size), np.zeros(size, int), np.full(size, -_LINE_REACH))
+    shift = aligned(spectra, np.zeros(size), _LINE_REACH, pool).shift
+    seen_kev = line_kev * np.exp(_STEP / 2 * (shift - np.average(shift, weights=charges.counts * charges.is_used)))
+    trials = np.linspace(0.008, 5 * LEAST_SATURATION_PER_KEV, 2000)
+    return np.asarray(np.interp(ratio(seen_kev, scale.saturation_per_kev), ratio(line_kev, trials), trials))
+
+
+def energies_of(
+    charges: Charges,
+    channels: ChannelMap,
+    pairs: tuple[np.ndarray, np.ndarray],
+    emitters: Sequence[Isotope],
+    label: str,
+    mapper: Mapper,
+) -> Energies:
+    """`pairs` are the (n, 2) channels and charges of singles that came together from across the bore."""
+    index, log_charge = pairs[0], np.log(charges.spread(pairs[1].ravel(), np.random.default_rng(0))).reshape(-1, 2)
+    shift, error = _gains(charges, channels, _pair_peak(log_charge, 0.1), mapper)
+    peak = _pair_peak(log_charge - shift[index], 0.02)
+    edges = _edges(peak, 1.0, 2.2, _FINE_STEP)
+    counts = spectrum(charges, lambda index, value: value - shift[index], edges)
+    if peak_sigma(np.exp(edges), counts, np.exp(peak)) * FWHM_PER_SIGMA > 0.5:
+        raise InputError(
+            f"{label}: the channels' spectra show no photopeak; calibrate needs a scan of a positron emitter, with one "
+            "crystal on each channel and thresholds below 511 keV"
+        )
+    scale, has_line = scale_of(np.exp(edges), counts, float(np.exp(peak)), emitters)
+    peaks, saturation = scale.peak * np.exp(shift), np.full(len(shift), scale.saturation_per_kev)
+    if has_line and emitters[0].main_line_kev > _FAR_LINE_KEV:
+        saturation = _own_saturation(charges, channels, peaks, scale, emitters[0].main_line_kev)
+    return Energies(
+        Constants.of_energies(peaks / charge_of(ANNIHILATION_KEV, saturation), saturation), 100 * error, scale, has_line
+    )

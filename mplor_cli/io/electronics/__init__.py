@@ -1,0 +1,1 @@
+"""The tables that describe a scanner's channels."""

@@ -1,0 +1,1 @@
+"""What a scan shows of each channel's gain and clock."""
