@@ -1,19 +1,20 @@
 """Each channel's gain and saturation."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base.errors import InputError
+from mplor_cli.base.tables import Table
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA
 from mplor_cli.electronics.charges import Charges
+from mplor_cli.electronics.scan import RawScan
 from mplor_cli.io.electronics.channel_map import ChannelMap
 from mplor_cli.physics.electronics.constants import Constants, charge_of
 from mplor_cli.physics.electronics.gains import Alignment, Mapper, Spectra, aligned
 from mplor_cli.physics.electronics.pooling import Pool
 from mplor_cli.physics.electronics.saturation import LEAST_SATURATION_PER_KEV, Scale, peak_sigma, scale_of
-from mplor_cli.setup.isotopes import Isotope
 
 #: Spectra are binned by the logarithm: each channel's in steps of half the narrowest peak, and their sum more finely.
 _STEP, _FINE_STEP = 0.01, 0.002
@@ -27,6 +28,8 @@ _SMOOTHING = 6.0
 _FAR_LINE_KEV = 750.0
 #: The line is held between these shares of its energy, and may move by this many bins.
 _LINE_SPAN, _LINE_REACH = (0.7, 1.35), 20
+#: Beside a nearer line, pairs within these energies check the gains. They count from this share of the peak.
+_PAIRS_KEV, _PAIRS_FROM, _PAIRS_REACH = (350.0, 800.0), 0.8, 30
 
 
 class Energies(NamedTuple):
@@ -110,29 +113,52 @@ def _own_saturation(
     return np.asarray(np.interp(ratio(seen_kev, scale.saturation_per_kev), ratio(line_kev, trials), trials))
 
 
-def energies_of(
-    charges: Charges,
-    channels: ChannelMap,
-    pairs: tuple[np.ndarray, np.ndarray],
-    emitters: Sequence[Isotope],
-    label: str,
-    mapper: Mapper,
-) -> Energies:
-    """`pairs` are the (n, 2) channels and charges of singles that came together from across the bore."""
-    index, log_charge = pairs[0], np.log(charges.spread(pairs[1].ravel(), np.random.default_rng(0))).reshape(-1, 2)
-    shift, error = _gains(charges, channels, _pair_peak(log_charge, 0.1), mapper)
+def _by_pairs(pairs: Iterable[Table], first: Constants, channels: ChannelMap, mapper: Mapper) -> Alignment:
+    """What the logarithms of the gains lack, by the photons of pairs, whose energies are under the first constants."""
+    low, high = np.log(np.divide(_PAIRS_KEV, ANNIHILATION_KEV))
+    edges, size = _edges(0.0, -low, high, _STEP), len(channels.number)
+
+    def over_peak(block: Table) -> tuple[np.ndarray, np.ndarray]:
+        index, bend = block["index"].ravel(), first.saturation_per_kev[0]
+        return index, np.log(charge_of(block["energy_kev"].ravel(), bend) / charge_of(ANNIHILATION_KEV, bend))
+
+    counts = _spectra(map(over_peak, pairs), edges, size)
+    start = np.full(size, np.searchsorted(edges, np.log(_PAIRS_FROM)))
+    pool = Pool(channels.number, channels.position_mm, 2.0)
+    spectra = Spectra(counts, start, np.full(size, -_PAIRS_REACH))
+    shift, error = aligned(spectra, np.zeros(size), _PAIRS_REACH, pool, mapper)
+    return Alignment(shift * _STEP, error * _STEP)
+
+
+def _scaled(scan: RawScan, gains: Alignment, index: np.ndarray, log_charge: np.ndarray) -> Energies:
+    """With one saturation for all. The last two are of some (n, 2) pairs."""
+    shift = gains.shift
     peak = _pair_peak(log_charge - shift[index], 0.02)
     edges = _edges(peak, 1.0, 2.2, _FINE_STEP)
-    counts = spectrum(charges, lambda index, value: value - shift[index], edges)
+    counts = spectrum(scan.charges, lambda index, value: value - shift[index], edges)
     if peak_sigma(np.exp(edges), counts, np.exp(peak)) * FWHM_PER_SIGMA > 0.5:
         raise InputError(
-            f"{label}: the channels' spectra show no photopeak; calibrate needs a scan of a positron emitter, with one "
-            "crystal on each channel and thresholds below 511 keV"
+            f"{scan.label}: the channels' spectra show no photopeak; calibrate needs a scan of a positron emitter, "
+            "with one crystal on each channel and thresholds below 511 keV"
         )
-    scale, has_line = scale_of(np.exp(edges), counts, float(np.exp(peak)), emitters)
-    peaks, saturation = scale.peak * np.exp(shift), np.full(len(shift), scale.saturation_per_kev)
-    if has_line and emitters[0].main_line_kev > _FAR_LINE_KEV:
-        saturation = _own_saturation(charges, channels, peaks, scale, emitters[0].main_line_kev)
-    return Energies(
-        Constants.of_energies(peaks / charge_of(ANNIHILATION_KEV, saturation), saturation), 100 * error, scale, has_line
-    )
+    scale, has_line = scale_of(np.exp(edges), counts, float(np.exp(peak)), scan.config.emitters)
+    constants = Constants.of_energies(scale.gain_per_kev * np.exp(shift), np.full(len(shift), scale.saturation_per_kev))
+    return Energies(constants, 100 * gains.error, scale, has_line)
+
+
+def energies_of(scan: RawScan, mapper: Mapper) -> Energies:
+    charges, channels, (index, charge) = scan.charges, scan.channels, scan.first_pairs()
+    log_charge = np.log(charges.spread(charge.ravel(), np.random.default_rng(0))).reshape(-1, 2)
+    gains = _gains(charges, channels, _pair_peak(log_charge, 0.1), mapper)
+    found = _scaled(scan, gains, index, log_charge)
+    if not found.has_line:
+        return found
+    if (line_kev := scan.config.emitters[0].main_line_kev) < _FAR_LINE_KEV:
+        # Channels see the two lines in different shares, which passes for a gain. Pairs hold little of the gamma's.
+        rest = _by_pairs(scan.events(found.constants, _PAIRS_KEV)[0], found.constants, channels, mapper)
+        return _scaled(
+            scan, Alignment(gains.shift + rest.shift, np.maximum(gains.error, rest.error)), index, log_charge
+        )
+    peaks = found.scale.peak * np.exp(gains.shift)
+    saturation = _own_saturation(charges, channels, peaks, found.scale, line_kev)
+    return found._replace(constants=Constants.of_energies(peaks / charge_of(ANNIHILATION_KEV, saturation), saturation))

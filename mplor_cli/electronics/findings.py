@@ -12,7 +12,7 @@ from mplor_cli.electronics.energies import Energies, spectrum
 from mplor_cli.electronics.scan import MOST_OFFSET_PS, RawScan
 from mplor_cli.electronics.times import TimeFit, has_attenuation
 from mplor_cli.physics.electronics.constants import Constants, charge_of, walk_terms
-from mplor_cli.physics.electronics.offsets import Clocks
+from mplor_cli.physics.electronics.offsets import WALKS, Clocks
 from mplor_cli.physics.electronics.saturation import LEAST_SATURATION_PER_KEV
 
 _MOST_LISTED = 1000
@@ -74,7 +74,10 @@ class Findings:
     def residuals_ps(self) -> list[dict[str, np.ndarray]]:
         """Of the pairs' sample, and of the triples' if there are any. Scatter's detours stay in them."""
         offset_ps, slopes_ps = self.times.clocks
-        clocks = Clocks(0 * offset_ps, 0 * slopes_ps), Clocks(offset_ps, slopes_ps * (1, 1, 0, 0))
+        clocks = (
+            Clocks(0 * offset_ps, 0 * slopes_ps),
+            Clocks(offset_ps, slopes_ps * (np.arange(len(slopes_ps)) < WALKS)),
+        )
         return [
             {when: self.times.residuals_ps(own.sample, one) for when, one in zip(WHEN, clocks, strict=True)}
             for own in self.times.classes
@@ -202,7 +205,7 @@ class Findings:
                 f"check the map of channels, and take off any offsets of over {MOST_OFFSET_PS / 1e3:g} ns first"
             )
         errors = []
-        if self._offset_error_ps > _TOLERATED * self._pair_fwhm_ps["after"] / pair_fwhm_ps(FWHM_PER_SIGMA):
+        if self._offset_error_ps > _TOLERATED * pairs.sigma_ps / pair_fwhm_ps(1):
             errors.append(f"the offsets are uncertain by {self._offset_error_ps:.0f} ps")
         if self._gain_error_percent > _TOLERATED * scale.fwhm_percent / FWHM_PER_SIGMA:
             errors.append(f"the gains are uncertain by {self._gain_error_percent:.1f}%")

@@ -42,7 +42,7 @@ def calibrate(
     with job.working([folder / name for name in (TABLE, DATA, PAGE)]) as (outputs, workers):
         scan = RawScan(job, outputs.scratch, workers)
         mapper = partial(thread_map, threads=job.options.cores)
-        energies = energies_of(scan.charges, scan.channels, scan.first_pairs(), raw.emitters, scan.label, mapper)
+        energies = energies_of(scan, mapper)
         findings = Findings(scan, energies, time_fit_of(scan, energies, outputs.scratch, job.options))
         warn(*findings.warnings())
         outputs.stage(folder / TABLE).write_text(csv_text(findings.columns()), encoding="utf-8")

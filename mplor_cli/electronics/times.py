@@ -1,6 +1,6 @@
 """Each channel's time offset, and the time walk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from mplor_cli.electronics.scan import FEW_PAIRS_CURE, RawScan
 from mplor_cli.images.terms.attenuation import attenuation_of, water_in
 from mplor_cli.io.electronics.channel_map import ChannelMap
 from mplor_cli.io.spool import Spool
+from mplor_cli.physics.electronics.impostors import Impostors
 from mplor_cli.physics.electronics.offsets import (
     SIGNS,
     SLOPES,
@@ -41,8 +42,12 @@ _LEAST_TRUE_SHARE = 0.4
 _PROMPT_SIGMAS = 3.5
 #: Priors. The walk may be anything. Its square's term is half of it for 1 / E, and minus half for a logarithm.
 _WIDEST_WALK_PS, _CURVED_SHARE = 5000.0, 0.3
-#: Scatter feigns a walk of up to light's time across the object's radius, and this much in the crystals.
+#: Scatter delays a photon by up to light's time across the object's radius, and by this much in the crystals.
 _LEAST_DETOUR_PS = 20.0
+#: A detour of that length costs half the energy, which a walk counts as 0.4.
+_DETOUR_PER_LOSS = 2.5
+#: A gamma and an annihilation photon differ by the positron's life.
+_OTHER_KIND_PS = 1000.0
 _STRAY_BINS = 96
 _LEAST_PAIRS = 1000
 #: An annihilation photon is taken from this energy up to so many sigmas above the peak, or halfway to a gamma's line.
@@ -72,10 +77,10 @@ class TimeFit:
     """The events are blocks with each photon's `index` in the map, `time_ps` and `energy_kev`."""
 
     def __init__(
-        self, channels: ChannelMap, source: Whereabouts, window_ps: float, line_kev: float, scratch: Path
+        self, channels: ChannelMap, source: Whereabouts, window_ps: float, impostors: Sequence[Impostors], scratch: Path
     ) -> None:
         self._at_mm, self.source, self._scratch = channels.position_mm, source, scratch
-        self._window_ps, self._line_kev = window_ps, line_kev
+        self._window_ps, self._impostors = window_ps, impostors
         self._pool = Pool(channels.number, channels.position_mm, 300.0)
         self._slopes_ps, self.slopes_covariance = np.zeros(SLOPES), np.eye(SLOPES)
         self.classes: list[_Class] = []
@@ -126,7 +131,7 @@ class TimeFit:
         return block | {
             "expected_ps": (_PS_PER_MM * along_mm).astype(np.float32),
             "spread_ps2": (_PS_PER_MM**2 * variance_mm2).astype(np.float32),
-            "terms": terms_of(block["energy_kev"], self._line_kev),
+            "terms": terms_of(block["energy_kev"], self._impostors),
             "is_true": true_share > _LEAST_TRUE_SHARE,
         }
 
@@ -204,7 +209,8 @@ class TimeFit:
     def _step_slopes(self, normal: np.ndarray, wanted: np.ndarray) -> None:
         detour_ps = np.hypot(_LEAST_DETOUR_PS, self.source.size_mm / LIGHT_MM_PER_PS)
         curved_ps = _CURVED_SHARE * abs(self._slopes_ps[0]) + 1
-        prior = 1 / np.array([_WIDEST_WALK_PS, curved_ps, detour_ps, detour_ps, self._window_ps]) ** 2
+        impostors_ps = [detour_ps, _DETOUR_PER_LOSS * detour_ps, _OTHER_KIND_PS]
+        prior = 1 / np.array([_WIDEST_WALK_PS, curved_ps, *impostors_ps * 2, self._window_ps]) ** 2
         covariance = np.linalg.inv(normal + np.diag(prior))
         step = covariance @ (wanted - prior * np.append(self._slopes_ps, 0))
         self._slopes_ps, self.slopes_covariance = self._slopes_ps + step[:-1], covariance[:-1, :-1]
@@ -238,7 +244,12 @@ def time_fit_of(scan: RawScan, energies: Energies, scratch: Path, options: Optio
     if pairs.rows < _LEAST_PAIRS:
         raise InputError(f"{scan.label}: holds only {pairs.rows} annihilation pairs; {FEW_PAIRS_CURE}")
     source = Whereabouts(scan.channels.position_mm[~scan.dead & ~scan.noisy], attenuation.transmission)
-    fit = TimeFit(scan.channels, source, scan.window_ps, line_kev, scratch)
+    shown = _sample(pairs, pairs.rows, _IMAGE_PAIRS)["energy_kev"].ravel()
+    impostors = [Impostors.among(shown, ANNIHILATION_KEV, line_kev, energies.scale.sigma_kev)]
+    if triples.rows:
+        shown = _sample(triples, triples.rows, _IMAGE_PAIRS)["energy_kev"][:, 2]
+        impostors += [Impostors.among(shown, line_kev, ANNIHILATION_KEV, energies.scale.sigma_kev)]
+    fit = TimeFit(scan.channels, source, scan.window_ps, impostors, scratch)
     with progress_bar(options, "offsets", sum(_TURNS), "turns") as bar:
         for _ in fit.run(pairs, triples, (pairs.rows, triples.rows * energies.has_line)):
             bar.update()

@@ -99,7 +99,7 @@ def test_init_and_run_then_work_as_on_gates_files(scan, caplog):
 
 def test_charges_that_pass_for_energies_are_named_and_blame_nothing_else(scan, caplog):
     """With one factor for all channels, this saturation puts Na-22's line near As-72's."""
-    folder, raw, keys, _ = scan
+    _, raw, keys, _ = scan
     records = raw.records.copy()
     records["energy"] *= 511 / np.median(records["energy"][np.abs(raw.energy_kev - 511) < 5])
     records.tofile("scaled.ldat")

@@ -4,19 +4,22 @@ A pair's residual is its time difference less the one that its LOR's activity pr
 gamma comes than its pair's place and time say. Both are sums of the photons' times, with these signs.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.tables import Table
-from mplor_cli.base.units import ANNIHILATION_KEV, LIGHT_MM_PER_PS
+from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.physics.electronics.constants import walk_terms
+from mplor_cli.physics.electronics.impostors import TERMS, Impostors
 from mplor_cli.physics.geometry import length
 
 SIGNS = {2: np.array([1.0, -1.0]), 3: np.array([-0.5, -0.5, 1.0])}
-#: The slopes against the energy: the walk's two, then the detours of scattered annihilation photons and of gammas.
-SLOPES = 4
+#: The slopes against the energy: the walk's, then those of the impostors among the pairs and among the gammas.
+WALKS = 2
+SLOPES = WALKS + 2 * TERMS
 
 
 class Clocks(NamedTuple):
@@ -24,16 +27,12 @@ class Clocks(NamedTuple):
     slopes_ps: np.ndarray
 
 
-def terms_of(energy_kev: np.ndarray, line_kev: float) -> np.ndarray:
-    """(n, photons, SLOPES): what each slope is multiplied by.
-
-    A photon that scattered in the body is both weak and late, as if by a walk. But it lies below its line, whereas the
-    walk also shows across a line's own width.
-    """
+def terms_of(energy_kev: np.ndarray, impostors: Sequence[Impostors]) -> np.ndarray:
+    """(n, photons, SLOPES): what each slope is multiplied by."""
     terms = np.zeros((*energy_kev.shape, SLOPES), np.float32)
-    terms[..., :2] = walk_terms(energy_kev)
-    terms[:, :2, 2] = np.maximum(terms[:, :2, 0], 0)
-    terms[:, 2:, 3] = np.maximum(terms[:, 2:, 0] - (np.sqrt(ANNIHILATION_KEV / line_kev) - 1), 0)
+    terms[..., :WALKS] = walk_terms(energy_kev)
+    terms[:, :2, WALKS : WALKS + TERMS] = impostors[0].at(energy_kev[:, :2])
+    terms[:, 2:, WALKS + TERMS :] = impostors[-1].at(energy_kev[:, 2:])
     return terms
 
 
