@@ -52,10 +52,10 @@ def _build_name(module: str) -> str:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    cache = cache_folder()
-    previous = numba.config.CACHE_DIR
+    previous = numba.config.CACHE_DIR  # the user's NUMBA_CACHE_DIR
+    cache = Path(previous, "mplor") if previous else cache_folder()
     if cache is not None:
-        numba.config.CACHE_DIR = previous or str(cache / "kernels" / _build_name(function.__module__))
+        numba.config.CACHE_DIR = str(cache / "kernels" / _build_name(function.__module__))
     try:
         jit = numba.njit(cache=cache is not None, nogil=True, error_model="numpy", **options)
         compiled = jit(function)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, cast
 
 from mplor_cli.base.errors import ConfigError, MplorError, warn
 from mplor_cli.base.version import __version__
-from mplor_cli.running.renewal import Renewal, lifetime_s, walltime_s
+from mplor_cli.running.renewal import Renewal, lifetime_s, time_limit_s
 from mplor_cli.setup.config.cluster import Cluster
 
 _QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "htcondor": "HTCondorCluster"}
+_PLACES = {"host", "interface"}
 _CONNECT_SECONDS = 15
 _POLL_SECONDS = 2
 _MOST_GENERATIONS = 3
@@ -47,15 +48,29 @@ def _careful(job_class: Any, refusals: list[str]) -> Any:
     return CarefulJob
 
 
-def _with_lifetime(arguments: dict[str, Any], system: str) -> float | None:
-    """Have the workers retire before the walltime, unless the user has seen to that. Returns their seconds."""
+def _site(system: str, arguments: dict[str, Any], key: str) -> Any:
+    """An argument of ours, or else the site's from its `jobqueue.yaml`."""
     import dask
 
-    limit_s = walltime_s(arguments.get("walltime") or dask.config.get(f"jobqueue.{system}.walltime", None), system)
-    extra = arguments.get("worker_extra_args") or dask.config.get(f"jobqueue.{system}.worker-extra-args", None) or []
+    return arguments.get(key) or dask.config.get(f"jobqueue.{arguments.get('config_name') or system}.{key}", None)
+
+
+def _scheduler_options(system: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Ours over the site's, key by key. Either's `host` or `interface` says where the scheduler listens."""
+    ours = arguments.get("scheduler_options") or {}
+    sites = _site(system, arguments | {"scheduler_options": None}, "scheduler_options") or {}
+    replaced = _PLACES if _PLACES & set(ours) else ()
+    sites = {key.replace("-", "_"): value for key, value in sites.items() if key not in replaced}
+    return {"dashboard_address": None, "dashboard": False} | sites | ours
+
+
+def _give_lifetime(cluster: Any, system: str) -> float | None:
+    """Have the workers retire before the time limit, unless the user has seen to that. Returns their seconds."""
+    limit_s, options = time_limit_s(cluster.job_script(), system), cluster.new_spec["options"]
+    extra = _site(system, options, "worker_extra_args") or []
     if limit_s is None or "--lifetime" in str(extra) or not isinstance(extra, list | tuple):
         return None
-    arguments["worker_extra_args"] = [*extra, "--lifetime", f"{lifetime_s(limit_s):.1f}s"]
+    options["worker_extra_args"] = [*extra, "--lifetime", f"{lifetime_s(limit_s):.1f}s"]
     return lifetime_s(limit_s)
 
 
@@ -64,18 +79,22 @@ def batch_cluster(settings: Cluster, refusals: list[str]) -> tuple[Any, float | 
     import dask_jobqueue
 
     name = next(name for name in _QUEUES if getattr(settings, name) is not None)
-    arguments = _typed(getattr(settings, name))
-    arguments.setdefault("processes", arguments.get("cores"))
-    arguments["scheduler_options"] = {"dashboard_address": None, "dashboard": False} | arguments.get(
-        "scheduler_options", {}
-    )
-    kind, life_s = getattr(dask_jobqueue, _QUEUES[name]), _with_lifetime(arguments, name)
+    kind, arguments = getattr(dask_jobqueue, _QUEUES[name]), _typed(getattr(settings, name))
+    needed = ("cores", "memory", *["disk"] * (name == "htcondor"))
+    if missing := [key for key in needed if not _site(name, arguments, key)]:
+        raise ConfigError(
+            f"cluster.{name}: a worker job needs its {' and '.join(missing)}; set cluster.{name}.{missing[0]}, or "
+            "give it in Dask's jobqueue.yaml"
+        )
     try:
-        return kind(job_cls=_careful(kind.job_cls, refusals), **arguments), life_s
-    except (TypeError, ValueError, RuntimeError) as error:
+        arguments["processes"] = _site(name, arguments, "processes") or _site(name, arguments, "cores")
+        arguments["scheduler_options"] = _scheduler_options(name, arguments)
+        cluster = kind(job_cls=_careful(kind.job_cls, refusals), **arguments)
+    except (TypeError, ValueError, RuntimeError, KeyError, AttributeError) as error:
         raise ConfigError(
             f"cluster.{name}: {' '.join(str(error).split())[:300]}; the keys are those of dask-jobqueue"
         ) from error
+    return cluster, _give_lifetime(cluster, name)
 
 
 class Connection(NamedTuple):

@@ -16,6 +16,8 @@ def allowed_cores() -> int:
     granted = (
         _first_number("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"),
         _first_number("NCPUS", "PBS_NUM_PPN", "PBS_NP"),
+        _first_number("NSLOTS"),
+        _first_number("LSB_DJOB_NUMPROC"),
         _from_htcondor(),
     )
     return min([affinity, *filter(None, granted), *_quotas()])

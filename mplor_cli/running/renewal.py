@@ -8,6 +8,12 @@ from typing import Any
 _POLL_S = 0.25
 #: A worker that vanished early may be restarting, and a queue that refused a job may have room later.
 _RESTART_S, _RETRY_S = 5.0, 60.0
+#: How a job script states its time limit. HTCondor's first two are its own, and the others are common at its sites.
+_LIMITS = {
+    "slurm": r"^#SBATCH.*?\s(?:--time[=\s]|-t)\s*['\"]?([^\s'\"]+)",
+    "pbs": r"^#PBS.*?\bwalltime=['\"]?([\d:]+)",
+    "htcondor": r"^(?i:allowed_(?:job|execute)_duration|(?:\+|MY\.)(?:Max|Request)Runtime)\s*=\s*(\d+)\s*$",
+}
 
 
 def walltime_s(text: object, system: str) -> float | None:
@@ -20,6 +26,12 @@ def walltime_s(text: object, system: str) -> float | None:
         (3600, 60, 1) if match[1] else (60,) if system == "slurm" and len(parts) == 1 else (3600, 60, 1)[-len(parts) :]
     )
     return 86_400 * int(match[1] or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False)) or None
+
+
+def time_limit_s(script: str, system: str) -> float | None:
+    """From a job script's directives. As for the batch system, the last one counts."""
+    found = re.findall(_LIMITS[system], script, re.MULTILINE)
+    return walltime_s(found[-1], system) if found else None
 
 
 def lifetime_s(limit_s: float) -> float:

@@ -124,3 +124,17 @@ def test_a_changed_calculation_never_meets_an_old_entry(tmp_path):
     with open("mplor_cli/simulation/transport.py", "a") as source:
         source.write("CRYSTAL_CUT_KEV = f32(50)\n")
     assert value("third") == "third"
+
+
+def test_jobs_on_different_processors_keep_apart_in_numbas_own_folder(tmp_path):
+    """A stand-in gives the processor's name."""
+    change = "import sys, llvmlite.binding\nfrom mplor_cli.base import jit\njit.llvmlite = SimpleNamespace(binding="
+    change += "SimpleNamespace(**vars(llvmlite.binding) | {'get_host_cpu_name': lambda: sys.argv[1]}))"
+    (tmp_path / "kernels.py").write_text(KERNELS.format(change=change))
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "numba")}
+    printed = [
+        subprocess.check_output([sys.executable, "kernels.py", name], env=environment, text=True).split()[1]
+        for name in ("one", "other", "one")
+    ]
+    assert printed == ["0", "0", "1"]  # the cache's hits
+    assert len({path.parent for path in (tmp_path / "numba").rglob("*.nbi")}) == 2

@@ -27,6 +27,8 @@ from mplor_cli.running import cores, workers
         ({}, {"own": "0::/", "groups/cpu.max": "max 100000"}, 64),
         ({"SLURM_CPUS_PER_TASK": "5", "SLURM_CPUS_ON_NODE": "9"}, {}, 5),
         ({"NCPUS": "6"}, {}, 6),
+        ({"NSLOTS": "3"}, {}, 3),
+        ({"LSB_DJOB_NUMPROC": "12"}, {}, 12),
         ({"PBS_NUM_PPN": "4", "PBS_NP": "16"}, {}, 4),
         ({"_CONDOR_MACHINE_AD": "ad"}, {"ad": "TotalCpus = 64\nCpus = 3\n"}, 3),
         ({"_CONDOR_JOB_AD": "ad"}, {"ad": "RequestCpus = 7\n"}, 7),

@@ -20,7 +20,7 @@ from support import (
 )
 
 from mplor_cli.base.jit import cache_folder
-from mplor_cli.running.renewal import walltime_s
+from mplor_cli.running.renewal import time_limit_s, walltime_s
 
 LOOPBACK = "{host: 127.0.0.1, dashboard_address: '127.0.0.1:0'}"
 
@@ -179,6 +179,44 @@ def test_a_batch_section_submits_job_scripts_and_cancels_them(section, submit, c
     for line in [*lines, "tcp://127.0.0.1:", "--nworkers 2"]:
         assert Path("scripts").read_text().count(line) >= 2, line
     assert Path("cancelled").read_text().count("41") == 2
+
+
+def test_a_sites_settings_are_used_and_its_time_limit_is_seen(monkeypatch):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    Path("site").mkdir()
+    Path("site/jobqueue.yaml").write_text(
+        "jobqueue: {slurm: {cores: 3, memory: 3GB, job-extra-directives: ['--time=10'], scheduler-options: "
+        f"{{host: 127.0.0.1, port: {port}, dashboard_address: '127.0.0.1:0'}}}}}}"
+    )
+    monkeypatch.setenv("DASK_CONFIG", str(Path("site").absolute()))
+    commands = {"sbatch": 'cat "$1" >> scripts; echo 41', "scancel": "true"}
+    done = with_batch_system(commands, "--set", "cluster={wait_seconds: 0.2, slurm: {queue: short}}")
+    assert done.stderr.startswith("mplor: error: no Dask worker joined")
+    for line in (f"tcp://127.0.0.1:{port} ", "--cpus-per-task=3", "--nworkers 3", "--lifetime 480.0s"):
+        assert line in Path("scripts").read_text()
+
+
+def test_a_job_with_no_cores_is_a_config_error():
+    done = with_batch_system({}, "--set", f"cluster.slurm={{memory: 1GB, scheduler_options: {LOOPBACK}}}")
+    assert done.returncode == 2
+    assert "set cluster.slurm.cores" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("header", "system", "seconds"),
+    [
+        ("#SBATCH -t 00:30:00\n#SBATCH --time-min=5\n#SBATCH -J the-tracer", "slurm", 1800),
+        ("#SBATCH -t 00:30:00\n#SBATCH -p long --time 1-0", "slurm", 86_400),
+        ("#SBATCH -t 00:30:00\n#SBATCH --time=UNLIMITED", "slurm", None),
+        ("#PBS -l walltime=00:30:00\n#PBS -l mem=2gb,walltime=2:00:00", "pbs", 7200),
+        ("RequestCpus = 2\n+MaxRuntime = 900", "htcondor", 900),
+        ("RequestCpus = 2", "htcondor", None),
+    ],
+)
+def test_the_last_time_limit_of_a_job_script_counts(header, system, seconds):
+    assert time_limit_s(header, system) == seconds
 
 
 def test_a_refused_job_ends_the_run_with_the_reason():
