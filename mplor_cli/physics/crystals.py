@@ -89,8 +89,8 @@ def nearest_in_ring(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
     x_mm, y_mm, z_mm = position_mm.T
     around, along = scanner.crystals
     module = sector_of(x_mm, y_mm, scanner.modules, scanner.first_module_deg)
-    angle = scanner.module_angles_rad[module]
-    column = _nearest(y_mm * np.cos(angle) - x_mm * np.sin(angle), scanner.step_mm[0], around)
+    cos, sin = np.cos(scanner.module_angles_rad)[module], np.sin(scanner.module_angles_rad)[module]
+    column = _nearest(y_mm * cos - x_mm * sin, scanner.step_mm[0], around)
     ring = _nearest(z_mm, scanner.ring_pitch_mm, scanner.module_rings)
     row = _nearest(z_mm - _centred(scanner.module_rings)[ring] * scanner.ring_pitch_mm, scanner.step_mm[1], along)
     return (ring * along + row) * scanner.crystals_around + module * around + column

@@ -1,4 +1,7 @@
-"""Draw decays in batches, emit their photons, and collect the singles."""
+"""Draw decays in batches, emit their photons, and collect the singles.
+
+A calibration needs no order in time, and often only coincidences. Its `Shortcuts` change no expected count of those.
+"""
 
 from typing import Any, NamedTuple
 
@@ -35,6 +38,15 @@ from mplor_cli.simulation.world import Medium, Ring, Sources
 #: The rows of the kernel's output.
 OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
 _MOST_DEPOSITS = 4 * ROOM
+_ALMOST_ONE = 1 - 1e-12
+
+
+class Shortcuts(NamedTuple):
+    #: A decay is given up as soon as it has too little energy left for this many singles. Zero takes no shortcut.
+    least_singles: int = 0
+    #: The decays go through each source's voxels in order, which the processor's cache needs: from this share, in steps.
+    first_share: float = 0.0
+    share_step: float = 0.0
 
 
 class Workspace(NamedTuple):
@@ -44,6 +56,7 @@ class Workspace(NamedTuple):
     members: np.ndarray  # (sources, batch): the decays of each
     counts: np.ndarray  # (sources,) of those
     deposits: Deposits
+    waiting_kev: np.ndarray  # (batch,): the energy of each decay's photons that are still to be followed
 
 
 def workspace_for(sources: Sources) -> Workspace:
@@ -57,7 +70,8 @@ def empty_workspace(most_photons: int, sources: int) -> Workspace:
         np.zeros(batch, np.uint32), np.zeros(rows, np.uint32), np.zeros(rows, np.int32), np.zeros((rows, 5))
     )
     members, counts = np.zeros((sources, batch), np.uint32), np.zeros(sources, np.int64)
-    return Workspace(empty_queues(4), np.zeros(ROOM, np.uint32), np.zeros((batch, 4)), members, counts, deposits)
+    chosen, origins = np.zeros(ROOM, np.uint32), np.zeros((batch, 4))
+    return Workspace(empty_queues(4), chosen, origins, members, counts, deposits, np.zeros(batch, np.float32))
 
 
 @pasted_kernel
@@ -96,13 +110,16 @@ def _by_source(key: np.uint64, first: int, happens: np.ndarray, sources: Sources
 
 
 @lean_kernel
-def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace) -> Any:
+def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace, shortcuts: Shortcuts) -> Any:
     """In several loops, so that the reads of large tables overlap."""
     decays, voxels, up_to = space.members[source, : space.counts[source]], space.chosen, sources.voxel_up_to
     first, edges, origins = sources.first_voxel[source], sources.voxel_edges_mm[source], space.origins
     for j in range(len(decays)):
-        state, origins[decays[j], 1] = uniform(state)
-        step = np.uint64(origins[decays[j], 1] * (sources.first_voxel[source + 1] - first))
+        state, chance = uniform(state)
+        if shortcuts.least_singles:
+            chance = min(shortcuts.first_share + (decays[j] + chance) * shortcuts.share_step, _ALMOST_ONE)
+        origins[decays[j], 1] = chance
+        step = np.uint64(chance * (sources.first_voxel[source + 1] - first))
         voxels[j] = sources.voxel_guide[np.uint64(first) + step]
     for j in range(len(decays)):
         chance, voxel = origins[decays[j], 1], np.uint64(voxels[j])
@@ -130,7 +147,7 @@ def put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float)
 
 
 @lean_kernel
-def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, int]:
+def _decays(state: Any, sources: Sources, space: Workspace, shortcuts: Shortcuts) -> tuple[Any, int, int]:
     """Put the gammas into the first queue and the positrons into the second, and return their numbers.
 
     A positron has the number of its decay mode in place of an energy.
@@ -139,8 +156,9 @@ def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, i
     origins, first, second = space.origins, space.queues[0], space.queues[1]
     for source in range(len(space.counts)):
         has_voxels = sources.first_voxel[source + 1] > sources.first_voxel[source]
-        state = _in_voxels(state, sources, source, space) if has_voxels else state
+        state = _in_voxels(state, sources, source, space, shortcuts) if has_voxels else state
         delays = sources.first_delay[source], sources.first_delay[source + 1]
+        state, turn = uniform(state) if shortcuts.least_singles else (state, 0.0)
         for decay in space.members[source, : space.counts[source]]:
             if not has_voxels:
                 state, (origins[decay, 1], origins[decay, 2], origins[decay, 3]) = _point_in(
@@ -151,6 +169,9 @@ def _decays(state: Any, sources: Sources, space: Workspace) -> tuple[Any, int, i
                 (origins[decay, 1], origins[decay, 2], origins[decay, 3]),
             )
             (state, chance), mode, line = uniform(state), np.uint64(sources.first_mode[source]), 0
+            if shortcuts.least_singles:  # the modes in order too, from a random start, so that no branch surprises
+                turn += 1 / space.counts[source]
+                chance = turn = turn - (turn >= 1)
             while sources.mode_up_to[mode] < chance:
                 mode += np.uint64(1)
             while sources.mode_gammas_kev[mode, line] > 0:
@@ -180,49 +201,99 @@ def _add_photons(count: int, gammas: int, in_bore: int, space: Workspace) -> tup
 
 
 @lean_kernel
-def _annihilate(state: Any, count: int, gammas: int, space: Workspace) -> tuple[Any, int, int]:
-    """Add two photons for each positron that has stopped. Returns how many the first and third queue then hold."""
+def _annihilate(state: Any, count: int, gammas: int, space: Workspace) -> tuple[Any, int, int, int]:
+    """Add two photons for each positron that has stopped.
+
+    Returns how many the first queue holds with the first and with the second of each pair, and how many the third does.
+    """
     pairs = space.queues[1]
     state = point_anywhere(state, pairs, count)
     for i in range(count):
         pairs[TIME + i] += pairs[DELAY + i] * exponential(pairs[U2 + i])
         pairs[ENERGY + i] = ANNIHILATION_KEV
-    gammas, in_bore = _add_photons(count, gammas, 0, space)
+    firsts, in_bore = _add_photons(count, gammas, 0, space)
     state = draw(state, pairs, count)
     for i in range(count):
         angle = f32(NON_COLLINEARITY_SIGMA_RAD) * np.sqrt(TWO * exponential(pairs[U0 + i]))  # small, and Rayleigh's
         first = (pairs[DX + i], pairs[DY + i], pairs[DZ + i])
         pairs[DX + i], pairs[DY + i], pairs[DZ + i] = turned(first, HALF * angle * angle - ONE, angle, pairs[U1 + i])
-    gammas, in_bore = _add_photons(count, gammas, in_bore, space)
-    return state, gammas, in_bore
+    seconds, in_bore = _add_photons(count, firsts, in_bore, space)
+    return state, firsts, seconds, in_bore
 
 
 @lean_kernel
-def _follow(state: Any, count: int, medium: Medium, ring: Ring, space: Workspace) -> None:
-    """Follow the first queue's photons. One that falls below the threshold waits until the others have ended.
-
-    It is then followed on only if its decay has left a deposit that it could add to.
-    """
-    queue, leaving, faint, chosen = space.queues[0], space.queues[2], space.queues[3], space.chosen
-    for floor_kev in (float(ring.low_kev), 0.0):
-        left = faded = 0
-        while count:
-            state = step_in_water(state, queue, count, medium, ring, floor_kev)
-            left = sift(queue, count, LEAVES, leaving, left, chosen)
-            faded = sift(queue, count, FADES, faint, faded, chosen) if floor_kev > medium.cut_kev else 0
-            count = sift(queue, count, GOES_ON, queue, 0, chosen)
-        state = through_ring(state, leaving, left, ring, space.deposits, chosen)
-        for i in range(faded):
-            faint[FATE + i] = GOES_ON if space.deposits.latest[np.uint32(faint[DECAY + i])] else LOST
-        count = sift(faint, faded, GOES_ON, queue, 0, chosen)
+def _add_waiting(queue: np.ndarray, count: int, sign: f32, space: Workspace) -> None:
+    for i in range(count):
+        space.waiting_kev[np.uint32(queue[DECAY + i])] += sign * queue[ENERGY + i]
 
 
 @lean_kernel
-def collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
-    """Write the deposits that lie in the energy window as singles, and clear them all."""
+def _promising(queue: np.ndarray, count: int, least_singles: int, ring: Ring, space: Workspace) -> int:
+    """Move those of a queue's photons to the head of the first whose decays can still give enough singles."""
     latest, before, _, sums = space.deposits
-    for decay in range(decays):
-        row, latest[decay] = latest[decay], 0
+    for i in range(count):
+        decay = np.uint32(queue[DECAY + i])
+        useful_kev, row = space.waiting_kev[decay] + 1.0, latest[decay]  # one more, for the rounding
+        for _ in range(2):  # with no branch, since row 0 holds no energy
+            useful_kev, row = useful_kev + min(sums[row, 3], ring.low_kev), np.uint32(before[row] * (row > 0))
+        while row:
+            useful_kev, row = useful_kev + min(sums[row, 3], ring.low_kev), before[row]
+        queue[FATE + i] = GOES_ON if useful_kev >= least_singles * ring.low_kev else LOST
+    _add_waiting(queue, count, -ONE, space)
+    return sift(queue, count, GOES_ON, space.queues[0], 0, space.chosen)
+
+
+@lean_kernel
+def _to_the_end(
+    state: Any, count: int, faded: int, floor_kev: float, medium: Medium, ring: Ring, space: Workspace
+) -> tuple[Any, int]:
+    """Follow the head of the first queue. Photons that fall below the floor join the `faded` ones in the fourth."""
+    queue, leaving, faint, chosen, left = space.queues[0], space.queues[2], space.queues[3], space.chosen, 0
+    while count:
+        state = step_in_water(state, queue, count, medium, ring, floor_kev)
+        left = sift(queue, count, LEAVES, leaving, left, chosen)
+        faded = sift(queue, count, FADES, faint, faded, chosen) if floor_kev > medium.cut_kev else 0
+        count = sift(queue, count, GOES_ON, queue, 0, chosen)
+    return through_ring(state, leaving, left, ring, space.deposits, chosen), faded
+
+
+@lean_kernel
+def _follow(
+    state: Any, ends: tuple[int, int, int], least_singles: int, medium: Medium, ring: Ring, space: Workspace
+) -> None:
+    """Follow the first queue's photons. If coincidences alone count, do so in turns, which have these `ends`.
+
+    One that falls below the threshold waits until the others have ended. It is then followed on only if its decay has
+    left a deposit that it could add to.
+    """
+    queue, faint, start, faded = space.queues[0], space.queues[3], np.int64(0), np.int64(0)
+    if least_singles > 1:
+        space.waiting_kev[:] = 0
+        _add_waiting(queue, ends[2], ONE, space)
+        for end in ends:
+            count, earlier = _promising(queue[start:], end - start, least_singles, ring, space), faded
+            (state, faded), start = _to_the_end(state, count, faded, float(ring.low_kev), medium, ring, space), end
+            _add_waiting(faint[earlier:], faded - earlier, ONE, space)
+    else:
+        state, faded = _to_the_end(state, ends[2], faded, float(ring.low_kev), medium, ring, space)
+    for i in range(faded):
+        faint[FATE + i] = GOES_ON if space.deposits.latest[np.uint32(faint[DECAY + i])] else LOST
+    _to_the_end(state, sift(faint, faded, GOES_ON, queue, 0, space.chosen), np.int64(0), 0.0, medium, ring, space)
+
+
+@lean_kernel
+def collect(first: int, decays: int, least: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
+    """Write the deposits that lie in the energy window as singles, if a decay has the `least`. Clear them all."""
+    latest, before, _, sums = space.deposits
+    before[0] = found = 0
+    for decay in range(decays):  # list those with enough modules, with no branch
+        row = latest[decay]
+        for _ in range(least - 1):
+            row = before[row]
+        space.chosen[np.uint64(found)] = decay
+        found += row > 0
+    for decay in space.chosen[:found]:
+        row, earlier = latest[decay], rows
         while row:
             output[0, rows], output[5, rows], output[6, rows] = first + decay, sums[row, 4], sums[row, 3]
             output[1, rows] = space.origins[decay, 0]
@@ -231,7 +302,8 @@ def collect(first: int, decays: int, ring: Ring, space: Workspace, output: np.nd
                 output[7 + axis, rows] = sums[row, axis] / sums[row, 3]
             rows += (ring.low_kev <= sums[row, 3]) & (sums[row, 3] <= ring.high_kev)
             row = before[row]
-    before[0] = 0
+        rows = rows if rows - earlier >= least else earlier
+    latest[:] = 0
     return rows
 
 
@@ -243,6 +315,7 @@ def run_decays(
     sources: Sources,
     medium: Medium,
     ring: Ring,
+    shortcuts: Shortcuts,
     space: Workspace,
     output: np.ndarray,
 ) -> tuple[int, int]:
@@ -250,18 +323,19 @@ def run_decays(
 
     Returns their number and the next decay. Times count from the decay.
     """
-    rows, batch = 0, len(space.origins)
+    rows, batch, (least, first_share, share_step) = 0, len(space.origins), shortcuts
     for start in range(0, len(happens), batch):
         if rows + _MOST_DEPOSITS > output.shape[1]:
             return rows, first + start
         own = happens[start : start + batch]
         _by_source(key, first + start, own, sources, space)
-        state, gammas, positrons = _decays(stream(mix(key), first + start), sources, space)
+        from_here = Shortcuts(least, first_share + start * share_step, share_step)
+        state, gammas, positrons = _decays(stream(mix(key), first + start), sources, space, from_here)
         state = point_anywhere(state, space.queues[0], gammas)
         state = through_matter(state, space.queues[1], positrons, sources.mode_ranges_mm, medium, space.chosen)
         state = onto_ring(state, space.queues[1], positrons, ring, space.deposits, space.chosen)
-        state, photons, in_bore = _annihilate(state, positrons, gammas, space)
+        state, firsts, seconds, in_bore = _annihilate(state, positrons, gammas, space)
         state = through_ring(state, space.queues[2], in_bore, ring, space.deposits, space.chosen)
-        _follow(state, photons, medium, ring, space)
-        rows = collect(first + start, len(own), ring, space, output, rows)
+        _follow(state, (gammas, firsts, seconds), least, medium, ring, space)
+        rows = collect(first + start, len(own), least, ring, space, output, rows)
     return rows, first + len(happens)

@@ -71,7 +71,7 @@ def _run_batch(key: np.uint64, first: int, count: int, ring: Ring, space: Worksp
                 betas[STEP + i] += _GAMMAS_KEV[line]
     deposit(betas, count, space.chosen, space.deposits)
     through_ring(point_anywhere(state, gammas, photons), gammas, photons, ring, space.deposits, space.chosen)
-    return collect(first, count, ring, space, output, 0)
+    return collect(first, count, 0, ring, space, output, 0)
 
 
 def lutetium_hits(ring: Ring, decays: int, key: np.uint64) -> Table:

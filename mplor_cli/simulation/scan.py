@@ -20,7 +20,7 @@ from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Phantom, Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.setup.tracers import TRACERS, TracerKey
-from mplor_cli.simulation.decay import OUTPUT, run_decays, workspace_for
+from mplor_cli.simulation.decay import OUTPUT, Shortcuts, run_decays, workspace_for
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.lutetium import lutetium_hits, need_lutetium_bq
 from mplor_cli.simulation.world import (
@@ -32,6 +32,7 @@ from mplor_cli.simulation.world import (
     Voxels,
     cut_for,
     mapped_medium,
+    modes_with,
     reach_mm,
     ring_of,
     sources_of,
@@ -56,6 +57,8 @@ class World(NamedTuple):
     lutetium_share: float = 0.0  # of the decays, which are the crystals' own and not the sources'
     crystals_of: Scanner | None = None  # if the readout puts each hit at its crystal's centre
     lutetium_id: int = 0  # its `sourceID`, which follows the tracers'
+    #: For a calibration: the singles that a decay must give to count. Its decays' times then follow their places.
+    least_singles: int = 0
 
 
 class PhantomImages(NamedTuple):
@@ -78,6 +81,8 @@ class Scan:
     world: World
     activity_bq: float
     seconds: float
+    #: The share of the emitters' decays that is drawn, and that the activity counts. The others give too few singles.
+    drawn_share: float = 1.0
 
     def slices(self, at_least: int = 1) -> list[Slice]:
         """Equal times, each with a Poisson number of decays."""
@@ -102,17 +107,28 @@ def scan_of(
     key: np.uint64,
     detector: Detector = _IDEAL,
     losses: Losses | None = None,
+    least_singles: int = 0,
 ) -> Scan:
+    least_kev, whole_bq = least_singles * window_kev[0], sum(emitter.activity_bq for emitter in emitters)
+    if least_singles:
+        emitters = [one._replace(activity_bq=one.activity_bq * _share_with(one.isotope, least_kev)) for one in emitters]
     world = World(
-        sources_of(emitters, delay),
+        sources_of(emitters, delay, least_kev),
         cut_for(medium, scanner, window_kev[0]),
         ring_of(scanner, window_kev, detector.cover),
         key,
         np.array([emitter.decay_rate_per_s for emitter in emitters]),
         losses,
         crystals_of=scanner if detector.readout == "crystal" else None,
+        least_singles=least_singles,
     )
-    return Scan(world, sum(emitter.activity_bq for emitter in emitters), seconds)
+    drawn_bq = sum(emitter.activity_bq for emitter in emitters)
+    return Scan(world, drawn_bq, seconds, drawn_bq / whole_bq if least_singles and whole_bq else 1.0)
+
+
+def _share_with(isotope: Isotope, least_kev: float) -> float:
+    kept, every = (sum(mode.probability for mode in modes_with(isotope, kev)) for kev in (least_kev, 0.0))
+    return kept / every
 
 
 def placed_phantom(config: Config) -> Phantom:
@@ -207,10 +223,11 @@ def simulate_slice(world: World, part: Slice) -> Table:
     space, output = workspace_for(world.sources), np.empty((len(OUTPUT), _BUFFER_ROWS))
     decay, stop, times_s = part.first_decay, part.first_decay + part.decays, _decay_times_s(world, part)
     tables: list[Table] = []
-    happens = happening(world, part)
+    happens, step = happening(world, part), 1 / max(part.decays, 1)
     while decay < stop or not tables:
         rest = happens[decay - part.first_decay :]
-        rows, decay = run_decays(world.key, decay, rest, world.sources, world.medium, world.ring, space, output)
+        shortcuts = Shortcuts(world.least_singles, (decay - part.first_decay) * step, step)
+        rows, decay = run_decays(world.key, decay, rest, *world[:3], shortcuts, space, output)
         tables.append(_as_singles(dict(zip(OUTPUT, output[:, :rows], strict=True)), times_s, part.first_decay))
     singles = _among_lutetium(tables, world, part, times_s) if world.lutetium_share else concat(tables)
     singles = at_crystal_centres(singles, world.crystals_of) if world.crystals_of else singles
@@ -249,7 +266,9 @@ def _as_singles(found: Table, times_s: np.ndarray, first_decay: int) -> Table:
 
 
 def _decay_times_s(world: World, part: Slice) -> np.ndarray:
-    """Sorted uniform times, which given their number make a Poisson process."""
+    """Sorted uniform times, which given their number make a Poisson process. A calibration's are evenly spaced."""
+    if world.least_singles:
+        return np.linspace(part.start_s, part.stop_s, part.decays + 2)[1:-1]
     key = rng.key_of("times", int(world.key), part.start_s)
     edges = np.cumsum(-np.log(rng.uniforms(key, np.arange(part.decays + 1))))
     return np.asarray(part.start_s + (part.stop_s - part.start_s) * edges[:-1] / edges[-1])

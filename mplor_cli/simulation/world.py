@@ -133,8 +133,15 @@ def positron_ranges_mm(isotope: Isotope, modes: Sequence[DecayMode]) -> np.ndarr
     return np.array([rows[mode.positron_kev] for mode in modes], np.float32)
 
 
-def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime]) -> Sources:
-    tables = {isotope: isotope.decay_modes() for isotope in dict.fromkeys(emitter.isotope for emitter in emitters)}
+def modes_with(isotope: Isotope, least_kev: float) -> list[DecayMode]:
+    """The ways to decay that may set this much energy free. If there is none, all."""
+    modes = isotope.decay_modes()
+    return [mode for mode in modes if mode.positron_kev is not None or sum(mode.gammas_kev) >= least_kev] or modes
+
+
+def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime], least_kev: float = 0.0) -> Sources:
+    """Only their decays that may set `least_kev` free."""
+    tables = {emitter.isotope: modes_with(emitter.isotope, least_kev) for emitter in emitters}
     firsts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]), strict=False))
     modes = [mode for table in tables.values() for mode in table]
     gammas_kev = np.zeros((len(modes), 1 + max(len(mode.gammas_kev) for mode in modes)))

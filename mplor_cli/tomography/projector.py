@@ -22,6 +22,8 @@ from mplor_cli.tomography.lors import END, SHARE, START, TOF, Events
 TOF_REACH_SIGMA = 3.0
 #: Bootstrap replicates that share one trace of a LOR. One voxel's values then fill a cache line.
 REPLICATES = 16
+#: They are worked on so many at a time, so an image may also have any other multiple of this.
+LANES = 8
 _BORDER = 2  # a sample may lie one voxel outside the grid, and reaches one further
 _MOST_CANDIDATES = 3
 #: An event that the image cannot explain adds nothing, rather than an overflow.
@@ -45,7 +47,7 @@ class Trace(NamedTuple):
     voxel: np.ndarray  # (samples,) uint32, the lowest of the four
     weights: np.ndarray  # (4, samples) float32
     parts: np.ndarray  # (candidates + 1, 3) uint32: each LOR's first sample, and its two strides
-    lanes: np.ndarray  # (4 * REPLICATES,) float32: a sum for each corner, in each replicate
+    lanes: np.ndarray  # (4 * LANES,) float32: a sum for each corner, in each replicate
 
 
 @inlined
@@ -188,20 +190,20 @@ def _ratios(
 
 @intrinsic
 def _add_scaled(context: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
-    """target[at : at + REPLICATES] += factor * source[start : start + REPLICATES], for flat float32 arrays.
+    """target[at : at + LANES] += factor * source[start : start + LANES], for flat float32 arrays.
 
     The compiler will not vectorise a loop this short, since it cannot tell that the arrays differ.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = ir.VectorType(ir.FloatType(), REPLICATES)
+        vector = ir.VectorType(ir.FloatType(), LANES)
 
         def pointer(place: int) -> Any:
             data = context.make_array(signature.args[place])(context, builder, arguments[place]).data
             return builder.bitcast(builder.gep(data, [arguments[place + 1]]), vector.as_pointer())
 
         first = builder.insert_element(ir.Constant(vector, None), arguments[4], ir.Constant(ir.IntType(32), 0))
-        factors = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), REPLICATES), None))
+        factors = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
         product = builder.fmul(factors, builder.load(pointer(2), align=4), flags=["contract"])
         builder.store(builder.fadd(builder.load(pointer(0), align=4), product, flags=["contract"]), pointer(0), align=4)
 
@@ -210,29 +212,35 @@ def _add_scaled(context: Any, target: Any, at: Any, source: Any, start: Any, fac
 
 @tight_kernel
 def _forward_lanes(lines: Lines, geometry: Geometry, trace: Trace, image: np.ndarray, values: np.ndarray) -> None:
-    sums = trace.lanes
-    for event in range(len(values) // REPLICATES):
-        for lane in range(len(sums)):
-            sums[lane] = 0
-        for part in range(_trace_event(lines[0], lines[1], event, geometry, trace)):
-            for i in range(np.uint64(trace.parts[part, 0]), np.uint64(trace.parts[part + 1, 0])):
-                corners = _corners(trace, part, i)
-                for c in range(4):
-                    _add_scaled(sums, c * REPLICATES, image, np.int64(corners[c]) * REPLICATES, trace.weights[c, i])
-        for c in range(4):
-            _add_scaled(values, event * REPLICATES, sums, c * REPLICATES, _ONE)
+    sums, events = trace.lanes, len(lines[1]) - 1
+    width = len(values) // max(events, 1)
+    for event in range(events):
+        parts = _trace_event(lines[0], lines[1], event, geometry, trace)
+        for first in range(0, width, LANES):
+            for lane in range(4 * LANES):
+                sums[lane] = 0
+            for part in range(parts):
+                for i in range(np.uint64(trace.parts[part, 0]), np.uint64(trace.parts[part + 1, 0])):
+                    corners = _corners(trace, part, i)
+                    for c in range(4):
+                        _add_scaled(sums, c * LANES, image, np.int64(corners[c]) * width + first, trace.weights[c, i])
+            for c in range(4):
+                _add_scaled(values, event * width + first, sums, c * LANES, _ONE)
 
 
 @tight_kernel
 def _back_lanes(lines: Lines, geometry: Geometry, trace: Trace, image: np.ndarray, values: np.ndarray) -> None:
-    for event in range(len(values) // REPLICATES):
-        for part in range(_trace_event(lines[0], lines[1], event, geometry, trace)):
-            for i in range(np.uint64(trace.parts[part, 0]), np.uint64(trace.parts[part + 1, 0])):
-                corners = _corners(trace, part, i)
-                for c in range(4):
-                    _add_scaled(
-                        image, np.int64(corners[c]) * REPLICATES, values, event * REPLICATES, trace.weights[c, i]
-                    )
+    events = len(lines[1]) - 1
+    width = len(values) // max(events, 1)
+    for event in range(events):
+        parts = _trace_event(lines[0], lines[1], event, geometry, trace)
+        for first in range(0, width, LANES):
+            for part in range(parts):
+                for i in range(np.uint64(trace.parts[part, 0]), np.uint64(trace.parts[part + 1, 0])):
+                    corners = _corners(trace, part, i)
+                    for c in range(4):
+                        at = np.int64(corners[c]) * width + first
+                        _add_scaled(image, at, values, event * width + first, trace.weights[c, i])
 
 
 class Projector:
@@ -263,7 +271,7 @@ class Projector:
     def _space(self) -> Trace:
         samples = _MOST_CANDIDATES * max(self._geometry.shape)
         parts = np.zeros((_MOST_CANDIDATES + 1, 3), _u32)
-        return Trace(np.empty(samples, _u32), np.empty((4, samples), _f32), parts, np.empty(4 * REPLICATES, _f32))
+        return Trace(np.empty(samples, _u32), np.empty((4, samples), _f32), parts, np.empty(4 * LANES, _f32))
 
     def forward(self, events: Events, padded: np.ndarray) -> np.ndarray:
         """The image's integral along each event's LORs."""

@@ -126,7 +126,7 @@ class ScaleCheck:
                 scan = scan_in(field, tracer.isotopes, source, self._decays(tracer, effort), first.delay, key)
                 slices = scan.slices()
                 parts = list(field.resources.workers.spread(partial(_yield_of, scan.world, field.config), slices))
-                decays = sum(one.decays for one in slices)
+                decays = sum(one.decays for one in slices) / scan.drawn_share
                 found.append(Yield(*(np.sum(counts, axis=0) / decays for counts in zip(*parts, strict=True))))
             mixed = [np.tensordot(self._mix, counts, 1) for counts in zip(*found, strict=True)]
             self._known[detector, effort] = list(map(Yield, *mixed))
@@ -141,7 +141,7 @@ class ScaleCheck:
         each, classes, packer = [], list(self._trees), made.measurements[-1].packer
         for tracer, source in zip(made.tracers, self._sources, strict=True):
             decays = self._decays(tracer, effort)
-            scan = simulated(made.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE)
+            scan = simulated(made.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE, 1)
             doubles = sum(rows(packer.kept(table)) for tree, table in scan.pieces if tree == DOUBLES)
             counts = {"doubles": doubles, "triples": scan.counts["triples"]}
             each.append([counts[name] / sum(scan.decays) for name in classes])

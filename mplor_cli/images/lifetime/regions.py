@@ -13,7 +13,7 @@ import numpy as np
 from mplor_cli.base.tables import Piece, rows
 from mplor_cli.events.delay_finder import DelayFinder
 from mplor_cli.images.lifetime.scan import Placed, Scan, blocks_of
-from mplor_cli.images.terms.monte_carlo import decays_for, simulated
+from mplor_cli.images.terms.monte_carlo import Simulated, decays_for, simulated
 from mplor_cli.io.labels import read_labels
 from mplor_cli.physics.lifetime.candidates import Rules
 from mplor_cli.physics.lifetime.spectrum import LEAST_EVENTS, Axis, Spectrum
@@ -101,16 +101,17 @@ def simulated_mixing(scan: Scan, config: Config, regions: Regions, events: float
         DelayFinder(Rules.of(config)._replace(walk_ps=0.0), with_sources=True),
     )
     voxels, decays = Voxels(source, scan.grid.affine), decays_for(config, isotope)
-    pieces = simulated(field, plain, {isotope: 1.0}, voxels, decays, NO_DELAY, "lifetime", finder).pieces
-    blocks = blocks_of(_first(pieces, int(np.clip(events, *_SIMULATED_EVENTS))))
+    made = simulated(field, plain, {isotope: 1.0}, voxels, decays, NO_DELAY, "lifetime", 3, finder)
+    blocks = blocks_of(_first(made, int(np.clip(events, *_SIMULATED_EVENTS))))
     mixing = mixing_of(scan.placed(regions.labels, regions.size, blocks), scan.axis, regions)
     return mixing if mixing.events.sum() > 20 * LEAST_EVENTS else "too few simulated decays give a triple"
 
 
-def _first(pieces: Iterator[Piece], events: int) -> Iterator[Piece]:
-    for piece in pieces:
-        yield piece
-        if (events := events - rows(piece.table)) <= 0:
+def _first(scan: Simulated, events: int) -> Iterator[Piece]:
+    """Whole slices, since each goes through the source in order."""
+    for _, pieces in scan.by_slice():
+        yield from pieces
+        if (events := events - sum(rows(piece.table) for piece in pieces)) <= 0:
             return
 
 

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,21 @@ from mplor_cli.simulation.scan import placed_phantom
 from mplor_cli.simulation.world import Voxels, reach_mm
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.mirrors import NO_MIRRORS, Mirrors
 from mplor_cli.tomography.projector import Projector
 
 #: The map has this many voxels in the object's radius, and none over 4 mm: that much water takes 4% of the pairs.
 _VOXELS_IN_RADIUS, _LARGEST_VOXEL_MM = 20, 4.0
 _POSITRON_RANGE_MM = 5.0  # the mean distance that Rb-82's go, which is the longest
+
+
+class Transmission(NamedTuple):
+    projector: Projector
+    per_mm: np.ndarray  # padded
+
+    def __call__(self, lines: Events) -> np.ndarray:
+        """The share of 511 keV photons that pass along each line."""
+        return np.exp(-self.projector.forward(lines, self.per_mm))
 
 
 @dataclass(frozen=True)
@@ -48,15 +59,13 @@ class AttenuationMap:
         reach_mm = max(1.01 * grid.voxel_mm, 0.8 * blur_mm, _POSITRON_RANGE_MM)
         return np.asarray(distance_transform_edt(~self.solid(grid)) * grid.voxel_mm <= reach_mm)
 
-    @cached_property
-    def _through(self) -> tuple[Projector, np.ndarray]:
+    def through(self, mirrors: Mirrors) -> Transmission:
         projector = Projector(self.grid, self.grid.half[0] * self.grid.voxel_mm)
-        return projector, projector.pad(self.density * water_per_mm())
+        return Transmission(projector, projector.pad(mirrors.unfolded(np.float32(water_per_mm()) * self.density)))
 
-    def transmission(self, lines: Events) -> np.ndarray:
-        """The share of 511 keV photons that pass along each line."""
-        projector, per_mm = self._through
-        return np.exp(-projector.forward(lines, per_mm))
+    @cached_property
+    def transmission(self) -> Transmission:
+        return self.through(NO_MIRRORS)
 
     def on(self, grid: Grid) -> np.ndarray:
         return Volume(self.density, self.grid.affine, None).on(grid)

@@ -8,7 +8,6 @@ import numpy as np
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.attenuation import AttenuationMap
-from mplor_cli.images.terms.normalization import View
 from mplor_cli.images.terms.positron_range import staying_share
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.volumes import Volume
@@ -58,12 +57,12 @@ class CoarseGrid:
     @cached_property
     def background_projections(self) -> tuple[Projection, Projection]:
         """For events that keep near their decay's line and are attenuated along it, and for those that do not."""
-        field, grid, plain = self.field, self.grid, Projector(self.grid, self._radius_mm)
+        field, grid = self.field, self.grid
 
         def compute() -> np.ndarray:
-            views = [View(plain, field.attenuation.transmission), View(plain)]
             count = int(_LINES_SHARE * field.config.reconstruct.sensitivity_lines)
-            images = np.array(field.normalization.simulated(views, count), np.float32)
+            objects = field.attenuation, None
+            images = np.array(field.normalization.simulated(grid, self._radius_mm, objects, count), np.float32)
             # A background must be known wherever there is an image, so it gets a lower limit.
             return images * (grid.inside(self._radius_mm) & (images[1] > LEAST_SENSITIVITY / 4 * images[1].max()))
 

@@ -1,5 +1,6 @@
 """Simulated scans of the object, blurred and grouped as the data were."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base import rng
-from mplor_cli.base.tables import Piece
+from mplor_cli.base.tables import Piece, rows
 from mplor_cli.events.reading.blocks import Plan
 from mplor_cli.events.simulating import simulated_singles
 from mplor_cli.events.stream import stream
@@ -32,7 +33,16 @@ class Simulated(NamedTuple):
 
     pieces: Iterator[Piece]
     counts: Counter[str]  # as in a record, once the pieces have been read
-    decays: list[int]  # in each slice of the scan. A piece's `inputID` is its slice.
+    decays: list[float]  # in each slice of the scan. A piece's `inputID` is its slice.
+
+    def by_slice(self) -> Iterator[tuple[float, list[Piece]]]:
+        """Each slice's decays, with its pieces."""
+        filled = (piece for piece in self.pieces if rows(piece.table))
+        done = 0
+        for number, pieces in itertools.groupby(filled, lambda piece: int(piece.table["inputID"][0])):
+            yield sum(self.decays[done : number + 1]), list(pieces)
+            done = number + 1
+        yield sum(self.decays[done:]), []
 
 
 def decays_for(config: Config, triples_of: Isotope | None, as_check: bool = False) -> float:
@@ -54,12 +64,13 @@ def scan_in(
     decays: float,
     delay: Sequence[Lifetime],
     key: np.uint64,
+    least_singles: int = 1,
 ) -> Scan:
-    """A scan of a source in the field's object and detector."""
+    """A scan of a source in the field's object and detector. It leaves out the decays that give fewer singles."""
     emitters = [Emitter(source, isotope, 0, share * decays / _SECONDS) for isotope, share in isotopes.items()]
     medium = mapped_medium(field.attenuation.density, field.attenuation.grid.voxel_mm, [source])
     detector = simulated_scanner(field.config), simulated_window_kev(field.config)
-    return scan_of(emitters, medium, *detector, delay, _SECONDS, key, field.config.detector, field.losses)
+    return scan_of(emitters, medium, *detector, delay, _SECONDS, key, field.config.detector, field.losses, least_singles)
 
 
 def simulated(
@@ -70,24 +81,25 @@ def simulated(
     decays: float,
     delay: Sequence[Lifetime],
     purpose: str,
+    least_singles: int = 2,
     finder: Callable[..., Iterator[Piece]] | None = None,
 ) -> Simulated:
     """The doubles and triples of a source in the field's object."""
     scratch, workers, options = field.resources
-    scan = scan_in(field, isotopes, source, decays, delay, key_for(field, purpose))
+    scan = scan_in(field, isotopes, source, decays, delay, key_for(field, purpose), least_singles)
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
     plain["detector"] = field.config.detector
     plain["blur"] = config.blur.model_copy(update={"already": ()})  # simulated singles are exact
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
     plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution, finder)
     pieces = stream(singles, plan, record, workers, options)
-    return Simulated(pieces, record.counts, [one.size for one in singles.acquisitions])
+    return Simulated(pieces, record.counts, [one.size / scan.drawn_share for one in singles.acquisitions])
 
 
 def simulated_counts(field: Field, config: Config, isotope: Isotope, source: Voxels) -> Counter[str]:
     """The counts of a short scan of one isotope, and its `decays`."""
     decays, delay = decays_for(config, isotope, as_check=True), config.simulate.annihilation_delay_ps
-    scan = simulated(field, config, {isotope: 1.0}, source, decays, delay, "counts")
+    scan = simulated(field, config, {isotope: 1.0}, source, decays, delay, "counts", 1)
     for _ in scan.pieces:
         pass
-    return scan.counts + Counter(decays=sum(scan.decays))
+    return scan.counts + Counter(decays=round(sum(scan.decays)))

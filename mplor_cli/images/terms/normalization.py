@@ -1,6 +1,7 @@
 """N A, as the sensitivity to annihilation pairs: from the Monte Carlo, a scan of a cylinder, or a table of crystals."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
@@ -43,10 +44,13 @@ from mplor_cli.simulation.world import Emitter, water_medium
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import END, START, Events, locality_key, lor_rows
+from mplor_cli.tomography.mirrors import NO_MIRRORS, Mirrors
 from mplor_cli.tomography.projector import Projector
 
 #: Each simulated LOR is used at this many of the ring's symmetric places, since a copy costs less than a new one.
 _COPIES = 16
+#: Mirror images are projected together only in grids up to this size, which then take 130 MB for each thread.
+_MOST_MIRRORED_VOXELS = 4_000_000
 _PAIR_SOURCE = Isotope(name="annihilation", positron_range_mm=0)
 #: A threshold is simulated before the blur, so one above this would cut the pairs' own peak.
 _HIGHEST_THRESHOLD_KEV = 480.0
@@ -65,19 +69,22 @@ class View(NamedTuple):
 
 
 def _back_projected(
-    make: Callable[[Any], Lors], views: Sequence[View], losses: Losses | None, task: Any
+    make: Callable[[Any], Lors], views: Sequence[View], mirrors: Mirrors, losses: Losses | None, task: Any
 ) -> list[np.ndarray]:
-    """Back-project one block of LORs in each view."""
+    """Back-project one block of LORs in each view, with their mirror images. A factor must have those too."""
     ends_mm, weight, turns = make(task)
     order = np.flatnonzero(weight)
     order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
-    images = [view.projector.zeros() for view in views]
+    images = [view.projector.zeros(*mirrors.replicates) for view in views]
     for events in sensitivity.copies(ends_mm[order], weight[order], turns):
+        weights = np.repeat(events.weight[:, None], len(mirrors.signs), axis=1)
         if losses and not losses.is_even:
-            events.weight[:] *= np.prod([losses.pattern_at(events.lors[:, end : end + 3]) for end in (START, END)], 0)
+            for (lane, signs), end in itertools.product(enumerate(mirrors.signs), (START, END)):
+                weights[:, lane] *= losses.pattern_at(events.lors[:, end : end + 3] * signs.astype(np.float32))
+        weights = weights.reshape(-1, *mirrors.replicates)
         for (projector, factor), image in zip(views, images, strict=True):
-            projector.back(events._replace(weight=events.weight * factor(events)) if factor else events, image)
-    return images
+            projector.back(events._replace(weight=weights * factor(events) if factor else weights), image)
+    return [mirrors.folded(Projector.crop(image)) for image in images]
 
 
 def _pairs_of(singles: Table) -> np.ndarray:
@@ -88,11 +95,12 @@ def _pairs_of(singles: Table) -> np.ndarray:
 def _simulated_lors(
     world: World, resolution: Resolution, ends: LorEnds, turns: np.ndarray, cylinder: Fov, meeting: Fov, index: int
 ) -> Lors:
+    """`turns` are (blocks, copies, 3, 3), and are taken in turn."""
     singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
     singles = blur_singles(singles, resolution, Blur(), world.key, index * 2 * SLICE_DECAYS)
     ends_mm = ends(vectors(singles, POSITION)[_pairs_of(singles)])
     weight = sensitivity.per_chord(ends_mm, cylinder) * (sensitivity.per_chord(ends_mm, meeting) > 0)
-    return ends_mm, weight, turns[np.arange(index * _COPIES, (index + 1) * _COPIES) % len(turns)]
+    return ends_mm, weight, turns[index % len(turns)]
 
 
 class Normalization:
@@ -121,7 +129,7 @@ class Normalization:
     def _pairs_in_air(self, source: Shape) -> World:
         config, emitters = self._config, [Emitter(source, _PAIR_SOURCE, 0, 1.0)]
         how = simulated_scanner(config), self._window_kev, NO_DELAY, 1.0, rng.key_of("sensitivity"), config.detector
-        return scan_of(emitters, water_medium([], []), *how).world
+        return scan_of(emitters, water_medium([], []), *how, least_singles=2).world
 
     @cached_property
     def lor_ends(self) -> LorEnds:
@@ -154,13 +162,13 @@ class Normalization:
 
     def _compute(self, attenuation: AttenuationMap) -> np.ndarray:
         config, grid = self._config, self._grid
-        view = View(Projector(grid, config.fov.radius_mm), attenuation.transmission)
         if self.cylinder:
-            image = self._from_scan(view.projector, self.cylinder)
+            image = self._from_scan(Projector(grid, config.fov.radius_mm), self.cylinder)
         elif self.is_absolute:
-            (image,) = self.simulated([view], config.reconstruct.sensitivity_lines, grid.voxel_mm)
+            lines = config.reconstruct.sensitivity_lines
+            (image,) = self.simulated(grid, config.fov.radius_mm, [attenuation], lines, grid.voxel_mm)
         else:
-            image = self._from_table(view)
+            image = self._from_table(View(Projector(grid, config.fov.radius_mm), attenuation.transmission))
         image = image * grid.inside(config.fov.radius_mm)
         if not image.max() > 0:
             raise InputError(
@@ -170,31 +178,41 @@ class Normalization:
         return (image if self.is_absolute else image / image.max()).astype(np.float32)
 
     def _summed(
-        self, make: Callable[[Any], Lors], tasks: Iterable[Any], count: int, views: Sequence[View], spread: bool = False
+        self,
+        make: Callable[[Any], Lors],
+        tasks: Iterable[Any],
+        count: int,
+        views: Sequence[View],
+        mirrors: Mirrors = NO_MIRRORS,
     ) -> list[np.ndarray]:
-        """Each view's back-projection of all the tasks' LORs. To `spread` them to workers, `make` must be picklable."""
-        mapper, totals = self._resources.workers.spread if spread else self._resources.map, [np.zeros(())] * len(views)
+        """Each view's back-projection of all the tasks' LORs. Simulated ones may be made on other machines."""
+        mapper = self._resources.workers.spread if self.is_absolute else self._resources.map
+        totals, losses = [np.zeros(())] * len(views), self.losses if self.is_absolute else None
         with progress_bar(self._resources.options, "sensitivity", count, "blocks") as bar:
-            for images in mapper(
-                partial(_back_projected, make, views, self.losses if self.is_absolute else None), tasks
-            ):
-                totals = [total + Projector.crop(image) for total, image in zip(totals, images, strict=True)]
+            for images in mapper(partial(_back_projected, make, views, mirrors, losses), tasks):
+                totals = [total + image for total, image in zip(totals, images, strict=True)]
                 bar.update()
         return totals
 
-    def simulated(self, views: Sequence[View], count: int, reach_mm: float = 0.0) -> list[np.ndarray]:
-        """Sensitivities from `count` LORs of pairs in air, among those that pass within `reach_mm` of the FOV."""
+    def simulated(
+        self, grid: Grid, radius_mm: float, objects: Sequence[AttenuationMap | None], count: int, reach_mm: float = 0.0
+    ) -> list[np.ndarray]:
+        """A sensitivity through each object, from `count` simulated LORs that pass within `reach_mm` of the FOV."""
         config, scanner = self._config, simulated_scanner(self._config)
         meeting = Fov(radius_mm=config.fov.radius_mm + reach_mm, length_mm=config.fov.length_mm + 2 * reach_mm)
         # The source reaches further than blur and parallax move a LOR, so that its own edge does not show.
         rim_mm = max(config.resolution.position_fwhm_mm) + scanner.crystal_mm[2] / 2
-        radius_mm = min(meeting.radius_mm + rim_mm, scanner.inner_radius_mm)
-        cylinder = Fov(radius_mm=radius_mm, length_mm=scanner.length_mm + 2 * rim_mm)
+        source_mm = min(meeting.radius_mm + rim_mm, scanner.inner_radius_mm)
+        cylinder = Fov(radius_mm=source_mm, length_mm=scanner.length_mm + 2 * rim_mm)
         source, turns = Shape(**cylinder.model_dump()), sensitivity.symmetries(scanner)
-        world = self._pairs_in_air(source)
+        voxels = max(math.prod(one.shape) for one in (grid, *(one.grid for one in objects if one)))
+        mirrors = Mirrors.among(turns) if voxels <= _MOST_MIRRORED_VOXELS else NO_MIRRORS
+        views = [View(Projector(grid, radius_mm), one and one.through(mirrors)) for one in objects]
+        world, copies = self._pairs_in_air(source), _COPIES // mirrors.distinct
+        turns = turns[np.arange(len(turns) * copies) % len(turns)].reshape(-1, copies, 3, 3)
         lors = partial(_simulated_lors, world, config.resolution, self.lor_ends, turns, cylinder, meeting)
         blocks = math.ceil(count / (_COPIES * max(len(lors(0)[1]), 100)))
-        totals = self._summed(lors, range(blocks), blocks, views, spread=True)
+        totals = self._summed(lors, range(blocks), blocks, views, mirrors)
         return [total * source.volume_ml / (blocks * SLICE_DECAYS) for total in totals]
 
     def _scan(self) -> Product:

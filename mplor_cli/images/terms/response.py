@@ -74,26 +74,33 @@ class TracerScan:
         source = source * grid.inside(field.config.need_scanner("calibration").inner_radius_mm)
         match &= "calibration_decays" not in field.config.reconstruct.model_fields_set
         longest = _MOST_DECAYS_FACTOR if match else _LEAST_DECAYS_FACTOR
-        decays = longest * decays_for(field.config, next(iter(tracer.isotopes)) if own_tree == TRIPLES else None)
-        voxels = coarse.as_source(source)
-        pieces, _, slices = simulated(field, first.config, tracer.isotopes, voxels, decays, first.delay, "calibration")
-        self._spools: dict[str, Spool[Piece]] = {one.tree: Spool(field.resources.scratch) for one in measurements}
-        needed = {
-            tree: np.clip(match * first.record.counts[tree.lower()], _LEAST_SIMULATED, _MOST_SIMULATED[tree])
-            for tree in self._spools
-        }
-        counts, ends = dict.fromkeys(needed, 0), dict.fromkeys(needed, len(slices))
-        for tree, table in (piece for piece in pieces if piece.tree in needed and rows(piece.table)):
-            if (number := int(table["inputID"][0])) >= ends[own_tree]:
+        decays = decays_for(field.config, next(iter(tracer.isotopes)) if own_tree == TRIPLES else None)
+        voxels, trees = coarse.as_source(source), {one.tree for one in measurements}
+        self._spools: dict[str, Spool[Piece]] = {tree: Spool(field.resources.scratch) for tree in trees}
+        counts, simulated_decays = dict.fromkeys(trees, 0), dict.fromkeys(trees, 0.0)
+
+        def has_enough(tree: str) -> bool:
+            needed = np.clip(match * first.record.counts[tree.lower()], _LEAST_SIMULATED, _MOST_SIMULATED[tree])
+            is_due = simulated_decays[tree] >= decays or (match and counts[tree] >= _PLENTY_EVENTS[tree])
+            return bool(is_due and counts[tree] >= needed) or simulated_decays[tree] >= longest * decays
+
+        # Each tree ends with the slice that gives it enough, and all with the tracer's own. Triples alone come faster.
+        while own_tree in trees:
+            least = 2 if DOUBLES in trees else 3
+            how = tracer.isotopes, voxels, longest * decays, first.delay, f"calibration {least}", least
+            for own_decays, pieces in simulated(field, first.config, *how).by_slice():
+                for tree in trees:
+                    self._spools[tree].extend(own := [piece for piece in pieces if piece.tree == tree])
+                    counts[tree] += sum(rows(piece.table) for piece in own)
+                    simulated_decays[tree] += own_decays
+                trees = {tree for tree in trees if not has_enough(tree)}
+                if own_tree not in trees or (least == 2 and DOUBLES not in trees):
+                    break
+            else:
                 break
-            if number < ends[tree]:  # each tree ends with the slice that gives it enough, and all with the tracer's own
-                self._spools[tree].extend([Piece(tree, table)])
-                counts[tree] += rows(table)
-                is_due = number + 1 >= len(slices) / longest or (match and counts[tree] >= _PLENTY_EVENTS[tree])
-                ends[tree] = number + 1 if is_due and counts[tree] >= needed[tree] else ends[tree]
         per_decay = source / source.sum() * MM3_PER_ML / grid.voxel_mm**3
         #: For each tree, the decays per mL that it stems from
-        self.decays = {tree: per_decay * sum(slices[: min(end, ends[own_tree])]) for tree, end in ends.items()}
+        self.decays = {tree: per_decay * count for tree, count in simulated_decays.items()}
 
     def tables(self, measurement: Measurement) -> Iterator[Table]:
         """The events that pass the same method and cuts as these measured ones."""

@@ -1,5 +1,6 @@
 """Where the readout puts a hit: at the centroid of its energy, or at its crystal's centre, which adds parallax."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,13 @@ _MOST_MISS = 1 / 6  # of the bore's radius. Two hits that miss their decay by mo
 _QUARTILES_PER_SIGMA = 1.349
 
 
+@functools.lru_cache(2)
+def _centres_mm(scanner: Scanner) -> np.ndarray:
+    return np.ascontiguousarray(ring_crystals(scanner).centre_mm.T, np.float32)
+
+
 def at_crystal_centres(singles: Table, scanner: Scanner) -> Table:
-    centres_mm = ring_crystals(scanner).centre_mm.T.astype(np.float32)
-    crystal = nearest_in_ring(vectors(singles, POSITION), scanner)
+    centres_mm, crystal = _centres_mm(scanner), nearest_in_ring(vectors(singles, POSITION), scanner)
     return singles | {name: axis_mm[crystal] for name, axis_mm in zip(POSITION, centres_mm, strict=True)}
 
 
