@@ -1,5 +1,6 @@
 """Tables of singles and coincidences, and the measured values that decisions may see."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -105,14 +106,14 @@ def photon_vectors(table: Table, names: Sequence[str], photons: int = 3) -> np.n
 def hits_of(table: Table, photons: int = 3) -> Hits:
     time_s = per_photon(table, "time", photons)
     return Hits(
-        (time_s - time_s.min(axis=1, keepdims=True)) * PS_PER_S,
+        (time_s - functools.reduce(np.minimum, time_s.T)[:, None]) * PS_PER_S,
         per_photon(table, "energy", photons).astype(np.float64) * KEV_PER_MEV,
         photon_vectors(table, POSITION, photons),
     )
 
 
 def earliest_time_s(table: Table) -> np.ndarray:
-    return per_photon(table, "time", 3 if "time3" in table else 2).min(axis=1)
+    return functools.reduce(np.minimum, map(table.__getitem__, photon_names(["time"], 3 if "time3" in table else 2)))
 
 
 def join_photons(singles: Table, members: np.ndarray) -> Table:

@@ -42,9 +42,8 @@ def _ceiling(plane: np.ndarray) -> float:
 def _show(axis: Any, plane: np.ndarray, framing: Framing, unit: str, top: float, names: str = "xy") -> Any:
     half_mm = np.array(plane.shape[:2]) * framing.grid.voxel_mm / 2
     extent = (-half_mm[0], half_mm[0], -half_mm[1], half_mm[1])
-    shown = axis.imshow(
-        plane.swapaxes(0, 1), origin="lower", extent=extent, cmap="inferno", vmin=0, vmax=top, label=unit
-    )
+    style = {"cmap": "inferno", "vmin": 0, "vmax": top, "interpolation": "none"}  # so that a PDF holds the voxels
+    shown = axis.imshow(plane.swapaxes(0, 1), origin="lower", extent=extent, label=unit, **style)
     axis.set(xlabel=f"{names[0]} (mm)", ylabel=f"{names[1]} (mm)", **framing.limits_of(names))
     return shown
 

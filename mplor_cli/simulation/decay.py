@@ -30,7 +30,7 @@ from mplor_cli.simulation.photons import (
     sift,
 )
 from mplor_cli.simulation.positrons import DELAY, IN_BORE, onto_ring, through_matter
-from mplor_cli.simulation.rays import Point
+from mplor_cli.simulation.rays import Point, crystal_centre
 from mplor_cli.simulation.sampling import HALF, ONE, TWO, exponential, f32, isotropic, turned
 from mplor_cli.simulation.transport import FADES, GOES_ON, LEAVES, LOST, Deposits, step_in_water, through_ring
 from mplor_cli.simulation.world import Medium, Ring, Sources
@@ -44,7 +44,7 @@ _ALMOST_ONE = 1 - 1e-12
 class Shortcuts(NamedTuple):
     #: A decay is given up as soon as it has too little energy left for this many singles. Zero takes no shortcut.
     least_singles: int = 0
-    #: The decays go through each source's voxels in order, which the processor's cache needs: from this share, in steps.
+    #: The decays go through each source's voxels in order, for the cache: from this share, in these steps.
     first_share: float = 0.0
     share_step: float = 0.0
 
@@ -284,7 +284,7 @@ def _follow(
 @lean_kernel
 def collect(first: int, decays: int, least: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
     """Write the deposits that lie in the energy window as singles, if a decay has the `least`. Clear them all."""
-    latest, before, _, sums = space.deposits
+    latest, before, module, sums = space.deposits
     before[0] = found = 0
     for decay in range(decays):  # list those with enough modules, with no branch
         row = latest[decay]
@@ -300,6 +300,9 @@ def collect(first: int, decays: int, least: int, ring: Ring, space: Workspace, o
             for axis in range(3):
                 output[2 + axis, rows] = space.origins[decay, 1 + axis]
                 output[7 + axis, rows] = sums[row, axis] / sums[row, 3]
+            if ring.crystals[0]:
+                centroid = output[7, rows], output[8, rows], output[9, rows]
+                output[7, rows], output[8, rows], output[9, rows] = crystal_centre(ring, module[row], centroid)
             rows += (ring.low_kev <= sums[row, 3]) & (sums[row, 3] <= ring.high_kev)
             row = before[row]
         rows = rows if rows - earlier >= least else earlier

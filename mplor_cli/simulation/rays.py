@@ -1,4 +1,7 @@
-"""Where one straight line meets the matter's boundaries, the bore and the modules. A miss is infinitely far."""
+"""Where one straight line meets the matter's boundaries, the bore and the modules, and where a hit is read out.
+
+A miss is infinitely far.
+"""
 
 import math
 
@@ -120,3 +123,20 @@ def to_module(ring: Ring, start: Point, direction: Point) -> tuple[float, int]:
             if length_mm < best_mm:
                 best_mm, best = length_mm, sector + len(ring.cos) * axial
     return best_mm, best
+
+
+@pasted_kernel
+def _nearest_centre(offset_mm: float, step_mm: float, count: int) -> float:
+    return (min(max(math.floor(offset_mm / step_mm + count / 2), 0), count - 1) - (count - 1) / 2) * step_mm
+
+
+@pasted_kernel
+def crystal_centre(ring: Ring, module: int, hit: Point) -> Point:
+    """The centre of the crystal of this module that a hit is in."""
+    axial = np.uint32(module) // np.uint32(len(ring.cos))
+    sector, (x, y, z) = np.uint32(module - axial * len(ring.cos)), hit
+    cos, sin, out_mm = ring.cos[sector], ring.sin[sector], ring.inner_mm + ring.depth_mm / 2
+    middle_mm = axial * ring.ring_pitch_mm + ring.module_length_mm / 2 - ring.half_length_mm
+    aside_mm = _nearest_centre(y * cos - x * sin, ring.step_mm[0], ring.crystals[0])
+    z_mm = middle_mm + _nearest_centre(z - middle_mm, ring.step_mm[1], ring.crystals[1])
+    return out_mm * cos - aside_mm * sin, out_mm * sin + aside_mm * cos, z_mm

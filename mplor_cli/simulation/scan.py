@@ -12,7 +12,6 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, concat
 from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_PER_S
 from mplor_cli.physics.detector.losses import Losses
-from mplor_cli.physics.detector.readout import at_crystal_centres
 from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import Lifetime
@@ -55,7 +54,6 @@ class World(NamedTuple):
     decay_rates_per_s: np.ndarray  # of each source; zero keeps its activity constant
     losses: Losses | None = None
     lutetium_share: float = 0.0  # of the decays, which are the crystals' own and not the sources'
-    crystals_of: Scanner | None = None  # if the readout puts each hit at its crystal's centre
     lutetium_id: int = 0  # its `sourceID`, which follows the tracers'
     #: For a calibration: the singles that a decay must give to count. Its decays' times then follow their places.
     least_singles: int = 0
@@ -115,11 +113,10 @@ def scan_of(
     world = World(
         sources_of(emitters, delay, least_kev),
         cut_for(medium, scanner, window_kev[0]),
-        ring_of(scanner, window_kev, detector.cover),
+        ring_of(scanner, window_kev, detector.cover, detector.readout),
         key,
         np.array([emitter.decay_rate_per_s for emitter in emitters]),
         losses,
-        crystals_of=scanner if detector.readout == "crystal" else None,
         least_singles=least_singles,
     )
     drawn_bq = sum(emitter.activity_bq for emitter in emitters)
@@ -230,7 +227,6 @@ def simulate_slice(world: World, part: Slice) -> Table:
         rows, decay = run_decays(world.key, decay, rest, *world[:3], shortcuts, space, output)
         tables.append(_as_singles(dict(zip(OUTPUT, output[:, :rows], strict=True)), times_s, part.first_decay))
     singles = _among_lutetium(tables, world, part, times_s) if world.lutetium_share else concat(tables)
-    singles = at_crystal_centres(singles, world.crystals_of) if world.crystals_of else singles
     return world.losses.survivors(singles, rng.key_of("losses", int(world.key), *part)) if world.losses else singles
 
 

@@ -99,6 +99,8 @@ class Ring(NamedTuple):
     low_kev: float
     high_kev: float
     cover: bool  # stops positrons at the bore's surface
+    crystals: tuple[int, int]  # in a module, if the readout puts each hit at its crystal's centre, and else zeros
+    step_mm: tuple[float, float]  # between those
 
 
 @inlined
@@ -225,7 +227,7 @@ def cut_for(medium: Medium, scanner: Scanner, threshold_kev: float) -> Medium:
     return medium._replace(cut_kev=max(float(threshold_kev), medium.cut_kev)) if is_rare else medium
 
 
-def ring_of(scanner: Scanner, window_kev: tuple[float, float], cover: bool = False) -> Ring:
+def ring_of(scanner: Scanner, window_kev: tuple[float, float], cover: bool = False, readout: str = "centroid") -> Ring:
     width_mm, length_mm, depth_mm = scanner.module_mm
     return Ring(
         cos=np.cos(scanner.module_angles_rad).astype(np.float32),
@@ -242,4 +244,6 @@ def ring_of(scanner: Scanner, window_kev: tuple[float, float], cover: bool = Fal
         low_kev=float(window_kev[0]),
         high_kev=float(window_kev[1]),
         cover=cover,
+        crystals=scanner.crystals if readout == "crystal" else (0, 0),
+        step_mm=(float(scanner.step_mm[0]), float(scanner.step_mm[1])),
     )

@@ -52,5 +52,7 @@ class Grid(NamedTuple):
 
     def voxel_of(self, points_mm: np.ndarray) -> np.ndarray:
         """The flat index of the voxel that is nearest to each of (n, 3) points."""
-        place = np.floor(points_mm / self.voxel_mm + self.half).astype(np.int64)
-        return np.asarray(np.ravel_multi_index(tuple(place.T), self.shape, mode="clip"))
+        voxel = np.zeros(len(points_mm), np.int64)
+        for along_mm, size in zip(points_mm.T, self.shape, strict=True):
+            voxel = voxel * size + np.clip(along_mm / self.voxel_mm + size / 2, 0, size - 1).astype(np.int64)
+        return voxel

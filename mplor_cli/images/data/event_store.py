@@ -38,10 +38,13 @@ class EventStore:
 
     def _park(self, events: Events) -> None:
         key, earlier, step = locality_key(events.lors[events.starts[:-1]]), self.count, len(self._parts)
-        for subset, part in enumerate(self._parts):
+
+        def park(subset: int) -> None:
             members = np.arange((subset - earlier) % step, len(key), step)
             members = members[np.argsort(key[members], kind="stable")]
-            part.extend(map(events.take, np.array_split(members, len(members) // _BLOCK_EVENTS + 1)))
+            self._parts[subset].extend(map(events.take, np.array_split(members, len(members) // _BLOCK_EVENTS + 1)))
+
+        list(self._resources.map(park, range(step)))
 
     def __iter__(self) -> Iterator[Events]:
         return _blocks(self._parts)

@@ -36,6 +36,7 @@ from mplor_cli.images.resources import Resources
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
+from mplor_cli.io.spool import Spool
 from mplor_cli.physics import randoms
 from mplor_cli.physics.physical.estimate import delay_to_simulate
 from mplor_cli.setup.config.schema import Config, Fov
@@ -62,7 +63,7 @@ class Measurement:
         if wanted and reason and self.config.coincide.group_by != "event":
             warn(f"{path}: going on without a randoms estimate, since {reason}")
         self.no_randoms_because = reason if wanted else "reconstruct.randoms is off"
-        self._parked: Mapping[str, Iterable[Table]] | None = None
+        self._parked: dict[str, Iterable[Table]] = {}  # each tree is inflated only once
 
     def within(self, highest_kev: tuple[float, float], name: str) -> "Measurement":
         """A class of its own, of the triples whose highest energy is in this range."""
@@ -74,7 +75,7 @@ class Measurement:
     def of_frame(self, trees: Mapping[str, Iterable[Table]], record: Record, gain: float) -> "Measurement":
         """The same class in one frame, with these rows, the counts of this record, and this gain for its dead time."""
         part = copy.copy(self)
-        part._parked, part.record = trees, record
+        part._parked, part.record = dict(trees), record
         part.packer = replace(self.packer, counts=record.counts, gain=gain)
         return part
 
@@ -89,13 +90,17 @@ class Measurement:
         """A tree's rows, with no truth. `Delayed` gives nothing if it is no estimate of the randoms."""
         if tree == DELAYED and self.no_randoms_because:
             return
-        if self._parked is not None:
+        if tree in self._parked:
             yield from self._parked[tree]
             return
+        spool = Spool[Table](self._resources.scratch)
         with self._open() as file:
             used = ("inputID", "trueProbability", MULTIPLICITY, randoms.WEIGHT, *LOR_WEIGHTS)
             names = [name for name in file.tree(tree).dtypes if name[:-1] in MEASURED or name in used]
-            yield from file.tables(tree, None if self.packer.good_only else names)
+            for table in file.tables(tree, None if self.packer.good_only else names):
+                spool.extend([table])
+                yield table
+        self._parked[tree] = spool
 
     def store(self, tree: str, pack: Callable[[Table], Events]) -> EventStore:
         """A tree's events, in subsets that the config's number of them divides."""

@@ -52,14 +52,15 @@ class Packer:
         """The rows that enter the image."""
         kept, config = table[WEIGHT] != 0 if WEIGHT in table else np.ones(rows(table), bool), self.config
         if "time3" not in table:
-            kept &= in_energy_window(per_photon(table, "energy", 2), doubles_window_kev(config)).all(axis=1)
+            for name in ("energy1", "energy2"):
+                kept &= in_energy_window(table[name], doubles_window_kev(config))
             kept &= table[MULTIPLICITY] == 2 if self.pairs_only and MULTIPLICITY in table else True
         elif self.highest_kev:
             highest_kev = per_photon(table, "energy").max(axis=1) * KEV_PER_MEV
             kept &= (self.highest_kev[0] < highest_kev) & (highest_kev <= self.highest_kev[1])
         elif self.good_only:
             kept &= same_decay(table).all(axis=1) & correct_candidates(table, config.evaluate)[:, 0]
-        return take(table, kept)
+        return table if kept.all() else take(table, kept)
 
     def __call__(self, table: Table) -> Events:
         """Each row as one event, which may have several LORs."""

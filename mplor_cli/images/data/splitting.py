@@ -29,7 +29,12 @@ class Splitter:
         self._activity = self._projector.pad(preview.smooth / max(preview.typical, 1e-30))
 
     def __call__(self, table: Table) -> Events:
-        return self.lines(self.packer.kept(table))[0]
+        table = self.packer.kept(table)
+        lines, row, _ = self.lines(table)
+        return self.attenuated(lines._replace(identity=identities(table)[row]))
+
+    def attenuated(self, lines: Events) -> Events:
+        return lines._replace(transmission=np.maximum(self._field.attenuation.transmission(lines), _LEAST_TRANSMISSION))
 
     def lines(self, table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
         """The LORs that meet the FOV, and each one's row and candidate, of rows that the packer kept."""
@@ -44,6 +49,6 @@ class Splitter:
         ends_mm = candidates[..., START : START + 3], candidates[..., END : END + 3]
         enter, leave = chord_in_cylinder(*ends_mm, self._field.config.fov)
         row, candidate = np.nonzero((shares >= _LEAST_SHARE) & (leave > enter) & (weight != 0)[:, None])
-        lines = lines_of(candidates[row, candidate], weight[row] * shares[row, candidate], identities(table)[row])
-        transmission = np.maximum(self._field.attenuation.transmission(lines), _LEAST_TRANSMISSION)
-        return lines._replace(transmission=transmission), row, candidate
+        chosen = row * shares.shape[1] + candidate
+        lors = candidates.reshape(-1, candidates.shape[-1]).take(chosen, axis=0)
+        return lines_of(lors, weight[row] * shares.ravel()[chosen]), row, candidate

@@ -1,5 +1,6 @@
 """Simulate the finished images afresh, and compare their coincidences with the measured ones."""
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -84,19 +85,20 @@ def _empty(events: Measurement, voxel_mm: float) -> Closure:
     }
 
 
-def _add(closure: Closure, side: str, events: Measurement, tables: Iterable[Table], scale: float) -> None:
-    for table in map(events.packer.kept, tables):
-        hits, weight = hits_of(table, events.photons), scale * events.packer.weights(table)
-        values = {
-            "energy": hits.energy_kev[:, :2].min(axis=1),
-            "gamma": hits.energy_kev.max(axis=1),
-            "radius": axis_distance_mm(hits.position_mm[:, 0], hits.position_mm[:, 1]),
-            "height": hits.position_mm[:, :2, 2].mean(axis=1),
-        }
-        weight = weight * (values["radius"] < closure["radius"].edges[-1])
-        for name, profile in closure.items():
-            bins = np.clip(np.searchsorted(profile.edges, values[name]) - 1, 0, _BINS - 1)
-            getattr(profile, side)[...] += [np.bincount(bins, power, _BINS) for power in (weight, weight**2)]
+def _histograms(closure: Closure, events: Measurement, scale: float, table: Table) -> dict[str, np.ndarray]:
+    table = events.packer.kept(table)
+    hits, weight = hits_of(table, events.photons), scale * events.packer.weights(table)
+    values = {
+        "energy": np.minimum(*hits.energy_kev.T[:2]),
+        "gamma": functools.reduce(np.maximum, hits.energy_kev.T),
+        "radius": axis_distance_mm(hits.position_mm[:, 0], hits.position_mm[:, 1]),
+        "height": (hits.position_mm[:, 0, 2] + hits.position_mm[:, 1, 2]) / 2,
+    }
+    weight, found = weight * (values["radius"] < closure["radius"].edges[-1]), {}
+    for name, (_, edges, *_) in closure.items():
+        bins = np.clip((values[name] - edges[0]) / (edges[1] - edges[0]), 0, _BINS - 1).astype(np.int64)
+        found[name] = np.array([np.bincount(bins, power, _BINS) for power in (weight, weight**2)])
+    return found
 
 
 def _sources(coarse: CoarseGrid, decays: np.ndarray) -> Iterator[tuple[Voxels, float]]:
@@ -115,17 +117,23 @@ def closures(
     """Each class's closure, for these images of the tracers' decays per mL."""
     field, first = coarse.field, measurements[0]
     results = {events: _empty(events, field.grid.voxel_mm) for events in measurements}
-    for events, closure in results.items():
+
+    def add(side: str, events: Measurement, tables: Iterable[Table], scale: float) -> None:
+        for found in field.resources.map(functools.partial(_histograms, results[events], events, scale), tables):
+            for name, counts in found.items():
+                getattr(results[events][name], side)[...] += counts
+
+    for events in measurements:
         for tree, sign in ((COINCIDENCES, 1), (DELAYED, -1)):
-            _add(closure, "measured", events, events.tables(tree), sign)
+            add("measured", events, events.tables(tree), sign)
     for tracer, image in zip(tracers, decays, strict=True):
         sources, wanted = list(_sources(coarse, image)), decays_for(field.config, next(iter(tracer.isotopes)), True)
         for source, total in sources:
             count = max(wanted * total / sum(one for _, one in sources), 1000)
             scan = simulated(field, first.config, tracer.isotopes, source, count, first.delay, "closure")
             parked = Spool(field.resources.scratch, scan.pieces)
-            for events, closure in results.items():
-                _add(closure, "predicted", events, events.selected(parked), total / sum(scan.decays))
+            for events in measurements:
+                add("predicted", events, events.selected(parked), total / sum(scan.decays))
             parked.discard()
     return {events.event_class: closure for events, closure in results.items()}
 

@@ -23,8 +23,6 @@ _PAIRS_RANGE = (0.4, 1.4)
 
 def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> None:
     """Activity lies in matter. If much of it does not, look for the shift that would put it there."""
-    from scipy.signal import correlate
-
     activity = preview.counts * preview.active
     if not attenuation.density.any() or activity.sum() < _LEAST_EVENTS:
         return
@@ -38,6 +36,8 @@ def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> No
 
     if (share := outside(near)) < _MOST_OUTSIDE:
         return
+    from scipy.signal import correlate
+
     held = correlate(activity, near.astype(np.float32), "full", "fft") / activity.sum()
     # The middle of the shifts that hold about as much as the best
     shift_mm = (np.argwhere(held > held.max() - 0.003).mean(axis=0) - np.array(grid.shape) + 1) * voxel_mm

@@ -1,7 +1,7 @@
 """A: the attenuation map, from the phantom or from the user's image."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -42,8 +42,9 @@ class AttenuationMap:
     source: str | None = None  # a map's path
     centre_mm: np.ndarray | None = None  # and where its middle stands
     is_cut: bool = False  # whether matter reaches an end of a user's map along z, so that the body may go on
+    _on: dict[Grid, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
-    @property
+    @cached_property
     def reach_mm(self) -> tuple[float, float]:
         """How far the matter extends from the axis, and along it. Both are zero if there is none."""
         return Voxels(self.density > AIR, self.grid.affine).reach_mm()
@@ -68,7 +69,10 @@ class AttenuationMap:
         return self.through(NO_MIRRORS)
 
     def on(self, grid: Grid) -> np.ndarray:
-        return Volume(self.density, self.grid.affine, None).on(grid)
+        """The density on another grid. It must not be changed."""
+        if grid not in self._on:
+            self._on[grid] = Volume(self.density, self.grid.affine, None).on(grid)
+        return self._on[grid]
 
 
 def _grid(radius_mm: float, half_length_mm: float) -> Grid:

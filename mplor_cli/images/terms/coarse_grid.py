@@ -107,7 +107,7 @@ class CoarseGrid:
 
     def staying(self, tracer: Tracer) -> np.ndarray:
         """The share of a tracer's positrons that stay in the object, from each voxel of such a source."""
-        return staying_share(self.field.attenuation, tracer, self.grid, self._finer)
+        return staying_share(self.field, tracer, self.grid, self._finer)
 
     def rough_activity(self, preview: Preview) -> np.ndarray:
         """The shape of the activity on the long grid, as far as a preview shows it, and else flat."""

@@ -14,6 +14,7 @@ from mplor_cli.events.simulating import simulated_singles
 from mplor_cli.events.stream import stream
 from mplor_cli.images.field import Field
 from mplor_cli.io.record import Record
+from mplor_cli.physics.blur import adds_delay
 from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
@@ -70,7 +71,9 @@ def scan_in(
     emitters = [Emitter(source, isotope, 0, share * decays / _SECONDS) for isotope, share in isotopes.items()]
     medium = mapped_medium(field.attenuation.density, field.attenuation.grid.voxel_mm, [source])
     detector = simulated_scanner(field.config), simulated_window_kev(field.config)
-    return scan_of(emitters, medium, *detector, delay, _SECONDS, key, field.config.detector, field.losses, least_singles)
+    return scan_of(
+        emitters, medium, *detector, delay, _SECONDS, key, field.config.detector, field.losses, least_singles
+    )
 
 
 def simulated(
@@ -91,7 +94,9 @@ def simulated(
     plain["detector"] = field.config.detector
     plain["blur"] = config.blur.model_copy(update={"already": ()})  # simulated singles are exact
     singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
-    plan = Plan(config.model_copy(update=plain), singles.columns, scratch, True, True, config.resolution, finder)
+    needs_ids = finder or config.coincide.group_by == "event" or adds_delay(config.blur)
+    columns = {name: kind for name, kind in singles.columns.items() if needs_ids or not name.endswith("ID")}
+    plan = Plan(config.model_copy(update=plain), columns, scratch, True, True, config.resolution, finder)
     pieces = stream(singles, plan, record, workers, options)
     return Simulated(pieces, record.counts, [one.size / scan.drawn_share for one in singles.acquisitions])
 

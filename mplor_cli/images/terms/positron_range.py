@@ -1,15 +1,18 @@
 """What the positron's range does to the model: it blurs the image, and some positrons leave the object."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from mplor_cli.base import rng
+from mplor_cli.events.user_map.cleaning import solid
+from mplor_cli.images.field import Field
 from mplor_cli.images.terms.attenuation import AttenuationMap
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.simulation.positrons import stops_mm
-from mplor_cli.simulation.world import mapped_medium, water_medium
+from mplor_cli.simulation.world import Medium, mapped_medium, water_medium
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.psf import Gaussians, gaussians_of, miss_counts
 
@@ -17,7 +20,7 @@ from mplor_cli.tomography.psf import Gaussians, gaussians_of, miss_counts
 _REACH = 3.0
 #: Positrons that are followed from each voxel near the surface, which gives its share to 3% at worst; and in all.
 _FROM_A_VOXEL, _MOST_POSITRONS = 256, 8_000_000
-_BATCH = 500_000
+_BATCH = 125_000
 _LEAST_SHARE = 0.05  # a voxel of which less is seen would be all noise
 
 
@@ -28,35 +31,41 @@ def _positron_shares(tracer: Tracer) -> dict[Isotope, float]:
 
 def range_in_water(tracer: Tracer, good_mm: float) -> Gaussians:
     """How far from its decay a tracer's positron stops, of those whose LORs then pass within `good_mm` of it."""
-    counts, starts_mm = 0, np.zeros((_BATCH // 4, 3))
+    counts, starts_mm = 0, np.zeros((_BATCH, 3))
     for isotope, share in _positron_shares(tracer).items():
         across_mm = np.abs(stops_mm(water_medium([], []), isotope, starts_mm, rng.key_of("range"))[:, :2])
         counts += miss_counts(across_mm, share * (np.hypot(*across_mm.T) <= good_mm), good_mm)
     return gaussians_of(np.asarray(counts + np.transpose(counts)), good_mm)
 
 
-def staying_share(attenuation: AttenuationMap, tracer: Tracer, grid: Grid, within: AttenuationMap) -> np.ndarray:
+def _escaping(
+    medium: Medium, isotope: Isotope, within: AttenuationMap, voxel_mm: float, count: int, centres_mm: np.ndarray
+) -> np.ndarray:
+    """The share that leaves the matter, of `count` positrons from each of some voxels."""
+    key = rng.key_of("escape", *centres_mm[:1].tolist())
+    offsets = rng.uniforms(key, np.arange(len(centres_mm) * count * 3)).reshape(-1, count, 3) - 0.5
+    points_mm = (centres_mm[:, None] + offsets * voxel_mm).reshape(-1, 3).astype(np.float32)
+    leaves = np.isnan(stops_mm(medium, isotope, points_mm, rng.key_of(int(key)))[:, 0])
+    weights = within.density.ravel()[within.grid.voxel_of(points_mm)] + 1e-9
+    return np.asarray(np.average(leaves.reshape(-1, count), 1, weights.reshape(-1, count)))
+
+
+def staying_share(field: Field, tracer: Tracer, grid: Grid, within: AttenuationMap) -> np.ndarray:
     """For each voxel, the share of a tracer's positrons that annihilate in the object. In air it is taken as one.
 
     Inside a voxel the activity is spread as the density of `within` is.
     """
     from scipy.ndimage import distance_transform_edt
 
-    density, share = attenuation.on(grid), np.ones(grid.shape, np.float32)
-    inside = attenuation.solid(grid)
-    depth_mm = (distance_transform_edt(inside) - 1) * grid.voxel_mm * density
+    attenuation, share = field.attenuation, np.ones(grid.shape, np.float32)
+    density = attenuation.on(grid)
+    depth_mm = (distance_transform_edt(solid(density)) - 1) * grid.voxel_mm * density
     medium = mapped_medium(attenuation.density, attenuation.grid.voxel_mm)
     for isotope, weight in _positron_shares(tracer).items():
         near = (density > 0) & (depth_mm < _REACH * isotope.positron_range_mm)
         centres_mm = np.argwhere(near) * grid.voxel_mm + grid.affine[:3, 3]
         count = int(np.clip(_MOST_POSITRONS / max(len(centres_mm), 1), 8, _FROM_A_VOXEL))
-        escaped = np.zeros(len(centres_mm))
-        for some in np.array_split(np.arange(len(centres_mm)), math.ceil(len(centres_mm) * count / _BATCH) or 1):
-            key = rng.key_of("escape", *some[:1].tolist())
-            offsets = rng.uniforms(key, np.arange(len(some) * count * 3)).reshape(-1, count, 3) - 0.5
-            points_mm = (centres_mm[some, None] + offsets * grid.voxel_mm).reshape(-1, 3)
-            leaves = np.isnan(stops_mm(medium, isotope, points_mm, rng.key_of(int(key)))[:, 0])
-            weights = within.density.ravel()[within.grid.voxel_of(points_mm)] + 1e-9
-            escaped[some] = np.average(leaves.reshape(-1, count), 1, weights.reshape(-1, count))
-        share[near] -= escaped * weight
+        batches = np.array_split(centres_mm, math.ceil(len(centres_mm) * count / _BATCH) or 1)
+        escaping = partial(_escaping, medium, isotope, within, grid.voxel_mm, count)
+        share[near] -= weight * np.concatenate(list(field.resources.map(escaping, batches)))
     return np.maximum(share, _LEAST_SHARE)

@@ -47,6 +47,7 @@ _MOST_SIMULATED, _MOST_DECAYS_FACTOR = {DOUBLES: 5_000_000, TRIPLES: 700_000}, 1
 _LEAST_SIMULATED, _LEAST_DECAYS_FACTOR = 20_000, 8
 #: With this many events too, it may end before `calibration_decays`.
 _PLENTY_EVENTS = {DOUBLES: 2_000_000, TRIPLES: 700_000}
+_PSF_EVENTS = 300_000  # these give the PSF's widths to a few parts in a thousand
 
 
 def source_for(coarse: CoarseGrid, measurement: Measurement) -> np.ndarray:
@@ -98,6 +99,7 @@ class TracerScan:
                     break
             else:
                 break
+        self.counts = counts
         per_decay = source / source.sum() * MM3_PER_ML / grid.voxel_mm**3
         #: For each tree, the decays per mL that it stems from
         self.decays = {tree: per_decay * count for tree, count in simulated_decays.items()}
@@ -129,28 +131,33 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
     good_mm = min(_GOOD_MM, max(_GOOD_SHARE_OF_BORE * scanner.inner_radius_mm, parallax_mm))
     reach_mm = good_mm + 2 * max(measurement.config.resolution.position_fwhm_mm)
     sums, misses = np.zeros((2, in_image.size)), np.zeros((BINS, BINS))  # by voxel: all weights, and the good ones
+    psf_step = max(scan.counts[measurement.tree] // _PSF_EVENTS, 1)
 
     def sort(table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
+        """The scatter, and what the table adds to the two sums."""
         table = splitter.packer.kept(table)
         lines, row, candidate = splitter.lines(table)
-        hits_mm = photon_vectors(table, UNBLURRED_POSITION, measurement.photons)
-        decay_mm = vectors(table, SOURCE_POSITION, 1)[row]
-        unblurred_mm = distance_to_lor_mm(decay_mm, *(hits_mm[row, PAIRS[candidate, end]] for end in (0, 1)))
-        voxel, ends_mm = grid.voxel_of(decay_mm), lines.lors[:, START : END + 3].reshape(-1, 2, 3)
+        hits_mm = photon_vectors(table, UNBLURRED_POSITION, measurement.photons).reshape(-1, 3)
+        decay_mm, hit = vectors(table, SOURCE_POSITION, 1).take(row, axis=0), row * measurement.photons
+        unblurred_mm = distance_to_lor_mm(decay_mm, *(hits_mm.take(hit + end[candidate], axis=0) for end in PAIRS.T))
+        voxel = grid.voxel_of(decay_mm)
         is_good = (unblurred_mm <= good_mm) & in_image[voxel]
-        counts = miss_counts(misses_mm(ends_mm, decay_mm), lines.weight * is_good, reach_mm)
-        return lines._replace(identity=voxel), is_good, counts
+        shown = np.flatnonzero(is_good)[::psf_step]
+        ends_mm = lines.lors[shown, START : END + 3].reshape(-1, 2, 3)
+        counts = miss_counts(misses_mm(ends_mm, decay_mm[shown]), lines.weight[shown], reach_mm)
+        own_sums = [np.bincount(voxel, lines.weight * factor, in_image.size) for factor in (1, is_good)]
+        scattered = splitter.attenuated(lines._replace(identity=voxel).take(np.flatnonzero(~is_good)))
+        return scattered, np.array(own_sums), counts
 
     def psf() -> Psf:
         positron_range = range_in_water(scan.tracer, good_mm)
         return Psf(positron_range, gaussians_of(misses, reach_mm, positron_range))
 
     def scatter() -> Iterator[Events]:
-        for lines, is_good, own_misses in field.resources.map(sort, scan.tables(measurement)):
-            for total, factor in zip(sums, (1, is_good), strict=True):
-                total += np.bincount(lines.identity, lines.weight * factor, len(total))
+        for lines, own_sums, own_misses in field.resources.map(sort, scan.tables(measurement)):
+            sums[...] += own_sums
             misses[...] += own_misses
-            yield lines.take(np.flatnonzero(~is_good))
+            yield lines
 
     store, (detected, good) = EventStore(scatter(), field.resources), sums.reshape(2, *grid.shape)
     return Response(scan.decays[measurement.tree], good, detected, store.sample(MOST_EVENTS), psf)

@@ -73,9 +73,7 @@ class Supplier:
         rates = {key: efficiency_of_good_events(coarse, one, staying[key[0]]) for key, one in responses.items()}
         _check(rates, own_class)
         rough = Rough(coarse, responses, {key: rate.image * staying[key[0]] for key, rate in rates.items()})
-        staying = {
-            tracer.name: staying_share(field.attenuation, tracer, field.grid, field.attenuation) for tracer in tracers
-        }
+        staying = {tracer.name: staying_share(field, tracer, field.grid, field.attenuation) for tracer in tracers}
         efficiency = {key: coarse.on_field(rate.image) * staying[key[0]] for key, rate in rates.items()}
         psf |= {} if "psf" in approximated else {key: self._psf(response) for key, response in responses.items()}
         return Calibration(field, own_class, psf, efficiency, self._noise(rates), rough)

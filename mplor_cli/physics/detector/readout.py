@@ -1,13 +1,10 @@
 """Where the readout puts a hit: at the centroid of its energy, or at its crystal's centre, which adds parallax."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.tables import POSITION, Table, vectors
 from mplor_cli.base.units import FWHM_PER_SIGMA
-from mplor_cli.physics.crystals import nearest_in_ring, ring_crystals
 from mplor_cli.physics.geometry import dot, length
 from mplor_cli.physics.response import sector_of
 from mplor_cli.setup.config.schema import Resolution
@@ -20,16 +17,6 @@ _MOST_BLUR = 0.4
 _LEAST_HITS = 200
 _MOST_MISS = 1 / 6  # of the bore's radius. Two hits that miss their decay by more are of one photon.
 _QUARTILES_PER_SIGMA = 1.349
-
-
-@functools.lru_cache(2)
-def _centres_mm(scanner: Scanner) -> np.ndarray:
-    return np.ascontiguousarray(ring_crystals(scanner).centre_mm.T, np.float32)
-
-
-def at_crystal_centres(singles: Table, scanner: Scanner) -> Table:
-    centres_mm, crystal = _centres_mm(scanner), nearest_in_ring(vectors(singles, POSITION), scanner)
-    return singles | {name: axis_mm[crystal] for name, axis_mm in zip(POSITION, centres_mm, strict=True)}
 
 
 def _outward(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
