@@ -47,7 +47,8 @@ def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callab
                 pieces = (grouper.by_event if plan.by_event else grouper.by_window)(ordered)
         for tree, table in pieces:
             report(reader.counts["singles"])
-            yield Piece(tree, {"inputID": np.full(rows(table), acquisition.number, np.int32)} | table)
+            wanted = {name: column for name, column in table.items() if name not in plan.unwanted}
+            yield Piece(tree, {"inputID": np.full(rows(table), acquisition.number, np.int32)} | wanted)
         yield reader.sampler.summary
         yield reader.counts
 

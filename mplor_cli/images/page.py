@@ -1,5 +1,8 @@
 """The page that `unmix` writes."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from mplor_cli.base.tables import Summary
@@ -21,25 +24,29 @@ def _flat(frame: Summary) -> Summary:
     }
 
 
-def _add_regions(report: Report, result: Results, unit: str) -> None:
+def _figures(result: Results, unit: str) -> Iterator[tuple[str, str, str, Any]]:
+    names, framing = [tracer.name for tracer in result.tracers], result.framing()
+    overlay = tracers_figure(result.activities, names, framing, unit)
+    yield "tracers", "The tracers", "Side by side, and overlaid.", overlay
+    planes = planes_figure(dict(zip(names, result.activities, strict=True)), framing, unit)
+    yield "planes", "Three planes", "Each tracer through its hottest spot.", planes
+    if result.closures:
+        profiles = {kind: [profile[:4] for profile in one.values()] for kind, one in result.closures.items()}
+        text = "The measured events, less their randoms, and a new simulation of the images. They should agree."
+        text += " The outer bins take all beyond them."
+        yield "closure", "Does the model describe the data?", text, profiles_figure(profiles)
     if result.regions and result.frames:
         starts_s = np.array([frame.summary["start_s"] for frame in result.frames])
         stops_s = np.minimum([frame.summary["stop_s"] for frame in result.frames], result.end_s)
-        values = np.transpose([frame.regions for frame in result.frames], (1, 3, 2, 0))
-        names, regions = [tracer.name for tracer in result.tracers], result.regions.names
+        values, regions = np.transpose([frame.regions for frame in result.frames], (1, 3, 2, 0)), result.regions.names
         text = "Each point is a frame's mean, with one standard deviation."
         text += f" Only the first {MOST_CURVES} regions are drawn." * (len(regions) > MOST_CURVES)
         curves = curves_figure(np.transpose([starts_s, stops_s]), values, names, regions, unit)
-        report.figure("curves", "Time-activity curves", text, curves)
-    text = (
-        "The error is one standard deviation, from the counts, the randoms, the other tracers and the calibration. It "
-        "does not hold the blur between regions. The scale's error is common to all of a tracer's values."
-    )
-    report.table("regions", "Regions", text, result.region_rows())
+        yield "curves", "Time-activity curves", text, curves
 
 
-def page(result: Results, summary: Summary) -> Report:
-    names, framing = [tracer.name for tracer in result.tracers], result.framing()
+def page(result: Results, summary: Summary, cores: int) -> Report:
+    names = [tracer.name for tracer in result.tracers]
     scatter = summary.get("no_scatter_because")
     start_s = summary["decay_corrected_to_s"]
     facts = (
@@ -50,24 +57,16 @@ def page(result: Results, summary: Summary) -> Report:
         "The pictures are of the whole scan." * bool(result.frames),
     )
     report = Report(f"{', '.join(names[:-1])} and {names[-1]} from one scan", " ".join(filter(None, facts)), summary)
-    overlay = tracers_figure(result.activities, names, framing, summary["unit"])
-    report.figure("tracers", "The tracers", "Side by side, and overlaid.", overlay)
-    report.figure(
-        "planes",
-        "Three planes",
-        "Each tracer through its hottest spot.",
-        planes_figure(dict(zip(names, result.activities, strict=True)), framing, summary["unit"]),
+    report.figures(list(_figures(result, summary["unit"])), cores)
+    text = (
+        "The error is one standard deviation, from the counts, the randoms, the other tracers and the calibration. It "
+        "does not hold the blur between regions. The scale's error is common to all of a tracer's values."
     )
-    _add_regions(report, result, summary["unit"])
+    report.table("regions", "Regions", text, result.region_rows())
     rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in result.classes]
     report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", rows)
     frames = [_flat(frame) for frame in summary.get("frames", ())]
     report.table("frames", "Frames", "The rate is that of the singles, over the scan's mean.", frames)
-    if result.closures:
-        profiles = {kind: [profile[:4] for profile in one.values()] for kind, one in result.closures.items()}
-        text = "The measured events, less their randoms, and a new simulation of the two images. They should agree."
-        text += " The outer bins take all beyond them."
-        report.figure("closure", "Does the model describe the data?", text, profiles_figure(profiles))
     detector = summary["detector"]
     values = [
         {"key": key} | {side: str(one) for side, one in sides.items()}

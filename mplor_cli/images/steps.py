@@ -117,7 +117,7 @@ def unmix(
             summary[tracer.name] = results.write(index, path, outputs)
         outputs.stage(folder / _DETECTOR).write_text(results.findings.as_yaml())
         summary["report"] = str(folder / PAGE)
-        page(results, summary).write(folder, outputs, results.record("report"), whole=False)
+        page(results, summary, job.options.cores).write(folder, outputs, results.record("report"), whole=False)
     return summary
 
 

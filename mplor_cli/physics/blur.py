@@ -53,10 +53,13 @@ def blur_times_and_energies(
 def blur_positions(singles: Table, resolution: Resolution, extra: Blur) -> Table:
     """The second half of `blur_singles`."""
     resolution = resolution.without(extra.already)
-    noise, blurred = rng.normals(singles[_STREAM].copy(), 2), Table()
+    blurred = Table()
     kept = {new: singles.get(new, singles[old]) for old, new in zip(POSITION, UNBLURRED_POSITION, strict=True)}
     for name, column in singles.items():
         blurred |= kept if name == _STREAM else {name: column}
+    if not any(resolution.position_fwhm_mm):
+        return blurred | {name: singles[name].astype(np.float32, copy=False) for name in POSITION}
+    noise = rng.normals(singles[_STREAM].copy(), 2)
     for name, fwhm_mm, values in zip(POSITION, resolution.position_fwhm_mm, noise[:3], strict=True):
         values *= fwhm_mm / FWHM_PER_SIGMA
         blurred[name] = np.add(singles[name], values, out=values).astype(np.float32)

@@ -131,7 +131,7 @@ def positron_ranges_mm(isotope: Isotope, modes: Sequence[DecayMode]) -> np.ndarr
     """(mode, quantile): the positron's range in water, as `from_quantiles` reads it. Negative where there is none."""
     charge, rows = isotope.daughter_charge, {None: np.full(QUANTILE_STEPS + 1, -1.0), 0.0: np.zeros(QUANTILE_STEPS + 1)}
     for mean_kev in {mode.positron_kev for mode in modes if mode.positron_kev}:
-        rows[mean_kev] = csda_range_mm(allowed_quantiles_kev(endpoint_kev(mean_kev, charge), charge))
+        rows[mean_kev] = csda_range_mm.py_func(allowed_quantiles_kev(endpoint_kev(mean_kev, charge), charge))
     return np.array([rows[mode.positron_kev] for mode in modes], np.float32)
 
 

@@ -53,6 +53,7 @@ class Plan:
     #: In place of doubles and triples: makes pieces of an acquisition's photons, which come in time order.
     finder: Callable[[Iterable[Table], Counter[str], str], Iterator[Piece]] | None = None
     summarises: bool = False  # whether to keep a summary of the singles
+    unwanted: frozenset[str] = frozenset()  # columns that the pieces leave out
 
     @property
     def by_event(self) -> bool:

@@ -3,12 +3,13 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base import rng
-from mplor_cli.base.tables import Piece, rows
+from mplor_cli.base.tables import SOURCE_POSITION, UNBLURRED, Piece, photon_names, rows
 from mplor_cli.events.reading.blocks import Plan
 from mplor_cli.events.simulating import simulated_singles
 from mplor_cli.events.stream import stream
@@ -27,6 +28,9 @@ _MOST_FOR_TRIPLES = 4.0  # times `calibration_decays`, for an isotope that seldo
 _FOR_DOUBLES = 0.4  # times `calibration_decays`: doubles are at least five times as many as triples
 #: A check needs only totals and coarse profiles. At the default this share of the decays gives them to about 2%.
 _CHECK_SHARE, _LEAST_CHECK_DECAYS = 0.04, 200_000
+_UNWANTED = frozenset(
+    [*photon_names(UNBLURRED[:2], 3), *(name + photon for name in SOURCE_POSITION for photon in "23")]
+)
 
 
 class Simulated(NamedTuple):
@@ -97,7 +101,7 @@ def simulated(
     needs_ids = finder or config.coincide.group_by == "event" or adds_delay(config.blur)
     columns = {name: kind for name, kind in singles.columns.items() if needs_ids or not name.endswith("ID")}
     plan = Plan(config.model_copy(update=plain), columns, scratch, True, True, config.resolution, finder)
-    pieces = stream(singles, plan, record, workers, options)
+    pieces = stream(singles, replace(plan, unwanted=_UNWANTED), record, workers, options)
     return Simulated(pieces, record.counts, [one.size / scan.drawn_share for one in singles.acquisitions])
 
 
