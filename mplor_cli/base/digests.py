@@ -12,6 +12,8 @@ _IMPORT = re.compile(r"^ *from (mplor_cli[\w.]*) import (\([^)]*|.*)", re.MULTIL
 
 
 def _plain(value: Any) -> Any:
+    if hasattr(value, "tobytes") and value.ndim:  # an array's text leaves out its middle
+        return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()
     return value.model_dump(mode="json") if hasattr(value, "model_dump") else str(value)
 
 

@@ -1,5 +1,6 @@
 """Compiled loops, and where their machine code is kept."""
 
+import contextlib
 import functools
 import getpass
 import os
@@ -51,11 +52,19 @@ def _build_name(module: str) -> str:
     return digest_of(code_digest(module), processor, numba.__version__)
 
 
+@functools.cache
+def _marked_as_used(folder: Path) -> str:
+    """So that a full cache drops older code first."""
+    with contextlib.suppress(OSError):
+        os.utime(folder)
+    return str(folder)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     previous = numba.config.CACHE_DIR  # the user's NUMBA_CACHE_DIR
     cache = Path(previous, "mplor") if previous else cache_folder()
     if cache is not None:
-        numba.config.CACHE_DIR = str(cache / "kernels" / _build_name(function.__module__))
+        numba.config.CACHE_DIR = _marked_as_used(cache / "kernels" / _build_name(function.__module__))
     try:
         jit = numba.njit(cache=cache is not None, nogil=True, error_model="numpy", **options)
         compiled = jit(function)

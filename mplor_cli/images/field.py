@@ -4,9 +4,11 @@ import copy
 import math
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
 from mplor_cli.events.user_map.cleaning import AIR
@@ -34,6 +36,17 @@ _MOST_OUTSIDE_SHARE = 0.02
 #: if it has at most the second share of the voxels.
 _CROP_MARGIN_SHARE, _MOST_CROPPED_SHARE = 2 / 15, 0.5
 _LEAST_LIVE_SHARE = 0.01  # a block cannot have counted with less
+_OF_THE_IMAGE_ALONE = {
+    *("voxel_mm", "iterations", "subsets", "regularization", "psf", "post_filter_fwhm_mm"),
+    *("regions", "frames_s", "decay_correction"),
+}
+
+
+def calibrating(config: Config) -> tuple[object, ...]:
+    """What of a config may shape the terms that are estimated on the coarse grid."""
+    left_out: Any = dict.fromkeys(("cluster", "output", "evaluate", "lifetime", "study"), True)
+    left_out |= {"input": {"chunk_rows"}, "reconstruct": _OF_THE_IMAGE_ALONE}
+    return config.model_dump(mode="json", exclude=left_out), "calibration_decays" in config.reconstruct.model_fields_set
 
 
 def _covering(fov: Fov, attenuation: AttenuationMap, automatic: Collection[str]) -> Fov:
@@ -114,12 +127,18 @@ class Field:
     def with_detector(self, detector: Detector, record: Record) -> "Field":
         """The same field for another detector, with the dead time at the rates of this record's scan."""
         field = copy.copy(self)
-        vars(field).pop("projection", None)
+        for name in ("projection", "identity"):
+            vars(field).pop(name, None)
         field.config = self.config.model_copy(update={"detector": detector})
         field.normalization = Normalization(field.config, self.grid, self.resources)
         if (losses := field.normalization.losses) and record.has_clock:
             field.losses = losses.at_rates(self.rate_factor * _block_rates_per_s(record, losses.scanner))
         return field
+
+    @cached_property
+    def identity(self) -> str:
+        """A name for all that simulations in this field depend on, whatever its grid."""
+        return digest_of(calibrating(self.config), self.attenuation.grid, self.attenuation.density, self.losses)
 
     def live_share(self, record: Record, factor: float) -> float:
         """The share of the singles that dead time spares, at `factor` times the mean rate of this record's scan."""

@@ -3,6 +3,8 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +18,11 @@ from mplor_cli.images.schedule import schedule_of
 from mplor_cli.images.solver import Solution
 from mplor_cli.images.terms.approximations import approximations, why_no_scatter
 from mplor_cli.images.terms.backgrounds import Sampled, fitted, randoms_of
-from mplor_cli.images.terms.scatter import Scatter
+from mplor_cli.images.terms.calibration import Calibration
+from mplor_cli.images.terms.scatter import Scatter, sampled_scatter, scatter_of
 from mplor_cli.images.terms.supply import Supplier
 from mplor_cli.images.tracers import Tracer
+from mplor_cli.io.cache import Value, cached
 from mplor_cli.tomography.bootstrap import Resample
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import Background, ForwardModel, events_in
@@ -34,21 +38,77 @@ class Reconstruction:
         regularization = self.field.config.reconstruct.regularization
         self.is_kernel_em = regularization == "guided" or (regularization == "auto" and len(tracers) > 1)
         self.approximations = approximations(self.field, measurements, self.no_scatter_because, self.is_kernel_em)
-        self.calibration = supplier.calibration(tracers, measurements, self.approximations)
-        self.model: ForwardModel
-        self.scatter: Scatter | None
+        self._supplier = supplier
+        self._whole: Reconstruction | None = None  # if this is a frame
+        self._rough = supplier.rough(tracers, measurements) if self.coarse else None
         self._load(measurements)
 
-    def _load(self, measurements: Sequence[Measurement], whole: "Reconstruction | None" = None) -> None:
+    def _load(self, measurements: Sequence[Measurement]) -> None:
         self.measurements = measurements
         self.packers = {one.event_class: self._packer(one) for one in measurements}
         self.prompts = {one.event_class: one.store(COINCIDENCES, self.packers[one.event_class]) for one in measurements}
         self._delayed = {one: one.store(DELAYED, self.packers[one.event_class]) for one in measurements}
-        self.delayed = {one.event_class: self._sampled(one, events) for one, events in self._delayed.items()}
-        starts, scatter = (whole.model.randoms, whole.scatter) if whole else ({}, None)
-        randoms = {name: fitted(one, self.field, starts.get(name)) for name, one in self.delayed.items()}
-        self.model, self.scatter = self.calibration.model(self.prompts, randoms, scatter)
         self.schedules = {name: schedule_of(self.field, one, self.is_kernel_em) for name, one in self.prompts.items()}
+
+    def kept(self, compute: Callable[[], Value], module: str, *settings: object) -> Value:
+        """What a module computes of the whole scan, whatever the voxels, from the cache if an earlier run left it."""
+        if self._whole:
+            return compute()
+        tracers, stored = [list(one.isotopes.items()) for one in self.tracers], [one.subsets for one in self._delayed]
+        scan = self.field.identity, tracers, [one.identity for one in self.measurements], stored
+        return cached(compute, module, scan, *settings)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        with_psf = "psf" not in self.approximations
+        return self._supplier.calibration(self.tracers, self.measurements, self._rough, with_psf)
+
+    @cached_property
+    def delayed(self) -> dict[str, Sampled]:
+        return {one.event_class: self._sampled(one, events) for one, events in self._delayed.items()}
+
+    def _randoms(self, name: str, sampled: Sampled) -> Background:
+        start = self._whole.model.randoms[name] if self._whole else None
+        onto = [one.projection for one in sampled.unknowns]
+        how = name, [(one.projection.sensitivity, one.smoothing_voxels) for one in sampled.unknowns]
+        images = self.kept(lambda: list(fitted(sampled, self.field, start).values()), __name__, "randoms", how)
+        return dict(zip(onto, images, strict=False))
+
+    @cached_property
+    def _fine_randoms(self) -> dict[str, Background]:
+        return {name: self._randoms(name, sampled) for name, sampled in self.delayed.items()}
+
+    @cached_property
+    def scatter(self) -> Scatter | None:
+        """That of the whole scan rests on rough randoms, so that it holds for any voxels. A frame's starts from it."""
+        if not (rough := self._rough):
+            return None
+        if self._whole:
+            model = rough.model(self._fine_randoms)
+            return scatter_of(model, rough.responses, self.prompts, rough.coarse, self._whole.scatter)
+
+        def compute() -> tuple[Any, ...]:
+            randoms = {
+                one.event_class: self._randoms(one.event_class, randoms_of(one, events, self.field, rough.coarse, True))
+                for one, events in self._delayed.items()
+            }
+            found, *rest = scatter_of(rough.model(randoms), rough.responses, self.prompts, rough.coarse)
+            return {name: list(own.values()) for name, own in found.items()}, *rest
+
+        (found, *rest), onto = self.kept(compute, __name__, "scatter"), rough.coarse.background_projections
+        return Scatter({name: dict(zip(onto, own, strict=False)) for name, own in found.items()}, *rest)
+
+    @cached_property
+    def sampled_scatter(self) -> dict[str, Sampled]:
+        """The simulated events that each class's scatter was fitted to."""
+        if not (self._rough and self.scatter):
+            return {}
+        how = self._rough.responses, self.scatter.activities, self._rough.coarse
+        return {name: sampled_scatter(name, *how) for name in self.prompts}
+
+    @cached_property
+    def model(self) -> ForwardModel:
+        return self.calibration.model(self._fine_randoms, self.scatter)
 
     def _packer(self, measurement: Measurement) -> Callable[[Table], Events]:
         return Splitter(measurement, self.field) if self.coarse else measurement.packer_in(self.field)
@@ -59,7 +119,10 @@ class Reconstruction:
     def of_frame(self, measurements: Sequence[Measurement]) -> "Reconstruction":
         """That of some of the events, with their own scatter and randoms, and the same calibration."""
         frame = copy.copy(self)
-        frame._load(measurements, self)
+        for name in ("delayed", "_fine_randoms", "scatter", "sampled_scatter", "model"):
+            vars(frame).pop(name, None)
+        frame._whole, frame.calibration = self, self.calibration
+        frame._load(measurements)
         return frame
 
     def _resampled_randoms(self, resample: Resample) -> dict[str, Background]:
@@ -78,13 +141,13 @@ class Reconstruction:
             return solver.solve(model, events, self.schedules, self.field.resources, kernels)
 
     def discard_events(self) -> None:
-        simulated = [one.events for one in self.scatter.sampled.values()] if self.scatter else []
-        for store in (*self.prompts.values(), *self._delayed.values(), *simulated):
+        for store in (*self.prompts.values(), *self._delayed.values()):
             store.discard()
 
     def discard(self) -> None:
         self.discard_events()
-        self.calibration.discard()
+        for response in self._rough.responses.values() if self._rough else ():
+            response.scatter.discard()
 
     def whole(self, tracer: str, decays: np.ndarray) -> np.ndarray:
         """A tracer's image on the whole grid."""

@@ -61,6 +61,12 @@ def endpoint_kev(mean_kev: float, repulsion: int) -> float:
     return highest_kev
 
 
+def range_quantiles_mm(mean_kev: float, repulsion: int) -> np.ndarray:
+    """The ranges in water of a branch with this mean energy, spaced as `allowed_quantiles_kev` gives them."""
+    uncompiled = getattr(csda_range_mm, "py_func", csda_range_mm)  # compiling it for an array takes half a second
+    return np.asarray(uncompiled(allowed_quantiles_kev(endpoint_kev(mean_kev, repulsion), repulsion)))
+
+
 @inlined
 def from_quantiles(quantiles: np.ndarray, row: Any, chance: np.float32) -> np.float32:
     """A draw from one row of a table whose rows are spaced as `allowed_quantiles_kev` gives them."""

@@ -266,7 +266,7 @@ def _follow(
     One that falls below the threshold waits until the others have ended. It is then followed on only if its decay has
     left a deposit that it could add to.
     """
-    queue, faint, start, faded = space.queues[0], space.queues[3], np.int64(0), np.int64(0)
+    queue, faint, start, faded = space.queues[0], space.queues[3], 0 * ends[0], 0 * ends[0]  # typed as they will be
     if least_singles > 1:
         space.waiting_kev[:] = 0
         _add_waiting(queue, ends[2], ONE, space)
@@ -278,7 +278,7 @@ def _follow(
         state, faded = _to_the_end(state, ends[2], faded, float(ring.low_kev), medium, ring, space)
     for i in range(faded):
         faint[FATE + i] = GOES_ON if space.deposits.latest[np.uint32(faint[DECAY + i])] else LOST
-    _to_the_end(state, sift(faint, faded, GOES_ON, queue, 0, space.chosen), np.int64(0), 0.0, medium, ring, space)
+    _to_the_end(state, sift(faint, faded, GOES_ON, queue, 0, space.chosen), 0 * faded, 0.0, medium, ring, space)
 
 
 @lean_kernel

@@ -13,7 +13,7 @@ from mplor_cli.setup.isotopes import DecayMode, Isotope
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
-from mplor_cli.simulation.beta import QUANTILE_STEPS, allowed_quantiles_kev, csda_range_mm, endpoint_kev
+from mplor_cli.simulation.beta import QUANTILE_STEPS, range_quantiles_mm
 from mplor_cli.tomography.grid import Grid
 
 _NO_MAP = np.zeros((0, 0, 0), np.float32)
@@ -131,7 +131,7 @@ def positron_ranges_mm(isotope: Isotope, modes: Sequence[DecayMode]) -> np.ndarr
     """(mode, quantile): the positron's range in water, as `from_quantiles` reads it. Negative where there is none."""
     charge, rows = isotope.daughter_charge, {None: np.full(QUANTILE_STEPS + 1, -1.0), 0.0: np.zeros(QUANTILE_STEPS + 1)}
     for mean_kev in {mode.positron_kev for mode in modes if mode.positron_kev}:
-        rows[mean_kev] = csda_range_mm.py_func(allowed_quantiles_kev(endpoint_kev(mean_kev, charge), charge))
+        rows[mean_kev] = range_quantiles_mm(mean_kev, charge)
     return np.array([rows[mode.positron_kev] for mode in modes], np.float32)
 
 

@@ -5,6 +5,7 @@ import threading
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -87,6 +88,7 @@ class Reader:
         self._acquisition, self._plan, self._threads = acquisition, plan, min(threads, _MOST_THREADS)
         self.parts = acquisition.load()
         self.counts: Counter[str] = Counter()
+        self._placed = partial(_placed, plan)  # no method, since a cycle of references would keep the singles alive
         self.sampler = Sampler(self._placed)
         self._open: OrderedDict[int, RawTable] = OrderedDict()
         self._users: Counter[int] = Counter()
@@ -205,11 +207,6 @@ class Reader:
             table[DECAY_KEY] = decay_number(table)
         return table if valid.all() else take(table, valid), counts
 
-    def _placed(self, table: Table) -> Table:
-        return (
-            blur_positions(table, self._plan.config.resolution, self._plan.config.blur) if self._plan.blurs else table
-        )
-
     def _whole(self, block: Block) -> tuple[Table, Counter[str]]:
         table, counts = self._singles(block)
         return self._placed(table), counts
@@ -253,6 +250,10 @@ class Reader:
         advance_s = largest_advance_s(plan.config.resolution, plan.config.blur) if plan.blurs else 0.0
         pairs = zip(self._blocks, self._extents, strict=True)
         return [extent.first_s - self._origins_s[block.part] - advance_s for block, extent in pairs]
+
+
+def _placed(plan: Plan, table: Table) -> Table:
+    return blur_positions(table, plan.config.resolution, plan.config.blur) if plan.blurs else table
 
 
 def _joined(tables: Iterable[Table], least_rows: int) -> Iterator[Table]:

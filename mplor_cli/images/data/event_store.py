@@ -19,6 +19,8 @@ _SORTED_EVENTS, _BLOCK_EVENTS = 1_000_000, 16_384
 _HELD_EVENTS, _LEAST_BLOCK_EVENTS = 250_000, 4000
 #: The stages of a reconstruction, each as its subsets and its iterations.
 Schedule = list[tuple[int, int]]
+#: Each subset's blocks, and the store's share.
+Packed = tuple[list[list[Events]], float]
 
 
 class EventStore:
@@ -73,6 +75,16 @@ class EventStore:
         blocks = (one.take(np.arange(0, len(one.weight), step).astype(int)) for one in _blocks(parts))
         store = EventStore(blocks, self._resources)
         store.share = self.share * store.count / self.count
+        return store
+
+    def packed(self) -> Packed:
+        """All of it in memory, so it must be a sample."""
+        return [list(part.spool) for part in self._parts], self.share
+
+    @classmethod
+    def unpacked(cls, packed: Packed, resources: Resources) -> "EventStore":
+        store = cls((), resources, 0)
+        store._parts, store.share = [_Part(resources, blocks) for blocks in packed[0]], packed[1]
         return store
 
     def discard(self) -> None:

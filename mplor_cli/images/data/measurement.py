@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.base.errors import warn
+from mplor_cli.base.paths import stamp_of
 from mplor_cli.base.tables import (
     COINCIDENCES,
     DELAYED,
@@ -31,7 +32,7 @@ from mplor_cli.images.data.event_store import SUBSETS, EventStore
 from mplor_cli.images.data.file_checks import check_file
 from mplor_cli.images.data.packing import Packer
 from mplor_cli.images.data.preview import Preview, preview_of
-from mplor_cli.images.field import Field
+from mplor_cli.images.field import Field, calibrating
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
@@ -79,6 +80,13 @@ class Measurement:
         part.packer = replace(self.packer, counts=record.counts, gain=gain)
         return part
 
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """All that these events, and simulated ones that are treated alike, depend on."""
+        prior, own = Path(self.config.assign.prior), (self.event_class, self.packer.highest_kev, self.packer.good_only)
+        files = [stamp_of(path) for path in (self.path, prior) if path.is_file()]
+        return *own, files, dict(self.record.counts), calibrating(self.config), self.imaged.fov
+
     def _open(self) -> Product:
         return Product(self.path, "listmode", "doubles")
 
@@ -102,11 +110,14 @@ class Measurement:
                 yield table
         self._parked[tree] = spool
 
-    def store(self, tree: str, pack: Callable[[Table], Events]) -> EventStore:
-        """A tree's events, in subsets that the config's number of them divides."""
+    @property
+    def subsets(self) -> int:
+        """In how many the events are stored. The config's number divides it."""
         settings = self.config.reconstruct
-        subsets = SUBSETS if "subsets" in settings.open_keys else settings.subsets * max(SUBSETS // settings.subsets, 1)
-        return EventStore(self._resources.map(pack, self.tables(tree)), self._resources, subsets)
+        return SUBSETS if "subsets" in settings.open_keys else settings.subsets * max(SUBSETS // settings.subsets, 1)
+
+    def store(self, tree: str, pack: Callable[[Table], Events]) -> EventStore:
+        return EventStore(self._resources.map(pack, self.tables(tree)), self._resources, self.subsets)
 
     def selected(self, simulated: Iterable[Piece]) -> Iterator[Table]:
         """The rows that this file would hold, if these simulated groups were the scan's."""

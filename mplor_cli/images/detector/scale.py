@@ -1,7 +1,7 @@
 """Hold the images' scale against the singles, and fit the detector if the two do not agree."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from mplor_cli.setup.config.schema import Blur, Config
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.lutetium import lutetium_activity_bq
 from mplor_cli.simulation.scan import Slice, World, lutetium_singles, simulate_slice
+from mplor_cli.simulation.world import Voxels
 
 #: LSO stops photons as LYSO does, so these are all that can be told apart.
 _MATERIALS = ("lyso", "bgo", "gso")
@@ -102,13 +103,17 @@ class ScaleCheck:
         if self._sample[self._bands.gammas].sum() < _LEAST_GAMMAS * self._sample[self._bands.counted].sum():
             none = np.zeros_like(self._bands.gammas)
             self._bands = self._bands._replace(gammas=none, gamma_peak=none)
-        self._sources = [coarse.in_matter(image) for image in made.scatter.decays.values()]
+        self._coarse, self._images = coarse, list(made.scatter.decays.values())
         self._trees = {one.tree.lower(): one for one in made.measurements}
         # Only the triples and the doubles are counted, so the tracers of the triples keep their shares in the images.
         amounts = np.array([coarse.projection.events(image) + 1e-9 for image in made.scatter.decays.values()])
         mix = np.array([[own.tree == one.tree for own in made.measurements] for one in self._trees.values()]) * amounts
         self._mix = mix / mix.sum(axis=1, keepdims=True)
         self._known: dict[tuple[Detector, float], list[Yield]] = {}
+
+    @cached_property
+    def _sources(self) -> list[Voxels]:
+        return [self._coarse.in_matter(image) for image in self._images]
 
     def _decays(self, tracer: Tracer, effort: float) -> float:
         """To simulate. A config that asks for a quick calibration gets a quick check."""
@@ -118,34 +123,43 @@ class ScaleCheck:
     def _yields(self, detector: Detector, effort: float) -> list[Yield]:
         """Of one decay of the triples' tracers, and of the doubles'."""
         crystals = {key: getattr(detector, key) or self._findings.stated(key) for key in ("material", "depth_mm")}
-        detector, first = detector.model_copy(update=crystals | {"efficiency": 1.0}), self._made.measurements[0]
+        detector = detector.model_copy(update=crystals | {"efficiency": 1.0})
         if (detector, effort) not in self._known:
-            field, found = self._made.field.with_detector(detector, first.record), []
-            key = key_for(field, _PURPOSE)
-            for tracer, source in zip(self._made.tracers, self._sources, strict=True):
-                scan = scan_in(field, tracer.isotopes, source, self._decays(tracer, effort), first.delay, key)
-                slices = scan.slices()
-                parts = list(field.resources.workers.spread(partial(_yield_of, scan.world, field.config), slices))
-                decays = sum(one.decays for one in slices) / scan.drawn_share
-                found.append(Yield(*(np.sum(counts, axis=0) / decays for counts in zip(*parts, strict=True))))
+            found = self._made.kept(partial(self._each_yield, detector, effort), __name__, "yields", detector, effort)
             mixed = [np.tensordot(self._mix, counts, 1) for counts in zip(*found, strict=True)]
             self._known[detector, effort] = list(map(Yield, *mixed))
         return self._known[detector, effort]
+
+    def _each_yield(self, detector: Detector, effort: float) -> list[Yield]:
+        first, found = self._made.measurements[0], []
+        field = self._made.field.with_detector(detector, first.record)
+        for tracer, source in zip(self._made.tracers, self._sources, strict=True):
+            decays, key = self._decays(tracer, effort), key_for(field, _PURPOSE)
+            scan = scan_in(field, tracer.isotopes, source, decays, first.delay, key)
+            slices = scan.slices()
+            parts = list(field.resources.workers.spread(partial(_yield_of, scan.world, field.config), slices))
+            decays = sum(one.decays for one in slices) / scan.drawn_share
+            found.append(Yield(*(np.sum(counts, axis=0) / decays for counts in zip(*parts, strict=True))))
+        return found
+
+    def _each_grouped(self, effort: float) -> list[list[float]]:
+        """The events of each class for one decay of each tracer."""
+        made, first, each = self._made, self._made.measurements[0], []
+        for tracer, source in zip(made.tracers, self._sources, strict=True):
+            decays, packer = self._decays(tracer, effort), made.measurements[-1].packer
+            scan = simulated(made.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE, 1)
+            doubles = sum(rows(packer.kept(table)) for tree, table in scan.pieces if tree == DOUBLES)
+            counts = {"doubles": doubles, "triples": scan.counts["triples"]}
+            each.append([counts[name] / sum(scan.decays) for name in self._trees])
+        return each
 
     def _events(self, yields: list[Yield], effort: float) -> tuple[dict[str, float], float]:
         """The measured true events of each class, as a `Yield` would count them, and the closure's relative noise.
 
         The scans are those of `_yields`, but grouped as the data were, so that their noise cancels in the fit.
         """
-        made, first = self._made, self._made.measurements[0]
-        each, classes, packer = [], list(self._trees), made.measurements[-1].packer
-        for tracer, source in zip(made.tracers, self._sources, strict=True):
-            decays = self._decays(tracer, effort)
-            scan = simulated(made.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE, 1)
-            doubles = sum(rows(packer.kept(table)) for tree, table in scan.pieces if tree == DOUBLES)
-            counts = {"doubles": doubles, "triples": scan.counts["triples"]}
-            each.append([counts[name] / sum(scan.decays) for name in classes])
-        per_decay = self._mix @ each
+        first, classes = self._made.measurements[0], list(self._trees)
+        per_decay = self._mix @ self._made.kept(partial(self._each_grouped, effort), __name__, "grouped", effort)
         prompts, randoms = np.transpose([_counted(one) for one in self._trees.values()])
         true = (prompts - randoms) / first.survival
         weights = np.linalg.pinv(np.transpose(per_decay))

@@ -121,7 +121,7 @@ class Errors:
             feedback,
             back - projection.sensitivity[..., None] * feedback,
             self._fit_variance(name, randoms, made.delayed[name], weights),
-            self._fit_variance(name, scatter, made.scatter and made.scatter.sampled[name], weights),
+            self._fit_variance(name, scatter, made.sampled_scatter.get(name), weights),
         )
 
     def _fit_variance(self, name: str, fitted: Background, sampled: Sampled | None, weights: Background) -> np.ndarray:

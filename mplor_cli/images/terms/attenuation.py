@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +25,8 @@ _VOXELS_IN_RADIUS, _LARGEST_VOXEL_MM = 20, 4.0
 _POSITRON_RANGE_MM = 5.0  # the mean distance that Rb-82's go, which is the longest
 
 
-class Transmission(NamedTuple):
+@dataclass(frozen=True)
+class Transmission:
     projector: Projector
     per_mm: np.ndarray  # padded
 

@@ -42,17 +42,20 @@ def fitted(sampled: Sampled, field: Field, earlier: Background | None = None) ->
     return {one.projection: image for one, image in zip(unknowns, images, strict=True)}
 
 
-def randoms_of(measurement: Measurement, delayed: EventStore, field: Field, coarse: CoarseGrid | None) -> Sampled:
+def randoms_of(
+    measurement: Measurement, delayed: EventStore, field: Field, coarse: CoarseGrid | None, rough: bool = False
+) -> Sampled:
     """The randoms of one class. With no coarse grid they are an image on the field's, as the activity is.
 
     A random triple is mostly one decay's pair with an unrelated photon. It has the pattern of that pair's tracer, down
-    to a crystal's size, and so needs the field's grid in any case. A random pair may have its TOF point anywhere.
+    to a crystal's size, and so needs the field's grid, unless a `rough` estimate will do. A random pair may
+    have its TOF point anywhere.
     """
     unknowns, scanner = list[Unknown](), field.config.scanner
     if coarse:
         span_mm = LIGHT_MM_PER_PS * PS_PER_NS * measurement.config.coincide.window_ns
         unknowns += map(Unknown, (*coarse.background_projections, coarse.without_tof(span_mm)))
-    if measurement.tree == TRIPLES or not coarse:
+    if (measurement.tree == TRIPLES and not rough) or not coarse:
         crystal_voxels = scanner.crystal_mm[0] / field.grid.voxel_mm if scanner else 1.0
         unknowns.insert(0, Unknown(field.projection, smoothing_voxels=crystal_voxels / FWHM_PER_SIGMA))
     return Sampled(unknowns, delayed.sample(MOST_EVENTS) if coarse else delayed)

@@ -6,21 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.coarse_grid import CoarseGrid
-from mplor_cli.images.terms.scatter import Responses, Scatter, scatter_of
+from mplor_cli.images.terms.scatter import Responses, Scatter
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.model import NONE, Background, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Operator
+from mplor_cli.tomography.regression import Rate
 
 
 class Rough(NamedTuple):
-    """What it takes to estimate the scatter, on the coarse grid."""
+    """What it takes to estimate the scatter, on the coarse grid. It does not depend on the images' voxels."""
 
     coarse: CoarseGrid
+    own_class: Mapping[str, str]
     responses: Responses
+    rates: Mapping[tuple[str, str], Rate]  # the efficiency for the decays whose positrons stay in the object
     efficiency: Mapping[tuple[str, str], np.ndarray]
+
+    def model(self, randoms: Mapping[str, Background]) -> ForwardModel:
+        no_psf, none = dict.fromkeys(self.efficiency, IDENTITY), dict.fromkeys(randoms, NONE)
+        return ForwardModel(self.own_class, self.coarse.projection, no_psf, self.efficiency, none, randoms)
 
 
 @dataclass(frozen=True)
@@ -34,21 +40,13 @@ class Calibration:
     noise: Mapping[tuple[str, str], tuple[Grid, np.ndarray]]  # of the simulated efficiencies, as in a `Rate`
     rough: Rough | None = None
 
-    def model(
-        self, prompts: Mapping[str, EventStore], randoms: Mapping[str, Background], whole: Scatter | None = None
-    ) -> tuple[ForwardModel, Scatter | None]:
-        """The forward model of some events, and their scatter if it has that term. A frame's starts from `whole`."""
-        none = dict.fromkeys(prompts, NONE)
+    def model(self, randoms: Mapping[str, Background], scatter: Scatter | None) -> ForwardModel:
+        """The forward model of some events with these backgrounds."""
+        none = dict.fromkeys(randoms, NONE)
         model = ForwardModel(self.own_class, self.field.projection, self.psf, self.efficiency, none, randoms)
-        if self.rough is None:
-            return model, None
-        (coarse, responses, efficiency), no_psf = self.rough, dict.fromkeys(self.psf, IDENTITY)
-        rough = replace(model, projection=coarse.projection, psf=no_psf, efficiency=efficiency)
-        scatter = scatter_of(rough, responses, prompts, coarse, whole)
+        if not (self.rough and scatter):
+            return model
+        coarse, rough = self.rough.coarse, self.rough.model(randoms)
         beyond = {tracer: coarse.beyond_crop(image) for tracer, image in scatter.decays.items()}
-        outside = {name: {coarse.projection: np.asarray(rough.detected(name, beyond))} for name in prompts}
-        return replace(model, scatter=scatter.fitted, outside=outside if self.field.is_cropped else {}), scatter
-
-    def discard(self) -> None:
-        for response in self.rough.responses.values() if self.rough else ():
-            response.scatter.discard()
+        outside = {name: {coarse.projection: np.asarray(rough.detected(name, beyond))} for name in randoms}
+        return replace(model, scatter=scatter.fitted, outside=outside if self.field.is_cropped else {})

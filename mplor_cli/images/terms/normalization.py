@@ -1,6 +1,5 @@
 """N A, as the sensitivity to annihilation pairs: from the Monte Carlo, a scan of a cylinder, or a table of crystals."""
 
-import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -150,15 +149,14 @@ class Normalization:
         named = own.normalization, config.scanner and config.scanner.lut, config.detector.efficiencies
         files = [stamp_of(Path(name)) for name in named if isinstance(name, str)]
         scanner = config.scanner, config.resolution.position_fwhm_mm, self._window_kev, own.sensitivity_lines, files
-        matter = attenuation.grid, hashlib.sha256(attenuation.density.tobytes()).hexdigest()
         crystals = config.detector.model_dump(
             include={"efficiencies", "dead_blocks", "material", "depth_mm", "readout"}
         )
-        return cached(compute, module, crystals, self._grid, config.fov, scanner, matter, *settings)
+        return cached(compute, module, crystals, config.fov, scanner, attenuation.grid, attenuation.density, *settings)
 
     def sensitivity(self, attenuation: AttenuationMap) -> np.ndarray:
         """The back-projection of N A onto the images' grid. It is zero where there can be no image."""
-        return self.cached(partial(self._compute, attenuation), __name__, attenuation, self.cylinder)
+        return self.cached(partial(self._compute, attenuation), __name__, attenuation, self._grid, self.cylinder)
 
     def _compute(self, attenuation: AttenuationMap) -> np.ndarray:
         config, grid = self._config, self._grid
@@ -207,7 +205,7 @@ class Normalization:
         source, turns = Shape(**cylinder.model_dump()), sensitivity.symmetries(scanner)
         voxels = max(math.prod(one.shape) for one in (grid, *(one.grid for one in objects if one)))
         mirrors = Mirrors.among(turns) if voxels <= _MOST_MIRRORED_VOXELS else NO_MIRRORS
-        views = [View(Projector(grid, radius_mm), one and one.through(mirrors)) for one in objects]
+        views = [View(Projector(grid, radius_mm), one.through(mirrors) if one else None) for one in objects]
         world, copies = self._pairs_in_air(source), _COPIES // mirrors.distinct
         turns = turns[np.arange(len(turns) * copies) % len(turns)].reshape(-1, copies, 3, 3)
         lors = partial(_simulated_lors, world, config.resolution, self.lor_ends, turns, cylinder, meeting)

@@ -10,6 +10,7 @@ from mplor_cli.events.user_map.cleaning import solid
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.attenuation import AttenuationMap
 from mplor_cli.images.tracers import Tracer
+from mplor_cli.io.cache import cached
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.simulation.positrons import stops_mm
 from mplor_cli.simulation.world import Medium, mapped_medium, water_medium
@@ -55,6 +56,11 @@ def staying_share(field: Field, tracer: Tracer, grid: Grid, within: AttenuationM
 
     Inside a voxel the activity is spread as the density of `within` is.
     """
+    maps = [(one.grid, one.density) for one in (field.attenuation, within)]
+    return cached(partial(_staying, field, tracer, grid, within), __name__, list(tracer.isotopes.items()), grid, maps)
+
+
+def _staying(field: Field, tracer: Tracer, grid: Grid, within: AttenuationMap) -> np.ndarray:
     from scipy.ndimage import distance_transform_edt
 
     attenuation, share = field.attenuation, np.ones(grid.shape, np.float32)

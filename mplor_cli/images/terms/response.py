@@ -3,8 +3,8 @@
 The decays are drawn once, roughly where the activity is. Any image then gives each event a weight.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.monte_carlo import decays_for, simulated
 from mplor_cli.images.terms.positron_range import range_in_water
 from mplor_cli.images.tracers import Tracer
+from mplor_cli.io.cache import cached
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.geometry import distance_to_lor_mm
 from mplor_cli.simulation.detector import simulated_scanner
@@ -120,7 +121,7 @@ class Response(NamedTuple):
     good: np.ndarray  # the summed weight of the good events from each voxel
     detected: np.ndarray  # and of all
     scatter: EventStore  # a sample, in which each event's identity is the voxel of its decay
-    psf: Callable[[], Psf]  # fits it, for a model that has one
+    psf: Psf
 
 
 def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> Response:
@@ -149,10 +150,6 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
         scattered = splitter.attenuated(lines._replace(identity=voxel).take(np.flatnonzero(~is_good)))
         return scattered, np.array(own_sums), counts
 
-    def psf() -> Psf:
-        positron_range = range_in_water(scan.tracer, good_mm)
-        return Psf(positron_range, gaussians_of(misses, reach_mm, positron_range))
-
     def scatter() -> Iterator[Events]:
         for lines, own_sums, own_misses in field.resources.map(sort, scan.tables(measurement)):
             sums[...] += own_sums
@@ -160,4 +157,28 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
             yield lines
 
     store, (detected, good) = EventStore(scatter(), field.resources), sums.reshape(2, *grid.shape)
-    return Response(scan.decays[measurement.tree], good, detected, store.sample(MOST_EVENTS), psf)
+    positron_range, sample = range_in_water(scan.tracer, good_mm), store.sample(MOST_EVENTS)
+    if sample is not store:
+        store.discard()
+    psf = Psf(positron_range, gaussians_of(misses, reach_mm, positron_range))
+    return Response(scan.decays[measurement.tree], good, detected, sample, psf)
+
+
+def responses_of(
+    coarse: CoarseGrid, tracer: Tracer, own: Measurement, measurements: Sequence[Measurement]
+) -> dict[str, Response]:
+    """What the tracer that its `own` class shows gives in each class. Later runs on the same files use it again."""
+    found: dict[str, Response] = {}
+
+    def compute() -> dict[str, tuple[Any, ...]]:
+        scan = TracerScan(coarse, tracer, own.tree, source_for(coarse, own), measurements, match=True)
+        found.update({one.event_class: response_of(coarse, scan, one) for one in measurements})
+        scan.discard()
+        return {name: (*one[:3], one.scatter.packed(), one.psf) for name, one in found.items()}
+
+    settings = coarse.field.identity, list(tracer.isotopes.items()), [one.identity for one in (own, *measurements)]
+    kept = cached(compute, __name__, *settings)
+    return found or {
+        name: Response(decays, good, detected, EventStore.unpacked(scatter, coarse.field.resources), psf)
+        for name, (decays, good, detected, scatter, psf) in kept.items()
+    }

@@ -30,10 +30,10 @@ Responses = Mapping[tuple[str, str], Response]
 
 
 class Scatter(NamedTuple):
-    """Each class's scatter with the simulated events that it was fitted to, and each tracer's coarse image."""
+    """Each class's scatter, and each tracer's coarse image."""
 
     fitted: dict[str, Background]
-    sampled: dict[str, Sampled]
+    activities: dict[str, np.ndarray]  # on the long grid: those that give this scatter
     decays: dict[str, np.ndarray]
     trues: dict[str, float]  # the prompts less the randoms
 
@@ -53,7 +53,7 @@ def scatter_of(
     """
     samples = {event_class: store.sample(backgrounds.MOST_EVENTS) for event_class, store in prompts.items()}
     activities = {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class}
-    images, sampled = dict[str, np.ndarray](), dict[str, Sampled]()
+    images, scatter = dict[str, np.ndarray](), dict[str, Background]()
     trues = {name: max(store.weight - events_in(model.randoms[name]), 0.0) for name, store in prompts.items()}
     if whole:
         shares = {name: np.float32(count / max(whole.trues[name], 1.0)) for name, count in trues.items()}
@@ -68,15 +68,15 @@ def scatter_of(
         for tracer, own_class in model.own_class.items():
             step = responses[tracer, own_class].good.sum() / responses[tracer, own_class].detected.sum()
             activities[tracer] += (1 if whole else step) * (coarse.continued(images[tracer]) - activities[tracer])
-        for earlier in sampled.values():
-            earlier.events.discard()
-        sampled = {name: _sampled(name, responses, activities, coarse) for name in samples}
-        scatter = {name: backgrounds.fitted(one, coarse.field, model.scatter[name]) for name, one in sampled.items()}
-        model = replace(model, scatter=scatter)
-    return Scatter(scatter, sampled, images, trues)
+        for name in samples:
+            sampled = sampled_scatter(name, responses, activities, coarse)
+            scatter[name] = backgrounds.fitted(sampled, coarse.field, model.scatter[name])
+            sampled.events.discard()
+        model = replace(model, scatter=dict(scatter))
+    return Scatter(scatter, activities, images, trues)
 
 
-def _sampled(
+def sampled_scatter(
     event_class: str, responses: Responses, activities: Mapping[str, np.ndarray], coarse: CoarseGrid
 ) -> Sampled:
     """The scatter that these activities give in one class."""

@@ -1,7 +1,7 @@
 """The calibration of a scan, put together from what supplies its terms."""
 
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,7 +17,7 @@ from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.images.terms.efficiency import efficiency_of_all_events, efficiency_of_good_events
 from mplor_cli.images.terms.monte_carlo import simulated_counts
 from mplor_cli.images.terms.positron_range import staying_share
-from mplor_cli.images.terms.response import Response, TracerScan, response_of, source_for
+from mplor_cli.images.terms.response import Response, TracerScan, response_of, responses_of
 from mplor_cli.images.tracers import Tracer, tracer_of
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid
@@ -51,39 +51,45 @@ class Supplier:
         decays = np.maximum(decays, [0, 1e-30])
         return Tracer("pure_isotope", dict(zip(isotopes, (decays / decays.sum()).tolist(), strict=True)))
 
+    def rough(self, tracers: Sequence[Tracer], measurements: Sequence[Measurement]) -> Rough:
+        """For these tracers, each with the class in the same place."""
+        coarse, pairs = self.coarse, list(zip(tracers, measurements, strict=True))
+        own_class = {tracer.name: own.event_class for tracer, own in pairs}
+        responses = {
+            (tracer.name, name): response
+            for tracer, own in pairs
+            for name, response in responses_of(coarse, tracer, own, measurements).items()
+        }
+        staying = {tracer.name: coarse.staying(tracer) for tracer in tracers}
+        rates = {key: efficiency_of_good_events(coarse, one, staying[key[0]]) for key, one in responses.items()}
+        _check(rates, own_class)
+        efficiency = {key: rate.image * staying[key[0]] for key, rate in rates.items()}
+        return Rough(coarse, own_class, responses, rates, efficiency)
+
     def calibration(
-        self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], approximated: Collection[str]
+        self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], rough: Rough | None, with_psf: bool
     ) -> Calibration:
-        """For these tracers, each with the class in the same place. It leaves out the `approximated` terms."""
+        """On the field's grid. With no `rough` one it is for a model with no scatter."""
         field, pairs = self.field, list(zip(tracers, measurements, strict=True))
         own_class = {tracer.name: own.event_class for tracer, own in pairs}
         psf = dict.fromkeys(itertools.product(own_class, own_class.values()), IDENTITY)
-        if "scatter" in approximated:
-            for (tracer, own), one in itertools.product(pairs, measurements) if "psf" not in approximated else ():
+        if rough is None:
+            for (tracer, own), one in itertools.product(pairs, measurements) if with_psf else ():
                 response = response_of(self.coarse, self._even_scan(tracer, own, measurements), one)
                 response.scatter.discard()
                 psf[tracer.name, one.event_class] = self._psf(response)
             return self._without_scatter_term(pairs, Calibration(field, own_class, psf, {}, {}))
-        coarse, responses = self.coarse, dict[tuple[str, str], Response]()
-        for tracer, own in pairs:
-            scan = TracerScan(coarse, tracer, own.tree, source_for(coarse, own), measurements, match=True)
-            responses |= {(tracer.name, one.event_class): response_of(coarse, scan, one) for one in measurements}
-            scan.discard()
-        staying = {tracer.name: coarse.staying(tracer) for tracer in tracers}
-        rates = {key: efficiency_of_good_events(coarse, one, staying[key[0]]) for key, one in responses.items()}
-        _check(rates, own_class)
-        rough = Rough(coarse, responses, {key: rate.image * staying[key[0]] for key, rate in rates.items()})
         staying = {tracer.name: staying_share(field, tracer, field.grid, field.attenuation) for tracer in tracers}
-        efficiency = {key: coarse.on_field(rate.image) * staying[key[0]] for key, rate in rates.items()}
-        psf |= {} if "psf" in approximated else {key: self._psf(response) for key, response in responses.items()}
-        return Calibration(field, own_class, psf, efficiency, self._noise(rates), rough)
+        efficiency = {key: self.coarse.on_field(rate.image) * staying[key[0]] for key, rate in rough.rates.items()}
+        psf |= {key: self._psf(response) for key, response in rough.responses.items()} if with_psf else {}
+        return Calibration(field, own_class, psf, efficiency, self._noise(rough.rates), rough)
 
-    def _noise(self, rates: Rates) -> dict[tuple[str, str], tuple[Grid, np.ndarray]]:
+    def _noise(self, rates: Mapping[tuple[str, str], Rate]) -> dict[tuple[str, str], tuple[Grid, np.ndarray]]:
         return {key: (self.coarse.grid, rate.noise) for key, rate in rates.items()}
 
     def _psf(self, response: Response) -> Operator:
         grid = self.field.grid
-        return response.psf().operator(self.field.attenuation.on(grid), self.field.sensitivity > 0, grid.voxel_mm)
+        return response.psf.operator(self.field.attenuation.on(grid), self.field.sensitivity > 0, grid.voxel_mm)
 
     def _without_scatter_term(self, pairs: Sequence[tuple[Tracer, Measurement]], rest: Calibration) -> Calibration:
         """Add the efficiencies of a model with no scatter, over the one that a normalisation scan holds already."""
