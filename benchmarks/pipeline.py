@@ -10,52 +10,21 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
-HERE = Path(__file__).parent
-MPLOR = [sys.executable, "-m", "mplor_cli"]
+from images import RELEASE, unmixing
+from measuring import HERE, MPLOR, Cost, against, make, measure, released, show
+
 NA22 = ("--set", "isotope=Na-22")
 FIRST_RELEASE = "eedaa6e"
 
 
-class Cost(NamedTuple):
-    seconds: float
-    cpu_seconds: float
-    peak_mb: float  # of the largest process
-
-
-def measure(*command: object, repeats: int = 1) -> Cost:
-    """The fastest of some runs."""
-    costs = []
-    for _ in range(repeats):
-        with tempfile.TemporaryFile() as messages:
-            start = time.perf_counter()
-            process = subprocess.Popen(list(map(str, command)), stdout=messages, stderr=messages)
-            _, status, usage = os.wait4(process.pid, 0)
-            costs.append(Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024))
-            if status:
-                messages.seek(0)
-                sys.exit(f"{' '.join(map(str, command[:4]))} failed:\n{messages.read().decode()[-2000:]}")
-    return min(costs)
-
-
-def run_mplor(files: list[Path], folder: Path, repeats: int = 1, settings: Sequence[object] = NA22) -> Cost:
+def run_mplor(
+    files: list[Path], folder: Path, repeats: int = 1, settings: Sequence[object] = NA22, **variables: str
+) -> Cost:
     outputs = ("-o", folder / "listmode.root", "--doubles", folder / "doubles.root", "--force")
-    return measure(*MPLOR, "run", *files, *outputs, *settings, repeats=repeats)
-
-
-def make(task: str, *arguments: object) -> None:
-    """In a process of its own: a child would inherit this one's peak memory."""
-    measure(sys.executable, HERE / "inputs.py", task, *arguments)
-
-
-def show(label: str, cost: Cost, remark: str = "") -> None:
-    print(
-        f"  {label:<26}{cost.seconds:8.2f} s{cost.cpu_seconds:8.2f} s CPU{cost.peak_mb:7.0f} MB   {remark}", flush=True
-    )
+    return measure(*MPLOR, "run", *files, *outputs, *settings, repeats=repeats, folder=folder, **variables)
 
 
 def compare(title: str, files: list[Path], folder: Path, options: argparse.Namespace, sorter: bool) -> Cost:
@@ -75,11 +44,11 @@ def compare(title: str, files: list[Path], folder: Path, options: argparse.Names
 
 
 def grow(label: str, files: list[Path], folder: Path, base: Cost) -> None:
-    against(label, run_mplor(files, folder), base)
-
-
-def against(label: str, cost: Cost, base: Cost) -> None:
-    show(label, cost, f"{cost.seconds / base.seconds:.2f} times the time, {cost.peak_mb / base.peak_mb:.2f} the memory")
+    against(label, cost := run_mplor(files, folder), base)
+    input_mb = sum(path.stat().st_size for path in files) / 1e6
+    print(
+        f"  {'its scratch space':<26}{cost.scratch_mb:8.0f} MB, which is {cost.scratch_mb / input_mb:.2f} of its input"
+    )
 
 
 def copies(singles: Path, folder: Path, count: int) -> list[Path]:
@@ -97,6 +66,11 @@ def reading(folder: Path, options: argparse.Namespace) -> None:
     show("mplor --help", measure(*MPLOR, "--help", repeats=5))
     show("the sample file", run_mplor(sample, folder, 3))
     base = compare(f"{count} copies of {singles.name}", copies(singles, folder, count), folder, options, sorter=True)
+    if package := released(RELEASE, folder):
+        files, releases = copies(singles, folder, count), (str(package), str(HERE.parent))
+        pairs = [[run_mplor(files, folder, PYTHONPATH=one) for one in releases] for _ in range(2 + options.repeats)]
+        theirs, ours = map(min, zip(*pairs, strict=True))
+        show(RELEASE, theirs, f"this release takes {ours.seconds / theirs.seconds:.2f} of its time")
     if options.large:
         grow("ten times the files", copies(singles, folder, 10 * count), folder, base)
     for path in folder.glob("job_*.root"):
@@ -142,18 +116,14 @@ def assigning(folder: Path, options: argparse.Namespace) -> None:
 
 def simulating(folder: Path, options: argparse.Namespace) -> None:
     print("Ten million decays in a torso's map")
-    (folder / "first").mkdir()
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "mplor_cli"], cwd=HERE.parent, capture_output=True)
-    if archive.returncode:
-        print("  the first release is not in this clone's history")
+    if not (package := released(FIRST_RELEASE, folder)):
         return
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder / "first", check=True)
 
     def seconds(package: Path) -> float:
         environment = os.environ | {"PYTHONPATH": str(package)}
         return float(subprocess.check_output([sys.executable, HERE / "torso.py", "time"], env=environment))
 
-    pairs = [(seconds(folder / "first"), seconds(HERE.parent)) for _ in range(options.repeats)]
+    pairs = [(seconds(package), seconds(HERE.parent)) for _ in range(options.repeats)]
     first, ours = map(min, zip(*pairs, strict=True))
     print(
         f"  {'the first release':<26}{first:8.2f} s\n  {'this one':<26}{ours:8.2f} s   {ours / first:.2f} of its time"
@@ -161,7 +131,7 @@ def simulating(folder: Path, options: argparse.Namespace) -> None:
 
 
 def imaging(folder: Path, options: argparse.Namespace) -> None:
-    """Only with --large. The first calls fill the cache."""
+    """Only with --large. The first calls compile the kernels."""
     if not options.large:
         return
     settings, singles = torso_config(folder), folder / "torso.root"
@@ -177,17 +147,22 @@ def imaging(folder: Path, options: argparse.Namespace) -> None:
         for name, inputs in commands.items():
             command = (*MPLOR, name, *inputs, *settings, "--force", "-o", folder / name)
             if name in bases:
-                against(name, measure(*command), bases[name])
+                against(name, measure(*command, MPLOR_CACHE_GB="0"), bases[name])
             else:
-                show(name, bases.setdefault(name, measure(*command, repeats=2)))
+                show(name, bases.setdefault(name, measure(*command, repeats=2, MPLOR_CACHE_GB="0")))
 
 
-PARTS = {part.__name__: part for part in (reading, threads, assigning, simulating, imaging)}
+PARTS = {part.__name__: part for part in (reading, threads, assigning, simulating, unmixing, imaging)}
+
+
+def _absolute(name: str) -> Path:
+    return Path(name).absolute()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--singles", type=Path, help="a GATE 10 file with a Singles tree")
+    parser.add_argument("--singles", type=_absolute, help="a GATE 10 file with a Singles tree")
+    parser.add_argument("--scans", type=_absolute, nargs="+", help="configs for unmix, each beside its singles.root")
     parser.add_argument("--copies", type=int, default=60)
     parser.add_argument("--repeats", type=int, default=2, help="take the fastest of this many runs")
     parser.add_argument("--large", action="store_true", help="also run ten times the input, which needs about 20 GB")

@@ -70,6 +70,12 @@ def adds_delay(extra: Blur) -> bool:
     return any(lifetime.mean_ps for lifetime in extra.annihilation_delay_ps)
 
 
+def timed_by(resolution: Resolution, extra: Blur) -> list[str]:
+    """The columns that a blurred time depends on."""
+    names = ["time", *POSITION[:2] * bool(resolution.module_time_fwhm_ps)]
+    return names + ["energy"] * bool(extra.time_walk_ps or adds_delay(extra)) + ["runID", "eventID"] * adds_delay(extra)
+
+
 def decay_number(singles: Table) -> np.ndarray:
     """An int64 that the singles of one decay share."""
     event = singles["eventID"].astype(np.int64)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -22,6 +23,7 @@ from support import (
 
 import mplor_cli
 from mplor_cli import ConfigError, InputError
+from mplor_cli.events.reading import blocks
 from mplor_cli.io.sorting import disk, runs, streams
 
 TREES = ("Doubles", "Triples", "DelayedDoubles", "DelayedTriples")
@@ -43,6 +45,7 @@ def small_sort(rows):
             stack.enter_context(mock.patch.multiple(streams, HELD_BYTES=60 * rows, TABLE_ROWS=rows // 2))
             sizes = {"RUN_BYTES": 60 * rows, "TABLE_ROWS": rows // 2, "PAGE_ROWS": 2 + rows // 100, "_LONGER_PAGES": 2}
             stack.enter_context(mock.patch.multiple(disk, FAN_IN=2 + rows // 20, **sizes))
+            stack.enter_context(mock.patch.object(blocks, "_MOST_WAITING_ROWS", 2 * rows))
         yield
 
 
@@ -134,8 +137,28 @@ def test_shuffled_rows_are_sorted_on_disk(tmp_path):
     ):
         summary = coincide(saved(time_ns), "input.chunk_rows=100")
     assert_groups(summary, plain_windows(time_ns))
-    assert max(call.args[1] for call in sort.call_args_list) <= 500
+    assert max(call.args[1] for call in sort.call_args_list) <= 700
     assert {path.name for path in tmp_path.iterdir()} == {"in.root", "out.root"}
+
+
+@pytest.mark.parametrize(
+    "blur",
+    ["seed=1", "blur={time_walk_ps: 9000, annihilation_delay_ps: 3000}", "resolution.module_time_fwhm_ps=[50, 4000]"],
+)
+def test_a_shuffled_file_is_sieved_by_its_times_first_and_gives_the_same_events(blur):
+    random, count = np.random.default_rng(5), 6000
+    energy, place = random.uniform(0.2, 1.3, count), random.choice([-160.0, 160.0], count)
+    table = singles(1e12 + random.uniform(0, 4e5, count), energy=energy, globalPosX=place)
+    table["time"][::97] = np.nan
+    settings = config(blur, "isotope=Na-22", "input.chunk_rows=200", "coincide.energy_window_kev=[300, 2000]")
+    run = partial(mplor_cli.run, write_root("in.root", table), config=settings, options=ONE_CORE)
+    plain = run("a.root", doubles="a2.root")
+    with small_sort(300), mock.patch.object(blocks, "passing_rows", side_effect=blocks.passing_rows) as sieved:
+        assert run("b.root", doubles="b2.root") == plain
+    assert sieved.called
+    assert plain["doubles"] > 100
+    assert_same_trees("a.root", "b.root", "Coincidences", "Rejected", "Delayed")
+    assert_same_trees("a2.root", "b2.root", "Coincidences", "Delayed")
 
 
 def test_a_blur_swaps_pairs_on_chunk_edges_and_loses_none():

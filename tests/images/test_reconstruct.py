@@ -1,6 +1,7 @@
 """From simulated decays to one image, through the public API."""
 
 from pathlib import Path
+from unittest import mock
 
 import nibabel
 import numpy as np
@@ -9,7 +10,7 @@ from scans import COARSE, PLAIN, load, scan
 from support import SAMPLES, config
 
 import mplor_cli
-from mplor_cli.images.terms import normalization
+from mplor_cli.images.terms import normalization, response
 from mplor_cli.physics.crystals import ring_crystals
 
 FORCE = mplor_cli.Options(force=True)
@@ -39,6 +40,23 @@ def test_cores_change_only_rounding_and_the_normalisation_is_cached(point, monke
     monkeypatch.delattr(normalization.Normalization, "simulated")
     mplor_cli.reconstruct(point[1], "two.nii", config(*COARSE), options=mplor_cli.Options(jobs=2))
     np.testing.assert_allclose(load("one.nii")[0], load("two.nii")[0], rtol=1e-3, atol=1e-2)
+
+
+def test_other_voxels_need_no_new_response_and_give_the_same_image_but_other_matter_does(point, monkeypatch):
+    def image(*overrides):
+        with mock.patch.object(response, "TracerScan", side_effect=response.TracerScan) as scans:
+            settings = config(*COARSE, "reconstruct={sensitivity_lines: 2e5, calibration_decays: 1e6}", *overrides)
+            mplor_cli.reconstruct(point[0], "image.nii", settings, options=mplor_cli.Options(force=True))
+        return scans.call_count, load("image.nii")[0].copy()
+
+    assert image()[0] == 1
+    scans, again = image("reconstruct.voxel_mm=10", "reconstruct.iterations=3")
+    assert scans == 0
+    assert image("simulate.source_mm=[30, 70, -19]")[0] == 1
+    monkeypatch.setenv("MPLOR_CACHE_GB", "0")
+    scans, afresh = image("reconstruct.voxel_mm=10", "reconstruct.iterations=3")
+    assert scans == 1
+    np.testing.assert_allclose(again, afresh, atol=1e-3 * afresh.max())
 
 
 def test_a_look_up_table_serves_as_the_scanner(point, caplog):

@@ -20,12 +20,13 @@ from mplor_cli.events.reading.sampling import Sampler
 from mplor_cli.io.record import Span
 from mplor_cli.io.singles.part import Part, are_valid
 from mplor_cli.io.singles.source import RawTable
+from mplor_cli.io.sorting.presieve import most_overlapping, passing_rows
 from mplor_cli.io.sorting.runs import Run, Sieve
 from mplor_cli.io.sorting.streams import in_order
 from mplor_cli.physics import counting
-from mplor_cli.physics.blur import blur_positions, blur_times_and_energies, decay_number, largest_advance_s
+from mplor_cli.physics.blur import blur_positions, blur_times_and_energies, decay_number, largest_advance_s, timed_by
 from mplor_cli.physics.policies import in_energy_window
-from mplor_cli.running.workers import thread_map
+from mplor_cli.running.workers import Task, thread_map
 from mplor_cli.setup.config.schema import Config, Resolution
 
 #: Larger blocks are no faster, so `input.chunk_rows` is only an upper limit.
@@ -34,6 +35,8 @@ MOST_BLOCK_ROWS, _MOST_BLOCK_BYTES = 131_072, 7 << 20
 DECAY_KEY = "#decay"
 #: Up to this size an acquisition keeps the times that it surveyed, and does not inflate them twice.
 _MOST_REMEMBERED_ROWS = 1_000_000
+#: With more singles than this out of order, a further pass over the times costs less than it saves.
+_MOST_WAITING_ROWS = 2_000_000
 _MOST_OPEN_FILES = 32
 _MOST_THREADS = 8
 _MOST_JOINED = 16
@@ -172,17 +175,22 @@ class Reader:
         for block, table in zip(self._blocks, thread_map(self._every_row, self._blocks, self._threads), strict=True):
             yield block, self._with_file_id(table, block)
 
+    def _blurred(self, table: Table, block: Block) -> Table:
+        """With their times and energies blurred, if the plan says so."""
+        config, part = self._plan.config, self.parts[block.part]
+        if not self._plan.blurs:
+            return table
+        key, first_row = rng.key_of("blur", config.seed, part.fingerprint), part.first_noise_row + block.start
+        with np.errstate(invalid="ignore", over="ignore"):
+            return blur_times_and_energies(table, config.resolution, config.blur, key, first_row)
+
     def _singles(self, block: Block) -> tuple[Table, Counter[str]]:
         """Their positions are not blurred yet."""
         plan, part, table = self._plan, self.parts[block.part], self._every_row(block)
         count, valid = rows(table), are_valid(table)
         refuse_broken_extras(table, valid, part, block.start)
         if plan.blurs:
-            key = rng.key_of("blur", plan.config.seed, part.fingerprint)
-            with np.errstate(invalid="ignore", over="ignore"):
-                table = blur_times_and_energies(
-                    table, plan.config.resolution, plan.config.blur, key, part.first_noise_row + block.start
-                )
+            table = self._blurred(table, block)
             valid &= are_valid(table)
         table = self._with_file_id(table, block)
         dropped = "singles_masked" if part.source.channels else "singles_invalid"
@@ -211,8 +219,8 @@ class Reader:
         table, counts = self._singles(block)
         return self._placed(table), counts
 
-    def _counted(self, read: Callable[[Block], tuple[Read, Counter[str]]], blocks: Sequence[Block]) -> Iterator[Read]:
-        for result, counts in thread_map(read, blocks, self._threads, _SPARE_BLOCKS):
+    def _counted(self, read: Callable[[Task], tuple[Read, Counter[str]]], tasks: Iterable[Task]) -> Iterator[Read]:
+        for result, counts in thread_map(read, tasks, self._threads, _SPARE_BLOCKS):
             self.counts.update(counts)
             yield result
 
@@ -227,20 +235,49 @@ class Reader:
         plan, floors = self._plan, self._floors()
         entered, passed = [], 0
 
-        def run(block: Block) -> tuple[Run, Counter[str]]:
-            table, counts = self._singles(block)
+        def run(task: tuple[Block, np.ndarray | None]) -> tuple[Run, Counter[str]]:
+            (table, counts), wanted = self._singles(task[0]), task[1]
             check(table)
             entered.append(rows(table))
+            if wanted is not None:
+                table = take(table, np.isin(table[ROW], wanted, kind="table"))
             return Run.of(table, plan.sort_key), counts
 
-        order = sorted(range(len(floors)), key=floors.__getitem__)
-        runs = self._counted(run, [self._blocks[index] for index in order])
-        later = [*(floors[index] for index in order[1:]), None]
-        tables = in_order(zip(runs, later, strict=True), plan.sort_key, plan.scratch, self._threads, sieve)
+        tasks: Iterable[tuple[Block, np.ndarray | None]]
+        if sieve and self._is_shuffled():
+            stops = (self._firsts[block.part] + block.stop for block in self._blocks)
+            keys = thread_map(self._times_alone, self._blocks, self._threads)
+            wanted = passing_rows(keys, "time", stops, sieve, plan.scratch, self._threads)
+            tasks, floors = zip(self._blocks, wanted, strict=True), np.minimum.accumulate(floors[::-1])[::-1].tolist()
+        else:
+            tasks = [(self._blocks[index], None) for index in sorted(range(len(floors)), key=floors.__getitem__)]
+        runs = zip(self._counted(run, tasks), [*sorted(floors)[1:], None], strict=True)
+        tables = in_order(runs, plan.sort_key, plan.scratch, self._threads, sieve)
         for table in thread_map(self._placed, _joined(tables, self._block_rows // 2), min(self._threads, 2)):
             passed += rows(table)
             yield table
         self.counts["lone"] += sum(entered) - passed
+
+    def _is_shuffled(self) -> bool:
+        """Whether so many blocks overlap in time that most singles would have to be sorted on disk."""
+        ends_s = np.array([extent[:2] for extent in self._extents])
+        ends_s -= np.array([self._origins_s[block.part] for block in self._blocks])[:, None]
+        waiting = most_overlapping(*ends_s.T)
+        return waiting * self._block_rows > _MOST_WAITING_ROWS and waiting > len(self._blocks) / 8
+
+    def _times_alone(self, block: Block) -> Run:
+        """The times that `_singles` gives, and those of the rows that it drops. They only keep more rows in a sieve."""
+        plan = self._plan
+        names = [
+            name
+            for name in plan.columns
+            if name in (timed_by(plan.config.resolution, plan.config.blur) if plan.blurs else ["time"])
+        ]
+        table = {name: column.astype(plan.columns[name]) for name, column in self._read(block, names).items()}
+        table["time"] -= self._origins_s[block.part]
+        table = self._blurred(dict.fromkeys(MEASURED, np.zeros(rows(table), np.float32)) | table, block)
+        times = {"time": table["time"], ROW: np.arange(block.start, block.stop) + self._firsts[block.part]}
+        return Run.of(take(times, np.isfinite(times["time"])), "time")
 
     def _floors(self) -> list[float]:
         """For each block: a sort key that none of its singles is below."""

@@ -1,0 +1,92 @@
+"""The part of pipeline.py that times `unmix` against an earlier release: once afresh, and again with other settings."""
+
+import argparse
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import uproot
+import yaml
+from measuring import HERE, MPLOR, Cost, against, make, measure, released, show
+
+RELEASE = "405d0c6"
+_BODY = {"radius_mm": 15, "length_mm": 70}
+MOUSE = {
+    "isotope": "I-124",
+    "scanner": {"inner_radius_mm": 80.5, "modules": 16, "crystals": [20, 20], "crystal_mm": [1.59, 1.59, 10]}
+    | {"module_rings": 4},
+    "phantom": {"water": [_BODY], "sources": [_BODY | {"isotope": 1, "pure_isotope": 0.17}]},
+    "resolution": {"time_fwhm_ps": 900, "energy_fwhm_percent": 14.6, "position_fwhm_mm": 0},
+    "coincide": {"window_ns": 3.2},
+    "simulate": {"energy_window_kev": [350, 1500], "seconds": 5, "background_bq_per_ml": 1e5},
+    "reconstruct": {"voxel_mm": 1},
+}
+
+
+def _simulated(folder: Path) -> Iterator[Path]:
+    """The configs of a torso and a mouse, each with its singles.root beside it."""
+    for name in ("torso", "mouse"):
+        (own := folder / name).mkdir()
+        if name == "torso":
+            measure(sys.executable, HERE / "torso.py", "write", own)
+        else:
+            (own / "mouse.yaml").write_text(yaml.safe_dump(MOUSE))
+        measure(
+            *MPLOR, "simulate", "-c", own / f"{name}.yaml", "--set", "detector.readout=crystal", "-o", own / "a.root"
+        )
+        make("threads", own / "singles.root", own / "a.root", 1)  # with no record, as from GATE
+        yield own / f"{name}.yaml"
+
+
+class _Release:
+    """One release's list-mode of a scan, and a cache of its own."""
+
+    def __init__(self, package: Path, config: Path, folder: Path) -> None:
+        self._config, self.folder = config, folder
+        self._variables = {"PYTHONPATH": str(package), "MPLOR_CACHE": str(folder / "cache")}
+        folder.mkdir(exist_ok=True)
+        outputs = "-o", folder / "triples.root", "--doubles", folder / "doubles.root"
+        self._mplor("run", "singles.root", *outputs, "--set", "assign.method=physical")
+
+    def _mplor(self, *arguments: object) -> Cost:
+        return measure(*MPLOR, *arguments, "-c", self._config, "--force", folder=self._config.parent, **self._variables)
+
+    def unmix(self, setting: str | None = None) -> Cost:
+        """With no further setting, the cache holds only the compiled loops."""
+        for entry in () if setting else (self.folder / "cache").iterdir():
+            if entry.name != "kernels":
+                shutil.rmtree(entry)
+        inputs = self.folder / "triples.root", "--doubles", self.folder / "doubles.root"
+        return self._mplor("unmix", *inputs, "-o", self.folder / "images", *("--set", setting) * bool(setting))
+
+
+def _other_settings(folder: Path) -> dict[str, str]:
+    image = nibabel.load(folder / "images" / "F-18.nii.gz")
+    values = image.get_fdata()
+    labels = np.digitize(values, np.average(values, weights=values) * np.array([0.5, 1.5]))
+    nibabel.Nifti1Image(labels.astype("i2"), image.affine).to_filename(folder / "labels.nii")
+    seconds = np.ptp(uproot.open(folder / "triples.root")["Coincidences"]["time1"].array(library="np"))
+    return {
+        "larger voxels": f"reconstruct.voxel_mm={1.25 * image.header.get_zooms()[0]}",
+        "smaller voxels": f"reconstruct.voxel_mm={image.header.get_zooms()[0] / 1.25}",
+        "no regularisation": "reconstruct.regularization=none",
+        "two regions": f"reconstruct.regions={folder / 'labels.nii'}",
+        "two frames": f"reconstruct.frames_s=[0, {seconds / 2}, {2 * seconds}]",
+    }
+
+
+def unmixing(folder: Path, options: argparse.Namespace) -> None:
+    if not (package := released(RELEASE, folder)):
+        return
+    for config in options.scans or _simulated(folder):
+        print(f"unmix, for {config.name}")
+        theirs, ours = (_Release(one, config, folder / f"{one.name}_work") for one in (package, HERE.parent))
+        pairs = [(theirs.unmix(), ours.unmix()) for _ in range(1 + options.repeats)]  # the first compiles
+        base, cost = map(min, zip(*pairs, strict=True))
+        show(RELEASE, base)
+        against("this release", cost, base)
+        for label, setting in _other_settings(ours.folder).items():
+            against(f"again, {label}", ours.unmix(setting), base)
