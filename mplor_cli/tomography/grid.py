@@ -50,6 +50,14 @@ class Grid(NamedTuple):
         kept = tuple(slice(max(-extra, 0), size + min(extra, 0)) for extra, size in zip(more, image.shape, strict=True))
         return np.pad(image[kept], np.maximum(more, 0)[:, None].repeat(2, axis=1))
 
+    def summed(self, image: np.ndarray, source: "Grid") -> np.ndarray:
+        """An image of amounts on another grid, with each voxel's shared out by its overlap with these."""
+        for size, other in zip(self.shape, source.shape, strict=True):
+            ours, theirs = ((np.arange(n + 1) - n / 2) * grid.voxel_mm for n, grid in ((size, self), (other, source)))
+            below = np.clip((ours - theirs[:-1, None]) / source.voxel_mm, 0, 1)
+            image = np.tensordot(image, np.diff(below).astype(np.float32), (0, 0))
+        return image
+
     def voxel_of(self, points_mm: np.ndarray) -> np.ndarray:
         """The flat index of the voxel that is nearest to each of (n, 3) points."""
         voxel = np.zeros(len(points_mm), np.int64)

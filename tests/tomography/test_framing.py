@@ -28,3 +28,10 @@ def test_pictures_follow_the_objects_size_and_do_not_saturate_a_spot(scale):
 
 def test_an_empty_image_is_shown_whole():
     np.testing.assert_array_equal(Framing.of(Grid((4, 4, 6), 2), [np.zeros((4, 4, 6))]).limits_mm[:, 1], [4, 4, 6])
+
+
+def test_amounts_are_shared_among_larger_voxels_by_their_overlap():
+    image = np.zeros((4, 4, 2))
+    image[1, 2, 0] = 1  # from -2 to 0, 0 to 2 and -2 to 0 mm
+    expected = np.einsum("i,j,k", [0.25, 0.75, 0], [0, 0.75, 0.25], [1, 0])
+    np.testing.assert_allclose(Grid((3, 3, 2), 3.0).summed(image, Grid(image.shape, 2.0)), expected)

@@ -12,7 +12,6 @@ from mplor_cli.images.terms.scatter import Responses, Scatter
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.model import NONE, Background, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Operator
-from mplor_cli.tomography.regression import Rate
 
 
 class Rough(NamedTuple):
@@ -21,7 +20,7 @@ class Rough(NamedTuple):
     coarse: CoarseGrid
     own_class: Mapping[str, str]
     responses: Responses
-    rates: Mapping[tuple[str, str], Rate]  # the efficiency for the decays whose positrons stay in the object
+    staying: Mapping[str, np.ndarray]  # the share of each tracer's positrons that stay in the object
     efficiency: Mapping[tuple[str, str], np.ndarray]
 
     def model(self, randoms: Mapping[str, Background]) -> ForwardModel:

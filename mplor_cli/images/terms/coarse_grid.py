@@ -27,6 +27,7 @@ _END_PLANES = 5
 _FAINT_SHARE = 0.1
 #: Of the mean activity in the matter. Outside it, noise leaves up to about this much where the sensitivity is best.
 _HAZE_SHARE = 0.01
+_FILLED_SHARE = 0.95
 #: A source with more voxels is slow to draw from. Four cuts along each axis are about as fine as the attenuation map.
 _MOST_SOURCE_VOXELS, _MOST_CUTS = 200_000, 4
 
@@ -80,6 +81,14 @@ class CoarseGrid:
         """N A P for the activity, which lies in the FOV."""
         attenuated = self.background_projections[0]
         return Projection(attenuated.projector, attenuated.sensitivity * self._in_fov)
+
+    @cached_property
+    def field_sensitivity(self) -> np.ndarray:
+        """That of the field's grid, summed over each of these voxels that it fills. The others keep their own."""
+        fine, own = self.field.sensitivity, self.projection.sensitivity
+        summed, held = (self.grid.summed(image, self.field.grid) for image in (fine, fine > 0))
+        filled = held * (self.field.grid.voxel_mm / self.grid.voxel_mm) ** 3
+        return np.where((filled > _FILLED_SHARE) & (own > 0), summed / np.maximum(filled, _FILLED_SHARE), own)
 
     @cached_property
     def filled(self) -> np.ndarray:

@@ -18,9 +18,16 @@ _LEAST_EVENTS = 100
 _LEAST_CORE_VOXELS = 27  # it takes three along each axis to show a curve
 
 
-def efficiency_of_good_events(coarse: CoarseGrid, response: Response, staying: np.ndarray) -> Rate:
-    """The efficiency for a model that has a term for the scatter, for the decays whose positrons stay in the object."""
-    return _fitted(coarse, coarse.grid.fitted(response.good), coarse.grid.fitted(response.decays) * staying)
+def efficiency_of_good_events(
+    coarse: CoarseGrid, response: Response, staying: np.ndarray, sensitivity: np.ndarray
+) -> Rate:
+    """The efficiency for a model that has a term for the scatter, for the decays whose positrons stay in the object.
+
+    It goes with this sensitivity, and so makes up for the smooth part of that one's noise.
+    """
+    return _fitted(
+        coarse, coarse.grid.fitted(response.good), coarse.grid.fitted(response.decays) * staying, sensitivity
+    )
 
 
 def efficiency_of_all_events(
@@ -37,16 +44,16 @@ def efficiency_of_all_events(
     decays = coarse.grid.fitted(scan.decays[measurement.tree]) * (projection.sensitivity > 0)
     core = binary_erosion(decays > decays.max() / 2, border_value=1)  # blur takes activity out of the rim
     if core.sum() >= _LEAST_CORE_VOXELS:
-        return _fitted(coarse, counts * core, decays * staying * core)
+        return _fitted(coarse, counts * core, decays * staying * core, projection.sensitivity)
     seen = counts[binary_dilation(decays > 0)].sum()
     level = (seen >= _LEAST_EVENTS) * seen / projection.events(decays * staying)
     return Rate.even(counts.shape, level, max(seen, _LEAST_EVENTS) ** -0.5)
 
 
-def _fitted(coarse: CoarseGrid, counts: np.ndarray, decays: np.ndarray) -> Rate:
+def _fitted(coarse: CoarseGrid, counts: np.ndarray, decays: np.ndarray, sensitivity: np.ndarray) -> Rate:
     """Fit its logarithm to polynomials of the place, and to the pairs' attenuation, which stands for the gamma's."""
     if counts.sum() < _LEAST_EVENTS:
         return Rate.even(counts.shape, 0.0)
     attenuated, bare = (np.maximum(one.sensitivity, 1e-30) for one in coarse.background_projections)
     terms = [np.log(attenuated / bare), *polynomials(coarse.grid.centres_mm())]
-    return smooth_rate(counts, decays * coarse.projection.sensitivity, terms)
+    return smooth_rate(counts, decays * sensitivity, terms)

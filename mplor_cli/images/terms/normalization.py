@@ -195,9 +195,13 @@ class Normalization:
     def simulated(
         self, grid: Grid, radius_mm: float, objects: Sequence[AttenuationMap | None], count: int, reach_mm: float = 0.0
     ) -> list[np.ndarray]:
-        """A sensitivity through each object, from `count` simulated LORs that pass within `reach_mm` of the FOV."""
+        """A sensitivity through each object, from `count` simulated LORs that pass within `reach_mm` of the image."""
         config, scanner = self._config, simulated_scanner(self._config)
-        meeting = Fov(radius_mm=config.fov.radius_mm + reach_mm, length_mm=config.fov.length_mm + 2 * reach_mm)
+        box_mm = grid.half * grid.voxel_mm
+        meeting = Fov(
+            radius_mm=min(config.fov.radius_mm, math.hypot(*box_mm[:2])) + reach_mm,
+            length_mm=min(config.fov.length_mm, 2 * box_mm[2]) + 2 * reach_mm,
+        )
         # The source reaches further than blur and parallax move a LOR, so that its own edge does not show.
         rim_mm = max(config.resolution.position_fwhm_mm) + scanner.crystal_mm[2] / 2
         source_mm = min(meeting.radius_mm + rim_mm, scanner.inner_radius_mm)

@@ -18,6 +18,7 @@ from mplor_cli.images.terms.efficiency import efficiency_of_all_events, efficien
 from mplor_cli.images.terms.monte_carlo import simulated_counts
 from mplor_cli.images.terms.positron_range import staying_share
 from mplor_cli.images.terms.response import Response, TracerScan, response_of, responses_of
+from mplor_cli.images.terms.scatter import Responses
 from mplor_cli.images.tracers import Tracer, tracer_of
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid
@@ -61,10 +62,16 @@ class Supplier:
             for name, response in responses_of(coarse, tracer, own, measurements).items()
         }
         staying = {tracer.name: coarse.staying(tracer) for tracer in tracers}
-        rates = {key: efficiency_of_good_events(coarse, one, staying[key[0]]) for key, one in responses.items()}
+        rates = self._rates(responses, staying, coarse.projection.sensitivity)
         _check(rates, own_class)
         efficiency = {key: rate.image * staying[key[0]] for key, rate in rates.items()}
-        return Rough(coarse, own_class, responses, rates, efficiency)
+        return Rough(coarse, own_class, responses, staying, efficiency)
+
+    def _rates(self, responses: Responses, staying: Mapping[str, np.ndarray], sensitivity: np.ndarray) -> Rates:
+        return {
+            key: efficiency_of_good_events(self.coarse, one, staying[key[0]], sensitivity)
+            for key, one in responses.items()
+        }
 
     def calibration(
         self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], rough: Rough | None, with_psf: bool
@@ -79,12 +86,13 @@ class Supplier:
                 response.scatter.discard()
                 psf[tracer.name, one.event_class] = self._psf(response)
             return self._without_scatter_term(pairs, Calibration(field, own_class, psf, {}, {}))
+        rates = self._rates(rough.responses, rough.staying, self.coarse.field_sensitivity)
         staying = {tracer.name: staying_share(field, tracer, field.grid, field.attenuation) for tracer in tracers}
-        efficiency = {key: self.coarse.on_field(rate.image) * staying[key[0]] for key, rate in rough.rates.items()}
+        efficiency = {key: self.coarse.on_field(rate.image) * staying[key[0]] for key, rate in rates.items()}
         psf |= {key: self._psf(response) for key, response in rough.responses.items()} if with_psf else {}
-        return Calibration(field, own_class, psf, efficiency, self._noise(rough.rates), rough)
+        return Calibration(field, own_class, psf, efficiency, self._noise(rates), rough)
 
-    def _noise(self, rates: Mapping[tuple[str, str], Rate]) -> dict[tuple[str, str], tuple[Grid, np.ndarray]]:
+    def _noise(self, rates: Rates) -> dict[tuple[str, str], tuple[Grid, np.ndarray]]:
         return {key: (self.coarse.grid, rate.noise) for key, rate in rates.items()}
 
     def _psf(self, response: Response) -> Operator:
