@@ -3,9 +3,11 @@
 import json
 import os
 import re
+import runpy
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import nbclient
@@ -48,7 +50,7 @@ def test_every_link_leads_somewhere():
         headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
         return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), f"{page.name}: {target}"
@@ -60,6 +62,13 @@ def test_the_manual_names_every_key():
     for name, field in mplor_cli.Config.model_fields.items():
         keys = type(field.default).model_fields if isinstance(field.default, Section) else []
         assert [key for key in (name, *keys) if f"`{key}`" not in manual] == []
+
+
+def test_the_citation_and_the_package_have_the_one_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == mplor_cli.__version__
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    assert "version" in project["project"]["dynamic"]
+    assert runpy.run_path(ROOT / project["tool"]["hatch"]["version"]["path"])["__version__"] == mplor_cli.__version__
 
 
 def test_the_example_script_chains_the_four_steps():
