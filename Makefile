@@ -2,10 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 OUT ?= out
+SITE ?= site
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test test-all lint images bench
+.PHONY: demo test test-all lint docs images bench
 
 demo: $(VENV)/.installed
 	bash docs/examples/four_steps.sh configs/na22-point.yaml $(OUT)/demo sample_data/na22_x50_z0.root
@@ -21,6 +22,10 @@ lint: $(VENV)/.developing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site. A broken link or anchor fails the build.
+docs: $(VENV)/.documenting
+	$(BIN)/mkdocs build --strict --site-dir $(SITE)
 
 # The paper's phantom with two tracers: about four minutes on two cores, and 4 GB of disk while it runs.
 images: $(VENV)/.installed
@@ -43,4 +48,9 @@ $(VENV)/.installed: pyproject.toml
 $(VENV)/.developing: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable '.[dev,petsird,cluster]'
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.documenting: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[docs]'
 	touch $@ $(VENV)/.installed
