@@ -9,8 +9,10 @@ from mplor_cli.base.tables import Summary
 from mplor_cli.images.quality import nema
 from mplor_cli.images.results import Results
 from mplor_cli.io.report.page import Report
+from mplor_cli.io.report.viewer.section import Layer, Viewer
 from mplor_cli.plots.curves import MOST_CURVES, curves_figure
-from mplor_cli.plots.slices import planes_figure, profiles_figure, tracers_figure
+from mplor_cli.plots.slices import OVERLAY_COLOURS, planes_figure, profiles_figure, tracers_figure
+from mplor_cli.tomography.framing import Framing
 
 _COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
 
@@ -24,8 +26,22 @@ def _flat(frame: Summary) -> Summary:
     }
 
 
-def _figures(result: Results, unit: str) -> Iterator[tuple[str, str, str, Any]]:
-    names, framing = [tracer.name for tracer in result.tracers], result.framing()
+def _spans_s(result: Results) -> list[tuple[float, float]]:
+    """Each frame's start and stop. The last may stop early, with the scan."""
+    return [(frame.summary["start_s"], min(frame.summary["stop_s"], result.end_s)) for frame in result.frames]
+
+
+def _viewer(result: Results, framing: Framing, unit: str) -> Viewer:
+    parts, colours = [result.whole, *result.frames], OVERLAY_COLOURS[len(result.tracers)].values()
+    tracers = [
+        Layer(tracer.name, unit, colour, [part.activities[index] for part in parts])
+        for index, (tracer, colour) in enumerate(zip(result.tracers, colours, strict=True))
+    ]
+    return Viewer(framing, tracers, result.density, _spans_s(result))
+
+
+def _figures(result: Results, framing: Framing, unit: str) -> Iterator[tuple[str, str, str, Any]]:
+    names = [tracer.name for tracer in result.tracers]
     overlay = tracers_figure(result.activities, names, framing, unit)
     yield "tracers", "The tracers", "Side by side, and overlaid.", overlay
     planes = planes_figure(dict(zip(names, result.activities, strict=True)), framing, unit)
@@ -36,12 +52,10 @@ def _figures(result: Results, unit: str) -> Iterator[tuple[str, str, str, Any]]:
         text += " The outer bins take all beyond them."
         yield "closure", "Does the model describe the data?", text, profiles_figure(profiles)
     if result.regions and result.frames:
-        starts_s = np.array([frame.summary["start_s"] for frame in result.frames])
-        stops_s = np.minimum([frame.summary["stop_s"] for frame in result.frames], result.end_s)
         values, regions = np.transpose([frame.regions for frame in result.frames], (1, 3, 2, 0)), result.regions.names
         text = "Each point is a frame's mean, with one standard deviation."
         text += f" Only the first {MOST_CURVES} regions are drawn." * (len(regions) > MOST_CURVES)
-        curves = curves_figure(np.transpose([starts_s, stops_s]), values, names, regions, unit)
+        curves = curves_figure(np.array(_spans_s(result)), values, names, regions, unit)
         yield "curves", "Time-activity curves", text, curves
 
 
@@ -54,10 +68,12 @@ def page(result: Results, summary: Summary, cores: int) -> Report:
         "The doubles guide the smoothing." * (summary["regularization"] == "guided"),
         *(summary["detector"]["notes"] or [f"The scale was {summary['detector']['scale']} by the singles."]),
         "Activities are not corrected for decay." if start_s is None else f"Decay is corrected to {start_s:.6g} s.",
-        "The pictures are of the whole scan." * bool(result.frames),
+        "The still pictures are of the whole scan." * bool(result.frames),
     )
     report = Report(f"{', '.join(names[:-1])} and {names[-1]} from one scan", " ".join(filter(None, facts)), summary)
-    report.figures(list(_figures(result, summary["unit"])), cores)
+    framing = result.framing()
+    report.viewer = _viewer(result, framing, summary["unit"])
+    report.figures(list(_figures(result, framing, summary["unit"])), cores)
     text = (
         "The error is one standard deviation, from the counts, the randoms, the other tracers and the calibration. It "
         "does not hold the blur between regions. The scale's error is common to all of a tracer's values."

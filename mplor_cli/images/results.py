@@ -113,6 +113,11 @@ class Results:
         """The part of the images that pictures show."""
         return Framing.of(self.grid, self.activities, self._made.field.described.solid(self.grid))
 
+    @property
+    def density(self) -> np.ndarray:
+        """The object's attenuation on the images' grid, relative to water. It is zero if there is no map."""
+        return self._made.field.described.on(self.grid)
+
     def record(self, kind: str, event_class: str | None = None) -> Record:
         """The record of what ran. The image of one class has its own iterations and subsets in the config."""
         made = self._made

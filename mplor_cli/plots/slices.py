@@ -19,7 +19,7 @@ from mplor_cli.tomography.grid import Grid
 SLAB_MM = 5.0
 _RELATIVE = "activity over the background's"
 #: For two tracers and for three. Equal parts of them add up to white.
-_OVERLAY_COLOURS = {
+OVERLAY_COLOURS = {
     2: {"orange": (1.0, 0.45, 0.0), "blue": (0.0, 0.55, 1.0)},
     3: {"red": (1.0, 0.0, 0.0), "green": (0.0, 0.75, 0.0), "blue": (0.0, 0.25, 1.0)},
 }
@@ -111,7 +111,7 @@ def tracers_figure(images: Sequence[np.ndarray], names: Sequence[str], framing: 
         for one in images
     ]
     tops, across = [max(peak, 0.1 * max(peaks), 1e-30) for peak in peaks], "xyz".replace("xyz"[axis], "")
-    (result, axes), colours = figure(1, len(images) + 1, 4.4, 4.0), _OVERLAY_COLOURS[len(images)]
+    (result, axes), colours = figure(1, len(images) + 1, 4.4, 4.0), OVERLAY_COLOURS[len(images)]
     for panel, plane, name, top in zip(axes[0], planes, names, tops, strict=False):
         result.colorbar(_show(panel, plane, framing, unit, top, across), ax=panel, label=unit, shrink=0.75)
         panel.set_title(plain(name))

@@ -1,6 +1,9 @@
 """Two tracers from one scan."""
 
+import base64
 import json
+import re
+import zlib
 from pathlib import Path
 
 import nibabel
@@ -78,6 +81,19 @@ def test_a_normalisation_scan_still_unmixes(tmp_path):
     assert summary["unit"] == "relative" and "attenuation" in summary["approximations"]
     assert second[left].mean() < 0.1 * second[right].mean()
     assert first[left].mean() == pytest.approx(second[right].mean(), rel=0.15)
+    box, shown = in_viewer("images/report.html")
+    np.testing.assert_allclose([shown["Na-22"], shown["F-18"]], [first[box], second[box]], rtol=5e-4, atol=1e-30)
+
+
+def in_viewer(path):
+    """The voxels that a report's viewer shows, and each layer's values in them."""
+    page = Path(path).read_text()
+    settings, values = (re.search(f'id="viewer-{name}">([^<]*)', page)[1] for name in ("settings", "values"))
+    settings, stream = json.loads(settings), zlib.decompress(base64.b64decode(values))
+    parts = np.frombuffer(stream, np.uint8).reshape(-1, 3, *np.diff(settings["box"])[:, 0]).astype(np.uint32)
+    images = (parts[:, 0] << 24 | parts[:, 1] << 16 | parts[:, 2] << 8).view(np.float32)
+    names = [layer["name"] for layer in settings["layers"]]
+    return tuple(slice(*ends) for ends in settings["box"]), dict(zip(names, images, strict=True))
 
 
 @pytest.mark.slow

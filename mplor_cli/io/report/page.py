@@ -14,11 +14,14 @@ from typing import Any, NamedTuple
 from mplor_cli.base.tables import Summary
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.figures import Drawing, Row, drawing_of
+from mplor_cli.io.report.viewer.section import Viewer
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.cluster import Cluster
 
 PAGE, DATA = "report.html", "summary.json"
+#: A page with a viewer stays under 20 MB, which mail still takes. Only tables of many megabytes can push it over.
+_MOST_PAGE_BYTES, _LEAST_VIEWER_BYTES = 19_900_000, 1_000_000
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>{title}</title><style>{style}</style></head><body>
@@ -51,6 +54,7 @@ class Report:
     introduction: str
     headlines: Summary = field(default_factory=dict)
     sections: list[_Section] = field(default_factory=list)
+    viewer: Viewer | None = None  # stands before the sections
 
     def table(self, name: str, title: str, text: str, rows: list[Row]) -> None:
         """A table with no title goes into its CSV file only."""
@@ -105,6 +109,9 @@ class Report:
             f"<h2>Made by mplor {record.mplor_version}</h2><details><summary>Inputs and "
             f"config</summary><pre>{made}</pre></details>"
         )
+        if self.viewer:
+            room = _MOST_PAGE_BYTES - sum(len(part.encode(errors="replace")) + 1 for part in parts)
+            parts.insert(1, self.viewer.html(max(room, _LEAST_VIEWER_BYTES)))
         return _PAGE.format(title=html.escape(self.title), style=_STYLE, body="\n".join(parts))
 
 

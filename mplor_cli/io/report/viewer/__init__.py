@@ -1,0 +1,1 @@
+"""A viewer of images, inside a report's page."""
