@@ -31,6 +31,7 @@ plugins:
             show_root_full_path: false
             members: false
             docstring_section_style: list
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
 
 nav:
   - Home: index.md
