@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from mplor_cli.electronics.step import calibrate
     from mplor_cli.events.merging import merge
     from mplor_cli.events.simulating import simulate
-    from mplor_cli.events.steps import assign, blur, coincide, export, run
+    from mplor_cli.events.steps import assign, blur, coincide, run
+    from mplor_cli.images.exports.step import export
     from mplor_cli.images.lifetime.step import lifetime
     from mplor_cli.images.steps import reconstruct, unmix
     from mplor_cli.reports.evaluation import evaluate
@@ -34,6 +35,7 @@ _HOMES = {
     "Options": "running.options",
     "calibrate": "electronics.step",
     "evaluate": "reports.evaluation",
+    "export": "images.exports.step",
     "inspect": "reports.inspection",
     "lifetime": "images.lifetime.step",
     "merge": "events.merging",
@@ -43,7 +45,7 @@ _HOMES = {
     **dict.fromkeys(("iterate", "read"), "arrays.reading"),
     **dict.fromkeys(("assign_triples", "blur_singles", "group"), "arrays.steps"),
     **dict.fromkeys(("reconstruct", "unmix"), "images.steps"),
-    **dict.fromkeys(("assign", "blur", "coincide", "export", "run"), "events.steps"),
+    **dict.fromkeys(("assign", "blur", "coincide", "run"), "events.steps"),
 }
 
 __all__ = [

@@ -129,12 +129,15 @@ def evaluate(**arguments: Any) -> Any:
 @click.argument("listmode")
 @output("List-mode: .npy, .lm, .Cdh, .lmDat or .petsird.")
 @common.list_format
+@click.option("--corrections", is_flag=True, help="Add what CASToR or YRT-PET needs for a quantitative image.")
+@click.option("--triples", metavar="PATH", help="With doubles: the scan's triples, to correct for the gamma emitters.")
 def export(**arguments: Any) -> Any:
     """Write ROOT list-mode in another program's format.
 
     \b
     Example:
       mplor export listmode.root -c scan.yaml -o castor/triples.Cdh
+      mplor export doubles.root -c scan.yaml -o castor/pure.Cdh --corrections --triples listmode.root
     """
     return mplor_cli.export(**arguments)
 

@@ -8,12 +8,9 @@ from pathlib import Path
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import (
-    COINCIDENCES,
-    DELAYED,
     DELAYED_DOUBLES,
     DELAYED_TRIPLES,
     DOUBLES,
-    REJECTED,
     TRIPLES,
     Piece,
     Summary,
@@ -154,36 +151,6 @@ def run(
         singles = open_singles(job, job.config, outputs.scratch, workers, groups=True, blurs=blur)
         pieces, record = singles_stream(job, singles, outputs, workers, blurs=blur, groups=True, assigns=True)
         return summary_of(files.write(pieces, record, outputs))
-
-
-@heeds_strict
-def export(
-    listmode: PathLike,
-    output: PathLike,
-    config: ConfigLike = None,
-    *,
-    format: str | None = None,
-    options: Options | None = None,
-) -> Summary:
-    """Write ROOT list-mode, of triples or of doubles, in another format.
-
-    Args:
-        listmode: A `.root` file that `assign` or `run` wrote.
-        output: The list-mode file to write.
-        config: A `Config`, a mapping of its keys, or the path of a YAML file.
-        format: `root`, `npy`, `stanford`, `castor`, `yrt-pet` or `petsird`. By default the suffix of `output` decides.
-        options: How to run it: see `Options`.
-
-    Returns:
-        The summary that the command prints with `--json`.
-    """
-    job = Invocation("export", listmode, config, options, format)
-    files = {Path(output): format_of(Path(output), format)}
-    with job.working(list(files)) as (outputs, _), Product(job.only_path, "listmode", "doubles") as source:
-        config = source.config(job.config)
-        record = job.record(source.info.kind, config, source.info)
-        write_pieces(job.pieces_of(source, (COINCIDENCES, REJECTED, DELAYED)), files, outputs, config, record)
-        return {"events": source.tree(COINCIDENCES).rows, "format": files[Path(output)].suffix}
 
 
 def _from_singles(job: Invocation, output: PathLike, blurs: bool, groups: bool) -> Summary:

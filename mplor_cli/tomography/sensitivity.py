@@ -69,9 +69,14 @@ def crystal_pairs(
     """Random LORs between a table's crystals, and the solid angles that weigh them. `draws` is (n, 2, 4)."""
     crystal = (draws[..., 0] * len(centre_mm)).astype(np.int64)
     ends_mm = centre_mm[crystal] + size_mm * (draws[..., 1:] - 0.5)
+    return ends_mm, solid_angles(ends_mm, outward[crystal], size_mm)
+
+
+def solid_angles(ends_mm: np.ndarray, outward: np.ndarray, size_mm: float) -> np.ndarray:
+    """In proportion to the lines that (n, 2, 3) pairs of crystals have in common, given the way that each faces."""
     step_mm = ends_mm[:, 1] - ends_mm[:, 0]
-    facing = np.abs(np.einsum("nki,ni->nk", outward[crystal], step_mm)).prod(axis=1)
-    return ends_mm, facing / np.maximum(length(step_mm), size_mm) ** 4
+    facing = np.abs(np.einsum("nki,ni->nk", outward, step_mm)).prod(axis=1)
+    return np.asarray(facing / np.maximum(length(step_mm), size_mm) ** 4)
 
 
 def seen(image: np.ndarray) -> np.ndarray:

@@ -150,6 +150,7 @@ def test_settings_that_do_not_fit_the_data_are_named(point, mixed, caplog):
 
 def test_doubles_of_one_isotope_read_the_same_under_any_name_and_in_a_tiny_fov():
     sharp = (*PLAIN, "fov={radius_mm: 16, length_mm: 32}", "reconstruct={subsets: 1, calibration_decays: 1e6}")
+    sharp += ("reconstruct.sensitivity_lines=1e7",)  # on the axis a line's copies add nothing
     doubles = scan(Path("centred"), "simulate.seconds=2")[1]
     same = config(*sharp, "pure_isotope=Na-22", "reconstruct.decay_correction=true")
     mplor_cli.reconstruct(doubles, "same.nii", same)

@@ -48,7 +48,9 @@ from mplor_cli.tomography.lors import Events
 class Measurement:
     """The triples or the doubles of a scan, and the steps that made them."""
 
-    def __init__(self, path: Path, given: Config, resources: Resources, good_only: bool = False) -> None:
+    def __init__(
+        self, path: Path, given: Config, resources: Resources, good_only: bool = False, unweighted: bool = False
+    ) -> None:
         self.path, self._resources = path, resources
         with self._open() as file:
             self.record, self.imaged = file.info, file.config(given)
@@ -59,7 +61,7 @@ class Measurement:
             reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
         self.event_class, self.tree = ("triples", TRIPLES) if self.record.kind == "listmode" else ("doubles", DOUBLES)
         self._model = parse_model(self.record.model_parameters, path) if self.record.model_parameters else None
-        self.packer = Packer(self.config, good_only, self.record.counts, marks_multiples)
+        self.packer = Packer(self.config, good_only, self.record.counts, marks_multiples, unweighted=unweighted)
         wanted = self.config.reconstruct.randoms and not good_only
         if wanted and reason and self.config.coincide.group_by != "event":
             warn(f"{path}: going on without a randoms estimate, since {reason}")
@@ -83,7 +85,8 @@ class Measurement:
     @property
     def identity(self) -> tuple[object, ...]:
         """All that these events, and simulated ones that are treated alike, depend on."""
-        prior, own = Path(self.config.assign.prior), (self.event_class, self.packer.highest_kev, self.packer.good_only)
+        packer, prior = self.packer, Path(self.config.assign.prior)
+        own = self.event_class, packer.highest_kev, packer.good_only, packer.unweighted and self.tree == TRIPLES
         files = [stamp_of(path) for path in (self.path, prior) if path.is_file()]
         return *own, files, dict(self.record.counts), calibrating(self.config), self.imaged.fov
 

@@ -47,6 +47,8 @@ class Packer:
     highest_kev: tuple[float, float] | None = None
     #: Every event's weight is multiplied by this, to make up for losses that the model does not hold.
     gain: float = 1.0
+    #: Each triple counts once, on its chosen LOR, as in a format that has no weights.
+    unweighted: bool = False
 
     def kept(self, table: Table) -> Table:
         """The rows that enter the image."""
@@ -71,7 +73,8 @@ class Packer:
         """The LORs of rows that were kept, with their shares, as (n, 1 or 3, 8)."""
         photons = 3 if "time3" in table else 2
         hits = hits_of(table, photons)
-        soft = self.config.reconstruct.candidates == "all" and "lor12Weight" in table and not self.good_only
+        soft = self.config.reconstruct.candidates == "all" and "lor12Weight" in table
+        soft &= not (self.good_only or self.unweighted)
         first, second = PAIRS[: 3 if soft else 1].T
         difference_ps = hits.time_ps[:, first] - hits.time_ps[:, second]
         if photons == 2 and WEIGHT in table:  # a delayed pair's second photon keeps its own time

@@ -18,6 +18,8 @@ from mplor_cli.setup.config.schema import Config
 
 _EARLY_VERDICT_HITS = 10_000
 _MANY_EVENTS = 100
+#: The columns of a corrected export, in CASToR's order. The rates are per second, and the scatter's also per mm of TOF.
+CORRECTIONS = ACF, SCATTER, RANDOMS, NORMALIZATION = "acf", "scatter_rate", "randoms_rate", "normalization"
 
 
 @dataclass(frozen=True)
@@ -150,8 +152,13 @@ class CrystalWriter(Writer):
         return np.clip(np.floor(time_s * MS_PER_S), first, end - 1).astype(np.uint32)
 
     def pair_records(self, table: Table, dtype: np.dtype) -> np.ndarray:
-        """Records with the fields time_ms, tof_ps (t1 - t2), crystal1 and crystal2, in `dtype`'s order."""
+        """Records with the fields time_ms, tof_ps (t1 - t2), crystal1 and crystal2, in `dtype`'s order.
+
+        Any field that is named after a correction is copied from the table.
+        """
         records = np.empty(rows(table), dtype)
+        for name in set(CORRECTIONS) & set(dtype.names or ()):
+            records[name] = table[name]
         records["time_ms"], records["tof_ps"] = self.time_ms(table), first_minus_second_ps(table)
         records["crystal1"], records["crystal2"] = self.crystal_ids(table, 1), self.crystal_ids(table, 2)
         return records

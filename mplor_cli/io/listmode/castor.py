@@ -8,8 +8,9 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import Table
 from mplor_cli.base.units import MS_PER_S, PS_PER_NS
-from mplor_cli.io.listmode.base import CrystalWriter
+from mplor_cli.io.listmode.base import CORRECTIONS, CrystalWriter
 from mplor_cli.io.record import Record
+from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.schema import Config
 
 _EVENT = np.dtype([("time_ms", "<u4"), ("tof_ps", "<f4"), ("crystal1", "<u4"), ("crystal2", "<u4")])
@@ -23,9 +24,15 @@ def _lines(entries: dict[str, object]) -> str:
     return "".join(f"{key}: {value}\n" for key, value in entries.items())
 
 
+def tof_range_ps(config: Config) -> int:
+    """From the least to the greatest time difference that the window lets pass."""
+    return 2 * math.ceil(config.coincide.window_ns * PS_PER_NS)
+
+
 class CastorWriter(CrystalWriter):
     suffix = ".Cdh"
-    _widest_ps = 0.0
+    _event, _widest_ps = _EVENT, 0.0
+    _flags: tuple[str, ...] = ()
 
     @classmethod
     def data_path(cls, path: Path) -> Path:
@@ -41,7 +48,7 @@ class CastorWriter(CrystalWriter):
         return [*own, cls.data_path(path), *(_scanner_file(path, config, suffix) for suffix in (".hscan", ".lut"))]
 
     def encode(self, table: Table) -> np.ndarray:
-        records = self.pair_records(table, _EVENT)
+        records = self.pair_records(table, self._event)
         self._widest_ps = max(self._widest_ps, float(np.abs(records["tof_ps"]).max(initial=0)))
         return records
 
@@ -58,8 +65,8 @@ class CastorWriter(CrystalWriter):
             "Duration (s)": (end_ms - first_ms) / MS_PER_S,
             "TOF information flag": 1,
             "TOF resolution (ps)": f"{self.tof_fwhm_ps:.2f}",
-            "List TOF measurement range (ps)": 2
-            * math.ceil(max(self._widest_ps, config.coincide.window_ns * PS_PER_NS)),
+            "List TOF measurement range (ps)": max(2 * math.ceil(self._widest_ps), tof_range_ps(config)),
+            **{f"{flag} correction flag": 1 for flag in self._flags},
         }
         staged[path].write_text(_lines(header))
         staged[_scanner_file(path, config, ".hscan")].write_text(_lines(self._scanner_header()))
@@ -85,3 +92,31 @@ class CastorWriter(CrystalWriter):
             "field of view transaxial": across * voxel_mm,
             "field of view axial": along * voxel_mm,
         }
+
+
+class CorrectedCastorWriter(CastorWriter):
+    """The record's job must say at what `lor_depth_mm` in the crystals the LORs end."""
+
+    _event = np.dtype([_EVENT.descr[0], *((name, "<f4") for name in CORRECTIONS), *_EVENT.descr[1:]])
+    _flags = ("Attenuation", "Scatter", "Random", "Normalization")
+
+    def _scanner_header(self) -> dict[str, object]:
+        return super()._scanner_header() | {"mean depth of interaction": self.target.record.job["lor_depth_mm"]}
+
+
+def sensitivity_files(path: Path) -> list[Path]:
+    """The header and the values of the image that goes with a corrected export."""
+    return [path.with_name(f"{path.stem}_sensitivity{suffix}") for suffix in (".hdr", ".img")]
+
+
+def write_sensitivity(path: Path, image: np.ndarray, voxel_mm: float, outputs: Outputs) -> None:
+    """As Interfile, with x fastest."""
+    header_path, values_path = sensitivity_files(path)
+    header: dict[str, object] = {"!INTERFILE": "", "!imaging modality": "PET", "!name of data file": values_path.name}
+    header |= {"!total number of images": image.shape[2], "imagedata byte order": "LITTLEENDIAN"}
+    header |= {"!number format": "short float", "!number of bytes per pixel": 4, "number of dimensions": 3}
+    for axis, size in enumerate(image.shape, start=1):
+        header |= {f"!matrix size [{axis}]": size, f"scaling factor (mm/pixel) [{axis}]": voxel_mm}
+    lines = (f"{key} := {value}\n" for key, value in (header | {"!END OF INTERFILE": ""}).items())
+    outputs.stage(header_path).write_text("".join(lines))
+    outputs.stage(values_path).write_bytes(image.astype("<f4").tobytes(order="F"))

@@ -4,12 +4,12 @@ from pathlib import Path
 
 from mplor_cli.base.errors import ConfigError, listed
 from mplor_cli.io.listmode.base import Writer
-from mplor_cli.io.listmode.castor import CastorWriter
+from mplor_cli.io.listmode.castor import CastorWriter, CorrectedCastorWriter
 from mplor_cli.io.listmode.npy import NpyWriter
 from mplor_cli.io.listmode.petsird import PetsirdWriter
 from mplor_cli.io.listmode.root import RootListMode
 from mplor_cli.io.listmode.stanford import StanfordWriter
-from mplor_cli.io.listmode.yrtpet import YrtPetWriter
+from mplor_cli.io.listmode.yrtpet import CorrectedYrtPetWriter, YrtPetWriter
 
 Format = type[Writer] | type[RootListMode]
 
@@ -21,6 +21,8 @@ FORMATS: dict[str, Format] = {
     "yrt-pet": YrtPetWriter,
     "petsird": PetsirdWriter,
 }
+#: The formats that have room for corrections.
+CORRECTED: dict[Format, Format] = {CastorWriter: CorrectedCastorWriter, YrtPetWriter: CorrectedYrtPetWriter}
 
 
 def format_of(path: Path, name: str | None) -> Format:

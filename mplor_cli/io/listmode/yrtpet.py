@@ -8,7 +8,7 @@ import numpy as np
 
 from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import Table
-from mplor_cli.io.listmode.base import CrystalWriter, Target
+from mplor_cli.io.listmode.base import RANDOMS, CrystalWriter, Target
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config
 
@@ -37,7 +37,7 @@ def _in_rings(centre_mm: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 class YrtPetWriter(CrystalWriter):
-    suffix = ".lmDat"
+    suffix, _event = ".lmDat", _EVENT
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
@@ -54,7 +54,7 @@ class YrtPetWriter(CrystalWriter):
         return np.asarray(self._ids[super().crystal_ids(table, photon)])
 
     def encode(self, table: Table) -> np.ndarray:
-        return self.pair_records(table, _EVENT)
+        return self.pair_records(table, self._event)
 
     def finish(self, record: Record) -> None:
         scanner_path, lut_path, image_path = _files(self.target.path)
@@ -88,3 +88,7 @@ class YrtPetWriter(CrystalWriter):
         for axis, size_mm in zip("xyz", (2 * fov.radius_mm, 2 * fov.radius_mm, fov.length_mm), strict=True):
             grid |= {f"n{axis}": math.ceil(size_mm / voxel_mm), f"v{axis}": voxel_mm, f"off_{axis}": 0.0}
         return grid
+
+
+class CorrectedYrtPetWriter(YrtPetWriter):
+    _event = np.dtype([*_EVENT.descr, (RANDOMS, "<f4")])

@@ -1,0 +1,99 @@
+"""The forward model of one class, in the terms of a program that corrects each event by itself.
+
+    rate = P x / (acf * normalization) + scatter + randoms / TOF range
+
+x is in Bq/mL. Such a program has no efficiency in its image, so each event gets the mean along its LOR, and the
+sensitivity image gets each voxel's own. In list-mode EM a LOR's factor cancels but for the share that it leaves to the
+scatter and the randoms, and those are scaled alike. So the image does not rest on how well that factor is known.
+"""
+
+import numpy as np
+
+from mplor_cli.base import rng
+from mplor_cli.base.tables import Table, take
+from mplor_cli.base.units import LIGHT_MM_PER_PS
+from mplor_cli.images.data.splitting import Splitter
+from mplor_cli.images.decay_correction import Clock, exposure_s, is_corrected
+from mplor_cli.images.field import Field
+from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.terms.normalization import Normalization
+from mplor_cli.images.terms.positron_range import staying_share
+from mplor_cli.io.crystal_table import load_crystals
+from mplor_cli.io.listmode.base import ACF, NORMALIZATION, RANDOMS, SCATTER
+from mplor_cli.io.listmode.castor import tof_range_ps
+from mplor_cli.physics.crystals import nearest_in_ring
+from mplor_cli.tomography import sensitivity
+from mplor_cli.tomography.lors import END, START, Events, lines_of, lor_rows
+from mplor_cli.tomography.model import adding
+from mplor_cli.tomography.projector import Projector
+
+_PAIRS = 200_000  # of crystals, which give the mean factor to about 1%
+_AIR_WEIGHT = 0.02  # of the matter's, in the mean efficiency along a LOR
+
+
+class _PairFactor:
+    """N of a pair of crystals: their solid angle, scaled so that all pairs together give the field's sensitivity."""
+
+    def __init__(self, field: Field) -> None:
+        self._scanner = scanner = field.config.need_scanner("an export")
+        self._crystals, grid, self._scale = load_crystals(scanner), field.grid, 1.0
+        count = len(self._crystals.centre_mm)
+        pairs = (rng.uniforms(rng.key_of("pairs"), np.arange(2 * _PAIRS)) * count).astype(np.int64).reshape(2, -1)
+        lines, plain = lines_of(lor_rows(*self._crystals.centre_mm[pairs])), Projector(grid, field.config.fov.radius_mm)
+        seen = plain.forward(lines, plain.pad(field.sensitivity > 0)) * field.attenuation.transmission(lines)
+        self._scale = field.sensitivity.sum(dtype=np.float64) / (np.mean(self(lines) * seen) * count**2 / 2)
+
+    def __call__(self, lines: Events) -> np.ndarray:
+        ends_mm = lines.lors[:, START : END + 3].reshape(-1, 2, 3).astype(np.float64)
+        outward = self._crystals.outward[nearest_in_ring(ends_mm.reshape(-1, 3), self._scanner)].reshape(-1, 2, 3)
+        return np.asarray(self._scale * sensitivity.solid_angles(ends_mm, outward, max(self._scanner.crystal_mm[:2])))
+
+
+class EventTerms:
+    """Of a reconstruction's last class and tracer. What the other tracers give in that class counts as scatter."""
+
+    def __init__(self, made: Reconstruction) -> None:
+        field, events, tracer, model = made.field, made.measurements[-1], made.tracers[-1], made.model
+        name, clock = events.event_class, Clock(events.record.acquisitions)
+        self._field, self._splitter, self._pair_factor = field, Splitter(events, field), _PairFactor(field)
+        self._seconds, corrected = events.record.seconds, is_corrected(made.measurements, made.tracers)
+        #: The time to which the activity is corrected for decay, if it is.
+        self.start_s = clock.start_s if corrected else None
+        efficiency = model.efficiency[tracer.name, name] / made.per_decay(exposure_s(tracer, clock, corrected))
+        if made.coarse:  # the loss of positrons at the skin is too sharp for a mean along the LOR
+            efficiency = efficiency / staying_share(field, tracer, field.grid, field.attenuation)
+        #: Events for each Bq/mL in a voxel
+        self.sensitivity = field.sensitivity * efficiency
+        weight = (field.attenuation.solid(field.grid) + _AIR_WEIGHT) * (field.sensitivity > 0)
+        self._mean = float(np.average(efficiency, weights=weight))
+        self._weighted = [field.projection.projector.pad(image * weight) for image in (efficiency, 1)]
+        others = (
+            {key: one for key, one in made.solved().images.items() if key != tracer.name} if made.tracers[1:] else {}
+        )
+        leak = {model.projection: np.asarray(model.detected(name, others))} if others else {}
+        self._scatter, self._randoms = adding([model.scatter[name], leak]), adding([model.randoms[name]])
+
+    @property
+    def lor_depth_mm(self) -> float:
+        """Where in their crystals LORs must end for an image that is true to scale."""
+        field, by_crystal = self._field, self._field.config.detector.model_copy(update={"readout": "crystal"})
+        config = field.config.model_copy(update={"detector": by_crystal})
+        return round(Normalization(config, field.grid, field.resources).lor_ends.depth_mm, 2)
+
+    def added(self, table: Table) -> Table:
+        """The rows that enter an image, with their corrections."""
+        table = self._splitter.packer.kept(table)
+        lines, row, _ = self._splitter.lines(table)
+        lines = self._splitter.attenuated(lines)
+        top, bottom = (self._field.projection.projector.forward(lines, image) for image in self._weighted)
+        efficiency = np.divide(top, bottom, where=bottom > 1e-9, out=np.full(len(row), self._mean, np.float32))
+        per_s = np.maximum(self._pair_factor(lines), 1e-25) / self._seconds
+        scatter, randoms = (
+            add(lines).background * per_s * lines.transmission for add in (self._scatter, self._randoms)
+        )
+        return take(table, row) | {
+            ACF: 1 / lines.transmission,
+            NORMALIZATION: 1 / (per_s * efficiency),
+            SCATTER: scatter,
+            RANDOMS: randoms * tof_range_ps(self._field.config) * LIGHT_MM_PER_PS / 2,
+        }

@@ -1,0 +1,107 @@
+"""Corrected exports, read back byte by byte and reconstructed by CASToR's own equation."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scans import COARSE
+from support import C_MM_PER_NS, config, read_record, read_tree
+
+import mplor_cli
+from mplor_cli.tomography.grid import Grid
+from mplor_cli.tomography.lors import lines_of, lor_rows
+from mplor_cli.tomography.projector import Projector
+
+TERMS = [(name, "<f4") for name in ("acf", "scatter", "randoms", "norm")]
+CASTOR = np.dtype([("ms", "<u4"), *TERMS, ("tof_ps", "<f4"), ("ids", "<u4", 2)])
+YRT = np.dtype([("ms", "<u4"), ("ids", "<u4", 2), ("tof_ps", "<f4"), ("randoms", "<f4")])
+
+
+def header(path, separator=":"):
+    return dict(map(str.strip, line.split(separator, 1)) for line in Path(path).read_text().splitlines())
+
+
+def ends_mm(name, events):
+    scanner, lut = header(f"{name}_castor/scanner/petcoil2.hscan"), f"{name}_castor/scanner/petcoil2.lut"
+    centre_mm, outward = np.fromfile(lut, "<f4").reshape(-1, 2, 3).transpose(1, 0, 2)
+    deeper_mm = float(scanner["mean depth of interaction"]) - float(scanner["crystals size depth"]) / 2
+    return (centre_mm + deeper_mm * outward)[events["ids"].T]
+
+
+def as_castor_would(name):
+    """The image by MLEM, and its voxels' centres."""
+    keys, events, image = (
+        header(f"{name}.Cdh"),
+        np.fromfile(f"{name}.Cdf", CASTOR),
+        header(f"{name}_sensitivity.hdr", ":="),
+    )
+    assert len(events) == int(keys["Number of events"])
+    shape = tuple(int(image[f"!matrix size [{axis}]"]) for axis in (1, 2, 3))
+    sensitivity = np.fromfile(image["!name of data file"], "<f4").reshape(shape, order="F")
+    grid, mm_per_ps = Grid(shape, float(image["scaling factor (mm/pixel) [1]"])), C_MM_PER_NS / 2000
+    projector = Projector(grid, 200, float(keys["TOF resolution (ps)"]) / 2.355 * mm_per_ps)
+    added = events["scatter"] + events["randoms"] / (float(keys["List TOF measurement range (ps)"]) * mm_per_ps)
+    lines = lines_of(lor_rows(*ends_mm(name, events), events["tof_ps"]))
+    lines, values = lines._replace(background=added * events["acf"] * events["norm"]), 1000.0 * (sensitivity > 0)
+    for _ in range(25):
+        projector.ratios(lines, projector.pad(values), back := projector.zeros())
+        values = values * projector.crop(back) / np.maximum(sensitivity, 1e-30)
+    return values, grid.centres_mm()
+
+
+def levels(image, at_mm):
+    """Of the background, of the first tracer's sphere and of the second's."""
+    apart_mm = [np.linalg.norm(at_mm - centre, axis=-1) for centre in ([-35, 10, 0], [35, -10, 0])]
+    body = (np.hypot(at_mm[..., 0], at_mm[..., 1]) < 68) & (np.abs(at_mm[..., 2]) < 55)
+    return [
+        image[mask].mean() / 4000 for mask in (body & (np.minimum(*apart_mm) > 36), *(one < 16 for one in apart_mm))
+    ]
+
+
+def test_the_triples_give_the_gamma_emitter(mixed):
+    mplor_cli.export(mixed[0], "triples.Cdh", config(*COARSE), corrections=True)
+    background, own, other = levels(*as_castor_would("triples"))
+    assert background == pytest.approx(1, abs=0.1)
+    assert (own, other) == pytest.approx((4, 1), abs=0.45)
+
+
+def test_the_doubles_with_their_triples_give_the_pure_emitter_alone(mixed):
+    summary = mplor_cli.export(mixed[1], "pure.Cdh", config(*COARSE), corrections=True, triples=mixed[0])
+    assert (summary["tracer"], summary["sensitivity"]) == ("F-18", "pure_sensitivity.hdr")
+    assert summary["events"] + summary["left_out"] == mixed[2]["doubles"]
+    background, other, own = levels(*as_castor_would("pure"))
+    assert background == pytest.approx(1, abs=0.1)
+    assert (own, other) == pytest.approx((4, 1), abs=0.45)
+
+    events = np.fromfile("pure.Cdf", CASTOR)
+    first, second = ends_mm("pure", events)
+    miss_mm = np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / np.hypot(*(second - first).T[:2])
+    through = (miss_mm < 5) & (np.abs(first[:, 2]) < 20) & (np.abs(second[:, 2]) < 20)
+    assert np.median(events["acf"][through]) == pytest.approx(np.exp(0.0096 * 160), rel=0.03)
+
+
+def test_yrt_pet_gets_the_randoms_rate_that_two_crystals_singles_give(mixed):
+    """The rate is twice the window times the two singles' rates, less the pairs that the energy window drops."""
+    mplor_cli.export(mixed[1], "doubles.lmDat", config(*COARSE), corrections=True)
+    record, delayed = read_record(mixed[1]), read_tree(mixed[1], "Delayed")
+    kept = np.mean(np.maximum(delayed["energy1"], delayed["energy2"]) < 0.65)
+    singles_per_s = record["counts"]["singles"] / 1.2 / (16 * 16 * 48)
+    found = np.median(np.fromfile("doubles.lmDat", YRT)["randoms"])
+    assert found == pytest.approx(2 * 3e-9 * singles_per_s**2 * kept, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("which", "output", "arguments", "words"),
+    [
+        (0, "a.npy", {"corrections": True}, ".npy has no room for corrections"),
+        (1, "a.Cdh", {"triples": 0}, "add --corrections"),
+        (0, "a.Cdh", {"corrections": True, "triples": 1}, "--triples is for an export of doubles"),
+        (1, "a.lmDat", {"corrections": True, "triples": 0}, "YRT-PET takes no scatter"),
+    ],
+)
+def test_what_cannot_be_corrected_is_refused(point, which, output, arguments, words):
+    arguments = {key: point[value] if key == "triples" else value for key, value in arguments.items()}
+    with pytest.raises(mplor_cli.ConfigError, match=re.escape(words)):
+        mplor_cli.export(point[which], output, config(*COARSE), **arguments)
+    assert not list(Path().iterdir())
