@@ -47,7 +47,7 @@ class Packer:
     highest_kev: tuple[float, float] | None = None
     #: Every event's weight is multiplied by this, to make up for losses that the model does not hold.
     gain: float = 1.0
-    #: Each triple counts once, on its chosen LOR, as in a format that has no weights.
+    #: Each triple counts once on its chosen LOR, or not at all, as in a format that has no weights.
     unweighted: bool = False
 
     def kept(self, table: Table) -> Table:

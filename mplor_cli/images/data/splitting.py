@@ -44,8 +44,9 @@ class Splitter:
         if shares.shape[1] > 1:
             shares[shares > 0] *= self._projector.forward(lines_of(candidates[shares > 0]), self._activity) + _FLOOR
             shares /= shares.sum(axis=1, keepdims=True)
-        if "trueProbability" in table and not self.packer.unweighted:
-            weight = weight * np.minimum(table["trueProbability"] / _FULL_PROBABILITY, 1)
+        if "trueProbability" in table:
+            share = np.minimum(table["trueProbability"] / _FULL_PROBABILITY, 1)
+            weight = weight * (np.floor(share) if self.packer.unweighted else share)
         ends_mm = candidates[..., START : START + 3], candidates[..., END : END + 3]
         enter, leave = chord_in_cylinder(*ends_mm, self._field.config.fov)
         row, candidate = np.nonzero((shares >= _LEAST_SHARE) & (leave > enter) & (weight != 0)[:, None])

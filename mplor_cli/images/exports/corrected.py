@@ -72,6 +72,6 @@ def export_corrected(job: Invocation, path: Path, kind: Format) -> Summary:
         left_out = sum(map(rows, events.tables(COINCIDENCES))) - counts["events"]
         summary = {"events": counts["events"], "left_out": left_out, "format": kind.suffix} | notes
         summary |= {"sensitivity": str(images[0]) if images else None}
-        summary |= {"estimated_randoms": events.summary().get("estimated_randoms")}
+        summary |= {"estimated_randoms": round(made.delayed[events.event_class].events.weight, 1)}
         summary |= {"scatter_fraction": made.scatter_fraction(events.event_class)}
         return summary | {"detector": findings.summary()}
