@@ -138,7 +138,8 @@ class Reconstruction:
         model = replace(self.model, randoms=self._resampled_randoms(resample)) if resample else self.model
         with solver.with_backgrounds(model, self.prompts, resample) as events:
             kernels = like or (KernelEm(self.field, model, events) if self.is_kernel_em else None)
-            return solver.solve(model, events, self.schedules, self.field.resources, kernels)
+            calms = bool(self.coarse) and not self.is_kernel_em
+            return solver.solve(model, events, self.schedules, self.field.resources, kernels, calms=calms)
 
     def discard_events(self) -> None:
         for store in (*self.prompts.values(), *self._delayed.values()):

@@ -8,27 +8,30 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.units import ROOT_TWO_PI
 from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.kernel_em import KernelEm
 from mplor_cli.images.resources import Resources
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.tomography.bootstrap import Resample
-from mplor_cli.tomography.kernel import Kernel
+from mplor_cli.tomography.kernel import Kernel, kernel_of
 from mplor_cli.tomography.model import LEAST_GOOD_SHARE, ForwardModel
-from mplor_cli.tomography.operators import IDENTITY, Chain, Scale
+from mplor_cli.tomography.operators import IDENTITY, Chain, Operator, Scale
 from mplor_cli.tomography.osem import Unknown, osem
 
 #: Kernel EM solves again for this share of what the other tracers give, and then takes it off. So the noise can go both
 #: ways, and an empty region does not read high. All of it would be the subtraction of two images, which is noisier.
 FREED_SHARE = 0.5
 _NEGLIGIBLE_SHARE = 0.005  # an image that holds less of the later tracers is not made again
+#: A calming filter holds so many events. Ten take no more bias out of the GATE scans, and blur a hot rod's edge.
+_CALMING_EVENTS, _WIDE_VOXELS = 3.0, 3.0
 
 
 class Step(NamedTuple):
     """One tracer, solved for with some others as known."""
 
     tracer: str
-    others: tuple[str, ...]
+    others: dict[str, Operator]  # each with the filter that its image passed first
     kernel: Kernel | None
     unknown: Unknown
     solved: np.ndarray  # before the kernel
@@ -93,6 +96,19 @@ def _in_turn(model: ForwardModel, images: Mapping[str, np.ndarray]) -> Iterator[
             yield tracer
 
 
+def _calming(model: ForwardModel, image: np.ndarray, events: float) -> Operator:
+    """A slight filter for an image that is taken off another class.
+
+    An image with under one event in a voxel is spikes and zeros. The other class does not share that noise, and since
+    no image can go below zero, its own would fill the gaps.
+    """
+    sensitivity = model.projection.sensitivity
+    counts = image.reshape(*sensitivity.shape, -1).mean(axis=3) * sensitivity
+    counts = kernel_of(sensitivity > 0, _WIDE_VOXELS).forward(counts).astype(np.float64) + 1e-30
+    voxels = _CALMING_EVENTS * counts.sum() ** 2 / np.square(counts).sum() / max(events, 1.0)
+    return kernel_of(sensitivity > 0, min(voxels ** (1 / 3) / ROOT_TWO_PI, _WIDE_VOXELS) * (voxels > 1))
+
+
 def solve(
     model: ForwardModel,
     events: Mapping[str, EventStore],
@@ -101,13 +117,19 @@ def solve(
     kernels: KernelEm | Solution | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
     cautious: bool = False,
+    calms: bool = False,
 ) -> Solution:
-    """Solve for events that have their backgrounds. The `kernels` are made for them, or are an earlier solution's."""
+    """Solve for events that have their backgrounds. The `kernels` are made for them, or are an earlier solution's.
+
+    Without kernels it `calms` the other tracers' images before it takes them off.
+    """
     steps: list[Step] = []
     model, images, worth = triangular(model), dict[str, np.ndarray](), dict[str, float]()
     order = [step.tracer for step in kernels.steps] if isinstance(kernels, Solution) else _in_turn(model, images)
     for tracer in order:
         own_class, others = model.own_class[tracer], {name: one for name, one in images.items() if name != tracer}
+        calming = {name: _calming(model, one, worth[name]) if calms else IDENTITY for name, one in others.items()}
+        others = {name: calming[name].forward(one) for name, one in others.items()}
         theirs = {name: Scale(model.efficiency[name, own_class]).forward(image) for name, image in others.items()}
         counts = {name: model.projection.events(image) for name, image in theirs.items()}
         good = model.good_events(own_class, events[own_class].weight)
@@ -130,7 +152,7 @@ def solve(
         with progress_bar(resources.options, tracer, len(updates), "updates", updates) as counted:
             (image,) = osem([unknown], [start], counted, known, cautious, resources.map)
         images[tracer] = kernel.not_negative(kernel.forward(image) - freed) if kernel else image
-        steps.append(Step(tracer, tuple(others), kernel, unknown, image, known, len(updates)))
+        steps.append(Step(tracer, calming, kernel, unknown, image, known, len(updates)))
     if isinstance(kernels, KernelEm):
         evening = {name: kernels.evening(image, worth[name]) for name, image in images.items()}
     else:

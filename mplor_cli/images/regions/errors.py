@@ -25,6 +25,7 @@ from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.influence import Influence, back_projected, each, influence_on
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import Background, adding, events_in
+from mplor_cli.tomography.operators import Chain
 from mplor_cli.tomography.osem import Subset
 from mplor_cli.tomography.projector import REPLICATES
 
@@ -100,9 +101,9 @@ class Errors:
             (image,), (back,) = influence_on([before], [step.unknown], [step.solved], subsets, step.updates, self._map)
             found[name] = found.get(name, 0) + np.array([image, back])
             left = each(model.operator(step.tracer, name).adjoint, back, self._map) - own if step.kernel else 0
-            for other in step.others:
+            for other, calming in step.others.items():
                 freed = FREED_SHARE * model.efficiency[other, name] / model.efficiency[step.tracer, name]
-                taken = each(model.operator(other, name).adjoint, back, self._map)
+                taken = each(Chain(calming, model.operator(other, name)).adjoint, back, self._map)
                 weights[other] = weights.get(other, 0) + freed[..., None] * left - taken
         return {name: self._dependence(name, *images) for name, images in found.items()}
 
