@@ -161,9 +161,8 @@ class Findings:
                 "higher energies may read low, and the walk above 511 keV is extrapolated"
             )
         yield (
-            "offsets that rise steadily across the scanner only shift the source in the times, so the times cannot fix "
-            "that pattern; it rests on where the LORs alone put the source, and each mm of error there gives "
-            f"{1 / LIGHT_MM_PER_PS:.1f} ps"
+            "offsets that rise steadily across the scanner only shift the source, so they are found from where the "
+            f"LORs put it; each mm of error in that place gives {1 / LIGHT_MM_PER_PS:.1f} ps, which seldom matters"
         )
         if source.size_mm < _SMALL_SOURCE * scan.radius_mm:
             yield (

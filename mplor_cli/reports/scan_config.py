@@ -222,7 +222,7 @@ def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
         draft.offer("scanner", "petcoil2", f"NOT SEEN: the scanner moves: {seen}. Give one bed position at a time.")
         return f"not one that stands still: {seen}"
     if name := preset_for(sample.position_mm):
-        draft.set("scanner", name, "this preset's crystals fit the hits within 1 mm")
+        draft.set("scanner", name, "this preset's crystals fit the hits within 1 mm; unmix checks their efficiency")
         return name
     try:
         ring = fit_ring(sample.position_mm)
@@ -351,7 +351,7 @@ def _add_method(draft: Draft, sample: Sample) -> None:
         draft.set(
             "assign.method",
             "physical",
-            f"the annihilation comes about {delay_ps:.0f} ps after the gamma, which misleads mle",
+            f"by a rough estimate the annihilation comes {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle",
         )
     else:
         draft.set("assign.method", "mle", "the paper's; physical also models the annihilation delay")

@@ -75,12 +75,15 @@ class Findings:
     def warn(self) -> None:
         """Name the stated values that the data contradict."""
         if keys := self._contradicted():
-            seen = ", ".join(f"{key}: {json.dumps(self.found[key])} for {json.dumps(self.stated(key))}" for key in keys)
-            used = "the config" if self._config.reconstruct.efficiency == "config" else "what they show"
-            warn(
-                f"{self._label}: its singles show another detector than the config's ({seen}), and the images are made "
-                f"for {used}; correct `scanner` or `detector`, as detector.yaml does, or else the attenuation map"
+            pairs = {key: (json.dumps(self.found[key]), json.dumps(self.stated(key))) for key in keys}
+            seen = "; ".join(f"{key}: {found}, not {stated}" for key, (found, stated) in pairs.items())
+            outcome = (
+                "the images are made for the config's all the same; correct `scanner` or `detector`"
+                if self._config.reconstruct.efficiency == "config"
+                else "the images allow for that, and need no rerun unless the attenuation map is wrong; for later "
+                "scans correct `scanner` or `detector`, or give the detector.yaml of `unmix` with -c"
             )
+            warn(f"{self._label}: its singles show another detector than the config's ({seen}); {outcome}")
 
     def unchecked(self, reason: str) -> None:
         self.unchecked_because = reason
