@@ -351,7 +351,7 @@ def _add_method(draft: Draft, sample: Sample) -> None:
         draft.set(
             "assign.method",
             "physical",
-            f"by a rough estimate the annihilation comes {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle",
+            f"the annihilation comes very roughly {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle",
         )
     else:
         draft.set("assign.method", "mle", "the paper's; physical also models the annihilation delay")
