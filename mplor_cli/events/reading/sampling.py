@@ -1,6 +1,5 @@
 """The stretches of each file's rows that go into the summary of its singles. They depend on no chunk."""
 
-import math
 import threading
 from collections.abc import Callable
 
@@ -9,14 +8,14 @@ import numpy as np
 from mplor_cli.base.tables import Table, concat, take
 from mplor_cli.physics.detector.summary import SinglesSummary, summary_of_singles
 
-#: A stretch lasts far longer than any dead time. A sixteenth of the rows costs `run` 4 to 5% of its time, and the
+#: A stretch lasts far longer than any dead time. A sixteenth of the rows costs `run` about 3% of its time, and the
 #: largest sample gives the spectrum's shares to 0.1%.
 _STRETCH_ROWS, _SHARE, _MOST_STRETCHES = 16_384, 1 / 16, 32
 
 
 def stretches_in(rows: int) -> list[range]:
     """The sampled rows of a file, in stretches that are spread evenly."""
-    count, size = min(max(math.ceil(_SHARE * rows / _STRETCH_ROWS), 1), _MOST_STRETCHES), min(_STRETCH_ROWS, rows)
+    count, size = min(max(round(_SHARE * rows / _STRETCH_ROWS), 1), _MOST_STRETCHES), min(_STRETCH_ROWS, rows)
     starts = ((2 * index + 1) * rows // (2 * count) - size // 2 for index in range(count))
     return [range(start, start + size) for start in starts]
 

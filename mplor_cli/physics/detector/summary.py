@@ -20,6 +20,12 @@ GAP_EDGES_NS = 32 * 10 ** (np.arange(37) / 12)
 DISTANCES_MM = (20.0, 40.0, 80.0, 160.0, 320.0)
 #: The longer gaps have wider bins and so more pairs. Only every so many singles look that far, which bounds the work.
 _STRIDES = np.repeat([1, 4, 16], [27, 5, 4])
+_OPENED = np.array([np.count_nonzero(row % _STRIDES == 0) for row in range(_STRIDES.max())])
+#: The edges that lie at or below each step of this size, which is less than the narrowest bin.
+_LOOK_UP_NS = 4.0
+_EDGES_PASSED = np.searchsorted(GAP_EDGES_NS[:-1], np.arange(0, GAP_EDGES_NS[-1] + 8, _LOOK_UP_NS), "right").astype(
+    "u1"
+)
 
 
 @dataclass(frozen=True)
@@ -54,20 +60,22 @@ class SinglesSummary:
 def _count_pairs(time_ns: np.ndarray, at_mm: np.ndarray, pairs: np.ndarray, openers: np.ndarray) -> None:
     """A single opens a bin only if the sample goes on to that bin's end."""
     for first in range(len(time_ns)):
-        later = first + 1
-        for gap in range(len(openers)):
-            low_ns, high_ns = time_ns[first] + GAP_EDGES_NS[gap], time_ns[first] + GAP_EDGES_NS[gap + 1]
-            if first % _STRIDES[gap] or high_ns > time_ns[-1]:
-                break
+        opened = _OPENED[first % len(_OPENED)]
+        while opened and time_ns[first] + GAP_EDGES_NS[opened] > time_ns[-1]:
+            opened -= 1
+        for gap in range(opened):
             openers[gap] += 1
-            while time_ns[later] < high_ns:
-                squared_mm2, ring = 0.0, 0
-                for axis in range(3):
-                    squared_mm2 += (at_mm[later, axis] - at_mm[first, axis]) ** 2
-                for limit_mm in DISTANCES_MM:
-                    ring += squared_mm2 >= limit_mm**2
-                pairs[ring, gap] += time_ns[later] >= low_ns
-                later += 1
+        x, y, z = at_mm[first, 0], at_mm[first, 1], at_mm[first, 2]
+        for later in range(first + 1, len(time_ns)):
+            gap_ns = time_ns[later] - time_ns[first]
+            if gap_ns >= GAP_EDGES_NS[opened]:
+                break
+            squared_mm2, ring = (at_mm[later, 0] - x) ** 2 + (at_mm[later, 1] - y) ** 2 + (at_mm[later, 2] - z) ** 2, 0
+            for limit_mm in DISTANCES_MM:
+                ring += squared_mm2 >= limit_mm**2
+            passed = np.int64(_EDGES_PASSED[np.uint32(gap_ns / _LOOK_UP_NS)])
+            passed += gap_ns >= GAP_EDGES_NS[passed]
+            pairs[ring, max(passed - 1, 0)] += passed > 0
 
 
 def spectrum_of(energy_mev: np.ndarray) -> np.ndarray:
