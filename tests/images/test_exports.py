@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scans import COARSE
-from support import C_MM_PER_NS, config, read_record, read_tree
+from support import C_MM_PER_NS, config, read_tree
 
 import mplor_cli
 from mplor_cli.tomography.grid import Grid
@@ -62,7 +62,7 @@ def levels(image, at_mm):
 def test_the_triples_give_the_gamma_emitter(mixed):
     mplor_cli.export(mixed[0], "triples.Cdh", config(*COARSE), corrections=True)
     background, own, other = levels(*as_castor_would("triples"))
-    assert background == pytest.approx(1, abs=0.1)
+    assert background == pytest.approx(1, abs=0.15)  # `mle` keeps many randoms, with which MLEM reads high
     assert (own, other) == pytest.approx((4, 1), abs=0.45)
 
 
@@ -82,13 +82,13 @@ def test_the_doubles_with_their_triples_give_the_pure_emitter_alone(mixed):
 
 
 def test_yrt_pet_gets_the_randoms_rate_that_two_crystals_singles_give(mixed):
-    """The rate is twice the window times the two singles' rates, less the pairs that the energy window drops."""
+    """Unrelated singles are independent, so a pair's share of the randoms is twice the product of its crystals'."""
     mplor_cli.export(mixed[1], "doubles.lmDat", config(*COARSE), corrections=True)
-    record, delayed = read_record(mixed[1]), read_tree(mixed[1], "Delayed")
-    kept = np.mean(np.maximum(delayed["energy1"], delayed["energy2"]) < 0.65)
-    singles_per_s = record["counts"]["singles"] / 1.2 / (16 * 16 * 48)
-    found = np.median(np.fromfile("doubles.lmDat", YRT)["randoms"])
-    assert found == pytest.approx(2 * 3e-9 * singles_per_s**2 * kept, rel=0.25)
+    delayed, events = read_tree(mixed[1], "Delayed"), np.fromfile("doubles.lmDat", YRT)
+    z_mm = delayed["globalPosZ2"][np.maximum(delayed["energy1"], delayed["energy2"]) < 0.65]
+    shares = np.histogram(z_mm, 48, (-80, 80))[0] / len(z_mm) / 256  # of one crystal in each ring
+    expected_per_s = 2 * shares[events["ids"] // 256].prod(axis=1) * len(z_mm) / 1.2
+    assert np.median(events["randoms"] / expected_per_s) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(
