@@ -62,8 +62,8 @@ def levels(image, at_mm):
 def test_the_triples_give_the_gamma_emitter(mixed):
     mplor_cli.export(mixed[0], "triples.Cdh", config(*COARSE), corrections=True)
     background, own, other = levels(*as_castor_would("triples"))
-    assert background == pytest.approx(1, abs=0.15)  # `mle` keeps many randoms, with which MLEM reads high
-    assert (own, other) == pytest.approx((4, 1), abs=0.45)
+    assert background == pytest.approx(1, abs=0.06)
+    assert (own, other) == pytest.approx((4, 1), rel=0.2)  # a sphere's core holds a few hundred triples
 
 
 def test_the_doubles_with_their_triples_give_the_pure_emitter_alone(mixed):

@@ -3,7 +3,7 @@
     rate = P x / (acf * normalization) + scatter + randoms / TOF range
 
 x is in Bq/mL. Such a program has no efficiency in its image, so each event gets the mean along its LOR, and the
-sensitivity image gets each voxel's own. In list-mode EM a LOR's factor cancels but for the share that it leaves to the
+sensitivity image gets the mean of those. In list-mode EM a LOR's factor cancels but for the share that it leaves to the
 scatter and the randoms, and those are scaled alike. So the image does not rest on how well that factor is known.
 """
 
@@ -16,6 +16,7 @@ from mplor_cli.images.data.splitting import Splitter
 from mplor_cli.images.decay_correction import Clock, exposure_s, is_corrected
 from mplor_cli.images.field import Field
 from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.terms.backgrounds import MOST_EVENTS
 from mplor_cli.images.terms.normalization import Normalization
 from mplor_cli.images.terms.positron_range import staying_share
 from mplor_cli.io.crystal_table import load_crystals
@@ -29,6 +30,7 @@ from mplor_cli.tomography.projector import Projector
 
 _PAIRS = 200_000  # of crystals, which give the mean factor to about 1%
 _AIR_WEIGHT = 0.02  # of the matter's, in the mean efficiency along a LOR
+_SMOOTHING_SHARE = 0.08  # of the FOV's radius, as a FWHM: about a voxel of the grid on which the efficiency is fitted
 
 
 class _PairFactor:
@@ -62,16 +64,39 @@ class EventTerms:
         efficiency = model.efficiency[tracer.name, name] / made.per_decay(exposure_s(tracer, clock, corrected))
         if made.coarse:  # the loss of positrons at the skin is too sharp for a mean along the LOR
             efficiency = efficiency / staying_share(field, tracer, field.grid, field.attenuation)
-        #: Events for each Bq/mL in a voxel
-        self.sensitivity = field.sensitivity * efficiency
         weight = (field.attenuation.solid(field.grid) + _AIR_WEIGHT) * (field.sensitivity > 0)
         self._mean = float(np.average(efficiency, weights=weight))
         self._weighted = [field.projection.projector.pad(image * weight) for image in (efficiency, 1)]
+        #: Events for each Bq/mL in a voxel
+        self.sensitivity = field.sensitivity * self._as_the_lors_have_it(made, name, weight, efficiency)
         others = (
             {key: one for key, one in made.solved().images.items() if key != tracer.name} if made.tracers[1:] else {}
         )
         leak = {model.projection: np.asarray(model.detected(name, others))} if others else {}
         self._scatter, self._randoms = adding([model.scatter[name], leak]), adding([model.randoms[name]])
+
+    def _efficiency(self, lines: Events) -> tuple[np.ndarray, np.ndarray]:
+        """The mean along each LOR, and the projection of the weights."""
+        top, bottom = (self._field.projection.projector.forward(lines, image) for image in self._weighted)
+        return np.divide(top, bottom, where=bottom > 1e-9, out=np.full(len(top), self._mean, np.float32)), bottom
+
+    def _as_the_lors_have_it(self, made: Reconstruction, name: str, weight: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The mean efficiency of the LORs through each voxel. EM would magnify any difference from that.
+
+        An event counts by the inverse of its density, roughly, so that the events stand for all LORs.
+        """
+        field, projection, events = self._field, self._field.projection, made.prompts[name]
+        level = made.model.good_events(name, events.weight) / projection.events(weight)
+        with_background, sums = made.model.background(name), [projection.projector.zeros() for _ in range(2)]
+        for lines in events.sample(MOST_EVENTS):
+            efficiency, projected = self._efficiency(lines)
+            share = (1 / (level * projected + with_background(lines).background + 1e-20)) * (projected > 1e-9)
+            for total, values in zip(sums, (share * efficiency, share), strict=True):
+                projection.projector.back(lines._replace(weight=values.astype(np.float32)), total)
+        fwhm_mm = _SMOOTHING_SHARE * field.config.fov.radius_mm
+        top, bottom = (field.smoothed(Projector.crop(total), fwhm_mm) for total in sums)
+        floor = 0.01 * np.average(bottom, weights=weight) + 1e-30  # where no event passes, the voxel's own stands
+        return np.asarray((top + floor * own) / (bottom + floor))
 
     @property
     def lor_depth_mm(self) -> float:
@@ -85,8 +110,7 @@ class EventTerms:
         table = self._splitter.packer.kept(table)
         lines, row, _ = self._splitter.lines(table)
         lines = self._splitter.attenuated(lines)
-        top, bottom = (self._field.projection.projector.forward(lines, image) for image in self._weighted)
-        efficiency = np.divide(top, bottom, where=bottom > 1e-9, out=np.full(len(row), self._mean, np.float32))
+        efficiency = self._efficiency(lines)[0]
         per_s = np.maximum(self._pair_factor(lines), 1e-25) / self._seconds
         scatter, randoms = (
             add(lines).background * per_s * lines.transmission for add in (self._scatter, self._randoms)
