@@ -25,7 +25,8 @@ SMALL = (
 
 @pytest.mark.slow
 def test_unmix_takes_each_tracer_out_of_the_others_image(mixed):
-    summary = mplor_cli.unmix(mixed[0], "images", config(*COARSE), doubles=mixed[1])
+    settings = config(*COARSE, "reconstruct.sensitivity_lines=2e7")  # fewer are noisy on the spheres' plane
+    summary = mplor_cli.unmix(mixed[0], "images", settings, doubles=mixed[1])
     emitter, pure = summary["Na-22"], summary["F-18"]
     assert [emitter["background_mean"], pure["background_mean"]] == pytest.approx([4000, 4000], rel=0.15)
     assert min(emitter["merit"]["CRC 1"], pure["merit"]["CRC 2"]) > 0.6
