@@ -127,15 +127,14 @@ class Field:
     def with_detector(self, detector: Detector, record: Record) -> "Field":
         """The same field for another detector, with the dead time at the rates of this record's scan."""
         field = copy.copy(self)
-        for name in ("projection", "identity"):
-            vars(field).pop(name, None)
+        vars(field).pop("projection", None)
         field.config = self.config.model_copy(update={"detector": detector})
         field.normalization = Normalization(field.config, self.grid, self.resources)
         if (losses := field.normalization.losses) and record.has_clock:
             field.losses = losses.at_rates(self.rate_factor * _block_rates_per_s(record, losses.scanner))
         return field
 
-    @cached_property
+    @property
     def identity(self) -> str:
         """A name for all that simulations in this field depend on, whatever its grid."""
         return digest_of(calibrating(self.config), self.attenuation.grid, self.attenuation.density, self.losses)

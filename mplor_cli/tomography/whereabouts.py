@@ -9,6 +9,7 @@ from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import Events, lines_of, lor_rows
 from mplor_cli.tomography.osem import smoothed
 from mplor_cli.tomography.projector import REPLICATES, Projector
+from mplor_cli.tomography.sensitivity import solid_angles
 
 #: A voxel of this many across the bore is small beside any TOF kernel, and still sees many events.
 _VOXELS_ACROSS, _MOST_ALONG = 48, 144
@@ -85,11 +86,7 @@ class Whereabouts:
 
 
 def _acceptance(first_mm: np.ndarray, second_mm: np.ndarray) -> np.ndarray:
-    """In proportion to the lines that two crystals have in common, if they face the axis."""
-    way = second_mm - first_mm
-    apart_mm = np.maximum(length(way), 1e-3)
-    facing = [
-        np.abs(dot(way, at_mm * (1, 1, 0))) / np.maximum(np.hypot(*at_mm[:, :2].T), 1e-3)
-        for at_mm in (first_mm, second_mm)
-    ]
-    return np.asarray(facing[0] * facing[1] / apart_mm**4, np.float32)
+    """The solid angles of pairs of crystals that face the axis."""
+    ends_mm = np.stack([first_mm, second_mm], axis=1)
+    outward = ends_mm * (1, 1, 0) / np.maximum(np.hypot(ends_mm[..., :1], ends_mm[..., 1:2]), 1e-3)
+    return solid_angles(ends_mm, outward, 1e-3).astype(np.float32)

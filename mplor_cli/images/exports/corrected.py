@@ -26,14 +26,15 @@ def _checked_config(job: Invocation, path: Path, kind: Format) -> Config:
         raise ConfigError(f"{path}: {kind.suffix} has no room for corrections; write .Cdh or .lmDat")
     with Product(job.paths[-1], "listmode", "doubles") as file:
         record, events = file.info, file.tree(COINCIDENCES).rows
-        config = None if job.paths[1:] else settled_config(file, job.config)
-    if config is None and record.kind != "doubles":
-        raise ConfigError(f"{job.paths[-1]}: holds triples, and --triples is for an export of doubles; leave it out")
-    if config is None and kind is not CastorWriter:
-        raise ConfigError(f"{path}: YRT-PET takes no scatter, and so no gamma emitter's share; leave out --triples")
-    if config is not None:
-        config.need_one_emitter(_COMMAND, "export the doubles with --triples, or use `unmix`")
-    config = config or config_to_unmix(job, _COMMAND)
+        if not job.paths[1:]:
+            config = settled_config(file, job.config)
+            config.need_one_emitter(_COMMAND, "export the doubles with --triples, or use `unmix`")
+        elif record.kind != "doubles":
+            raise ConfigError(f"{file.path}: holds triples, and --triples is for an export of doubles; leave it out")
+        elif kind is not CastorWriter:
+            raise ConfigError(f"{path}: YRT-PET takes no scatter, and so no gamma emitter's share; leave out --triples")
+        else:
+            config = config_to_unmix(job, _COMMAND)
     if config.need_scanner(_COMMAND).lut or config.reconstruct.normalization:
         raise ConfigError(
             f"{_COMMAND} simulates the scanner, so it needs a ring of modules as `scanner`, and no "
