@@ -19,7 +19,7 @@ from scipy.ndimage import gaussian_filter
 
 import mplor_cli
 from mplor_cli.base.units import pair_fwhm_ps, tof_sigma_mm
-from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.resources import Resources
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import TOF, events_of, lor_rows
@@ -51,9 +51,9 @@ def with_mplor(lors: np.ndarray, folder: Path) -> tuple[float, np.ndarray]:
     resources = Resources(folder, None, mplor_cli.Options(jobs=1))
     store = EventStore([events_of(lors[:, None], np.ones(EVENTS), np.arange(EVENTS))], resources, 1)
     unknowns = [Unknown(Projection(Projector(GRID, RADIUS_MM, tof_sigma_mm(SINGLE_FWHM_PS)), FIELD))]
-    images = osem(unknowns, [FIELD], store.updates([(1, 1)]))  # compiles
+    images = osem(unknowns, [FIELD], store.updates(Schedule(1, 1)))  # compiles
     start = time.process_time()
-    (image,) = osem(unknowns, images, store.updates([(1, ITERATIONS - 1)]))
+    (image,) = osem(unknowns, images, store.updates(Schedule(1, ITERATIONS - 1)))
     return (time.process_time() - start) / (ITERATIONS - 1), image
 
 

@@ -128,8 +128,9 @@ class Results:
         settings["decay_correction"] = self.summary["decay_corrected_to_s"] is not None
         settings |= dict.fromkeys(made.field.config.reconstruct.open_keys, "auto")
         if event_class:
-            settings["subsets"], settings["iterations"] = made.schedules[event_class][0]
-        record.job = record.job | {"schedules": made.schedules, "approximations": made.approximations}
+            settings["subsets"], settings["iterations"] = made.schedules[event_class][:2]
+        schedules = {name: [one[:2]] for name, one in made.schedules.items()}
+        record.job = record.job | {"schedules": schedules, "approximations": made.approximations}
         return record
 
     def write(self, index: int, path: Path, outputs: Outputs) -> Summary:

@@ -32,12 +32,12 @@ def warn_if_sparse(field: Field, events: int, label: str) -> None:
 
 
 def schedule_of(field: Field, events: EventStore, is_kernel_em: bool) -> Schedule:
-    """The config's subsets and iterations, or enough to converge. Those end on one subset, for less noise."""
+    """The config's subsets and iterations, or enough to converge. Those end on an average, for less noise."""
     settings = field.config.reconstruct
     least = max(events_for_a_subset(field) / (_KERNEL_VOXELS if is_kernel_em else 1), _LEAST_IN_SUBSET)
     subsets = events.most_subsets(least, _MOST_SUBSETS) if "subsets" in settings.open_keys else settings.subsets
     if "iterations" not in settings.open_keys:
-        return [(subsets, settings.iterations)]
+        return Schedule(subsets, settings.iterations)
     slowness = 1 + min(2 * field.tof_sigma_mm / field.config.fov.radius_mm, 1)
     iterations = math.ceil(round((_KERNEL_UPDATES if is_kernel_em else _UPDATES) * slowness) / subsets)
-    return [(subsets, iterations)] + [(1, 2)] * (subsets > 1 and "subsets" in settings.open_keys)
+    return Schedule(subsets, iterations, averaged="subsets" in settings.open_keys)

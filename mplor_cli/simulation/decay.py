@@ -25,6 +25,7 @@ from mplor_cli.simulation.photons import (
     X,
     Y,
     Z,
+    copy_queue,
     draw,
     empty_queues,
     sift,
@@ -38,6 +39,11 @@ from mplor_cli.simulation.world import Medium, Ring, Sources
 #: The rows of the kernel's output.
 OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
 _MOST_DEPOSITS = 4 * ROOM
+#: With shortcuts, each place of a decay and its positron's path serve so many decays, whose photons go their own ways.
+#: Few decays are detected, so few events share a place, and the counts are no noisier.
+_REPEATS = 8
+#: `run_decays` needs an output with this many free columns to go on.
+LEAST_ROOM = _REPEATS * _MOST_DEPOSITS
 _ALMOST_ONE = 1 - 1e-12
 
 
@@ -71,7 +77,7 @@ def empty_workspace(most_photons: int, sources: int) -> Workspace:
     )
     members, counts = np.zeros((sources, batch), np.uint32), np.zeros(sources, np.int64)
     chosen, origins = np.zeros(ROOM, np.uint32), np.zeros((batch, 4))
-    return Workspace(empty_queues(4), chosen, origins, members, counts, deposits, np.zeros(batch, np.float32))
+    return Workspace(empty_queues(6), chosen, origins, members, counts, deposits, np.zeros(batch, np.float32))
 
 
 @pasted_kernel
@@ -260,7 +266,7 @@ def _to_the_end(
 @lean_kernel
 def _follow(
     state: Any, ends: tuple[int, int, int], least_singles: int, medium: Medium, ring: Ring, space: Workspace
-) -> None:
+) -> Any:
     """Follow the first queue's photons. If coincidences alone count, do so in turns, which have these `ends`.
 
     One that falls below the threshold waits until the others have ended. It is then followed on only if its decay has
@@ -278,7 +284,8 @@ def _follow(
         state, faded = _to_the_end(state, ends[2], faded, float(ring.low_kev), medium, ring, space)
     for i in range(faded):
         faint[FATE + i] = GOES_ON if space.deposits.latest[np.uint32(faint[DECAY + i])] else LOST
-    _to_the_end(state, sift(faint, faded, GOES_ON, queue, 0, space.chosen), 0 * faded, 0.0, medium, ring, space)
+    count = sift(faint, faded, GOES_ON, queue, 0, space.chosen)
+    return _to_the_end(state, count, 0 * faded, 0.0, medium, ring, space)[0]
 
 
 @lean_kernel
@@ -326,19 +333,30 @@ def run_decays(
 
     Returns their number and the next decay. Times count from the decay.
     """
-    rows, batch, (least, first_share, share_step) = 0, len(space.origins), shortcuts
-    for start in range(0, len(happens), batch):
-        if rows + _MOST_DEPOSITS > output.shape[1]:
-            return rows, first + start
-        own = happens[start : start + batch]
-        _by_source(key, first + start, own, sources, space)
-        from_here = Shortcuts(least, first_share + start * share_step, share_step)
-        state, gammas, positrons = _decays(stream(mix(key), first + start), sources, space, from_here)
-        state = point_anywhere(state, space.queues[0], gammas)
-        state = through_matter(state, space.queues[1], positrons, sources.mode_ranges_mm, medium, space.chosen)
-        state = onto_ring(state, space.queues[1], positrons, ring, space.deposits, space.chosen)
-        state, firsts, seconds, in_bore = _annihilate(state, positrons, gammas, space)
-        state = through_ring(state, space.queues[2], in_bore, ring, space.deposits, space.chosen)
-        _follow(state, (gammas, firsts, seconds), least, medium, ring, space)
-        rows = collect(first + start, len(own), least, ring, space, output, rows)
-    return rows, first + len(happens)
+    rows, done, batch, (least, first_share, share_step) = 0, 0, len(space.origins), shortcuts
+    queues = space.queues
+    while done < len(happens):
+        repeats = min(max((len(happens) - done) // batch, 1), _REPEATS if least else 1)
+        if rows + repeats * _MOST_DEPOSITS > output.shape[1]:
+            break
+        own = happens[done : done + batch]
+        _by_source(key, first + done, own, sources, space)
+        from_here = Shortcuts(least, first_share + done * share_step, repeats * share_step)
+        state, gammas, positrons = _decays(stream(mix(key), first + done), sources, space, from_here)
+        state = point_anywhere(state, queues[0], gammas)
+        state = through_matter(state, queues[1], positrons, sources.mode_ranges_mm, medium, space.chosen)
+        for repeat in range(repeats):
+            if repeat:
+                copy_queue(queues[4], gammas, queues[0])
+                copy_queue(queues[5], positrons, queues[1])
+                state = point_anywhere(state, queues[0], gammas)
+            elif repeats > 1:
+                copy_queue(queues[0], gammas, queues[4])
+                copy_queue(queues[1], positrons, queues[5])
+            state = onto_ring(state, queues[1], positrons, ring, space.deposits, space.chosen)
+            state, firsts, seconds, in_bore = _annihilate(state, positrons, gammas, space)
+            state = through_ring(state, queues[2], in_bore, ring, space.deposits, space.chosen)
+            state = _follow(state, (gammas, firsts, seconds), least, medium, ring, space)
+            rows = collect(first + done, len(own), least, ring, space, output, rows)
+            done += len(own)
+    return rows, first + done

@@ -60,3 +60,11 @@ def sift(queue: np.ndarray, count: int, fate: np.float32, to: np.ndarray, held: 
         for field in range(_CARRIED):
             to[np.uint64(field * ROOM) + place] = queue[np.uint64(field * ROOM) + i]
     return held + found
+
+
+@lean_kernel
+def copy_queue(queue: np.ndarray, count: int, to: np.ndarray) -> None:
+    """With each COSINE and FATE."""
+    for field in (X, Y, Z, DX, DY, DZ, ENERGY, TIME, DECAY, COSINE, FATE):
+        for i in range(np.uint64(field), np.uint64(field + count)):
+            to[i] = queue[i]

@@ -19,7 +19,7 @@ from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Phantom, Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.setup.tracers import TRACERS, TracerKey
-from mplor_cli.simulation.decay import OUTPUT, Shortcuts, run_decays, workspace_for
+from mplor_cli.simulation.decay import LEAST_ROOM, OUTPUT, Shortcuts, run_decays, workspace_for
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.lutetium import lutetium_hits, need_lutetium_bq
 from mplor_cli.simulation.world import (
@@ -41,7 +41,7 @@ from mplor_cli.tomography.grid import Grid
 
 SLICE_DECAYS = 500_000
 MOST_DECAYS = 1e12
-_BUFFER_ROWS = 25_000
+_BUFFER_ROWS = LEAST_ROOM + 20_000
 _EVENT_BITS = 31
 _IDEAL = Detector()
 

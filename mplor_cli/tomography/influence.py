@@ -107,7 +107,7 @@ def influence_on(
     sums = _Weighted(Influence(projections, padded), projections)
     changes = list(weights)
     earlier, totals, backs = ([np.zeros(one.shape, np.float32) for one in weights] for _ in range(3))
-    for blocks, share in itertools.islice((one for _ in range(steps) for one in subsets()), steps):
+    for blocks, share, _ in itertools.islice((one for _ in range(steps) for one in subsets()), steps):
         spread = [_filtered(one, change) for one, change in zip(unknowns, changes, strict=True)]
         for unknown, gain, change, image, total in zip(unknowns, gains, spread, padded, totals, strict=True):
             Projector.crop(image)[...] = each(unknown.operator.forward, change * gain, mapper)
@@ -126,7 +126,7 @@ def _gains(
     """The step of EM for each unit of the likelihood's gradient."""
     sums = BackProjector([one.projection for one in unknowns], ())  # its images are zero, so it divides by `background`
     bottoms = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
-    for blocks, share in subsets:
+    for blocks, share, _ in subsets:
         list(mapper(sums.add, (events._replace(weight=np.abs(events.weight)) for events in blocks)))
         for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
             most = unknown.operator.adjoint(back) / np.float32(_MOST_OVERSHOOT * max(float(share), 1e-9))

@@ -32,6 +32,8 @@ class Unknown(NamedTuple):
 class Subset(NamedTuple):
     blocks: Iterable[Events]
     share: np.ndarray | float = 1.0  # of the weight of all the events; if they have replicates, for each
+    #: An image has the noise of the last few subsets alone. The mean of a whole iteration's has that of all the events.
+    averaged: bool = False
 
 
 def osem(
@@ -42,7 +44,7 @@ def osem(
     cautious: bool = False,
     mapper: Callable[..., Iterable[Any]] = map,
 ) -> list[np.ndarray]:
-    """The images after one update from each subset.
+    """The images after one update from each subset, or the mean of those after the updates that are `averaged`.
 
     The events' mean is the sum of what the unknowns give, plus each event's own background, plus the first unknown's
     projection of the image `known`. If the events have bootstrap replicates, the images get an axis for them.
@@ -50,8 +52,8 @@ def osem(
     projections, images = [one.projection for one in unknowns], list(starts)
     sensitivities = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
     inverses = [np.divide(1, one, where=one > 0, out=np.zeros(one.shape, np.float32)) for one in sensitivities]
-    sums = None
-    for blocks, share in updates:
+    sums, totals, count = None, [np.zeros((), np.float32)] * len(images), 0
+    for blocks, share, averaged in updates:
         sums = sums or BackProjector(projections, np.shape(share))
         for index, (unknown, padded) in enumerate(zip(unknowns, sums.padded, strict=True)):
             seen = with_axes_of(unknown.operator.forward(images[index]), padded)
@@ -65,7 +67,9 @@ def osem(
             image = with_axes_of(images[index], step) * (np.maximum(step, _LEAST_STEP) if cautious else step)
             image[image < 1e-20] = 0  # numbers this small are slow, and mean nothing
             images[index] = _filtered(image, unknown) if unknown.smoothing_voxels else image
-    return images
+        if averaged:
+            totals, count = [total + image for total, image in zip(totals, images, strict=True)], count + 1
+    return [total / count for total in totals] if count else images
 
 
 class BackProjector:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,14 @@ SUBSETS = 24
 _SORTED_EVENTS, _BLOCK_EVENTS = 1_000_000, 16_384
 #: So few events stay in memory between updates, in blocks of at least the second number. That saves many small reads.
 _HELD_EVENTS, _LEAST_BLOCK_EVENTS = 250_000, 4000
-#: The stages of a reconstruction, each as its subsets and its iterations.
-Schedule = list[tuple[int, int]]
 #: Each subset's blocks, and the store's share.
 Packed = tuple[list[list[Events]], float]
+
+
+class Schedule(NamedTuple):
+    subsets: int
+    iterations: int
+    averaged: bool = False  # whether the result is the mean of the last iteration's images
 
 
 class EventStore:
@@ -98,16 +103,19 @@ class EventStore:
 
     def schedule(self, updates: int, least_events: float) -> Schedule:
         """Whole iterations that make at least this many updates, each from at least this many events."""
-        return [(subsets := self.most_subsets(least_events), math.ceil(updates / subsets))]
+        return Schedule(subsets := self.most_subsets(least_events), math.ceil(updates / subsets), averaged=True)
 
     def updates(self, schedule: Schedule) -> list[Subset]:
-        """The subset of each update, to be read once. The numbers of subsets must divide the number that is stored."""
-        total = np.maximum(sum(part.weight for part in self._parts) / self.share, 1e-30)
-        order = [(first, n) for n, iterations in schedule for _ in range(iterations) for first in range(n)]
-        groups = {(first, n): self._parts[first::n] for first, n in order}
-        held = {key: _joined(parts) for key, parts in groups.items()} if self.count <= _HELD_EVENTS else {}
-        shares = {key: sum(part.weight for part in parts) / total for key, parts in groups.items()}
-        return [Subset(held[key] if held else _blocks(groups[key]), shares[key]) for key in order]
+        """The subset of each update, to be read once. The number of subsets must divide the number that is stored."""
+        total, (subsets, iterations, averaged) = sum(part.weight for part in self._parts) / self.share, schedule
+        groups = [self._parts[first::subsets] for first in range(subsets)]
+        held = [_joined(parts) for parts in groups] if self.count <= _HELD_EVENTS else None
+        shares = [sum(part.weight for part in parts) / np.maximum(total, 1e-30) for parts in groups]
+        return [
+            Subset(held[index] if held else _blocks(groups[index]), shares[index], averaged and left == 1)
+            for left in range(iterations, 0, -1)
+            for index in range(subsets)
+        ]
 
 
 class _Part:

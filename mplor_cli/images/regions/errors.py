@@ -14,7 +14,7 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import COINCIDENCES, Table, rows, take
-from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.weights import Regions
@@ -60,7 +60,7 @@ def check_size(grid: Grid) -> None:
 
 
 def _passes(store: EventStore, least_events: float) -> Callable[[], list[Subset]]:
-    return partial(store.updates, [(store.most_subsets(least_events, _MOST_SUBSETS), 1)])
+    return partial(store.updates, Schedule(store.most_subsets(least_events, _MOST_SUBSETS), 1))
 
 
 class Errors:

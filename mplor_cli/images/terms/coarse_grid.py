@@ -19,8 +19,6 @@ from mplor_cli.tomography.sensitivity import LEAST_SENSITIVITY, seen
 
 #: Scatter changes over about a fifth of the object's radius. A million events then give each voxel 15 or more.
 _VOXELS_IN_RADIUS, _MOST_VOXELS = 15, 60_000
-#: Of `reconstruct.sensitivity_lines`. These voxels have several times the cross-section of the images'.
-_LINES_SHARE = 0.15
 #: The planes at each end of the image that stand for the object beyond it: enough for a median to pass over a hot spot.
 _END_PLANES = 5
 #: A plane or a voxel with less than this share of the usual sensitivity, or of matter, gives no level of activity.
@@ -61,9 +59,7 @@ class CoarseGrid:
         field, grid = self.field, self.grid
 
         def compute() -> np.ndarray:
-            count = int(_LINES_SHARE * field.config.reconstruct.sensitivity_lines)
-            objects = field.attenuation, None
-            images = np.array(field.normalization.simulated(grid, self._radius_mm, objects, count), np.float32)
+            images = field.normalization.simulated(grid, self._radius_mm, field.attenuation, coarse=True).astype(np.float32)
             # A background must be known wherever there is an image, so it gets a lower limit.
             return images * (grid.inside(self._radius_mm) & (images[1] > LEAST_SENSITIVITY / 4 * images[1].max()))
 

@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mplor_cli.base import rng
+from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.paths import stamp_of
 from mplor_cli.base.tables import (
@@ -24,7 +25,7 @@ from mplor_cli.base.tables import (
 )
 from mplor_cli.events.stated_losses import losses_of
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.terms.attenuation import AttenuationMap
+from mplor_cli.images.terms.attenuation import AttenuationMap, Transmission
 from mplor_cli.io.cache import cached
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
@@ -56,34 +57,45 @@ _HIGHEST_THRESHOLD_KEV = 480.0
 #: A normalisation scan's cylinder may seem this much wider or narrower than stated, through blur and scatter.
 _RADIUS_TOLERANCE = 0.2
 
-#: LORs as (n, 2, 3) ends, their weights, and the symmetries to copy them by.
-Lors = tuple[np.ndarray, np.ndarray, np.ndarray]
+#: Of `reconstruct.sensitivity_lines`, for voxels that have several times the cross-section of the images'.
+_COARSE_SHARE = 0.15
+#: The LORs that are simulated pass within this share of the FOV's radius of it, or within a voxel if that is more.
+_REACH_SHARE = 1 / 15
+#: Up to so many blocks of them, of at most 20 MB each, are kept in the cache.
+_MOST_KEPT_BLOCKS = 40
 
 
-class View(NamedTuple):
-    """A projector to back-project with, and a further factor for each LOR."""
+class Lors(NamedTuple):
+    ends_mm: np.ndarray  # (n, 2, 3)
+    weight: np.ndarray
+    turns: np.ndarray  # (copies, 3, 3): the symmetries to copy them by
+    factors: np.ndarray  # (copies, n), or for each mirror image too: such as the transmission
 
-    projector: Projector
-    factor: Callable[[Events], np.ndarray] | None = None
+    @classmethod
+    def of(
+        cls, ends_mm: np.ndarray, weight: np.ndarray, turns: np.ndarray, factor: Callable[[Events], np.ndarray]
+    ) -> Self:
+        """Those that have a weight, in an order that is quick to project."""
+        order = np.flatnonzero(weight)
+        order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
+        own = ends_mm[order].astype(np.float32), weight[order].astype(np.float32), turns
+        return cls(*own, np.array([factor(events) for events in sensitivity.copies(*own)]))
 
 
 def _back_projected(
-    make: Callable[[Any], Lors], views: Sequence[View], mirrors: Mirrors, losses: Losses | None, task: Any
-) -> list[np.ndarray]:
-    """Back-project one block of LORs in each view, with their mirror images. A factor must have those too."""
-    ends_mm, weight, turns = make(task)
-    order = np.flatnonzero(weight)
-    order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
-    images = [view.projector.zeros(*mirrors.replicates) for view in views]
-    for events in sensitivity.copies(ends_mm[order], weight[order], turns):
+    make: Callable[[Any], Lors], projector: Projector, mirrors: Mirrors, losses: Losses | None, bare: bool, task: Any
+) -> np.ndarray:
+    """Back-project one block of LORs and their mirror images: with their factors, and if `bare` also without."""
+    lors, images = make(task), [projector.zeros(*mirrors.replicates) for _ in range(1 + bare)]
+    for events, factors in zip(sensitivity.copies(*lors[:3]), lors.factors, strict=True):
         weights = np.repeat(events.weight[:, None], len(mirrors.signs), axis=1)
         if losses and not losses.is_even:
             for (lane, signs), end in itertools.product(enumerate(mirrors.signs), (START, END)):
                 weights[:, lane] *= losses.pattern_at(events.lors[:, end : end + 3] * signs.astype(np.float32))
         weights = weights.reshape(-1, *mirrors.replicates)
-        for (projector, factor), image in zip(views, images, strict=True):
-            projector.back(events._replace(weight=weights * factor(events) if factor else weights), image)
-    return [mirrors.folded(Projector.crop(image)) for image in images]
+        for image, own in zip(images, (weights * factors, weights), strict=False):
+            projector.back(events._replace(weight=own), image)
+    return np.array([mirrors.folded(Projector.crop(image)) for image in images])
 
 
 def _pairs_of(singles: Table) -> np.ndarray:
@@ -91,15 +103,34 @@ def _pairs_of(singles: Table) -> np.ndarray:
     return members_of(np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles)), 2)
 
 
-def _simulated_lors(
-    world: World, resolution: Resolution, ends: LorEnds, turns: np.ndarray, cylinder: Fov, meeting: Fov, index: int
-) -> Lors:
-    """`turns` are (blocks, copies, 3, 3), and are taken in turn."""
-    singles = simulate_slice(world, Slice(index * SLICE_DECAYS, SLICE_DECAYS, 0.0, 1.0))
-    singles = blur_singles(singles, resolution, Blur(), world.key, index * 2 * SLICE_DECAYS)
-    ends_mm = ends(vectors(singles, POSITION)[_pairs_of(singles)])
-    weight = sensitivity.per_chord(ends_mm, cylinder) * (sensitivity.per_chord(ends_mm, meeting) > 0)
-    return ends_mm, weight, turns[index % len(turns)]
+class _Simulation(NamedTuple):
+    """All that the simulated LORs depend on."""
+
+    world: World
+    resolution: Resolution
+    ends: LorEnds
+    turns: np.ndarray  # (blocks, copies, 3, 3), which are taken in turn
+    cylinder: Fov  # the source
+    meeting: Fov
+    transmission: Transmission
+
+    def pairs_mm(self, index: int, decays: int = SLICE_DECAYS) -> np.ndarray:
+        singles = simulate_slice(self.world, Slice(index * SLICE_DECAYS, decays, 0.0, 1.0))
+        singles = blur_singles(singles, self.resolution, Blur(), self.world.key, index * 2 * SLICE_DECAYS)
+        return self.ends(vectors(singles, POSITION)[_pairs_of(singles)])
+
+    def block(self, index: int) -> Lors:
+        ends_mm = self.pairs_mm(index)
+        weight = sensitivity.per_chord(ends_mm, self.cylinder) * (sensitivity.per_chord(ends_mm, self.meeting) > 0)
+        return Lors.of(ends_mm, weight, self.turns[index % len(self.turns)], self.transmission)
+
+
+def _simulated_lors(simulation: _Simulation, name: str | None, meeting: Fov, index: int) -> Lors:
+    """Those of a block that meet a cylinder. A simulation with a `name` is kept for other grids."""
+    block = partial(simulation.block, index)
+    ends_mm, weight, turns, factors = cached(block, __name__, name, index) if name else block()
+    kept = sensitivity.per_chord(ends_mm, meeting) > 0
+    return Lors(ends_mm[kept], weight[kept], turns, factors[:, kept])
 
 
 class Normalization:
@@ -163,10 +194,9 @@ class Normalization:
         if self.cylinder:
             image = self._from_scan(Projector(grid, config.fov.radius_mm), self.cylinder)
         elif self.is_absolute:
-            lines = config.reconstruct.sensitivity_lines
-            (image,) = self.simulated(grid, config.fov.radius_mm, [attenuation], lines, grid.voxel_mm)
+            (image,) = self.simulated(grid, config.fov.radius_mm, attenuation)
         else:
-            image = self._from_table(View(Projector(grid, config.fov.radius_mm), attenuation.transmission))
+            image = self._from_table(Projector(grid, config.fov.radius_mm), attenuation.transmission)
         image = image * grid.inside(config.fov.radius_mm)
         if not image.max() > 0:
             raise InputError(
@@ -180,42 +210,50 @@ class Normalization:
         make: Callable[[Any], Lors],
         tasks: Iterable[Any],
         count: int,
-        views: Sequence[View],
+        projector: Projector,
         mirrors: Mirrors = NO_MIRRORS,
-    ) -> list[np.ndarray]:
-        """Each view's back-projection of all the tasks' LORs. Simulated ones may be made on other machines."""
+        bare: bool = False,
+    ) -> np.ndarray:
+        """The back-projections of all the tasks' LORs. Simulated ones may be made on other machines."""
         mapper = self._resources.workers.spread if self.is_absolute else self._resources.map
-        totals, losses = [np.zeros(())] * len(views), self.losses if self.is_absolute else None
+        totals, losses = np.zeros(()), self.losses if self.is_absolute else None
         with progress_bar(self._resources.options, "sensitivity", count, "blocks") as bar:
-            for images in mapper(partial(_back_projected, make, views, mirrors, losses), tasks):
-                totals = [total + image for total, image in zip(totals, images, strict=True)]
+            for images in mapper(partial(_back_projected, make, projector, mirrors, losses, bare), tasks):
+                totals = totals + images
                 bar.update()
         return totals
 
-    def simulated(
-        self, grid: Grid, radius_mm: float, objects: Sequence[AttenuationMap | None], count: int, reach_mm: float = 0.0
-    ) -> list[np.ndarray]:
-        """A sensitivity through each object, from `count` simulated LORs that pass within `reach_mm` of the image."""
-        config, scanner = self._config, simulated_scanner(self._config)
-        box_mm = grid.half * grid.voxel_mm
-        meeting = Fov(
-            radius_mm=min(config.fov.radius_mm, math.hypot(*box_mm[:2])) + reach_mm,
-            length_mm=min(config.fov.length_mm, 2 * box_mm[2]) + 2 * reach_mm,
-        )
+    def simulated(self, grid: Grid, radius_mm: float, attenuation: AttenuationMap, coarse: bool = False) -> np.ndarray:
+        """The sensitivity through the object. A `coarse` one takes fewer LORs, and comes with one through no object.
+
+        Every grid gets the same LORs, unless its voxels are large.
+        """
+        config, scanner, fov = self._config, simulated_scanner(self._config), self._config.fov
+        reach_mm, share = (0.0, _COARSE_SHARE) if coarse else (grid.voxel_mm, 1.0)
+        most_mm = max(reach_mm, _REACH_SHARE * fov.radius_mm)
+        widest = Fov(radius_mm=fov.radius_mm + most_mm, length_mm=fov.length_mm + 2 * most_mm)
         # The source reaches further than blur and parallax move a LOR, so that its own edge does not show.
         rim_mm = max(config.resolution.position_fwhm_mm) + scanner.crystal_mm[2] / 2
-        source_mm = min(meeting.radius_mm + rim_mm, scanner.inner_radius_mm)
+        source_mm = min(widest.radius_mm + rim_mm, scanner.inner_radius_mm)
         cylinder = Fov(radius_mm=source_mm, length_mm=scanner.length_mm + 2 * rim_mm)
         source, turns = Shape(**cylinder.model_dump()), sensitivity.symmetries(scanner)
-        voxels = max(math.prod(one.shape) for one in (grid, *(one.grid for one in objects if one)))
+        voxels = max(math.prod(one.shape) for one in (grid, attenuation.grid))
         mirrors = Mirrors.among(turns) if voxels <= _MOST_MIRRORED_VOXELS else NO_MIRRORS
-        views = [View(Projector(grid, radius_mm), one.through(mirrors) if one else None) for one in objects]
         world, copies = self._pairs_in_air(source), _COPIES // mirrors.distinct
         turns = turns[np.arange(len(turns) * copies) % len(turns)].reshape(-1, copies, 3, 3)
-        lors = partial(_simulated_lors, world, config.resolution, self.lor_ends, turns, cylinder, meeting)
-        blocks = math.ceil(count / (_COPIES * max(len(lors(0)[1]), 100)))
-        totals = self._summed(lors, range(blocks), blocks, views, mirrors)
-        return [total * source.volume_ml / (blocks * SLICE_DECAYS) for total in totals]
+        how = world, config.resolution, self.lor_ends, turns, cylinder, widest
+        simulation = _Simulation(*how, attenuation.through(mirrors))
+        in_block = 10 * max(len(simulation.pairs_mm(0, SLICE_DECAYS // 10)), 10)
+        blocks = math.ceil(share * config.reconstruct.sensitivity_lines / (_COPIES * in_block))
+        name = digest_of(how, mirrors, attenuation.grid, attenuation.density) if blocks <= _MOST_KEPT_BLOCKS else None
+        box_mm = grid.half * grid.voxel_mm
+        meeting = Fov(
+            radius_mm=min(fov.radius_mm, math.hypot(*box_mm[:2])) + reach_mm,
+            length_mm=min(fov.length_mm, 2 * box_mm[2]) + 2 * reach_mm,
+        )
+        lors = partial(_simulated_lors, simulation, name, meeting)
+        totals = self._summed(lors, range(blocks), blocks, Projector(grid, radius_mm), mirrors, coarse)
+        return totals * (source.volume_ml / (blocks * SLICE_DECAYS))
 
     def _scan(self) -> Product:
         return Product(Path(str(self._config.reconstruct.normalization)), "listmode", "doubles")
@@ -253,14 +291,14 @@ class Normalization:
             return np.asarray((chord_mm > 0) / np.maximum(chord_mm, np.float32(1e-9)))
 
         def lors(table: Table) -> Lors:
-            return self.lor_ends(photon_vectors(table, POSITION, 2)), np.ones(rows(table)), turns
+            return Lors.of(self.lor_ends(photon_vectors(table, POSITION, 2)), np.ones(rows(table)), turns, per_chord)
 
         with self._scan() as scan:
             tables, count = scan.tables(COINCIDENCES, photon_names(POSITION, 2)), scan.tree(COINCIDENCES).rows
-            (image,) = self._summed(lors, tables, math.ceil(count / CHUNK_ROWS), [View(projector, per_chord)])
+            (image,) = self._summed(lors, tables, math.ceil(count / CHUNK_ROWS), projector)
         return np.asarray(image * self._grid.fitted(filled))
 
-    def _from_table(self, view: View) -> np.ndarray:
+    def _from_table(self, projector: Projector, transmission: Transmission) -> np.ndarray:
         """The solid angles of random pairs of crystals. About half meet the FOV, so twice as many are drawn."""
         scanner, block = self._config.need_scanner("an image"), 250_000
         crystals, blocks = load_crystals(scanner), math.ceil(2 * self._config.reconstruct.sensitivity_lines / block)
@@ -268,6 +306,6 @@ class Normalization:
         def lors(index: int) -> Lors:
             draws = rng.uniforms(rng.key_of("crystal pairs", index), np.arange(8 * block)).reshape(block, 2, 4)
             pairs = sensitivity.crystal_pairs(crystals.centre_mm, crystals.outward, draws, max(scanner.crystal_mm[:2]))
-            return *pairs, sensitivity.symmetries(None)
+            return Lors.of(*pairs, sensitivity.symmetries(None), transmission)
 
-        return self._summed(lors, range(blocks), blocks, [view])[0]
+        return np.asarray(self._summed(lors, range(blocks), blocks, projector)[0])
