@@ -39,5 +39,6 @@ def schedule_of(field: Field, events: EventStore, is_kernel_em: bool) -> Schedul
     if "iterations" not in settings.open_keys:
         return Schedule(subsets, settings.iterations)
     slowness = 1 + min(2 * field.tof_sigma_mm / field.config.fov.radius_mm, 1)
-    iterations = math.ceil(round((_KERNEL_UPDATES if is_kernel_em else _UPDATES) * slowness) / subsets)
-    return Schedule(subsets, iterations, averaged="subsets" in settings.open_keys)
+    averaged = "subsets" in settings.open_keys  # the mean is that of half an iteration earlier
+    updates = round((_KERNEL_UPDATES if is_kernel_em else _UPDATES) * slowness) + averaged * (subsets // 2)
+    return Schedule(subsets, math.ceil(updates / subsets), averaged)

@@ -6,17 +6,21 @@ scanner is along each line, gaps and all. Their back projection is the sensitivi
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mplor_cli.physics.geometry import axis_distance_mm, chord_in_cylinder, length
 from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.tomography.lors import Events, lines_of, lor_rows
 
 #: Chords count as at least this share of the cylinder's radius. Shorter ones graze its outer 0.5%, where a LOR is
 #: mostly a blurred one from further in, and would get a huge weight.
 _SHORTEST_CHORD_SHARE = 0.2
+#: Of the decays. It takes 0.4 off the noise in a mouse, and adds about as much in the air around it.
+_INNER_SHARE = 0.6
 #: Voxels less sensitive than this share of the best get no image: they would have seven times its noise.
 LEAST_SENSITIVITY = 0.02
 _DEEPEST = 0.02  # the share of pairs that leave 400 mm of water
@@ -36,11 +40,42 @@ def symmetries(scanner: Scanner | None) -> np.ndarray:
     return np.array([rotation(angle) @ flip @ rotation(-angles[0]) for angle, flip in turns])
 
 
-def per_chord(ends_mm: np.ndarray, cylinder: Fov) -> np.ndarray:
-    """1 / the chord of (n, 2, 3) LORs in a centred cylinder, and zero for those that miss it."""
+def chord_mm(ends_mm: np.ndarray, cylinder: Fov) -> np.ndarray:
+    """Of (n, 2, 3) LORs in a centred cylinder."""
     enter, leave = chord_in_cylinder(ends_mm[:, 0], ends_mm[:, 1], cylinder)
-    chord_mm = (leave - enter) * length(ends_mm[:, 1] - ends_mm[:, 0])
-    return np.where(chord_mm > 0, 1 / np.maximum(chord_mm, _SHORTEST_CHORD_SHARE * cylinder.radius_mm), 0.0)
+    return np.asarray(np.maximum(leave - enter, 0) * length(ends_mm[:, 1] - ends_mm[:, 0]))
+
+
+class Cylinders(NamedTuple):
+    """The uniform sources of the LORs. The inner one aims many at the object, where their noise matters."""
+
+    outer: Fov
+    inner: Fov | None = None
+
+    @classmethod
+    def around(cls, outer: Fov, radius_mm: float, half_length_mm: float) -> Self:
+        """For an object that reaches so far. A wide one needs no inner source."""
+        if not 0 < radius_mm < outer.radius_mm / 2:
+            return cls(outer)
+        return cls(outer, Fov(radius_mm=radius_mm, length_mm=min(2 * half_length_mm, outer.length_mm)))
+
+    @property
+    def shares(self) -> list[tuple[Shape, float]]:
+        """Of the decays."""
+        shares = [(self.outer, 1 - _INNER_SHARE), (self.inner, _INNER_SHARE)] if self.inner else [(self.outer, 1.0)]
+        return [(Shape(**cylinder.model_dump()), share) for cylinder, share in shares]
+
+    def weights(self, ends_mm: np.ndarray, decay_mm: np.ndarray) -> np.ndarray:
+        """1 / the integral along each LOR of the share of the decays in a mL, and zero for those that miss them all.
+
+        The inner chord is that of a parallel line through the decay, or else the LORs' blur would make its edge show.
+        """
+        outer_mm, step_mm = chord_mm(ends_mm, self.outer), ends_mm[:, 1] - ends_mm[:, 0]
+        chords_mm = [np.maximum(outer_mm, _SHORTEST_CHORD_SHARE * self.outer.radius_mm)]
+        if self.inner:
+            chords_mm.append(chord_mm(np.stack([decay_mm - step_mm, decay_mm + step_mm], axis=1), self.inner))
+        densities = [share / shape.volume_ml for shape, share in self.shares]
+        return np.asarray((outer_mm > 0) / sum(map(np.multiply, densities, chords_mm)))
 
 
 def cylinder_radius_mm(ends_mm: np.ndarray) -> float | None:

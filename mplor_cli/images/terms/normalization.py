@@ -110,18 +110,20 @@ class _Simulation(NamedTuple):
     resolution: Resolution
     ends: LorEnds
     turns: np.ndarray  # (blocks, copies, 3, 3), which are taken in turn
-    cylinder: Fov  # the source
+    sources: sensitivity.Cylinders
     meeting: Fov
     transmission: Transmission
 
-    def pairs_mm(self, index: int, decays: int = SLICE_DECAYS) -> np.ndarray:
+    def pairs(self, index: int, decays: int = SLICE_DECAYS) -> tuple[np.ndarray, np.ndarray]:
+        """Their (n, 2, 3) ends, and their decays' places."""
         singles = simulate_slice(self.world, Slice(index * SLICE_DECAYS, decays, 0.0, 1.0))
         singles = blur_singles(singles, self.resolution, Blur(), self.world.key, index * 2 * SLICE_DECAYS)
-        return self.ends(vectors(singles, POSITION)[_pairs_of(singles)])
+        pairs = _pairs_of(singles)
+        return self.ends(vectors(singles, POSITION)[pairs]), vectors(singles, SOURCE_POSITION)[pairs[:, 0]]
 
     def block(self, index: int) -> Lors:
-        ends_mm = self.pairs_mm(index)
-        weight = sensitivity.per_chord(ends_mm, self.cylinder) * (sensitivity.per_chord(ends_mm, self.meeting) > 0)
+        ends_mm, decay_mm = self.pairs(index)
+        weight = self.sources.weights(ends_mm, decay_mm) * (sensitivity.chord_mm(ends_mm, self.meeting) > 0)
         return Lors.of(ends_mm, weight, self.turns[index % len(self.turns)], self.transmission)
 
 
@@ -129,7 +131,7 @@ def _simulated_lors(simulation: _Simulation, name: str | None, meeting: Fov, ind
     """Those of a block that meet a cylinder. A simulation with a `name` is kept for other grids."""
     block = partial(simulation.block, index)
     ends_mm, weight, turns, factors = cached(block, __name__, name, index) if name else block()
-    kept = sensitivity.per_chord(ends_mm, meeting) > 0
+    kept = sensitivity.chord_mm(ends_mm, meeting) > 0
     return Lors(ends_mm[kept], weight[kept], turns, factors[:, kept])
 
 
@@ -156,8 +158,8 @@ class Normalization:
     def is_absolute(self) -> bool:
         return self.supplier == "Monte Carlo"
 
-    def _pairs_in_air(self, source: Shape) -> World:
-        config, emitters = self._config, [Emitter(source, _PAIR_SOURCE, 0, 1.0)]
+    def _pairs_in_air(self, shares: Iterable[tuple[Shape, float]]) -> World:
+        config, emitters = self._config, [Emitter(source, _PAIR_SOURCE, 0, share) for source, share in shares]
         how = simulated_scanner(config), self._window_kev, NO_DELAY, 1.0, rng.key_of("sensitivity"), config.detector
         return scan_of(emitters, water_medium([], []), *how, least_singles=2).world
 
@@ -168,7 +170,7 @@ class Normalization:
             return LorEnds()
         scanner = simulated_scanner(self._config)
         source = Shape(radius_mm=scanner.inner_radius_mm / 4, length_mm=scanner.length_mm / 2)
-        singles = simulate_slice(self._pairs_in_air(source), Slice(0, SLICE_DECAYS, 0.0, 1.0))
+        singles = simulate_slice(self._pairs_in_air([(source, 1.0)]), Slice(0, SLICE_DECAYS, 0.0, 1.0))
         pairs = _pairs_of(singles)
         return true_to_scale(vectors(singles, POSITION)[pairs], vectors(singles, SOURCE_POSITION)[pairs[:, 0]], scanner)
 
@@ -236,14 +238,14 @@ class Normalization:
         rim_mm = max(config.resolution.position_fwhm_mm) + scanner.crystal_mm[2] / 2
         source_mm = min(widest.radius_mm + rim_mm, scanner.inner_radius_mm)
         cylinder = Fov(radius_mm=source_mm, length_mm=scanner.length_mm + 2 * rim_mm)
-        source, turns = Shape(**cylinder.model_dump()), sensitivity.symmetries(scanner)
+        sources, turns = sensitivity.Cylinders.around(cylinder, *attenuation.reach_mm), sensitivity.symmetries(scanner)
         voxels = max(math.prod(one.shape) for one in (grid, attenuation.grid))
         mirrors = Mirrors.among(turns) if voxels <= _MOST_MIRRORED_VOXELS else NO_MIRRORS
-        world, copies = self._pairs_in_air(source), _COPIES // mirrors.distinct
+        world, copies = self._pairs_in_air(sources.shares), _COPIES // mirrors.distinct
         turns = turns[np.arange(len(turns) * copies) % len(turns)].reshape(-1, copies, 3, 3)
-        how = world, config.resolution, self.lor_ends, turns, cylinder, widest
+        how = world, config.resolution, self.lor_ends, turns, sources, widest
         simulation = _Simulation(*how, attenuation.through(mirrors))
-        in_block = 10 * max(len(simulation.pairs_mm(0, SLICE_DECAYS // 10)), 10)
+        in_block = 10 * max(len(simulation.pairs(0, SLICE_DECAYS // 10)[0]), 10)
         blocks = math.ceil(share * config.reconstruct.sensitivity_lines / (_COPIES * in_block))
         name = digest_of(how, mirrors, attenuation.grid, attenuation.density) if blocks <= _MOST_KEPT_BLOCKS else None
         box_mm = grid.half * grid.voxel_mm
@@ -253,7 +255,7 @@ class Normalization:
         )
         lors = partial(_simulated_lors, simulation, name, meeting)
         totals = self._summed(lors, range(blocks), blocks, Projector(grid, radius_mm), mirrors, coarse)
-        return totals * (source.volume_ml / (blocks * SLICE_DECAYS))
+        return totals / (blocks * SLICE_DECAYS)
 
     def _scan(self) -> Product:
         return Product(Path(str(self._config.reconstruct.normalization)), "listmode", "doubles")

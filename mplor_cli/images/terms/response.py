@@ -46,8 +46,8 @@ _BEYOND_SHARE = 0.3  # of that density beyond the image's ends, where few decays
 _MOST_SIMULATED, _MOST_DECAYS_FACTOR = {DOUBLES: 5_000_000, TRIPLES: 700_000}, 16
 #: With a sixth of these events an image was 13% off. So even a stated `calibration_decays` is stretched by this much.
 _LEAST_SIMULATED, _LEAST_DECAYS_FACTOR = 20_000, 8
-#: With this many events too, it may end before `calibration_decays`.
-_PLENTY_EVENTS = {DOUBLES: 2_000_000, TRIPLES: 700_000}
+#: It may end before `calibration_decays` with this many events, if they are also this many times the data's.
+_PLENTY_EVENTS, _PLENTY_FACTOR = {DOUBLES: 1_200_000, TRIPLES: 400_000}, 2
 _PSF_EVENTS = 300_000  # these give the PSF's widths to a few parts in a thousand
 
 
@@ -82,8 +82,11 @@ class TracerScan:
         counts, simulated_decays = dict.fromkeys(trees, 0), dict.fromkeys(trees, 0.0)
 
         def has_enough(tree: str) -> bool:
-            needed = np.clip(match * first.record.counts[tree.lower()], _LEAST_SIMULATED, _MOST_SIMULATED[tree])
-            is_due = simulated_decays[tree] >= decays or (match and counts[tree] >= _PLENTY_EVENTS[tree])
+            # The tracers share the doubles.
+            measured = first.record.counts[tree.lower()] / (len(measurements) if tree == DOUBLES else 1)
+            needed = np.clip(match * measured, _LEAST_SIMULATED, _MOST_SIMULATED[tree])
+            plenty = np.clip(_PLENTY_FACTOR * measured, _PLENTY_EVENTS[tree], _MOST_SIMULATED[tree])
+            is_due = simulated_decays[tree] >= decays or (match and counts[tree] >= plenty)
             return bool(is_due and counts[tree] >= needed) or simulated_decays[tree] >= longest * decays
 
         # Each tree ends with the slice that gives it enough, and all with the tracer's own. Triples alone come faster.
