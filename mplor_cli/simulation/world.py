@@ -32,7 +32,9 @@ class Voxels(NamedTuple):
     affine: np.ndarray
 
     def reach_mm(self) -> tuple[float, float]:
-        centres_mm, half_mm = self.centres_mm(), np.abs(self.affine[:3, :3]).sum(axis=1) / 2
+        held, half_mm = self.values > 0, np.abs(self.affine[:3, :3]).sum(axis=1) / 2
+        held[..., 1:-1] &= ~(held[..., :-2] & held[..., 2:])  # a voxel between two others is not the furthest
+        centres_mm = Voxels(held, self.affine).centres_mm()
         across_mm = np.hypot(*centres_mm[:, :2].T) + half_mm[:2].max()
         return float(across_mm.max(initial=0)), float((np.abs(centres_mm[:, 2]) + half_mm[2]).max(initial=0))
 

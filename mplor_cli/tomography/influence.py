@@ -4,7 +4,7 @@ Near its result, an update of OSEM is linear in the error of the image and in th
 backwards from a sum's weights gives an image. An event's influence is that image's projection, over the event's
 expected density. The variance of the sum is then that of the events' influences added up, with no replicates.
 
-Images here have REPLICATES sums along a last axis.
+Images here have several sums along a last axis, as the projector's replicates.
 """
 
 import functools
@@ -18,7 +18,7 @@ import numpy as np
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.osem import BackProjector, Subset, Unknown, smoothed
-from mplor_cli.tomography.projector import REPLICATES, Projector
+from mplor_cli.tomography.projector import Projector
 
 Mapper = Callable[..., Iterable[Any]]
 #: With momentum, this times the root of the number of updates does what they do, to a tenth in the worst mode.
@@ -35,7 +35,7 @@ class Influence(NamedTuple):
     padded: Sequence[np.ndarray]
 
     def of(self, events: Events) -> np.ndarray:
-        """(n, REPLICATES), for each unit of weight. The events' `background` must be all that is expected of them."""
+        """(n, sums), for each unit of weight. The events' `background` must be all that is expected of them."""
         wide = events._replace(weight=events.weight[:, None])
         total = sum(one.forward(wide, image) for one, image in zip(self.projections, self.padded, strict=True))
         return np.asarray(total * inverse_expected(events)[:, None])
@@ -68,7 +68,7 @@ class _Weighted(BackProjector):
     """Back-projects each event's influence. Its weight over its expected density makes that an integral over LORs."""
 
     def __init__(self, influence: Influence, onto: Sequence[Projection]) -> None:
-        super().__init__(onto, (REPLICATES,))
+        super().__init__(onto, influence.padded[0].shape[3:])
         self._influence = influence
 
     def _back_project(self, events: Events, backs: Sequence[np.ndarray]) -> None:
@@ -103,7 +103,7 @@ def influence_on(
     """
     projections, (steps, momentum) = [one.projection for one in unknowns], steps_for(updates)
     gains = _gains(unknowns, solved, subsets(), mapper)
-    padded = [one.projector.zeros(REPLICATES) for one in projections]
+    padded = [one.projector.zeros(weights[0].shape[3]) for one in projections]
     sums = _Weighted(Influence(projections, padded), projections)
     changes = list(weights)
     earlier, totals, backs = ([np.zeros(one.shape, np.float32) for one in weights] for _ in range(3))

@@ -32,6 +32,18 @@ class Mirrors(NamedTuple):
     def replicates(self) -> tuple[int, ...]:
         return (LANES,) * (self.distinct > 1)
 
+    def gathered(self, ends_mm: np.ndarray) -> np.ndarray:
+        """(n, 2, 3) LORs, each swapped for a mirror image of its own so that they lie closer, for the cache.
+
+        It takes only the mirrors that may as well come after a turn about the axis as before it.
+        """
+        for axis, signs in ((1, [-1, -1, 1]), (2, [1, 1, -1])):
+            if signs in self.signs.tolist():
+                ends_mm = np.where(
+                    (ends_mm[:, 0, axis] < -ends_mm[:, 1, axis])[:, None, None], ends_mm * signs, ends_mm
+                )
+        return ends_mm
+
     def unfolded(self, image: np.ndarray) -> np.ndarray:
         """An image's mirror images, as replicates."""
         return np.stack([image[::x, ::y, ::z] for x, y, z in self.signs], axis=-1) if self.replicates else image

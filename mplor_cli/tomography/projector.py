@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mplor_cli.base.jit import inlined, tight_kernel
+from mplor_cli.base.jit import inlined, lean_kernel, tight_kernel
 from mplor_cli.base.units import ROOT_TWO_PI
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import END, SHARE, START, TOF, Events
@@ -26,6 +26,14 @@ REPLICATES = 16
 LANES = 8
 _BORDER = 2  # a sample may lie one voxel outside the grid, and reaches one further
 _MOST_CANDIDATES = 3
+#: So many events are planned together, in a table with this many rows for each of a LOR's columns and of these fields.
+_PLANNED = 64
+_ROWS, _FIELDS = _MOST_CANDIDATES * _PLANNED + 8, 20
+#: The samples' number, and the first one's plane as a flat index. For the other two axes and for the TOF kernel: the
+#: first one's place, and the step to the next. And the weight at the kernel's peak.
+_SAMPLES, _BASE, _STRIDE, _U, _DU, _STRIDE_U, _V, _DV, _STRIDE_V, _Z, _DZ, _SCALE = range(
+    8 * _ROWS, _FIELDS * _ROWS, _ROWS
+)
 #: An event that the image cannot explain adds nothing, rather than an overflow.
 _LEAST_EXPECTED = 1e-25
 _ONE = np.float32(1)
@@ -48,6 +56,7 @@ class Trace(NamedTuple):
     weights: np.ndarray  # (4, samples) float32
     parts: np.ndarray  # (candidates + 1, 3) uint32: each LOR's first sample, and its two strides
     lanes: np.ndarray  # (4 * LANES,) float32: a sum for each corner, in each replicate
+    plans: np.ndarray  # (_FIELDS * _ROWS,) float64
 
 
 @inlined
@@ -62,59 +71,63 @@ def _bell(z: np.float32) -> np.float32:
 
 
 @inlined
-def _stretch(lors: np.ndarray, row: int, geometry: Geometry, length: float) -> tuple[float, float]:
-    """The part of a LOR, as shares of its length, that is in the image and within the kernel's reach."""
-    x, y = lors[row, START], lors[row, START + 1]
-    dx, dy = lors[row, END] - x, lors[row, END + 1] - y
-    across = dx * dx + dy * dy + 1e-12
-    nearest = -(x * dx + y * dy) / across
-    room = (geometry.radius_mm + geometry.voxel_mm) ** 2 - (x + nearest * dx) ** 2 - (y + nearest * dy) ** 2
-    half = math.sqrt(max(room, 0.0) / across) if room > 0 else -1.0
-    low, high = max(nearest - half, 0.0), min(nearest + half, 1.0)
-    for axis in range(3):
-        edge = (geometry.shape[axis] - 2 * _BORDER + 1) / 2 * geometry.voxel_mm
-        step = np.float64(lors[row, END + axis]) - lors[row, START + axis]
-        inverse = 1 / (step if abs(step) > 1e-9 else 1e-9)
-        middle = -lors[row, START + axis] * inverse
-        low, high = max(low, middle - edge * abs(inverse)), min(high, middle + edge * abs(inverse))
-    if geometry.sigma_mm > 0:
-        centre, reach = 0.5 + lors[row, TOF] / length, TOF_REACH_SIGMA * geometry.sigma_mm / length
-        low, high = max(low, centre - reach), min(high, centre + reach)
-    return low, high
+def _within(
+    start_mm: float, step_mm: float, size: int, voxel_mm: float, low: float, high: float
+) -> tuple[float, float]:
+    """Narrow a stretch of a LOR, as shares of its length, to the image's extent along one axis."""
+    inverse = 1 / (step_mm if abs(step_mm) > 1e-9 else 1e-9)
+    middle, half = -start_mm * inverse, (size - 2 * _BORDER + 1) / 2 * voxel_mm * abs(inverse)
+    return max(low, middle - half), min(high, middle + half)
+
+
+@lean_kernel
+def _plan(lors: np.ndarray, geometry: Geometry, plans: np.ndarray) -> None:
+    """Find where some LORs' samples lie. The loop has no branch, so it takes several LORs at a time."""
+    (nx, ny, nz), voxel_mm, radius_mm, sigma_mm = geometry
+    per_mm, per_sigma = 1 / voxel_mm, 1 / sigma_mm if sigma_mm > 0 else 0.0
+    reach_mm, peak = (TOF_REACH_SIGMA * sigma_mm, per_sigma / ROOT_TWO_PI) if sigma_mm > 0 else (1e30, 1.0)
+    for i in range(len(lors)):
+        for column in range(8):
+            plans[np.uint64(column * _ROWS + i)] = lors[i, column]
+    for i in range(len(lors)):
+        x, y, z = plans[START * _ROWS + i], plans[(START + 1) * _ROWS + i], plans[(START + 2) * _ROWS + i]
+        dx, dy, dz = plans[END * _ROWS + i] - x, plans[(END + 1) * _ROWS + i] - y, plans[(END + 2) * _ROWS + i] - z
+        tof_mm, share, across = plans[TOF * _ROWS + i], plans[SHARE * _ROWS + i], dx * dx + dy * dy + 1e-12
+        length, nearest = np.sqrt(across + dz * dz), -(x * dx + y * dy) / across
+        room = (radius_mm + voxel_mm) ** 2 - (x + nearest * dx) ** 2 - (y + nearest * dy) ** 2
+        half = np.sqrt(max(room, 0.0) / across)
+        low = max(nearest - half, 0.5 + (tof_mm - reach_mm) / length, 0.0)
+        high = min(nearest + half, 0.5 + (tof_mm + reach_mm) / length, 1.0)
+        low, high = _within(x, dx, nx, voxel_mm, low, high)
+        low, high = _within(y, dy, ny, voxel_mm, low, high)
+        low, high = _within(z, dz, nz, voxel_mm, low, high)
+        # The main axis, and then the other two. Each has its start in voxels, its step in mm, and its stride.
+        x, y, z = x * per_mm + (nx - 1) / 2, y * per_mm + (ny - 1) / 2, z * per_mm + (nz - 1) / 2
+        on_x, on_y, on_z = (x, dx, float(ny * nz)), (y, dy, float(nz)), (z, dz, 1.0)
+        is_x, is_z = abs(dx) >= max(abs(dy), abs(dz)), abs(dz) > max(abs(dx), abs(dy))
+        (origin, step, stride), u, v = on_x if is_x else on_y, on_y if is_x else on_x, on_y if is_z else on_z
+        origin, step, stride = on_z if is_z else (origin, step, stride)
+        ends = origin + low * step * per_mm, origin + high * step * per_mm
+        plane, per_step = np.ceil(min(ends[0], ends[1])), 1 / step
+        samples, gone = np.floor(max(ends[0], ends[1])) - plane + 1, (plane - origin) * per_step
+        plans[_SAMPLES + i] = samples if (length > 1e-3) & (low < high) & (samples > 0) else 0.0
+        plans[_BASE + i], plans[_STRIDE + i] = plane * stride, stride
+        plans[_U + i], plans[_DU + i], plans[_STRIDE_U + i] = u[0] + gone * u[1], u[1] * per_step, u[2]
+        plans[_V + i], plans[_DV + i], plans[_STRIDE_V + i] = v[0] + gone * v[1], v[1] * per_step, v[2]
+        sample_mm = voxel_mm * per_step * length
+        plans[_Z + i] = ((gone * voxel_mm - 0.5) * length - tof_mm) * per_sigma
+        plans[_DZ + i], plans[_SCALE + i] = sample_mm * per_sigma, share * abs(sample_mm) * peak
 
 
 @tight_kernel
-def _trace(lors: np.ndarray, row: int, geometry: Geometry, trace: Trace, part: int) -> None:
-    """Sample one LOR as the event's `part`-th."""
-    first = trace.parts[part, 0]
-    trace.parts[part + 1, 0] = first
-    step = (
-        lors[row, END] - lors[row, START],
-        lors[row, END + 1] - lors[row, START + 1],
-        lors[row, END + 2] - lors[row, START + 2],
-    )
-    length = math.sqrt(step[0] ** 2 + step[1] ** 2 + step[2] ** 2)
-    low, high = _stretch(lors, row, geometry, length)
-    if not (length > 1e-3 and low < high):
-        return
-    main = 0 if abs(step[0]) >= max(abs(step[1]), abs(step[2])) else 1 if abs(step[1]) >= abs(step[2]) else 2
-    u, v = 1 if main == 0 else 0, 1 if main == 2 else 2
-    shape, per_mm = geometry.shape, 1 / geometry.voxel_mm
-    strides = (shape[1] * shape[2], shape[2], 1)
-    origin = lors[row, START + main] * per_mm + (shape[main] - 1) / 2
-    ends = (origin + low * step[main] * per_mm, origin + high * step[main] * per_mm)
-    plane = math.ceil(min(ends))
-    samples = max(math.floor(max(ends)) - plane + 1, 0)
-    per_plane = geometry.voxel_mm / step[main]  # of the LOR's length
-    share = (plane - origin) * per_plane
-    u0, du = _f32((lors[row, START + u] + share * step[u]) * per_mm + (shape[u] - 1) / 2), _f32(step[u] / step[main])
-    v0, dv = _f32((lors[row, START + v] + share * step[v]) * per_mm + (shape[v] - 1) / 2), _f32(step[v] / step[main])
-    per_sigma = 1 / geometry.sigma_mm if geometry.sigma_mm > 0 else 0.0
-    z0, dz = _f32(((share - 0.5) * length - lors[row, TOF]) * per_sigma), _f32(per_plane * length * per_sigma)
-    scale = _f32(lors[row, SHARE] * abs(per_plane) * length * (per_sigma / ROOT_TWO_PI if per_sigma else 1.0))
-    stride, stride_u, stride_v = np.int32(strides[main]), np.int32(strides[u]), np.int32(strides[v])
-    voxel, weights, base = trace.voxel, trace.weights, np.int32(plane * strides[main])
-    for i in range(samples):
+def _trace(plan: np.ndarray, trace: Trace, part: int) -> None:
+    """Sample one LOR as the event's `part`-th. The loop runs on to a whole number of vectors, which is quicker."""
+    first, samples = trace.parts[part, 0], np.int32(plan[_SAMPLES])
+    u0, du, v0, dv = _f32(plan[_U]), _f32(plan[_DU]), _f32(plan[_V]), _f32(plan[_DV])
+    z0, dz, scale, base = _f32(plan[_Z]), _f32(plan[_DZ]), _f32(plan[_SCALE]), np.int32(plan[_BASE])
+    stride, stride_u, stride_v = np.int32(plan[_STRIDE]), np.int32(plan[_STRIDE_U]), np.int32(plan[_STRIDE_V])
+    voxel, weights = trace.voxel, trace.weights
+    for i in range((samples + LANES - 1) & -LANES):
         k, at = _f32(np.int32(i)), np.uint64(first) + np.uint64(i)
         place_u, place_v, weight = u0 + k * du, v0 + k * dv, scale * _bell(z0 + k * dz)
         cell_u, cell_v = np.int32(place_u), np.int32(place_v)
@@ -158,9 +171,12 @@ def _scatter(trace: Trace, parts: int, image: np.ndarray, value: np.float32) -> 
 
 @inlined
 def _trace_event(lors: np.ndarray, starts: np.ndarray, event: int, geometry: Geometry, trace: Trace) -> int:
-    parts = starts[event + 1] - starts[event]
+    """The events must be taken in their order."""
+    first, parts = starts[event & -_PLANNED], starts[event + 1] - starts[event]
+    if not event & (_PLANNED - 1):
+        _plan(lors[first : starts[min(event + _PLANNED, len(starts) - 1)]], geometry, trace.plans)
     for part in range(parts):
-        _trace(lors, starts[event] + part, geometry, trace, part)
+        _trace(trace.plans[np.uint64(starts[event] - first + part) :], trace, part)
     return int(parts)
 
 
@@ -269,9 +285,15 @@ class Projector:
         return padded[_BORDER:-_BORDER, _BORDER:-_BORDER, _BORDER:-_BORDER]
 
     def _space(self) -> Trace:
-        samples = _MOST_CANDIDATES * max(self._geometry.shape)
+        samples = _MOST_CANDIDATES * max(self._geometry.shape) + LANES
         parts = np.zeros((_MOST_CANDIDATES + 1, 3), _u32)
-        return Trace(np.empty(samples, _u32), np.empty((4, samples), _f32), parts, np.empty(4 * LANES, _f32))
+        return Trace(
+            np.empty(samples, _u32),
+            np.empty((4, samples), _f32),
+            parts,
+            np.empty(4 * LANES, _f32),
+            np.empty(_FIELDS * _ROWS),
+        )
 
     def forward(self, events: Events, padded: np.ndarray) -> np.ndarray:
         """The image's integral along each event's LORs."""

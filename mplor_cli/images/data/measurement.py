@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,7 @@ from mplor_cli.images.data.packing import Packer
 from mplor_cli.images.data.preview import Preview, preview_of
 from mplor_cli.images.field import Field, calibrating
 from mplor_cli.images.resources import Resources
+from mplor_cli.io.cache import cached
 from mplor_cli.io.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
@@ -133,7 +134,7 @@ class Measurement:
     @cached_property
     def preview(self) -> Preview:
         with self._open() as file:
-            return preview_of(file, self.imaged, self.packer.highest_kev)
+            return cached(partial(preview_of, file, self.imaged, self.packer.highest_kev), __name__, self.identity)
 
     @cached_property
     def delay(self) -> tuple[Lifetime, ...]:

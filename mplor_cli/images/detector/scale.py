@@ -172,7 +172,8 @@ class ScaleCheck:
     def _lutetium(self, yields: list[Yield]) -> np.ndarray:
         """The spectrum of the measured singles that are the crystals' own."""
         config, record = self._made.field.config, self._made.measurements[0].record
-        usual = _lutetium_spectrum(config) * (record.seconds if record.has_clock else 0.0)
+        per_s = self._made.kept(partial(_lutetium_spectrum, config), __name__, "lutetium")
+        usual = per_s * (record.seconds if record.has_clock else 0.0)
         if config.detector.lutetium:
             return usual * config.detector.efficiency
         return usual * efficiency.amount_of(usual, [one.spectrum for one in yields], self._measured)

@@ -27,7 +27,7 @@ from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import Background, adding, events_in
 from mplor_cli.tomography.operators import Chain
 from mplor_cli.tomography.osem import Subset
-from mplor_cli.tomography.projector import REPLICATES
+from mplor_cli.tomography.projector import LANES, REPLICATES
 
 #: A step of the influences takes at least this many events, and a sixth of all. Fewer would make the errors too large.
 _EVENTS_PER_STEP, _MOST_SUBSETS = 100_000, 6
@@ -40,7 +40,7 @@ _MOST_VOXELS = 16_000_000
 
 
 class _Dependence(NamedTuple):
-    """How REPLICATES means depend on one class."""
+    """How a batch of means depend on one class."""
 
     influence: np.ndarray  # the image whose projection gives it
     #: More events bring a higher estimate of the scatter, which takes this off each one's influence.
@@ -75,7 +75,8 @@ class Errors:
         self._events = {name: made.prompts[name].mapped(expect) for name, expect in self._expectations.items()}
         self._samples = {name: store.sample(_SAMPLE_EVENTS) for name, store in self._events.items()}
         means = list(itertools.product(solution.images, range(len(regions.names))))
-        batches = (means[start : start + REPLICATES] for start in range(0, len(means), REPLICATES))
+        self._width = width = LANES if len(means) <= LANES else REPLICATES
+        batches = (means[start : start + width] for start in range(0, len(means), width))
         self._batches = Spool(made.field.resources.scratch, map(self._dependences, batches))
         for store in {*self._events.values(), *self._samples.values()}:
             store.discard()
@@ -85,7 +86,7 @@ class Errors:
         grid, weights = self._made.field.grid, dict[str, np.ndarray]()
         for place, (tracer, number) in enumerate(means):
             image = self._made.filtered(grid.fitted(self._regions.weights(number)))
-            own = weights.setdefault(tracer, np.zeros((*grid.shape, REPLICATES), np.float32))
+            own = weights.setdefault(tracer, np.zeros((*grid.shape, self._width), np.float32))
             own[..., place] = kernel.adjoint(image) if (kernel := self._solution.evening.get(tracer)) else image
         return weights
 
@@ -115,7 +116,7 @@ class Errors:
         backs = dict(zip(onto, back_projected(influence, onto, sample, self._map), strict=True))
         moved = sum(np.tensordot(own, backs[one], 3) for one, own in scatter.items()) / sample.share
         trues = events_in(scatter) + model.good_events(name, made.prompts[name].weight)
-        feedback = np.asarray(np.zeros(REPLICATES) + moved / max(trues, 1e-30), np.float32)
+        feedback = np.asarray(np.zeros(self._width) + moved / max(trues, 1e-30), np.float32)
         weights = {one: own / sample.share - one.sensitivity[..., None] * feedback for one, own in backs.items()}
         return _Dependence(
             image,
@@ -128,7 +129,7 @@ class Errors:
     def _fit_variance(self, name: str, fitted: Background, sampled: Sampled | None, weights: Background) -> np.ndarray:
         """What the noise of a background's own events adds, through the smooth images that were fitted to them."""
         if not fitted or sampled is None:
-            return np.zeros(REPLICATES)
+            return np.zeros(self._width)
         sample = sampled.events.sample(_SAMPLE_EVENTS)
         events, projections = sample.mapped(adding([fitted])), [one.projection for one in sampled.unknowns]
         own, solved = [weights[one] for one in projections], [fitted[one] for one in projections]
@@ -138,7 +139,7 @@ class Errors:
         images, _ = influence_on(own, sampled.unknowns, solved, subsets, updates, self._map)
         influence = Influence(projections, [one.projector.pad(x) for one, x in zip(projections, images, strict=True)])
         squares = self._map(lambda block: np.square(block.weight) @ np.square(influence.of(block)), events)
-        variance = sum(squares, np.zeros(REPLICATES)) / sample.share / sampled.events.share
+        variance = sum(squares, np.zeros(self._width)) / sample.share / sampled.events.share
         events.discard()
         return np.asarray(variance)
 
@@ -178,7 +179,7 @@ class Errors:
             firsts = np.flatnonzero(np.diff(events.identity, prepend=~events.identity[:1]))
             return np.asarray(np.square(np.add.reduceat(moved, firsts)).sum(axis=0, dtype=np.float64))
 
-        variance = stride * sum(self._map(squares, (one for one in sample if len(one.weight))), np.zeros(REPLICATES))
+        variance = stride * sum(self._map(squares, (one for one in sample if len(one.weight))), np.zeros(self._width))
         randoms, scatter = (
             events_in(getattr(part.model, term)[name]) / max(events_in(getattr(whole, term)[name]), 1e-30)
             for term in ("randoms", "scatter")
@@ -189,12 +190,12 @@ class Errors:
     def _efficiency_variance(self, name: str, on: _Dependence, tracer: str, decays: np.ndarray) -> np.ndarray:
         model, noise = self._made.model, self._made.calibration.noise.get((tracer, name))
         if noise is None:
-            return np.zeros(REPLICATES)
+            return np.zeros(self._width)
         # The modes are smooth, so they may come after the PSF.
         seen, (grid, modes) = model.operator(tracer, name).forward(decays), noise
         by_mode = modes.reshape(-1, modes.shape[-1])[grid.voxel_of(self._made.field.grid.centres_mm().reshape(-1, 3))]
         return np.asarray(
-            np.square((by_mode * seen.reshape(-1, 1)).T @ on.by_model.reshape(-1, REPLICATES)).sum(axis=0)
+            np.square((by_mode * seen.reshape(-1, 1)).T @ on.by_model.reshape(-1, self._width)).sum(axis=0)
         )
 
 

@@ -59,7 +59,9 @@ class CoarseGrid:
         field, grid = self.field, self.grid
 
         def compute() -> np.ndarray:
-            images = field.normalization.simulated(grid, self._radius_mm, field.attenuation, coarse=True).astype(np.float32)
+            images = field.normalization.simulated(grid, self._radius_mm, field.attenuation, coarse=True).astype(
+                np.float32
+            )
             # A background must be known wherever there is an image, so it gets a lower limit.
             return images * (grid.inside(self._radius_mm) & (images[1] > LEAST_SENSITIVITY / 4 * images[1].max()))
 

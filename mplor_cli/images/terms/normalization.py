@@ -112,6 +112,7 @@ class _Simulation(NamedTuple):
     turns: np.ndarray  # (blocks, copies, 3, 3), which are taken in turn
     sources: sensitivity.Cylinders
     meeting: Fov
+    mirrors: Mirrors
     transmission: Transmission
 
     def pairs(self, index: int, decays: int = SLICE_DECAYS) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +125,7 @@ class _Simulation(NamedTuple):
     def block(self, index: int) -> Lors:
         ends_mm, decay_mm = self.pairs(index)
         weight = self.sources.weights(ends_mm, decay_mm) * (sensitivity.chord_mm(ends_mm, self.meeting) > 0)
-        return Lors.of(ends_mm, weight, self.turns[index % len(self.turns)], self.transmission)
+        return Lors.of(self.mirrors.gathered(ends_mm), weight, self.turns[index % len(self.turns)], self.transmission)
 
 
 def _simulated_lors(simulation: _Simulation, name: str | None, meeting: Fov, index: int) -> Lors:
@@ -243,11 +244,11 @@ class Normalization:
         mirrors = Mirrors.among(turns) if voxels <= _MOST_MIRRORED_VOXELS else NO_MIRRORS
         world, copies = self._pairs_in_air(sources.shares), _COPIES // mirrors.distinct
         turns = turns[np.arange(len(turns) * copies) % len(turns)].reshape(-1, copies, 3, 3)
-        how = world, config.resolution, self.lor_ends, turns, sources, widest
+        how = world, config.resolution, self.lor_ends, turns, sources, widest, mirrors
         simulation = _Simulation(*how, attenuation.through(mirrors))
         in_block = 10 * max(len(simulation.pairs(0, SLICE_DECAYS // 10)[0]), 10)
         blocks = math.ceil(share * config.reconstruct.sensitivity_lines / (_COPIES * in_block))
-        name = digest_of(how, mirrors, attenuation.grid, attenuation.density) if blocks <= _MOST_KEPT_BLOCKS else None
+        name = digest_of(how, attenuation.grid, attenuation.density) if blocks <= _MOST_KEPT_BLOCKS else None
         box_mm = grid.half * grid.voxel_mm
         meeting = Fov(
             radius_mm=min(fov.radius_mm, math.hypot(*box_mm[:2])) + reach_mm,

@@ -70,7 +70,8 @@ def _staying(field: Field, tracer: Tracer, grid: Grid, within: AttenuationMap) -
     for isotope, weight in _positron_shares(tracer).items():
         near = (density > 0) & (depth_mm < _REACH * isotope.positron_range_mm)
         centres_mm = np.argwhere(near) * grid.voxel_mm + grid.affine[:3, 3]
-        count = int(np.clip(_MOST_POSITRONS / max(len(centres_mm), 1), 8, _FROM_A_VOXEL))
+        spread = min(2 * isotope.positron_range_mm / grid.voxel_mm, 1)  # a small share has a small variance
+        count = max(int(spread * min(_MOST_POSITRONS / max(len(centres_mm), 1), _FROM_A_VOXEL)), 8)
         batches = np.array_split(centres_mm, math.ceil(len(centres_mm) * count / _BATCH) or 1)
         escaping = partial(_escaping, medium, isotope, within, grid.voxel_mm, count)
         share[near] -= weight * np.concatenate(list(field.resources.map(escaping, batches)))

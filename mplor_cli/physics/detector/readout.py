@@ -19,16 +19,12 @@ _MOST_MISS = 1 / 6  # of the bore's radius. Two hits that miss their decay by mo
 _QUARTILES_PER_SIGMA = 1.349
 
 
-def _outward(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
-    """The direction of the depth in the module at each of (..., 3) hits."""
-    angles = scanner.module_angles_rad
-    normals = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1).astype(position_mm.dtype)
-    return normals[sector_of(position_mm[..., 0], position_mm[..., 1], scanner.modules, scanner.first_module_deg)]
-
-
-def _depths_mm(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
-    """How far behind the modules' faces (..., 3) hits lie."""
-    return np.asarray(dot(position_mm, _outward(position_mm, scanner)) - scanner.inner_radius_mm)
+def _depths_mm(position_mm: np.ndarray, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How far behind the modules' faces (..., 3) hits lie, and the x and y of that direction."""
+    x, y, angles = position_mm[..., 0], position_mm[..., 1], scanner.module_angles_rad
+    sector = sector_of(x, y, scanner.modules, scanner.first_module_deg)
+    cos, sin = (part.astype(position_mm.dtype).take(sector) for part in (np.cos(angles), np.sin(angles)))
+    return x * cos + y * sin - scanner.inner_radius_mm, cos, sin
 
 
 class LorEnds(NamedTuple):
@@ -44,9 +40,10 @@ class LorEnds(NamedTuple):
     def __call__(self, position_mm: np.ndarray) -> np.ndarray:
         if self.scanner is None:
             return position_mm
-        outward = _outward(position_mm, self.scanner)
-        deeper_mm = self.scanner.inner_radius_mm + self.depth_mm - dot(position_mm, outward)
-        return np.asarray(position_mm + deeper_mm[..., None] * outward)
+        (depth_mm, *outward), moved_mm = _depths_mm(position_mm, self.scanner), position_mm.copy()
+        for axis, part in enumerate(outward):
+            moved_mm[..., axis] += (self.depth_mm - depth_mm) * part
+        return moved_mm
 
 
 def true_to_scale(ends_mm: np.ndarray, decay_mm: np.ndarray, scanner: Scanner) -> LorEnds:
@@ -69,7 +66,7 @@ def readout_of(position_mm: np.ndarray, scanner: Scanner, resolution: Resolution
     blur_mm, depth_mm = np.hypot(*resolution.position_fwhm_mm[:2]) / np.sqrt(2) / FWHM_PER_SIGMA, scanner.crystal_mm[2]
     if len(position_mm) < _LEAST_HITS:
         return None
-    spread_mm = np.ptp(np.percentile(_depths_mm(position_mm, scanner), [25, 75])) / _QUARTILES_PER_SIGMA
+    spread_mm = np.ptp(np.percentile(_depths_mm(position_mm, scanner)[0], [25, 75])) / _QUARTILES_PER_SIGMA
     if spread_mm > _MOST_SPREAD * depth_mm and blur_mm > _MOST_BLUR * depth_mm:
         return None
     return "crystal" if spread_mm**2 - blur_mm**2 < (_MOST_SPREAD * depth_mm) ** 2 else "centroid"
