@@ -24,7 +24,7 @@ from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
-from mplor_cli.tomography.osem import smoothed
+from mplor_cli.tomography.osem import smoother
 from mplor_cli.tomography.projector import Projector
 
 MOST_VOXELS = 100_000_000  # 400 MB for each image in memory
@@ -157,4 +157,4 @@ class Field:
         return self.projection.sensitivity
 
     def smoothed(self, image: np.ndarray, fwhm_mm: float) -> np.ndarray:
-        return smoothed(image, self.sensitivity, fwhm_mm / FWHM_PER_SIGMA / self.grid.voxel_mm)
+        return smoother(self.sensitivity, fwhm_mm / FWHM_PER_SIGMA / self.grid.voxel_mm)(image)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mplor_cli.running.options import Options
-from mplor_cli.running.workers import Result, Task, Workers, thread_map
+from mplor_cli.running.workers import Result, Task, Workers, thread_each, thread_map
 
 
 class Resources(NamedTuple):
@@ -16,3 +16,7 @@ class Resources(NamedTuple):
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         """The results in order, from threads on this machine."""
         return thread_map(function, tasks, self.options.cores)
+
+    def each(self, function: Callable[[Task], object], tasks: Iterable[Task]) -> None:
+        """Do the tasks in any order, on threads on this machine."""
+        thread_each(function, tasks, self.options.cores)

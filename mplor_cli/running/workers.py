@@ -1,5 +1,6 @@
 """Run tasks on threads, local processes or Dask. Results always come back in the tasks' order."""
 
+import itertools
 import multiprocessing
 import os
 import signal
@@ -49,6 +50,28 @@ def thread_map(
         yield from _in_order(lambda task: pool.submit(function, task), tasks, lambda: threads + spare)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def thread_each(function: Callable[[Task], object], tasks: Iterable[Task], threads: int) -> None:
+    """As `thread_map`, for many short tasks with no results or order. Each thread, and the caller, takes its own."""
+    waiting, turn, ended = iter(tasks), threading.Lock(), threading.Event()
+
+    def work() -> None:
+        try:
+            while not ended.is_set():
+                with turn:
+                    taken = list(itertools.islice(waiting, 1))
+                if not taken:
+                    return
+                function(*taken)
+        finally:
+            ended.set()
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = [pool.submit(work) for _ in range(threads - 1)]
+        work()
+    for other in others:
+        other.result()
 
 
 def _start_worker(parent: int) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.operators import Projection
-from mplor_cli.tomography.osem import BackProjector, Subset, Unknown, smoothed
+from mplor_cli.tomography.osem import BackProjector, Subset, Unknown, smoother
 from mplor_cli.tomography.projector import Projector
 
 Mapper = Callable[..., Iterable[Any]]
@@ -141,5 +141,4 @@ def _filtered(unknown: Unknown, images: np.ndarray) -> np.ndarray:
     """The filter after each update, which is its own adjoint but for the rim."""
     if not unknown.smoothing_voxels:
         return images
-    sensitivity = unknown.projection.sensitivity
-    return each(lambda image: smoothed(image, sensitivity, unknown.smoothing_voxels), images)
+    return each(smoother(unknown.projection.sensitivity, unknown.smoothing_voxels), images)

@@ -23,13 +23,16 @@ _SPREADS = 12
 def _exchange(image: np.ndarray, result: np.ndarray, links: np.ndarray, offset: int, rate: float) -> None:
     """The loops run over slices from zero, which lets them vectorise."""
     count, scale = len(image) - offset, np.float32(rate / _FULL)
-    later, target = image[offset:], result[offset:]
+    own, later, ahead, target = image[offset:], image[2 * offset :], links[offset:], result[offset:]
+    for voxel in range(len(later)):
+        flow = ahead[voxel] * (later[voxel] - own[voxel]) - links[voxel] * (own[voxel] - image[voxel])
+        target[voxel] = own[voxel] + scale * flow
+    for voxel in range(np.uint64(len(later)), np.uint64(count)):
+        target[voxel] = own[voxel] - scale * links[voxel] * (own[voxel] - image[voxel])
     for voxel in range(offset):
         result[voxel] = image[voxel]
-    for voxel in range(count):
-        target[voxel] = later[voxel] - scale * links[voxel] * (later[voxel] - image[voxel])
-    for voxel in range(count):
-        result[voxel] += scale * links[voxel] * (later[voxel] - image[voxel])
+    for voxel in range(min(offset, count)):
+        result[voxel] += scale * links[voxel] * (own[voxel] - image[voxel])
 
 
 class _Step(NamedTuple):

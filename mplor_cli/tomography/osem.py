@@ -2,7 +2,7 @@
 
 import queue
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +42,7 @@ def osem(
     updates: Iterable[Subset],
     known: np.ndarray | float = 0.0,
     cautious: bool = False,
-    mapper: Callable[..., Iterable[Any]] = map,
+    each: Callable[[Callable[[Any], None], Iterable[Any]], object] = lambda work, tasks: list(map(work, tasks)),
 ) -> list[np.ndarray]:
     """The images after one update from each subset, or the mean of those after the updates that are `averaged`.
 
@@ -52,6 +52,9 @@ def osem(
     projections, images = [one.projection for one in unknowns], list(starts)
     sensitivities = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
     inverses = [np.divide(1, one, where=one > 0, out=np.zeros(one.shape, np.float32)) for one in sensitivities]
+    smoothers = [
+        one.smoothing_voxels and smoother(one.projection.sensitivity, one.smoothing_voxels) for one in unknowns
+    ]
     sums, totals, count = None, [np.zeros((), np.float32)] * len(images), 0
     for blocks, share, averaged in updates:
         sums = sums or BackProjector(projections, np.shape(share))
@@ -60,13 +63,13 @@ def osem(
             np.add(
                 seen, with_axes_of(np.asarray(0 if index else known, np.float32), padded), out=Projector.crop(padded)
             )
-        list(mapper(sums.add, blocks))
+        each(sums.add, blocks)
         for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
             step = unknown.operator.adjoint(back) * with_axes_of(inverses[index], back)
             step /= np.float32(np.maximum(share, 1e-9))
             image = with_axes_of(images[index], step) * (np.maximum(step, _LEAST_STEP) if cautious else step)
-            image[image < 1e-20] = 0  # numbers this small are slow, and mean nothing
-            images[index] = _filtered(image, unknown) if unknown.smoothing_voxels else image
+            image *= image >= 1e-20  # numbers this small are slow, and mean nothing
+            images[index] = _filtered(image, unknown.projection, smooth) if (smooth := smoothers[index]) else image
         if averaged:
             totals, count = [total + image for total, image in zip(totals, images, strict=True)], count + 1
     return [total / count for total in totals] if count else images
@@ -115,23 +118,20 @@ class BackProjector:
         return totals
 
 
-def _filtered(image: np.ndarray, unknown: Unknown) -> np.ndarray:
+def _filtered(image: np.ndarray, projection: Projection, smooth: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The image after its filter, scaled to give as many events as before."""
-    projection = unknown.projection
-    smooth = smoothed(image, projection.sensitivity, unknown.smoothing_voxels)
-    return smooth * np.float32(projection.events(image) / max(projection.events(smooth), 1e-30))
+    result = smooth(image)
+    return result * np.float32(projection.events(image) / max(projection.events(result), 1e-30))
 
 
-def smoothed(image: np.ndarray, sensitivity: np.ndarray, sigma_voxels: float) -> np.ndarray:
+def smoother(sensitivity: np.ndarray, sigma_voxels: float) -> Callable[[np.ndarray], np.ndarray]:
     """A Gaussian filter that loses nothing over the edge of the sensitive region."""
     from scipy.ndimage import gaussian_filter
 
     if not sigma_voxels:
-        return image
+        return IDENTITY.forward
     radius = min(int(4 * sigma_voxels + 0.5), max(sensitivity.shape))  # no use in reaching beyond the image
-    inside = with_axes_of(sensitivity > 0, image).astype(np.float32)
-    blurred, covered = (
-        gaussian_filter(part, sigma_voxels, mode="constant", axes=(0, 1, 2), radius=radius)
-        for part in (image * inside, inside)
-    )
-    return np.asarray(inside * blurred / np.maximum(covered, 1e-12))
+    blurred = partial(gaussian_filter, sigma=sigma_voxels, mode="constant", axes=(0, 1, 2), radius=radius)
+    inside = (sensitivity > 0).astype(np.float32)
+    evening = inside / np.maximum(blurred(inside), 1e-12)
+    return lambda image: blurred(image * with_axes_of(inside, image)) * with_axes_of(evening, image)

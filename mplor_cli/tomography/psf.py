@@ -50,10 +50,10 @@ def gaussians_of(counts: np.ndarray, reach_mm: float, known: Gaussians = _POINT)
     variances = np.outer(np.geomspace(0.25, 1.5, _PARTS), weights @ squares) + least
     for _ in range(_ROUNDS if len(bins) else 0):
         both = fixed + variances  # (known, parts, 2)
-        own = np.exp(-0.5 * squares @ (1 / both).reshape(-1, 2).T).reshape(-1, *both.shape[:2]) + 1e-200
-        own *= np.outer(known.shares, shares) / np.sqrt(both.prod(axis=2))
-        own *= (weights / own.sum(axis=(1, 2)))[:, None, None]
-        held, seen = own.sum(axis=0)[..., None], np.tensordot(own, squares, (0, 0))
+        own = np.exp(-0.5 / both @ squares.T) + 1e-200
+        own *= (np.outer(known.shares, shares) / np.sqrt(both.prod(axis=2)))[..., None]
+        own *= weights / own.sum(axis=(0, 1))
+        held, seen = own.sum(axis=2, keepdims=True), own @ squares
         shares = held.sum(axis=(0, 2)) + 1e-12
         expected = held * variances * fixed / both + seen * (variances / both) ** 2
         variances = np.maximum(expected.sum(axis=0) / shares[:, None], least)

@@ -7,7 +7,7 @@ import numpy as np
 from mplor_cli.physics.geometry import dot, length
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import Events, lines_of, lor_rows
-from mplor_cli.tomography.osem import smoothed
+from mplor_cli.tomography.osem import smoother
 from mplor_cli.tomography.projector import REPLICATES, Projector
 from mplor_cli.tomography.sensitivity import solid_angles
 
@@ -35,7 +35,7 @@ class Whereabouts:
         self._projector.back(
             lines._replace(weight=_acceptance(*ends_mm) * transmission(lines) / _SENSITIVITY_LINES), padded
         )
-        seen = smoothed(Projector.crop(padded), self._grid.inside(radius_mm), 1.0)
+        seen = smoother(self._grid.inside(radius_mm), 1.0)(Projector.crop(padded))
         self._sensitivity = np.where(seen > _LEAST_SEEN * seen.max(), seen, 0)
 
     def fit(self, first_mm: np.ndarray, second_mm: np.ndarray) -> None:
@@ -49,7 +49,7 @@ class Whereabouts:
             events, back = lines.take(own)._replace(background=np.float32(randoms) / factor[own]), projector.zeros()
             randoms = float(np.mean(projector.ratios(events, projector.pad(image), back) * events.background))
             image = image * np.maximum(Projector.crop(back) * inverse / np.float32(len(own)), 0.1)
-            image = smoothed(image, self._sensitivity, 0.4)
+            image = smoother(self._sensitivity, 0.4)(image)
         counts = image.astype(np.float64) * self._sensitivity + 1e-300
         usual = np.exp(np.average(np.log(image + 1e-30), weights=counts))
         self._keep(np.maximum(image - np.float32(_HAZE * usual), 0), randoms)

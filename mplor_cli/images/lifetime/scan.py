@@ -22,7 +22,7 @@ from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import lines_of, lor_rows
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.origins import Labels, Scene, place
-from mplor_cli.tomography.osem import Unknown, osem, smoothed
+from mplor_cli.tomography.osem import Unknown, osem, smoother
 from mplor_cli.tomography.projector import Projector
 
 BLOCK_ROWS = 32_768
@@ -151,11 +151,11 @@ def _calmed(image: np.ndarray, sensitivity: np.ndarray, share: float) -> np.ndar
     """The image, smoothed as far as its events need."""
     counts = image * sensitivity
     for sigma in np.geomspace(0.5, 8, 13).tolist():
-        smooth = smoothed(counts, sensitivity, sigma)
+        smooth = smoother(sensitivity, sigma)(counts)
         typical = float((smooth * counts).sum(dtype=np.float64)) / max(float(counts.sum(dtype=np.float64)), 1e-30)
         if share * typical * (2 * np.pi * sigma**2) ** 1.5 >= _EVENTS_IN_KERNEL:
             break
-    return (smooth / np.maximum(smoothed(sensitivity, sensitivity, sigma), 1e-30)).astype(np.float32)
+    return (smooth / np.maximum(smoother(sensitivity, sigma)(sensitivity), 1e-30)).astype(np.float32)
 
 
 def _placed(labels: Labels, regions: int, task: tuple[Table, Scene]) -> Placed:
