@@ -1,11 +1,11 @@
 """Fixtures for every test."""
 
-import os
-
 import pytest
 from hypothesis import HealthCheck, settings
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from mplor_cli.commands.main import tune_process
+
+tune_process()
 
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

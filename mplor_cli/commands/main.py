@@ -92,7 +92,8 @@ def _keep_freed_memory() -> None:
         libc.mallopt(most_arenas, 1)
 
 
-def main() -> None:
+def tune_process() -> None:
+    """Settings for speed that only a process's owner may make, before it imports numpy."""
     # --jobs alone decides how many cores are used.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
@@ -100,6 +101,10 @@ def main() -> None:
     # Python would keep searching the libraries' many objects for garbage, and once more at the exit.
     gc.set_threshold(50_000, 2, 10)
     sys.setswitchinterval(0.0005)  # a thread that comes back from a kernel would wait 5 ms for its turn
+
+
+def main() -> None:
+    tune_process()
     sys.unraisablehook = _unraisable
     _listen()
     status = exit_code(sys.argv[1:])

@@ -75,7 +75,8 @@ def test_each_frame_has_its_own_decay_dead_time_and_randoms(tmp_path):
     at_mm = FINE.centres_mm()
     write_labels((np.hypot(at_mm[..., 0], at_mm[..., 1]) < 33) & (np.abs(at_mm[..., 2]) < 18))
     frames = "reconstruct.frames_s=[0, 0.04, 0.12, 0.5]"
-    summary = mplor_cli.reconstruct("doubles.root", "image.nii", config(*QUICK, frames))
+    finer = "reconstruct.voxel_mm=6"  # the object ends between two planes of these, so its edge does not ring
+    summary = mplor_cli.reconstruct("doubles.root", "image.nii", config(*QUICK, frames, finer))
     mean, error = (np.array(summary["regions"]["1"][key]) for key in ("mean", "error"))
     first, _, last = summary["frames"]
     assert first["live_share"] ** 2 < 0.7 < 0.85 < last["live_share"] ** 2 and last["seconds"] == pytest.approx(0.18)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_COLOUR_BAR = "<colorbar>"  # matplotlib's label for its axes
 Row = dict[str, Any]
 #: One series: its name, its x and y, and further columns by name.
 _Series = tuple[str, np.ndarray, np.ndarray, dict[str, np.ndarray]]
@@ -23,13 +24,15 @@ def drawing_of(figure: Any) -> Drawing:
     png, pdf = io.BytesIO(), io.BytesIO()
     figure.savefig(png, format="png")
     figure.set_layout_engine("none")  # keeps the layout that the first drawing found
+    for bar in (one for axis in figure.axes if axis.get_label() == _COLOUR_BAR for one in axis.collections):
+        bar.set(rasterized=False, edgecolor="face")  # or each would take a raster of the whole page
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
         figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
     return Drawing(png.getvalue(), pdf.getvalue(), [row for axis in panels_of(figure) for row in _rows(axis)])
 
 
 def panels_of(figure: Any) -> list[Any]:
-    return [axis for axis in figure.axes if axis.axison and axis.get_label() != "<colorbar>"]
+    return [axis for axis in figure.axes if axis.axison and axis.get_label() != _COLOUR_BAR]
 
 
 def axis_labels(axis: Any) -> tuple[str, str]:
