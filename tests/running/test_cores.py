@@ -1,5 +1,6 @@
 """The number of cores, which changes no result."""
 
+import itertools
 import os
 from pathlib import Path
 from unittest import mock
@@ -78,3 +79,12 @@ def test_simulate_on_all_cores_and_in_shards_equals_one_core(whole):
         assert read_record(name)["acquisitions"] == read_record(whole / "scan.root")["acquisitions"]
     first, second = (read_tree(f"part_0{number}.root", "Singles")["globalPosX"] for number in (1, 2))
     assert not np.array_equal(first[:20], second[:20])
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_threads_do_each_task_once_and_stop_at_a_failure(threads):
+    done = []
+    workers.thread_each(done.append, (number for number in range(5000)), threads)
+    assert sorted(done) == list(range(5000))
+    with pytest.raises(ZeroDivisionError):
+        workers.thread_each(lambda number: 1 / (number - 700), itertools.count(), threads)

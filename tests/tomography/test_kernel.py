@@ -65,3 +65,13 @@ def test_a_smooth_rate_knows_its_own_noise():
     fits = [smooth_rate(np.random.default_rng(seed).poisson(exposure), exposure, terms) for seed in range(200)]
     spread = np.log([fit.image for fit in fits]).std(axis=0)
     np.testing.assert_allclose(spread, np.linalg.norm(fits[0].noise, axis=-1), rtol=0.25)
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 2), (5, 1, 7), (2, 9, 1)])
+def test_strides_of_over_half_the_image_exchange_as_any_other(shape):
+    image = expected = np.random.default_rng(4).random(shape, np.float32)
+    kernel = kernel_of(np.ones(shape, bool), 9.0, [image])
+    for links, offset, rate in kernel.steps:
+        flow = rate * links[:-offset] / 255 * (expected.ravel()[offset:] - expected.ravel()[:-offset])
+        expected = expected.ravel() + np.pad(flow, (0, offset)) - np.pad(flow, (offset, 0))
+    np.testing.assert_allclose(kernel.forward(image).ravel(), expected, rtol=1e-5)

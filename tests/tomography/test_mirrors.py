@@ -25,7 +25,8 @@ def test_a_rings_mirrors_give_what_the_mirrored_lors_do(modules, first_deg, dist
     for signs in np.unique(mirrors.signs, axis=0):
         lines = lines_of(lor_rows(*(ends_mm * signs)))
         projector.back(lines._replace(weight=projector.forward(lines, projector.pad(image)) / distinct), expected)
-    lines, found = lines_of(lor_rows(*ends_mm)), projector.zeros(*mirrors.replicates)
+    gathered_mm = mirrors.gathered(ends_mm.swapaxes(0, 1)).swapaxes(0, 1)
+    lines, found = lines_of(lor_rows(*gathered_mm)), projector.zeros(*mirrors.replicates)
     projector.back(lines._replace(weight=projector.forward(lines, projector.pad(mirrors.unfolded(image)))), found)
 
     np.testing.assert_allclose(mirrors.folded(Projector.crop(found)), Projector.crop(expected), rtol=1e-3, atol=0.05)

@@ -72,3 +72,15 @@ def test_several_unknowns_share_the_events_by_their_kind():
     unknowns = [unknown(12.0), Unknown(Projection(timeless.projector, timeless.sensitivity, False, 3000.0))]
     images = osem(unknowns, [one.flat(2000) for one in unknowns], [Subset([data])] * 12)
     assert [image.sum() for image in images] == pytest.approx([3000, 1000], abs=60)
+
+
+def test_the_mean_of_an_iteration_is_nearer_to_plain_em_than_its_last_image():
+    data = events(through(RANDOM(0).normal(0, 12, (40_000, 3)), 6))
+    parts = [[data.take(np.arange(first, 40_000, 5))] for first in range(5)]
+
+    def image(updates):
+        return osem([unknown(6.0)], [unknown(6.0).flat(40_000)], updates, cautious=True)[0]
+
+    first = [Subset(part, 0.2) for part in parts]
+    last, mean = image(first * 2), image(first + [one._replace(averaged=True) for one in first])
+    assert np.std(mean - image([Subset([data])] * 8)) < 0.7 * np.std(last - image([Subset([data])] * 10))
