@@ -1,6 +1,6 @@
 """The page that `unmix` writes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,12 @@ import numpy as np
 from mplor_cli.base.tables import Summary
 from mplor_cli.images.quality import nema
 from mplor_cli.images.results import Results
+from mplor_cli.io.report.figures import Drawing, drawing_of
 from mplor_cli.io.report.page import Report
 from mplor_cli.io.report.viewer.section import Layer, Viewer
 from mplor_cli.plots.curves import MOST_CURVES, curves_figure
 from mplor_cli.plots.slices import OVERLAY_COLOURS, planes_figure, profiles_figure, tracers_figure
+from mplor_cli.running.workers import Workers
 from mplor_cli.tomography.framing import Framing
 
 _COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
@@ -40,12 +42,15 @@ def _viewer(result: Results, framing: Framing, unit: str) -> Viewer:
     return Viewer(framing, tracers, result.density, _spans_s(result))
 
 
-def _figures(result: Results, framing: Framing, unit: str) -> Iterator[tuple[str, str, str, Any]]:
-    names = [tracer.name for tracer in result.tracers]
-    overlay = tracers_figure(result.activities, names, framing, unit)
-    yield "tracers", "The tracers", "Side by side, and overlaid.", overlay
-    planes = planes_figure(dict(zip(names, result.activities, strict=True)), framing, unit)
-    yield "planes", "Three planes", "Each tracer through its hottest spot.", planes
+def start_pictures(result: Results, workers: Workers) -> list[Callable[[], Drawing]]:
+    """The tracers and their planes, which other cores can draw while the images are checked."""
+    images = dict(zip((tracer.name for tracer in result.tracers), result.activities, strict=True))
+    overlay = workers.start(drawing_of, tracers_figure(result.activities, list(images), result.framing, result.unit))
+    return [overlay, workers.start(drawing_of, planes_figure(images, result.framing, result.unit))]
+
+
+def _figures(result: Results) -> Iterator[tuple[str, str, str, Any]]:
+    names, unit = [tracer.name for tracer in result.tracers], result.unit
     if result.closures:
         profiles = {kind: [profile[:4] for profile in one.values()] for kind, one in result.closures.items()}
         text = "The measured events, less their randoms, and a new simulation of the images. They should agree."
@@ -59,7 +64,7 @@ def _figures(result: Results, framing: Framing, unit: str) -> Iterator[tuple[str
         yield "curves", "Time-activity curves", text, curves
 
 
-def page(result: Results, summary: Summary, cores: int) -> Report:
+def page(result: Results, summary: Summary, pictures: Sequence[Callable[[], Drawing]]) -> Report:
     names = [tracer.name for tracer in result.tracers]
     scatter = summary.get("no_scatter_because")
     start_s = summary["decay_corrected_to_s"]
@@ -71,9 +76,12 @@ def page(result: Results, summary: Summary, cores: int) -> Report:
         "The still pictures are of the whole scan." * bool(result.frames),
     )
     report = Report(f"{', '.join(names[:-1])} and {names[-1]} from one scan", " ".join(filter(None, facts)), summary)
-    framing = result.framing()
-    report.viewer = _viewer(result, framing, summary["unit"])
-    report.figures(list(_figures(result, framing, summary["unit"])), cores)
+    report.viewer = _viewer(result, result.framing, result.unit)
+    later = [(name, title, text, drawing_of(figure)) for name, title, text, figure in _figures(result)]
+    report.drawn("tracers", "The tracers", "Side by side, and overlaid.", pictures[0]())
+    report.drawn("planes", "Three planes", "Each tracer through its hottest spot.", pictures[1]())
+    for section in later:
+        report.drawn(*section)
     text = (
         "The error is one standard deviation, from the counts, the randoms, the other tracers and the calibration. It "
         "does not hold the blur between regions. The scale's error is common to all of a tracer's values."

@@ -1,5 +1,6 @@
 """A reconstruction's finished images, with their checks, their summary and their records."""
 
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ from mplor_cli.tomography.framing import Framing
 
 
 class Results:
-    """`summary` is of the whole scan, and `classes` has one for each class of events. So are the `activities`."""
+    """`classes` has a summary for each class of events. The `activities` are of the whole scan."""
 
     def __init__(
         self, job: Invocation, made: Reconstruction, findings: Findings, regions: Regions | None, frames: Frames | None
@@ -37,24 +38,27 @@ class Results:
             regions.keep_within(made.imaged)
         parts = Parts(made, solution, regions, corrected)
         self.whole, self.frames = parts.whole(), list(parts.frames(frames) if frames else ())
-        self.activities = self.whole.activities
+        self.activities, self._regularization = self.whole.activities, "guided" if made.is_kernel_em else "none"
+        self.unit, self._decays, self._corrected = self._unit(), solution.images, corrected
         self.classes: Summary = {one.event_class: one.summary() for one in made.measurements}
         self.closures: dict[str, Closure] = {}
-        self.summary: Summary = {"unit": self._unit()} | self._checked(solution.images)
         #: The good events that each tracer gives in each class
         self._events = {
             key: made.model.projection.events(solution.images[key[0]] * image)
             for key, image in made.model.efficiency.items()
         }
+
+    def summary(self) -> Summary:
+        """Check the images against the data, and give the whole scan's figures. `classes` then has each class's."""
+        made = self._made
+        summary = {"unit": self.unit} | self._checked(self._decays)
         if len(self.tracers) > 1:
             counts = [self._events[tracer.name, "doubles"] for tracer in self.tracers]
             self.classes["doubles"]["gamma_emitter_fraction"] = sum(counts[:-1]) / max(sum(counts), 1e-30)
-        self.summary["regularization"] = "guided" if made.is_kernel_em else "none"
-        start_s = Clock(made.measurements[0].record.acquisitions).start_s if corrected else None
-        self.summary |= {"decay_corrected_to_s": start_s, "approximations": made.approximations}
-        self.summary["detector"] = findings.summary()
-        if self.frames:
-            self.summary["frames"] = [frame.summary for frame in self.frames]
+        start_s = Clock(made.measurements[0].record.acquisitions).start_s if self._corrected else None
+        summary |= {"regularization": self._regularization, "decay_corrected_to_s": start_s}
+        summary |= {"approximations": made.approximations, "detector": self.findings.summary()}
+        return summary | ({"frames": [frame.summary for frame in self.frames]} if self.frames else {})
 
     def _unit(self) -> str:
         """The images' unit. It warns if their values cannot be activities, or are likely to be wrong ones."""
@@ -105,10 +109,11 @@ class Results:
         """A row for each tracer, region and frame."""
         if self.regions is None:
             return []
-        names, unit = [tracer.name for tracer in self.tracers], self.summary["unit"]
+        names, unit = [tracer.name for tracer in self.tracers], self.unit
         scale_errors = [self._scale_error(index) for index in range(len(names))]
         return tables.rows_of(self.regions, self.frames or [self.whole], names, unit, scale_errors)
 
+    @cached_property
     def framing(self) -> Framing:
         """The part of the images that pictures show."""
         return Framing.of(self.grid, self.activities, self._made.field.described.solid(self.grid))
@@ -123,9 +128,9 @@ class Results:
         made = self._made
         record = self._job.record(kind, made.field.config, made.measurements[0].record)
         settings = record.config["reconstruct"]
-        settings |= {"scatter": made.coarse is not None, "regularization": self.summary["regularization"]}
+        settings |= {"scatter": made.coarse is not None, "regularization": self._regularization}
         settings["psf"] = "psf" not in made.approximations
-        settings["decay_correction"] = self.summary["decay_corrected_to_s"] is not None
+        settings["decay_correction"] = self._corrected
         settings |= dict.fromkeys(made.field.config.reconstruct.open_keys, "auto")
         if event_class:
             settings["subsets"], settings["iterations"] = made.schedules[event_class][:2]
@@ -139,7 +144,7 @@ class Results:
         record, phantom = self.record("image", list(self.classes)[index]), field.config.phantom
         record.job, record.model_parameters = record.job | {"tracer": key}, None
         values = np.stack([frame.activities[index] for frame in self.frames], axis=-1) if self.frames else image
-        write_image(outputs.stage(path), values, self.grid, record, self.summary["unit"])
+        write_image(outputs.stage(path), values, self.grid, record, self.unit)
         summary: Summary = {"image": str(path), "mean": float(image[self._made.imaged].mean(dtype=np.float64))}
         summary["scale_error"] = self._scale_error(index)
         if self.regions:

@@ -49,11 +49,11 @@ def reconstruct(
                 "give more, or lower reconstruct.subsets"
             )
         results = Results(job, *set_up(job, config, Resources(outputs.scratch, workers, job.options)))
-        grid, (part,) = results.grid, results.classes.values()
-        summary = part | results.summary | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
+        grid, whole, (part,) = results.grid, results.summary(), results.classes.values()
+        summary = part | whole | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
         summary |= results.write(0, path, outputs)
         title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
-        planes = planes_figure({title: results.activities[0]}, results.framing(), summary["unit"])
+        planes = planes_figure({title: results.activities[0]}, results.framing, summary["unit"])
         planes.savefig(outputs.stage(picture))
         if rows := results.region_rows():
             outputs.stage(table).write_bytes(csv_of(rows))
@@ -81,19 +81,20 @@ def unmix(
     Returns:
         The summary that the command prints with `--json`.
     """
-    from mplor_cli.images.page import page
+    from mplor_cli.images.page import page, start_pictures
 
     job, folder = Invocation("unmix", [listmode, doubles], config, options), Path(output)
     tracers = tracers_of(config := config_to_unmix(job, "unmix"))
     paths = [folder / f"{tracer.name}.nii.gz" for tracer in tracers]
     with job.working([*paths, folder / _DETECTOR, folder / DATA, folder / PAGE]) as (outputs, workers):
         results = Results(job, *set_up(job, config, Resources(outputs.scratch, workers, job.options)))
-        summary = _all_triples(results.classes) | results.classes | results.summary
+        pictures, whole = start_pictures(results, workers), results.summary()
+        summary = _all_triples(results.classes) | results.classes | whole
         for index, (tracer, path) in enumerate(zip(tracers, paths, strict=True)):
             summary[tracer.name] = results.write(index, path, outputs)
         outputs.stage(folder / _DETECTOR).write_text(results.findings.as_yaml())
         summary["report"] = str(folder / PAGE)
-        page(results, summary, job.options.cores).write(folder, outputs, results.record("report"), whole=False)
+        page(results, summary, pictures).write(folder, outputs, results.record("report"), whole=False)
     return summary
 
 

@@ -50,7 +50,7 @@ def _show(axis: Any, plane: np.ndarray, framing: Framing, unit: str, top: float,
 
 def _core(image: np.ndarray, framing: Framing, sigma_mm: float) -> np.ndarray:
     """An image smoothed, and without the noisy rim and ends of the field."""
-    x, y, z = np.moveaxis(framing.grid.centres_mm(), -1, 0)
+    x, y, z = np.ix_(*((np.arange(size) - (size - 1) / 2) * framing.grid.voxel_mm for size in image.shape))
     core = (np.abs(z) <= 0.85 * z.max()) & (np.hypot(x, y) <= 0.92 * x.max() + framing.grid.voxel_mm)
     return np.asarray(gaussian_filter(image * core, sigma_mm / framing.grid.voxel_mm))
 
@@ -59,7 +59,8 @@ def planes_figure(images: Mapping[str, np.ndarray], framing: Framing, unit: str)
     """A row for each image: three slabs through its hottest spot."""
     (result, axes), grid = figure(len(images), 3, 4.2, 4.0), framing.grid
     for panels, (name, image) in zip(axes, images.items(), strict=True):
-        spot_mm = grid.centres_mm()[np.unravel_index(np.argmax(_core(image, framing, framing.detail_mm)), image.shape)]
+        spot = np.unravel_index(np.argmax(_core(image, framing, framing.detail_mm)), image.shape)
+        spot_mm = (grid.affine @ (*spot, 1))[:3]
         smooth = gaussian_filter(image, framing.detail_mm / FWHM_PER_SIGMA / grid.voxel_mm)
         planes = {axis: slab(smooth, grid, axis, spot_mm[axis], framing.detail_mm) for axis in (2, 1, 0)}
         core = _core(smooth, framing, 0.0)

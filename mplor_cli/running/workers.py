@@ -11,7 +11,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from mplor_cli.base.errors import MplorError
@@ -87,6 +88,14 @@ def _start_worker(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+@contextmanager
+def _losses_reported() -> Iterator[None]:
+    try:
+        yield
+    except BrokenProcessPool as error:
+        raise MplorError("a worker process was killed, probably for lack of memory; try fewer --jobs") from error
+
+
 class Workers:
     """Local processes, or a Dask cluster if the config names one. Nothing starts until it is needed."""
 
@@ -117,16 +126,24 @@ class Workers:
         """As `map`, for work that releases the GIL and gives large results. On this machine it takes threads."""
         return self._dask_map(function, tasks, small=False) if self.remote else thread_map(function, tasks, self.cores)
 
-    def _process_map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    def start(self, function: Callable[[Task], Result], task: Task) -> Callable[[], Result]:
+        """Hand a task to an idle core of this machine, if there may be one. The answer gives its result."""
+        if self.remote or self.cores == 1:
+            return partial(function, task)
+        with _losses_reported():
+            return _losses_reported()(self._processes().submit(function, task).result)
+
+    def _processes(self) -> Any:
         if self._pool is None:
             # Forked workers start at once, and a user's script needs no __main__ guard.
             context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
             self._pool = ProcessPoolExecutor(self.cores, context, _start_worker, (os.getpid(),))
             self._stack.callback(self._stop_processes)
-        try:
-            yield from _in_order(lambda task: self._pool.submit(function, task), tasks, lambda: 2 * self.cores)
-        except BrokenProcessPool as error:
-            raise MplorError("a worker process was killed, probably for lack of memory; try fewer --jobs") from error
+        return self._pool
+
+    def _process_map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        with _losses_reported():
+            yield from _in_order(partial(self._processes().submit, function), tasks, lambda: 2 * self.cores)
 
     def _stop_processes(self) -> None:
         processes = list((self._pool._processes or {}).values())

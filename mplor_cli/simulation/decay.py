@@ -28,6 +28,7 @@ from mplor_cli.simulation.photons import (
     copy_queue,
     draw,
     empty_queues,
+    pick,
     sift,
 )
 from mplor_cli.simulation.positrons import DELAY, IN_BORE, onto_ring, through_matter
@@ -44,6 +45,8 @@ _MOST_DEPOSITS = 4 * ROOM
 _REPEATS = 8
 #: `run_decays` needs an output with this many free columns to go on.
 LEAST_ROOM = _REPEATS * _MOST_DEPOSITS
+#: These queues hold a batch as it starts out. The four before them are for its photons on their way.
+_GAMMAS, _POSITRONS = 4, 5
 _ALMOST_ONE = 1 - 1e-12
 
 
@@ -154,12 +157,12 @@ def put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float)
 
 @lean_kernel
 def _decays(state: Any, sources: Sources, space: Workspace, shortcuts: Shortcuts) -> tuple[Any, int, int]:
-    """Put the gammas into the first queue and the positrons into the second, and return their numbers.
+    """Put the gammas and the positrons into their own queues, and return their numbers.
 
     A positron has the number of its decay mode in place of an energy.
     """
     gammas = positrons = 0
-    origins, first, second = space.origins, space.queues[0], space.queues[1]
+    origins, first, second = space.origins, space.queues[_GAMMAS], space.queues[_POSITRONS]
     for source in range(len(space.counts)):
         has_voxels = sources.first_voxel[source + 1] > sources.first_voxel[source]
         state = _in_voxels(state, sources, source, space, shortcuts) if has_voxels else state
@@ -289,6 +292,27 @@ def _follow(
 
 
 @lean_kernel
+def _emit(state: Any, gammas: int, positrons: int, least: int, medium: Medium, ring: Ring, space: Workspace) -> Any:
+    """Follow a batch's gammas and positrons to their deposits, and leave their own queues as they are.
+
+    If a pair alone is too little, the gammas go first, and a positron annihilates only if its decay can still count.
+    """
+    queues, stopped, chosen = space.queues, space.queues[_POSITRONS], space.chosen
+    copy_queue(queues[_GAMMAS], gammas, queues[0])
+    copy_queue(stopped, positrons, queues[1])
+    if least * ring.low_kev > 2 * ANNIHILATION_KEV + 1:
+        state, gammas, kept = _to_the_end(state, gammas, 0 * gammas, 0.0, medium, ring, space)[0], 0, 0
+        for i in range(positrons):
+            chosen[np.uint64(kept)] = i
+            kept += (space.deposits.latest[np.uint32(stopped[DECAY + i])] > 0) | (stopped[FATE + i] == LEAVES)
+        positrons = pick(queues[1], chosen[:kept])
+    state = onto_ring(state, queues[1], positrons, ring, space.deposits, chosen)
+    state, firsts, seconds, in_bore = _annihilate(state, positrons, gammas, space)
+    state = through_ring(state, queues[2], in_bore, ring, space.deposits, chosen)
+    return _follow(state, (gammas, firsts, seconds), least, medium, ring, space)
+
+
+@lean_kernel
 def collect(first: int, decays: int, least: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
     """Write the deposits that lie in the energy window as singles, if a decay has the `least`. Clear them all."""
     latest, before, module, sums = space.deposits
@@ -343,20 +367,11 @@ def run_decays(
         _by_source(key, first + done, own, sources, space)
         from_here = Shortcuts(least, first_share + done * share_step, repeats * share_step)
         state, gammas, positrons = _decays(stream(mix(key), first + done), sources, space, from_here)
-        state = point_anywhere(state, queues[0], gammas)
-        state = through_matter(state, queues[1], positrons, sources.mode_ranges_mm, medium, space.chosen)
+        state = point_anywhere(state, queues[_GAMMAS], gammas)
+        state = through_matter(state, queues[_POSITRONS], positrons, sources.mode_ranges_mm, medium, space.chosen)
         for repeat in range(repeats):
-            if repeat:
-                copy_queue(queues[4], gammas, queues[0])
-                copy_queue(queues[5], positrons, queues[1])
-                state = point_anywhere(state, queues[0], gammas)
-            elif repeats > 1:
-                copy_queue(queues[0], gammas, queues[4])
-                copy_queue(queues[1], positrons, queues[5])
-            state = onto_ring(state, queues[1], positrons, ring, space.deposits, space.chosen)
-            state, firsts, seconds, in_bore = _annihilate(state, positrons, gammas, space)
-            state = through_ring(state, queues[2], in_bore, ring, space.deposits, space.chosen)
-            state = _follow(state, (gammas, firsts, seconds), least, medium, ring, space)
+            state = point_anywhere(state, queues[_GAMMAS], gammas) if repeat else state
+            state = _emit(state, gammas, positrons, least, medium, ring, space)
             rows = collect(first + done, len(own), least, ring, space, output, rows)
             done += len(own)
     return rows, first + done

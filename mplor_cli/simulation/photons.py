@@ -18,6 +18,7 @@ _CARRIED, _FIELDS = 9, 21
 X, Y, Z, DX, DY, DZ, ENERGY, TIME, DECAY = range(0, _CARRIED * ROOM, ROOM)
 #: Working values, which last for one step. The first four are uniform draws.
 U0, U1, U2, U3, STEP, TO_X, TO_Y, TO_Z, MATTER, ABSORBS, COSINE, FATE = range(_CARRIED * ROOM, _FIELDS * ROOM, ROOM)
+_COPIED = (X, Y, Z, DX, DY, DZ, ENERGY, TIME, DECAY, COSINE, FATE)
 _BITS = 23
 _HALF, _UNIT = np.float32(0.5), np.float32(2.0**-_BITS)
 
@@ -64,7 +65,15 @@ def sift(queue: np.ndarray, count: int, fate: np.float32, to: np.ndarray, held: 
 
 @lean_kernel
 def copy_queue(queue: np.ndarray, count: int, to: np.ndarray) -> None:
-    """With each COSINE and FATE."""
-    for field in (X, Y, Z, DX, DY, DZ, ENERGY, TIME, DECAY, COSINE, FATE):
+    for field in _COPIED:
         for i in range(np.uint64(field), np.uint64(field + count)):
             to[i] = queue[i]
+
+
+@lean_kernel
+def pick(queue: np.ndarray, chosen: np.ndarray) -> int:
+    """Keep only these, which are in order, as `copy_queue` would copy them."""
+    for field in _COPIED:
+        for j in range(len(chosen)):
+            queue[np.uint64(field + j)] = queue[np.uint64(field) + np.uint64(chosen[j])]
+    return len(chosen)

@@ -6,7 +6,6 @@ import html
 import io
 import json
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,8 +15,6 @@ from mplor_cli.io.record import Record
 from mplor_cli.io.report.figures import Drawing, Row, drawing_of
 from mplor_cli.io.report.viewer.section import Viewer
 from mplor_cli.running.outputs import Outputs
-from mplor_cli.running.workers import Workers
-from mplor_cli.setup.config.cluster import Cluster
 
 PAGE, DATA = "report.html", "summary.json"
 #: A page with a viewer stays under 20 MB, which mail still takes. Only tables of many megabytes can push it over.
@@ -62,13 +59,10 @@ class Report:
             self.sections.append(_Section(name, title, text, _finite(rows)))
 
     def figure(self, name: str, title: str, text: str, figure: Any) -> None:
-        self.figures([(name, title, text, figure)])
+        self.drawn(name, title, text, drawing_of(figure))
 
-    def figures(self, figures: Sequence[tuple[str, str, str, Any]], cores: int = 1) -> None:
-        """Several, which are drawn side by side."""
-        with Workers(min(cores, len(figures)), Cluster()) as workers:
-            drawings = list(workers.map(drawing_of, [figure for *_, figure in figures]))
-        self.sections += [_Section(*one[:3], drawing=own) for one, own in zip(figures, drawings, strict=True)]
+    def drawn(self, name: str, title: str, text: str, drawing: Drawing) -> None:
+        self.sections.append(_Section(name, title, text, drawing=drawing))
 
     def _files(self, section: _Section) -> dict[str, bytes]:
         name, drawing = section.name, section.drawing
