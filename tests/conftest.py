@@ -16,9 +16,9 @@ settings.load_profile("quick")
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no core waits for one at the end.
 
-    The manual's tests compile the loops, and the two files beside them need few of those.
+    The manual's tests compile the loops, and the file beside them needs few of those.
     """
-    first = {"test_manual.py": -3, "test_jit.py": -2, "test_dask.py": -1}
+    first = {"test_manual.py": -2, "test_jit.py": -1}
     items.sort(key=lambda item: first.get(item.path.name, item.path.parent.name not in ("images", "studies")))
 
 
