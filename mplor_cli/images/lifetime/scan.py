@@ -141,7 +141,7 @@ class Scan:
         whole = EventStore((lines_of(lors_of(_prompts(one, low_ps, high_ps))) for one in half), self.resources)
         store, projector = whole.sample(_MOST_EVENTS), Projector(self.grid, self.fov.radius_mm, self._sigma_mm)
         unknown = Unknown(Projection(projector, self.sensitivity))
-        updates = store.updates(store.schedule(_UPDATES, _EVENTS_PER_UPDATE))
+        updates = store.updates(store.schedule(_UPDATES, _EVENTS_PER_UPDATE)._replace(averaged=False))
         (image,) = osem([unknown], [unknown.flat(store.weight)], updates, background, cautious=True)
         whole.discard()
         return _calmed(image, self.sensitivity, store.share)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
@@ -26,15 +26,14 @@ from mplor_cli.base.tables import (
 from mplor_cli.events.stated_losses import losses_of
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.terms.attenuation import AttenuationMap, Transmission
+from mplor_cli.images.terms.weighted_lors import Lors, SimulatedLors, lors_meeting, pairs_of
 from mplor_cli.io.cache import cached
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
-from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.detector.losses import Losses
 from mplor_cli.physics.detector.readout import LorEnds, true_to_scale
-from mplor_cli.physics.grouping import members_of
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.setup.config.schema import Blur, Config, Fov, Resolution
+from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
@@ -43,7 +42,7 @@ from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, World, scan_of, simul
 from mplor_cli.simulation.world import Emitter, water_medium
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.lors import END, START, Events, locality_key, lor_rows
+from mplor_cli.tomography.lors import END, START, Events
 from mplor_cli.tomography.mirrors import NO_MIRRORS, Mirrors
 from mplor_cli.tomography.projector import Projector
 
@@ -65,23 +64,6 @@ _REACH_SHARE = 1 / 15
 _MOST_KEPT_BLOCKS = 40
 
 
-class Lors(NamedTuple):
-    ends_mm: np.ndarray  # (n, 2, 3)
-    weight: np.ndarray
-    turns: np.ndarray  # (copies, 3, 3): the symmetries to copy them by
-    factors: np.ndarray  # (copies, n), or for each mirror image too: such as the transmission
-
-    @classmethod
-    def of(
-        cls, ends_mm: np.ndarray, weight: np.ndarray, turns: np.ndarray, factor: Callable[[Events], np.ndarray]
-    ) -> Self:
-        """Those that have a weight, in an order that is quick to project."""
-        order = np.flatnonzero(weight)
-        order = order[np.argsort(locality_key(lor_rows(ends_mm[order, 0], ends_mm[order, 1])), kind="stable")]
-        own = ends_mm[order].astype(np.float32), weight[order].astype(np.float32), turns
-        return cls(*own, np.array([factor(events) for events in sensitivity.copies(*own)]))
-
-
 def _back_projected(
     make: Callable[[Any], Lors], projector: Projector, mirrors: Mirrors, losses: Losses | None, bare: bool, task: Any
 ) -> np.ndarray:
@@ -96,44 +78,6 @@ def _back_projected(
         for image, own in zip(images, (weights * factors, weights), strict=False):
             projector.back(events._replace(weight=own), image)
     return np.array([mirrors.folded(Projector.crop(image)) for image in images])
-
-
-def _pairs_of(singles: Table) -> np.ndarray:
-    """The rows of the decays that gave two singles."""
-    return members_of(np.append(np.flatnonzero(np.diff(singles["eventID"], prepend=-1)), rows(singles)), 2)
-
-
-class _Simulation(NamedTuple):
-    """All that the simulated LORs depend on."""
-
-    world: World
-    resolution: Resolution
-    ends: LorEnds
-    turns: np.ndarray  # (blocks, copies, 3, 3), which are taken in turn
-    sources: sensitivity.Cylinders
-    meeting: Fov
-    mirrors: Mirrors
-    transmission: Transmission
-
-    def pairs(self, index: int, decays: int = SLICE_DECAYS) -> tuple[np.ndarray, np.ndarray]:
-        """Their (n, 2, 3) ends, and their decays' places."""
-        singles = simulate_slice(self.world, Slice(index * SLICE_DECAYS, decays, 0.0, 1.0))
-        singles = blur_singles(singles, self.resolution, Blur(), self.world.key, index * 2 * SLICE_DECAYS)
-        pairs = _pairs_of(singles)
-        return self.ends(vectors(singles, POSITION)[pairs]), vectors(singles, SOURCE_POSITION)[pairs[:, 0]]
-
-    def block(self, index: int) -> Lors:
-        ends_mm, decay_mm = self.pairs(index)
-        weight = self.sources.weights(ends_mm, decay_mm) * (sensitivity.chord_mm(ends_mm, self.meeting) > 0)
-        return Lors.of(self.mirrors.gathered(ends_mm), weight, self.turns[index % len(self.turns)], self.transmission)
-
-
-def _simulated_lors(simulation: _Simulation, name: str | None, meeting: Fov, index: int) -> Lors:
-    """Those of a block that meet a cylinder. A simulation with a `name` is kept for other grids."""
-    block = partial(simulation.block, index)
-    ends_mm, weight, turns, factors = cached(block, __name__, name, index) if name else block()
-    kept = sensitivity.chord_mm(ends_mm, meeting) > 0
-    return Lors(ends_mm[kept], weight[kept], turns, factors[:, kept])
 
 
 class Normalization:
@@ -172,7 +116,7 @@ class Normalization:
         scanner = simulated_scanner(self._config)
         source = Shape(radius_mm=scanner.inner_radius_mm / 4, length_mm=scanner.length_mm / 2)
         singles = simulate_slice(self._pairs_in_air([(source, 1.0)]), Slice(0, SLICE_DECAYS, 0.0, 1.0))
-        pairs = _pairs_of(singles)
+        pairs = pairs_of(singles)
         return true_to_scale(vectors(singles, POSITION)[pairs], vectors(singles, SOURCE_POSITION)[pairs[:, 0]], scanner)
 
     def cached(
@@ -245,7 +189,7 @@ class Normalization:
         world, copies = self._pairs_in_air(sources.shares), _COPIES // mirrors.distinct
         turns = turns[np.arange(len(turns) * copies) % len(turns)].reshape(-1, copies, 3, 3)
         how = world, config.resolution, self.lor_ends, turns, sources, widest, mirrors
-        simulation = _Simulation(*how, attenuation.through(mirrors))
+        simulation = SimulatedLors(*how, attenuation.through(mirrors))
         in_block = 10 * max(len(simulation.pairs(0, SLICE_DECAYS // 10)[0]), 10)
         blocks = math.ceil(share * config.reconstruct.sensitivity_lines / (_COPIES * in_block))
         name = digest_of(how, attenuation.grid, attenuation.density) if blocks <= _MOST_KEPT_BLOCKS else None
@@ -254,7 +198,7 @@ class Normalization:
             radius_mm=min(fov.radius_mm, math.hypot(*box_mm[:2])) + reach_mm,
             length_mm=min(fov.length_mm, 2 * box_mm[2]) + 2 * reach_mm,
         )
-        lors = partial(_simulated_lors, simulation, name, meeting)
+        lors = partial(lors_meeting, simulation, name, meeting)
         totals = self._summed(lors, range(blocks), blocks, Projector(grid, radius_mm), mirrors, coarse)
         return totals / (blocks * SLICE_DECAYS)
 
