@@ -21,6 +21,8 @@ import mplor_cli
 from mplor_cli.base.units import pair_fwhm_ps, tof_sigma_mm
 from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.resources import Resources
+from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.cluster import Cluster
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import TOF, events_of, lor_rows
 from mplor_cli.tomography.operators import Projection
@@ -48,7 +50,7 @@ def make_events(folder: Path) -> np.ndarray:
 
 def with_mplor(lors: np.ndarray, folder: Path) -> tuple[float, np.ndarray]:
     """The events are read from scratch space in each iteration, as in `mplor reconstruct`."""
-    resources = Resources(folder, None, mplor_cli.Options(jobs=1))
+    resources = Resources(folder, Workers(1, Cluster()), mplor_cli.Options(jobs=1))
     store = EventStore([events_of(lors[:, None], np.ones(EVENTS), np.arange(EVENTS))], resources, 1)
     unknowns = [Unknown(Projection(Projector(GRID, RADIUS_MM, tof_sigma_mm(SINGLE_FWHM_PS)), FIELD))]
     images = osem(unknowns, [FIELD], store.updates(Schedule(1, 1)))  # compiles

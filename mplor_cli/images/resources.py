@@ -15,8 +15,8 @@ class Resources(NamedTuple):
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         """The results in order, from threads on this machine."""
-        return thread_map(function, tasks, self.options.cores)
+        return thread_map(function, tasks, self.workers.cores)
 
     def each(self, function: Callable[[Task], object], tasks: Iterable[Task]) -> None:
         """Do the tasks in any order, on threads on this machine."""
-        thread_each(function, tasks, self.options.cores)
+        thread_each(function, tasks, self.workers.cores)

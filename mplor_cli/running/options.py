@@ -34,7 +34,7 @@ class Options:
     resume: bool = False
     strict: bool = False
 
-    @functools.cached_property
+    @property
     def cores(self) -> int:
         if self.jobs is not None:
             if self.jobs < 1:
