@@ -52,9 +52,7 @@ def osem(
     projections, images = [one.projection for one in unknowns], list(starts)
     sensitivities = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
     inverses = [np.divide(1, one, where=one > 0, out=np.zeros(one.shape, np.float32)) for one in sensitivities]
-    smoothers = [
-        one.smoothing_voxels and smoother(one.projection.sensitivity, one.smoothing_voxels) for one in unknowns
-    ]
+    smoothers = [smoother(one.projection.sensitivity, one.smoothing_voxels) for one in unknowns]
     sums, totals, count = None, [np.zeros((), np.float32)] * len(images), 0
     for blocks, share, averaged in updates:
         sums = sums or BackProjector(projections, np.shape(share))
@@ -69,7 +67,9 @@ def osem(
             step /= np.float32(np.maximum(share, 1e-9))
             image = with_axes_of(images[index], step) * (np.maximum(step, _LEAST_STEP) if cautious else step)
             image *= image >= 1e-20  # numbers this small are slow, and mean nothing
-            images[index] = _filtered(image, unknown.projection, smooth) if (smooth := smoothers[index]) else image
+            images[index] = (
+                _filtered(image, unknown.projection, smoothers[index]) if unknown.smoothing_voxels else image
+            )
         if averaged:
             totals, count = [total + image for total, image in zip(totals, images, strict=True)], count + 1
     return [total / count for total in totals] if count else images
