@@ -24,8 +24,9 @@ _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 @functools.cache
 def cache_folder() -> Path | None:
     """A folder of this user's that can be written, never inside the install."""
-    candidates: list[Callable[[], Path]] = [
-        lambda: Path(os.environ["MPLOR_CACHE"]),
+    chosen = os.environ.get("MPLOR_CACHE", "")
+    candidates: list[Callable[[], Path]] = [lambda: Path(chosen)] if chosen.strip() else []
+    candidates += [
         lambda: Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mplor",
         lambda: Path(tempfile.gettempdir()) / f"mplor-{getpass.getuser()}",
     ]

@@ -10,7 +10,8 @@ from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
 from mplor_cli.io.electronics.calibration_table import table_in
 from mplor_cli.io.image_formats.choice import data_file_of
-from mplor_cli.io.products import Product, automatic_keys, is_whole, record_in
+from mplor_cli.io.model_file import is_model
+from mplor_cli.io.products import Product, automatic_keys, files_written_as, is_whole, record_in
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
 from mplor_cli.running.options import Options
@@ -70,14 +71,16 @@ class Invocation(Job):
             )
         return super()._share(command)
 
-    def finished(self, outputs: Sequence[Path], others: Sequence[Path] = ()) -> Record | None:
-        """The first output's record, if a rerun may skip this work. `others` hold no record."""
+    def finished(self, outputs: Sequence[Path], models: Sequence[Path] = ()) -> Record | None:
+        """The first output's record, if a rerun may skip this work. `models` are the files of --save-model."""
         if not self.is_rerun:
             return None
         records = [record_in(path) for path in outputs if path.exists() or sidecar_of(path).exists()]
-        whole = all(path.exists() for path in (*outputs, *others)) and all(map(is_whole, outputs))
+        whole = all(path.exists() for path in (*outputs, *models)) and all(map(is_whole, outputs))
         makers = [record.job if record else {} for record in records]
-        return records[0] if self.can_skip(outputs[0], makers, whole) else None
+        written = [file for path in outputs for file in files_written_as(path)]
+        written += filter(is_model, models)
+        return records[0] if self.can_skip(outputs[0], makers, whole, written) else None
 
     def record(
         self, kind: str, config: Config, earlier: Record | None = None, automatic_by: Record | None = None

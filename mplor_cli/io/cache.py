@@ -1,23 +1,29 @@
-"""Results that are slow to compute, kept between runs. What was used longest ago goes when the cache is full."""
+"""Results that are slow to compute, kept between runs. What was used longest ago goes when the cache is full.
+
+The cache's folder may hold the user's own files too. So a file is deleted only if it shows that mplor wrote it.
+"""
 
 import contextlib
+import mmap
 import os
 import pickle
-import shutil
+import re
 import tempfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from mplor_cli.base.digests import code_digest, digest_of
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.jit import cache_folder
 
 Value = TypeVar("Value")
-_RESULTS = "results"
-#: Only what lies in these is ever deleted. Earlier releases wrote the last.
-_OURS = (_RESULTS, "kernels", "normalization")
+_RESULTS, _KERNELS = "results", "kernels"
+#: The name of a result's file, and of the folder with one module's compiled loops.
+_DIGEST = re.compile(r"[0-9a-f]{16}")
+#: Starts the name of a result while it is written. A job that is killed leaves it behind.
+_PARTIAL = ".mplor-partial-"
 _LIMIT, _USUAL_GB = "MPLOR_CACHE_GB", 2.0  # about ten scans
 
 
@@ -33,6 +39,11 @@ def _checksum(content: bytes | memoryview) -> bytes:
     return zlib.crc32(content).to_bytes(4)
 
 
+def _is_intact(stored: memoryview) -> bool:
+    """Whether these bytes are a checksum, and then the pickle that it belongs to."""
+    return stored[4:5] == pickle.PROTO and stored[:4] == _checksum(stored[4:])
+
+
 def cached(compute: Callable[[], Value], module: str, *settings: object) -> Value:
     """The value from an earlier run with the same settings and the same code behind `module`, or else a new one.
 
@@ -44,7 +55,7 @@ def cached(compute: Callable[[], Value], module: str, *settings: object) -> Valu
     path = folder / _RESULTS / digest_of(code_digest(module), module, settings)
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):
         stored = memoryview(path.read_bytes())
-        if stored[:4] == _checksum(stored[4:]):
+        if _is_intact(stored):
             os.utime(path)
             kept: Value = pickle.loads(stored[4:])
             return kept
@@ -59,7 +70,7 @@ def cached(compute: Callable[[], Value], module: str, *settings: object) -> Valu
 
 
 def _write(path: Path, content: bytes) -> None:
-    descriptor, name = tempfile.mkstemp(dir=path.parent)
+    descriptor, name = tempfile.mkstemp(prefix=_PARTIAL, dir=path.parent)
     try:
         with open(descriptor, "wb") as file:
             file.writelines([_checksum(content), content])
@@ -68,15 +79,53 @@ def _write(path: Path, content: bytes) -> None:
         Path(name).unlink(missing_ok=True)
 
 
-def _make_room(folder: Path, most_bytes: float) -> None:
-    """Other jobs may be doing the same. One that loses an entry only computes it again."""
-    entries = []
-    for path in (path for name in _OURS for path in (folder / name).glob("*")):
+class _Entry(NamedTuple):
+    used_ns: int
+    size_bytes: int
+    path: Path
+
+
+def _compiled_loops(folder: Path) -> list[Path]:
+    """The index and data files that numba wrote for one module."""
+    return [path for path in folder.glob("*/*.nb[ic]") if not path.parent.is_symlink()]
+
+
+def _entries(folder: Path) -> Iterator[_Entry]:
+    """What is named like a result, or like a folder of compiled loops."""
+    for path in (*(folder / _RESULTS).glob("*"), *(folder / _KERNELS).glob("*")):
+        if path.is_symlink() or not (_DIGEST.fullmatch(path.name) or path.name.startswith(_PARTIAL)):
+            continue
         with contextlib.suppress(OSError):
-            files = [Path(root, name) for root, _, names in os.walk(path) for name in names] or [path]
-            entries.append((path.stat().st_mtime_ns, sum(file.stat().st_size for file in files), path))
-    for _, size, path in sorted(entries, reverse=True):
-        if (most_bytes := most_bytes - size) < 0:
-            shutil.rmtree(path, ignore_errors=True)
-            with contextlib.suppress(OSError):
-                path.unlink()
+            files = _compiled_loops(path) if path.parent.name == _KERNELS else [path]
+            yield _Entry(path.stat().st_mtime_ns, sum(file.stat().st_size for file in files), path)
+
+
+def _delete_result(path: Path) -> None:
+    """Delete a file if its checksum, or its name as a partial one, shows that it is a result."""
+    if not path.name.startswith(_PARTIAL):
+        with path.open("rb") as file:
+            stored = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        if not _is_intact(stored):
+            return
+    path.unlink()
+
+
+def _delete_compiled_loops(folder: Path) -> None:
+    """Delete numba's files, and then their folders if nothing else is in them."""
+    files = _compiled_loops(folder)
+    for file in files:
+        file.unlink()
+    for parent in {file.parent for file in files}:
+        parent.rmdir()
+    if files:
+        folder.rmdir()
+
+
+def _make_room(folder: Path, most_bytes: float) -> None:
+    """Delete the oldest entries until the rest fit. Another job that then misses one only computes it again."""
+    for entry in sorted(_entries(folder), reverse=True):
+        most_bytes -= entry.size_bytes
+        if most_bytes < 0:
+            delete = _delete_compiled_loops if entry.path.parent.name == _KERNELS else _delete_result
+            with contextlib.suppress(OSError, ValueError):  # an empty file cannot be mapped
+                delete(entry.path)

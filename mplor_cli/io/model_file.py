@@ -42,6 +42,14 @@ def load_model(path: Path) -> Model:
         return parse_model(file.read(_MOST_BYTES), path)
 
 
+def is_model(path: Path) -> bool:
+    try:
+        load_model(path)
+    except (InputError, OSError):
+        return False
+    return True
+
+
 def parse_model(text: str | bytes, path: Path) -> Model:
     try:
         content = json.loads(text)

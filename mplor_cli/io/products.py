@@ -131,12 +131,27 @@ def record_in(path: Path) -> Record | None:
         return None
 
 
+def _listed_sizes(path: Path) -> dict[Path, int]:
+    """The size of each of an output's files, by the JSON file beside it."""
+    sizes = json.loads(sidecar_of(path).read_text()).get("file_bytes", {})
+    return {path.parent / name: size for name, size in sizes.items()}
+
+
 def is_whole(path: Path) -> bool:
     """Whether an output of several files still has them all, at the sizes that its JSON file lists."""
     if not sidecar_of(path).exists():
         return True
     try:
-        sizes = json.loads(sidecar_of(path).read_text()).get("file_bytes", {})
-        return all((path.parent / name).stat().st_size == size for name, size in sizes.items())
+        return all(file.stat().st_size == size for file, size in _listed_sizes(path).items())
     except (OSError, ValueError):
         return False
+
+
+def files_written_as(path: Path) -> list[Path]:
+    """The files of an output that its record shows to be mplor's. One that has changed its size since is not."""
+    if record_in(path) is None:
+        return []
+    if not sidecar_of(path).exists():
+        return [path]
+    unchanged = [file for file, size in _listed_sizes(path).items() if file.exists() and file.stat().st_size == size]
+    return [sidecar_of(path), *unchanged]

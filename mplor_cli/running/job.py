@@ -26,7 +26,8 @@ class Recipe(NamedTuple):
 
 class Job:
     def __init__(self, recipe: Recipe, inputs: Inputs, options: Options, cluster: Cluster) -> None:
-        self.options, self._cluster, self._force = options, cluster, options.force
+        self.options, self._cluster = options, cluster
+        self._replaceable: Sequence[Path] = ()
         self.shard = parse_shard(options.shard)
         self.all_paths = self.paths = expand(inputs)
         self.first_input = 0
@@ -70,13 +71,18 @@ class Job:
     def is_rerun(self) -> bool:
         return not self.options.force and bool(self.options.resume or self.shard)
 
-    def can_skip(self, output: Path, makers: Sequence[dict[str, Any]], whole: bool) -> bool:
-        """`makers` are the identities of the jobs that wrote the outputs which exist. Its own may be replaced."""
+    def can_skip(self, output: Path, makers: Sequence[dict[str, Any]], whole: bool, written: Sequence[Path]) -> bool:
+        """Whether the outputs are up to date.
+
+        `makers` are the identities of the jobs that wrote the outputs which exist, and `written` the files that are
+        known to be theirs. If they ran this command, those files may be replaced.
+        """
         current = all(maker.get("digest") == self.identity["digest"] for maker in makers)
         if whole and current:
             return True
-        self._force = bool(makers) and all(maker.get("command") == self.identity["command"] for maker in makers)
-        if self._force and not self.options.resume and not current:
+        is_own = bool(makers) and all(maker.get("command") == self.identity["command"] for maker in makers)
+        self._replaceable = written if is_own else ()
+        if is_own and not self.options.resume and not current:
             raise MplorError(
                 f"{output}: exists, but from other inputs or another config; pass --resume or --force to redo it"
             )
@@ -86,7 +92,7 @@ class Job:
     def working(self, outputs: Sequence[Path]) -> Iterator[tuple[Outputs, Workers]]:
         """The workers stop before their scratch space goes."""
         with (
-            Outputs(outputs, self._force, self._protected) as staged,
+            Outputs(outputs, self.options.force, self._protected, self._replaceable) as staged,
             Workers(self.options.cores, self._cluster) as pool,
         ):
             yield staged, pool

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import TracebackType
@@ -29,8 +29,12 @@ def temporary_scratch() -> Iterator[Path]:
 class Outputs:
     """Files are written under temporary names, and renamed together when the block ends without error."""
 
-    def __init__(self, paths: Iterable[Path], force: bool, inputs: Iterable[Path] = ()) -> None:
+    def __init__(
+        self, paths: Iterable[Path], force: bool, inputs: Iterable[Path] = (), replaceable: Collection[Path] = ()
+    ) -> None:
+        """With `force` any file may be replaced, and otherwise only the `replaceable` ones."""
         self._force, self._inputs = force, list(inputs)
+        self._replaceable = replaceable
         self._paths: list[Path] = []
         self._folders: dict[Path, Path] = {}
         self._staged: dict[Path, Path] = {}
@@ -48,7 +52,7 @@ class Outputs:
             if path.exists() and not path.is_file():
                 raise MplorError(f"{path}: exists and is not a plain file; give the output a file's name")
             self._claims.append(Claim(path))
-            if path.exists() and not self._force:
+            if path.exists() and not (self._force or path in self._replaceable):
                 raise MplorError(f"{path}: the output exists; pass --force to replace it, or choose another name")
             self._paths.append(path)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mplor_cli import ConfigError
+from mplor_cli.base.jit import cache_folder
 from mplor_cli.io import cache
 
 
@@ -32,12 +33,51 @@ def test_what_was_used_longest_ago_goes_first(is_new):
     assert len(list(Path("cache/results").iterdir())) == 3
 
 
-def test_old_kernels_go_too_but_never_the_users_files(is_new):
-    for name in ("kernels/old/a/b.nbc", "thesis/chapter.tex"):
-        Path("cache", name).parent.mkdir(parents=True)
-        Path("cache", name).write_bytes(bytes(300_000))
+DIGEST = "0123456789abcdef"
+USERS_FILES = (
+    "thesis/chapter.tex",
+    "results/run_1.root",
+    "results/scan/image.nii",
+    f"results/{DIGEST}",
+    f"results/{DIGEST[::-1]}/table.csv",
+    "kernels/dose.npy",
+    "kernels/mine/loops/fit.nbc",
+    f"kernels/{DIGEST}/loops/notes.txt",
+    "normalization/cylinder.npy",
+)
+
+
+def old_file(name):
+    path = Path("cache", name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(bytes(300_000))
+    return path
+
+
+def test_old_loops_and_partial_results_go_too(is_new):
+    ours = [old_file(f"kernels/{DIGEST}/loops/fit.nbc"), old_file("results/.mplor-partial-x")]
     is_new("a")
-    assert [path.name for path in Path("cache").rglob("*.*")] == ["chapter.tex"]
+    assert not any(path.exists() for path in ours)
+    assert not list(Path("cache/kernels").iterdir())
+
+
+def test_the_users_files_stay_whatever_their_names_and_places(is_new):
+    theirs = [old_file(name) for name in USERS_FILES]
+    Path("cache/results", "f" * 16).symlink_to(theirs[0].absolute())
+    Path("cache/results", "e" * 16).touch()
+    for name in "abcde":
+        is_new(name)
+    assert [path for path in theirs if not path.exists()] == []
+    assert Path("cache/results", "f" * 16).is_symlink()
+    assert Path("cache/results", "e" * 16).exists()
+    assert is_new("a")
+
+
+@pytest.mark.parametrize("value", ["", " "])
+def test_an_empty_variable_is_an_unset_one(value, monkeypatch, tmp_path):
+    monkeypatch.setenv("MPLOR_CACHE", value)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "usual"))
+    assert cache_folder.__wrapped__() == tmp_path / "usual" / "mplor"
 
 
 def test_a_changed_byte_is_noticed(is_new):

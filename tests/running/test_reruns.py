@@ -51,3 +51,18 @@ def test_resume_never_replaces_a_strangers_file(jobs):
     with pytest.raises(MplorError, match="--force"):
         mplor_cli.run(jobs, "out.root", config(), options=Options(jobs=1, resume=True))
     assert Path("out.root").read_text() == "a thesis"
+
+
+def test_resume_never_replaces_a_file_that_the_user_put_among_its_own(jobs):
+    def run(*settings, **more):
+        mplor_cli.run(jobs, "out.Cdh", config("scanner=petcoil2", *settings), options=Options(resume=True), **more)
+
+    run()
+    Path("model.json").write_text("notes")
+    with pytest.raises(MplorError, match=r"model\.json: the output exists"):
+        run("assign.method=physical", save_model="model.json")
+    Path("out.Cdh").write_text("a header that the user edited")
+    with pytest.raises(MplorError, match=r"out\.Cdh: the output exists"):
+        run("seed=2")
+    assert Path("model.json").read_text() == "notes"
+    assert Path("out.Cdh").read_text() == "a header that the user edited"
