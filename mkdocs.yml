@@ -42,6 +42,7 @@ nav:
       - python.md
   - Images:
       - images.md
+      - verdicts.md
       - regions.md
       - detector.md
       - lifetime.md

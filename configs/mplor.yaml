@@ -12,6 +12,7 @@ input:
   combine: separate             # separate jobs, one rolled-over sequence, or sources to interleave
   chunk_rows: 1000000           # the most rows read at a time; never changes a result
   axis: z                       # the scanner's axis in the file
+  centre_mm: [0, 0, 0]          # the scanner's centre in the file
   keep: all                     # all, truth, none, or a list of branches
 
 fov: auto                       # from the scanner, or else the hits; or {radius_mm: 105, length_mm: 160}
@@ -68,6 +69,7 @@ detector:                       # how it falls short of the scanner; the images 
   threshold_kev: 0              # after the blur
   readout: centroid             # or crystal: each hit is at its crystal's centre
   cover: false                  # true: positrons that leave the body never reach the crystals
+  cover_mm: 0                   # the cover's thickness, as PMMA; it scatters photons too
 
 reconstruct:
   voxel_mm: 2

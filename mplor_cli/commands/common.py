@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 import mplor_cli
-from mplor_cli.base.errors import strictly
+from mplor_cli.base.errors import warning_scope
+from mplor_cli.commands.brief import BRIEFS, Call
 from mplor_cli.commands.printing import lines
 
 Function = Callable[..., Any]
@@ -20,6 +21,7 @@ _COMMON = (
     ),
     click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one key. Repeatable."),
     click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object."),
+    click.option("--full", is_flag=True, help="Print the whole summary as text, and not only its main lines."),
     click.option("--force", is_flag=True, help="Replace outputs that exist."),
     click.option(
         "--jobs", type=click.IntRange(1, 4096), metavar="N", help="Cores to use. [default: all that are allowed]"
@@ -47,8 +49,8 @@ def output(what: str, metavar: str = "PATH", required: bool = True) -> Callable[
     return click.option("-o", "--output", required=required, metavar=metavar, help=what)
 
 
-class _Warnings(logging.Handler):
-    """Prints each warning once, and keeps it for the JSON summary."""
+class _WarningPrinter(logging.Handler):
+    """Prints each warning once, and keeps it for the summary."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
@@ -74,23 +76,30 @@ def step(function: Function) -> click.Command:
     """Make a command of a function that takes `config` and `options`, and returns a summary."""
 
     @functools.wraps(function)
-    def call(files: tuple[str, ...], overrides: tuple[str, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
+    def call(
+        files: tuple[str, ...], overrides: tuple[str, ...], as_json: bool, full: bool, quiet: bool, **rest: Any
+    ) -> int:
+        config_flags = [word for name in files for word in ("-c", name)]
+        config_flags += [word for setting in overrides for word in ("--set", setting)]
         if address := rest.pop("scheduler", None):
             overrides = (*overrides, f"cluster.scheduler={json.dumps(address)}")
         how = {name: rest.pop(name) for name in ("force", "jobs", "shard", "resume", "strict") if name in rest}
-        warnings, log = _Warnings(), logging.getLogger("mplor")
-        log.addHandler(warnings)
+        printer, log = _WarningPrinter(), logging.getLogger("mplor")
+        log.addHandler(printer)
         try:
-            with strictly(how["strict"]):
+            with warning_scope(how["strict"]):
                 config = mplor_cli.load_config(*files, overrides=overrides)
-            summary = function(config=config, options=mplor_cli.Options(progress=not quiet, **how), **rest)
+                summary = function(config=config, options=mplor_cli.Options(progress=not quiet, **how), **rest)
         finally:
-            log.removeHandler(warnings)
-        click.echo(
-            json.dumps(summary | {"warnings": warnings.messages}, allow_nan=False)
-            if as_json
-            else "\n".join(lines(summary))
-        )
+            log.removeHandler(printer)
+        with_warnings = summary | {"warnings": printer.messages}
+        if as_json:
+            click.echo(json.dumps(with_warnings, allow_nan=False))
+        elif full:
+            click.echo("\n".join(lines(summary)))
+        else:
+            brief = BRIEFS[function.__name__]
+            click.echo("\n".join(brief(with_warnings, Call(rest, config_flags, how.get("shard")))))
         return 0 if summary.get("usable", True) else 1
 
     own = list(getattr(function, "__click_params__", []))

@@ -5,6 +5,19 @@ from collections.abc import Iterator
 from typing import Any
 
 
+def labelled(label: str, value: object) -> str:
+    """One line of a summary, with the values in a column."""
+    return f"{label:<31} {value}"
+
+
+def rounded(value: float | None, digits: int) -> str:
+    """A figure to this many significant digits, with no exponent."""
+    if value is None:
+        return "unknown"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
+    return f"{value:,.{min(decimals, 6)}f}"
+
+
 def _shown(key: str, value: Any, parent: str) -> str:
     if isinstance(value, bool) or value is None:
         return {True: "yes", False: "no", None: "none" if key == "decay_corrected_to_s" else "unknown"}[value]
@@ -51,7 +64,7 @@ def lines(summary: dict[str, Any], parent: str = "", indent: str = "") -> Iterat
         ):
             continue
         if isinstance(value, dict) and (line := _in_one_line(value)):
-            yield f"{label:<31} {line}"
+            yield labelled(label, line)
         elif isinstance(value, dict):
             yield label
             yield from lines(value, key, indent + "  ")
@@ -60,8 +73,8 @@ def lines(summary: dict[str, Any], parent: str = "", indent: str = "") -> Iterat
                 yield from [*lines(item), ""] if isinstance(item, dict) else [f"wrote {item}"]
         elif key == "frames" and isinstance(value, list):
             for number, frame in enumerate(value, start=1):
-                yield f"{f'{indent}frame {number}':<31} {_shown(key, frame, parent)[1:-1]}"
-        elif key in ("problems", "notes"):
-            yield from (f"{label[:-1]:<32}{message}" for message in value)
+                yield labelled(f"{indent}frame {number}", _shown(key, frame, parent)[1:-1])
+        elif key in ("problems", "notes", "doubts"):
+            yield from (labelled(label[:-1], message) for message in value)
         else:
-            yield f"{label:<31} {_shown(key, value, parent)}"
+            yield labelled(label, _shown(key, value, parent))

@@ -118,7 +118,7 @@ class Assigner:
 
     def warn_about_idle_keys(self) -> None:
         if idle := self._config.assign.idle_keys:
-            warn(f"assign.method: {self._config.assign.method} makes no use of {listed(idle)}")
+            warn(f"assign.method: {self._config.assign.method} makes no use of {listed(idle)}", casts_doubt=False)
 
     def warn_about_delay(self) -> None:
         settings = self._config.assign
@@ -126,7 +126,8 @@ class Assigner:
         if uses_time and (delay_ps := harmful_delay_ps(self._witnesses.hits(), self._config)):
             warn(
                 f"the prompt gamma comes about {delay_ps:.0f} ps early: an annihilation delay or a time walk, "
-                f"which costs {settings.method} accuracy; assign.method: physical models both"
+                f"which costs {settings.method} accuracy; assign.method: physical models both",
+                casts_doubt=False,
             )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
+from mplor_cli.events.checks.catalogue import HARMLESS
 from mplor_cli.io.electronics.calibration_table import table_in
 from mplor_cli.io.image_formats.choice import data_file_of
 from mplor_cli.io.model_file import is_model
@@ -57,7 +58,8 @@ class Invocation(Job):
 
     def heed(self, findings: dict[str, str]) -> None:
         """Warn about what the checks of the input found, and keep it."""
-        warn(*findings.values())
+        warn(*(message for name, message in findings.items() if name not in HARMLESS))
+        warn(*(message for name, message in findings.items() if name in HARMLESS), casts_doubt=False)
         self.findings |= findings
 
     def _share(self, command: str) -> range:
@@ -97,6 +99,8 @@ class Invocation(Job):
             record.resolution_applied, record.model = earlier.resolution_applied, earlier.model
             record.model_parameters = earlier.model_parameters
             record.summaries = earlier.summaries
+            record.skimmed = earlier.skimmed
+            record.doubts = earlier.doubts
             record.job = self.identity | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
         return record
 

@@ -26,7 +26,7 @@ from mplor_cli.events.summary import summary_of
 from mplor_cli.events.writing import root_format, write_pieces
 from mplor_cli.io.listmode.formats import format_of
 from mplor_cli.io.products import KINDS, Product, completed
-from mplor_cli.io.record import Record
+from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.loader import ConfigLike, inherited
@@ -98,7 +98,10 @@ def _has_like_fov(record: Record, first: Record, path: Path) -> bool:
     if record.kind != "listmode" or not set(differing) <= set(record.automatic_fov) & set(first.automatic_fov):
         return False
     if any(abs(getattr(ours, key) / getattr(theirs, key) - 1) > 0.05 for key in differing):
-        warn(f"{path}: its hits gave another FOV ({ours}) than the first file's ({theirs}), which is kept; set fov")
+        warn(
+            f"{path}: its hits gave another FOV ({ours}) than the first file's ({theirs}), which is kept; set fov",
+            casts_doubt=False,
+        )
     return True
 
 
@@ -140,6 +143,8 @@ def _joined(records: dict[Path, Record], job: Invocation) -> tuple[Record, dict[
     """The merged record, and each file's new `inputID`s. Shards of a simulation are one acquisition."""
     first = next(iter(records.values()))
     joined = replace(first, inputs=[], acquisitions=[], counts=type(first.counts)(), job=job.identity)
+    joined.skimmed = any(record.skimmed for record in records.values())
+    joined.doubts = joined_doubts(*(record.doubts for record in records.values()))
     summaries = [record.singles_summary for record in records.values() if record.singles_summary]
     joined.summaries = [sum(summaries[1:], summaries[0])] if len(summaries) == len(records) else []
     one_scan = first.job.get("command") == "simulate" and first.job.get("shard")

@@ -85,9 +85,17 @@ def given_prior(config: Config) -> Prior | None:
 
 def warn_about_fit(model: Model, config: Config) -> None:
     if model.sample_triples < FEW_TRIPLES:
-        warn(f"only {model.sample_triples} triples, so the physical model keeps close to its defaults")
+        warn(
+            f"only {model.sample_triples} triples, so the physical model keeps close to its defaults", casts_doubt=False
+        )
     for isotope in config.emitters:
         if isotope.main_line_kev < _NEAR_511_KEV:
-            warn(f"{isotope.name}'s gamma is so near 511 keV that energy hardly tells them apart; expect low accuracy")
+            warn(
+                f"{isotope.name}'s gamma is so near 511 keV that energy hardly tells them apart; expect low accuracy",
+                casts_doubt=False,
+            )
         if sum(line.per_positron for line in isotope.lines) > _CASCADE_GAMMAS:
-            warn(f"{isotope.name} emits cascades, so many triples hold no annihilation pair; filter on trueProbability")
+            warn(
+                f"{isotope.name} emits cascades, so many triples hold no annihilation pair; filter on trueProbability",
+                casts_doubt=False,
+            )

@@ -29,7 +29,10 @@ def applied_after_blur(config: Config, earlier: Record | None) -> dict[str, Any]
             update={key: getattr(timed, key) for key in ("time_fwhm_ps", "module_time_fwhm_ps", "first_module_deg")}
         )
     if not already or set(old.blurred) & set(new.blurred):
-        warn(f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none")
+        warn(
+            f"the input is already blurred ({old}), and a second blur makes that {total}; `run --no-blur` adds none",
+            casts_doubt=False,
+        )
     return total.model_dump(mode="json")
 
 

@@ -31,7 +31,7 @@ from mplor_cli.events.writing import doubles_format, root_format, write_pieces
 from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.model_file import model_json
 from mplor_cli.io.products import Product, completed, warn_about_changes, warn_about_late_keys
-from mplor_cli.io.record import Record
+from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.physics.assignment import check_assignable
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
@@ -41,7 +41,15 @@ from mplor_cli.setup.config.schema import Resolution
 
 _MANY_SINGLES = 1000
 #: These do not apply to files that mplor wrote.
-_READING_KEYS = ("input.tree", "input.axis", "input.columns", "input.units", "input.channels", "input.calibration")
+_READING_KEYS = (
+    "input.tree",
+    "input.axis",
+    "input.centre_mm",
+    "input.columns",
+    "input.units",
+    "input.channels",
+    "input.calibration",
+)
 
 
 @heeds_strict
@@ -200,10 +208,13 @@ def planned(
         with_model_fov(config, own, earlier) if assigns else config,
         partial(first_hits_mm, job, own, singles, scratch),
     )
-    if singles.parts:
-        checks = READING * (earlier is None) + BLURRING * blurs + GROUPING * groups + ASSIGNING * assigns
-        job.heed(findings(sample_of_singles(singles.parts, config, blurs), checks))
     record = job.record("coincidences" if groups else "singles", config, automatic_by=earlier)
+    if singles.parts:
+        sample = sample_of_singles(singles.parts, config, blurs)
+        checks = READING * (earlier is None) + BLURRING * blurs + GROUPING * groups + ASSIGNING * assigns
+        job.heed(findings(sample, checks))
+        record.skimmed = groups and any(own.is_skimmed for own in sample.by_part())
+        record.doubts = joined_doubts(*(part.source.record.doubts for part in singles.parts if part.source.record))
     record.inputs, record.resolution_applied = singles.inputs, applied
     if earlier is not None and earlier.job.get("command") == "blur" and len(job.paths) == 1 and not job.shard:
         record.job = record.job | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}

@@ -109,4 +109,7 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
 
 def warn_about_invalid(counts: Counter[str]) -> None:
     if counts["singles_invalid"]:
-        warn(f"{counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped")
+        warn(
+            f"{counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped",
+            casts_doubt=False,
+        )

@@ -20,7 +20,7 @@ def why_no_randoms(record: Record) -> str | None:
         return "it was grouped by event, which makes none"
     if not settings.has_delayed:
         return "it was grouped with coincide.delayed_windows: 0"
-    return None if randoms.is_unskimmed(record.counts) else "its input was skimmed, so it lacks the lone singles"
+    return "its input was skimmed, so it lacks the lone singles" if record.skimmed else None
 
 
 def summary_of(record: Record) -> Summary:

@@ -5,12 +5,12 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
-from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.errors import ConfigError, doubts_so_far
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, DELAYED_DOUBLES, DOUBLES, Piece
 from mplor_cli.io.listmode.base import Target
 from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.listmode.root import RootListMode
-from mplor_cli.io.record import Record
+from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.schema import Config
 
@@ -49,5 +49,6 @@ def write_pieces(
                 writers[0].write(tree, table)
             elif len(writers) > 1:
                 writers[1].write(_DOUBLES_TREES[tree], table)
+        doubts = joined_doubts(record.doubts, doubts_so_far())
         for writer, kind_name in zip(writers, (record.kind, "doubles"), strict=False):
-            writer.finish(replace(record, kind=kind_name))
+            writer.finish(replace(record, kind=kind_name, doubts=doubts))

@@ -130,7 +130,8 @@ class Field:
         vars(field).pop("projection", None)
         field.config = self.config.model_copy(update={"detector": detector})
         field.normalization = Normalization(field.config, self.grid, self.resources)
-        if (losses := field.normalization.losses) and record.has_clock:
+        field.losses = losses = field.normalization.losses
+        if losses and record.has_clock:
             field.losses = losses.at_rates(self.rate_factor * _block_rates_per_s(record, losses.scanner))
         return field
 

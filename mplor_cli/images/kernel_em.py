@@ -46,7 +46,7 @@ class KernelEm:
             store, unknown = events[event_class], Unknown(model.projection, psf)
             good, efficiency = model.good_events(event_class, store.weight), model.efficiency[tracer, event_class]
             updates = store.updates(store.schedule(_PRIOR_UPDATES, events_for_a_subset(field)))
-            (detected,) = osem([unknown], [unknown.flat(good)], updates, cautious=True, each=field.resources.each)
+            (detected,) = osem([unknown], [unknown.flat(good)], updates, cautious=True, threads=field.resources)
             self._add(detected, efficiency, good)
         # The passes have softened the leading prior's edges, which would cost contrast.
         self._priors[1] = (self._priors[1] + sharpened(self._priors[1])) / 2

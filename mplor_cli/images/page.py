@@ -9,6 +9,7 @@ from mplor_cli.base.tables import Summary
 from mplor_cli.images.quality import nema
 from mplor_cli.images.results import Results
 from mplor_cli.io.report.figures import Drawing, drawing_of
+from mplor_cli.io.report.opening import Verdict
 from mplor_cli.io.report.page import Report
 from mplor_cli.io.report.viewer.section import Layer, Viewer
 from mplor_cli.plots.curves import MOST_CURVES, curves_figure
@@ -64,6 +65,17 @@ def _figures(result: Results) -> Iterator[tuple[str, str, str, Any]]:
         yield "curves", "Time-activity curves", text, curves
 
 
+def _verdict(tracer: str, summary: Summary) -> Verdict:
+    scale, error = summary["detector"]["scale"], summary[tracer]["scale_error"]
+    if scale == "unchecked":
+        words = "Its scale rests on the config's detector, which the singles could not check, so its error is unknown."
+    elif scale == "contradicted":
+        words = "The singles contradict its scale, so its error is unknown."
+    else:
+        words = f"Its scale was {scale} by the singles, and has an error of {error:.1%}."
+    return Verdict(tracer, summary[tracer]["doubts"], words)
+
+
 def page(result: Results, summary: Summary, pictures: Sequence[Callable[[], Drawing]]) -> Report:
     names = [tracer.name for tracer in result.tracers]
     scatter = summary.get("no_scatter_because")
@@ -71,11 +83,12 @@ def page(result: Results, summary: Summary, pictures: Sequence[Callable[[], Draw
     facts = (
         f"Scatter is not corrected, since {scatter}." if scatter else "Scatter and wrong LORs are corrected.",
         "The doubles guide the smoothing." * (summary["regularization"] == "guided"),
-        *(summary["detector"]["notes"] or [f"The scale was {summary['detector']['scale']} by the singles."]),
+        *summary["detector"]["notes"],
         "Activities are not corrected for decay." if start_s is None else f"Decay is corrected to {start_s:.6g} s.",
         "The still pictures are of the whole scan." * bool(result.frames),
     )
     report = Report(f"{', '.join(names[:-1])} and {names[-1]} from one scan", " ".join(filter(None, facts)), summary)
+    report.verdicts = [_verdict(name, summary) for name in names]
     report.viewer = _viewer(result, result.framing, result.unit)
     later = [(name, title, text, drawing_of(figure)) for name, title, text, figure in _figures(result)]
     report.drawn("tracers", "The tracers", "Side by side, and overlaid.", pictures[0]())

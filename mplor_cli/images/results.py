@@ -5,14 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import warn
+from mplor_cli.base.errors import doubts_so_far, warn
 from mplor_cli.base.tables import TRIPLES, Summary
+from mplor_cli.base.units import MM3_PER_ML
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.decay_correction import Clock, is_corrected
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.frames import Frames
 from mplor_cli.images.parts import Parts
-from mplor_cli.images.quality.closure import Closure, closures, totals, warn_about_closure
+from mplor_cli.images.quality import verdict
+from mplor_cli.images.quality.closure import Closure, closures, misfit_of, totals
 from mplor_cli.images.quality.nema import image_quality
 from mplor_cli.images.quality.object_checks import check_amount
 from mplor_cli.images.reconstruction import Reconstruction
@@ -20,6 +22,7 @@ from mplor_cli.images.regions import tables
 from mplor_cli.images.regions.weights import Regions
 from mplor_cli.io.record import NO_CLOCK, Record
 from mplor_cli.io.volumes import Volume, write_image
+from mplor_cli.physics.verdict import TotalErrors, noise_factor, total_errors
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.tomography import merit
 from mplor_cli.tomography.framing import Framing
@@ -42,6 +45,7 @@ class Results:
         self.unit, self._decays, self._corrected = self._unit(), solution.images, corrected
         self.classes: Summary = {one.event_class: one.summary() for one in made.measurements}
         self.closures: dict[str, Closure] = {}
+        self._misfits: dict[str, str] = {}  # the warning of each class that the images do not describe
         #: The good events that each tracer gives in each class
         self._events = {
             key: made.model.projection.events(solution.images[key[0]] * image)
@@ -83,7 +87,9 @@ class Results:
         whole = [made.whole(name, image) for name, image in decays.items()]
         self.closures = closures(made.coarse, made.measurements, made.tracers, whole)
         for measurement, (name, closure) in zip(made.measurements, self.closures.items(), strict=True):
-            warn_about_closure(closure, str(measurement.path))
+            if misfit := misfit_of(closure, str(measurement.path)):
+                warn(misfit, casts_doubt=False)  # it bears only on the tracers of this class
+                self._misfits[name] = misfit
             self.classes[name] |= {
                 "scatter_fraction": made.scatter_fraction(name),
                 "closure": totals(closure).ratio,
@@ -99,6 +105,44 @@ class Results:
         own = self._made.measurements[index]
         counts = [self._events[tracer.name, own.event_class] for tracer in self.tracers]
         return self.findings.scale_error(own.tree == TRIPLES, sum(counts) / max(counts[index], 1.0) - 1)
+
+    def _total_bq(self, image: np.ndarray) -> float | None:
+        """The activity in a whole image, unless its unit is relative."""
+        voxel_ml = self.grid.voxel_mm**3 / MM3_PER_ML
+        return float(image.sum(dtype=np.float64) * voxel_ml) if self.unit == "Bq/mL" else None
+
+    def _total_errors(self) -> TotalErrors:
+        """Without a closure, the counts' noise is known and no excess is."""
+        events = np.array([[self._events[tracer.name, name] for tracer in self.tracers] for name in self.classes])
+        prompts = np.array([one["events"] for one in self.classes.values()])
+        randoms = np.array([one.get("estimated_randoms", 0) for one in self.classes.values()])
+        noise = np.sqrt(prompts + randoms + 1) / np.maximum(prompts - randoms, 1)
+        noise *= [noise_factor(image, self._made.field.sensitivity) for image in self._decays.values()]
+        if not self.closures:
+            return total_errors(events, noise, np.ones(len(noise)), np.zeros(len(noise)))
+        _, ratio, _, ratio_noise = np.transpose([totals(closure) for closure in self.closures.values()])
+        return total_errors(events, noise, ratio, ratio_noise)
+
+    def _missing_corrections(self) -> list[str]:
+        """The terms of the model that the scan needs, and that the images lack."""
+        field, first = self._made.field, self._made.measurements[0]
+        has_matter = field.attenuation.density.any()
+        is_in_air = field.config.phantom and field.config.reconstruct.attenuation == "phantom" and not has_matter
+        needed = {
+            "attenuation": not (has_matter or is_in_air or field.normalization.cylinder),
+            "scatter": has_matter and self._made.no_scatter_because,
+            "randoms": first.no_randoms_because and first.config.coincide.group_by != "event",
+        }
+        return [term for term, is_missing in needed.items() if is_missing]
+
+    def _verdict(self, index: int) -> Summary:
+        """One tracer's verdict. It follows the checks of `summary`, and takes in every step's warnings."""
+        first, own_class = self._made.measurements[0], list(self.classes)[index]
+        warnings = [*first.record.doubts, *doubts_so_far(), *filter(None, [self._misfits.get(own_class)])]
+        doubts = verdict.doubts_about_model(self._missing_corrections())
+        doubts += map(verdict.as_sentence, warnings)
+        doubts += verdict.doubts_about_total(self._total_errors(), index, self._scale_error(index))
+        return verdict.verdict_of(doubts)
 
     @property
     def end_s(self) -> float:
@@ -143,11 +187,15 @@ class Results:
         """Write one tracer's image, and return its figures."""
         field, image, key = self._made.field, self.activities[index], self.tracers[index].key
         record, phantom = self.record("image", list(self.classes)[index]), field.config.phantom
+        own_verdict = self._verdict(index)
         record.job, record.model_parameters = record.job | {"tracer": key}, None
+        record.doubts = own_verdict["doubts"]
         values = np.stack([frame.activities[index] for frame in self.frames], axis=-1) if self.frames else image
         write_image(outputs.stage(path), values, self.grid, record, self.unit)
         summary: Summary = {"image": str(path), "mean": float(image[self._made.imaged].mean(dtype=np.float64))}
+        summary["total_bq"] = self._total_bq(image)
         summary["scale_error"] = self._scale_error(index)
+        summary |= own_verdict
         if self.regions:
             summary["regions"] = tables.summary_of(self.regions, self.whole, self.frames, index)
         if phantom is not None and phantom.background is not None:

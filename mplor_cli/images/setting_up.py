@@ -8,7 +8,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import COINCIDENCES, POSITION, photon_names, vectors
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.images.data.file_checks import check_one_scan, settled_config
+from mplor_cli.images.data.file_checks import check_not_empty, check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.detector.scale import ScaleCheck
@@ -42,6 +42,8 @@ def config_to_unmix(job: Invocation, command: str) -> Config:
     with Product(job.paths[0], "listmode") as first, Product(job.paths[1], "doubles") as second:
         check_one_scan(first, second)
         config = settled_config(first, job.config)
+        check_not_empty(first, config)
+        check_not_empty(second, config)
     tracers_of(config)
     if config.need_scanner(command).lut is not None:
         raise ConfigError(

@@ -150,7 +150,7 @@ def solve(
         start = starts[tracer] if starts else unknown.flat(own)
         updates = events[own_class].updates(schedules[own_class])
         with progress_bar(resources.options, tracer, len(updates), "updates", updates) as counted:
-            (image,) = osem([unknown], [start], counted, known, cautious, resources.each)
+            (image,) = osem([unknown], [start], counted, known, cautious, resources)
         images[tracer] = kernel.not_negative(kernel.forward(image) - freed) if kernel else image
         steps.append(Step(tracer, calming, kernel, unknown, image, known, len(updates)))
     if isinstance(kernels, KernelEm):

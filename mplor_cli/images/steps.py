@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from mplor_cli.base.errors import InputError
 from mplor_cli.base.paths import PathLike
-from mplor_cli.base.tables import COINCIDENCES, Summary
+from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.images.data.file_checks import settled_config
+from mplor_cli.images.data.file_checks import check_not_empty, settled_config
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.results import Results
 from mplor_cli.images.setting_up import config_to_unmix, set_up
@@ -42,13 +41,9 @@ def reconstruct(
     picture, table = beside(path, ".png"), beside(path, "_regions.csv")
     with job.working([path, picture, *[table] * bool(job.config.reconstruct.regions)]) as (outputs, workers):
         with Product(job.only_path, "listmode", "doubles") as file:
-            config, events = settled_config(file, job.config), file.tree(COINCIDENCES).rows
-        config.need_one_emitter("reconstruct", "use `unmix`, which tells them apart")
-        if events < config.reconstruct.subsets:
-            raise InputError(
-                f"{job.only_path}: {events} events cannot fill {config.reconstruct.subsets} subsets; "
-                "give more, or lower reconstruct.subsets"
-            )
+            config = settled_config(file, job.config)
+            config.need_one_emitter("reconstruct", "use `unmix`, which tells them apart")
+            check_not_empty(file, config)
         results = Results(job, *set_up(job, config, Resources(outputs.scratch, workers, job.options)))
         grid, whole, (part,) = results.grid, results.summary(), results.classes.values()
         summary = part | whole | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}

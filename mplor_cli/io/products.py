@@ -12,6 +12,7 @@ from mplor_cli.io.root_reader import RootFile
 from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.setup.config.loader import inherited, overruled
 from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.scanners import Scanner
 
 CHUNK_ROWS = 32_768
 #: For each kind of file: what it is called, the trees that it must have, and the sections that made it.
@@ -41,14 +42,25 @@ def automatic_keys(given: Config, earlier: Record | None) -> list[str]:
     return [key for key in given.fov.open_keys if earlier is None or key in earlier.automatic_fov]
 
 
+def _geometry_of(scanner: Scanner | None) -> dict[str, object] | None:
+    """A scanner without its material, which plays no part before the images."""
+    return scanner.model_dump(exclude={"material"}) if scanner else None
+
+
 def warn_about_changes(config: Config, record: Record, label: str) -> None:
     """The config wins over the record, but a wrong -c file should not pass in silence."""
     recorded = completed(Config(), record)
     has_isotope = recorded.simulate.tracers != "pure_isotope"
     if has_isotope and recorded.isotope and config.isotope and recorded.emitter_names != config.emitter_names:
-        warn(f"{label}: was made for {recorded.emitter_names}, but the config's {config.emitter_names} is used")
-    if recorded.scanner and recorded.scanner != config.scanner:
-        warn(f"{label}: was made for the scanner {recorded.scanner.name}, but the config's, which differs, is used")
+        warn(
+            f"{label}: was made for {recorded.emitter_names}, but the config's {config.emitter_names} is used",
+            casts_doubt=False,
+        )
+    if recorded.scanner and _geometry_of(recorded.scanner) != _geometry_of(config.scanner):
+        warn(
+            f"{label}: was made for the scanner {recorded.scanner.name}, but the config's, which differs, is used",
+            casts_doubt=False,
+        )
 
 
 def warn_about_late_keys(given: Config, record: Record, label: str, settled: Sequence[str]) -> None:
@@ -58,7 +70,8 @@ def warn_about_late_keys(given: Config, record: Record, label: str, settled: Seq
         if key in settled or key.partition(".")[0] in settled:
             warn(
                 f"{label}: was made with {key}: {json.dumps(value)}, so the value that you set is ignored; "
-                "set it in the earlier step, and run that again"
+                "set it in the earlier step, and run that again",
+                casts_doubt=False,
             )
 
 

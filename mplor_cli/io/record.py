@@ -1,9 +1,11 @@
 """What every output says about how it was made."""
 
 import base64
+import itertools
 import json
 import zlib
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
@@ -22,6 +24,7 @@ CONSTANT = "constant_activity"
 NO_CLOCK = "the input's clock never advanced (GATE 10 with a fixed number of primaries)"
 _SHORTEST_SCAN_S, _HIGHEST_RATE_PER_S = 1e-6, 5e9
 _SUMMARY_KEY, _MOST_SUMMARY_BYTES = "singles_summary", 1 << 22
+_MOST_DOUBTS = 20
 _FIRST_FOV = {"radius_mm": 105.0, "length_mm": 160.0}
 
 
@@ -67,6 +70,10 @@ class Record:
     automatic_fov: list[str] = field(default_factory=list)
     #: Holds the summary of the singles, if there is one. It is a list so that copies of a growing record share it.
     summaries: list[SinglesSummary] = field(default_factory=list)
+    #: Whether the lone singles had been removed from the input, so that the randoms cannot be estimated.
+    skimmed: bool = False
+    #: The warnings of this step and of the earlier ones that cast doubt on the activities.
+    doubts: list[str] = field(default_factory=list)
     format_version: int = FORMAT_VERSION
     mplor_version: str = __version__
 
@@ -118,6 +125,8 @@ class Record:
             known["summaries"] = [_unpacked(data[_SUMMARY_KEY])] if _SUMMARY_KEY in data else []
             if "automatic_fov" not in data and data["kind"] in ("singles", "coincidences"):
                 known |= _with_open_fov(data["config"])
+            if "skimmed" not in data and data["kind"] != "singles":
+                known["skimmed"] = _looks_skimmed(known["counts"])
             return cls(**known)
         except (ValueError, KeyError, TypeError, AttributeError, zlib.error) as error:
             raise InputError(f"{path}: its mplor record is damaged ({error}); make the file again") from error
@@ -142,6 +151,16 @@ def _with_open_fov(config: dict[str, Any]) -> dict[str, Any]:
     """The first release recorded its default FOV even in steps that use none. That is no choice of the user's."""
     chosen = {key: size for key, size in config.get("fov", {}).items() if size != _FIRST_FOV.get(key)}
     return {"config": config | {"fov": chosen}, "automatic_fov": [key for key in _FIRST_FOV if key not in chosen]}
+
+
+def _looks_skimmed(counts: Counter[str]) -> bool:
+    """Releases up to 0.2.0 did not record whether the input was skimmed, and went by these counts."""
+    return counts["lone"] <= counts["doubles"] + counts["triples"]
+
+
+def joined_doubts(*lists: Iterable[str]) -> list[str]:
+    """Each doubt once. Hundreds of shards may each have their own, and the first few stand for the rest."""
+    return list(dict.fromkeys(itertools.chain(*lists)))[:_MOST_DOUBTS]
 
 
 def sidecar_of(path: Path) -> Path:

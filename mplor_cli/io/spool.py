@@ -1,6 +1,5 @@
 """Park a stream of objects in a scratch file of our own, and read it back in order."""
 
-import errno
 import os
 import pickle
 import tempfile
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from mplor_cli.base.errors import MplorError
+from mplor_cli.running.outputs import FULL_DISK
 
 Item = TypeVar("Item")
 
@@ -20,7 +20,7 @@ def fullness_reported(scratch: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in FULL_DISK:
             raise
         raise MplorError(
             f"{scratch.parent}: the scratch space for working files is full ({error.strerror}); free some there, or "

@@ -53,11 +53,6 @@ def delayed_triples(
     return reorder_photons(triples, np.argsort(per_photon(triples, "time"), axis=1, kind="stable"))
 
 
-def is_unskimmed(counts: Mapping[str, int]) -> bool:
-    """Whether the lone singles are all there. A file cut down to its coincidences has few."""
-    return counts.get("lone", 0) > counts.get("doubles", 0) + counts.get("triples", 0)
-
-
 def window_load(counts: Mapping[str, int]) -> tuple[float, float]:
     """m, the mean number of unrelated arrivals in a window, and the chance that a single may open a delayed one.
 

@@ -72,6 +72,7 @@ def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> S
     picture = roi_figure(volume.values, volume.centres_mm(), config.phantom, volume.unit or "the image's values", z_mm)
     report.figure("rois", "The regions", f"The plane nearest z = {z_mm:g} mm.", picture)
     record = Record("report", config.model_dump(mode="json"), [{"path": str(job.only_path)}])
+    record.doubts = volume.record.doubts if volume.record else []
     return report.write(folder, outputs, record)
 
 

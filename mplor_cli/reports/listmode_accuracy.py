@@ -13,7 +13,7 @@ from mplor_cli.base.errors import InputError, listed, warn
 from mplor_cli.base.tables import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.io.products import Product
-from mplor_cli.io.record import Record
+from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.io.report.page import Report
 from mplor_cli.physics import accuracy
 from mplor_cli.physics.assignment import Candidates, assign_lors
@@ -161,6 +161,7 @@ def pooled(job: Invocation) -> Pool:
             if path != first:
                 pool.record.inputs.append({"path": str(path), "inputs": source.info.inputs})
                 pool.record.counts.update(source.info.counts)
+                pool.record.doubts = joined_doubts(pool.record.doubts, source.info.doubts)
     assert pool is not None
     if repeats:
         warn(

@@ -29,7 +29,7 @@ from mplor_cli.reports.draft import Draft, shortest
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
-from mplor_cli.setup.isotopes import Isotope, gamma_emitters
+from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.scanners import SCANNERS
 
 _SAMPLE_ROWS = 400_000
@@ -90,6 +90,10 @@ def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample
         draft.entries.pop("input.units", None)  # the other units are kept
         draft.set("input.units", units, "GUESS: in mm the bore would be too narrow for a scanner")
         found, parts = sample()
+    may_move = parts[0].source.record is None and not draft.is_given("input.centre_mm")
+    if may_move and (centre_mm := places.scanner_centre_mm(found)):
+        draft.set("input.centre_mm", centre_mm, "the middle of the hits, from which mplor then measures every position")
+        found, parts = sample()
     return found, parts
 
 
@@ -101,8 +105,26 @@ def _two_emitters(sample: Sample, known: Config) -> list[Isotope]:
     return pair if fits else []
 
 
+def _delayed_emitter(sample: Sample) -> Isotope | None:
+    """The pure emitter whose late gamma the spectrum shows, beside whichever prompt gamma fits best."""
+    fit, emitters = sample.spectrum, gamma_emitters()
+    for pure in delayed_emitters():
+        if fit.match(pure).shows_line:
+            partner = max(emitters, key=lambda one: fit.match(one, pure).log_likelihood)
+            if fit.shows_beside([partner], pure, emitters):
+                return pure
+    return None
+
+
 def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
     is_uncalibrated = bool(electronics.uncalibrated(sample))
+    pure, why_pure = known.pure_isotope, "NOT SEEN: a pure emitter has no line. It matters only to `unmix`."
+    if sample.has_photopeak and not is_uncalibrated and not known.tracers and (seen := _delayed_emitter(sample)):
+        pure, why_pure = seen, f"from its late gamma at {seen.delayed_modes[0].gammas_kev[0]:g} keV"
+        known = known.model_copy(
+            update={"pure_isotope": known.pure_isotope if draft.is_given("pure_isotope") else pure}
+        )
+    sample = sample.under(sample.config.model_copy(update={"pure_isotope": pure}))
     matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak and not is_uncalibrated else []
     if known.tracers:
         draft.set("tracers", shortest(known, "tracers"), "as the file records them")
@@ -127,11 +149,7 @@ def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
         draft.offer("isotope", "Na-22", f"NOT SEEN: the energies stop at {cut_kev:.0f} keV, below its line. Set it.")
     else:
         draft.offer("isotope", "Na-22", "NOT SEEN: the spectrum has no line of an isotope that mplor knows. Set it.")
-    draft.set(
-        "pure_isotope",
-        shortest(known, "pure_isotope"),
-        "NOT SEEN: a pure emitter has no line. It matters only to `unmix`.",
-    )
+    draft.set("pure_isotope", shortest(known, "pure_isotope"), why_pure)
 
 
 def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
@@ -245,7 +263,9 @@ def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
     if threshold_kev := spectrum.sharp_start_kev(sample.energy_kev):
         why = "the blurred energies begin sharply here, so it came after the blur; images need it"
         draft.set("detector.threshold_kev", min(round(threshold_kev), 510), why)
-    low_kev, high_kev = spectrum.detector_window_kev(sample.energy_kev)
+    emitters = draft.config.emitters
+    hidden_cut_kev = now.spectrum.match(*emitters).cut_kev if emitters else None
+    low_kev, high_kev = spectrum.detector_window_kev(sample.energy_kev, hidden_cut_kev)
     draft.set(
         "simulate.energy_window_kev",
         [low_kev, high_kev],
@@ -318,6 +338,7 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
     found = {
         "isotope": draft.config.isotope and draft.config.isotope.name,
         **({"tracers": [one.name for one in draft.config.tracers]} if draft.config.tracers else {}),
+        "pure_isotope": draft.config.pure_isotope.name,
         "scanner": scanner,
         "fov": draft.config.fov.model_dump(),
         "window_ns": draft.config.coincide.window_ns,

@@ -134,7 +134,10 @@ def _submit(cluster: Any, jobs: int, refusals: list[str]) -> None:
     if len(refusals) >= jobs:
         raise MplorError(f"the batch system took no job ({refusals[0]}); check the cluster section")
     if refusals:
-        warn(f"the batch system refused {len(refusals)} of {jobs} jobs ({refusals[0]}); the rest do the work")
+        warn(
+            f"the batch system refused {len(refusals)} of {jobs} jobs ({refusals[0]}); the rest do the work",
+            casts_doubt=False,
+        )
 
 
 def _wait_for_worker(client: Any, seconds: float) -> None:

@@ -62,7 +62,7 @@ class Job:
         """An output's path, with {shard} replaced by the shard's number."""
         name = os.fspath(output)
         if self.shard is not None:
-            name = name.replace("{shard}", str(self.shard.number).zfill(len(str(self.shard.of))))
+            name = self.shard.named(name)
         elif "{shard}" in name:
             raise ConfigError(f"{name}: {{shard}} stands for the shard's number; add --shard, or choose another name")
         return Path(name)

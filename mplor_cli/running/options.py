@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, ParamSpec, TypeVar
 
-from mplor_cli.base.errors import ConfigError, strictly
+from mplor_cli.base.errors import ConfigError, warning_scope
 from mplor_cli.running.cores import allowed_cores
 
 Arguments = ParamSpec("Arguments")
@@ -44,11 +44,11 @@ class Options:
 
 
 def heeds_strict(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a public function with the keyword `options`."""
+    """Give a public function, which has the keyword `options`, a scope for its warnings."""
 
     @functools.wraps(step)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with strictly(getattr(keywords.get("options"), "strict", False)):
+        with warning_scope(getattr(keywords.get("options"), "strict", False)):
             return step(*arguments, **keywords)
 
     return call
@@ -57,6 +57,10 @@ def heeds_strict(step: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 class Shard(NamedTuple):
     number: int  # from 1
     of: int
+
+    def named(self, name: str) -> str:
+        """An output's name, with {shard} replaced by this one's number."""
+        return name.replace("{shard}", str(self.number).zfill(len(str(self.of))))
 
     def share(self, items: int) -> range:
         """Shards take consecutive items, so that joining them in order keeps the items' order."""

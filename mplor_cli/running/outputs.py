@@ -1,5 +1,6 @@
 """Outputs that appear whole or not at all, and scratch space beside them."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -12,9 +13,22 @@ from typing import Self
 from mplor_cli.base.errors import ConfigError, MplorError
 from mplor_cli.running.claims import Claim
 
+#: The system's errors that more space, or a larger quota, would cure.
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 def _same_file(a: Path, b: Path) -> bool:
     return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+
+
+def _cause_of(error: OSError) -> str:
+    """The end of a message about an output that this error kept from being written."""
+    if error.errno in FULL_DISK:
+        return f" ({error.strerror}); check the disk's space and quota"
+    cause = error.strerror or str(error)
+    if error.filename is None:
+        return f", since the system reported: {cause}"
+    return f", since {error.filename} could not be used ({cause}); check that file and its folder"
 
 
 @contextmanager
@@ -107,9 +121,7 @@ class Outputs:
         finally:
             self._clear()
         if isinstance(error, OSError) and self._paths:
-            raise MplorError(
-                f"{self._paths[0]}: not written ({error.strerror or error}); check the disk's space and quota"
-            ) from error
+            raise MplorError(f"{self._paths[0]}: not written{_cause_of(error)}") from error
 
     def _commit(self) -> None:
         for path, staged in self._staged.items():

@@ -34,6 +34,8 @@ HALF_LIVES_S = {
     "Mn-52": 483_062, "Ga-68": 4062.6, "Rb-82": 75.45, "Br-76": 58_320, "O-14": 70.606, "Tc-94m": 3120,
     "Co-55": 63_108, "F-18": 6586.2, "C-11": 1221.8, "N-13": 597.9, "O-15": 122.24, "Cu-64": 45_722, "Zr-89": 282_276,
 }  # fmt: skip
+#: Gammas that an isomer emits long after the decay, so that they come as lone singles: keV, and the share of decays.
+_DELAYED_GAMMAS = {"Zr-89": (909.1, 0.990)}
 _ATOMIC_NUMBERS = {
     "C": 6, "N": 7, "O": 8, "F": 9, "Na": 11, "Sc": 21, "Mn": 25, "Co": 27, "Cu": 29, "Ga": 31, "As": 33, "Br": 35,
     "Rb": 37, "Y": 39, "Zr": 40, "Tc": 43, "I": 53,
@@ -103,7 +105,19 @@ class Isotope(Section):
         main_kev = self.main_line_kev if self.lines else math.inf
         return float(np.clip((ANNIHILATION_KEV + main_kev) / 2, 555.0, HIGH_LINE_BENCHMARK_KEV))
 
+    @property
+    def delayed_modes(self) -> list[DecayMode]:
+        """The decays of an isomer that this isotope leaves. They come on top of its own."""
+        if self.name not in _DELAYED_GAMMAS:
+            return []
+        energy_kev, share = _DELAYED_GAMMAS[self.name]
+        return [DecayMode(share, None, (energy_kev,))]
+
     def decay_modes(self) -> list[DecayMode]:
+        """Its own ways to decay, whose probabilities sum to one, and then the `delayed_modes`."""
+        return self._prompt_modes() + self.delayed_modes
+
+    def _prompt_modes(self) -> list[DecayMode]:
         """The evaluated cascades, or for a user's isotope its lines drawn independently."""
         decay = {"lines", "positron_fraction", "positron_range_mm"}
         if self.name in _decay_table() and self.model_dump(include=decay) == tabulated(self.name).model_dump(
@@ -139,6 +153,11 @@ def _decay_table() -> dict[str, list[DecayMode]]:
 
 def gamma_emitters() -> list[Isotope]:
     return [isotope for isotope in map(tabulated, _decay_table()) if isotope.lines]
+
+
+def delayed_emitters() -> list[Isotope]:
+    """The pure emitters that still show a line in the singles."""
+    return [tabulated(name) for name in _DELAYED_GAMMAS]
 
 
 @functools.cache

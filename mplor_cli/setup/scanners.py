@@ -77,7 +77,13 @@ class Scanner(Section):
         return math.radians(self.first_module_deg) + 2 * np.pi * np.arange(self.modules) / self.modules
 
 
-_VISION = {"inner_radius_mm": 410, "modules": 38, "crystals": (20, 10), "crystal_mm": (3.2, 3.2, 20.0)}
+_VISION = {
+    "inner_radius_mm": 410,
+    "modules": 38,
+    "crystals": (20, 10),
+    "crystal_mm": (3.2, 3.2, 20.0),
+    "material": "lso",
+}
 #: Models from published figures, not the makers' data.
 SCANNERS: dict[str, dict[str, Any]] = {
     "petcoil2": {
@@ -98,6 +104,7 @@ SCANNERS: dict[str, dict[str, Any]] = {
         "module_rings": 4,
         "ring_gap_mm": 4.0,
         "first_module_deg": -4.286,
+        "material": "lso",
     },
     "vereos": {
         "name": "vereos",
@@ -127,5 +134,6 @@ SCANNERS: dict[str, dict[str, Any]] = {
         "crystal_mm": (1.51, 1.51, 10.0),
         "pitch_mm": (1.59, 1.59),
         "module_rings": 4,
+        "material": "lso",
     },
 }

@@ -88,8 +88,9 @@ def stretch_ahead(medium: Medium, point: Point, direction: Point) -> tuple[float
 
 @lean_kernel
 def to_bore(ring: Ring, start: Point, direction: Point) -> float:
-    """How far it is to the cylinder that touches the modules' faces, and is as long as the scanner."""
-    length_mm = _within_radius((start[0], start[1], 0.0), (direction[0], direction[1], 0.0), ring.inner_mm)[1]
+    """How far it is to the inside of the cover, which touches the modules' faces and is as long as the scanner."""
+    radius_mm = ring.inner_mm - ring.cover_mm
+    length_mm = _within_radius((start[0], start[1], 0.0), (direction[0], direction[1], 0.0), radius_mm)[1]
     return length_mm if length_mm >= 0 and abs(start[2] + length_mm * direction[2]) <= ring.half_length_mm else np.inf
 
 

@@ -12,7 +12,7 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, concat
 from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_PER_S
 from mplor_cli.physics.detector.losses import Losses
-from mplor_cli.setup.config.detector import Detector
+from mplor_cli.setup.config.detector import IDEAL_DETECTOR, Detector
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
@@ -43,7 +43,6 @@ SLICE_DECAYS = 500_000
 MOST_DECAYS = 1e12
 _BUFFER_ROWS = LEAST_ROOM + 20_000
 _EVENT_BITS = 31
-_IDEAL = Detector()
 
 
 class World(NamedTuple):
@@ -103,17 +102,16 @@ def scan_of(
     delay: Sequence[Lifetime],
     seconds: float,
     key: np.uint64,
-    detector: Detector = _IDEAL,
+    detector: Detector = IDEAL_DETECTOR,
     losses: Losses | None = None,
     least_singles: int = 0,
 ) -> Scan:
     least_kev, whole_bq = least_singles * window_kev[0], sum(emitter.activity_bq for emitter in emitters)
-    if least_singles:
-        emitters = [one._replace(activity_bq=one.activity_bq * _share_with(one.isotope, least_kev)) for one in emitters]
+    emitters = [one._replace(activity_bq=one.activity_bq * _drawn_share(one.isotope, least_kev)) for one in emitters]
     world = World(
         sources_of(emitters, delay, least_kev),
         cut_for(medium, scanner, window_kev[0]),
-        ring_of(scanner, window_kev, detector.cover, detector.readout),
+        ring_of(scanner, window_kev, detector),
         key,
         np.array([emitter.decay_rate_per_s for emitter in emitters]),
         losses,
@@ -123,9 +121,10 @@ def scan_of(
     return Scan(world, drawn_bq, seconds, drawn_bq / whole_bq if least_singles and whole_bq else 1.0)
 
 
-def _share_with(isotope: Isotope, least_kev: float) -> float:
+def _drawn_share(isotope: Isotope, least_kev: float) -> float:
+    """The decays to draw for each of the isotope's: without those that set too little free, and with an isomer's."""
     kept, every = (sum(mode.probability for mode in modes_with(isotope, kev)) for kev in (least_kev, 0.0))
-    return kept / every
+    return kept / (every - sum(mode.probability for mode in isotope.delayed_modes))
 
 
 def placed_phantom(config: Config) -> Phantom:

@@ -202,8 +202,25 @@ def deposit(queue: np.ndarray, hits: int, chosen: np.ndarray, deposits: Deposits
 
 
 @lean_kernel
+def _through_cover(state: Any, queue: np.ndarray, count: int, ring: Ring) -> Any:
+    """Take each photon to the cover, a thin tube just inside the crystals, in which it may scatter once."""
+    state = draw(state, queue, count)
+    _look_up(queue, count, ring.cover_coefficients)
+    thickness_mm, half_mm = f32(ring.cover_mm), f32(ring.half_length_mm)
+    radius_mm = f32(ring.inner_mm) - HALF * thickness_mm
+    for i in range(count):
+        _move(queue, i, _to_ring(queue, i, radius_mm, half_mm)[0])
+        cosine = (queue[X + i] * queue[DX + i] + queue[Y + i] * queue[DY + i]) / radius_mm
+        collides = exponential(queue[U0 + i]) * abs(cosine) < thickness_mm * queue[STEP + i]
+        queue[ENERGY + i] = _scatter(queue, i, collides & (abs(queue[Z + i]) <= half_mm))
+    return state
+
+
+@lean_kernel
 def through_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: Deposits, chosen: np.ndarray) -> Any:
-    """Until every photon is absorbed or has escaped."""
+    """Follow photons from the bore through the cover and the modules, until each is absorbed or has escaped."""
+    if ring.cover_mm:
+        state = _through_cover(state, queue, count, ring)
     inner_mm, half_mm = f32(ring.inner_mm), f32(ring.half_length_mm)
     outer_mm2 = f32((ring.inner_mm + ring.depth_mm) ** 2 + ring.half_width_mm**2)
     while count:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mplor_cli.base.jit import inlined
 from mplor_cli.physics.response import sector_of
+from mplor_cli.setup.config.detector import IDEAL_DETECTOR, Detector
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import DecayMode, Isotope
 from mplor_cli.setup.materials import coefficients
@@ -21,6 +22,8 @@ _NO_MAP = np.zeros((0, 0, 0), np.float32)
 AIR_DENSITY = 0.02
 #: Room around the sources for positrons to travel in.
 _MARGIN_MM = 15.0
+#: The attenuation of PMMA, relative to water. Polycarbonate has 1.13.
+_COVER_DENSITY = 1.155
 #: Of all directions, as seen from the centre.
 _SMALL_MODULE_SHARE = 0.0015
 
@@ -101,6 +104,8 @@ class Ring(NamedTuple):
     low_kev: float
     high_kev: float
     cover: bool  # stops positrons at the bore's surface
+    cover_mm: float  # its thickness for photons
+    cover_coefficients: np.ndarray
     crystals: tuple[int, int]  # in a module, if the readout puts each hit at its crystal's centre, and else zeros
     step_mm: tuple[float, float]  # between those
 
@@ -229,7 +234,7 @@ def cut_for(medium: Medium, scanner: Scanner, threshold_kev: float) -> Medium:
     return medium._replace(cut_kev=max(float(threshold_kev), medium.cut_kev)) if is_rare else medium
 
 
-def ring_of(scanner: Scanner, window_kev: tuple[float, float], cover: bool = False, readout: str = "centroid") -> Ring:
+def ring_of(scanner: Scanner, window_kev: tuple[float, float], detector: Detector = IDEAL_DETECTOR) -> Ring:
     width_mm, length_mm, depth_mm = scanner.module_mm
     return Ring(
         cos=np.cos(scanner.module_angles_rad).astype(np.float32),
@@ -245,7 +250,9 @@ def ring_of(scanner: Scanner, window_kev: tuple[float, float], cover: bool = Fal
         coefficients=(coefficients(scanner.material) * [[scanner.fill], [1.0]]).astype(np.float32),
         low_kev=float(window_kev[0]),
         high_kev=float(window_kev[1]),
-        cover=cover,
-        crystals=scanner.crystals if readout == "crystal" else (0, 0),
+        cover=detector.stops_positrons,
+        cover_mm=float(detector.cover_mm),
+        cover_coefficients=(coefficients("water") * [[_COVER_DENSITY], [1.0]]).astype(np.float32),
+        crystals=scanner.crystals if detector.readout == "crystal" else (0, 0),
         step_mm=(float(scanner.step_mm[0]), float(scanner.step_mm[1])),
     )

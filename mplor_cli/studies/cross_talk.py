@@ -8,7 +8,6 @@ from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.terms.supply import Supplier
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.plots.slices import tracers_figure
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
@@ -56,7 +55,7 @@ class CrossTalk:
 
     def add(self, config: Config, scan: Scan, simulated: bool) -> None:
         names = (config.need_isotope().name, config.pure_isotope.name)
-        if not is_unskimmed(scan.record.counts):
+        if scan.record.skimmed:
             warn(f"the {names[0]} input was skimmed, so it has too few doubles to unmix; that part is left out")
             return
         both, plain = self._open(config, scan, *TRACERS), changed(config, {"reconstruct.randoms": False})

@@ -6,7 +6,6 @@ from mplor_cli.events.physical_model import TripleSample, given_model, given_pri
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.assignment import Assignment, Candidates, assign_lors
 from mplor_cli.physics.physical.estimate import estimate_model
-from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.reports import published
 from mplor_cli.reports.listmode_accuracy import benchmark_accepts
 from mplor_cli.studies import points_figures
@@ -205,7 +204,7 @@ def _sensitivity(sources: list[PointSource]) -> list[Row]:
             "paper_triples_per_double": published.TRIPLE_TO_DOUBLE.get(source.isotope),
         }
         for source in sources
-        if is_unskimmed(source.counts)
+        if not source.skimmed
     ]
 
 

@@ -45,6 +45,7 @@ class PointSource:
     correct: np.ndarray  # (n, 3)
     position_mm: tuple[int, ...] | None  # None for an extended source
     counts: Counter[str]
+    skimmed: bool
     decays: float
     fingerprint: str
 
@@ -144,6 +145,7 @@ def _load(context: Context, config: Config, path: Path | None) -> PointSource:
         correct,
         tuple(np.rint(origin_mm.mean(axis=0)).astype(int).tolist()) if is_point else None,
         record.counts,
+        record.skimmed,
         _decays(config, record, path),
         record.inputs[0].get("fingerprint", ""),
     )

@@ -1,9 +1,9 @@
 """List-mode ordered-subsets expectation maximisation: the solver behind every image."""
 
 import queue
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,18 @@ from mplor_cli.tomography.projector import Projector
 #: In a cautious update no voxel shrinks below this share, so that neither a subset that misses it nor events of
 #: negative weight can end it for good. It still falls a hundredfold in three updates.
 _LEAST_STEP = 0.2
+#: Up to this many values, an image costs little beside a block of events, and each block gets one of its own.
+_MOST_VALUES_IN_ORDER = 300_000
+
+
+class Threads(Protocol):
+    """Does tasks on several cores."""
+
+    def map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+        """The results, in the tasks' order."""
+
+    def each(self, function: Callable[[Any], object], tasks: Iterable[Any]) -> None:
+        """Do the tasks in any order."""
 
 
 class Unknown(NamedTuple):
@@ -42,7 +54,7 @@ def osem(
     updates: Iterable[Subset],
     known: np.ndarray | float = 0.0,
     cautious: bool = False,
-    each: Callable[[Callable[[Any], None], Iterable[Any]], object] = lambda work, tasks: list(map(work, tasks)),
+    threads: Threads | None = None,
 ) -> list[np.ndarray]:
     """The images after one update from each subset, or the mean of those after the updates that are `averaged`.
 
@@ -61,7 +73,7 @@ def osem(
             np.add(
                 seen, with_axes_of(np.asarray(0 if index else known, np.float32), padded), out=Projector.crop(padded)
             )
-        each(sums.add, blocks)
+        sums.add_all(blocks, threads)
         for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
             step = unknown.operator.adjoint(back) * with_axes_of(inverses[index], back)
             step /= np.float32(np.maximum(share, 1e-9))
@@ -98,6 +110,25 @@ class BackProjector:
             backs = self._zeros()
         self._back_project(events, backs)
         self._idle.put(backs)
+
+    def add_all(self, blocks: Iterable[Events], threads: Threads | None) -> None:
+        """Small images are summed in the blocks' order, so that not even their rounding depends on the threads.
+
+        Simulations draw their decays from such images, and the least change in one would draw other events.
+        """
+        if threads and max(padded.size for padded in self.padded) > _MOST_VALUES_IN_ORDER:
+            threads.each(self.add, blocks)
+            return
+        totals = self._idle.get()
+        for backs in (threads.map if threads else map)(self._back_projected, blocks):
+            for total, back in zip(totals, backs, strict=True):
+                total += back
+        self._idle.put(totals)
+
+    def _back_projected(self, events: Events) -> list[np.ndarray]:
+        backs = self._zeros()
+        self._back_project(events, backs)
+        return backs
 
     def _back_project(self, events: Events, backs: Sequence[np.ndarray]) -> None:
         (first, image, back), *rest = zip(self._projections, self.padded, backs, strict=True)

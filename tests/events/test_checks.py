@@ -47,6 +47,8 @@ def same(table):
         (lambda table: some(table, table["energy"] < 0.75), [], "stop at 750 keV"),
         (lambda _: simulated(*CLINICAL, "isotope=F-18"), [], "no prompt gamma"),
         (lambda _: simulated(*CLINICAL, "simulate.energy_window_kev=[0,5000]"), [], "no energy threshold"),
+        (same, ["coincide.energy_window_kev=[250,1500]"], "was cut at about 460 keV"),
+        (lambda table: table | {"globalPosZ": table["globalPosZ"] + 10}, ["scanner=vereos"], "input.centre_mm"),
         (plastic, [], "no photopeak"),
         (split, [], "coincide.merge_within_mm"),
         (lambda table: scaled(table, 0.1), [], "input.units.position: cm"),
@@ -200,3 +202,48 @@ def test_gates_files_raise_no_false_alarm(caplog):
         )
         assert facts["files"][0]["fov"] == {"radius_mm": 105, "length_mm": 160}
     assert not caplog.text
+
+
+@pytest.mark.parametrize("shift_mm", [(0, 0, 10), (40, -25, -300)])
+def test_init_finds_the_scanners_centre_and_the_events_are_those_of_a_centred_one(shift_mm, caplog):
+    table = simulated(*MOUSE, "isotope=Sc-44", "detector.readout=crystal")
+    by_axis = dict(zip("XYZ", shift_mm, strict=True))
+    write_root("off.root", table | {name: table[name] + by_axis[name[-1]] for name in table if "Pos" in name})
+    assert mplor_cli.init(inputs="off.root")["scanner"] == "inveon"
+    assert mplor_cli.load_config("scan.yaml").input.centre_mm == pytest.approx(shift_mm, abs=0.3)
+    mplor_cli.run("off.root", "out.root", "scan.yaml")
+    assert mplor_cli.evaluate("out.root")["accuracy"] > 0.95
+    assert not caplog.text
+
+
+def test_hits_at_the_centres_of_a_few_large_crystals_fit_their_scanner(caplog):
+    ring = "scanner={inner_radius_mm: 157.5, modules: 16, crystals: [1, 3], crystal_mm: [53, 53, 20]}"
+    run(simulated(ring, "isotope=Sc-44", "detector.readout=crystal"), ring, "resolution.position_fwhm_mm=0")
+    assert "correct `scanner`" not in caplog.text
+
+
+@pytest.mark.parametrize("tracers", [["Na-22", "F-18"], ["I-124", "Sc-44", "F-18"]])
+def test_a_job_for_each_tracer_is_told_to_be_interleaved(tracers, caplog):
+    jobs = [write_root(f"{name}.root", simulated(f"isotope={name}")) for name in tracers[:2]]
+    mplor_cli.run(jobs, "out.root", {"tracers": tracers}, options=ONE_CORE)
+    assert "input.combine: interleave" in caplog.text
+
+
+@pytest.mark.parametrize(("emitter", "percent"), [("I-124", 0), ("I-124", 14), ("Sc-44", 12)])
+def test_the_late_gamma_of_zirconium_is_no_prompt_gamma(emitter, percent, caplog):
+    both = "phantom={water: [{radius_mm: 20}], sources: [{radius_mm: 10, isotope: 1, pure_isotope: 1}]}"
+    table = simulated(both, f"isotope={emitter}", "pure_isotope=Zr-89", "simulate.background_bq_per_ml=4000")
+    found = mplor_cli.init(inputs=write_root("zr.root", blurred(table, percent=percent)))
+    assert (found["isotope"], found["pure_isotope"], found.get("tracers")) == (emitter, "Zr-89", None)
+    mplor_cli.run("zr.root", "out.root", "scan.yaml")
+    assert "spectrum" not in caplog.text
+    mplor_cli.run("zr.root", "out.root", {"isotope": emitter}, options=ONE_CORE)
+    assert "set pure_isotope: Zr-89" in caplog.text
+
+
+def test_a_text_files_ten_digits_are_named_and_not_taken_for_a_blur(caplog):
+    table, names = simulated("simulate.seconds=9"), ["time", "energy", "globalPosX", "globalPosY", "globalPosZ"]
+    np.savetxt("a.txt", np.transpose([table[name] for name in names]), "%.10g", ",", header=",".join(names))
+    mplor_cli.run("a.txt", "out.root", config(), options=ONE_CORE)
+    assert "only 10 digits" in caplog.text and ".root or .npy" in caplog.text
+    assert len(caplog.records) == 1 and "float64" not in caplog.text

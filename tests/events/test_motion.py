@@ -50,6 +50,6 @@ def test_a_source_may_move(half_mm):
 
 def test_decay_gaps_and_rows_in_order_of_height_raise_no_alarm():
     assert not notes(EVEN_MM, -1e9 * np.log1p(-SHARE))
-    assert not notes(EVEN_MM + 30 * (EVEN_MM // 40))
+    assert not notes(EVEN_MM + 30 * (EVEN_MM // 40) + 15)
     order = np.argsort(EVEN_MM)
     assert not notes(EVEN_MM[order], 1e9 * SHARE[order], eventID=order)

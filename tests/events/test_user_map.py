@@ -110,16 +110,29 @@ def test_soft_tissue_at_another_level_is_named(per_cm, cause, caplog):
 @pytest.mark.parametrize(
     "density",
     [
-        *(level * BODY for level in (0.26, 0.3, 0.92, 1.16, 1.36, 1.53, 1.79, 1.9)),
+        *(level * BODY for level in (0.92, 1.16, 1.36, 1.53, 1.79, 1.9)),
         0.4 * BODY + 0.76 * (BODY & (RADIUS > 46)),  # lung in a wall of PMMA
         1.6 * BODY - 0.6 * CORE,  # water in bone
         BODY + 16 * CORE,  # lead in water
         0.6 * ((X == 2) & (Y == 2)),  # a capillary, thinner than a voxel
     ],
 )
-def test_lung_bone_plastic_and_metal_pass_in_silence(density, caplog):
+def test_bone_plastic_metal_and_lung_in_a_body_pass_in_silence(density, caplog):
     np.testing.assert_allclose(read(WATER_PER_CM * density), density, rtol=0.01)
     assert not caplog.text
+
+
+@pytest.mark.parametrize("level", [0.25, 0.5, 0.82])
+def test_a_whole_body_that_is_far_lighter_than_tissue_is_named_unless_its_density_is_given(level, caplog):
+    read(level * BODY, "images.attenuation_unit=g/mL")
+    assert not caplog.text
+    read(WATER_PER_CM * level * BODY)
+    assert "its soft tissue is not at 0.096/cm" in caplog.text
+
+
+def test_a_map_in_metres_is_refused_with_its_size():
+    with pytest.raises(InputError, match=r"only 0\.22 x 0\.22 x 0\.08 mm in size"):
+        read(WATER_PER_CM * BODY, affine=np.diag([1e-3, 1e-3, 1e-3, 1]) @ GRID.affine)
 
 
 def test_the_nema_body_and_a_mouse_pass_in_silence(caplog):

@@ -42,7 +42,7 @@ def test_a_small_source_shows_the_detector_and_its_true_activity(faulty):
     """With no `calibration_decays`, so that the simulation's length follows the data."""
     summary = mplor_cli.reconstruct(faulty, "image.nii", config("reconstruct.sensitivity_lines=1e6"))
     detector = summary["detector"]
-    assert summary["background_mean"] == pytest.approx(2e5, rel=0.06)
+    assert summary["total_bq"] == pytest.approx(2e5 * np.pi * 1.8**2 * 6, rel=0.04)
     assert detector["scale"] == "fitted"
     assert detector["dead_blocks"] == {"config": [], "found": [17, 40]}
     assert detector["dead_time_ns"]["found"] == pytest.approx(3000, rel=0.1)
@@ -52,13 +52,24 @@ def test_a_small_source_shows_the_detector_and_its_true_activity(faulty):
     assert efficiency * stopped == pytest.approx(0.8, abs=0.03)
 
 
+@pytest.mark.slow
+def test_the_fit_is_the_same_on_any_number_of_cores(faulty, monkeypatch):
+    monkeypatch.setenv("MPLOR_CACHE_GB", "0")
+    one, two = (
+        mplor_cli.reconstruct(faulty, f"{jobs}.nii", config(QUICK), options=mplor_cli.Options(jobs=jobs))
+        for jobs in (1, 2)
+    )
+    assert one["detector"] == two["detector"]
+    assert one["total_bq"] == pytest.approx(two["total_bq"], rel=1e-4)
+
+
 def test_the_configs_detector_can_be_kept_with_a_warning(faulty, caplog):
     summary = mplor_cli.reconstruct(
         faulty, "image.nii", config(QUICK, "reconstruct.efficiency=config", FAULTS, "detector.efficiency=1")
     )
     assert summary["background_mean"] == pytest.approx(0.8**2 * 2e5, rel=0.08)
     assert summary["detector"]["scale"] == "contradicted"
-    assert "their scale is wrong" in caplog.text
+    assert "the images' scale is wrong" in caplog.text
 
 
 def test_a_stated_fault_is_held_against_the_data_and_the_findings_are_a_config(faulty, caplog):

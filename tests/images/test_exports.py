@@ -114,3 +114,13 @@ def test_what_cannot_be_corrected_is_refused(point, which, output, arguments, wo
     with pytest.raises(mplor_cli.ConfigError, match=re.escape(words)):
         mplor_cli.export(point[which], output, config(*COARSE), **arguments)
     assert not list(Path().iterdir())
+
+
+def test_each_programs_grid_is_the_sensitivitys_where_a_division_is_inexact(point):
+    """84 / 1.4 is a little over 60 in floating point."""
+    settings = config("fov={radius_mm: 42, length_mm: 84}", "reconstruct.voxel_mm=1.4")
+    for name in ("a.Cdh", "a.lmDat"):
+        mplor_cli.export(point[1], name, settings)
+    scanner, (image,) = header("a_castor/scanner/petcoil2.hscan"), Path().glob("a_image*.json")
+    assert scanner["voxels number axial"] == scanner["voxels number transaxial"] == "60"
+    assert [json.loads(image.read_text())[key] for key in ("nx", "nz")] == [60, 60]

@@ -59,6 +59,8 @@ def test_each_tracer_reads_its_true_activity_as_closely_as_its_counts_allow(imag
     summary, body = json.loads((images / "summary.json").read_text()), load(SAMPLES / "mouse_attenuation.nii.gz")[0] > 0
     even = np.logical_and.reduce([truth == np.median(truth[body]) for truth in truths()])
     assert summary["unit"] == "Bq/mL"
+    assert [summary[name]["verdict"] for name in TRACERS] == ["sound", "sound"]
+    assert "Sc-44 is sound" in (images / "report.html").read_text()
     for mask in (clear(body, 2), clear(even, 3)):
         for name, truth, error in zip(TRACERS, truths(), counting_errors(summary, mask), strict=True):
             assert error < 0.035

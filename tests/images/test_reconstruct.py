@@ -120,7 +120,7 @@ def test_what_cannot_be_imaged_is_refused(point, mixed, tmp_path):
     calls = {
         "needs the scanner": lambda: mplor_cli.reconstruct("skimmed.root", "a.nii"),
         "end in .nii": lambda: mplor_cli.reconstruct(point[0], "a.png"),
-        "cannot fill": lambda: mplor_cli.reconstruct("few.root", "a.nii", config(*COARSE)),
+        "holds no doubles": lambda: mplor_cli.reconstruct("few.root", "a.nii", config(*COARSE)),
         "the limit": lambda: mplor_cli.reconstruct(point[0], "a.nii", config("reconstruct.voxel_mm=0.1")),
         "wrong scanner": lambda: mplor_cli.reconstruct(
             point[0], "a.nii", config(*COARSE, "scanner.inner_radius_mm=200")

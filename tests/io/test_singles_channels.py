@@ -65,8 +65,9 @@ def test_petsys_loses_no_picosecond_after_100_days(writer, dtype):
     assert_is_the_table(read(writer(records(dtype)), MAPPED | {"input.chunk_rows": 4}))
 
 
-def test_the_origin_is_recorded_and_the_triggers_pulses_are_counted():
-    pulses = np.array([(100 * DAY_PS + 9, 1, 4000), (100 * DAY_PS + 99, -1, 4000)], SINGLE)
+@pytest.mark.parametrize("pulse", [1, 5, 6.25])
+def test_the_origin_is_recorded_and_the_triggers_pulses_are_counted(pulse):
+    pulses = np.array([(100 * DAY_PS + 9, pulse, 4000), (100 * DAY_PS + 99, -pulse, 4000)], SINGLE)
     path = as_binary(np.concatenate([records(), pulses]))
     summary = mplor_cli.coincide(path, "c.root", MAPPED)
     assert [summary[name] for name in ("singles", "singles_masked", "doubles", "lone")] == [8, 2, 2, 2]
@@ -238,3 +239,32 @@ def test_measured_files(name, dtype, rows, caplog):
     np.testing.assert_array_equal(np.rint((found["time"] - found["time"][0]) * 1e12), plain["time"] - plain["time"][0])
     assert "uncalibrated" in caplog.text
     assert ("only in coincidence" in caplog.text) == (name == "groups")
+
+
+@pytest.mark.parametrize("per_s", [1e5, 7e6, 1e7, 1.2e7, 5e7])
+@pytest.mark.parametrize("seed", range(4))
+def test_groups_of_one_hit_are_no_coincidences_at_any_rate(per_s, seed):
+    made = np.resize(records(GROUP)[-1:], 4096)
+    made["time"] = np.cumsum(np.random.default_rng(seed).exponential(1e12 / per_s, 4096))
+    assert len(mplor_cli.read(as_binary(made), config=MAPPED)) == 4096
+    made["time"] = np.repeat(made["time"][::2], 2) + np.tile([0, 2000], 2048)
+    with pytest.raises(InputError, match="coincidences"):
+        mplor_cli.read(as_binary(made), config=MAPPED)
+
+
+def test_a_map_in_metres_is_refused_unless_that_unit_is_given():
+    write_map("map_channel.tsv", NUMBER, PLACE_MM / 1000)
+    with pytest.raises(InputError, match=r"map_channel\.tsv: .* probably in metres"):
+        mplor_cli.calibrate(as_binary(records()), "out", {"input.channels": "map_channel.tsv"})
+    singles = mplor_cli.read(as_binary(records()), config=MAPPED | {"input.units.position": "m"})
+    np.testing.assert_allclose(singles.globalPosX, PLACE_MM[ROW, 0])
+
+
+@pytest.mark.parametrize("form", ["petsys", "table"])
+def test_a_map_with_no_number_in_a_row_is_refused_with_the_line(form):
+    places_mm = np.where(PLACE_MM == 3, np.nan, PLACE_MM)
+    write_map("map_channel.tsv", NUMBER, places_mm)
+    if form == "table":
+        np.savetxt("map_channel.tsv", np.c_[NUMBER, places_mm], "%g", ",", header="channel,x,y,z", comments="")
+    with pytest.raises(InputError, match=f"line {3 + (form == 'table')}: .*nan"):
+        mplor_cli.read(as_binary(records()), config=MAPPED)

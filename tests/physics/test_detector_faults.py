@@ -7,6 +7,7 @@ import pytest
 from support import config
 
 from mplor_cli.physics.detector import efficiency, faults
+from mplor_cli.physics.detector.axial import NODES
 from mplor_cli.physics.detector.losses import Losses, live_share
 from mplor_cli.physics.detector.summary import ENERGY_BINS, SinglesSummary, summary_of_singles
 
@@ -68,8 +69,10 @@ def test_an_ideal_detector_shows_no_fault():
     assert faults.late_threshold_kev(found) is None
 
 
-@pytest.mark.parametrize("blocks", [[5], [0, 1, 47], list(range(16, 32))])
-def test_dead_blocks_are_found_alone_side_by_side_and_as_a_ring(blocks):
+@pytest.mark.parametrize(
+    "blocks", [[5], [0, 1, 47], [*range(16, 32)], [*range(48, 64)], [n for n in range(64) if 3 <= n % 8 < 7]]
+)
+def test_dead_blocks_are_found_alone_side_by_side_as_a_ring_and_as_arcs(blocks):
     table = even_singles(30_000, 1e6)
     table = {name: column[~np.isin(table["block"], blocks)] for name, column in table.items()}
     assert np.flatnonzero(faults.dead_blocks(summary(table), RING)[0]).tolist() == blocks
@@ -102,17 +105,18 @@ def pure_emitter(chance):
     """A million decays whose two photons are each stopped with this chance."""
     decays = np.zeros((6, 6))
     decays[1:3, 0] = 2e6 * chance * (1 - chance), 1e6 * chance**2
-    return efficiency.Yield(decays, 2e6 * chance * peak(511), np.ones(efficiency.STRETCHES))
+    return efficiency.Yield(decays, 2e6 * chance * peak(511), np.ones(NODES))
 
 
 def test_the_singles_for_each_pair_give_the_efficiency():
     """With a chance c for each photon, there are c / 2 pairs for each single, whatever the activity."""
     settings = config()
-    bands = efficiency.Bands.of(None, settings.resolution, 1500, has_doubles=True)
+    counted = efficiency.counted_band(None, settings.resolution, 1500, has_doubles=True)
     by_depth = [[pure_emitter(1 - math.exp(-depth_mm / 15))] for depth_mm in efficiency.DEPTHS_MM]
     chance = 0.8 * (1 - math.exp(-1))
-    measured = efficiency.Measured({"doubles": 7e6 * chance**2}, 14e6 * chance * peak(511), bands, 0.01)
-    fit = efficiency.best_fit(by_depth, measured, stated_mm=15, stated_efficiency=1)
+    spectrum = 14e6 * chance * peak(511)
+    measured = efficiency.Measured({"doubles": 7e6 * chance**2}, spectrum, spectrum, counted, 0.01)
+    fit = efficiency.DepthScan.of(by_depth, measured).best_fit(stated_mm=15, stated_efficiency=1)
     assert fit.efficiency * (1 - math.exp(-fit.depth_mm / 15)) == pytest.approx(chance, rel=0.01)
 
 
@@ -122,7 +126,7 @@ def test_the_singles_closure_goes_as_its_power_of_the_efficiency(event_class, ph
     decays = np.zeros((6, 6))
     decays[2, photons - 2] = 1
     events = {event_class: 1e6 * 0.9**photons}
-    singles = efficiency.predicted([efficiency.Yield(decays, peak(511), np.ones(8))], 1.0, events).sum()
+    singles = efficiency.predicted([efficiency.Yield(decays, peak(511), np.ones(NODES))], 1.0, events).sum()
     assert singles / (1e6 * 0.9) == pytest.approx(0.9 ** efficiency.closure_power(events))
 
 
@@ -131,3 +135,17 @@ def test_another_source_in_a_spectrum_is_found_only_where_it_is():
     assert efficiency.amount_of(other, [tracers], 0.7 * tracers + 1.2 * other) == pytest.approx(1.2)
     assert efficiency.amount_of(other, [tracers], 0.7 * tracers) == 0
     assert efficiency.amount_of(other, [tracers], tracers + 2e5 * peak(1157)) == 0
+
+
+def test_the_shape_of_a_spectrum_shows_its_continuum_and_not_its_resolution():
+    def spectrum(continuum, width=1.0):
+        return 1e6 * peak(511, 30 * width), 2e5 * (peak(1157, 60 * width) + continuum * peak(800, 200))
+
+    def misfit(*tracers):
+        yields = [efficiency.Yield(None, one, None) for one in tracers]
+        return np.square(efficiency.Measured({}, measured, measured, None, 0).shape_misfit(yields)).sum()
+
+    measured = np.array([0.7, 1.5]) @ spectrum(0.6)
+    assert misfit(*spectrum(0.6)) < 0.01
+    assert misfit(*spectrum(0.45)) > 3 * misfit(*spectrum(0.6, 1.05))
+    assert misfit(*spectrum(0.45)) > 20

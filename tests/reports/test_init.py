@@ -130,6 +130,14 @@ def test_an_upper_threshold_is_named(caplog):
     assert "stop at 650 keV" in caplog.text and "stop at 650 keV" in Path("scan.yaml").read_text()
 
 
+@pytest.mark.parametrize("top_kev", [1500, 5000])
+def test_an_upper_threshold_before_the_blur_is_found_and_none_is_made_up(top_kev):
+    """I-124 has a line at 1,691 keV, and hardly any singles near 1,500 keV to show an edge."""
+    window = f"simulate.energy_window_kev=[400,{top_kev}]"
+    table = blurred(simulated(*CLINICAL, "isotope=I-124", "simulate.activity_bq=1e6", window), 300, 12)
+    assert drafted(table)[1].simulate.energy_window_kev[1] == top_kev
+
+
 def test_from_takes_all_the_files_that_follow_it():
     result = mplor("init", "here", "--from", SAMPLES / "i124_x50_z0.root", SAMPLE, "--json")
     assert json.loads(result.stdout)["scanner"] == "petcoil2"

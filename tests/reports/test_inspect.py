@@ -160,5 +160,5 @@ def test_the_page_has_its_plots_and_each_problem_with_its_cure(tmp_path):
     name = write_root("<b>.root", simulated(*CLINICAL))
     summary = mplor_cli.inspect(name, config("scanner=vereos"), output="page")
     page = (tmp_path / summary["report"]).read_text()
-    assert page.count("<img") == 4 and "set isotope: Sc-44" in page and "<b>" not in page
+    assert page.count("<img") == 4 and "set isotope: Sc-44" in page and "<b>.root" not in page
     assert mplor_cli.inspect(write_root("empty.root", singles([])), output="other")["usable"]

@@ -66,3 +66,11 @@ def test_a_full_scratch_disk_is_named_and_not_the_outputs():
     assert done.stderr.startswith(f"mplor: error: {Path('elsewhere').absolute()}: the scratch space")
     assert "MPLOR_SCRATCH" in done.stderr
     assert list(Path().glob("out/*")) == os.listdir("elsewhere") == []
+
+
+@pytest.mark.parametrize(("number", "is_full"), [(errno.ENOSPC, True), (errno.EDQUOT, True), (errno.EIO, False)])
+def test_only_a_full_disk_is_blamed_on_the_disks_space(number, is_full):
+    with pytest.raises(MplorError, match=os.strerror(number)) as caught, Outputs([OUT], force=False):
+        raise OSError(number, os.strerror(number), "input.root")
+    assert ("check the disk's space" in str(caught.value)) == is_full
+    assert ("input.root" in str(caught.value)) != is_full

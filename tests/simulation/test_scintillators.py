@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scans_of_other_scanners import simulated
 from support import ONE_CORE, assert_same_trees, config, read_tree
 
 import mplor_cli
@@ -69,3 +70,29 @@ def test_crystals_with_no_lutetium_are_refused():
     scanner = "scanner={inner_radius_mm: 50, modules: 4, crystals: [9, 9], crystal_mm: [4, 4, 9], material: bgo}"
     with pytest.raises(mplor_cli.ConfigError, match="lyso or lso"):
         mplor_cli.simulate("singles.root", config(scanner, "detector.lutetium=true"))
+
+
+def test_a_cover_lets_pairs_through_as_its_attenuation_says():
+    """In a short ring the photons cross it head on. PMMA attenuates 0.111/cm, and scattered photons are cut."""
+
+    def singles(cover_mm):
+        ring = "scanner={inner_radius_mm: 200, modules: 24, crystals: [13, 10], crystal_mm: [4, 4, 20]}"
+        source = "phantom={name: pairs, sources: [{radius_mm: 1, isotope: 1}]}", "simulate.background_bq_per_ml=1e7"
+        return len(
+            simulated(
+                ring, *source, "isotope=F-18", "simulate.energy_window_kev=[510, 512]", f"detector.cover_mm={cover_mm}"
+            )["time"]
+        )
+
+    assert singles(20) / singles(0) == pytest.approx(np.exp(-0.111 * 2), rel=0.03)
+
+
+def test_zirconium_gives_a_late_gamma_for_nearly_every_decay_and_none_with_its_pairs():
+    tables = [
+        simulated(f"isotope={name}", "simulate.energy_window_kev=[460, 3000]")
+        for name in ("Zr-89", "{name: X, positron_fraction: 1, lines: [{energy_kev: 909.1}]}")
+    ]
+    in_line = [np.abs(table["energy"] - 0.9091) < 0.001 for table in tables]
+    # In a few per cent of X's decays an annihilation photon strikes the same module, and takes the sum off the line.
+    assert 0.99 < in_line[0].sum() / in_line[1].sum() < 1.08
+    assert (np.bincount(tables[0]["eventID"])[tables[0]["eventID"][in_line[0]]] == 1).all()

@@ -22,7 +22,13 @@ READING: tuple[Check, ...] = (
     energies.late_threshold,
 )
 BLURRING: tuple[Check, ...] = (blurs.not_blurred_already, blurs.width_not_given)
-GROUPING: tuple[Check, ...] = (energies.no_threshold, rows.split_photons, places.short_window, files.mixed_scanners)
+GROUPING: tuple[Check, ...] = (
+    energies.no_threshold,
+    energies.idle_window,
+    rows.split_photons,
+    places.short_window,
+    files.mixed_scanners,
+)
 ASSIGNING: tuple[Check, ...] = (
     electronics.uncalibrated,
     energies.no_photopeak,
@@ -33,6 +39,8 @@ ASSIGNING: tuple[Check, ...] = (
     places.small_fov,
 )
 ALL = (*READING, *BLURRING, *GROUPING, *ASSIGNING)
+#: The names of those that cast no doubt on the images, which allow for what was found, or check it again.
+HARMLESS = frozenset(check.__name__ for check in (energies.late_threshold, energies.idle_window, places.wrong_scanner))
 #: These would blame something else for what uncalibrated channels do.
 _MISLED = (energies.no_photopeak, energies.wrong_isotope, files.mixed_isotopes, places.wrong_unit, places.small_fov)
 

@@ -5,8 +5,9 @@ import numpy as np
 from mplor_cli.base.tables import rows
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.events.checks.sample import Sample
-from mplor_cli.physics.survey.spectrum import continuum_end_kev, sharp_end_kev, sharp_start_kev
-from mplor_cli.setup.isotopes import Isotope, gamma_emitters
+from mplor_cli.physics.response import energy_sigma_kev
+from mplor_cli.physics.survey.spectrum import continuum_end_kev, detector_window_kev, sharp_end_kev, sharp_start_kev
+from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.tracers import ALL_TRACERS
 
 #: What mplor suggests for data with no threshold.
@@ -20,6 +21,8 @@ _SUMS_KEV = (660.0, 900.0)
 _LEAST_SEEN = 0.03
 #: On the flank of the peak, a threshold that is off by this much changes the doubles by about 1%.
 _SAME_THRESHOLD_KEV = 2.0
+#: A few percent of the singles are scattered to near any threshold, so this many show where it is.
+_LEAST_FOR_THRESHOLD = 2000
 _OR_SATURATED = "; or if they are measured and uncalibrated, saturation lowers the line, so run `mplor calibrate`"
 
 
@@ -51,6 +54,23 @@ def no_threshold(sample: Sample) -> str | None:
     )
 
 
+def idle_window(sample: Sample) -> str | None:
+    """A lower limit in the config that lies far below the threshold at which the file was cut. Zero means no limit."""
+    if rows(sample.singles) < _LEAST_FOR_THRESHOLD or lacks_threshold(sample):
+        return None
+    cut_kev = detector_window_kev(sample.energy_kev)[0]
+    # The blur spreads a threshold, and a limit within that spread still removes singles.
+    lowest_kev = cut_kev - 2 * float(energy_sigma_kev(cut_kev, sample.config.resolution)) - _SAME_THRESHOLD_KEV
+    for key in ("energy_window_kev", "doubles_energy_window_kev"):
+        window_kev = getattr(sample.config.coincide, key)
+        if window_kev and 0 < window_kev[0] < lowest_kev:
+            return (
+                f"coincide.{key} starts at {window_kev[0]:g} keV, but the file was cut at about {cut_kev} keV, so the "
+                "results are those of that threshold; lower it in GATE's digitizer, or start the window at 0"
+            )
+    return None
+
+
 def late_threshold(sample: Sample) -> str | None:
     """A threshold after the blur that the config's description of the detector lacks. Only images need one."""
     config, stated_kev = sample.config, sample.config.detector.threshold_kev
@@ -70,12 +90,28 @@ def wrong_isotope(sample: Sample) -> str | None:
     """Also a spectrum with no prompt gamma at all, with its line cut off, or with the line of a further tracer."""
     if not sample.config.emitters or rows(sample.photons.singles) < 100 or not sample.photons.has_photopeak:
         return None
+    if message := _unlisted_delayed(sample):
+        return message
     return next(filter(None, (_not_there(one, sample) for one in sample.config.emitters)), None) or _unlisted(sample)
 
 
 def may_be_saturated(sample: Sample) -> bool:
     """Whether the energies may be measured ones that mplor has not calibrated."""
     return bool(sample.is_blurred) and not sample.applied and not any(part.source.calibration for part in sample.parts)
+
+
+def _unlisted_delayed(sample: Sample) -> str | None:
+    """The late gamma of a pure emitter that the config does not name."""
+    known = [one for one in sample.config.isotopes.values() if one.lines]
+    for other in delayed_emitters():
+        is_listed = any(one.name == other.name for one in sample.config.isotopes.values())
+        if not is_listed and sample.photons.spectrum.shows_beside(known, other, gamma_emitters()):
+            return (
+                f"its spectrum has the line of {other.name} at {other.delayed_modes[0].gammas_kev[0]:g} keV, but "
+                f"{sample.config.pure_isotope.name} is assumed, so that tracer's activity will be wrong; set "
+                f"pure_isotope: {other.name}, or list it in `tracers`"
+            )
+    return None
 
 
 def _unlisted(sample: Sample) -> str | None:

@@ -38,8 +38,12 @@ def mixed_isotopes(sample: Sample) -> str | None:
     unlike = np.sum((counts - expected) ** 2 / (expected + 1), axis=1)
     if unlike.max() < _UNLIKE:
         return None
-    found = [(files[at].label, wrong_isotope(files[at])) for at in {*np.argsort(unlike)[[0, -2, -1]].tolist()}]
+    found = [(files[at].label, wrong_isotope(files[at])) for at in sorted({*np.argsort(unlike)[[0, -2, -1]].tolist()})]
     odd = [(label, message) for label, message in found if message]
-    if len(odd) in (0, len(found)):  # if all are wrong, the joint sample says so
+    if not odd or (len(odd) == len(found) and wrong_isotope(sample)):  # then the joint sample says what is wrong
         return None
-    return f"the files' spectra differ, so run those of each isotope apart; in {odd[0][0]}, {odd[0][1]}"
+    return (
+        "the files' spectra differ, but their scan times are added as if each held every tracer; if each is one "
+        "tracer of the same scan, set input.combine: interleave, and else run those of each isotope apart; in "
+        f"{odd[0][0]}, {odd[0][1]}"
+    )

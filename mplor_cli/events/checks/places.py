@@ -17,7 +17,15 @@ from mplor_cli.events.checks.sample import Sample
 from mplor_cli.io.crystal_table import read_crystals
 from mplor_cli.physics.crystals import far_mm
 from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
-from mplor_cli.physics.survey.bore import Bore, bore_of, fov_of_hits, from_axis_mm, hollowness, ring_centre_mm
+from mplor_cli.physics.survey.bore import (
+    Bore,
+    bore_of,
+    fov_of_hits,
+    from_axis_mm,
+    hollowness,
+    middle_along_mm,
+    ring_centre_mm,
+)
 from mplor_cli.physics.survey.ring import at_centres, preset_for
 from mplor_cli.setup.config.schema import Fov
 
@@ -35,7 +43,10 @@ def other_axis(sample: Sample) -> str | None:
     """x or y, if the hits surround that axis and not z."""
     if rows(sample.singles) < _LEAST_HITS or sample.hollowness > 0.45:
         return None
-    around = [hollowness(sample.position_mm, axis) for axis in (0, 1)]
+    middle_mm = np.percentile(sample.position_mm, [0.1, 99.9], axis=0).mean(axis=0)
+    *around, around_z = (hollowness(sample.position_mm - middle_mm, axis) for axis in range(3))
+    if around_z > 0.45:  # a ring around z that is not at the origin
+        return None
     # The sample has been turned by input.axis already.
     return "xyz"[(int(np.argmax(around)) + "zxy".index(sample.config.input.axis)) % 3] if max(around) > 0.6 else None
 
@@ -49,20 +60,38 @@ def wrong_axis(sample: Sample) -> str | None:
     )
 
 
+def scanner_centre_mm(sample: Sample) -> list[float] | None:
+    """What input.centre_mm should be, if the hits plainly lie around another point than it gives."""
+    position_mm, scanner = sample.position_mm, sample.config.scanner
+    if len(position_mm) < _LEAST_HITS or (scanner and scanner.lut) or other_axis(sample) or motion_seen(sample):
+        return None
+    offset_mm = np.zeros(3)
+    across_mm = ring_centre_mm(position_mm)
+    if across_mm is not None:
+        radius_mm = np.median(from_axis_mm(position_mm[:, :2] - across_mm))
+        if np.hypot(*across_mm) > 0.05 * radius_mm + 3:
+            offset_mm[:2] = across_mm
+    offset_mm[2] = middle_along_mm(position_mm[:, 2]) or 0.0
+    if not offset_mm.any():
+        return None
+    return [round(float(value), 2) + 0.0 for value in offset_mm + sample.config.input.centre_mm]
+
+
 def off_centre(sample: Sample) -> str | None:
-    if rows(sample.singles) < _LEAST_HITS or (centre_mm := ring_centre_mm(sample.position_mm)) is None:
+    if (centre_mm := scanner_centre_mm(sample)) is None:
         return None
-    if np.hypot(*centre_mm) < 0.05 * np.median(from_axis_mm(sample.position_mm[:, :2] - centre_mm)) + 3:
-        return None
+    place = ", ".join(f"{axis} = {value:z.0f}" for axis, value in zip("xyz", centre_mm, strict=True))
     return (
-        f"its ring is centred on x = {centre_mm[0]:.0f}, y = {centre_mm[1]:.0f} mm, but the FOV and the scanner are "
-        "taken to be centred on the origin; move the scanner there in GATE, or set a fov that holds the object"
+        f"its ring is centred on {place} mm, but the FOV and the scanner are taken to be centred elsewhere; set "
+        f"input.centre_mm: {centre_mm} in the step that reads GATE's files"
     )
 
 
 def wrong_scanner(sample: Sample) -> str | None:
     scanner = sample.config.scanner
     if scanner is None or rows(sample.singles) < _LEAST_HITS or other_axis(sample) or motion_seen(sample):
+        return None
+    if off_centre(sample) and not sample.applied:  # that check gives the cure
         return None
     try:
         crystals = read_crystals(scanner, [])
@@ -74,7 +103,9 @@ def wrong_scanner(sample: Sample) -> str | None:
     seen, own = sample.bore, Bore(scanner.inner_radius_mm, scanner.length_mm)
     if scanner.lut is not None:
         own = bore_of(crystals.centre_mm - crystals.outward * scanner.crystal_mm[2] / 2)
-    if far < 0.02 and seen.length_mm >= 0.8 * own.length_mm * (seen.length_mm > 1):
+    # Hits at the crystals' centres stop half a crystal short of each end.
+    least_mm = 0.8 * (own.length_mm - scanner.step_mm[1] * (scanner.lut is None))
+    if far < 0.02 and seen.length_mm >= least_mm * (seen.length_mm > 1):
         return None
     cure = "whose table must be in mm or name its unit" if scanner.lut else "which `mplor init --from` works out"
     return (
@@ -99,10 +130,13 @@ def _blurred_elsewhere(sample: Sample) -> bool:
 
 
 def _time_fwhm_ps(sample: Sample) -> float:
-    """Of the times as they are in the sample."""
-    if not _blurred_elsewhere(sample):
-        return sample.applied.typical_time_fwhm_ps if sample.applied else 0.0
-    return max(sample.config.resolution.typical_time_fwhm_ps, sample.time_blur_ps.best if sample.time_blur_ps else 0)
+    """Of the times as they are in the sample. The step of a coarse clock counts as a blur."""
+    if _blurred_elsewhere(sample):
+        seen_ps = sample.time_blur_ps.best if sample.time_blur_ps else 0.0
+        blur_ps = max(sample.config.resolution.typical_time_fwhm_ps, seen_ps)
+    else:
+        blur_ps = sample.applied.typical_time_fwhm_ps if sample.applied else 0.0
+    return max(blur_ps, sample.clock_step_ps)
 
 
 def too_fast_share(sample: Sample) -> float:

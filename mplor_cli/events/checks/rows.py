@@ -40,8 +40,7 @@ def merging_mm(sample: Sample) -> int | None:
     if pairs.weight[near].sum() - 3 * np.sqrt(near.sum()) < 0.08 * rows(photons.singles):
         return None
     # Without the lone singles every share of the singles is large, and only that of the triples tells.
-    paired = np.union1d(pairs.first[prompt & (pairs.weight > 0)], pairs.second[prompt & (pairs.weight > 0)])
-    if len(paired) > 0.8 * rows(photons.singles) and np.sum(closest_mm < reach_mm) <= 0.85 * len(closest_mm):
+    if sample.is_skimmed and np.sum(closest_mm < reach_mm) <= 0.85 * len(closest_mm):
         return None
     return MERGE_MM if np.median(apart_mm[near]) < MERGE_MM else _WIDE_MERGE_MM
 

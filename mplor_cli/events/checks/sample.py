@@ -26,6 +26,8 @@ from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
 from mplor_cli.events.summary import summary_of
 from mplor_cli.io.products import Product
 from mplor_cli.io.singles.part import Part, stretches_of
+from mplor_cli.physics.blur import decay_number
+from mplor_cli.physics.electronics.bursts import Bursts, bursts_of
 from mplor_cli.physics.grouping import group_by_window, members_of, ranges
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.readout import merged, merging_reach_mm
@@ -41,6 +43,8 @@ PAIR_SPAN_NS = 12.0
 _DELAY_NS = 200.0
 _MOST_PARTNERS = 8
 _SKIMMED_SLACK = 0.45
+#: The triples show a time blur from about 100 ps on. Rounding to finer steps than this stays well below that.
+_COARSE_STEP_PS = 50.0
 #: Where GATE 9 writes the scanner's place, and in what unit.
 MOTION_BRANCHES = {"axialPos": "mm", "rotationAngle": "degrees"}
 _WEIGHT = re.compile(r"(event|track|particle|photon|stat|statistical)?_?weights?", re.IGNORECASE)
@@ -123,7 +127,9 @@ class Sample:
 
     @cached_property
     def time_blur_ps(self) -> Width | None:
-        """The FWHM of one single's time, if the triples show it."""
+        """The FWHM of one single's time, if the triples show it. A coarse clock would pass for a blur."""
+        if self.clock_step_ps > _COARSE_STEP_PS:
+            return None
         photons, triples = self.photons, self.triples
         return time_fwhm_ps(photons.singles["time"][triples], photons.energy_kev[triples], photons.position_mm[triples])
 
@@ -142,11 +148,11 @@ class Sample:
 
     @cached_property
     def spectrum(self) -> SpectrumFit:
-        return SpectrumFit(self.energy_kev)
+        return SpectrumFit(self.energy_kev, [one for one in self.config.isotopes.values() if one.delayed_modes])
 
     @cached_property
-    def photons(self) -> "Sample":
-        """The singles that will be grouped: merged, inside the energy window, and each stretch in time order."""
+    def _merged(self) -> list[Table]:
+        """Each stretch in time order, with the rows of one photon joined if the config asks for that."""
         settings, stretches = self.config.coincide, []
         for table in self.stretches:
             table = take(table, np.argsort(table["time"], kind="stable"))
@@ -157,8 +163,33 @@ class Sample:
                     merging_reach_mm(settings, self.applied),
                     settings.window_ns / NS_PER_S,
                 )
-            stretches.append(take(table, in_energy_window(table["energy"], settings.energy_window_kev)))
-        return replace(self, stretches=stretches)
+            stretches.append(table)
+        return stretches
+
+    @cached_property
+    def photons(self) -> "Sample":
+        """The singles that will be grouped: merged, inside the energy window, and each stretch in time order."""
+        window_kev = self.config.coincide.energy_window_kev
+        return replace(self, stretches=[take(one, in_energy_window(one["energy"], window_kev)) for one in self._merged])
+
+    @cached_property
+    def is_skimmed(self) -> bool:
+        """Whether the lone singles have been removed, so that only the coincidences are left."""
+        counts = np.zeros(2)
+        for table in self._merged:
+            # With no clock, the decays' numbers stand in for their times in seconds.
+            time_s = decay_number(table) if "eventID" in table and is_crowded(table["time"]) else table["time"]
+            counts += bursts_of(time_s.astype(np.float64), vectors(table, POSITION), np.ones(rows(table), bool))
+        return self.grouped or Bursts(int(counts[0]), float(counts[1])).lack_lone_singles
+
+    @cached_property
+    def clock_step_ps(self) -> float:
+        """The smallest difference that the files can hold between the sampled times."""
+        steps_s = [
+            part.clock_step_s(float(np.abs(table["time"]).max(initial=0)))
+            for part, table in zip(self.parts, self.stretches, strict=False)
+        ]
+        return max(steps_s, default=0.0) * PS_PER_S
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -170,8 +201,7 @@ class Sample:
             first_row += rows(table)
         first, second, apart_ps, weight = (np.concatenate(column) for column in list(zip(*found, strict=True))[:4])
         # Where the lone singles are gone, so are the delayed pairs, and the randoms stay.
-        skimmed = len(np.union1d(first[weight > 0], second[weight > 0])) > 0.8 * first_row
-        uncancelled = self.config.coincide.group_by == "window" and (skimmed or self.grouped)
+        uncancelled = self.config.coincide.group_by == "window" and self.is_skimmed
         slack = _SKIMMED_SLACK if self.random_share is None else 1.5 * self.random_share
         return Pairs(first, second, apart_ps, weight, slack * uncancelled)
 

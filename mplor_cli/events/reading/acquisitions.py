@@ -99,7 +99,7 @@ def _acquisitions(parts: list[Part], combine: str, first: int) -> list[Acquisiti
 
 def _warn_about(parts: list[Part]) -> None:
     for message in dict.fromkeys(message for part in parts for message in part.source.warnings):
-        warn(message)
+        warn(message, casts_doubt=False)
     first_with: dict[str, Part] = {}
     copies = [part for part in parts if part.rows and first_with.setdefault(part.fingerprint, part) is not part]
     if copies:
@@ -143,5 +143,5 @@ def common_columns(parts: list[Part], config: Config, groups: bool, blurs: bool)
                 f"only some inputs have {listed(set(partial_names) & set(DECAY_IDS))}, so decays cannot be told "
                 "apart; run them separately"
             )
-        warn(f"only some inputs have {listed(partial_names)}; these branches are left out")
+        warn(f"only some inputs have {listed(partial_names)}; these branches are left out", casts_doubt=False)
     return {name: np.result_type(*{part.layout[name].dtype for part in parts}) for name in common}

@@ -15,6 +15,7 @@ from mplor_cli.physics.counting import Timeline, pauses_s
 _COARSE_STEP_PS = 5.0
 #: From here on float64 seconds step by more than that, so whole seconds are taken off first.
 _LARGE_CLOCK_S = 32_768.0
+_FLOAT64_DIGITS = 16
 _CROWDED_SINGLES = 100
 _CROWDED_MEAN = 20
 NO_CLOCK_CURE = (
@@ -74,14 +75,21 @@ def pauses_of(clocks: Sequence[Clock], line: Timeline, origin_s: float) -> tuple
     return tuple((start_s - shift_s, stop_s - shift_s) for start_s, stop_s in recorded or pauses_s(line))
 
 
+def _cure_for_step(part: Part) -> str:
+    digits = part.source.digits.get(part.layout["time"].raw_name, _FLOAT64_DIGITS)
+    if digits < _FLOAT64_DIGITS:
+        return f"its text gives the times with only {digits} digits, so have GATE write .root or .npy instead"
+    return (
+        "store times as float64 with all their digits, and have ions decay at the event's time, not on their natural "
+        "clock"
+    )
+
+
 def _check_part(clock: Clock, window_ns: float, windowed: bool) -> list[str]:
     part, seconds = clock.part, clock.last_s - clock.first_s
     largest_s = max(abs(clock.first_s), abs(clock.last_s))
     step_ps = part.clock_step_s(largest_s) * PS_PER_S
-    coarse = (
-        f"{part.label}: the clock's step is {step_ps:.3g} ps at {largest_s:.6g} s; store times as float64 with all "
-        "their digits, and have ions decay at the event's time, not on their natural clock"
-    )
+    coarse = f"{part.label}: the clock's step is {step_ps:.3g} ps at {largest_s:.6g} s; {_cure_for_step(part)}"
     if windowed and step_ps / PS_PER_S >= window_ns / NS_PER_S / 2:
         raise InputError(coarse.replace(";", f", too coarse for a {window_ns:g} ns window;", 1))
     windows = seconds * NS_PER_S / window_ns + 1

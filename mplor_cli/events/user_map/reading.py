@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.events.user_map.cleaning import AIR, Bore, without_noise
 from mplor_cli.events.user_map.units import check_unit, density_of
@@ -11,11 +13,23 @@ from mplor_cli.setup.config.schema import Images
 
 #: A share of the object that may lie beyond the bore with no warning, as the corners of a CT's couch do.
 _MOST_BEYOND_SHARE = 0.02
+#: In metres, the map of a whole person reads as about 2 mm long. No object is that small.
+_SMALLEST_MAP_MM = 3.0
+
+
+def _check_size(volume: Volume, path: str) -> None:
+    size_mm = np.linalg.norm(volume.affine[:3, :3], axis=0) * volume.values.shape
+    if size_mm.max() < _SMALLEST_MAP_MM:
+        raise InputError(
+            f"{path}: by its header it is only {' x '.join(f'{one:.2g}' for one in size_mm)} mm in size, so the header "
+            "is probably in metres; write it in mm, or give images.voxel_mm and images.centre_mm"
+        )
 
 
 def read_map(path: str, settings: Images, bore: Bore) -> Volume:
     """The object's attenuation relative to water. It is zero in air, and beyond the bore."""
     volume = read_image(Path(path), settings)
+    _check_size(volume, path)
     if settings.materials:
         database = Path(settings.material_database) if settings.material_database else None
         whole = volume._replace(values=density_from_labels(volume.values, path, Path(settings.materials), database))

@@ -111,4 +111,6 @@ def _doubt(matter: _Matter, volume: Volume, unit: str) -> str | None:
     for energy, bounds in _OTHER_ENERGIES.items():
         if _within(matter.typical, bounds):
             return f"that is water at {energy}, so make the map for 511 keV, or give the CT in HU"
-    return "check its energy, and images.attenuation_unit, which may be 1/pixel" if is_no_tissue else None
+    if matter.typical < _SOFT[0]:  # no body is all lung
+        return "check its energy, and images.attenuation_unit, which may be 1/pixel"
+    return None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mplor_cli.base.errors import InputError, warn
-from mplor_cli.base.tables import COINCIDENCES, MULTIPLICITY, POSITION, vectors
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, MULTIPLICITY, POSITION, vectors
 from mplor_cli.base.units import KEV_PER_MEV
 from mplor_cli.events.resolutions import warn_about_assumed
 from mplor_cli.io.crystal_table import load_crystals
@@ -41,14 +41,48 @@ def check_one_scan(triples: Product, doubles: Product) -> None:
         raise InputError(
             f"{doubles.path}: not from the same scan as {triples.path}; write both in one run, with --doubles"
         )
-    if not randoms.is_unskimmed(first.counts):
+    if first.skimmed:
         raise InputError(
             f"{doubles.path}: the input was skimmed, so most of its doubles are gone; run on all the singles"
         )
 
 
+def check_not_empty(file: Product, config: Config) -> None:
+    """Refuse a file with too few events for an image."""
+    events, subsets = file.tree(COINCIDENCES).rows, config.reconstruct.subsets
+    if not events:
+        kind = "triples" if file.info.kind == "listmode" else "doubles"
+        raise InputError(
+            f"{file.path}: holds no {kind}, so there is nothing to image; `mplor inspect` shows its counts, and "
+            "`reconstruct` images the triples or the doubles alone"
+        )
+    if events < subsets:
+        raise InputError(
+            f"{file.path}: {events} events cannot fill {subsets} subsets; give more, or lower reconstruct.subsets"
+        )
+
+
+def _check_rows(file: Product) -> None:
+    """The scale rests on the record's counts and scan time, so a file must still have the rows that those describe."""
+    counts = file.info.counts
+    if file.info.kind == "listmode":
+        rejected = sum(count for name, count in counts.items() if name.startswith("rejected_"))
+        recorded = {COINCIDENCES: counts["triples"] - rejected, DELAYED: counts["assigned_delayed_triples"]}
+    else:
+        recorded = {COINCIDENCES: counts["doubles"] + counts["doubles_from_multiples"]}
+        recorded[DELAYED] = counts["delayed_doubles"]
+    for tree, count in recorded.items():
+        if tree in file.trees and file.tree(tree).rows != count:
+            raise InputError(
+                f"{file.path}: its tree {tree} has {file.tree(tree).rows:,} rows, but its record counts {count:,}, so "
+                "rows were cut or added and the activities would be wrong; make it again with `mplor run`, and select "
+                "events with the config's cuts or reconstruct.frames_s"
+            )
+
+
 def check_file(file: Product, config: Config) -> None:
-    """Hold the first events against the scanner, and against the energy window, which no GATE file records."""
+    """Hold a file against its record, and its first events against the scanner and the energy window."""
+    _check_rows(file)
     first, counts = next(file.tables(COINCIDENCES)), file.info.counts
     if config.scanner is not None:
         hit_mm = vectors(first, POSITION, 1)

@@ -15,13 +15,14 @@ from mplor_cli.physics.detector import faults
 from mplor_cli.physics.detector.blocks import block_shares
 from mplor_cli.physics.detector.losses import MOST_PARALYSABLE_LOAD
 from mplor_cli.physics.detector.readout import readout_of
-from mplor_cli.physics.randoms import is_unskimmed
 from mplor_cli.setup.config.schema import Config
 
 #: A stated dead time stands if it is within this share and three errors of the one found, and a threshold within this.
 _DEAD_TIME_TOLERANCE, _THRESHOLD_TOLERANCE_KEV = 0.1, 3.0
 #: A block that loses more than this share is close to saturation, where its measured rate no longer tells its true one.
 _MOST_LOAD = 0.9 * MOST_PARALYSABLE_LOAD
+#: With more of the blocks dead, over four in ten of the LORs are gone.
+_MOST_DEAD_SHARE = 0.25
 
 
 def _why_unchecked(config: Config, record: Record) -> str | None:
@@ -30,7 +31,7 @@ def _why_unchecked(config: Config, record: Record) -> str | None:
         return "the scanner is no ring of modules"
     if record.singles_summary is None:
         return "the file has no summary of its singles, which a new `mplor run` would add"
-    return None if is_unskimmed(record.counts) else "the input was skimmed"
+    return "the input was skimmed" if record.skimmed else None
 
 
 class Findings:
@@ -84,22 +85,24 @@ class Findings:
                 else "the images allow for that, and need no rerun unless the attenuation map is wrong; for later "
                 "scans correct `scanner` or `detector`, or give the detector.yaml of `unmix` with -c"
             )
-            warn(f"{self._label}: its singles show another detector than the config's ({seen}); {outcome}")
+            warn(
+                f"{self._label}: its singles show another detector than the config's ({seen}); {outcome}",
+                casts_doubt=False,
+            )
 
     def unchecked(self, reason: str) -> None:
         self.unchecked_because = reason
         self.notes.append(f"The scale is unchecked, since {reason}.")
 
-    def contradicted(self, closure: float) -> None:
+    def contradicted(self, seen: str, why_kept: str = "") -> None:
         """Warn that the config's detector is kept, though the singles are not what it would give."""
         self.scale["scale"] = "contradicted"
-        is_kept = self._config.reconstruct.efficiency == "config"
-        warn(
-            f"{self._label}: the images would give {closure:.2f} times its singles, or another spectrum, so their "
-            "scale is wrong; check `scanner`, `detector`, simulate.energy_window_kev and the attenuation map"
-            + ", or set reconstruct.efficiency: auto"
-            * is_kept
-        )
+        cure = "check `scanner`, `detector`, simulate.energy_window_kev and the attenuation map"
+        if self._config.reconstruct.efficiency == "config":
+            cure += ", or set reconstruct.efficiency: auto"
+        elif why_kept:
+            cure = f"{why_kept}; {cure}, or give the detector.yaml of a small source with -c"
+        warn(f"{self._label}: by its singles, {seen}, so the images' scale is wrong; {cure}")
 
     def _find_faults(self, record: Record) -> None:
         summary, scanner, stated = record.singles_summary, self._config.need_scanner("a detector"), self.detector
@@ -110,6 +113,11 @@ class Findings:
             dead &= listed | (shares > 2 * faults.DEAD_SHARE)
         blocks = np.flatnonzero(np.where(can_tell, dead, listed)).tolist()
         self.take(dead_blocks=stated.dead_blocks if set(blocks) == set(stated.dead_blocks) else tuple(blocks))
+        if len(blocks) > _MOST_DEAD_SHARE * len(dead):
+            warn(
+                f"{self._label}: {len(blocks)} of its scanner's {len(dead)} blocks give no singles, so LORs in many "
+                "directions are missing, and the images are drawn out along the rest; trust no small feature"
+            )
         if can_tell.mean() < 0.9:
             self.notes.append(
                 f"{np.count_nonzero(~can_tell)} blocks have too few singles near them to show if they are dead."

@@ -1,12 +1,12 @@
 """Simulate the finished images afresh, and compare their coincidences with the measured ones."""
 
 import functools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, TRIPLES, Table, hits_of
 from mplor_cli.base.units import MM3_PER_ML
 from mplor_cli.images.data.measurement import Measurement
@@ -57,15 +57,18 @@ Closure = dict[str, Profile]
 
 
 class Totals(NamedTuple):
-    measured: float
+    measured: float  # the true events
     ratio: float  # predicted over measured
-    error: float  # its standard deviation
+    measured_noise: float  # relative, as one standard deviation
+    predicted_noise: float
 
 
 def totals(closure: Closure) -> Totals:
-    (measured, noise), (predicted, more) = (side.sum(axis=1).tolist() for side in closure["radius"][2:4])
+    measured, measured_variance = closure["radius"].measured.sum(axis=1).tolist()
+    predicted, predicted_variance = closure["radius"].predicted.sum(axis=1).tolist()
     measured = max(measured, 1.0)
-    return Totals(measured, predicted / measured, (noise + more + 1) ** 0.5 / measured)
+    noises = (math.sqrt(variance + 1) / measured for variance in (measured_variance, predicted_variance))
+    return Totals(measured, predicted / measured, *noises)
 
 
 def _empty(events: Measurement, voxel_mm: float) -> Closure:
@@ -138,13 +141,14 @@ def closures(
     return {events.event_class: closure for events, closure in results.items()}
 
 
-def warn_about_closure(closure: Closure, label: str) -> None:
-    _, ratio, error = totals(closure)
+def misfit_of(closure: Closure, label: str) -> str | None:
+    """A warning's text, if the images give another shape or another total than the data have."""
+    _, ratio, *noises = totals(closure)
     name, profile = max(closure.items(), key=lambda item: item[1].misplaced)
     if profile.misplaced > _MOST_MISPLACED:
         seen, cure = f"they misplace {profile.misplaced:.0%} of the events in the {profile.label}", _CURES[name]
-    elif abs(ratio - 1) > _MOST_OFF + _SIGMAS * error:
+    elif abs(ratio - 1) > _MOST_OFF + _SIGMAS * math.hypot(*noises):
         seen, cure = f"they predict {ratio:.2f} times the counts", _CURES["radius"]
     else:
-        return
-    warn(f"{label}: the images do not describe the data, so their values are in doubt: {seen}; check {cure}")
+        return None
+    return f"{label}: the images do not describe the data, so their values are in doubt: {seen}; check {cure}"

@@ -57,7 +57,8 @@ class Regions:
         ]:
             warn(
                 f"{self._path}: part of region {listed(cut)} lies where there is no image, so its mean and volume are "
-                "those of the rest; check the labels' place and `fov`"
+                "those of the rest; check the labels' place and `fov`",
+                casts_doubt=False,
             )
 
     @property

@@ -21,7 +21,12 @@ def why_no_scatter(field: Field, label: object) -> str | None:
         if settings.attenuation == "phantom" and field.config.phantom:
             return "the phantom holds no matter"
         reason = "there is no attenuation map"
-    if reason:
+        warn(
+            f"{label}: going on without correcting attenuation, scatter and wrong LORs, since {reason}, so any "
+            "activity in matter reads too low; give reconstruct.attenuation, or set reconstruct.scatter: false to "
+            "accept that"
+        )
+    elif reason:
         warn(
             f"{label}: going on without correcting scatter and wrong LORs, since {reason}; set "
             "reconstruct.scatter: false to accept that"

@@ -38,7 +38,7 @@ def fitted(sampled: Sampled, field: Field, earlier: Background | None = None) ->
     else:
         starts = [one.flat(events.weight / len(unknowns)) for one in unknowns]
     updates = events.updates(events.schedule(LATER_UPDATES if earlier else FIRST_UPDATES, EVENTS_PER_UPDATE))
-    images = osem(unknowns, starts, updates, cautious=True, each=field.resources.each)
+    images = osem(unknowns, starts, updates, cautious=True, threads=field.resources)
     return {one.projection: image for one, image in zip(unknowns, images, strict=True)}
 
 

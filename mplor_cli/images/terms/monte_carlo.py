@@ -19,6 +19,7 @@ from mplor_cli.physics.blur import adds_delay
 from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
+from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.scan import Scan, scan_of
 from mplor_cli.simulation.world import Emitter, Voxels, mapped_medium
@@ -63,7 +64,7 @@ def key_for(field: Field, purpose: str) -> np.uint64:
 def scan_in(
     field: Field,
     isotopes: Mapping[Isotope, float],
-    source: Voxels,
+    source: Voxels | Shape,
     decays: float,
     delay: Sequence[Lifetime],
     key: np.uint64,

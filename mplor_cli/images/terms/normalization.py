@@ -128,7 +128,7 @@ class Normalization:
         files = [stamp_of(Path(name)) for name in named if isinstance(name, str)]
         scanner = config.scanner, config.resolution.position_fwhm_mm, self._window_kev, own.sensitivity_lines, files
         crystals = config.detector.model_dump(
-            include={"efficiencies", "dead_blocks", "material", "depth_mm", "readout"}
+            include={"efficiencies", "dead_blocks", "material", "depth_mm", "readout", "cover_mm"}
         )
         return cached(compute, module, crystals, config.fov, scanner, attenuation.grid, attenuation.density, *settings)
 

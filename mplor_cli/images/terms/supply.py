@@ -20,11 +20,15 @@ from mplor_cli.images.terms.positron_range import staying_share
 from mplor_cli.images.terms.response import Response, TracerScan, response_of, responses_of
 from mplor_cli.images.terms.scatter import Responses
 from mplor_cli.images.tracers import Tracer, tracer_of
+from mplor_cli.setup.tracers import TracerKey
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import IDENTITY, Operator
 from mplor_cli.tomography.regression import Rate
 
+#: An image of doubles is scored as the gamma emitter's if that gives this share of the positrons. Alone in the scanner,
+#: it seems to give less than all by the error of the gamma's efficiency.
+_ALONE_SHARE = 0.8
 Rates = dict[tuple[str, str], Rate]
 
 
@@ -50,7 +54,9 @@ class Supplier:
         true = [measured[name] - measured.get("estimated_randoms", {}).get(name, 0) for name in classes]
         decays = np.linalg.lstsq([[scan[name] / scan["decays"] for scan in scans] for name in classes], true)[0]
         decays = np.maximum(decays, [0, 1e-30])
-        return Tracer("pure_isotope", dict(zip(isotopes, (decays / decays.sum()).tolist(), strict=True)))
+        positrons = decays * [isotope.positron_fraction for isotope in isotopes]
+        key: TracerKey = "isotope" if positrons[0] > _ALONE_SHARE * positrons.sum() else "pure_isotope"
+        return Tracer(key, dict(zip(isotopes, (decays / decays.sum()).tolist(), strict=True)))
 
     def rough(self, tracers: Sequence[Tracer], measurements: Sequence[Measurement]) -> Rough:
         """For these tracers, each with the class in the same place."""

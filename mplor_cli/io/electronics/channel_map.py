@@ -82,8 +82,7 @@ def _read(path: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
         table = TextTable(path, lines, _CHANNELS, len)
         if len(table.numbers) == _PETSYS_COLUMNS and (not table.header or "port" in table.names[0].lower()):
             dtype = np.dtype([(name, "f8") for name in table.numbers])
-            columns = (
-                np.concatenate([records for records, _ in table.batches(dtype)]).view("f8").reshape(-1, _PETSYS_COLUMNS)
-            )
+            batches = [records for records, _ in table.batches(dtype, finite=table.numbers[:4] + table.numbers[-3:])]
+            columns = np.concatenate(batches).view("f8").reshape(-1, _PETSYS_COLUMNS)
             return columns[:, :4] @ _PETSYS_STEPS, columns[:, -3:]
     return read_numbered(path, notes)

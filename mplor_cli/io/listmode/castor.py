@@ -72,7 +72,7 @@ class CastorWriter(CrystalWriter):
     def _scanner_header(self) -> dict[str, object]:
         scanner, config = self.crystals.scanner, self.target.config
         voxel_mm = config.reconstruct.voxel_mm
-        across, along = (math.ceil(size / voxel_mm) for size in (2 * config.fov.radius_mm, config.fov.length_mm))
+        across, _, along = Grid.covering(config.fov, voxel_mm).shape
         return {
             "scanner name": scanner.name,
             "modality": "PET",

@@ -1,7 +1,6 @@
 """YRT-PET 2: packed events, and the JSON files of the scanner and of an image grid."""
 
 import json
-import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -48,7 +47,10 @@ class YrtPetWriter(CrystalWriter):
         self._order, self._per_ring = _in_rings(self.crystals.centre_mm)
         self._ids = np.argsort(self._order)
         if self._per_ring == len(self._order) > _MOST_IN_A_RING:
-            warn(f"{target.path}: the crystals form no equal rings, so YRT-PET gets one ring, and will be slow")
+            warn(
+                f"{target.path}: the crystals form no equal rings, so YRT-PET gets one ring, and will be slow",
+                casts_doubt=False,
+            )
 
     @classmethod
     def companions(cls, path: Path, config: Config) -> list[Path]:
@@ -93,8 +95,8 @@ class YrtPetWriter(CrystalWriter):
     def _image(self) -> dict[str, object]:
         fov, voxel_mm = self.target.config.fov, self.target.config.reconstruct.voxel_mm
         grid: dict[str, object] = {"VERSION": 1.0, "nt": 1}
-        for axis, size_mm in zip("xyz", (2 * fov.radius_mm, 2 * fov.radius_mm, fov.length_mm), strict=True):
-            grid |= {f"n{axis}": math.ceil(size_mm / voxel_mm), f"v{axis}": voxel_mm, f"off_{axis}": 0.0}
+        for axis, voxels in zip("xyz", Grid.covering(fov, voxel_mm).shape, strict=True):
+            grid |= {f"n{axis}": voxels, f"v{axis}": voxel_mm, f"off_{axis}": 0.0}
         return grid
 
 

@@ -10,9 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mplor_cli.base.errors import warnings_so_far
 from mplor_cli.base.tables import Summary
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.figures import Drawing, Row, drawing_of
+from mplor_cli.io.report.opening import OPENING_STYLE, Verdict, opening_html
 from mplor_cli.io.report.viewer.section import Viewer
 from mplor_cli.running.outputs import Outputs
 
@@ -52,6 +54,7 @@ class Report:
     headlines: Summary = field(default_factory=dict)
     sections: list[_Section] = field(default_factory=list)
     viewer: Viewer | None = None  # stands before the sections
+    verdicts: list[Verdict] = field(default_factory=list)
 
     def table(self, name: str, title: str, text: str, rows: list[Row]) -> None:
         """A table with no title goes into its CSV file only."""
@@ -81,14 +84,16 @@ class Report:
         tables = {section.name: section.rows for section in self.sections if section.rows and section.title}
         headlines = _finite(self.headlines)
         data = headlines | {"tables": tables, "record": record.as_dict()} if whole else headlines
-        files[folder / DATA] = json.dumps(data, indent=1).encode()
+        files[folder / DATA] = json.dumps(data | {"warnings": warnings_so_far()}, indent=1).encode()
         files[folder / PAGE] = self._page(record).encode(errors="replace")
         for path, content in files.items():
             outputs.stage(path).write_bytes(content)
         return {**headlines, "report": str(folder / PAGE)}
 
     def _page(self, record: Record) -> str:
-        parts = [f"<h1>{html.escape(self.title)}</h1><p>{html.escape(self.introduction)}</p>"]
+        has_regions = any(section.name == "regions" for section in self.sections)
+        opening = opening_html(self.verdicts, [*record.doubts, *warnings_so_far()], has_regions)
+        parts = [f"<h1>{html.escape(self.title)}</h1>{opening}<p>{html.escape(self.introduction)}</p>"]
         for name, title, text, rows, drawing in self.sections:
             if title:
                 parts.append(f'<h2 id="{name}">{html.escape(title)}</h2><p>{html.escape(text)}</p>')
@@ -106,7 +111,7 @@ class Report:
         if self.viewer:
             room = _MOST_PAGE_BYTES - sum(len(part.encode(errors="replace")) + 1 for part in parts)
             parts.insert(1, self.viewer.html(max(room, _LEAST_VIEWER_BYTES)))
-        return _PAGE.format(title=html.escape(self.title), style=_STYLE, body="\n".join(parts))
+        return _PAGE.format(title=html.escape(self.title), style=_STYLE + OPENING_STYLE, body="\n".join(parts))
 
 
 def _finite(value: Any) -> Any:

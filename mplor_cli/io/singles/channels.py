@@ -16,9 +16,9 @@ from mplor_cli.base.units import KEV_PER_MEV, PER_GATE9_UNIT, PS_PER_S
 from mplor_cli.io.electronics.calibration_table import read_calibration, table_in
 from mplor_cli.io.electronics.channel_map import ChannelMap, read_channel_map
 from mplor_cli.io.singles.layouts import find_channel, find_names, refuse_missing, unit_of
-from mplor_cli.io.singles.petsys import IN_GROUP
+from mplor_cli.io.singles.petsys import IN_GROUP, TRIGGER_PULSES
 from mplor_cli.io.singles.source import RawTable, Source
-from mplor_cli.physics.electronics.bursts import lacks_lone_singles
+from mplor_cli.physics.electronics.bursts import bursts_of
 from mplor_cli.physics.electronics.constants import Constants
 from mplor_cli.setup.config.schema import Input, Units
 
@@ -27,6 +27,7 @@ _LARGE_CLOCK_S = 1024
 _HEAD_ROWS = 32_768
 #: Where nine tenths of any PET spectrum end. Energies that have no unit and end elsewhere are charges.
 _USUAL_MEV = (0.3, 2.5)
+_SMALLEST_SCANNER_MM = 2.0
 _OWN = (*MEASURED, CHANNEL)
 IN_COINCIDENCE = (
     "was taken only in coincidence, so its lone singles are missing: randoms cannot be estimated, the images' scale "
@@ -120,7 +121,7 @@ class ChannelTable:
             index = wiring.map.index_of(number)
         if number.dtype.kind == "f":
             index[number != np.floor(number)] = -1
-        if len(lost := np.flatnonzero((index < 0) & (np.abs(charge) != 1))):
+        if len(lost := np.flatnonzero((index < 0) & ~np.isin(np.abs(charge), TRIGGER_PULSES))):
             raise InputError(
                 f"{recipe.where} has channel {number[lost[0]]:.16g} in row {first_row + lost[0]}, which has no place "
                 f"in the map {recipe.channels}; add it there, or give this scanner's map as input.channels"
@@ -182,9 +183,20 @@ def through_channels(source: Source, settings: Input, where: str) -> tuple[Sourc
     return _placed(source, recipe, settings, dtypes), settings.model_copy(update={"columns": columns, "units": units})
 
 
+def _check_size(channels: ChannelMap, path: Path, unit: str | None) -> None:
+    """Refuse a map whose places cannot be in this unit, which is by default mm."""
+    reach_mm = np.abs(channels.position_mm).max() / PER_GATE9_UNIT[unit or "mm"]
+    if reach_mm < _SMALLEST_SCANNER_MM:
+        raise InputError(
+            f"{path}: every channel lies within {reach_mm:.2g} mm of the centre, so the map is probably in metres; "
+            "give it in mm, or set input.units.position: m"
+        )
+
+
 def _placed(source: Source, recipe: _Recipe, settings: Input, dtypes: dict[str, np.dtype]) -> Source:
     time, energy, _ = recipe.raw_names
     wiring, head_rows = wiring_of(recipe.channels, recipe.calibration), min(source.rows, _HEAD_ROWS)
+    _check_size(wiring.map, recipe.channels, settings.units.position)
     with closing(source.open()) as raw:
         first = raw.read([time, energy], 0, head_rows)
     first = take(first, np.isfinite(first[time]) & np.isfinite(first[energy]))
@@ -196,7 +208,8 @@ def _placed(source: Source, recipe: _Recipe, settings: Input, dtypes: dict[str, 
         head = table.read([*MEASURED, *[IN_GROUP] * (IN_GROUP in dtypes)], 0, head_rows)
     head = take(head, np.isfinite(head["time"] + head[POSITION[0]]))
     warnings = [*source.warnings, *wiring.map.notes]
-    if lacks_lone_singles(head["time"], vectors(head, POSITION), head[IN_GROUP] == 0 if IN_GROUP in head else None):
+    starts_photon = head[IN_GROUP] == 0 if IN_GROUP in head else None
+    if bursts_of(head["time"], vectors(head, POSITION), starts_photon).lack_lone_singles:
         warnings.append(f"{recipe.where} {IN_COINCIDENCE}")
     return replace(
         source,

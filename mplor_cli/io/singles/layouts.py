@@ -36,6 +36,7 @@ class Column(NamedTuple):
     raw_name: str
     dtype: np.dtype  # as we store it
     divisor: float = 1.0
+    offset: float = 0.0  # taken off after the division
 
 
 Layout = dict[str, Column]
@@ -118,7 +119,18 @@ def layout_of(
         if name not in found.values() and name not in _NAMES and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
             layout[name] = Column(name, _storable(dtype))
     layout.pop("inputID", None)
-    return layout | _turned(layout, settings.axis)
+    layout |= _turned(layout, settings.axis)
+    return layout | _centred(layout, settings.centre_mm)
+
+
+def _centred(layout: Layout, centre_mm: tuple[float, float, float]) -> Layout:
+    """The positions, measured from the scanner's centre."""
+    return {
+        name: layout[name]._replace(offset=offset_mm)
+        for names in (POSITION, SOURCE_POSITION)
+        for name, offset_mm in zip(names, centre_mm, strict=True)
+        if name in layout
+    }
 
 
 def _turned(layout: Layout, axis: str) -> Layout:

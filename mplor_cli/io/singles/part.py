@@ -59,8 +59,9 @@ class Part:
         values = raw.read([column.raw_name for column in columns], self.first_row + start, self.first_row + stop)
         table = {}
         with np.errstate(over="ignore", invalid="ignore"):
-            for name, (raw_name, dtype, divisor) in zip(names, columns, strict=True):
+            for name, (raw_name, dtype, divisor, offset) in zip(names, columns, strict=True):
                 column = values[raw_name] if divisor == 1 else np.divide(values[raw_name], divisor, dtype=np.float64)
+                column = column - offset if offset else column
                 table[name] = column.astype(dtype, copy=False)
                 if column.dtype.kind == "f" and dtype.kind == "i" and (changed := table[name] != column).any():
                     row = int(np.argmax(changed))
@@ -72,7 +73,7 @@ class Part:
 
     def clock_step_s(self, largest_s: float) -> float:
         """The smallest difference that the file can hold between times as large as this."""
-        raw_name, _, divisor = self.layout["time"]
+        raw_name, _, divisor, _ = self.layout["time"]
         step = max(self.source.step_of(raw_name, largest_s * divisor), math.ulp(largest_s * divisor))
         return max(step / divisor, self.source.clock_step_s)
 

@@ -21,6 +21,10 @@ _HEAD_ROWS = 4096
 _MOST_CHANNELS = 64 * 131_072
 #: No two neighbouring rows are a day apart, and no coincidence window is a microsecond wide.
 _LONGEST_GAP_PS, _WIDEST_WINDOW_PS = 1e17, 1e6
+_LEAST_PAIRED_SHARE = 0.75
+#: The trigger unit's pulses have one of these for an energy, with either sign: 1 where the energy is a charge, and the
+#: clock's period in ns, at 200 or 160 MHz, where it is a time over threshold.
+TRIGGER_PULSES = (1.0, 5.0, 6.25)
 
 
 def as_petsys(source: Source) -> Source:
@@ -50,14 +54,26 @@ def _fits(records: np.ndarray) -> bool:
     return bool(len(records) and _is_sound(records[:64]).all() and is_usual.mean() > 0.5 and is_steady)
 
 
+def _come_in_pairs(time_ps: np.ndarray) -> bool:
+    """Whether each even row is nearer in time to the next than that one is to its own next.
+
+    Singles at any rate are so for half of the rows, and coincidences for nearly all.
+    """
+    gaps_ps = np.abs(np.diff(time_ps))
+    within_ps, between_ps = gaps_ps[0::2], gaps_ps[1::2]
+    is_nearer = within_ps[: len(between_ps)] < between_ps
+    return not len(is_nearer) or bool(is_nearer.mean() > _LEAST_PAIRED_SHARE)
+
+
 def _are_coincidences(records: np.ndarray) -> bool:
     """A coincidence is two records of a group, so rows come in close pairs and no group's rows count up."""
     pairs = records[: len(records) // 2 * 2].reshape(-1, 2)
     place = records[IN_GROUP].astype(int)
     counts_up = place.any() and np.all((place[1:] == 0) | (np.diff(place) == 1))
     is_close = np.abs(pairs["time"][:, 0] - pairs["time"][:, 1]) < _WIDEST_WINDOW_PS
-    is_lone = np.abs(np.diff(pairs["time"][:, 0])) >= _WIDEST_WINDOW_PS
-    return bool(len(pairs) and is_close.all() and not counts_up and (place.any() or is_lone.any() or len(pairs) == 1))
+    if counts_up or not (len(pairs) and is_close.all()):
+        return False
+    return bool(place.any()) or _come_in_pairs(records["time"])
 
 
 def probe_petsys(path: Path) -> Source | None:

@@ -57,7 +57,9 @@ def _records(path: Path, notes: list[str]) -> tuple[np.ndarray, dict[str, str]]:
         table = TextTable(path, _rows_and_titles(path, lines, notes), _CRYSTALS, lambda names: not _triples(names))
         _check_titles(path, table, notes)
         names = [name if name not in table.names[:at] else f"{name} {at + 1}" for at, name in enumerate(table.names)]
-        records = np.concatenate([records for records, _ in table.batches(table.dtype(names))])
+        dtype = table.dtype(names)
+        places = [name for name in next(iter(_triples(names)), names) if dtype[name].kind == "f"]
+        records = np.concatenate([records for records, _ in table.batches(dtype, finite=places)])
     units = {name: (found[1] or found[2]).lower() for name in names if (found := _UNIT.search(name))}
     units |= table.units(names)
     if not units and (title := next((line for line in table.titles if _UNIT_IN_TITLE.search(line[1])), None)):

@@ -66,11 +66,21 @@ class TextTable:
             else {}
         )
 
-    def batches(self, dtype: np.dtype) -> Iterator[tuple[np.ndarray, dict[str, int]]]:
-        """Records, each time with the most significant digits that their columns were seen with."""
+    def batches(self, dtype: np.dtype, finite: Sequence[str] = ()) -> Iterator[tuple[np.ndarray, dict[str, int]]]:
+        """Records, each time with the most significant digits that their columns were seen with.
+
+        A NaN or an infinity in one of the `finite` columns is refused.
+        """
         everything = itertools.chain(self._sample, self._lines)
         while batch := list(itertools.islice(everything, _BATCH_LINES)):
-            yield _parse(self._path, batch, dtype, self.dialect), _digits(batch, dtype, self.dialect)
+            records = _parse(self._path, batch, dtype, self.dialect)
+            for name in finite:
+                if len(odd := np.flatnonzero(~np.isfinite(records[name]))):
+                    raise InputError(
+                        f"{self._path}, line {batch[odd[0]][0]}: column {name} is {records[name][odd[0]]}, which is "
+                        "no number; mend the line"
+                    )
+            yield records, _digits(batch, dtype, self.dialect)
 
 
 def _unit_in(text: str) -> str | None:

@@ -5,12 +5,13 @@ Images that were made for the wrong efficiency still give the measured coinciden
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mplor_cli.base.tables import Table
 from mplor_cli.base.units import ANNIHILATION_KEV
+from mplor_cli.physics.detector.axial import axial_profile
 from mplor_cli.physics.detector.summary import BIN_KEV, ENERGY_BINS, spectrum_of
 from mplor_cli.physics.policies import in_energy_window
 from mplor_cli.physics.response import energy_sigma_kev
@@ -18,16 +19,16 @@ from mplor_cli.setup.config.schema import Coincide, Resolution
 from mplor_cli.setup.isotopes import HIGH_LINE_KEV, Isotope
 
 _MOST_SINGLES = 5  # of one decay, in each of the two kinds
-#: The scanner's length is cut into this many stretches, to compare where the singles fall.
-STRETCHES = 8
 #: Depths that are simulated. They span those of PET crystals.
 DEPTHS_MM = (7.0, 15.0, 32.0)
-#: What our Monte Carlo may be off by against GATE: the singles for each coincidence, and the gamma peak's share.
-SINGLES_ERROR, PEAK_SHARE_ERROR = 0.015, 0.012
+#: The share by which our Monte Carlo's singles for each coincidence may differ from GATE's.
+SINGLES_ERROR = 0.015
 #: The data fix the efficiency at 511 keV, but hardly whether less crystal or lost singles lower it. These say which to
 #: believe: a depth is mostly right to a tenth but may be a wild guess, and an efficiency is seldom stated.
 _DEPTH_DOUBT, _EFFICIENCY_DOUBT = 0.1, 0.3
-OTHER_MATERIAL_COST = 2.0  # in chi-squared
+#: The share by which our Monte Carlo may be off in each 50 keV of a spectrum. Below the annihilation peak it is more,
+#: since it has no housings to scatter in, and the threshold may be known only roughly.
+_SHAPE_ERROR, _LOW_SHAPE_ERROR, _LOW_KEV = 0.03, 0.1, 450.0
 _EFFICIENCIES = np.geomspace(0.2, 1, 162)  # in steps of 1%
 _PEAK_BINS = 25
 _LEAST_MISFIT = 0.02  # the share of a spectrum that our Monte Carlo may put in the wrong place
@@ -38,7 +39,7 @@ class Yield(NamedTuple):
 
     decays: np.ndarray  # [i, j]: those with i singles that can be in a double, and j more that can be in a triple
     spectrum: np.ndarray
-    along: np.ndarray  # the singles in each of STRETCHES
+    along: np.ndarray  # the singles' axial profile
 
     def events(self, event_class: str, efficiency: float) -> float:
         """The doubles or the triples, if this share of the singles is kept."""
@@ -60,43 +61,33 @@ def yield_of(singles: Table, settings: Coincide, doubles_kev: tuple[float, float
     own, other = (np.minimum(np.bincount(decay, kind)[1:], _MOST_SINGLES) for kind in (in_double, in_group ^ in_double))
     decays = np.bincount((own * (_MOST_SINGLES + 1) + other).astype(int), minlength=(_MOST_SINGLES + 1) ** 2)
     return Yield(
-        decays.reshape(_MOST_SINGLES + 1, -1), spectrum_of(energy_mev), along(singles["globalPosZ"], length_mm)
+        decays.reshape(_MOST_SINGLES + 1, -1), spectrum_of(energy_mev), axial_profile(singles["globalPosZ"], length_mm)
     )
 
 
-def along(z_mm: np.ndarray, length_mm: float, counts: np.ndarray | None = None) -> np.ndarray:
-    """The singles in each of STRETCHES of the scanner's length."""
-    return np.bincount(np.clip((z_mm / length_mm + 0.5) * STRETCHES, 0, STRETCHES - 1).astype(int), counts, STRETCHES)
+def counted_band(isotope: Isotope | None, resolution: Resolution, high_kev: float, has_doubles: bool) -> np.ndarray:
+    """The bins of a spectrum whose singles the imaged tracers account for.
 
-
-class Bands(NamedTuple):
-    """Parts of the spectrum, as masks of its bins."""
-
-    counted: np.ndarray  # the singles that the imaged tracers account for
-    gammas: np.ndarray  # all above the annihilation peak. Empty if the gamma's line is too near it, or is cut off.
-    gamma_peak: np.ndarray
-
-    @classmethod
-    def of(cls, isotope: Isotope | None, resolution: Resolution, high_kev: float, has_doubles: bool) -> "Bands":
-        """Peaks are taken to three sigma and 10 keV more, so a resolution that is a little off does not matter."""
-        energy_kev = (np.arange(ENERGY_BINS) + 0.5) * BIN_KEV
-        line_kev = isotope.main_line_kev if isotope and isotope.lines else math.inf
-        pair_kev, peak_kev = (
-            3 * energy_sigma_kev(min(at, 1e4), resolution) + 10 for at in (ANNIHILATION_KEV, line_kev)
-        )
-        # From 700 keV on there are hardly any sums of an annihilation photon and its scattered partner.
-        gammas = (energy_kev > max(ANNIHILATION_KEV + pair_kev, 700)) & (HIGH_LINE_KEV < line_kev < high_kev)
-        counted = np.abs(energy_kev - ANNIHILATION_KEV) < pair_kev if has_doubles else gammas
-        return cls(counted, gammas, gammas & (np.abs(energy_kev - line_kev) < peak_kev * 2 / 3))
-
-    def peak_share(self, spectrum: np.ndarray) -> float:
-        return float(spectrum[self.gamma_peak].sum() / max(spectrum[self.gammas].sum(), 1e-30))
+    With doubles that is the annihilation peak, to three sigma and 10 keV more, so that a resolution that is a little
+    off does not matter. Triples alone account for the gamma's singles, unless its line is near that peak or cut off.
+    """
+    energy_kev = (np.arange(ENERGY_BINS) + 0.5) * BIN_KEV
+    half_kev = 3 * energy_sigma_kev(ANNIHILATION_KEV, resolution) + 10
+    if has_doubles:
+        return np.asarray(np.abs(energy_kev - ANNIHILATION_KEV) < half_kev)
+    line_kev = isotope.main_line_kev if isotope and isotope.lines else math.inf
+    # From 700 keV on there are hardly any sums of an annihilation photon and its scattered partner.
+    return np.asarray((energy_kev > max(ANNIHILATION_KEV + half_kev, 700)) & (HIGH_LINE_KEV < line_kev < high_kev))
 
 
 def predicted(yields: Sequence[Yield], efficiency: float, events: Mapping[str, float]) -> np.ndarray:
-    """The spectrum of these tracers, in the amounts that give each class's `events`."""
+    """The spectrum of these tracers, in the amounts that give each class's `events`.
+
+    No amount is below zero. In a far too poor detector the triples' tracer alone would give too many doubles, and a
+    negative amount of the other would then give the right singles by chance.
+    """
     matrix = [[one.events(event_class, efficiency) for one in yields] for event_class in events]
-    amounts = efficiency * np.linalg.lstsq(matrix, list(events.values()))[0]
+    amounts = efficiency * np.maximum(np.linalg.lstsq(matrix, list(events.values()))[0], 0)
     return np.asarray(amounts @ [one.spectrum for one in yields])
 
 
@@ -121,7 +112,7 @@ def decomposed(spectra: Sequence[np.ndarray], measured: np.ndarray) -> tuple[np.
     """
     from scipy.optimize import nnls
 
-    *parts, whole = (one.reshape(-1, _PEAK_BINS).sum(axis=1) for one in (*spectra, measured))
+    *parts, whole = map(_coarse, (*spectra, measured))
     weights = 1 / np.sqrt(whole + whole.mean())
     amounts = nnls(np.transpose(parts * weights), whole * weights)[0]
     return amounts, misplaced(whole, amounts @ parts)
@@ -143,44 +134,93 @@ class Fit(NamedTuple):
     closure: float  # the predicted singles over the measured ones
 
 
+def _coarse(spectrum: np.ndarray) -> np.ndarray:
+    """A spectrum in bins of about a peak's width."""
+    return np.asarray(spectrum.reshape(-1, _PEAK_BINS).sum(axis=1))
+
+
+def _distortions(spectrum: np.ndarray) -> list[np.ndarray]:
+    """How a spectrum changes with its gain, and with a resolution that goes as the energy or as its root."""
+    from scipy.ndimage import gaussian_filter1d
+
+    energy = (np.arange(ENERGY_BINS) + 0.5) * BIN_KEV / ANNIHILATION_KEV
+    smoothing_bins = _PEAK_BINS / 4
+    return [
+        gaussian_filter1d(spectrum * energy**power, smoothing_bins, order=order)
+        for power, order in ((1, 1), (1, 2), (2, 2))
+    ]
+
+
 class Measured(NamedTuple):
     """What a detector is fitted to."""
 
     events: Mapping[str, float]  # of each class, as `Yield.events` counts them
     spectrum: np.ndarray
-    bands: Bands
-    peak_error: float
+    variance: np.ndarray  # of the spectrum
+    counted: np.ndarray  # its bins that the closure counts
+    noise: float  # relative, of the singles for each coincidence
+
+    def closure(self, yields: Sequence[Yield], efficiency: float) -> float:
+        """The singles that these tracers would give with the measured coincidences, over the measured singles."""
+        singles = predicted(yields, efficiency, self.events)[self.counted].sum()
+        return max(float(singles / max(self.spectrum[self.counted].sum(), 1)), 1e-3)
+
+    def shape_misfit(self, yields: Sequence[Yield]) -> np.ndarray:
+        """By how many errors each coarse bin of the spectrum differs from the best mixture of the tracers'.
+
+        The gain and the resolution are free too, so that only the heights of the peaks and the continua count.
+        """
+        measured = _coarse(self.spectrum)
+        edges_kev = np.arange(len(measured)) * _PEAK_BINS * BIN_KEV
+        share = np.where(edges_kev < _LOW_KEV, _LOW_SHAPE_ERROR, _SHAPE_ERROR)
+        # A simulation is about as noisy as the sample. A bin at a threshold or in a tail says little.
+        faint = 0.01 * np.median(measured[measured > 0]) if measured.any() else 0.0
+        error = np.sqrt(2 * _coarse(self.variance) + (share * measured) ** 2 + faint**2 + 1)
+        shapes = [*(one.spectrum for one in yields), *_distortions(self.spectrum)]
+        basis = np.transpose([_coarse(shape) / max(np.abs(shape).sum(), 1e-30) / error for shape in shapes])
+        amounts = np.linalg.lstsq(basis, measured / error)[0]
+        return np.asarray((basis @ amounts - measured / error)[measured > 10 * faint])
 
     def misfits(self, yields: Sequence[Yield]) -> np.ndarray:
-        """For each of _EFFICIENCIES, the log of the singles' closure; and last, the excess in the gamma's peak."""
-        spectra = np.array([predicted(yields, one, self.events) for one in _EFFICIENCIES.tolist()])
-        closures = spectra[:, self.bands.counted].sum(axis=1) / self.spectrum[self.bands.counted].sum()
-        peak_off = self.bands.peak_share(spectra[-1]) - self.bands.peak_share(self.spectrum)
-        return np.append(np.log(np.maximum(closures, 1e-3)), peak_off)
+        """The log of the singles' closure for each of _EFFICIENCIES, and then the `shape_misfit`."""
+        closures = [self.closure(yields, one) for one in _EFFICIENCIES.tolist()]
+        return np.append(np.log(closures), self.shape_misfit(yields))
 
 
-def best_fit(
-    by_depth: Sequence[Sequence[Yield]],
-    measured: Measured,
-    stated_mm: float,
-    stated_efficiency: float,
-    exact: tuple[float, Sequence[Yield]] | None = None,
-) -> Fit:
-    """The depth and the efficiency that best give the singles.
+class DepthScan(NamedTuple):
+    """The `Measured.misfits` of one material and cover, as parabolas in the log of the crystals' depth."""
 
-    `by_depth` has rough yields at DEPTHS_MM. A parabola joins them, and is moved to meet the `exact` ones of a depth.
-    """
-    knots = np.log(np.divide(DEPTHS_MM, stated_mm))
-    depths = np.arange(round(100 * min(knots[0], 0)), round(100 * max(knots[-1], 0)) + 1) / 100
-    parabola = np.polyfit(knots, [measured.misfits(yields) for yields in by_depth], 2)
-    if exact:
-        parabola[-1] += measured.misfits(exact[1]) - np.polyval(parabola, math.log(exact[0] / stated_mm))
-    misfits = np.vander(depths, 3) @ parabola
-    off, peak_off = misfits[:, :-1], misfits[:, -1]
-    by_depth_cost = (peak_off / measured.peak_error) ** 2 + 2 * np.log1p((depths / _DEPTH_DOUBT) ** 2)
-    # The singles are held more tightly than they are known, since an error in them should not pull the rest.
-    cost = (4 * off / SINGLES_ERROR) ** 2 + by_depth_cost[:, None]
-    cost += (np.log(_EFFICIENCIES / stated_efficiency) / _EFFICIENCY_DOUBT) ** 2
-    depth, best = np.unravel_index(np.argmin(cost), cost.shape)
-    depth_mm, closure = stated_mm * math.exp(depths[depth]), math.exp(off[depth, best])
-    return Fit(float(cost[depth, best]), depth_mm, float(_EFFICIENCIES[best]), closure)
+    coefficients: np.ndarray  # (3, misfits), the highest power first
+
+    @classmethod
+    def of(cls, by_depth: Sequence[Sequence[Yield]], measured: Measured) -> Self:
+        """`by_depth` has the yields at DEPTHS_MM."""
+        return cls(np.polyfit(np.log(DEPTHS_MM), [measured.misfits(yields) for yields in by_depth], 2))
+
+    def at(self, depths_mm: np.ndarray) -> np.ndarray:
+        return np.asarray(np.vander(np.log(depths_mm), 3) @ self.coefficients)
+
+    def through(self, depth_mm: float, misfits: np.ndarray) -> Self:
+        """The same parabolas, moved to meet the misfits of a longer simulation at one depth."""
+        coefficients = self.coefficients.copy()
+        coefficients[-1] += misfits - self.at(np.array([depth_mm]))[0]
+        return type(self)(coefficients)
+
+    @property
+    def least_misfit(self) -> float:
+        """The mean square of the shape's misfit, at the depth that fits it best."""
+        shape = self.at(np.geomspace(DEPTHS_MM[0], DEPTHS_MM[-1], 30))[:, len(_EFFICIENCIES) :]
+        return float(np.square(shape).sum(axis=1).min() / max(shape.shape[1], 1))
+
+    def best_fit(self, stated_mm: float, stated_efficiency: float, misfit_scale: float = 1.0) -> Fit:
+        """The depth and the efficiency that best give the singles. The shape's chi-squared is over `misfit_scale`."""
+        lowest, highest = np.log(np.divide([min(DEPTHS_MM[0], stated_mm), max(DEPTHS_MM[-1], stated_mm)], stated_mm))
+        log_depths = np.arange(round(100 * lowest), round(100 * highest) + 1) / 100
+        log_closure, shape = np.split(self.at(stated_mm * np.exp(log_depths)), [len(_EFFICIENCIES)], axis=1)
+        by_depth = np.square(shape).sum(axis=1) / misfit_scale + 2 * np.log1p((log_depths / _DEPTH_DOUBT) ** 2)
+        by_efficiency = (np.log(_EFFICIENCIES / stated_efficiency) / _EFFICIENCY_DOUBT) ** 2
+        # The singles are held more tightly than they are known, since an error in them should not pull the rest.
+        cost = (4 * log_closure / SINGLES_ERROR) ** 2 + by_depth[:, None] + by_efficiency
+        depth, best = np.unravel_index(np.argmin(cost), cost.shape)
+        depth_mm = stated_mm * math.exp(log_depths[depth])
+        return Fit(float(cost[depth, best]), depth_mm, float(_EFFICIENCIES[best]), math.exp(log_closure[depth, best]))

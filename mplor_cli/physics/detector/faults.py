@@ -9,9 +9,9 @@ from mplor_cli.physics.detector.blocks import block_diagonal_mm, block_shares
 from mplor_cli.physics.detector.summary import BIN_KEV, DISTANCES_MM, GAP_EDGES_NS, SinglesSummary
 from mplor_cli.setup.scanners import Scanner
 
-#: A block is dead with under this share of the singles of the others near it in its ring. A source that is close to
-#: the ring lights it unevenly, but not by this much from one block to the next.
-DEAD_SHARE, _NEAR_BLOCKS = 0.15, 3
+#: A block is dead with under this share of the singles of the nearest live ones. A source that is close to the ring
+#: lights it unevenly, but not by this much from one block to the next.
+DEAD_SHARE = 0.15
 #: A live block that should have this many singles has under that share of them once in 1e8 times.
 _LEAST_EXPECTED = 35
 #: The search tries about thirty lengths of a hole, so it takes five sigma for a false one in 100,000 scans.
@@ -22,20 +22,43 @@ _LEAST_OPENERS = 100
 SHORTEST_DEAD_TIME_NS = 60.0  # a shorter hole fills under three bins
 
 
+def _live_before(shares: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """For each block of a row, the last live one before it on a walk in this order, which starts at a live one."""
+    live = order[0]
+    before = np.full(len(shares), live)
+    for block in order:
+        before[block] = live
+        live = block if shares[block] >= DEAD_SHARE * shares[live] else live
+    return before
+
+
+def _neighbour_around(shares: np.ndarray) -> np.ndarray:
+    """For each block of a ring, the fainter of the nearest live ones on its two sides."""
+    steps, brightest = np.arange(len(shares)), np.argmax(shares)
+    left, right = (_live_before(shares, (brightest + side * steps) % len(shares)) for side in (1, -1))
+    return np.where(shares[left] < shares[right], left, right)
+
+
+def _neighbour_along(shares: np.ndarray) -> np.ndarray:
+    """For each block of a row along z, the nearest live one on the way to the row's brightest."""
+    blocks, brightest = np.arange(len(shares)), np.argmax(shares)
+    down, up = _live_before(shares, blocks[brightest::-1]), _live_before(shares, blocks[brightest:])
+    return np.where(blocks < brightest, down, up)
+
+
 def dead_blocks(summary: SinglesSummary, scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
-    """Which blocks are dead, and which have enough singles near them to tell."""
+    """Which blocks are dead, and which have enough singles near them to tell.
+
+    Each is held against the nearest live ones, however many dead ones lie between.
+    """
     shares, counts = (values.reshape(-1, scanner.modules) for values in block_shares(summary, scanner))
-
-    def near(values: np.ndarray) -> np.ndarray:
-        """The level on the fainter side, which passes over other dead blocks and a ring that is dead as a whole."""
-        sides = [
-            np.max([np.roll(values, side * step, 1) for step in range(1, _NEAR_BLOCKS + 1)], 0) for side in (1, -1)
-        ]
-        rings = np.pad(values, ((1, 1), (0, 0)))
-        return np.asarray(np.maximum(np.minimum(*sides), np.minimum(rings[2:], rings[:-2])))
-
-    can_tell = near(counts) >= _LEAST_EXPECTED
-    return (can_tell & (shares < DEAD_SHARE * near(shares))).ravel(), can_tell.ravel()
+    dead, can_tell = np.zeros((2, *shares.shape), bool)
+    for axis, neighbour_of in ((1, _neighbour_around), (0, _neighbour_along)):
+        neighbour = np.apply_along_axis(neighbour_of, axis, shares)
+        has_enough = np.take_along_axis(counts, neighbour, axis) >= _LEAST_EXPECTED
+        dead |= has_enough & (shares < DEAD_SHARE * np.take_along_axis(shares, neighbour, axis))
+        can_tell |= has_enough
+    return dead.ravel(), can_tell.ravel()
 
 
 class DeadTime(NamedTuple):

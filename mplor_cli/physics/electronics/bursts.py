@@ -1,5 +1,7 @@
 """What the rows that come together show of the trigger and the readout."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mplor_cli.physics.geometry import length
@@ -8,9 +10,23 @@ from mplor_cli.physics.geometry import length
 _GAP_S = 25e-9
 #: One photon's rows lie this near to each other.
 PHOTON_MM = 40.0
-_LEAST_BURSTS = 200
-#: Even a scanner that surrounds its source sees one photon alone in over a quarter of the decays that it sees.
-_LEAST_LONE_SHARE = 0.12
+#: Even a scanner that surrounds its source sees one photon alone in over a tenth of the decays that it sees. A
+#: skimmed file has fewer than this share, which a trigger's dead channels or a late annihilation leave.
+_LEAST_LONE_SHARE = 0.04
+#: With fewer bursts that no other decay falls into, the lone ones could be missing by chance.
+_LEAST_CLEAN_BURSTS = 100
+
+
+class Bursts(NamedTuple):
+    """Counts of the groups of rows that no long gap in time divides. Those of several stretches add up."""
+
+    lone: int  # those of one photon
+    clean: float  # those that no other decay is expected to have fallen into
+
+    @property
+    def lack_lone_singles(self) -> bool:
+        """Whether nearly every photon has a partner, as in a skimmed file or under a coincidence trigger."""
+        return self.clean >= _LEAST_CLEAN_BURSTS and self.lone < _LEAST_LONE_SHARE * self.clean
 
 
 def _bursts(time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,17 +40,17 @@ def _is_apart(burst: np.ndarray, position_mm: np.ndarray) -> np.ndarray:
     return np.asarray(length(position_mm - position_mm[np.searchsorted(burst, burst)]) > PHOTON_MM)
 
 
-def lacks_lone_singles(time_s: np.ndarray, position_mm: np.ndarray, starts_photon: np.ndarray | None = None) -> bool:
-    """Whether nearly every photon has a partner. `starts_photon` marks each one's first row, if the file says."""
+def bursts_of(time_s: np.ndarray, position_mm: np.ndarray, starts_photon: np.ndarray | None = None) -> Bursts:
+    """Count the bursts of adjacent rows. `starts_photon` marks each photon's first row, and else the places tell."""
     order, burst = _bursts(time_s)
-    if not len(burst) or burst[-1] < _LEAST_BURSTS:
-        return False
+    if not len(burst) or not burst[-1]:
+        return Bursts(0, 0.0)
     if starts_photon is None:
         is_lone = np.bincount(burst, _is_apart(burst, position_mm[order])) == 0
     else:
         is_lone = np.bincount(burst, starts_photon[order]) <= 1
-    alone_by_chance = np.exp(-2 * _GAP_S * len(time_s) / np.ptp(time_s))
-    return bool(is_lone.mean() < _LEAST_LONE_SHARE * alone_by_chance and alone_by_chance > 0.2)
+    clean_share = np.exp(-2 * _GAP_S * len(time_s) / np.ptp(time_s))
+    return Bursts(int(is_lone.sum()), float(clean_share * len(is_lone)))
 
 
 def rows_per_photon(time_s: np.ndarray, position_mm: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from mplor_cli.setup.values import MOST_MM
 
 #: The paper's FOV radius over its scanner's inner radius.
 _RADIUS_SHARE = 2 / 3
+_END_HITS = 30  # mark an end of the scanner
 _BLUR_MM = 6.0  # how far a position blur carries the outermost hits
 
 
@@ -42,6 +43,20 @@ def ring_centre_mm(position_mm: np.ndarray) -> np.ndarray | None:
     (x, y), radius_mm = (xy - centre_mm).T, from_axis_mm(xy - centre_mm)
     whole = np.histogram(np.arctan2(y, x), 12, (-np.pi, np.pi))[0].all()
     return centre_mm if whole and radius_mm.std() < 0.12 * radius_mm.mean() else None
+
+
+def middle_along_mm(z_mm: np.ndarray) -> float | None:
+    """The middle of the scanner along z, if the hits stop sharply at both ends and that middle is plainly not zero.
+
+    Far from a source the hits only thin out, and then their last few are spread over a long way.
+    """
+    if len(z_mm) < 10 * _END_HITS:
+        return None
+    rising_mm = np.sort(z_mm)
+    low_mm, high_mm = rising_mm[0], rising_mm[-1]
+    spread_mm = max(rising_mm[_END_HITS] - low_mm, high_mm - rising_mm[-1 - _END_HITS])
+    middle_mm = float(low_mm + high_mm) / 2
+    return middle_mm if abs(middle_mm) > 1 + 2 * spread_mm and high_mm - low_mm > 1 else None
 
 
 def fov_of_bore(bore: Bore) -> Fov:

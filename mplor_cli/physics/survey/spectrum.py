@@ -126,8 +126,11 @@ def continuum_end_kev(energy_kev: np.ndarray) -> float | None:
     return float(energy_kev.max()) if has_continuum else None
 
 
-def detector_window_kev(energy_kev: np.ndarray) -> tuple[int, int]:
-    """The thresholds that the energies show, in round figures. With no upper one, it is far above them."""
+def detector_window_kev(energy_kev: np.ndarray, hidden_cut_kev: float | None = None) -> tuple[int, int]:
+    """The thresholds that the energies show, in round figures. With no upper one, it is far above them.
+
+    An upper threshold before the blur leaves no edge. Only a fit of the spectrum finds it, as `hidden_cut_kev`.
+    """
     low_kev, cut_kev = float(energy_kev.min()), upper_cut_kev(energy_kev)
     if is_blurred(energy_kev) and not sharp_start_kev(energy_kev):
         # If the threshold came before the blur, it lies where the counts have risen halfway.
@@ -140,6 +143,8 @@ def detector_window_kev(energy_kev: np.ndarray) -> tuple[int, int]:
     at_round_figure = -top_kev % 50 < 0.005 * top_kev and np.count_nonzero(energy_kev > 0.95 * top_kev) >= 10
     is_cut = (cut_kev is not None or at_round_figure) and not (at_line and top_kev < 1400)
     low_kev = 5 * round(low_kev / 5) if len(energy_kev) > 2000 else 10 * (low_kev // 10)
+    if hidden_cut_kev and is_blurred(energy_kev) and not sharp_end_kev(energy_kev):
+        top_kev, is_cut = hidden_cut_kev, True
     return int(min(low_kev, 500)), int(50 * np.ceil(top_kev / 50)) if is_cut or 1400 < top_kev <= 1500 else 5000
 
 
@@ -150,6 +155,7 @@ class Match(NamedTuple):
     log_likelihood: float
     peak_counts: float  # in the photopeaks of the last isotope's gammas
     gamma_counts: float  # in those and their continua
+    cut_kev: float | None  # an upper threshold before the blur, if the spectrum plainly has one
 
     @property
     def shows_line(self) -> bool:
@@ -176,7 +182,8 @@ def deposits_of(isotope: Isotope) -> np.ndarray:
 class SpectrumFit:
     """Mixes the annihilation peak, a falling background and some isotopes' gammas, at the width that fits best."""
 
-    def __init__(self, energy_kev: np.ndarray) -> None:
+    def __init__(self, energy_kev: np.ndarray, always: Sequence[Isotope] = ()) -> None:
+        """The gammas of the isotopes in `always` are a part of every mixture."""
         self.sharp = is_blurred(energy_kev) is False
         dithered_kev = energy_kev * (
             1 + self.sharp * _DITHER * np.random.default_rng(0).standard_normal(len(energy_kev))
@@ -193,12 +200,14 @@ class SpectrumFit:
         uncut = np.ones((len(sigmas), len(DEPOSIT_KEV), 1))
         cuts = [uncut, at + 2.5 * sigmas < top_kev] + ([] if self.sharp else [uncut * (at < _USUAL_CUT_KEV)])
         self._blur = np.concatenate([self._blur * cut for cut in cuts]).astype(np.float32)
+        self._ends_kev = (np.concatenate(cuts) * at).max(axis=(1, 2))
         # Scatter, and sums of two photons or unknown continua up to several ends
         ends_kev = (ANNIHILATION_KEV, 700, 2 * ANNIHILATION_KEV, 1500, 2100, 3700)
         near_peak = [
             np.abs(DEPOSIT_KEV - centre_kev) <= half_kev for centre_kev, half_kev in ((ANNIHILATION_KEV, 0), (487, 24))
         ]
         self._common = np.array([*near_peak, *(end > DEPOSIT_KEV for end in ends_kev)], float)
+        self._common = np.vstack([self._common, *map(deposits_of, always)])
         self._matches: dict[tuple[Isotope, ...], Match] = {}
         self.annihilations = int(np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
 
@@ -219,8 +228,11 @@ class SpectrumFit:
             expected = (counts[:, None] @ shapes)[:, 0] + 1e-9
             counts *= (shapes @ (self._counts / expected)[..., None])[..., 0]
         likelihood = np.log(expected) @ self._counts
-        gammas = counts[np.argmax(likelihood), len(self._common) :].reshape(-1, 4)
-        return Match(isotopes, float(likelihood.max()), float(gammas[-1:, :2].sum()), float(gammas[-1:].sum()))
+        best = int(np.argmax(likelihood))
+        gammas = counts[best, len(self._common) :].reshape(-1, 4)
+        is_cut = likelihood[best] > likelihood[self._ends_kev == DEPOSIT_KEV[-1]].max() + _EVIDENCE
+        cut_kev = float(self._ends_kev[best]) if is_cut else None
+        return Match(isotopes, float(likelihood[best]), float(gammas[-1:, :2].sum()), float(gammas[-1:].sum()), cut_kev)
 
     def best(self, isotopes: Sequence[Isotope]) -> list[Match]:
         """The isotopes whose line is plainly there, the likeliest first."""
@@ -233,14 +245,21 @@ class SpectrumFit:
         lines_kev = np.array([ANNIHILATION_KEV, *(line.energy_kev for one in known for line in one.lines)])
         apart = [one for one in isotopes if np.abs(np.log(lines_kev / one.main_line_kev)).min() > _OTHER_LINE]
         matches = [self.match(*known, alone.isotopes[0]) for alone in self.best(apart)]
-        plain = [
-            one
-            for one in matches
-            if one.shows_line
-            and one.peak_counts > _LEAST_PEAK * self.annihilations
-            and one.log_likelihood > self.match(*known).log_likelihood + _EVIDENCE + _PEAK_MISFIT * one.peak_counts
-        ]
-        return sorted(plain, key=lambda match: -match.log_likelihood)
+        return sorted(filter(self._adds_line, matches), key=lambda match: -match.log_likelihood)
+
+    def _adds_line(self, match: Match) -> bool:
+        """Whether the last isotope's line is plainly there, beside those of the others."""
+        if not match.shows_line or match.peak_counts <= _LEAST_PEAK * self.annihilations:
+            return False
+        gain = match.log_likelihood - self.match(*match.isotopes[:-1]).log_likelihood
+        return gain > _EVIDENCE + _PEAK_MISFIT * match.peak_counts
+
+    def shows_beside(self, known: Sequence[Isotope], isotope: Isotope, rivals: Sequence[Isotope]) -> bool:
+        """Whether an isotope's line is plainly there beside the `known` ones, and no rival's would do better."""
+        match = self.match(*known, isotope)
+        if not self._adds_line(match):
+            return False
+        return all(match.log_likelihood > self.match(*known, rival).log_likelihood for rival in rivals)
 
     def best_pair(self, isotopes: Sequence[Isotope]) -> Match | None:
         """Two isotopes that are each plainly there beside the other, if no single one does as well."""

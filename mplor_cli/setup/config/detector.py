@@ -22,4 +22,12 @@ class Detector(Section):
     #: Where a hit is put: at the centroid of its energy, or at the centre of the crystal that holds that.
     readout: Annotated[Literal["centroid", "crystal"], Word] = "centroid"
     cover: bool = False  # stops the positrons that leave the body, in front of the crystals
+    cover_mm: Annotated[NonNegative, Field(le=50)] = 0.0  # of plastic. It scatters photons, and stops positrons too.
     lutetium: bool = False  # adds the singles of the crystals' own Lu-176
+
+    @property
+    def stops_positrons(self) -> bool:
+        return self.cover or self.cover_mm > 0
+
+
+IDEAL_DETECTOR = Detector()

@@ -170,6 +170,7 @@ class Input(Section):
     keep: Annotated[Literal["all", "truth", "none"] | tuple[str, ...], BeforeValidator(_keep)] = "all"
     tree: Annotated[tuple[str, ...] | str | None, BeforeValidator(_trees)] = None
     axis: Annotated[Literal["x", "y", "z"], Word] = "z"
+    centre_mm: Point = (0.0, 0.0, 0.0)  # the scanner's, once `axis` has been made z
     columns: dict[str, Annotated[str, BeforeValidator(_column)]] = Field(default_factory=dict)
     units: Units = Units()
     channels: str | None = None

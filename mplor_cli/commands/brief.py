@@ -1,0 +1,281 @@
+"""What each command prints by default: its main figures, its verdicts, the files that it wrote, and the next step."""
+
+import shlex
+import textwrap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mplor_cli.commands.printing import labelled, lines, rounded
+from mplor_cli.running.options import parse_shard
+
+Summary = Mapping[str, Any]
+#: A longer list of files or regions is cut short, and the report or --full has the rest.
+_MOST_LISTED = 4
+_DOUBT_WIDTH = 110
+
+
+class Call(NamedTuple):
+    """How a command was called."""
+
+    arguments: Mapping[str, Any]  # those of its function
+    config_flags: Sequence[str]  # -c and --set, as they were typed
+    shard: str | None
+
+    def output(self, name: str = "output") -> str:
+        """The path of an output, with any shard's number in it."""
+        shard = parse_shard(self.shard)
+        return shard.named(self.arguments[name]) if shard else str(self.arguments[name])
+
+    def beside(self, name: str) -> str:
+        """A path in the folder of the main output."""
+        return str(Path(self.output()).parent / name)
+
+    def next(self, command: str, *words: str) -> str:
+        """The line that suggests a further command, with this one's config. A shard's output has to be merged first."""
+        if self.shard:
+            pattern = str(self.arguments["output"])
+            merged = self.beside(f"merged{Path(pattern).suffix}")
+            return _next("merge", pattern.replace("{shard}", "*"), "-o", merged) + "  # once every shard is done"
+        return _next(command, *words, *self.config_flags)
+
+
+def _next(command: str, *words: str) -> str:
+    return labelled("next", shlex.join(["mplor", command, *words]))
+
+
+def _picked(summary: Summary, *keys: str) -> Iterator[str]:
+    """The lines of those of the keys that the summary has."""
+    return lines({key: summary[key] for key in keys if key in summary})
+
+
+def _wrote(summary: Summary, *paths: str | None) -> str:
+    return labelled("up to date" if summary.get("skipped") else "wrote", ", ".join(filter(None, paths)))
+
+
+def _inputs(names: Sequence[str]) -> list[str]:
+    """Input files for a further command. Many are left to the user to name again."""
+    return list(names) if len(names) <= _MOST_LISTED else ["SINGLES..."]
+
+
+def _init(summary: Summary, call: Call) -> Iterator[str]:
+    files, inputs = summary["files"], _inputs(call.arguments["inputs"])
+    if not inputs:
+        yield labelled("wrote", f"{len(files)} configs in {call.arguments['folder']}; mplor.yaml explains every key")
+        yield _next("init", call.arguments["folder"], "--from", "SINGLES...")
+        return
+    yield from _picked(summary, "isotope", "tracers", "pure_isotope", "scanner", "window_ns", "to_check")
+    yield _wrote(summary, *files)
+    triples, doubles = (str(Path(files[0]).with_name(name)) for name in ("listmode.root", "doubles.root"))
+    no_blur = ["--no-blur"] if summary["needs_no_blur"] else []
+    yield _next("run", *inputs, "-c", files[0], "-o", triples, "--doubles", doubles, *no_blur)
+
+
+def _inspect(summary: Summary, call: Call) -> Iterator[str]:
+    files = summary["files"]
+    if len(files) == 1:
+        yield from _picked(files[0], "kind", "format", "singles", "trees", "seconds", "energy_range_kev")
+        yield from _picked(files[0], "looks_blurred", "problems", "notes")
+    else:
+        yield labelled("files", len(files))
+        yield from lines({key: sum(one.get(key, 0) for one in files) for key in ("singles", "seconds")})
+        yield labelled("files with notes", sum(bool(one["notes"]) for one in files))
+        yield labelled("files with problems", sum(bool(one["problems"]) for one in files))
+        for kind in ("problems", "notes"):
+            yield from lines({kind: [text for one in files for text in one[kind]][:_MOST_LISTED]})
+    yield from _picked(summary, "usable")
+    if "report" in summary:
+        yield _wrote(summary, summary["report"])
+    if summary["usable"] and all(one.get("kind") == "singles" for one in files):
+        inputs = _inputs(call.arguments["inputs"])
+        if call.config_flags:
+            yield call.next("run", *inputs, "-o", "listmode.root", "--doubles", "doubles.root")
+        else:
+            yield _next("init", ".", "--from", *inputs)
+
+
+def _calibrate(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _picked(summary, "singles", "channels")
+    yield from _picked(summary["energy"], "gain_spread_percent", "gain_error_percent")
+    yield from _picked(summary["time"], "offset_spread_ps", "offset_error_ps", "pair_fwhm_ps")
+    yield _wrote(summary, summary["table"], summary["report"])
+    calibration = f"input.calibration={call.output()}"
+    yield call.next("init", ".", "--from", *_inputs(call.arguments["inputs"]), "--set", calibration)
+
+
+def _counts(summary: Summary) -> Iterator[str]:
+    """The singles, the events that they gave, and the randoms among those."""
+    yield from _picked(summary, "singles", "doubles", "triples")
+    dropped = sum(count for key, count in summary.items() if key.startswith("singles_"))
+    if dropped:
+        yield labelled("singles dropped", f"{dropped:,} (--full says why)")
+    if "assigned" in summary:
+        yield labelled("assigned", f"{summary['assigned']:,} triples got a LOR, by {summary['method']}")
+    if randoms := summary.get("estimated_randoms"):
+        shares = (f"{randoms[name] / max(summary[name], 1):.1%} of the {name}" for name in ("doubles", "triples"))
+        yield labelled("estimated randoms", ", ".join(shares))
+
+
+def _simulate(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _picked(summary, "decays", "singles")
+    yield _wrote(summary, call.output())
+    yield call.next("run", call.output(), "-o", call.beside("listmode.root"), "--doubles", call.beside("doubles.root"))
+
+
+def _blur(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _counts(summary)
+    yield _wrote(summary, call.output())
+    yield call.next("coincide", call.output(), "-o", call.beside("coincidences.root"))
+
+
+def _coincide(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _counts(summary)
+    yield _wrote(summary, call.output())
+    outputs = "-o", call.beside("listmode.root"), "--doubles", call.beside("doubles.root")
+    yield call.next("assign", call.output(), *outputs)
+
+
+def _listmode(summary: Summary, call: Call) -> Iterator[str]:
+    """For `run` and `assign`. Only ROOT list-mode feeds a further step."""
+    yield from _counts(summary)
+    yield from _picked(summary, "tracers" if "tracers" in summary else "isotope", "resolution")
+    doubles, model = (call.arguments[name] and call.output(name) for name in ("doubles", "save_model"))
+    yield _wrote(summary, call.output(), doubles, model)
+    if call.output().lower().endswith(".root") and call.arguments["format"] in (None, "root"):
+        if doubles and doubles.lower().endswith(".root"):
+            yield call.next("unmix", call.output(), "--doubles", doubles, "-o", call.beside("images"))
+        else:
+            yield call.next("evaluate", call.output(), "-o", call.beside("report"))
+
+
+def _merge(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _picked(summary, "files")
+    yield from _counts(summary)
+    yield _wrote(summary, call.output())
+
+
+def _export(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _picked(summary, "events", "left_out", "format", "tracer", "unit", "scatter_fraction")
+    if "detector" in summary:
+        yield _scale(summary["detector"])
+    yield _wrote(summary, call.output(), summary.get("sensitivity"))
+
+
+def _evaluate(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _picked(summary, "triples", "possible", "correct", "accuracy", "accuracy_error", "paper_accuracy")
+    yield from _picked(summary, "good_fraction", "method", "notes")
+    yield from _picked(summary, "tracer", "background_mean")
+    yield from _merit(summary)
+    if "report" in summary:
+        yield _wrote(summary, summary["report"])
+
+
+def _merit(part: Summary, indent: str = "") -> Iterator[str]:
+    """An image's figures against its phantom, a kind to a line."""
+    for kind in ("merit", "flatness"):
+        if part.get(kind):
+            yield labelled(
+                indent + kind, ", ".join(f"{name} {rounded(value, 2)}" for name, value in part[kind].items())
+            )
+    if "nema" in part:
+        yield labelled(f"{indent}nema", "--full has the figures")
+
+
+def _scale(detector: Summary) -> str:
+    if detector["scale"] != "unchecked":
+        return labelled("scale", f"{detector['scale']} by the singles")
+    note = next((note for note in detector["notes"] if note.startswith("The scale")), "")
+    return labelled("scale", "unchecked, since " + note.partition(", since ")[2].partition(". ")[0].rstrip("."))
+
+
+def _tracer(name: str, part: Summary) -> Iterator[str]:
+    """One image's verdict and main values."""
+    total = "" if part["total_bq"] is None else f", {rounded(part['total_bq'] / 1e6, 3)} MBq in all"
+    error = f", with a scale error of {part['scale_error']:.1%}" if part["scale_error"] else ""
+    yield labelled(name, part["verdict"] + total + error)
+    if "background_mean" in part:
+        yield from lines({"background_mean": part["background_mean"]}, indent="  ")
+    yield from _merit(part, "  ")
+    regions = part.get("regions", {})
+    if len(regions) > _MOST_LISTED or any(isinstance(one["mean"], list) for one in regions.values()):
+        yield labelled("  regions", f"{len(regions)}; their CSV file has the values")
+    else:
+        yield from lines({f"region {label}": values for label, values in regions.items()}, indent="  ")
+
+
+def _doubts(parts: Mapping[str, Summary], warnings: Sequence[str]) -> Iterator[str]:
+    """Each doubt once, with its tracers. One that was just printed as a warning is cut short."""
+    for doubt in dict.fromkeys(doubt for part in parts.values() for doubt in part["doubts"]):
+        names = ", ".join(name for name, part in parts.items() if doubt in part["doubts"])
+        was_printed = any(doubt.startswith(warning) for warning in warnings)
+        text = textwrap.shorten(doubt, _DOUBT_WIDTH, placeholder=" ... (see the warning)") if was_printed else doubt
+        yield labelled(f"doubt about {names}", text)
+
+
+def _reconstruct(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _picked(summary, "events", "estimated_randoms", "unit")
+    yield _scale(summary["detector"])
+    yield from _tracer("verdict", summary)
+    yield from _doubts({"the image": summary}, summary["warnings"])
+    stem = summary["image"].removesuffix(".gz").removesuffix(".nii")
+    yield _wrote(summary, summary["image"], f"{stem}.png", f"{stem}_regions.csv" if "regions" in summary else None)
+
+
+def _unmix(summary: Summary, call: Call) -> Iterator[str]:
+    tracers = {name: part for name, part in summary.items() if isinstance(part, dict) and "verdict" in part}
+    for name in ("triples", "doubles"):
+        events, randoms = summary[name]["events"], summary[name].get("estimated_randoms")
+        yield labelled(name, f"{events:,}" + (f", of which {randoms / events:.0%} are randoms" if randoms else ""))
+    yield from _picked(summary, "unit")
+    yield _scale(summary["detector"])
+    for name, part in tracers.items():
+        yield from _tracer(name, part)
+    yield from _doubts(tracers, summary["warnings"])
+    yield _wrote(summary, *(part["image"] for part in tracers.values()))
+    yield labelled("next", f"open {summary['report']}")
+
+
+def _lifetime(summary: Summary, call: Call) -> Iterator[str]:
+    yield from _picked(summary, "singles")
+    regions = list(summary["regions"].items())
+    for name, values in regions[: 2 * _MOST_LISTED]:
+        parts = [f"{values['events']:,} events"]
+        for key in ("mean_delay", "ortho_lifetime"):
+            if values[f"{key}_ps"] is not None:
+                parts.append(
+                    f"{key.replace('_', ' ')} {values[f'{key}_ps']:,.0f} +/- {values[f'{key}_error_ps']:.0f} ps"
+                )
+        yield labelled(f"region {name}", ", ".join(parts))
+    if len(regions) > 2 * _MOST_LISTED:
+        yield labelled("further regions", len(regions) - 2 * _MOST_LISTED)
+    yield _wrote(summary, *summary["images"])
+    yield labelled("next", f"open {summary['report']}")
+
+
+def _study(summary: Summary, call: Call) -> Iterator[str]:
+    headlines = list(lines({key: value for key, value in summary.items() if key not in ("report", "warnings")}))
+    yield from headlines[: 3 * _MOST_LISTED]
+    if len(headlines) > 3 * _MOST_LISTED:
+        yield "... (--full has the rest)"
+    yield _wrote(summary, f"the tables and figures in {call.output()}")
+    yield labelled("next", f"open {summary['report']}")
+
+
+#: By the command's name. Each takes the summary with its `warnings`.
+BRIEFS: dict[str, Callable[[Summary, Call], Iterator[str]]] = {
+    "init": _init,
+    "inspect": _inspect,
+    "calibrate": _calibrate,
+    "simulate": _simulate,
+    "blur": _blur,
+    "coincide": _coincide,
+    "assign": _listmode,
+    "run": _listmode,
+    "merge": _merge,
+    "export": _export,
+    "evaluate": _evaluate,
+    "reconstruct": _reconstruct,
+    "unmix": _unmix,
+    "lifetime": _lifetime,
+    "study": _study,
+}

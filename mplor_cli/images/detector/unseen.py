@@ -1,0 +1,78 @@
+"""Signs of activity that the images do not hold. It gives singles and no pairs, just as a poor detector does."""
+
+import numpy as np
+
+from mplor_cli.images.detector.singles_model import SinglesModel
+from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.physics.detector import efficiency
+from mplor_cli.physics.detector.axial import axial_profile
+
+#: The last tenth of the scanner sees too few pairs to show the activity there.
+_SEEN_SHARE = 0.9
+#: Activity beyond the ends may add this share of the singles, which is about the error of their simulation.
+_MOST_BEYOND_ENDS = 0.02
+#: The shares of the activity that may lie outside the matter, and beyond the end of a map that is cut.
+_MOST_OUTSIDE, _MOST_BEYOND_CUT = 0.1, 0.01
+#: The shares of the singles that may be out of place: along z, and in the spectrum with room for another material.
+_MOST_OFF_ALONG, _MOST_OFF_IN_SPECTRUM = 0.02, 0.12
+
+
+def _share_beyond_ends(made: Reconstruction) -> float:
+    """Roughly, the activity near the scanner but beyond the planes that it sees well, over that within them.
+
+    The last of those planes gives the activity for each gram. So a bed that goes on alone adds nothing.
+    """
+    assert made.coarse and made.scatter
+    coarse, matter = made.coarse, made.field.attenuation
+    scanner = made.field.config.need_scanner("a fit")
+    end_mm = min(_SEEN_SHARE * scanner.length_mm, made.measurements[-1].imaged.fov.length_mm) / 2
+    in_matter = coarse.grid.fitted(coarse.filled) > 0
+    sensitivity = coarse.projection.sensitivity
+    seen_activity = sum(
+        image * in_matter / max(float((image * sensitivity).sum()), 1e-30) for image in made.scatter.decays.values()
+    )
+    activity = np.asarray(seen_activity).sum(axis=(0, 1))
+    planes_mm = coarse.grid.centres_mm()[0, 0, :, 2]
+    within = np.flatnonzero(np.abs(planes_mm) <= max(end_mm, np.abs(planes_mm).min()))
+    map_planes_mm = matter.grid.centres_mm()[0, 0, :, 2]
+    area_mm2 = matter.density.sum(axis=(0, 1)) * matter.grid.voxel_mm**2
+    plane_area_mm2 = matter.on(coarse.grid).sum(axis=(0, 1)) * coarse.grid.voxel_mm**2
+    beyond = 0.0
+    for side, last in ((-1, within[0]), (1, within[-1])):
+        going_on_mm2 = np.interp(side * end_mm, map_planes_mm, area_mm2, left=0, right=0)
+        going_on = min(going_on_mm2 / max(plane_area_mm2[last], 1e-9), 1)
+        beyond += activity[last] / coarse.grid.voxel_mm * going_on * scanner.inner_radius_mm
+    return float(beyond / max(activity[within].sum(), 1e-30))
+
+
+def why_more_beyond(made: Reconstruction, model: SinglesModel) -> str | None:
+    """The reason why there may be activity beyond the ends of the images, if there is one."""
+    if _share_beyond_ends(made) > _MOST_BEYOND_ENDS:
+        return "the activity reaches the end of the scanner or of the FOV, so there may be more that no LOR sees"
+    if efficiency.misplaced(model.sampled_profile, expected_profile(made, model)) > _MOST_OFF_ALONG:
+        return "the singles fall elsewhere along z than the images explain, as with activity beyond the scanner"
+    return None
+
+
+def expected_profile(made: Reconstruction, model: SinglesModel) -> np.ndarray:
+    """The axial profile of the singles from the images and from the crystals' own activity, in any unit."""
+    length_mm = made.field.config.need_scanner("a fit").length_mm
+    yields = model.yields(made.field.config.detector)
+    amounts = efficiency.decomposed([one.spectrum for one in yields], model.measured.spectrum)[0]
+    even = axial_profile(np.linspace(-length_mm / 2, length_mm / 2, 1000), length_mm) / 1000
+    return np.asarray(amounts @ [one.along for one in yields] + model.lutetium.sum() * even)
+
+
+def why_not_explained(made: Reconstruction, model: SinglesModel) -> str | None:
+    """The reason why the images and the map cannot give the singles of the activity within the scanner, if any."""
+    matter, preview = made.field.attenuation, made.measurements[-1].preview
+    activity = preview.counts * preview.active
+    near = matter.near(preview.grid, preview.sigma_mm)
+    if matter.is_cut and activity[..., ~near.any(axis=(0, 1))].sum() > _MOST_BEYOND_CUT * activity.sum():
+        return "the attenuation map is cut short"
+    if activity[~near].sum() > _MOST_OUTSIDE * activity.sum():
+        return "some activity lies outside the attenuation map"
+    spectra = [one.spectrum for one in model.yields(made.field.config.detector)]
+    if efficiency.decomposed(spectra, model.measured.spectrum)[1] > _MOST_OFF_IN_SPECTRUM:
+        return "the spectrum is not the tracers'"
+    return None

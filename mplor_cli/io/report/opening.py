@@ -1,0 +1,44 @@
+"""What a report opens with: each tracer's verdict, and every warning."""
+
+import html
+from collections.abc import Sequence
+from typing import NamedTuple
+
+OPENING_STYLE = """
+.opening { border-left: .4rem solid #2e7d32; background: #f3f9f3; padding: .1rem 1rem; margin: 1rem 0; }
+.opening.warned { border-color: #b26a00; background: #fdf7ec; }
+.opening.doubted { border-color: #c62828; background: #fdf1f0; }
+.opening p, .opening ul { max-width: 62rem; margin: .5rem 0; overflow-wrap: anywhere; }
+.sound { color: #1b5e20; } .doubtful { color: #b71c1c; }
+"""
+
+
+class Verdict(NamedTuple):
+    tracer: str
+    doubts: Sequence[str]  # none if it is sound
+    scale: str  # what the singles say of it, in words
+
+
+def _verdict_html(verdict: Verdict) -> str:
+    word = "doubtful" if verdict.doubts else "sound"
+    return f'<p><b class="{word}">{html.escape(verdict.tracer)} is {word}.</b> {html.escape(verdict.scale)}</p>'
+
+
+def _list_html(title: str, items: Sequence[str]) -> str:
+    return f"<p><b>{title}</b></p><ul>{''.join(f'<li>{html.escape(item)}</li>' for item in items)}</ul>" * bool(items)
+
+
+def opening_html(verdicts: Sequence[Verdict], warnings: Sequence[str], has_regions: bool) -> str:
+    """A box with the verdicts, the reasons for them, the further warnings, and a link to the table of regions."""
+    doubts = list(dict.fromkeys(doubt for verdict in verdicts for doubt in verdict.doubts))
+    reasons = [f"{', '.join(one.tracer for one in verdicts if doubt in one.doubts)}: {doubt}" for doubt in doubts]
+    others = [text for text in dict.fromkeys(warnings) if not any(doubt.startswith(text) for doubt in doubts)]
+    parts = [
+        *map(_verdict_html, verdicts),
+        _list_html("Doubts", reasons),
+        _list_html("Further warnings" if doubts else "Warnings", others),
+        "" if doubts or warnings else "<p>This step gave no warnings.</p>",
+        '<p><a href="#regions">Go to the regions</a></p>' if has_regions else "",
+    ]
+    mood = "doubted" if doubts else "warned" if others else ""
+    return f'<section id="verdicts" class="opening {mood}">{"".join(parts)}</section>'
