@@ -9,7 +9,7 @@ export PATH := $(BIN):$(PATH)
 INSTALL := $(BIN)/pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint docs images bench
+.PHONY: demo test test-slow test-all validate lint docs images bench
 
 demo: $(VENV)/.installed
 	bash docs/examples/four_steps.sh configs/na22-point.yaml $(OUT)/demo sample_data/na22_x50_z0.root
@@ -18,8 +18,16 @@ demo: $(VENV)/.installed
 test: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
+test-slow: $(VENV)/.developing
+	$(BIN)/pytest -q -n 2 -m slow
+
 test-all: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# Random whole studies, each held against its truth: about 40 minutes on two cores. VALIDATE takes the options of
+# validation/validate.py, such as VALIDATE="--seed 7".
+validate: $(VENV)/.installed
+	$(BIN)/python validation/validate.py $(OUT)/validate $(VALIDATE)
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

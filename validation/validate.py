@@ -1,0 +1,145 @@
+"""Take random studies through `init --from`, `run` and `unmix`, and hold each tracer's verdict against its error.
+
+The exit status is 1 if a target is missed. Each study's folder keeps its config, its images and their report.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import nibabel
+from draws import Study, drawn, length_of
+from scans import MAP, SINGLES, total_bq, write_scan
+
+from mplor_cli.running.cores import allowed_cores
+
+#: The targets. A total is good within the first error, wrong beyond the second, and beyond doubt within the third.
+GOOD, WRONG, BEYOND_DOUBT = 0.08, 0.12, 0.05
+LEAST_GOOD_SHARE, MOST_FALSE_ALARMS_SHARE = 0.9, 0.1
+
+
+class Tracer(NamedTuple):
+    name: str
+    error: float  # of its total activity, relative
+    doubts: list[str]
+
+
+class Outcome(NamedTuple):
+    study: Study
+    scale: str  # or why there are no images
+    tracers: list[Tracer]
+    seconds: float
+
+    @property
+    def is_good(self) -> bool:
+        return self.scale in ("confirmed", "fitted") and all(abs(one.error) <= GOOD for one in self.tracers)
+
+
+def _mplor(folder: Path, *arguments: str) -> dict[str, Any]:
+    """Run one command as a user would, and return its summary."""
+    command = [sys.executable, "-m", "mplor_cli", *arguments, "--json", "--force", "--jobs", "1"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    (folder / f"{arguments[0]}.log").write_text(done.stderr)
+    if done.returncode:
+        raise RuntimeError(f"{arguments[0]} failed: {done.stderr.strip().splitlines()[-1]}")
+    summary: dict[str, Any] = json.loads(done.stdout)
+    return summary
+
+
+def _unmixed(study: Study, folder: Path) -> dict[str, Any]:
+    """The summary of `unmix`, given only the resolution and the map."""
+    resolution = [word for key, value in study.resolution.items() for word in ("--set", f"resolution.{key}={value}")]
+    found = _mplor(folder, "init", ".", "--from", SINGLES, *resolution)
+    lists = "listmode.root", "--doubles", "doubles.root", "-c", "scan.yaml"
+    _mplor(folder, "run", SINGLES, "-o", *lists, *["--no-blur"] * found["needs_no_blur"])
+    return _mplor(folder, "unmix", *lists, "-o", "images", "--set", f"reconstruct.attenuation={MAP}")
+
+
+def outcome_of(study: Study, out: Path, keep: bool) -> Outcome:
+    folder, start_s = out / study.name, time.monotonic()
+    folder.mkdir(parents=True, exist_ok=True)
+    truth = write_scan(study, folder)
+    try:
+        summary = _unmixed(study, folder)
+    except RuntimeError as error:
+        return Outcome(study, str(error), [], time.monotonic() - start_s)
+    finally:
+        for name in () if keep else (SINGLES, "listmode.root", "doubles.root"):
+            (folder / name).unlink(missing_ok=True)
+    names = [name for name, part in summary.items() if isinstance(part, dict) and "verdict" in part]
+    tracers = []
+    for name in names:
+        error = float("inf")  # a tracer that was not in the scan
+        if name in study.isotopes:
+            image = nibabel.load(folder / summary[name]["image"])
+            true_bq = total_bq(study, truth.bq_per_ml[study.isotopes.index(name)], truth.affine)
+            error = total_bq(study, image.get_fdata(), image.affine) / true_bq - 1
+        tracers.append(Tracer(name, error, summary[name]["doubts"]))
+    return Outcome(study, summary["detector"]["scale"], tracers, time.monotonic() - start_s)
+
+
+def described(outcome: Outcome) -> str:
+    """One study's line, and below it each doubt."""
+    study, scanner = outcome.study, outcome.study.scanner
+    ring = f"{scanner['inner_radius_mm']:3.0f} x {length_of(scanner):3.0f} mm"
+    crystals = f"{scanner['material']:>4} {scanner['crystal_mm'][2]:4.1f} mm"
+    tracers = "  ".join(
+        f"{one.name:>5} {one.error:+6.1%} {'doubtful' if one.doubts else 'sound   '}" for one in outcome.tracers
+    )
+    body = "fits" if study.fits else "long"
+    line = f"{study.name:>8}  {ring}  {crystals}  {body}  {outcome.scale:<12} {tracers}  {outcome.seconds:4.0f} s"
+    doubts = dict.fromkeys(doubt for one in outcome.tracers for doubt in one.doubts)
+    return "\n".join([line, *(f"{'':10}{doubt}" for doubt in doubts)])
+
+
+def targets(outcomes: list[Outcome]) -> list[tuple[str, bool]]:
+    """Each target's figure in words, and whether it is met."""
+    fitting = [one for one in outcomes if one.study.fits]
+    good = sum(one.is_good for one in fitting)
+    tracers = [tracer for one in outcomes for tracer in one.tracers]
+    false_alarms = sum(bool(one.doubts) and abs(one.error) <= BEYOND_DOUBT for one in tracers)
+    results = [
+        (
+            f"{good} of {len(fitting)} bodies that fit are confirmed or fitted, with every total within {GOOD:.0%}",
+            good >= LEAST_GOOD_SHARE * len(fitting),
+        ),
+        (
+            f"{false_alarms} of {len(tracers)} tracers are doubtful though within {BEYOND_DOUBT:.0%}",
+            false_alarms <= MOST_FALSE_ALARMS_SHARE * len(tracers),
+        ),
+    ]
+    for fits, bodies in ((True, "bodies that fit"), (False, "long bodies")):
+        own = [tracer for one in outcomes if one.study.fits == fits for tracer in one.tracers]
+        wrong = sum(not one.doubts and abs(one.error) > WRONG for one in own)
+        results.append((f"{wrong} of {len(own)} tracers in {bodies} are sound and over {WRONG:.0%} off", not wrong))
+    return results
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path, help="a folder for the studies")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--studies", type=int, default=24)
+    parser.add_argument("--only", type=int, nargs="+", metavar="N", help="just these of the seed's studies, from 1")
+    parser.add_argument("--small", action="store_true", help="small rings and few counts, which are quick")
+    parser.add_argument("--keep", action="store_true", help="keep the singles and the list-mode too")
+    given = parser.parse_args()
+    studies = [drawn(given.seed, number, given.small) for number in given.only or range(1, given.studies + 1)]
+    outcomes = []
+    with ProcessPoolExecutor(allowed_cores()) as pool:
+        for outcome in pool.map(partial(outcome_of, out=given.out.absolute(), keep=given.keep), studies):
+            print(described(outcome), flush=True)
+            outcomes.append(outcome)
+    results = targets(outcomes)
+    print(*(f"{'met' if is_met else 'MISSED':>8}  {figure}" for figure, is_met in results), sep="\n")
+    return 0 if all(is_met for _, is_met in results) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
