@@ -34,6 +34,7 @@ ROW = "#row"
 SINGLES, DOUBLES, TRIPLES = "Singles", "Doubles", "Triples"
 DELAYED_DOUBLES, DELAYED_TRIPLES = "DelayedDoubles", "DelayedTriples"
 COINCIDENCES, REJECTED, DELAYED = "Coincidences", "Rejected", "Delayed"
+TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDENCES, REJECTED, DELAYED)
 
 
 class Piece(NamedTuple):

@@ -34,10 +34,15 @@ class Call(NamedTuple):
     def next(self, command: str, *words: str) -> str:
         """The line that suggests a further command, with this one's config. A shard's output has to be merged first."""
         if self.shard:
-            pattern = str(self.arguments["output"])
-            merged = self.beside(f"merged{Path(pattern).suffix}")
-            return _next("merge", pattern.replace("{shard}", "*"), "-o", merged) + "  # once every shard is done"
+            merges = [self._merge("output", "merged")]
+            merges += [self._merge("doubles", "merged_doubles")] if self.arguments.get("doubles") else []
+            return "\n".join(f"{line}  # once every shard is done" for line in merges)
         return _next(command, *words, *self.config_flags)
+
+    def _merge(self, name: str, stem: str) -> str:
+        """The line that suggests joining the shards of one output."""
+        pattern = str(self.arguments[name])
+        return _next("merge", pattern.replace("{shard}", "*"), "-o", self.beside(stem + Path(pattern).suffix))
 
 
 def _next(command: str, *words: str) -> str:
@@ -114,6 +119,8 @@ def _counts(summary: Summary) -> Iterator[str]:
     if randoms := summary.get("estimated_randoms"):
         shares = (f"{randoms[name] / max(summary[name], 1):.1%} of the {name}" for name in ("doubles", "triples"))
         yield labelled("estimated randoms", ", ".join(shares))
+    elif summary.get("skimmed"):
+        yield labelled("estimated randoms", "none, since the input was skimmed and lacks the lone singles")
 
 
 def _simulate(summary: Summary, call: Call) -> Iterator[str]:
@@ -142,7 +149,7 @@ def _listmode(summary: Summary, call: Call) -> Iterator[str]:
     doubles, model = (call.arguments[name] and call.output(name) for name in ("doubles", "save_model"))
     yield _wrote(summary, call.output(), doubles, model)
     if call.output().lower().endswith(".root") and call.arguments["format"] in (None, "root"):
-        if doubles and doubles.lower().endswith(".root"):
+        if doubles and doubles.lower().endswith(".root") and not summary.get("skimmed"):
             yield call.next("unmix", call.output(), "--doubles", doubles, "-o", call.beside("images"))
         else:
             yield call.next("evaluate", call.output(), "-o", call.beside("report"))

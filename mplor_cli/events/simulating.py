@@ -63,15 +63,16 @@ def simulate(output: PathLike, config: ConfigLike = None, *, options: Options | 
         return summary_of(done) | {"skipped": True}
     record = job.record("singles", with_fov(job.config))
     with job.working([path]) as (outputs, workers):
-        write_pieces(_pieces(scan.world, slices, record, workers, job.options), files, outputs, job.config, record)
+        write_pieces(_pieces(scan, slices, record, workers, job.options), files, outputs, job.config, record)
     return summary_of(record)
 
 
-def _pieces(world: World, slices: list[Slice], record: Record, workers: Workers, options: Options) -> Iterator[Piece]:
-    tables = workers.spread(partial(simulate_slice, world), slices)
+def _pieces(scan: Scan, slices: list[Slice], record: Record, workers: Workers, options: Options) -> Iterator[Piece]:
+    tables = workers.spread(partial(simulate_slice, scan.world), slices)
     with progress_bar(options, "simulate", sum(part.decays for part in slices), "decays") as bar:
         for part, table in zip(slices, tables, strict=True):
-            record.counts.update(decays=int(happening(world, part).sum()), singles=rows(table))
+            decays = round(int(happening(scan.world, part).sum()) / scan.drawn_share)
+            record.counts.update(decays=decays, singles=rows(table))
             bar.update(part.decays)
             yield Piece(SINGLES, {"inputID": np.zeros(rows(table), np.int32)} | table)
     record.acquisitions.append(Span(0, slices[0].start_s, slices[-1].stop_s, singles=record.counts["singles"]))

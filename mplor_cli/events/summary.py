@@ -44,6 +44,7 @@ def summary_of(record: Record) -> Summary:
         summary["fov"] = record.config["fov"]
         summary["method"] = record.config["assign"]["method"]
         summary |= {"model": record.model} if record.model else {}
+    summary |= {"skimmed": True} if record.skimmed else {}
     if why_no_randoms(record) is None:
         windows = record.config["coincide"]["delayed_windows"]
         estimates = {"doubles": randoms.estimated_doubles(counts)}

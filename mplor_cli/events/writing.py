@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mplor_cli.base.errors import ConfigError, doubts_so_far
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, DELAYED_DOUBLES, DOUBLES, Piece
+from mplor_cli.events.checks.energies import NO_PROMPT_GAMMA
 from mplor_cli.io.listmode.base import Target
 from mplor_cli.io.listmode.formats import Format, format_of
 from mplor_cli.io.listmode.root import RootListMode
@@ -50,5 +51,7 @@ def write_pieces(
             elif len(writers) > 1:
                 writers[1].write(_DOUBLES_TREES[tree], table)
         doubts = joined_doubts(record.doubts, doubts_so_far())
-        for writer, kind_name in zip(writers, (record.kind, "doubles"), strict=False):
-            writer.finish(replace(record, kind=kind_name, doubts=doubts))
+        writers[0].finish(replace(record, doubts=doubts))
+        for writer in writers[1:]:
+            about_doubles = [doubt for doubt in doubts if f": {NO_PROMPT_GAMMA}" not in doubt]
+            writer.finish(replace(record, kind="doubles", doubts=about_doubles))

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mplor_cli.base.errors import ConfigError, InputError, MplorError, listed, warn
-from mplor_cli.base.tables import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TRIPLES, Piece, Table
-from mplor_cli.io.record import Record, sidecar_of
+from mplor_cli.base.tables import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TREES, TRIPLES, Piece, Table
+from mplor_cli.io.record import RECORD_KEY, Record, sidecar_of
 from mplor_cli.io.root_reader import RootFile
 from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.setup.config.loader import inherited, overruled
@@ -161,10 +161,14 @@ def is_whole(path: Path) -> bool:
 
 
 def files_written_as(path: Path) -> list[Path]:
-    """The files of an output that its record shows to be mplor's. One that has changed its size since is not."""
+    """The files of an output that its record shows to be mplor's.
+
+    One that has changed its size since is not, and neither is a ROOT file to which something was added.
+    """
     if record_in(path) is None:
         return []
     if not sidecar_of(path).exists():
-        return [path]
+        with RootFile(path) as file:
+            return [path] if set(file.names) <= {*TREES, RECORD_KEY} else []
     unchanged = [file for file, size in _listed_sizes(path).items() if file.exists() and file.stat().st_size == size]
     return [sidecar_of(path), *unchanged]

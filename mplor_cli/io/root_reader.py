@@ -133,6 +133,11 @@ class RootFile:
                 return None
             return Record.from_json(str(self._directory[RECORD_KEY]), self.path)
 
+    @property
+    def names(self) -> list[str]:
+        """Those of all the objects at the top of the file."""
+        return list(self._directory.keys(recursive=False, cycle=False))
+
     def close(self) -> None:
         self._parsed.clear()
         self._handle.close()

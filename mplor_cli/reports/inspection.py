@@ -201,7 +201,7 @@ def _describe_singles(path: Path, survey: _Survey, facts: Summary) -> None:
             "layout": "channels" if source.channels else "mapped" if config.input.columns else generation,
         }
         facts |= {"singles": source.rows, "branches": list(layout), "left_out": [*source.left_out, *unused]}
-        facts["notes"] += source.warnings
+        facts["notes"] += [*source.warnings, *source.doubts]
         names = kept_names(layout, config.input, str(path))
         with _noted(tally.problems):
             names += needed_columns(parts[0], config, groups=True, blurs=True)

@@ -37,6 +37,8 @@ def page(files: Sequence[Summary], sample: Sample | None, lines: Sequence[Timeli
     found = _findings(files)
     verdict = f"{len(found)} thing{'s' * (len(found) > 1)} to look at." if found else "No check found anything wrong."
     report = Report("Before the run", f"{len(files)} file{'s' * (len(files) > 1)}, compared with the config. {verdict}")
+    flawed = [facts for facts in files if facts["problems"]] or [facts for facts in files if facts["notes"]]
+    report.problems = [*flawed[0]["problems"], *flawed[0]["notes"]] if flawed else []
     report.table("problems", "Problems and their cures", "Each file is judged on its own.", found)
     if sample is not None and rows(sample.singles):
         config, pairs = sample.config, sample.pairs

@@ -92,7 +92,8 @@ def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample
         found, parts = sample()
     may_move = parts[0].source.record is None and not draft.is_given("input.centre_mm")
     if may_move and (centre_mm := places.scanner_centre_mm(found)):
-        draft.set("input.centre_mm", centre_mm, "the middle of the hits, from which mplor then measures every position")
+        why = "GUESS: the middle of the hits. Positions and the map are measured from it. Dead end rings shift it too."
+        draft.set("input.centre_mm", centre_mm, why)
         found, parts = sample()
     return found, parts
 
@@ -162,6 +163,8 @@ def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
     if name := preset_for(sample.position_mm):
         size = " x ".join(f"{one:g}" for one in SCANNERS[name]["crystal_mm"])
         draft.set("scanner", name, f"this preset fits the hits within 1 mm. Its crystals are {size} mm: are yours?")
+        material = draft.config.need_scanner("init").material
+        draft.offer("detector.material", material, "NOT SEEN: the preset's. Or lyso, lso, gso or bgo.")
         return name
     try:
         ring = fit_ring(sample.position_mm)

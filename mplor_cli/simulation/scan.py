@@ -78,7 +78,8 @@ class Scan:
     world: World
     activity_bq: float
     seconds: float
-    #: The share of the emitters' decays that is drawn, and that the activity counts. The others give too few singles.
+    #: The decays that are drawn, and that the activity counts, for each of the emitters'. Those that give too few
+    #: singles are left out, and an isomer's come on top.
     drawn_share: float = 1.0
 
     def slices(self, at_least: int = 1) -> list[Slice]:
@@ -118,7 +119,7 @@ def scan_of(
         least_singles=least_singles,
     )
     drawn_bq = sum(emitter.activity_bq for emitter in emitters)
-    return Scan(world, drawn_bq, seconds, drawn_bq / whole_bq if least_singles and whole_bq else 1.0)
+    return Scan(world, drawn_bq, seconds, drawn_bq / whole_bq if whole_bq else 1.0)
 
 
 def _drawn_share(isotope: Isotope, least_kev: float) -> float:
@@ -164,9 +165,8 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: L
 def _with_lutetium(scan: Scan, lutetium_bq: float, source_id: int) -> Scan:
     """The crystals' decays are numbered among the sources', in the order of their times."""
     total_bq = scan.activity_bq + lutetium_bq
-    return Scan(
-        scan.world._replace(lutetium_share=lutetium_bq / total_bq, lutetium_id=source_id), total_bq, scan.seconds
-    )
+    world = scan.world._replace(lutetium_share=lutetium_bq / total_bq, lutetium_id=source_id)
+    return Scan(world, total_bq, scan.seconds, scan.drawn_share)
 
 
 def _emitters(config: Config, tracer: TracerKey, source_id: int, images: PhantomImages) -> list[Emitter]:

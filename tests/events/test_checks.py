@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scans_of_other_scanners import CLINICAL, MOUSE, blurred, scaled, simulated, some, split, turned
-from support import ONE_CORE, ROOT, SAMPLES, SHARED, config, mplor, needs_shared, singles, write_root
+from support import ONE_CORE, ROOT, SAMPLES, SHARED, config, mplor, needs_shared, read_record, singles, write_root
 
 import mplor_cli
 from mplor_cli.io.crystal_table import load_crystals
@@ -247,3 +247,18 @@ def test_a_text_files_ten_digits_are_named_and_not_taken_for_a_blur(caplog):
     mplor_cli.run("a.txt", "out.root", config(), options=ONE_CORE)
     assert "only 10 digits" in caplog.text and ".root or .npy" in caplog.text
     assert len(caplog.records) == 1 and "float64" not in caplog.text
+
+
+def test_a_dead_ring_at_one_end_is_not_taken_for_a_shift(caplog):
+    table = simulated(*MOUSE, "isotope=Sc-44", "detector.readout=crystal")
+    name = write_root("a.root", some(table, table["globalPosZ"] < 31.8))
+    assert "input.centre_mm" not in " ".join(mplor_cli.inspect(name, config(MOUSE[0]))["files"][0]["notes"])
+    summary = mplor_cli.init(inputs=name)
+    assert "input.centre_mm" in summary["to_check"] or summary["scanner"] == "inveon"
+
+
+def test_the_doubles_of_a_pure_emitter_are_not_doubted_for_their_lack_of_a_gamma():
+    name = write_root("a.root", simulated("isotope=F-18"))
+    mplor_cli.run(name, "triples.root", config(), doubles="doubles.root", options=ONE_CORE)
+    assert "no prompt gamma" in read_record("triples.root")["doubts"][0]
+    assert read_record("doubles.root")["doubts"] == []

@@ -41,3 +41,9 @@ def test_an_older_file_goes_by_its_counts(lone, skimmed):
     older = read_record(ROOT / "tests/released/format_1/doubles.root")
     older["counts"]["lone"] = lone
     assert Record.from_json(json.dumps(older), "older").skimmed is skimmed
+
+
+def test_a_skim_is_seen_though_a_few_lone_singles_are_left():
+    table = simulated("isotope=Sc-44", "scanner=inveon")
+    in_group = np.bincount(table["eventID"])[table["eventID"]] >= 2
+    assert coincide(some(table, in_group | (table["eventID"] % 40 == 0)), "isotope=Sc-44")[1]

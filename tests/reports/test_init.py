@@ -50,6 +50,14 @@ def test_a_ring_of_its_own_is_worked_out_and_its_guesses_are_marked():
     assert "scanner.crystals" in summary["to_check"] and "GUESS" in Path("scan.yaml").read_text()
 
 
+def test_modules_that_touch_are_found_though_their_crystals_cannot_be():
+    ring = """scanner={inner_radius_mm: 120, modules: 16, crystals: [14, 14], crystal_mm: [3.11, 3.11, 15],
+        module_rings: 7}"""
+    table = simulated("isotope=Sc-44", ring, "simulate={energy_window_kev: [350, 1500], activity_bq: 3e5, seconds: 1}")
+    found = drafted(table)[1].scanner
+    assert (found.module_rings, found.length_mm) == pytest.approx((7, 7 * 14 * 3.11), abs=0.3)
+
+
 def test_a_detector_that_is_no_ring_gets_the_rest():
     table = simulated(*CLINICAL)
     summary, settings = drafted(some(table, np.abs(table["globalPosY"]) < 150))

@@ -4,8 +4,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+import uproot
 from job_files import run_shards
 from support import (
+    SAMPLE,
     config,
 )
 
@@ -66,3 +68,12 @@ def test_resume_never_replaces_a_file_that_the_user_put_among_its_own(jobs):
         run("seed=2")
     assert Path("model.json").read_text() == "notes"
     assert Path("out.Cdh").read_text() == "a header that the user edited"
+
+
+def test_resume_keeps_a_root_file_to_which_the_user_has_added():
+    mplor_cli.run(SAMPLE, "a.root", config())
+    with uproot.update("a.root") as file:
+        file["mine"] = "a week's work"
+    with pytest.raises(mplor_cli.MplorError, match="--force"):
+        mplor_cli.run(SAMPLE, "a.root", config("seed=2"), options=mplor_cli.Options(resume=True))
+    assert uproot.open("a.root")["mine"] == "a week's work"

@@ -96,3 +96,9 @@ def test_zirconium_gives_a_late_gamma_for_nearly_every_decay_and_none_with_its_p
     # In a few per cent of X's decays an annihilation photon strikes the same module, and takes the sum off the line.
     assert 0.99 < in_line[0].sum() / in_line[1].sum() < 1.08
     assert (np.bincount(tables[0]["eventID"])[tables[0]["eventID"][in_line[0]]] == 1).all()
+
+
+def test_the_isomers_decays_are_not_counted_as_zirconiums():
+    settings = ["isotope=Zr-89", "scanner=petcoil2", "phantom=point", "simulate={activity_bq: 2e4, seconds: 1}"]
+    summary = mplor_cli.simulate("a.root", mplor_cli.load_config(overrides=settings))
+    assert summary["decays"] == pytest.approx(2e4, rel=0.03)

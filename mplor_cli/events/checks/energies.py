@@ -23,6 +23,8 @@ _LEAST_SEEN = 0.03
 _SAME_THRESHOLD_KEV = 2.0
 #: A few percent of the singles are scattered to near any threshold, so this many show where it is.
 _LEAST_FOR_THRESHOLD = 2000
+#: A file with this warning may be a pure emitter's, whose doubles give a right image.
+NO_PROMPT_GAMMA = "its spectrum shows no prompt gamma"
 _OR_SATURATED = "; or if they are measured and uncalibrated, saturation lowers the line, so run `mplor calibrate`"
 
 
@@ -174,7 +176,7 @@ def _missing_line(photons: Sample, isotope: Isotope, peak_counts: float) -> str 
     if len(photons.config.emitters) > 1:
         return f"its spectrum shows no line at {isotope.name}'s {line_kev:g} keV, so it may be absent; check `tracers`"
     return (
-        f"its spectrum shows no prompt gamma at {isotope.name}'s {line_kev:g} keV, as with a pure emitter such as F-18 "
+        f"{NO_PROMPT_GAMMA} at {isotope.name}'s {line_kev:g} keV, as with a pure emitter such as F-18 "
         "alone, so its triples are randoms and their accuracy means nothing; check isotope, that GATE's source is an "
         "ion with decay switched on, and the digitizer's upper threshold"
     )

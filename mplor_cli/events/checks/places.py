@@ -71,7 +71,10 @@ def scanner_centre_mm(sample: Sample) -> list[float] | None:
         radius_mm = np.median(from_axis_mm(position_mm[:, :2] - across_mm))
         if np.hypot(*across_mm) > 0.05 * radius_mm + 3:
             offset_mm[:2] = across_mm
-    offset_mm[2] = middle_along_mm(position_mm[:, 2]) or 0.0
+    # Hits that stop short of one end of a known scanner show dead blocks, and no shift.
+    known = scanner is not None or preset_for(position_mm) is not None
+    if not known or (scanner and np.abs(position_mm[:, 2]).max() > scanner.length_mm / 2):
+        offset_mm[2] = middle_along_mm(position_mm[:, 2]) or 0.0
     if not offset_mm.any():
         return None
     return [round(float(value), 2) + 0.0 for value in offset_mm + sample.config.input.centre_mm]

@@ -175,12 +175,12 @@ class Sample:
     @cached_property
     def is_skimmed(self) -> bool:
         """Whether the lone singles have been removed, so that only the coincidences are left."""
-        counts = np.zeros(2)
+        counts = np.zeros(len(Bursts._fields))
         for table in self._merged:
             # With no clock, the decays' numbers stand in for their times in seconds.
             time_s = decay_number(table) if "eventID" in table and is_crowded(table["time"]) else table["time"]
             counts += bursts_of(time_s.astype(np.float64), vectors(table, POSITION), np.ones(rows(table), bool))
-        return self.grouped or Bursts(int(counts[0]), float(counts[1])).lack_lone_singles
+        return self.grouped or Bursts(*counts.tolist()).lack_lone_singles
 
     @cached_property
     def clock_step_ps(self) -> float:

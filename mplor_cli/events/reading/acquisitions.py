@@ -100,6 +100,8 @@ def _acquisitions(parts: list[Part], combine: str, first: int) -> list[Acquisiti
 def _warn_about(parts: list[Part]) -> None:
     for message in dict.fromkeys(message for part in parts for message in part.source.warnings):
         warn(message, casts_doubt=False)
+    for message in dict.fromkeys(message for part in parts for message in part.source.doubts):
+        warn(message)
     first_with: dict[str, Part] = {}
     copies = [part for part in parts if part.rows and first_with.setdefault(part.fingerprint, part) is not part]
     if copies:

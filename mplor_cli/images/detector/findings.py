@@ -79,15 +79,16 @@ class Findings:
             pairs = {key: (json.dumps(self.found[key]), json.dumps(self.stated(key))) for key in keys}
             seen = "; ".join(f"{key}: {found}, not {stated}" for key, (found, stated) in pairs.items())
             seen += ", as crystals of another width would too" * (keys == ["depth_mm"])
+            is_ignored = self._config.reconstruct.efficiency == "config"
             outcome = (
                 "the images are made for the config's all the same; correct `scanner` or `detector`"
-                if self._config.reconstruct.efficiency == "config"
+                if is_ignored
                 else "the images allow for that, and need no rerun unless the attenuation map is wrong; for later "
                 "scans correct `scanner` or `detector`, or give the detector.yaml of `unmix` with -c"
             )
             warn(
                 f"{self._label}: its singles show another detector than the config's ({seen}); {outcome}",
-                casts_doubt=False,
+                casts_doubt=is_ignored,
             )
 
     def unchecked(self, reason: str) -> None:

@@ -55,6 +55,7 @@ class Report:
     sections: list[_Section] = field(default_factory=list)
     viewer: Viewer | None = None  # stands before the sections
     verdicts: list[Verdict] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)  # the page opens with these as with warnings
 
     def table(self, name: str, title: str, text: str, rows: list[Row]) -> None:
         """A table with no title goes into its CSV file only."""
@@ -92,7 +93,7 @@ class Report:
 
     def _page(self, record: Record) -> str:
         has_regions = any(section.name == "regions" for section in self.sections)
-        opening = opening_html(self.verdicts, [*record.doubts, *warnings_so_far()], has_regions)
+        opening = opening_html(self.verdicts, [*self.problems, *record.doubts, *warnings_so_far()], has_regions)
         parts = [f"<h1>{html.escape(self.title)}</h1>{opening}<p>{html.escape(self.introduction)}</p>"]
         for name, title, text, rows, drawing in self.sections:
             if title:

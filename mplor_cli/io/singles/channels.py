@@ -207,17 +207,18 @@ def _placed(source: Source, recipe: _Recipe, settings: Input, dtypes: dict[str, 
     with closing(ChannelTable(source, recipe)) as table:
         head = table.read([*MEASURED, *[IN_GROUP] * (IN_GROUP in dtypes)], 0, head_rows)
     head = take(head, np.isfinite(head["time"] + head[POSITION[0]]))
-    warnings = [*source.warnings, *wiring.map.notes]
+    doubts = list(source.doubts)
     starts_photon = head[IN_GROUP] == 0 if IN_GROUP in head else None
     if bursts_of(head["time"], vectors(head, POSITION), starts_photon).lack_lone_singles:
-        warnings.append(f"{recipe.where} {IN_COINCIDENCE}")
+        doubts.append(f"{recipe.where} {IN_COINCIDENCE}")
     return replace(
         source,
         open=_Opener(source, recipe),
         dtypes=dtypes,
         digits={},
         units={name: unit for name, unit in source.units.items() if name not in (*recipe.raw_names, *_OWN)},
-        warnings=list(dict.fromkeys(warnings)),
+        warnings=[*source.warnings, *wiring.map.notes],
+        doubts=list(dict.fromkeys(doubts)),
         channels=recipe.channels,
         is_raw=per_mev is None,
         calibration=wiring.digest,

@@ -108,6 +108,6 @@ def probe_petsird(path: Path, settings: Input, scratch: Path) -> Source:
         rows,
         *numeric_fields(SINGLE),
         units={"time": "ps", "energy": "kev"},
-        warnings=list(_doubts(path, scanner, moved)),
+        doubts=list(_doubts(path, scanner, moved)),
         channels=channels,
     )

@@ -93,15 +93,15 @@ def probe_petsys(path: Path) -> Source | None:
                 else "it is cut short of its .lidx"
             )
             raise InputError(f"{path}: PETsys {kind}, but {seen}; copy or convert the file again")
-        warnings = []
+        doubts = []
         if len(settings := {setting for _, setting in steps}) > 1:
-            warnings.append(
+            doubts.append(
                 f"{path}: its .lidx lists steps with {len(settings)} different settings, but they are read as one scan "
                 "with one calibration; take a file for each setting"
             )
         opener = partial(RecordFile, path.absolute(), dtype, 0, _is_sound, f"one of PETsys's {kind}")
         return as_petsys(
-            Source(f"PETsys {kind} file", opener, size // dtype.itemsize, *numeric_fields(dtype), warnings=warnings)
+            Source(f"PETsys {kind} file", opener, size // dtype.itemsize, *numeric_fields(dtype), doubts=doubts)
         )
     return None
 

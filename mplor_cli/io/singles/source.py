@@ -34,7 +34,8 @@ class Source:
     digits: dict[str, int] = field(default_factory=dict)
     #: The units that the header or the format gives its columns.
     units: dict[str, str] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
+    warnings: Sequence[str] = ()  # of things that leave the activities right
+    doubts: Sequence[str] = ()  # and of those that may not
     trees: Sequence[str] = ()
     #: The map of its channels, if it has channels in place of positions. A format may bring its own.
     channels: Path | None = None

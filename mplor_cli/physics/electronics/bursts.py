@@ -10,9 +10,9 @@ from mplor_cli.physics.geometry import length
 _GAP_S = 25e-9
 #: One photon's rows lie this near to each other.
 PHOTON_MM = 40.0
-#: Even a scanner that surrounds its source sees one photon alone in over a tenth of the decays that it sees. A
-#: skimmed file has fewer than this share, which a trigger's dead channels or a late annihilation leave.
-_LEAST_LONE_SHARE = 0.04
+#: Crystals that miss only one photon in fourteen still give this many lone singles for each pair. A scanner that also
+#: surrounds its source gives the second share for each larger group.
+_LEAST_LONE_PER_PAIR, _LEAST_LONE_PER_GROUP = 0.15, 0.04
 #: With fewer bursts that no other decay falls into, the lone ones could be missing by chance.
 _LEAST_CLEAN_BURSTS = 100
 
@@ -22,11 +22,12 @@ class Bursts(NamedTuple):
 
     lone: int  # those of one photon
     clean: float  # those that no other decay is expected to have fallen into
+    least_lone: float  # the lone ones that any scanner would give beside the others
 
     @property
     def lack_lone_singles(self) -> bool:
         """Whether nearly every photon has a partner, as in a skimmed file or under a coincidence trigger."""
-        return self.clean >= _LEAST_CLEAN_BURSTS and self.lone < _LEAST_LONE_SHARE * self.clean
+        return self.clean >= _LEAST_CLEAN_BURSTS and self.lone < self.least_lone
 
 
 def _bursts(time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,13 +45,16 @@ def bursts_of(time_s: np.ndarray, position_mm: np.ndarray, starts_photon: np.nda
     """Count the bursts of adjacent rows. `starts_photon` marks each photon's first row, and else the places tell."""
     order, burst = _bursts(time_s)
     if not len(burst) or not burst[-1]:
-        return Bursts(0, 0.0)
+        return Bursts(0, 0.0, 0.0)
     if starts_photon is None:
         is_lone = np.bincount(burst, _is_apart(burst, position_mm[order])) == 0
+        is_pair = np.zeros_like(is_lone)  # the places cannot tell a pair from a larger group
     else:
-        is_lone = np.bincount(burst, starts_photon[order]) <= 1
-    clean_share = np.exp(-2 * _GAP_S * len(time_s) / np.ptp(time_s))
-    return Bursts(int(is_lone.sum()), float(clean_share * len(is_lone)))
+        photons = np.bincount(burst, starts_photon[order])
+        is_lone, is_pair = photons <= 1, photons == 2
+    clean_share = float(np.exp(-2 * _GAP_S * len(time_s) / np.ptp(time_s)))
+    least_lone = np.where(is_pair, _LEAST_LONE_PER_PAIR, _LEAST_LONE_PER_GROUP)[~is_lone].sum()
+    return Bursts(int(is_lone.sum()), clean_share * len(is_lone), clean_share * float(least_lone))
 
 
 def rows_per_photon(time_s: np.ndarray, position_mm: np.ndarray) -> float:

@@ -107,9 +107,18 @@ def with_seams(ring: Ring, ends_mm: np.ndarray, weight: np.ndarray) -> Ring:
     if scanner.module_rings > 1 or total < max(_LEAST_SPLIT, 5 * math.sqrt(np.count_nonzero(close))):
         return ring
     around, rows = scanner.crystals
-    for count in (one for one in range(2, int(scanner.length_mm / _SCATTER_MM) + 1) if rows % one == 0):
-        if weight[close] @ np.ptp(np.floor(along * count), axis=1).astype(bool) > _ACROSS_SEAMS * total:
-            return Ring(keys | {"crystals": [around, rows // count], "module_rings": count}, ring.guesses)
+    for count in range(2, int(scanner.length_mm / _SCATTER_MM) + 1):
+        across_seams = weight[close] @ np.ptp(np.floor(along * count), axis=1).astype(bool)
+        if across_seams <= _ACROSS_SEAMS * total:
+            continue
+        cut = keys | {"crystals": [around, max(round(rows / count), 1)], "module_rings": count}
+        if rows % count == 0:
+            return Ring(cut, ring.guesses)
+        if "crystals" in ring.guesses:  # their number was a guess, and gives way
+            pitch_mm = round(scanner.length_mm / count / cut["crystals"][1], 4)
+            cut["pitch_mm"] = [keys["pitch_mm"][0], pitch_mm]
+            cut["crystal_mm"] = [keys["crystal_mm"][0], pitch_mm, keys["crystal_mm"][2]]
+            return Ring(cut, ring.guesses)
     return ring
 
 
