@@ -152,9 +152,9 @@ class Reconstruction:
 
     def whole(self, tracer: str, decays: np.ndarray) -> np.ndarray:
         """A tracer's image on the whole grid."""
-        if not (self.field.is_cropped and self.coarse and self.scatter):
+        if not (self.field.is_cropped and self.coarse and self._rough and self.scatter):
             return decays
-        grid, beyond = self.field.whole_grid, self.coarse.beyond_crop(self.scatter.decays[tracer])
+        grid, beyond = self.field.whole_grid, self._rough.beyond_crop(tracer, self.scatter.decays[tracer])
         return np.asarray(grid.fitted(decays) + self.coarse.on_field(beyond, grid) * self.coarse.seen_beyond_crop)
 
     @property

@@ -128,6 +128,13 @@ def test_lutetium_and_a_dead_block_hide_neither_the_isotope_nor_the_scanner(capl
     assert not caplog.text
 
 
+def test_a_faint_source_is_not_named_after_the_continuum_of_lutetium():
+    faint = "simulate={activity_bq: 3e4, seconds: 0.1, energy_window_kev: [385, 1500]}"
+    table = simulated("isotope=Sc-44", "scanner=inveon", "detector.lutetium=true", faint)
+    assert np.mean(table["sourceID"] > 0) > 0.7
+    assert drafted(table)[1].isotope.name == "Sc-44"
+
+
 def test_a_few_singles_name_no_preset():
     assert drafted(some(simulated(*CLINICAL), slice(1)))[1].scanner is None
 

@@ -27,6 +27,10 @@ class Rough(NamedTuple):
         no_psf, none = dict.fromkeys(self.efficiency, IDENTITY), dict.fromkeys(randoms, NONE)
         return ForwardModel(self.own_class, self.coarse.projection, no_psf, self.efficiency, none, randoms)
 
+    def beyond_crop(self, tracer: str, decays: np.ndarray) -> np.ndarray:
+        """The part of a tracer's coarse image that lies outside the field's grid."""
+        return self.coarse.beyond_crop(decays, self.efficiency[tracer, self.own_class[tracer]])
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -46,6 +50,6 @@ class Calibration:
         if not (self.rough and scatter):
             return model
         coarse, rough = self.rough.coarse, self.rough.model(randoms)
-        beyond = {tracer: coarse.beyond_crop(image) for tracer, image in scatter.decays.items()}
+        beyond = {tracer: self.rough.beyond_crop(tracer, image) for tracer, image in scatter.decays.items()}
         outside = {name: {coarse.projection: np.asarray(rough.detected(name, beyond))} for name in randoms}
         return replace(model, scatter=scatter.fitted, outside=outside if self.field.is_cropped else {})

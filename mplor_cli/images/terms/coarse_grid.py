@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mplor_cli.base.units import ROOT_TWO_PI
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
 from mplor_cli.images.terms.attenuation import AttenuationMap
@@ -25,6 +26,8 @@ _END_PLANES = 5
 _FAINT_SHARE = 0.1
 #: Of the mean activity in the matter. Outside it, noise leaves up to about this much where the sensitivity is best.
 _HAZE_SHARE = 0.01
+#: With few counts it leaves specks of single events too. A source gives at least this many near its middle.
+_LEAST_SOURCE_EVENTS = 20
 _FILLED_SHARE = 0.95
 #: A source with more voxels is slow to draw from. Four cuts along each axis are about as fine as the attenuation map.
 _MOST_SOURCE_VOXELS, _MOST_CUTS = 200_000, 4
@@ -157,8 +160,11 @@ class CoarseGrid:
         mapping, shape = np.linalg.inv(self.grid.affine) @ (grid := grid or self.field.grid).affine, grid.shape
         return np.asarray(affine_transform(image[tuple(nearest)], mapping, output_shape=shape, order=1, mode="nearest"))
 
-    def beyond_crop(self, activity: np.ndarray) -> np.ndarray:
-        """The part of an image that lies outside the field's grid, but for the haze that noise leaves everywhere."""
+    def beyond_crop(self, activity: np.ndarray, efficiency: np.ndarray) -> np.ndarray:
+        """The part of an image that lies outside the field's grid, but for the haze that noise leaves everywhere.
+
+        `efficiency` is that of the tracer in its own class of events.
+        """
         from scipy.ndimage import binary_dilation, gaussian_filter
 
         half_mm, sensitivity = self.field.grid.half * self.field.grid.voxel_mm, self.projection.sensitivity
@@ -166,6 +172,7 @@ class CoarseGrid:
         beyond = (activity * (1 - inside)).astype(np.float32)
         level = np.average(activity, weights=self.grid.fitted(self.filled) * sensitivity + 1e-30)
         is_plain = gaussian_filter(beyond * sensitivity, 1) > _HAZE_SHARE * level * sensitivity.max()
+        is_plain &= ROOT_TWO_PI**3 * gaussian_filter(beyond * sensitivity * efficiency, 1) > _LEAST_SOURCE_EVENTS
         return np.asarray(beyond * binary_dilation(is_plain, iterations=2))
 
     @cached_property

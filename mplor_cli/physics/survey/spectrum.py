@@ -22,6 +22,8 @@ _USUAL_CUT_KEV = 1500.0
 #: A photon and its partner, scattered back into the same module, leave less than this.
 _SUMS_END_KEV = 780.0
 _ROUNDS = 60
+#: Lu-176 in the crystals leaves an electron of up to this energy, and these sums of its gammas in the same module.
+_LUTETIUM_BETA_KEV, _LUTETIUM_GAMMAS_KEV = 593.0, (290.0, 395.0, 597.0)
 #: In log-likelihood.
 _EVIDENCE = 25.0
 #: What the rough shapes of the continua may cost for each count, in favour of any isotope.
@@ -179,8 +181,15 @@ def deposits_of(isotope: Isotope) -> np.ndarray:
     return shapes
 
 
+def _lutetium_deposits() -> np.ndarray:
+    """(sums of gammas, deposits): an allowed beta spectrum of a heavy nucleus, on top of each sum."""
+    beta_kev = DEPOSIT_KEV - np.array(_LUTETIUM_GAMMAS_KEV)[:, None]
+    left_kev = np.maximum(_LUTETIUM_BETA_KEV - beta_kev, 0)
+    return np.asarray((beta_kev > 0) * (left_kev * (beta_kev + ANNIHILATION_KEV)) ** 2)
+
+
 class SpectrumFit:
-    """Mixes the annihilation peak, a falling background and some isotopes' gammas, at the width that fits best."""
+    """Mixes the annihilation peak, a falling background, Lu-176 and some isotopes' gammas, at the best width."""
 
     def __init__(self, energy_kev: np.ndarray, always: Sequence[Isotope] = ()) -> None:
         """The gammas of the isotopes in `always` are a part of every mixture."""
@@ -207,7 +216,7 @@ class SpectrumFit:
             np.abs(DEPOSIT_KEV - centre_kev) <= half_kev for centre_kev, half_kev in ((ANNIHILATION_KEV, 0), (487, 24))
         ]
         self._common = np.array([*near_peak, *(end > DEPOSIT_KEV for end in ends_kev)], float)
-        self._common = np.vstack([self._common, *map(deposits_of, always)])
+        self._common = np.vstack([self._common, _lutetium_deposits(), *map(deposits_of, always)])
         self._matches: dict[tuple[Isotope, ...], Match] = {}
         self.annihilations = int(np.count_nonzero(np.abs(energy_kev - ANNIHILATION_KEV) < 50))
 
