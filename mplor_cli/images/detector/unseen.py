@@ -11,6 +11,8 @@ from mplor_cli.physics.detector.axial import axial_profile
 _SEEN_SHARE = 0.9
 #: Activity beyond the ends may add this share of the singles, which is about the error of their simulation.
 _MOST_BEYOND_ENDS = 0.02
+#: A plane with this many events is three standard deviations from empty.
+_NOISE_EVENTS = 9
 #: The shares of the activity that may lie outside the matter, and beyond the end of a map that is cut.
 _MOST_OUTSIDE, _MOST_BEYOND_CUT = 0.1, 0.01
 #: The shares of the singles that may be out of place: along z, and in the spectrum with room for another material.
@@ -28,10 +30,13 @@ def _share_beyond_ends(made: Reconstruction) -> float:
     end_mm = min(_SEEN_SHARE * scanner.length_mm, made.measurements[-1].imaged.fov.length_mm) / 2
     in_matter = coarse.grid.fitted(coarse.filled) > 0
     sensitivity = coarse.projection.sensitivity
-    seen_activity = sum(
-        image * in_matter / max(float((image * sensitivity).sum()), 1e-30) for image in made.scatter.decays.values()
-    )
-    activity = np.asarray(seen_activity).sum(axis=(0, 1))
+    activity = np.zeros(coarse.grid.shape[2])
+    plain_activity = np.zeros_like(activity)  # what is left of each plane's beyond its noise
+    for image, true_events in zip(made.scatter.decays.values(), made.scatter.trues.values(), strict=True):
+        share = image * in_matter / max(float((image * sensitivity).sum()), 1e-30)
+        events = true_events * (share * sensitivity).sum(axis=(0, 1))
+        activity += share.sum(axis=(0, 1))
+        plain_activity += share.sum(axis=(0, 1)) * (1 - np.sqrt(_NOISE_EVENTS / np.maximum(events, _NOISE_EVENTS)))
     planes_mm = coarse.grid.centres_mm()[0, 0, :, 2]
     within = np.flatnonzero(np.abs(planes_mm) <= max(end_mm, np.abs(planes_mm).min()))
     map_planes_mm = matter.grid.centres_mm()[0, 0, :, 2]
@@ -41,7 +46,7 @@ def _share_beyond_ends(made: Reconstruction) -> float:
     for side, last in ((-1, within[0]), (1, within[-1])):
         going_on_mm2 = np.interp(side * end_mm, map_planes_mm, area_mm2, left=0, right=0)
         going_on = min(going_on_mm2 / max(plane_area_mm2[last], 1e-9), 1)
-        beyond += activity[last] / coarse.grid.voxel_mm * going_on * scanner.inner_radius_mm
+        beyond += plain_activity[last] / coarse.grid.voxel_mm * going_on * scanner.inner_radius_mm
     return float(beyond / max(activity[within].sum(), 1e-30))
 
 
