@@ -125,9 +125,31 @@ def test_the_singles_closure_goes_as_its_power_of_the_efficiency(event_class, ph
     """Each decay's photons would all be stopped, but the true detector keeps 0.9 of them."""
     decays = np.zeros((6, 6))
     decays[2, photons - 2] = 1
-    events = {event_class: 1e6 * 0.9**photons}
-    singles = efficiency.predicted([efficiency.Yield(decays, peak(511), np.ones(NODES))], 1.0, events).sum()
-    assert singles / (1e6 * 0.9) == pytest.approx(0.9 ** efficiency.closure_power(events))
+    spectrum = 1e6 * 0.9 * peak(511)
+    measured = efficiency.Measured({event_class: 1e6 * 0.9**photons}, spectrum, spectrum, spectrum > 0, 0.0)
+    yields = [efficiency.Yield(decays, peak(511), np.ones(NODES))]
+    assert measured.closure(yields, 1.0) == pytest.approx(0.9 ** (photons - 1))
+    assert measured.closure_power(yields, 1.0) == pytest.approx(photons - 1)
+
+
+def test_a_second_tracer_with_many_singles_for_each_pair_weakens_the_closure():
+    """The emitter's photons are all stopped, and it gives 1 - e doubles for each triple if a share e is kept."""
+    emitter, pure = np.zeros((2, 6, 6))
+    emitter[2, 1] = pure[2, 0] = 1
+
+    def power(pure_singles):
+        spectra = peak(511), pure_singles * peak(511)
+        yields = [efficiency.Yield(*one, np.ones(NODES)) for one in zip((emitter, pure), spectra, strict=True)]
+        measured = efficiency.Measured({"triples": 1e6, "doubles": 3e6}, peak(511), peak(511), peak(511) > 0, 0.0)
+        return measured.closure_power(yields, 0.5)
+
+    def singles(pure_singles, kept):
+        emitter_decays = 1 / kept**3
+        return kept * (emitter_decays + pure_singles * (3 / kept**2 - emitter_decays * (1 - kept)))
+
+    assert power(1.0) == pytest.approx(1)
+    assert power(5.0) == pytest.approx(math.log(singles(5, 0.5) / singles(5, 0.475)) / math.log(0.95))
+    assert power(5.0) < 0.5
 
 
 def test_another_source_in_a_spectrum_is_found_only_where_it_is():

@@ -48,7 +48,7 @@ class ScaleCheck:
         measured = model.measured
         closure = measured.closure(model.yields(self._detector), self._detector.efficiency)
         findings.scale.setdefault("singles_closure", round(closure, 3))
-        findings.efficiency_error = math.hypot(SINGLES_ERROR, measured.noise)
+        findings.efficiency_error = math.hypot(SINGLES_ERROR, measured.noise) / min(self._closure_power, 1)
         if model.lutetium.any():
             findings.scale["lutetium_share"] = round(model.lutetium_share, 3)
         mode = self._made.field.config.reconstruct.efficiency
@@ -66,6 +66,10 @@ class ScaleCheck:
         else:
             self._fit()
         return findings.scale["scale"] == "fitted" and abs(math.log(closure)) > _REPEAT_BEYOND
+
+    @property
+    def _closure_power(self) -> float:
+        return self._model.measured.closure_power(self._model.yields(self._detector), self._detector.efficiency)
 
     def _why_no_count(self) -> str | None:
         """The reason why the coincidences cannot be held against the singles at all."""
@@ -92,8 +96,8 @@ class ScaleCheck:
 
     def _bound(self, reason: str, closure: float, within: tuple[float, float]) -> None:
         """Bound the efficiency, given the least and the greatest share of the singles that the images account for."""
-        findings, measured = self._findings, self._model.measured
-        power, margin = efficiency.closure_power(measured.events), math.exp(2 * findings.efficiency_error)
+        findings, power = self._findings, self._closure_power
+        margin = math.exp(2 * findings.efficiency_error)
         least = (closure / max(within[1], 1e-3)) ** (1 / power) / margin
         most = (closure / max(within[0], 1e-3)) ** (1 / power) * margin
         stated = self._detector.efficiency
@@ -113,8 +117,7 @@ class ScaleCheck:
             )
 
     def _agrees(self, closure: float) -> bool:
-        measured = self._model.measured
-        allowed = efficiency.closure_power(measured.events) * SINGLES_ERROR + 2 * measured.noise
+        allowed = self._closure_power * SINGLES_ERROR + 2 * self._model.measured.noise
         return abs(math.log(closure)) < allowed and self._has_its_spectrum()
 
     def _has_its_spectrum(self) -> bool:

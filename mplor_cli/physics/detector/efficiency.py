@@ -31,6 +31,7 @@ _DEPTH_DOUBT, _EFFICIENCY_DOUBT = 0.1, 0.3
 _SHAPE_ERROR, _LOW_SHAPE_ERROR, _LOW_KEV = 0.03, 0.1, 450.0
 _EFFICIENCIES = np.geomspace(0.2, 1, 162)  # in steps of 1%
 _PEAK_BINS = 25
+_LEAST_POWER = 0.1  # of a closure that says next to nothing, which keeps the errors finite
 _LEAST_MISFIT = 0.02  # the share of a spectrum that our Monte Carlo may put in the wrong place
 
 
@@ -89,14 +90,6 @@ def predicted(yields: Sequence[Yield], efficiency: float, events: Mapping[str, f
     matrix = [[one.events(event_class, efficiency) for one in yields] for event_class in events]
     amounts = efficiency * np.maximum(np.linalg.lstsq(matrix, list(events.values()))[0], 0)
     return np.asarray(amounts @ [one.spectrum for one in yields])
-
-
-def closure_power(events: Mapping[str, float]) -> int:
-    """The singles that are `predicted`, over the measured ones, go as this power of the true efficiency.
-
-    A double has one photon more than a single. Triples alone are held against the gamma's singles, and have two more.
-    """
-    return 1 if "doubles" in events else 2
 
 
 def misplaced(measured: np.ndarray, expected: np.ndarray) -> float:
@@ -164,6 +157,17 @@ class Measured(NamedTuple):
         """The singles that these tracers would give with the measured coincidences, over the measured singles."""
         singles = predicted(yields, efficiency, self.events)[self.counted].sum()
         return max(float(singles / max(self.spectrum[self.counted].sum(), 1)), 1e-3)
+
+    def closure_power(self, yields: Sequence[Yield], efficiency: float) -> float:
+        """The `closure` goes as this power of the true efficiency.
+
+        A double has one photon more than a single, so it is about 1. Triples alone are held against the gamma's
+        singles, and have two more. It is less if the second tracer has many gammas in the annihilation peak, as Zr-89
+        has: a poor detector then passes for more of that tracer, whose singles make up for the lost ones.
+        """
+        step = 0.95
+        power = math.log(self.closure(yields, efficiency) / self.closure(yields, step * efficiency)) / math.log(step)
+        return max(power, _LEAST_POWER)
 
     def shape_misfit(self, yields: Sequence[Yield]) -> np.ndarray:
         """By how many errors each coarse bin of the spectrum differs from the best mixture of the tracers'.
