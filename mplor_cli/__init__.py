@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mplor_cli.events.steps import assign, blur, coincide, run
     from mplor_cli.images.exports.step import export
     from mplor_cli.images.lifetime.step import lifetime
-    from mplor_cli.images.steps import reconstruct, unmix
+    from mplor_cli.images.pipeline.steps import reconstruct, unmix
     from mplor_cli.reports.evaluation import evaluate
     from mplor_cli.reports.inspection import inspect
     from mplor_cli.reports.starter import init
@@ -44,7 +44,7 @@ _HOMES = {
     "study": "studies.catalogue",
     **dict.fromkeys(("iterate", "read"), "arrays.reading"),
     **dict.fromkeys(("assign_triples", "blur_singles", "group"), "arrays.steps"),
-    **dict.fromkeys(("reconstruct", "unmix"), "images.steps"),
+    **dict.fromkeys(("reconstruct", "unmix"), "images.pipeline.steps"),
     **dict.fromkeys(("assign", "blur", "coincide", "run"), "events.steps"),
 }
 

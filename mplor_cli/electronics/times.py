@@ -11,7 +11,7 @@ from mplor_cli.base.tables import Table, concat, rows, take
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_PS
 from mplor_cli.electronics.energies import Energies
 from mplor_cli.electronics.scan import FEW_PAIRS_CURE, RawScan
-from mplor_cli.images.terms.attenuation import attenuation_of, water_in
+from mplor_cli.images.corrections.attenuation import attenuation_of, water_in
 from mplor_cli.io.electronics.channel_map import ChannelMap
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.electronics.impostors import Impostors

@@ -12,9 +12,9 @@ from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
 from mplor_cli.events.user_map.cleaning import AIR
+from mplor_cli.images.corrections.attenuation import AttenuationMap, attenuation_of, water_in
+from mplor_cli.images.corrections.normalization import Normalization
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.terms.attenuation import AttenuationMap, attenuation_of, water_in
-from mplor_cli.images.terms.normalization import Normalization
 from mplor_cli.io.record import Record
 from mplor_cli.physics.detector.blocks import block_count, block_shares
 from mplor_cli.physics.detector.losses import live_share

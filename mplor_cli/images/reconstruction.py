@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table
-from mplor_cli.images import solver
+from mplor_cli.images.corrections.approximations import approximations, why_no_scatter
+from mplor_cli.images.corrections.backgrounds import Sampled, fitted, randoms_of
+from mplor_cli.images.corrections.calibration import Calibration
+from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
+from mplor_cli.images.corrections.supply import Supplier
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.splitting import Splitter
-from mplor_cli.images.kernel_em import KernelEm
-from mplor_cli.images.schedule import schedule_of
-from mplor_cli.images.solver import Solution
-from mplor_cli.images.terms.approximations import approximations, why_no_scatter
-from mplor_cli.images.terms.backgrounds import Sampled, fitted, randoms_of
-from mplor_cli.images.terms.calibration import Calibration
-from mplor_cli.images.terms.scatter import Scatter, sampled_scatter, scatter_of
-from mplor_cli.images.terms.supply import Supplier
+from mplor_cli.images.solving import in_turn
+from mplor_cli.images.solving.in_turn import Solution
+from mplor_cli.images.solving.kernel_em import KernelEm
+from mplor_cli.images.solving.schedule import schedule_of
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import Value, cached
 from mplor_cli.tomography.bootstrap import Resample
@@ -136,10 +136,10 @@ class Reconstruction:
     def solved(self, resample: Resample | None = None, like: Solution | None = None) -> Solution:
         """`resample` draws bootstrap replicates of the prompt and the delayed events. `like` lends its kernels."""
         model = replace(self.model, randoms=self._resampled_randoms(resample)) if resample else self.model
-        with solver.with_backgrounds(model, self.prompts, resample) as events:
+        with in_turn.with_backgrounds(model, self.prompts, resample) as events:
             kernels = like or (KernelEm(self.field, model, events) if self.is_kernel_em else None)
             calms = bool(self.coarse) and not self.is_kernel_em
-            return solver.solve(model, events, self.schedules, self.field.resources, kernels, calms=calms)
+            return in_turn.solve(model, events, self.schedules, self.field.resources, kernels, calms=calms)
 
     def discard_events(self) -> None:
         for store in (*self.prompts.values(), *self._delayed.values()):

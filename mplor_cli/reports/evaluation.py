@@ -7,7 +7,7 @@ from mplor_cli.base.errors import ConfigError, InputError
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.images.quality import nema
+from mplor_cli.images.checks import nema
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE, Report
 from mplor_cli.io.volumes import Volume, is_image, read_image

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mplor_cli.base.errors import warn
+from mplor_cli.images.corrections.supply import Supplier
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.images.terms.supply import Supplier
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.plots.slices import tracers_figure

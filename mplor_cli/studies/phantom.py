@@ -10,12 +10,12 @@ from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.simulating import with_simulation_defaults
 from mplor_cli.events.summary import why_no_randoms
+from mplor_cli.images.corrections.supply import Supplier
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.schedule import warn_if_sparse
-from mplor_cli.images.terms.supply import Supplier
+from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.products import completed, record_in
 from mplor_cli.io.report.page import Report, Row

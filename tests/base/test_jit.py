@@ -115,7 +115,7 @@ def test_a_changed_calculation_never_meets_an_old_entry(tmp_path):
     """The change is two imports away from the module that fills the cache."""
     shutil.copytree(ROOT / "mplor_cli", "mplor_cli", ignore=shutil.ignore_patterns("__pycache__"))
     program = "import numpy, sys; from mplor_cli.io.cache import cached; "
-    program += "print(cached(lambda: numpy.array(sys.argv[1]), 'mplor_cli.images.terms.normalization'))"
+    program += "print(cached(lambda: numpy.array(sys.argv[1]), 'mplor_cli.images.corrections.normalization'))"
 
     def value(new):
         environment = os.environ | {"MPLOR_CACHE": str(tmp_path / "cache")}

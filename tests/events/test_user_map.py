@@ -9,7 +9,7 @@ from support import ROOT, config
 
 from mplor_cli import InputError
 from mplor_cli.events.phantom_images import density_map, phantom_images
-from mplor_cli.images.terms.attenuation import attenuation_of
+from mplor_cli.images.corrections.attenuation import attenuation_of
 from mplor_cli.setup import nema
 from mplor_cli.tomography.grid import Grid
 

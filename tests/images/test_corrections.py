@@ -11,7 +11,7 @@ from scans import load, scan
 from support import config
 
 import mplor_cli
-from mplor_cli.images.decay_correction import Clock
+from mplor_cli.images.corrections.decay import Clock
 from mplor_cli.io.record import Span
 from mplor_cli.tomography.grid import Grid
 

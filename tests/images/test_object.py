@@ -11,9 +11,9 @@ from scans_of_other_scanners import simulated
 from support import ONE_CORE, config, write_root
 
 import mplor_cli
+from mplor_cli.images.checks.object_checks import check_place
+from mplor_cli.images.corrections.attenuation import attenuation_of
 from mplor_cli.images.data.preview import preview_of
-from mplor_cli.images.quality.object_checks import check_place
-from mplor_cli.images.terms.attenuation import attenuation_of
 from mplor_cli.io.products import Product
 
 TORSO = "{radius_mm: 130, length_mm: 260, centre_mm: [10, -25, 0]"

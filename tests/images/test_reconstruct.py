@@ -10,7 +10,7 @@ from scans import COARSE, PLAIN, load, scan
 from support import SAMPLES, config
 
 import mplor_cli
-from mplor_cli.images.terms import normalization, response
+from mplor_cli.images.corrections import normalization, response
 from mplor_cli.physics.crystals import ring_crystals
 
 FORCE = mplor_cli.Options(force=True)

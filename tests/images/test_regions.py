@@ -11,8 +11,8 @@ from scans import load, scan
 from support import ONE_CORE, config, read_tree, write_root
 
 import mplor_cli
+from mplor_cli.images.corrections.decay import is_corrected
 from mplor_cli.images.data.measurement import Measurement
-from mplor_cli.images.decay_correction import is_corrected
 from mplor_cli.images.regions.weights import Regions
 from mplor_cli.images.tracers import tracers_of
 from mplor_cli.physics.randoms import relative_rates

@@ -12,10 +12,10 @@ from support import ONE_CORE, ROOT, SAMPLES, config, read_record, read_tree, wri
 
 import mplor_cli
 from mplor_cli import InputError
+from mplor_cli.images.checks.object_checks import check_place
+from mplor_cli.images.corrections.attenuation import attenuation_of
 from mplor_cli.images.data.preview import preview_of
 from mplor_cli.images.field import Field
-from mplor_cli.images.quality.object_checks import check_place
-from mplor_cli.images.terms.attenuation import attenuation_of
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mplor_cli.images.quality.verdict import doubts_about_total
+from mplor_cli.images.checks.verdict import doubts_about_total
 from mplor_cli.physics.verdict import noise_factor, total_errors
 
 #: The gamma emitter gives all the triples and three quarters of the doubles.

@@ -46,7 +46,7 @@ def started(*command, **options):
 TRAP = """
 import os, signal
 from mplor_cli.events import stream
-from mplor_cli.images.terms import normalization
+from mplor_cli.images.corrections import normalization
 
 def trapped(*arguments, original=stream._spooled):
     result = original(*arguments)

@@ -8,11 +8,11 @@ import numpy as np
 from mplor_cli.base import rng
 from mplor_cli.base.tables import DOUBLES, Table, rows, take
 from mplor_cli.events.summary import summary_of
+from mplor_cli.images.corrections.monte_carlo import key_for, scan_in, simulated
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.packing import doubles_window_kev
 from mplor_cli.images.field import Field
 from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.images.terms.monte_carlo import key_for, scan_in, simulated
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.detector import efficiency

@@ -12,13 +12,13 @@ import numpy as np
 from mplor_cli.base import rng
 from mplor_cli.base.tables import Table, take
 from mplor_cli.base.units import LIGHT_MM_PER_PS
+from mplor_cli.images.corrections.backgrounds import MOST_EVENTS
+from mplor_cli.images.corrections.decay import Clock, exposure_s, is_corrected
+from mplor_cli.images.corrections.normalization import Normalization
+from mplor_cli.images.corrections.positron_range import staying_share
 from mplor_cli.images.data.splitting import Splitter
-from mplor_cli.images.decay_correction import Clock, exposure_s, is_corrected
 from mplor_cli.images.field import Field
 from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.images.terms.backgrounds import MOST_EVENTS
-from mplor_cli.images.terms.normalization import Normalization
-from mplor_cli.images.terms.positron_range import staying_share
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.listmode.base import ACF, NORMALIZATION, RANDOMS, SCATTER, tof_range_ps
 from mplor_cli.physics.crystals import nearest_in_ring

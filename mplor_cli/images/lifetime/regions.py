@@ -12,8 +12,8 @@ import numpy as np
 
 from mplor_cli.base.tables import Piece, rows
 from mplor_cli.events.delay_finder import DelayFinder
+from mplor_cli.images.corrections.monte_carlo import Simulated, decays_for, simulated
 from mplor_cli.images.lifetime.scan import Placed, Scan, blocks_of
-from mplor_cli.images.terms.monte_carlo import Simulated, decays_for, simulated
 from mplor_cli.io.labels import read_labels
 from mplor_cli.physics.lifetime.candidates import Rules
 from mplor_cli.physics.lifetime.spectrum import LEAST_EVENTS, Axis, Spectrum

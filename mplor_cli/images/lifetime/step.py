@@ -14,12 +14,12 @@ from mplor_cli.events.reading.acquisitions import open_singles
 from mplor_cli.events.resolutions import warn_about_assumed
 from mplor_cli.events.steps import planned
 from mplor_cli.events.stream import stream
+from mplor_cli.images.checks.object_checks import check_place
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import MOST_VOXELS
 from mplor_cli.images.lifetime.maps import maps_of
 from mplor_cli.images.lifetime.regions import Regions, mixing_of, regions_of, simulated_mixing, spectra_of
 from mplor_cli.images.lifetime.scan import Scan
-from mplor_cli.images.quality.object_checks import check_place
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE

@@ -14,12 +14,12 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import COINCIDENCES, Table, rows, take
+from mplor_cli.images.corrections.backgrounds import EVENTS_PER_UPDATE, FIRST_UPDATES, Sampled
 from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.weights import Regions
-from mplor_cli.images.solver import FREED_SHARE, Solution
-from mplor_cli.images.terms.backgrounds import EVENTS_PER_UPDATE, FIRST_UPDATES, Sampled
+from mplor_cli.images.solving.in_turn import FREED_SHARE, Solution
 from mplor_cli.io.spool import Spool
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.influence import Influence, back_projected, each, influence_on

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.images.parts import Part
+from mplor_cli.images.pipeline.parts import Part
 from mplor_cli.images.regions.weights import Regions
 
 

@@ -9,14 +9,14 @@ from mplor_cli.base.errors import doubts_so_far, warn
 from mplor_cli.base.tables import TRIPLES, Summary
 from mplor_cli.base.units import MM3_PER_ML
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.images.decay_correction import Clock, is_corrected
+from mplor_cli.images.checks import verdict
+from mplor_cli.images.checks.closure import Closure, closures, misfit_of, totals
+from mplor_cli.images.checks.nema import image_quality
+from mplor_cli.images.checks.object_checks import check_amount
+from mplor_cli.images.corrections.decay import Clock, is_corrected
 from mplor_cli.images.detector.findings import Findings
-from mplor_cli.images.frames import Frames
-from mplor_cli.images.parts import Parts
-from mplor_cli.images.quality import verdict
-from mplor_cli.images.quality.closure import Closure, closures, misfit_of, totals
-from mplor_cli.images.quality.nema import image_quality
-from mplor_cli.images.quality.object_checks import check_amount
+from mplor_cli.images.pipeline.frames import Frames
+from mplor_cli.images.pipeline.parts import Parts
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions import tables
 from mplor_cli.images.regions.weights import Regions

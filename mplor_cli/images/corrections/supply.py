@@ -10,15 +10,15 @@ import numpy as np
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.events.summary import summary_of
+from mplor_cli.images.corrections.calibration import Calibration, Rough
+from mplor_cli.images.corrections.coarse_grid import CoarseGrid
+from mplor_cli.images.corrections.efficiency import efficiency_of_all_events, efficiency_of_good_events
+from mplor_cli.images.corrections.monte_carlo import simulated_counts
+from mplor_cli.images.corrections.positron_range import staying_share
+from mplor_cli.images.corrections.response import Response, TracerScan, response_of, responses_of
+from mplor_cli.images.corrections.scatter import Responses
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
-from mplor_cli.images.terms.calibration import Calibration, Rough
-from mplor_cli.images.terms.coarse_grid import CoarseGrid
-from mplor_cli.images.terms.efficiency import efficiency_of_all_events, efficiency_of_good_events
-from mplor_cli.images.terms.monte_carlo import simulated_counts
-from mplor_cli.images.terms.positron_range import staying_share
-from mplor_cli.images.terms.response import Response, TracerScan, response_of, responses_of
-from mplor_cli.images.terms.scatter import Responses
 from mplor_cli.images.tracers import Tracer, tracer_of
 from mplor_cli.setup.tracers import TracerKey
 from mplor_cli.simulation.world import Voxels

@@ -7,10 +7,10 @@ import numpy as np
 
 from mplor_cli.base.tables import TRIPLES
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, PS_PER_NS
+from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
-from mplor_cli.images.terms.coarse_grid import CoarseGrid
 from mplor_cli.tomography.model import NONE, Background, events_in
 from mplor_cli.tomography.osem import Unknown, osem
 

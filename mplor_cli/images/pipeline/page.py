@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.images.quality import nema
-from mplor_cli.images.results import Results
+from mplor_cli.images.checks import nema
+from mplor_cli.images.pipeline.results import Results
 from mplor_cli.io.report.figures import Drawing, drawing_of
 from mplor_cli.io.report.opening import Verdict
 from mplor_cli.io.report.page import Report

@@ -10,8 +10,8 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.units import ROOT_TWO_PI
 from mplor_cli.images.data.event_store import EventStore, Schedule
-from mplor_cli.images.kernel_em import KernelEm
 from mplor_cli.images.resources import Resources
+from mplor_cli.images.solving.kernel_em import KernelEm
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.tomography.bootstrap import Resample
 from mplor_cli.tomography.kernel import Kernel, kernel_of

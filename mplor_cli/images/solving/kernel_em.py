@@ -10,7 +10,7 @@ import numpy as np
 
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.field import Field
-from mplor_cli.images.schedule import events_for_a_subset
+from mplor_cli.images.solving.schedule import events_for_a_subset
 from mplor_cli.tomography.kernel import Kernel, kernel_of, sharpened
 from mplor_cli.tomography.model import ForwardModel
 from mplor_cli.tomography.operators import IDENTITY

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from mplor_cli.base.units import ROOT_TWO_PI
+from mplor_cli.images.corrections.attenuation import AttenuationMap
+from mplor_cli.images.corrections.positron_range import staying_share
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
-from mplor_cli.images.terms.attenuation import AttenuationMap
-from mplor_cli.images.terms.positron_range import staying_share
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.volumes import Volume
 from mplor_cli.simulation.world import Voxels

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mplor_cli.images.corrections.coarse_grid import CoarseGrid
+from mplor_cli.images.corrections.scatter import Responses, Scatter
 from mplor_cli.images.field import Field
-from mplor_cli.images.terms.coarse_grid import CoarseGrid
-from mplor_cli.images.terms.scatter import Responses, Scatter
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.model import NONE, Background, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Operator

@@ -20,14 +20,14 @@ from mplor_cli.base.tables import (
     vectors,
 )
 from mplor_cli.base.units import MM3_PER_ML
+from mplor_cli.images.corrections.backgrounds import MOST_EVENTS
+from mplor_cli.images.corrections.coarse_grid import CoarseGrid
+from mplor_cli.images.corrections.monte_carlo import decays_for, simulated
+from mplor_cli.images.corrections.positron_range import range_in_water
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.packing import PAIRS
 from mplor_cli.images.data.splitting import Splitter
-from mplor_cli.images.terms.backgrounds import MOST_EVENTS
-from mplor_cli.images.terms.coarse_grid import CoarseGrid
-from mplor_cli.images.terms.monte_carlo import decays_for, simulated
-from mplor_cli.images.terms.positron_range import range_in_water
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import cached
 from mplor_cli.io.spool import Spool

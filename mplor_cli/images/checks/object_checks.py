@@ -7,11 +7,11 @@ import numpy as np
 
 from mplor_cli.base.errors import warn
 from mplor_cli.events.summary import summary_of, why_no_randoms
+from mplor_cli.images.corrections.attenuation import AttenuationMap
+from mplor_cli.images.corrections.monte_carlo import simulated_counts
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
-from mplor_cli.images.terms.attenuation import AttenuationMap
-from mplor_cli.images.terms.monte_carlo import simulated_counts
 from mplor_cli.physics.randoms import pile_up_factor
 from mplor_cli.simulation.world import Voxels
 from mplor_cli.tomography.grid import Grid

@@ -7,8 +7,8 @@ import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.events.user_map.cleaning import solid
+from mplor_cli.images.corrections.attenuation import AttenuationMap
 from mplor_cli.images.field import Field
-from mplor_cli.images.terms.attenuation import AttenuationMap
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import cached
 from mplor_cli.setup.isotopes import Isotope

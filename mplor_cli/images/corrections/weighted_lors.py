@@ -13,7 +13,7 @@ from mplor_cli.base.tables import (
     rows,
     vectors,
 )
-from mplor_cli.images.terms.attenuation import Transmission
+from mplor_cli.images.corrections.attenuation import Transmission
 from mplor_cli.io.cache import cached
 from mplor_cli.physics.blur import blur_singles
 from mplor_cli.physics.detector.readout import LorEnds

@@ -9,9 +9,9 @@ import numpy as np
 
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, TRIPLES, Table, hits_of
 from mplor_cli.base.units import MM3_PER_ML
+from mplor_cli.images.corrections.coarse_grid import CoarseGrid
+from mplor_cli.images.corrections.monte_carlo import decays_for, simulated
 from mplor_cli.images.data.measurement import Measurement
-from mplor_cli.images.terms.coarse_grid import CoarseGrid
-from mplor_cli.images.terms.monte_carlo import decays_for, simulated
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.spool import Spool
 from mplor_cli.io.volumes import Volume

@@ -8,19 +8,19 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import COINCIDENCES, POSITION, photon_names, vectors
 from mplor_cli.events.invocation import Invocation
+from mplor_cli.images.checks.object_checks import check_place
+from mplor_cli.images.corrections.supply import Supplier
 from mplor_cli.images.data.file_checks import check_not_empty, check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.detector.scale import ScaleCheck
 from mplor_cli.images.field import Field
-from mplor_cli.images.frames import Frames
-from mplor_cli.images.quality.object_checks import check_place
+from mplor_cli.images.pipeline.frames import Frames
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.errors import check_size
 from mplor_cli.images.regions.weights import Regions
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.schedule import warn_if_sparse
-from mplor_cli.images.terms.supply import Supplier
+from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of, tracers_of, windows_kev
 from mplor_cli.io.products import Product, automatic_keys
 from mplor_cli.setup.config.schema import Config

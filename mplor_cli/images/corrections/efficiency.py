@@ -5,11 +5,11 @@ It holds the positron's share of the decays, the chance that the gamma is detect
 
 import numpy as np
 
+from mplor_cli.images.corrections import backgrounds
+from mplor_cli.images.corrections.coarse_grid import CoarseGrid
+from mplor_cli.images.corrections.response import Response, TracerScan
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
-from mplor_cli.images.terms import backgrounds
-from mplor_cli.images.terms.coarse_grid import CoarseGrid
-from mplor_cli.images.terms.response import Response, TracerScan
 from mplor_cli.tomography.osem import Unknown
 from mplor_cli.tomography.regression import Rate, polynomials, smooth_rate
 

@@ -6,9 +6,9 @@ from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.data.file_checks import check_not_empty, settled_config
+from mplor_cli.images.pipeline.results import Results
+from mplor_cli.images.pipeline.setting_up import config_to_unmix, set_up
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.results import Results
-from mplor_cli.images.setting_up import config_to_unmix, set_up
 from mplor_cli.images.tracers import tracers_of
 from mplor_cli.io.products import Product
 from mplor_cli.io.report.figures import png_of
@@ -77,7 +77,7 @@ def unmix(
     Returns:
         The summary that the command prints with `--json`.
     """
-    from mplor_cli.images.page import page, start_pictures
+    from mplor_cli.images.pipeline.page import page, start_pictures
 
     job, folder = Invocation("unmix", [listmode, doubles], config, options), Path(output)
     tracers = tracers_of(config := config_to_unmix(job, "unmix"))

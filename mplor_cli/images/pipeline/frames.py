@@ -11,8 +11,8 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table, rows, take
+from mplor_cli.images.corrections.decay import Clock
 from mplor_cli.images.data.measurement import Measurement
-from mplor_cli.images.decay_correction import Clock
 from mplor_cli.images.field import MOST_VOXELS, Field
 from mplor_cli.io.record import NO_CLOCK
 from mplor_cli.io.spool import Spool

@@ -24,9 +24,9 @@ from mplor_cli.base.tables import (
     vectors,
 )
 from mplor_cli.events.stated_losses import losses_of
+from mplor_cli.images.corrections.attenuation import AttenuationMap, Transmission
+from mplor_cli.images.corrections.weighted_lors import Lors, SimulatedLors, lors_meeting, pairs_of
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.terms.attenuation import AttenuationMap, Transmission
-from mplor_cli.images.terms.weighted_lors import Lors, SimulatedLors, lors_meeting, pairs_of
 from mplor_cli.io.cache import cached
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product

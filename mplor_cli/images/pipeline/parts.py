@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.images.decay_correction import Clock, exposure_s
-from mplor_cli.images.frames import Frames
+from mplor_cli.images.corrections.decay import Clock, exposure_s
+from mplor_cli.images.pipeline.frames import Frames
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.errors import Errors
 from mplor_cli.images.regions.weights import Regions
-from mplor_cli.images.schedule import warn_if_sparse
-from mplor_cli.images.solver import Solution
+from mplor_cli.images.solving.in_turn import Solution
+from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.running.progress import progress_bar
 
 _COUNTS = ("events", "estimated_randoms", "scatter_fraction")

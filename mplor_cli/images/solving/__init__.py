@@ -1,0 +1,1 @@
+"""Hands a scan's model and its stored events to a solver."""
