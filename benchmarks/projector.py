@@ -26,8 +26,8 @@ from mplor_cli.setup.config.cluster import Cluster
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import TOF, events_of, lor_rows
 from mplor_cli.tomography.operators import Projection
-from mplor_cli.tomography.osem import Unknown, osem
 from mplor_cli.tomography.projector import TOF_REACH_SIGMA, Projector
+from mplor_cli.tomography.solving.osem import Unknown, osem
 
 EVENTS, ITERATIONS, SINGLE_FWHM_PS = 1_000_000, 3, 500
 GRID, RADIUS_MM = Grid((105, 105, 80), 2.0), 105.0

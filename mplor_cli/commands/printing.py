@@ -42,11 +42,18 @@ def _with_error(mean: float | None, error: float | None) -> str:
     return f"{mean:,.{decimals}f} +/- {error:,.{decimals}f}"
 
 
+def _with_errors(values: Any, errors: Any) -> str:
+    """A value, or those of the frames in a row."""
+    if not isinstance(values, list):
+        return _with_error(values, errors)
+    return "; ".join(map(_with_error, values, errors))
+
+
 def _in_one_line(part: dict[str, Any]) -> str | None:
     """A region, with its frames in a row, or a value that was found beside the config's."""
-    if part.keys() == {"mean", "error", "volume_ml"}:
-        means, errors = (one if isinstance(one, list) else [one] for one in (part["mean"], part["error"]))
-        return f"{'; '.join(map(_with_error, means, errors))} (in {_shown('', part['volume_ml'], '')} mL)"
+    if part.keys() == {"fitted", "fitted_error", "mean", "error", "volume_ml"}:
+        fitted, means = _with_errors(part["fitted"], part["fitted_error"]), _with_errors(part["mean"], part["error"])
+        return f"fitted {fitted}, mean {means} (in {_shown('', part['volume_ml'], '')} mL)"
     if part.keys() == {"config", "found"}:
         stated, found = (_shown(key, part[key], "") for key in ("config", "found"))
         return found if found == stated else f"{found} (the config has {stated})"

@@ -24,8 +24,8 @@ from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
-from mplor_cli.tomography.osem import smoother
 from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.solving.osem import smoother
 
 MOST_VOXELS = 100_000_000  # 400 MB for each image in memory
 #: Room around a large object, for its positrons and a map that is a little off. Rb-82's go 5 mm on average.
@@ -37,7 +37,7 @@ _MOST_OUTSIDE_SHARE = 0.02
 _CROP_MARGIN_SHARE, _MOST_CROPPED_SHARE = 2 / 15, 0.5
 _LEAST_LIVE_SHARE = 0.01  # a block cannot have counted with less
 _OF_THE_IMAGE_ALONE = {
-    *("voxel_mm", "iterations", "subsets", "regularization", "psf", "post_filter_fwhm_mm"),
+    *("voxel_mm", "iterations", "subsets", "regularization", "regularization_strength", "psf", "post_filter_fwhm_mm"),
     *("regions", "frames_s", "decay_correction"),
 }
 

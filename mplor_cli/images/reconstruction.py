@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table
-from mplor_cli.images.corrections.approximations import approximations, why_no_scatter
+from mplor_cli.images.corrections.approximations import approximations, can_simulate_psf, why_no_scatter
 from mplor_cli.images.corrections.backgrounds import Sampled, fitted, randoms_of
 from mplor_cli.images.corrections.calibration import Calibration
 from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
@@ -17,15 +17,21 @@ from mplor_cli.images.corrections.supply import Supplier
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.splitting import Splitter
-from mplor_cli.images.solving import in_turn
-from mplor_cli.images.solving.in_turn import Solution
-from mplor_cli.images.solving.kernel_em import KernelEm
+from mplor_cli.images.solving import in_turn, joint
 from mplor_cli.images.solving.schedule import schedule_of
+from mplor_cli.images.solving.solution import Solution, with_backgrounds
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import Value, cached
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.bootstrap import Resample
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import Background, ForwardModel, events_in
+
+
+def is_guided(config: Config, tracers: int) -> bool:
+    """Whether the images of this many tracers are regularised, and not plain OSEM's."""
+    regularization = config.reconstruct.regularization
+    return regularization == "guided" or (regularization == "auto" and tracers > 1)
 
 
 class Reconstruction:
@@ -35,9 +41,8 @@ class Reconstruction:
         self.field, self.tracers = supplier.field, tracers
         self.no_scatter_because = why_no_scatter(self.field, measurements[0].path)
         self.coarse = None if self.no_scatter_because else supplier.coarse
-        regularization = self.field.config.reconstruct.regularization
-        self.is_kernel_em = regularization == "guided" or (regularization == "auto" and len(tracers) > 1)
-        self.approximations = approximations(self.field, measurements, self.no_scatter_because, self.is_kernel_em)
+        self.is_guided = is_guided(self.field.config, len(tracers))
+        self.approximations = approximations(self.field, measurements, self.no_scatter_because, self.is_guided)
         self._supplier = supplier
         self._whole: Reconstruction | None = None  # if this is a frame
         self._rough = supplier.rough(tracers, measurements) if self.coarse else None
@@ -48,7 +53,7 @@ class Reconstruction:
         self.packers = {one.event_class: self._packer(one) for one in measurements}
         self.prompts = {one.event_class: one.store(COINCIDENCES, self.packers[one.event_class]) for one in measurements}
         self._delayed = {one: one.store(DELAYED, self.packers[one.event_class]) for one in measurements}
-        self.schedules = {name: schedule_of(self.field, one, self.is_kernel_em) for name, one in self.prompts.items()}
+        self.schedules = {name: schedule_of(self.field, one) for name, one in self.prompts.items()}
 
     def kept(self, compute: Callable[[], Value], module: str, *settings: object) -> Value:
         """What a module computes of the whole scan, whatever the voxels, from the cache if an earlier run left it."""
@@ -133,13 +138,26 @@ class Reconstruction:
             events.discard()
         return found
 
-    def solved(self, resample: Resample | None = None, like: Solution | None = None) -> Solution:
-        """`resample` draws bootstrap replicates of the prompt and the delayed events. `like` lends its kernels."""
+    def solved(self, resample: Resample | None = None, whole: Solution | None = None) -> Solution:
+        """The tracers' images. A frame needs the solution for the `whole` scan.
+
+        `resample` draws bootstrap replicates of the prompt and the delayed events, which only OSEM takes.
+        """
         model = replace(self.model, randoms=self._resampled_randoms(resample)) if resample else self.model
-        with in_turn.with_backgrounds(model, self.prompts, resample) as events:
-            kernels = like or (KernelEm(self.field, model, events) if self.is_kernel_em else None)
-            calms = bool(self.coarse) and not self.is_kernel_em
-            return in_turn.solve(model, events, self.schedules, self.field.resources, kernels, calms=calms)
+        with with_backgrounds(model, self.prompts, resample) as events:
+            if self.is_guided:
+                return joint.solve(self.field, model, events, whole if isinstance(whole, joint.JointSolution) else None)
+            return in_turn.solve(model, events, self.schedules, self.field.resources, filters_others=bool(self.coarse))
+
+    def model_with_psf(self) -> ForwardModel | None:
+        """The model with the PSF, even if the images have none. It is None if the config rules that out."""
+        if "psf" not in self.approximations:
+            return self.model
+        if self.field.config.reconstruct.psf is False or not can_simulate_psf(self.field):
+            return None
+        return replace(
+            self.model, psf=self._supplier.calibration(self.tracers, self.measurements, self._rough, True).psf
+        )
 
     def discard_events(self) -> None:
         for store in (*self.prompts.values(), *self._delayed.values()):

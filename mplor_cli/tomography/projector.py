@@ -35,7 +35,7 @@ _SAMPLES, _BASE, _STRIDE, _U, _DU, _STRIDE_U, _V, _DV, _STRIDE_V, _Z, _DZ, _SCAL
     8 * _ROWS, _FIELDS * _ROWS, _ROWS
 )
 #: An event that the image cannot explain adds nothing, rather than an overflow.
-_LEAST_EXPECTED = 1e-25
+LEAST_EXPECTED = 1e-25
 _ONE = np.float32(1)
 _f32, _u32 = np.float32, np.uint32
 #: The first two fields of `Events`.
@@ -199,7 +199,7 @@ def _ratios(
     for event in range(len(ratios)):
         parts = _trace_event(events.lors, events.starts, event, geometry, trace)
         expected = _gather(trace, parts, image) + events.background[event]
-        if expected > _LEAST_EXPECTED:
+        if expected > LEAST_EXPECTED:
             ratios[event] = events.weight[event] / expected
             _scatter(trace, parts, back, ratios[event])
 
@@ -277,6 +277,8 @@ class Projector:
 
     def pad(self, image: np.ndarray) -> np.ndarray:
         padded = self.zeros(*image.shape[3:])
+        if image.shape != self.crop(padded).shape:
+            raise ValueError(f"an image of shape {self.crop(padded).shape} is needed, but this has {image.shape}")
         self.crop(padded)[...] = image
         return padded
 
@@ -295,8 +297,25 @@ class Projector:
             np.empty(_FIELDS * _ROWS),
         )
 
+    def _check(self, events: Events, *padded: np.ndarray) -> None:
+        """Refuse what the kernels would read or write out of bounds."""
+        for image in padded:
+            if image.shape[:3] != self._geometry.shape or image.ndim > 4 or any(n % LANES for n in image.shape[3:]):
+                raise ValueError(
+                    f"a padded image of shape {self._geometry.shape} is needed, or one with a last axis of a multiple "
+                    f"of {LANES} replicates, but this has shape {image.shape}; make it with `pad` or `zeros`"
+                )
+            if image.dtype != np.float32 or not image.flags.c_contiguous:
+                raise ValueError("a padded image must be contiguous and float32; make it with `pad` or `zeros`")
+        counts = np.diff(events.starts)
+        if len(counts) != len(events.weight) or events.lors.shape != (events.starts[-1], 8) or events.starts[0]:
+            raise ValueError("the events' `starts` do not match their `lors` and their `weight`")
+        if len(counts) and not 0 <= counts.min() <= counts.max() <= _MOST_CANDIDATES:
+            raise ValueError(f"an event may have up to {_MOST_CANDIDATES} LORs, but one has {counts.max()}")
+
     def forward(self, events: Events, padded: np.ndarray) -> np.ndarray:
         """The image's integral along each event's LORs."""
+        self._check(events, padded)
         values = np.zeros((len(events.weight), *padded.shape[3:]), np.float32)
         project = _forward if padded.ndim == 3 else _forward_lanes
         project(events[:2], self._geometry, self._space(), padded.ravel(), values.ravel())
@@ -304,6 +323,9 @@ class Projector:
 
     def back(self, events: Events, padded: np.ndarray) -> None:
         """Add each event's weight along its LORs."""
+        self._check(events, padded)
+        if events.weight.shape[1:] != padded.shape[3:]:
+            raise ValueError(f"weights of shape {events.weight.shape} do not match an image of shape {padded.shape}")
         project = _back if padded.ndim == 3 else _back_lanes
         project(events[:2], self._geometry, self._space(), padded.ravel(), events.weight.ravel())
 
@@ -311,9 +333,10 @@ class Projector:
         """Each event's weight / (forward projection + background), whose back-projection is added to `back`."""
         ratios = np.zeros(events.weight.shape, np.float32)
         if padded.ndim == 3:  # each LOR is traced only once
+            self._check(events, padded, back)
             _ratios(events, self._geometry, self._space(), padded.ravel(), back.ravel(), ratios)
         else:
             expected = self.forward(events, padded) + events.background
-            np.divide(events.weight, expected, where=expected > _LEAST_EXPECTED, out=ratios)
+            np.divide(events.weight, expected, where=expected > LEAST_EXPECTED, out=ratios)
             self.back(events._replace(weight=ratios), back)
         return ratios

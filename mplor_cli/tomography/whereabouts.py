@@ -7,9 +7,9 @@ import numpy as np
 from mplor_cli.physics.geometry import dot, length
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import Events, lines_of, lor_rows
-from mplor_cli.tomography.osem import smoother
 from mplor_cli.tomography.projector import REPLICATES, Projector
 from mplor_cli.tomography.sensitivity import solid_angles
+from mplor_cli.tomography.solving.osem import smoother
 
 #: A voxel of this many across the bore is small beside any TOF kernel, and still sees many events.
 _VOXELS_ACROSS, _MOST_ALONG = 48, 144

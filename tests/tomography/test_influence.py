@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from lines import GRID, RADIUS, RANDOM, events, through
 
-from mplor_cli.tomography.influence import Influence, influence_on
 from mplor_cli.tomography.kernel import kernel_of
 from mplor_cli.tomography.model import adding
 from mplor_cli.tomography.operators import IDENTITY, Projection
-from mplor_cli.tomography.osem import Subset, Unknown, osem
 from mplor_cli.tomography.projector import REPLICATES, Projector
+from mplor_cli.tomography.regions.influence import Influence, influence_on
+from mplor_cli.tomography.solving.osem import Subset, Unknown, osem
 
 PROJECTION = Projection(Projector(GRID, RADIUS, 15.0), GRID.inside(RADIUS).astype("f4"))
 UPDATES = 30

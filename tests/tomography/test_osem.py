@@ -7,8 +7,8 @@ from lines import GRID, RADIUS, RANDOM, events, through
 from mplor_cli.tomography.bootstrap import resampled
 from mplor_cli.tomography.lors import SHARE, joined
 from mplor_cli.tomography.operators import Projection
-from mplor_cli.tomography.osem import Subset, Unknown, osem
 from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.solving.osem import Subset, Unknown, osem
 
 
 def unknown(sigma_mm):

@@ -34,20 +34,25 @@ def why_no_scatter(field: Field, label: object) -> str | None:
     return reason
 
 
-def _why_no_psf(field: Field, lacks_scatter: bool, is_kernel_em: bool) -> str | None:
-    wanted, scanner = field.config.reconstruct.psf, field.config.scanner
-    if wanted and (scanner is None or scanner.lut):
+def can_simulate_psf(field: Field) -> bool:
+    """Whether the scanner is a ring of modules."""
+    return field.config.scanner is not None and not field.config.scanner.lut
+
+
+def _why_no_psf(field: Field, lacks_scatter: bool, is_guided: bool) -> str | None:
+    wanted = field.config.reconstruct.psf
+    if wanted and not can_simulate_psf(field):
         raise ConfigError(
             "reconstruct.psf is true, but the PSF comes from a simulation, which needs a `scanner` that is a ring of "
             "modules; give one, or set it to auto"
         )
-    if wanted is None and (lacks_scatter or not is_kernel_em):  # it adds noise, and sharpens what scatter is left
-        return "by default it comes only with kernel EM and the scatter correction; reconstruct.psf: true adds it"
+    if wanted is None and (lacks_scatter or not is_guided):  # it adds noise, and sharpens what scatter is left
+        return "by default it comes only with regularisation and the scatter correction; reconstruct.psf: true adds it"
     return "reconstruct.psf is off" if wanted is False else None
 
 
 def approximations(
-    field: Field, measurements: Sequence[Measurement], no_scatter_because: str | None, is_kernel_em: bool
+    field: Field, measurements: Sequence[Measurement], no_scatter_because: str | None, is_guided: bool
 ) -> dict[str, str]:
     """What stands in for each term that is not modelled in full."""
     notes, first, config = {}, measurements[0], field.config
@@ -61,7 +66,7 @@ def approximations(
             "that of an evenly filled object, with its scatter" if is_simulated else _even(field, first)
         )
         notes["scatter"] = f"none, since {no_scatter_because}"
-    if reason := _why_no_psf(field, bool(no_scatter_because), is_kernel_em):
+    if reason := _why_no_psf(field, bool(no_scatter_because), is_guided):
         notes["psf"] = f"none, since {reason}"
     if first.no_randoms_because:
         notes["randoms"] = f"none, since {first.no_randoms_because}"

@@ -12,7 +12,7 @@ from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 from mplor_cli.tomography.model import NONE, Background, events_in
-from mplor_cli.tomography.osem import Unknown, osem
+from mplor_cli.tomography.solving.osem import Unknown, osem
 
 #: A smooth image is made from no more events than the first of these, and each update from at least the second.
 #: That is 20 and 1 for each voxel of the coarse grid at its largest.

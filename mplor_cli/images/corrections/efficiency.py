@@ -10,8 +10,8 @@ from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.corrections.response import Response, TracerScan
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
-from mplor_cli.tomography.osem import Unknown
 from mplor_cli.tomography.regression import Rate, polynomials, smooth_rate
+from mplor_cli.tomography.solving.osem import Unknown
 
 #: With fewer simulated events the level would be uncertain by over 10%. The efficiency is then given as zero.
 _LEAST_EVENTS = 100

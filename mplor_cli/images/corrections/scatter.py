@@ -12,10 +12,11 @@ from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.corrections.response import Response
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.solving import in_turn
+from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import NONE, Background, ForwardModel, events_in
 from mplor_cli.tomography.operators import IDENTITY
-from mplor_cli.tomography.osem import Unknown
+from mplor_cli.tomography.solving.osem import Unknown
 
 #: The first round finds the level of the scatter, and the second its shape. A third moves no mean of the GATE torso or
 #: the GATE mouse by more than 0.3%.
@@ -63,8 +64,8 @@ def scatter_of(
     for _ in range(1 if whole else _ROUNDS):
         updates = backgrounds.LATER_UPDATES if images else backgrounds.FIRST_UPDATES
         schedules = {name: store.schedule(updates, backgrounds.EVENTS_PER_UPDATE) for name, store in samples.items()}
-        with in_turn.with_backgrounds(model, samples) as events:
-            images = in_turn.solve(model, events, schedules, coarse.field.resources, starts=images, cautious=True).images
+        with with_backgrounds(model, samples) as events:
+            images = in_turn.solve(model, events, schedules, coarse.field.resources, images, cautious=True).images
         for tracer, own_class in model.own_class.items():
             step = responses[tracer, own_class].good.sum() / responses[tracer, own_class].detected.sum()
             activities[tracer] += (1 if whole else step) * (coarse.continued(images[tracer]) - activities[tracer])

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.spool import Spool
 from mplor_cli.tomography.lors import Events, joined, locality_key
-from mplor_cli.tomography.osem import Subset
+from mplor_cli.tomography.solving.osem import Subset
 
 #: Events are stored in this many subsets unless the user asks for others. OSEM can use any of its many divisors.
 SUBSETS = 24
@@ -18,6 +19,8 @@ SUBSETS = 24
 _SORTED_EVENTS, _BLOCK_EVENTS = 1_000_000, 16_384
 #: So few events stay in memory between updates, in blocks of at least the second number. That saves many small reads.
 _HELD_EVENTS, _LEAST_BLOCK_EVENTS = 250_000, 4000
+_LEAST_PART_EVENTS = 20_000  # each part has an image of its own, which should cost little beside its events
+_MOST_PASS_SUBSETS = 6
 #: Each subset's blocks, and the store's share.
 Packed = tuple[list[list[Events]], float]
 
@@ -101,6 +104,16 @@ class EventStore:
         total = len(self._parts)
         return max((n for n in range(2, most + 1) if total % n == 0 and self.count >= n * least_events), default=1)
 
+    def parts(self) -> list[Iterable[Events]]:
+        """The events in parts for one thread each, which can be read many times. They do not depend on the cores."""
+        count = self.most_subsets(_LEAST_PART_EVENTS)
+        groups = [self._parts[first::count] for first in range(count)]
+        return [_joined(parts) if self.count <= _HELD_EVENTS else _Group(parts) for parts in groups]
+
+    def one_pass(self, least_events: float) -> Callable[[], list[Subset]]:
+        """A function that gives all the events, in a few subsets with at least this many."""
+        return partial(self.updates, Schedule(self.most_subsets(least_events, _MOST_PASS_SUBSETS), 1))
+
     def schedule(self, updates: int, least_events: float) -> Schedule:
         """Whole iterations that make at least this many updates, each from at least this many events."""
         return Schedule(subsets := self.most_subsets(least_events), math.ceil(updates / subsets), averaged=True)
@@ -131,6 +144,16 @@ class _Part:
             self.spool.extend([events])
             self.count += len(events.weight)
             self.weight = self.weight + events.weight.sum(axis=0, dtype=np.float64)
+
+
+class _Group:
+    """Some stored subsets, whose blocks can be read many times."""
+
+    def __init__(self, parts: list[_Part]) -> None:
+        self._parts = parts
+
+    def __iter__(self) -> Iterator[Events]:
+        return _blocks(self._parts)
 
 
 def _blocks(parts: Iterable[_Part]) -> Iterator[Events]:

@@ -12,8 +12,8 @@ from mplor_cli.io.products import Product
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
-from mplor_cli.tomography.osem import Subset, Unknown, osem
 from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.solving.osem import Subset, Unknown, osem
 
 #: These keep it under a second. The rows come from several stretches of the file, in case the activity moves.
 _ROWS, _STRETCHES, _VOXELS_ACROSS, _MOST_VOXELS_ALONG, _UPDATES = 160_000, 16, 56, 160, 16

@@ -50,13 +50,6 @@ class _PairFactor:
         return np.asarray(self._scale * sensitivity.solid_angles(ends_mm, outward, max(self._scanner.crystal_mm[:2])))
 
 
-def _others(made: Reconstruction) -> dict[str, np.ndarray]:
-    """The other tracers' images, through the filter that the solver gives them before it takes them off."""
-    solution = made.solved()
-    step = next(one for one in solution.steps if one.tracer == made.tracers[-1].name)
-    return {name: calming.forward(solution.images[name]) for name, calming in step.others.items()}
-
-
 class EventTerms:
     """Of a reconstruction's last class and tracer. What the other tracers give in that class counts as scatter."""
 
@@ -75,7 +68,8 @@ class EventTerms:
         self._weighted = [field.projection.projector.pad(image * weight) for image in (efficiency, 1)]
         #: Events for each Bq/mL in a voxel
         self.sensitivity = field.sensitivity * self._as_the_lors_have_it(made, name, weight, efficiency)
-        leak = {model.projection: np.asarray(model.detected(name, _others(made)))} if made.tracers[1:] else {}
+        others = made.solved().taken_off(tracer.name) if made.tracers[1:] else {}
+        leak = {model.projection: np.asarray(model.detected(name, others))} if others else {}
         self._scatter, self._randoms = adding([model.scatter[name], leak]), adding([model.randoms[name]])
 
     def _efficiency(self, lines: Events) -> tuple[np.ndarray, np.ndarray]:

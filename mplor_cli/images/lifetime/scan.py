@@ -22,8 +22,8 @@ from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import lines_of, lor_rows
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.origins import Labels, Scene, place
-from mplor_cli.tomography.osem import Unknown, osem, smoother
 from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.solving.osem import Unknown, osem, smoother
 
 BLOCK_ROWS = 32_768
 #: The activity only weighs places along a TOF kernel, so it needs coarse voxels, few events and few updates.

@@ -58,8 +58,10 @@ def _figures(result: Results) -> Iterator[tuple[str, str, str, Any]]:
         text += " The outer bins take all beyond them."
         yield "closure", "Does the model describe the data?", text, profiles_figure(profiles)
     if result.regions and result.frames:
-        values, regions = np.transpose([frame.regions for frame in result.frames], (1, 3, 2, 0)), result.regions.names
-        text = "Each point is a frame's mean, with one standard deviation."
+        regions = result.regions.names
+        fitted, means = np.split(np.transpose([frame.regions for frame in result.frames], (1, 3, 2, 0)), 2, axis=2)
+        values, what = (fitted, "fitted level") if np.isfinite(fitted).any() else (means, "mean")
+        text = f"Each point is a frame's {what}, with one standard deviation."
         text += f" Only the first {MOST_CURVES} regions are drawn." * (len(regions) > MOST_CURVES)
         curves = curves_figure(np.array(_spans_s(result)), values, names, regions, unit)
         yield "curves", "Time-activity curves", text, curves
@@ -76,13 +78,20 @@ def _verdict(tracer: str, summary: Summary) -> Verdict:
     return Verdict(tracer, summary[tracer]["doubts"], words)
 
 
+def _solver_words(solver: Summary) -> str:
+    if "converged" not in solver:
+        return "The images are plain OSEM's."
+    how = "converged" if solver["converged"] else "stopped before it had converged,"
+    return f"The solver {how} after {solver['passes']} passes over the events."
+
+
 def page(result: Results, summary: Summary, pictures: Sequence[Callable[[], Drawing]]) -> Report:
     names = [tracer.name for tracer in result.tracers]
     scatter = summary.get("no_scatter_because")
     start_s = summary["decay_corrected_to_s"]
     facts = (
         f"Scatter is not corrected, since {scatter}." if scatter else "Scatter and wrong LORs are corrected.",
-        "The doubles guide the smoothing." * (summary["regularization"] == "guided"),
+        _solver_words(summary["solver"]),
         *summary["detector"]["notes"],
         "Activities are not corrected for decay." if start_s is None else f"Decay is corrected to {start_s:.6g} s.",
         "The still pictures are of the whole scan." * bool(result.frames),
@@ -96,8 +105,10 @@ def page(result: Results, summary: Summary, pictures: Sequence[Callable[[], Draw
     for section in later:
         report.drawn(*section)
     text = (
-        "The error is one standard deviation, from the counts, the randoms, the other tracers and the calibration. It "
-        "does not hold the blur between regions. The scale's error is common to all of a tracer's values."
+        "The fitted level is a label's mean activity, free of blur. Quote it if the label follows the organ's edge. "
+        "The mean is that of the image, in which a small hot organ reads low and its neighbours read high. Each error "
+        "is one standard deviation, from the counts, the randoms, the other tracers and the calibration. The mean's "
+        "does not hold its blur. The scale's error is common to all of a tracer's values."
     )
     report.table("regions", "Regions", text, result.region_rows())
     rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in result.classes]

@@ -1,18 +1,21 @@
-"""The finished images of the whole scan and of each frame, with their regions' means and errors."""
+"""The finished images of the whole scan and of each frame, with their regions' figures."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mplor_cli.base.errors import listed, warn
 from mplor_cli.base.tables import Summary
 from mplor_cli.images.corrections.decay import Clock, exposure_s
 from mplor_cli.images.pipeline.frames import Frames
 from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.images.regions.errors import Errors
+from mplor_cli.images.regions.fitted import fitted_levels
+from mplor_cli.images.regions.means import MeanErrors
+from mplor_cli.images.regions.tables import Values
 from mplor_cli.images.regions.weights import Regions
-from mplor_cli.images.solving.in_turn import Solution
-from mplor_cli.images.solving.schedule import warn_if_sparse
+from mplor_cli.images.solving.schedule import warn_if_cut_short, warn_if_sparse
+from mplor_cli.images.solving.solution import Solution
 from mplor_cli.running.progress import progress_bar
 
 _COUNTS = ("events", "estimated_randoms", "scatter_fraction")
@@ -22,26 +25,47 @@ class Part(NamedTuple):
     """The whole scan, or one frame. The lists are by tracer."""
 
     activities: list[np.ndarray]  # on the whole grid
-    regions: list[np.ndarray]  # (2, regions): the means, and their errors
+    regions: list[Values]
     summary: Summary
 
 
+def warn_if_not_converged(made: Reconstruction, solution: Solution) -> None:
+    """Warn about the whole scan's solution, before any time goes into its frames and regions."""
+    if not made.is_guided:
+        for one in made.measurements:
+            warn_if_cut_short(made.field, made.schedules[one.event_class], str(one.path))
+    elif not solution.summary()["converged"]:
+        warn(_not_converged(made, f"in {solution.summary()['passes']} passes over the events"))
+
+
+def _not_converged(made: Reconstruction, where: str) -> str:
+    is_capped = "iterations" not in made.field.config.reconstruct.open_keys
+    cure = "raise or remove reconstruct.iterations" if is_capped else "raise reconstruct.regularization_strength"
+    return f"{made.measurements[0].path}: the images have not converged {where}, so small organs may be off; {cure}"
+
+
 class Parts:
-    """Makes them from the solution for the whole scan."""
+    """Turns a solution into activity images, for the whole scan and for each frame."""
 
     def __init__(self, made: Reconstruction, solution: Solution, regions: Regions | None, corrected: bool) -> None:
-        self._made, self._solution, self._regions, self._corrected = made, solution, regions, corrected
-        self._errors = regions and Errors(made, solution, regions)
+        self._made = made
+        self._solution = solution
+        self._regions = regions
+        self._corrected = corrected
+        self._mean_errors = regions and MeanErrors(made, solution, regions)
+        self._fitted = regions and fitted_levels(made, regions)
 
     def whole(self) -> Part:
         record = self._made.measurements[0].record
         return self._part(self._made, self._solution, Clock(record.acquisitions) if record.has_clock else None, {})
 
     def frames(self, frames: Frames) -> Iterator[Part]:
-        """Every frame has the kernels of the whole scan, so that a region's blur does not change with the counts."""
-        field, whole, fewest = self._made.field, self._made, []
+        """Every frame has the whole scan's regulariser, so that a region's blur does not change with the counts."""
+        field, whole = self._made.field, self._made
+        counts: list[int] = []
+        unfinished: list[int] = []
         with progress_bar(field.resources.options, "frames", len(frames), "frames", frames.of(field)) as counted:
-            for frame in counted:
+            for number, frame in enumerate(counted, start=1):
                 made = whole.of_frame(frame.measurements)
                 summary: Summary = {"start_s": frame.start_s, "stop_s": frame.stop_s}
                 summary |= {"seconds": frame.clock.exposure_s(0), "relative_rate": frame.rate}
@@ -49,20 +73,34 @@ class Parts:
                 for one in frame.measurements:
                     own = one.summary() | {"scatter_fraction": made.scatter_fraction(one.event_class)}
                     summary[one.event_class] = {key: own.get(key) for key in _COUNTS}
-                    fewest.append(own["events"])
-                yield self._part(made, made.solved(like=self._solution), frame.clock, summary, frame.live_error)
+                    counts.append(own["events"])
+                solution = made.solved(whole=self._solution)
+                if not solution.summary().get("converged", True):
+                    unfinished.append(number)
+                yield self._part(made, solution, frame.clock, summary, frame.live_error)
                 made.discard_events()
-        warn_if_sparse(field, min(fewest), f"{whole.measurements[0].path}, in its emptiest frame")
+        if unfinished:
+            warn(_not_converged(whole, f"in frame {listed(unfinished)}"))
+        if not whole.is_guided:
+            warn_if_sparse(field, min(counts), f"{whole.measurements[0].path}, in its emptiest frame")
 
     def _part(
         self, made: Reconstruction, solution: Solution, clock: Clock | None, summary: Summary, live_error: float = 0.0
     ) -> Part:
-        part, errors = Part([], [], summary), self._errors.of(made, solution.images) if self._errors else {}
-        for tracer, own in zip(made.tracers, made.measurements, strict=True):
-            per_decay = made.per_decay(exposure_s(tracer, clock, self._corrected) if clock else None)
-            part.activities.append(made.whole(tracer.name, made.filtered(solution.images[tracer.name])) * per_decay)
-            if self._regions:
-                means = self._regions.means(part.activities[-1])
-                error = np.hypot(errors[tracer.name] * per_decay, own.photons * live_error * means)
-                part.regions.append(np.array([means, error]))
-        return part
+        """`live_error` is the relative error of the share of singles that a frame's dead time leaves."""
+        per_decay = [made.per_decay(exposure_s(one, clock, self._corrected) if clock else None) for one in made.tracers]
+        activities = [
+            made.whole(tracer.name, made.filtered(solution.images[tracer.name])) * factor
+            for tracer, factor in zip(made.tracers, per_decay, strict=True)
+        ]
+        if not (self._regions and self._mean_errors):
+            return Part(activities, [], summary)
+        means = np.array([self._regions.means(image) for image in activities])
+        errors = self._mean_errors.of(made, solution.images) * np.c_[per_decay]
+        fitted = fitted_errors = np.full(means.shape, np.nan)
+        if self._fitted:
+            fitted = self._fitted.levels(made) * np.c_[per_decay]
+            fitted_errors = self._fitted.errors(made, solution.images) * np.c_[per_decay]
+        by_dead_time = np.c_[[one.photons * live_error for one in made.measurements]]
+        figures = fitted, np.hypot(fitted_errors, by_dead_time * fitted), means, np.hypot(errors, by_dead_time * means)
+        return Part(activities, list(map(Values, *figures)), summary)

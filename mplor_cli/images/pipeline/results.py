@@ -16,7 +16,7 @@ from mplor_cli.images.checks.object_checks import check_amount
 from mplor_cli.images.corrections.decay import Clock, is_corrected
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.pipeline.frames import Frames
-from mplor_cli.images.pipeline.parts import Parts
+from mplor_cli.images.pipeline.parts import Parts, warn_if_not_converged
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions import tables
 from mplor_cli.images.regions.weights import Regions
@@ -37,11 +37,13 @@ class Results:
         self.findings, self.regions, self.tracers = findings, regions, made.tracers
         self._job, self._made, self.grid = job, made, made.field.whole_grid
         corrected, solution = is_corrected(made.measurements, self.tracers), made.solved()
+        warn_if_not_converged(made, solution)
+        self._solver = solution.summary()
         if regions:
             regions.keep_within(made.imaged)
         parts = Parts(made, solution, regions, corrected)
         self.whole, self.frames = parts.whole(), list(parts.frames(frames) if frames else ())
-        self.activities, self._regularization = self.whole.activities, "guided" if made.is_kernel_em else "none"
+        self.activities, self._regularization = self.whole.activities, "guided" if made.is_guided else "none"
         self.unit, self._decays, self._corrected = self._unit(), solution.images, corrected
         self.classes: Summary = {one.event_class: one.summary() for one in made.measurements}
         self.closures: dict[str, Closure] = {}
@@ -60,7 +62,7 @@ class Results:
             counts = [self._events[tracer.name, "doubles"] for tracer in self.tracers]
             self.classes["doubles"]["gamma_emitter_fraction"] = sum(counts[:-1]) / max(sum(counts), 1e-30)
         start_s = Clock(made.measurements[0].record.acquisitions).start_s if self._corrected else None
-        summary |= {"regularization": self._regularization, "decay_corrected_to_s": start_s}
+        summary |= {"regularization": self._regularization, "solver": self._solver, "decay_corrected_to_s": start_s}
         summary |= {"approximations": made.approximations, "detector": self.findings.summary()}
         return summary | ({"frames": [frame.summary for frame in self.frames]} if self.frames else {})
 
@@ -153,9 +155,11 @@ class Results:
         """A row for each tracer, region and frame."""
         if self.regions is None:
             return []
-        names, unit = [tracer.name for tracer in self.tracers], self.unit
-        scale_errors = [self._scale_error(index) for index in range(len(names))]
-        return tables.rows_of(self.regions, self.frames or [self.whole], names, unit, scale_errors)
+        rows = []
+        for index, tracer in enumerate(self.tracers):
+            parts = [(part.summary, part.regions[index]) for part in self.frames or [self.whole]]
+            rows += tables.rows_of(self.regions, tracer.name, parts, self.unit, self._scale_error(index))
+        return rows
 
     @cached_property
     def framing(self) -> Framing:
@@ -168,7 +172,7 @@ class Results:
         return self._made.field.described.on(self.grid)
 
     def record(self, kind: str, event_class: str | None = None) -> Record:
-        """The record of what ran. The image of one class has its own iterations and subsets in the config."""
+        """The record of what ran. An image that OSEM made has its own class's iterations and subsets in the config."""
         made = self._made
         record = self._job.record(kind, made.field.config, made.measurements[0].record)
         settings = record.config["reconstruct"]
@@ -176,11 +180,15 @@ class Results:
         settings["psf"] = "psf" not in made.approximations
         settings["decay_correction"] = self._corrected
         settings |= dict.fromkeys(made.field.config.reconstruct.open_keys, "auto")
-        if event_class:
-            settings["subsets"], settings["iterations"] = made.schedules[event_class][:2]
-        schedules = {name: [one[:2]] for name, one in made.schedules.items()}
-        averaged = [name for name, one in made.schedules.items() if one.averaged]
-        record.job = record.job | {"schedules": schedules, "averaged": averaged, "approximations": made.approximations}
+        schedules = {} if made.is_guided else made.schedules
+        if event_class in schedules:
+            settings["subsets"], settings["iterations"] = schedules[event_class][:2]
+        record.job = record.job | {
+            "schedules": {name: [one[:2]] for name, one in schedules.items()},
+            "averaged": [name for name, one in schedules.items() if one.averaged],
+            "solver": self._solver,
+            "approximations": made.approximations,
+        }
         return record
 
     def write(self, index: int, path: Path, outputs: Outputs) -> Summary:
@@ -197,7 +205,8 @@ class Results:
         summary["scale_error"] = self._scale_error(index)
         summary |= own_verdict
         if self.regions:
-            summary["regions"] = tables.summary_of(self.regions, self.whole, self.frames, index)
+            frames = [frame.regions[index] for frame in self.frames]
+            summary["regions"] = tables.summary_of(self.regions, self.whole.regions[index], frames)
         if phantom is not None and phantom.background is not None:
             regions = merit.Regions(phantom, self.grid.centres_mm())
             if regions.are_covered and image[regions.background].any():

@@ -16,8 +16,8 @@ from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.detector.scale import ScaleCheck
 from mplor_cli.images.field import Field
 from mplor_cli.images.pipeline.frames import Frames
-from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.images.regions.errors import check_size
+from mplor_cli.images.reconstruction import Reconstruction, is_guided
+from mplor_cli.images.regions.influences import check_size
 from mplor_cli.images.regions.weights import Regions
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.solving.schedule import warn_if_sparse
@@ -73,7 +73,8 @@ def set_up(job: Invocation, config: Config, resources: Resources, to_export: boo
     regions = Regions(Path(labels), config.images, field.grid) if labels else None
     frames = Frames(field, measurements) if config.reconstruct.frames_s else None
     field.rate_factor = frames.usual_rate if frames else 1.0
-    warn_if_sparse(field, record.counts["assigned" if record.kind == "listmode" else "doubles"], str(job.paths[0]))
+    if not is_guided(config, len(measurements)):
+        warn_if_sparse(field, record.counts["assigned" if record.kind == "listmode" else "doubles"], str(job.paths[0]))
     check_place(measurements[-1].preview, field.described, str(job.paths[-1]))
     if not to_export:
         field = field.cropped(np.maximum(measurements[-1].preview.reach_mm, regions.reach_mm if regions else 0))

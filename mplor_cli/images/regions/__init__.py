@@ -1,1 +1,1 @@
-"""Each tracer's mean in the user's regions, with its error."""
+"""Each tracer's fitted level and mean in the user's regions, with their errors."""

@@ -1,36 +1,46 @@
-"""The regions' means and errors, for the summary and as rows."""
+"""The regions' fitted levels and means, for the summary and as rows."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.images.pipeline.parts import Part
 from mplor_cli.images.regions.weights import Regions
+
+
+class Values(NamedTuple):
+    """One tracer's figures in the whole scan or one frame, each with a value for each region. NaN stands for none."""
+
+    fitted: np.ndarray
+    fitted_error: np.ndarray
+    mean: np.ndarray
+    error: np.ndarray
 
 
 def _plain(values: np.ndarray) -> list[float | None]:
     return [float(f"{value:.6g}") if np.isfinite(value) else None for value in values]
 
 
-def summary_of(regions: Regions, whole: Part, frames: Sequence[Part], tracer: int) -> Summary:
-    """One tracer's, by label. With frames, each mean and error is a list."""
-    values, summary = np.array([part.regions[tracer] for part in frames or [whole]]), Summary()
+def summary_of(regions: Regions, whole: Values, frames: Sequence[Values]) -> Summary:
+    """One tracer's figures by label. With frames, each figure but the volume is a list."""
+    values = np.array(frames or [whole])
+    summary = Summary()
     for name, own, volume_ml in zip(regions.names, values.T, _plain(regions.volumes_ml), strict=True):
-        mean, error = (_plain(one) if frames else _plain(one)[0] for one in own)
-        summary[name] = {"mean": mean, "error": error, "volume_ml": volume_ml}
+        figures = (_plain(one) if frames else _plain(one)[0] for one in own)
+        summary[name] = dict(zip(Values._fields, figures, strict=True)) | {"volume_ml": volume_ml}
     return summary
 
 
 def rows_of(
-    regions: Regions, parts: Sequence[Part], tracers: Sequence[str], unit: str, scale_errors: Sequence[float | None]
+    regions: Regions, tracer: str, parts: Sequence[tuple[Summary, Values]], unit: str, scale_error: float | None
 ) -> list[Summary]:
+    """One tracer's rows, one for each region and part. A part is the whole scan or a frame, with its summary."""
     return [
         {"tracer": tracer, "region": name}
-        | {key: part.summary[key] for key in ("start_s", "stop_s") if key in part.summary}
-        | dict(zip(("mean", "error"), _plain(part.regions[index][:, number]), strict=True))
+        | {key: summary[key] for key in ("start_s", "stop_s") if key in summary}
+        | dict(zip(Values._fields, _plain(np.array(values)[:, number]), strict=True))
         | {"unit": unit, "volume_ml": volume_ml, "scale_error_percent": scale_error and round(100 * scale_error, 2)}
-        for index, (tracer, scale_error) in enumerate(zip(tracers, scale_errors, strict=True))
         for number, (name, volume_ml) in enumerate(zip(regions.names, _plain(regions.volumes_ml), strict=True))
-        for part in parts
+        for summary, values in parts
     ]

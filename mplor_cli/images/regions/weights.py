@@ -24,7 +24,7 @@ class Regions:
     def __init__(self, path: Path, settings: Images, grid: Grid) -> None:
         from scipy.sparse import csr_array
 
-        self._path, self._grid = path, grid
+        self.path, self._grid = path, grid
         self.names, labels = read_labels(path, settings)
         steps_mm, held = labels.affine[:3, :3], np.flatnonzero(labels.values)
         cuts = np.ceil(_PARTS_ALONG * np.linalg.norm(steps_mm, axis=0) / grid.voxel_mm - 1e-6)
@@ -56,7 +56,7 @@ class Regions:
             if share < 1 - _MOST_OUTSIDE_SHARE
         ]:
             warn(
-                f"{self._path}: part of region {listed(cut)} lies where there is no image, so its mean and volume are "
+                f"{self.path}: part of region {listed(cut)} lies where there is no image, so its mean and volume are "
                 "those of the rest; check the labels' place and `fov`",
                 casts_doubt=False,
             )
@@ -68,6 +68,13 @@ class Regions:
     def means(self, image: np.ndarray) -> np.ndarray:
         """Of an image on the whole grid. A region that has none of it gets NaN."""
         return np.asarray(self._ml @ image.ravel() / np.where(self.volumes_ml > 0, self.volumes_ml, np.nan))
+
+    def shares_on(self, grid: Grid) -> Any:
+        """A sparse (regions, voxels) array of how much of each voxel a region covers, on a centred part of the grid."""
+        voxels = grid.fitted(np.arange(np.prod(self._grid.shape)).reshape(self._grid.shape)).ravel()
+        shares = (self._ml[:, voxels] * (MM3_PER_ML / grid.voxel_mm**3)).astype(np.float32)
+        shares.eliminate_zeros()
+        return shares
 
     def weights(self, number: int) -> np.ndarray:
         """The image whose product with another, summed, is that one's mean in a region."""

@@ -1,30 +1,29 @@
-"""Solve the forward model for its tracers: each in turn from its own class, with the others as known."""
+"""The paper's solver, plain OSEM: each tracer in turn from its own class, with the others as known."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import ROOT_TWO_PI
 from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.solving.kernel_em import KernelEm
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.tomography.bootstrap import Resample
-from mplor_cli.tomography.kernel import Kernel, kernel_of
+from mplor_cli.tomography.kernel import kernel_of
 from mplor_cli.tomography.model import LEAST_GOOD_SHARE, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Chain, Operator, Scale
-from mplor_cli.tomography.osem import Unknown, osem
+from mplor_cli.tomography.regions.influence import each, influence_on
+from mplor_cli.tomography.solving.osem import Unknown, osem
 
-#: Kernel EM solves again for this share of what the other tracers give, and then takes it off. So the noise can go both
-#: ways, and an empty region does not read high. All of it would be the subtraction of two images, which is noisier.
-FREED_SHARE = 0.5
 _NEGLIGIBLE_SHARE = 0.005  # an image that holds less of the later tracers is not made again
-#: A calming filter holds so many events. Ten take no more bias out of the GATE scans, and blur a hot rod's edge.
-_CALMING_EVENTS, _WIDE_VOXELS = 3.0, 3.0
+#: The filter on an image that is taken off holds so many events. Ten take no more bias out of the GATE scans, and blur
+#: a hot rod's edge.
+_FILTER_EVENTS, _WIDE_VOXELS = 3.0, 3.0
+#: A step of the influences takes at least this many events. Fewer would make the errors too large.
+_EVENTS_PER_STEP = 100_000
 
 
 class Step(NamedTuple):
@@ -32,36 +31,50 @@ class Step(NamedTuple):
 
     tracer: str
     others: dict[str, Operator]  # each with the filter that its image passed first
-    kernel: Kernel | None
     unknown: Unknown
-    solved: np.ndarray  # before the kernel
+    image: np.ndarray
     known: np.ndarray | float
     updates: int
 
 
-class Solution(NamedTuple):
-    """Each tracer's decays per mL, and how they came about."""
+@dataclass(frozen=True)
+class OsemSolution:
+    """The images that OSEM made, with the steps that made them."""
 
     images: dict[str, np.ndarray]
     model: ForwardModel  # after the elimination
     steps: list[Step]
-    evening: dict[str, Kernel]
+    resources: Resources
 
+    def detected(self, event_class: str) -> np.ndarray:
+        *_, last = (step for step in self.steps if self.model.own_class[step.tracer] == event_class)
+        return np.asarray(last.unknown.operator.forward(last.image) + last.known)
 
-@contextmanager
-def with_backgrounds(
-    model: ForwardModel, prompts: Mapping[str, EventStore], resample: Resample | None = None
-) -> Iterator[dict[str, EventStore]]:
-    """Each class's events, or their bootstrap replicates, with the model's scatter + randoms at each."""
+    def taken_off(self, tracer: str) -> dict[str, np.ndarray]:
+        step = next(one for one in self.steps if one.tracer == tracer)
+        return {name: own.forward(self.images[name]) for name, own in step.others.items()}
 
-    def added(event_class: str) -> EventStore:
-        with_background, drawn = model.background(event_class), resample or (lambda events: events)
-        return prompts[event_class].mapped(lambda events: with_background(drawn(events)))
+    def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
+        """Go through the steps backwards. Each hands on what the images that it took as known add."""
+        model, mapper = self.model, self.resources.map
+        waiting = {
+            name: own for name, own in zip(model.own_class, np.moveaxis(weights, 0, -1), strict=True) if own.any()
+        }
+        found: dict[str, np.ndarray] = {}
+        for step in reversed(self.steps):
+            if (own := waiting.pop(step.tracer, None)) is None:
+                continue
+            name = model.own_class[step.tracer]
+            subsets = events[name].one_pass(_EVENTS_PER_STEP)
+            (image,), (back,) = influence_on([own], [step.unknown], [step.image], subsets, step.updates, mapper)
+            found[name] = found.get(name, 0) + image
+            for other, own_filter in step.others.items():
+                taken = each(Chain(own_filter, model.operator(other, name)).adjoint, back, mapper)
+                waiting[other] = waiting.get(other, 0) - taken
+        return found
 
-    stores = {event_class: added(event_class) for event_class in prompts}
-    yield stores
-    for store in stores.values():
-        store.discard()
+    def summary(self) -> Summary:
+        return {"updates": {step.tracer: step.updates for step in self.steps}}
 
 
 def triangular(model: ForwardModel) -> ForwardModel:
@@ -96,7 +109,7 @@ def _in_turn(model: ForwardModel, images: Mapping[str, np.ndarray]) -> Iterator[
             yield tracer
 
 
-def _calming(model: ForwardModel, image: np.ndarray, events: float) -> Operator:
+def _subtraction_filter(model: ForwardModel, image: np.ndarray, events: float) -> Operator:
     """A slight filter for an image that is taken off another class.
 
     An image with under one event in a voxel is spikes and zeros. The other class does not share that noise, and since
@@ -105,7 +118,7 @@ def _calming(model: ForwardModel, image: np.ndarray, events: float) -> Operator:
     sensitivity = model.projection.sensitivity
     counts = image.reshape(*sensitivity.shape, -1).mean(axis=3) * sensitivity
     counts = kernel_of(sensitivity > 0, _WIDE_VOXELS).forward(counts).astype(np.float64) + 1e-30
-    voxels = _CALMING_EVENTS * counts.sum() ** 2 / np.square(counts).sum() / max(events, 1.0)
+    voxels = _FILTER_EVENTS * counts.sum() ** 2 / np.square(counts).sum() / max(events, 1.0)
     return kernel_of(sensitivity > 0, min(voxels ** (1 / 3) / ROOT_TWO_PI, _WIDE_VOXELS) * (voxels > 1))
 
 
@@ -114,48 +127,37 @@ def solve(
     events: Mapping[str, EventStore],
     schedules: Mapping[str, Schedule],
     resources: Resources,
-    kernels: KernelEm | Solution | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
     cautious: bool = False,
-    calms: bool = False,
-) -> Solution:
-    """Solve for events that have their backgrounds. The `kernels` are made for them, or are an earlier solution's.
-
-    Without kernels it `calms` the other tracers' images before it takes them off.
-    """
+    filters_others: bool = False,
+) -> OsemSolution:
+    """Solve for events that have their backgrounds. It `filters_others` before it takes those tracers' images off."""
+    model = triangular(model)
     steps: list[Step] = []
-    model, images, worth = triangular(model), dict[str, np.ndarray](), dict[str, float]()
-    order = [step.tracer for step in kernels.steps] if isinstance(kernels, Solution) else _in_turn(model, images)
-    for tracer in order:
-        own_class, others = model.own_class[tracer], {name: one for name, one in images.items() if name != tracer}
-        calming = {name: _calming(model, one, worth[name]) if calms else IDENTITY for name, one in others.items()}
-        others = {name: calming[name].forward(one) for name, one in others.items()}
-        theirs = {name: Scale(model.efficiency[name, own_class]).forward(image) for name, image in others.items()}
-        counts = {name: model.projection.events(image) for name, image in theirs.items()}
+    images: dict[str, np.ndarray] = {}
+    effective_counts: dict[str, float] = {}
+    for tracer in _in_turn(model, images):
+        own_class = model.own_class[tracer]
+        filters = {
+            name: _subtraction_filter(model, image, effective_counts[name]) if filters_others else IDENTITY
+            for name, image in images.items()
+            if name != tracer
+        }
+        others = {name: own.forward(images[name]) for name, own in filters.items()}
+        counts = {
+            name: model.projection.events(Scale(model.efficiency[name, own_class]).forward(image))
+            for name, image in others.items()
+        }
         good = model.good_events(own_class, events[own_class].weight)
-        own = max(good - sum(counts.values()), LEAST_GOOD_SHARE * good)
+        own_count = max(good - sum(counts.values()), LEAST_GOOD_SHARE * good)
         # What is taken off brings its noise with it. But no image is smoothed more than the one that it rests on.
-        variance = good + sum(count**2 / max(worth[name], 1) for name, count in counts.items())
-        worth[tracer] = max(own**2 / max(variance, 1), min(worth.values(), default=0))
-        if isinstance(kernels, Solution):
-            kernel = kernels.steps[len(steps)].kernel
-        else:
-            kernel = kernels.kernel(worth[tracer]) if kernels else None
-        operator = model.operator(tracer, own_class)
-        known, freed = model.detected(own_class, others), np.zeros((), np.float32)
-        if kernel and others:
-            freed = Scale(FREED_SHARE / model.efficiency[tracer, own_class]).forward(np.sum([*theirs.values()], axis=0))
-            known, own = np.maximum(known - operator.forward(freed), 0), own + FREED_SHARE * sum(counts.values())
-        unknown = Unknown(model.projection, Chain(kernel or IDENTITY, operator))
-        start = starts[tracer] if starts else unknown.flat(own)
+        variance = good + sum(count**2 / max(effective_counts[name], 1) for name, count in counts.items())
+        effective_counts[tracer] = max(own_count**2 / max(variance, 1), min(effective_counts.values(), default=0))
+        unknown = Unknown(model.projection, model.operator(tracer, own_class))
+        known = model.detected(own_class, others)
+        start = starts[tracer] if starts else unknown.flat(own_count)
         updates = events[own_class].updates(schedules[own_class])
         with progress_bar(resources.options, tracer, len(updates), "updates", updates) as counted:
-            (image,) = osem([unknown], [start], counted, known, cautious, resources)
-        images[tracer] = kernel.not_negative(kernel.forward(image) - freed) if kernel else image
-        steps.append(Step(tracer, calming, kernel, unknown, image, known, len(updates)))
-    if isinstance(kernels, KernelEm):
-        evening = {name: kernels.evening(image, worth[name]) for name, image in images.items()}
-    else:
-        evening = kernels.evening if kernels else {}
-    images |= {name: kernel.forward(images[name]) for name, kernel in evening.items()}
-    return Solution(images, model, steps, evening)
+            (images[tracer],) = osem([unknown], [start], counted, known, cautious, resources)
+        steps.append(Step(tracer, filters, unknown, images[tracer], known, len(updates)))
+    return OsemSolution(images, model, steps, resources)

@@ -1,4 +1,4 @@
-"""How many subsets and iterations an image gets."""
+"""How many subsets and iterations OSEM gets."""
 
 import math
 
@@ -6,13 +6,12 @@ from mplor_cli.base.errors import warn
 from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.field import Field
 
-#: Updates until contrast stops growing, with good TOF: for OSEM, and for kernel EM, which converges more slowly.
-#: They double as the TOF kernel grows to the size of the FOV.
-_UPDATES, _KERNEL_UPDATES = 40, 70
+#: Updates until contrast stops growing, with good TOF. They double as the TOF kernel grows to the size of the FOV.
+_UPDATES = 40
+_LEAST_UPDATES_SHARE = 1 / 3  # of those. With fewer, the contrast of a small organ is still plainly growing.
 #: More or smaller subsets than these save no time, since each update also costs a pass over the voxels.
 _MOST_SUBSETS, _LEAST_IN_SUBSET = 12, 10_000
 _ENOUGH_HITS = 20.0  # of a subset on a voxel, on average. One with a fifth of that is missed in 2% of the updates.
-_KERNEL_VOXELS = 8  # a kernel shares each hit among at least this many
 
 
 def events_for_a_subset(field: Field) -> float:
@@ -31,14 +30,27 @@ def warn_if_sparse(field: Field, events: int, label: str) -> None:
         )
 
 
-def schedule_of(field: Field, events: EventStore, is_kernel_em: bool) -> Schedule:
+def _needed_updates(field: Field) -> int:
+    return round(_UPDATES * (1 + min(2 * field.tof_sigma_mm / field.config.fov.radius_mm, 1)))
+
+
+def schedule_of(field: Field, events: EventStore) -> Schedule:
     """The config's subsets and iterations, or enough to converge. Those end on an average, for less noise."""
     settings = field.config.reconstruct
-    least = max(events_for_a_subset(field) / (_KERNEL_VOXELS if is_kernel_em else 1), _LEAST_IN_SUBSET)
+    least = max(events_for_a_subset(field), _LEAST_IN_SUBSET)
     subsets = events.most_subsets(least, _MOST_SUBSETS) if "subsets" in settings.open_keys else settings.subsets
     if "iterations" not in settings.open_keys:
         return Schedule(subsets, settings.iterations)
-    slowness = 1 + min(2 * field.tof_sigma_mm / field.config.fov.radius_mm, 1)
     averaged = "subsets" in settings.open_keys  # the mean is that of half an iteration earlier
-    updates = round((_KERNEL_UPDATES if is_kernel_em else _UPDATES) * slowness) + averaged * (subsets // 2)
+    updates = _needed_updates(field) + averaged * (subsets // 2)
     return Schedule(subsets, math.ceil(updates / subsets), averaged)
+
+
+def warn_if_cut_short(field: Field, schedule: Schedule, label: str) -> None:
+    """Warn if `iterations` was given alone, and the subsets that mplor chose make too few updates with it."""
+    updates, needed = schedule.subsets * schedule.iterations, _needed_updates(field)
+    if "subsets" in field.config.reconstruct.open_keys and updates < _LEAST_UPDATES_SHARE * needed:
+        warn(
+            f"{label}: OSEM has not converged, since reconstruct.iterations gives these events {updates} updates of "
+            f"the {needed} that they need; remove that key, or give reconstruct.subsets too"
+        )

@@ -380,6 +380,7 @@ class Reconstruct(Automatic):
     randoms: bool = True
     scatter: bool = True
     regularization: Annotated[Literal["auto", "guided", "none"], BeforeValidator(_regularization)] = "auto"
+    regularization_strength: Annotated[float, Field(ge=0.01, le=100)] = 1.0
     psf: Annotated[bool | None, Auto] = None
     efficiency: Annotated[Literal["auto", "data", "config"], Word] = "auto"
     decay_correction: Annotated[bool | None, Auto] = None

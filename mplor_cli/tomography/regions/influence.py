@@ -11,21 +11,21 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.operators import Projection
-from mplor_cli.tomography.osem import BackProjector, Subset, Unknown, smoother
 from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.solving.likelihood import Mapper
+from mplor_cli.tomography.solving.osem import BackProjector, Subset, Unknown, smoother
 
-Mapper = Callable[..., Iterable[Any]]
 #: With momentum, this times the root of the number of updates does what they do, to a tenth in the worst mode.
 _STEPS_PER_ROOT = 2.2
 #: A step may overshoot by this factor where a subset has more events than the image expects. From 2 on it would grow.
 _MOST_OVERSHOOT = 1.3
-_LEAST_EXPECTED = 1e-15  # below this an event is one that the images cannot explain, and has no influence
+LEAST_EXPLAINED = 1e-15  # below this an event is one that the images cannot explain, and has no influence
 
 
 class Influence(NamedTuple):
@@ -42,7 +42,7 @@ class Influence(NamedTuple):
 
 
 def inverse_expected(events: Events) -> np.ndarray:
-    is_explained = events.background > _LEAST_EXPECTED
+    is_explained = events.background > LEAST_EXPLAINED
     return np.asarray(np.divide(1, events.background, where=is_explained, out=np.zeros_like(events.background)))
 
 

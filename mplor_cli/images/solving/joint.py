@@ -1,0 +1,86 @@
+"""The default solver: all tracers at once, from the regularised likelihood of all classes."""
+
+import itertools
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mplor_cli.base.tables import Summary
+from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.field import Field
+from mplor_cli.running.progress import progress_bar
+from mplor_cli.tomography.model import ForwardModel
+from mplor_cli.tomography.regions.linearised import Linearised
+from mplor_cli.tomography.solving import guided
+from mplor_cli.tomography.solving.anatomy import Anatomy, anatomy_of
+from mplor_cli.tomography.solving.likelihood import Likelihood
+
+#: So many events give a class's curvature well enough for the errors, since more events are weighted as less.
+_CURVATURE_EVENTS = 1_000_000
+
+
+class JointSolution:
+    """The images that minimise the objective."""
+
+    def __init__(self, solved: guided.Solved) -> None:
+        self.solved = solved
+        self._likelihood = solved.objective.likelihood
+
+    @cached_property
+    def images(self) -> dict[str, np.ndarray]:
+        return dict(zip(self._likelihood.tracers, self.solved.images, strict=True))
+
+    def detected(self, event_class: str) -> np.ndarray:
+        return self._likelihood.detected(event_class, self.solved.images)
+
+    def taken_off(self, tracer: str) -> dict[str, np.ndarray]:
+        return {name: image for name, image in self.images.items() if name != tracer}
+
+    def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
+        samples = {name: store.sample(_CURVATURE_EVENTS) for name, store in events.items()}
+        found = Linearised(self.solved.objective, self.solved.roots, samples).influences(weights)
+        for sample in set(samples.values()) - set(events.values()):
+            sample.discard()
+        return found
+
+    def summary(self) -> Summary:
+        convergence = self.solved.convergence
+        return {
+            "converged": convergence.has_converged,
+            "passes": convergence.passes,
+            "last_gain": float(f"{convergence.remaining:.2g}"),
+        }
+
+
+def likelihood_of(field: Field, model: ForwardModel, events: Mapping[str, EventStore]) -> Likelihood:
+    """The likelihood of stored events that have their backgrounds."""
+    return Likelihood(model, {name: store.parts() for name, store in events.items()}, field.resources.map)
+
+
+def anatomy_in(field: Field) -> Anatomy:
+    return anatomy_of(field.attenuation.on(field.grid), field.sensitivity > 0)
+
+
+def most_passes(field: Field) -> int:
+    """With `iterations` in the config, the solver makes no more steps than OSEM would."""
+    settings = field.config.reconstruct
+    return guided.MOST_PASSES if "iterations" in settings.open_keys else settings.iterations * settings.subsets
+
+
+def solve_with_bar(field: Field, label: str, likelihood: Likelihood, **settings: Any) -> guided.Solved:
+    """`guided.solve` in a field, with a count of its passes."""
+    with progress_bar(field.resources.options, label, None, "passes", itertools.count()) as counted:
+        return guided.solve(likelihood, anatomy_in(field), progress=counted, **settings)
+
+
+def solve(
+    field: Field, model: ForwardModel, events: Mapping[str, EventStore], whole: JointSolution | None = None
+) -> JointSolution:
+    """Solve for events that have their backgrounds. A frame takes its regulariser from the `whole` scan's solution."""
+    likelihood = likelihood_of(field, model, events)
+    if whole:
+        return JointSolution(guided.solve_like(likelihood, whole.solved, most_passes(field)))
+    strength = field.config.reconstruct.regularization_strength
+    return JointSolution(solve_with_bar(field, "images", likelihood, strength=strength, most_passes=most_passes(field)))

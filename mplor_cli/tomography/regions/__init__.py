@@ -1,0 +1,1 @@
+"""What the events say about regions: their fitted levels, and how much each event moves a mean."""

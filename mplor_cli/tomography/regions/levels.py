@@ -1,0 +1,131 @@
+"""Fit the amounts of some pieces of activity by the likelihood alone, with Newton's method.
+
+A piece passes through the same PSF as an image, so its amount is free of blur. It may be below zero, since an empty
+organ would else read high.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.projector import LANES, Projector
+from mplor_cli.tomography.regions.influence import LEAST_EXPLAINED
+from mplor_cli.tomography.regions.pieces import Piece
+from mplor_cli.tomography.solving.likelihood import Likelihood
+
+#: Below this share of an event's first expected density, the logarithm goes on as a parabola. Amounts below zero could
+#: else leave an event with none. It is also the least amount with which events are weighted for their influences.
+_LEAST_SHARE = 0.25
+#: Newton's method ends with a step of less than a third of a standard deviation, whose own error is far smaller.
+_TOLERANCE, _MOST_STEPS = 0.05, 12
+
+
+class _Expansion(NamedTuple):
+    """The log-likelihood near some amounts."""
+
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray
+
+
+def _added(expansions: Iterable[_Expansion], first: _Expansion) -> _Expansion:
+    for one in expansions:
+        first = _Expansion(*(mine + other for mine, other in zip(first, one, strict=True)))
+    return first
+
+
+def _inverse(information: np.ndarray) -> np.ndarray:
+    """Pieces that the events cannot tell apart get a very large variance, and one that no event meets gets none."""
+    sizes = np.sqrt(np.diag(information))
+    scales = np.divide(1, sizes, where=sizes > 0, out=np.zeros_like(sizes))
+    scaled = information * np.outer(scales, scales) + 1e-6 * np.eye(len(sizes))
+    return np.asarray(np.linalg.inv(scaled) * np.outer(scales, scales))
+
+
+class Fit:
+    """The `amounts` of some pieces that give the events best."""
+
+    def __init__(self, likelihood: Likelihood, pieces: Sequence[Piece]) -> None:
+        self._likelihood = likelihood
+        self._pieces = pieces
+        self._padded = {name: self._detected(name) for name in likelihood.classes}
+        flat = likelihood.sensitivity.reshape(len(likelihood.tracers), -1)
+        self._events = np.array([flat[one.tracer, one.voxels] @ one.decays_per_ml.astype(float) for one in pieces])
+        self.amounts, self.has_converged = self._maximised()
+        self._positive = np.maximum(self.amounts, _LEAST_SHARE)
+        self._covariance = _inverse(self._expansion(self._positive).information)
+
+    def _detected(self, event_class: str) -> np.ndarray:
+        """A padded image with a last axis for the pieces: what each gives to be projected."""
+        likelihood = self._likelihood
+        padded = likelihood.model.projection.projector.zeros(LANES * math.ceil(len(self._pieces) / LANES))
+
+        def detected(piece: Piece) -> np.ndarray:
+            images = np.zeros(likelihood.sensitivity.shape, np.float32)
+            images[piece.tracer].flat[piece.voxels] = piece.decays_per_ml
+            return likelihood.detected(event_class, images)
+
+        for number, image in enumerate(likelihood.mapper(detected, self._pieces)):
+            Projector.crop(padded)[..., number] = image
+        return padded
+
+    def _of_part(self, padded: np.ndarray, amounts: np.ndarray, part: Iterable[Events]) -> _Expansion:
+        nothing = _Expansion(0.0, np.zeros(len(amounts)), np.zeros((len(amounts),) * 2))
+        return _added((self._of_block(padded, amounts, events) for events in part), nothing)
+
+    def _of_block(self, padded: np.ndarray, amounts: np.ndarray, events: Events) -> _Expansion:
+        wide = events._replace(weight=events.weight[:, None])
+        densities = self._likelihood.model.projection.forward(wide, padded)[:, : len(amounts)].astype(np.float64)
+        first = densities.sum(axis=1) + events.background
+        weight = events.weight * (first > LEAST_EXPLAINED)
+        expected = densities @ amounts + events.background
+        held = np.maximum(expected, _LEAST_SHARE * np.maximum(first, LEAST_EXPLAINED))
+        below = expected / held - 1
+        shares = densities / held[:, None]
+        return _Expansion(
+            float(weight @ (np.log(held) + below - below**2 / 2)),
+            (weight * (1 - below)) @ shares,
+            (shares.T * weight) @ shares,
+        )
+
+    def _expansion(self, amounts: np.ndarray) -> _Expansion:
+        """It takes one pass over the events."""
+        likelihood = self._likelihood
+        total = _Expansion(-float(self._events @ amounts), -self._events, np.zeros((len(amounts),) * 2))
+        for name, padded in self._padded.items():
+            total = _added(likelihood.mapper(partial(self._of_part, padded, amounts), likelihood.events[name]), total)
+        return total
+
+    def _maximised(self) -> tuple[np.ndarray, bool]:
+        amounts = np.ones(len(self._pieces))
+        here = self._expansion(amounts)
+        is_met = np.diag(here.information) > 0
+        step = _inverse(here.information) @ here.gradient
+        for _ in range(_MOST_STEPS):
+            if step @ here.gradient / 2 < _TOLERANCE:
+                return (amounts + step) * is_met, True
+            there = self._expansion(amounts + step)
+            if there.value < here.value:
+                step = step / 3
+                continue
+            amounts, here = amounts + step, there
+            step = _inverse(here.information) @ here.gradient
+        return amounts * is_met, False
+
+    def detected(self) -> dict[str, np.ndarray]:
+        """For each class, the image whose projection gives the good events that go with the `influences`."""
+        return self._mixed(self._positive)
+
+    def influences(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """For the sums `weights @ amounts`: each class's image of an `Influence`, as (x, y, z, sums)."""
+        return self._mixed(self._covariance @ weights.T)
+
+    def _mixed(self, amounts: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            name: Projector.crop(padded[..., : len(amounts)] @ amounts.astype(np.float32))
+            for name, padded in self._padded.items()
+        }

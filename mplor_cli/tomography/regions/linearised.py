@@ -1,0 +1,85 @@
+"""How much each event moves some sums over the images that minimise an objective, to first order.
+
+At the minimum the gradient is zero. One more event adds to it, and the images move by the inverse Hessian of that. So
+the inverse Hessian of a sum's weights is an image, whose projection over an event's expected density is that event's
+influence on the sum. The regulariser's links are taken as fixed.
+"""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.regions.influence import Influence, back_projected
+from mplor_cli.tomography.solving.objective import Objective
+
+#: Conjugate gradients stop when a step adds less than this share to every sum's variance, or after so many steps.
+_TOLERANCE, _MOST_STEPS = 0.02, 12
+
+
+class Sample(Protocol):
+    """Some of a class's events. The `background` of each is all that is expected of it."""
+
+    share: float
+
+    def __iter__(self) -> Iterable[Events]: ...
+
+
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each sum, the product of its two sets of images. It is shaped to multiply those."""
+    return np.asarray((first * second).sum(axis=(1, 2, 3, 4), keepdims=True))
+
+
+def _ratios(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.asarray(np.divide(top, bottom, where=bottom > 0, out=np.zeros_like(top)))
+
+
+class Linearised:
+    """An objective near its minimum. Images here are (sums, tracers, x, y, z), with a multiple of LANES of sums."""
+
+    def __init__(self, objective: Objective, roots: np.ndarray, samples: Mapping[str, Sample]) -> None:
+        self._likelihood = objective.likelihood
+        self._samples = samples
+        self._near = objective.near(roots)
+        self._precondition = self._near.preconditioner()
+
+    def influences(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """For the sums of `weights` times the images: each class's image of an `Influence`, as (x, y, z, sums)."""
+        changes = self._near.slopes * self._inverse_hessian(self._near.slopes * weights)
+        return {name: self._detected(name, changes) for name in self._samples}
+
+    def _detected(self, event_class: str, changes: np.ndarray) -> np.ndarray:
+        each = self._likelihood.mapper(partial(self._likelihood.detected, event_class), changes)
+        return np.stack(list(each), axis=-1)
+
+    def _hessian(self, changes: np.ndarray) -> np.ndarray:
+        """The Hessian, as Gauss and Newton have it, times some changes of the roots."""
+        likelihood, slopes = self._likelihood, self._near.slopes
+        projection, mapper = likelihood.model.projection, likelihood.mapper
+        products = np.array(list(mapper(self._near.pull, changes)))
+        for name, sample in self._samples.items():
+            influence = Influence([projection], [projection.projector.pad(self._detected(name, slopes * changes))])
+            (backs,) = back_projected(influence, [projection], sample, mapper)
+            backs = np.ascontiguousarray(np.moveaxis(backs, -1, 0))
+            for product, back in zip(products, mapper(partial(likelihood.adjoint, name), backs), strict=True):
+                product += slopes * back / np.float32(sample.share)
+        return products
+
+    def _inverse_hessian(self, targets: np.ndarray) -> np.ndarray:
+        """By conjugate gradients, for all sums in the same passes. Each direction is made conjugate to the last one."""
+        solutions = np.zeros_like(targets)
+        residuals = targets.copy()
+        directions = products = np.zeros_like(targets)
+        for _ in range(_MOST_STEPS):
+            steps = np.array(list(self._likelihood.mapper(self._precondition, residuals)))
+            directions = steps - _ratios(_dots(steps, products), _dots(directions, products)) * directions
+            products = self._hessian(directions)
+            lengths = _ratios(_dots(residuals, directions), _dots(directions, products))
+            gains = lengths * _dots(residuals, directions)
+            solutions += lengths * directions
+            residuals -= lengths * products
+            if (gains <= _TOLERANCE * _dots(solutions, targets)).all():
+                break
+        return solutions

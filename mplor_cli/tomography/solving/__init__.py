@@ -1,0 +1,1 @@
+"""From a forward model and its events to images: the likelihood, the regulariser and the solvers."""

@@ -1,0 +1,55 @@
+"""What the regulariser takes from the attenuation map: where the skin is, and where lung and bone begin."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mplor_cli.tomography.solving.neighbours import across_links, even_links, squared_steps
+
+#: Relative to water. Less is air, or a map's noise.
+AIR_DENSITY = 0.02
+#: Voxels are kept apart if their densities differ by this much of water's: lung and bone from soft tissue, but not fat.
+_DENSITY_STEP = 0.25
+#: Between two tissues this share of a link stays. A sliver of voxels that is like neither would else keep its noise.
+_LEAST_LINK_IN_MATTER = 0.1
+
+
+class Anatomy(NamedTuple):
+    """An attenuation map on the images' grid, as the regulariser needs it."""
+
+    links: np.ndarray  # (13, x, y, z), as in `neighbours`
+    #: The share of each voxel that can hold activity. It is below one in the skin alone: air is not ruled out.
+    filled: np.ndarray
+    body: np.ndarray  # the imaged voxels that hold matter, or all of them if none does
+
+
+def sharpened(image: np.ndarray) -> np.ndarray:
+    """The image with each voxel on an edge joined to the nearer side."""
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    low, high = minimum_filter(image, 3), maximum_filter(image, 3)
+    return np.where(image - low > high - image, high, low)
+
+
+def _tissue_density(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The density of the tissue in each voxel, and whether the voxel is in the skin, where it holds some air too."""
+    from scipy.ndimage import binary_erosion, distance_transform_edt
+
+    matter = density > AIR_DENSITY
+    # A map that was resampled falls to zero over about two voxels.
+    core = binary_erosion(binary_erosion(matter, np.ones((3, 3, 3)), border_value=1), border_value=1)
+    if not core.any():
+        return matter * density.max(), matter
+    nearest = distance_transform_edt(~core, return_distances=False, return_indices=True)
+    return matter * sharpened(density)[tuple(nearest)], matter & ~core
+
+
+def anatomy_of(density: np.ndarray, imaged: np.ndarray) -> Anatomy:
+    """`density` is relative to water, and all zero if there is no map. `imaged` are the voxels to solve for."""
+    tissue, skin = _tissue_density(density.astype(np.float32))
+    filled = np.ones(density.shape, np.float32)
+    filled[skin] = np.minimum(density[skin] / tissue[skin], 1)
+    alike = np.exp(-0.5 * squared_steps(tissue[None] / np.float32(_DENSITY_STEP)))
+    least = np.float32(_LEAST_LINK_IN_MATTER) * across_links(np.logical_and, tissue > 0)
+    body = imaged & (tissue > 0) & (filled > 0.5)
+    return Anatomy(even_links(imaged) * np.maximum(alike, least), filled, body if body.any() else imaged)

@@ -1,0 +1,123 @@
+"""The default reconstruction: minimise the objective twice, first to find the edges and then to fill in between them.
+
+Total variation finds edges, but takes contrast off whatever is small or faint. So its images serve only as a pilot.
+The links across the pilot's edges are cut, and the final images minimise a plain quadratic cost on what is left.
+
+The numbers here were chosen on random studies of `make validate`, by the errors of the voxels and of the organs' means.
+Those of the first two groups are times the fourth root of `Counts.information`. So the pilot's cost of an edge follows
+the noise, and the images hardly depend on the voxel's size.
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mplor_cli.tomography.solving.anatomy import Anatomy
+from mplor_cli.tomography.solving.counts import counts_of, first_images
+from mplor_cli.tomography.solving.lbfgs import Convergence, minimise
+from mplor_cli.tomography.solving.likelihood import Likelihood
+from mplor_cli.tomography.solving.neighbours import Laplacian, across_links, squared_steps
+from mplor_cli.tomography.solving.objective import Objective
+from mplor_cli.tomography.solving.regulariser import Regulariser
+
+#: The pilot's strength, and the step from which it is total variation. With 0.6 of their product, noise makes edges.
+_PILOT_STRENGTH, _PILOT_EDGE = 7.0, 0.021
+#: The final strength, and the step of the smoothed pilot at which a link keeps 0.6 of it.
+_FINAL_STRENGTH, _FINAL_EDGE = 11.7, 0.0082
+
+#: On a slope a link is cut only if its step is this share of those around it. So links along an edge stay, and no voxel
+#: is left alone with its noise.
+_SHARE_OF_SLOPE = 0.2
+_LEAST_LINK = 1e-4  # of a whole one. More would pull at a hot organ, as the pilot did.
+#: The doubles tell the tracers' sum, and only the few triples their difference. Smoothed as hard as the sum, that
+#: difference would shrink, and each tracer would show in the other's organs. So its strength goes as this power of its
+#: information, down to the second number.
+_DIFFERENCE_POWER, _LEAST_INFORMATION_SHARE = 0.35, 1e-3
+
+#: In units of the log-likelihood, in which moving any one sum over the images by its standard deviation costs 0.5.
+_PILOT_TOLERANCE, _TOLERANCE = 5.0, 0.5
+#: Rounding leaves about this much of each event in the objective, so a very long scan gets a wider tolerance.
+_ROUNDING = 1e-7
+MOST_PASSES = 300
+_PILOT_SHARE = 2 / 3  # of the passes, at most
+
+
+class Solved(NamedTuple):
+    """The roots that minimise an objective."""
+
+    objective: Objective
+    roots: np.ndarray
+    convergence: Convergence
+
+    @property
+    def images(self) -> np.ndarray:
+        """(tracers, x, y, z), in decays per mL."""
+        return self.objective.images(self.roots)
+
+
+def solve(
+    likelihood: Likelihood,
+    anatomy: Anatomy,
+    strength: float = 1.0,
+    most_passes: int = MOST_PASSES,
+    progress: Iterable[object] | None = None,
+    free: Any = None,
+) -> Solved:
+    """The regularised images. `strength` multiplies the one that follows from the counts.
+
+    Each pass over the events takes one item of `progress`. `free` are shapes that cost nothing, as in `Regulariser`.
+    """
+    start = first_images(likelihood, anatomy)
+    reference, information = counts_of(likelihood, anatomy, start)
+    sizes, directions = np.linalg.eigh(information)
+    largest = max(sizes[-1], 1e-12)
+    scale = largest**0.25
+    passes = itertools.islice(itertools.count() if progress is None else progress, most_passes)
+
+    links = anatomy.links * np.float32(strength * _PILOT_STRENGTH * scale)
+    regulariser = Regulariser(links, np.eye(len(sizes)), _PILOT_EDGE * scale, free)
+    pilot_passes = itertools.islice(passes, int(_PILOT_SHARE * most_passes))
+    pilot = _minimised(likelihood, regulariser, reference, start, _PILOT_TOLERANCE, pilot_passes)
+
+    edges = regulariser.penalised(np.abs(pilot.roots)) / np.float32(_FINAL_EDGE * scale)
+    links = _cut(anatomy.links, edges) * np.float32(strength * _FINAL_STRENGTH * scale)
+    shares = np.maximum(sizes / largest, _LEAST_INFORMATION_SHARE) ** _DIFFERENCE_POWER
+    regulariser = Regulariser(links, (directions * shares) @ directions.T, free=free)
+    final = _minimised(likelihood, regulariser, reference, pilot.images, _TOLERANCE, passes)
+    return final._replace(
+        convergence=final.convergence._replace(passes=pilot.convergence.passes + final.convergence.passes)
+    )
+
+
+def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PASSES) -> Solved:
+    """The images of some of a scan's events, with the regulariser of them all, and so with the same blur."""
+    regulariser, reference = whole.objective.regulariser, whole.objective.reference
+    start = likelihood.scaled_to_counts(whole.images)
+    return _minimised(likelihood, regulariser, reference, start, _TOLERANCE, range(most_passes))
+
+
+def _minimised(
+    likelihood: Likelihood,
+    regulariser: Regulariser,
+    reference: np.ndarray,
+    start: np.ndarray,
+    tolerance: float,
+    passes: Iterable[object],
+) -> Solved:
+    roots = np.sqrt(np.divide(start, reference, where=reference > 0, out=np.zeros_like(start)))
+    objective = Objective(likelihood, regulariser, reference, roots)
+    tolerance = max(tolerance, _ROUNDING * float(likelihood.good_events.sum()))
+    return Solved(objective, *minimise(objective, roots, tolerance, passes))
+
+
+def _cut(links: np.ndarray, pilot: np.ndarray) -> np.ndarray:
+    """The links without those that cross an edge of the pilot, which is in units of the step that makes one."""
+    laplacian = Laplacian(links)
+    for _ in range(3):  # a blur with a sigma of one voxel, which stops where the links do
+        pilot = pilot - laplacian(pilot) / 6
+    squares = squared_steps(pilot)
+    slope_squared = Laplacian(squares * links).diagonal / np.maximum(laplacian.diagonal, 1e-9)
+    edge_squared = 1 + np.float32(_SHARE_OF_SLOPE**2 / 2) * across_links(np.add, slope_squared)
+    return np.asarray(links * (np.exp(-0.5 * squares / edge_squared) + np.float32(_LEAST_LINK)))

@@ -1,0 +1,93 @@
+"""Links between each voxel and its 26 neighbours, and the Laplacian that they make.
+
+A link is stored once, at the first of its two voxels, so links are arrays of (13, x, y, z).
+"""
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from mplor_cli.base.jit import tight_kernel
+
+DIRECTIONS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if step > (0, 0, 0)])
+#: With these weights an even slope costs the same in every direction, and as much as with six neighbours of weight one.
+WEIGHTS = (3 / 13 / np.square(DIRECTIONS).sum(axis=1)).astype(np.float32)
+_BLOCK = 4096  # voxels that are worked on together, so that they stay in the processor's cache
+
+
+def _ends(direction: np.ndarray) -> tuple[tuple[slice, ...], ...]:
+    """The first and the second voxels of all the links in one direction."""
+    sides = {-1: slice(1, None), 0: slice(None), 1: slice(None, -1)}
+    return tuple(tuple(sides[sign * step] for step in direction.tolist()) for sign in (1, -1))
+
+
+def across_links(function: Callable[[np.ndarray, np.ndarray], np.ndarray], image: np.ndarray) -> np.ndarray:
+    """A function of the values at the two ends of each link, and zero for links that leave the grid.
+
+    The image may have further axes in front, which the function must take out.
+    """
+    links = np.zeros((len(DIRECTIONS), *image.shape[-3:]), np.float32)
+    for own, direction in zip(links, DIRECTIONS, strict=True):
+        first, second = _ends(direction)
+        own[first] = function(image[..., *first], image[..., *second])
+    return links
+
+
+def squared_steps(images: np.ndarray) -> np.ndarray:
+    """The squared difference across each link, summed over (tracers, x, y, z) images."""
+    return across_links(lambda first, second: np.square(first - second).sum(axis=0), images)
+
+
+def even_links(inside: np.ndarray) -> np.ndarray:
+    """The links among some voxels that prefer no direction."""
+    return np.asarray(across_links(np.logical_and, inside) * WEIGHTS[:, None, None, None])
+
+
+@tight_kernel
+def _add_pulls(links: np.ndarray, own: np.ndarray, other: np.ndarray, result: np.ndarray) -> None:
+    for voxel in range(len(result)):
+        result[voxel] += links[voxel] * (own[voxel] - other[voxel])
+
+
+@tight_kernel
+def _laplacian(links: np.ndarray, offsets: np.ndarray, image: np.ndarray, result: np.ndarray) -> None:
+    """All arrays are flat. In each direction a voxel has one neighbour ahead, and one behind."""
+    size = len(image)
+    for start in range(0, size, _BLOCK):
+        stop = min(start + _BLOCK, size)
+        for direction in range(len(offsets)):
+            offset, own = offsets[direction], links[direction]
+            end = max(min(stop, size - offset), start)
+            _add_pulls(own[start:], image[start:], image[start + offset :], result[start:end])
+            first = max(start, offset)
+            _add_pulls(own[first - offset :], image[first:], image[first - offset :], result[first:stop])
+
+
+class Laplacian:
+    """The gradient of half the sum, over all links, of the link times the squared step across it."""
+
+    def __init__(self, links: np.ndarray) -> None:
+        self.links = links
+        _, _, rows, columns = links.shape
+        # On a grid that is one voxel thick an offset can be negative, but the links of its direction are all zero.
+        self._offsets = np.abs(DIRECTIONS @ [rows * columns, columns, 1])
+
+    def __call__(self, images: np.ndarray) -> np.ndarray:
+        """Of an image, or of each of several."""
+        flat_links = self.links.reshape(len(DIRECTIONS), -1)
+        flat = np.ascontiguousarray(images, np.float32).reshape(-1, flat_links.shape[1])
+        results = np.zeros_like(flat)
+        for image, result in zip(flat, results, strict=True):
+            _laplacian(flat_links, self._offsets, image, result)
+        return results.reshape(images.shape)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The sum of each voxel's links."""
+        total = self.links.sum(axis=0)
+        for own, direction in zip(self.links, DIRECTIONS, strict=True):
+            first, second = _ends(direction)
+            total[second] += own[first]
+        return np.asarray(total)
