@@ -1,7 +1,8 @@
 """mplor: multiplexed PET, from GATE's singles to images of two tracers.
 
-`read`, `iterate`, `blur_singles`, `group` and `assign_triples` work on awkward arrays. The other functions are the
-commands, and turn files into files. The names in `__all__` are the public API. Everything else may change.
+`read`, `iterate`, `blur_singles`, `group` and `assign_triples` work on awkward arrays, and `open_scan` gives a scan's
+model. The other functions are the commands, and turn files into files. The names in `__all__` are the public API.
+Everything else may change.
 """
 
 import importlib
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from mplor_cli.events.steps import assign, blur, coincide, run
     from mplor_cli.images.exports.step import export
     from mplor_cli.images.lifetime.step import lifetime
+    from mplor_cli.images.pipeline.scan_model import ScanModel, open_scan
     from mplor_cli.images.pipeline.steps import reconstruct, unmix
     from mplor_cli.reports.evaluation import evaluate
     from mplor_cli.reports.inspection import inspect
@@ -44,14 +46,16 @@ _HOMES = {
     "study": "studies.catalogue",
     **dict.fromkeys(("iterate", "read"), "arrays.reading"),
     **dict.fromkeys(("assign_triples", "blur_singles", "group"), "arrays.steps"),
+    **dict.fromkeys(("ScanModel", "open_scan"), "images.pipeline.scan_model"),
     **dict.fromkeys(("reconstruct", "unmix"), "images.pipeline.steps"),
     **dict.fromkeys(("assign", "blur", "coincide", "run"), "events.steps"),
 }
 
 __all__ = [
-    "Config", "ConfigError", "InputError", "MplorError", "Options", "__version__", "assign", "assign_triples", "blur",
-    "blur_singles", "calibrate", "coincide", "evaluate", "export", "group", "init", "inspect", "iterate", "lifetime",
-    "load_config", "merge", "read", "reconstruct", "run", "simulate", "study", "unmix",
+    "Config", "ConfigError", "InputError", "MplorError", "Options", "ScanModel", "__version__", "assign",
+    "assign_triples", "blur", "blur_singles", "calibrate", "coincide", "evaluate", "export", "group", "init", "inspect",
+    "iterate", "lifetime", "load_config", "merge", "open_scan", "read", "reconstruct", "run", "simulate", "study",
+    "unmix",
 ]  # fmt: skip
 
 

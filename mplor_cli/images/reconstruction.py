@@ -12,6 +12,7 @@ from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table
 from mplor_cli.images.corrections.approximations import approximations, can_simulate_psf, why_no_scatter
 from mplor_cli.images.corrections.backgrounds import Sampled, fitted, randoms_of
 from mplor_cli.images.corrections.calibration import Calibration
+from mplor_cli.images.corrections.decay import Clock, exposure_s
 from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
 from mplor_cli.images.corrections.supply import Supplier
 from mplor_cli.images.data.event_store import EventStore
@@ -190,7 +191,13 @@ class Reconstruction:
     def filtered(self, image: np.ndarray) -> np.ndarray:
         return self.field.smoothed(image, self.field.config.reconstruct.post_filter_fwhm_mm)
 
-    def per_decay(self, seconds: float | None = None) -> float:
-        """The Bq for each decay in the images, with pile-up made up for. `seconds` is by default the scan's time."""
-        record = (first := self.measurements[0]).record
-        return 1 / (first.survival * ((seconds or record.seconds) if record.has_clock else 1.0))
+    def bq_per_decay(self, corrected: bool, clock: Clock | None = None) -> list[float]:
+        """For each tracer, the Bq that a decay in its image stands for, with pile-up made up for.
+
+        With `corrected` that is the activity at the scan's start. `clock` is a frame's, and by default the scan's.
+        """
+        first = self.measurements[0]
+        if not first.record.has_clock:
+            return [1 / first.survival] * len(self.tracers)
+        clock = clock or Clock(first.record.acquisitions)
+        return [1 / (first.survival * exposure_s(tracer, clock, corrected)) for tracer in self.tracers]

@@ -13,7 +13,7 @@ from mplor_cli.base import rng
 from mplor_cli.base.tables import Table, take
 from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.images.corrections.backgrounds import MOST_EVENTS
-from mplor_cli.images.corrections.decay import Clock, exposure_s, is_corrected
+from mplor_cli.images.corrections.decay import Clock, is_corrected
 from mplor_cli.images.corrections.normalization import Normalization
 from mplor_cli.images.corrections.positron_range import staying_share
 from mplor_cli.images.data.splitting import Splitter
@@ -60,7 +60,7 @@ class EventTerms:
         self._seconds, corrected = events.record.seconds, is_corrected(made.measurements, made.tracers)
         #: The time to which the activity is corrected for decay, if it is.
         self.start_s = clock.start_s if corrected else None
-        efficiency = model.efficiency[tracer.name, name] / made.per_decay(exposure_s(tracer, clock, corrected))
+        efficiency = model.efficiency[tracer.name, name] / made.bq_per_decay(corrected)[-1]
         if made.coarse:  # the loss of positrons at the skin is too sharp for a mean along the LOR
             efficiency = efficiency / staying_share(field, tracer, field.grid, field.attenuation)
         weight = (field.attenuation.solid(field.grid) + _AIR_WEIGHT) * (field.sensitivity > 0)

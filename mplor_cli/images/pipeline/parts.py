@@ -7,7 +7,7 @@ import numpy as np
 
 from mplor_cli.base.errors import listed, warn
 from mplor_cli.base.tables import Summary
-from mplor_cli.images.corrections.decay import Clock, exposure_s
+from mplor_cli.images.corrections.decay import Clock
 from mplor_cli.images.pipeline.frames import Frames
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.fitted import fitted_levels
@@ -56,8 +56,7 @@ class Parts:
         self._fitted = regions and fitted_levels(made, regions)
 
     def whole(self) -> Part:
-        record = self._made.measurements[0].record
-        return self._part(self._made, self._solution, Clock(record.acquisitions) if record.has_clock else None, {})
+        return self._part(self._made, self._solution, None, {})
 
     def frames(self, frames: Frames) -> Iterator[Part]:
         """Every frame has the whole scan's regulariser, so that a region's blur does not change with the counts."""
@@ -87,8 +86,8 @@ class Parts:
     def _part(
         self, made: Reconstruction, solution: Solution, clock: Clock | None, summary: Summary, live_error: float = 0.0
     ) -> Part:
-        """`live_error` is the relative error of the share of singles that a frame's dead time leaves."""
-        per_decay = [made.per_decay(exposure_s(one, clock, self._corrected) if clock else None) for one in made.tracers]
+        """A frame has a `clock`, and a `live_error`: the relative error of the share that its dead time leaves."""
+        per_decay = made.bq_per_decay(self._corrected, clock)
         activities = [
             made.whole(tracer.name, made.filtered(solution.images[tracer.name])) * factor
             for tracer, factor in zip(made.tracers, per_decay, strict=True)

@@ -35,6 +35,15 @@ class SetUp(NamedTuple):
     frames: Frames | None
 
 
+def config_to_reconstruct(job: Invocation, command: str) -> Config:
+    """That of a job with one file, of triples or of doubles."""
+    with Product(job.only_path, "listmode", "doubles") as file:
+        config = settled_config(file, job.config)
+        config.need_one_emitter(command, "use `unmix`, which tells them apart")
+        check_not_empty(file, config)
+    return config
+
+
 def config_to_unmix(job: Invocation, command: str) -> Config:
     """That of a job whose files must be the triples and the doubles of one scan."""
     if len(job.paths) != 2:

@@ -5,12 +5,10 @@ from pathlib import Path
 from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.images.data.file_checks import check_not_empty, settled_config
 from mplor_cli.images.pipeline.results import Results
-from mplor_cli.images.pipeline.setting_up import config_to_unmix, set_up
+from mplor_cli.images.pipeline.setting_up import config_to_reconstruct, config_to_unmix, set_up
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.tracers import tracers_of
-from mplor_cli.io.products import Product
 from mplor_cli.io.report.figures import png_of
 from mplor_cli.io.report.page import DATA, PAGE, csv_of
 from mplor_cli.io.volumes import beside
@@ -40,10 +38,7 @@ def reconstruct(
     job, path = Invocation("reconstruct", listmode, config, options), Path(output)
     picture, table = beside(path, ".png"), beside(path, "_regions.csv")
     with job.working([path, picture, *[table] * bool(job.config.reconstruct.regions)]) as (outputs, workers):
-        with Product(job.only_path, "listmode", "doubles") as file:
-            config = settled_config(file, job.config)
-            config.need_one_emitter("reconstruct", "use `unmix`, which tells them apart")
-            check_not_empty(file, config)
+        config = config_to_reconstruct(job, "reconstruct")
         results = Results(job, *set_up(job, config, Resources(outputs.scratch, workers, job.options)))
         grid, whole, (part,) = results.grid, results.summary(), results.classes.values()
         summary = part | whole | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mplor_cli.base.errors import warn
-from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.base.errors import listed, warn
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.influences import Influences
 from mplor_cli.images.regions.weights import Regions
@@ -15,9 +14,11 @@ from mplor_cli.images.solving import joint
 from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.tomography.model import ForwardModel
 from mplor_cli.tomography.regions.levels import Fit
-from mplor_cli.tomography.regions.pieces import free_shapes, pieces_of
+from mplor_cli.tomography.regions.pieces import Labels
 
-_MOST_VALUES = 2_000_000_000  # 8 GB: the fit holds an image for each label, tracer and class
+_MOST_VALUES = 2_000_000_000  # 8 GB: the fit holds two images for each label, tracer and class
+#: On the GATE mouse, true labels leave up to 0.09 unexplained, and one that holds half of a hot organ leaves 0.3.
+_MOST_UNEXPLAINED = 0.12
 
 
 class FittedLevels:
@@ -26,32 +27,23 @@ class FittedLevels:
     def __init__(self, made: Reconstruction, model: ForwardModel, regions: Regions) -> None:
         self._made = made
         shares = regions.shares_on(made.field.grid)
-        anatomy = joint.anatomy_in(made.field)
+        labels = Labels(shares, joint.anatomy_in(made.field))
         with with_backgrounds(model, made.prompts) as events:
             likelihood = joint.likelihood_of(made.field, model, events)
-            solved = joint.solve_with_bar(made.field, "levels", likelihood, free=free_shapes(shares, anatomy))
-            pieces = pieces_of(shares, anatomy, solved)
-            fit = Fit(likelihood, pieces)
+            solved = joint.solve_with_bar(made.field, "levels", likelihood, free=labels.free_shapes)
+            fit = Fit(likelihood, labels.pieces(solved))
         if not (solved.convergence.has_converged and fit.has_converged):
             warn(
                 f"{regions.path}: the fit of its labels' levels has not converged, so `fitted` may be off by more than "
                 "its error; join labels that are small or have few events",
                 casts_doubt=False,
             )
-        voxels = shares.sum(axis=1)
-        #: What an amount of one of each piece adds to each tracer's level in each region
-        weights = np.zeros((len(made.tracers), len(voxels), len(pieces)))
-        for number, piece in enumerate(pieces):
-            if piece.label is not None:
-                weights[piece.tracer, piece.label, number] = piece.decays_per_ml.sum(dtype=float) / voxels[piece.label]
-        self._missing = np.where(weights.any(axis=2), 0, np.nan)
-        self._levels = weights @ fit.amounts + self._missing
-        rows = weights.reshape(-1, len(pieces))
-
-        def find(numbers: range, lanes: int, _: Mapping[str, EventStore]) -> Mapping[str, np.ndarray]:
-            return fit.influences(np.pad(rows[numbers], ((0, lanes - len(numbers)), (0, 0))))
-
-        self._influences = Influences(made, fit.detected(), len(rows), find)
+        _warn_if_off_the_edges(regions, fit, labels.unexplained_edges(solved))
+        self._missing = np.where(regions.volumes_ml > 0, 0, np.nan)
+        self._levels = fit.levels + self._missing
+        self._influences = Influences(
+            made, fit.detected(), fit.levels.size, lambda numbers, lanes, _: fit.influences(numbers, lanes)
+        )
 
     @cached_property
     def _unexplained(self) -> np.ndarray:
@@ -70,9 +62,22 @@ class FittedLevels:
         return np.asarray(self._influences.errors(part, decays).reshape(self._levels.shape) + self._missing)
 
 
+def _warn_if_off_the_edges(regions: Regions, fit: Fit, unexplained: np.ndarray) -> None:
+    """Name the labels whose edges are not the activity's. `unexplained` is from `Labels.unexplained_edges`."""
+    is_beyond_noise = (unexplained * fit.levels > fit.counting_errors).any(axis=0)
+    numbers = {*fit.loose_labels, *np.flatnonzero((unexplained > _MOST_UNEXPLAINED) & is_beyond_noise).tolist()}
+    if names := [regions.names[number] for number in sorted(numbers)]:
+        warn(
+            f"{regions.path}: the activity's edge is not that of label {listed(names)}, so `fitted` may be far off "
+            "there, and in smaller labels that were drawn in the same way; draw each label along its organ's edge, or "
+            "use `mean`",
+            casts_doubt=False,
+        )
+
+
 def fitted_levels(made: Reconstruction, regions: Regions) -> FittedLevels | None:
     """The levels, or a warning that says why there are none."""
-    if len(regions.names) * len(made.tracers) ** 2 * math.prod(made.field.grid.shape) > _MOST_VALUES:
+    if 2 * len(regions.names) * len(made.tracers) ** 2 * math.prod(made.field.grid.shape) > _MOST_VALUES:
         why = f"{len(regions.names)} labels on {made.field.grid.shape} voxels take too much memory; join some"
     elif (model := made.model_with_psf()) is None:
         why = "they need the PSF, which takes a `scanner` that is a ring of modules, and reconstruct.psf: auto"

@@ -2,6 +2,9 @@
 
 A piece passes through the same PSF as an image, so its amount is free of blur. It may be below zero, since an empty
 organ would else read high.
+
+That takes each label's edge for its organ's. If the organ goes on beyond it, the label gets activity that is not its
+own. So each label's rim is tested, and it is fitted too if the events show that it is not empty.
 """
 
 import math
@@ -22,6 +25,9 @@ from mplor_cli.tomography.solving.likelihood import Likelihood
 _LEAST_SHARE = 0.25
 #: Newton's method ends with a step of less than a third of a standard deviation, whose own error is far smaller.
 _TOLERANCE, _MOST_STEPS = 0.05, 12
+#: A rim is fitted if its chi-squared is this high, which noise gives one label in 3,000, and if it moves the label's
+#: level by this share. The PSF's own errors move a small organ's by half of that.
+_RIM_CHI_SQUARED, _RIM_SHARE = 16.0, 0.15
 
 
 class _Expansion(NamedTuple):
@@ -38,16 +44,19 @@ def _added(expansions: Iterable[_Expansion], first: _Expansion) -> _Expansion:
     return first
 
 
-def _inverse(information: np.ndarray) -> np.ndarray:
-    """Pieces that the events cannot tell apart get a very large variance, and one that no event meets gets none."""
-    sizes = np.sqrt(np.diag(information))
+def _covariance(information: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
+    """Pieces that the events cannot tell apart get a very large variance. One that no event meets gets none."""
+    sizes = np.sqrt(np.diag(information)) * is_fitted
     scales = np.divide(1, sizes, where=sizes > 0, out=np.zeros_like(sizes))
     scaled = information * np.outer(scales, scales) + 1e-6 * np.eye(len(sizes))
     return np.asarray(np.linalg.inv(scaled) * np.outer(scales, scales))
 
 
 class Fit:
-    """The `amounts` of some pieces that give the events best."""
+    """The amounts of some pieces that give the events best.
+
+    `levels` are (tracers, labels), in decays per mL. `loose_labels` are those whose rims had to be fitted.
+    """
 
     def __init__(self, likelihood: Likelihood, pieces: Sequence[Piece]) -> None:
         self._likelihood = likelihood
@@ -55,9 +64,20 @@ class Fit:
         self._padded = {name: self._detected(name) for name in likelihood.classes}
         flat = likelihood.sensitivity.reshape(len(likelihood.tracers), -1)
         self._events = np.array([flat[one.tracer, one.voxels] @ one.decays_per_ml.astype(float) for one in pieces])
-        self.amounts, self.has_converged = self._maximised()
-        self._positive = np.maximum(self.amounts, _LEAST_SHARE)
-        self._covariance = _inverse(self._expansion(self._positive).information)
+        #: (tracers, labels, pieces): what an amount of one adds to each level
+        self._weights = np.stack([np.outer(np.eye(len(flat))[one.tracer], one.levels) for one in pieces], axis=-1)
+        self._rim_of = np.array([-1 if one.rim_of is None else one.rim_of for one in pieces])
+        self._first = 1.0 * (self._rim_of < 0)
+
+        is_fitted = self._rim_of < 0
+        amounts, expansion, self.has_converged = self._maximised(self._first, is_fitted)
+        self.loose_labels = self._loose_labels(amounts, expansion)
+        if self.loose_labels:
+            is_fitted = np.isin(self._rim_of, [-1, *self.loose_labels])
+            amounts, _, self.has_converged = self._maximised(amounts, is_fitted)
+        self.levels = self._weights @ amounts
+        self._positive = np.maximum(amounts, _LEAST_SHARE * self._first)
+        self._covariance = _covariance(self._expansion(self._positive).information, is_fitted)
 
     def _detected(self, event_class: str) -> np.ndarray:
         """A padded image with a last axis for the pieces: what each gives to be projected."""
@@ -80,7 +100,7 @@ class Fit:
     def _of_block(self, padded: np.ndarray, amounts: np.ndarray, events: Events) -> _Expansion:
         wide = events._replace(weight=events.weight[:, None])
         densities = self._likelihood.model.projection.forward(wide, padded)[:, : len(amounts)].astype(np.float64)
-        first = densities.sum(axis=1) + events.background
+        first = densities @ self._first + events.background
         weight = events.weight * (first > LEAST_EXPLAINED)
         expected = densities @ amounts + events.background
         held = np.maximum(expected, _LEAST_SHARE * np.maximum(first, LEAST_EXPLAINED))
@@ -100,28 +120,52 @@ class Fit:
             total = _added(likelihood.mapper(partial(self._of_part, padded, amounts), likelihood.events[name]), total)
         return total
 
-    def _maximised(self) -> tuple[np.ndarray, bool]:
-        amounts = np.ones(len(self._pieces))
+    def _maximised(self, amounts: np.ndarray, is_fitted: np.ndarray) -> tuple[np.ndarray, _Expansion, bool]:
+        """The best amounts from these on, the expansion there, and whether the search converged."""
         here = self._expansion(amounts)
         is_met = np.diag(here.information) > 0
-        step = _inverse(here.information) @ here.gradient
+        step = _covariance(here.information, is_fitted) @ here.gradient
         for _ in range(_MOST_STEPS):
             if step @ here.gradient / 2 < _TOLERANCE:
-                return (amounts + step) * is_met, True
+                last = here._replace(gradient=here.gradient - here.information @ step)
+                return (amounts + step) * is_met, last, True
             there = self._expansion(amounts + step)
             if there.value < here.value:
                 step = step / 3
                 continue
             amounts, here = amounts + step, there
-            step = _inverse(here.information) @ here.gradient
-        return amounts * is_met, False
+            step = _covariance(here.information, is_fitted) @ here.gradient
+        return amounts * is_met, here, False
+
+    def _loose_labels(self, amounts: np.ndarray, here: _Expansion) -> list[int]:
+        """The labels whose rims are not empty, by one of Newton's steps with all rims free."""
+        covariance = _covariance(here.information, np.ones(len(amounts), bool))
+        step = covariance @ here.gradient
+        sensitivities = self._likelihood.sensitivity.sum(axis=(1, 2, 3), dtype=np.float64)
+        loose = []
+        for label in np.unique(self._rim_of[self._rim_of >= 0]).tolist():
+            own = self._rim_of == label
+            pull = np.linalg.pinv(covariance[np.ix_(own, own)], hermitian=True) @ step[own]
+            # The tracers' levels are summed by their events, in which the noise of their difference cancels.
+            weights = sensitivities @ self._weights[:, label]
+            share = abs(weights @ covariance[:, own] @ pull) / max(abs(weights @ amounts), 1e-30)
+            if step[own] @ pull > _RIM_CHI_SQUARED and share > _RIM_SHARE:
+                loose.append(label)
+        return loose
+
+    @property
+    def counting_errors(self) -> np.ndarray:
+        """The standard deviations of the `levels` that the prompt events' noise alone gives."""
+        return np.asarray(np.sqrt(((self._weights @ self._covariance) * self._weights).sum(axis=2)))
 
     def detected(self) -> dict[str, np.ndarray]:
         """For each class, the image whose projection gives the good events that go with the `influences`."""
         return self._mixed(self._positive)
 
-    def influences(self, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """For the sums `weights @ amounts`: each class's image of an `Influence`, as (x, y, z, sums)."""
+    def influences(self, numbers: range, lanes: int) -> dict[str, np.ndarray]:
+        """For some of the flattened `levels`: each class's image of an `Influence`, as (x, y, z, lanes)."""
+        weights = np.zeros((lanes, len(self._pieces)))
+        weights[: len(numbers)] = self._weights.reshape(-1, len(self._pieces))[numbers]
         return self._mixed(self._covariance @ weights.T)
 
     def _mixed(self, amounts: np.ndarray) -> dict[str, np.ndarray]:

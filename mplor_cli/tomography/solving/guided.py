@@ -4,8 +4,8 @@ Total variation finds edges, but takes contrast off whatever is small or faint. 
 The links across the pilot's edges are cut, and the final images minimise a plain quadratic cost on what is left.
 
 The numbers here were chosen on random studies of `make validate`, by the errors of the voxels and of the organs' means.
-Those of the first two groups are times the fourth root of `Counts.information`. So the pilot's cost of an edge follows
-the noise, and the images hardly depend on the voxel's size.
+The first three are times the fourth root of `Counts.information`. So the pilot's cost of an edge follows the noise, and
+the images hardly depend on the voxel's size.
 """
 
 import itertools
@@ -22,19 +22,18 @@ from mplor_cli.tomography.solving.neighbours import Laplacian, across_links, squ
 from mplor_cli.tomography.solving.objective import Objective
 from mplor_cli.tomography.solving.regulariser import Regulariser
 
-#: The pilot's strength, and the step from which it is total variation. With 0.6 of their product, noise makes edges.
-_PILOT_STRENGTH, _PILOT_EDGE = 7.0, 0.021
-#: The final strength, and the step of the smoothed pilot at which a link keeps 0.6 of it.
-_FINAL_STRENGTH, _FINAL_EDGE = 11.7, 0.0082
+_STRENGTH = 7.0
+_PILOT_EDGE = 0.021  # the step from which the pilot's cost is total variation. At 0.6 of that, noise makes edges.
+_CUT_EDGE = 0.007  # the step of the smoothed pilot at which a link keeps 0.6 of its strength
 
 #: On a slope a link is cut only if its step is this share of those around it. So links along an edge stay, and no voxel
 #: is left alone with its noise.
 _SHARE_OF_SLOPE = 0.2
 _LEAST_LINK = 1e-4  # of a whole one. More would pull at a hot organ, as the pilot did.
 #: The doubles tell the tracers' sum, and only the few triples their difference. Smoothed as hard as the sum, that
-#: difference would shrink, and each tracer would show in the other's organs. So its strength goes as this power of its
-#: information, down to the second number.
-_DIFFERENCE_POWER, _LEAST_INFORMATION_SHARE = 0.35, 1e-3
+#: difference shrinks, and each tracer shows in the other's organs. So its strength goes as this power of its share of
+#: the information, down to the second number. Three times the power would dig a dark ring around a hot organ.
+_DIFFERENCE_POWER, _LEAST_INFORMATION_SHARE = 0.125, 1e-3
 
 #: In units of the log-likelihood, in which moving any one sum over the images by its standard deviation costs 0.5.
 _PILOT_TOLERANCE, _TOLERANCE = 5.0, 0.5
@@ -71,24 +70,19 @@ def solve(
     """
     start = first_images(likelihood, anatomy)
     reference, information = counts_of(likelihood, anatomy, start)
-    sizes, directions = np.linalg.eigh(information)
-    largest = max(sizes[-1], 1e-12)
-    scale = largest**0.25
+    scale, metric = _scale_and_metric(information)
+    links = anatomy.links * np.float32(strength * _STRENGTH * scale)
     passes = itertools.islice(itertools.count() if progress is None else progress, most_passes)
 
-    links = anatomy.links * np.float32(strength * _PILOT_STRENGTH * scale)
-    regulariser = Regulariser(links, np.eye(len(sizes)), _PILOT_EDGE * scale, free)
+    regulariser = Regulariser(links, metric, _PILOT_EDGE * scale, free)
     pilot_passes = itertools.islice(passes, int(_PILOT_SHARE * most_passes))
     pilot = _minimised(likelihood, regulariser, reference, start, _PILOT_TOLERANCE, pilot_passes)
 
-    edges = regulariser.penalised(np.abs(pilot.roots)) / np.float32(_FINAL_EDGE * scale)
-    links = _cut(anatomy.links, edges) * np.float32(strength * _FINAL_STRENGTH * scale)
-    shares = np.maximum(sizes / largest, _LEAST_INFORMATION_SHARE) ** _DIFFERENCE_POWER
-    regulariser = Regulariser(links, (directions * shares) @ directions.T, free=free)
+    edges = regulariser.penalised(np.abs(pilot.roots)) / np.float32(_CUT_EDGE * scale)
+    regulariser = Regulariser(links * _uncut_shares(anatomy.links, edges), metric, free=free)
     final = _minimised(likelihood, regulariser, reference, pilot.images, _TOLERANCE, passes)
-    return final._replace(
-        convergence=final.convergence._replace(passes=pilot.convergence.passes + final.convergence.passes)
-    )
+    all_passes = pilot.convergence.passes + final.convergence.passes
+    return final._replace(convergence=final.convergence._replace(passes=all_passes))
 
 
 def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PASSES) -> Solved:
@@ -96,6 +90,14 @@ def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PA
     regulariser, reference = whole.objective.regulariser, whole.objective.reference
     start = likelihood.scaled_to_counts(whole.images)
     return _minimised(likelihood, regulariser, reference, start, _TOLERANCE, range(most_passes))
+
+
+def _scale_and_metric(information: np.ndarray) -> tuple[float, np.ndarray]:
+    """The factor on the strength and the edges, and the regulariser's metric, which is one for the tracers' sum."""
+    sizes, directions = np.linalg.eigh(information)
+    largest = max(float(sizes[-1]), 1e-12)
+    shares = np.maximum(sizes / largest, _LEAST_INFORMATION_SHARE) ** _DIFFERENCE_POWER
+    return largest**0.25, (directions * shares) @ directions.T
 
 
 def _minimised(
@@ -112,12 +114,12 @@ def _minimised(
     return Solved(objective, *minimise(objective, roots, tolerance, passes))
 
 
-def _cut(links: np.ndarray, pilot: np.ndarray) -> np.ndarray:
-    """The links without those that cross an edge of the pilot, which is in units of the step that makes one."""
+def _uncut_shares(links: np.ndarray, pilot: np.ndarray) -> np.ndarray:
+    """The share of each link that the pilot's edges leave. The pilot is in units of the step that makes an edge."""
     laplacian = Laplacian(links)
     for _ in range(3):  # a blur with a sigma of one voxel, which stops where the links do
         pilot = pilot - laplacian(pilot) / 6
     squares = squared_steps(pilot)
     slope_squared = Laplacian(squares * links).diagonal / np.maximum(laplacian.diagonal, 1e-9)
     edge_squared = 1 + np.float32(_SHARE_OF_SLOPE**2 / 2) * across_links(np.add, slope_squared)
-    return np.asarray(links * (np.exp(-0.5 * squares / edge_squared) + np.float32(_LEAST_LINK)))
+    return np.asarray(np.exp(-0.5 * squares / edge_squared) + np.float32(_LEAST_LINK))

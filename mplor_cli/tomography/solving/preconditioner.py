@@ -8,7 +8,7 @@ from mplor_cli.tomography.solving.lbfgs import dot
 from mplor_cli.tomography.solving.regulariser import mixed
 
 Matrix = Callable[[np.ndarray], np.ndarray]
-#: EM's curvature is that of a smooth change. Finer ones have less, and with this share the solver needs fewest passes.
+#: EM's curvature is that of a smooth change, and finer ones have less. This share of it stands for them all.
 _EM_SHARE = 0.5
 _STEPS = (
     12  # of conjugate gradients. They spread a change over about as many voxels, which is wider than the smoothing.

@@ -1,0 +1,135 @@
+"""A scan's forward model and events, for users who solve it in their own way."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from mplor_cli.base.errors import warning_scope
+from mplor_cli.base.paths import PathLike
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.images.corrections.decay import is_corrected
+from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.pipeline.parts import warn_if_not_converged
+from mplor_cli.images.pipeline.setting_up import config_to_reconstruct, config_to_unmix, set_up
+from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.resources import Resources
+from mplor_cli.images.solving.joint import likelihood_of
+from mplor_cli.images.solving.solution import with_backgrounds
+from mplor_cli.running.options import Options
+from mplor_cli.running.outputs import temporary_scratch
+from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.loader import ConfigLike
+from mplor_cli.tomography.lors import END, START, TOF, joined, lines_of
+from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.solving.objective import per_tracer
+
+
+class ScanModel:
+    """The events of a scan, and what images are expected to give. `open_scan` makes it.
+
+    Images are arrays of (tracers, x, y, z), in the unit of `unmix`'s. They cover the box that mplor solves for, which
+    may be smaller than the FOV.
+
+    Attributes:
+        tracers: The tracers' names.
+        classes: The names of the classes of events, such as "triples" and "doubles".
+        affine: The (4, 4) matrix from a voxel's indices to the scanner's x, y, z in mm.
+        density: The attenuation map on the images' grid, relative to water.
+        sensitivity: Images of the events that one unit in a voxel gives, in all classes together.
+    """
+
+    def __init__(self, made: Reconstruction, events: Mapping[str, EventStore]) -> None:
+        corrected = is_corrected(made.measurements, made.tracers)
+        self._made = made
+        self._decays_per_unit = 1 / per_tracer(np.array(made.bq_per_decay(corrected)))
+        self._likelihood = likelihood_of(made.field, made.model, events)
+        self.tracers: list[str] = list(self._likelihood.tracers)
+        self.classes: list[str] = list(self._likelihood.classes)
+        self.affine: np.ndarray = made.field.grid.affine
+        self.density: np.ndarray = made.field.attenuation.on(made.field.grid).copy()
+        self.sensitivity: np.ndarray = self._likelihood.sensitivity * self._decays_per_unit
+
+    def _decays(self, images: np.ndarray) -> np.ndarray:
+        if np.shape(images) != self.sensitivity.shape:
+            raise ValueError(f"images of shape {self.sensitivity.shape} are needed, but these have {np.shape(images)}")
+        return np.asarray(images * self._decays_per_unit * (self._made.field.sensitivity > 0), np.float32)
+
+    def _check_class(self, event_class: str) -> None:
+        if event_class not in self.classes:
+            raise ValueError(f"there is no class {event_class!r}; this scan has {self.classes}")
+
+    def events(self, event_class: str) -> dict[str, np.ndarray]:
+        """All the events of one class, in memory, in the order of `forward` and `back`.
+
+        Each has a `weight`, and a `background`: the density of its scatter and randoms. Its LOR goes from `start_mm` to
+        `end_mm`, and its TOF point lies `tof_mm` from the middle towards the end. Of several LORs, this is the first.
+        """
+        self._check_class(event_class)
+        events = joined([lines_of(np.zeros((0, 8), np.float32)), *self._likelihood.blocks(event_class)])
+        lors = events.lors[events.starts[:-1]]
+        return {
+            "weight": events.weight,
+            "background": events.background,
+            "start_mm": lors[:, START : START + 3],
+            "end_mm": lors[:, END : END + 3],
+            "tof_mm": lors[:, TOF],
+        }
+
+    def forward(self, event_class: str, images: np.ndarray) -> np.ndarray:
+        """The density that these images give at each event of a class. With its `background` that is all expected."""
+        self._check_class(event_class)
+        projection = self._likelihood.model.projection
+        padded = projection.projector.pad(self._likelihood.detected(event_class, self._decays(images)))
+        parts = self._likelihood.mapper(
+            lambda one: projection.forward(one, padded), self._likelihood.blocks(event_class)
+        )
+        return np.concatenate([np.zeros(0, np.float32), *parts])
+
+    def back(self, event_class: str, values: np.ndarray) -> np.ndarray:
+        """The adjoint of `forward`: images from a value for each event of a class."""
+        self._check_class(event_class)
+        if np.shape(values) != (count := self._made.prompts[event_class].count,):
+            raise ValueError(f"the {event_class} need {count} values, but these have shape {np.shape(values)}")
+        projection = self._likelihood.model.projection
+        padded = projection.projector.zeros()
+        rest = np.asarray(values, np.float32)
+        for events in self._likelihood.blocks(event_class):
+            own, rest = np.split(rest, [len(events.weight)])
+            projection.adjoint(events, own, padded)
+        return np.asarray(self._likelihood.adjoint(event_class, Projector.crop(padded)) * self._decays_per_unit)
+
+    def log_likelihood(self, images: np.ndarray) -> tuple[float, np.ndarray]:
+        """The Poisson log-likelihood of all classes, but for a constant, and its gradient. It streams the events."""
+        value, gradient = self._likelihood(self._decays(images))
+        return value, gradient * self._decays_per_unit
+
+    def solve(self) -> np.ndarray:
+        """The images that mplor's own solver makes with this config, before any post-filter."""
+        solution = self._made.solved()
+        warn_if_not_converged(self._made, solution)
+        return np.asarray(np.array(list(solution.images.values())) / self._decays_per_unit)
+
+
+@contextmanager
+def open_scan(
+    listmode: PathLike, config: ConfigLike = None, *, doubles: PathLike | None = None, options: Options | None = None
+) -> Iterator[ScanModel]:
+    """Build a scan's model as `unmix` does, or with one file as `reconstruct` does. Use it in a `with` block.
+
+    Args:
+        listmode: A `.root` file that `assign` or `run` wrote.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+        doubles: The same scan's doubles, if `listmode` has its triples and each tracer is to get an image.
+        options: How to run it: see `Options`.
+
+    Yields:
+        The `ScanModel`. Its events are parked on disk until the block ends.
+    """
+    with warning_scope(getattr(options, "strict", False)):
+        job = Invocation("open_scan", [listmode] if doubles is None else [listmode, doubles], config, options)
+        settled = (config_to_reconstruct if doubles is None else config_to_unmix)(job, "open_scan")
+        with temporary_scratch() as scratch, Workers(job.options.cores, settled.cluster) as workers:
+            made = set_up(job, settled, Resources(scratch, workers, job.options)).made
+            with with_backgrounds(made.model, made.prompts) as events:
+                yield ScanModel(made, events)
