@@ -51,7 +51,7 @@ class CrossTalk:
         return alone, self._level(ghost, self._measured(config, ghost, 0)[0].image)
 
     def _level(self, made: Reconstruction, decays: np.ndarray) -> float:
-        return float(made.filtered(decays)[self._regions.background].mean()) * made.per_decay()
+        return float(made.filtered(decays)[self._regions.background].mean()) * made.bq_per_decay(corrected=False)[0]
 
     def add(self, config: Config, scan: Scan, simulated: bool) -> None:
         names = (config.need_isotope().name, config.pure_isotope.name)
@@ -66,7 +66,7 @@ class CrossTalk:
             f"{tracer}_bq_per_ml": self._level(both, one.image) for tracer, one in zip(TRACERS, unmixed, strict=True)
         }
         self._levels.append({"scan": " + ".join(names)} | level | {"isotope_in_pure_scan_bq_per_ml": ghost})
-        self._pictures[names] = [both.filtered(one.image) * both.per_decay() for one in unmixed]
+        self._pictures[names] = [both.filtered(one.image) * both.bq_per_decay(corrected=False)[0] for one in unmixed]
         for index, name in enumerate(names):
             for figure in unmixed[index].figures:
                 row = {

@@ -38,10 +38,10 @@ class _Expansion(NamedTuple):
     information: np.ndarray
 
 
-def _added(expansions: Iterable[_Expansion], first: _Expansion) -> _Expansion:
+def _added(expansions: Iterable[_Expansion], total: _Expansion) -> _Expansion:
     for one in expansions:
-        first = _Expansion(*(mine + other for mine, other in zip(first, one, strict=True)))
-    return first
+        total = _Expansion(total.value + one.value, total.gradient + one.gradient, total.information + one.information)
+    return total
 
 
 def _covariance(information: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:

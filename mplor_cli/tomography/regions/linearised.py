@@ -5,7 +5,7 @@ the inverse Hessian of a sum's weights is an image, whose projection over an eve
 influence on the sum. The regulariser's links are taken as fixed.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Protocol
 
@@ -24,7 +24,7 @@ class Sample(Protocol):
 
     share: float
 
-    def __iter__(self) -> Iterable[Events]: ...
+    def __iter__(self) -> Iterator[Events]: ...
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -29,9 +29,10 @@ def across_links(function: Callable[[np.ndarray, np.ndarray], np.ndarray], image
     The image may have further axes in front, which the function must take out.
     """
     links = np.zeros((len(DIRECTIONS), *image.shape[-3:]), np.float32)
+    leading = [slice(None)] * (image.ndim - 3)
     for own, direction in zip(links, DIRECTIONS, strict=True):
         first, second = _ends(direction)
-        own[first] = function(image[..., *first], image[..., *second])
+        own[first] = function(image[(*leading, *first)], image[(*leading, *second)])
     return links
 
 
