@@ -15,10 +15,10 @@ PROJECTION = Projection(Projector(GRID, RADIUS, 15.0), GRID.inside(RADIUS).astyp
 UPDATES = 30
 
 
-@pytest.mark.parametrize("is_kernel_em", [False, True])
-def test_influences_give_what_a_change_of_the_counts_does(is_kernel_em):
+@pytest.mark.parametrize("has_psf", [False, True])
+def test_influences_give_what_a_change_of_the_counts_does(has_psf):
     data = events(through(RANDOM(0).uniform(-22, 22, (20_000, 3)), 15))
-    unknown = Unknown(PROJECTION, kernel_of(PROJECTION.sensitivity > 0, 1.0) if is_kernel_em else IDENTITY)
+    unknown = Unknown(PROJECTION, kernel_of(PROJECTION.sensitivity > 0, 1.0) if has_psf else IDENTITY)
     weights = np.zeros((*GRID.shape, REPLICATES), "f4")
     weights[..., 0], weights[..., 1] = PROJECTION.sensitivity, np.linalg.norm(GRID.centres_mm() - 5, axis=-1) < 10
 

@@ -1,47 +1,30 @@
-"""Kernel EM's kernel and the smooth rate, against their definitions."""
+"""The blur and the smooth rate, against their definitions."""
 
 import numpy as np
 import pytest
 
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.kernel import kernel_of, sharpened
+from mplor_cli.tomography.kernel import kernel_of
 from mplor_cli.tomography.regression import polynomials, smooth_rate
 
 SHAPE = (41, 39, 37)
-
-
-def kernel_from(prior, sigma):
-    return kernel_of(np.ones(SHAPE, bool), sigma, [prior])
 
 
 @pytest.mark.parametrize("sigma", [0.5, 1.7, 3.2])
 def test_without_edges_it_has_a_gaussians_variance(sigma):
     point = np.zeros(SHAPE, np.float32)
     point[20, 19, 18] = 1
-    spread = kernel_from(np.zeros(SHAPE), sigma).forward(point)
-    np.testing.assert_array_equal(spread, kernel_of(np.ones(SHAPE, bool), sigma).forward(point))
+    spread = kernel_of(np.ones(SHAPE, bool), sigma).forward(point)
     variances = [(spread * (index - index.mean()) ** 2).sum() for index in np.indices(SHAPE)]
     assert variances == pytest.approx([sigma**2] * 3, rel=0.01)
 
 
 def test_it_loses_nothing_and_keeps_flat_flat():
-    prior, image = np.random.default_rng(1).random((2, *SHAPE), np.float32)
-    kernel = kernel_from(3 * prior, 2.5)
-    assert kernel.forward(image).sum() == pytest.approx(image.sum(), rel=1e-5)
-    np.testing.assert_allclose(kernel.forward(np.ones(SHAPE)), 1, rtol=1e-5)
-
-
-def test_it_stops_at_an_edge_and_takes_negatives_from_neighbours():
-    left = (np.indices(SHAPE)[0] < 20).astype(np.float32)
-    guided, blind = kernel_from(10 * left, 3), kernel_from(0 * left, 3)
-    assert guided.forward(left)[20:].sum() < 0.05 * blind.forward(left)[20:].sum()
-    noisy = np.random.default_rng(2).normal(0.3, 1, SHAPE).astype(np.float32)
-    assert blind.not_negative(noisy).min() == 0
-    assert blind.not_negative(noisy).mean() == pytest.approx(noisy.mean(), rel=0.05)
-
-
-def test_a_voxel_on_an_edge_joins_the_nearer_side():
-    assert sharpened(np.array([0, 0, 0.3, 1, 1, 0.8, 0, 0])).tolist() == [0, 0, 0, 1, 1, 1, 0, 0]
+    draws, image = np.random.default_rng(1).random((2, *SHAPE), np.float32)
+    inside = draws < 0.8
+    kernel = kernel_of(inside, 2.5)
+    assert kernel.forward(image)[inside].sum() == pytest.approx(image[inside].sum(), rel=1e-5)
+    np.testing.assert_allclose(kernel.forward(1.0 * inside), inside, rtol=1e-5)
 
 
 def test_a_smooth_rate_is_found_from_few_counts():
@@ -61,14 +44,6 @@ def test_a_smooth_rate_far_from_any_exposure_is_the_mean():
     np.testing.assert_allclose(found[radius_mm > 85], rate[radius_mm < 40].mean(), rtol=1e-5)
 
 
-def test_a_strict_kernel_evens_a_ripple_and_leaves_a_steep_ramp():
-    along = np.concatenate([[0.1, 0.2, 0.4, 0.7], 1 + 0.05 * np.sin(np.arange(24))]).astype("f4")
-    image = np.broadcast_to(along[:, None, None], (28, 1, 1))
-    evened = kernel_of(np.ones(image.shape, bool), 3.0, [np.log(image) / 0.08], strict=True).forward(image)
-    np.testing.assert_allclose(evened[:4], image[:4], rtol=1e-3)
-    assert evened[4:].std() < 0.3 * image[4:].std()
-
-
 def test_a_smooth_rate_knows_its_own_noise():
     terms, exposure = polynomials(Grid((8, 8, 8), 5.0).centres_mm()), np.full((8, 8, 8), 20.0)
     fits = [smooth_rate(np.random.default_rng(seed).poisson(exposure), exposure, terms) for seed in range(200)]
@@ -79,8 +54,8 @@ def test_a_smooth_rate_knows_its_own_noise():
 @pytest.mark.parametrize("shape", [(3, 2, 2), (5, 1, 7), (2, 9, 1)])
 def test_strides_of_over_half_the_image_exchange_as_any_other(shape):
     image = expected = np.random.default_rng(4).random(shape, np.float32)
-    kernel = kernel_of(np.ones(shape, bool), 9.0, [image])
+    kernel = kernel_of(np.ones(shape, bool), 9.0)
     for links, offset, rate in kernel.steps:
-        flow = rate * links[:-offset] / 255 * (expected.ravel()[offset:] - expected.ravel()[:-offset])
+        flow = rate * links[:-offset] * (expected.ravel()[offset:] - expected.ravel()[:-offset])
         expected = expected.ravel() + np.pad(flow, (0, offset)) - np.pad(flow, (offset, 0))
     np.testing.assert_allclose(kernel.forward(image).ravel(), expected, rtol=1e-5)

@@ -18,7 +18,7 @@ INSIDE = GRID.inside(RADIUS)
 FACTOR, PRIOR, OTHER = RANDOM(1).uniform(0.5, 2, (3, *GRID.shape)).astype("f4")
 MIXTURE = Gaussians(np.array([0.6, 0.4]), GRID.voxel_mm * np.array([[0.5, 0.8], [1.5, 2.0]]))
 PSF = Psf(MIXTURE, MIXTURE).operator(OTHER, INSIDE, GRID.voxel_mm)
-KERNEL = kernel_of(INSIDE, 2.5, [2 * PRIOR, OTHER], FACTOR / 2)
+KERNEL = kernel_of(INSIDE, 2.5)
 OPERATORS = {"none": IDENTITY, "E": Scale(FACTOR), "H": PSF, "K": KERNEL, "H E K": Chain(KERNEL, Scale(FACTOR), PSF)}
 PROJECTIONS = {
     "TOF": Projection(Projector(GRID, RADIUS, 15.0), INSIDE),

@@ -34,3 +34,23 @@ def test_lors_that_miss_or_have_no_length_touch_nothing():
     back = projector.zeros()
     projector.back(events(lor_rows(ends[:, 0], ends[:, 1])), back)
     assert not back.any()
+
+
+def test_what_the_kernels_would_misread_is_refused():
+    projector, lors = Projector(GRID, RADIUS, 15.0), through(RANDOM(0).normal(0, 9, (5, 4, 3)))
+    good, padded = events(lors[:, :3]), projector.zeros()
+    for data, image, cause in (
+        (good, np.zeros(GRID.shape, "f4"), "padded image of shape"),
+        (good, np.zeros((*padded.shape, 3), "f4"), "multiple of 8"),
+        (good, padded.astype(float), "float32"),
+        (good, np.asfortranarray(padded), "contiguous"),
+        (events(lors), padded, "up to 3 LORs, but one has 4"),
+        (good._replace(lors=good.lors[:-1]), padded, "do not match"),
+    ):
+        for project in (projector.forward, projector.back, lambda one, other: projector.ratios(one, other, other)):
+            with pytest.raises(ValueError, match=cause):
+                project(data, image)
+    with pytest.raises(ValueError, match="do not match an image"):
+        projector.back(good, projector.zeros(8))
+    with pytest.raises(ValueError, match="an image of shape"):
+        projector.pad(np.ones(GRID.shape[2]))

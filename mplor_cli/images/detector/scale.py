@@ -17,6 +17,8 @@ from mplor_cli.setup.config.detector import Detector
 _MATERIALS = ("lyso", "lso", "bgo", "gso")
 #: With more noise than this in the singles' closure, a fit would add more error than it takes out.
 _MOST_NOISE = 0.03
+#: The closure's power in GATE's scans with F-18, for which SINGLES_ERROR is known to hold as an error of the efficiency.
+_USUAL_POWER = 0.8
 #: With a closure that is this far off, a third too much of the gamma emitter is taken out of the other's image.
 _REPEAT_BEYOND = 0.1
 #: The scale is far off if the efficiency is off by this share beyond its errors. That is 6% of an image of triples.
@@ -48,7 +50,8 @@ class ScaleCheck:
         measured = model.measured
         closure = measured.closure(model.yields(self._detector), self._detector.efficiency)
         findings.scale.setdefault("singles_closure", round(closure, 3))
-        findings.efficiency_error = math.hypot(SINGLES_ERROR, measured.noise) / min(self._closure_power, 1)
+        weakness = max(_USUAL_POWER / self._closure_power, 1)
+        findings.efficiency_error = weakness * math.hypot(SINGLES_ERROR, measured.noise)
         if model.lutetium.any():
             findings.scale["lutetium_share"] = round(model.lutetium_share, 3)
         mode = self._made.field.config.reconstruct.efficiency

@@ -81,9 +81,7 @@ class ScanModel:
         self._check_class(event_class)
         projection = self._likelihood.model.projection
         padded = projection.projector.pad(self._likelihood.detected(event_class, self._decays(images)))
-        parts = self._likelihood.mapper(
-            lambda one: projection.forward(one, padded), self._likelihood.blocks(event_class)
-        )
+        parts = [projection.forward(events, padded) for events in self._likelihood.blocks(event_class)]
         return np.concatenate([np.zeros(0, np.float32), *parts])
 
     def back(self, event_class: str, values: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ def likelihood_of(field: Field, model: ForwardModel, events: Mapping[str, EventS
 
 
 def anatomy_in(field: Field) -> Anatomy:
-    return anatomy_of(field.attenuation.on(field.grid), field.sensitivity > 0)
+    return anatomy_of(field.attenuation.on(field.grid), field.sensitivity)
 
 
 def most_passes(field: Field) -> int:

@@ -20,7 +20,7 @@ _LEAST_CLEAN_BURSTS = 100
 class Bursts(NamedTuple):
     """Counts of the groups of rows that no long gap in time divides. Those of several stretches add up."""
 
-    lone: int  # those of one photon
+    lone: float  # those of one photon
     clean: float  # those that no other decay is expected to have fallen into
     least_lone: float  # the lone ones that any scanner would give beside the others
 

@@ -111,11 +111,12 @@ def with_seams(ring: Ring, ends_mm: np.ndarray, weight: np.ndarray) -> Ring:
         across_seams = weight[close] @ np.ptp(np.floor(along * count), axis=1).astype(bool)
         if across_seams <= _ACROSS_SEAMS * total:
             continue
-        cut = keys | {"crystals": [around, max(round(rows / count), 1)], "module_rings": count}
+        along = max(round(rows / count), 1)
+        cut = keys | {"crystals": [around, along], "module_rings": count}
         if rows % count == 0:
             return Ring(cut, ring.guesses)
         if "crystals" in ring.guesses:  # their number was a guess, and gives way
-            pitch_mm = round(scanner.length_mm / count / cut["crystals"][1], 4)
+            pitch_mm = round(scanner.length_mm / count / along, 4)
             cut["pitch_mm"] = [keys["pitch_mm"][0], pitch_mm]
             cut["crystal_mm"] = [keys["crystal_mm"][0], pitch_mm, keys["crystal_mm"][2]]
             return Ring(cut, ring.guesses)

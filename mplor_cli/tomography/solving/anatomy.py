@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.tomography.solving.neighbours import across_links, even_links, squared_steps
+from mplor_cli.tomography.solving.neighbours import WEIGHTS, Laplacian, across_links, even_links, squared_steps
 
 #: Relative to water. Less is air, or a map's noise.
 AIR_DENSITY = 0.02
@@ -12,6 +12,7 @@ AIR_DENSITY = 0.02
 _DENSITY_STEP = 0.25
 #: Between two tissues this share of a link stays. A sliver of voxels that is like neither would else keep its noise.
 _LEAST_LINK_IN_MATTER = 0.1
+_MOST_RAISE = 4.0  # what makes up for the links that a corner lacks
 
 
 class Anatomy(NamedTuple):
@@ -44,12 +45,25 @@ def _tissue_density(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return matter * sharpened(density)[tuple(nearest)], matter & ~core
 
 
-def anatomy_of(density: np.ndarray, imaged: np.ndarray) -> Anatomy:
-    """`density` is relative to water, and all zero if there is no map. `imaged` are the voxels to solve for."""
+def _made_up(links: np.ndarray) -> np.ndarray:
+    """The links, raised at voxels that have lost some. Noise would else make specks in the skin and in corners."""
+    kept_share = Laplacian(links).diagonal / (2 * WEIGHTS.sum())
+    return np.asarray(links * across_links(np.maximum, 1 / np.maximum(kept_share, 1 / _MOST_RAISE)))
+
+
+def anatomy_of(density: np.ndarray, sensitivity: np.ndarray) -> Anatomy:
+    """`density` is relative to water, and all zero if there is no map. Voxels with no `sensitivity` get no image.
+
+    Where the scanner sees more than usual, as near the skin of a large body, noise pulls harder, and so do the links.
+    """
+    imaged = sensitivity > 0
     tissue, skin = _tissue_density(density.astype(np.float32))
     filled = np.ones(density.shape, np.float32)
     filled[skin] = np.minimum(density[skin] / tissue[skin], 1)
     alike = np.exp(-0.5 * squared_steps(tissue[None] / np.float32(_DENSITY_STEP)))
     least = np.float32(_LEAST_LINK_IN_MATTER) * across_links(np.logical_and, tissue > 0)
     body = imaged & (tissue > 0) & (filled > 0.5)
-    return Anatomy(even_links(imaged) * np.maximum(alike, least), filled, body if body.any() else imaged)
+    body = body if body.any() else imaged
+    noise = np.sqrt(np.maximum(sensitivity / sensitivity[body].mean(), 1), dtype=np.float32)
+    links = _made_up(even_links(imaged) * np.maximum(alike, least)) * across_links(np.maximum, noise)
+    return Anatomy(links, filled, body)

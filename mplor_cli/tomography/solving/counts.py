@@ -1,5 +1,6 @@
 """What the regulariser takes from the counts: each tracer's usual level, and how much the events tell about it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,10 @@ from mplor_cli.tomography.solving.objective import per_tracer
 
 _FIRST_UPDATES = 4  # of EM. They show the large organs, which is all that a level and a noise need.
 _FIRST_AIR_SHARE = 0.02  # of the body's level. EM would never raise a voxel from zero.
-_PROBE_SIGMAS_VOXELS = (1.0, 2.0, 4.0)
+_BLOB_SIGMAS_VOXELS = (1.0, 2.0, 4.0)
+#: A single voxel has the surface of a blob with a sigma of 0.36. But there are more of them, and their few events are
+#: far from normal, so they count as if they had less.
+_VOXEL_SIGMA = 0.3
 
 
 class Counts(NamedTuple):
@@ -23,6 +27,8 @@ class Counts(NamedTuple):
     #: (tracers, tracers): the Fisher information about the roots in a blob, over the fourth power of the blob's sigma.
     #: Its root is the noise that pulls at a blob, for each unit of the blob's surface.
     information: np.ndarray
+    #: How many times harder it pulls at a single voxel, if it does. That takes large voxels and sharp events.
+    graininess: float
 
 
 def first_images(likelihood: Likelihood, anatomy: Anatomy) -> np.ndarray:
@@ -50,18 +56,24 @@ def counts_of(likelihood: Likelihood, anatomy: Anatomy, images: np.ndarray) -> C
     levels = [np.average(np.sqrt(image / anatomy.filled), weights=weights) ** 2 for image in images]
     reference = per_tracer(np.array(levels)) * anatomy.filled * (sensitivity > 0)
     slopes = 2 * np.sqrt(reference) * np.sqrt(images)
-    found = [_information(likelihood, anatomy.body, images, slopes, sigma) for sigma in _PROBE_SIGMAS_VOXELS]
-    return Counts(reference, max(found, key=np.trace))
+    found = []
+    for blobs in _blobs(anatomy.body):
+        changes = [slopes * blobs * per_tracer(only) for only in np.eye(len(images))]
+        found.append(likelihood.information(images, changes) / anatomy.body.sum())
+    single, *blobs = found
+    information = max(blobs, key=np.trace)
+    return Counts(reference, information, max(float(np.trace(single) / max(np.trace(information), 1e-30)), 1) ** 0.5)
 
 
-def _information(
-    likelihood: Likelihood, body: np.ndarray, images: np.ndarray, slopes: np.ndarray, sigma_voxels: float
-) -> np.ndarray:
-    """The mean for Gaussian blobs all over the body. With random signs, one pass over the events does for them all."""
+def _blobs(body: np.ndarray) -> Iterator[np.ndarray]:
+    """For each size, a blob on every voxel of the body, with a height of one over the square of its sigma.
+
+    Their signs are random, so the information about their sum is the sum of that about each.
+    """
     from scipy.ndimage import gaussian_filter
 
     draws = rng.uniforms(rng.key_of("blobs"), np.arange(body.size)).reshape(body.shape)
     signs = np.where(draws < 0.5, np.float32(-1), np.float32(1)) * body
-    blobs = gaussian_filter(signs, sigma_voxels, mode="constant") * (ROOT_TWO_PI * sigma_voxels) ** 3
-    changes = [slopes * blobs * per_tracer(only) for only in np.eye(len(images))]
-    return np.asarray(likelihood.information(images, changes) / body.sum() / sigma_voxels**4)
+    yield signs / _VOXEL_SIGMA**2
+    for sigma in _BLOB_SIGMAS_VOXELS:
+        yield gaussian_filter(signs, sigma, mode="constant") * ROOT_TWO_PI**3 * sigma

@@ -1,7 +1,8 @@
-"""The default reconstruction: minimise the objective twice, first to find the edges and then to fill in between them.
+"""The default reconstruction: minimise the objective, first to find the edges and then to fill in between them.
 
 Total variation finds edges, but takes contrast off whatever is small or faint. So its images serve only as a pilot.
-The links across the pilot's edges are cut, and the final images minimise a plain quadratic cost on what is left.
+The links across the pilot's edges are cut, and the next images minimise a plain quadratic cost on what is left. Those
+show the faint edges better, so the links are cut afresh by them, for the final images.
 
 The numbers here were chosen on random studies of `make validate`, by the errors of the voxels and of the organs' means.
 The first three are times the fourth root of `Counts.information`. So the pilot's cost of an edge follows the noise, and
@@ -18,13 +19,14 @@ from mplor_cli.tomography.solving.anatomy import Anatomy
 from mplor_cli.tomography.solving.counts import counts_of, first_images
 from mplor_cli.tomography.solving.lbfgs import Convergence, minimise
 from mplor_cli.tomography.solving.likelihood import Likelihood
-from mplor_cli.tomography.solving.neighbours import Laplacian, across_links, squared_steps
+from mplor_cli.tomography.solving.neighbours import WEIGHTS, Laplacian, across_links, squared_steps
 from mplor_cli.tomography.solving.objective import Objective
 from mplor_cli.tomography.solving.regulariser import Regulariser
 
 _STRENGTH = 7.0
 _PILOT_EDGE = 0.021  # the step from which the pilot's cost is total variation. At 0.6 of that, noise makes edges.
-_CUT_EDGE = 0.007  # the step of the smoothed pilot at which a link keeps 0.6 of its strength
+#: For each round: the step of the last images, smoothed, at which a link keeps 0.6 of its strength
+_CUT_EDGES = (0.007, 0.014)
 
 #: On a slope a link is cut only if its step is this share of those around it. So links along an edge stay, and no voxel
 #: is left alone with its noise.
@@ -36,11 +38,11 @@ _LEAST_LINK = 1e-4  # of a whole one. More would pull at a hot organ, as the pil
 _DIFFERENCE_POWER, _LEAST_INFORMATION_SHARE = 0.125, 1e-3
 
 #: In units of the log-likelihood, in which moving any one sum over the images by its standard deviation costs 0.5.
-_PILOT_TOLERANCE, _TOLERANCE = 5.0, 0.5
+_ROUGH_TOLERANCE, _TOLERANCE = 5.0, 0.5
 #: Rounding leaves about this much of each event in the objective, so a very long scan gets a wider tolerance.
 _ROUNDING = 1e-7
 MOST_PASSES = 300
-_PILOT_SHARE = 2 / 3  # of the passes, at most
+_PILOT_SHARE, _ROUND_SHARE = 0.5, 0.2  # of the passes, at most, for the pilot and for the first round
 
 
 class Solved(NamedTuple):
@@ -69,20 +71,23 @@ def solve(
     Each pass over the events takes one item of `progress`. `free` are shapes that cost nothing, as in `Regulariser`.
     """
     start = first_images(likelihood, anatomy)
-    reference, information = counts_of(likelihood, anatomy, start)
+    reference, information, graininess = counts_of(likelihood, anatomy, start)
     scale, metric = _scale_and_metric(information)
     links = anatomy.links * np.float32(strength * _STRENGTH * scale)
     passes = itertools.islice(itertools.count() if progress is None else progress, most_passes)
 
-    regulariser = Regulariser(links, metric, _PILOT_EDGE * scale, free)
-    pilot_passes = itertools.islice(passes, int(_PILOT_SHARE * most_passes))
-    pilot = _minimised(likelihood, regulariser, reference, start, _PILOT_TOLERANCE, pilot_passes)
+    def share_of_passes(share: float) -> Iterable[object]:
+        return itertools.islice(passes, int(share * most_passes))
 
-    edges = regulariser.penalised(np.abs(pilot.roots)) / np.float32(_CUT_EDGE * scale)
-    regulariser = Regulariser(links * _uncut_shares(anatomy.links, edges), metric, free=free)
-    final = _minimised(likelihood, regulariser, reference, pilot.images, _TOLERANCE, passes)
-    all_passes = pilot.convergence.passes + final.convergence.passes
-    return final._replace(convergence=final.convergence._replace(passes=all_passes))
+    regulariser = Regulariser(links * np.float32(graininess), metric, _PILOT_EDGE * scale, free)
+    solved = _minimised(likelihood, regulariser, reference, start, _ROUGH_TOLERANCE, share_of_passes(_PILOT_SHARE))
+    count = solved.convergence.passes
+    for edge, tolerance, share in zip(_CUT_EDGES, (_ROUGH_TOLERANCE, _TOLERANCE), (_ROUND_SHARE, 1), strict=True):
+        guide = regulariser.penalised(np.abs(solved.roots)) / np.float32(edge * scale)
+        regulariser = Regulariser(links * _uncut_shares(anatomy.links, guide), metric, free=free)
+        solved = _minimised(likelihood, regulariser, reference, solved.images, tolerance, share_of_passes(share))
+        count += solved.convergence.passes
+    return solved._replace(convergence=solved.convergence._replace(passes=count))
 
 
 def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PASSES) -> Solved:
@@ -114,12 +119,13 @@ def _minimised(
     return Solved(objective, *minimise(objective, roots, tolerance, passes))
 
 
-def _uncut_shares(links: np.ndarray, pilot: np.ndarray) -> np.ndarray:
-    """The share of each link that the pilot's edges leave. The pilot is in units of the step that makes an edge."""
+def _uncut_shares(links: np.ndarray, guide: np.ndarray) -> np.ndarray:
+    """The share of each link that the edges of some roots leave. They are in units of the step that makes an edge."""
     laplacian = Laplacian(links)
+    rates = 1 / (6 * np.maximum(laplacian.diagonal / (2 * WEIGHTS.sum()), 1))
     for _ in range(3):  # a blur with a sigma of one voxel, which stops where the links do
-        pilot = pilot - laplacian(pilot) / 6
-    squares = squared_steps(pilot)
+        guide = guide - rates * laplacian(guide)
+    squares = squared_steps(guide)
     slope_squared = Laplacian(squares * links).diagonal / np.maximum(laplacian.diagonal, 1e-9)
     edge_squared = 1 + np.float32(_SHARE_OF_SLOPE**2 / 2) * across_links(np.add, slope_squared)
     return np.asarray(np.exp(-0.5 * squares / edge_squared) + np.float32(_LEAST_LINK))
