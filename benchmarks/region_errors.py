@@ -1,4 +1,4 @@
-"""Hold the regions' stated errors against the spread of their means over many small simulated scans.
+"""Hold the regions' stated errors against the spread of their levels and means over many small simulated scans.
 
 Each scan has its own seed, and so its own calibration. `--set` changes any key, such as reconstruct.regularization.
 """
@@ -35,6 +35,7 @@ SETTINGS = (
     "reconstruct={voxel_mm: 6, sensitivity_lines: 1e6, calibration_decays: 1e6, efficiency: config}",
 )
 REGIONS = ("the background", *SPOTS)
+FIGURES = ("fitted", "fitted_error", "mean", "error")
 
 
 def write_labels(path: Path) -> None:
@@ -48,7 +49,7 @@ def write_labels(path: Path) -> None:
 
 
 def measured(overrides: list[str], seed: int) -> np.ndarray:
-    """(tracers, regions, 2, frames): one scan's means and errors."""
+    """(tracers, regions, 4, frames): one scan's FIGURES."""
     with tempfile.TemporaryDirectory() as name:
         folder, options = Path(name), mplor_cli.Options(jobs=1)
         write_labels(labels := folder / "labels.nii")
@@ -60,14 +61,15 @@ def measured(overrides: list[str], seed: int) -> np.ndarray:
         mplor_cli.run(singles, triples, config, doubles=doubles, options=options)
         summary = mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
     tracers = [summary[name]["regions"].values() for name in ("Na-22", "F-18")]
-    return np.array([[np.reshape([one["mean"], one["error"]], (2, -1)) for one in own] for own in tracers])
+    return np.array([[np.reshape([one[key] for key in FIGURES], (4, -1)) for one in own] for own in tracers])
 
 
-def show(scans: np.ndarray) -> None:
+def show(title: str, scans: np.ndarray) -> None:
     """The frames are pooled."""
     means, errors = np.moveaxis(scans, 3, 0)
     spread, stated = (np.sqrt(one.mean(axis=-1)) for one in (means.var(axis=0, ddof=1), (errors**2).mean(axis=0)))
-    print(f"{len(scans)} scans, which give each ratio to {(2 * (len(scans) - 1) * scans.shape[-1]) ** -0.5:.0%}")
+    noise = (2 * (len(scans) - 1) * scans.shape[-1]) ** -0.5
+    print(f"{title} in {len(scans)} scans, which give each ratio to {noise:.0%}")
     for at in np.ndindex(spread.shape):
         name = f"{('Na-22', 'F-18')[at[0]]} in {REGIONS[at[1]]}"
         mean, ratio = means.mean(axis=(0, 3))[at], spread[at] / stated[at]
@@ -80,7 +82,9 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[], dest="overrides")
     given = parser.parse_args()
     with ProcessPoolExecutor(mplor_cli.Options().cores) as pool:
-        show(np.array(list(pool.map(partial(measured, given.overrides), range(1, given.scans + 1)))))
+        scans = np.array(list(pool.map(partial(measured, given.overrides), range(1, given.scans + 1))))
+    show("Fitted levels", scans[:, :, :, :2])
+    show("Means", scans[:, :, :, 2:])
 
 
 if __name__ == "__main__":

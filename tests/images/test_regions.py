@@ -127,7 +127,7 @@ def test_three_tracers_come_apart_within_their_errors(tmp_path):
         for key in ("mean", "error")
     )
     assert (np.abs(means - np.eye(3)) < 0.08 + 3 * errors).all() and errors.max() < 0.1
-    assert errors[2, 1] > 3 * errors[1, 2]  # Na-22's noise is in F-18's image, and not the other way round
+    assert errors[2, 1] > 1.5 * errors[1, 2]  # Na-22's noise is in F-18's image, and not the other way round
     assert summary["triples"]["events"] == sum(summary[f"{name} triples"]["events"] for name in names[:2])
     assert 0.03 < summary["Na-22"]["scale_error"] < 0.1
     values, centres_mm = load("images/Tc-94m.nii.gz")

@@ -50,7 +50,7 @@ def test_parallax_does_not_magnify_the_image_and_the_psf_sharpens_it(doubles):
 
 
 @pytest.mark.slow
-def test_the_psf_needs_no_scatter_correction_and_can_be_left_out_of_kernel_em(doubles):
+def test_the_psf_needs_no_scatter_correction_and_can_be_left_out_of_regularised_images(doubles):
     quick = QUICK, "reconstruct={voxel_mm: 3, iterations: 1, subsets: 2}"
     for setting, lacks in (("{psf: true, scatter: false}", False), ("{psf: false, regularization: guided}", True)):
         summary = mplor_cli.reconstruct(doubles, f"{lacks}.nii", config(*quick, f"reconstruct={setting}"))

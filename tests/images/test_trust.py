@@ -42,13 +42,6 @@ def doubles_of(folder, body, *faults, isotope="Na-22"):
     return folder / "doubles.root"
 
 
-def without_doubts(path):
-    """The same file, without `run`'s warning that a pure emitter has no prompt gamma."""
-    record = read_record(path)
-    assert len(record["doubts"]) == 1 and "no prompt gamma" in record["doubts"][0]
-    return rewritten(path, record | {"doubts": []})
-
-
 def rewritten(path, record, cut=None):
     trees = {tree: read_tree(path, tree) for tree in ("Coincidences", "Delayed")}
     trees |= {cut: some(trees[cut], slice(0, None, 2))} if cut else {}
@@ -63,23 +56,25 @@ def lossy(tmp_path_factory):
 
 
 def test_losses_and_a_cover_are_fitted_in_a_ring_of_any_length(lossy):
-    summary = mplor_cli.reconstruct(without_doubts(lossy), "a.nii", config(QUICK))
+    summary = mplor_cli.reconstruct(lossy, "a.nii", config(QUICK))
     assert (summary["detector"]["scale"], summary["verdict"], summary["doubts"]) == ("fitted", "sound", [])
     assert summary["total_bq"] == pytest.approx(TRUE_BQ, rel=0.06)
 
 
 def test_a_scale_that_is_far_off_is_doubtful_though_it_cannot_be_fitted(lossy, caplog, monkeypatch):
     monkeypatch.setattr("mplor_cli.images.detector.scale._MOST_NOISE", 0.001)
-    summary = mplor_cli.reconstruct(without_doubts(lossy), "a.nii", config(QUICK))
+    summary = mplor_cli.reconstruct(lossy, "a.nii", config(QUICK))
     assert (summary["detector"]["scale"], summary["verdict"]) == ("contradicted", "doubtful")
     assert "at most 0.8" in caplog.text and "the events are few" in summary["doubts"][0]
 
 
 def test_an_image_with_no_attenuation_says_so_and_keeps_the_doubts_of_run(lossy, caplog):
-    summary = mplor_cli.reconstruct(lossy, "a.nii", config(QUICK, "reconstruct.attenuation=null"))
+    assert "no prompt gamma" in read_record(lossy.with_name("triples.root"))["doubts"][0]
+    doubted = rewritten(lossy, read_record(lossy) | {"doubts": ["its clock is coarse"]})
+    summary = mplor_cli.reconstruct(doubted, "a.nii", config(QUICK, "reconstruct.attenuation=null"))
     assert "without correcting attenuation" in caplog.text
     assert summary["doubts"][0].startswith("Attenuation is not corrected")
-    assert "no prompt gamma" in summary["doubts"][1]
+    assert summary["doubts"][1] == "its clock is coarse."
 
 
 @pytest.mark.parametrize("tree", ["Coincidences", "Delayed"])

@@ -56,15 +56,14 @@ def test_a_second_tracer_with_a_gamma_of_its_own_stays_out_of_the_first_image(tm
     summary = mplor_cli.unmix(triples, "images", config(SMALL[1]), doubles=doubles)
     assert [summary[name]["background_mean"] for name in ("Na-22", "Rb-82")] == pytest.approx([1000, 1000], rel=0.06)
     assert summary["approximations"] == {}
+    plain = mplor_cli.unmix(triples, "plain", config(SMALL[1], "reconstruct.regularization=none"), doubles=doubles)
+    assert [plain[name]["background_mean"] for name in ("Na-22", "Rb-82")] == pytest.approx([1000, 1000], rel=0.08)
     for name, own_class in (("Na-22", "triples"), ("Rb-82", "doubles")):
-        record = json.loads(nibabel.load(f"images/{name}.nii.gz").header.extensions[0].get_content())
-        (subsets, iterations), settings = record["job"]["schedules"][own_class][0], record["config"]["reconstruct"]
-        assert (settings["subsets"], settings["iterations"], settings["regularization"]) == (
-            subsets,
-            iterations,
-            "guided",
-        )
-        assert subsets * iterations >= 70
+        record = json.loads(nibabel.load(f"plain/{name}.nii.gz").header.extensions[0].get_content())
+        settings = record["config"]["reconstruct"]
+        assert [settings["subsets"], settings["iterations"]] == record["job"]["schedules"][own_class][0]
+        assert settings["subsets"] * settings["iterations"] == plain["solver"]["updates"][name] >= 40
+        assert own_class in record["job"]["averaged"]  # since the config gives no subsets or iterations
     with pytest.raises(mplor_cli.ConfigError, match="cannot tell Na-22 from Sc-44"):
         mplor_cli.unmix(triples, "other", config("pure_isotope=Sc-44"), doubles=doubles)
 
@@ -83,7 +82,7 @@ def test_a_normalisation_scan_still_unmixes(tmp_path):
     assert second[left].mean() < 0.1 * second[right].mean()
     assert first[left].mean() == pytest.approx(second[right].mean(), rel=0.15)
     record = json.loads(nibabel.load("images/F-18.nii.gz").header.extensions[0].get_content())
-    assert record["job"]["averaged"] == ["triples", "doubles"]  # since the config gives no subsets or iterations
+    assert record["job"]["solver"] == summary["solver"] and summary["solver"]["converged"]
     box, shown = in_viewer("images/report.html")
     np.testing.assert_allclose([shown["Na-22"], shown["F-18"]], [first[box], second[box]], rtol=5e-4, atol=1e-30)
 

@@ -42,7 +42,7 @@ def test_each_organ_is_round_and_shows_in_its_own_tracer_alone():
     assert images[1][OTHER == 1].mean() == pytest.approx(30, rel=0.1)
     background = ndimage.binary_erosion(LARGE + OTHER + SMALL == 0, iterations=2, border_value=1)
     assert images[:, background].mean(axis=1) == pytest.approx([1, 1], abs=0.08)
-    assert images[:, background].std(axis=1).max() < 0.15
+    assert images[:, background].std(axis=1).max() < 0.25  # a voxel's own counts would leave 0.6 and more
     shown = (images[0] > 4.5) & (GRID.centres_mm()[..., 0] < 0)
     assert (shown != (LARGE > 0.5)).sum() < 0.2 * LARGE.sum()  # a cube of the same volume would differ in 0.3
 

@@ -12,7 +12,7 @@ from scipy import optimize, sparse
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.solving.anatomy import anatomy_of, sharpened
 from mplor_cli.tomography.solving.lbfgs import minimise
-from mplor_cli.tomography.solving.neighbours import Laplacian, even_links
+from mplor_cli.tomography.solving.neighbours import DIRECTIONS, WEIGHTS, Laplacian, even_links
 from mplor_cli.tomography.solving.objective import Objective
 from mplor_cli.tomography.solving.regulariser import Regulariser
 
@@ -41,11 +41,14 @@ def plain_log_likelihood(images):
     return total
 
 
+BY_KIND = {int(step @ step): weight for step, weight in zip(DIRECTIONS, WEIGHTS, strict=True)}
+
+
 def pairs_of_neighbours(shape):
     """Flat indices, and each pair's weight."""
     voxels = list(enumerate(np.ndindex(shape)))
     pairs = [(i, j, np.subtract(a, b)) for (i, a), (j, b) in itertools.combinations(voxels, 2)]
-    first, second, weight = zip(*((i, j, 3 / 13 / (s @ s)) for i, j, s in pairs if abs(s).max() == 1), strict=True)
+    first, second, weight = zip(*((i, j, BY_KIND[s @ s]) for i, j, s in pairs if abs(s).max() == 1), strict=True)
     return list(first), list(second), np.array(weight)
 
 
@@ -99,7 +102,7 @@ def test_the_laplacian_joins_each_voxel_to_its_26_neighbours(shape):
     np.testing.assert_allclose(laplacian.diagonal.ravel(), diagonal, atol=1e-5)
 
 
-@pytest.mark.parametrize(("edge", "within"), [(math.inf, 1e-3), (1e-3, 0.15)])
+@pytest.mark.parametrize(("edge", "within"), [(math.inf, 1e-3), (1e-3, 0.1)])
 def test_a_slope_costs_the_same_in_every_direction(edge, within):
     """With six neighbours, total variation would cost 1.73 times as much along a diagonal."""
     at = Grid((9, 9, 9), 1.0).centres_mm()

@@ -17,7 +17,7 @@ from mplor_cli.setup.config.detector import Detector
 _MATERIALS = ("lyso", "lso", "bgo", "gso")
 #: With more noise than this in the singles' closure, a fit would add more error than it takes out.
 _MOST_NOISE = 0.03
-#: The closure's power in GATE's scans with F-18, for which SINGLES_ERROR is known to hold as an error of the efficiency.
+#: About the closure's power in GATE's scans with F-18, on which SINGLES_ERROR held as the efficiency's error.
 _USUAL_POWER = 0.8
 #: With a closure that is this far off, a third too much of the gamma emitter is taken out of the other's image.
 _REPEAT_BEYOND = 0.1

@@ -19,14 +19,14 @@ from mplor_cli.tomography.solving.anatomy import Anatomy
 from mplor_cli.tomography.solving.counts import counts_of, first_images
 from mplor_cli.tomography.solving.lbfgs import Convergence, minimise
 from mplor_cli.tomography.solving.likelihood import Likelihood
-from mplor_cli.tomography.solving.neighbours import WEIGHTS, Laplacian, across_links, squared_steps
+from mplor_cli.tomography.solving.neighbours import SQUARED_LENGTHS, WEIGHTS, Laplacian, across_links, squared_steps
 from mplor_cli.tomography.solving.objective import Objective
 from mplor_cli.tomography.solving.regulariser import Regulariser
 
 _STRENGTH = 7.0
 _PILOT_EDGE = 0.021  # the step from which the pilot's cost is total variation. At 0.6 of that, noise makes edges.
-#: For each round: the step of the last images, smoothed, at which a link keeps 0.6 of its strength
-_CUT_EDGES = (0.007, 0.014)
+#: For each round: the slope of the last images, smoothed and per voxel, at which a link keeps 0.6 of its strength
+_CUT_EDGES = (0.005, 0.01)
 
 #: On a slope a link is cut only if its step is this share of those around it. So links along an edge stay, and no voxel
 #: is left alone with its noise.
@@ -120,12 +120,12 @@ def _minimised(
 
 
 def _uncut_shares(links: np.ndarray, guide: np.ndarray) -> np.ndarray:
-    """The share of each link that the edges of some roots leave. They are in units of the step that makes an edge."""
+    """The share of each link that the edges of some roots leave. They are in units of the slope that makes an edge."""
     laplacian = Laplacian(links)
     rates = 1 / (6 * np.maximum(laplacian.diagonal / (2 * WEIGHTS.sum()), 1))
     for _ in range(3):  # a blur with a sigma of one voxel, which stops where the links do
         guide = guide - rates * laplacian(guide)
-    squares = squared_steps(guide)
+    squares = squared_steps(guide) / SQUARED_LENGTHS[:, None, None, None].astype(np.float32)
     slope_squared = Laplacian(squares * links).diagonal / np.maximum(laplacian.diagonal, 1e-9)
     edge_squared = 1 + np.float32(_SHARE_OF_SLOPE**2 / 2) * across_links(np.add, slope_squared)
     return np.asarray(np.exp(-0.5 * squares / edge_squared) + np.float32(_LEAST_LINK))

@@ -12,8 +12,13 @@ import numpy as np
 from mplor_cli.base.jit import tight_kernel
 
 DIRECTIONS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if step > (0, 0, 0)])
-#: With these weights an even slope costs the same in every direction, and as much as with six neighbours of weight one.
-WEIGHTS = (3 / 13 / np.square(DIRECTIONS).sum(axis=1)).astype(np.float32)
+SQUARED_LENGTHS = np.square(DIRECTIONS).sum(axis=1)
+#: The share of all directions that is nearest to a step along an axis, across a face, and across a cube
+_SOLID_ANGLES = np.array([0.0916, 0.0740, 0.0704])[SQUARED_LENGTHS - 1]
+#: By Cauchy and Crofton's formula, these weights make an edge cost about its area, whichever way it faces.
+#: An even slope then costs as much as with six neighbours of weight one.
+_LENGTHS = np.sqrt(SQUARED_LENGTHS)
+WEIGHTS = (3 * _SOLID_ANGLES / _LENGTHS / (_SOLID_ANGLES @ _LENGTHS)).astype(np.float32)
 _BLOCK = 4096  # voxels that are worked on together, so that they stay in the processor's cache
 
 
