@@ -120,7 +120,7 @@ SHARE, LARGE_SHARE = SMALL.sum() / (SMALL + OTHER).sum(), LARGE.sum() / (1 - SMA
 )
 def test_fitted_levels_are_free_of_blur_whatever_the_labels_leave_out(shares, truth):
     fit, unexplained = fitted(*shares)
-    assert fit.has_converged and not fit.loose_labels and unexplained.max() < 0.12
+    assert fit.has_converged and not fit.loose_labels and unexplained.max() < 0.1
     assert (np.abs(fit.levels / LEVEL - truth) < 0.03 * np.array(truth) + 3 * fit.counting_errors / LEVEL).all()
     assert fit.counting_errors[0, 0] < 0.1 * fit.levels[0, 0]
     assert np.average(solved().images[0], weights=SMALL) < 0.85 * 40 * LEVEL
@@ -130,4 +130,4 @@ def test_fitted_levels_are_free_of_blur_whatever_the_labels_leave_out(shares, tr
 def test_a_label_that_is_not_its_organs_outline_is_found(kind):
     label = sphere(GRID, (6, 3, 0), 2.3) if kind == "inside the edge" else OTHER * (GRID.centres_mm()[..., 2] > 0)
     fit, unexplained = fitted(label, LARGE)
-    assert {*fit.loose_labels, *np.flatnonzero(unexplained > 0.12)} == {0}
+    assert {*fit.loose_labels, *np.flatnonzero(unexplained > 0.1)} == {0}

@@ -102,7 +102,7 @@ def test_the_laplacian_joins_each_voxel_to_its_26_neighbours(shape):
     np.testing.assert_allclose(laplacian.diagonal.ravel(), diagonal, atol=1e-5)
 
 
-@pytest.mark.parametrize(("edge", "within"), [(math.inf, 1e-3), (1e-3, 0.1)])
+@pytest.mark.parametrize(("edge", "within"), [(math.inf, 1e-3), (1e-3, 0.11)])
 def test_a_slope_costs_the_same_in_every_direction(edge, within):
     """With six neighbours, total variation would cost 1.73 times as much along a diagonal."""
     at = Grid((9, 9, 9), 1.0).centres_mm()

@@ -17,8 +17,8 @@ from mplor_cli.tomography.regions.levels import Fit
 from mplor_cli.tomography.regions.pieces import Labels
 
 _MOST_VALUES = 2_000_000_000  # 8 GB: the fit holds two images for each label, tracer and class
-#: On the GATE mouse, true labels leave up to 0.09 unexplained, and one that holds half of a hot organ leaves 0.3.
-_MOST_UNEXPLAINED = 0.12
+#: A label that holds half of a hot organ leaves about three times as much unexplained.
+_MOST_UNEXPLAINED = 0.1
 
 
 class FittedLevels:

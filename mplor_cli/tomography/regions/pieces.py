@@ -20,6 +20,7 @@ _BANDS = np.array([0.5, 1.5, 4])
 _LEAST_VOXELS = 8  # a band with fewer joins the next one towards the median
 #: Of the body's usual level, added to the shape of a label and to that of the rest. An empty one then has a shape too.
 _LABEL_FLOOR, _REST_FLOOR = 0.05, 0.002
+_NOISE_SLOPE = 0.15  # per voxel: noise leaves up to about this much in the regularised roots
 _LEAST_SHARE = 1e-3  # of a voxel. Less is rounding.
 
 
@@ -43,7 +44,9 @@ class Labels:
         self._shares = shares
         self._anatomy = anatomy
         self._voxels = np.maximum(shares.sum(axis=1), 1e-30)
-        self._room = np.maximum(anatomy.filled.ravel(), shares.sum(axis=0))
+        covered, filled = shares.sum(axis=0), anatomy.filled.ravel()
+        #: How much of each voxel can hold activity. A label that reaches into the skin knows it better than the map.
+        self._room = np.where((covered > _LEAST_SHARE) & (filled < 1), covered, np.maximum(filled, covered))
         parts = [(label, part) for label in range(shares.shape[0]) for part in self._parts_of(label)]
         self._owners = [label for label, _ in parts]
         self._parts = vstack([part for _, part in parts], format="csr")
@@ -106,7 +109,7 @@ class Labels:
 
         roots = np.abs(solved.roots)
         squares = squared_steps(solved.objective.regulariser.penalised(roots)) * self._anatomy.links
-        slope = np.sqrt(Laplacian(squares).diagonal / 2)
+        slope = np.maximum(np.sqrt(Laplacian(squares).diagonal / 2) - _NOISE_SLOPE, 0)
         size = np.maximum(np.linalg.norm(roots, axis=0), 1)
         shares = []
         for label in range(len(self._voxels)):

@@ -14,10 +14,24 @@ import numpy as np
 
 from mplor_cli.tomography.solving.neighbours import Laplacian, squared_steps
 
+_LEAST_COST = 0.02  # of a mixture of free images, over that of its parts
+
 
 def mixed(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
     """A (tracers, tracers) matrix times the tracers' values in each voxel. It may differ from voxel to voxel."""
     return np.asarray(np.einsum("ts...,s...->t...", matrix, images))
+
+
+def _inverse_of(costs: np.ndarray) -> np.ndarray:
+    """The inverse of the matrix of the free images' costs, without the mixtures of them that cost next to nothing.
+
+    Neighbouring organs share their edges, so such mixtures are common, and their amounts would follow the noise.
+    """
+    sizes = np.sqrt(np.maximum(np.diag(costs), 0))
+    scales = np.divide(1, sizes, where=sizes > 1e-3 * sizes.max(), out=np.zeros_like(sizes))
+    values, vectors = np.linalg.eigh((costs + costs.T) / 2 * np.outer(scales, scales))
+    kept = vectors[:, values > _LEAST_COST] * scales[:, None]
+    return np.asarray(kept / values[values > _LEAST_COST] @ kept.T)
 
 
 class Regulariser:
@@ -41,7 +55,7 @@ class Regulariser:
             shapes = (free[[number]].toarray() for number in range(free.shape[0]))
             self._pulls = vstack([csr_array(self._laplacian(shape)) for shape in shapes], format="csr")
             costs = (self._pulls @ free.T).toarray().astype(np.float64)
-            self._inverse = np.linalg.pinv((costs + costs.T) / 2, 1e-6, hermitian=True)
+            self._inverse = _inverse_of(costs)
 
     def amounts(self, images: np.ndarray) -> np.ndarray:
         """(tracers, free images): how much of each to take off the images, to leave them as smooth as can be."""
