@@ -83,6 +83,14 @@ class _Mixture:
         return total
 
 
+class PsfOperator(Chain):
+    """H. With large voxels the projector blurs more than the detector does, by `excess_variance` in voxels squared."""
+
+    def __init__(self, excess_variance: float, *operators: Operator) -> None:
+        super().__init__(*operators)
+        self.excess_variance = excess_variance
+
+
 class Psf(NamedTuple):
     positron_range: Gaussians  # in water
     detector: Gaussians
@@ -94,4 +102,6 @@ class Psf(NamedTuple):
             for one, less in zip(self, (0, _PROJECTOR_VARIANCE), strict=True)
         )
         stopping = np.maximum(density, _LEAST_DENSITY).astype(np.float32)
-        return Chain(Scale(1 / travel.adjoint(stopping)), travel, Scale(stopping), blur)
+        excess = np.maximum(_PROJECTOR_VARIANCE - (self.detector.sigmas_mm / voxel_mm) ** 2, 0)
+        mean_excess = float(self.detector.shares @ excess[:, [0, 0, 1]].mean(axis=1))
+        return PsfOperator(mean_excess, Scale(1 / travel.adjoint(stopping)), travel, Scale(stopping), blur)

@@ -13,7 +13,7 @@ from mplor_cli.images.regions.weights import Regions
 from mplor_cli.images.solving import joint
 from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.tomography.model import ForwardModel
-from mplor_cli.tomography.regions.levels import Fit
+from mplor_cli.tomography.regions.levels import Fit, excess_variance_of
 from mplor_cli.tomography.regions.pieces import Labels
 
 _MOST_VALUES = 2_000_000_000  # 8 GB: the fit holds two images for each label, tracer and class
@@ -31,7 +31,7 @@ class FittedLevels:
         with with_backgrounds(model, made.prompts) as events:
             likelihood = joint.likelihood_of(made.field, model, events)
             solved = joint.solve_with_bar(made.field, "levels", likelihood, free=labels.free_shapes)
-            fit = Fit(likelihood, labels.pieces(solved))
+            fit = Fit(likelihood, labels.pieces(solved), excess_variance_of(model))
         if not (solved.convergence.has_converged and fit.has_converged):
             warn(
                 f"{regions.path}: the fit of its labels' levels has not converged, so `fitted` may be off by more than "

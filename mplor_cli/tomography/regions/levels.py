@@ -15,10 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.model import ForwardModel
 from mplor_cli.tomography.projector import LANES, Projector
+from mplor_cli.tomography.psf import PsfOperator
 from mplor_cli.tomography.regions.influence import LEAST_EXPLAINED
 from mplor_cli.tomography.regions.pieces import Piece
 from mplor_cli.tomography.solving.likelihood import Likelihood
+from mplor_cli.tomography.solving.neighbours import Laplacian, even_links
 
 #: Below this share of an event's first expected density, the logarithm goes on as a parabola. Amounts below zero could
 #: else leave an event with none. It is also the least amount with which events are weighted for their influences.
@@ -52,15 +55,27 @@ def _covariance(information: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.inv(scaled) * np.outer(scales, scales))
 
 
+def excess_variance_of(model: ForwardModel) -> float:
+    """By how much a label is more blurred in the model than in the scan, as a variance in voxels squared.
+
+    A label is finer than the voxels, whose own width adds 1/12. Left in, this would raise a small organ's level.
+    """
+    excesses = [psf.excess_variance for psf in model.psf.values() if isinstance(psf, PsfOperator)]
+    return 1 / 12 + min(excesses, default=0.0)
+
+
 class Fit:
     """The amounts of some pieces that give the events best.
 
-    `levels` are (tracers, labels), in decays per mL. `loose_labels` are those whose rims had to be fitted.
+    `levels` are (tracers, labels), in decays per mL. `loose_labels` are those whose rims had to be fitted. Each piece is
+    sharpened by `excess_variance`, in voxels squared.
     """
 
-    def __init__(self, likelihood: Likelihood, pieces: Sequence[Piece]) -> None:
+    def __init__(self, likelihood: Likelihood, pieces: Sequence[Piece], excess_variance: float = 0.0) -> None:
         self._likelihood = likelihood
         self._pieces = pieces
+        links = even_links(likelihood.model.projection.sensitivity > 0)
+        self._sharpening = Laplacian(links * np.float32(excess_variance / 2))
         self._padded = {name: self._detected(name) for name in likelihood.classes}
         flat = likelihood.sensitivity.reshape(len(likelihood.tracers), -1)
         self._events = np.array([flat[one.tracer, one.voxels] @ one.decays_per_ml.astype(float) for one in pieces])
@@ -87,7 +102,8 @@ class Fit:
         def detected(piece: Piece) -> np.ndarray:
             images = np.zeros(likelihood.sensitivity.shape, np.float32)
             images[piece.tracer].flat[piece.voxels] = piece.decays_per_ml
-            return likelihood.detected(event_class, images)
+            image = likelihood.detected(event_class, images)
+            return np.asarray(image + self._sharpening(image))
 
         for number, image in enumerate(likelihood.mapper(detected, self._pieces)):
             Projector.crop(padded)[..., number] = image
