@@ -42,6 +42,7 @@ nav:
       - python.md
   - Images:
       - images.md
+      - solver.md
       - verdicts.md
       - regions.md
       - detector.md

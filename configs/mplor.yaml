@@ -78,6 +78,7 @@ reconstruct:
   subsets: auto
   scatter: true                 # correct scatter and wrong LORs
   regularization: auto          # auto (guided in unmix, none in reconstruct), guided or none
+  regularization_strength: 1    # times the one that follows from the counts
   psf: auto                     # model the positron's range and the blur; auto: with guided
   decay_correction: auto        # to the scan's start; auto: if the rate shows a decay
   candidates: all               # or chosen, which forces one LOR on each triple
@@ -85,7 +86,7 @@ reconstruct:
   attenuation: phantom          # phantom, none, or a map in 1/cm
   normalization: null           # list-mode of a uniform cylinder; null computes it from the scanner
   post_filter_fwhm_mm: 0
-  regions: null                 # an image of whole-number labels, for means with errors
+  regions: null                 # an image of whole-number labels, for their levels with errors
   frames_s: null                # the edges of time frames, such as [0, 60, 120]
 
 lifetime:

@@ -14,7 +14,8 @@ from mplor_cli.tomography.solving.anatomy import Anatomy
 from mplor_cli.tomography.solving.guided import Solved
 from mplor_cli.tomography.solving.neighbours import Laplacian, squared_steps
 
-_MOST_PARTS = 6  # of one label. Its smaller specks count as one with the last of these.
+#: A label has at most so many parts, and all labels together the second number. Its smaller specks join its last part.
+_MOST_PARTS, _MOST_PARTS_IN_ALL = 6, 96
 #: Where a root is this far from its part's median, another piece begins. One is the root of the body's usual level.
 _BANDS = np.array([0.5, 1.5, 4])
 _LEAST_VOXELS = 8  # a band with fewer joins the next one towards the median
@@ -62,8 +63,9 @@ class Labels:
         image = self._image_of(label)
         numbers, count = ndimage.label(image > 0, np.ones((3, 3, 3)))
         sizes = np.bincount(numbers.ravel(), image.ravel())[1:]
-        ranks = np.minimum(np.append(0, np.argsort(np.argsort(-sizes))), _MOST_PARTS - 1)[numbers]
-        for rank in range(np.clip(count, 1, _MOST_PARTS)):
+        parts = max(min(count, _MOST_PARTS, _MOST_PARTS_IN_ALL // len(self._voxels)), 1)
+        ranks = np.minimum(np.append(0, np.argsort(np.argsort(-sizes))), parts - 1)[numbers]
+        for rank in range(parts):
             yield csr_array((image * (ranks == rank)).reshape(1, -1))
 
     @property
