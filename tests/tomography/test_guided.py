@@ -131,3 +131,26 @@ def test_a_label_that_is_not_its_organs_outline_is_found(kind):
     label = sphere(GRID, (6, 3, 0), 2.3) if kind == "inside the edge" else OTHER * (GRID.centres_mm()[..., 2] > 0)
     fit, unexplained = fitted(label, LARGE)
     assert {*fit.loose_labels, *np.flatnonzero(unexplained > 0.1)} == {0}
+
+
+def levels_in(density, images, seed, *shares):
+    """The fit for another body, with no scatter."""
+    likelihood = likelihood_for(GRID, model_on(GRID, blur_voxels=0.8), images, seed)
+    anatomy = anatomy_of(density, np.ones(GRID.shape, "f4"))
+    labels = Labels(sparse.csr_array(np.reshape(shares, (len(shares), -1))), anatomy)
+    return Fit(likelihood, labels.pieces(guided.solve(likelihood, anatomy, free=labels.free_shapes)))
+
+
+def test_an_organ_under_a_skin_of_fat_gets_none_of_its_surroundings():
+    body, organ = sphere(GRID, (0, 0, 0), 7), sphere(GRID, (4.8, 0, 0), 1.8)
+    density = body * np.where(sphere(GRID, (0, 0, 0), 4) > 0, 1, 0.97)
+    fits = [levels_in(density, np.array([30 * (body + organ)] * 2), seed, organ) for seed in range(3)]
+    assert np.mean([fit.levels.sum() for fit in fits]) == pytest.approx(120, rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_levels_do_not_run_off_where_nothing_is_around_them(seed):
+    fit = levels_in(np.zeros(GRID.shape, "f4"), 100 * np.array([SMALL, OTHER]), seed, SMALL, OTHER)
+    assert fit.has_converged
+    assert (np.abs(fit.levels - 100 * np.eye(2)) < 3 + 3 * fit.counting_errors).all()
+    assert fit.counting_errors.max() < 25

@@ -16,7 +16,7 @@ from mplor_cli.tomography.model import ForwardModel
 from mplor_cli.tomography.regions.levels import Fit, excess_variance_of
 from mplor_cli.tomography.regions.pieces import Labels
 
-_MOST_VALUES = 2_000_000_000  # 8 GB: the fit holds two images for each label, tracer and class
+_MOST_VALUES = 2_000_000_000  # 8 GB: the fit holds two to four images for each label, tracer and class
 #: A label that holds half of a hot organ leaves about three times as much unexplained.
 _MOST_UNEXPLAINED = 0.1
 
@@ -34,11 +34,12 @@ class FittedLevels:
             fit = Fit(likelihood, labels.pieces(solved), excess_variance_of(model))
         if not (solved.convergence.has_converged and fit.has_converged):
             warn(
-                f"{regions.path}: the fit of its labels' levels has not converged, so `fitted` may be off by more than "
-                "its error; join labels that are small or have few events",
+                f"{regions.path}: the fit of its labels' levels has not converged, so `fitted` may be far off; "
+                "join labels that are small or have few events",
                 casts_doubt=False,
             )
-        _warn_if_off_the_edges(regions, fit, labels.unexplained_edges(solved))
+        else:
+            _warn_if_off_the_edges(regions, fit, labels.unexplained_edges(solved))
         self._missing = np.where(regions.volumes_ml > 0, 0, np.nan)
         self._levels = fit.levels + self._missing
         self._influences = Influences(
@@ -77,7 +78,7 @@ def _warn_if_off_the_edges(regions: Regions, fit: Fit, unexplained: np.ndarray) 
 
 def fitted_levels(made: Reconstruction, regions: Regions) -> FittedLevels | None:
     """The levels, or a warning that says why there are none."""
-    if 2 * len(regions.names) * len(made.tracers) ** 2 * math.prod(made.field.grid.shape) > _MOST_VALUES:
+    if 4 * len(regions.names) * len(made.tracers) ** 2 * math.prod(made.field.grid.shape) > _MOST_VALUES:
         why = f"{len(regions.names)} labels on {made.field.grid.shape} voxels take too much memory; join some"
     elif (model := made.model_with_psf()) is None:
         why = "they need the PSF, which takes a `scanner` that is a ring of modules, and reconstruct.psf: auto"

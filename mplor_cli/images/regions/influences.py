@@ -117,7 +117,8 @@ class Influences:
         influence = Influence(projections, [one.projector.pad(x) for one, x in zip(projections, images, strict=True)])
         squares = self._map(lambda block: np.square(block.weight) @ np.square(influence.of(block)), events)
         variance = sum(squares, nothing) / sample.share / sampled.events.share
-        events.discard()
+        for store in {events, sample} - {sampled.events}:
+            store.discard()
         return np.asarray(variance)
 
     def values(self, part: Reconstruction) -> np.ndarray:

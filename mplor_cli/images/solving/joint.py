@@ -17,7 +17,7 @@ from mplor_cli.tomography.solving import guided
 from mplor_cli.tomography.solving.anatomy import Anatomy, anatomy_of
 from mplor_cli.tomography.solving.likelihood import Likelihood
 
-#: So many events give a class's curvature well enough for the errors, since more events are weighted as less.
+#: A sample of this many events gives a class's curvature well enough for the errors.
 _CURVATURE_EVENTS = 1_000_000
 
 

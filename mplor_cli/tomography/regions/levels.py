@@ -1,7 +1,8 @@
 """Fit the amounts of some pieces of activity by the likelihood alone, with Newton's method.
 
-A piece passes through the same PSF as an image, so its amount is free of blur. It may be below zero, since an empty
-organ would else read high.
+A piece passes through the same PSF as an image, so its amount is free of blur. The search keeps the amounts at or
+above zero, since few events would not hold them from running off. One last step lets them go below, as far as noise
+explains that. An empty organ would otherwise read high.
 
 That takes each label's edge for its organ's. If the organ goes on beyond it, the label gets activity that is not its
 own. So each label's rim is tested, and it is fitted too if the events show that it is not empty.
@@ -23,11 +24,13 @@ from mplor_cli.tomography.regions.pieces import Piece
 from mplor_cli.tomography.solving.likelihood import Likelihood
 from mplor_cli.tomography.solving.neighbours import Laplacian, even_links
 
-#: Below this share of an event's first expected density, the logarithm goes on as a parabola. Amounts below zero could
-#: else leave an event with none. It is also the least amount with which events are weighted for their influences.
+#: Below this share of an event's first expected density, the logarithm goes on as a parabola, so that a step to zero
+#: leaves it finite. It is also the least amount with which events are weighted for their influences.
 _LEAST_SHARE = 0.25
+#: An amount that would lie more standard deviations below zero stays at zero. Too few events have met it to tell.
+_MOST_SIGMAS_BELOW_ZERO = 3.0
 #: Newton's method ends with a step of less than a third of a standard deviation, whose own error is far smaller.
-_TOLERANCE, _MOST_STEPS = 0.05, 12
+_TOLERANCE, _MOST_STEPS = 0.05, 20
 #: A rim is fitted if its chi-squared is this high, which noise gives one label in 3,000, and if it moves the label's
 #: level by this share. The PSF's own errors move a small organ's by half of that.
 _RIM_CHI_SQUARED, _RIM_SHARE = 16.0, 0.15
@@ -47,12 +50,41 @@ def _added(expansions: Iterable[_Expansion], total: _Expansion) -> _Expansion:
     return total
 
 
-def _covariance(information: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
-    """Pieces that the events cannot tell apart get a very large variance. One that no event meets gets none."""
+def _scaled(information: np.ndarray, is_fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The information in units that make its diagonal one, and those units. A piece that is not fitted has none.
+
+    Pieces that the events cannot tell apart get a little, which leaves them a very large variance.
+    """
     sizes = np.sqrt(np.diag(information)) * is_fitted
-    scales = np.divide(1, sizes, where=sizes > 0, out=np.zeros_like(sizes))
-    scaled = information * np.outer(scales, scales) + 1e-6 * np.eye(len(sizes))
-    return np.asarray(np.linalg.inv(scaled) * np.outer(scales, scales))
+    units = np.divide(1, sizes, where=sizes > 0, out=np.zeros_like(sizes))
+    return information * np.outer(units, units) + 1e-6 * np.eye(len(sizes)), units
+
+
+def _covariance(information: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
+    scaled, units = _scaled(information, is_fitted)
+    return np.asarray(np.linalg.inv(scaled) * np.outer(units, units))
+
+
+def _step_above_zero(amounts: np.ndarray, here: _Expansion, is_fitted: np.ndarray) -> np.ndarray:
+    """Newton's step to the best amounts that are not below zero. A piece that no event meets goes to zero."""
+    from scipy.optimize import nnls
+
+    scaled, units = _scaled(here.information, is_fitted)
+    lower = np.linalg.cholesky(scaled)
+    target = np.linalg.solve(lower, units * (here.gradient + here.information @ amounts))
+    return np.asarray(units * nnls(lower.T, target, maxiter=100 * len(amounts))[0] - amounts)
+
+
+def _last_step(amounts: np.ndarray, here: _Expansion, is_fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's step with no bound, and the pieces that take it. One that noise cannot explain stays at zero."""
+    is_free = is_fitted & (np.diag(here.information) > 0)
+    while True:
+        covariance = _covariance(here.information, is_free)
+        step = covariance @ here.gradient
+        sigmas = (amounts + step) / np.sqrt(np.maximum(np.diag(covariance), 1e-300)) * (amounts <= 0)
+        if sigmas.min() >= -_MOST_SIGMAS_BELOW_ZERO:
+            return step, is_free
+        is_free[sigmas.argmin()] = False
 
 
 def excess_variance_of(model: ForwardModel) -> float:
@@ -85,14 +117,16 @@ class Fit:
         self._first = 1.0 * (self._rim_of < 0)
 
         is_fitted = self._rim_of < 0
-        amounts, expansion, self.has_converged = self._maximised(self._first, is_fitted)
-        self.loose_labels = self._loose_labels(amounts, expansion)
+        amounts, here, self.has_converged = self._maximised(self._first, is_fitted)
+        self.loose_labels = self._loose_labels(amounts, here, is_fitted)
         if self.loose_labels:
             is_fitted = np.isin(self._rim_of, [-1, *self.loose_labels])
-            amounts, _, self.has_converged = self._maximised(amounts, is_fitted)
-        self.levels = self._weights @ amounts
-        self._positive = np.maximum(amounts, _LEAST_SHARE * self._first)
-        self._covariance = _covariance(self._expansion(self._positive).information, is_fitted)
+            amounts, here, self.has_converged = self._maximised(amounts, is_fitted)
+        step, is_free = _last_step(amounts, here, is_fitted)
+        self.levels = self._weights @ (amounts + step)
+        self._positive = np.maximum(amounts + step, _LEAST_SHARE * self._first)
+        is_label = (self._rim_of < 0) & self._weights.any(axis=(0, 1))  # one that stayed at zero has an error too
+        self._covariance = _covariance(self._expansion(self._positive).information, is_free | is_label)
 
     def _detected(self, event_class: str) -> np.ndarray:
         """A padded image with a last axis for the pieces: what each gives to be projected."""
@@ -137,25 +171,26 @@ class Fit:
         return total
 
     def _maximised(self, amounts: np.ndarray, is_fitted: np.ndarray) -> tuple[np.ndarray, _Expansion, bool]:
-        """The best amounts from these on, the expansion there, and whether the search converged."""
+        """The best amounts that are not below zero, the expansion there, and whether the search converged."""
         here = self._expansion(amounts)
-        is_met = np.diag(here.information) > 0
-        step = _covariance(here.information, is_fitted) @ here.gradient
+        length = 1.0
         for _ in range(_MOST_STEPS):
-            if step @ here.gradient / 2 < _TOLERANCE:
-                last = here._replace(gradient=here.gradient - here.information @ step)
-                return (amounts + step) * is_met, last, True
-            there = self._expansion(amounts + step)
+            step = _step_above_zero(amounts, here, is_fitted)
+            gradient_there = here.gradient - here.information @ step
+            if step @ (here.gradient + gradient_there) / 2 < _TOLERANCE:
+                return amounts + step, here._replace(gradient=gradient_there), True
+            there = self._expansion(amounts + length * step)
             if there.value < here.value:
-                step = step / 3
+                length /= 3
                 continue
-            amounts, here = amounts + step, there
-            step = _covariance(here.information, is_fitted) @ here.gradient
-        return amounts * is_met, here, False
+            amounts, here = amounts + length * step, there
+            length = 1.0
+        return amounts, here, False
 
-    def _loose_labels(self, amounts: np.ndarray, here: _Expansion) -> list[int]:
-        """The labels whose rims are not empty, by one of Newton's steps with all rims free."""
-        covariance = _covariance(here.information, np.ones(len(amounts), bool))
+    def _loose_labels(self, amounts: np.ndarray, here: _Expansion, is_fitted: np.ndarray) -> list[int]:
+        """The labels whose rims hold activity, by one of Newton's steps with all rims free."""
+        is_free = _last_step(amounts, here, is_fitted)[1] | (self._rim_of >= 0)
+        covariance = _covariance(here.information, is_free)
         step = covariance @ here.gradient
         sensitivities = self._likelihood.sensitivity.sum(axis=(1, 2, 3), dtype=np.float64)
         loose = []
@@ -164,8 +199,13 @@ class Fit:
             pull = np.linalg.pinv(covariance[np.ix_(own, own)], hermitian=True) @ step[own]
             # The tracers' levels are summed by their events, in which the noise of their difference cancels.
             weights = sensitivities @ self._weights[:, label]
-            share = abs(weights @ covariance[:, own] @ pull) / max(abs(weights @ amounts), 1e-30)
-            if step[own] @ pull > _RIM_CHI_SQUARED and share > _RIM_SHARE:
+            excess = -weights @ covariance[:, own] @ pull
+            level = weights @ np.maximum(amounts, self._first)
+            if (
+                step[own] @ pull > _RIM_CHI_SQUARED
+                and self._events[own] @ step[own] > 0
+                and excess > _RIM_SHARE * level
+            ):
                 loose.append(label)
         return loose
 

@@ -45,9 +45,7 @@ class Labels:
         self._shares = shares
         self._anatomy = anatomy
         self._voxels = np.maximum(shares.sum(axis=1), 1e-30)
-        covered, filled = shares.sum(axis=0), anatomy.filled.ravel()
-        #: How much of each voxel can hold activity. A label that reaches into the skin knows it better than the map.
-        self._room = np.where((covered > _LEAST_SHARE) & (filled < 1), covered, np.maximum(filled, covered))
+        self._room = np.maximum(anatomy.filled.ravel(), shares.sum(axis=0))  # how much of each voxel can hold activity
         parts = [(label, part) for label in range(shares.shape[0]) for part in self._parts_of(label)]
         self._owners = [label for label, _ in parts]
         self._parts = vstack([part for _, part in parts], format="csr")

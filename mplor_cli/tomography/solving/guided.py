@@ -10,7 +10,7 @@ the images hardly depend on the voxel's size.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from mplor_cli.tomography.solving.regulariser import Regulariser
 
 _STRENGTH = 7.0
 _PILOT_EDGE = 0.021  # the step from which the pilot's cost is total variation. At 0.6 of that, noise makes edges.
-#: For each round: the slope of the last images, smoothed and per voxel, at which a link keeps 0.6 of its strength
+#: For each round after the pilot's: the slope per voxel of the last images, smoothed, at which a link keeps 0.6
 _CUT_EDGES = (0.005, 0.01)
 
 #: On a slope a link is cut only if its step is this share of those around it. So links along an edge stay, and no voxel
@@ -42,7 +42,8 @@ _ROUGH_TOLERANCE, _TOLERANCE = 5.0, 0.5
 #: Rounding leaves about this much of each event in the objective, so a very long scan gets a wider tolerance.
 _ROUNDING = 1e-7
 MOST_PASSES = 300
-_PILOT_SHARE, _ROUND_SHARE = 0.5, 0.2  # of the passes, at most, for the pilot and for the first round
+_PILOT_SHARE, _SECOND_SHARE = 0.5, 0.2  # of the passes, at most, for the first round and for the second
+_FAR_OFF = 10  # times its tolerance
 
 
 class Solved(NamedTuple):
@@ -81,13 +82,19 @@ def solve(
 
     regulariser = Regulariser(links * np.float32(graininess), metric, _PILOT_EDGE * scale, free)
     solved = _minimised(likelihood, regulariser, reference, start, _ROUGH_TOLERANCE, share_of_passes(_PILOT_SHARE))
-    count = solved.convergence.passes
-    for edge, tolerance, share in zip(_CUT_EDGES, (_ROUGH_TOLERANCE, _TOLERANCE), (_ROUND_SHARE, 1), strict=True):
+    rounds = [solved.convergence]
+    for edge, tolerance, share in zip(_CUT_EDGES, (_ROUGH_TOLERANCE, _TOLERANCE), (_SECOND_SHARE, 1), strict=True):
         guide = regulariser.penalised(np.abs(solved.roots)) / np.float32(edge * scale)
         regulariser = Regulariser(links * _uncut_shares(anatomy.links, guide), metric, free=free)
         solved = _minimised(likelihood, regulariser, reference, solved.images, tolerance, share_of_passes(share))
-        count += solved.convergence.passes
-    return solved._replace(convergence=solved.convergence._replace(passes=count))
+        rounds.append(solved.convergence)
+    return solved._replace(convergence=_convergence_of(rounds))
+
+
+def _convergence_of(rounds: Sequence[Convergence]) -> Convergence:
+    """That of the last round, or of an earlier one that was stopped so soon that its edges may be wrong."""
+    far_off = [one for one in rounds if one.remaining > _FAR_OFF * one.tolerance]
+    return (far_off or rounds)[-1]._replace(passes=sum(one.passes for one in rounds))
 
 
 def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PASSES) -> Solved:

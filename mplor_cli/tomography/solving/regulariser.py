@@ -22,13 +22,14 @@ def mixed(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("ts...,s...->t...", matrix, images))
 
 
-def _inverse_of(costs: np.ndarray) -> np.ndarray:
+def _inverse_of(costs: np.ndarray, link: float) -> np.ndarray:
     """The inverse of the matrix of the free images' costs, without the mixtures of them that cost next to nothing.
 
-    Neighbouring organs share their edges, so such mixtures are common, and their amounts would follow the noise.
+    Neighbouring organs share their edges, so such mixtures are common, and their amounts would follow the noise. An
+    image that costs far less than a step across one whole `link` has no edge at all.
     """
     sizes = np.sqrt(np.maximum(np.diag(costs), 0))
-    scales = np.divide(1, sizes, where=sizes > 1e-3 * sizes.max(), out=np.zeros_like(sizes))
+    scales = np.divide(1, sizes, where=sizes > 0.1 * np.sqrt(link), out=np.zeros_like(sizes))
     values, vectors = np.linalg.eigh((costs + costs.T) / 2 * np.outer(scales, scales))
     kept = vectors[:, values > _LEAST_COST] * scales[:, None]
     return np.asarray(kept / values[values > _LEAST_COST] @ kept.T)
@@ -55,7 +56,7 @@ class Regulariser:
             shapes = (free[[number]].toarray() for number in range(free.shape[0]))
             self._pulls = vstack([csr_array(self._laplacian(shape)) for shape in shapes], format="csr")
             costs = (self._pulls @ free.T).toarray().astype(np.float64)
-            self._inverse = _inverse_of(costs)
+            self._inverse = _inverse_of(costs, float(links.max()))
 
     def amounts(self, images: np.ndarray) -> np.ndarray:
         """(tracers, free images): how much of each to take off the images, to leave them as smooth as can be."""
