@@ -51,7 +51,8 @@ class ScaleCheck:
         closure = measured.closure(model.yields(self._detector), self._detector.efficiency)
         findings.scale.setdefault("singles_closure", round(closure, 3))
         weakness = max(_USUAL_POWER / self._closure_power, 1)
-        findings.efficiency_error = weakness * math.hypot(SINGLES_ERROR, measured.noise)
+        errors = SINGLES_ERROR, measured.noise, unseen.error_from_beyond(self._made)
+        findings.efficiency_error = weakness * math.hypot(*errors)
         if model.lutetium.any():
             findings.scale["lutetium_share"] = round(model.lutetium_share, 3)
         mode = self._made.field.config.reconstruct.efficiency

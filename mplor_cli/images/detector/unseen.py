@@ -9,8 +9,9 @@ from mplor_cli.physics.detector.axial import axial_profile
 
 #: The last tenth of the scanner sees too few pairs to show the activity there.
 _SEEN_SHARE = 0.9
-#: Activity beyond the ends may add this share of the singles, which is about the error of their simulation.
-_MOST_BEYOND_ENDS = 0.02
+#: Activity beyond the ends may add the first share of the singles, which is about the error of their simulation. Up to
+#: the second it is only a further error, since a body that ends on its bed in the last plane gives as much.
+_SLIGHT_BEYOND_ENDS, _MOST_BEYOND_ENDS = 0.02, 0.08
 #: A plane with this many events is three standard deviations from empty.
 _NOISE_EVENTS = 9
 #: The shares of the activity that may lie outside the matter, and beyond the end of a map that is cut.
@@ -48,6 +49,12 @@ def _share_beyond_ends(made: Reconstruction) -> float:
         going_on = min(going_on_mm2 / max(plane_area_mm2[last], 1e-9), 1)
         beyond += plain_activity[last] / coarse.grid.voxel_mm * going_on * scanner.inner_radius_mm
     return float(beyond / max(activity[within].sum(), 1e-30))
+
+
+def error_from_beyond(made: Reconstruction) -> float:
+    """The relative error of the singles' count, from a little activity that may or may not lie beyond the ends."""
+    share = _share_beyond_ends(made)
+    return share / 2 if _SLIGHT_BEYOND_ENDS < share <= _MOST_BEYOND_ENDS else 0.0
 
 
 def why_more_beyond(made: Reconstruction, model: SinglesModel) -> str | None:

@@ -99,8 +99,8 @@ def excess_variance_of(model: ForwardModel) -> float:
 class Fit:
     """The amounts of some pieces that give the events best.
 
-    `levels` are (tracers, labels), in decays per mL. `loose_labels` are those whose rims had to be fitted. Each piece is
-    sharpened by `excess_variance`, in voxels squared.
+    `levels` are (tracers, labels), in decays per mL. `loose_labels` are those whose rims had to be fitted. Each piece
+    is sharpened by `excess_variance`, in voxels squared.
     """
 
     def __init__(self, likelihood: Likelihood, pieces: Sequence[Piece], excess_variance: float = 0.0) -> None:
