@@ -69,12 +69,39 @@ def scatter_of(
         for tracer, own_class in model.own_class.items():
             step = responses[tracer, own_class].good.sum() / responses[tracer, own_class].detected.sum()
             activities[tracer] += (1 if whole else step) * (coarse.continued(images[tracer]) - activities[tracer])
+        activities = _scaled_to_trues(activities, responses, trues)
         for name in samples:
             sampled = sampled_scatter(name, responses, activities, coarse)
             scatter[name] = backgrounds.fitted(sampled, coarse.field, model.scatter[name])
             sampled.events.discard()
         model = replace(model, scatter=dict(scatter))
     return Scatter(scatter, activities, images, trues)
+
+
+def _expected(events: np.ndarray, response: Response, activity: np.ndarray) -> np.ndarray:
+    """What an activity gives in each voxel, of a response's simulated `events`."""
+    return np.asarray(events * activity / np.where(response.decays > 0, response.decays, np.inf))
+
+
+def _scaled_to_trues(
+    activities: Mapping[str, np.ndarray], responses: Responses, trues: Mapping[str, float]
+) -> dict[str, np.ndarray]:
+    """The activities in the amounts whose simulated events, good and scattered, are as many as each class's true ones.
+
+    A coarse image of few events reads high, since no voxel can go below zero. Its scatter would be too much, and
+    would leave too little for the final images.
+    """
+    from scipy.optimize import nnls
+
+    shares = [
+        [
+            _expected(responses[tracer, name].detected, responses[tracer, name], activity).sum() / max(count, 1)
+            for tracer, activity in activities.items()
+        ]
+        for name, count in trues.items()
+    ]
+    amounts = nnls(shares, [1.0 * (count > 0) for count in trues.values()])[0]
+    return {tracer: amount * activity for amount, (tracer, activity) in zip(amounts, activities.items(), strict=True)}
 
 
 def sampled_scatter(
@@ -85,10 +112,14 @@ def sampled_scatter(
 
     def weighted() -> Iterator[Events]:
         for tracer, activity in activities.items():
-            decays, _, detected, sample, _ = responses[tracer, event_class]
-            expected = detected * activity / np.where(decays > 0, decays, np.inf)
-            top, bottom = (gaussian_filter(one, _WEIGHT_SIGMA_VOXELS).ravel() for one in (expected, detected))
-            weights = (top / np.maximum(bottom, 1e-30) / sample.share).astype(np.float32)
+            response = responses[tracer, event_class]
+            sample, scattered = response.scatter, response.detected - response.good
+            expected = _expected(response.detected, response, activity)
+            top, bottom = (gaussian_filter(one, _WEIGHT_SIGMA_VOXELS) for one in (expected, response.detected))
+            evened = top / np.maximum(bottom, 1e-30)
+            # Evening moves weight to voxels whose events are more often scattered, and must not add to the total.
+            total = _expected(scattered, response, activity).sum() / max((scattered * evened).sum(), 1e-30)
+            weights = (total * evened / sample.share).astype(np.float32).ravel()
             yield from (events._replace(weight=events.weight * weights[events.identity]) for events in sample)
 
     store, projections = EventStore(weighted(), coarse.field.resources), coarse.background_projections
