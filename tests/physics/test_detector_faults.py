@@ -171,3 +171,12 @@ def test_the_shape_of_a_spectrum_shows_its_continuum_and_not_its_resolution():
     assert misfit(*spectrum(0.6)) < 0.01
     assert misfit(*spectrum(0.45)) > 3 * misfit(*spectrum(0.6, 1.05))
     assert misfit(*spectrum(0.45)) > 20
+
+
+def test_rival_detectors_widen_the_error_only_as_far_as_they_fit():
+    assert efficiency.spread_among([0.0, 0.3], [5.0, 5.0]) == pytest.approx(0.3 / math.sqrt(2))
+    assert efficiency.spread_among([0.3, 0.0], [45.0, 5.0]) < 1e-4
+    decays = np.zeros((6, 6))
+    decays[2, 1] = 1
+    by_depth = [efficiency.Yield(decays * depth_mm**2, peak(511), np.ones(NODES)) for depth_mm in efficiency.DEPTHS_MM]
+    assert efficiency.log_triples(by_depth, efficiency.Fit(0, 10, 0.5, 1)) == pytest.approx(math.log(100 / 8))

@@ -44,6 +44,7 @@ class Findings:
         self.notes: list[str] = []
         self.scale: Summary = {"scale": "unchecked"}
         self.efficiency_error = 0.0  # relative: how well the singles give it
+        self.triples_error = 0.0  # relative: by how much detectors that fit about as well differ in their triples
         ring = config.scanner if config.scanner and not config.scanner.lut else None
         if readout := ring and readout_of(position_mm, ring, config.resolution):
             self.take(readout=readout)
@@ -154,7 +155,8 @@ class Findings:
         """
         if self.scale["scale"] not in ("fitted", "confirmed"):
             return None
-        return round(self.efficiency_error * math.hypot(3 if from_triples else 2, subtracted), 4)
+        by_efficiency = self.efficiency_error * math.hypot(3 if from_triples else 2, subtracted)
+        return round(math.hypot(by_efficiency, self.triples_error * (1 if from_triples else subtracted)), 4)
 
     def summary(self) -> Summary:
         """Each value that was found, beside the config's."""

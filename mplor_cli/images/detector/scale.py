@@ -11,7 +11,7 @@ from mplor_cli.images.detector.singles_model import ROUGH_EFFORT, SinglesModel
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.physics.detector import efficiency
 from mplor_cli.physics.detector.axial import share_from_within
-from mplor_cli.physics.detector.efficiency import SINGLES_ERROR, DepthScan, Fit
+from mplor_cli.physics.detector.efficiency import SINGLES_ERROR, DepthScan, Fit, Yield
 from mplor_cli.setup.config.detector import Detector
 
 _MATERIALS = ("lyso", "lso", "bgo", "gso")
@@ -161,12 +161,11 @@ class ScaleCheck:
         ]
         return [stated, *others] if max(gamma_shares) > _LEAST_GAMMA_SHARE else [stated]
 
-    def _depth_scan(self, detector: Detector) -> DepthScan:
-        by_depth = [
+    def _by_depth(self, detector: Detector) -> list[list[Yield]]:
+        return [
             self._model.yields(detector.model_copy(update={"depth_mm": depth_mm}), ROUGH_EFFORT)
             for depth_mm in efficiency.DEPTHS_MM
         ]
-        return DepthScan.of(by_depth, self._model.measured)
 
     def _best_fit(self, scan: DepthScan, misfit_scale: float) -> Fit:
         return scan.best_fit(self._findings.stated("depth_mm"), self._findings.stated("efficiency"), misfit_scale)
@@ -175,7 +174,7 @@ class ScaleCheck:
         """Choose the material and the cover from rough simulations, and then the depth and the efficiency."""
         findings, model = self._findings, self._model
         candidates = self._candidates()
-        scans = {candidate: self._depth_scan(candidate) for candidate in candidates}
+        scans = {candidate: DepthScan.of(self._by_depth(candidate), model.measured) for candidate in candidates}
         # What no candidate explains of the spectrum is an error of the model, and should not decide among them.
         misfit_scale = max(min(scan.least_misfit for scan in scans.values()), 1.0)
         fits = {candidate: self._best_fit(scan, misfit_scale) for candidate, scan in scans.items()}
@@ -186,6 +185,9 @@ class ScaleCheck:
             return fits[candidate].cost + _OTHER_MATERIAL_COST * other_material + _OTHER_COVER_COST * other_cover
 
         best = min(candidates, key=cost)
+        if "triples" in model.measured.events:
+            logs = [efficiency.log_triples([own[0] for own in self._by_depth(one)], fits[one]) for one in candidates]
+            findings.triples_error = efficiency.spread_among(logs, [cost(one) for one in candidates])
         exact = model.yields(best.model_copy(update={"depth_mm": fits[best].depth_mm}))
         fit = self._best_fit(scans[best].through(fits[best].depth_mm, model.measured.misfits(exact)), misfit_scale)
         if abs(math.log(fit.closure)) > 2 * SINGLES_ERROR:

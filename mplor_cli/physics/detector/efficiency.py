@@ -228,3 +228,15 @@ class DepthScan(NamedTuple):
         depth, best = np.unravel_index(np.argmin(cost), cost.shape)
         depth_mm = stated_mm * math.exp(log_depths[depth])
         return Fit(float(cost[depth, best]), depth_mm, float(_EFFICIENCIES[best]), math.exp(log_closure[depth, best]))
+
+
+def log_triples(by_depth: Sequence[Yield], fit: Fit) -> float:
+    """The log of one tracer's triples for each decay in a fitted detector. `by_depth` has its yields at DEPTHS_MM."""
+    logs = [math.log(max(one.events("triples", fit.efficiency), 1e-30)) for one in by_depth]
+    return float(np.polyval(np.polyfit(np.log(DEPTHS_MM), logs, 2), math.log(fit.depth_mm)))
+
+
+def spread_among(values: Sequence[float], costs: Sequence[float]) -> float:
+    """How far the values of rival fits lie from that of the best, as a root mean square by their likelihoods."""
+    weights = np.exp((min(costs) - np.array(costs)) / 2)
+    return float(np.sqrt(np.average((np.array(values) - values[int(np.argmin(costs))]) ** 2, weights=weights)))
