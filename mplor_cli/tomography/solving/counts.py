@@ -60,8 +60,8 @@ def counts_of(likelihood: Likelihood, anatomy: Anatomy, images: np.ndarray) -> C
     for blobs in _blobs(anatomy.body):
         changes = [slopes * blobs * per_tracer(only) for only in np.eye(len(images))]
         found.append(likelihood.information(images, changes) / anatomy.body.sum())
-    single, *blobs = found
-    information = max(blobs, key=np.trace)
+    single, *larger = found
+    information = max(larger, key=np.trace)
     return Counts(reference, information, max(float(np.trace(single) / max(np.trace(information), 1e-30)), 1) ** 0.5)
 
 
