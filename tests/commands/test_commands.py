@@ -34,17 +34,18 @@ def test_every_command_has_an_example_and_a_function(name, capsys):
 
 def test_a_region_and_a_finding_take_one_line_each():
     regions = {
-        "1": {"mean": 12345.6, "error": 231.4, "volume_ml": 0.5},
-        "2": {"mean": [0.51234, 0.0], "error": [0.0123, 0.0], "volume_ml": 2.0},
-        "3": {"mean": None, "error": None, "volume_ml": 0.0},
+        "1": {"fitted": 15000.0, "fitted_error": 412.0, "mean": 12345.6, "error": 231.4, "volume_ml": 0.5},
+        "2": {"fitted": [0.6, -0.1], "fitted_error": [0.2, 0.2], "mean": [0.51234, 0.0], "error": [0.0123, 0.0]}
+        | {"volume_ml": 2.0},
+        "3": dict.fromkeys(("fitted", "fitted_error", "mean", "error")) | {"volume_ml": 0.0},
     }
     found = {"dead_blocks": {"config": [], "found": [17, 40]}, "depth_mm": {"config": 10, "found": 10}}
     found |= {"frames": [{"start_s": at_s, "triples": {"events": count}} for at_s, count in ((0, 5), (1, 7))]}
     assert [" ".join(line.split()) for line in lines({"regions": regions} | found)] == [
         "regions",
-        "1 12,346 +/- 231 (in 0.5 mL)",
-        "2 0.512 +/- 0.012; 0 (in 2 mL)",
-        "3 unknown (in 0 mL)",
+        "1 fitted 15,000 +/- 412, mean 12,346 +/- 231 (in 0.5 mL)",
+        "2 fitted 0.60 +/- 0.20; -0.10 +/- 0.20, mean 0.512 +/- 0.012; 0 (in 2 mL)",
+        "3 fitted unknown, mean unknown (in 0 mL)",
         "dead blocks 17, 40 (the config has none)",
         "depth mm 10",
         "frame 1 start_s 0, triples (events 5)",

@@ -28,7 +28,7 @@ def test_a_report_has_its_own_warnings_and_the_doubts_of_earlier_steps():
     mplor_cli.merge("wrong.root", "merged.root")
     mplor_cli.evaluate("right.root", "right")
     mplor_cli.evaluate("merged.root", "wrong", {"coincide.window_ns": 1})
-    assert "There were no warnings" in opening_of("right")
+    assert "gave no warnings" in opening_of("right")
     assert "set isotope: I-124" in opening_of("wrong")
     assert "the value that you set is ignored" in opening_of("wrong")
     assert len(json.loads(Path("wrong/summary.json").read_text())["warnings"]) == 1

@@ -137,7 +137,8 @@ class Fit:
             images = np.zeros(likelihood.sensitivity.shape, np.float32)
             images[piece.tracer].flat[piece.voxels] = piece.decays_per_ml
             image = likelihood.detected(event_class, images)
-            return np.asarray(image + self._sharpening(image))
+            sharpened = np.maximum(image + self._sharpening(image), 0)  # an event must never expect next to nothing
+            return np.asarray(sharpened * (image.sum() / max(sharpened.sum(), 1e-30)))
 
         for number, image in enumerate(likelihood.mapper(detected, self._pieces)):
             Projector.crop(padded)[..., number] = image
