@@ -61,7 +61,8 @@ def test_a_small_object_in_a_large_bore_reads_right_and_gets_a_small_image(caplo
 @pytest.mark.slow
 def test_too_much_matter_no_clock_and_a_widened_fov_are_named(point, caplog):
     mplor_cli.reconstruct(point[0], "a.nii", config(*COARSE, "phantom=uniform", "fov.radius_mm=120"))
-    assert "do not fit the object" in caplog.text and "chosen within a smaller FOV" in caplog.text
+    assert "scale is wrong" in caplog.text and "attenuation map" in caplog.text
+    assert "chosen within a smaller FOV" in caplog.text
     table = simulated("simulate.seconds=2")
     first = np.unique(table["eventID"], return_index=True, return_inverse=True)
     stuck = table | {"time": table["time"] - table["time"][first[1]][first[2]]}

@@ -41,7 +41,7 @@ def test_a_scan_of_the_pure_emitter_gives_an_empty_image_of_the_other(tmp_path):
     triples, doubles, _ = scan(
         tmp_path, PHANTOM, "simulate={background_bq_per_ml: 4000, seconds: 0.5, tracers: pure_isotope}"
     )
-    summary = mplor_cli.unmix(triples, "images", config(*COARSE), doubles=doubles)
+    summary = mplor_cli.unmix(triples, "images", config(*COARSE, "reconstruct.iterations=auto"), doubles=doubles)
     assert summary["F-18"]["background_mean"] == pytest.approx(4000, rel=0.15)
     assert summary["Na-22"]["background_mean"] < 0.03 * 4000
 
