@@ -52,7 +52,8 @@ def _with_errors(values: Any, errors: Any) -> str:
 def _in_one_line(part: dict[str, Any]) -> str | None:
     """A region, with its frames in a row, or a value that was found beside the config's."""
     if part.keys() == {"fitted", "fitted_error", "mean", "error", "volume_ml"}:
-        fitted, means = _with_errors(part["fitted"], part["fitted_error"]), _with_errors(part["mean"], part["error"])
+        fitted = _with_errors(part["fitted"], part["fitted_error"])
+        means = _with_errors(part["mean"], part["error"])
         return f"fitted {fitted}, mean {means} (in {_shown('', part['volume_ml'], '')} mL)"
     if part.keys() == {"config", "found"}:
         stated, found = (_shown(key, part[key], "") for key in ("config", "found"))

@@ -113,7 +113,8 @@ def sampled_scatter(
     def weighted() -> Iterator[Events]:
         for tracer, activity in activities.items():
             response = responses[tracer, event_class]
-            sample, scattered = response.scatter, response.detected - response.good
+            sample = response.scatter
+            scattered = response.detected - response.good
             expected = _expected(response.detected, response, activity)
             top, bottom = (gaussian_filter(one, _WEIGHT_SIGMA_VOXELS) for one in (expected, response.detected))
             evened = top / np.maximum(bottom, 1e-30)

@@ -100,7 +100,8 @@ class ScaleCheck:
 
     def _bound(self, reason: str, closure: float, within: tuple[float, float]) -> None:
         """Bound the efficiency, given the least and the greatest share of the singles that the images account for."""
-        findings, power = self._findings, self._closure_power
+        findings = self._findings
+        power = self._closure_power
         margin = math.exp(2 * findings.efficiency_error)
         least = (closure / max(within[1], 1e-3)) ** (1 / power) / margin
         most = (closure / max(within[0], 1e-3)) ** (1 / power) * margin

@@ -43,7 +43,8 @@ class Results:
             regions.keep_within(made.imaged)
         parts = Parts(made, solution, regions, corrected)
         self.whole, self.frames = parts.whole(), list(parts.frames(frames) if frames else ())
-        self.activities, self._regularization = self.whole.activities, "guided" if made.is_guided else "none"
+        self.activities = self.whole.activities
+        self._regularization = "guided" if made.is_guided else "none"
         self.unit, self._decays, self._corrected = self._unit(), solution.images, corrected
         self.classes: Summary = {one.event_class: one.summary() for one in made.measurements}
         self.closures: dict[str, Closure] = {}

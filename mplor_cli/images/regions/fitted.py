@@ -27,10 +27,11 @@ class FittedLevels:
     def __init__(self, made: Reconstruction, model: ForwardModel, regions: Regions) -> None:
         self._made = made
         shares = regions.shares_on(made.field.grid)
-        labels = Labels(shares, joint.anatomy_in(made.field))
+        anatomy = joint.anatomy_in(made.field)
+        labels = Labels(shares, anatomy)
         with with_backgrounds(model, made.prompts) as events:
             likelihood = joint.likelihood_of(made.field, model, events)
-            solved = joint.solve_with_bar(made.field, "levels", likelihood, free=labels.free_shapes)
+            solved = joint.solve_with_bar(made.field, "levels", likelihood, anatomy, free=labels.free_shapes)
             fit = Fit(likelihood, labels.pieces(solved), excess_variance_of(model))
         if not (solved.convergence.has_converged and fit.has_converged):
             warn(

@@ -69,10 +69,12 @@ def most_passes(field: Field) -> int:
     return guided.MOST_PASSES if "iterations" in settings.open_keys else settings.iterations * settings.subsets
 
 
-def solve_with_bar(field: Field, label: str, likelihood: Likelihood, **settings: Any) -> guided.Solved:
+def solve_with_bar(
+    field: Field, label: str, likelihood: Likelihood, anatomy: Anatomy, **settings: Any
+) -> guided.Solved:
     """`guided.solve` in a field, with a count of its passes."""
     with progress_bar(field.resources.options, label, None, "passes", itertools.count()) as counted:
-        return guided.solve(likelihood, anatomy_in(field), progress=counted, **settings)
+        return guided.solve(likelihood, anatomy, progress=counted, **settings)
 
 
 def solve(
@@ -83,4 +85,6 @@ def solve(
     if whole:
         return JointSolution(guided.solve_like(likelihood, whole.solved, most_passes(field)))
     strength = field.config.reconstruct.regularization_strength
-    return JointSolution(solve_with_bar(field, "images", likelihood, strength=strength, most_passes=most_passes(field)))
+    anatomy = anatomy_in(field)
+    solved = solve_with_bar(field, "images", likelihood, anatomy, strength=strength, most_passes=most_passes(field))
+    return JointSolution(solved)
