@@ -188,6 +188,9 @@ def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
     draft.entries |= {
         f"scanner.{key}": (value, remarks.get(key, "worked out from the hits")) for key, value in keys.items()
     }
+    if at_centres(sample.position_mm):
+        why = "set this to null if that depth is right. Until then, images whose scale is unchecked are doubtful."
+        draft.set("detector.guessed_depth_mm", keys["crystal_mm"][2], why)
     return f"a ring of {keys['modules']} modules"
 
 

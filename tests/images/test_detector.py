@@ -94,6 +94,32 @@ def test_a_file_with_no_summary_is_unchecked(faulty):
         Findings(config(*SET_UP, "reconstruct.efficiency=data"), record, NO_HITS, "scan")
 
 
+@pytest.mark.parametrize(
+    ("overrides", "scale", "is_doubted"),
+    [
+        (["detector.guessed_depth_mm=10"], "unchecked", True),
+        (["detector.guessed_depth_mm=10"], "fitted", False),
+        (["detector={guessed_depth_mm: 10, depth_mm: 12}"], "unchecked", False),
+        ([], "unchecked", False),
+    ],
+)
+def test_an_unchecked_scale_is_a_doubt_only_while_the_depth_is_a_guess(faulty, caplog, overrides, scale, is_doubted):
+    with Product(faulty, "doubles") as file:
+        findings = Findings(config(*SET_UP, *overrides), file.info, NO_HITS, "scan")
+    findings.scale["scale"] = scale
+    findings.warn_if_guessed()
+    assert ("which `init` only guessed" in caplog.text) == is_doubted
+
+
+def test_a_small_sources_findings_clear_the_guess_of_a_later_scan(faulty):
+    with Product(faulty, "doubles") as file:
+        findings = Findings(config(*SET_UP), file.info, NO_HITS, "scan")
+    findings.scale["scale"] = "confirmed"
+    Path("detector.yaml").write_text(findings.as_yaml())
+    Path("scan.yaml").write_text("detector: {guessed_depth_mm: 10}")
+    assert mplor_cli.load_config("scan.yaml", "detector.yaml").detector.guessed_depth_mm is None
+
+
 def test_activity_beyond_the_scanner_does_not_pass_for_a_poor_detector(tmp_path, caplog):
     """The config's body ends where the scanner does, as a map that is cut there."""
     doubles = doubles_of(tmp_path, cylinder(260), "simulate.background_bq_per_ml=8e4", "detector.dead_time_ns=3000")

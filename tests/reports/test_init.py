@@ -47,7 +47,14 @@ def test_a_ring_of_its_own_is_worked_out_and_its_guesses_are_marked():
         (120, 7, 116, 60, 36, 15), abs=0.7
     )
     assert settings.simulate.energy_window_kev == (350, 1000)
+    assert settings.detector.guessed_depth_mm is None
     assert "scanner.crystals" in summary["to_check"] and "GUESS" in Path("scan.yaml").read_text()
+
+
+def test_a_depth_that_hits_at_the_crystals_centres_cannot_show_is_recorded_as_a_guess():
+    ring = "scanner={inner_radius_mm: 60, modules: 11, crystals: [10, 12], crystal_mm: [3, 3, 15], module_rings: 3}"
+    settings = drafted(simulated("isotope=Na-22", ring, "detector.readout=crystal", "simulate.seconds=5"))[1]
+    assert settings.detector.guessed_depth_mm == settings.scanner.crystal_mm[2]
 
 
 def test_modules_that_touch_are_found_though_their_crystals_cannot_be():

@@ -92,6 +92,18 @@ class Findings:
                 casts_doubt=is_ignored,
             )
 
+    def warn_if_guessed(self) -> None:
+        """Warn if the scale rests on a depth of the crystals that neither the user nor the singles have given."""
+        depth_mm = self.stated("depth_mm")
+        if self.scale["scale"] != "unchecked" or depth_mm is None or depth_mm != self.detector.guessed_depth_mm:
+            return
+        warn(
+            f"{self._label}: its scale rests on crystals {depth_mm:g} mm deep, which `init` only guessed and the "
+            "singles cannot check, so the activities may be off by tens of percent; give the true depth in "
+            "scanner.crystal_mm, or set detector.guessed_depth_mm to null if it is right, or give the detector.yaml "
+            "of a small source with -c"
+        )
+
     def unchecked(self, reason: str) -> None:
         self.unchecked_because = reason
         self.notes.append(f"The scale is unchecked, since {reason}.")
@@ -170,4 +182,6 @@ class Findings:
             "detector:",
         ]
         values = self.detector.model_dump(mode="json", exclude_defaults=True) or {"efficiency": 1.0}
+        if self.scale["scale"] in ("fitted", "confirmed"):
+            values["guessed_depth_mm"] = None  # overrides the guess in the config of a later scan
         return "\n".join([*lines, *(f"  {key}: {json.dumps(value)}" for key, value in values.items()), ""])

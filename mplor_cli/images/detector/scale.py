@@ -116,9 +116,9 @@ class ScaleCheck:
             findings.contradicted("the crystals or their cover are not the config's", kept)
         else:
             findings.unchecked(
-                f"{reason}. The detector is at least {least:.2f} times as efficient as the config's, so the true "
-                f"activities are at most {least**-2:.2g} times the images' from doubles, and {least**-3:.2g} times "
-                "from triples. The detector.yaml of a small source would settle it"
+                f"{reason}. If its crystals are the config's, the detector is at least {least:.2f} times as efficient, "
+                f"so the true activities are at most {least**-2:.2g} times the images' from doubles, and "
+                f"{least**-3:.2g} times from triples. The detector.yaml of a small source would settle it"
             )
 
     def _agrees(self, closure: float) -> bool:

@@ -100,6 +100,7 @@ def set_up(job: Invocation, config: Config, resources: Resources, to_export: boo
         if not was_far_off:
             break
     findings.warn()
+    findings.warn_if_guessed()
     return SetUp(made, findings, regions, frames)
 
 

@@ -19,6 +19,8 @@ class Detector(Section):
     #: What the simulation takes for the crystals, in place of the scanner's.
     material: Material | None = None
     depth_mm: Length | None = None
+    #: The depth that `init` could only guess. While the crystals still have it, an unchecked scale is a doubt.
+    guessed_depth_mm: Length | None = None
     #: Where a hit is put: at the centroid of its energy, or at the centre of the crystal that holds that.
     readout: Annotated[Literal["centroid", "crystal"], Word] = "centroid"
     cover: bool = False  # stops the positrons that leave the body, in front of the crystals
