@@ -57,7 +57,8 @@ def write(folder: Path) -> None:
 
 def seconds_to_simulate() -> float:
     from mplor_cli.simulation.scan import scan_of, simulate_slice
-    from mplor_cli.simulation.world import Emitter, mapped_medium
+    from mplor_cli.simulation.physics.world import Emitter
+    from mplor_cli.simulation.physics.world import mapped_medium
 
     cylinder = {"radius_mm": 105, "length_mm": 300, "centre_mm": [0, -20, 0]}
     config = mplor_cli.load_config(overrides=SETTINGS | {"phantom": {"water": [cylinder]}})

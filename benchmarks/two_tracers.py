@@ -15,7 +15,8 @@ import mplor_cli
 from mplor_cli.base.tables import MEASURED
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.simulating import scan_for, simulated_singles
+from mplor_cli.simulation.step import scan_for
+from mplor_cli.simulation.step import simulated_singles
 from mplor_cli.events.steps import ListModeFiles, singles_stream
 from mplor_cli.io.volumes import read_image
 

@@ -12,19 +12,22 @@ from mplor_cli.base.errors import ConfigError, InputError, MplorError
 from mplor_cli.base.version import __version__
 
 if TYPE_CHECKING:
-    from mplor_cli.arrays.reading import iterate, read
-    from mplor_cli.arrays.steps import assign_triples, blur_singles, group
+    from mplor_cli.events.arrays.reading import iterate
+    from mplor_cli.events.arrays.reading import read
+    from mplor_cli.events.arrays.steps import assign_triples
+    from mplor_cli.events.arrays.steps import blur_singles
+    from mplor_cli.events.arrays.steps import group
     from mplor_cli.electronics.step import calibrate
     from mplor_cli.events.merging import merge
-    from mplor_cli.events.simulating import simulate
+    from mplor_cli.simulation.step import simulate
     from mplor_cli.events.steps import assign, blur, coincide, run
     from mplor_cli.images.exports.step import export
-    from mplor_cli.images.lifetime.step import lifetime
+    from mplor_cli.positronium.step import lifetime
     from mplor_cli.images.pipeline.scan_model import ScanModel, open_scan
     from mplor_cli.images.pipeline.steps import reconstruct, unmix
-    from mplor_cli.reports.evaluation import evaluate
-    from mplor_cli.reports.inspection import inspect
-    from mplor_cli.reports.starter import init
+    from mplor_cli.reports.evaluation.step import evaluate
+    from mplor_cli.reports.inspection.step import inspect
+    from mplor_cli.reports.first_config.step import init
     from mplor_cli.running.options import Options
     from mplor_cli.setup.config.loader import load_config
     from mplor_cli.setup.config.schema import Config
@@ -36,16 +39,16 @@ _HOMES = {
     "Config": "setup.config.schema",
     "Options": "running.options",
     "calibrate": "electronics.step",
-    "evaluate": "reports.evaluation",
+    "evaluate": "reports.evaluation.step",
     "export": "images.exports.step",
-    "inspect": "reports.inspection",
-    "lifetime": "images.lifetime.step",
+    "inspect": "reports.inspection.step",
+    "lifetime": "positronium.step",
     "merge": "events.merging",
-    "simulate": "events.simulating",
-    "init": "reports.starter",
+    "simulate": "simulation.step",
+    "init": "reports.first_config.step",
     "study": "studies.catalogue",
-    **dict.fromkeys(("iterate", "read"), "arrays.reading"),
-    **dict.fromkeys(("assign_triples", "blur_singles", "group"), "arrays.steps"),
+    **dict.fromkeys(("iterate", "read"), "events.arrays.reading"),
+    **dict.fromkeys(("assign_triples", "blur_singles", "group"), "events.arrays.steps"),
     **dict.fromkeys(("ScanModel", "open_scan"), "images.pipeline.scan_model"),
     **dict.fromkeys(("reconstruct", "unmix"), "images.pipeline.steps"),
     **dict.fromkeys(("assign", "blur", "coincide", "run"), "events.steps"),

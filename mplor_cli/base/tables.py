@@ -137,3 +137,11 @@ def reorder_photons(triples: Table, order: np.ndarray) -> Table:
         for photon in range(3):
             result[f"{name}{photon + 1}"] = values[flat[photon]]
     return result
+
+
+def ranges(first: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the ranges [first, first + count) laid end to end: each item's range, and its value."""
+    owner = np.repeat(np.arange(len(first)), counts)
+    return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
+
+

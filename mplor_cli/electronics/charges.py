@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mplor_cli.base.tables import CHANNEL, Table, concat, rows, take
-from mplor_cli.events.reading.acquisitions import Singles
-from mplor_cli.events.reading.blocks import Plan, Reader
-from mplor_cli.io.electronics.channel_map import ChannelMap
+from mplor_cli.events.singles.acquisitions import Singles
+from mplor_cli.events.singles.blocks import Plan
+from mplor_cli.events.singles.blocks import Reader
+from mplor_cli.events.singles.channels.channel_map import ChannelMap
 from mplor_cli.io.spool import Spool
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar

@@ -10,11 +10,18 @@ from mplor_cli.base.tables import Table
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA
 from mplor_cli.electronics.charges import Charges
 from mplor_cli.electronics.scan import RawScan
-from mplor_cli.io.electronics.channel_map import ChannelMap
-from mplor_cli.physics.electronics.constants import Constants, charge_of
-from mplor_cli.physics.electronics.gains import Alignment, Mapper, Spectra, aligned
-from mplor_cli.physics.electronics.pooling import Pool
-from mplor_cli.physics.electronics.saturation import LEAST_SATURATION_PER_KEV, Scale, peak_sigma, scale_of
+from mplor_cli.events.singles.channels.channel_map import ChannelMap
+from mplor_cli.events.singles.channels.constants import Constants
+from mplor_cli.events.singles.channels.constants import charge_of
+from mplor_cli.electronics.physics.gains import Alignment
+from mplor_cli.electronics.physics.gains import Mapper
+from mplor_cli.electronics.physics.gains import Spectra
+from mplor_cli.electronics.physics.gains import aligned
+from mplor_cli.electronics.physics.pooling import Pool
+from mplor_cli.electronics.physics.saturation import LEAST_SATURATION_PER_KEV
+from mplor_cli.electronics.physics.saturation import Scale
+from mplor_cli.electronics.physics.saturation import peak_sigma
+from mplor_cli.electronics.physics.saturation import scale_of
 
 #: Spectra are binned by the logarithm: each channel's in steps of half the narrowest peak, and their sum more finely.
 _STEP, _FINE_STEP = 0.01, 0.002

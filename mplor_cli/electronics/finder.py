@@ -8,7 +8,8 @@ import numpy as np
 
 from mplor_cli.base.tables import CHANNEL, DOUBLES, MEASURED, TRIPLES, Piece, Table, concat, rows, take
 from mplor_cli.base.units import PS_PER_S
-from mplor_cli.physics.electronics.partners import Rules, events_in
+from mplor_cli.electronics.physics.partners import Rules
+from mplor_cli.electronics.physics.partners import events_in
 
 
 @dataclass(frozen=True)

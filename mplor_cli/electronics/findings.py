@@ -11,9 +11,12 @@ from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_
 from mplor_cli.electronics.energies import Energies, spectrum
 from mplor_cli.electronics.scan import MOST_OFFSET_PS, RawScan
 from mplor_cli.electronics.times import TimeFit, has_attenuation
-from mplor_cli.physics.electronics.constants import Constants, charge_of, walk_terms
-from mplor_cli.physics.electronics.offsets import WALKS, Clocks
-from mplor_cli.physics.electronics.saturation import LEAST_SATURATION_PER_KEV
+from mplor_cli.events.singles.channels.constants import Constants
+from mplor_cli.events.singles.channels.constants import charge_of
+from mplor_cli.events.singles.channels.constants import walk_terms
+from mplor_cli.electronics.physics.offsets import WALKS
+from mplor_cli.electronics.physics.offsets import Clocks
+from mplor_cli.electronics.physics.saturation import LEAST_SATURATION_PER_KEV
 
 _MOST_LISTED = 1000
 #: An error of this share of the resolution's sigma widens the resolution by a tenth.

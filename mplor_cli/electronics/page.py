@@ -6,7 +6,10 @@ from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.electronics.findings import Findings
 from mplor_cli.io.report.page import Report
-from mplor_cli.plots.channels import Residuals, maps_figure, spectra_figure, times_figure
+from mplor_cli.electronics.plots import Residuals
+from mplor_cli.electronics.plots import maps_figure
+from mplor_cli.electronics.plots import spectra_figure
+from mplor_cli.electronics.plots import times_figure
 
 _MOST_FAULTY = 200
 

@@ -13,18 +13,24 @@ from mplor_cli.electronics.charges import Blocks, read_charges, thinning
 from mplor_cli.electronics.finder import Finder
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.reading.acquisitions import Singles, open_singles
-from mplor_cli.events.reading.blocks import Plan
+from mplor_cli.events.singles.acquisitions import Singles
+from mplor_cli.events.singles.acquisitions import open_singles
+from mplor_cli.events.singles.blocks import Plan
 from mplor_cli.events.stream import stream
-from mplor_cli.io.electronics.calibration_table import STATUSES, csv_text
-from mplor_cli.io.singles.channels import recalibrated, wiring_of
-from mplor_cli.io.singles.part import Part, stretches_of
-from mplor_cli.io.singles.petsys import GROUP_SIZE
+from mplor_cli.events.singles.channels.calibration_table import STATUSES
+from mplor_cli.events.singles.channels.calibration_table import csv_text
+from mplor_cli.events.singles.channels.source import recalibrated
+from mplor_cli.events.singles.channels.source import wiring_of
+from mplor_cli.events.singles.part import Part
+from mplor_cli.events.singles.part import stretches_of
+from mplor_cli.events.singles.formats.petsys import GROUP_SIZE
 from mplor_cli.io.spool import Spool
-from mplor_cli.physics.electronics.bursts import rows_per_photon
-from mplor_cli.physics.electronics.constants import Constants
-from mplor_cli.physics.electronics.health import dead_and_noisy, usual_counts
-from mplor_cli.physics.electronics.partners import Rules, events_in
+from mplor_cli.events.singles.bursts import rows_per_photon
+from mplor_cli.events.singles.channels.constants import Constants
+from mplor_cli.electronics.physics.health import dead_and_noisy
+from mplor_cli.electronics.physics.health import usual_counts
+from mplor_cli.electronics.physics.partners import Rules
+from mplor_cli.electronics.physics.partners import events_in
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Coincide

@@ -11,7 +11,8 @@ from mplor_cli.electronics.findings import Findings
 from mplor_cli.electronics.scan import RawScan
 from mplor_cli.electronics.times import time_fit_of
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.io.electronics.calibration_table import TABLE, csv_text
+from mplor_cli.events.singles.channels.calibration_table import TABLE
+from mplor_cli.events.singles.channels.calibration_table import csv_text
 from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.workers import thread_map

@@ -12,25 +12,24 @@ from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_
 from mplor_cli.electronics.energies import Energies
 from mplor_cli.electronics.scan import FEW_PAIRS_CURE, RawScan
 from mplor_cli.images.corrections.attenuation import attenuation_of, water_in
-from mplor_cli.io.electronics.channel_map import ChannelMap
+from mplor_cli.events.singles.channels.channel_map import ChannelMap
 from mplor_cli.io.spool import Spool
-from mplor_cli.physics.electronics.impostors import Impostors
-from mplor_cli.physics.electronics.offsets import (
-    SIGNS,
-    SLOPES,
-    Clocks,
-    add_information,
-    by_channel,
-    residuals_ps,
-    strays,
-    terms_of,
-)
-from mplor_cli.physics.electronics.pooling import Evidence, Pool
-from mplor_cli.physics.electronics.residuals import Density
+from mplor_cli.electronics.physics.false_walk import Impostors
+from mplor_cli.electronics.physics.offsets import SIGNS
+from mplor_cli.electronics.physics.offsets import SLOPES
+from mplor_cli.electronics.physics.offsets import Clocks
+from mplor_cli.electronics.physics.offsets import add_information
+from mplor_cli.electronics.physics.offsets import by_channel
+from mplor_cli.electronics.physics.offsets import residuals_ps
+from mplor_cli.electronics.physics.offsets import strays
+from mplor_cli.electronics.physics.offsets import terms_of
+from mplor_cli.electronics.physics.pooling import Evidence
+from mplor_cli.electronics.physics.pooling import Pool
+from mplor_cli.electronics.physics.residuals import Density
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Config
-from mplor_cli.tomography.whereabouts import Whereabouts
+from mplor_cli.electronics.physics.source_image import Whereabouts
 
 #: The fit runs twice. The second time its image leaves out the randoms that the first has shown.
 _TURNS = (6, 6)

@@ -1,1 +1,4 @@
-"""From singles to list-mode: read, blur, group, assign and write. `steps` has the public functions."""
+"""From singles to list-mode. The data pass through `singles`, `coincidences`, `assignment` and `listmode`.
+
+Start at `steps.py`, which joins those folders into `blur`, `coincide`, `assign` and `run`.
+"""

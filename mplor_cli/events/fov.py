@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.io.crystal_table import load_crystals
-from mplor_cli.io.model_file import load_model
+from mplor_cli.events.assignment.physical.model_file import load_model
 from mplor_cli.io.products import automatic_keys
 from mplor_cli.io.record import Record
-from mplor_cli.physics.survey.bore import Bore, fov_of_bore, fov_of_hits
+from mplor_cli.events.survey.bore import Bore
+from mplor_cli.events.survey.bore import fov_of_bore
+from mplor_cli.events.survey.bore import fov_of_hits
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.scanners import Scanner
 

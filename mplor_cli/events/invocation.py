@@ -9,9 +9,9 @@ from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
 from mplor_cli.events.checks.catalogue import HARMLESS
-from mplor_cli.io.electronics.calibration_table import table_in
+from mplor_cli.events.singles.channels.calibration_table import table_in
 from mplor_cli.io.image_formats.choice import data_file_of
-from mplor_cli.io.model_file import is_model
+from mplor_cli.events.assignment.physical.model_file import is_model
 from mplor_cli.io.products import Product, automatic_keys, files_written_as, is_whole, record_in
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe

@@ -23,8 +23,9 @@ from mplor_cli.base.tables import (
 )
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.summary import summary_of
-from mplor_cli.events.writing import root_format, write_pieces
-from mplor_cli.io.listmode.formats import format_of
+from mplor_cli.events.listmode.writing import root_format
+from mplor_cli.events.listmode.writing import write_pieces
+from mplor_cli.events.listmode.formats import format_of
 from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.running.options import Options, heeds_strict

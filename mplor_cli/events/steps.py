@@ -15,24 +15,30 @@ from mplor_cli.base.tables import (
     Piece,
     Summary,
 )
-from mplor_cli.events.assigner import Assigner
+from mplor_cli.events.assignment.assigner import Assigner
 from mplor_cli.events.checks.catalogue import ASSIGNING, BLURRING, GROUPING, READING, findings
 from mplor_cli.events.checks.electronics import uncalibrated
 from mplor_cli.events.checks.sample import sample_of_coincidences, sample_of_singles
 from mplor_cli.events.fov import with_fov, with_model_fov
-from mplor_cli.events.grouper import pair_rules
+from mplor_cli.events.coincidences.grouper import pair_rules
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.reading.acquisitions import Singles, first_hits_mm, open_singles
-from mplor_cli.events.reading.blocks import Plan
-from mplor_cli.events.resolutions import applied_after_blur, warn_about_assumed
+from mplor_cli.events.singles.acquisitions import Singles
+from mplor_cli.events.singles.acquisitions import first_hits_mm
+from mplor_cli.events.singles.acquisitions import open_singles
+from mplor_cli.events.singles.blocks import Plan
+from mplor_cli.events.singles.resolutions import applied_after_blur
+from mplor_cli.events.singles.resolutions import warn_about_assumed
 from mplor_cli.events.stream import stream
 from mplor_cli.events.summary import summary_of
-from mplor_cli.events.writing import doubles_format, root_format, write_pieces
-from mplor_cli.io.listmode.formats import Format, format_of
-from mplor_cli.io.model_file import model_json
+from mplor_cli.events.listmode.writing import doubles_format
+from mplor_cli.events.listmode.writing import root_format
+from mplor_cli.events.listmode.writing import write_pieces
+from mplor_cli.events.listmode.formats import Format
+from mplor_cli.events.listmode.formats import format_of
+from mplor_cli.events.assignment.physical.model_file import model_json
 from mplor_cli.io.products import Product, completed, warn_about_changes, warn_about_late_keys
 from mplor_cli.io.record import Record, joined_doubts
-from mplor_cli.physics.assignment import check_assignable
+from mplor_cli.events.assignment.methods import check_assignable
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers

@@ -11,7 +11,7 @@ import numpy as np
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
-from mplor_cli.events.user_map.cleaning import AIR
+from mplor_cli.attenuation.cleaning import AIR
 from mplor_cli.images.corrections.attenuation import AttenuationMap, attenuation_of, water_in
 from mplor_cli.images.corrections.normalization import Normalization
 from mplor_cli.images.resources import Resources

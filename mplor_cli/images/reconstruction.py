@@ -11,10 +11,10 @@ import numpy as np
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table
 from mplor_cli.images.corrections.approximations import approximations, can_simulate_psf, why_no_scatter
 from mplor_cli.images.corrections.backgrounds import Sampled, fitted, randoms_of
-from mplor_cli.images.corrections.calibration import Calibration
+from mplor_cli.images.corrections.system_terms import Calibration
 from mplor_cli.images.corrections.decay import Clock, exposure_s
 from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
-from mplor_cli.images.corrections.supply import Supplier
+from mplor_cli.images.corrections.assembly import Supplier
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.splitting import Splitter

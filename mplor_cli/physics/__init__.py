@@ -1,1 +1,1 @@
-"""Formulas on arrays. Nothing here reads a file, parses an option or draws a plot."""
+"""Formulas that several features share. They work on arrays, and touch no file."""

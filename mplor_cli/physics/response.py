@@ -45,3 +45,13 @@ def peak_counts(energy_mev: np.ndarray) -> np.ndarray:
 def looks_blurred(counts: np.ndarray) -> bool | None:
     """From `peak_counts`. Without a blur, most deposits near the peak are exactly on it."""
     return bool(counts[0] < 0.2 * counts[1]) if counts[1] >= 20 else None
+
+
+def in_energy_window(energy_mev: np.ndarray, window_kev: tuple[float, float] | None) -> np.ndarray:
+    """Both ends are included, as far as float32 can tell."""
+    if window_kev is None:
+        return np.ones(energy_mev.shape, bool)
+    low, high = (np.float32(edge / KEV_PER_MEV) for edge in window_kev)
+    return (energy_mev >= low) & (energy_mev <= high)
+
+

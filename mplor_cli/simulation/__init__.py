@@ -1,1 +1,1 @@
-"""A photon Monte Carlo: decay, transport in water, and detection."""
+"""`mplor simulate`: a photon Monte Carlo of a scan. The images use it too, for their corrections."""

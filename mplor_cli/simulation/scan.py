@@ -19,24 +19,27 @@ from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Phantom, Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.setup.tracers import TRACERS, TracerKey
-from mplor_cli.simulation.decay import LEAST_ROOM, OUTPUT, Shortcuts, run_decays, workspace_for
+from mplor_cli.simulation.physics.decay import LEAST_ROOM
+from mplor_cli.simulation.physics.decay import OUTPUT
+from mplor_cli.simulation.physics.decay import Shortcuts
+from mplor_cli.simulation.physics.decay import run_decays
+from mplor_cli.simulation.physics.decay import workspace_for
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
-from mplor_cli.simulation.lutetium import lutetium_hits, need_lutetium_bq
-from mplor_cli.simulation.world import (
-    AIR_DENSITY,
-    Emitter,
-    Medium,
-    Ring,
-    Sources,
-    Voxels,
-    cut_for,
-    mapped_medium,
-    modes_with,
-    reach_mm,
-    ring_of,
-    sources_of,
-    water_medium,
-)
+from mplor_cli.simulation.physics.lutetium import lutetium_hits
+from mplor_cli.simulation.physics.lutetium import need_lutetium_bq
+from mplor_cli.simulation.physics.world import AIR_DENSITY
+from mplor_cli.simulation.physics.world import Emitter
+from mplor_cli.simulation.physics.world import Medium
+from mplor_cli.simulation.physics.world import Ring
+from mplor_cli.simulation.physics.world import Sources
+from mplor_cli.simulation.physics.world import Voxels
+from mplor_cli.simulation.physics.world import cut_for
+from mplor_cli.simulation.physics.world import mapped_medium
+from mplor_cli.simulation.physics.world import modes_with
+from mplor_cli.simulation.physics.world import reach_mm
+from mplor_cli.simulation.physics.world import ring_of
+from mplor_cli.simulation.physics.world import sources_of
+from mplor_cli.simulation.physics.world import water_medium
 from mplor_cli.tomography.grid import Grid
 
 SLICE_DECAYS = 500_000

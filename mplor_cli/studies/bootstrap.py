@@ -14,7 +14,7 @@ from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.io.report.page import Row
 from mplor_cli.studies.sweep import deviation
 from mplor_cli.tomography.bootstrap import resampled
-from mplor_cli.tomography.merit import Regions
+from mplor_cli.tomography.merit.contrast import Regions
 from mplor_cli.tomography.projector import REPLICATES
 
 

@@ -10,8 +10,9 @@ from mplor_cli.base.tables import Piece
 from mplor_cli.events.checks.catalogue import ASSIGNING, findings
 from mplor_cli.events.checks.sample import sample_of_singles
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.reading.acquisitions import open_singles
-from mplor_cli.events.simulating import scan_for, simulated_singles
+from mplor_cli.events.singles.acquisitions import open_singles
+from mplor_cli.simulation.step import scan_for
+from mplor_cli.simulation.step import simulated_singles
 from mplor_cli.events.steps import singles_stream
 from mplor_cli.io.products import completed
 from mplor_cli.io.record import Record

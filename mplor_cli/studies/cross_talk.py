@@ -3,12 +3,12 @@
 import numpy as np
 
 from mplor_cli.base.errors import warn
-from mplor_cli.images.corrections.supply import Supplier
+from mplor_cli.images.corrections.assembly import Supplier
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.plots.slices import tracers_figure
+from mplor_cli.images.plots.slices import tracers_figure
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.tracers import TRACERS, TracerKey
@@ -16,7 +16,7 @@ from mplor_cli.studies.bootstrap import Measured, bootstrap
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.scans import Scan
 from mplor_cli.tomography.framing import Framing
-from mplor_cli.tomography.merit import Regions
+from mplor_cli.tomography.merit.contrast import Regions
 
 
 class CrossTalk:

@@ -8,9 +8,9 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.events.fov import with_fov
-from mplor_cli.events.simulating import with_simulation_defaults
+from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.events.summary import why_no_randoms
-from mplor_cli.images.corrections.supply import Supplier
+from mplor_cli.images.corrections.assembly import Supplier
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 from mplor_cli.images.reconstruction import Reconstruction
@@ -19,9 +19,10 @@ from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.products import completed, record_in
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.physics.assignment import check_assignable
-from mplor_cli.plots.slices import layout_figure, panels_figure
-from mplor_cli.reports import published
+from mplor_cli.events.assignment.methods import check_assignable
+from mplor_cli.images.plots.slices import layout_figure
+from mplor_cli.images.plots.slices import panels_figure
+from mplor_cli.reports.evaluation import published
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.tracers import TRACERS
@@ -30,7 +31,7 @@ from mplor_cli.studies.context import Context
 from mplor_cli.studies.cross_talk import CrossTalk
 from mplor_cli.studies.scans import Scan
 from mplor_cli.tomography.framing import Framing
-from mplor_cli.tomography.merit import Regions
+from mplor_cli.tomography.merit.contrast import Regions
 
 _LEAST_FOR_INTERVALS = 10
 

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from mplor_cli.events.physical_model import TripleSample, given_model, given_prior
+from mplor_cli.events.assignment.physical.model_source import TripleSample
+from mplor_cli.events.assignment.physical.model_source import given_model
+from mplor_cli.events.assignment.physical.model_source import given_prior
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.physics.assignment import Assignment, Candidates, assign_lors
-from mplor_cli.physics.physical.estimate import estimate_model
-from mplor_cli.reports import published
-from mplor_cli.reports.listmode_accuracy import benchmark_accepts
+from mplor_cli.events.assignment.methods import Assignment
+from mplor_cli.events.assignment.methods import Candidates
+from mplor_cli.events.assignment.methods import assign_lors
+from mplor_cli.events.assignment.physical.estimate import estimate_model
+from mplor_cli.reports.evaluation import published
+from mplor_cli.reports.evaluation.listmode_accuracy import benchmark_accepts
 from mplor_cli.studies import points_figures
 from mplor_cli.studies.context import Context, method_settings
 from mplor_cli.studies.sources import PointSource, load_sources

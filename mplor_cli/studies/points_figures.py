@@ -5,11 +5,12 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mplor_cli.base.tables import take
-from mplor_cli.events.assigner import scored
+from mplor_cli.events.assignment.assigner import scored
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.physics.assignment import assign_lors
-from mplor_cli.plots.style import COLOURS, figure
-from mplor_cli.plots.triples import DistanceHistograms
+from mplor_cli.events.assignment.methods import assign_lors
+from mplor_cli.io.report.style import COLOURS
+from mplor_cli.io.report.style import figure
+from mplor_cli.reports.evaluation.plots import DistanceHistograms
 from mplor_cli.studies.context import method_settings
 from mplor_cli.studies.sources import PointSource, resolution_at
 from mplor_cli.studies.sweep import grouped, mean_of, seed_error, where

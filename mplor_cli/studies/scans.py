@@ -7,8 +7,9 @@ from pathlib import Path
 
 from mplor_cli.base.tables import DELAYED_DOUBLES, DOUBLES, MEASURED, Piece, Summary, take
 from mplor_cli.events.steps import assign
-from mplor_cli.events.writing import root_format, write_pieces
-from mplor_cli.physics.randoms import WEIGHT
+from mplor_cli.events.listmode.writing import root_format
+from mplor_cli.events.listmode.writing import write_pieces
+from mplor_cli.events.coincidences.randoms import WEIGHT
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config

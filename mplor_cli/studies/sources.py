@@ -20,13 +20,15 @@ from mplor_cli.base.tables import (
     per_photon,
     rows,
 )
-from mplor_cli.events.simulating import with_simulation_defaults
+from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.io.products import record_in
 from mplor_cli.io.record import Record
-from mplor_cli.physics.accuracy import correct_candidates, source_positions_mm
-from mplor_cli.physics.assignment import Candidates, check_assignable
-from mplor_cli.physics.blur import blur_singles
-from mplor_cli.reports.listmode_accuracy import check_truth
+from mplor_cli.reports.evaluation.accuracy import correct_candidates
+from mplor_cli.reports.evaluation.accuracy import source_positions_mm
+from mplor_cli.events.assignment.methods import Candidates
+from mplor_cli.events.assignment.methods import check_assignable
+from mplor_cli.events.singles.blur import blur_singles
+from mplor_cli.reports.evaluation.listmode_accuracy import check_truth
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config, Fov, Resolution
 from mplor_cli.studies.context import Context

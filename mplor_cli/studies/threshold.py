@@ -8,15 +8,17 @@ from matplotlib.figure import Figure
 
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import COINCIDENCES, TRIPLES, Table
-from mplor_cli.events.assigner import Assigner
-from mplor_cli.events.simulating import with_simulation_defaults
+from mplor_cli.events.assignment.assigner import Assigner
+from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.io.products import completed
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.physics import accuracy
-from mplor_cli.physics.likelihood import time_log_probability
-from mplor_cli.plots.style import COLOURS, figure
-from mplor_cli.reports import published
-from mplor_cli.reports.listmode_accuracy import WRONG_PURE_SOURCE, check_truth
+from mplor_cli.reports.evaluation import accuracy
+from mplor_cli.events.assignment.mle import time_log_probability
+from mplor_cli.io.report.style import COLOURS
+from mplor_cli.io.report.style import figure
+from mplor_cli.reports.evaluation import published
+from mplor_cli.reports.evaluation.listmode_accuracy import WRONG_PURE_SOURCE
+from mplor_cli.reports.evaluation.listmode_accuracy import check_truth
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.context import Context

@@ -5,8 +5,9 @@ from matplotlib.figure import Figure
 
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.physics.assignment import assign_lors
-from mplor_cli.plots.style import COLOURS, figure
+from mplor_cli.events.assignment.methods import assign_lors
+from mplor_cli.io.report.style import COLOURS
+from mplor_cli.io.report.style import figure
 from mplor_cli.studies.context import Context, method_settings
 from mplor_cli.studies.sources import load_sources
 from mplor_cli.studies.sweep import Cell, grouped, mean_of, percent, seed_error, sweep, where

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.units import LIGHT_MM_PER_PS
-from mplor_cli.physics.grouping import ranges
+from mplor_cli.base.tables import ranges
 
 #: A LOR's row: its two ends, the TOF point's distance from the middle towards the second, and its share.
 START, END, TOF, SHARE = 0, 3, 6, 7

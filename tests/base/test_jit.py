@@ -13,7 +13,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import typeof_impl
 from support import ROOT
 
-from mplor_cli.simulation import photons, sampling
+from mplor_cli.simulation.physics import photons
+from mplor_cli.simulation.physics import sampling
 
 #: What a later numba might do to each private part that mplor uses.
 CHANGES = {
@@ -122,7 +123,7 @@ def test_a_changed_calculation_never_meets_an_old_entry(tmp_path):
         return subprocess.check_output([sys.executable, "-c", program, new], env=environment, text=True).strip()
 
     assert (value("first"), value("second")) == ("first", "first")
-    with open("mplor_cli/simulation/transport.py", "a") as source:
+    with open("mplor_cli/simulation/physics/transport.py", "a") as source:
         source.write("CRYSTAL_CUT_KEV = f32(50)\n")
     assert value("third") == "third"
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mplor_cli.physics.electronics.gains import Spectra, aligned
-from mplor_cli.physics.electronics.pooling import Pool
+from mplor_cli.electronics.physics.gains import Spectra
+from mplor_cli.electronics.physics.gains import aligned
+from mplor_cli.electronics.physics.pooling import Pool
 
 BINS = np.arange(300)
 NUMBER = np.arange(640)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mplor_cli.physics.electronics.impostors import Impostors
+from mplor_cli.electronics.physics.false_walk import Impostors
 
 
 def sigma_kev(energy_kev):

@@ -6,7 +6,7 @@ from scans_of_other_scanners import CLINICAL, blurred, simulated, some
 from support import ONE_CORE, assert_same_trees, config, read_record, read_tree, write_root
 
 import mplor_cli
-from mplor_cli.physics.survey.sharpness import position_fwhm_mm
+from mplor_cli.events.survey.sharpness import position_fwhm_mm
 
 BRANCHES = {"time": "time", "energy": "energy", "position": "globalPosZ"}
 WIDTHS = {"time": {"time_fwhm_ps": 300}, "energy": {"percent": 12}, "position": {"position_fwhm_mm": 3}}

@@ -23,7 +23,7 @@ from support import (
 
 import mplor_cli
 from mplor_cli import ConfigError, InputError
-from mplor_cli.events.reading import blocks
+from mplor_cli.events.singles import blocks
 from mplor_cli.io.sorting import disk, runs, streams
 
 TREES = ("Doubles", "Triples", "DelayedDoubles", "DelayedTriples")

@@ -12,7 +12,7 @@ from scans import load
 from support import ONE_CORE, SAMPLE, SAMPLES, SHARED, config, mplor, needs_shared, read_tree, write_root
 
 import mplor_cli
-from mplor_cli.events.delay_finder import DelayFinder
+from mplor_cli.positronium.finder import DelayFinder
 from mplor_cli.tomography.grid import Grid
 
 RODS = {3: (-32, 1500), 70: (32, 2800)}  # each label's x in mm, and its lifetime in ps

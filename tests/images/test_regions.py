@@ -15,7 +15,7 @@ from mplor_cli.images.corrections.decay import is_corrected
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.regions.weights import Regions
 from mplor_cli.images.tracers import tracers_of
-from mplor_cli.physics.randoms import relative_rates
+from mplor_cli.events.coincidences.randoms import relative_rates
 from mplor_cli.setup.config.schema import Images
 from mplor_cli.tomography.grid import Grid
 

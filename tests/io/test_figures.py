@@ -8,7 +8,7 @@ import pytest
 
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE, Report
-from mplor_cli.plots.style import figure
+from mplor_cli.io.report.style import figure
 from mplor_cli.running.outputs import Outputs
 
 

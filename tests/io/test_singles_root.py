@@ -15,7 +15,7 @@ from support import ONE_CORE, config, read_tree, singles, write_root
 
 import mplor_cli
 from mplor_cli.io.root_reader import RootFile
-from mplor_cli.io.singles import root
+from mplor_cli.events.singles.formats import root
 
 
 @pytest.mark.parametrize("tree", ["Singles", "Singles_crystal", "tree", "HighCut", "scan/detector/Singles"])

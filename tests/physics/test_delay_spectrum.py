@@ -7,9 +7,13 @@ import pytest
 from support import C_MM_PER_NS, config, singles
 
 from mplor_cli.base.tables import concat, take
-from mplor_cli.events.delay_finder import DelayFinder
-from mplor_cli.physics.lifetime.candidates import Rules, rough_delay_ps
-from mplor_cli.physics.lifetime.spectrum import Axis, Spectrum, analyse, misfit_sigmas
+from mplor_cli.positronium.finder import DelayFinder
+from mplor_cli.positronium.physics.candidates import Rules
+from mplor_cli.positronium.physics.candidates import rough_delay_ps
+from mplor_cli.positronium.physics.spectrum import Axis
+from mplor_cli.positronium.physics.spectrum import Spectrum
+from mplor_cli.positronium.physics.spectrum import analyse
+from mplor_cli.positronium.physics.spectrum import misfit_sigmas
 
 SIGMA_PS = 100.0
 AXIS = Axis.of(config().lifetime, SIGMA_PS)

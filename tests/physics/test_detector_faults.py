@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from support import config
 
-from mplor_cli.physics.detector import efficiency, faults
-from mplor_cli.physics.detector.axial import NODES
+from mplor_cli.images.detector.physics import efficiency
+from mplor_cli.images.detector.physics import faults
+from mplor_cli.images.detector.physics.axial import NODES
 from mplor_cli.physics.detector.losses import Losses, live_share
 from mplor_cli.physics.detector.summary import ENERGY_BINS, SinglesSummary, summary_of_singles
 

@@ -5,7 +5,11 @@ import pytest
 from rings import centres_of, hits_in, random_ring
 from scipy.spatial import KDTree
 
-from mplor_cli.physics.survey.ring import NoRingError, Ring, fit_ring, preset_for, with_seams
+from mplor_cli.events.survey.ring import NoRingError
+from mplor_cli.events.survey.ring import Ring
+from mplor_cli.events.survey.ring import fit_ring
+from mplor_cli.events.survey.ring import preset_for
+from mplor_cli.events.survey.ring import with_seams
 from mplor_cli.setup.scanners import SCANNERS, Scanner
 
 

@@ -11,7 +11,7 @@ from support import ONE_CORE, SAMPLES, config, mplor, singles, write_root
 
 import mplor_cli
 from mplor_cli import MplorError
-from mplor_cli.reports import inspection
+from mplor_cli.reports.inspection import step
 
 STEADY = singles(1e9 + 1e6 * np.arange(101))
 
@@ -36,7 +36,7 @@ def test_span_rate_order_and_energies():
 
 
 def test_disorder_is_measured_across_blocks(monkeypatch):
-    monkeypatch.setattr(inspection, "MOST_BLOCK_ROWS", 2)
+    monkeypatch.setattr(step, "MOST_BLOCK_ROWS", 2)
     facts = facts_of(write_root("a.root", singles([0, 2000, np.nan, np.nan, 1, 3000])))
     assert (facts["time_ordered"], facts["singles_invalid"]) == (False, 2)
     assert facts["largest_step_back_ns"] == pytest.approx(1999)

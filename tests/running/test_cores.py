@@ -18,7 +18,7 @@ from support import (
 import mplor_cli
 from mplor_cli import Options
 from mplor_cli.events import stream
-from mplor_cli.events.reading import acquisitions
+from mplor_cli.events.singles import acquisitions
 from mplor_cli.running import cores, workers
 
 

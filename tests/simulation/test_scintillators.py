@@ -11,7 +11,7 @@ import mplor_cli
 from mplor_cli.base import rng
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.scanners import Scanner
-from mplor_cli.simulation.lutetium import lutetium_activity_bq
+from mplor_cli.simulation.physics.lutetium import lutetium_activity_bq
 from mplor_cli.simulation.scan import lutetium_singles
 
 KEY = rng.key_of("lutetium")

@@ -5,7 +5,7 @@ import numpy as np
 from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.events.checks.sample import Sample
 from mplor_cli.physics.geometry import length
-from mplor_cli.physics.survey.unevenness import spread_between_crystals
+from mplor_cli.events.survey.unevenness import spread_between_crystals
 
 #: Holds the annihilation peak of a channel whose gain is a quarter off.
 _NEAR_PEAK_KEV = (350.0, 700.0)

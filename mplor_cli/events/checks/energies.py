@@ -6,7 +6,10 @@ from mplor_cli.base.tables import rows
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.events.checks.sample import Sample
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.physics.survey.spectrum import continuum_end_kev, detector_window_kev, sharp_end_kev, sharp_start_kev
+from mplor_cli.events.survey.spectrum import continuum_end_kev
+from mplor_cli.events.survey.spectrum import detector_window_kev
+from mplor_cli.events.survey.spectrum import sharp_end_kev
+from mplor_cli.events.survey.spectrum import sharp_start_kev
 from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.tracers import ALL_TRACERS
 

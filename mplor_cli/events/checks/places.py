@@ -17,16 +17,15 @@ from mplor_cli.events.checks.sample import Sample
 from mplor_cli.io.crystal_table import read_crystals
 from mplor_cli.physics.crystals import far_mm
 from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
-from mplor_cli.physics.survey.bore import (
-    Bore,
-    bore_of,
-    fov_of_hits,
-    from_axis_mm,
-    hollowness,
-    middle_along_mm,
-    ring_centre_mm,
-)
-from mplor_cli.physics.survey.ring import at_centres, preset_for
+from mplor_cli.events.survey.bore import Bore
+from mplor_cli.events.survey.bore import bore_of
+from mplor_cli.events.survey.bore import fov_of_hits
+from mplor_cli.events.survey.bore import from_axis_mm
+from mplor_cli.events.survey.bore import hollowness
+from mplor_cli.events.survey.bore import middle_along_mm
+from mplor_cli.events.survey.bore import ring_centre_mm
+from mplor_cli.events.survey.ring import at_centres
+from mplor_cli.events.survey.ring import preset_for
 from mplor_cli.setup.config.schema import Fov
 
 _LEAST_HITS = 200

@@ -5,7 +5,7 @@ import numpy as np
 from mplor_cli.base.tables import rows
 from mplor_cli.base.units import PS_PER_NS
 from mplor_cli.events.checks.sample import Sample, weight_branch
-from mplor_cli.io.singles.root import names_hits
+from mplor_cli.events.singles.formats.root import names_hits
 from mplor_cli.physics.geometry import length
 
 #: What mplor suggests for coincide.merge_within_mm.

@@ -25,15 +25,27 @@ from mplor_cli.base.tables import (
 from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
 from mplor_cli.events.summary import summary_of
 from mplor_cli.io.products import Product
-from mplor_cli.io.singles.part import Part, stretches_of
-from mplor_cli.physics.blur import decay_number
-from mplor_cli.physics.electronics.bursts import Bursts, bursts_of
-from mplor_cli.physics.grouping import group_by_window, members_of, ranges
-from mplor_cli.physics.policies import in_energy_window
-from mplor_cli.physics.readout import merged, merging_reach_mm
-from mplor_cli.physics.survey.bore import Bore, bore_of, from_axis_mm, hollowness
-from mplor_cli.physics.survey.sharpness import Width, position_fwhm_mm, time_fwhm_ps
-from mplor_cli.physics.survey.spectrum import SpectrumFit, is_blurred, lacks_photopeak
+from mplor_cli.events.singles.part import Part
+from mplor_cli.events.singles.part import stretches_of
+from mplor_cli.events.singles.blur import decay_number
+from mplor_cli.events.singles.bursts import Bursts
+from mplor_cli.events.singles.bursts import bursts_of
+from mplor_cli.events.coincidences.grouping import group_by_window
+from mplor_cli.events.coincidences.grouping import members_of
+from mplor_cli.base.tables import ranges
+from mplor_cli.physics.response import in_energy_window
+from mplor_cli.events.coincidences.pulse_merging import merged
+from mplor_cli.events.coincidences.pulse_merging import merging_reach_mm
+from mplor_cli.events.survey.bore import Bore
+from mplor_cli.events.survey.bore import bore_of
+from mplor_cli.events.survey.bore import from_axis_mm
+from mplor_cli.events.survey.bore import hollowness
+from mplor_cli.events.survey.sharpness import Width
+from mplor_cli.events.survey.sharpness import position_fwhm_mm
+from mplor_cli.events.survey.sharpness import time_fwhm_ps
+from mplor_cli.events.survey.spectrum import SpectrumFit
+from mplor_cli.events.survey.spectrum import is_blurred
+from mplor_cli.events.survey.spectrum import lacks_photopeak
 from mplor_cli.setup.config.schema import Config, Resolution
 
 SAMPLE_ROWS = 65_536

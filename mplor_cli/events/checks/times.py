@@ -10,8 +10,8 @@ import numpy as np
 from mplor_cli.base.tables import Table, concat, take
 from mplor_cli.events.checks.places import annihilation_pairs
 from mplor_cli.events.checks.sample import Sample, is_crowded
-from mplor_cli.io.singles.part import Part
-from mplor_cli.physics.blur import decay_number
+from mplor_cli.events.singles.part import Part
+from mplor_cli.events.singles.blur import decay_number
 from mplor_cli.physics.geometry import length
 
 #: Where a file is probed, as shares of its rows. They are uneven, so that no number of equal runs falls in step.

@@ -16,7 +16,7 @@ from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.spool import Spool
 from mplor_cli.io.volumes import Volume
 from mplor_cli.physics.geometry import axis_distance_mm
-from mplor_cli.simulation.world import Voxels
+from mplor_cli.simulation.physics.world import Voxels
 
 _BINS = 32
 #: LORs further out than this share of the bore's radius are photons that crossed from one module into the next.

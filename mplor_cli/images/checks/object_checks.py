@@ -12,8 +12,8 @@ from mplor_cli.images.corrections.monte_carlo import simulated_counts
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
-from mplor_cli.physics.randoms import pile_up_factor
-from mplor_cli.simulation.world import Voxels
+from mplor_cli.events.coincidences.randoms import pile_up_factor
+from mplor_cli.simulation.physics.world import Voxels
 from mplor_cli.tomography.grid import Grid
 
 _LEAST_EVENTS = 300  # a ratio is then known to 6%

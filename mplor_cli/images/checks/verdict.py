@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.physics.verdict import TotalErrors
+from mplor_cli.images.checks.total_errors import TotalErrors
 
 #: A sound total is meant to be within this share of the truth.
 _SOUND_WITHIN = 0.12

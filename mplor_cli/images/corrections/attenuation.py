@@ -7,14 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from mplor_cli.base.errors import InputError, warn
-from mplor_cli.events.phantom_images import density_map, resampled
-from mplor_cli.events.user_map.cleaning import AIR, Bore, is_cut, solid
+from mplor_cli.simulation.phantom_images import density_map
+from mplor_cli.simulation.phantom_images import resampled
+from mplor_cli.attenuation.cleaning import AIR
+from mplor_cli.attenuation.cleaning import Bore
+from mplor_cli.attenuation.cleaning import is_cut
+from mplor_cli.attenuation.cleaning import solid
 from mplor_cli.io.volumes import Volume
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.materials import water_per_mm
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.scan import placed_phantom
-from mplor_cli.simulation.world import Voxels, reach_mm
+from mplor_cli.simulation.physics.world import Voxels
+from mplor_cli.simulation.physics.world import reach_mm
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.mirrors import NO_MIRRORS, Mirrors

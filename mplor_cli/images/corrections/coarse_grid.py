@@ -12,7 +12,7 @@ from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.volumes import Volume
-from mplor_cli.simulation.world import Voxels
+from mplor_cli.simulation.physics.world import Voxels
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import Projector

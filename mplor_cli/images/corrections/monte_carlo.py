@@ -10,19 +10,21 @@ import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.base.tables import UNBLURRED, Piece, photon_names, rows
-from mplor_cli.events.reading.blocks import Plan
-from mplor_cli.events.simulating import simulated_singles
+from mplor_cli.events.singles.blocks import Plan
+from mplor_cli.simulation.step import simulated_singles
 from mplor_cli.events.stream import stream
 from mplor_cli.images.field import Field
 from mplor_cli.io.record import Record
-from mplor_cli.physics.blur import adds_delay
+from mplor_cli.events.singles.blur import adds_delay
 from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.scan import Scan, scan_of
-from mplor_cli.simulation.world import Emitter, Voxels, mapped_medium
+from mplor_cli.simulation.physics.world import Emitter
+from mplor_cli.simulation.physics.world import Voxels
+from mplor_cli.simulation.physics.world import mapped_medium
 
 _SECONDS = 10_000.0  # long, so that a simulated scan has next to no randoms
 _MOST_FOR_TRIPLES = 4.0  # times `calibration_decays`, for an isotope that seldom gives a triple. It bounds the time.

@@ -23,7 +23,7 @@ from mplor_cli.base.tables import (
     rows,
     vectors,
 )
-from mplor_cli.events.stated_losses import losses_of
+from mplor_cli.simulation.stated_losses import losses_of
 from mplor_cli.images.corrections.attenuation import AttenuationMap, Transmission
 from mplor_cli.images.corrections.weighted_lors import Lors, SimulatedLors, lors_meeting, pairs_of
 from mplor_cli.images.resources import Resources
@@ -31,7 +31,8 @@ from mplor_cli.io.cache import cached
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
 from mplor_cli.physics.detector.losses import Losses
-from mplor_cli.physics.detector.readout import LorEnds, true_to_scale
+from mplor_cli.images.detector.physics.readout import LorEnds
+from mplor_cli.images.detector.physics.readout import true_to_scale
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.delays import NO_DELAY
@@ -39,7 +40,8 @@ from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, World, scan_of, simulate_slice
-from mplor_cli.simulation.world import Emitter, water_medium
+from mplor_cli.simulation.physics.world import Emitter
+from mplor_cli.simulation.physics.world import water_medium
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import END, START, Events

@@ -6,14 +6,16 @@ from functools import partial
 import numpy as np
 
 from mplor_cli.base import rng
-from mplor_cli.events.user_map.cleaning import solid
+from mplor_cli.attenuation.cleaning import solid
 from mplor_cli.images.corrections.attenuation import AttenuationMap
 from mplor_cli.images.field import Field
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import cached
 from mplor_cli.setup.isotopes import Isotope
-from mplor_cli.simulation.positrons import stops_mm
-from mplor_cli.simulation.world import Medium, mapped_medium, water_medium
+from mplor_cli.simulation.physics.positrons import stops_mm
+from mplor_cli.simulation.physics.world import Medium
+from mplor_cli.simulation.physics.world import mapped_medium
+from mplor_cli.simulation.physics.world import water_medium
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.psf import Gaussians, gaussians_of, miss_counts
 

@@ -5,10 +5,10 @@ import numpy as np
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, MULTIPLICITY, POSITION, vectors
 from mplor_cli.base.units import KEV_PER_MEV
-from mplor_cli.events.resolutions import warn_about_assumed
+from mplor_cli.events.singles.resolutions import warn_about_assumed
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import Product
-from mplor_cli.physics import randoms
+from mplor_cli.events.coincidences import randoms
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.config.schema import Config, Fov

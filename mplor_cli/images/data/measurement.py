@@ -25,8 +25,9 @@ from mplor_cli.base.tables import (
     photon_names,
     rows,
 )
-from mplor_cli.events.assigner import LOR_WEIGHTS, Assigner
-from mplor_cli.events.physical_model import TripleSample
+from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
+from mplor_cli.events.assignment.assigner import Assigner
+from mplor_cli.events.assignment.physical.model_source import TripleSample
 from mplor_cli.events.summary import why_no_randoms
 from mplor_cli.images.data.event_store import SUBSETS, EventStore
 from mplor_cli.images.data.file_checks import check_file
@@ -35,12 +36,12 @@ from mplor_cli.images.data.preview import Preview, preview_of
 from mplor_cli.images.field import Field, calibrating
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.cache import cached
-from mplor_cli.io.model_file import parse_model
+from mplor_cli.events.assignment.physical.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
-from mplor_cli.physics import randoms
-from mplor_cli.physics.physical.estimate import delay_to_simulate
+from mplor_cli.events.coincidences import randoms
+from mplor_cli.events.assignment.physical.estimate import delay_to_simulate
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.tomography.lors import Events

@@ -7,11 +7,13 @@ import numpy as np
 
 from mplor_cli.base.tables import MULTIPLICITY, Table, earliest_time_s, hits_of, per_photon, rows, take
 from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_NS
-from mplor_cli.events.assigner import LOR_WEIGHTS
-from mplor_cli.physics.accuracy import correct_candidates, same_decay
-from mplor_cli.physics.detector.readout import LorEnds
-from mplor_cli.physics.policies import in_energy_window
-from mplor_cli.physics.randoms import WEIGHT, completed_weights
+from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
+from mplor_cli.reports.evaluation.accuracy import correct_candidates
+from mplor_cli.reports.evaluation.accuracy import same_decay
+from mplor_cli.images.detector.physics.readout import LorEnds
+from mplor_cli.physics.response import in_energy_window
+from mplor_cli.events.coincidences.randoms import WEIGHT
+from mplor_cli.events.coincidences.randoms import completed_weights
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.lors import SHARE, Events, events_of, lor_rows
 

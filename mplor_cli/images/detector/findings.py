@@ -9,12 +9,12 @@ import numpy as np
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import NS_PER_S
-from mplor_cli.events.stated_losses import losses_of
+from mplor_cli.simulation.stated_losses import losses_of
 from mplor_cli.io.record import Record
-from mplor_cli.physics.detector import faults
+from mplor_cli.images.detector.physics import faults
 from mplor_cli.physics.detector.blocks import block_shares
 from mplor_cli.physics.detector.losses import MOST_PARALYSABLE_LOAD
-from mplor_cli.physics.detector.readout import readout_of
+from mplor_cli.images.detector.physics.readout import readout_of
 from mplor_cli.setup.config.schema import Config
 
 #: A stated dead time stands if it is within this share and three errors of the one found, and a threshold within this.

@@ -9,9 +9,12 @@ from mplor_cli.images.detector import unseen
 from mplor_cli.images.detector.findings import Findings
 from mplor_cli.images.detector.singles_model import ROUGH_EFFORT, SinglesModel
 from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.physics.detector import efficiency
-from mplor_cli.physics.detector.axial import share_from_within
-from mplor_cli.physics.detector.efficiency import SINGLES_ERROR, DepthScan, Fit, Yield
+from mplor_cli.images.detector.physics import efficiency
+from mplor_cli.images.detector.physics.axial import share_from_within
+from mplor_cli.images.detector.physics.efficiency import SINGLES_ERROR
+from mplor_cli.images.detector.physics.efficiency import DepthScan
+from mplor_cli.images.detector.physics.efficiency import Fit
+from mplor_cli.images.detector.physics.efficiency import Yield
 from mplor_cli.setup.config.detector import Detector
 
 _MATERIALS = ("lyso", "lso", "bgo", "gso")

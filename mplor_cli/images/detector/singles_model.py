@@ -14,19 +14,20 @@ from mplor_cli.images.data.packing import doubles_window_kev
 from mplor_cli.images.field import Field
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.tracers import Tracer
-from mplor_cli.physics.blur import blur_singles
-from mplor_cli.physics.detector import efficiency
-from mplor_cli.physics.detector.axial import axial_profile
-from mplor_cli.physics.detector.efficiency import Measured, Yield
+from mplor_cli.events.singles.blur import blur_singles
+from mplor_cli.images.detector.physics import efficiency
+from mplor_cli.images.detector.physics.axial import axial_profile
+from mplor_cli.images.detector.physics.efficiency import Measured
+from mplor_cli.images.detector.physics.efficiency import Yield
 from mplor_cli.physics.detector.summary import ENERGY_BINS, spectrum_of
-from mplor_cli.physics.policies import in_energy_window
+from mplor_cli.physics.response import in_energy_window
 from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Blur, Config
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
-from mplor_cli.simulation.lutetium import lutetium_activity_bq
+from mplor_cli.simulation.physics.lutetium import lutetium_activity_bq
 from mplor_cli.simulation.scan import Slice, World, lutetium_singles, simulate_slice
-from mplor_cli.simulation.world import Voxels
+from mplor_cli.simulation.physics.world import Voxels
 
 #: The positrons that are simulated of each tracer. They give its pairs for each single to about 0.3%.
 _POSITRONS = 2e6

@@ -4,8 +4,8 @@ import numpy as np
 
 from mplor_cli.images.detector.singles_model import SinglesModel
 from mplor_cli.images.reconstruction import Reconstruction
-from mplor_cli.physics.detector import efficiency
-from mplor_cli.physics.detector.axial import axial_profile
+from mplor_cli.images.detector.physics import efficiency
+from mplor_cli.images.detector.physics.axial import axial_profile
 
 #: The last tenth of the scanner sees too few pairs to show the activity there.
 _SEEN_SHARE = 0.9

@@ -7,12 +7,13 @@ from pathlib import Path
 from mplor_cli.base.errors import ConfigError, InputError
 from mplor_cli.base.tables import COINCIDENCES, Piece, Summary, rows
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.writing import write_pieces
+from mplor_cli.events.listmode.writing import write_pieces
 from mplor_cli.images.data.file_checks import settled_config
 from mplor_cli.images.exports.terms import EventTerms
 from mplor_cli.images.pipeline.setting_up import config_to_unmix, set_up
 from mplor_cli.images.resources import Resources
-from mplor_cli.io.listmode.formats import CORRECTED, Format
+from mplor_cli.events.listmode.formats import CORRECTED
+from mplor_cli.events.listmode.formats import Format
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import NO_CLOCK
 from mplor_cli.setup.config.schema import Config

@@ -20,7 +20,11 @@ from mplor_cli.images.data.splitting import Splitter
 from mplor_cli.images.field import Field
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.io.crystal_table import load_crystals
-from mplor_cli.io.listmode.base import ACF, NORMALIZATION, RANDOMS, SCATTER, tof_range_ps
+from mplor_cli.events.listmode.base import ACF
+from mplor_cli.events.listmode.base import NORMALIZATION
+from mplor_cli.events.listmode.base import RANDOMS
+from mplor_cli.events.listmode.base import SCATTER
+from mplor_cli.events.listmode.base import tof_range_ps
 from mplor_cli.physics.crystals import nearest_in_ring
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.lors import END, START, Events, lines_of, lor_rows

@@ -16,7 +16,7 @@ from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import MOST_VOXELS, Field
 from mplor_cli.io.record import NO_CLOCK
 from mplor_cli.io.spool import Spool
-from mplor_cli.physics import randoms
+from mplor_cli.events.coincidences import randoms
 
 _TREES = (COINCIDENCES, DELAYED)
 _LEAST_LIVE_SHARE = 0.6  # a paralysable block then counts nine tenths of the most that it can

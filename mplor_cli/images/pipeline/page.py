@@ -12,8 +12,12 @@ from mplor_cli.io.report.figures import Drawing, drawing_of
 from mplor_cli.io.report.opening import Verdict
 from mplor_cli.io.report.page import Report
 from mplor_cli.io.report.viewer.section import Layer, Viewer
-from mplor_cli.plots.curves import MOST_CURVES, curves_figure
-from mplor_cli.plots.slices import OVERLAY_COLOURS, planes_figure, profiles_figure, tracers_figure
+from mplor_cli.images.plots.curves import MOST_CURVES
+from mplor_cli.images.plots.curves import curves_figure
+from mplor_cli.images.plots.slices import OVERLAY_COLOURS
+from mplor_cli.images.plots.slices import planes_figure
+from mplor_cli.images.plots.slices import profiles_figure
+from mplor_cli.images.plots.slices import tracers_figure
 from mplor_cli.running.workers import Workers
 from mplor_cli.tomography.framing import Framing
 

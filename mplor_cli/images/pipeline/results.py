@@ -22,9 +22,11 @@ from mplor_cli.images.regions import tables
 from mplor_cli.images.regions.weights import Regions
 from mplor_cli.io.record import NO_CLOCK, Record
 from mplor_cli.io.volumes import Volume, write_image
-from mplor_cli.physics.verdict import TotalErrors, noise_factor, total_errors
+from mplor_cli.images.checks.total_errors import TotalErrors
+from mplor_cli.images.checks.total_errors import noise_factor
+from mplor_cli.images.checks.total_errors import total_errors
 from mplor_cli.running.outputs import Outputs
-from mplor_cli.tomography import merit
+from mplor_cli.tomography.merit import contrast
 from mplor_cli.tomography.framing import Framing
 
 
@@ -209,7 +211,7 @@ class Results:
             frames = [frame.regions[index] for frame in self.frames]
             summary["regions"] = tables.summary_of(self.regions, self.whole.regions[index], frames)
         if phantom is not None and phantom.background is not None:
-            regions = merit.Regions(phantom, self.grid.centres_mm())
+            regions = contrast.Regions(phantom, self.grid.centres_mm())
             if regions.are_covered and image[regions.background].any():
                 summary |= regions.summary(image, key)
         if phantom and phantom.body and (quality := image_quality(Volume(image, self.grid.affine, None), phantom, key)):

@@ -9,7 +9,7 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import COINCIDENCES, POSITION, photon_names, vectors
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.checks.object_checks import check_place
-from mplor_cli.images.corrections.supply import Supplier
+from mplor_cli.images.corrections.assembly import Supplier
 from mplor_cli.images.data.file_checks import check_not_empty, check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.detector.findings import Findings

@@ -33,7 +33,7 @@ def reconstruct(
     Returns:
         The summary that the command prints with `--json`.
     """
-    from mplor_cli.plots.slices import planes_figure
+    from mplor_cli.images.plots.slices import planes_figure
 
     job, path = Invocation("reconstruct", listmode, config, options), Path(output)
     picture, table = beside(path, ".png"), beside(path, "_regions.csv")

@@ -1,1 +1,1 @@
-"""A real detector: its blocks and losses, and what a summary of its singles shows of them."""
+"""A detector's blocks and losses, and the summary of its singles that every file keeps."""

@@ -1,0 +1,1 @@
+"""The user's attenuation map: read it, find its unit, and keep only the object."""

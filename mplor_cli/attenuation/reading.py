@@ -1,0 +1,56 @@
+"""Read the user's attenuation map, in the one way that serves both the simulation and the images."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError, warn
+from mplor_cli.attenuation.cleaning import AIR
+from mplor_cli.attenuation.cleaning import Bore
+from mplor_cli.attenuation.cleaning import without_noise
+from mplor_cli.attenuation.units import check_unit
+from mplor_cli.attenuation.units import density_of
+from mplor_cli.attenuation.gate_materials import density_from_labels
+from mplor_cli.io.volumes import Volume, read_image
+from mplor_cli.setup.config.schema import Images
+
+#: A share of the object that may lie beyond the bore with no warning, as the corners of a CT's couch do.
+_MOST_BEYOND_SHARE = 0.02
+#: In metres, the map of a whole person reads as about 2 mm long. No object is that small.
+_SMALLEST_MAP_MM = 3.0
+
+
+def _check_size(volume: Volume, path: str) -> None:
+    size_mm = np.linalg.norm(volume.affine[:3, :3], axis=0) * volume.values.shape
+    if size_mm.max() < _SMALLEST_MAP_MM:
+        raise InputError(
+            f"{path}: by its header it is only {' x '.join(f'{one:.2g}' for one in size_mm)} mm in size, so the header "
+            "is probably in metres; write it in mm, or give images.voxel_mm and images.centre_mm"
+        )
+
+
+def read_map(path: str, settings: Images, bore: Bore) -> Volume:
+    """The object's attenuation relative to water. It is zero in air, and beyond the bore."""
+    volume = read_image(Path(path), settings)
+    _check_size(volume, path)
+    if settings.materials:
+        database = Path(settings.material_database) if settings.material_database else None
+        whole = volume._replace(values=density_from_labels(volume.values, path, Path(settings.materials), database))
+    else:
+        whole = density_of(volume, settings.attenuation_unit)
+    density = without_noise(bore.cleared(whole))
+    if not density.any() and without_noise(whole.values).any():
+        raise InputError(
+            f"{path}: its matter lies far outside the FOV, beyond the bore; its header must give the scanner's x, y, z "
+            "in mm, or else set images.frame: centred, or images.centre_mm"
+        )
+    if not settings.materials:
+        check_unit(volume, density, settings.attenuation_unit, bore, path)
+    elif density.max() <= AIR:
+        raise InputError(f"{path}: by {settings.materials} it holds only air; check that table's ranges")
+    if (share := bore.share_beyond(whole)) > _MOST_BEYOND_SHARE:
+        warn(
+            f"{path}: {share:.0%} of its object lies beyond the bore, which ends at {bore.radius_mm:g} mm, and is left "
+            "out; check `scanner`, and the map's size and place: images.voxel_mm, images.centre_mm or images.frame"
+        )
+    return volume._replace(values=density)

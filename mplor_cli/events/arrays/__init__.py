@@ -1,0 +1,1 @@
+"""The steps from singles to list-mode on awkward arrays, for notebooks."""

@@ -1,0 +1,157 @@
+"""blur_singles, group and assign_triples."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mplor_cli.events.arrays.conversion import LABEL
+from mplor_cli.events.arrays.conversion import array_of
+from mplor_cli.events.arrays.conversion import checked_array
+from mplor_cli.events.arrays.conversion import origins_of
+from mplor_cli.events.arrays.conversion import record_of
+from mplor_cli.events.arrays.conversion import singles_of
+from mplor_cli.events.arrays.conversion import table_of
+from mplor_cli.base.errors import InputError, listed, warn
+from mplor_cli.base.tables import COINCIDENCES, MEASURED, ROW, TRIPLES, Piece, Table, concat, join_photons, rows, take
+from mplor_cli.events.assignment.assigner import Assigner
+from mplor_cli.events.checks.catalogue import ASSIGNING, findings
+from mplor_cli.events.checks.sample import sample_of_groups
+from mplor_cli.events.fov import with_fov, with_model_fov
+from mplor_cli.events.coincidences.grouper import Grouper
+from mplor_cli.events.invocation import Invocation
+from mplor_cli.events.singles.acquisitions import Singles
+from mplor_cli.events.singles.blocks import Plan
+from mplor_cli.events.singles.blocks import Reader
+from mplor_cli.events.singles.resolutions import warn_about_assumed
+from mplor_cli.events.steps import planned
+from mplor_cli.events.stream import warn_about_invalid
+from mplor_cli.io.products import completed, warn_about_changes, warn_about_late_keys
+from mplor_cli.events.assignment.methods import check_assignable
+from mplor_cli.base.tables import ranges
+from mplor_cli.running.options import Options, heeds_strict
+from mplor_cli.running.outputs import temporary_scratch
+from mplor_cli.setup.config.loader import ConfigLike
+
+if TYPE_CHECKING:
+    import awkward as ak
+
+
+@heeds_strict
+def blur_singles(singles: "ak.Array", config: ConfigLike = None, *, options: Options | None = None) -> "ak.Array":
+    """Blur the time, energy and position of singles, as `mplor blur` does.
+
+    An array from `read` or `iterate` gets the very noise that its file would. A selection counts as a new file, and
+    gets other noise.
+
+    Args:
+        singles: An array of singles, as `read` gives.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file. It gives `resolution` and `seed`.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The blurred singles, with `unblurredTime`, `unblurredEnergy` and `unblurredPosX/Y/Z` added.
+    """
+    job = Invocation("blur", [], config, options)
+    source = singles_of(singles, job.config, groups=False)
+    with temporary_scratch() as scratch:
+        plan, record = planned(job, source, scratch, blurs=True, groups=False)
+        return array_of(
+            concat(table for table, _ in _acquisitions(job, source, plan)), record, origins=origins_of(singles)
+        )
+
+
+@heeds_strict
+def group(singles: "ak.Array", config: ConfigLike = None, *, options: Options | None = None) -> "ak.Array":
+    """Group singles by window or by decay, as `mplor coincide` does, but keep the groups of every size.
+
+    The singles' energy window and `merge_within_mm` apply. The further cuts on doubles do not.
+
+    Args:
+        singles: An array of singles in any order, as `read` or `blur_singles` gives.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file. It gives the `coincide` section.
+        options: How to run it: see `Options`.
+
+    Returns:
+        One list of singles for each window or decay, in time order. `groups[ak.num(groups) == 3]` are the triples.
+    """
+    job = Invocation("coincide", [], config, options)
+    source = singles_of(singles, job.config, groups=True)
+    with temporary_scratch() as scratch:
+        plan, record = planned(job, source, scratch, blurs=False, groups=True)
+        found = [
+            _by_earliest(*Grouper(plan, Counter(), label, trusts_ids=False).all_groups(table))
+            for table, label in _acquisitions(job, source, plan)
+        ]
+    return array_of(concat(table for table, _ in found), record, sizes=np.concatenate([sizes for _, sizes in found]))
+
+
+@heeds_strict
+def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Options | None = None) -> "ak.Array":
+    """Choose each triple's LOR, as `mplor assign` does.
+
+    Args:
+        groups: Lists of singles, as `group` gives. Only the lists of three are used.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file. It gives `isotope` and the `assign`
+            section. The resolution and the FOV come from the earlier steps, unless it gives them too.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The rows of list-mode's `Coincidences`: the accepted triples, with the LOR's photons as 1 and 2, and the
+        prompt gamma as 3.
+    """
+    job = Invocation("assign", [], config, options)
+    lists = checked_array(groups, 2, "lists of singles, as `group` gives")
+    triples, earlier, settled = _triples_of(lists), record_of(lists), job.config
+    if earlier is not None:
+        settled = completed(job.config, earlier)
+        warn_about_changes(settled, earlier, LABEL)
+        warn_about_late_keys(job.config, earlier, LABEL, ("blur", "coincide"))
+    check_assignable(settled := with_model_fov(settled, job.config, earlier))
+    applied = earlier.resolution_applied if earlier else None
+    sample = sample_of_groups(LABEL, [triples], settled, applied)
+    settled = with_fov(settled, lambda: sample.position_mm)
+    warn(*findings(sample.under(settled), ASSIGNING).values())
+    warn_about_assumed(job.config, settled.resolution, applied)
+    assigner, record = Assigner(settled), job.record("listmode", settled, earlier)
+    assigner.warn_about_idle_keys()
+    with temporary_scratch() as scratch:
+        pieces = assigner.assigned([Piece(TRIPLES, triples)], record, scratch, job.options.cores)
+        accepted = concat(table for tree, table in pieces if tree == COINCIDENCES)
+    assigner.warn_about_delay()
+    return array_of(accepted, record)
+
+
+def _acquisitions(job: Invocation, singles: Singles, plan: Plan) -> Iterator[tuple[Table, str]]:
+    """Each one's singles, and its name for messages."""
+    counts: Counter[str] = Counter()
+    for acquisition in singles.acquisitions:
+        with closing(Reader(acquisition, plan, job.options.cores, keeps_noise=True)) as reader:
+            warn(*reader.survey()[1])
+            table = concat(reader.as_written())
+            counts.update(reader.counts)
+        yield {"inputID": np.full(rows(table), acquisition.number, np.int32)} | table, reader.parts[0].label
+    warn_about_invalid(counts)
+
+
+def _by_earliest(singles: Table, starts: np.ndarray) -> tuple[Table, np.ndarray]:
+    """The singles, with their groups in the order of the files' coincidences, and the groups' sizes."""
+    order = np.lexsort([singles[ROW][starts[:-1]], singles["time"][starts[:-1]]])
+    sizes = np.diff(starts)[order]
+    fields = {name: column for name, column in singles.items() if name != ROW}
+    return take(fields, ranges(starts[order], sizes)[1]), sizes
+
+
+def _triples_of(groups: "ak.Array") -> Table:
+    import awkward as ak
+
+    singles = table_of(ak.flatten(groups[ak.num(groups) == 3]))
+    if missing := [name for name in MEASURED if name not in singles]:
+        raise InputError(f"{LABEL} has no {listed(missing)}; give the lists that `group` makes, with their fields")
+    if not all(np.isfinite(singles[name]).all() for name in MEASURED):
+        raise InputError(f"{LABEL} holds a NaN or an infinity; `group` drops such singles, so make the lists with it")
+    singles = {"inputID": np.zeros(rows(singles), np.int32)} | singles
+    order = np.argsort(singles["time"].reshape(-1, 3), axis=1, kind="stable")
+    return join_photons(singles, order + 3 * np.arange(len(order))[:, None])

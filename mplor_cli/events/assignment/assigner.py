@@ -1,0 +1,160 @@
+"""Give each triple in a stream its LOR."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from mplor_cli.base.errors import listed, warn
+from mplor_cli.base.tables import (
+    COINCIDENCES,
+    DELAYED,
+    DELAYED_TRIPLES,
+    REJECTED,
+    TRIPLES,
+    Hits,
+    Piece,
+    Table,
+    concat,
+    hits_of,
+    reorder_photons,
+    rows,
+    take,
+)
+from mplor_cli.events.assignment.physical.model_source import TripleSample
+from mplor_cli.events.assignment.physical.model_source import given_model
+from mplor_cli.events.assignment.physical.model_source import given_prior
+from mplor_cli.events.assignment.physical.model_source import warn_about_fit
+from mplor_cli.events.assignment.physical.model_file import model_digest
+from mplor_cli.events.assignment.physical.model_file import model_json
+from mplor_cli.io.record import Record
+from mplor_cli.io.spool import Spool
+from mplor_cli.events.coincidences import randoms
+from mplor_cli.events.assignment.methods import REASONS
+from mplor_cli.events.assignment.methods import Assignment
+from mplor_cli.events.assignment.methods import Candidates
+from mplor_cli.events.assignment.methods import assign_lors
+from mplor_cli.events.assignment.methods import check_assignable
+from mplor_cli.physics.geometry import CANDIDATES, GAMMA
+from mplor_cli.events.assignment.physical.estimate import estimate_model
+from mplor_cli.events.assignment.physical.estimate import harmful_delay_ps
+from mplor_cli.events.assignment.physical.model import Model
+from mplor_cli.running.workers import thread_map
+from mplor_cli.setup.config.schema import Config
+
+#: Each LOR's share in a reconstruction that makes no choice, and the photon that it leaves out.
+LOR_WEIGHTS = {"lor12Weight": 2, "lor13Weight": 1, "lor23Weight": 0}
+_BATCH_TRIPLES = 8192
+_DELAY_CHECK_TRIPLES = 5000
+_MOST_FLOAT32 = float(np.finfo(np.float32).max)
+
+
+def scored(triples: Table, candidates: Candidates, result: Assignment) -> Table:
+    """The triples with the best LOR's photons first, and its scores. One with no LOR keeps its order."""
+    scores = result.scores
+    order = CANDIDATES[result.choice]
+    columns = {
+        "energyLogProbability": result.chosen(candidates.energy_log),
+        "timeLogProbability": result.chosen(candidates.time_log),
+    }
+    if scores.posterior is not None:
+        columns["posterior"] = result.chosen(scores.posterior)
+    if scores.true_probability is not None:
+        columns["trueProbability"] = result.chosen(scores.true_probability)
+    if scores.weight is not None:
+        by_gamma = scores.weight[:, np.argsort(GAMMA)]
+        columns |= {name: by_gamma[np.arange(len(order)), order[:, photon]] for name, photon in LOR_WEIGHTS.items()}
+    floats = {name: np.maximum(values, -_MOST_FLOAT32).astype(np.float32) for name, values in columns.items()}
+    return reorder_photons(triples, order) | floats
+
+
+class Assigner:
+    """Checks its settings when it is made, so before any work."""
+
+    def __init__(self, config: Config, model: Model | None = None) -> None:
+        check_assignable(config)
+        self._config = config
+        self.model = model or given_model(config)
+        self._prior = given_prior(config) if self.model is None else None
+        self._witnesses = TripleSample(_DELAY_CHECK_TRIPLES)
+
+    def assigned(self, pieces: Iterable[Piece], record: Record, scratch: Path, threads: int) -> Iterator[Piece]:
+        """Triples become `Coincidences`, `Rejected` and `Delayed`. Other pieces pass through."""
+        if self._config.assign.method == "physical" and self.model is None:
+            parked: Spool[Piece] = Spool(scratch)
+            yield from self._estimating(_batched(pieces), parked)
+            pieces = parked.drain()
+        if self.model is not None:
+            record.model = self.model.summary() | {"digest": model_digest(self.model)}
+            record.model_parameters = model_json(self.model)
+        for results, counts, hits in thread_map(self._assign, _batched(pieces), threads):
+            record.counts.update(counts)
+            if hits is not None:
+                self._witnesses.add(hits)
+            yield from results
+
+    def _estimating(self, pieces: Iterable[Piece], parked: Spool[Piece]) -> Iterator[Piece]:
+        """The model needs a sample of all the triples, so they wait on disk."""
+        sample = TripleSample()
+        for piece in pieces:
+            if piece.tree == TRIPLES:
+                sample.add(hits_of(piece.table))
+            if piece.tree in (TRIPLES, DELAYED_TRIPLES):
+                parked.extend([piece])
+            else:
+                yield piece
+        self.model = estimate_model(sample.hits(), self._config, self._prior)
+        warn_about_fit(self.model, self._config)
+
+    def _assign(self, piece: Piece) -> tuple[list[Piece], Counter[str], Hits | None]:
+        if piece.tree not in (TRIPLES, DELAYED_TRIPLES):
+            return [piece], Counter(), None
+        candidates = Candidates(hits_of(piece.table), self._config)
+        result = assign_lors(candidates, self._config.assign, self.model)
+        table = scored(piece.table, candidates, result)
+        accepted = take(table, result.accepted)
+        if piece.tree == DELAYED_TRIPLES:
+            return [Piece(DELAYED, accepted)], Counter(randoms.tally(accepted, "assigned_delayed_triples")), None
+        assigned, *rejected = np.bincount(result.reason, minlength=len(REASONS)).tolist()
+        counts = Counter({f"rejected_{reason}": count for reason, count in zip(REASONS[1:], rejected, strict=True)})
+        counts["assigned"] = assigned
+        pieces = [
+            Piece(COINCIDENCES, accepted),
+            Piece(REJECTED, take(table | {"reason": result.reason}, ~result.accepted)),
+        ]
+        return pieces, counts, candidates.hits
+
+    def warn_about_idle_keys(self) -> None:
+        if idle := self._config.assign.idle_keys:
+            warn(f"assign.method: {self._config.assign.method} makes no use of {listed(idle)}", casts_doubt=False)
+
+    def warn_about_delay(self) -> None:
+        settings = self._config.assign
+        uses_time = settings.method.startswith("mle") and settings.weights[1]
+        if uses_time and (delay_ps := harmful_delay_ps(self._witnesses.hits(), self._config)):
+            warn(
+                f"the prompt gamma comes about {delay_ps:.0f} ps early: an annihilation delay or a time walk, "
+                f"which costs {settings.method} accuracy; assign.method: physical models both",
+                casts_doubt=False,
+            )
+
+
+def _batched(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Triples in tables of a size that is worth a call and fits the cache."""
+    waiting: dict[str, list[Table]] = {}
+    counts: Counter[str] = Counter()
+    for tree, table in pieces:
+        if tree not in (TRIPLES, DELAYED_TRIPLES):
+            yield Piece(tree, table)
+            continue
+        if rows(table) or tree not in waiting:
+            waiting.setdefault(tree, []).append(table)
+            counts[tree] += rows(table)
+        if counts[tree] >= _BATCH_TRIPLES or len(waiting[tree]) > 256:
+            table = concat(waiting.pop(tree))
+            yield from (
+                Piece(tree, take(table, slice(at, at + 2 * _BATCH_TRIPLES)))
+                for at in range(0, counts.pop(tree), 2 * _BATCH_TRIPLES)
+            )
+    yield from (Piece(tree, concat(tables)) for tree, tables in waiting.items())

@@ -1,0 +1,1 @@
+"""The `physical` method: a likelihood that also models the annihilation delay, scatter and randoms."""

@@ -1,0 +1,1 @@
+"""Group singles into doubles and triples, and into the delayed events that estimate their randoms."""

@@ -1,0 +1,128 @@
+"""Which singles belong together: prompt windows, delayed windows, and decays.
+
+Times are sorted and in seconds. A window includes its start and excludes its end.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mplor_cli.base.jit import inlined, kernel
+from mplor_cli.base.tables import ranges
+
+#: Times this close to a window's edge, relative to the clock's reading, count as on the edge.
+ROUNDING = 2 * float(np.finfo(np.float64).eps)
+
+
+@inlined
+def _is_within(time_s: float, opener_s: float, span_s: float) -> bool:
+    return time_s - opener_s < span_s - min(ROUNDING * abs(time_s), 0.01 * span_s)
+
+
+@kernel
+def window_starts(time_s: np.ndarray, decay_starts: np.ndarray, window_s: float) -> np.ndarray:
+    """The first row of each group, and then the number of rows.
+
+    The earliest free single opens a window, and later ones neither extend it nor open their own.
+    A row marked in `decay_starts` (which may be empty) always opens one.
+    """
+    starts = np.empty(len(time_s) + 1, np.int64)
+    groups = 0
+    for row in range(len(time_s)):
+        forced = groups == 0 or (len(decay_starts) > 0 and decay_starts[row])
+        if forced or not _is_within(time_s[row], time_s[starts[groups - 1]], window_s):
+            starts[groups] = row
+            groups += 1
+    starts[groups] = len(time_s)
+    return starts[: groups + 1]
+
+
+def group_by_window(time_s: np.ndarray, window_s: float) -> np.ndarray:
+    return window_starts(np.ascontiguousarray(time_s), np.empty(0, bool), window_s)
+
+
+def group_by_decay(time_s: np.ndarray, ids: Sequence[np.ndarray], span_s: float) -> tuple[np.ndarray, np.ndarray]:
+    """The order that puts each decay's singles together, and the groups' starts in that order.
+
+    The times need not be sorted. Equal ids further apart than `span_s` are different decays: GATE's
+    event counter can restart within a run. A single whose last id is negative belongs to no decay, and stands alone.
+    """
+    order = np.lexsort([time_s, *reversed(ids)])
+    new_decay = ids[-1][order] < 0
+    for column in ids:
+        new_decay[1:] |= column[order[1:]] != column[order[:-1]]
+    return order, window_starts(time_s[order], new_decay, span_s)
+
+
+@kernel
+def members_of(starts: np.ndarray, size: int) -> np.ndarray:
+    """(n, size) rows of the groups that hold exactly `size` singles."""
+    first, found = np.empty(len(starts), np.int64), 0
+    for group in range(len(starts) - 1):
+        first[found] = starts[group]
+        found += starts[group + 1] - starts[group] == size
+    members = np.empty((found, size), np.int64)
+    for member in range(size):
+        for group in range(found):
+            members[group, member] = first[group] + member
+    return members
+
+
+@kernel
+def delayed_windows(
+    time_s: np.ndarray, openers: int, pending_s: np.ndarray, offset_s: float, window_s: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """GATE's delayed sorter: a single opens [t + offset, t + offset + window) unless it lies in one.
+
+    Only the first `openers` rows open windows; `pending_s` holds the times of earlier openers.
+    Returns the opener's row, its first partner's row and its number of partners, for each window.
+    """
+    opened_s = np.concatenate((pending_s, np.empty(openers)))
+    found = np.empty((3, openers), np.int64)
+    count, oldest, windows, first = len(pending_s), 0, 0, 0
+    for row in range(openers):
+        now_s = time_s[row]
+        while oldest < count and not _is_within(now_s, opened_s[oldest], offset_s + window_s):
+            oldest += 1
+        if oldest < count and not _is_within(now_s, opened_s[oldest], offset_s):
+            continue
+        opened_s[count] = now_s
+        count += 1
+        while first < len(time_s) and _is_within(time_s[first], now_s, offset_s):
+            first += 1
+        last = first
+        while last < len(time_s) and _is_within(time_s[last], now_s, offset_s + window_s):
+            last += 1
+        found[0, windows], found[1, windows], found[2, windows] = row, first, last - first
+        windows += 1
+    return found[0, :windows], found[1, :windows], found[2, :windows]
+
+
+
+
+@kernel
+def delayed_thirds(
+    first_s: np.ndarray, last_s: np.ndarray, lone_s: np.ndarray, shifts_s: np.ndarray, window_s: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lone singles that would make a triple with a pair if they were earlier by a shift.
+
+    Returns the numbers of the pair, the single and the shift of each match, ordered by pair.
+    """
+    found, begin = [], 0
+    for pair in range(len(first_s)):
+        low_s, high_s = last_s[pair] - window_s + shifts_s[0], first_s[pair] + window_s + shifts_s[-1]
+        while begin > 0 and lone_s[begin - 1] > low_s:
+            begin -= 1
+        while begin < len(lone_s) and lone_s[begin] <= low_s:
+            begin += 1
+        single = begin
+        while single < len(lone_s) and lone_s[single] < high_s:
+            for shift in range(len(shifts_s)):
+                moved_s = lone_s[single] - shifts_s[shift]
+                if last_s[pair] - moved_s < window_s and moved_s - first_s[pair] < window_s:
+                    found.append((pair, single, shift))
+            single += 1
+    matches = np.empty((3, len(found)), np.int64)
+    for index, match in enumerate(found):
+        matches[0, index], matches[1, index], matches[2, index] = match
+    return matches[0], matches[1], matches[2]

@@ -1,0 +1,121 @@
+"""Random coincidences, estimated from delayed windows.
+
+A random triple is nearly always one decay's pair and a lone single of another decay. Pairing each
+double with the lone singles of a later window samples those. Each delayed event carries a
+`randomWeight`; the sum of its `completed_weights` estimates the number of randoms.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from mplor_cli.base.tables import Table, join_photons, per_photon, reorder_photons
+from mplor_cli.events.coincidences.grouping import delayed_thirds
+
+WEIGHT = "randomWeight"
+#: Three unrelated singles turn up three times among the delayed triples, once for each single that
+#: can be the delayed one. Delayed pairs with a delayed third sample that kind alone, and take two off.
+THREE_WAY_WEIGHT = -2 / 3
+#: The formulas are not trusted with more unrelated arrivals in a window than this.
+MOST_LOAD = 1.0
+#: As a measure of the singles' rate, the prompts count as this many delayed events. Those would give it to 10%.
+_PROMPTS_WORTH = 25.0
+
+
+def third_photon_shifts_s(offset_s: float, window_s: float, windows: int) -> np.ndarray:
+    """The delays of the third photon's windows, clear of each other and of the delayed pair's."""
+    return offset_s + 2 * window_s * np.arange(2, windows + 2)
+
+
+def delayed_triples(
+    singles: Table,
+    pairs: np.ndarray,
+    pair_delay_s: np.ndarray,
+    lone: np.ndarray,
+    shifts_s: np.ndarray,
+    window_s: float,
+) -> Table:
+    """Triples of a pair and a delayed lone single, with their times moved back into one window.
+
+    `pairs` is (n, 2) rows of `singles`, and `pair_delay_s` how late each one's second photon is: zero
+    for a prompt double.
+    """
+    time_s = singles["time"]
+    first_s, last_s = time_s[pairs[:, 0]], time_s[pairs[:, 1]] - pair_delay_s
+    pair, single, shift = delayed_thirds(first_s, last_s, time_s[lone], shifts_s, window_s)
+    triples = join_photons(singles, np.column_stack([pairs[pair], lone[single]]))
+    triples["time2"] = last_s[pair]
+    triples["time3"] = triples["time3"] - shifts_s[shift]
+    weight = np.where(pair_delay_s[pair] > 0, THREE_WAY_WEIGHT, 1.0) / len(shifts_s)
+    triples[WEIGHT] = weight.astype(np.float32)
+    return reorder_photons(triples, np.argsort(per_photon(triples, "time"), axis=1, kind="stable"))
+
+
+def window_load(counts: Mapping[str, int]) -> tuple[float, float]:
+    """m, the mean number of unrelated arrivals in a window, and the chance that a single may open a delayed one.
+
+    Windows open at 1 / (1 + m) of the arrivals, and hold no other with the chance exp(-m). A single
+    opens a delayed window unless it lies in one, which it does with the chance 1 - exp(-m free).
+    """
+    lone = max(counts.get("lone", 0), 1)
+    groups = sum(counts.get(size, 0) for size in ("lone", "doubles", "triples", "multiples"))
+    measured = counts.get("isolated_delayed_pairs", 0) / lone * groups / lone  # m free / (1 + m)
+    mean, free = measured, 1.0
+    for _ in range(40):
+        free = math.exp(-mean * free)
+        mean = min(measured * (1 + mean) / free, MOST_LOAD)
+    return mean, free
+
+
+def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
+    """Makes up for delayed events that were lost because their delayed single was not lone.
+
+    A delayed pair is also lost if its opener lay in another delayed window.
+    """
+    mean, free = window_load(counts)
+    return math.exp(mean) * (1 + mean) / (free if photons == 2 else 1.0)
+
+
+def completed_weights(weight: np.ndarray, counts: Mapping[str, int], photons: int) -> np.ndarray:
+    """Weights that sum to the randoms. A three-way triple holds a delayed pair too, and so has both losses."""
+    return weight * pile_up_factor(counts, photons) * np.where(weight < 0, pile_up_factor(counts, 2), 1.0)
+
+
+def tally(triples: Table, name: str) -> dict[str, int]:
+    """Counts from which `estimated_triples` follows. Unlike a sum of weights, they add exactly."""
+    return {name: len(triples[WEIGHT]), f"{name}_three_way": int(np.count_nonzero(triples[WEIGHT] < 0))}
+
+
+def estimated_triples(counts: Mapping[str, int], name: str, windows: int) -> float:
+    three_way = counts.get(f"{name}_three_way", 0)
+    weights = np.array([counts.get(name, 0) - three_way, THREE_WAY_WEIGHT * three_way]) / windows
+    return max(float(completed_weights(weights, counts, 3).sum()), 0.0)
+
+
+def estimated_doubles(counts: Mapping[str, int]) -> float:
+    return counts.get("weighted_delayed_doubles", 0) * pile_up_factor(counts, 2)
+
+
+def relative_rates(prompts: np.ndarray, delayed: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The rate of singles in each part of a scan, over its mean, from that part's prompt and delayed events.
+
+    Randoms go as the square of that rate, even if it comes from beyond the scanner. Where they are few, the prompts
+    stand in for them, which go as its first power.
+    """
+    share = np.maximum(seconds / seconds.sum(), 1e-30)
+    by_prompts = prompts / max(prompts.sum(), 1) / share
+    usual = max(delayed.sum(), 0) * share / max(share @ by_prompts**2, 1e-30)  # the delayed events at the mean rate
+    rates = np.sqrt((np.maximum(delayed, 0) + _PROMPTS_WORTH * by_prompts**2) / (usual + _PROMPTS_WORTH))
+    return np.asarray(rates / max(share @ rates, 1e-30))
+
+
+def rate_errors(delayed: np.ndarray) -> np.ndarray:
+    """The relative errors of `relative_rates`."""
+    return np.asarray(0.5 * np.sqrt(np.maximum(delayed, 0)) / (np.maximum(delayed, 0) + _PROMPTS_WORTH))
+
+
+def at_rate(counts: Counter[str], factor: float) -> Counter[str]:
+    """Counts whose `window_load` is that of singles at `factor` times the rate."""
+    return Counter({**counts, "isolated_delayed_pairs": round(factor * counts["isolated_delayed_pairs"])})

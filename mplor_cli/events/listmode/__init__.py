@@ -1,0 +1,1 @@
+"""A writer for each list-mode format. `formats.py` lists them."""

@@ -1,0 +1,32 @@
+"""NumPy: a structured array with the columns of the `Coincidences` tree."""
+
+import numpy as np
+
+from mplor_cli.base.tables import Table, rows
+from mplor_cli.events.listmode.base import Writer
+from mplor_cli.io.record import Record
+
+
+class NpyWriter(Writer):
+    suffix = ".npy"
+    _dtype: np.dtype | None = None
+
+    def _write_header(self) -> None:
+        """NumPy pads the header so that its length does not change with the number of rows."""
+        assert self._dtype is not None
+        header = {"descr": self._dtype.descr, "fortran_order": False, "shape": (self.events,)}
+        np.lib.format.write_array_header_1_0(self.file, header)
+
+    def encode(self, table: Table) -> np.ndarray:
+        if self._dtype is None:
+            self._dtype = np.dtype([(name, column.dtype) for name, column in table.items()])
+            self._write_header()
+        records = np.empty(rows(table), self._dtype)
+        for name, column in table.items():
+            records[name] = column
+        return records
+
+    def finish(self, record: Record) -> None:
+        self.file.seek(0)
+        self._write_header()
+        super().finish(record)

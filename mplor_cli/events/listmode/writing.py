@@ -1,0 +1,58 @@
+"""Send a stream's pieces to their files."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+
+from mplor_cli.base.errors import ConfigError, doubts_so_far
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, DELAYED_DOUBLES, DOUBLES, Piece
+from mplor_cli.events.checks.energies import NO_PROMPT_GAMMA
+from mplor_cli.events.listmode.base import Target
+from mplor_cli.events.listmode.formats import Format
+from mplor_cli.events.listmode.formats import format_of
+from mplor_cli.events.listmode.root import RootListMode
+from mplor_cli.io.record import Record, joined_doubts
+from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.schema import Config
+
+_DOUBLES_TREES = {DOUBLES: COINCIDENCES, DELAYED_DOUBLES: DELAYED}
+
+
+def root_format(path: Path) -> Format:
+    """For singles and coincidences, which have no other."""
+    if path.suffix.lower() != ".root":
+        raise ConfigError(f"{path}: this step writes ROOT; end the name in .root")
+    return RootListMode
+
+
+def doubles_format(path: Path, name: str | None) -> Format:
+    """The doubles follow their own suffix, and `--format` only if that names no format."""
+    try:
+        return format_of(path, None)
+    except ConfigError:
+        return format_of(path, name)
+
+
+def write_pieces(
+    pieces: Iterable[Piece], files: dict[Path, Format], outputs: Outputs, config: Config, record: Record
+) -> None:
+    """The first file takes the pieces. With list-mode triples, the doubles go to the second, if there is one."""
+    records = [record, replace(record, kind="doubles")]
+    with ExitStack() as stack:
+        writers = []
+        for (path, kind), own_record in zip(files.items(), records, strict=False):
+            companions = kind.companions(path, config)
+            outputs.announce(companions)
+            staged = {name: outputs.stage(name) for name in (path, *companions)}
+            writers.append(stack.enter_context(closing(kind(Target(path, staged, config, own_record)))))
+        for tree, table in pieces:
+            if record.kind != "listmode" or tree not in _DOUBLES_TREES:
+                writers[0].write(tree, table)
+            elif len(writers) > 1:
+                writers[1].write(_DOUBLES_TREES[tree], table)
+        doubts = joined_doubts(record.doubts, doubts_so_far())
+        writers[0].finish(replace(record, doubts=doubts))
+        for writer in writers[1:]:
+            about_doubles = [doubt for doubt in doubts if f": {NO_PROMPT_GAMMA}" not in doubt]
+            writer.finish(replace(record, kind="doubles", doubts=about_doubles))

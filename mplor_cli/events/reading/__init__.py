@@ -1,1 +1,0 @@
-"""From the input files to blocks of checked singles in time order."""

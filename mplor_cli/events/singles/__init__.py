@@ -1,0 +1,1 @@
+"""Read singles, check them, blur them, and put them in time order."""

@@ -1,0 +1,1 @@
+"""Raw singles, which hold a channel and a charge: give each its position, energy and time."""

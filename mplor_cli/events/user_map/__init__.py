@@ -1,1 +1,0 @@
-"""The user's attenuation map: its unit, and which of its voxels are the object."""

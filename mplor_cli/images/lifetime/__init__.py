@@ -1,1 +1,0 @@
-"""From singles to the positrons' lifetime: in regions, and as images."""

@@ -1,0 +1,1 @@
+"""Figures of images. Each function returns a figure, and writes nothing."""

@@ -1,1 +1,0 @@
-"""The tables that describe a scanner's channels."""

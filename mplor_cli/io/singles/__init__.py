@@ -1,1 +1,0 @@
-"""Singles, in whatever form GATE or a detector wrote them."""

@@ -1,1 +1,0 @@
-"""What a scan shows of each channel's gain and clock."""

@@ -1,1 +1,0 @@
-"""The `physical` method: a likelihood with the annihilation delay, real spectra and randoms."""

@@ -1,1 +1,0 @@
-"""Figures. Each function returns one and writes nothing."""

@@ -1,0 +1,53 @@
+"""Find each annihilation pair in a stream of photons, with every gamma near it in time."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mplor_cli.base.errors import InputError
+from mplor_cli.base.tables import MEASURED, SOURCE_POSITION, Piece, Table, concat, rows, take
+from mplor_cli.base.units import PS_PER_S
+from mplor_cli.events.singles.clocks import NO_CLOCK_CURE
+from mplor_cli.positronium.physics.candidates import Rules
+from mplor_cli.positronium.physics.candidates import candidates
+from mplor_cli.physics.response import in_energy_window
+
+CANDIDATES = "Candidates"
+#: In the time that one pair looks across. The candidates grow as the cube of this.
+_MOST_PHOTONS = 200
+
+
+@dataclass(frozen=True)
+class DelayFinder:
+    """A pair is settled once the stream has run past all that it can look at. Earlier gammas are held for it too."""
+
+    rules: Rules
+    #: For a calibration: note where each gamma came from.
+    with_sources: bool = False
+
+    def __call__(self, photons: Iterable[Table], counts: Counter[str], label: str) -> Iterator[Piece]:
+        behind_s, ahead_s = self.rules.reach_ps / PS_PER_S, self.rules.ahead_ps / PS_PER_S
+        held: list[Table] = []
+        done = 0
+        for table in photons:
+            singles = concat([*held, self._with_roles(table, counts)])
+            time_s = singles["time"]
+            if np.any(time_s[_MOST_PHOTONS:] - time_s[:-_MOST_PHOTONS] < 2 * behind_s):
+                raise InputError(f"{label}: over {_MOST_PHOTONS} photons lie in one window; {NO_CLOCK_CURE}")
+            settled = max(int(np.searchsorted(time_s, time_s.max(initial=-np.inf) - ahead_s)), done)
+            yield Piece(CANDIDATES, candidates(singles, done, settled, self.rules))
+            cut = int(np.searchsorted(time_s, time_s[settled] - behind_s)) if len(time_s) else 0
+            held, done = [take(singles, np.arange(cut, len(time_s)))], settled - cut
+        yield Piece(CANDIDATES, candidates(held[0], done, rows(held[0]), self.rules))
+
+    def _with_roles(self, singles: Table, counts: Counter[str]) -> Table:
+        is_pair = in_energy_window(singles["energy"], self.rules.pair_kev)
+        is_gamma = in_energy_window(singles["energy"], self.rules.gamma_kev) & ~is_pair
+        pairs, gammas = int(np.count_nonzero(is_pair)), int(np.count_nonzero(is_gamma))
+        counts.update(
+            annihilation_photons=pairs, gammas=gammas, singles_of_other_energies=len(is_pair) - pairs - gammas
+        )
+        names = MEASURED + SOURCE_POSITION * self.with_sources
+        return take({name: singles[name] for name in names} | {"is_gamma": is_gamma}, is_pair | is_gamma)

@@ -1,0 +1,1 @@
+"""The formulas and fits behind `lifetime`, on arrays."""

@@ -1,0 +1,55 @@
+"""The commented configs to start from."""
+
+from pathlib import Path
+
+from mplor_cli.base.errors import warn
+from mplor_cli.base.paths import Inputs, PathLike, expand
+from mplor_cli.base.tables import Summary
+from mplor_cli.running.options import Options, heeds_strict
+from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.loader import ConfigLike, as_config
+from mplor_cli.setup.config.schema import Config
+
+SCAN_CONFIG = "scan.yaml"
+
+
+def configs_folder() -> Path:
+    """Inside an installed package, and beside it in a checkout."""
+    package = Path(__file__).parents[2]
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+@heeds_strict
+def init(
+    folder: PathLike = ".", *, inputs: Inputs = (), config: ConfigLike = None, options: Options | None = None
+) -> Summary:
+    """Write the example configs, or with `inputs` a `scan.yaml` that suits those singles.
+
+    Args:
+        folder: Where to write them.
+        inputs: Files of singles: a path, a pattern such as `"jobs/*.root"`, or a list of them.
+        config: A `Config`, a mapping of its keys, or the path of a YAML file.
+            It can say how the singles are to be read, and give the isotope or the scanner.
+        options: How to run it: see `Options`.
+
+    Returns:
+        The summary that the command prints with `--json`.
+    """
+    force = (options or Options()).force
+    if paths := expand(inputs):
+        return _from_singles(paths, Path(folder) / SCAN_CONFIG, as_config(config), force)
+    copies = {Path(folder) / source.name: source for source in sorted(configs_folder().glob("*.yaml"))}
+    with Outputs(copies, force) as outputs:
+        for path, source in copies.items():
+            outputs.stage(path).write_bytes(source.read_bytes())
+    return {"files": [str(path) for path in copies]}
+
+
+def _from_singles(paths: list[Path], path: Path, config: Config, force: bool) -> Summary:
+    from mplor_cli.reports.first_config.from_singles import scan_config
+
+    with Outputs([path], force, paths) as outputs:
+        text, found, problems = scan_config(paths, config)
+        warn(*problems)
+        outputs.stage(path).write_text(text, encoding="utf-8")
+    return found | {"files": [str(path)]}

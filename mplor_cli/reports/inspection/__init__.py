@@ -1,0 +1,1 @@
+"""`mplor inspect`: describe a file, and what would stop or mislead a run on it."""

@@ -1,0 +1,1 @@
+"""Decay, positron range, photon transport and detection, as compiled loops."""

@@ -1,0 +1,393 @@
+"""Draw decays in batches, emit their photons, and collect the singles.
+
+A calibration needs no order in time, and often only coincidences. Its `Shortcuts` change no expected count of those.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mplor_cli.base.jit import lean_kernel, pasted_kernel
+from mplor_cli.base.rng import in_disc, mix, stream, uniform
+from mplor_cli.base.units import ANNIHILATION_KEV, NON_COLLINEARITY_SIGMA_RAD
+from mplor_cli.simulation.physics.photons import DECAY
+from mplor_cli.simulation.physics.photons import DX
+from mplor_cli.simulation.physics.photons import DY
+from mplor_cli.simulation.physics.photons import DZ
+from mplor_cli.simulation.physics.photons import ENERGY
+from mplor_cli.simulation.physics.photons import FATE
+from mplor_cli.simulation.physics.photons import ROOM
+from mplor_cli.simulation.physics.photons import TIME
+from mplor_cli.simulation.physics.photons import U0
+from mplor_cli.simulation.physics.photons import U1
+from mplor_cli.simulation.physics.photons import U2
+from mplor_cli.simulation.physics.photons import X
+from mplor_cli.simulation.physics.photons import Y
+from mplor_cli.simulation.physics.photons import Z
+from mplor_cli.simulation.physics.photons import copy_queue
+from mplor_cli.simulation.physics.photons import draw
+from mplor_cli.simulation.physics.photons import empty_queues
+from mplor_cli.simulation.physics.photons import pick
+from mplor_cli.simulation.physics.photons import sift
+from mplor_cli.simulation.physics.positrons import DELAY
+from mplor_cli.simulation.physics.positrons import IN_BORE
+from mplor_cli.simulation.physics.positrons import onto_ring
+from mplor_cli.simulation.physics.positrons import through_matter
+from mplor_cli.simulation.physics.rays import Point
+from mplor_cli.simulation.physics.rays import crystal_centre
+from mplor_cli.simulation.physics.sampling import HALF
+from mplor_cli.simulation.physics.sampling import ONE
+from mplor_cli.simulation.physics.sampling import TWO
+from mplor_cli.simulation.physics.sampling import exponential
+from mplor_cli.simulation.physics.sampling import f32
+from mplor_cli.simulation.physics.sampling import isotropic
+from mplor_cli.simulation.physics.sampling import turned
+from mplor_cli.simulation.physics.transport import FADES
+from mplor_cli.simulation.physics.transport import GOES_ON
+from mplor_cli.simulation.physics.transport import LEAVES
+from mplor_cli.simulation.physics.transport import LOST
+from mplor_cli.simulation.physics.transport import Deposits
+from mplor_cli.simulation.physics.transport import step_in_water
+from mplor_cli.simulation.physics.transport import through_ring
+from mplor_cli.simulation.physics.world import Medium
+from mplor_cli.simulation.physics.world import Ring
+from mplor_cli.simulation.physics.world import Sources
+
+#: The rows of the kernel's output.
+OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
+_MOST_DEPOSITS = 4 * ROOM
+#: With shortcuts, each place of a decay and its positron's path serve so many decays, whose photons go their own ways.
+#: Few decays are detected, so few events share a place, and the counts are no noisier.
+_REPEATS = 8
+#: `run_decays` needs an output with this many free columns to go on.
+LEAST_ROOM = _REPEATS * _MOST_DEPOSITS
+#: These queues hold a batch as it starts out. The four before them are for its photons on their way.
+_GAMMAS, _POSITRONS = 4, 5
+_ALMOST_ONE = 1 - 1e-12
+
+
+class Shortcuts(NamedTuple):
+    #: A decay is given up as soon as it has too little energy left for this many singles. Zero takes no shortcut.
+    least_singles: int = 0
+    #: The decays go through each source's voxels in order, for the cache: from this share, in these steps.
+    first_share: float = 0.0
+    share_step: float = 0.0
+
+
+class Workspace(NamedTuple):
+    queues: np.ndarray
+    chosen: np.ndarray  # (ROOM,) for sifting
+    origins: np.ndarray  # (batch, 4): each decay's source id and place
+    members: np.ndarray  # (sources, batch): the decays of each
+    counts: np.ndarray  # (sources,) of those
+    deposits: Deposits
+    waiting_kev: np.ndarray  # (batch,): the energy of each decay's photons that are still to be followed
+
+
+def workspace_for(sources: Sources) -> Workspace:
+    return empty_workspace(sources.mode_gammas_kev.shape[1] + 1, len(sources.up_to))
+
+
+def empty_workspace(most_photons: int, sources: int) -> Workspace:
+    """A batch is as many decays as surely leave room for their photons."""
+    batch, rows = ROOM // most_photons, _MOST_DEPOSITS
+    deposits = Deposits(
+        np.zeros(batch, np.uint32), np.zeros(rows, np.uint32), np.zeros(rows, np.int32), np.zeros((rows, 5))
+    )
+    members, counts = np.zeros((sources, batch), np.uint32), np.zeros(sources, np.int64)
+    chosen, origins = np.zeros(ROOM, np.uint32), np.zeros((batch, 4))
+    return Workspace(empty_queues(6), chosen, origins, members, counts, deposits, np.zeros(batch, np.float32))
+
+
+@pasted_kernel
+def _below(chance: float, up_to: np.ndarray, first: int, stop: int) -> int:
+    """The first row whose cumulative share reaches `chance`, found with no branch."""
+    row = first
+    for other in range(first, stop - 1):
+        row += up_to[other] < chance
+    return row
+
+
+@pasted_kernel
+def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Point]:
+    radius, half = shapes[row, 3], shapes[row, 4]
+    while True:
+        state, x, y, squared = in_disc(state)
+        state, z = uniform(state)
+        z = 2 * z - 1
+        if half or squared + z * z <= 1:
+            return state, (
+                shapes[row, 0] + radius * x,
+                shapes[row, 1] + radius * y,
+                shapes[row, 2] + (half or radius) * z,
+            )
+
+
+@lean_kernel
+def _by_source(key: np.uint64, first: int, happens: np.ndarray, sources: Sources, space: Workspace) -> None:
+    """List each source's decays. Taken source by source, they go down the same branches."""
+    for source in range(len(space.counts)):
+        space.counts[source] = 0
+    for decay in range(len(happens)):
+        source = _below(uniform(stream(key, first + decay))[1], sources.up_to, 0, len(sources.up_to))
+        space.members[source, space.counts[source]] = decay
+        space.counts[source] += happens[decay]
+
+
+@lean_kernel
+def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace, shortcuts: Shortcuts) -> Any:
+    """In several loops, so that the reads of large tables overlap."""
+    decays, voxels, up_to = space.members[source, : space.counts[source]], space.chosen, sources.voxel_up_to
+    first, edges, origins = sources.first_voxel[source], sources.voxel_edges_mm[source], space.origins
+    for j in range(len(decays)):
+        state, chance = uniform(state)
+        if shortcuts.least_singles:
+            chance = min(shortcuts.first_share + (decays[j] + chance) * shortcuts.share_step, _ALMOST_ONE)
+        origins[decays[j], 1] = chance
+        step = np.uint64(chance * (sources.first_voxel[source + 1] - first))
+        voxels[j] = sources.voxel_guide[np.uint64(first) + step]
+    for j in range(len(decays)):
+        chance, voxel = origins[decays[j], 1], np.uint64(voxels[j])
+        for _ in range(3):
+            voxel += np.uint64(up_to[voxel] < chance)
+        while up_to[voxel] < chance:
+            voxel += np.uint64(1)
+        voxels[j] = voxel
+    queue = space.queues[3]
+    state = draw(state, queue, len(decays))
+    for j in range(len(decays)):
+        a, b, c = queue[U0 + j] - 0.5, queue[U1 + j] - 0.5, queue[U2 + j] - 0.5
+        for axis in range(3):
+            within_mm = a * edges[axis, 0] + b * edges[axis, 1] + c * edges[axis, 2]
+            origins[decays[j], 1 + axis] = sources.voxel_centre_mm[voxels[j], axis] + within_mm
+    return state
+
+
+@pasted_kernel
+def put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float) -> int:
+    own = queue[np.uint64(i) :]
+    own[X], own[Y], own[Z] = origin
+    own[ENERGY], own[TIME], own[DECAY] = energy_kev, 0.0, decay
+    return i + 1
+
+
+@lean_kernel
+def _decays(state: Any, sources: Sources, space: Workspace, shortcuts: Shortcuts) -> tuple[Any, int, int]:
+    """Put the gammas and the positrons into their own queues, and return their numbers.
+
+    A positron has the number of its decay mode in place of an energy.
+    """
+    gammas = positrons = 0
+    origins, first, second = space.origins, space.queues[_GAMMAS], space.queues[_POSITRONS]
+    for source in range(len(space.counts)):
+        has_voxels = sources.first_voxel[source + 1] > sources.first_voxel[source]
+        state = _in_voxels(state, sources, source, space, shortcuts) if has_voxels else state
+        delays = sources.first_delay[source], sources.first_delay[source + 1]
+        state, turn = uniform(state) if shortcuts.least_singles else (state, 0.0)
+        for decay in space.members[source, : space.counts[source]]:
+            if not has_voxels:
+                state, (origins[decay, 1], origins[decay, 2], origins[decay, 3]) = _point_in(
+                    state, sources.shapes, source
+                )
+            origins[decay, 0], origin = (
+                sources.source_id[source],
+                (origins[decay, 1], origins[decay, 2], origins[decay, 3]),
+            )
+            (state, chance), mode, line = uniform(state), np.uint64(sources.first_mode[source]), 0
+            if shortcuts.least_singles:  # the modes in order too, from a random start, so that no branch surprises
+                turn += 1 / space.counts[source]
+                chance = turn = turn - (turn >= 1)
+            while sources.mode_up_to[mode] < chance:
+                mode += np.uint64(1)
+            while sources.mode_gammas_kev[mode, line] > 0:
+                gammas = put(first, gammas, origin, decay, sources.mode_gammas_kev[mode, line])
+                line += 1
+            if sources.mode_ranges_mm[mode, 0] >= 0:
+                state, chance = uniform(state)
+                second[DELAY + positrons] = sources.delay_mean_ps[_below(chance, sources.delay_up_to, *delays)]
+                positrons = put(second, positrons, origin, decay, np.float64(mode))
+    return state, gammas, positrons
+
+
+@lean_kernel
+def point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
+    state = draw(state, queue, count)
+    for i in range(count):
+        queue[DX + i], queue[DY + i], queue[DZ + i] = isotropic(queue[U0 + i], queue[U1 + i])
+    return state
+
+
+@lean_kernel
+def _add_photons(count: int, gammas: int, in_bore: int, space: Workspace) -> tuple[int, int]:
+    """Copy the second queue's photons to the first if they start in the matter, and else to the third."""
+    pairs, chosen = space.queues[1], space.chosen
+    gammas = sift(pairs, count, GOES_ON, space.queues[0], gammas, chosen)
+    return gammas, sift(pairs, count, IN_BORE, space.queues[2], in_bore, chosen)
+
+
+@lean_kernel
+def _annihilate(state: Any, count: int, gammas: int, space: Workspace) -> tuple[Any, int, int, int]:
+    """Add two photons for each positron that has stopped.
+
+    Returns how many the first queue holds with the first and with the second of each pair, and how many the third does.
+    """
+    pairs = space.queues[1]
+    state = point_anywhere(state, pairs, count)
+    for i in range(count):
+        pairs[TIME + i] += pairs[DELAY + i] * exponential(pairs[U2 + i])
+        pairs[ENERGY + i] = ANNIHILATION_KEV
+    firsts, in_bore = _add_photons(count, gammas, 0, space)
+    state = draw(state, pairs, count)
+    for i in range(count):
+        angle = f32(NON_COLLINEARITY_SIGMA_RAD) * np.sqrt(TWO * exponential(pairs[U0 + i]))  # small, and Rayleigh's
+        first = (pairs[DX + i], pairs[DY + i], pairs[DZ + i])
+        pairs[DX + i], pairs[DY + i], pairs[DZ + i] = turned(first, HALF * angle * angle - ONE, angle, pairs[U1 + i])
+    seconds, in_bore = _add_photons(count, firsts, in_bore, space)
+    return state, firsts, seconds, in_bore
+
+
+@lean_kernel
+def _add_waiting(queue: np.ndarray, count: int, sign: f32, space: Workspace) -> None:
+    for i in range(count):
+        space.waiting_kev[np.uint32(queue[DECAY + i])] += sign * queue[ENERGY + i]
+
+
+@lean_kernel
+def _promising(queue: np.ndarray, count: int, least_singles: int, ring: Ring, space: Workspace) -> int:
+    """Move those of a queue's photons to the head of the first whose decays can still give enough singles."""
+    latest, before, _, sums = space.deposits
+    for i in range(count):
+        decay = np.uint32(queue[DECAY + i])
+        useful_kev, row = space.waiting_kev[decay] + 1.0, latest[decay]  # one more, for the rounding
+        for _ in range(2):  # with no branch, since row 0 holds no energy
+            useful_kev, row = useful_kev + min(sums[row, 3], ring.low_kev), np.uint32(before[row] * (row > 0))
+        while row:
+            useful_kev, row = useful_kev + min(sums[row, 3], ring.low_kev), before[row]
+        queue[FATE + i] = GOES_ON if useful_kev >= least_singles * ring.low_kev else LOST
+    _add_waiting(queue, count, -ONE, space)
+    return sift(queue, count, GOES_ON, space.queues[0], 0, space.chosen)
+
+
+@lean_kernel
+def _to_the_end(
+    state: Any, count: int, faded: int, floor_kev: float, medium: Medium, ring: Ring, space: Workspace
+) -> tuple[Any, int]:
+    """Follow the head of the first queue. Photons that fall below the floor join the `faded` ones in the fourth."""
+    queue, leaving, faint, chosen, left = space.queues[0], space.queues[2], space.queues[3], space.chosen, 0
+    while count:
+        state = step_in_water(state, queue, count, medium, ring, floor_kev)
+        left = sift(queue, count, LEAVES, leaving, left, chosen)
+        faded = sift(queue, count, FADES, faint, faded, chosen) if floor_kev > medium.cut_kev else 0
+        count = sift(queue, count, GOES_ON, queue, 0, chosen)
+    return through_ring(state, leaving, left, ring, space.deposits, chosen), faded
+
+
+@lean_kernel
+def _follow(
+    state: Any, ends: tuple[int, int, int], least_singles: int, medium: Medium, ring: Ring, space: Workspace
+) -> Any:
+    """Follow the first queue's photons. If coincidences alone count, do so in turns, which have these `ends`.
+
+    One that falls below the threshold waits until the others have ended. It is then followed on only if its decay has
+    left a deposit that it could add to.
+    """
+    queue, faint, start, faded = space.queues[0], space.queues[3], 0 * ends[0], 0 * ends[0]  # typed as they will be
+    if least_singles > 1:
+        space.waiting_kev[:] = 0
+        _add_waiting(queue, ends[2], ONE, space)
+        for end in ends:
+            count, earlier = _promising(queue[start:], end - start, least_singles, ring, space), faded
+            (state, faded), start = _to_the_end(state, count, faded, float(ring.low_kev), medium, ring, space), end
+            _add_waiting(faint[earlier:], faded - earlier, ONE, space)
+    else:
+        state, faded = _to_the_end(state, ends[2], faded, float(ring.low_kev), medium, ring, space)
+    for i in range(faded):
+        faint[FATE + i] = GOES_ON if space.deposits.latest[np.uint32(faint[DECAY + i])] else LOST
+    count = sift(faint, faded, GOES_ON, queue, 0, space.chosen)
+    return _to_the_end(state, count, 0 * faded, 0.0, medium, ring, space)[0]
+
+
+@lean_kernel
+def _emit(state: Any, gammas: int, positrons: int, least: int, medium: Medium, ring: Ring, space: Workspace) -> Any:
+    """Follow a batch's gammas and positrons to their deposits, and leave their own queues as they are.
+
+    If a pair alone is too little, the gammas go first, and a positron annihilates only if its decay can still count.
+    """
+    queues, stopped, chosen = space.queues, space.queues[_POSITRONS], space.chosen
+    copy_queue(queues[_GAMMAS], gammas, queues[0])
+    copy_queue(stopped, positrons, queues[1])
+    if least * ring.low_kev > 2 * ANNIHILATION_KEV + 1:
+        state, gammas, kept = _to_the_end(state, gammas, 0 * gammas, 0.0, medium, ring, space)[0], 0, 0
+        for i in range(positrons):
+            chosen[np.uint64(kept)] = i
+            kept += (space.deposits.latest[np.uint32(stopped[DECAY + i])] > 0) | (stopped[FATE + i] == LEAVES)
+        positrons = pick(queues[1], chosen[:kept])
+    state = onto_ring(state, queues[1], positrons, ring, space.deposits, chosen)
+    state, firsts, seconds, in_bore = _annihilate(state, positrons, gammas, space)
+    state = through_ring(state, queues[2], in_bore, ring, space.deposits, chosen)
+    return _follow(state, (gammas, firsts, seconds), least, medium, ring, space)
+
+
+@lean_kernel
+def collect(first: int, decays: int, least: int, ring: Ring, space: Workspace, output: np.ndarray, rows: int) -> int:
+    """Write the deposits that lie in the energy window as singles, if a decay has the `least`. Clear them all."""
+    latest, before, module, sums = space.deposits
+    before[0] = found = 0
+    for decay in range(decays):  # list those with enough modules, with no branch
+        row = latest[decay]
+        for _ in range(least - 1):
+            row = before[row]
+        space.chosen[np.uint64(found)] = decay
+        found += row > 0
+    for decay in space.chosen[:found]:
+        row, earlier = latest[decay], rows
+        while row:
+            output[0, rows], output[5, rows], output[6, rows] = first + decay, sums[row, 4], sums[row, 3]
+            output[1, rows] = space.origins[decay, 0]
+            for axis in range(3):
+                output[2 + axis, rows] = space.origins[decay, 1 + axis]
+                output[7 + axis, rows] = sums[row, axis] / sums[row, 3]
+            if ring.crystals[0]:
+                centroid = output[7, rows], output[8, rows], output[9, rows]
+                output[7, rows], output[8, rows], output[9, rows] = crystal_centre(ring, module[row], centroid)
+            rows += (ring.low_kev <= sums[row, 3]) & (sums[row, 3] <= ring.high_kev)
+            row = before[row]
+        rows = rows if rows - earlier >= least else earlier
+    latest[:] = 0
+    return rows
+
+
+@lean_kernel
+def run_decays(
+    key: np.uint64,
+    first: int,
+    happens: np.ndarray,
+    sources: Sources,
+    medium: Medium,
+    ring: Ring,
+    shortcuts: Shortcuts,
+    space: Workspace,
+    output: np.ndarray,
+) -> tuple[int, int]:
+    """Fill `output`'s columns with the singles of those decays from `first` on that happen.
+
+    Returns their number and the next decay. Times count from the decay.
+    """
+    rows, done, batch, (least, first_share, share_step) = 0, 0, len(space.origins), shortcuts
+    queues = space.queues
+    while done < len(happens):
+        repeats = min(max((len(happens) - done) // batch, 1), _REPEATS if least else 1)
+        if rows + repeats * _MOST_DEPOSITS > output.shape[1]:
+            break
+        own = happens[done : done + batch]
+        _by_source(key, first + done, own, sources, space)
+        from_here = Shortcuts(least, first_share + done * share_step, repeats * share_step)
+        state, gammas, positrons = _decays(stream(mix(key), first + done), sources, space, from_here)
+        state = point_anywhere(state, queues[_GAMMAS], gammas)
+        state = through_matter(state, queues[_POSITRONS], positrons, sources.mode_ranges_mm, medium, space.chosen)
+        for repeat in range(repeats):
+            state = point_anywhere(state, queues[_GAMMAS], gammas) if repeat else state
+            state = _emit(state, gammas, positrons, least, medium, ring, space)
+            rows = collect(first + done, len(own), least, ring, space, output, rows)
+            done += len(own)
+    return rows, first + done

@@ -1,0 +1,1 @@
+"""Figures of merit of an image: the paper's, and NEMA's."""
