@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 
 import mplor_cli
-from mplor_cli.io.volumes import read_image
 from mplor_cli.io.report.style import figure
+from mplor_cli.io.volumes import read_image
 from mplor_cli.tomography.grid import Grid
 
 GRID = Grid((190, 160, 440), 0.2)

@@ -45,7 +45,8 @@ def column(semi_x_mm: float, semi_y_mm: float, half_length_mm: float, x_mm: floa
 
 def sphere(place: int) -> Depth:
     """One of eight of radius 10 mm, on a circle."""
-    x_mm, y_mm = 52 * np.cos(place * np.pi / 4), 52 * np.sin(place * np.pi / 4)
+    x_mm = 52 * np.cos(place * np.pi / 4)
+    y_mm = 52 * np.sin(place * np.pi / 4)
     return lambda x, y, z: 10 - np.sqrt((x - x_mm) ** 2 + (y - y_mm) ** 2 + z**2)
 
 
@@ -138,7 +139,9 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     given = parser.parse_args()
-    body, folder, options = BODIES[given.body], given.folder, mplor_cli.Options(force=True)
+    body = BODIES[given.body]
+    folder = given.folder
+    options = mplor_cli.Options(force=True)
     folder.mkdir(parents=True, exist_ok=True)
     config = mplor_cli.load_config(overrides=[*body.settings, write_phantom(body, folder), *given.set])
     summary = unmixed(config, folder, options)

@@ -24,7 +24,8 @@ def run_salted(salt: str, arguments: list[str]) -> None:
     """`seed` would not do, since the sensitivity does not depend on it."""
     plain = rng.key_of
     rng.key_of = lambda *parts: plain(salt, *parts)
-    os.environ["MPLOR_CACHE_GB"], sys.argv[1:] = "0", arguments
+    os.environ["MPLOR_CACHE_GB"] = "0"
+    sys.argv[1:] = arguments
     runpy.run_module("mplor_cli", run_name="__main__")
 
 

@@ -45,7 +45,8 @@ class _Release:
     """One release's list-mode of a scan, and a cache of its own."""
 
     def __init__(self, package: Path, config: Path, folder: Path) -> None:
-        self._config, self.folder = config, folder
+        self._config = config
+        self.folder = folder
         self._variables = {"PYTHONPATH": str(package), "MPLOR_CACHE": str(folder / "cache")}
         folder.mkdir(exist_ok=True)
         outputs = "-o", folder / "triples.root", "--doubles", folder / "doubles.root"

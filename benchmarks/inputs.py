@@ -46,7 +46,8 @@ def as_gate9(path: Path) -> Columns:
     table = {old: theirs[new].astype("i4" if old.endswith("ID") else "f4") for old, new in GATE10_NAMES.items()}
     table["time"] = theirs["GlobalTime"] / 1e9
     turns = np.arctan2(table["globalPosY"], table["globalPosX"]) / (2 * np.pi) + 1 + 1 / 32
-    zeros, draw = np.zeros(len(turns), "i4"), np.random.default_rng(1).poisson
+    zeros = np.zeros(len(turns), "i4")
+    draw = np.random.default_rng(1).poisson
     ids = {
         "sourceID": table["eventID"] % 2,
         "gantryID": zeros,
@@ -67,7 +68,8 @@ def as_gate9(path: Path) -> Columns:
 def repeated(singles: Path, count: int, shuffled: bool) -> Iterable[Columns]:
     """Copies one after another in time. If `shuffled`, each decay goes to a random one of the stretches."""
     table = as_gate9(singles)
-    seconds, decays = float(table["time"].max()) + 1e-6, int(table["eventID"].max()) + 1
+    seconds = float(table["time"].max()) + 1e-6
+    decays = int(table["eventID"].max()) + 1
     stretch = np.random.default_rng(2).integers(count, size=decays)[table["eventID"]] if shuffled else 0
     for copy in range(count):
         place = (copy + stretch) % count

@@ -37,7 +37,9 @@ def _once(command: list[str], folder: Path, variables: Mapping[str, str]) -> Cos
             sizes_mb.append(_size_mb(scratch))
 
     with tempfile.TemporaryFile() as messages, tempfile.TemporaryDirectory(dir=folder) as scratch:
-        done, sizes_mb, start = threading.Event(), [0.0], time.perf_counter()
+        done = threading.Event()
+        sizes_mb = [0.0]
+        start = time.perf_counter()
         environment = os.environ | {"MPLOR_SCRATCH": scratch} | dict(variables)
         process = subprocess.Popen(command, stdout=messages, stderr=messages, env=environment, cwd=folder)
         threading.Thread(target=watch, daemon=True).start()

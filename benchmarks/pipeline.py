@@ -57,7 +57,9 @@ def copies(singles: Path, folder: Path, count: int) -> list[Path]:
 
 
 def reading(folder: Path, options: argparse.Namespace) -> None:
-    singles, count, one = options.singles or folder / "singles.root", options.copies, folder / "one.root"
+    singles = options.singles or folder / "singles.root"
+    count = options.copies
+    one = folder / "one.root"
     if options.singles is None:
         make("simulated", singles)
     sample = [HERE.parent / "sample_data" / "i124_x50_z0_delayed.root"]
@@ -67,7 +69,8 @@ def reading(folder: Path, options: argparse.Namespace) -> None:
     show("the sample file", run_mplor(sample, folder, 3))
     base = compare(f"{count} copies of {singles.name}", copies(singles, folder, count), folder, options, sorter=True)
     if package := released(RELEASE, folder):
-        files, releases = copies(singles, folder, count), (str(package), str(HERE.parent))
+        files = copies(singles, folder, count)
+        releases = (str(package), str(HERE.parent))
         pairs = [[run_mplor(files, folder, PYTHONPATH=one) for one in releases] for _ in range(2 + options.repeats)]
         theirs, ours = map(min, zip(*pairs, strict=True))
         show(RELEASE, theirs, f"this release takes {ours.seconds / theirs.seconds:.2f} of its time")
@@ -91,7 +94,9 @@ def torso_config(folder: Path) -> tuple[str, Path]:
 
 def threads(folder: Path, options: argparse.Namespace) -> None:
     print("A torso's singles")
-    settings, singles, one = torso_config(folder), folder / "torso.root", folder / "one.root"
+    settings = torso_config(folder)
+    singles = folder / "torso.root"
+    one = folder / "one.root"
     measure(*MPLOR, "simulate", *settings, "-o", singles, "--force")
     costs = []
     for count in (1, 8):
@@ -107,7 +112,8 @@ def assigning(folder: Path, options: argparse.Namespace) -> None:
     measure(*MPLOR, "simulate", *NA22, "--set", "simulate.seconds=1500", "-o", singles)
     measure(*MPLOR, "blur", singles, "--set", "input.keep=none", "-o", blurred)
     measure(*MPLOR, "coincide", blurred, "-o", grouped)
-    assign, physical = (*MPLOR, "assign", grouped, "-o", singles, "--force"), ("--set", "assign.method=physical")
+    assign = (*MPLOR, "assign", grouped, "-o", singles, "--force")
+    physical = ("--set", "assign.method=physical")
     measure(*assign, *physical, "--save-model", model)
     show("mle", base := measure(*assign, repeats=2 + options.repeats))
     saved = measure(*assign, *physical, "--set", f"assign.model={model}", repeats=2 + options.repeats)
@@ -134,7 +140,8 @@ def imaging(folder: Path, options: argparse.Namespace) -> None:
     """Only with --large. The first calls compile the kernels."""
     if not options.large:
         return
-    settings, singles = torso_config(folder), folder / "torso.root"
+    settings = torso_config(folder)
+    singles = folder / "torso.root"
     commands = {
         "unmix": (folder / "listmode.root", "--doubles", folder / "doubles.root"),
         "lifetime": (singles,),

@@ -29,8 +29,11 @@ from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import TOF_REACH_SIGMA, Projector
 from mplor_cli.tomography.solving.osem import Unknown, osem
 
-EVENTS, ITERATIONS, SINGLE_FWHM_PS = 1_000_000, 3, 500
-GRID, RADIUS_MM = Grid((105, 105, 80), 2.0), 105.0
+EVENTS = 1_000_000
+ITERATIONS = 3
+SINGLE_FWHM_PS = 500
+GRID = Grid((105, 105, 80), 2.0)
+RADIUS_MM = 105.0
 FIELD = GRID.inside(RADIUS_MM).astype(np.float32)
 RECORD = np.dtype([("ms", "<u4"), ("first", "<u4"), ("second", "<u4"), ("tof_ps", "<f4")])
 
@@ -62,7 +65,8 @@ def with_mplor(lors: np.ndarray, folder: Path) -> tuple[float, np.ndarray]:
 def with_parallelproj(lors: np.ndarray, library_path: str) -> tuple[float, np.ndarray]:
     """Release 1's C library. Only its two projections are timed."""
     os.environ["OMP_NUM_THREADS"] = "1"
-    library, bin_mm = ctypes.CDLL(library_path), 1.0
+    library = ctypes.CDLL(library_path)
+    bin_mm = 1.0
 
     def project(function: str, image: np.ndarray, values: np.ndarray) -> None:
         arguments = [
@@ -84,9 +88,11 @@ def with_parallelproj(lors: np.ndarray, library_path: str) -> tuple[float, np.nd
         ]
         getattr(library, function)(*(a.ctypes if isinstance(a, np.ndarray) else a for a in arguments))
 
-    image, start = FIELD.copy(), time.process_time()
+    image = FIELD.copy()
+    start = time.process_time()
     for _ in range(ITERATIONS):
-        expected, back = np.zeros(EVENTS, "f4"), np.zeros(GRID.shape, "f4")
+        expected = np.zeros(EVENTS, "f4")
+        back = np.zeros(GRID.shape, "f4")
         project("joseph3d_fwd_tof_lm", image, expected)
         project("joseph3d_back_tof_lm", back, np.divide(1, expected, where=expected > 0, out=np.zeros(EVENTS, "f4")))
         image *= back

@@ -40,7 +40,8 @@ FIGURES = ("fitted", "fitted_error", "mean", "error")
 
 def write_labels(path: Path) -> None:
     grid = Grid((50, 50, 40), 2.0)
-    at_mm, spots = grid.centres_mm(), [Shape(centre_mm=at, radius_mm=radius) for at, radius, *_ in SPOTS.values()]
+    at_mm = grid.centres_mm()
+    spots = [Shape(centre_mm=at, radius_mm=radius) for at, radius, *_ in SPOTS.values()]
     labels = Shape(radius_mm=38, length_mm=56).contains(at_mm).astype(np.int16)
     for label, spot in enumerate(spots, start=2):
         labels[spot.contains(at_mm, 6)] = 0
@@ -51,7 +52,8 @@ def write_labels(path: Path) -> None:
 def measured(overrides: list[str], seed: int) -> np.ndarray:
     """(tracers, regions, 4, frames): one scan's FIGURES."""
     with tempfile.TemporaryDirectory() as name:
-        folder, options = Path(name), mplor_cli.Options(jobs=1)
+        folder = Path(name)
+        options = mplor_cli.Options(jobs=1)
         write_labels(labels := folder / "labels.nii")
         config = mplor_cli.load_config(
             overrides=[*SETTINGS, f"reconstruct.regions={labels}", *overrides, f"seed={seed}"]
@@ -72,7 +74,8 @@ def show(title: str, scans: np.ndarray) -> None:
     print(f"{title} in {len(scans)} scans, which give each ratio to {noise:.0%}")
     for at in np.ndindex(spread.shape):
         name = f"{('Na-22', 'F-18')[at[0]]} in {REGIONS[at[1]]}"
-        mean, ratio = means.mean(axis=(0, 3))[at], spread[at] / stated[at]
+        mean = means.mean(axis=(0, 3))[at]
+        ratio = spread[at] / stated[at]
         print(f"{name:30}mean {mean:7.0f}   spread {spread[at]:6.0f}   stated {stated[at]:6.0f}   ratio {ratio:.2f}")
 
 

@@ -17,7 +17,9 @@ import yaml
 
 import mplor_cli
 
-VOXEL_MM, BQ_PER_ML, WATER_PER_CM = 5.0, 800, 0.096
+VOXEL_MM = 5.0
+BQ_PER_ML = 800
+WATER_PER_CM = 0.096
 SETTINGS = {
     "isotope": "Sc-44",
     "scanner": {"inner_radius_mm": 410, "modules": 38, "crystals": [20, 10], "crystal_mm": [3.2, 3.2, 20]}
@@ -56,13 +58,13 @@ def write(folder: Path) -> None:
 
 
 def seconds_to_simulate() -> float:
+    from mplor_cli.simulation.physics.world import Emitter, mapped_medium
     from mplor_cli.simulation.scan import scan_of, simulate_slice
-    from mplor_cli.simulation.physics.world import Emitter
-    from mplor_cli.simulation.physics.world import mapped_medium
 
     cylinder = {"radius_mm": 105, "length_mm": 300, "centre_mm": [0, -20, 0]}
     config = mplor_cli.load_config(overrides=SETTINGS | {"phantom": {"water": [cylinder]}})
-    tracers, settings = (config.isotope, config.pure_isotope), config.simulate
+    tracers = (config.isotope, config.pure_isotope)
+    settings = config.simulate
     emitters = [Emitter(config.phantom.water[0], tracer, index, 5e6) for index, tracer in enumerate(tracers)]
     how = (config.scanner, settings.energy_window_kev, settings.annihilation_delay_ps, 1.0, np.uint64(1))
     scan = scan_of(emitters, mapped_medium(images()[0], VOXEL_MM), *how)

@@ -15,10 +15,9 @@ import mplor_cli
 from mplor_cli.base.tables import MEASURED
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.simulation.step import scan_for
-from mplor_cli.simulation.step import simulated_singles
 from mplor_cli.events.steps import ListModeFiles, singles_stream
 from mplor_cli.io.volumes import read_image
+from mplor_cli.simulation.step import scan_for, simulated_singles
 
 
 def scan(config: mplor_cli.Config, triples: Path, doubles: Path, options: mplor_cli.Options) -> None:
@@ -38,7 +37,8 @@ def scan(config: mplor_cli.Config, triples: Path, doubles: Path, options: mplor_
 
 def unmixed(config: mplor_cli.Config, folder: Path, options: mplor_cli.Options) -> dict[str, Any]:
     """Write `folder/images`, from a new scan unless the folder holds one. Returns the summary."""
-    triples, doubles = folder / "listmode.root", folder / "doubles.root"
+    triples = folder / "listmode.root"
+    doubles = folder / "doubles.root"
     if not (triples.exists() and doubles.exists()):
         scan(config, triples, doubles, options)
     return mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
@@ -46,7 +46,8 @@ def unmixed(config: mplor_cli.Config, folder: Path, options: mplor_cli.Options) 
 
 def radial_profiles(config: mplor_cli.Config, name: str, path: Path) -> dict[str, float]:
     """A tracer's mean over its truth in each quarter of its hot spheres' radii, but the last."""
-    image, found = read_image(path, config.images), {}
+    image = read_image(path, config.images)
+    found = {}
     truth = config.phantom.concentration(image.centres_mm(), image.record.job["tracer"])
     for number, roi in enumerate(config.phantom.rois, start=1):
         quarter = np.linalg.norm(image.centres_mm() - roi.centre_mm, axis=-1) // (roi.radius_mm / 4)

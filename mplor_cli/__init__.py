@@ -12,25 +12,22 @@ from mplor_cli.base.errors import ConfigError, InputError, MplorError
 from mplor_cli.base.version import __version__
 
 if TYPE_CHECKING:
-    from mplor_cli.events.arrays.reading import iterate
-    from mplor_cli.events.arrays.reading import read
-    from mplor_cli.events.arrays.steps import assign_triples
-    from mplor_cli.events.arrays.steps import blur_singles
-    from mplor_cli.events.arrays.steps import group
     from mplor_cli.electronics.step import calibrate
+    from mplor_cli.events.arrays.reading import iterate, read
+    from mplor_cli.events.arrays.steps import assign_triples, blur_singles, group
     from mplor_cli.events.merging import merge
-    from mplor_cli.simulation.step import simulate
     from mplor_cli.events.steps import assign, blur, coincide, run
     from mplor_cli.images.exports.step import export
-    from mplor_cli.positronium.step import lifetime
     from mplor_cli.images.pipeline.scan_model import ScanModel, open_scan
     from mplor_cli.images.pipeline.steps import reconstruct, unmix
+    from mplor_cli.positronium.step import lifetime
     from mplor_cli.reports.evaluation.step import evaluate
-    from mplor_cli.reports.inspection.step import inspect
     from mplor_cli.reports.first_config.step import init
+    from mplor_cli.reports.inspection.step import inspect
     from mplor_cli.running.options import Options
     from mplor_cli.setup.config.loader import load_config
     from mplor_cli.setup.config.schema import Config
+    from mplor_cli.simulation.step import simulate
     from mplor_cli.studies.catalogue import study
 
 # Loaded on first use, so that `mplor --help` imports nothing heavy.

@@ -17,8 +17,8 @@ settings.load_profile("quick")
 #: would compile the same. The longest files follow, so that no core waits for one at the end.
 FIRST = (
     "test_manual",
-    *("base/", "tomography/", "setup/test_config", "io/test_s", "io/test_viewer", "physics/test_ring_fit", "commands/"),
-    *("running/", "images/", "studies/", "events/test_checks"),
+    *("base/", "tomography/", "setup/test_config", "events/singles/", "io/test_viewer", "events/survey/", "commands/"),
+    *("running/", "images/", "positronium/", "studies/", "events/checks/"),
 )
 
 

@@ -1,4 +1,4 @@
-"""Imports point one way."""
+"""Imports point one way, and the physics touches no file."""
 
 import ast
 
@@ -14,14 +14,21 @@ LAYERS = [
     "setup.config",
     "physics",
     "tomography",
-    "simulation",
     "running",
     "io",
-    "plots",
-    "events.reading",
+    "attenuation",
+    "events.singles",
+    "events.coincidences",
+    "events.assignment",
+    "events.summary",
+    "events.survey",
+    "events.checks",
+    "events.listmode",
     "events",
-    "arrays",
+    "events.arrays",
+    "simulation",
     "images",
+    "positronium",
     "electronics",
     "reports",
     "studies",
@@ -37,9 +44,17 @@ LIBRARIES = {
     "nibabel": "io",
     "SimpleITK": "io",
     "matplotlib": "io",
-    "awkward": "arrays",
+    "awkward": "events.arrays",
     "click": "commands",
 }
+#: These work on arrays alone, and so does every folder that is named `physics`.
+PURE = (
+    "tomography",
+    "events.singles.blur",
+    "events.survey",
+    *(f"events.coincidences.{name}" for name in ("grouping", "policies", "randoms", "lone_singles", "pulse_merging")),
+    *(f"events.assignment.{name}" for name in ("mle", "benchmark", "methods", "physical.score", "physical.estimate")),
+)
 
 
 def level_of(module):
@@ -56,11 +71,23 @@ def imports():
                 yield from ((module, f"{getattr(node, 'module', '')}.{alias.name}".strip(".")) for alias in node.names)
 
 
+IMPORTS = list(imports())
+
+
 def test_imports_point_one_way():
-    for module, name in imports():
+    upwards = []
+    for module, name in IMPORTS:
         top, _, rest = name.partition(".")
         needed = (rest or "__init__") if top == "mplor_cli" else LIBRARIES.get(top, "base")
-        assert level_of(needed) <= level_of(module), f"{module} imports {name}"
+        if level_of(needed) > level_of(module):
+            upwards.append(f"{module} imports {name}")
+    assert not upwards, "\n".join(upwards)
+
+
+def test_the_physics_imports_nothing_that_reads_writes_or_runs_jobs():
+    for module, name in IMPORTS:
+        if "physics" in module.split(".") or f"{module}.".startswith(tuple(f"{one}." for one in PURE)):
+            assert not name.startswith(("mplor_cli.io", "mplor_cli.running", "pathlib")), f"{module} imports {name}"
 
 
 def test_the_code_that_runs_jobs_knows_nothing_of_pet():
@@ -69,7 +96,7 @@ def test_the_code_that_runs_jobs_knows_nothing_of_pet():
         "setup.config.cluster.",
         *(f"base.{name}." for name in ("errors", "paths", "digests", "version")),
     )
-    for module, name in imports():
+    for module, name in IMPORTS:
         if module.startswith("running") and name.startswith("mplor_cli"):
             assert name.removeprefix("mplor_cli.").startswith(allowed), f"{module} imports {name}"
 

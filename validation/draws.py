@@ -8,7 +8,10 @@ import numpy as np
 
 EMITTERS = ("Na-22", "Sc-44", "I-124", "Sc-44", "Na-22", "I-124", "As-72", "Y-86")
 #: Attenuation at 511 keV in 1/cm.
-WATER, LUNG, BONE, PMMA = 0.096, 0.029, 0.17, 0.111
+WATER = 0.096
+LUNG = 0.029
+BONE = 0.17
+PMMA = 0.111
 #: Every sixth body is longer than its scanner.
 LONG_EVERY = 6
 #: The annihilation delay in tissue.
@@ -115,18 +118,21 @@ def _organ(random: np.random.Generator, semi_axes_mm: np.ndarray, length_mm: flo
         per_cm, levels = ((LUNG, np.full(2, 0.4)), (BONE, np.ones(2)))[kind]
     half_mm = np.array([*semi_axes_mm, length_mm / 2])
     radius_mm = half_mm.min() * random.uniform(0.3, 0.6) / max(levels.max(), 1) ** 0.2
-    angle, out = random.uniform(0, 2 * np.pi), math.sqrt(random.random())
+    angle = random.uniform(0, 2 * np.pi)
+    out = math.sqrt(random.random())
     place = np.array([out * math.cos(angle), out * math.sin(angle), random.uniform(-1, 1)])
     return Organ(place * (half_mm - radius_mm), radius_mm, levels, per_cm)
 
 
 def _body(random: np.random.Generator, scanner: dict[str, Any], fits: bool) -> Body:
     """With its bed it stays inside the default FOV, which is two thirds of the bore."""
-    radius_mm, scanner_mm = scanner["inner_radius_mm"], length_of(scanner)
+    radius_mm = scanner["inner_radius_mm"]
+    scanner_mm = length_of(scanner)
     wide_mm = radius_mm * random.uniform(0.2, 0.42)
     semi_axes_mm = wide_mm * np.array([1, random.uniform(0.65, 1)])
     room_mm = 0.63 * radius_mm - math.hypot(0.8 * wide_mm, 1.2 * semi_axes_mm[1])
-    angle, out_mm = random.uniform(0, 2 * np.pi), min(room_mm, 0.63 * radius_mm - wide_mm) * random.uniform(0.2, 1)
+    angle = random.uniform(0, 2 * np.pi)
+    out_mm = min(room_mm, 0.63 * radius_mm - wide_mm) * random.uniform(0.2, 1)
     length_mm = scanner_mm * (random.uniform(0.4, 0.8) if fits else random.uniform(1.3, 2.2))
     along_mm = random.uniform(-1, 1) * ((0.85 * scanner_mm - length_mm) / 2 if fits else 0.1 * scanner_mm)
     centre_mm = np.array([out_mm * math.cos(angle), out_mm * math.sin(angle), along_mm])

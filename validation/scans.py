@@ -12,9 +12,11 @@ from draws import PMMA, WATER, Body, Study, length_of
 import mplor_cli
 from mplor_cli.physics.detector.blocks import block_count
 
-MAP, SINGLES = "attenuation.nii.gz", "singles.root"
+MAP = "attenuation.nii.gz"
+SINGLES = "singles.root"
 #: These bound a study's time.
-_MOST_SINGLES, _MOST_VOXELS = 12e6, 1.5e6
+_MOST_SINGLES = 12e6
+_MOST_VOXELS = 1.5e6
 _PILOT_DECAYS = 400_000
 _FWHM_PER_SIGMA = 2.3548
 _MEASURED = ["time", "energy", "globalPosX", "globalPosY", "globalPosZ"]

@@ -20,8 +20,11 @@ from scans import MAP, SINGLES, total_bq, write_scan
 from mplor_cli.running.cores import allowed_cores
 
 #: The targets. A total is good within the first error, wrong beyond the second, and beyond doubt within the third.
-GOOD, WRONG, BEYOND_DOUBT = 0.08, 0.12, 0.05
-LEAST_GOOD_SHARE, MOST_FALSE_ALARMS_SHARE = 0.9, 0.1
+GOOD = 0.08
+WRONG = 0.12
+BEYOND_DOUBT = 0.05
+LEAST_GOOD_SHARE = 0.9
+MOST_FALSE_ALARMS_SHARE = 0.1
 
 
 class Tracer(NamedTuple):
@@ -62,7 +65,8 @@ def _unmixed(study: Study, folder: Path) -> dict[str, Any]:
 
 
 def outcome_of(study: Study, out: Path, keep: bool) -> Outcome:
-    folder, start_s = out / study.name, time.monotonic()
+    folder = out / study.name
+    start_s = time.monotonic()
     folder.mkdir(parents=True, exist_ok=True)
     truth = write_scan(study, folder)
     try:
@@ -86,7 +90,8 @@ def outcome_of(study: Study, out: Path, keep: bool) -> Outcome:
 
 def described(outcome: Outcome) -> str:
     """One study's line, and below it each doubt."""
-    study, scanner = outcome.study, outcome.study.scanner
+    study = outcome.study
+    scanner = outcome.study.scanner
     ring = f"{scanner['inner_radius_mm']:3.0f} x {length_of(scanner):3.0f} mm"
     crystals = f"{scanner['material']:>4} {scanner['crystal_mm'][2]:4.1f} mm"
     tracers = "  ".join(

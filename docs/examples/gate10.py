@@ -16,9 +16,14 @@ from opengate.geometry.utility import get_circular_repetition, get_grid_repetiti
 
 UNITS = opengate.g4_units
 IONS = {"Na-22": (11, 22), "I-124": (53, 124), "Sc-44": (21, 44), "As-72": (33, 72), "Y-86": (39, 86)}
-BORE_RADIUS_MM, MODULES, CRYSTALS, PITCH_MM, CRYSTAL_MM = 157.5, 16, (16, 48), 10 / 3, (20, 3.2, 3.2)
+BORE_RADIUS_MM = 157.5
+MODULES = 16
+CRYSTALS = (16, 48)
+PITCH_MM = 10 / 3
+CRYSTAL_MM = (20, 3.2, 3.2)
 LYSO_BY_WEIGHT = {"Lu": 0.7145, "Y": 0.0403, "Si": 0.0637, "O": 0.1815}
-WATER_RADIUS_MM, WATER_LENGTH_MM = 105, 200
+WATER_RADIUS_MM = 105
+WATER_LENGTH_MM = 200
 # Centre and radius in mm, and what the prompt-gamma emitter and F-18 add to a background of one.
 SPHERES = [
     ((-22, 40, 0), 30, (2, 0)),
@@ -104,7 +109,9 @@ def build_point(simulation: opengate.Simulation, isotope: str, centre_mm: tuple[
 def build_phantom(simulation: opengate.Simulation, isotope: str, bq_per_ml: float) -> None:
     water = simulation.add_volume("Tubs", "water")
     water.material = "G4_WATER"
-    water.rmin, water.rmax, water.dz = 0, WATER_RADIUS_MM, WATER_LENGTH_MM / 2
+    water.rmin = 0
+    water.rmax = WATER_RADIUS_MM
+    water.dz = WATER_LENGTH_MM / 2
     bq_per_mm3 = bq_per_ml / 1000
     for index, tracer in enumerate((isotope, "F-18")):
         filling_bq = bq_per_mm3 * math.pi * WATER_RADIUS_MM**2 * WATER_LENGTH_MM

@@ -5,12 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from mplor_cli.base.units import AIR_DENSITY
 from mplor_cli.io.crystal_table import read_crystals
 from mplor_cli.io.volumes import Volume
 from mplor_cli.setup.scanners import Scanner
 
-#: Relative to water. Less than the first is air or noise, and more than the second can hold activity, as lung does.
-AIR, SOLID = 0.02, 0.1
+#: Matter that is denser than this, relative to water, can hold activity, as lung does.
+SOLID = 0.1
 #: No noise in air reaches this: it is seven times the 50 HU of a low-dose CT or a micro-CT.
 _ABOVE_NOISE = 0.35
 #: A faint piece that stands alone, with less than this share of the mass, changes no image.
@@ -23,7 +24,7 @@ _WELL_INSIDE_SHARE = 0.8
 _RING_SHARE = 0.7
 
 
-class Bore(NamedTuple):
+class ScannerBore(NamedTuple):
     """The room that a scanner leaves for the object."""
 
     radius_mm: float = math.inf
@@ -39,7 +40,8 @@ class Bore(NamedTuple):
         if scanner.lut is None:
             return cls(scanner.inner_radius_mm, scanner.length_mm / 2)
         centres_mm = read_crystals(scanner, []).centre_mm
-        radii_mm, half_mm = np.hypot(*centres_mm[:, :2].T), float(np.abs(centres_mm[:, 2]).max())
+        radii_mm = np.hypot(*centres_mm[:, :2].T)
+        half_mm = float(np.abs(centres_mm[:, 2]).max())
         if radii_mm.min() > _RING_SHARE * radii_mm.max():
             return cls(float(radii_mm.min()) - scanner.crystal_mm[2] / 2, half_mm)
         return cls(float(radii_mm.max()), half_mm, centres_mm, math.hypot(*scanner.crystal_mm) / 2)
@@ -60,7 +62,8 @@ class Bore(NamedTuple):
         """The share of the object that would lie in the detector. Beyond the scanner's ends it may be wider."""
         from scipy.ndimage import label
 
-        radii_mm, values = _radii_mm(density), density.values
+        radii_mm = _radii_mm(density)
+        values = density.values
         tissue = (values > SOLID) & (values < _DENSEST_TISSUE) & (np.abs(_along_mm(density, 2)) < self.half_length_mm)
         beyond = radii_mm > self.radius_mm
         if not (tissue & beyond).any():
@@ -94,7 +97,7 @@ def without_noise(density: np.ndarray) -> np.ndarray:
     """The map with zero in its air. Foam stays, since it fills whole blocks of voxels and noise does not."""
     from scipy.ndimage import label, maximum_filter, minimum_filter
 
-    above_air = density > AIR
+    above_air = density > AIR_DENSITY
     matter = above_air & (solid(density) | maximum_filter(minimum_filter(above_air, 3), 3))
     if not matter.any():
         return np.zeros_like(density)

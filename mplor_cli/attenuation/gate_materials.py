@@ -10,7 +10,7 @@ import numpy as np
 
 from mplor_cli.base.errors import InputError, closest
 from mplor_cli.io.root_reader import open_input
-from mplor_cli.io.text.dialect import Dialect, lines_of
+from mplor_cli.io.text.dialect import Dialect, text_lines
 from mplor_cli.setup.materials import Element, density_from_mass, density_of_mixture, standard_densities
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -35,7 +35,8 @@ class _Material:
 
 def density_from_labels(labels: np.ndarray, label: str, table: Path, database: Path | None) -> np.ndarray:
     """Each voxel's attenuation relative to water. As in GATE, a value that two ranges share belongs to the upper."""
-    ranges, materials = _ranges_in(table), _Database(database)
+    ranges = _ranges_in(table)
+    materials = _Database(database)
     lows, highs = np.array([one[:2] for one in ranges], labels.dtype).T
     rows = np.searchsorted(lows, labels, "right") - 1
     if (unlisted := labels[(rows < 0) | (labels > highs[rows])]).size:
@@ -52,7 +53,7 @@ def density_from_labels(labels: np.ndarray, label: str, table: Path, database: P
 def _lines(path: Path) -> list[tuple[int, str]]:
     """The numbered lines, without comments."""
     open_input(path).close()
-    return [(number, text) for number, line in lines_of(path) if (text := line.partition("#")[0].strip())]
+    return [(number, text) for number, line in text_lines(path) if (text := line.partition("#")[0].strip())]
 
 
 def _range_in(line: str, number: int) -> _Range | None:
@@ -103,7 +104,8 @@ class _Database:
             keys = {key: value.strip() for key, value in re.findall(r"(\w+)\s*=([^;]*)", rest)}
             try:
                 if head in ("+el", "+mat") and name:
-                    by, part = "f" if "f" in keys else "n", keys["name"]
+                    by = "f" if "f" in keys else "n"
+                    part = keys["name"]
                     self._materials[name].parts.append(
                         (head[1:], name if part == "auto" else part, by, float(keys[by]))
                     )

@@ -4,13 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import InputError, warn
-from mplor_cli.attenuation.cleaning import AIR
-from mplor_cli.attenuation.cleaning import Bore
-from mplor_cli.attenuation.cleaning import without_noise
-from mplor_cli.attenuation.units import check_unit
-from mplor_cli.attenuation.units import density_of
+from mplor_cli.attenuation.cleaning import ScannerBore, without_noise
 from mplor_cli.attenuation.gate_materials import density_from_labels
+from mplor_cli.attenuation.units import check_unit, density_of
+from mplor_cli.base.errors import InputError, warn
+from mplor_cli.base.units import AIR_DENSITY
 from mplor_cli.io.volumes import Volume, read_image
 from mplor_cli.setup.config.schema import Images
 
@@ -29,7 +27,7 @@ def _check_size(volume: Volume, path: str) -> None:
         )
 
 
-def read_map(path: str, settings: Images, bore: Bore) -> Volume:
+def read_map(path: str, settings: Images, bore: ScannerBore) -> Volume:
     """The object's attenuation relative to water. It is zero in air, and beyond the bore."""
     volume = read_image(Path(path), settings)
     _check_size(volume, path)
@@ -46,7 +44,7 @@ def read_map(path: str, settings: Images, bore: Bore) -> Volume:
         )
     if not settings.materials:
         check_unit(volume, density, settings.attenuation_unit, bore, path)
-    elif density.max() <= AIR:
+    elif density.max() <= AIR_DENSITY:
         raise InputError(f"{path}: by {settings.materials} it holds only air; check that table's ranges")
     if (share := bore.share_beyond(whole)) > _MOST_BEYOND_SHARE:
         warn(

@@ -2,11 +2,9 @@
 
 import numpy as np
 
+from mplor_cli.attenuation.cleaning import ScannerBore, without_noise
 from mplor_cli.base.errors import InputError, warn
-from mplor_cli.base.units import MM_PER_CM
-from mplor_cli.attenuation.cleaning import AIR
-from mplor_cli.attenuation.cleaning import Bore
-from mplor_cli.attenuation.cleaning import without_noise
+from mplor_cli.base.units import AIR_DENSITY, MM_PER_CM
 from mplor_cli.io.volumes import Volume
 from mplor_cli.setup.materials import density_from_hounsfield, density_from_mass, water_per_mm
 
@@ -49,7 +47,8 @@ class _Matter:
     def __init__(self, density: np.ndarray) -> None:
         from scipy.ndimage import minimum_filter
 
-        whole, inner = density[density > AIR], density[minimum_filter(density > AIR, 3)]
+        whole = density[density > AIR_DENSITY]
+        inner = density[minimum_filter(density > AIR_DENSITY, 3)]
         #: If so, every voxel is partly air, and its value says little of the material.
         self.is_thin = not inner.size
         ordered = np.sort(whole if self.is_thin else inner)
@@ -73,9 +72,10 @@ def _could_be_in(values: np.ndarray, unit: str) -> bool:
     return bool(values.min() >= _LOWEST_BUT_HU)
 
 
-def check_unit(volume: Volume, density: np.ndarray, unit: str, bore: Bore, label: str) -> None:
+def check_unit(volume: Volume, density: np.ndarray, unit: str, bore: ScannerBore, label: str) -> None:
     """Refuse a map that is plainly in another unit, and warn of one that seems to be. `density` is the cleaned map."""
-    matter, water_per_cm = _Matter(density), MM_PER_CM * water_per_mm()
+    matter = _Matter(density)
+    water_per_cm = MM_PER_CM * water_per_mm()
     if not _could_be_in(volume.values, unit) or not (matter.has_soft or _within(matter.typical, _ANY_OBJECT)):
         raise InputError(
             f"{label}: its values run from {volume.values.min():.3g} to {volume.values.max():.3g}, which is no body's "
@@ -90,7 +90,7 @@ def check_unit(volume: Volume, density: np.ndarray, unit: str, bore: Bore, label
         )
 
 
-def _fitting_units(volume: Volume, bore: Bore) -> str:
+def _fitting_units(volume: Volume, bore: ScannerBore) -> str:
     """The units in which the map would show soft matter, in words."""
     units = ["HU"] if volume.values.min() < _LOWEST_BUT_HU else []
     for unit in () if units else (*_PER_LENGTH, "g/mL"):

@@ -39,8 +39,10 @@ def ease_cache(compiled: Any) -> None:
 
     with contextlib.suppress(*_CHANGED):
         cache = compiled._cache
-        load, save = cache.load_overload, cache.save_overload
-        cache.load_overload, cache.save_overload = _harmless(load_quickly), _harmless(save)
+        load = cache.load_overload
+        save = cache.save_overload
+        cache.load_overload = _harmless(load_quickly)
+        cache.save_overload = _harmless(save)
 
 
 def typed_in_turn(compiled: Any) -> Any:

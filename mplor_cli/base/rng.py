@@ -49,7 +49,8 @@ def in_disc(state: Any) -> tuple[Any, float, float, float]:
     while True:
         state, a = uniform(state)
         state, b = uniform(state)
-        x, y = 2.0 * a - 1.0, 2.0 * b - 1.0
+        x = 2.0 * a - 1.0
+        y = 2.0 * b - 1.0
         if x * x + y * y < 1.0:
             return state, x, y, x * x + y * y
 
@@ -70,29 +71,38 @@ def normals(states: np.ndarray, pairs: int) -> np.ndarray:
     This is Marsaglia's polar method. The rows that drew a point outside the disc draw again together, so that no
     branch is mispredicted.
     """
-    values, pending = np.empty((2 * pairs, len(states))), np.empty(_BATCH, np.uint32)
-    squares, logs = np.empty(_BATCH), np.empty(_BATCH)
+    values = np.empty((2 * pairs, len(states)))
+    pending = np.empty(_BATCH, np.uint32)
+    squares = np.empty(_BATCH)
+    logs = np.empty(_BATCH)
     for start in range(0, len(states), _BATCH):
         batch = states[start : start + _BATCH]
         for pair in range(pairs):
-            xs, ys, left = values[2 * pair, start:], values[2 * pair + 1, start:], len(batch)
+            xs = values[2 * pair, start:]
+            ys = values[2 * pair + 1, start:]
+            left = len(batch)
             for row in range(len(batch)):
                 pending[row] = row
             while left:
-                tried, left = left, 0
+                tried = left
+                left = 0
                 for index in range(tried):
                     own = pending[index]
                     state, a = uniform(batch[own])
                     batch[own], b = uniform(state)
-                    x, y = 2.0 * a - 1.0, 2.0 * b - 1.0
-                    xs[own], ys[own], squares[own] = x, y, x * x + y * y
+                    x = 2.0 * a - 1.0
+                    y = 2.0 * b - 1.0
+                    xs[own] = x
+                    ys[own] = y
+                    squares[own] = x * x + y * y
                     pending[np.uint32(left)] = own
                     left += x * x + y * y >= 1.0
             for row in range(len(batch)):
                 logs[row] = math.log(squares[row])
             for row in range(len(batch)):
                 scale = math.sqrt(-2.0 * logs[row] / squares[row])
-                xs[row], ys[row] = xs[row] * scale, ys[row] * scale
+                xs[row] = xs[row] * scale
+                ys[row] = ys[row] * scale
     return values
 
 

@@ -18,6 +18,8 @@ POSITION = ("globalPosX", "globalPosY", "globalPosZ")
 MEASURED = ("time", "energy", *POSITION)
 #: Of a single that was read with a channel in place of a position.
 CHANNEL = "channelID"
+#: GATE's number of the module around the ring.
+SECTOR_BRANCH = "rsectorID"
 SOURCE_POSITION = ("sourcePosX", "sourcePosY", "sourcePosZ")
 UNBLURRED_POSITION = ("unblurredPosX", "unblurredPosY", "unblurredPosZ")
 UNBLURRED = ("unblurredTime", "unblurredEnergy", *UNBLURRED_POSITION)
@@ -31,9 +33,14 @@ MULTIPLICITY = "multiplicity"
 #: A single's place in its acquisition. It breaks ties in time, and is never written.
 ROW = "#row"
 
-SINGLES, DOUBLES, TRIPLES = "Singles", "Doubles", "Triples"
-DELAYED_DOUBLES, DELAYED_TRIPLES = "DelayedDoubles", "DelayedTriples"
-COINCIDENCES, REJECTED, DELAYED = "Coincidences", "Rejected", "Delayed"
+SINGLES = "Singles"
+DOUBLES = "Doubles"
+TRIPLES = "Triples"
+DELAYED_DOUBLES = "DelayedDoubles"
+DELAYED_TRIPLES = "DelayedTriples"
+COINCIDENCES = "Coincidences"
+REJECTED = "Rejected"
+DELAYED = "Delayed"
 TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDENCES, REJECTED, DELAYED)
 
 
@@ -143,5 +150,3 @@ def ranges(first: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """For the ranges [first, first + count) laid end to end: each item's range, and its value."""
     owner = np.repeat(np.arange(len(first)), counts)
     return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
-
-

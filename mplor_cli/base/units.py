@@ -24,6 +24,8 @@ PER_GATE9_UNIT = {
     "mev": 1.0, "kev": 1e3, "ev": 1e6,
     "mm": 1.0, "cm": 0.1, "m": 1e-3,
 }  # fmt: skip
+#: A density up to this, relative to water, is air or a map's noise. Lung has ten times as much.
+AIR_DENSITY = 0.02
 
 
 def pair_fwhm_ps(single_fwhm_ps: float) -> float:

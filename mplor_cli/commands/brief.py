@@ -15,7 +15,7 @@ _MOST_LISTED = 4
 _DOUBT_WIDTH = 110
 
 
-class Call(NamedTuple):
+class CommandCall(NamedTuple):
     """How a command was called."""
 
     arguments: Mapping[str, Any]  # those of its function
@@ -63,8 +63,9 @@ def _inputs(names: Sequence[str]) -> list[str]:
     return list(names) if len(names) <= _MOST_LISTED else ["SINGLES..."]
 
 
-def _init(summary: Summary, call: Call) -> Iterator[str]:
-    files, inputs = summary["files"], _inputs(call.arguments["inputs"])
+def _init(summary: Summary, call: CommandCall) -> Iterator[str]:
+    files = summary["files"]
+    inputs = _inputs(call.arguments["inputs"])
     if not inputs:
         yield labelled("wrote", f"{len(files)} configs in {call.arguments['folder']}; mplor.yaml explains every key")
         yield _next("init", call.arguments["folder"], "--from", "SINGLES...")
@@ -76,7 +77,7 @@ def _init(summary: Summary, call: Call) -> Iterator[str]:
     yield _next("run", *inputs, "-c", files[0], "-o", triples, "--doubles", doubles, *no_blur)
 
 
-def _inspect(summary: Summary, call: Call) -> Iterator[str]:
+def _inspect(summary: Summary, call: CommandCall) -> Iterator[str]:
     files = summary["files"]
     if len(files) == 1:
         yield from _picked(files[0], "kind", "format", "singles", "trees", "seconds", "energy_range_kev")
@@ -99,7 +100,7 @@ def _inspect(summary: Summary, call: Call) -> Iterator[str]:
             yield _next("init", ".", "--from", *inputs)
 
 
-def _calibrate(summary: Summary, call: Call) -> Iterator[str]:
+def _calibrate(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "singles", "channels")
     yield from _picked(summary["energy"], "gain_spread_percent", "gain_error_percent")
     yield from _picked(summary["time"], "offset_spread_ps", "offset_error_ps", "pair_fwhm_ps")
@@ -123,26 +124,26 @@ def _counts(summary: Summary) -> Iterator[str]:
         yield labelled("estimated randoms", "none, since the input was skimmed and lacks the lone singles")
 
 
-def _simulate(summary: Summary, call: Call) -> Iterator[str]:
+def _simulate(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "decays", "singles")
     yield _wrote(summary, call.output())
     yield call.next("run", call.output(), "-o", call.beside("listmode.root"), "--doubles", call.beside("doubles.root"))
 
 
-def _blur(summary: Summary, call: Call) -> Iterator[str]:
+def _blur(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _counts(summary)
     yield _wrote(summary, call.output())
     yield call.next("coincide", call.output(), "-o", call.beside("coincidences.root"))
 
 
-def _coincide(summary: Summary, call: Call) -> Iterator[str]:
+def _coincide(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _counts(summary)
     yield _wrote(summary, call.output())
     outputs = "-o", call.beside("listmode.root"), "--doubles", call.beside("doubles.root")
     yield call.next("assign", call.output(), *outputs)
 
 
-def _listmode(summary: Summary, call: Call) -> Iterator[str]:
+def _listmode(summary: Summary, call: CommandCall) -> Iterator[str]:
     """For `run` and `assign`. Only ROOT list-mode feeds a further step."""
     yield from _counts(summary)
     yield from _picked(summary, "tracers" if "tracers" in summary else "isotope", "resolution")
@@ -155,20 +156,20 @@ def _listmode(summary: Summary, call: Call) -> Iterator[str]:
             yield call.next("evaluate", call.output(), "-o", call.beside("report"))
 
 
-def _merge(summary: Summary, call: Call) -> Iterator[str]:
+def _merge(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "files")
     yield from _counts(summary)
     yield _wrote(summary, call.output())
 
 
-def _export(summary: Summary, call: Call) -> Iterator[str]:
+def _export(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "events", "left_out", "format", "tracer", "unit", "scatter_fraction")
     if "detector" in summary:
         yield _scale(summary["detector"])
     yield _wrote(summary, call.output(), summary.get("sensitivity"))
 
 
-def _evaluate(summary: Summary, call: Call) -> Iterator[str]:
+def _evaluate(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "triples", "possible", "correct", "accuracy", "accuracy_error", "paper_accuracy")
     yield from _picked(summary, "good_fraction", "method", "notes")
     yield from _picked(summary, "tracer", "background_mean")
@@ -219,7 +220,7 @@ def _doubts(parts: Mapping[str, Summary], warnings: Sequence[str]) -> Iterator[s
         yield labelled(f"doubt about {names}", text)
 
 
-def _reconstruct(summary: Summary, call: Call) -> Iterator[str]:
+def _reconstruct(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "events", "estimated_randoms", "unit")
     yield _scale(summary["detector"])
     yield from _tracer("verdict", summary)
@@ -228,10 +229,11 @@ def _reconstruct(summary: Summary, call: Call) -> Iterator[str]:
     yield _wrote(summary, summary["image"], f"{stem}.png", f"{stem}_regions.csv" if "regions" in summary else None)
 
 
-def _unmix(summary: Summary, call: Call) -> Iterator[str]:
+def _unmix(summary: Summary, call: CommandCall) -> Iterator[str]:
     tracers = {name: part for name, part in summary.items() if isinstance(part, dict) and "verdict" in part}
     for name in ("triples", "doubles"):
-        events, randoms = summary[name]["events"], summary[name].get("estimated_randoms")
+        events = summary[name]["events"]
+        randoms = summary[name].get("estimated_randoms")
         yield labelled(name, f"{events:,}" + (f", of which {randoms / events:.0%} are randoms" if randoms else ""))
     yield from _picked(summary, "unit")
     yield _scale(summary["detector"])
@@ -242,7 +244,7 @@ def _unmix(summary: Summary, call: Call) -> Iterator[str]:
     yield labelled("next", f"open {summary['report']}")
 
 
-def _lifetime(summary: Summary, call: Call) -> Iterator[str]:
+def _lifetime(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "singles")
     regions = list(summary["regions"].items())
     for name, values in regions[: 2 * _MOST_LISTED]:
@@ -259,7 +261,7 @@ def _lifetime(summary: Summary, call: Call) -> Iterator[str]:
     yield labelled("next", f"open {summary['report']}")
 
 
-def _study(summary: Summary, call: Call) -> Iterator[str]:
+def _study(summary: Summary, call: CommandCall) -> Iterator[str]:
     headlines = list(lines({key: value for key, value in summary.items() if key not in ("report", "warnings")}))
     yield from headlines[: 3 * _MOST_LISTED]
     if len(headlines) > 3 * _MOST_LISTED:
@@ -269,7 +271,7 @@ def _study(summary: Summary, call: Call) -> Iterator[str]:
 
 
 #: By the command's name. Each takes the summary with its `warnings`.
-BRIEFS: dict[str, Callable[[Summary, Call], Iterator[str]]] = {
+BRIEFS: dict[str, Callable[[Summary, CommandCall], Iterator[str]]] = {
     "init": _init,
     "inspect": _inspect,
     "calibrate": _calibrate,

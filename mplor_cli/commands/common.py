@@ -10,7 +10,7 @@ import click
 
 import mplor_cli
 from mplor_cli.base.errors import warning_scope
-from mplor_cli.commands.brief import BRIEFS, Call
+from mplor_cli.commands.brief import BRIEFS, CommandCall
 from mplor_cli.commands.printing import lines
 
 Function = Callable[..., Any]
@@ -84,7 +84,8 @@ def step(function: Function) -> click.Command:
         if address := rest.pop("scheduler", None):
             overrides = (*overrides, f"cluster.scheduler={json.dumps(address)}")
         how = {name: rest.pop(name) for name in ("force", "jobs", "shard", "resume", "strict") if name in rest}
-        printer, log = _WarningPrinter(), logging.getLogger("mplor")
+        printer = _WarningPrinter()
+        log = logging.getLogger("mplor")
         log.addHandler(printer)
         try:
             with warning_scope(how["strict"]):
@@ -99,7 +100,7 @@ def step(function: Function) -> click.Command:
             click.echo("\n".join(lines(summary)))
         else:
             brief = BRIEFS[function.__name__]
-            click.echo("\n".join(brief(with_warnings, Call(rest, config_flags, how.get("shard")))))
+            click.echo("\n".join(brief(with_warnings, CommandCall(rest, config_flags, how.get("shard")))))
         return 0 if summary.get("usable", True) else 1
 
     own = list(getattr(function, "__click_params__", []))

@@ -15,7 +15,9 @@ from mplor_cli.base.errors import ConfigError, MplorError
 from mplor_cli.base.version import __version__
 from mplor_cli.commands import events, images
 
-EXIT_FAILED, EXIT_USAGE, EXIT_INTERRUPTED = 1, 2, 130
+EXIT_FAILED = 1
+EXIT_USAGE = 2
+EXIT_INTERRUPTED = 130
 
 
 class _InOrder(click.Group):
@@ -84,7 +86,9 @@ def _keep_freed_memory() -> None:
 
     With one arena, what one thread has freed serves the others.
     """
-    trim_threshold, mmap_threshold, most_arenas = -1, -3, -8
+    trim_threshold = -1
+    mmap_threshold = -3
+    most_arenas = -8
     with contextlib.suppress(OSError, AttributeError):
         libc = ctypes.CDLL("libc.so.6")
         libc.mallopt(mmap_threshold, 16 << 20)

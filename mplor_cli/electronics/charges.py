@@ -9,8 +9,7 @@ import numpy as np
 
 from mplor_cli.base.tables import CHANNEL, Table, concat, rows, take
 from mplor_cli.events.singles.acquisitions import Singles
-from mplor_cli.events.singles.blocks import Plan
-from mplor_cli.events.singles.blocks import Reader
+from mplor_cli.events.singles.blocks import Plan, Reader
 from mplor_cli.events.singles.channels.channel_map import ChannelMap
 from mplor_cli.io.spool import Spool
 from mplor_cli.running.options import Options
@@ -31,7 +30,10 @@ class Blocks:
     """Parks every `step`-th row of some tables, in blocks that do not depend on how the rows came."""
 
     def __init__(self, spool: Spool[Table], step: int) -> None:
-        self._spool, self._step, self._seen, self._waiting = spool, step, 0, list[Table]()
+        self._spool = spool
+        self._step = step
+        self._seen = 0
+        self._waiting = list[Table]()
         self.rows = 0
 
     def add(self, table: Table) -> None:
@@ -90,7 +92,8 @@ def read_charges(singles: Singles, plan: Plan, channels: ChannelMap, options: Op
     counts = np.zeros(size, np.int64)
     blocks = Blocks(Spool(plan.scratch), thinning(sum(part.rows for part in singles.parts), size))
     for table in _tables(singles, plan, options):
-        index, charge = channels.index_of(table[CHANNEL]), table["energy"]
+        index = channels.index_of(table[CHANNEL])
+        charge = table["energy"]
         counts += np.bincount(index[index >= 0], minlength=size)
         blocks.add(take({"index": index.astype(np.int32), "charge": charge}, (charge > 0) & np.isfinite(charge)))
     first = next(iter(blocks), {"charge": np.empty(0)})["charge"]

@@ -9,22 +9,16 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import Table
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA
 from mplor_cli.electronics.charges import Charges
+from mplor_cli.electronics.physics.gains import Alignment, ChannelSpectra, Mapper, aligned
+from mplor_cli.electronics.physics.pooling import PooledValues
+from mplor_cli.electronics.physics.saturation import LEAST_SATURATION_PER_KEV, EnergyScale, peak_sigma, scale_of
 from mplor_cli.electronics.scan import RawScan
 from mplor_cli.events.singles.channels.channel_map import ChannelMap
-from mplor_cli.events.singles.channels.constants import Constants
-from mplor_cli.events.singles.channels.constants import charge_of
-from mplor_cli.electronics.physics.gains import Alignment
-from mplor_cli.electronics.physics.gains import Mapper
-from mplor_cli.electronics.physics.gains import Spectra
-from mplor_cli.electronics.physics.gains import aligned
-from mplor_cli.electronics.physics.pooling import Pool
-from mplor_cli.electronics.physics.saturation import LEAST_SATURATION_PER_KEV
-from mplor_cli.electronics.physics.saturation import Scale
-from mplor_cli.electronics.physics.saturation import peak_sigma
-from mplor_cli.electronics.physics.saturation import scale_of
+from mplor_cli.events.singles.channels.constants import Constants, charge_of
 
 #: Spectra are binned by the logarithm: each channel's in steps of half the narrowest peak, and their sum more finely.
-_STEP, _FINE_STEP = 0.01, 0.002
+_STEP = 0.01
+_FINE_STEP = 0.002
 #: A channel's gain may be this many bins from the usual, which is a factor of 2.7.
 _REACH = 100
 #: A channel's spectrum counts from this share of its peak, since noise and thresholds lie below that.
@@ -34,15 +28,18 @@ _SMOOTHING = 6.0
 #: A line must be this far above 511 keV to show each channel's own saturation.
 _FAR_LINE_KEV = 750.0
 #: The line is held between these shares of its energy, and may move by this many bins.
-_LINE_SPAN, _LINE_REACH = (0.7, 1.35), 20
+_LINE_SPAN = (0.7, 1.35)
+_LINE_REACH = 20
 #: Beside a nearer line, pairs within these energies check the gains. They count from this share of the peak.
-_PAIRS_KEV, _PAIRS_FROM, _PAIRS_REACH = (350.0, 800.0), 0.8, 30
+_PAIRS_KEV = (350.0, 800.0)
+_PAIRS_FROM = 0.8
+_PAIRS_REACH = 30
 
 
 class Energies(NamedTuple):
     constants: Constants
     error_percent: np.ndarray  # of each gain
-    scale: Scale  # of the usual channel
+    scale: EnergyScale  # of the usual channel
     has_line: bool
 
 
@@ -81,15 +78,16 @@ def _fullest(counts: np.ndarray, edges: np.ndarray, smoothing: float) -> np.ndar
 def _gains(charges: Charges, channels: ChannelMap, usual: float, mapper: Mapper) -> Alignment:
     """The logarithms of the gains, but for one constant. `usual` is that of a usual annihilation photon's charge."""
     edges = _edges(usual, 1.6, 2.2, _STEP)
-    counts, middle = _spectra(charges, edges, len(channels.number)), int(np.searchsorted(edges, usual))
+    counts = _spectra(charges, edges, len(channels.number))
+    middle = int(np.searchsorted(edges, usual))
     near = slice(middle - _REACH, middle + 60)  # beyond this a gamma's line would pass for the peak
     own = _fullest(counts[:, near], edges[near.start : near.stop + 1], _SMOOTHING) + near.start
     first = np.maximum(np.argmax(counts > 0, axis=1) + 1, np.minimum(own, middle) + round(np.log(_LEAST_SHARE) / _STEP))
     start = own - np.median(own[charges.is_used])
-    pool = Pool(channels.number, channels.position_mm, max(float(np.std(start[charges.is_used])), 3.0))
+    pool = PooledValues(channels.number, channels.position_mm, max(float(np.std(start[charges.is_used])), 3.0))
     # A threshold may cut into the peak, but not lie far above it. Else the peak could pass for the gamma's line.
     least_shift = first - np.median(own[charges.is_used]) - 2 * _SMOOTHING
-    spectra = Spectra(counts, first.clip(0, counts.shape[1] - 1), least_shift)
+    spectra = ChannelSpectra(counts, first.clip(0, counts.shape[1] - 1), least_shift)
     shift, error = aligned(spectra, start, _REACH, pool, mapper)
     return Alignment(shift * _STEP, error * _STEP)
 
@@ -102,7 +100,7 @@ def _pair_peak(log_charge: np.ndarray, width: float) -> float:
 
 
 def _own_saturation(
-    charges: Charges, channels: ChannelMap, peak: np.ndarray, scale: Scale, line_kev: float
+    charges: Charges, channels: ChannelMap, peak: np.ndarray, scale: EnergyScale, line_kev: float
 ) -> np.ndarray:
     """From where each channel shows the line. `peak` is its charge at 511 keV."""
 
@@ -110,10 +108,11 @@ def _own_saturation(
         return np.asarray(charge_of(energy_kev, saturation_per_kev) / charge_of(ANNIHILATION_KEV, saturation_per_kev))
 
     low, high = np.log(_LINE_SPAN)
-    edges, size = _edges(np.log(line_kev), -low, high, _STEP / 2), len(peak)
+    edges = _edges(np.log(line_kev), -low, high, _STEP / 2)
+    size = len(peak)
     values = ((index, np.log(scale.energy_kev(np.exp(value) * scale.peak / peak[index]))) for index, value in charges)
-    pool = Pool(channels.number, channels.position_mm, _LINE_REACH / 5)
-    spectra = Spectra(_spectra(values, edges, size), np.zeros(size, int), np.full(size, -_LINE_REACH))
+    pool = PooledValues(channels.number, channels.position_mm, _LINE_REACH / 5)
+    spectra = ChannelSpectra(_spectra(values, edges, size), np.zeros(size, int), np.full(size, -_LINE_REACH))
     shift = aligned(spectra, np.zeros(size), _LINE_REACH, pool).shift
     seen_kev = line_kev * np.exp(_STEP / 2 * (shift - np.average(shift, weights=charges.counts * charges.is_used)))
     trials = np.linspace(0.008, 5 * LEAST_SATURATION_PER_KEV, 2000)
@@ -123,16 +122,18 @@ def _own_saturation(
 def _by_pairs(pairs: Iterable[Table], first: Constants, channels: ChannelMap, mapper: Mapper) -> Alignment:
     """What the logarithms of the gains lack, by the photons of pairs, whose energies are under the first constants."""
     low, high = np.log(np.divide(_PAIRS_KEV, ANNIHILATION_KEV))
-    edges, size = _edges(0.0, -low, high, _STEP), len(channels.number)
+    edges = _edges(0.0, -low, high, _STEP)
+    size = len(channels.number)
 
     def over_peak(block: Table) -> tuple[np.ndarray, np.ndarray]:
-        index, bend = block["index"].ravel(), first.saturation_per_kev[0]
+        index = block["index"].ravel()
+        bend = first.saturation_per_kev[0]
         return index, np.log(charge_of(block["energy_kev"].ravel(), bend) / charge_of(ANNIHILATION_KEV, bend))
 
     counts = _spectra(map(over_peak, pairs), edges, size)
     start = np.full(size, np.searchsorted(edges, np.log(_PAIRS_FROM)))
-    pool = Pool(channels.number, channels.position_mm, 2.0)
-    spectra = Spectra(counts, start, np.full(size, -_PAIRS_REACH))
+    pool = PooledValues(channels.number, channels.position_mm, 2.0)
+    spectra = ChannelSpectra(counts, start, np.full(size, -_PAIRS_REACH))
     shift, error = aligned(spectra, np.zeros(size), _PAIRS_REACH, pool, mapper)
     return Alignment(shift * _STEP, error * _STEP)
 
@@ -154,7 +155,9 @@ def _scaled(scan: RawScan, gains: Alignment, index: np.ndarray, log_charge: np.n
 
 
 def energies_of(scan: RawScan, mapper: Mapper) -> Energies:
-    charges, channels, (index, charge) = scan.charges, scan.channels, scan.first_pairs()
+    charges = scan.charges
+    channels = scan.channels
+    (index, charge) = scan.first_pairs()
     log_charge = np.log(charges.spread(charge.ravel(), np.random.default_rng(0))).reshape(-1, 2)
     gains = _gains(charges, channels, _pair_peak(log_charge, 0.1), mapper)
     found = _scaled(scan, gains, index, log_charge)

@@ -3,29 +3,24 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
-import numpy as np
-
-from mplor_cli.base.tables import CHANNEL, DOUBLES, MEASURED, TRIPLES, Piece, Table, concat, rows, take
+from mplor_cli.base.tables import CHANNEL, DOUBLES, MEASURED, TRIPLES, Piece, Table
 from mplor_cli.base.units import PS_PER_S
-from mplor_cli.electronics.physics.partners import Rules
-from mplor_cli.electronics.physics.partners import events_in
+from mplor_cli.electronics.physics.partners import PartnerRules, pairs_and_triples
+from mplor_cli.events.coincidences.stretches import rows_before_end, stretches
 
 
 @dataclass(frozen=True)
-class Finder:
+class PartnerFinder:
     """A single opens its pairs once the stream has run two windows past it. Those of one window before it are held."""
 
-    rules: Rules
+    rules: PartnerRules
 
     def __call__(self, photons: Iterable[Table], counts: Counter[str], label: str) -> Iterator[Piece]:
-        reach_s, held, done = 2 * self.rules.window_ps / PS_PER_S, list[Table](), 0
-        for table in photons:
-            singles = concat([*held, {name: table[name] for name in (*MEASURED, CHANNEL)}])
-            time_s = singles["time"]
-            settled = max(int(np.searchsorted(time_s, time_s.max(initial=-np.inf) - reach_s)), done)
-            yield from map(Piece, (DOUBLES, TRIPLES), events_in(singles, done, settled, self.rules))
-            cut = int(np.searchsorted(time_s, time_s[settled] - reach_s)) if len(time_s) else 0
-            held, done = [take(singles, np.arange(cut, len(time_s)))], settled - cut
-        for singles in held:
-            yield from map(Piece, (DOUBLES, TRIPLES), events_in(singles, done, rows(singles), self.rules))
+        reach_s = 2 * self.rules.window_ps / PS_PER_S
+        tables = ({name: table[name] for name in (*MEASURED, CHANNEL)} for table in photons)
+        for stretch in stretches(tables, partial(rows_before_end, ahead_s=reach_s), behind_s=reach_s):
+            pairs, triples = pairs_and_triples(stretch.singles, stretch.start, stretch.stop, self.rules)
+            yield Piece(DOUBLES, pairs)
+            yield Piece(TRIPLES, triples)

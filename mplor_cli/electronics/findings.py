@@ -9,14 +9,11 @@ from mplor_cli.base.errors import listed
 from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_PS, pair_fwhm_ps
 from mplor_cli.electronics.energies import Energies, spectrum
+from mplor_cli.electronics.physics.offsets import WALKS, Clocks
+from mplor_cli.electronics.physics.saturation import LEAST_SATURATION_PER_KEV
 from mplor_cli.electronics.scan import MOST_OFFSET_PS, RawScan
 from mplor_cli.electronics.times import TimeFit, has_attenuation
-from mplor_cli.events.singles.channels.constants import Constants
-from mplor_cli.events.singles.channels.constants import charge_of
-from mplor_cli.events.singles.channels.constants import walk_terms
-from mplor_cli.electronics.physics.offsets import WALKS
-from mplor_cli.electronics.physics.offsets import Clocks
-from mplor_cli.electronics.physics.saturation import LEAST_SATURATION_PER_KEV
+from mplor_cli.events.singles.channels.constants import Constants, charge_of, walk_terms
 
 _MOST_LISTED = 1000
 #: An error of this share of the resolution's sigma widens the resolution by a tenth.
@@ -33,7 +30,8 @@ def fwhm_of(edges: np.ndarray, counts: np.ndarray, near: float | None = None) ->
     """Of the peak that lies near a place, or of the highest one."""
     from scipy.ndimage import gaussian_filter1d
 
-    smooth, middles = gaussian_filter1d(counts.astype(float), 1), (edges[1:] + edges[:-1]) / 2
+    smooth = gaussian_filter1d(counts.astype(float), 1)
+    middles = (edges[1:] + edges[:-1]) / 2
     top = int(np.argmax(smooth if near is None else smooth * (np.abs(middles / near - 1) < 0.05)))
     width = 0.0
     for side in (smooth[top:], smooth[top::-1]):
@@ -42,11 +40,14 @@ def fwhm_of(edges: np.ndarray, counts: np.ndarray, near: float | None = None) ->
     return width * float(edges[1] - edges[0])
 
 
-class Findings:
+class CalibrationResult:
     def __init__(self, scan: RawScan, energies: Energies, times: TimeFit) -> None:
-        self.scan, self.energies, self.times = scan, energies, times
+        self.scan = scan
+        self.energies = energies
+        self.times = times
         self._weights = scan.charges.counts * scan.charges.is_used
-        offset_ps, (walk_ps, walk2_ps) = times.clocks.offset_ps, times.clocks.slopes_ps[:2]
+        offset_ps = times.clocks.offset_ps
+        (walk_ps, walk2_ps) = times.clocks.slopes_ps[:2]
         self.constants = Constants(
             *energies.constants[:2],
             offset_ps - np.average(offset_ps, weights=self._weights),
@@ -114,8 +115,11 @@ class Findings:
         }
 
     def summary(self) -> Summary:
-        scan, scale, (edges_kev, spectra) = self.scan, self.energies.scale, self.spectra
-        number, events = scan.channels.number, [own.events for own in self.times.classes]
+        scan = self.scan
+        scale = self.energies.scale
+        (edges_kev, spectra) = self.spectra
+        number = scan.channels.number
+        events = [own.events for own in self.times.classes]
         energy = {
             "gain_spread_percent": round(100 * self._spread(np.log(self._peaks)), 2),
             "gain_error_percent": round(self._gain_error_percent, 2),
@@ -152,7 +156,8 @@ class Findings:
 
     def _notes(self) -> Iterator[str]:
         """What the scan cannot fix."""
-        scan, source = self.scan, self.times.source
+        scan = self.scan
+        source = self.times.source
         if self._line_kev:
             yield (
                 f"the gamma's line is taken to be {scan.config.emitters[0].name}'s {self._line_kev:g} keV; a wrong "
@@ -185,7 +190,9 @@ class Findings:
         yield from (f"{self.scan.label}: {message}" for message in self._doubts())
 
     def _doubts(self) -> Iterator[str]:
-        scan, scale, pairs = self.scan, self.energies.scale, self.times.pairs
+        scan = self.scan
+        scale = self.energies.scale
+        pairs = self.times.pairs
         if scan.config.emitters and not self._line_kev:
             yield (
                 f"its spectrum shows no line of {scan.config.emitter_names}, so it is calibrated at 511 keV only, and "

@@ -4,12 +4,9 @@ import numpy as np
 
 from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import ANNIHILATION_KEV
-from mplor_cli.electronics.findings import Findings
+from mplor_cli.electronics.findings import CalibrationResult
+from mplor_cli.electronics.plots import ResidualHistogram, maps_figure, spectra_figure, times_figure
 from mplor_cli.io.report.page import Report
-from mplor_cli.electronics.plots import Residuals
-from mplor_cli.electronics.plots import maps_figure
-from mplor_cli.electronics.plots import spectra_figure
-from mplor_cli.electronics.plots import times_figure
 
 _MOST_FAULTY = 200
 
@@ -23,20 +20,21 @@ def _rows(summary: Summary) -> list[Summary]:
     return [row | {"value": "unknown" if row["value"] is None else f"{row['value']:,.10g}"} for row in rows]
 
 
-def _residuals(findings: Findings) -> list[Residuals]:
+def _residuals(findings: CalibrationResult) -> list[ResidualHistogram]:
     """A pair is shown from the side of either photon."""
     pairs, *triples = zip(
         findings.residuals_ps, (own.sample["energy_kev"] for own in findings.times.classes), strict=True
     )
     both = {when: np.r_[values, -values] for when, values in pairs[0].items()}
     return [
-        Residuals("Annihilation pairs", "lateness", both, pairs[1].T.ravel()),
-        *(Residuals("Prompt gammas", "lateness", values, energy_kev[:, 2]) for values, energy_kev in triples),
+        ResidualHistogram("Annihilation pairs", "lateness", both, pairs[1].T.ravel()),
+        *(ResidualHistogram("Prompt gammas", "lateness", values, energy_kev[:, 2]) for values, energy_kev in triples),
     ]
 
 
-def page(findings: Findings, summary: Summary) -> Report:
-    scan, constants = findings.scan, findings.constants
+def page(findings: CalibrationResult, summary: Summary) -> Report:
+    scan = findings.scan
+    constants = findings.constants
     report = Report(
         "Calibration of the channels", f"From {scan.label}. Every channel's constants are in channels.csv.", summary
     )

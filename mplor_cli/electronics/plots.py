@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
+from mplor_cli.io.report.style import COLOURS, figure
 
 _WHEN_COLOURS = {"before": COLOURS[6], "after": COLOURS[0]}
 _MOST_CELLS = (160, 80)
@@ -15,7 +14,7 @@ _MOST_MARKED = 3000
 _ENERGY_GROUPS = 12
 
 
-class Residuals(NamedTuple):
+class ResidualHistogram(NamedTuple):
     """One class of events before and after, with the energy that they are plotted against."""
 
     title: str
@@ -38,7 +37,7 @@ def spectra_figure(edges_kev: np.ndarray, spectra: Mapping[str, np.ndarray], lin
     return result
 
 
-def times_figure(classes: Sequence[Residuals]) -> Figure:
+def times_figure(classes: Sequence[ResidualHistogram]) -> Figure:
     """A row for each class: its histograms, and its medians against the energy."""
     result, axes = figure(len(classes), 2, 5.0, 3.4)
     for (left, right), own in zip(axes, classes, strict=True):
@@ -61,7 +60,8 @@ def times_figure(classes: Sequence[Residuals]) -> Figure:
 
 def maps_figure(position_mm: np.ndarray, values: Mapping[str, np.ndarray], marked: Mapping[str, np.ndarray]) -> Figure:
     """The scanner unrolled. A cell shows the mean of its channels. `marked` ones are drawn on the first map."""
-    angle_deg, z_mm = np.degrees(np.arctan2(position_mm[:, 1], position_mm[:, 0])), position_mm[:, 2]
+    angle_deg = np.degrees(np.arctan2(position_mm[:, 1], position_mm[:, 0]))
+    z_mm = position_mm[:, 2]
     rows = len(np.unique(z_mm.round(1)))
     cells = min(max(len(z_mm) // rows // 2, 1), _MOST_CELLS[0]), -(-rows // -(-rows // _MOST_CELLS[1]))
     half_mm = np.ptp(z_mm) / max(rows - 1, 1) / 2 or 1.0

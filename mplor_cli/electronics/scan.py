@@ -10,27 +10,21 @@ from mplor_cli.base.errors import ConfigError, InputError
 from mplor_cli.base.tables import CHANNEL, DOUBLES, MEASURED, POSITION, TRIPLES, Table, concat, rows, take, vectors
 from mplor_cli.base.units import KEV_PER_MEV, LIGHT_MM_PER_PS
 from mplor_cli.electronics.charges import Blocks, read_charges, thinning
-from mplor_cli.electronics.finder import Finder
+from mplor_cli.electronics.finder import PartnerFinder
+from mplor_cli.electronics.physics.health import dead_and_noisy, usual_counts
+from mplor_cli.electronics.physics.partners import PartnerRules, pairs_and_triples
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.singles.acquisitions import Singles
-from mplor_cli.events.singles.acquisitions import open_singles
+from mplor_cli.events.singles.acquisitions import Singles, open_singles
 from mplor_cli.events.singles.blocks import Plan
-from mplor_cli.events.stream import stream
-from mplor_cli.events.singles.channels.calibration_table import STATUSES
-from mplor_cli.events.singles.channels.calibration_table import csv_text
-from mplor_cli.events.singles.channels.source import recalibrated
-from mplor_cli.events.singles.channels.source import wiring_of
-from mplor_cli.events.singles.part import Part
-from mplor_cli.events.singles.part import stretches_of
-from mplor_cli.events.singles.formats.petsys import GROUP_SIZE
-from mplor_cli.io.spool import Spool
 from mplor_cli.events.singles.bursts import rows_per_photon
+from mplor_cli.events.singles.channels.calibration_table import STATUSES, csv_text
 from mplor_cli.events.singles.channels.constants import Constants
-from mplor_cli.electronics.physics.health import dead_and_noisy
-from mplor_cli.electronics.physics.health import usual_counts
-from mplor_cli.electronics.physics.partners import Rules
-from mplor_cli.electronics.physics.partners import events_in
+from mplor_cli.events.singles.channels.source import recalibrated, wiring_of
+from mplor_cli.events.singles.formats.petsys import GROUP_SIZE
+from mplor_cli.events.singles.part import Part, stretches_of
+from mplor_cli.events.stream import stream
+from mplor_cli.io.spool import Spool
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Coincide
@@ -38,7 +32,8 @@ from mplor_cli.setup.config.schema import Coincide
 #: Two channels' clocks may differ by this much.
 MOST_OFFSET_PS = 12_000.0
 #: The first pairs come from this many singles, of a few files.
-_SAMPLE_ROWS, _MOST_PARTS = 400_000, 8
+_SAMPLE_ROWS = 400_000
+_MOST_PARTS = 8
 _LEAST_FIRST_PAIRS = 200
 #: Scatter between crystals gives up to 1.5 rows for each photon, and shared light several.
 _MOST_ROWS_PER_PHOTON = 2.5
@@ -61,7 +56,9 @@ class RawScan:
     """It reads the singles once for their charges, and once more for their times when the energies are known."""
 
     def __init__(self, job: Invocation, scratch: Path, workers: Workers) -> None:
-        self._job, self._scratch, self._workers = job, scratch, workers
+        self._job = job
+        self._scratch = scratch
+        self._workers = workers
         singles = open_singles(job, job.config, scratch, workers, groups=False, blurs=False)
         self.label = str(job.paths[0]) + (f" and {len(job.paths) - 1} more" if job.paths[1:] else "")
         if (path := singles.parts[0].source.channels) is None or not all(one.source.channels for one in singles.parts):
@@ -69,8 +66,10 @@ class RawScan:
                 f"{self.label}: calibrate needs singles with a channel, as the electronics wrote them, and their map "
                 "as input.channels"
             )
-        self.channels, self._singles = wiring_of(path).map, _under(singles, None)
-        self.config, self._sample = with_fov(job.config, lambda: self.channels.position_mm), self._sampled()
+        self.channels = wiring_of(path).map
+        self._singles = _under(singles, None)
+        self.config = with_fov(job.config, lambda: self.channels.position_mm)
+        self._sample = self._sampled()
         self.record = job.record("report", self.config)
         self.record.inputs = singles.inputs
         plain = job.config.model_copy(update={"coincide": Coincide(), "detector": Detector()})
@@ -111,10 +110,11 @@ class RawScan:
 
     def first_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The (n, 2) channels' rows and charges of some singles that came together from across the bore."""
-        rules, found = Rules((0, np.inf), self.window_ps, self.radius_mm), []
+        rules = PartnerRules((0, np.inf), self.window_ps, self.radius_mm)
+        found = []
         for table in self._sample:
             table = take(table, self.charges.is_used[self.channels.index_of(table[CHANNEL])] & (table["energy"] > 0))
-            found.append(events_in(table, 0, rows(table), rules)[0])
+            found.append(pairs_and_triples(table, 0, rows(table), rules)[0])
         pairs = concat(found)
         if rows(pairs) < _LEAST_FIRST_PAIRS:
             raise InputError(
@@ -129,7 +129,10 @@ class RawScan:
         table.write_text(csv_text({"channel": self.channels.number, **energies._asdict(), "status": self.status}))
         config = self._plan.config.model_copy(update={"coincide": Coincide(energy_window_kev=(pair_kev[0], 1e4))})
         plan = replace(
-            self._plan, config=config, groups=True, finder=Finder(Rules(pair_kev, self.window_ps, self.radius_mm))
+            self._plan,
+            config=config,
+            groups=True,
+            finder=PartnerFinder(PartnerRules(pair_kev, self.window_ps, self.radius_mm)),
         )
         step = thinning(int(self.charges.counts[self.charges.is_used].sum()), len(self.channels.number))
         blocks = {tree: Blocks(Spool(self._scratch), step) for tree in (DOUBLES, TRIPLES)}

@@ -7,12 +7,11 @@ from mplor_cli.base.errors import warn
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.electronics.energies import energies_of
-from mplor_cli.electronics.findings import Findings
+from mplor_cli.electronics.findings import CalibrationResult
 from mplor_cli.electronics.scan import RawScan
 from mplor_cli.electronics.times import time_fit_of
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.singles.channels.calibration_table import TABLE
-from mplor_cli.events.singles.channels.calibration_table import csv_text
+from mplor_cli.events.singles.channels.calibration_table import TABLE, csv_text
 from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.workers import thread_map
@@ -36,7 +35,8 @@ def calibrate(
     """
     from mplor_cli.electronics.page import page
 
-    given, folder = as_config(config), Path(output)
+    given = as_config(config)
+    folder = Path(output)
     # One config serves every step, so it may name the calibration that is about to be made.
     raw = given.model_copy(update={"input": given.input.model_copy(update={"calibration": None, "keep": "none"})})
     job = Invocation("calibrate", inputs, raw, options)
@@ -44,7 +44,7 @@ def calibrate(
         scan = RawScan(job, outputs.scratch, workers)
         mapper = partial(thread_map, threads=job.options.cores)
         energies = energies_of(scan, mapper)
-        findings = Findings(scan, energies, time_fit_of(scan, energies, outputs.scratch, job.options))
+        findings = CalibrationResult(scan, energies, time_fit_of(scan, energies, outputs.scratch, job.options))
         warn(*findings.warnings())
         outputs.stage(folder / TABLE).write_text(csv_text(findings.columns()), encoding="utf-8")
         summary = findings.summary() | {"table": str(folder / TABLE)}

@@ -10,37 +10,40 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import Table, concat, rows, take
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_PS
 from mplor_cli.electronics.energies import Energies
-from mplor_cli.electronics.scan import FEW_PAIRS_CURE, RawScan
-from mplor_cli.images.corrections.attenuation import attenuation_of, water_in
-from mplor_cli.events.singles.channels.channel_map import ChannelMap
-from mplor_cli.io.spool import Spool
-from mplor_cli.electronics.physics.false_walk import Impostors
-from mplor_cli.electronics.physics.offsets import SIGNS
-from mplor_cli.electronics.physics.offsets import SLOPES
-from mplor_cli.electronics.physics.offsets import Clocks
-from mplor_cli.electronics.physics.offsets import add_information
-from mplor_cli.electronics.physics.offsets import by_channel
-from mplor_cli.electronics.physics.offsets import residuals_ps
-from mplor_cli.electronics.physics.offsets import strays
-from mplor_cli.electronics.physics.offsets import terms_of
-from mplor_cli.electronics.physics.pooling import Evidence
-from mplor_cli.electronics.physics.pooling import Pool
+from mplor_cli.electronics.physics.false_walk import FalseWalk
+from mplor_cli.electronics.physics.offsets import (
+    SIGNS,
+    SLOPES,
+    Clocks,
+    add_information,
+    by_channel,
+    residuals_ps,
+    strays,
+    terms_of,
+)
+from mplor_cli.electronics.physics.pooling import Evidence, PooledValues
 from mplor_cli.electronics.physics.residuals import Density
+from mplor_cli.electronics.physics.source_image import SourceImage
+from mplor_cli.electronics.scan import FEW_PAIRS_CURE, RawScan
+from mplor_cli.events.singles.channels.channel_map import ChannelMap
+from mplor_cli.images.corrections.attenuation import attenuation_of, water_in
+from mplor_cli.io.spool import Spool
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Config
-from mplor_cli.electronics.physics.source_image import Whereabouts
 
 #: The fit runs twice. The second time its image leaves out the randoms that the first has shown.
 _TURNS = (6, 6)
-_IMAGE_PAIRS, _DENSITY_EVENTS = 200_000, 40_000
+_IMAGE_PAIRS = 200_000
+_DENSITY_EVENTS = 40_000
 LEAST_TRIPLES = 300
 #: A pair is used if the image accounts for this share of its LOR's events.
 _LEAST_TRUE_SHARE = 0.4
 #: In standard deviations of a pair's residual: what the second image and the triples keep.
 _PROMPT_SIGMAS = 3.5
 #: Priors. The walk may be anything. Its square's term is half of it for 1 / E, and minus half for a logarithm.
-_WIDEST_WALK_PS, _CURVED_SHARE = 5000.0, 0.3
+_WIDEST_WALK_PS = 5000.0
+_CURVED_SHARE = 0.3
 #: Scatter delays a photon by up to light's time across the object's radius, and by this much in the crystals.
 _LEAST_DETOUR_PS = 20.0
 #: A detour of that length costs half the energy, which a walk counts as 0.4.
@@ -50,7 +53,8 @@ _OTHER_KIND_PS = 1000.0
 _STRAY_BINS = 96
 _LEAST_PAIRS = 1000
 #: An annihilation photon is taken from this energy up to so many sigmas above the peak, or halfway to a gamma's line.
-_LOWEST_KEV, _PEAK_SIGMAS = 400.0, 2.0
+_LOWEST_KEV = 400.0
+_PEAK_SIGMAS = 2.0
 _PS_PER_MM = 2 / LIGHT_MM_PER_PS
 
 
@@ -76,12 +80,21 @@ class TimeFit:
     """The events are blocks with each photon's `index` in the map, `time_ps` and `energy_kev`."""
 
     def __init__(
-        self, channels: ChannelMap, source: Whereabouts, window_ps: float, impostors: Sequence[Impostors], scratch: Path
+        self,
+        channels: ChannelMap,
+        source: SourceImage,
+        window_ps: float,
+        false_walks: Sequence[FalseWalk],
+        scratch: Path,
     ) -> None:
-        self._at_mm, self.source, self._scratch = channels.position_mm, source, scratch
-        self._window_ps, self._impostors = window_ps, impostors
-        self._pool = Pool(channels.number, channels.position_mm, 300.0)
-        self._slopes_ps, self.slopes_covariance = np.zeros(SLOPES), np.eye(SLOPES)
+        self._at_mm = channels.position_mm
+        self.source = source
+        self._scratch = scratch
+        self._window_ps = window_ps
+        self._false_walks = false_walks
+        self._pool = PooledValues(channels.number, channels.position_mm, 300.0)
+        self._slopes_ps = np.zeros(SLOPES)
+        self.slopes_covariance = np.eye(SLOPES)
         self.classes: list[_Class] = []
         self.information = np.zeros(len(channels.number))  # of each channel's own events, per ps squared
 
@@ -110,7 +123,8 @@ class TimeFit:
             self.source.fit(
                 *self._at_mm[(take(shown, self._are_prompt(self._located(shown))) if stage else shown)["index"].T]
             )
-            before, self.classes = self.classes, self.classes[:1]
+            before = self.classes
+            self.classes = self.classes[:1]
             found = [
                 self._class(pairs, counts[0], False),
                 self._class(triples, counts[1], stage > 0) if counts[1] else None,
@@ -130,7 +144,7 @@ class TimeFit:
         return block | {
             "expected_ps": (_PS_PER_MM * along_mm).astype(np.float32),
             "spread_ps2": (_PS_PER_MM**2 * variance_mm2).astype(np.float32),
-            "terms": terms_of(block["energy_kev"], self._impostors),
+            "terms": terms_of(block["energy_kev"], self._false_walks),
             "is_true": true_share > _LEAST_TRUE_SHARE,
         }
 
@@ -142,7 +156,8 @@ class TimeFit:
         return np.asarray(self.residuals_ps(pair, self.clocks) ** 2 < _PROMPT_SIGMAS**2 * variance_ps2)
 
     def _class(self, blocks: Iterable[Table], total: int, prompt_only: bool) -> _Class:
-        spool, events = Spool[Table](self._scratch), 0
+        spool = Spool[Table](self._scratch)
+        events = 0
         for block in map(self._located, blocks):
             block = take(block, block["is_true"] & (self._are_prompt(block) if prompt_only else True))
             spool.extend([block])
@@ -174,25 +189,32 @@ class TimeFit:
 
     def _turn(self, with_walk: bool) -> None:
         """One step of Fisher's scoring."""
-        size, clocks, random = len(self._at_mm), self.clocks, np.random.default_rng(2)
-        weights, (pull, diagonal, noise) = Spool[tuple[np.ndarray, np.ndarray]](self._scratch), np.zeros((3, size))
-        normal, wanted = np.zeros((SLOPES + 1, SLOPES + 1)), np.zeros(SLOPES + 1)
+        size = len(self._at_mm)
+        clocks = self.clocks
+        random = np.random.default_rng(2)
+        weights = Spool[tuple[np.ndarray, np.ndarray]](self._scratch)
+        (pull, diagonal, noise) = np.zeros((3, size))
+        normal = np.zeros((SLOPES + 1, SLOPES + 1))
+        wanted = np.zeros(SLOPES + 1)
         for own in self.classes:
             worth = self._refit(own)
             assert own.density is not None
             for block in own.blocks:
                 slope, weight = own.density.score(self.residuals_ps(block, clocks), self._own_ps2(block))
-                index, weight = block["index"], weight * np.float32(worth)
+                index = block["index"]
+                weight = weight * np.float32(worth)
                 weights.extend([(index, weight)])
                 pull += by_channel(index, own.signs, slope, size)
                 diagonal += by_channel(index, own.signs**2, weight, size)
                 noise += by_channel(index, own.signs, np.sqrt(weight) * random.standard_normal(len(weight)), size)
                 # The last column is the annihilation's delay, which the triples' density takes up.
                 terms = np.c_[own.signs @ block["terms"], np.full(len(weight), len(own.signs) == 3)]
-                normal, wanted = normal + (terms.T * weight) @ terms, wanted + terms.T @ slope
+                normal = normal + (terms.T * weight) @ terms
+                wanted = wanted + terms.T @ slope
 
         def information(values: np.ndarray) -> np.ndarray:
-            sums, columns = np.zeros((size, 2)), np.ascontiguousarray(values.T)
+            sums = np.zeros((size, 2))
+            columns = np.ascontiguousarray(values.T)
             for index, weight in weights:
                 add_information(index, SIGNS[index.shape[1]], weight, columns, sums)
             return sums.T
@@ -212,13 +234,15 @@ class TimeFit:
         prior = 1 / np.array([_WIDEST_WALK_PS, curved_ps, *impostors_ps * 2, self._window_ps]) ** 2
         covariance = np.linalg.inv(normal + np.diag(prior))
         step = covariance @ (wanted - prior * np.append(self._slopes_ps, 0))
-        self._slopes_ps, self.slopes_covariance = self._slopes_ps + step[:-1], covariance[:-1, :-1]
+        self._slopes_ps = self._slopes_ps + step[:-1]
+        self.slopes_covariance = covariance[:-1, :-1]
         for own in self.classes[1:]:
             own.density = own.density and own.density._replace(mean_ps=own.density.mean_ps + step[-1])
 
     def _strays(self) -> np.ndarray:
         shifts_ps = np.linspace(-self._window_ps, self._window_ps, _STRAY_BINS + 1)
-        counts, clocks = np.zeros((len(self._at_mm), len(shifts_ps)), np.float32), self.clocks
+        counts = np.zeros((len(self._at_mm), len(shifts_ps)), np.float32)
+        clocks = self.clocks
         for block in self.classes[0].blocks:
             late_ps = np.outer(self.residuals_ps(block, clocks), SIGNS[2])
             at = np.rint((late_ps / self._window_ps + 1) * _STRAY_BINS / 2).astype(np.int64)
@@ -235,20 +259,21 @@ def has_attenuation(config: Config) -> bool:
 
 
 def time_fit_of(scan: RawScan, energies: Energies, scratch: Path, options: Options) -> TimeFit:
-    config, sigma_kev = scan.config, energies.scale.fwhm_percent / 100 / FWHM_PER_SIGMA * ANNIHILATION_KEV
+    config = scan.config
+    sigma_kev = energies.scale.fwhm_percent / 100 / FWHM_PER_SIGMA * ANNIHILATION_KEV
     line_kev = config.emitters[0].main_line_kev if energies.has_line else ANNIHILATION_KEV
     top_kev = min([ANNIHILATION_KEV + _PEAK_SIGMAS * sigma_kev, *(one.pair_ceiling_kev for one in config.emitters)])
     attenuation = attenuation_of(config) if has_attenuation(config) else water_in(())
     pairs, triples = scan.events(energies.constants, (_LOWEST_KEV, top_kev))
     if pairs.rows < _LEAST_PAIRS:
         raise InputError(f"{scan.label}: holds only {pairs.rows} annihilation pairs; {FEW_PAIRS_CURE}")
-    source = Whereabouts(scan.channels.position_mm[~scan.dead & ~scan.noisy], attenuation.transmission)
+    source = SourceImage(scan.channels.position_mm[~scan.dead & ~scan.noisy], attenuation.transmission)
     shown = _sample(pairs, pairs.rows, _IMAGE_PAIRS)["energy_kev"].ravel()
-    impostors = [Impostors.among(shown, ANNIHILATION_KEV, line_kev, energies.scale.sigma_kev)]
+    false_walks = [FalseWalk.among(shown, ANNIHILATION_KEV, line_kev, energies.scale.sigma_kev)]
     if triples.rows:
         shown = _sample(triples, triples.rows, _IMAGE_PAIRS)["energy_kev"][:, 2]
-        impostors += [Impostors.among(shown, line_kev, ANNIHILATION_KEV, energies.scale.sigma_kev)]
-    fit = TimeFit(scan.channels, source, scan.window_ps, impostors, scratch)
+        false_walks += [FalseWalk.among(shown, line_kev, ANNIHILATION_KEV, energies.scale.sigma_kev)]
+    fit = TimeFit(scan.channels, source, scan.window_ps, false_walks, scratch)
     with progress_bar(options, "offsets", sum(_TURNS), "turns") as bar:
         for _ in fit.run(pairs, triples, (pairs.rows, triples.rows * energies.has_line)):
             bar.update()

@@ -5,13 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.events.assignment.physical.model_file import load_model
+from mplor_cli.events.survey.bore import Bore, fov_of_bore, fov_of_hits
+from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import automatic_keys
 from mplor_cli.io.record import Record
-from mplor_cli.events.survey.bore import Bore
-from mplor_cli.events.survey.bore import fov_of_bore
-from mplor_cli.events.survey.bore import fov_of_hits
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.scanners import Scanner
 
@@ -19,7 +17,8 @@ from mplor_cli.setup.scanners import Scanner
 def fov_of_scanner(scanner: Scanner) -> Fov:
     if scanner.lut is None:
         return fov_of_bore(Bore(scanner.inner_radius_mm, scanner.length_mm))
-    centre_mm, outward = (crystals := load_crystals(scanner)).centre_mm, crystals.outward
+    centre_mm = (crystals := load_crystals(scanner)).centre_mm
+    outward = crystals.outward
     front_mm = centre_mm - outward * scanner.crystal_mm[2] / 2
     inner_mm, typical_mm = np.percentile(np.hypot(*front_mm[:, :2].T), [0, 50])
     length_mm = 2 * np.abs(centre_mm[:, 2]).max() + scanner.crystal_mm[1]

@@ -8,10 +8,10 @@ from typing import Any
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
+from mplor_cli.events.assignment.physical.model_file import is_model
 from mplor_cli.events.checks.catalogue import HARMLESS
 from mplor_cli.events.singles.channels.calibration_table import table_in
 from mplor_cli.io.image_formats.choice import data_file_of
-from mplor_cli.events.assignment.physical.model_file import is_model
 from mplor_cli.io.products import Product, automatic_keys, files_written_as, is_whole, record_in
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
@@ -95,8 +95,10 @@ class Invocation(Job):
         record.automatic_fov = automatic_keys(self.config, earlier or automatic_by)
         if earlier is not None:
             record.inputs = [{"path": str(path), "inputs": earlier.inputs} for path in self.paths[:1]]
-            record.acquisitions, record.counts = list(earlier.acquisitions), earlier.counts.copy()
-            record.resolution_applied, record.model = earlier.resolution_applied, earlier.model
+            record.acquisitions = list(earlier.acquisitions)
+            record.counts = earlier.counts.copy()
+            record.resolution_applied = earlier.resolution_applied
+            record.model = earlier.model
             record.model_parameters = earlier.model_parameters
             record.summaries = earlier.summaries
             record.skimmed = earlier.skimmed

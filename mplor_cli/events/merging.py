@@ -22,10 +22,9 @@ from mplor_cli.base.tables import (
     Summary,
 )
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.summary import summary_of
-from mplor_cli.events.listmode.writing import root_format
-from mplor_cli.events.listmode.writing import write_pieces
 from mplor_cli.events.listmode.formats import format_of
+from mplor_cli.events.listmode.writing import root_format, write_pieces
+from mplor_cli.events.summary import summary_of
 from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.running.options import Options, heeds_strict
@@ -58,7 +57,8 @@ def merge(
     Returns:
         The summary that the command prints with `--json`.
     """
-    job, path = Invocation("merge", inputs, config, options), Path(output)
+    job = Invocation("merge", inputs, config, options)
+    path = Path(output)
     if not job.paths:
         raise ConfigError("no input; name the files to merge")
     with job.working([path]) as (outputs, _):
@@ -111,7 +111,8 @@ def _compatible(paths: list[Path]) -> dict[Path, Record]:
     wanted: dict[str, Any] = {}
     for path in paths:
         with Product(path, *KINDS) as file:
-            traits, records[path] = _traits(file), file.info
+            traits = _traits(file)
+            records[path] = file.info
         wanted = wanted or traits
         if _has_like_fov(records[path], records[paths[0]], path):
             traits[_FOV] = wanted.get(_FOV)
@@ -167,7 +168,8 @@ def _joined(records: dict[Path, Record], job: Invocation) -> tuple[Record, dict[
 def _pieces(numbers: dict[Path, dict[int, int]], job: Invocation) -> Iterator[Piece]:
     with progress_bar(job.options, "merge", len(numbers), "files") as bar:
         for path, renumbered in numbers.items():
-            old, new = np.array(list(renumbered)), np.array(list(renumbered.values()), np.int32)
+            old = np.array(list(renumbered))
+            new = np.array(list(renumbered.values()), np.int32)
             with Product(path, *KINDS) as file:
                 for tree, table in file.pieces(_TREES):
                     yield Piece(tree, table | {"inputID": new[np.searchsorted(old, table["inputID"])]})

@@ -16,29 +16,23 @@ from mplor_cli.base.tables import (
     Summary,
 )
 from mplor_cli.events.assignment.assigner import Assigner
-from mplor_cli.events.checks.catalogue import ASSIGNING, BLURRING, GROUPING, READING, findings
+from mplor_cli.events.assignment.methods import check_assignable
+from mplor_cli.events.assignment.physical.model_file import model_json
+from mplor_cli.events.checks.catalogue import ASSIGNING, BLURRING, GROUPING, READING, run_checks
 from mplor_cli.events.checks.electronics import uncalibrated
 from mplor_cli.events.checks.sample import sample_of_coincidences, sample_of_singles
-from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.coincidences.grouper import pair_rules
+from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.singles.acquisitions import Singles
-from mplor_cli.events.singles.acquisitions import first_hits_mm
-from mplor_cli.events.singles.acquisitions import open_singles
+from mplor_cli.events.listmode.formats import Format, format_of
+from mplor_cli.events.listmode.writing import doubles_format, root_format, write_pieces
+from mplor_cli.events.singles.acquisitions import Singles, first_hits_mm, open_singles
 from mplor_cli.events.singles.blocks import Plan
-from mplor_cli.events.singles.resolutions import applied_after_blur
-from mplor_cli.events.singles.resolutions import warn_about_assumed
+from mplor_cli.events.singles.resolutions import applied_after_blur, warn_about_assumed
 from mplor_cli.events.stream import stream
 from mplor_cli.events.summary import summary_of
-from mplor_cli.events.listmode.writing import doubles_format
-from mplor_cli.events.listmode.writing import root_format
-from mplor_cli.events.listmode.writing import write_pieces
-from mplor_cli.events.listmode.formats import Format
-from mplor_cli.events.listmode.formats import format_of
-from mplor_cli.events.assignment.physical.model_file import model_json
 from mplor_cli.io.products import Product, completed, warn_about_changes, warn_about_late_keys
 from mplor_cli.io.record import Record, joined_doubts
-from mplor_cli.events.assignment.methods import check_assignable
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
@@ -125,7 +119,7 @@ def assign(
         check_assignable(config)
         sample = sample_of_coincidences(source, config)
         config = with_fov(config, lambda: sample.position_mm)
-        job.heed(findings(sample.under(config), ASSIGNING))
+        job.heed(run_checks(sample.under(config), ASSIGNING))
         record = job.record("coincidences", config, source.info)
         return summary_of(files.write(job.pieces_of(source, trees), record, outputs))
 
@@ -197,7 +191,8 @@ def planned(
     job: Invocation, singles: Singles, scratch: Path, blurs: bool, groups: bool, assigns: bool = False
 ) -> tuple[Plan, Record]:
     """Settle the config with the input's record and the data, and check it against them."""
-    earlier, own = singles.earlier, job.config
+    earlier = singles.earlier
+    own = job.config
     config = own if earlier is None else completed(own, earlier)
     if earlier is not None:
         warn_about_changes(config, earlier, singles.parts[0].label)
@@ -218,10 +213,11 @@ def planned(
     if singles.parts:
         sample = sample_of_singles(singles.parts, config, blurs)
         checks = READING * (earlier is None) + BLURRING * blurs + GROUPING * groups + ASSIGNING * assigns
-        job.heed(findings(sample, checks))
+        job.heed(run_checks(sample, checks))
         record.skimmed = groups and any(own.is_skimmed for own in sample.by_part())
         record.doubts = joined_doubts(*(part.source.record.doubts for part in singles.parts if part.source.record))
-    record.inputs, record.resolution_applied = singles.inputs, applied
+    record.inputs = singles.inputs
+    record.resolution_applied = applied
     if earlier is not None and earlier.job.get("command") == "blur" and len(job.paths) == 1 and not job.shard:
         record.job = record.job | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
     whole = Resolution(**applied) if applied else None
@@ -239,7 +235,8 @@ class ListModeFiles:
         format: str | None = None,
         save_model: PathLike | None = None,
     ) -> None:
-        self._job, settings = job, job.config.assign
+        self._job = job
+        settings = job.config.assign
         self._files: dict[Path, Format] = {job.named(output): format_of(job.named(output), format)}
         self._models = [job.named(save_model)] if save_model else []
         self.paths = [job.named(output), *([job.named(doubles)] if doubles else []), *self._models]

@@ -10,16 +10,13 @@ import numpy as np
 
 from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import SINGLES, Piece, rows
-from mplor_cli.events.coincidences.grouper import Grouper
-from mplor_cli.events.coincidences.grouper import judge_sector_ids
-from mplor_cli.events.singles.acquisitions import Acquisition
-from mplor_cli.events.singles.acquisitions import Singles
-from mplor_cli.events.singles.blocks import Plan
-from mplor_cli.events.singles.blocks import Reader
+from mplor_cli.events.coincidences.grouper import Grouper, judge_sector_ids
+from mplor_cli.events.coincidences.randoms import window_load
+from mplor_cli.events.singles.acquisitions import Acquisition, Singles
+from mplor_cli.events.singles.blocks import Plan, Reader
 from mplor_cli.io.record import Record, Span
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.detector.summary import SinglesSummary
-from mplor_cli.events.coincidences.randoms import window_load
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers
@@ -72,7 +69,8 @@ def _spreads_well(sizes: list[int], workers: Workers) -> bool:
 def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, options: Options) -> Iterator[Piece]:
     """The pieces, by acquisition. Spans and counts go into `record` as they come."""
     sizes = [acquisition.size for acquisition in singles.acquisitions]
-    warned, done = 0, 0
+    warned = 0
+    done = 0
     with progress_bar(options, record.job.get("command", ""), sum(sizes), singles.unit) as bar:
 
         def report(count: int) -> None:

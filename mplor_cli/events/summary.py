@@ -1,9 +1,9 @@
 """A step's summary follows from its output's record."""
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.io.record import Record
-from mplor_cli.events.coincidences import randoms
 from mplor_cli.events.assignment.methods import REASONS
+from mplor_cli.events.coincidences import randoms
+from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Coincide, Resolution
 
 #: singles = lone + 2 doubles + 3 triples + every count whose name starts with singles_.

@@ -4,14 +4,13 @@ import copy
 import math
 from collections.abc import Collection
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError, warn
-from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
-from mplor_cli.attenuation.cleaning import AIR
+from mplor_cli.base.units import AIR_DENSITY, FWHM_PER_SIGMA, tof_sigma_mm
+from mplor_cli.images import cache_keys
 from mplor_cli.images.corrections.attenuation import AttenuationMap, attenuation_of, water_in
 from mplor_cli.images.corrections.normalization import Normalization
 from mplor_cli.images.resources import Resources
@@ -34,19 +33,9 @@ _MARGIN_MM = 15.0
 _MOST_OUTSIDE_SHARE = 0.02
 #: A cropped grid has this share of the FOV's radius to spare, which is two voxels of the coarse grid. It is used only
 #: if it has at most the second share of the voxels.
-_CROP_MARGIN_SHARE, _MOST_CROPPED_SHARE = 2 / 15, 0.5
+_CROP_MARGIN_SHARE = 2 / 15
+_MOST_CROPPED_SHARE = 0.5
 _LEAST_LIVE_SHARE = 0.01  # a block cannot have counted with less
-_OF_THE_IMAGE_ALONE = {
-    *("voxel_mm", "iterations", "subsets", "regularization", "regularization_strength", "psf", "post_filter_fwhm_mm"),
-    *("regions", "frames_s", "decay_correction"),
-}
-
-
-def calibrating(config: Config) -> tuple[object, ...]:
-    """What of a config may shape the terms that are estimated on the coarse grid."""
-    left_out: Any = dict.fromkeys(("cluster", "output", "evaluate", "lifetime", "study"), True)
-    left_out |= {"input": {"chunk_rows"}, "reconstruct": _OF_THE_IMAGE_ALONE}
-    return config.model_dump(mode="json", exclude=left_out), "calibration_decays" in config.reconstruct.model_fields_set
 
 
 def _covering(fov: Fov, attenuation: AttenuationMap, automatic: Collection[str]) -> Fov:
@@ -58,7 +47,8 @@ def _covering(fov: Fov, attenuation: AttenuationMap, automatic: Collection[str])
 
 
 def _block_rates_per_s(record: Record, scanner: Scanner) -> np.ndarray:
-    summary, count = record.singles_summary, block_count(scanner)
+    summary = record.singles_summary
+    count = block_count(scanner)
     shares = block_shares(summary, scanner)[0] if summary else np.full(count, 1 / count)
     return np.asarray(shares * record.counts["singles"] / record.seconds)
 
@@ -68,7 +58,8 @@ class Field:
 
     def __init__(self, config: Config, resources: Resources, automatic: Collection[str] = ()) -> None:
         """`automatic` are the FOV's keys that the user left open."""
-        self.attenuation, self.resources = attenuation_of(config), resources
+        self.attenuation = attenuation_of(config)
+        self.resources = resources
         self.config = config = config.model_copy(update={"fov": _covering(config.fov, self.attenuation, automatic)})
         self.whole_grid = self.grid = grid = Grid.covering(config.fov, config.reconstruct.voxel_mm)
         if grid.voxel_mm > config.fov.radius_mm * 1.4:  # no voxel's centre would be inside
@@ -94,7 +85,8 @@ class Field:
         #: That dead time is at this many times the scan's mean rate.
         self.rate_factor = 1.0
         self.tof_sigma_mm = tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
-        map_grid, density = self.attenuation.grid, self.attenuation.density
+        map_grid = self.attenuation.grid
+        density = self.attenuation.density
         beyond = ~map_grid.inside(config.fov.radius_mm + 2 * map_grid.voxel_mm)
         if density[beyond].sum() > _MOST_OUTSIDE_SHARE * density.sum():
             warn(
@@ -107,10 +99,14 @@ class Field:
 
         The rest of the FOV then comes from the coarse images of the scatter correction.
         """
-        config, whole, matter = self.config, self.whole_grid, self.attenuation
+        config = self.config
+        whole = self.whole_grid
+        matter = self.attenuation
         if not (config.reconstruct.scatter and self.normalization.is_absolute and matter.density.any()):
             return self
-        reach_mm = np.maximum(reach_mm, np.abs(matter.grid.centres_mm()[matter.density > AIR]).max(axis=0, initial=0))
+        reach_mm = np.maximum(
+            reach_mm, np.abs(matter.grid.centres_mm()[matter.density > AIR_DENSITY]).max(axis=0, initial=0)
+        )
         reach_mm += max(_CROP_MARGIN_SHARE * config.fov.radius_mm, 2 * whole.voxel_mm)
         shape = np.array(whole.shape) - 2 * np.maximum(whole.half - reach_mm / whole.voxel_mm, 0).astype(int)
         if shape.prod() > _MOST_CROPPED_SHARE * math.prod(whole.shape):
@@ -136,9 +132,11 @@ class Field:
         return field
 
     @property
-    def identity(self) -> str:
+    def cache_key(self) -> str:
         """A name for all that simulations in this field depend on, whatever its grid."""
-        return digest_of(calibrating(self.config), self.attenuation.grid, self.attenuation.density, self.losses)
+        return digest_of(
+            cache_keys.of_coarse_terms(self.config), self.attenuation.grid, self.attenuation.density, self.losses
+        )
 
     def live_share(self, record: Record, factor: float) -> float:
         """The share of the singles that dead time spares, at `factor` times the mean rate of this record's scan."""

@@ -10,13 +10,13 @@ import numpy as np
 
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table
 from mplor_cli.images.corrections.approximations import approximations, can_simulate_psf, why_no_scatter
+from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.corrections.backgrounds import Sampled, fitted, randoms_of
-from mplor_cli.images.corrections.system_terms import Calibration
-from mplor_cli.images.corrections.decay import Clock, exposure_s
+from mplor_cli.images.corrections.decay import ScanTime, exposure_s
 from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
-from mplor_cli.images.corrections.assembly import Supplier
+from mplor_cli.images.corrections.system_terms import SystemTerms
 from mplor_cli.images.data.event_store import EventStore
-from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.measurement import Measurement, scan_key
 from mplor_cli.images.data.splitting import Splitter
 from mplor_cli.images.solving import in_turn, joint
 from mplor_cli.images.solving.schedule import schedule_of
@@ -38,15 +38,18 @@ def is_guided(config: Config, tracers: int) -> bool:
 class Reconstruction:
     """One class of events for each tracer, with its forward model. The config's `reconstruct` section sets it all."""
 
-    def __init__(self, supplier: Supplier, tracers: Sequence[Tracer], measurements: Sequence[Measurement]) -> None:
-        self.field, self.tracers = supplier.field, tracers
+    def __init__(
+        self, corrections: Corrections, tracers: Sequence[Tracer], measurements: Sequence[Measurement]
+    ) -> None:
+        self.field = corrections.field
+        self.tracers = tracers
         self.no_scatter_because = why_no_scatter(self.field, measurements[0].path)
-        self.coarse = None if self.no_scatter_because else supplier.coarse
+        self.coarse = None if self.no_scatter_because else corrections.coarse
         self.is_guided = is_guided(self.field.config, len(tracers))
         self.approximations = approximations(self.field, measurements, self.no_scatter_because, self.is_guided)
-        self._supplier = supplier
+        self._corrections = corrections
         self._whole: Reconstruction | None = None  # if this is a frame
-        self._rough = supplier.rough(tracers, measurements) if self.coarse else None
+        self._coarse_model = corrections.coarse_model(tracers, measurements) if self.coarse else None
         self._load(measurements)
 
     def _load(self, measurements: Sequence[Measurement]) -> None:
@@ -56,18 +59,17 @@ class Reconstruction:
         self._delayed = {one: one.store(DELAYED, self.packers[one.event_class]) for one in measurements}
         self.schedules = {name: schedule_of(self.field, one) for name, one in self.prompts.items()}
 
-    def kept(self, compute: Callable[[], Value], module: str, *settings: object) -> Value:
+    def cached(self, compute: Callable[[], Value], module: str, *settings: object) -> Value:
         """What a module computes of the whole scan, whatever the voxels, from the cache if an earlier run left it."""
         if self._whole:
             return compute()
-        tracers, stored = [list(one.isotopes.items()) for one in self.tracers], [one.subsets for one in self._delayed]
-        scan = self.field.identity, tracers, [one.identity for one in self.measurements], stored
-        return cached(compute, module, scan, *settings)
+        key = scan_key(self.field, self.tracers, self.measurements)
+        return cached(compute, module, key, [one.subsets for one in self.measurements], *settings)
 
     @cached_property
-    def calibration(self) -> Calibration:
+    def system_terms(self) -> SystemTerms:
         with_psf = "psf" not in self.approximations
-        return self._supplier.calibration(self.tracers, self.measurements, self._rough, with_psf)
+        return self._corrections.system_terms(self.tracers, self.measurements, self._coarse_model, with_psf)
 
     @cached_property
     def delayed(self) -> dict[str, Sampled]:
@@ -77,7 +79,7 @@ class Reconstruction:
         start = self._whole.model.randoms[name] if self._whole else None
         onto = [one.projection for one in sampled.unknowns]
         how = name, [(one.projection.sensitivity, one.smoothing_voxels) for one in sampled.unknowns]
-        images = self.kept(lambda: list(fitted(sampled, self.field, start).values()), __name__, "randoms", how)
+        images = self.cached(lambda: list(fitted(sampled, self.field, start).values()), __name__, "randoms", how)
         return dict(zip(onto, images, strict=False))
 
     @cached_property
@@ -87,34 +89,39 @@ class Reconstruction:
     @cached_property
     def scatter(self) -> Scatter | None:
         """That of the whole scan rests on rough randoms, so that it holds for any voxels. A frame's starts from it."""
-        if not (rough := self._rough):
+        if not (coarse_model := self._coarse_model):
             return None
         if self._whole:
-            model = rough.model(self._fine_randoms)
-            return scatter_of(model, rough.responses, self.prompts, rough.coarse, self._whole.scatter)
+            model = coarse_model.model(self._fine_randoms)
+            return scatter_of(model, coarse_model.responses, self.prompts, coarse_model.coarse, self._whole.scatter)
 
         def compute() -> tuple[Any, ...]:
             randoms = {
-                one.event_class: self._randoms(one.event_class, randoms_of(one, events, self.field, rough.coarse, True))
+                one.event_class: self._randoms(
+                    one.event_class, randoms_of(one, events, self.field, coarse_model.coarse, True)
+                )
                 for one, events in self._delayed.items()
             }
-            found, *rest = scatter_of(rough.model(randoms), rough.responses, self.prompts, rough.coarse)
+            found, *rest = scatter_of(
+                coarse_model.model(randoms), coarse_model.responses, self.prompts, coarse_model.coarse
+            )
             return {name: list(own.values()) for name, own in found.items()}, *rest
 
-        (found, *rest), onto = self.kept(compute, __name__, "scatter"), rough.coarse.background_projections
+        (found, *rest) = self.cached(compute, __name__, "scatter")
+        onto = coarse_model.coarse.background_projections
         return Scatter({name: dict(zip(onto, own, strict=False)) for name, own in found.items()}, *rest)
 
     @cached_property
     def sampled_scatter(self) -> dict[str, Sampled]:
         """The simulated events that each class's scatter was fitted to."""
-        if not (self._rough and self.scatter):
+        if not (self._coarse_model and self.scatter):
             return {}
-        how = self._rough.responses, self.scatter.activities, self._rough.coarse
+        how = self._coarse_model.responses, self.scatter.activities, self._coarse_model.coarse
         return {name: sampled_scatter(name, *how) for name in self.prompts}
 
     @cached_property
     def model(self) -> ForwardModel:
-        return self.calibration.model(self._fine_randoms, self.scatter)
+        return self.system_terms.model(self._fine_randoms, self.scatter)
 
     def _packer(self, measurement: Measurement) -> Callable[[Table], Events]:
         return Splitter(measurement, self.field) if self.coarse else measurement.packer_in(self.field)
@@ -127,7 +134,8 @@ class Reconstruction:
         frame = copy.copy(self)
         for name in ("delayed", "_fine_randoms", "scatter", "sampled_scatter", "model"):
             vars(frame).pop(name, None)
-        frame._whole, frame.calibration = self, self.calibration
+        frame._whole = self
+        frame.system_terms = self.system_terms
         frame._load(measurements)
         return frame
 
@@ -157,7 +165,8 @@ class Reconstruction:
         if self.field.config.reconstruct.psf is False or not can_simulate_psf(self.field):
             return None
         return replace(
-            self.model, psf=self._supplier.calibration(self.tracers, self.measurements, self._rough, True).psf
+            self.model,
+            psf=self._corrections.system_terms(self.tracers, self.measurements, self._coarse_model, True).psf,
         )
 
     def discard_events(self) -> None:
@@ -166,14 +175,15 @@ class Reconstruction:
 
     def discard(self) -> None:
         self.discard_events()
-        for response in self._rough.responses.values() if self._rough else ():
+        for response in self._coarse_model.responses.values() if self._coarse_model else ():
             response.scatter.discard()
 
     def whole(self, tracer: str, decays: np.ndarray) -> np.ndarray:
         """A tracer's image on the whole grid."""
-        if not (self.field.is_cropped and self.coarse and self._rough and self.scatter):
+        if not (self.field.is_cropped and self.coarse and self._coarse_model and self.scatter):
             return decays
-        grid, beyond = self.field.whole_grid, self._rough.beyond_crop(tracer, self.scatter.decays[tracer])
+        grid = self.field.whole_grid
+        beyond = self._coarse_model.beyond_crop(tracer, self.scatter.decays[tracer])
         return np.asarray(grid.fitted(decays) + self.coarse.on_field(beyond, grid) * self.coarse.seen_beyond_crop)
 
     @property
@@ -191,7 +201,7 @@ class Reconstruction:
     def filtered(self, image: np.ndarray) -> np.ndarray:
         return self.field.smoothed(image, self.field.config.reconstruct.post_filter_fwhm_mm)
 
-    def bq_per_decay(self, corrected: bool, clock: Clock | None = None) -> list[float]:
+    def bq_per_decay(self, corrected: bool, clock: ScanTime | None = None) -> list[float]:
         """For each tracer, the Bq that a decay in its image stands for, with pile-up made up for.
 
         With `corrected` that is the activity at the scan's start. `clock` is a frame's, and by default the scan's.
@@ -199,5 +209,5 @@ class Reconstruction:
         first = self.measurements[0]
         if not first.record.has_clock:
             return [1 / first.survival] * len(self.tracers)
-        clock = clock or Clock(first.record.acquisitions)
+        clock = clock or ScanTime(first.record.acquisitions)
         return [1 / (first.survival * exposure_s(tracer, clock, corrected)) for tracer in self.tracers]

@@ -30,7 +30,8 @@ def tracer_of(config: Config, key: TracerKey) -> Tracer:
 
 def tracers_of(config: Config) -> list[Tracer]:
     """The tracers to unmix, in the order of their classes: from the highest line down. The last gets the doubles."""
-    emitters, pure = config.need_emitters(), config.pure_isotope
+    emitters = config.need_emitters()
+    pure = config.pure_isotope
     for first in () if config.tracers and pure in emitters else emitters:
         if pure.gamma_share > _MOST_GAMMA_SHARE * first.gamma_share:
             raise ConfigError(

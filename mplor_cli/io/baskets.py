@@ -58,7 +58,8 @@ def basket_values(branch: Any, index: int) -> np.ndarray:
 
 
 def baskets_of(branch: Any) -> Baskets:
-    entries, written = np.array(branch.entry_offsets, np.int64), int(branch.member("fWriteBasket"))
+    entries = np.array(branch.entry_offsets, np.int64)
+    written = int(branch.member("fWriteBasket"))
     seeks, sizes = (np.array(branch.member(name)[:written], np.int64) for name in ("fBasketSeek", "fBasketBytes"))
     embedded = [basket_values(branch, index) for index in range(len(seeks), len(entries) - 1)]
     return Baskets(branch.name, np.dtype(flat_dtype(branch)), entries, seeks, sizes, embedded)
@@ -69,7 +70,8 @@ class FlatBranch:
 
     def __init__(self, baskets: Baskets, descriptor: int, through_uproot: Callable[[str, int], np.ndarray]) -> None:
         self._name, self._dtype, self._entries, self._seeks, self._sizes, self._embedded = baskets
-        self._descriptor, self._through_uproot = descriptor, through_uproot
+        self._descriptor = descriptor
+        self._through_uproot = through_uproot
         self._is_zlib = inflating.available()
         #: Baskets that a read has ended in, for the read that starts there
         self._begun: dict[int, np.ndarray] = {}
@@ -79,7 +81,8 @@ class FlatBranch:
             raise ValueError(f"branch {self._name} ends at row {self._entries[-1]}")
         first, last = (np.searchsorted(self._entries, [start, stop - 1], "right") - 1).tolist()
         edges = self._entries[first : last + 2] - self._entries[first]
-        start, stop = start - self._entries[first], stop - self._entries[first]
+        start = start - self._entries[first]
+        stop = stop - self._entries[first]
         if first == last:
             whole = self._begun.get(first)
             whole = self._whole(first, edges) if whole is None else whole
@@ -94,16 +97,21 @@ class FlatBranch:
 
     def _whole(self, first: int, edges: np.ndarray) -> np.ndarray:
         """The baskets from `first` on, whose rows start at `edges`."""
-        values, done = np.empty(edges[-1], self._dtype.newbyteorder("=")), 0
+        values = np.empty(edges[-1], self._dtype.newbyteorder("="))
+        done = 0
         if (begun := self._begun.get(first)) is not None:
-            values[: edges[1]], done = begun, 1
+            values[: edges[1]] = begun
+            done = 1
         while done < len(edges) - 1:
             written = slice(first + done, min(first + len(edges) - 1, len(self._seeks)))
             if self._is_zlib and written.start < written.stop:
-                places, ends = (self._seeks[written], self._sizes[written]), edges[done + 1 :] - edges[done]
-                rest, size = values[edges[done] :].view(np.uint8), values.itemsize
+                places = (self._seeks[written], self._sizes[written])
+                ends = edges[done + 1 :] - edges[done]
+                rest = values[edges[done] :].view(np.uint8)
+                size = values.itemsize
                 count = inflating.inflate_baskets(self._descriptor, *places, ends * size, rest, size)
-                self._is_zlib, done = count > 0, done + count
+                self._is_zlib = count > 0
+                done = done + count
             if done < len(edges) - 1:
                 values[edges[done] : edges[done + 1]] = self._basket(first + done, edges[done + 1] - edges[done])
                 done += 1

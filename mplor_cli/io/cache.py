@@ -19,12 +19,15 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.jit import cache_folder
 
 Value = TypeVar("Value")
-_RESULTS, _KERNELS = "results", "kernels"
+_RESULTS = "results"
+_KERNELS = "kernels"
 #: The name of a result's file, and of the folder with one module's compiled loops.
 _DIGEST = re.compile(r"[0-9a-f]{16}")
 #: Starts the name of a result while it is written. A job that is killed leaves it behind.
 _PARTIAL = ".mplor-partial-"
-_LIMIT, _USUAL_GB = "MPLOR_CACHE_GB", 2.0  # about ten scans
+# about ten scans
+_LIMIT = "MPLOR_CACHE_GB"
+_USUAL_GB = 2.0
 
 
 def _limit_bytes() -> float:
@@ -49,7 +52,8 @@ def cached(compute: Callable[[], Value], module: str, *settings: object) -> Valu
 
     `settings` must hold everything else that it depends on. A cache that fails is passed over.
     """
-    folder, limit_bytes = cache_folder(), _limit_bytes()
+    folder = cache_folder()
+    limit_bytes = _limit_bytes()
     if folder is None or not limit_bytes:
         return compute()
     path = folder / _RESULTS / digest_of(code_digest(module), module, settings)

@@ -31,7 +31,8 @@ _free = types.ExternalFunction(_NAMES[2], types.void(_WORD))
 _adler32 = types.ExternalFunction(_NAMES[3], types.uint32(types.uint32, _WORD, _WORD))
 _pread = types.ExternalFunction("pread", _WORD(types.intc, _WORD, _WORD, types.int64))
 BLOCK_HEADER = 9
-_LEAST_KEY_BYTES, _MOST_BYTES = 23, 1 << 24
+_LEAST_KEY_BYTES = 23
+_MOST_BYTES = 1 << 24
 #: Inflating stops at the first match that does not fit, and a match is at most 258 bytes long.
 _OVERRUN_BYTES = 300
 
@@ -60,14 +61,16 @@ def _big_endian(raw: np.ndarray, at: int, count: int) -> int:
 def _copy_swapped(source: np.ndarray, target: np.ndarray, size: int) -> None:
     """Of bytes that are big-endian numbers of this size. The compiler makes one instruction of each loop's body."""
     if size == 8:
-        numbers, swapped = source.view(np.uint64), target.view(np.uint64)
+        numbers = source.view(np.uint64)
+        swapped = target.view(np.uint64)
         for index in range(len(swapped)):
             value = np.uint64(0)
             for byte in range(8):
                 value |= (numbers[index] >> np.uint64(8 * byte) & np.uint64(255)) << np.uint64(56 - 8 * byte)
             swapped[index] = value
     elif size == 4:
-        words, turned = source.view(np.uint32), target.view(np.uint32)
+        words = source.view(np.uint32)
+        turned = target.view(np.uint32)
         for index in range(len(turned)):
             word = words[index]
             turned[index] = word >> 24 | word >> 8 & 0xFF00 | word << 8 & 0xFF0000 | word << 24
@@ -93,16 +96,23 @@ def inflate_baskets(
 
     It stops at the first basket that is anything but one sound zlib block of that many, and returns how many it did.
     """
-    raw, content, decompressor = np.empty(0, np.uint8), np.empty(0, np.uint8), _allocate()
-    tail, tail_at, done, start = np.empty(0, np.uint8), 0, 0, 0
+    raw = np.empty(0, np.uint8)
+    content = np.empty(0, np.uint8)
+    decompressor = _allocate()
+    tail = np.empty(0, np.uint8)
+    tail_at = 0
+    done = 0
+    start = 0
     while decompressor and done < len(seeks):
-        size, wanted = sizes[done], ends[done] - start
+        size = sizes[done]
+        wanted = ends[done] - start
         if not (_LEAST_KEY_BYTES < size < _MOST_BYTES and 0 <= wanted <= len(values) - start):
             break
         raw = raw if len(raw) >= size else np.empty(2 * size, np.uint8)
         if _pread(descriptor, raw.ctypes.data, size, seeks[done]) != size or _big_endian(raw, 0, 4) != size:
             break
-        inflated, key = _big_endian(raw, 6, 4), _big_endian(raw, 14, 2)
+        inflated = _big_endian(raw, 6, 4)
+        key = _big_endian(raw, 14, 2)
         if not (_LEAST_KEY_BYTES <= key < size - BLOCK_HEADER and wanted <= inflated < _MOST_BYTES):
             break
         is_zlib = raw[key] == ord("Z") and raw[key + 1] == ord("L") and size - key != inflated
@@ -114,8 +124,10 @@ def inflate_baskets(
         if not (is_known and _inflate_head(decompressor, packed, content, wanted, tail)):
             if _decompress(decompressor, packed.ctypes.data, len(packed), content.ctypes.data, inflated, 0):
                 break
-            tail, tail_at = content[wanted:inflated].copy(), wanted
+            tail = content[wanted:inflated].copy()
+            tail_at = wanted
         _copy_swapped(content[:wanted], values[start : start + wanted], itemsize)
-        done, start = done + 1, start + wanted
+        done = done + 1
+        start = start + wanted
     _free(decompressor)
     return done

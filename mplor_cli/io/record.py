@@ -22,8 +22,10 @@ RECORD_KEY = "mplor"
 #: Marks an input that `simulate` made with no decay.
 CONSTANT = "constant_activity"
 NO_CLOCK = "the input's clock never advanced (GATE 10 with a fixed number of primaries)"
-_SHORTEST_SCAN_S, _HIGHEST_RATE_PER_S = 1e-6, 5e9
-_SUMMARY_KEY, _MOST_SUMMARY_BYTES = "singles_summary", 1 << 22
+_SHORTEST_SCAN_S = 1e-6
+_HIGHEST_RATE_PER_S = 5e9
+_SUMMARY_KEY = "singles_summary"
+_MOST_SUMMARY_BYTES = 1 << 22
 _MOST_DOUBTS = 20
 _FIRST_FOV = {"radius_mm": 105.0, "length_mm": 160.0}
 

@@ -35,7 +35,8 @@ class Tree:
     """A TTree or an RNTuple. `left_out` names its branches of text, arrays and objects."""
 
     def __init__(self, tree: Any, file: "RootFile") -> None:
-        self._tree, self._file = tree, file
+        self._tree = tree
+        self._file = file
         self.rows = int(tree.num_entries)
         self._is_ttree = isinstance(tree, uproot.TTree)
         self._branches = {branch.name: branch for branch in tree.branches} if self._is_ttree else {}
@@ -87,11 +88,13 @@ class RootFile:
     """A local ROOT file that was closed properly."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.lock = path, threading.Lock()
+        self.path = path
+        self.lock = threading.Lock()
         self._parsed: dict[str, Tree] = {}
         self._handle = open_input(path)
         try:
-            self.descriptor, self.size = self._handle.fileno(), path.stat().st_size
+            self.descriptor = self._handle.fileno()
+            self.size = path.stat().st_size
             if self._handle.read(4) != b"root":
                 raise InputError(f"{path}: not a ROOT file; check the path, or whether it is compressed")
             self._handle.seek(0)

@@ -11,7 +11,8 @@ from mplor_cli.base.tables import Table, concat, rows
 from mplor_cli.io.record import RECORD_KEY, Record
 
 #: A tree is extended once so much waits. uproot takes as long over each basket as it does to compress 200 kB.
-_WAITING_BYTES, _MOST_BASKET_ROWS = 12 << 20, 131_072
+_WAITING_BYTES = 12 << 20
+_MOST_BASKET_ROWS = 131_072
 
 
 class _CheckedZstd(uproot.ZSTD):

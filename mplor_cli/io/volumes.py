@@ -96,11 +96,14 @@ def read_image(path: Path, settings: Images) -> Volume:
 def _placed(stored: Stored, settings: Images, path: Path) -> np.ndarray:
     """The affine that puts a user's image into the scanner."""
     affine = np.diag([*stored.to_lps, 1.0]) @ stored.affine if settings.frame == "lps" else stored.affine
-    middle, sizes_mm = (np.array(stored.values.shape) - 1) / 2, np.linalg.norm(affine[:3, :3], axis=0)
-    directions, centre_mm = affine[:3, :3] / sizes_mm, affine[:3, :3] @ middle + affine[:3, 3]
+    middle = (np.array(stored.values.shape) - 1) / 2
+    sizes_mm = np.linalg.norm(affine[:3, :3], axis=0)
+    directions = affine[:3, :3] / sizes_mm
+    centre_mm = affine[:3, :3] @ middle + affine[:3, 3]
     if settings.frame in ("centred", "gate9", "gate10"):
         turn = directions if stored.is_turned_by_gate9 else np.eye(3)
-        directions, centre_mm = _directions_in_gate(turn, settings.frame, path), np.zeros(3)
+        directions = _directions_in_gate(turn, settings.frame, path)
+        centre_mm = np.zeros(3)
     placed = np.eye(4)
     placed[:3, :3] = directions * (settings.voxel_mm or sizes_mm)
     placed[:3, 3] = np.subtract(settings.centre_mm or centre_mm, placed[:3, :3] @ middle)

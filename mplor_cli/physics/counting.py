@@ -27,12 +27,19 @@ class Timeline(NamedTuple):
 
 @kernel
 def _binned(first_s: np.ndarray, last_s: np.ndarray, singles: np.ndarray, width_s: float, start: float) -> np.ndarray:
-    bins, row, per_s = np.zeros((_BINS + 2, 3)), 0, 1 / width_s
+    bins = np.zeros((_BINS + 2, 3))
+    row = 0
+    per_s = 1 / width_s
     while row < len(first_s):  # neighbouring rows mostly share a bin, and are summed before it is touched
-        number, low_s, high_s, count = np.floor(first_s[row] * per_s), first_s[row], last_s[row], singles[row]
+        number = np.floor(first_s[row] * per_s)
+        low_s = first_s[row]
+        high_s = last_s[row]
+        count = singles[row]
         row += 1
         while row < len(first_s) and np.floor(first_s[row] * per_s) == number:
-            low_s, high_s, count = min(low_s, first_s[row]), max(high_s, last_s[row]), count + singles[row]
+            low_s = min(low_s, first_s[row])
+            high_s = max(high_s, last_s[row])
+            count = count + singles[row]
             row += 1
         at = min(int(number - start), _BINS + 1)
         empty = bins[at, 2] == 0
@@ -45,7 +52,8 @@ def _binned(first_s: np.ndarray, last_s: np.ndarray, singles: np.ndarray, width_
 def _rebinned(line: Timeline) -> Timeline:
     if not len(line.singles):
         return line
-    start_s, span_s = float(line.first_s.min()), min(float(line.last_s.max()) - float(line.first_s.min()), 1e300)
+    start_s = float(line.first_s.min())
+    span_s = min(float(line.last_s.max()) - float(line.first_s.min()), 1e300)
     width_s = 2.0 ** math.ceil(math.log2(max(span_s / _BINS, _FINEST_S, math.ulp(start_s))))
     first_s, last_s, singles = map(np.ascontiguousarray, line)
     bins = _binned(first_s, last_s, singles, width_s, float(np.floor(start_s / width_s)))
@@ -57,7 +65,7 @@ def timeline_of(time_s: np.ndarray) -> Timeline:
     return _rebinned(Timeline(time_s, time_s, np.ones(len(time_s))))
 
 
-def joined(*lines: Timeline) -> Timeline:
+def joined_counts(*lines: Timeline) -> Timeline:
     return _rebinned(Timeline(*(np.concatenate(column) for column in zip(*lines, strict=True))))
 
 
@@ -67,11 +75,13 @@ def pauses_s(line: Timeline) -> list[tuple[float, float]]:
     A few stray singles within a pause, or before or after the scan, do not count as a side.
     """
     bins = len(line.singles)
-    up_to, gap_s = np.concatenate([[0], np.cumsum(line.singles)]), line.first_s[1:] - line.last_s[:-1]
+    up_to = np.concatenate([[0], np.cumsum(line.singles)])
+    gap_s = line.first_s[1:] - line.last_s[:-1]
     gap = np.arange(bins - 1)
     before = np.searchsorted(up_to, up_to[gap + 1] - _LEAST_FOR_SPACING, "right") - 1
     after = np.searchsorted(up_to, up_to[gap + 1] + _LEAST_FOR_SPACING) - 1
-    first, last = np.maximum(before, 0), np.minimum(after, bins - 1)
+    first = np.maximum(before, 0)
+    last = np.minimum(after, bins - 1)
     spacings_s = (
         np.where(before >= 0, (line.last_s[gap] - line.first_s[first]) / (up_to[gap + 1] - up_to[first]), np.inf),
         np.where(

@@ -68,7 +68,8 @@ def ring_crystals(scanner: Scanner) -> Crystals:
     aside_mm = np.tile(_centred(around) * scanner.step_mm[0], scanner.modules)
     radius_mm = scanner.inner_radius_mm + scanner.crystal_mm[2] / 2
     z_mm = np.add.outer(_centred(scanner.module_rings) * scanner.ring_pitch_mm, _centred(along) * scanner.step_mm[1])
-    cos, sin = np.cos(angle), np.sin(angle)
+    cos = np.cos(angle)
+    sin = np.sin(angle)
     centre = np.broadcast_arrays(
         radius_mm * cos - aside_mm * sin, radius_mm * sin + aside_mm * cos, z_mm.reshape(-1, 1)
     )
@@ -89,7 +90,8 @@ def nearest_in_ring(position_mm: np.ndarray, scanner: Scanner) -> np.ndarray:
     x_mm, y_mm, z_mm = position_mm.T
     around, along = scanner.crystals
     module = sector_of(x_mm, y_mm, scanner.modules, scanner.first_module_deg)
-    cos, sin = np.cos(scanner.module_angles_rad)[module], np.sin(scanner.module_angles_rad)[module]
+    cos = np.cos(scanner.module_angles_rad)[module]
+    sin = np.sin(scanner.module_angles_rad)[module]
     column = _nearest(y_mm * cos - x_mm * sin, scanner.step_mm[0], around)
     ring = _nearest(z_mm, scanner.ring_pitch_mm, scanner.module_rings)
     row = _nearest(z_mm - _centred(scanner.module_rings)[ring] * scanner.ring_pitch_mm, scanner.step_mm[1], along)

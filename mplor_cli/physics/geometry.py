@@ -31,7 +31,8 @@ def chord_in_cylinder(start_mm: np.ndarray, end_mm: np.ndarray, fov: Fov) -> tup
     room = fov.radius_mm**2 - dot(nearest_mm, nearest_mm)
     half = np.sqrt(np.maximum(room, 0.0) / np.maximum(across, _TINY))
     rise = np.where(np.abs(step[..., 2]) < _TINY, _TINY, step[..., 2])
-    middle, half_rise = -start_mm[..., 2] / rise, fov.length_mm / 2 / np.abs(rise)
+    middle = -start_mm[..., 2] / rise
+    half_rise = fov.length_mm / 2 / np.abs(rise)
     enter = np.maximum(np.maximum(nearest - half, middle - half_rise), 0.0)
     leave = np.minimum(np.minimum(nearest + half, middle + half_rise), 1.0)
     return enter, np.where((room >= 0) & (dot(step, step) > 0), leave, enter - 1)
@@ -60,3 +61,16 @@ def axis_distance_mm(first_mm: np.ndarray, second_mm: np.ndarray) -> np.ndarray:
     """How near the z axis the lines through (..., 3) points pass."""
     (x1, y1), (x2, y2) = (np.moveaxis(end[..., :2], -1, 0) for end in (first_mm, second_mm))
     return np.asarray(np.abs(x1 * y2 - x2 * y1) / np.maximum(np.hypot(x2 - x1, y2 - y1), 1e-6))
+
+
+def gamma_residual_ps(time_ps: np.ndarray, position_mm: np.ndarray, point_mm: np.ndarray) -> np.ndarray:
+    """How much later a prompt gamma arrived than if it had left `point_mm` together with the annihilation pair.
+
+    `time_ps` is (..., 3) and `position_mm` is (..., 3, 3), each with the pair first and the gamma last. The
+    annihilation's time is the pair's mean arrival less half of the flight between its hits, wherever it took place.
+    """
+    first_mm, second_mm, gamma_mm = np.moveaxis(position_mm, -2, 0)
+    pair_flight_ps = length(second_mm - first_mm) / LIGHT_MM_PER_PS
+    annihilation_ps = (time_ps[..., 0] + time_ps[..., 1] - pair_flight_ps) / 2
+    gamma_flight_ps = length(gamma_mm - point_mm) / LIGHT_MM_PER_PS
+    return np.asarray(time_ps[..., 2] - gamma_flight_ps - annihilation_ps)

@@ -22,7 +22,8 @@ def boundaries_kev(emitters: Sequence[Isotope], resolution: Resolution) -> list[
     """
     found = []
     for high, low in itertools.pairwise(emitters):
-        high_kev, low_kev = high.main_line_kev, low.main_line_kev
+        high_kev = high.main_line_kev
+        low_kev = low.main_line_kev
         sigmas_kev = [float(energy_sigma_kev(at_kev, resolution)) for at_kev in (low_kev, high_kev)]
         apart = (high_kev - low_kev) / max(sum(sigmas_kev), 1e-9)
         if apart < _LEAST_SIGMAS:

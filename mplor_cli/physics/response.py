@@ -53,5 +53,3 @@ def in_energy_window(energy_mev: np.ndarray, window_kev: tuple[float, float] | N
         return np.ones(energy_mev.shape, bool)
     low, high = (np.float32(edge / KEV_PER_MEV) for edge in window_kev)
     return (energy_mev >= low) & (energy_mev <= high)
-
-

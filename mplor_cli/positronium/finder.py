@@ -3,16 +3,17 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mplor_cli.base.errors import InputError
-from mplor_cli.base.tables import MEASURED, SOURCE_POSITION, Piece, Table, concat, rows, take
+from mplor_cli.base.tables import MEASURED, SOURCE_POSITION, Piece, Table, take
 from mplor_cli.base.units import PS_PER_S
+from mplor_cli.events.coincidences.stretches import rows_before_end, stretches
 from mplor_cli.events.singles.clocks import NO_CLOCK_CURE
-from mplor_cli.positronium.physics.candidates import Rules
-from mplor_cli.positronium.physics.candidates import candidates
 from mplor_cli.physics.response import in_energy_window
+from mplor_cli.positronium.physics.candidates import CandidateRules, candidates
 
 CANDIDATES = "Candidates"
 #: In the time that one pair looks across. The candidates grow as the cube of this.
@@ -23,29 +24,25 @@ _MOST_PHOTONS = 200
 class DelayFinder:
     """A pair is settled once the stream has run past all that it can look at. Earlier gammas are held for it too."""
 
-    rules: Rules
+    rules: CandidateRules
     #: For a calibration: note where each gamma came from.
     with_sources: bool = False
 
     def __call__(self, photons: Iterable[Table], counts: Counter[str], label: str) -> Iterator[Piece]:
-        behind_s, ahead_s = self.rules.reach_ps / PS_PER_S, self.rules.ahead_ps / PS_PER_S
-        held: list[Table] = []
-        done = 0
-        for table in photons:
-            singles = concat([*held, self._with_roles(table, counts)])
-            time_s = singles["time"]
+        behind_s = self.rules.reach_ps / PS_PER_S
+        settled_rows = partial(rows_before_end, ahead_s=self.rules.ahead_ps / PS_PER_S)
+        tables = (self._with_roles(table, counts) for table in photons)
+        for stretch in stretches(tables, settled_rows, behind_s):
+            time_s = stretch.singles["time"]
             if np.any(time_s[_MOST_PHOTONS:] - time_s[:-_MOST_PHOTONS] < 2 * behind_s):
                 raise InputError(f"{label}: over {_MOST_PHOTONS} photons lie in one window; {NO_CLOCK_CURE}")
-            settled = max(int(np.searchsorted(time_s, time_s.max(initial=-np.inf) - ahead_s)), done)
-            yield Piece(CANDIDATES, candidates(singles, done, settled, self.rules))
-            cut = int(np.searchsorted(time_s, time_s[settled] - behind_s)) if len(time_s) else 0
-            held, done = [take(singles, np.arange(cut, len(time_s)))], settled - cut
-        yield Piece(CANDIDATES, candidates(held[0], done, rows(held[0]), self.rules))
+            yield Piece(CANDIDATES, candidates(stretch.singles, stretch.start, stretch.stop, self.rules))
 
     def _with_roles(self, singles: Table, counts: Counter[str]) -> Table:
         is_pair = in_energy_window(singles["energy"], self.rules.pair_kev)
         is_gamma = in_energy_window(singles["energy"], self.rules.gamma_kev) & ~is_pair
-        pairs, gammas = int(np.count_nonzero(is_pair)), int(np.count_nonzero(is_gamma))
+        pairs = int(np.count_nonzero(is_pair))
+        gammas = int(np.count_nonzero(is_gamma))
         counts.update(
             annihilation_photons=pairs, gammas=gammas, singles_of_other_energies=len(is_pair) - pairs - gammas
         )

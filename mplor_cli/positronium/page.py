@@ -5,13 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.positronium.maps import Map
 from mplor_cli.io.report.page import Report
-from mplor_cli.positronium.physics.spectrum import Axis
-from mplor_cli.positronium.physics.spectrum import Result
-from mplor_cli.positronium.physics.spectrum import Spectrum
-from mplor_cli.positronium.plots import maps_figure
-from mplor_cli.positronium.plots import spectra_figure
+from mplor_cli.positronium.maps import Map
+from mplor_cli.positronium.physics.spectrum import Axis, Result, Spectrum
+from mplor_cli.positronium.plots import maps_figure, spectra_figure
 from mplor_cli.tomography.grid import Grid
 
 _SPECTRA_IN_FIGURE = 3

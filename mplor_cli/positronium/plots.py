@@ -8,12 +8,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from mplor_cli.base.units import PS_PER_NS
-from mplor_cli.positronium.physics.spectrum import BIN_PS
-from mplor_cli.positronium.physics.spectrum import Axis
-from mplor_cli.positronium.physics.spectrum import Result
-from mplor_cli.positronium.physics.spectrum import Spectrum
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
+from mplor_cli.io.report.style import COLOURS, figure
+from mplor_cli.positronium.physics.spectrum import BIN_PS, Axis, Result, Spectrum
 from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.grid import Grid
 
@@ -50,7 +46,8 @@ def _draw(top: Any, bottom: Any, axis: Axis, spectrum: Spectrum, result: Result)
         label = f"fit: {fit.lifetime_ps.value:.0f} ± {fit.lifetime_ps.error:.0f} ps"
         top.plot(time_ns, expected / width_ns, color=COLOURS[1], label=label)
         bottom.plot(time_ns, (counts - expected) / np.sqrt(variance), ".", markersize=4, color=COLOURS[0])
-    peak, flat = max((counts / width_ns).max(), 10), spectrum.counts[axis.sideband].mean() * PS_PER_NS / BIN_PS
+    peak = max((counts / width_ns).max(), 10)
+    flat = spectrum.counts[axis.sideband].mean() * PS_PER_NS / BIN_PS
     top.set(ylim=(max(flat / 3, peak / 1e4), 2 * peak), ylabel="events per ns")
     top.set_yscale("log")
     top.legend(frameon=False, loc="upper left", fontsize=9)
@@ -68,17 +65,17 @@ def spectra_figure(axis: Axis, regions: Mapping[str, tuple[Spectrum, Result]]) -
 def maps_figure(maps: Mapping[str, tuple[np.ndarray, np.ndarray]], grid: Grid) -> Figure:
     """A row for each map: two planes where it has the most voxels, and its errors in the first."""
     known = np.isfinite(list(maps.values())[-1][0])
-    (_, y, z), half_mm = (_fullest(known, axis) for axis in range(3)), np.array(grid.shape) * grid.voxel_mm / 2
+    (_, y, z) = (_fullest(known, axis) for axis in range(3))
+    half_mm = np.array(grid.shape) * grid.voxel_mm / 2
     across, along = (
         f"{name} = {(at + 0.5) * grid.voxel_mm - half:z.0f} mm"
         for name, at, half in (("z", z, half_mm[2]), ("y", y, half_mm[1]))
     )
-    (result, axes), framing = (
-        figure(len(maps), 3, 4.3, 3.7),
-        Framing.of(grid, [], np.any([np.isfinite(one[0]) for one in maps.values()], axis=0)),
-    )
+    (result, axes) = figure(len(maps), 3, 4.3, 3.7)
+    framing = Framing.of(grid, [], np.any([np.isfinite(one[0]) for one in maps.values()], axis=0))
     for panels, (name, (values, errors)) in zip(axes, maps.items(), strict=True):
-        (least, greatest), most = np.nanpercentile(values, [1, 99]), np.nanpercentile(errors, 99)
+        (least, greatest) = np.nanpercentile(values, [1, 99])
+        most = np.nanpercentile(errors, 99)
         limits = least, greatest
         planes = (
             (values[:, :, z], 1, f"{name} (ps)", across, "viridis", limits),

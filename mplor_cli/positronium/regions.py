@@ -11,43 +11,38 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.tables import Piece, rows
-from mplor_cli.positronium.finder import DelayFinder
 from mplor_cli.images.corrections.monte_carlo import Simulated, decays_for, simulated
-from mplor_cli.positronium.scan import Placed
-from mplor_cli.positronium.scan import Scan
-from mplor_cli.positronium.scan import blocks_of
 from mplor_cli.io.labels import read_labels
-from mplor_cli.positronium.physics.candidates import Rules
-from mplor_cli.positronium.physics.spectrum import LEAST_EVENTS
-from mplor_cli.positronium.physics.spectrum import Axis
-from mplor_cli.positronium.physics.spectrum import Spectrum
+from mplor_cli.positronium.finder import DelayFinder
+from mplor_cli.positronium.physics.candidates import CandidateRules
+from mplor_cli.positronium.physics.origins import RegionLabels, regions_at
+from mplor_cli.positronium.physics.spectrum import LEAST_EVENTS, Axis, Spectrum
+from mplor_cli.positronium.scan import LifetimeScan, Placed, blocks_of
 from mplor_cli.setup.config.schema import Blur, Config
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.simulation.physics.world import Voxels
-from mplor_cli.positronium.physics.origins import Labels
-from mplor_cli.positronium.physics.origins import regions_at
 
 #: The simulation has as many events as the scan, within these bounds. They give the mixing to about 1% and 0.5%.
 _SIMULATED_EVENTS = (40_000, 200_000)
 
 
-class Regions(NamedTuple):
+class RegionSpectra(NamedTuple):
     names: list[str]  # of the regions from 1 on. Region 0 is all the rest.
-    labels: Labels
+    labels: RegionLabels
 
     @property
     def size(self) -> int:
         return len(self.names) + 1
 
 
-NO_REGIONS = Regions([], Labels(np.zeros((1, 1, 1), np.uint8), np.zeros((3, 4))))
+NO_REGIONS = RegionSpectra([], RegionLabels(np.zeros((1, 1, 1), np.uint8), np.zeros((3, 4))))
 
 
-def regions_of(config: Config) -> Regions:
+def regions_of(config: Config) -> RegionSpectra:
     if (path := config.lifetime.regions) is None:
         return NO_REGIONS
     names, volume = read_labels(Path(path), config.images)
-    return Regions(names, Labels(volume.values, np.linalg.inv(volume.affine)[:3].copy()))
+    return RegionSpectra(names, RegionLabels(volume.values, np.linalg.inv(volume.affine)[:3].copy()))
 
 
 class Mixing(NamedTuple):
@@ -59,7 +54,8 @@ class Mixing(NamedTuple):
 
     def unmixing(self) -> np.ndarray:
         """From an event's weights to what it counts in each region, and in a last row to what in the whole object."""
-        used, matrix = np.flatnonzero(self.events >= LEAST_EVENTS / 2), np.zeros(self.weights.shape)
+        used = np.flatnonzero(self.events >= LEAST_EVENTS / 2)
+        matrix = np.zeros(self.weights.shape)
         matrix[np.ix_(used, used)] = np.linalg.pinv(self.weights[np.ix_(used, used)] / self.events[used])
         return np.vstack([matrix, np.full(len(matrix), self.events.sum() / max(self.weights.sum(), 1e-30))])
 
@@ -70,11 +66,12 @@ class Mixing(NamedTuple):
         )
 
 
-def mixing_of(blocks: Iterable[Placed], axis: Axis, regions: Regions) -> Mixing:
+def mixing_of(blocks: Iterable[Placed], axis: Axis, regions: RegionSpectra) -> Mixing:
     square = np.zeros((regions.size, regions.size))
     total = Mixing(square, square, np.zeros(regions.size))
     for block in blocks:
-        weights, origins = block.purity[:, None] * block.chances, block.true_share(axis)[:, None] * block.chances
+        weights = block.purity[:, None] * block.chances
+        origins = block.true_share(axis)[:, None] * block.chances
         if "source_mm" in block.found:
             region = regions_at(block.found["source_mm"], regions.labels)
             origins = (block.true_share(axis) > 0)[:, None] * np.eye(regions.size)[region]
@@ -83,7 +80,7 @@ def mixing_of(blocks: Iterable[Placed], axis: Axis, regions: Regions) -> Mixing:
     return total
 
 
-def simulated_mixing(scan: Scan, config: Config, regions: Regions, events: float) -> Mixing | str:
+def simulated_mixing(scan: LifetimeScan, config: Config, regions: RegionSpectra, events: float) -> Mixing | str:
     """The mixing in a simulation of the scan, or the reason why there can be none. Any mean delay in it is a bias."""
     field = scan.field
     if not config.reconstruct.scatter:
@@ -101,11 +98,10 @@ def simulated_mixing(scan: Scan, config: Config, regions: Regions, events: float
     plain = config.model_copy(
         update={"blur": Blur(), "coincide": config.coincide.model_copy(update={"group_by": "window"})}
     )
-    isotope, finder = (
-        config.need_gamma_emitter(),
-        DelayFinder(Rules.of(config)._replace(walk_ps=0.0), with_sources=True),
-    )
-    voxels, decays = Voxels(source, scan.grid.affine), decays_for(config, isotope)
+    isotope = config.need_gamma_emitter()
+    finder = DelayFinder(CandidateRules.of(config)._replace(walk_ps=0.0), with_sources=True)
+    voxels = Voxels(source, scan.grid.affine)
+    decays = decays_for(config, isotope)
     made = simulated(field, plain, {isotope: 1.0}, voxels, decays, NO_DELAY, "lifetime", 3, finder)
     blocks = blocks_of(_first(made, int(np.clip(events, *_SIMULATED_EVENTS))))
     mixing = mixing_of(scan.placed(regions.labels, regions.size, blocks), scan.axis, regions)

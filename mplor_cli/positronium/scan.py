@@ -10,31 +10,31 @@ import numpy as np
 from mplor_cli.base.tables import Piece, Table, concat, rows, take
 from mplor_cli.base.units import LIGHT_MM_PER_PS, PS_PER_NS, tof_sigma_mm
 from mplor_cli.images.data.event_store import EventStore
-from mplor_cli.images.detector.findings import Findings
+from mplor_cli.images.detector.findings import DetectorFindings
 from mplor_cli.images.field import Field
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
 from mplor_cli.positronium.physics.candidates import rough_delay_ps
+from mplor_cli.positronium.physics.origins import RegionLabels, Scene, place
 from mplor_cli.positronium.physics.spectrum import Axis
 from mplor_cli.setup.config.schema import Config
+from mplor_cli.tomography.first_image import first_image, smoothed_for_counts
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import lines_of, lor_rows
 from mplor_cli.tomography.operators import Projection
-from mplor_cli.positronium.physics.origins import Labels
-from mplor_cli.positronium.physics.origins import Scene
-from mplor_cli.positronium.physics.origins import place
 from mplor_cli.tomography.projector import Projector
-from mplor_cli.tomography.solving.osem import Unknown, osem, smoother
+from mplor_cli.tomography.solving.osem import smoother
 
 BLOCK_ROWS = 32_768
 #: The activity only weighs places along a TOF kernel, so it needs coarse voxels, few events and few updates.
-_VOXELS_IN_RADIUS, _MOST_VOXELS = 26, 400_000
-_MOST_EVENTS, _EVENTS_PER_UPDATE, _UPDATES = 400_000, 30_000, 20
+_VOXELS_IN_RADIUS = 26
+_MOST_VOXELS = 400_000
+_MOST_EVENTS = 400_000
+_EVENTS_PER_UPDATE = 30_000
+_UPDATES = 20
 #: An event's weight is the trues' share on its LOR, against the randoms in about the stretch of delays that is fitted.
 RANDOMS_PS = 20 * PS_PER_NS
-#: The images are smoothed until a Gaussian's volume holds this many events, which leaves a sixth of noise.
-_EVENTS_IN_KERNEL = 40.0
 
 
 def blocks_of(pieces: Iterable[Piece]) -> Iterator[Table]:
@@ -43,11 +43,14 @@ def blocks_of(pieces: Iterable[Piece]) -> Iterator[Table]:
     count = 0
     for _, table in pieces:
         if rows(table):
-            waiting, count = [*waiting, table], count + rows(table)
+            waiting = [*waiting, table]
+            count = count + rows(table)
         if count >= BLOCK_ROWS or len(waiting) > 256:
-            whole, full = concat(waiting), count - count % BLOCK_ROWS
+            whole = concat(waiting)
+            full = count - count % BLOCK_ROWS
             yield from (take(whole, slice(start, start + BLOCK_ROWS)) for start in range(0, full, BLOCK_ROWS))
-            waiting, count = [take(whole, np.arange(full, count))], count - full
+            waiting = [take(whole, np.arange(full, count))]
+            count = count - full
     if count:
         yield concat(waiting)
 
@@ -78,21 +81,22 @@ class Placed(NamedTuple):
         return np.asarray(counted * self.purity / (self.purity + randoms))
 
 
-class Scan:
+class LifetimeScan:
     """Its candidates are kept in two halves. Each is placed by the other's images, so that none vouches for itself."""
 
     def __init__(
         self, pieces: Iterable[Piece], config: Config, record: Record, resources: Resources, label: str
     ) -> None:
         """`record` is complete once the pieces have been read."""
-        self.resources, self.axis = resources, Axis.of(config.lifetime, config.resolution.time_sigma_ps)
+        self.resources = resources
+        self.axis = Axis.of(config.lifetime, config.resolution.time_sigma_ps)
         self.field = _field(config, record.automatic_fov, resources)  # first, since it may refuse the attenuation map
         self._halves: list[Spool[Table]] = [Spool(resources.scratch) for _ in range(2)]
         for block in blocks_of(pieces):
             for half, spool in enumerate(self._halves):
                 spool.extend([take(block, np.arange(half, rows(block), 2))])
         hits_mm = next((block["first_mm"] for block in self._halves[0]), np.empty((0, 3)))
-        self.findings = Findings(config, record, hits_mm, label)
+        self.findings = DetectorFindings(config, record, hits_mm, label)
         self.findings.warn()
         self.field = self.field and self.field.with_detector(self.findings.detector, record)
         self.fov = self.field.config.fov if self.field else config.fov
@@ -111,28 +115,29 @@ class Scan:
     @cached_property
     def matter(self) -> np.ndarray | None:
         """The voxels in the object, if the config gives one that holds the activity."""
-        inside, counts = (
-            self.field.attenuation.on(self.grid) > 0.05 if self.field else None,
-            self.activity * self.sensitivity,
-        )
+        inside = self.field.attenuation.on(self.grid) > 0.05 if self.field else None
+        counts = self.activity * self.sensitivity
         return inside if inside is not None and counts[inside].sum() > 0.5 * counts.sum() else None
 
     def in_core(self) -> Iterator[Table]:
         """The prompt candidates that may be true ones."""
-        (low_ps, high_ps), slack_ps = self.axis.core_ps, 4 * self._sigma_mm / LIGHT_MM_PER_PS
+        (low_ps, high_ps) = self.axis.core_ps
+        slack_ps = 4 * self._sigma_mm / LIGHT_MM_PER_PS
         return (_prompts(found, low_ps - slack_ps, high_ps + slack_ps) for found in self._in_turn())
 
     def _in_turn(self) -> Iterator[Table]:
         """The blocks of the two halves in turn, the second half's first."""
         return itertools.chain.from_iterable(zip(*self._halves[::-1], strict=True))
 
-    def placed(self, labels: Labels, regions: int, blocks: Iterable[Table] | None = None) -> Iterator[Placed]:
+    def placed(self, labels: RegionLabels, regions: int, blocks: Iterable[Table] | None = None) -> Iterator[Placed]:
         """The scan's own candidates, or blocks that take the two halves' images in turn."""
         tasks = zip(self._in_turn() if blocks is None else blocks, itertools.cycle(self._scenes))
         return self.resources.map(partial(_placed, labels, regions), tasks)
 
     def _scene(self, half: Spool[Table]) -> Scene:
-        (low_ps, high_ps), first_ps, last_ps = self.axis.core_ps, self.axis.time_ps[0], self.axis.sideband_end_ps
+        (low_ps, high_ps) = self.axis.core_ps
+        first_ps = self.axis.time_ps[0]
+        last_ps = self.axis.sideband_end_ps
         per_ps = self._image(half, first_ps, last_ps, 0.0) / np.float32(last_ps - first_ps)
         trues = self._image(half, low_ps, high_ps, per_ps * np.float32(high_ps - low_ps))
         trues += np.float32(1e-4 * trues.mean() + 1e-30) * (self.sensitivity > 0)
@@ -141,33 +146,33 @@ class Scan:
     def _image(self, half: Spool[Table], low_ps: float, high_ps: float, background: np.ndarray | float) -> np.ndarray:
         """The image of the prompt candidates with these delays. One thread makes it the same on any number of cores."""
         whole = EventStore((lines_of(lors_of(_prompts(one, low_ps, high_ps))) for one in half), self.resources)
-        store, projector = whole.sample(_MOST_EVENTS), Projector(self.grid, self.fov.radius_mm, self._sigma_mm)
-        unknown = Unknown(Projection(projector, self.sensitivity))
+        store = whole.sample(_MOST_EVENTS)
+        projector = Projector(self.grid, self.fov.radius_mm, self._sigma_mm)
         updates = store.updates(store.schedule(_UPDATES, _EVENTS_PER_UPDATE)._replace(averaged=False))
-        (image,) = osem([unknown], [unknown.flat(store.weight)], updates, background, cautious=True)
+        image = first_image(Projection(projector, self.sensitivity), store.weight, updates, background, cautious=True)
         whole.discard()
-        return _calmed(image, self.sensitivity, store.share)
+        return _post_filtered(image, self.sensitivity, store.share)
 
 
-def _calmed(image: np.ndarray, sensitivity: np.ndarray, share: float) -> np.ndarray:
-    """The image, smoothed as far as its events need."""
-    counts = image * sensitivity
-    for sigma in np.geomspace(0.5, 8, 13).tolist():
-        smooth = smoother(sensitivity, sigma)(counts)
-        typical = float((smooth * counts).sum(dtype=np.float64)) / max(float(counts.sum(dtype=np.float64)), 1e-30)
-        if share * typical * (2 * np.pi * sigma**2) ** 1.5 >= _EVENTS_IN_KERNEL:
-            break
-    return (smooth / np.maximum(smoother(sensitivity, sigma)(sensitivity), 1e-30)).astype(np.float32)
+def _post_filtered(image: np.ndarray, sensitivity: np.ndarray, sampled_share: float) -> np.ndarray:
+    """An image of decays, smoothed as far as its events need. Each voxel is weighted by its sensitivity."""
+
+    def smooth(values: np.ndarray, sigma_voxels: float) -> np.ndarray:
+        return smoother(sensitivity, sigma_voxels)(values)
+
+    counts, sigma_voxels, _ = smoothed_for_counts(image * sensitivity, smooth, sampled_share)
+    return (counts / np.maximum(smooth(sensitivity, sigma_voxels), 1e-30)).astype(np.float32)
 
 
-def _placed(labels: Labels, regions: int, task: tuple[Table, Scene]) -> Placed:
+def _placed(labels: RegionLabels, regions: int, task: tuple[Table, Scene]) -> Placed:
     found, scene = task
     purity, path_mm, chances = place(lors_of(found), found["gamma_mm"], scene, labels, regions)
     return Placed(found, scene, purity, found["lead_ps"] + path_mm / LIGHT_MM_PER_PS, chances)
 
 
 def _voxel_mm(config: Config) -> float:
-    radius_mm, length_mm = config.fov.radius_mm, config.fov.length_mm
+    radius_mm = config.fov.radius_mm
+    length_mm = config.fov.length_mm
     return float(max(radius_mm / _VOXELS_IN_RADIUS, (4 * radius_mm**2 * length_mm / _MOST_VOXELS) ** (1 / 3)))
 
 

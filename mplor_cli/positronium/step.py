@@ -8,7 +8,6 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import Summary
-from mplor_cli.positronium.finder import DelayFinder
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.singles.acquisitions import open_singles
 from mplor_cli.events.singles.resolutions import warn_about_assumed
@@ -17,25 +16,17 @@ from mplor_cli.events.stream import stream
 from mplor_cli.images.checks.object_checks import check_place
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import MOST_VOXELS
-from mplor_cli.positronium.maps import maps_of
-from mplor_cli.positronium.regions import Regions
-from mplor_cli.positronium.regions import mixing_of
-from mplor_cli.positronium.regions import regions_of
-from mplor_cli.positronium.regions import simulated_mixing
-from mplor_cli.positronium.regions import spectra_of
-from mplor_cli.positronium.scan import Scan
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.volumes import write_image
-from mplor_cli.positronium.physics.candidates import Rules
-from mplor_cli.positronium.physics.spectrum import NOT_FLAT
-from mplor_cli.positronium.physics.spectrum import Axis
-from mplor_cli.positronium.physics.spectrum import Result
-from mplor_cli.positronium.physics.spectrum import Spectrum
-from mplor_cli.positronium.physics.spectrum import analyse
-from mplor_cli.positronium.physics.spectrum import misfit_sigmas
 from mplor_cli.physics.response import energy_sigma_kev
+from mplor_cli.positronium.finder import DelayFinder
+from mplor_cli.positronium.maps import maps_of
+from mplor_cli.positronium.physics.candidates import CandidateRules
+from mplor_cli.positronium.physics.spectrum import NOT_FLAT, Axis, Result, Spectrum, analyse, misfit_sigmas
+from mplor_cli.positronium.regions import RegionSpectra, mixing_of, regions_of, simulated_mixing, spectra_of
+from mplor_cli.positronium.scan import LifetimeScan
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
 from mplor_cli.setup.config.schema import Config, Reconstruct
@@ -69,17 +60,22 @@ def lifetime(
     """
     from mplor_cli.positronium.page import page
 
-    job, folder = Invocation("lifetime", inputs, config, options), Path(output)
+    job = Invocation("lifetime", inputs, config, options)
+    folder = Path(output)
     with job.working([folder / name for name in (*_IMAGES, DATA, PAGE)]) as (outputs, workers):
-        regions, given = regions_of(job.config), job.config
+        regions = regions_of(job.config)
+        given = job.config
         lean = given.model_copy(update={"input": given.input.model_copy(update={"keep": "none"})})
         singles = open_singles(job, lean, outputs.scratch, workers, groups=True, blurs=blur)
         plan, record = planned(job, singles, outputs.scratch, blur, groups=True, assigns=True)
-        settled, label = plan.config, str(job.paths[0]) + (f" and {len(job.paths) - 1} more" if job.paths[1:] else "")
+        settled = plan.config
+        label = str(job.paths[0]) + (f" and {len(job.paths) - 1} more" if job.paths[1:] else "")
         _check(settled)
         warn_about_assumed(given, settled.resolution, record.resolution_applied)
-        pieces = stream(singles, replace(plan, finder=DelayFinder(Rules.of(settled))), record, workers, job.options)
-        scan = Scan(pieces, settled, record, Resources(outputs.scratch, workers, job.options), label)
+        pieces = stream(
+            singles, replace(plan, finder=DelayFinder(CandidateRules.of(settled))), record, workers, job.options
+        )
+        scan = LifetimeScan(pieces, settled, record, Resources(outputs.scratch, workers, job.options), label)
         spectra, results, no_scatter_because = _measured(scan, settled, regions, label)
         grid = Grid.covering(scan.fov, settled.reconstruct.voxel_mm)
         maps = maps_of(scan, grid, results[WHOLE])
@@ -94,11 +90,9 @@ def lifetime(
 
 def _check(config: Config) -> None:
     config.need_one_emitter("lifetime", "give the higher line's as `isotope`, with lifetime.gamma_energy_window_kev")
-    isotope, rules, axis = (
-        config.need_gamma_emitter(),
-        Rules.of(config),
-        Axis.of(config.lifetime, config.resolution.time_sigma_ps),
-    )
+    isotope = config.need_gamma_emitter()
+    rules = CandidateRules.of(config)
+    axis = Axis.of(config.lifetime, config.resolution.time_sigma_ps)
     if rules.pair_kev[1] < 511:
         raise ConfigError("lifetime.gamma_energy_window_kev takes in the annihilation peak; start it above 511 keV")
     if min(axis.sideband_end_ps - axis.time_ps[0], axis.time_ps[-1] - axis.core_ps[1]) < 3000:
@@ -113,13 +107,15 @@ def _check(config: Config) -> None:
 
 
 def _measured(
-    scan: Scan, config: Config, regions: Regions, label: str
+    scan: LifetimeScan, config: Config, regions: RegionSpectra, label: str
 ) -> tuple[dict[str, Spectrum], dict[str, Result], str | None]:
     """Each region's spectrum and values, then the whole object's; and why scatter is not allowed for, if it is not."""
     mixing = mixing_of(scan.placed(regions.labels, regions.size, scan.in_core()), scan.axis, regions)
-    simulated, biases_ps = simulated_mixing(scan, config, regions, mixing.events.sum()), np.zeros(regions.size + 1)
+    simulated = simulated_mixing(scan, config, regions, mixing.events.sum())
+    biases_ps = np.zeros(regions.size + 1)
     if not isinstance(simulated, str):
-        mixing, biases_ps = simulated, simulated.mean_delays_ps()
+        mixing = simulated
+        biases_ps = simulated.mean_delays_ps()
     elif regions.names and config.reconstruct.scatter:
         warn(
             f"{label}: going on without allowing for scatter, since {simulated}, so the regions will look more alike "
@@ -128,7 +124,8 @@ def _measured(
     if regions.names and scan.field:
         check_place(Preview(scan.grid, scan.activity * scan.sensitivity), scan.field.described, label)
     found = spectra_of(scan.placed(regions.labels, regions.size), scan.axis, mixing.unmixing()[1:])
-    spectra, results = dict(zip([*regions.names, WHOLE], found, strict=True)), {}
+    spectra = dict(zip([*regions.names, WHOLE], found, strict=True))
+    results = {}
     for (name, spectrum), bias_ps in zip(spectra.items(), biases_ps[1:].tolist(), strict=True):
         result = analyse(scan.axis, spectrum)
         results[name] = result._replace(
@@ -162,7 +159,7 @@ def _values(result: Result) -> Summary:
     return values | ({"no_lifetime_because": result.reason} if result.reason else {})
 
 
-def _summary(record: Record, results: dict[str, Result], regions: Regions) -> Summary:
+def _summary(record: Record, results: dict[str, Result], regions: RegionSpectra) -> Summary:
     summary: Summary = {
         name: record.counts[name] for name in ("singles", *_COUNTS) if name not in _COUNTS[-2:] or record.counts[name]
     }

@@ -26,7 +26,8 @@ class Claim:
     """One job's right to an output. Its lock ends with the job, however that ends."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._found = path, _state_of(path)
+        self._path = path
+        self._found = _state_of(path)
         self._file = path.absolute().parent / f".mplor-lock-{digest_of(path.name)}"
         self._descriptor: int | None = None
 

@@ -66,7 +66,8 @@ def _scheduler_options(system: str, arguments: dict[str, Any]) -> dict[str, Any]
 
 def _give_lifetime(cluster: Any, system: str) -> float | None:
     """Have the workers retire before the time limit, unless the user has seen to that. Returns their seconds."""
-    limit_s, options = time_limit_s(cluster.job_script(), system), cluster.new_spec["options"]
+    limit_s = time_limit_s(cluster.job_script(), system)
+    options = cluster.new_spec["options"]
     extra = _site(system, options, "worker_extra_args") or []
     if limit_s is None or "--lifetime" in str(extra) or not isinstance(extra, list | tuple):
         return None
@@ -79,7 +80,8 @@ def batch_cluster(settings: Cluster, refusals: list[str]) -> tuple[Any, float | 
     import dask_jobqueue
 
     name = next(name for name in _QUEUES if getattr(settings, name) is not None)
-    kind, arguments = getattr(dask_jobqueue, _QUEUES[name]), _typed(getattr(settings, name))
+    kind = getattr(dask_jobqueue, _QUEUES[name])
+    arguments = _typed(getattr(settings, name))
     needed = ("cores", "memory", *["disk"] * (name == "htcondor"))
     if missing := [key for key in needed if not _site(name, arguments, key)]:
         raise ConfigError(
@@ -156,7 +158,7 @@ def _run_pickled(version: str, call: bytes) -> Any:
     return function(task)
 
 
-class Call:
+class RemoteCall:
     """One task on the cluster. It travels as bytes, so that Dask does not look into its arguments.
 
     A `small` result is fetched as soon as it is there, since it would be lost with its worker.

@@ -26,14 +26,16 @@ class Recipe(NamedTuple):
 
 class Job:
     def __init__(self, recipe: Recipe, inputs: Inputs, options: Options, cluster: Cluster) -> None:
-        self.options, self._cluster = options, cluster
+        self.options = options
+        self._cluster = cluster
         self._replaceable: Sequence[Path] = ()
         self.shard = parse_shard(options.shard)
         self.all_paths = self.paths = expand(inputs)
         self.first_input = 0
         if self.shard is not None:
             share = self._share(recipe.command)
-            self.paths, self.first_input = self.all_paths[share.start : share.stop], share.start
+            self.paths = self.all_paths[share.start : share.stop]
+            self.first_input = share.start
         self._protected = [*self.all_paths, *recipe.other_files]
         stamps = [stamp_of(path) for path in (*self.paths, *recipe.other_files)]
         self.identity: dict[str, Any] = {

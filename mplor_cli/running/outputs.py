@@ -47,7 +47,8 @@ class Outputs:
         self, paths: Iterable[Path], force: bool, inputs: Iterable[Path] = (), replaceable: Collection[Path] = ()
     ) -> None:
         """With `force` any file may be replaced, and otherwise only the `replaceable` ones."""
-        self._force, self._inputs = force, list(inputs)
+        self._force = force
+        self._inputs = list(inputs)
         self._replaceable = replaceable
         self._paths: list[Path] = []
         self._folders: dict[Path, Path] = {}

@@ -7,7 +7,8 @@ from typing import Any
 
 _POLL_S = 0.25
 #: A worker that vanished early may be restarting, and a queue that refused a job may have room later.
-_RESTART_S, _RETRY_S = 5.0, 60.0
+_RESTART_S = 5.0
+_RETRY_S = 60.0
 #: How a job script states its time limit. HTCondor's first two are its own, and the others are common at its sites.
 _LIMITS = {
     "slurm": r"^#SBATCH.*?\s(?:--time[=\s]|-t)\s*['\"]?([^\s'\"]+)",
@@ -43,9 +44,12 @@ class Renewal:
     """Keeps up the number of a dask-jobqueue cluster's jobs, from within its event loop."""
 
     def __init__(self, cluster: Any, jobs: int, life_s: float | None) -> None:
-        self._cluster, self._jobs, self._life_s = cluster, jobs, life_s or float("inf")
+        self._cluster = cluster
+        self._jobs = jobs
+        self._life_s = life_s or float("inf")
         self._seen_s: dict[str, tuple[float, float]] = {}  # each job's first and last time with a worker
-        self._replaced, self._stopped = 0, False
+        self._replaced = 0
+        self._stopped = False
         cluster.loop.add_callback(self._watch)
 
     @property
@@ -59,7 +63,8 @@ class Renewal:
     async def _watch(self) -> None:
         retried_s = time.monotonic()
         while not self._stopped:
-            now_s, specs = time.monotonic(), self._cluster.worker_spec
+            now_s = time.monotonic()
+            specs = self._cluster.worker_spec
             ended = self._ended(now_s)
             self._replaced += len(ended)
             if now_s > retried_s + _RETRY_S:
@@ -73,7 +78,8 @@ class Renewal:
             await asyncio.sleep(_POLL_S)
 
     def _ended(self, now_s: float) -> list[str]:
-        present, ended = {worker["name"] for worker in self._cluster.scheduler_info["workers"].values()}, []
+        present = {worker["name"] for worker in self._cluster.scheduler_info["workers"].values()}
+        ended = []
         for name, spec in self._cluster.worker_spec.items():
             first_s, last_s = self._seen_s.get(name, (now_s, None))
             if any(name + suffix in present for suffix in spec.get("group", [""])):

@@ -55,7 +55,9 @@ def thread_map(
 
 def thread_each(function: Callable[[Task], object], tasks: Iterable[Task], threads: int) -> None:
     """As `thread_map`, for many short tasks with no results or order. Each thread, and the caller, takes its own."""
-    waiting, turn, ended = iter(tasks), threading.Lock(), threading.Event()
+    waiting = iter(tasks)
+    turn = threading.Lock()
+    ended = threading.Event()
 
     def work() -> None:
         try:
@@ -100,7 +102,8 @@ class Workers:
     """Local processes, or a Dask cluster if the config names one. Nothing starts until it is needed."""
 
     def __init__(self, cores: int, cluster: Cluster) -> None:
-        self.cores, self._cluster = cores, cluster
+        self.cores = cores
+        self._cluster = cluster
         self.remote = any(
             kind is not None for kind in (cluster.scheduler, cluster.slurm, cluster.pbs, cluster.htcondor)
         )
@@ -163,7 +166,7 @@ class Workers:
         connection = self._pool
         with cluster.failures_reported():
             yield from _in_order(
-                lambda task: cluster.Call(connection, function, task, small),
+                lambda task: cluster.RemoteCall(connection, function, task, small),
                 tasks,
                 lambda: 3 * max(sum(connection.client.nthreads().values()), 1),
                 cancels=True,

@@ -10,22 +10,27 @@ SPHERE_CENTRES_MM = tuple(
     (round(57.2 * math.cos(k * math.pi / 3), 2), round(57.2 * math.sin(k * math.pi / 3), 2), 0.0) for k in range(6)
 )
 SPHERE_RATIO = 4
-LUNG_RADIUS_MM, LUNG_DENSITY = 25.0, 0.3
+LUNG_RADIUS_MM = 25.0
+LUNG_DENSITY = 0.3
 ENDS_MM = (-110.0, 70.0)
 #: Its inside is half a disc above y = -35 mm, and two quarters of smaller discs with a flat base below.
-_LEVEL_MM, _TOP_RADIUS_MM, _CORNER_RADIUS_MM = -35.0, 147.0, 77.0
+_LEVEL_MM = -35.0
+_TOP_RADIUS_MM = 147.0
+_CORNER_RADIUS_MM = 77.0
 
 
 def depth_mm(x_mm: np.ndarray, y_mm: np.ndarray) -> np.ndarray:
     """How far points lie inside the body's outline."""
-    up_mm, aside_mm = y_mm - _LEVEL_MM, np.maximum(np.abs(x_mm) - _TOP_RADIUS_MM + _CORNER_RADIUS_MM, 0)
+    up_mm = y_mm - _LEVEL_MM
+    aside_mm = np.maximum(np.abs(x_mm) - _TOP_RADIUS_MM + _CORNER_RADIUS_MM, 0)
     above = np.minimum(_TOP_RADIUS_MM - np.hypot(x_mm, up_mm), _CORNER_RADIUS_MM + up_mm)
     return np.where(up_mm > 0, above, _CORNER_RADIUS_MM - np.hypot(aside_mm, up_mm))
 
 
 def _parts(points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x, y, z = np.moveaxis(points_mm, -1, 0)
-    body, lung = (depth_mm(x, y) >= 0) & (z >= ENDS_MM[0]) & (z <= ENDS_MM[1]), np.hypot(x, y) < LUNG_RADIUS_MM
+    body = (depth_mm(x, y) >= 0) & (z >= ENDS_MM[0]) & (z <= ENDS_MM[1])
+    lung = np.hypot(x, y) < LUNG_RADIUS_MM
     return body & ~lung, body & lung
 
 

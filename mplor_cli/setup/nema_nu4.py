@@ -12,11 +12,16 @@ ROD_CENTRES_MM = tuple(
 )
 CHAMBER_CENTRES_MM = {"water": (-7.5, 0.0), "air": (7.5, 0.0)}
 #: From where to where along z each part reaches.
-RODS_MM, UNIFORM_MM, CHAMBERS_MM = (-25.0, -5.0), (-5.0, 10.0), (10.0, 25.0)
+RODS_MM = (-25.0, -5.0)
+UNIFORM_MM = (-5.0, 10.0)
+CHAMBERS_MM = (10.0, 25.0)
 _CHAMBER_RADIUS_MM = 4.0
 #: The plastic around the chambers, around the whole, and at its ends. These are round figures, and matter to a
 #: positron's range. Acrylic attenuates 1.15 times as much as water.
-_CHAMBER_WALL_MM, _WALL_MM, _LID_MM, _PLASTIC = 1.0, 2.0, 5.0, 1.15
+_CHAMBER_WALL_MM = 1.0
+_WALL_MM = 2.0
+_LID_MM = 5.0
+_PLASTIC = 1.15
 
 
 def _within(

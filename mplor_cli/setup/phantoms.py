@@ -53,7 +53,7 @@ class Shape(Section):
         return (np.hypot(x, y) <= self.radius_mm + margin_mm) & (np.abs(z) <= self.half_length_mm + margin_mm)
 
 
-class Source(Shape):
+class SourceShape(Shape):
     """Each tracer's concentration here, in units of the background's. Sources that overlap add."""
 
     isotope: NonNegative = 0.0
@@ -65,7 +65,7 @@ class Source(Shape):
 class Phantom(Section):
     name: str = "custom"
     water: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
-    sources: Annotated[tuple[Source, ...], Field(max_length=256)] = ()
+    sources: Annotated[tuple[SourceShape, ...], Field(max_length=256)] = ()
     rois: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
     background: Shape | None = None
     #: A body that no shape describes, filled with the background's level of every tracer.

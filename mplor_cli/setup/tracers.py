@@ -47,7 +47,7 @@ def emitters_among(tracers: Sequence[Isotope], isotope: Isotope | None, pure: Is
     return tuple(sorted((one for one in found if one and one.lines), key=lambda one: -one.main_line_kev))
 
 
-def pooled(emitters: Sequence[Isotope]) -> Isotope:
+def pooled_tracers(emitters: Sequence[Isotope]) -> Isotope:
     """One isotope with the lines of all, for a model of their triples together. They are taken to be equally strong."""
     if len(emitters) == 1:
         return emitters[0]

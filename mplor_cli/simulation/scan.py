@@ -10,7 +10,7 @@ import numpy as np
 from mplor_cli.base import rng
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, concat
-from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_PER_S
+from mplor_cli.base.units import AIR_DENSITY, ANNIHILATION_KEV, KEV_PER_MEV, MM3_PER_ML, PS_PER_S
 from mplor_cli.physics.detector.losses import Losses
 from mplor_cli.setup.config.detector import IDEAL_DETECTOR, Detector
 from mplor_cli.setup.config.schema import Config
@@ -19,27 +19,23 @@ from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Phantom, Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.setup.tracers import TRACERS, TracerKey
-from mplor_cli.simulation.physics.decay import LEAST_ROOM
-from mplor_cli.simulation.physics.decay import OUTPUT
-from mplor_cli.simulation.physics.decay import Shortcuts
-from mplor_cli.simulation.physics.decay import run_decays
-from mplor_cli.simulation.physics.decay import workspace_for
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
-from mplor_cli.simulation.physics.lutetium import lutetium_hits
-from mplor_cli.simulation.physics.lutetium import need_lutetium_bq
-from mplor_cli.simulation.physics.world import AIR_DENSITY
-from mplor_cli.simulation.physics.world import Emitter
-from mplor_cli.simulation.physics.world import Medium
-from mplor_cli.simulation.physics.world import Ring
-from mplor_cli.simulation.physics.world import Sources
-from mplor_cli.simulation.physics.world import Voxels
-from mplor_cli.simulation.physics.world import cut_for
-from mplor_cli.simulation.physics.world import mapped_medium
-from mplor_cli.simulation.physics.world import modes_with
-from mplor_cli.simulation.physics.world import reach_mm
-from mplor_cli.simulation.physics.world import ring_of
-from mplor_cli.simulation.physics.world import sources_of
-from mplor_cli.simulation.physics.world import water_medium
+from mplor_cli.simulation.physics.decay import LEAST_ROOM, OUTPUT, Shortcuts, run_decays, workspace_for
+from mplor_cli.simulation.physics.lutetium import lutetium_hits, need_lutetium_bq
+from mplor_cli.simulation.physics.world import (
+    Emitter,
+    Medium,
+    Ring,
+    Sources,
+    Voxels,
+    cut_for,
+    mapped_medium,
+    modes_with,
+    reach_mm,
+    ring_of,
+    sources_of,
+    water_medium,
+)
 from mplor_cli.tomography.grid import Grid
 
 SLICE_DECAYS = 500_000
@@ -77,7 +73,7 @@ class Slice(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scan:
+class SimulatedScan:
     world: World
     activity_bq: float
     seconds: float
@@ -109,8 +105,9 @@ def scan_of(
     detector: Detector = IDEAL_DETECTOR,
     losses: Losses | None = None,
     least_singles: int = 0,
-) -> Scan:
-    least_kev, whole_bq = least_singles * window_kev[0], sum(emitter.activity_bq for emitter in emitters)
+) -> SimulatedScan:
+    least_kev = least_singles * window_kev[0]
+    whole_bq = sum(emitter.activity_bq for emitter in emitters)
     emitters = [one._replace(activity_bq=one.activity_bq * _drawn_share(one.isotope, least_kev)) for one in emitters]
     world = World(
         sources_of(emitters, delay, least_kev),
@@ -122,7 +119,7 @@ def scan_of(
         least_singles=least_singles,
     )
     drawn_bq = sum(emitter.activity_bq for emitter in emitters)
-    return Scan(world, drawn_bq, seconds, drawn_bq / whole_bq if whole_bq else 1.0)
+    return SimulatedScan(world, drawn_bq, seconds, drawn_bq / whole_bq if whole_bq else 1.0)
 
 
 def _drawn_share(isotope: Isotope, least_kev: float) -> float:
@@ -137,8 +134,10 @@ def placed_phantom(config: Config) -> Phantom:
     return config.phantom.moved(config.simulate.source_mm) if config.phantom.name == "point" else config.phantom
 
 
-def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: Losses | None = None) -> Scan:
-    settings, scanner, phantom = config.simulate, config.need_scanner("simulate"), placed_phantom(config)
+def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: Losses | None = None) -> SimulatedScan:
+    settings = config.simulate
+    scanner = config.need_scanner("simulate")
+    phantom = placed_phantom(config)
     if scanner.lut is not None:
         raise ConfigError("simulate needs a ring of modules; a look-up table does not say where the matter is")
     if settings.energy_window_kev[0] >= ANNIHILATION_KEV:
@@ -160,20 +159,23 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: L
         )
     medium = mapped_medium(*images.density, sources) if images.density else water_medium(phantom.water, sources)
     key = rng.key_of("simulate", config.seed)
-    scanner, window_kev, delay = simulated_scanner(config), simulated_window_kev(config), settings.annihilation_delay_ps
+    scanner = simulated_scanner(config)
+    window_kev = simulated_window_kev(config)
+    delay = settings.annihilation_delay_ps
     scan = scan_of(emitters, medium, scanner, window_kev, delay, settings.seconds, key, config.detector, losses)
     return _with_lutetium(scan, need_lutetium_bq(scanner), len(keys)) if config.detector.lutetium else scan
 
 
-def _with_lutetium(scan: Scan, lutetium_bq: float, source_id: int) -> Scan:
+def _with_lutetium(scan: SimulatedScan, lutetium_bq: float, source_id: int) -> SimulatedScan:
     """The crystals' decays are numbered among the sources', in the order of their times."""
     total_bq = scan.activity_bq + lutetium_bq
     world = scan.world._replace(lutetium_share=lutetium_bq / total_bq, lutetium_id=source_id)
-    return Scan(world, total_bq, scan.seconds, scan.drawn_share)
+    return SimulatedScan(world, total_bq, scan.seconds, scan.drawn_share)
 
 
 def _emitters(config: Config, tracer: TracerKey, source_id: int, images: PhantomImages) -> list[Emitter]:
-    settings, phantom = config.simulate, placed_phantom(config)
+    settings = config.simulate
+    phantom = placed_phantom(config)
     activities_bq: list[tuple[Shape | Voxels, float]] = []
     for source in phantom.sources:
         unit_bq = settings.activity_bq if phantom.name == "point" else settings.background_bq_per_ml * source.volume_ml
@@ -219,10 +221,14 @@ def _of_lutetium(world: World, part: Slice) -> np.ndarray:
 
 def simulate_slice(world: World, part: Slice) -> Table:
     """Singles in GATE 9's layout, decay by decay."""
-    space, output = workspace_for(world.sources), np.empty((len(OUTPUT), _BUFFER_ROWS))
-    decay, stop, times_s = part.first_decay, part.first_decay + part.decays, _decay_times_s(world, part)
+    space = workspace_for(world.sources)
+    output = np.empty((len(OUTPUT), _BUFFER_ROWS))
+    decay = part.first_decay
+    stop = part.first_decay + part.decays
+    times_s = _decay_times_s(world, part)
     tables: list[Table] = []
-    happens, step = happening(world, part), 1 / max(part.decays, 1)
+    happens = happening(world, part)
+    step = 1 / max(part.decays, 1)
     while decay < stop or not tables:
         rest = happens[decay - part.first_decay :]
         shortcuts = Shortcuts(world.least_singles, (decay - part.first_decay) * step, step)

@@ -26,12 +26,11 @@ def _read(path: Path) -> np.ndarray:
 
 def losses_of(config: Config) -> Losses:
     """The stated losses of the config's ring."""
-    detector, scanner = config.detector, config.need_scanner("a detector")
-    blocks, crystals, given = (
-        block_count(scanner),
-        scanner.crystals_around * scanner.crystal_rings,
-        detector.efficiencies,
-    )
+    detector = config.detector
+    scanner = config.need_scanner("a detector")
+    blocks = block_count(scanner)
+    crystals = scanner.crystals_around * scanner.crystal_rings
+    given = detector.efficiencies
     shares = _read(Path(given)) if isinstance(given, str) else np.array(given or (), np.float32)
     if given is not None and len(shares) not in (blocks, crystals):
         raise ConfigError(

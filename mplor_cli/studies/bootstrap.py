@@ -13,12 +13,12 @@ from mplor_cli.base import rng
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.io.report.page import Row
 from mplor_cli.studies.sweep import deviation
-from mplor_cli.tomography.bootstrap import resampled
-from mplor_cli.tomography.merit.contrast import Regions
+from mplor_cli.tomography.bootstrap import resampled_events
+from mplor_cli.tomography.merit.contrast import PhantomRegions
 from mplor_cli.tomography.projector import REPLICATES
 
 
-class Measured(NamedTuple):
+class MeasuredMerits(NamedTuple):
     image: np.ndarray
     #: For each figure, the data's value and then the replicates'.
     figures: dict[str, np.ndarray]
@@ -35,21 +35,23 @@ class Measured(NamedTuple):
         }
 
 
-def bootstrap(made: Reconstruction, regions: Regions, count: int, seed: int) -> list[Measured]:
+def bootstrap(reconstruction: Reconstruction, regions: PhantomRegions, count: int, seed: int) -> list[MeasuredMerits]:
     """Each tracer's figures in `count` replicates. The reconstruction's events are then discarded."""
-    tracers = [tracer.key for tracer in made.tracers]
-    batches = [partial(resampled, rng.key_of("bootstrap", seed), first) for first in range(0, count + 1, REPLICATES)]
+    tracers = [tracer.key for tracer in reconstruction.tracers]
+    batches = [
+        partial(resampled_events, rng.key_of("bootstrap", seed), first) for first in range(0, count + 1, REPLICATES)
+    ]
     images: list[np.ndarray] = []
     parts: list[list[dict[str, np.ndarray]]] = [[] for _ in tracers]
     for batch in batches if count else [None]:
-        solved = [image if batch else image[..., None] for image in made.solved(batch).images.values()]
+        solved = [image if batch else image[..., None] for image in reconstruction.solved(batch).images.values()]
         images = images or [image[..., 0].copy() for image in solved]
         with np.errstate(divide="ignore", invalid="ignore"):  # an empty image has no figures
             for found, image, tracer in zip(parts, solved, tracers, strict=True):
                 found.append(regions.merits(image, tracer))
-    made.discard()
+    reconstruction.discard()
     return [
-        Measured(image, {name: np.concatenate([part[name] for part in found])[: count + 1] for name in found[0]})
+        MeasuredMerits(image, {name: np.concatenate([part[name] for part in found])[: count + 1] for name in found[0]})
         for image, found in zip(images, parts, strict=True)
     ]
 

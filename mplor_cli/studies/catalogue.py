@@ -34,7 +34,8 @@ def study(
     """
     if name not in STUDIES:
         raise ConfigError(f"no study is called {name}; use {listed(STUDIES)}")
-    config, folder = as_config(config), Path(output)
+    config = as_config(config)
+    folder = Path(output)
     config.need_one_emitter("study")
     job = Invocation("study", inputs or config.study.inputs, config, options)
     with job.working([folder / PAGE, folder / DATA]) as (outputs, workers):

@@ -7,12 +7,10 @@ from pathlib import Path
 
 from mplor_cli.base.errors import ConfigError, listed, warn
 from mplor_cli.base.tables import Piece
-from mplor_cli.events.checks.catalogue import ASSIGNING, findings
+from mplor_cli.events.checks.catalogue import ASSIGNING, run_checks
 from mplor_cli.events.checks.sample import sample_of_singles
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.singles.acquisitions import open_singles
-from mplor_cli.simulation.step import scan_for
-from mplor_cli.simulation.step import simulated_singles
 from mplor_cli.events.steps import singles_stream
 from mplor_cli.io.products import completed
 from mplor_cli.io.record import Record
@@ -21,6 +19,7 @@ from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Assign, Config
 from mplor_cli.setup.isotopes import Isotope, tabulated
+from mplor_cli.simulation.step import scan_for, simulated_singles
 
 _NAME = re.compile(r"(?<![a-z])[a-z]{1,2}-?\d{2,3}m?(?![a-z\d])")
 
@@ -88,5 +87,5 @@ class Context:
         stream = singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)
         if paths:  # a study that does not blur here does so later
             sample = sample_of_singles(singles.parts, completed(config, stream[1]), blurs=True)
-            warn(*findings(sample, ASSIGNING).values())
+            warn(*run_checks(sample, ASSIGNING).values())
         return stream

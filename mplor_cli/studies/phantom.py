@@ -7,31 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.errors import ConfigError, warn
+from mplor_cli.events.assignment.methods import check_assignable
 from mplor_cli.events.fov import with_fov
-from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.events.summary import why_no_randoms
-from mplor_cli.images.corrections.assembly import Supplier
+from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
+from mplor_cli.images.plots.slices import layout_figure, panels_figure
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.products import completed, record_in
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.events.assignment.methods import check_assignable
-from mplor_cli.images.plots.slices import layout_figure
-from mplor_cli.images.plots.slices import panels_figure
 from mplor_cli.reports.evaluation import published
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.tracers import TRACERS
-from mplor_cli.studies.bootstrap import Measured, bootstrap, paired_interval
+from mplor_cli.simulation.step import with_simulation_defaults
+from mplor_cli.studies.bootstrap import MeasuredMerits, bootstrap, paired_interval
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.cross_talk import CrossTalk
-from mplor_cli.studies.scans import Scan
+from mplor_cli.studies.scans import StudyScan
 from mplor_cli.tomography.framing import Framing
-from mplor_cli.tomography.merit.contrast import Regions
+from mplor_cli.tomography.merit.contrast import PhantomRegions
 
 _LEAST_FOR_INTERVALS = 10
 
@@ -49,7 +48,7 @@ class Variant(NamedTuple):
         return self.method + "".join(mark for mark, on in zip(marks, self[1:], strict=True) if on)
 
 
-def _variants(config: Config, scan: Scan) -> dict[Variant, Variant | None]:
+def _variants(config: Config, scan: StudyScan) -> dict[Variant, Variant | None]:
     """Each with the one that it changes a single thing of; None for the paper's own."""
     variants: dict[Variant, Variant | None] = dict.fromkeys(map(Variant, config.study.methods))
     for method in (name for name in config.study.methods if name in ("mle", "physical")):
@@ -61,15 +60,18 @@ def _variants(config: Config, scan: Scan) -> dict[Variant, Variant | None]:
     return variants
 
 
-def _measure(variant: Variant, config: Config, scan: Scan, supplier: Supplier, regions: Regions) -> Measured:
+def _measure(
+    variant: Variant, config: Config, scan: StudyScan, corrections: Corrections, regions: PhantomRegions
+) -> MeasuredMerits:
     settings = {
         "reconstruct.randoms": variant.randoms,
         "reconstruct.candidates": "all" if variant.all_lors else "chosen",
     }
-    path, resources = scan.listmode(config, variant.method), supplier.field.resources
+    path = scan.listmode(config, variant.method)
+    resources = corrections.field.resources
     events = Measurement(path, changed(config, settings), resources, variant.good_only)
-    made = Reconstruction(supplier, [tracer_of(config, "isotope")], [events])
-    return bootstrap(made, regions, config.study.bootstrap, config.seed)[0]
+    reconstruction = Reconstruction(corrections, [tracer_of(config, "isotope")], [events])
+    return bootstrap(reconstruction, regions, config.study.bootstrap, config.seed)[0]
 
 
 def _described(config: Config, paths: list[Path]) -> Config:
@@ -96,18 +98,22 @@ def conduct(context: Context) -> Report:
     for config, _ in groups:
         check_assignable(config)
     field = Field(first, Resources(context.outputs.scratch, context.workers, context.job.options))
-    supplier = Supplier(field)
-    regions, settings = Regions(first.phantom, field.grid.centres_mm()), first.reconstruct
+    corrections = Corrections(field)
+    regions = PhantomRegions(first.phantom, field.grid.centres_mm())
+    settings = first.reconstruct
     if not regions.are_covered:
         raise ConfigError("the FOV does not cover the phantom's rois and background; enlarge fov")
-    unmixing, results, kept = CrossTalk(context, supplier, regions), {}, []
+    unmixing = CrossTalk(context, corrections, regions)
+    results = {}
+    kept = []
     for config, paths in groups:
-        scan, name = Scan(context, config, paths, config.study.unmix), config.need_isotope().name
+        scan = StudyScan(context, config, paths, config.study.unmix)
+        name = config.need_isotope().name
         kept += [_kept(name, method, scan, config) for method in config.study.methods]
         warn_if_sparse(field, min(row["assigned"] for row in kept if row["isotope"] == name), name)
         variants = _variants(config, scan)
         results[name] = {
-            variant: (_measure(variant, config, scan, supplier, regions), base) for variant, base in variants.items()
+            variant: (_measure(variant, config, scan, corrections, regions), base) for variant, base in variants.items()
         }
         if config.study.unmix:
             unmixing.add(config, scan, simulated=not paths)
@@ -145,7 +151,7 @@ def conduct(context: Context) -> Report:
     return report
 
 
-def _kept(name: str, method: str, scan: Scan, config: Config) -> Row:
+def _kept(name: str, method: str, scan: StudyScan, config: Config) -> Row:
     summary = scan.summaries[scan.listmode(config, method)]
     return {
         "isotope": name,
@@ -157,9 +163,15 @@ def _kept(name: str, method: str, scan: Scan, config: Config) -> Row:
 
 
 def _add_merits(
-    report: Report, results: dict[str, dict[Variant, tuple[Measured, Variant | None]]], config: Config, regions: Regions
+    report: Report,
+    results: dict[str, dict[Variant, tuple[MeasuredMerits, Variant | None]]],
+    config: Config,
+    regions: PhantomRegions,
 ) -> None:
-    merits, wide, pairs, flat = [], [], [], []
+    merits = []
+    wide = []
+    pairs = []
+    flat = []
     is_papers = config.phantom is not None and config.phantom.name == "heterogeneity"
     for isotope, own in results.items():
         for variant, (measured, _) in own.items():

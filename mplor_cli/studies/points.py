@@ -2,14 +2,10 @@
 
 import numpy as np
 
-from mplor_cli.events.assignment.physical.model_source import TripleSample
-from mplor_cli.events.assignment.physical.model_source import given_model
-from mplor_cli.events.assignment.physical.model_source import given_prior
-from mplor_cli.io.report.page import Report, Row
-from mplor_cli.events.assignment.methods import Assignment
-from mplor_cli.events.assignment.methods import Candidates
-from mplor_cli.events.assignment.methods import assign_lors
+from mplor_cli.events.assignment.methods import Assignment, Candidates, assign_lors
 from mplor_cli.events.assignment.physical.estimate import estimate_model
+from mplor_cli.events.assignment.physical.model_source import TripleSample, given_model, given_prior
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.reports.evaluation import published
 from mplor_cli.reports.evaluation.listmode_accuracy import benchmark_accepts
 from mplor_cli.studies import points_figures
@@ -22,7 +18,8 @@ _TENTHS = np.linspace(0, 1, 11)[1:-1]
 
 def _assigned(candidates: Candidates, method: str) -> Assignment:
     settings = method_settings(candidates.config.assign, method)
-    config, model = candidates.config.model_copy(update={"assign": settings}), None
+    config = candidates.config.model_copy(update={"assign": settings})
+    model = None
     if settings.method == "physical":
         sample = TripleSample()
         sample.add(candidates.hits)
@@ -32,7 +29,8 @@ def _assigned(candidates: Candidates, method: str) -> Assignment:
 
 def _measure(cell: Cell) -> list[Row]:
     """The physical methods, which fit a model each time, run at the first position resolution only."""
-    settings, results = cell.source.config.study, []
+    settings = cell.source.config.study
+    results = []
     is_first = cell.resolution.position_fwhm_mm[0] == settings.position_fwhm_mm[0]
     possible = cell.source.correct.any(axis=1)
     for seed in range(settings.seeds):
@@ -40,7 +38,8 @@ def _measure(cell: Cell) -> list[Row]:
         benchmark = benchmark_accepts(candidates)
         for method in (name for name in settings.methods if is_first or not name.startswith("physical")):
             result = _assigned(candidates, method)
-            right, judged = result.accepted & result.chosen(cell.source.correct), result.accepted & possible
+            right = result.accepted & result.chosen(cell.source.correct)
+            judged = result.accepted & possible
             row: Row = {
                 "seed": seed,
                 "method": method,
@@ -60,7 +59,8 @@ def _measure(cell: Cell) -> list[Row]:
 
 
 def conduct(context: Context) -> Report:
-    settings, sources = context.config.study, load_sources(context)
+    settings = context.config.study
+    sources = load_sources(context)
     everything = sweep(context, sources, settings.position_fwhm_mm, _measure)
     runs = where(everything, position_fwhm_mm=settings.position_fwhm_mm[0])
     report = Report(
@@ -156,7 +156,8 @@ def _place(source: PointSource) -> Row:
 def _counts(sources: list[PointSource], runs: list[Row]) -> list[Row]:
     table = []
     for number, source in enumerate(sources, start=1):
-        row, possible = _place(source), int(source.correct.any(axis=1).sum())
+        row = _place(source)
+        possible = int(source.correct.any(axis=1).sum())
         own = where(runs, source=number, energy_fwhm_percent=source.config.study.energy_fwhm_percent[0])
         ours = (
             len(source.correct),

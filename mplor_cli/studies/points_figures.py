@@ -6,10 +6,9 @@ from matplotlib.figure import Figure
 
 from mplor_cli.base.tables import take
 from mplor_cli.events.assignment.assigner import scored
-from mplor_cli.io.report.page import Report, Row
 from mplor_cli.events.assignment.methods import assign_lors
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
+from mplor_cli.io.report.page import Report, Row
+from mplor_cli.io.report.style import COLOURS, figure
 from mplor_cli.reports.evaluation.plots import DistanceHistograms
 from mplor_cli.studies.context import method_settings
 from mplor_cli.studies.sources import PointSource, resolution_at
@@ -50,7 +49,8 @@ def _one_legend(result: Figure, axes: Any) -> None:
 def by_method(runs: list[Row]) -> Figure:
     """Time alone is far below the others, and is left to the tables unless it is all there is."""
     runs = [row for row in runs if row["method"] != "mle-time"] or runs
-    isotopes, energies = list(grouped(runs, "isotope")), list(grouped(runs, "energy_fwhm_percent"))
+    isotopes = list(grouped(runs, "isotope"))
+    energies = list(grouped(runs, "energy_fwhm_percent"))
     result, axes = figure(len(isotopes), len(energies), 4.8, 3.1, sharey="row")
     for (isotope, energy, method), rows in grouped(runs, "isotope", "energy_fwhm_percent", "method").items():
         axis = axes[isotopes.index((isotope,)), energies.index((energy,))]

@@ -6,21 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from mplor_cli.base.tables import DELAYED_DOUBLES, DOUBLES, MEASURED, Piece, Summary, take
-from mplor_cli.events.steps import assign
-from mplor_cli.events.listmode.writing import root_format
-from mplor_cli.events.listmode.writing import write_pieces
 from mplor_cli.events.coincidences.randoms import WEIGHT
+from mplor_cli.events.listmode.writing import root_format, write_pieces
+from mplor_cli.events.steps import assign
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.context import Context, method_settings
 
 
-class Scan:
+class StudyScan:
     """Blurred and grouped once, and assigned under any method."""
 
     def __init__(self, context: Context, config: Config, paths: list[Path], with_doubles: bool) -> None:
-        self._options, self._with_doubles = replace(context.job.options, force=True), with_doubles
+        self._options = replace(context.job.options, force=True)
+        self._with_doubles = with_doubles
         self._folder = Path(tempfile.mkdtemp(dir=context.outputs.scratch))
         self._path = self._folder / "coincidences.root"
         self.doubles = self._folder / "doubles.root"

@@ -20,23 +20,22 @@ from mplor_cli.base.tables import (
     per_photon,
     rows,
 )
-from mplor_cli.simulation.step import with_simulation_defaults
+from mplor_cli.events.assignment.accuracy import correct_candidates, source_positions_mm
+from mplor_cli.events.assignment.methods import Candidates, check_assignable
+from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.io.products import record_in
 from mplor_cli.io.record import Record
-from mplor_cli.reports.evaluation.accuracy import correct_candidates
-from mplor_cli.reports.evaluation.accuracy import source_positions_mm
-from mplor_cli.events.assignment.methods import Candidates
-from mplor_cli.events.assignment.methods import check_assignable
-from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.reports.evaluation.listmode_accuracy import check_truth
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config, Fov, Resolution
+from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.studies.context import Context
 
 MOST_TRIPLES = 1_000_000
 _POINT_MM = 3.0  # the most that a point source's decays spread along an axis
 #: The paper scans I-124 ten times as long as Na-22, since few of its decays can give a triple.
-_RARE_SHARE, _RARE_FACTOR = 0.2, 10
+_RARE_SHARE = 0.2
+_RARE_FACTOR = 10
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,8 @@ def _load(context: Context, config: Config, path: Path | None) -> PointSource:
     pieces, record = context.grouped(config, [path] if path else [], blurs=False)
     if record.resolution_applied:
         raise InputError(f"{path}: already blurred, but the study applies its own blurs; give the original singles")
-    tables, count = [], 0
+    tables = []
+    count = 0
     for table in (table for tree, table in pieces if tree == TRIPLES):
         tables.append(table)
         if (count := count + rows(table)) > MOST_TRIPLES:

@@ -8,23 +8,22 @@ from matplotlib.figure import Figure
 
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import COINCIDENCES, TRIPLES, Table
+from mplor_cli.events.assignment import accuracy
 from mplor_cli.events.assignment.assigner import Assigner
-from mplor_cli.simulation.step import with_simulation_defaults
+from mplor_cli.events.assignment.mle import time_log_probability
 from mplor_cli.io.products import completed
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.reports.evaluation import accuracy
-from mplor_cli.events.assignment.mle import time_log_probability
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
+from mplor_cli.io.report.style import COLOURS, figure
 from mplor_cli.reports.evaluation import published
-from mplor_cli.reports.evaluation.listmode_accuracy import WRONG_PURE_SOURCE
-from mplor_cli.reports.evaluation.listmode_accuracy import check_truth
+from mplor_cli.reports.evaluation.listmode_accuracy import WRONG_PURE_SOURCE, check_truth
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import Config
+from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.sweep import grouped, percent
 
-_STEP, _STEPS = 0.25, 60
+_STEP = 0.25
+_STEPS = 60
 _PAPER_THRESHOLD = 19.0
 #: The paper's three kinds class the LOR's two photons. The last two look at all three.
 _KINDS = (*accuracy.KINDS, "one_decay", "good")
@@ -38,7 +37,8 @@ def _marks(listmode: Table, config: Config, label: str) -> np.ndarray:
             f"{label}: has no event ids, so true and random triples cannot be told apart; have GATE write them"
         )
     pure = accuracy.from_pure_emitter(listmode, config.evaluate)
-    kind, one_decay = accuracy.candidate_kinds(listmode, pure)[:, 0], accuracy.same_decay(listmode).all(axis=1)
+    kind = accuracy.candidate_kinds(listmode, pure)[:, 0]
+    one_decay = accuracy.same_decay(listmode).all(axis=1)
     good = one_decay & accuracy.correct_candidates(listmode, config.evaluate)[:, 0]
     kinds = [kind == index for index in range(len(accuracy.KINDS))]
     return np.array([*kinds, one_decay, good, np.full(len(good), pure is None), one_decay & kinds[-1]])
@@ -53,7 +53,8 @@ def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
     }
     config = changed(config if paths else with_simulation_defaults(config, "heterogeneity"), uncut)
     pieces, record = context.grouped(config, paths, blurs=True)
-    config, label = completed(config, record), str(paths[0]) if paths else "the simulation"
+    config = completed(config, record)
+    label = str(paths[0]) if paths else "the simulation"
     highest = float(time_log_probability(0.0, config.resolution, config.assign.time_log_probability == "full"))
     thresholds = _STEP * (math.ceil(highest / _STEP) - np.arange(_STEPS, 0, -1))
     counts = np.zeros((len(_KINDS) + 2, _STEPS + 1))
@@ -128,10 +129,12 @@ def conduct(context: Context) -> Report:
         "to other resolutions as assign.max_time_residual_sigma.",
         {"recommended": {}},
     )
-    curves, chosen = [], []
+    curves = []
+    chosen = []
     for config, paths in context.by_isotope():
         curves += (table := _curve(context, config, paths))
-        best, isotope = max(table, key=lambda row: row["noise_equivalent"]), table[0]["isotope"]
+        best = max(table, key=lambda row: row["noise_equivalent"])
+        isotope = table[0]["isotope"]
         report.headlines["recommended"][isotope] = {
             name: best[name] for name in ("threshold", "sigma_t", "kept_of_triples_percent", "good_percent")
         }

@@ -4,10 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mplor_cli.base.errors import ConfigError
-from mplor_cli.io.report.page import Report, Row
 from mplor_cli.events.assignment.methods import assign_lors
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
+from mplor_cli.io.report.page import Report, Row
+from mplor_cli.io.report.style import COLOURS, figure
 from mplor_cli.studies.context import Context, method_settings
 from mplor_cli.studies.sources import load_sources
 from mplor_cli.studies.sweep import Cell, grouped, mean_of, percent, seed_error, sweep, where
@@ -18,7 +17,8 @@ _SETTING = ("isotope", "energy_fwhm_percent", "time_fwhm_ps")
 
 def _measure(cell: Cell) -> list[Row]:
     """The choice depends only on the weights' ratio, so energy's is one, or zero for time alone."""
-    config, results = cell.source.config, []
+    config = cell.source.config
+    results = []
     grid = dict.fromkeys([_PAPER, *((1.0, float(weight)) for weight in config.study.time_weights), (0.0, 1.0)])
     for seed in range(config.study.seeds):
         candidates = cell.source.candidates(cell.resolution, seed)
@@ -42,10 +42,8 @@ def _split(runs: list[Row], seeds: int) -> list[Row]:
     for own in grouped(runs, "isotope").values():
         places = list(grouped(own, "x_mm", "y_mm", "z_mm"))
         for row in own:
-            unseen_place, unseen_seed = (
-                places.index((row["x_mm"], row["y_mm"], row["z_mm"])) % 2 == 1,
-                row["seed"] >= seeds // 2,
-            )
+            unseen_place = places.index((row["x_mm"], row["y_mm"], row["z_mm"])) % 2 == 1
+            unseen_seed = row["seed"] >= seeds // 2
             if unseen_place == unseen_seed:
                 marked.append(row | {"part": "held out" if unseen_seed else "search"})
     return marked

@@ -19,14 +19,16 @@ def _times_drawn(key: np.uint64, identity: np.ndarray, first: int) -> np.ndarray
     counts = np.zeros((len(identity), REPLICATES), np.float32)
     for event in range(len(identity)):
         for column in range(REPLICATES):
-            chance, term = uniform(stream(stream(key, identity[event]), first + column))[1], math.exp(-1.0)
+            chance = uniform(stream(stream(key, identity[event]), first + column))[1]
+            term = math.exp(-1.0)
             while chance > term > 0:
                 counts[event, column] += 1
-                chance, term = chance - term, term / counts[event, column]
+                chance = chance - term
+                term = term / counts[event, column]
     return counts
 
 
-def resampled(key: np.uint64, first: int, events: Events) -> Events:
+def resampled_events(key: np.uint64, first: int, events: Events) -> Events:
     """The events in REPLICATES replicates from number `first` on. Replicate 0 is the data as they are."""
     counts = _times_drawn(key, events.identity, first)
     if first == 0:

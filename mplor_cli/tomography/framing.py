@@ -9,7 +9,9 @@ from mplor_cli.tomography.grid import Grid
 
 #: At each end of each axis. So much of an image is haze, or noise on the rim of the FOV.
 _LEFT_OUT_SHARE = 0.02
-_MARGIN_SHARE, _LEAST_MARGIN_VOXELS = 0.08, 4  # of the object's width, on each side
+# of the object's width, on each side
+_MARGIN_SHARE = 0.08
+_LEAST_MARGIN_VOXELS = 4
 #: Of the object's width. For the paper's phantom, which is 210 mm wide, that is about its blur of 6 mm.
 _DETAIL_SHARE = 1 / 35
 
@@ -31,7 +33,8 @@ class Framing(NamedTuple):
         parts = [_bounds(image, _LEFT_OUT_SHARE) for image in images if image.any()]
         parts += [_bounds(matter, 0.0)] if matter is not None and matter.any() else []
         bounds = np.array(parts or [_bounds(np.ones(grid.shape, bool), 0.0)])
-        low, high = bounds[..., 0].min(axis=0), bounds[..., 1].max(axis=0)
+        low = bounds[..., 0].min(axis=0)
+        high = bounds[..., 1].max(axis=0)
         width = (high - low)[:2].max()
         margin = max(_MARGIN_SHARE * width, _LEAST_MARGIN_VOXELS)
         limits = np.stack([np.maximum(low - margin, 0), np.minimum(high + margin, grid.shape)], axis=1)

@@ -16,8 +16,12 @@ _REPEATS = (3, 2)
 @lean_kernel
 def _exchange(image: np.ndarray, result: np.ndarray, links: np.ndarray, offset: int, rate: float) -> None:
     """The loops run over slices from zero, which lets them vectorise."""
-    count, scale = len(image) - offset, np.float32(rate)
-    own, later, ahead, target = image[offset:], image[2 * offset :], links[offset:], result[offset:]
+    count = len(image) - offset
+    scale = np.float32(rate)
+    own = image[offset:]
+    later = image[2 * offset :]
+    ahead = links[offset:]
+    target = result[offset:]
     for voxel in range(len(later)):
         flow = ahead[voxel] * (later[voxel] - own[voxel]) - links[voxel] * (own[voxel] - image[voxel])
         target[voxel] = own[voxel] + scale * flow
@@ -43,7 +47,8 @@ class Kernel(NamedTuple):
     def forward(self, image: np.ndarray) -> np.ndarray:
         if image.ndim > 3:
             return np.stack([self.forward(one) for one in np.moveaxis(image, 3, 0)], axis=3)
-        flat, spare = np.array(image, np.float32, order="C").ravel(), np.empty(image.size, np.float32)
+        flat = np.array(image, np.float32, order="C").ravel()
+        spare = np.empty(image.size, np.float32)
         for step in self.steps:
             _exchange(flat, spare, *step)
             flat, spare = spare, flat

@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.base.tables import ranges
+from mplor_cli.base.units import LIGHT_MM_PER_PS
 
 #: A LOR's row: its two ends, the TOF point's distance from the middle towards the second, and its share.
-START, END, TOF, SHARE = 0, 3, 6, 7
+START = 0
+END = 3
+TOF = 6
+SHARE = 7
 
 
 class Events(NamedTuple):
@@ -34,7 +37,8 @@ def _starts(counts: np.ndarray) -> np.ndarray:
 def lor_rows(start_mm: np.ndarray, end_mm: np.ndarray, first_minus_second_ps: np.ndarray | float = 0.0) -> np.ndarray:
     """LORs as (..., 8) rows, each with a share of one."""
     lors = np.ones((*start_mm.shape[:-1], 8), np.float32)
-    lors[..., START : START + 3], lors[..., END : END + 3] = start_mm, end_mm
+    lors[..., START : START + 3] = start_mm
+    lors[..., END : END + 3] = end_mm
     lors[..., TOF] = LIGHT_MM_PER_PS / 2 * first_minus_second_ps
     return lors
 
@@ -55,18 +59,17 @@ def _plain(lors: np.ndarray, starts: np.ndarray, weight: np.ndarray, identity: n
     return Events(lors, starts, weight.astype(np.float32), identity, 0 * ones, ones)
 
 
-def joined(blocks: list[Events]) -> Events:
+def joined_events(blocks: list[Events]) -> Events:
     lors, _, *rest = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
     return Events(lors, _starts(np.concatenate([np.diff(block.starts) for block in blocks])), *rest)
 
 
 def locality_key(lors: np.ndarray) -> np.ndarray:
     """A key that brings LORs through much the same voxels together, for the cache. It changes only the speed."""
-    step, middle = (
-        lors[:, END : END + 3] - lors[:, START : START + 3],
-        (lors[:, END : END + 3] + lors[:, START : START + 3]) / 2,
-    )
+    step = lors[:, END : END + 3] - lors[:, START : START + 3]
+    middle = (lors[:, END : END + 3] + lors[:, START : START + 3]) / 2
     angle = np.arctan2(step[:, 1], step[:, 0]) % np.float32(np.pi)
     offset_mm = middle[:, 1] * np.cos(angle) - middle[:, 0] * np.sin(angle)
-    sector, strip = np.floor(angle * (24 / np.pi)), np.clip(np.floor(offset_mm / 8) + 32, 0, 63)
+    sector = np.floor(angle * (24 / np.pi))
+    strip = np.clip(np.floor(offset_mm / 8) + 32, 0, 63)
     return np.asarray((sector * 64 + strip) * 32 + np.clip(np.floor(middle[:, 2] / 12) + 16, 0, 31), np.uint16)

@@ -28,7 +28,8 @@ _BORDER = 2  # a sample may lie one voxel outside the grid, and reaches one furt
 _MOST_CANDIDATES = 3
 #: So many events are planned together, in a table with this many rows for each of a LOR's columns and of these fields.
 _PLANNED = 64
-_ROWS, _FIELDS = _MOST_CANDIDATES * _PLANNED + 8, 20
+_ROWS = _MOST_CANDIDATES * _PLANNED + 8
+_FIELDS = 20
 #: The samples' number, and the first one's plane as a flat index. For the other two axes and for the TOF kernel: the
 #: first one's place, and the step to the next. And the weight at the kernel's peak.
 _SAMPLES, _BASE, _STRIDE, _U, _DU, _STRIDE_U, _V, _DV, _STRIDE_V, _Z, _DZ, _SCALE = range(
@@ -37,7 +38,8 @@ _SAMPLES, _BASE, _STRIDE, _U, _DU, _STRIDE_U, _V, _DV, _STRIDE_V, _Z, _DZ, _SCAL
 #: An event that the image cannot explain adds nothing, rather than an overflow.
 LEAST_EXPECTED = 1e-25
 _ONE = np.float32(1)
-_f32, _u32 = np.float32, np.uint32
+_f32 = np.float32
+_u32 = np.uint32
 #: The first two fields of `Events`.
 Lines = tuple[np.ndarray, np.ndarray]
 
@@ -76,7 +78,8 @@ def _within(
 ) -> tuple[float, float]:
     """Narrow a stretch of a LOR, as shares of its length, to the image's extent along one axis."""
     inverse = 1 / (step_mm if abs(step_mm) > 1e-9 else 1e-9)
-    middle, half = -start_mm * inverse, (size - 2 * _BORDER + 1) / 2 * voxel_mm * abs(inverse)
+    middle = -start_mm * inverse
+    half = (size - 2 * _BORDER + 1) / 2 * voxel_mm * abs(inverse)
     return max(low, middle - half), min(high, middle + half)
 
 
@@ -84,16 +87,24 @@ def _within(
 def _plan(lors: np.ndarray, geometry: Geometry, plans: np.ndarray) -> None:
     """Find where some LORs' samples lie. The loop has no branch, so it takes several LORs at a time."""
     (nx, ny, nz), voxel_mm, radius_mm, sigma_mm = geometry
-    per_mm, per_sigma = 1 / voxel_mm, 1 / sigma_mm if sigma_mm > 0 else 0.0
+    per_mm = 1 / voxel_mm
+    per_sigma = 1 / sigma_mm if sigma_mm > 0 else 0.0
     reach_mm, peak = (TOF_REACH_SIGMA * sigma_mm, per_sigma / ROOT_TWO_PI) if sigma_mm > 0 else (1e30, 1.0)
     for i in range(len(lors)):
         for column in range(8):
             plans[np.uint64(column * _ROWS + i)] = lors[i, column]
     for i in range(len(lors)):
-        x, y, z = plans[START * _ROWS + i], plans[(START + 1) * _ROWS + i], plans[(START + 2) * _ROWS + i]
-        dx, dy, dz = plans[END * _ROWS + i] - x, plans[(END + 1) * _ROWS + i] - y, plans[(END + 2) * _ROWS + i] - z
-        tof_mm, share, across = plans[TOF * _ROWS + i], plans[SHARE * _ROWS + i], dx * dx + dy * dy + 1e-12
-        length, nearest = np.sqrt(across + dz * dz), -(x * dx + y * dy) / across
+        x = plans[START * _ROWS + i]
+        y = plans[(START + 1) * _ROWS + i]
+        z = plans[(START + 2) * _ROWS + i]
+        dx = plans[END * _ROWS + i] - x
+        dy = plans[(END + 1) * _ROWS + i] - y
+        dz = plans[(END + 2) * _ROWS + i] - z
+        tof_mm = plans[TOF * _ROWS + i]
+        share = plans[SHARE * _ROWS + i]
+        across = dx * dx + dy * dy + 1e-12
+        length = np.sqrt(across + dz * dz)
+        nearest = -(x * dx + y * dy) / across
         room = (radius_mm + voxel_mm) ** 2 - (x + nearest * dx) ** 2 - (y + nearest * dy) ** 2
         half = np.sqrt(max(room, 0.0) / across)
         low = max(nearest - half, 0.5 + (tof_mm - reach_mm) / length, 0.0)
@@ -102,51 +113,88 @@ def _plan(lors: np.ndarray, geometry: Geometry, plans: np.ndarray) -> None:
         low, high = _within(y, dy, ny, voxel_mm, low, high)
         low, high = _within(z, dz, nz, voxel_mm, low, high)
         # The main axis, and then the other two. Each has its start in voxels, its step in mm, and its stride.
-        x, y, z = x * per_mm + (nx - 1) / 2, y * per_mm + (ny - 1) / 2, z * per_mm + (nz - 1) / 2
-        on_x, on_y, on_z = (x, dx, float(ny * nz)), (y, dy, float(nz)), (z, dz, 1.0)
-        is_x, is_z = abs(dx) >= max(abs(dy), abs(dz)), abs(dz) > max(abs(dx), abs(dy))
-        (origin, step, stride), u, v = on_x if is_x else on_y, on_y if is_x else on_x, on_y if is_z else on_z
+        x = x * per_mm + (nx - 1) / 2
+        y = y * per_mm + (ny - 1) / 2
+        z = z * per_mm + (nz - 1) / 2
+        on_x = (x, dx, float(ny * nz))
+        on_y = (y, dy, float(nz))
+        on_z = (z, dz, 1.0)
+        is_x = abs(dx) >= max(abs(dy), abs(dz))
+        is_z = abs(dz) > max(abs(dx), abs(dy))
+        (origin, step, stride) = on_x if is_x else on_y
+        u = on_y if is_x else on_x
+        v = on_y if is_z else on_z
         origin, step, stride = on_z if is_z else (origin, step, stride)
         ends = origin + low * step * per_mm, origin + high * step * per_mm
-        plane, per_step = np.ceil(min(ends[0], ends[1])), 1 / step
-        samples, gone = np.floor(max(ends[0], ends[1])) - plane + 1, (plane - origin) * per_step
+        plane = np.ceil(min(ends[0], ends[1]))
+        per_step = 1 / step
+        samples = np.floor(max(ends[0], ends[1])) - plane + 1
+        gone = (plane - origin) * per_step
         plans[_SAMPLES + i] = samples if (length > 1e-3) & (low < high) & (samples > 0) else 0.0
-        plans[_BASE + i], plans[_STRIDE + i] = plane * stride, stride
-        plans[_U + i], plans[_DU + i], plans[_STRIDE_U + i] = u[0] + gone * u[1], u[1] * per_step, u[2]
-        plans[_V + i], plans[_DV + i], plans[_STRIDE_V + i] = v[0] + gone * v[1], v[1] * per_step, v[2]
+        plans[_BASE + i] = plane * stride
+        plans[_STRIDE + i] = stride
+        plans[_U + i] = u[0] + gone * u[1]
+        plans[_DU + i] = u[1] * per_step
+        plans[_STRIDE_U + i] = u[2]
+        plans[_V + i] = v[0] + gone * v[1]
+        plans[_DV + i] = v[1] * per_step
+        plans[_STRIDE_V + i] = v[2]
         sample_mm = voxel_mm * per_step * length
         plans[_Z + i] = ((gone * voxel_mm - 0.5) * length - tof_mm) * per_sigma
-        plans[_DZ + i], plans[_SCALE + i] = sample_mm * per_sigma, share * abs(sample_mm) * peak
+        plans[_DZ + i] = sample_mm * per_sigma
+        plans[_SCALE + i] = share * abs(sample_mm) * peak
 
 
 @tight_kernel
 def _trace(plan: np.ndarray, trace: Trace, part: int) -> None:
     """Sample one LOR as the event's `part`-th. The loop runs on to a whole number of vectors, which is quicker."""
-    first, samples = trace.parts[part, 0], np.int32(plan[_SAMPLES])
-    u0, du, v0, dv = _f32(plan[_U]), _f32(plan[_DU]), _f32(plan[_V]), _f32(plan[_DV])
-    z0, dz, scale, base = _f32(plan[_Z]), _f32(plan[_DZ]), _f32(plan[_SCALE]), np.int32(plan[_BASE])
-    stride, stride_u, stride_v = np.int32(plan[_STRIDE]), np.int32(plan[_STRIDE_U]), np.int32(plan[_STRIDE_V])
-    voxel, weights = trace.voxel, trace.weights
+    first = trace.parts[part, 0]
+    samples = np.int32(plan[_SAMPLES])
+    u0 = _f32(plan[_U])
+    du = _f32(plan[_DU])
+    v0 = _f32(plan[_V])
+    dv = _f32(plan[_DV])
+    z0 = _f32(plan[_Z])
+    dz = _f32(plan[_DZ])
+    scale = _f32(plan[_SCALE])
+    base = np.int32(plan[_BASE])
+    stride = np.int32(plan[_STRIDE])
+    stride_u = np.int32(plan[_STRIDE_U])
+    stride_v = np.int32(plan[_STRIDE_V])
+    voxel = trace.voxel
+    weights = trace.weights
     for i in range((samples + LANES - 1) & -LANES):
-        k, at = _f32(np.int32(i)), np.uint64(first) + np.uint64(i)
-        place_u, place_v, weight = u0 + k * du, v0 + k * dv, scale * _bell(z0 + k * dz)
-        cell_u, cell_v = np.int32(place_u), np.int32(place_v)
-        upper, part_v = weight * (place_u - _f32(cell_u)), place_v - _f32(cell_v)
+        k = _f32(np.int32(i))
+        at = np.uint64(first) + np.uint64(i)
+        place_u = u0 + k * du
+        place_v = v0 + k * dv
+        weight = scale * _bell(z0 + k * dz)
+        cell_u = np.int32(place_u)
+        cell_v = np.int32(place_v)
+        upper = weight * (place_u - _f32(cell_u))
+        part_v = place_v - _f32(cell_v)
         voxel[at] = base + np.int32(i) * stride + cell_u * stride_u + cell_v * stride_v
-        weights[0, at], weights[1, at] = (weight - upper) * (_ONE - part_v), (weight - upper) * part_v
-        weights[2, at], weights[3, at] = upper * (_ONE - part_v), upper * part_v
-    trace.parts[part, 1], trace.parts[part, 2], trace.parts[part + 1, 0] = stride_u, stride_v, first + samples
+        weights[0, at] = (weight - upper) * (_ONE - part_v)
+        weights[1, at] = (weight - upper) * part_v
+        weights[2, at] = upper * (_ONE - part_v)
+        weights[3, at] = upper * part_v
+    trace.parts[part, 1] = stride_u
+    trace.parts[part, 2] = stride_v
+    trace.parts[part + 1, 0] = first + samples
 
 
 @inlined
 def _corners(trace: Trace, part: int, sample: int) -> tuple[np.uint64, np.uint64, np.uint64, np.uint64]:
-    low, u, v = np.uint64(trace.voxel[sample]), np.uint64(trace.parts[part, 1]), np.uint64(trace.parts[part, 2])
+    low = np.uint64(trace.voxel[sample])
+    u = np.uint64(trace.parts[part, 1])
+    v = np.uint64(trace.parts[part, 2])
     return low, low + v, low + u, low + u + v
 
 
 @tight_kernel
 def _gather(trace: Trace, parts: int, image: np.ndarray) -> np.float32:
-    total, w = _f32(0), trace.weights
+    total = _f32(0)
+    w = trace.weights
     for part in range(parts):
         for i in range(np.uint64(trace.parts[part, 0]), np.uint64(trace.parts[part + 1, 0])):
             a, b, c, d = _corners(trace, part, i)
@@ -172,7 +220,8 @@ def _scatter(trace: Trace, parts: int, image: np.ndarray, value: np.float32) -> 
 @inlined
 def _trace_event(lors: np.ndarray, starts: np.ndarray, event: int, geometry: Geometry, trace: Trace) -> int:
     """The events must be taken in their order."""
-    first, parts = starts[event & -_PLANNED], starts[event + 1] - starts[event]
+    first = starts[event & -_PLANNED]
+    parts = starts[event + 1] - starts[event]
     if not event & (_PLANNED - 1):
         _plan(lors[first : starts[min(event + _PLANNED, len(starts) - 1)]], geometry, trace.plans)
     for part in range(parts):
@@ -228,7 +277,8 @@ def _add_scaled(context: Any, target: Any, at: Any, source: Any, start: Any, fac
 
 @tight_kernel
 def _forward_lanes(lines: Lines, geometry: Geometry, trace: Trace, image: np.ndarray, values: np.ndarray) -> None:
-    sums, events = trace.lanes, len(lines[1]) - 1
+    sums = trace.lanes
+    events = len(lines[1]) - 1
     width = len(values) // max(events, 1)
     for event in range(events):
         parts = _trace_event(lines[0], lines[1], event, geometry, trace)

@@ -30,7 +30,8 @@ _POINT = Gaussians(np.ones(1), np.zeros((1, 2)))
 
 def misses_mm(ends_mm: np.ndarray, decay_mm: np.ndarray) -> np.ndarray:
     """(n, 2): how far (n, 2, 3) LORs pass from their decays, level with the rings and upright."""
-    step_mm, offset_mm = ends_mm[:, 1] - ends_mm[:, 0], decay_mm - ends_mm[:, 0]
+    step_mm = ends_mm[:, 1] - ends_mm[:, 0]
+    offset_mm = decay_mm - ends_mm[:, 0]
     level = np.cross(step_mm, [0, 0, 1])
     axes = np.stack([level, np.cross(step_mm, level)], axis=1)
     return np.asarray(np.abs(np.einsum("nki,ni->nk", axes, offset_mm)) / np.maximum(np.linalg.norm(axes, axis=2), 1e-9))
@@ -43,9 +44,12 @@ def miss_counts(missed_mm: np.ndarray, weight: np.ndarray, reach_mm: float) -> n
 
 def gaussians_of(counts: np.ndarray, reach_mm: float, known: Gaussians = _POINT) -> Gaussians:
     """The mixture that best gives `miss_counts` when it is added to a `known` one, by expectation maximisation."""
-    bins, bin_mm = np.argwhere(counts > 0), reach_mm / BINS
-    squares, weights = ((bins + 0.5) * bin_mm) ** 2, counts[counts > 0] / max(counts.sum(), 1e-30)
-    least, fixed = bin_mm**2 / 4, known.sigmas_mm[:, None] ** 2
+    bins = np.argwhere(counts > 0)
+    bin_mm = reach_mm / BINS
+    squares = ((bins + 0.5) * bin_mm) ** 2
+    weights = counts[counts > 0] / max(counts.sum(), 1e-30)
+    least = bin_mm**2 / 4
+    fixed = known.sigmas_mm[:, None] ** 2
     shares = np.full(_PARTS, 1 / _PARTS)
     variances = np.outer(np.geomspace(0.25, 1.5, _PARTS), weights @ squares) + least
     for _ in range(_ROUNDS if len(bins) else 0):
@@ -53,7 +57,8 @@ def gaussians_of(counts: np.ndarray, reach_mm: float, known: Gaussians = _POINT)
         own = np.exp(-0.5 / both @ squares.T) + 1e-200
         own *= (np.outer(known.shares, shares) / np.sqrt(both.prod(axis=2)))[..., None]
         own *= weights / own.sum(axis=(0, 1))
-        held, seen = own.sum(axis=2, keepdims=True), own @ squares
+        held = own.sum(axis=2, keepdims=True)
+        seen = own @ squares
         shares = held.sum(axis=(0, 2)) + 1e-12
         expected = held * variances * fixed / both + seen * (variances / both) ** 2
         variances = np.maximum(expected.sum(axis=0) / shares[:, None], least)

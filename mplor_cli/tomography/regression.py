@@ -10,7 +10,9 @@ import numpy as np
 #: thousand counts feels it by about a percent.
 _RIDGE = 30.0
 _HELD = 0.1  # how far the logarithm may stray from the range that the counts show
-_NEAR_VOXELS, _FAR_VOXELS = 2, 4  # from the nearest exposure
+# from the nearest exposure
+_NEAR_VOXELS = 2
+_FAR_VOXELS = 4
 _ROUNDS = 12  # of Newton's method, whose steps are cut to a factor of e
 
 
@@ -41,14 +43,16 @@ def smooth_rate(counts: np.ndarray, exposure: np.ndarray, terms: Sequence[np.nda
     from scipy.ndimage import distance_transform_edt
 
     seen = exposure > 0
-    counts, exposure = counts[seen].astype(np.float64), exposure[seen].astype(np.float64)
+    counts = counts[seen].astype(np.float64)
+    exposure = exposure[seen].astype(np.float64)
     basis = np.stack(terms, axis=-1)
     mean = np.average(basis[seen], axis=0, weights=exposure)
     spread = np.sqrt(np.average((basis[seen] - mean) ** 2, axis=0, weights=exposure))
     basis = np.concatenate(
         [np.ones((*seen.shape, 1)), (basis - mean) / np.maximum(spread, 1e-6 * np.abs(mean) + 1e-9)], axis=-1
     )
-    design, ridge = basis[seen], np.diag([0.0] + [_RIDGE] * len(terms))
+    design = basis[seen]
+    ridge = np.diag([0.0] + [_RIDGE] * len(terms))
     log_mean = np.log(counts.sum() / exposure.sum())
     coefficients = np.append(log_mean, np.zeros(len(terms)))
     for _ in range(_ROUNDS):

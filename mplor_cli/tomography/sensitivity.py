@@ -70,7 +70,8 @@ class Cylinders(NamedTuple):
 
         The inner chord is that of a parallel line through the decay, or else the LORs' blur would make its edge show.
         """
-        outer_mm, step_mm = chord_mm(ends_mm, self.outer), ends_mm[:, 1] - ends_mm[:, 0]
+        outer_mm = chord_mm(ends_mm, self.outer)
+        step_mm = ends_mm[:, 1] - ends_mm[:, 0]
         chords_mm = [np.maximum(outer_mm, _SHORTEST_CHORD_SHARE * self.outer.radius_mm)]
         if self.inner:
             chords_mm.append(chord_mm(np.stack([decay_mm - step_mm, decay_mm + step_mm], axis=1), self.inner))
@@ -92,7 +93,8 @@ def cylinder_radius_mm(ends_mm: np.ndarray) -> float | None:
 
 def copies(ends_mm: np.ndarray, weight: np.ndarray, turns: np.ndarray) -> Iterator[Events]:
     """The LORs under each of some symmetries, with their weight shared among the copies."""
-    shared, points_mm = (weight / len(turns)).astype(np.float32), ends_mm.reshape(-1, 3).astype(np.float32)
+    shared = (weight / len(turns)).astype(np.float32)
+    points_mm = ends_mm.reshape(-1, 3).astype(np.float32)
     for turn in turns.astype(np.float32):
         turned_mm = (points_mm @ turn.T).reshape(-1, 2, 3)
         yield lines_of(lor_rows(turned_mm[:, 0], turned_mm[:, 1]), shared)

@@ -13,8 +13,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import typeof_impl
 from support import ROOT
 
-from mplor_cli.simulation.physics import photons
-from mplor_cli.simulation.physics import sampling
+from mplor_cli.simulation.physics import photons, sampling
 
 #: What a later numba might do to each private part that mplor uses.
 CHANGES = {

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from mplor_cli.electronics.physics.gains import Spectra
-from mplor_cli.electronics.physics.gains import aligned
-from mplor_cli.electronics.physics.pooling import Pool
+from mplor_cli.electronics.physics.gains import ChannelSpectra, aligned
+from mplor_cli.electronics.physics.pooling import PooledValues
 
 BINS = np.arange(300)
 NUMBER = np.arange(640)
@@ -19,8 +18,8 @@ def shape(shift):
 
 
 def shifts_of(counts, least_shift):
-    first, pool = np.argmax(counts > 0, axis=1), Pool(NUMBER, np.c_[NUMBER, 0 * NUMBER, 0 * NUMBER], 10.0)
-    return aligned(Spectra(counts, first, least_shift), counts.argmax(axis=1) - 100.0, 100, pool).shift
+    first, pool = np.argmax(counts > 0, axis=1), PooledValues(NUMBER, np.c_[NUMBER, 0 * NUMBER, 0 * NUMBER], 10.0)
+    return aligned(ChannelSpectra(counts, first, least_shift), counts.argmax(axis=1) - 100.0, 100, pool).shift
 
 
 def test_a_channel_with_no_counts_borrows_from_its_chip():

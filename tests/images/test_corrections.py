@@ -11,7 +11,7 @@ from scans import load, scan
 from support import config
 
 import mplor_cli
-from mplor_cli.images.corrections.decay import Clock
+from mplor_cli.images.corrections.decay import ScanTime
 from mplor_cli.io.record import Span
 from mplor_cli.tomography.grid import Grid
 
@@ -89,7 +89,7 @@ def test_without_attenuation_it_goes_on_and_says_so(fading, caplog):
 
 
 def test_the_exposure_allows_for_pauses_and_later_acquisitions():
-    clock = Clock([Span(0, 1, 11, origin_s=100, pauses_s=((3, 7),)), Span(1, 0, 5, origin_s=131)])
+    clock = ScanTime([Span(0, 1, 11, origin_s=100, pauses_s=((3, 7),)), Span(1, 0, 5, origin_s=131)])
     stretches = ((0, 2), (6, 10), (30, 35))
     assert clock.start_s == 101
     assert clock.exposure_s(0.1) == pytest.approx(

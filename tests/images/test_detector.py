@@ -7,7 +7,7 @@ import pytest
 from support import config
 
 import mplor_cli
-from mplor_cli.images.detector.findings import Findings
+from mplor_cli.images.detector.findings import DetectorFindings
 from mplor_cli.io.products import Product
 
 QUICK = "reconstruct={sensitivity_lines: 1e6, calibration_decays: 2e6}"
@@ -74,11 +74,11 @@ def test_the_configs_detector_can_be_kept_with_a_warning(faulty, caplog):
 def test_a_stated_fault_is_held_against_the_data_and_the_findings_are_a_config(faulty, caplog):
     with Product(faulty, "doubles") as file:
         record = file.info
-    findings = Findings(config(*SET_UP, FAULTS), record, NO_HITS, "scan")
+    findings = DetectorFindings(config(*SET_UP, FAULTS), record, NO_HITS, "scan")
     findings.warn()
     assert findings.detector == config(FAULTS).detector
     assert not caplog.text
-    findings = Findings(config(*SET_UP, "detector.dead_time_ns=500"), record, NO_HITS, "scan")
+    findings = DetectorFindings(config(*SET_UP, "detector.dead_time_ns=500"), record, NO_HITS, "scan")
     findings.warn()
     assert "another detector than the config's (dead_time_ns" in caplog.text
     Path("detector.yaml").write_text(findings.as_yaml())
@@ -89,9 +89,11 @@ def test_a_file_with_no_summary_is_unchecked(faulty):
     with Product(faulty, "doubles") as file:
         record = file.info
     record.summaries = []
-    assert "no summary of its singles" in Findings(config(*SET_UP), record, NO_HITS, "scan").summary()["notes"][0]
+    assert (
+        "no summary of its singles" in DetectorFindings(config(*SET_UP), record, NO_HITS, "scan").summary()["notes"][0]
+    )
     with pytest.raises(mplor_cli.InputError, match="efficiency is data, but"):
-        Findings(config(*SET_UP, "reconstruct.efficiency=data"), record, NO_HITS, "scan")
+        DetectorFindings(config(*SET_UP, "reconstruct.efficiency=data"), record, NO_HITS, "scan")
 
 
 @pytest.mark.parametrize(
@@ -105,7 +107,7 @@ def test_a_file_with_no_summary_is_unchecked(faulty):
 )
 def test_an_unchecked_scale_is_a_doubt_only_while_the_depth_is_a_guess(faulty, caplog, overrides, scale, is_doubted):
     with Product(faulty, "doubles") as file:
-        findings = Findings(config(*SET_UP, *overrides), file.info, NO_HITS, "scan")
+        findings = DetectorFindings(config(*SET_UP, *overrides), file.info, NO_HITS, "scan")
     findings.scale["scale"] = scale
     findings.warn_if_guessed()
     assert ("which `init` only guessed" in caplog.text) == is_doubted
@@ -113,7 +115,7 @@ def test_an_unchecked_scale_is_a_doubt_only_while_the_depth_is_a_guess(faulty, c
 
 def test_a_small_sources_findings_clear_the_guess_of_a_later_scan(faulty):
     with Product(faulty, "doubles") as file:
-        findings = Findings(config(*SET_UP), file.info, NO_HITS, "scan")
+        findings = DetectorFindings(config(*SET_UP), file.info, NO_HITS, "scan")
     findings.scale["scale"] = "confirmed"
     Path("detector.yaml").write_text(findings.as_yaml())
     Path("scan.yaml").write_text("detector: {guessed_depth_mm: 10}")

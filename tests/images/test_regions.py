@@ -11,11 +11,11 @@ from scans import load, scan
 from support import ONE_CORE, config, read_tree, write_root
 
 import mplor_cli
+from mplor_cli.events.coincidences.randoms import relative_rates
 from mplor_cli.images.corrections.decay import is_corrected
 from mplor_cli.images.data.measurement import Measurement
-from mplor_cli.images.regions.weights import Regions
+from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.tracers import tracers_of
-from mplor_cli.events.coincidences.randoms import relative_rates
 from mplor_cli.setup.config.schema import Images
 from mplor_cli.tomography.grid import Grid
 
@@ -41,7 +41,7 @@ def write_labels(values, affine=FINE.affine):
 def test_a_region_takes_each_voxel_by_the_share_that_it_covers(voxel_mm):
     grid, at_mm = Grid((round(60 / voxel_mm),) * 3, voxel_mm), FINE.centres_mm()
     box = (np.abs(at_mm - (4.5, 0, 3)) < (9, 6, 4.5)).all(axis=-1)
-    regions = Regions(write_labels(70 * box + 3 * (at_mm[..., 0] < -21)), Images(), grid)
+    regions = RegionWeights(write_labels(70 * box + 3 * (at_mm[..., 0] < -21)), Images(), grid)
     assert regions.names == ["3", "70"]
     assert regions.volumes_ml[1] == pytest.approx(18 * 12 * 9 / 1000)
     assert regions.means(grid.centres_mm()[..., 0])[1] == pytest.approx(4.5, abs=0.03 * voxel_mm)
@@ -50,12 +50,12 @@ def test_a_region_takes_each_voxel_by_the_share_that_it_covers(voxel_mm):
 
 def test_regions_beyond_the_image_are_named(caplog):
     x_mm, grid = FINE.centres_mm()[..., 0], Grid((10, 20, 20), 6.0)
-    regions = Regions(write_labels(np.digitize(x_mm, [0, 24, 36])), Images(), grid)
+    regions = RegionWeights(write_labels(np.digitize(x_mm, [0, 24, 36])), Images(), grid)
     regions.keep_within(np.ones(grid.shape, bool))
     assert "region 2 (50%), 3 (100%)" in caplog.text.replace(" and ", ", ")
     np.testing.assert_allclose(regions.means(np.ones(grid.shape)), [1, 1, np.nan])
     with pytest.raises(mplor_cli.InputError, match="lie outside the FOV"):
-        Regions(write_labels(x_mm > 40), Images(), grid)
+        RegionWeights(write_labels(x_mm > 40), Images(), grid)
 
 
 def test_the_rate_of_singles_comes_from_the_randoms_or_else_the_prompts():

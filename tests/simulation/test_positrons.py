@@ -12,18 +12,9 @@ from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
-from mplor_cli.simulation.physics import beta
-from mplor_cli.simulation.physics import photons
-from mplor_cli.simulation.physics import positrons
-from mplor_cli.simulation.physics import rays
-from mplor_cli.simulation.physics import transport
+from mplor_cli.simulation.physics import beta, photons, positrons, rays, transport
+from mplor_cli.simulation.physics.world import Emitter, Voxels, mapped_medium, positron_ranges_mm, ring_of, water_medium
 from mplor_cli.simulation.scan import configured_scan, scan_of, simulate_slice
-from mplor_cli.simulation.physics.world import Emitter
-from mplor_cli.simulation.physics.world import Voxels
-from mplor_cli.simulation.physics.world import mapped_medium
-from mplor_cli.simulation.physics.world import positron_ranges_mm
-from mplor_cli.simulation.physics.world import ring_of
-from mplor_cli.simulation.physics.world import water_medium
 from mplor_cli.tomography.grid import Grid
 
 KEY = rng.key_of("positrons")

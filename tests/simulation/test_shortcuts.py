@@ -10,10 +10,8 @@ from mplor_cli.physics.crystals import nearest_in_ring, ring_crystals
 from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.setup.isotopes import tabulated
+from mplor_cli.simulation.physics.world import Emitter, Voxels, mapped_medium
 from mplor_cli.simulation.scan import scan_of, simulate_slice
-from mplor_cli.simulation.physics.world import Emitter
-from mplor_cli.simulation.physics.world import Voxels
-from mplor_cli.simulation.physics.world import mapped_medium
 from mplor_cli.tomography.grid import Grid
 
 GRID = Grid((8, 8, 12), 4.0)

@@ -7,12 +7,8 @@ import mplor_cli
 from mplor_cli.base import rng
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape
-from mplor_cli.simulation.physics import photons
-from mplor_cli.simulation.physics import sampling
-from mplor_cli.simulation.physics import transport
-from mplor_cli.simulation.physics.world import mapped_medium
-from mplor_cli.simulation.physics.world import ring_of
-from mplor_cli.simulation.physics.world import water_medium
+from mplor_cli.simulation.physics import photons, sampling, transport
+from mplor_cli.simulation.physics.world import mapped_medium, ring_of, water_medium
 
 
 def draws(function, *arguments, uniforms=1, count=20_000):

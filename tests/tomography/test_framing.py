@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from mplor_cli.images.plots.slices import planes_figure
-from mplor_cli.images.plots.slices import tracers_figure
+from mplor_cli.images.plots.slices import planes_figure, tracers_figure
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.grid import Grid

@@ -12,7 +12,7 @@ from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.model import adding
 from mplor_cli.tomography.projector import LANES
 from mplor_cli.tomography.regions.influence import Influence
-from mplor_cli.tomography.regions.levels import Fit
+from mplor_cli.tomography.regions.levels import LevelFit
 from mplor_cli.tomography.regions.linearised import Linearised
 from mplor_cli.tomography.regions.pieces import Labels
 from mplor_cli.tomography.solving import guided
@@ -103,7 +103,7 @@ def test_influences_give_what_a_change_of_the_counts_does():
 def fitted(*shares):
     labels = Labels(sparse.csr_array(np.reshape(shares, (len(shares), -1))), ANATOMY)
     stepped = guided.solve(LIKELIHOOD, ANATOMY, free=labels.free_shapes)
-    return Fit(LIKELIHOOD, labels.pieces(stepped)), labels.unexplained_edges(stepped)
+    return LevelFit(LIKELIHOOD, labels.pieces(stepped)), labels.unexplained_edges(stepped)
 
 
 SHARE, LARGE_SHARE = SMALL.sum() / (SMALL + OTHER).sum(), LARGE.sum() / (1 - SMALL - OTHER).sum()
@@ -138,7 +138,7 @@ def levels_in(density, images, seed, *shares):
     likelihood = likelihood_for(GRID, model_on(GRID, blur_voxels=0.8), images, seed)
     anatomy = anatomy_of(density, np.ones(GRID.shape, "f4"))
     labels = Labels(sparse.csr_array(np.reshape(shares, (len(shares), -1))), anatomy)
-    return Fit(likelihood, labels.pieces(guided.solve(likelihood, anatomy, free=labels.free_shapes)))
+    return LevelFit(likelihood, labels.pieces(guided.solve(likelihood, anatomy, free=labels.free_shapes)))
 
 
 def test_an_organ_under_a_skin_of_fat_gets_none_of_its_surroundings():

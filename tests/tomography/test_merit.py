@@ -5,18 +5,17 @@ import pytest
 
 from mplor_cli.setup import nema, nema_nu4
 from mplor_cli.setup.phantoms import PHANTOMS, Phantom, Shape
-from mplor_cli.tomography.merit import nema_nu4
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.merit.contrast import Regions
-from mplor_cli.tomography.merit.nema_nu2 import background_centres_mm
-from mplor_cli.tomography.merit.nema_nu2 import image_quality
+from mplor_cli.tomography.merit import nu4
+from mplor_cli.tomography.merit.contrast import PhantomRegions
+from mplor_cli.tomography.merit.nu2 import background_centres_mm, image_quality
 
 
 def test_figures_of_merit_of_a_known_image():
     phantom = Phantom.model_validate(PHANTOMS["heterogeneity"])
     centres = Grid((53, 53, 40), 4.0).centres_mm()
     own, other = (phantom.concentration(centres, tracer) - 1 for tracer in ("isotope", "pure_isotope"))
-    regions, image = Regions(phantom, centres), 5 * (1 + 0.5 * own + 0.1 * other)
+    regions, image = PhantomRegions(phantom, centres), 5 * (1 + 0.5 * own + 0.1 * other)
     expected = {"CRC 1": 0.5, "CRC 3": 0.5, "CRC 4": 0.6, "XR 2": 0.2, "XR 5": 0.3}
     assert regions.summary(image, "isotope")["merit"] == pytest.approx(expected)
     assert list(regions.merits(image, "pure_isotope")) == ["CRC 2", "CRC 4", "CRC 5", "XR 1", "XR 3"]
@@ -62,10 +61,10 @@ def test_the_nu_4_figures_of_a_known_image(order):
         image[rod.contains(centres)] = rod.radius_mm / 5
     image[Shape(radius_mm=4, length_mm=15, centre_mm=(7.5, 0, 17.5)).contains(centres)] = 0.25
     image *= 7 * (1 + 0.1 * (-1) ** np.arange(104))
-    figures = nema_nu4.image_quality(image.transpose(order), centres.transpose(*order, 3), phantom)
+    figures = nu4.image_quality(image.transpose(order), centres.transpose(*order, 3), phantom)
     assert (figures["background_mean"], figures["uniformity_percent"]) == pytest.approx((7, 10))
     for size, rod in enumerate(figures["rods"].values(), start=1):
         assert rod == pytest.approx({"recovery": size / 10, "std_percent": 10 * 2**0.5})
     assert figures["chambers"]["water"] == {"spill_over": 0, "std_percent": None}
     assert figures["chambers"]["air"]["spill_over"] == pytest.approx(0.25)
-    assert nema_nu4.image_quality(image[:, :, 20:-20], centres[:, :, 20:-20], phantom) is None
+    assert nu4.image_quality(image[:, :, 20:-20], centres[:, :, 20:-20], phantom) is None

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from lines import GRID, RADIUS, RANDOM, events, through
 
-from mplor_cli.tomography.bootstrap import resampled
+from mplor_cli.tomography.bootstrap import resampled_events
 from mplor_cli.tomography.kernel import kernel_of
 from mplor_cli.tomography.lors import SHARE
 from mplor_cli.tomography.model import NONE, ForwardModel
@@ -38,7 +38,7 @@ def some_events(count=2000):
 @pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
 def test_every_operator_has_its_adjoint(operator, projection, replicates):
     """With x and y of either sign, so that a wrong adjoint cannot hide behind their means."""
-    data = resampled(np.uint64(1), 0, some_events()) if replicates else some_events()
+    data = resampled_events(np.uint64(1), 0, some_events()) if replicates else some_events()
     x, y = (RANDOM(3).normal(size=shape).astype("f4") for shape in (GRID.shape + replicates, data.weight.shape))
     forward, back = (
         projection.forward(data, projection.projector.pad(operator.forward(x))),

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from lines import GRID, RADIUS, RANDOM, events, through
 
-from mplor_cli.tomography.bootstrap import resampled
-from mplor_cli.tomography.lors import SHARE, joined
+from mplor_cli.tomography.bootstrap import resampled_events
+from mplor_cli.tomography.lors import SHARE, joined_events
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import Projector
 from mplor_cli.tomography.solving.osem import Subset, Unknown, osem
@@ -17,7 +17,7 @@ def unknown(sigma_mm):
 
 def solved(data, sigma_mm, count, first_replicate=None):
     """The image after each iteration."""
-    data = data if first_replicate is None else resampled(np.uint64(5), first_replicate, data)
+    data = data if first_replicate is None else resampled_events(np.uint64(5), first_replicate, data)
     images, share = [unknown(sigma_mm).flat(1)], np.ones(data.weight.shape[1:])
     for _ in range(count):
         images += osem([unknown(sigma_mm)], images[-1:], [Subset([data], share)])
@@ -68,7 +68,7 @@ def test_several_unknowns_share_the_events_by_their_kind():
     source, timeless = GRID.centres_mm()[18, 5, 13], unknown(0).projection
     far = through(RANDOM(0).uniform(-25, 25, (1000, 3)))
     far[:, 6] = RANDOM(1).uniform(-1500, 1500, 1000)
-    data = joined([events(through(np.tile(source, (3000, 1)), 12)), events(far)])
+    data = joined_events([events(through(np.tile(source, (3000, 1)), 12)), events(far)])
     unknowns = [unknown(12.0), Unknown(Projection(timeless.projector, timeless.sensitivity, False, 3000.0))]
     images = osem(unknowns, [one.flat(2000) for one in unknowns], [Subset([data])] * 12)
     assert [image.sum() for image in images] == pytest.approx([3000, 1000], abs=60)

@@ -20,7 +20,7 @@ _FITTED_SIGMAS = 3.5
 _STEP_KEV = 1.0
 
 
-class Impostors(NamedTuple):
+class FalseWalk(NamedTuple):
     """The terms of one line's photons, for each keV."""
 
     terms: np.ndarray  # (energies, TERMS)
@@ -35,7 +35,8 @@ class Impostors(NamedTuple):
 
         at_kev = np.arange(_STEP_KEV / 2, 2 * max(line_kev, rival_kev), _STEP_KEV)
         own_sigma, rival_sigma = sigma_kev(np.array([line_kev, rival_kev]))
-        below, from_rival = (line_kev - at_kev) / own_sigma, (at_kev - rival_kev) / rival_sigma
+        below = (line_kev - at_kev) / own_sigma
+        from_rival = (at_kev - rival_kev) / rival_sigma
         peak, rival = (np.exp(-0.5 * np.minimum(sigmas**2, 600)) / ROOT_TWO_PI for sigmas in (below, from_rival))
         shapes = np.array([peak, ndtr(below), np.ones_like(peak), rival * (rival_kev != line_kev)])
         is_fitted = (np.abs(below) < _FITTED_SIGMAS) & (at_kev > energy_kev.min() + 1) & (at_kev < energy_kev.max() - 1)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mplor_cli.base.units import ROOT_TWO_PI
-from mplor_cli.electronics.physics.pooling import Evidence
-from mplor_cli.electronics.physics.pooling import Pool
+from mplor_cli.electronics.physics.pooling import Evidence, PooledValues
 
-_ROUNDS, _BATCH = 8, 2048
+_ROUNDS = 8
+_BATCH = 2048
 #: This share of the channels may be anywhere, whatever their neighbours do.
 _STRAY_SHARE = 0.003
 #: Of a spectrum's counts, this share may be anywhere.
@@ -30,7 +30,7 @@ class _Sums(NamedTuple):
     shape: np.ndarray
 
 
-class Spectra(NamedTuple):
+class ChannelSpectra(NamedTuple):
     counts: np.ndarray  # (channels, bins)
     first: np.ndarray  # each channel's bins below this one are ignored
     least_shift: np.ndarray
@@ -41,15 +41,21 @@ def _exp(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.exp(np.maximum(values, -40)))
 
 
-def _compared(spectra: Spectra, shifts: np.ndarray, shape: np.ndarray, prior: Alignment, mapper: Mapper) -> _Sums:
+def _compared(
+    spectra: ChannelSpectra, shifts: np.ndarray, shape: np.ndarray, prior: Alignment, mapper: Mapper
+) -> _Sums:
     """Each channel's posterior shift, and the shape that those imply."""
     from scipy.ndimage import gaussian_filter1d
 
     counts, first, least_shift = spectra
-    bins, reach, steps = counts.shape[1], int(shifts[-1]), shifts.astype(np.float32)
+    bins = counts.shape[1]
+    reach = int(shifts[-1])
+    steps = shifts.astype(np.float32)
     source = np.arange(bins)[:, None] - shifts + reach  # the shape's bin that each bin shows, under each shift
-    log_shape, above = np.log(shape / shape.max())[source], np.cumsum(shape[source][::-1], axis=0)[::-1]
-    log_shape, log_above = log_shape.astype(np.float32), np.log(above / shape.max()).astype(np.float32)
+    log_shape = np.log(shape / shape.max())[source]
+    above = np.cumsum(shape[source][::-1], axis=0)[::-1]
+    log_shape = log_shape.astype(np.float32)
+    log_above = np.log(above / shape.max()).astype(np.float32)
     expected, sigma = (values.astype(np.float32)[:, None] for values in prior)
 
     def batch(at: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,9 +73,12 @@ def _compared(spectra: Spectra, shifts: np.ndarray, shape: np.ndarray, prior: Al
         mean = chance @ steps
         return own.T @ chance, exposed, np.c_[mean, np.sum(chance * (steps - mean[:, None]) ** 2, axis=1)]
 
-    seen, exposed, moments = np.zeros(source.shape), np.zeros(source.shape), []
+    seen = np.zeros(source.shape)
+    exposed = np.zeros(source.shape)
+    moments = []
     for own_seen, own_exposed, own_moments in mapper(batch, range(0, len(counts), _BATCH)):
-        seen, exposed = seen + own_seen, exposed + own_exposed
+        seen = seen + own_seen
+        exposed = exposed + own_exposed
         moments.append(own_moments)
     found, exposure = (np.bincount(source.ravel(), one.ravel(), len(shape)) for one in (seen, exposed.cumsum(axis=0)))
     new = gaussian_filter1d(found, 0.5) / (gaussian_filter1d(exposure, 0.5) + 1e-3 * exposure.max() + 1e-300)
@@ -77,15 +86,19 @@ def _compared(spectra: Spectra, shifts: np.ndarray, shape: np.ndarray, prior: Al
     return _Sums(mean, variance + 1 / 12, new + _FLAT_SHARE * new.mean() + 1e-300)
 
 
-def aligned(spectra: Spectra, start: np.ndarray, reach: int, pool: Pool, mapper: Mapper = map) -> Alignment:
+def aligned(
+    spectra: ChannelSpectra, start: np.ndarray, reach: int, pool: PooledValues, mapper: Mapper = map
+) -> Alignment:
     """The spectra's shifts, within `reach` bins. `start` is a guess that gives the first shape."""
-    shifts, (size, bins) = np.arange(-reach, reach + 1), spectra.counts.shape
+    shifts = np.arange(-reach, reach + 1)
+    (size, bins) = spectra.counts.shape
     flat = np.ones(bins + 2 * reach)
     guess = Alignment(np.clip(start, -reach, reach), np.full(size, 0.7))
     shape = _compared(spectra, shifts, flat, guess, mapper).shape
     noise = np.random.default_rng(1).standard_normal(size)
     for turn in range(_ROUNDS):
-        borrowed, variance = pool.borrowed, max(pool.own_variance, 0.25)
+        borrowed = pool.borrowed
+        variance = max(pool.own_variance, 0.25)
         prior = Alignment(borrowed, np.full(size, variance**0.5))
         mean, left, shape = _compared(spectra, shifts, shape, prior, mapper)
         # The channel's own evidence is what turned its prior into that posterior.

@@ -3,9 +3,11 @@
 import numpy as np
 
 #: More than two chips, so that one noisy chip is not its own neighbourhood.
-_NEIGHBOURS, _BATCH = 160, 4096
+_NEIGHBOURS = 160
+_BATCH = 4096
 #: An edge or a high threshold can halve a channel's rate, and a low threshold can double it.
-_DEAD_SHARE, _NOISY_TIMES = 0.1, 4.0
+_DEAD_SHARE = 0.1
+_NOISY_TIMES = 4.0
 #: The chance that any channel of a sound scanner is named.
 _FALSE_ALARM = 0.01
 
@@ -15,7 +17,8 @@ def usual_counts(counts: np.ndarray, position_mm: np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree
 
     live = np.flatnonzero(counts)
-    tree, ranks = KDTree(position_mm[live]), list(range(1, min(_NEIGHBOURS, len(live)) + 1))
+    tree = KDTree(position_mm[live])
+    ranks = list(range(1, min(_NEIGHBOURS, len(live)) + 1))
     batches = np.array_split(position_mm, -(-len(position_mm) // _BATCH))
     return np.concatenate([np.median(counts[live[tree.query(at_mm, ranks)[1]]], axis=1) for at_mm in batches])
 

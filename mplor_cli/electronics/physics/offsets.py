@@ -12,10 +12,9 @@ import numpy as np
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.tables import Table
 from mplor_cli.base.units import LIGHT_MM_PER_PS
+from mplor_cli.electronics.physics.false_walk import TERMS, FalseWalk
 from mplor_cli.events.singles.channels.constants import walk_terms
-from mplor_cli.electronics.physics.false_walk import TERMS
-from mplor_cli.electronics.physics.false_walk import Impostors
-from mplor_cli.physics.geometry import length
+from mplor_cli.physics.geometry import gamma_residual_ps, length
 
 SIGNS = {2: np.array([1.0, -1.0]), 3: np.array([-0.5, -0.5, 1.0])}
 #: The slopes against the energy: the walk's, then those of the impostors among the pairs and among the gammas.
@@ -28,12 +27,12 @@ class Clocks(NamedTuple):
     slopes_ps: np.ndarray
 
 
-def terms_of(energy_kev: np.ndarray, impostors: Sequence[Impostors]) -> np.ndarray:
+def terms_of(energy_kev: np.ndarray, false_walks: Sequence[FalseWalk]) -> np.ndarray:
     """(n, photons, SLOPES): what each slope is multiplied by."""
     terms = np.zeros((*energy_kev.shape, SLOPES), np.float32)
     terms[..., :WALKS] = walk_terms(energy_kev)
-    terms[:, :2, WALKS : WALKS + TERMS] = impostors[0].at(energy_kev[:, :2])
-    terms[:, 2:, WALKS + TERMS :] = impostors[-1].at(energy_kev[:, 2:])
+    terms[:, :2, WALKS : WALKS + TERMS] = false_walks[0].at(energy_kev[:, :2])
+    terms[:, 2:, WALKS + TERMS :] = false_walks[-1].at(energy_kev[:, 2:])
     return terms
 
 
@@ -44,11 +43,13 @@ def residuals_ps(block: Table, clocks: Clocks, position_mm: np.ndarray, pair_var
     apart_ps = time_ps[:, 0] - time_ps[:, 1] - block["expected_ps"]
     if time_ps.shape[1] == 2:
         return np.asarray(apart_ps)
-    first_mm, second_mm, gamma_mm = position_mm[block["index"].T]
+    hits_mm = position_mm[block["index"]]
+    first_mm = hits_mm[:, 0]
+    second_mm = hits_mm[:, 1]
     likely_ps = block["expected_ps"] + apart_ps * block["spread_ps2"] / (block["spread_ps2"] + pair_variance_ps2)
     flight_ps = length(second_mm - first_mm) / LIGHT_MM_PER_PS
     point_mm = first_mm + (0.5 + 0.5 * likely_ps / flight_ps)[:, None] * (second_mm - first_mm)
-    return np.asarray(time_ps @ SIGNS[3] + flight_ps / 2 - length(gamma_mm - point_mm) / LIGHT_MM_PER_PS, np.float32)
+    return gamma_residual_ps(time_ps, hits_mm, point_mm).astype(np.float32)
 
 
 @kernel
@@ -57,7 +58,8 @@ def add_information(
 ) -> None:
     """Add these events' information matrix times (channels, 2) values to `sums`."""
     for event in range(len(weight)):
-        first, second = 0.0, 0.0
+        first = 0.0
+        second = 0.0
         for photon in range(len(signs)):
             first += signs[photon] * values[index[event, photon], 0]
             second += signs[photon] * values[index[event, photon], 1]
@@ -78,6 +80,7 @@ def strays(counts: np.ndarray, shifts_ps: np.ndarray, sigma_ps: float) -> np.nda
     near = counts @ (np.abs(shifts_ps - shifts_ps[:, None]) <= max(2 * sigma_ps, shifts_ps[1] - shifts_ps[0])).astype(
         np.float32
     )
-    best, here = near.argmax(axis=1), near[:, np.abs(shifts_ps).argmin()]
+    best = near.argmax(axis=1)
+    here = near[:, np.abs(shifts_ps).argmin()]
     most = near.max(axis=1)
     return np.where((most - here > 4 * np.sqrt(most + here)) & (most > 3 * here), shifts_ps[best], 0.0)

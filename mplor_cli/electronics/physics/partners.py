@@ -4,16 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.tables import CHANNEL, POSITION, Table, vectors
+from mplor_cli.base.tables import CHANNEL, POSITION, Table, ranges, vectors
 from mplor_cli.base.units import KEV_PER_MEV, PS_PER_S
 from mplor_cli.events.singles.bursts import PHOTON_MM
 from mplor_cli.physics.geometry import length
-from mplor_cli.base.tables import ranges
 
 _MOST_PARTNERS = 6
 
 
-class Rules(NamedTuple):
+class PartnerRules(NamedTuple):
     pair_kev: tuple[float, float]  # any energy above these is a gamma's
     window_ps: float
     shortest_mm: float  # of a LOR
@@ -23,15 +22,15 @@ def _partners(begin: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return ranges(begin, np.clip(end - begin, 0, _MOST_PARTNERS))
 
 
-def events_in(singles: Table, start: int, stop: int, rules: Rules) -> tuple[Table, Table]:
+def pairs_and_triples(singles: Table, start: int, stop: int, rules: PartnerRules) -> tuple[Table, Table]:
     """The pairs that these rows of sorted singles open, and those pairs again with each gamma."""
-    time_s, energy_kev, window_s = (
-        singles["time"],
-        singles["energy"] * np.float32(KEV_PER_MEV),
-        rules.window_ps / PS_PER_S,
-    )
-    at_mm, is_gamma = vectors(singles, POSITION), energy_kev > rules.pair_kev[1]
-    photons, gammas = np.flatnonzero(~is_gamma), np.flatnonzero(is_gamma)
+    time_s = singles["time"]
+    energy_kev = singles["energy"] * np.float32(KEV_PER_MEV)
+    window_s = rules.window_ps / PS_PER_S
+    at_mm = vectors(singles, POSITION)
+    is_gamma = energy_kev > rules.pair_kev[1]
+    photons = np.flatnonzero(~is_gamma)
+    gammas = np.flatnonzero(is_gamma)
     openers = np.arange(*np.searchsorted(photons, [start, stop]))
     first, second = _partners(openers + 1, np.searchsorted(time_s[photons], time_s[photons[openers]] + window_s))
     pairs = np.c_[photons[openers[first]], photons[second]]

@@ -10,19 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 #: The channels that PETsys numbers together on a chip and on a board. Most other systems also count in powers of two.
-_CHIP, _BOARD = 64, 4096
-_SMALL_PATCH, _LARGE_PATCH = 16, 256
-_MOST_STEPS, _TOLERANCE = 60, 2e-3
+_CHIP = 64
+_BOARD = 4096
+_SMALL_PATCH = 16
+_LARGE_PATCH = 256
+_MOST_STEPS = 60
+_TOLERANCE = 2e-3
 #: No kind of part is taken to vary less than this share of the first guess, so that it can grow again.
 _LEAST_SHARE = 0.02
 
 
 def patches_of(position_mm: np.ndarray, most: int) -> np.ndarray:
     """Each channel's patch: the scanner is halved across its widest side until none holds more than `most`."""
-    patch, waiting, count = np.zeros(len(position_mm), np.int64), [np.arange(len(position_mm))], 0
+    patch = np.zeros(len(position_mm), np.int64)
+    waiting = [np.arange(len(position_mm))]
+    count = 0
     while waiting:
         if len(own := waiting.pop()) <= most:
-            patch[own], count = count, count + 1
+            patch[own] = count
+            count = count + 1
         else:
             at_mm = position_mm[own]
             waiting += np.array_split(own[np.argsort(at_mm[:, np.ptp(at_mm, axis=0).argmax()], kind="stable")], 2)
@@ -39,7 +45,7 @@ class Evidence(NamedTuple):
     noise: np.ndarray
 
 
-class Pool:
+class PooledValues:
     """The estimate of one value for each channel. Each `update` also improves the spreads of the parts."""
 
     def __init__(self, number: np.ndarray, position_mm: np.ndarray, first_spread: float) -> None:
@@ -102,15 +108,19 @@ def _conjugate_gradients(
     times: Callable[[np.ndarray], np.ndarray], wanted: np.ndarray, start: np.ndarray, diagonal: np.ndarray
 ) -> np.ndarray:
     """Solve for each row of `wanted`. All share each product, which is a pass over the events."""
-    solution, residual = start.copy(), wanted - times(start)
+    solution = start.copy()
+    residual = wanted - times(start)
     direction = residual / diagonal
-    size, goal = np.sum(residual * direction, axis=1), _TOLERANCE**2 * np.sum(wanted**2 / diagonal, axis=1)
+    size = np.sum(residual * direction, axis=1)
+    goal = _TOLERANCE**2 * np.sum(wanted**2 / diagonal, axis=1)
     for _ in range(_MOST_STEPS):
         if (size <= goal).all():
             break
         image = times(direction)
         step = (size / np.maximum(np.sum(direction * image, axis=1), 1e-300))[:, None]
-        solution, residual = solution + step * direction, residual - step * image
-        before, size = size, np.sum(residual**2 / diagonal, axis=1)
+        solution = solution + step * direction
+        residual = residual - step * image
+        before = size
+        size = np.sum(residual**2 / diagonal, axis=1)
         direction = residual / diagonal + (size / np.maximum(before, 1e-300))[:, None] * direction
     return solution

@@ -23,7 +23,8 @@ class Density(NamedTuple):
     @classmethod
     def first(cls, residual_ps: np.ndarray, span_ps: float, is_centred: bool) -> Self:
         """Pairs are centred, and have a core and a tail. A gamma has one more Gaussian, for the delay."""
-        count, middle_ps = 3 - is_centred, 0.0 if is_centred else float(np.median(residual_ps))
+        count = 3 - is_centred
+        middle_ps = 0.0 if is_centred else float(np.median(residual_ps))
         sigma_ps = max(2 * float(np.percentile(np.abs(residual_ps - middle_ps), 25)), _NARROWEST_PS)
         variances = (sigma_ps * _WIDENING ** np.arange(count)) ** 2
         return cls(0.5 ** np.arange(1.0, count + 1), np.full(count, middle_ps), variances, span_ps, is_centred)

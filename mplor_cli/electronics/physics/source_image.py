@@ -12,15 +12,19 @@ from mplor_cli.tomography.sensitivity import solid_angles
 from mplor_cli.tomography.solving.osem import smoother
 
 #: A voxel of this many across the bore is small beside any TOF kernel, and still sees many events.
-_VOXELS_ACROSS, _MOST_ALONG = 48, 144
+_VOXELS_ACROSS = 48
+_MOST_ALONG = 144
 _BORE_SHARE = 0.9
-_SENSITIVITY_LINES, _UPDATES, _SUBSETS = 300_000, 24, 3
+_SENSITIVITY_LINES = 300_000
+_UPDATES = 24
+_SUBSETS = 3
 #: Below this share of the usual sensitivity, and of the usual level, a voxel is taken to be empty.
-_LEAST_SEEN, _HAZE = 0.03, 0.03
+_LEAST_SEEN = 0.03
+_HAZE = 0.03
 _PRODUCTS = np.triu_indices(3)
 
 
-class Whereabouts:
+class SourceImage:
     """Its scanner is any set of crystals around the z axis."""
 
     def __init__(self, crystals_mm: np.ndarray, transmission: Callable[[Events], np.ndarray]) -> None:
@@ -29,9 +33,11 @@ class Whereabouts:
         voxel_mm = max(2 * radius_mm / _VOXELS_ACROSS, length_mm / _MOST_ALONG, 0.1)
         across = int(2 * radius_mm / voxel_mm) + 1
         self._grid = Grid((across, across, int(length_mm / voxel_mm) + 1), voxel_mm)
-        self._projector, self._transmission = Projector(self._grid, radius_mm), transmission
+        self._projector = Projector(self._grid, radius_mm)
+        self._transmission = transmission
         ends_mm = crystals_mm[np.random.default_rng(0).integers(len(crystals_mm), size=(2, _SENSITIVITY_LINES))]
-        lines, padded = lines_of(lor_rows(*ends_mm)), self._projector.zeros()
+        lines = lines_of(lor_rows(*ends_mm))
+        padded = self._projector.zeros()
         self._projector.back(
             lines._replace(weight=_acceptance(*ends_mm) * transmission(lines) / _SENSITIVITY_LINES), padded
         )
@@ -40,13 +46,16 @@ class Whereabouts:
 
     def fit(self, first_mm: np.ndarray, second_mm: np.ndarray) -> None:
         """Make the image from these LORs. Randoms are taken to be even over all pairs of crystals."""
-        projector, lines = self._projector, lines_of(lor_rows(first_mm, second_mm))
+        projector = self._projector
+        lines = lines_of(lor_rows(first_mm, second_mm))
         factor = np.maximum(_acceptance(first_mm, second_mm) * self._transmission(lines), 1e-12)
         inverse = np.divide(1, self._sensitivity, where=self._sensitivity > 0, out=np.zeros_like(self._sensitivity))
-        image, randoms = (inverse > 0) / np.float32(self._sensitivity.sum()), 0.2
+        image = (inverse > 0) / np.float32(self._sensitivity.sum())
+        randoms = 0.2
         for update in range(_UPDATES):
             own = np.arange(update % _SUBSETS, len(factor), _SUBSETS)
-            events, back = lines.take(own)._replace(background=np.float32(randoms) / factor[own]), projector.zeros()
+            events = lines.take(own)._replace(background=np.float32(randoms) / factor[own])
+            back = projector.zeros()
             randoms = float(np.mean(projector.ratios(events, projector.pad(image), back) * events.background))
             image = image * np.maximum(Projector.crop(back) * inverse / np.float32(len(own)), 0.1)
             image = smoother(self._sensitivity, 0.4)(image)
@@ -55,24 +64,26 @@ class Whereabouts:
         self._keep(np.maximum(image - np.float32(_HAZE * usual), 0), randoms)
 
     def _keep(self, image: np.ndarray, randoms: float) -> None:
-        at_mm, counts = self._grid.centres_mm(), image.astype(np.float64) * self._sensitivity + 1e-300
+        at_mm = self._grid.centres_mm()
+        counts = image.astype(np.float64) * self._sensitivity + 1e-300
         self.centre_mm = np.average(at_mm.reshape(-1, 3), axis=0, weights=counts.ravel())
         at_mm -= self.centre_mm
         #: The RMS distance of the activity from its centre, across the axis.
         self.size_mm = float(np.sqrt(np.average(np.sum(at_mm[..., :2] ** 2, axis=-1), weights=counts)))
         moments = np.zeros((*image.shape, REPLICATES), np.float32)
-        moments[..., 0], moments[..., 1:4], moments[..., 4:10] = (
-            1,
-            at_mm,
-            at_mm[..., _PRODUCTS[0]] * at_mm[..., _PRODUCTS[1]],
-        )
-        self._moments, self._randoms = self._projector.pad(moments * image[..., None]), randoms
+        moments[..., 0] = 1
+        moments[..., 1:4] = at_mm
+        moments[..., 4:10] = at_mm[..., _PRODUCTS[0]] * at_mm[..., _PRODUCTS[1]]
+        self._moments = self._projector.pad(moments * image[..., None])
+        self._randoms = randoms
 
     def along(self, first_mm: np.ndarray, second_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each LOR: its decays' mean distance from its middle towards the second end, their variance, and the
         share of its events that the image accounts for."""
-        lines, way = lines_of(lor_rows(first_mm, second_mm)), second_mm - first_mm
-        sums, way = self._projector.forward(lines, self._moments).astype(np.float64), way / length(way)[:, None]
+        lines = lines_of(lor_rows(first_mm, second_mm))
+        way = second_mm - first_mm
+        sums = self._projector.forward(lines, self._moments).astype(np.float64)
+        way = way / length(way)[:, None]
         total = sums[:, 0] + 1e-30
         mean_mm = dot(sums[:, 1:4], way) / total
         products = way[:, _PRODUCTS[0]] * way[:, _PRODUCTS[1]] * np.where(np.equal(*_PRODUCTS), 1, 2)

@@ -13,24 +13,22 @@ import numpy as np
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import Table, rows, take
-from mplor_cli.events.singles.acquisitions import Acquisition
-from mplor_cli.events.singles.acquisitions import Singles
-from mplor_cli.events.singles.acquisitions import common_columns
+from mplor_cli.events.singles.acquisitions import Acquisition, Singles, common_columns
+from mplor_cli.events.singles.formats.source import MemoryTable, Source
+from mplor_cli.events.singles.part import Part, fingerprinted, part_of
 from mplor_cli.io.record import Record, Span
-from mplor_cli.events.singles.part import Part
-from mplor_cli.events.singles.part import fingerprinted
-from mplor_cli.events.singles.part import part_of
-from mplor_cli.events.singles.formats.source import MemoryTable
-from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.setup.config.schema import Config, Input, Resolution
 
 if TYPE_CHECKING:
     import awkward as ak
 
 LABEL = "the array"
-_RECORD, _STRETCHES, _DIGEST = "mplor_record", "mplor_stretches", "mplor_digest"
+_RECORD = "mplor_record"
+_STRETCHES = "mplor_stretches"
+_DIGEST = "mplor_digest"
 #: awkward joins the `attrs` of arrays that it joins. So keys that differ between them show a mixture.
-_FROM, _BLUR = "mplor_from_", "mplor_blur_"
+_FROM = "mplor_from_"
+_BLUR = "mplor_blur_"
 
 
 class Stretch(NamedTuple):
@@ -113,7 +111,8 @@ def table_of(array: "ak.Array") -> Table:
 
 def _part(table: Table, config: Config, record: Record | None, number: int) -> Part:
     """Rows with an `inputID` were read by mplor, and so have its names, units, axes and clock already."""
-    dtypes, is_ours = {name: column.dtype for name, column in table.items()}, "inputID" in table
+    dtypes = {name: column.dtype for name, column in table.items()}
+    is_ours = "inputID" in table
     source = Source("array", partial(MemoryTable, table), rows(table), dtypes, record=record)
     label = f"{LABEL}'s input {number}" if number else LABEL
     part = part_of(label, source, Input() if is_ours else config.input, LABEL)
@@ -123,8 +122,10 @@ def _part(table: Table, config: Config, record: Record | None, number: int) -> P
 def singles_of(given: Any, config: Config, groups: bool) -> Singles:
     """An array as a step reads it. For the blur, one that is still as it was read stands for its files' rows."""
     array = checked_array(given, 1, "an array of singles, as `read` gives")
-    table, record = table_of(array), record_of(array)
-    numbers, origins = np.unique(table.get("inputID", [])).tolist(), list(origins_of(array).values())
+    table = table_of(array)
+    record = record_of(array)
+    numbers = np.unique(table.get("inputID", [])).tolist()
+    origins = list(origins_of(array).values())
     if groups and len(numbers) <= len(set(origins)) < len(origins):
         warn(
             f"{LABEL} was joined from files that were read apart, so singles of different jobs pair as false randoms; "

@@ -7,19 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mplor_cli.events.arrays.conversion import Stretch
-from mplor_cli.events.arrays.conversion import array_of
-from mplor_cli.events.arrays.conversion import origin
 from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import COINCIDENCES, SINGLES, TRIPLES, Table, concat, rows
+from mplor_cli.events.arrays.conversion import Stretch, array_of, origin
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.singles.acquisitions import open_singles
-from mplor_cli.events.singles.blocks import Plan
-from mplor_cli.events.singles.blocks import Reader
+from mplor_cli.events.singles.blocks import Plan, Reader
+from mplor_cli.events.singles.part import UNCALIBRATED
 from mplor_cli.io.products import KINDS, Product, record_in
 from mplor_cli.io.record import Record
-from mplor_cli.events.singles.part import UNCALIBRATED
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.cluster import Cluster
@@ -49,7 +46,8 @@ def read(path: Inputs, tree: str | None = None, config: ConfigLike = None) -> "a
     Returns:
         An awkward array with one record for each row, in the file's order.
     """
-    chunks, stretches = list(_chunks(path, tree, config)), list[Stretch]()
+    chunks = list(_chunks(path, tree, config))
+    stretches = list[Stretch]()
     if any(set(chunk.table) != set(chunks[0].table) for chunk in chunks):
         raise InputError("the files have different branches; read them one by one")
     for new in filter(None, (chunk.stretch for chunk in chunks)):
@@ -103,7 +101,8 @@ def _singles(job: Invocation) -> Iterator[_Chunk]:
             with closing(Reader(acquisition, plan, job.options.cores)) as reader:
                 warn(*reader.survey()[1])
                 for block, table in reader.untouched():
-                    number, fingerprint = acquisition.number, reader.parts[block.part].fingerprint
+                    number = acquisition.number
+                    fingerprint = reader.parts[block.part].fingerprint
                     table = {"inputID": np.full(rows(table), number, np.int32)} | table
                     stretch = Stretch(number, fingerprint, block.start, rows(table))
                     yield _Chunk(table, singles.earlier, stretch, origin(number, reader.parts))

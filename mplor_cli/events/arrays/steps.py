@@ -7,30 +7,42 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mplor_cli.events.arrays.conversion import LABEL
-from mplor_cli.events.arrays.conversion import array_of
-from mplor_cli.events.arrays.conversion import checked_array
-from mplor_cli.events.arrays.conversion import origins_of
-from mplor_cli.events.arrays.conversion import record_of
-from mplor_cli.events.arrays.conversion import singles_of
-from mplor_cli.events.arrays.conversion import table_of
 from mplor_cli.base.errors import InputError, listed, warn
-from mplor_cli.base.tables import COINCIDENCES, MEASURED, ROW, TRIPLES, Piece, Table, concat, join_photons, rows, take
+from mplor_cli.base.tables import (
+    COINCIDENCES,
+    MEASURED,
+    ROW,
+    TRIPLES,
+    Piece,
+    Table,
+    concat,
+    join_photons,
+    ranges,
+    rows,
+    take,
+)
+from mplor_cli.events.arrays.conversion import (
+    LABEL,
+    array_of,
+    checked_array,
+    origins_of,
+    record_of,
+    singles_of,
+    table_of,
+)
 from mplor_cli.events.assignment.assigner import Assigner
-from mplor_cli.events.checks.catalogue import ASSIGNING, findings
+from mplor_cli.events.assignment.methods import check_assignable
+from mplor_cli.events.checks.catalogue import ASSIGNING, run_checks
 from mplor_cli.events.checks.sample import sample_of_groups
-from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.coincidences.grouper import Grouper
+from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.singles.acquisitions import Singles
-from mplor_cli.events.singles.blocks import Plan
-from mplor_cli.events.singles.blocks import Reader
+from mplor_cli.events.singles.blocks import Plan, Reader
 from mplor_cli.events.singles.resolutions import warn_about_assumed
 from mplor_cli.events.steps import planned
 from mplor_cli.events.stream import warn_about_invalid
 from mplor_cli.io.products import completed, warn_about_changes, warn_about_late_keys
-from mplor_cli.events.assignment.methods import check_assignable
-from mplor_cli.base.tables import ranges
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import ConfigLike
@@ -104,7 +116,9 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     """
     job = Invocation("assign", [], config, options)
     lists = checked_array(groups, 2, "lists of singles, as `group` gives")
-    triples, earlier, settled = _triples_of(lists), record_of(lists), job.config
+    triples = _triples_of(lists)
+    earlier = record_of(lists)
+    settled = job.config
     if earlier is not None:
         settled = completed(job.config, earlier)
         warn_about_changes(settled, earlier, LABEL)
@@ -113,9 +127,10 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     applied = earlier.resolution_applied if earlier else None
     sample = sample_of_groups(LABEL, [triples], settled, applied)
     settled = with_fov(settled, lambda: sample.position_mm)
-    warn(*findings(sample.under(settled), ASSIGNING).values())
+    warn(*run_checks(sample.under(settled), ASSIGNING).values())
     warn_about_assumed(job.config, settled.resolution, applied)
-    assigner, record = Assigner(settled), job.record("listmode", settled, earlier)
+    assigner = Assigner(settled)
+    record = job.record("listmode", settled, earlier)
     assigner.warn_about_idle_keys()
     with temporary_scratch() as scratch:
         pieces = assigner.assigned([Piece(TRIPLES, triples)], record, scratch, job.options.cores)

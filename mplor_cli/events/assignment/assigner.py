@@ -22,24 +22,15 @@ from mplor_cli.base.tables import (
     rows,
     take,
 )
-from mplor_cli.events.assignment.physical.model_source import TripleSample
-from mplor_cli.events.assignment.physical.model_source import given_model
-from mplor_cli.events.assignment.physical.model_source import given_prior
-from mplor_cli.events.assignment.physical.model_source import warn_about_fit
-from mplor_cli.events.assignment.physical.model_file import model_digest
-from mplor_cli.events.assignment.physical.model_file import model_json
+from mplor_cli.events.assignment.methods import REASONS, Assignment, Candidates, assign_lors, check_assignable
+from mplor_cli.events.assignment.physical.estimate import estimate_model, harmful_delay_ps
+from mplor_cli.events.assignment.physical.model import Model
+from mplor_cli.events.assignment.physical.model_file import model_digest, model_json
+from mplor_cli.events.assignment.physical.model_source import TripleSample, given_model, given_prior, warn_about_fit
+from mplor_cli.events.coincidences import randoms
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
-from mplor_cli.events.coincidences import randoms
-from mplor_cli.events.assignment.methods import REASONS
-from mplor_cli.events.assignment.methods import Assignment
-from mplor_cli.events.assignment.methods import Candidates
-from mplor_cli.events.assignment.methods import assign_lors
-from mplor_cli.events.assignment.methods import check_assignable
 from mplor_cli.physics.geometry import CANDIDATES, GAMMA
-from mplor_cli.events.assignment.physical.estimate import estimate_model
-from mplor_cli.events.assignment.physical.estimate import harmful_delay_ps
-from mplor_cli.events.assignment.physical.model import Model
 from mplor_cli.running.workers import thread_map
 from mplor_cli.setup.config.schema import Config
 

@@ -1,7 +1,5 @@
 """Choose each triple's LOR, by any of the methods, and apply the thresholds."""
 
-import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,10 +11,10 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import Hits
 from mplor_cli.events.assignment import mle
 from mplor_cli.events.assignment.benchmark import benchmark_allows
-from mplor_cli.physics.geometry import GAMMA, candidate_chords
-from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.events.assignment.physical.model import Model
 from mplor_cli.events.assignment.physical.score import score_triples
+from mplor_cli.physics.geometry import GAMMA, candidate_chords
+from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.setup.config.schema import Assign, Config
 
 #: A rejected triple's `reason` is its place here. Zero means accepted. Only append to this.
@@ -40,10 +38,8 @@ class Candidates:
 
     @cached_property
     def energy_log(self) -> np.ndarray:
-        """Of several gamma emitters, each is taken to be as likely."""
-        energy_kev, emitters, resolution = self.hits.energy_kev, self.config.need_emitters(), self.config.resolution
-        each = (mle.energy_log_probability(energy_kev, isotope, resolution) for isotope in emitters)
-        return np.asarray(functools.reduce(np.logaddexp, each) - math.log(len(emitters)))
+        emitters = self.config.need_emitters()
+        return mle.energy_log_probability_of_any(self.hits.energy_kev, emitters, self.config.resolution)
 
     @cached_property
     def residual_ps(self) -> np.ndarray:
@@ -80,14 +76,15 @@ class Assignment(NamedTuple):
 
 
 def _mle(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
-    energy_weight, time_weight = settings.weights
-    score = energy_weight * candidates.energy_log + time_weight * candidates.time_log
-    posterior = mle.shares(score, candidates.in_fov)
+    score = mle.log_score(candidates.energy_log, candidates.time_log, settings.weights)
+    posterior = mle.posterior(score, candidates.in_fov)
     return Scores(score, candidates.in_fov, posterior, posterior)
 
 
 def _benchmark(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
-    energy_kev, isotope = candidates.hits.energy_kev, candidates.config.need_emitters()[-1]  # the lowest line
+    # the lowest line
+    energy_kev = candidates.hits.energy_kev
+    isotope = candidates.config.need_emitters()[-1]
     allowed = benchmark_allows(energy_kev, isotope, settings.benchmark_pair_window_kev)
     return Scores(energy_kev[:, GAMMA], allowed & candidates.in_fov)
 
@@ -132,7 +129,8 @@ def assign_lors(candidates: Candidates, settings: Assign, model: Model | None = 
 def check_assignable(config: Config) -> None:
     """Refuse settings under which no triple could be scored or accepted."""
     boundaries_kev(config.need_emitters(), config.resolution)
-    resolution, settings = config.resolution, config.assign
+    resolution = config.resolution
+    settings = config.assign
     full = settings.time_log_probability == "full"
     widths = {
         "time_fwhm_ps": resolution.typical_time_fwhm_ps,

@@ -83,7 +83,8 @@ def never_blurred(sample: Sample) -> str | None:
         return None
     if not (missing := _blurs_missing(sample, WIDTH_KEYS)):
         return None
-    lacks, stated = ", and ".join(missing.values()), f"but the results are reported under the resolution {resolution}"
+    lacks = ", and ".join(missing.values())
+    stated = f"but the results are reported under the resolution {resolution}"
     seen = blurs_seen(sample, set(WIDTH_KEYS) - set(missing))
     if "energy" in missing and not seen and not (sample.has_blurred_times or sample.position_blur_mm):
         return (

@@ -45,7 +45,7 @@ HARMLESS = frozenset(check.__name__ for check in (energies.late_threshold, energ
 _MISLED = (energies.no_photopeak, energies.wrong_isotope, files.mixed_isotopes, places.wrong_unit, places.small_fov)
 
 
-def findings(sample: Sample, checks: Sequence[Check]) -> dict[str, str]:
+def run_checks(sample: Sample, checks: Sequence[Check]) -> dict[str, str]:
     """The messages, by the name of their check."""
     found: dict[str, str] = {}
     for check in dict.fromkeys(checks):

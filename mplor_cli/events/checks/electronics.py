@@ -4,21 +4,26 @@ import numpy as np
 
 from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.events.checks.sample import Sample
-from mplor_cli.physics.geometry import length
 from mplor_cli.events.survey.unevenness import spread_between_crystals
+from mplor_cli.physics.geometry import length
 
 #: Holds the annihilation peak of a channel whose gain is a quarter off.
 _NEAR_PEAK_KEV = (350.0, 700.0)
 #: Less than these costs little. The source's place can feign offsets of an eighth of light's time over the radius.
-_LEAST_GAINS, _LEAST_OFFSETS_PS, _FEIGNED = 0.05, 120.0, 1 / 8
+_LEAST_GAINS = 0.05
+_LEAST_OFFSETS_PS = 120.0
+_FEIGNED = 1 / 8
 
 
 def uncalibrated(sample: Sample) -> str | None:
     if sample.applied or not len(sample.pairs.first) or sample.is_blurred is False:
         return None
-    photons, pairs = sample.photons, sample.pairs
-    ends, radius_mm = np.c_[pairs.first, pairs.second], photons.typical_radius_mm
-    energy_kev, at_mm = photons.energy_kev[ends], photons.position_mm[ends]
+    photons = sample.photons
+    pairs = sample.pairs
+    ends = np.c_[pairs.first, pairs.second]
+    radius_mm = photons.typical_radius_mm
+    energy_kev = photons.energy_kev[ends]
+    at_mm = photons.position_mm[ends]
     used = (pairs.weight > 0) & (length(at_mm[:, 0] - at_mm[:, 1]) > radius_mm)
     used &= ((energy_kev > _NEAR_PEAK_KEV[0]) & (energy_kev < _NEAR_PEAK_KEV[1])).all(axis=1)
     used &= pairs.apart_ps < 6 * np.percentile(pairs.apart_ps[used], 30) if used.any() else False  # fewer randoms

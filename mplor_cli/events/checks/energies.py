@@ -5,17 +5,15 @@ import numpy as np
 from mplor_cli.base.tables import rows
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.events.checks.sample import Sample
+from mplor_cli.events.survey.thresholds import continuum_end_kev, detector_window_kev, sharp_end_kev, sharp_start_kev
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.events.survey.spectrum import continuum_end_kev
-from mplor_cli.events.survey.spectrum import detector_window_kev
-from mplor_cli.events.survey.spectrum import sharp_end_kev
-from mplor_cli.events.survey.spectrum import sharp_start_kev
 from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.tracers import ALL_TRACERS
 
 #: What mplor suggests for data with no threshold.
 ENERGY_WINDOW_KEV = (425, 5000)
-_LOW_KEV, _MOST_LOW_SHARE = 150.0, 0.02
+_LOW_KEV = 150.0
+_MOST_LOW_SHARE = 0.02
 #: The paper's own upper threshold cuts off O-14's line, and its continuum still serves.
 _HIGH_CUT_KEV = 1400.0
 #: A pure emitter's sums of a photon and its scattered partner end here too.
@@ -78,10 +76,12 @@ def idle_window(sample: Sample) -> str | None:
 
 def late_threshold(sample: Sample) -> str | None:
     """A threshold after the blur that the config's description of the detector lacks. Only images need one."""
-    config, stated_kev = sample.config, sample.config.detector.threshold_kev
+    config = sample.config
+    stated_kev = sample.config.detector.threshold_kev
     if not (stated_kev or "energy_window_kev" in config.simulate.model_fields_set):
         return None
-    edge_kev, window_kev = sharp_start_kev(sample.energy_kev), config.coincide.energy_window_kev
+    edge_kev = sharp_start_kev(sample.energy_kev)
+    window_kev = config.coincide.energy_window_kev
     if edge_kev is None or edge_kev <= max(stated_kev, window_kev[0] if window_kev else 0) + _SAME_THRESHOLD_KEV:
         return None
     return (
@@ -120,10 +120,12 @@ def _unlisted_delayed(sample: Sample) -> str | None:
 
 
 def _unlisted(sample: Sample) -> str | None:
-    known, spectrum = [one for one in sample.config.isotopes.values() if one.lines], sample.photons.spectrum
+    known = [one for one in sample.config.isotopes.values() if one.lines]
+    spectrum = sample.photons.spectrum
     if not (found := spectrum.beside(known, gamma_emitters())):
         return None
-    other, names = found[0].isotopes[-1], [one.name for one in sample.config.isotopes.values()]
+    other = found[0].isotopes[-1]
+    names = [one.name for one in sample.config.isotopes.values()]
     cure = f"set tracers: [{', '.join([other.name, *names])}]" if len(names) < len(ALL_TRACERS) else "check `tracers`"
     return (
         f"its spectrum has a further line, which fits {other.name} at {other.main_line_kev:g} keV; that tracer's "
@@ -132,14 +134,17 @@ def _unlisted(sample: Sample) -> str | None:
 
 
 def _not_there(isotope: Isotope, sample: Sample) -> str | None:
-    photons, others = sample.photons, [one for one in sample.config.emitters if one != isotope]
-    line_kev, window_kev = isotope.main_line_kev, sample.config.coincide.energy_window_kev
+    photons = sample.photons
+    others = [one for one in sample.config.emitters if one != isotope]
+    line_kev = isotope.main_line_kev
+    window_kev = sample.config.coincide.energy_window_kev
     if window_kev and window_kev[1] < min(line_kev, _HIGH_CUT_KEV):
         return (
             f"coincide.energy_window_kev ends at {window_kev[1]:g} keV, below {isotope.name}'s line at {line_kev:g} "
             "keV, so most triples are lost; raise it, and hold the doubles with coincide.doubles_energy_window_kev"
         )
-    own, spectrum = photons.spectrum.match(*others, isotope), photons.spectrum
+    own = photons.spectrum.match(*others, isotope)
+    spectrum = photons.spectrum
     best = next(iter(spectrum.beside(others, gamma_emitters()) if others else spectrum.best(gamma_emitters())), None)
     if best and (other := best.isotopes[-1]).name != isotope.name and spectrum.refutes(isotope, best):
         return (
@@ -168,7 +173,8 @@ def low_cut_kev(sample: Sample) -> float | None:
 
 
 def _missing_line(photons: Sample, isotope: Isotope, peak_counts: float) -> str | None:
-    line_kev, cut_kev = isotope.main_line_kev, continuum_end_kev(photons.energy_kev)
+    line_kev = isotope.main_line_kev
+    cut_kev = continuum_end_kev(photons.energy_kev)
     if cut_kev and cut_kev < line_kev * (0.9 if photons.is_blurred else 0.99):
         doubt = "; if it has none, the source gives no prompt gamma" * (_SUMS_KEV[0] < cut_kev < _SUMS_KEV[1])
         return None if cut_kev > _HIGH_CUT_KEV else _cut_off(isotope, cut_kev) + doubt

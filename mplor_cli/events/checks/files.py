@@ -8,7 +8,8 @@ from mplor_cli.events.checks.sample import Sample
 
 _LEAST_HITS = 1000
 #: Coarse bins that part the common isotopes' lines, and the chi-squared in them that is no chance.
-_EDGES_KEV, _UNLIKE = (0, 570, 700, 900, 1100, 1220, 1400, np.inf), 40.0
+_EDGES_KEV = (0, 570, 700, 900, 1100, 1220, 1400, np.inf)
+_UNLIKE = 40.0
 
 
 def _files(sample: Sample) -> list[Sample]:

@@ -8,7 +8,8 @@ from mplor_cli.base.tables import rows
 from mplor_cli.events.checks.sample import MOTION_BRANCHES, Sample, is_crowded
 
 #: The hits are compared between periods of time that hold at least this many, which reach the scanner's ends.
-_PERIOD_HITS, _MOST_PERIODS = 500, 16
+_PERIOD_HITS = 500
+_MOST_PERIODS = 16
 #: This many hits mark an end. By chance as many lie beyond another period's last hit once in 2^30 times.
 _END_HITS = 30
 #: A smaller move, in mm or degrees, is lost in the size of a crystal.

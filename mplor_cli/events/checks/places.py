@@ -14,25 +14,27 @@ from mplor_cli.base.units import (
 )
 from mplor_cli.events.checks.motion import motion_seen
 from mplor_cli.events.checks.sample import Sample
+from mplor_cli.events.survey.bore import (
+    Bore,
+    bore_of,
+    fov_of_hits,
+    from_axis_mm,
+    hollowness,
+    middle_along_mm,
+    ring_centre_mm,
+)
+from mplor_cli.events.survey.ring import at_centres, preset_for
 from mplor_cli.io.crystal_table import read_crystals
 from mplor_cli.physics.crystals import far_mm
 from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
-from mplor_cli.events.survey.bore import Bore
-from mplor_cli.events.survey.bore import bore_of
-from mplor_cli.events.survey.bore import fov_of_hits
-from mplor_cli.events.survey.bore import from_axis_mm
-from mplor_cli.events.survey.bore import hollowness
-from mplor_cli.events.survey.bore import middle_along_mm
-from mplor_cli.events.survey.bore import ring_centre_mm
-from mplor_cli.events.survey.ring import at_centres
-from mplor_cli.events.survey.ring import preset_for
 from mplor_cli.setup.config.schema import Fov
 
 _LEAST_HITS = 200
 _NARROWEST_BORE_MM = 20.0
 #: In cm, every scanner's bore reads as less than this.
 WIDEST_BORE_CM = 50.0
-_THINNEST_RING_MM, _FINEST_PITCH_MM = 4.0, 0.45
+_THINNEST_RING_MM = 4.0
+_FINEST_PITCH_MM = 0.45
 #: What a table's crystals may be larger by, if the config gives no size.
 _UNKNOWN_SIZE_MM = 10.0
 _MOST_LOST_SHARE = 0.1
@@ -61,7 +63,8 @@ def wrong_axis(sample: Sample) -> str | None:
 
 def scanner_centre_mm(sample: Sample) -> list[float] | None:
     """What input.centre_mm should be, if the hits plainly lie around another point than it gives."""
-    position_mm, scanner = sample.position_mm, sample.config.scanner
+    position_mm = sample.position_mm
+    scanner = sample.config.scanner
     if len(position_mm) < _LEAST_HITS or (scanner and scanner.lut) or other_axis(sample) or motion_seen(sample):
         return None
     offset_mm = np.zeros(3)
@@ -102,7 +105,8 @@ def wrong_scanner(sample: Sample) -> str | None:
     outside_mm = crystals.locate(sample.position_mm[:: 1 + rows(sample.singles) // 8192])[1]
     slack_mm = _UNKNOWN_SIZE_MM * ("crystal_mm" not in scanner.model_fields_set)
     far = np.mean(outside_mm > far_mm(sample.applied or sample.config.resolution) + slack_mm)
-    seen, own = sample.bore, Bore(scanner.inner_radius_mm, scanner.length_mm)
+    seen = sample.bore
+    own = Bore(scanner.inner_radius_mm, scanner.length_mm)
     if scanner.lut is not None:
         own = bore_of(crystals.centre_mm - crystals.outward * scanner.crystal_mm[2] / 2)
     # Hits at the crystals' centres stop half a crystal short of each end.
@@ -119,7 +123,8 @@ def wrong_scanner(sample: Sample) -> str | None:
 
 def annihilation_pairs(sample: Sample) -> np.ndarray:
     """Which of the sample's pairs have both energies in the peak, and lie across the bore."""
-    photons, pairs = sample.photons, sample.pairs
+    photons = sample.photons
+    pairs = sample.pairs
     in_peak = np.abs(photons.energy_kev - ANNIHILATION_KEV) < (35 if photons.is_blurred else 2)
     across_mm = length(photons.position_mm[pairs.first] - photons.position_mm[pairs.second])
     return np.asarray(in_peak[pairs.first] & in_peak[pairs.second] & (across_mm > photons.typical_radius_mm))
@@ -143,7 +148,8 @@ def _time_fwhm_ps(sample: Sample) -> float:
 
 def too_fast_share(sample: Sample) -> float:
     """Of the annihilation pairs, those whose times differ by more than light needs between their hits."""
-    pairs, at_mm = sample.pairs, sample.photons.position_mm
+    pairs = sample.pairs
+    at_mm = sample.photons.position_mm
     flight_ps = length(at_mm[pairs.first] - at_mm[pairs.second]) / LIGHT_MM_PER_PS
     noise_ps = 2 * pair_fwhm_ps(_time_fwhm_ps(sample)) / FWHM_PER_SIGMA
     return pairs.share(pairs.apart_ps > flight_ps + noise_ps, annihilation_pairs(sample))
@@ -151,7 +157,8 @@ def too_fast_share(sample: Sample) -> float:
 
 def _too_small(sample: Sample) -> str | None:
     """What shows that a narrow ring is a wide one in cm. The times of a centred source do not."""
-    inner_mm, position_mm = sample.bore.inner_radius_mm, sample.position_mm
+    inner_mm = sample.bore.inner_radius_mm
+    position_mm = sample.position_mm
     if inner_mm <= _NARROWEST_BORE_MM:
         return f"its bore reads as {inner_mm:.3g} mm in radius, narrower than any scanner's"
     if inner_mm >= WIDEST_BORE_CM:
@@ -170,7 +177,8 @@ def _too_small(sample: Sample) -> str | None:
 def wrong_unit(sample: Sample) -> str | None:
     if rows(sample.singles) < _LEAST_HITS or other_axis(sample):
         return None
-    inner_mm, share = sample.bore.inner_radius_mm, too_fast_share(sample)
+    inner_mm = sample.bore.inner_radius_mm
+    share = too_fast_share(sample)
     if (seen := _too_small(sample)) is None and share < 0.2:
         return None
     if share > 0.05:
@@ -197,8 +205,10 @@ def short_window(sample: Sample) -> str | None:
 
 def lost_share(sample: Sample, fov: Fov) -> float:
     """Of the annihilation pairs, those that miss the FOV's side or plainly come from beyond it."""
-    pairs, photons = sample.pairs, sample.photons
-    first_mm, second_mm = photons.position_mm[pairs.first], photons.position_mm[pairs.second]
+    pairs = sample.pairs
+    photons = sample.photons
+    first_mm = photons.position_mm[pairs.first]
+    second_mm = photons.position_mm[pairs.second]
     enter, leave = chord_in_cylinder(first_mm, second_mm, fov)
     later = np.sign(photons.singles["time"][pairs.first] - photons.singles["time"][pairs.second])
     point_mm = tof_point_mm(first_mm, second_mm, later * pairs.apart_ps)

@@ -10,7 +10,8 @@ from mplor_cli.physics.geometry import length
 
 #: What mplor suggests for coincide.merge_within_mm.
 MERGE_MM = 20
-_WIDE_MERGE_MM, _NEXT_CRYSTAL_MM = 30, 8
+_WIDE_MERGE_MM = 30
+_NEXT_CRYSTAL_MM = 8
 
 
 def _closest_mm(sample: Sample) -> np.ndarray:
@@ -25,7 +26,9 @@ def merging_mm(sample: Sample) -> int | None:
     Any readout has close pairs from scatter between modules, and many under a low threshold. But those are spread
     over some centimetres, whereas the pieces of a photon in one module are mostly next to each other.
     """
-    pairs, photons, settings = sample.pairs, sample.photons, sample.config.coincide
+    pairs = sample.pairs
+    photons = sample.photons
+    settings = sample.config.coincide
     if rows(photons.singles) < 200:
         return None
     reach_mm = min(_WIDE_MERGE_MM, photons.bore.inner_radius_mm / 4)

@@ -18,38 +18,29 @@ from mplor_cli.base.tables import (
     concat,
     per_photon,
     photon_names,
+    ranges,
     rows,
     take,
     vectors,
 )
 from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
-from mplor_cli.events.summary import summary_of
-from mplor_cli.io.products import Product
-from mplor_cli.events.singles.part import Part
-from mplor_cli.events.singles.part import stretches_of
+from mplor_cli.events.coincidences.grouping import group_by_window, members_of
+from mplor_cli.events.coincidences.pulse_merging import merge_pulses, merging_reach_mm
 from mplor_cli.events.singles.blur import decay_number
-from mplor_cli.events.singles.bursts import Bursts
-from mplor_cli.events.singles.bursts import bursts_of
-from mplor_cli.events.coincidences.grouping import group_by_window
-from mplor_cli.events.coincidences.grouping import members_of
-from mplor_cli.base.tables import ranges
-from mplor_cli.physics.response import in_energy_window
-from mplor_cli.events.coincidences.pulse_merging import merged
-from mplor_cli.events.coincidences.pulse_merging import merging_reach_mm
-from mplor_cli.events.survey.bore import Bore
-from mplor_cli.events.survey.bore import bore_of
-from mplor_cli.events.survey.bore import from_axis_mm
-from mplor_cli.events.survey.bore import hollowness
-from mplor_cli.events.survey.sharpness import Width
-from mplor_cli.events.survey.sharpness import position_fwhm_mm
-from mplor_cli.events.survey.sharpness import time_fwhm_ps
+from mplor_cli.events.singles.bursts import Bursts, bursts_of
+from mplor_cli.events.singles.part import Part, stretches_of
+from mplor_cli.events.summary import summary_of
+from mplor_cli.events.survey.bore import Bore, bore_of, from_axis_mm, hollowness
+from mplor_cli.events.survey.photopeak import is_blurred, lacks_photopeak
+from mplor_cli.events.survey.sharpness import Width, position_fwhm_mm, time_fwhm_ps
 from mplor_cli.events.survey.spectrum import SpectrumFit
-from mplor_cli.events.survey.spectrum import is_blurred
-from mplor_cli.events.survey.spectrum import lacks_photopeak
+from mplor_cli.io.products import Product
+from mplor_cli.physics.response import in_energy_window
 from mplor_cli.setup.config.schema import Config, Resolution
 
 SAMPLE_ROWS = 65_536
-_MOST_PARTS, _STRETCHES = 8, 8
+_MOST_PARTS = 8
+_STRETCHES = 8
 #: Singles this close in time may be one decay's, in any scanner.
 PAIR_SPAN_NS = 12.0
 _DELAY_NS = 200.0
@@ -142,7 +133,8 @@ class Sample:
         """The FWHM of one single's time, if the triples show it. A coarse clock would pass for a blur."""
         if self.clock_step_ps > _COARSE_STEP_PS:
             return None
-        photons, triples = self.photons, self.triples
+        photons = self.photons
+        triples = self.triples
         return time_fwhm_ps(photons.singles["time"][triples], photons.energy_kev[triples], photons.position_mm[triples])
 
     @cached_property
@@ -165,11 +157,12 @@ class Sample:
     @cached_property
     def _merged(self) -> list[Table]:
         """Each stretch in time order, with the rows of one photon joined if the config asks for that."""
-        settings, stretches = self.config.coincide, []
+        settings = self.config.coincide
+        stretches = []
         for table in self.stretches:
             table = take(table, np.argsort(table["time"], kind="stable"))
             if settings.merge_within_mm and not self.grouped and not is_crowded(table["time"]):
-                table = merged(
+                table = merge_pulses(
                     table,
                     np.array([0, rows(table)]),
                     merging_reach_mm(settings, self.applied),
@@ -206,7 +199,8 @@ class Sample:
     @cached_property
     def pairs(self) -> Pairs:
         """Of `photons`."""
-        found, first_row = [], 0
+        found = []
+        first_row = 0
         for table in self.photons.stretches:
             for pairs in _pairs_in(table, self.config.coincide.group_by == "event", self.grouped):
                 found.append(pairs._replace(first=pairs.first + first_row, second=pairs.second + first_row))
@@ -220,7 +214,8 @@ class Sample:
     @cached_property
     def triples(self) -> np.ndarray:
         """(n, 3) rows of `photons` that share a window."""
-        found, first_row = [np.empty((0, 3), np.int64)], 0
+        found = [np.empty((0, 3), np.int64)]
+        first_row = 0
         for table in self.photons.stretches:
             if not is_crowded(table["time"]):
                 starts = group_by_window(table["time"], self.config.coincide.window_ns / NS_PER_S)
@@ -239,7 +234,8 @@ def is_crowded(time_s: np.ndarray) -> bool:
 
 
 def _pairs_in(table: Table, by_event: bool, grouped: bool) -> list[Pairs]:
-    time_s, order = table["time"], np.arange(rows(table))
+    time_s = table["time"]
+    order = np.arange(rows(table))
     if by_event and "eventID" in table:
         ids = np.stack([table[name] for name in DECAY_IDS if name in table])
         order = np.lexsort(ids)
@@ -249,7 +245,8 @@ def _pairs_in(table: Table, by_event: bool, grouped: bool) -> list[Pairs]:
     elif is_crowded(time_s):
         spans = [(0.0, order[:0], order[:0])]
     else:
-        span_s, delay_s = PAIR_SPAN_NS / NS_PER_S, _DELAY_NS / NS_PER_S
+        span_s = PAIR_SPAN_NS / NS_PER_S
+        delay_s = _DELAY_NS / NS_PER_S
         spans = [(0.0, order + 1, np.searchsorted(time_s, time_s + span_s))]
         if not grouped:
             spans.append(
@@ -305,10 +302,8 @@ def sample_of_coincidences(file: Product, config: Config) -> Sample:
     """The photons of the first triples, and of the doubles if no window of their own has taken out the gammas."""
     kinds = ((TRIPLES, 3), (DOUBLES, 2))[: 1 if config.coincide.doubles_energy_window_kev else 2]
     tables = [next(file.tables(tree, photon_names(MEASURED, n), SAMPLE_ROWS // 2 // n)) for tree, n in kinds]
-    sample, counts = (
-        sample_of_groups(str(file.path), tables, config, file.info.resolution_applied),
-        summary_of(file.info),
-    )
+    sample = sample_of_groups(str(file.path), tables, config, file.info.resolution_applied)
+    counts = summary_of(file.info)
     if randoms := counts.get("estimated_randoms"):
         sample.random_share = (randoms["doubles"] + 2 * randoms["triples"]) / max(
             counts["doubles"] + counts["triples"], 1

@@ -10,13 +10,14 @@ import numpy as np
 from mplor_cli.base.tables import Table, concat, take
 from mplor_cli.events.checks.places import annihilation_pairs
 from mplor_cli.events.checks.sample import Sample, is_crowded
-from mplor_cli.events.singles.part import Part
 from mplor_cli.events.singles.blur import decay_number
+from mplor_cli.events.singles.part import Part
 from mplor_cli.physics.geometry import length
 
 #: Where a file is probed, as shares of its rows. They are uneven, so that no number of equal runs falls in step.
 _PROBES = (0.0, 0.07, 0.19, 0.26, 0.41, 0.47, 0.63, 0.72, 0.89, 1.0)
-_PROBE_ROWS, _START_ROWS = 64, 4096
+_PROBE_ROWS = 64
+_START_ROWS = 4096
 #: Longer than any one decay takes.
 _DECAY_S = 1e-5
 #: Light goes under 1 mm in this time.
@@ -60,7 +61,8 @@ def _overlap_in(part: Part) -> str | None:
             return [read(0, min(restart, _START_ROWS)), read(restart, _START_ROWS)]
 
         starts = [int(share * (part.rows - _PROBE_ROWS)) for share in _PROBES]
-        probes, restarts = [read(start, _PROBE_ROWS) for start in starts], list(_steps_back(starts, time_s))
+        probes = [read(start, _PROBE_ROWS) for start in starts]
+        restarts = list(_steps_back(starts, time_s))
         repeating = (row for row in restarts if _repeats_times(row, starts, time_s))
         if "runID" in ids and _runs_overlap(concat(probes + (ends(restarts[0]) if restarts else []))):
             # Where each job numbers its runs anew, one id stands for several stretches of time.
@@ -125,7 +127,8 @@ def _repeats_ids(first: Table, second: Table) -> bool:
 
 def too_short(sample: Sample) -> str | None:
     """Photons that stop at different depths cannot arrive at one instant."""
-    pairs, at_mm = sample.pairs, sample.photons.position_mm
+    pairs = sample.pairs
+    at_mm = sample.photons.position_mm
     prompt = annihilation_pairs(sample) & (pairs.weight > 0) & (pairs.apart_ps > 0)
     instant = prompt & (pairs.apart_ps < _INSTANT_PS)
     if instant.sum() < 30 + 2 * np.count_nonzero(prompt & ~instant & (pairs.apart_ps < 4 * _INSTANT_PS)):

@@ -1,6 +1,6 @@
 """Turn sorted singles into doubles, triples and delayed events, and count every single.
 
-The array functions know nothing of chunks. The rules for holding rows back are all here:
+The array functions know nothing of chunks. `stretches` holds rows back, by these rules:
 
 - By window, a group is settled once the stream has run past the last window that it can look into.
 - By event, a decay is settled once the stream has reached another.
@@ -23,37 +23,29 @@ from mplor_cli.base.tables import (
     MEASURED,
     MULTIPLICITY,
     ROW,
+    SECTOR_BRANCH,
     TRIPLES,
     Piece,
     Table,
     concat,
     join_photons,
+    ranges,
     rows,
     take,
 )
 from mplor_cli.base.units import NS_PER_S
-from mplor_cli.events.singles.blocks import DECAY_KEY
-from mplor_cli.events.singles.blocks import Plan
+from mplor_cli.events.coincidences import grouping, randoms
+from mplor_cli.events.coincidences.lone_singles import Windows, may_be_in_events
+from mplor_cli.events.coincidences.policies import PairRules, all_pairs, are_apart, chosen_pairs, follow_azimuth
+from mplor_cli.events.coincidences.pulse_merging import merge_pulses, merging_reach_mm
+from mplor_cli.events.coincidences.stretches import rows_before_end, stretches
+from mplor_cli.events.singles.blocks import DECAY_KEY, Plan
 from mplor_cli.events.singles.clocks import NO_CLOCK_CURE
-from mplor_cli.events.singles.part import Part
-from mplor_cli.events.singles.part import stretches_of
+from mplor_cli.events.singles.part import Part, stretches_of
 from mplor_cli.io.sorting.disk import DiskSorter
 from mplor_cli.io.sorting.runs import Sieve, sort_table
-from mplor_cli.events.coincidences import grouping
-from mplor_cli.events.coincidences import randoms
-from mplor_cli.events.coincidences.lone_singles import Windows
-from mplor_cli.events.coincidences.lone_singles import may_be_in_events
-from mplor_cli.base.tables import SECTOR_BRANCH
-from mplor_cli.events.coincidences.policies import PairRules
-from mplor_cli.events.coincidences.policies import all_pairs
-from mplor_cli.events.coincidences.policies import are_apart
-from mplor_cli.events.coincidences.policies import chosen_pairs
-from mplor_cli.events.coincidences.policies import follow_azimuth
 from mplor_cli.physics.response import in_energy_window
-from mplor_cli.events.coincidences.pulse_merging import merged
-from mplor_cli.events.coincidences.pulse_merging import merging_reach_mm
 from mplor_cli.setup.config.schema import Coincide, Config
-from mplor_cli.base.tables import ranges
 
 MOST_IN_GROUP = 1000
 #: A policy looks at every pair of a group.
@@ -64,7 +56,8 @@ _DECAYS_APART_NS = 3000.0
 
 def pair_rules(config: Config, trusts_ids: bool = True) -> tuple[PairRules, PairRules]:
     """The rules for prompt and for delayed pairs."""
-    settings, scanner = config.coincide, config.scanner
+    settings = config.coincide
+    scanner = config.scanner
     ring = scanner if scanner is not None and scanner.lut is None else None
     sectors = settings.sectors or (ring.modules if ring else None)
     delayed_difference = settings.delayed_min_sector_difference
@@ -89,7 +82,8 @@ def pair_rules(config: Config, trusts_ids: bool = True) -> tuple[PairRules, Pair
 
 
 def check_group_sizes(starts: np.ndarray, time_s: np.ndarray, settings: Coincide, label: str) -> None:
-    sizes, policy = np.diff(starts), settings.multiples
+    sizes = np.diff(starts)
+    policy = settings.multiples
     limit = MOST_IN_GROUP if policy == "killAll" else MOST_IN_GROUP_WITH_POLICY
     if sizes.max(initial=0) > limit:
         cure = NO_CLOCK_CURE if settings.group_by == "window" else "the event ids name no single decay; group by window"
@@ -107,7 +101,8 @@ def judge_sector_ids(part: Part, config: Config) -> tuple[bool, list[str]]:
     sample = concat(stretches_of(part, (*MEASURED, SECTOR_BRANCH), 8192, 8))
     if rows(sample) < _LEAST_TO_JUDGE:
         return True, []
-    sectors, highest = rules[0].sectors, int(sample[SECTOR_BRANCH].max())
+    sectors = rules[0].sectors
+    highest = int(sample[SECTOR_BRANCH].max())
     if follow_azimuth(sample, sectors):  # further rings may go on counting
         return highest < sectors, []
     if highest >= sectors and follow_azimuth(sample, highest + 1):  # the config is wrong, which `check_sectors` says
@@ -124,7 +119,9 @@ def check_sectors(singles: Table, rules: Sequence[PairRules], label: str) -> Non
         and SECTOR_BRANCH in singles
         and rows(singles)
     ):
-        lowest, highest, sectors = singles[SECTOR_BRANCH].min(), singles[SECTOR_BRANCH].max(), rules[0].sectors
+        lowest = singles[SECTOR_BRANCH].min()
+        highest = singles[SECTOR_BRANCH].max()
+        sectors = rules[0].sectors
         if lowest < 0 or highest >= sectors:
             raise InputError(
                 f"{label}: {SECTOR_BRANCH} {lowest if lowest < 0 else highest} is not one of {sectors} sectors; "
@@ -136,7 +133,10 @@ class Grouper:
     """Groups one acquisition. Each tree gets at least one table, so that an empty one has its branches."""
 
     def __init__(self, plan: Plan, counts: Counter[str], label: str, trusts_ids: bool) -> None:
-        self._settings, self._counts, self._label, self._scratch = plan.config.coincide, counts, label, plan.scratch
+        self._settings = plan.config.coincide
+        self._counts = counts
+        self._label = label
+        self._scratch = plan.scratch
         self._prompt, self._delayed = pair_rules(plan.config, trusts_ids)
         self._reach_mm = merging_reach_mm(self._settings, plan.applied)
         self._window_s = self._settings.window_ns / NS_PER_S
@@ -155,18 +155,19 @@ class Grouper:
         return partial(may_be_in_events, windows=Windows.of(self._window_s, self._offset_s, self._shifts_s))
 
     def by_window(self, ordered: Iterable[Table]) -> Iterator[Piece]:
+        """The doubles, triples and delayed events of singles in time order."""
+        photons = self._merged_in_time(ordered) if self._settings.merge_within_mm else ordered
+        for singles, _, stop, is_last in stretches(photons, self._rows_in_settled_windows):
+            starts = self._checked(grouping.group_by_window(singles["time"], self._window_s), singles)
+            if stop or is_last:
+                pieces = self._windows(singles, starts, int(np.searchsorted(starts, stop)))
+                yield from (piece for piece in pieces if rows(piece.table) or is_last)
+
+    def _rows_in_settled_windows(self, singles: Table) -> int:
+        """The rows of the groups whose prompt and delayed windows have all closed."""
         reach_s = 3 * self._window_s + (self._shifts_s[-1] if self._settings.has_delayed else 0.0)
-        held: list[Table] = []
-        for table in self._merged_in_time(ordered) if self._settings.merge_within_mm else ordered:
-            singles = concat([*held, table])
-            time_s = singles["time"]
-            starts = self._checked(grouping.group_by_window(time_s, self._window_s), singles)
-            settled = int(np.searchsorted(time_s[starts[:-1]], time_s[-1] - reach_s)) if len(time_s) else 0
-            held = [take(singles, np.arange(starts[settled], len(time_s)))]
-            if settled:
-                yield from (piece for piece in self._windows(singles, starts, settled) if rows(piece.table))
-        starts = grouping.group_by_window(held[0]["time"], self._window_s)
-        yield from self._windows(held[0], starts, len(starts) - 1)
+        starts = grouping.group_by_window(singles["time"], self._window_s)
+        return int(starts[np.searchsorted(starts, rows_before_end(singles, reach_s))])
 
     def by_event(self, ordered: Iterable[Table]) -> Iterator[Piece]:
         by_time = {tree: DiskSorter("time1", self._scratch) for tree in (DOUBLES, TRIPLES)}
@@ -183,7 +184,8 @@ class Grouper:
         if self._settings.group_by == "window":
             yield from self._merged_in_time(ordered) if self._settings.merge_within_mm else ordered
             return
-        apart_s, decays = (self._settings.event_span_ns + _DECAYS_APART_NS) / NS_PER_S, 0
+        apart_s = (self._settings.event_span_ns + _DECAYS_APART_NS) / NS_PER_S
+        decays = 0
         for singles, starts in map(self._decays, self._whole_decays(ordered)):
             own = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
             yield singles | {"time": singles["time"] - singles["time"][starts[own]] + (decays + own) * apart_s}
@@ -211,7 +213,7 @@ class Grouper:
 
     def _merged(self, singles: Table, starts: np.ndarray) -> Table:
         """The energy window waits until now, since it is meant for whole photons."""
-        whole = merged(singles, starts, self._reach_mm, self._window_s)
+        whole = merge_pulses(singles, starts, self._reach_mm, self._window_s)
         inside = in_energy_window(whole["energy"], self._settings.energy_window_kev)
         self._counts.update(
             singles_merged=rows(singles) - rows(whole), singles_outside_energy_window=int(np.count_nonzero(~inside))
@@ -219,33 +221,31 @@ class Grouper:
         return take(whole, inside)
 
     def _merged_in_time(self, ordered: Iterable[Table]) -> Iterator[Table]:
-        held: list[Table] = []
-        for table in ordered:
-            singles = concat([*held, table])
-            starts = np.flatnonzero(np.diff(singles["time"], prepend=-np.inf) >= self._window_s)
-            cut = int(starts.max(initial=0))
-            held = [take(singles, np.arange(cut, rows(singles)))]
-            if np.diff(starts, append=rows(singles)).max(initial=0) > 10 * MOST_IN_GROUP:
-                raise InputError(
-                    f"{self._label}: over {10 * MOST_IN_GROUP:,} singles come without a gap; {NO_CLOCK_CURE}"
-                )
-            yield self._merged(take(singles, slice(cut)), starts)
-        yield self._merged(held[0], np.array([0, rows(held[0])]))
+        """Singles in time order, with the rows of each photon joined."""
+        for stretch in stretches(ordered, lambda singles: int(self._bursts(singles)[:-1].max(initial=0))):
+            settled = stretch.settled
+            yield self._merged(settled, self._bursts(settled))
+
+    def _bursts(self, singles: Table) -> np.ndarray:
+        """The first row after each gap that is as long as a window, and last the number of rows."""
+        after_gap = np.diff(singles["time"], prepend=-np.inf) >= self._window_s
+        starts = np.append(np.flatnonzero(after_gap), rows(singles))
+        if np.diff(starts).max(initial=0) > 10 * MOST_IN_GROUP:
+            raise InputError(f"{self._label}: over {10 * MOST_IN_GROUP:,} singles come without a gap; {NO_CLOCK_CURE}")
+        return starts
 
     def _whole_decays(self, ordered: Iterable[Table]) -> Iterator[Table]:
-        held: list[Table] = []
-        for table in ordered:
-            singles = concat([*held, table])
-            keys = singles[DECAY_KEY]
-            cut = int(np.searchsorted(keys, keys[-1])) if len(keys) else 0
-            held = [take(singles, np.arange(cut, len(keys)))]
-            if rows(held[0]) > 100 * MOST_IN_GROUP:
-                raise InputError(
-                    f"{self._label}: over {100 * MOST_IN_GROUP:,} singles share one event id; group by window"
-                )
-            if cut:
-                yield take(singles, slice(cut))
-        yield held[0]
+        """Singles in the order of their decays, in tables that cut no decay."""
+        for stretch in stretches(ordered, self._rows_before_last_decay):
+            if stretch.stop or stretch.is_last:
+                yield stretch.settled
+
+    def _rows_before_last_decay(self, singles: Table) -> int:
+        keys = singles[DECAY_KEY]
+        before = int(np.searchsorted(keys, keys[-1])) if len(keys) else 0
+        if len(keys) - before > 100 * MOST_IN_GROUP:
+            raise InputError(f"{self._label}: over {100 * MOST_IN_GROUP:,} singles share one event id; group by window")
+        return before
 
     def _checked(self, starts: np.ndarray, singles: Table) -> np.ndarray:
         check_group_sizes(starts, singles["time"], self._settings, self._label)
@@ -258,7 +258,8 @@ class Grouper:
     def _groups(self, singles: Table, starts: np.ndarray) -> dict[str, np.ndarray]:
         """The rows of the doubles and of the triples."""
         sizes = np.diff(starts)
-        pairs, triples = grouping.members_of(starts, 2), grouping.members_of(starts, 3)
+        pairs = grouping.members_of(starts, 2)
+        triples = grouping.members_of(starts, 3)
         apart = pairs[are_apart(singles, pairs, self._prompt)]
         doubles = apart[self._in_doubles_window(singles, apart)]
         self._counts.update(

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from mplor_cli.base.jit import inlined, kernel
-from mplor_cli.base.tables import ranges
 
 #: Times this close to a window's edge, relative to the clock's reading, count as on the edge.
 ROUNDING = 2 * float(np.finfo(np.float64).eps)
@@ -57,7 +56,8 @@ def group_by_decay(time_s: np.ndarray, ids: Sequence[np.ndarray], span_s: float)
 @kernel
 def members_of(starts: np.ndarray, size: int) -> np.ndarray:
     """(n, size) rows of the groups that hold exactly `size` singles."""
-    first, found = np.empty(len(starts), np.int64), 0
+    first = np.empty(len(starts), np.int64)
+    found = 0
     for group in range(len(starts) - 1):
         first[found] = starts[group]
         found += starts[group + 1] - starts[group] == size
@@ -79,7 +79,10 @@ def delayed_windows(
     """
     opened_s = np.concatenate((pending_s, np.empty(openers)))
     found = np.empty((3, openers), np.int64)
-    count, oldest, windows, first = len(pending_s), 0, 0, 0
+    count = len(pending_s)
+    oldest = 0
+    windows = 0
+    first = 0
     for row in range(openers):
         now_s = time_s[row]
         while oldest < count and not _is_within(now_s, opened_s[oldest], offset_s + window_s):
@@ -93,11 +96,11 @@ def delayed_windows(
         last = first
         while last < len(time_s) and _is_within(time_s[last], now_s, offset_s + window_s):
             last += 1
-        found[0, windows], found[1, windows], found[2, windows] = row, first, last - first
+        found[0, windows] = row
+        found[1, windows] = first
+        found[2, windows] = last - first
         windows += 1
     return found[0, :windows], found[1, :windows], found[2, :windows]
-
-
 
 
 @kernel
@@ -108,9 +111,11 @@ def delayed_thirds(
 
     Returns the numbers of the pair, the single and the shift of each match, ordered by pair.
     """
-    found, begin = [], 0
+    found = []
+    begin = 0
     for pair in range(len(first_s)):
-        low_s, high_s = last_s[pair] - window_s + shifts_s[0], first_s[pair] + window_s + shifts_s[-1]
+        low_s = last_s[pair] - window_s + shifts_s[0]
+        high_s = first_s[pair] + window_s + shifts_s[-1]
         while begin > 0 and lone_s[begin - 1] > low_s:
             begin -= 1
         while begin < len(lone_s) and lone_s[begin] <= low_s:

@@ -50,15 +50,20 @@ def _involved(
 ) -> np.ndarray:
     """Rows are compared with those 1, 2, 3 ... further on, a tile at a time, which takes no branches."""
     count = len(time_s)
-    opens, follows = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
+    opens = np.zeros(count, np.bool_)
+    follows = np.zeros(count, np.bool_)
     for start in range(0, count, _TILE_ROWS):
-        lag, near = 0, True
+        lag = 0
+        near = True
         while near:
-            lag, near = lag + 1, False
+            lag = lag + 1
+            near = False
             if lag > _MOST_LAG:
                 return np.ones(count, np.bool_)
             later_s = time_s[start + lag : start + lag + _TILE_ROWS]
-            earlier_s, earlier, later = time_s[start:], opens[start:], follows[start + lag :]
+            earlier_s = time_s[start:]
+            earlier = opens[start:]
+            later = follows[start + lag :]
             for row in range(len(later_s)):
                 gap_s = later_s[row] - earlier_s[row]
                 paired = (gap_s <= prompt_s) | ((gap_s >= delayed_s[0]) & (gap_s <= delayed_s[1]))

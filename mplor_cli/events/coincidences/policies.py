@@ -5,12 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mplor_cli.base.tables import POSITION, Table
-from mplor_cli.base.units import KEV_PER_MEV
-from mplor_cli.base.tables import ranges
+from mplor_cli.base.tables import POSITION, SECTOR_BRANCH, Table, ranges
 from mplor_cli.physics.response import sector_of
-from mplor_cli.base.tables import SECTOR_BRANCH
-
 
 
 @dataclass(frozen=True)
@@ -23,8 +19,6 @@ class PairRules:
     trusts_sector_ids: bool = True
 
 
-
-
 def are_apart(singles: Table, pairs: np.ndarray, rules: PairRules) -> np.ndarray:
     """Which of (n, 2) pairs are good in GATE's sense."""
     good = np.ones(len(pairs), bool)
@@ -32,7 +26,8 @@ def are_apart(singles: Table, pairs: np.ndarray, rules: PairRules) -> np.ndarray
         if SECTOR_BRANCH in singles and rules.trusts_sector_ids:
             sector = singles[SECTOR_BRANCH][pairs].astype(np.int64)
         else:
-            x_mm, y_mm = singles["globalPosX"][pairs], singles["globalPosY"][pairs]
+            x_mm = singles["globalPosX"][pairs]
+            y_mm = singles["globalPosY"][pairs]
             sector = sector_of(x_mm, y_mm, rules.sectors, rules.first_sector_deg)
         steps = np.abs(sector[:, 0] - sector[:, 1])
         good &= np.minimum(steps, rules.sectors - steps) >= rules.min_sector_difference

@@ -27,13 +27,14 @@ def _clusters(
                 for axis in range(3):
                     squared += (at_mm[row, axis] - at_mm[other, axis]) ** 2
                 if squared <= within_mm**2 and head[row] != head[other]:
-                    kept, gone = min(head[row], head[other]), max(head[row], head[other])
+                    kept = min(head[row], head[other])
+                    gone = max(head[row], head[other])
                     for member in range(gone, row + 1):
                         head[member] = kept if head[member] == gone else head[member]
     return head
 
 
-def merged(singles: Table, starts: np.ndarray, within_mm: float, window_s: float) -> Table:
+def merge_pulses(singles: Table, starts: np.ndarray, within_mm: float, window_s: float) -> Table:
     """A cluster becomes its most energetic single, with the summed energy at the centroid. The order is kept.
 
     Only singles within one of the stretches that `starts` marks are joined, and each stretch is in time order.
@@ -41,7 +42,8 @@ def merged(singles: Table, starts: np.ndarray, within_mm: float, window_s: float
     head = _clusters(np.ascontiguousarray(singles["time"]), vectors(singles, POSITION), starts, within_mm, window_s)
     by_energy = np.lexsort([-singles["energy"], head])
     leaders = np.sort(by_energy[np.diff(head[by_energy], prepend=-1) != 0])
-    result, cluster = take(singles, leaders), head[leaders]
+    result = take(singles, leaders)
+    cluster = head[leaders]
     for energy, position in (("energy", POSITION), ("unblurredEnergy", UNBLURRED_POSITION)):
         if energy in singles:
             weight = singles[energy].astype(np.float64) + 1e-30

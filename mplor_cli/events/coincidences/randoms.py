@@ -43,7 +43,8 @@ def delayed_triples(
     for a prompt double.
     """
     time_s = singles["time"]
-    first_s, last_s = time_s[pairs[:, 0]], time_s[pairs[:, 1]] - pair_delay_s
+    first_s = time_s[pairs[:, 0]]
+    last_s = time_s[pairs[:, 1]] - pair_delay_s
     pair, single, shift = delayed_thirds(first_s, last_s, time_s[lone], shifts_s, window_s)
     triples = join_photons(singles, np.column_stack([pairs[pair], lone[single]]))
     triples["time2"] = last_s[pair]
@@ -62,7 +63,8 @@ def window_load(counts: Mapping[str, int]) -> tuple[float, float]:
     lone = max(counts.get("lone", 0), 1)
     groups = sum(counts.get(size, 0) for size in ("lone", "doubles", "triples", "multiples"))
     measured = counts.get("isolated_delayed_pairs", 0) / lone * groups / lone  # m free / (1 + m)
-    mean, free = measured, 1.0
+    mean = measured
+    free = 1.0
     for _ in range(40):
         free = math.exp(-mean * free)
         mean = min(measured * (1 + mean) / free, MOST_LOAD)

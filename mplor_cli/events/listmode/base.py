@@ -48,7 +48,8 @@ class Writer:
     suffix: ClassVar[str]
 
     def __init__(self, target: Target) -> None:
-        self.target, self.events = target, 0
+        self.target = target
+        self.events = 0
         self.file = target.staged[self.data_path(target.path)].open("wb")
 
     @classmethod
@@ -152,7 +153,8 @@ class CrystalWriter(Writer):
         first, end = self.span_ms
         time_s = earliest_time_s(table)
         for input_id in np.unique(table["inputID"]).tolist():
-            own, (middles_s, offsets_s) = table["inputID"] == input_id, self._offsets_s[input_id]
+            own = table["inputID"] == input_id
+            (middles_s, offsets_s) = self._offsets_s[input_id]
             time_s[own] += offsets_s[np.searchsorted(middles_s, time_s[own])]
         return np.clip(np.floor(time_s * MS_PER_S), first, end - 1).astype(np.uint32)
 
@@ -164,8 +166,10 @@ class CrystalWriter(Writer):
         records = np.empty(rows(table), dtype)
         for name in set(CORRECTIONS) & set(dtype.names or ()):
             records[name] = table[name]
-        records["time_ms"], records["tof_ps"] = self.time_ms(table), first_minus_second_ps(table)
-        records["crystal1"], records["crystal2"] = self.crystal_ids(table, 1), self.crystal_ids(table, 2)
+        records["time_ms"] = self.time_ms(table)
+        records["tof_ps"] = first_minus_second_ps(table)
+        records["crystal1"] = self.crystal_ids(table, 1)
+        records["crystal2"] = self.crystal_ids(table, 2)
         return records
 
     def write_lut(self, path: Path, order: np.ndarray | slice = slice(None), deeper_mm: float = 0.0) -> None:

@@ -9,9 +9,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import Table
 from mplor_cli.base.units import MS_PER_S
-from mplor_cli.events.listmode.base import CORRECTIONS
-from mplor_cli.events.listmode.base import CrystalWriter
-from mplor_cli.events.listmode.base import tof_range_ps
+from mplor_cli.events.listmode.base import CORRECTIONS, CrystalWriter, tof_range_ps
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.grid import Grid
@@ -29,7 +27,8 @@ def _lines(entries: dict[str, object]) -> str:
 
 class CastorWriter(CrystalWriter):
     suffix = ".Cdh"
-    _event, _widest_ps = _EVENT, 0.0
+    _event = _EVENT
+    _widest_ps = 0.0
     _flags: tuple[str, ...] = ()
 
     @classmethod
@@ -51,7 +50,9 @@ class CastorWriter(CrystalWriter):
         return records
 
     def finish(self, record: Record) -> None:
-        path, config, staged = self.target.path, self.target.config, self.target.staged
+        path = self.target.path
+        config = self.target.config
+        staged = self.target.staged
         first_ms, end_ms = self.span_ms
         header = {
             "Scanner name": self.crystals.scanner.name,
@@ -72,7 +73,8 @@ class CastorWriter(CrystalWriter):
         super().finish(record)
 
     def _scanner_header(self) -> dict[str, object]:
-        scanner, config = self.crystals.scanner, self.target.config
+        scanner = self.crystals.scanner
+        config = self.target.config
         voxel_mm = config.reconstruct.voxel_mm
         across, _, along = Grid.covering(config.fov, voxel_mm).shape
         return {

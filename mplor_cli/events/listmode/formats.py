@@ -4,14 +4,12 @@ from pathlib import Path
 
 from mplor_cli.base.errors import ConfigError, listed
 from mplor_cli.events.listmode.base import Writer
-from mplor_cli.events.listmode.castor import CastorWriter
-from mplor_cli.events.listmode.castor import CorrectedCastorWriter
+from mplor_cli.events.listmode.castor import CastorWriter, CorrectedCastorWriter
 from mplor_cli.events.listmode.npy import NpyWriter
 from mplor_cli.events.listmode.petsird import PetsirdWriter
 from mplor_cli.events.listmode.root import RootListMode
 from mplor_cli.events.listmode.stanford import StanfordWriter
-from mplor_cli.events.listmode.yrtpet import CorrectedYrtPetWriter
-from mplor_cli.events.listmode.yrtpet import YrtPetWriter
+from mplor_cli.events.listmode.yrtpet import CorrectedYrtPetWriter, YrtPetWriter
 
 Format = type[Writer] | type[RootListMode]
 

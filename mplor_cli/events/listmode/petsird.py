@@ -13,10 +13,8 @@ import numpy as np
 from mplor_cli.base.errors import MplorError
 from mplor_cli.base.tables import COINCIDENCES, Table, concat, per_photon, rows, take
 from mplor_cli.base.units import KEV_PER_MEV, LIGHT_MM_PER_PS, PS_PER_S
-from mplor_cli.events.listmode.base import CrystalWriter
-from mplor_cli.events.listmode.base import Target
-from mplor_cli.events.listmode.petsird_header import Binning
-from mplor_cli.events.listmode.petsird_header import header_of
+from mplor_cli.events.listmode.base import CrystalWriter, Target
+from mplor_cli.events.listmode.petsird_header import Binning, header_of
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config
 

@@ -23,7 +23,8 @@ class Binning:
     @classmethod
     def of(cls, crystals: Crystals, config: Config) -> Self:
         """A look-up table is one module."""
-        scanner, ids = crystals.scanner, np.arange(len(crystals.centre_mm))
+        scanner = crystals.scanner
+        ids = np.arange(len(crystals.centre_mm))
         members = ids[None]
         if scanner.lut is None:
             by_axis = ids.reshape(scanner.module_rings, scanner.crystals[1], scanner.modules, scanner.crystals[0])

@@ -4,8 +4,7 @@ import numpy as np
 
 from mplor_cli.base.tables import POSITION, Table, rows, vectors
 from mplor_cli.base.units import LIGHT_MM_PER_PS
-from mplor_cli.events.listmode.base import Writer
-from mplor_cli.events.listmode.base import first_minus_second_ps
+from mplor_cli.events.listmode.base import Writer, first_minus_second_ps
 
 
 class StanfordWriter(Writer):

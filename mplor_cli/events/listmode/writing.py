@@ -9,8 +9,7 @@ from mplor_cli.base.errors import ConfigError, doubts_so_far
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, DELAYED_DOUBLES, DOUBLES, Piece
 from mplor_cli.events.checks.energies import NO_PROMPT_GAMMA
 from mplor_cli.events.listmode.base import Target
-from mplor_cli.events.listmode.formats import Format
-from mplor_cli.events.listmode.formats import format_of
+from mplor_cli.events.listmode.formats import Format, format_of
 from mplor_cli.events.listmode.root import RootListMode
 from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.running.outputs import Outputs

@@ -9,13 +9,7 @@ import numpy as np
 from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import Table
 from mplor_cli.base.units import LIGHT_MM_PER_PS
-from mplor_cli.events.listmode.base import ACF
-from mplor_cli.events.listmode.base import NORMALIZATION
-from mplor_cli.events.listmode.base import RANDOMS
-from mplor_cli.events.listmode.base import SCATTER
-from mplor_cli.events.listmode.base import CrystalWriter
-from mplor_cli.events.listmode.base import Target
-from mplor_cli.events.listmode.base import tof_range_ps
+from mplor_cli.events.listmode.base import ACF, NORMALIZATION, RANDOMS, SCATTER, CrystalWriter, Target, tof_range_ps
 from mplor_cli.io.record import Record
 from mplor_cli.io.volumes import write_image
 from mplor_cli.setup.config.schema import Config
@@ -46,7 +40,8 @@ def _in_rings(centre_mm: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 class YrtPetWriter(CrystalWriter):
-    suffix, _event = ".lmDat", _EVENT
+    suffix = ".lmDat"
+    _event = _EVENT
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
@@ -80,7 +75,8 @@ class YrtPetWriter(CrystalWriter):
         return 0.0
 
     def _scanner(self, lut_name: str) -> dict[str, object]:
-        scanner, centre_mm = self.crystals.scanner, self.crystals.centre_mm
+        scanner = self.crystals.scanner
+        centre_mm = self.crystals.centre_mm
         per_ring = self._per_ring
         return {
             "VERSION": 3.2,
@@ -99,7 +95,8 @@ class YrtPetWriter(CrystalWriter):
         }
 
     def _image(self) -> dict[str, object]:
-        fov, voxel_mm = self.target.config.fov, self.target.config.reconstruct.voxel_mm
+        fov = self.target.config.fov
+        voxel_mm = self.target.config.reconstruct.voxel_mm
         grid: dict[str, object] = {"VERSION": 1.0, "nt": 1}
         for axis, voxels in zip("xyz", Grid.covering(fov, voxel_mm).shape, strict=True):
             grid |= {f"n{axis}": voxels, f"v{axis}": voxel_mm, f"off_{axis}": 0.0}

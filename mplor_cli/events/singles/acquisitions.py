@@ -11,15 +11,11 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import natural_key
-from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, Table, concat, rows, vectors
-from mplor_cli.io.record import CONSTANT, Record
-from mplor_cli.events.singles.formats.layouts import kept_names
-from mplor_cli.events.singles.part import Part
-from mplor_cli.events.singles.part import probe
-from mplor_cli.events.singles.part import refuse_raw
-from mplor_cli.events.singles.part import stretches_of
+from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, SECTOR_BRANCH, Table, concat, rows, vectors
 from mplor_cli.events.singles.blur import adds_delay
-from mplor_cli.base.tables import SECTOR_BRANCH
+from mplor_cli.events.singles.formats.layouts import kept_names
+from mplor_cli.events.singles.part import Part, probe, refuse_raw, stretches_of
+from mplor_cli.io.record import CONSTANT, Record
 from mplor_cli.running.job import Job
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.schema import Config, Input
@@ -120,7 +116,8 @@ def needed_columns(part: Part, config: Config, groups: bool, blurs: bool) -> lis
     """The columns that travel whatever `input.keep` says, since a step decides by them."""
     if groups or blurs:
         refuse_raw(part)
-    by_event, delays = config.coincide.group_by == "event", blurs and adds_delay(config.blur)
+    by_event = config.coincide.group_by == "event"
+    delays = blurs and adds_delay(config.blur)
     if ((by_event and groups) or delays) and "eventID" not in part.layout:
         key, cure = (
             ("blur.annihilation_delay_ps", "drop that key")

@@ -15,29 +15,29 @@ from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import MEASURED, ROW, Piece, Table, concat, rows, take
 from mplor_cli.events.singles.acquisitions import Acquisition
-from mplor_cli.events.singles.clocks import Clock
-from mplor_cli.events.singles.clocks import check_clock
-from mplor_cli.events.singles.clocks import pauses_of
+from mplor_cli.events.singles.blur import (
+    blur_positions,
+    blur_times_and_energies,
+    decay_number,
+    largest_advance_s,
+    timed_by,
+)
+from mplor_cli.events.singles.clocks import Clock, check_clock, pauses_of
+from mplor_cli.events.singles.formats.source import RawTable
+from mplor_cli.events.singles.part import Part, are_valid
 from mplor_cli.events.singles.sampling import Sampler
 from mplor_cli.io.record import Span
-from mplor_cli.events.singles.part import Part
-from mplor_cli.events.singles.part import are_valid
-from mplor_cli.events.singles.formats.source import RawTable
 from mplor_cli.io.sorting.presieve import most_overlapping, passing_rows
 from mplor_cli.io.sorting.runs import Run, Sieve
 from mplor_cli.io.sorting.streams import in_order
 from mplor_cli.physics import counting
-from mplor_cli.events.singles.blur import blur_positions
-from mplor_cli.events.singles.blur import blur_times_and_energies
-from mplor_cli.events.singles.blur import decay_number
-from mplor_cli.events.singles.blur import largest_advance_s
-from mplor_cli.events.singles.blur import timed_by
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.running.workers import Task, thread_map
 from mplor_cli.setup.config.schema import Config, Resolution
 
 #: Larger blocks are no faster, so `input.chunk_rows` is only an upper limit.
-MOST_BLOCK_ROWS, _MOST_BLOCK_BYTES = 131_072, 7 << 20
+MOST_BLOCK_ROWS = 131_072
+_MOST_BLOCK_BYTES = 7 << 20
 #: The column by which singles are sorted when they are grouped by event.
 DECAY_KEY = "#decay"
 #: Up to this size an acquisition keeps the times that it surveyed, and does not inflate them twice.
@@ -95,7 +95,9 @@ class Reader:
     def __init__(self, acquisition: Acquisition, plan: Plan, threads: int, keeps_noise: bool = False) -> None:
         """Grouping by event only counts the singles of no decay, unless it `keeps_noise`."""
         self._drops_noise = plan.by_event and not keeps_noise
-        self._acquisition, self._plan, self._threads = acquisition, plan, min(threads, _MOST_THREADS)
+        self._acquisition = acquisition
+        self._plan = plan
+        self._threads = min(threads, _MOST_THREADS)
         self.parts = acquisition.load()
         self.counts: Counter[str] = Counter()
         self._placed = partial(_placed, plan)  # no method, since a cycle of references would keep the singles alive
@@ -153,7 +155,7 @@ class Reader:
         line = counting.timeline_of(np.empty(0))
         for extent, own_line in thread_map(self._extent, self._blocks, self._threads):
             self._extents.append(extent)
-            line = counting.joined(line, own_line)
+            line = counting.joined_counts(line, own_line)
         ends_s = np.tile([math.inf, -math.inf], (len(self.parts), 1))
         for block, extent in zip(self._blocks, self._extents, strict=True):
             ends_s[block.part] = min(ends_s[block.part, 0], extent.first_s), max(ends_s[block.part, 1], extent.last_s)
@@ -165,7 +167,8 @@ class Reader:
 
     def _every_row(self, block: Block) -> Table:
         """On the acquisition's clock."""
-        plan, table = self._plan, self._surveyed.pop(block, {})
+        plan = self._plan
+        table = self._surveyed.pop(block, {})
         table |= self._read(block, [name for name in plan.columns if name not in table])
         table = {name: table[name].astype(dtype, copy=False) for name, dtype in plan.columns.items()}
         if self._origins_s[block.part]:
@@ -184,17 +187,22 @@ class Reader:
 
     def _blurred(self, table: Table, block: Block) -> Table:
         """With their times and energies blurred, if the plan says so."""
-        config, part = self._plan.config, self.parts[block.part]
+        config = self._plan.config
+        part = self.parts[block.part]
         if not self._plan.blurs:
             return table
-        key, first_row = rng.key_of("blur", config.seed, part.fingerprint), part.first_noise_row + block.start
+        key = rng.key_of("blur", config.seed, part.fingerprint)
+        first_row = part.first_noise_row + block.start
         with np.errstate(invalid="ignore", over="ignore"):
             return blur_times_and_energies(table, config.resolution, config.blur, key, first_row)
 
     def _singles(self, block: Block) -> tuple[Table, Counter[str]]:
         """Their positions are not blurred yet."""
-        plan, part, table = self._plan, self.parts[block.part], self._every_row(block)
-        count, valid = rows(table), are_valid(table)
+        plan = self._plan
+        part = self.parts[block.part]
+        table = self._every_row(block)
+        count = rows(table)
+        valid = are_valid(table)
         refuse_broken_extras(table, valid, part, block.start)
         if plan.blurs:
             table = self._blurred(table, block)
@@ -239,11 +247,14 @@ class Reader:
 
         `check` sees every single. Those whose times the sieve holds back are counted as lone, and go no further.
         """
-        plan, floors = self._plan, self._floors()
-        entered, passed = [], 0
+        plan = self._plan
+        floors = self._floors()
+        entered = []
+        passed = 0
 
         def run(task: tuple[Block, np.ndarray | None]) -> tuple[Run, Counter[str]]:
-            (table, counts), wanted = self._singles(task[0]), task[1]
+            (table, counts) = self._singles(task[0])
+            wanted = task[1]
             check(table)
             entered.append(rows(table))
             if wanted is not None:
@@ -255,7 +266,8 @@ class Reader:
             stops = (self._firsts[block.part] + block.stop for block in self._blocks)
             keys = thread_map(self._times_alone, self._blocks, self._threads)
             wanted = passing_rows(keys, "time", stops, sieve, plan.scratch, self._threads)
-            tasks, floors = zip(self._blocks, wanted, strict=True), np.minimum.accumulate(floors[::-1])[::-1].tolist()
+            tasks = zip(self._blocks, wanted, strict=True)
+            floors = np.minimum.accumulate(floors[::-1])[::-1].tolist()
         else:
             tasks = [(self._blocks[index], None) for index in sorted(range(len(floors)), key=floors.__getitem__)]
         runs = zip(self._counted(run, tasks), [*sorted(floors)[1:], None], strict=True)

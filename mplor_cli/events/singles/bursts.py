@@ -12,7 +12,8 @@ _GAP_S = 25e-9
 PHOTON_MM = 40.0
 #: Crystals that miss only one photon in fourteen still give this many lone singles for each pair. A scanner that also
 #: surrounds its source gives the second share for each larger group.
-_LEAST_LONE_PER_PAIR, _LEAST_LONE_PER_GROUP = 0.15, 0.04
+_LEAST_LONE_PER_PAIR = 0.15
+_LEAST_LONE_PER_GROUP = 0.04
 #: With fewer bursts that no other decay falls into, the lone ones could be missing by chance.
 _LEAST_CLEAN_BURSTS = 100
 
@@ -51,7 +52,8 @@ def bursts_of(time_s: np.ndarray, position_mm: np.ndarray, starts_photon: np.nda
         is_pair = np.zeros_like(is_lone)  # the places cannot tell a pair from a larger group
     else:
         photons = np.bincount(burst, starts_photon[order])
-        is_lone, is_pair = photons <= 1, photons == 2
+        is_lone = photons <= 1
+        is_pair = photons == 2
     clean_share = float(np.exp(-2 * _GAP_S * len(time_s) / np.ptp(time_s)))
     least_lone = np.where(is_pair, _LEAST_LONE_PER_PAIR, _LEAST_LONE_PER_GROUP)[~is_lone].sum()
     return Bursts(int(is_lone.sum()), clean_share * len(is_lone), clean_share * float(least_lone))

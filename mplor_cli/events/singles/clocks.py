@@ -8,8 +8,8 @@ from typing import NamedTuple
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.units import NS_PER_S, PS_PER_S
 from mplor_cli.events.singles.acquisitions import Acquisition
-from mplor_cli.io.record import Span
 from mplor_cli.events.singles.part import Part
+from mplor_cli.io.record import Span
 from mplor_cli.physics.counting import Timeline, pauses_s
 
 _COARSE_STEP_PS = 5.0
@@ -86,7 +86,8 @@ def _cure_for_step(part: Part) -> str:
 
 
 def _check_part(clock: Clock, window_ns: float, windowed: bool) -> list[str]:
-    part, seconds = clock.part, clock.last_s - clock.first_s
+    part = clock.part
+    seconds = clock.last_s - clock.first_s
     largest_s = max(abs(clock.first_s), abs(clock.last_s))
     step_ps = part.clock_step_s(largest_s) * PS_PER_S
     coarse = f"{part.label}: the clock's step is {step_ps:.3g} ps at {largest_s:.6g} s; {_cure_for_step(part)}"

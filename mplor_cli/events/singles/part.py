@@ -2,29 +2,20 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.encodings import encoding_of
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import MEASURED, POSITION, Table, concat, rows, take
-from mplor_cli.io.record import Span
-from mplor_cli.io.root_reader import open_input
-from mplor_cli.events.singles.formats import petsird
 from mplor_cli.events.singles.channels.source import through_channels
-from mplor_cli.events.singles.formats.layouts import Layout
-from mplor_cli.events.singles.formats.layouts import layout_of
-from mplor_cli.events.singles.formats.petsys import probe_petsys
-from mplor_cli.events.singles.formats.records import probe_gate_binary
-from mplor_cli.events.singles.formats.records import probe_npy
-from mplor_cli.events.singles.formats.root import probe_root
-from mplor_cli.events.singles.formats.source import RawTable
-from mplor_cli.events.singles.formats.source import Source
-from mplor_cli.events.singles.formats.text import probe_text
+from mplor_cli.events.singles.formats.choice import source_of
+from mplor_cli.events.singles.formats.layouts import Layout, layout_of
+from mplor_cli.events.singles.formats.source import RawTable, Source
+from mplor_cli.io.record import Span
 from mplor_cli.setup.config.schema import Input
 
 #: The fingerprint covers the number of rows, and this many at each end.
@@ -103,31 +94,9 @@ def stretches_of(part: Part, names: Sequence[str], total_rows: int, count: int) 
     return [take(table, are_valid(table)) for table in tables]
 
 
-def _probe_binary(path: Path, settings: Input, scratch: Path) -> Source:
-    if source := probe_gate_binary(path) or probe_petsys(path):
-        return source
-    raise InputError(
-        f"{path}: not ROOT, .npy, text, PETSIRD, GATE's binary singles with all their columns, or PETsys's singles or "
-        "groups (not their compact form); unpack it if it is compressed, or have it written as ROOT"
-    )
-
-
-def _prober(path: Path) -> Callable[[Path, Input, Path], Source]:
-    """The format, from the content: GATE gives its ASCII and its binary files the same suffix."""
-    with open_input(path) as file:
-        head = file.read(4096)
-    if head.startswith(b"root") or path.suffix.lower() == ".root":
-        return probe_root
-    if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
-        return probe_npy
-    if head.startswith(petsird.MAGIC):
-        return petsird.probe_petsird
-    return _probe_binary if "\0" in head.decode(encoding_of(head), errors="replace") else probe_text
-
-
 def probe(path: Path, settings: Input, scratch: Path) -> list[Part]:
     """Check a file of singles without reading all of it. Text is the exception."""
-    source = _prober(path)(path, settings, scratch)
+    source = source_of(path, settings, scratch)
     where = f"{path}: the {source.description}"
     whole = part_of(str(path), source, Input() if source.record else settings, where)
     with closing(whole.source.open()) as raw:
@@ -140,7 +109,8 @@ def part_of(label: str, source: Source, settings: Input, where: str) -> Part:
 
 
 def _parts(whole: Part, where: str) -> list[Part]:
-    source, parts = whole.source, [whole]
+    source = whole.source
+    parts = [whole]
     if source.record is not None:
         spans = source.record.acquisitions
         firsts = np.cumsum([0] + [span.singles for span in spans]).tolist()

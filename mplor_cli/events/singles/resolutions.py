@@ -15,7 +15,8 @@ def applied_after_blur(config: Config, earlier: Record | None) -> dict[str, Any]
     """
     if earlier is None or earlier.resolution_applied is None:
         return config.resolution.model_dump(mode="json")
-    old, already = Resolution.model_validate(earlier.resolution_applied), config.blur.already
+    old = Resolution.model_validate(earlier.resolution_applied)
+    already = config.blur.already
     new = config.resolution.without([name for name in already if name in old.blurred])
     total = Resolution(
         time_fwhm_ps=math.hypot(old.typical_time_fwhm_ps, new.typical_time_fwhm_ps),

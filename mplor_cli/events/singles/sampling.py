@@ -10,12 +10,15 @@ from mplor_cli.physics.detector.summary import SinglesSummary, summary_of_single
 
 #: A stretch lasts far longer than any dead time. A sixteenth of the rows costs `run` about 3% of its time, and the
 #: largest sample gives the spectrum's shares to 0.1%.
-_STRETCH_ROWS, _SHARE, _MOST_STRETCHES = 16_384, 1 / 16, 32
+_STRETCH_ROWS = 16_384
+_SHARE = 1 / 16
+_MOST_STRETCHES = 32
 
 
 def stretches_in(rows: int) -> list[range]:
     """The sampled rows of a file, in stretches that are spread evenly."""
-    count, size = min(max(round(_SHARE * rows / _STRETCH_ROWS), 1), _MOST_STRETCHES), min(_STRETCH_ROWS, rows)
+    count = min(max(round(_SHARE * rows / _STRETCH_ROWS), 1), _MOST_STRETCHES)
+    size = min(_STRETCH_ROWS, rows)
     starts = ((2 * index + 1) * rows // (2 * count) - size // 2 for index in range(count))
     return [range(start, start + size) for start in starts]
 
@@ -25,7 +28,9 @@ class Sampler:
 
     def __init__(self, finish: Callable[[Table], Table]) -> None:
         """`finish` is applied to the sampled rows alone."""
-        self.summary, self._finish, self._lock = SinglesSummary.empty(), finish, threading.Lock()
+        self.summary = SinglesSummary.empty()
+        self._finish = finish
+        self._lock = threading.Lock()
         self._waiting: dict[tuple[int, range], dict[range, Table]] = {}
 
     def add(self, part: int, part_rows: int, start: int, table: Table, valid: np.ndarray) -> None:

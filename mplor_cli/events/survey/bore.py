@@ -40,7 +40,8 @@ def ring_centre_mm(position_mm: np.ndarray) -> np.ndarray | None:
     """The x and y of a circle through the hits, if they lie on a whole one."""
     xy = position_mm[:, :2]
     centre_mm = np.linalg.lstsq(np.c_[2 * xy, np.ones(len(xy))], np.sum(xy**2, axis=1), rcond=None)[0][:2]
-    (x, y), radius_mm = (xy - centre_mm).T, from_axis_mm(xy - centre_mm)
+    (x, y) = (xy - centre_mm).T
+    radius_mm = from_axis_mm(xy - centre_mm)
     whole = np.histogram(np.arctan2(y, x), 12, (-np.pi, np.pi))[0].all()
     return centre_mm if whole and radius_mm.std() < 0.12 * radius_mm.mean() else None
 
@@ -53,7 +54,8 @@ def middle_along_mm(z_mm: np.ndarray) -> float | None:
     if len(z_mm) < 10 * _END_HITS:
         return None
     rising_mm = np.sort(z_mm)
-    low_mm, high_mm = rising_mm[0], rising_mm[-1]
+    low_mm = rising_mm[0]
+    high_mm = rising_mm[-1]
     spread_mm = max(rising_mm[_END_HITS] - low_mm, high_mm - rising_mm[-1 - _END_HITS])
     middle_mm = float(low_mm + high_mm) / 2
     return middle_mm if abs(middle_mm) > 1 + 2 * spread_mm and high_mm - low_mm > 1 else None
@@ -65,7 +67,8 @@ def fov_of_bore(bore: Bore) -> Fov:
 
 def fov_of_hits(position_mm: np.ndarray) -> Fov:
     """In round figures, so that the jobs of one scan agree. Hits that could be the paper's scanner's get its FOV."""
-    paper, count = Scanner(**SCANNERS["petcoil2"]), len(position_mm)
+    paper = Scanner(**SCANNERS["petcoil2"])
+    count = len(position_mm)
     if not count:
         return Fov()
     inner_mm, length_mm = bore_of(position_mm)

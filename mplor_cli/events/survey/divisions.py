@@ -34,7 +34,8 @@ def levels_of(values_mm: np.ndarray, same_mm: float = _SAME_MM) -> np.ndarray:
 
 def fit_levels(levels_mm: np.ndarray, groups: int) -> tuple[Row, Row, float]:
     """Centred levels as equal groups of equally spaced ones: the groups, one's members, and the largest error."""
-    outer, inner = Row(groups, 1.0), Row(len(levels_mm) // groups, 1.0)
+    outer = Row(groups, 1.0)
+    inner = Row(len(levels_mm) // groups, 1.0)
     steps = np.stack([np.repeat(outer.centres_mm, inner.count), np.tile(inner.centres_mm, groups)], axis=1)
     pitches_mm = np.linalg.lstsq(steps, levels_mm, rcond=None)[0]
     error_mm = float(np.abs(steps @ pitches_mm - levels_mm).max())
@@ -48,7 +49,9 @@ def find_gaps(
 
     A gap counts if it holds at most `most_filled` of the density around it.
     """
-    ordered, best, evidence = np.sort(values_mm), None, _EVIDENCE
+    ordered = np.sort(values_mm)
+    best = None
+    evidence = _EVIDENCE
     gaps_mm = np.geomspace(0.04, 80, 100)
 
     def within(middles_mm: np.ndarray, widths_mm: np.ndarray) -> np.ndarray:
@@ -62,10 +65,12 @@ def find_gaps(
         seen = within(middles_mm, gap_mm).sum(axis=1)
         around = within(middles_mm, pitch_mm).sum(axis=1)
         expected = np.maximum(around * gap_mm / pitch_mm, 1e-9)
-        rest, expected_rest = around - seen, np.maximum(around - expected, 1e-9)
+        rest = around - seen
+        expected_rest = np.maximum(around - expected, 1e-9)
         gain = seen * np.log(np.maximum(seen, 1e-9) / expected) + rest * np.log(np.maximum(rest, 1e-9) / expected_rest)
         gain = np.where(seen <= most_filled * expected, gain, 0.0)
         if len(gain) and gain.max() > evidence:
             at = int(np.argmax(gain))
-            best, evidence = Row(count, float(pitch_mm[at]), float(gap_mm[at])), float(gain[at])
+            best = Row(count, float(pitch_mm[at]), float(gap_mm[at]))
+            evidence = float(gain[at])
     return best

@@ -39,7 +39,8 @@ def boxed_area(modules: Modules, radius_mm: np.ndarray, angle: np.ndarray) -> fl
 
 def _candidates(radius_mm: np.ndarray, angle: np.ndarray) -> set[int]:
     """The periods that the hits' density or radius shows most, and their divisors."""
-    bins, found = np.floor((angle / (2 * np.pi) % 1) * _BINS).astype(np.int64) % _BINS, set(range(3, 9))
+    bins = np.floor((angle / (2 * np.pi) % 1) * _BINS).astype(np.int64) % _BINS
+    found = set(range(3, 9))
     for weights in (None, radius_mm - radius_mm.mean()):
         power = np.abs(np.fft.rfft(np.bincount(bins, weights, _BINS)))[3 : MOST_MODULES + 1]
         for period in (np.argsort(-power)[:_CANDIDATES] + 3).tolist():

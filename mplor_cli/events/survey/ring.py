@@ -6,25 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from mplor_cli.events.survey.divisions import Row, find_gaps, fit_levels, levels_of
+from mplor_cli.events.survey.modules import Modules, extent, find_modules
 from mplor_cli.physics.crystals import ring_crystals
 from mplor_cli.physics.geometry import length
 from mplor_cli.physics.response import sector_of
-from mplor_cli.events.survey.divisions import Row
-from mplor_cli.events.survey.divisions import find_gaps
-from mplor_cli.events.survey.divisions import fit_levels
-from mplor_cli.events.survey.divisions import levels_of
-from mplor_cli.events.survey.modules import Modules
-from mplor_cli.events.survey.modules import extent
-from mplor_cli.events.survey.modules import find_modules
 from mplor_cli.setup.scanners import SCANNERS, Scanner
 
 TOLERANCE_MM = 1.0
 LEAST_HITS = 500
 _LEAST_FOR_PRESET = 200
 _GUESSED_PITCH_MM = 4.0
-_CRYSTAL_PITCHES_MM, _MODULE_PITCHES_MM = (0.7, 10.0), (9.0, math.inf)
+_CRYSTAL_PITCHES_MM = (0.7, 10.0)
+_MODULE_PITCHES_MM = (9.0, math.inf)
 #: Most photons that scatter in a crystal stop within this. It takes so many of them, with this share across seams.
-_SCATTER_MM, _LEAST_SPLIT, _ACROSS_SEAMS = 15.0, 30, 0.85
+_SCATTER_MM = 15.0
+_LEAST_SPLIT = 30
+_ACROSS_SEAMS = 0.85
 
 
 class NoRingError(Exception):
@@ -32,7 +30,7 @@ class NoRingError(Exception):
 
 
 @dataclass
-class Ring:
+class FittedRing:
     """The keys of `scanner`, and for those that the hits cannot show, why not."""
 
     keys: dict[str, Any]
@@ -81,11 +79,13 @@ def preset_for(position_mm: np.ndarray) -> str | None:
     return next((name for name, keys in SCANNERS.items() if fits(Scanner(**keys), position_mm)), None)
 
 
-def fit_ring(position_mm: np.ndarray) -> Ring:
+def fit_ring(position_mm: np.ndarray) -> FittedRing:
     """Raises `NoRingError`."""
     if len(position_mm) < LEAST_HITS:
         raise NoRingError(f"{len(position_mm)} hits are too few to tell")
-    (radius_mm, angle), z_mm, discrete = _polar(position_mm), position_mm[:, 2], at_centres(position_mm)
+    (radius_mm, angle) = _polar(position_mm)
+    z_mm = position_mm[:, 2]
+    discrete = at_centres(position_mm)
     places = np.unique(np.round(position_mm[:, :2], 3), axis=0) if discrete else position_mm
     modules = find_modules(*_polar(places))
     module, outward_mm, around_mm = modules.folded(radius_mm, angle)
@@ -100,15 +100,17 @@ def fit_ring(position_mm: np.ndarray) -> Ring:
     return _buildable(ring, discrete)
 
 
-def with_seams(ring: Ring, ends_mm: np.ndarray, weight: np.ndarray) -> Ring:
+def with_seams(ring: FittedRing, ends_mm: np.ndarray, weight: np.ndarray) -> FittedRing:
     """A ring with no gaps along z, cut into the modules that its (n, 2, 3) coincident singles show.
 
     A photon that scatters within a module gives one single. So two that are close together lie across a seam.
     """
-    scanner, keys = Scanner(**ring.keys), ring.keys
+    scanner = Scanner(**ring.keys)
+    keys = ring.keys
     module = sector_of(ends_mm[..., 0], ends_mm[..., 1], scanner.modules, scanner.first_module_deg)
     close = (module[:, 0] == module[:, 1]) & (length(ends_mm[:, 0] - ends_mm[:, 1]) < _SCATTER_MM)
-    along, total = ends_mm[close, :, 2] / scanner.length_mm + 0.5, weight[close].sum()
+    along = ends_mm[close, :, 2] / scanner.length_mm + 0.5
+    total = weight[close].sum()
     if scanner.module_rings > 1 or total < max(_LEAST_SPLIT, 5 * math.sqrt(np.count_nonzero(close))):
         return ring
     around, rows = scanner.crystals
@@ -119,17 +121,18 @@ def with_seams(ring: Ring, ends_mm: np.ndarray, weight: np.ndarray) -> Ring:
         along = max(round(rows / count), 1)
         cut = keys | {"crystals": [around, along], "module_rings": count}
         if rows % count == 0:
-            return Ring(cut, ring.guesses)
+            return FittedRing(cut, ring.guesses)
         if "crystals" in ring.guesses:  # their number was a guess, and gives way
             pitch_mm = round(scanner.length_mm / count / along, 4)
             cut["pitch_mm"] = [keys["pitch_mm"][0], pitch_mm]
             cut["crystal_mm"] = [keys["crystal_mm"][0], pitch_mm, keys["crystal_mm"][2]]
-            return Ring(cut, ring.guesses)
+            return FittedRing(cut, ring.guesses)
     return ring
 
 
 def _check_modules(modules: Modules, module: np.ndarray, outward_mm: np.ndarray, z_mm: np.ndarray) -> None:
-    counts, (front_mm, back_mm) = np.bincount(module, minlength=modules.count), extent(outward_mm)
+    counts = np.bincount(module, minlength=modules.count)
+    (front_mm, back_mm) = extent(outward_mm)
     if back_mm - front_mm > min(0.8 * front_mm, 80):
         raise NoRingError(f"the hits lie from {front_mm:.0f} to {back_mm:.0f} mm from the axis")
     if (counts == 0).any() and len(module) > 20 * modules.count:
@@ -145,8 +148,9 @@ def _check_modules(modules: Modules, module: np.ndarray, outward_mm: np.ndarray,
         raise NoRingError(f"the hits lie from z = {low_mm:.0f} to {high_mm:.0f} mm, and so are not centred on z = 0")
 
 
-def _from_centres(outward_mm: np.ndarray, around_mm: np.ndarray, z_mm: np.ndarray) -> Ring:
-    layers_mm, heights_mm = levels_of(outward_mm, 0.5), levels_of(z_mm)
+def _from_centres(outward_mm: np.ndarray, around_mm: np.ndarray, z_mm: np.ndarray) -> FittedRing:
+    layers_mm = levels_of(outward_mm, 0.5)
+    heights_mm = levels_of(z_mm)
     _, across, error_mm = fit_levels(levels_of(around_mm, 0.2), 1)
     divisors = [count for count in range(1, len(heights_mm) // 2 + 1) if len(heights_mm) % count == 0] or [1]
     rings, along, axial_error_mm = min(
@@ -172,7 +176,7 @@ def _from_centres(outward_mm: np.ndarray, around_mm: np.ndarray, z_mm: np.ndarra
         "module_rings": rings.count,
         "ring_gap_mm": max(rings.pitch_mm - along.count * pitch_mm[1], 0.0) if rings.count > 1 else 0.0,
     }
-    return Ring(
+    return FittedRing(
         keys,
         {
             "inner_radius_mm": f"the crystals' centres are at {middle_mm:.2f} mm; change this with their depth",
@@ -181,8 +185,9 @@ def _from_centres(outward_mm: np.ndarray, around_mm: np.ndarray, z_mm: np.ndarra
     )
 
 
-def _from_volume(outward_mm: np.ndarray, around_mm: np.ndarray, z_mm: np.ndarray) -> Ring:
-    (front_mm, back_mm), guesses = extent(outward_mm), {}
+def _from_volume(outward_mm: np.ndarray, around_mm: np.ndarray, z_mm: np.ndarray) -> FittedRing:
+    (front_mm, back_mm) = extent(outward_mm)
+    guesses = {}
     width_mm, length_mm = (2 * extent(np.abs(values))[1] for values in (around_mm, z_mm))
     rings = find_gaps(z_mm, length_mm, _MODULE_PITCHES_MM, 0.3) or Row(1, length_mm)
     along = find_gaps(rings.folded(z_mm), rings.pitch_mm - rings.gap_mm, _CRYSTAL_PITCHES_MM, 0.85)
@@ -208,13 +213,14 @@ def _from_volume(outward_mm: np.ndarray, around_mm: np.ndarray, z_mm: np.ndarray
         "module_rings": rings.count,
         "ring_gap_mm": max(rings.pitch_mm - along.count * along.pitch_mm, 0.0) if rings.count > 1 else 0.0,
     }
-    return Ring(keys, guesses)
+    return FittedRing(keys, guesses)
 
 
-def _buildable(ring: Ring, discrete: bool) -> Ring:
+def _buildable(ring: FittedRing, discrete: bool) -> FittedRing:
     """Rounded, with modules that do not overlap: a guessed depth gives way first, and then the pitch."""
     keys = {key: np.round(value, 4 if key == "pitch_mm" else 3).tolist() for key, value in ring.keys.items()}
-    tangent, count = math.tan(math.pi / keys["modules"]), keys["crystals"][0]
+    tangent = math.tan(math.pi / keys["modules"])
+    count = keys["crystals"][0]
     lacking_mm = count * keys["pitch_mm"][0] / 2 / tangent - keys["inner_radius_mm"]
     if discrete and 0 < lacking_mm < keys["crystal_mm"][2] / 2 - 1.5:
         lacking_mm = math.ceil(lacking_mm * 100) / 100
@@ -228,4 +234,4 @@ def _buildable(ring: Ring, discrete: bool) -> Ring:
         )
     keys["pitch_mm"][0] = min(keys["pitch_mm"][0], widest_mm)
     keys["crystal_mm"][:2] = map(min, keys["crystal_mm"], keys["pitch_mm"])
-    return Ring(keys, ring.guesses)
+    return FittedRing(keys, ring.guesses)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_PS, PS_PER_S, ROOT_TWO_PI
-from mplor_cli.physics.geometry import length, tof_point_mm
 from mplor_cli.events.survey.ring import at_centres
-from mplor_cli.events.survey.spectrum import DEPOSIT_KEV
-from mplor_cli.events.survey.spectrum import deposits_of
+from mplor_cli.events.survey.spectrum import DEPOSIT_KEV, deposits_of
+from mplor_cli.physics.densities import fit_mixtures
+from mplor_cli.physics.geometry import gamma_residual_ps, length, tof_point_mm
+from mplor_cli.physics.spectra import blur_into_bins
 from mplor_cli.setup.isotopes import Isotope
 
 #: A width is ruled out if its log-likelihood is this far below the best: 4.5 standard deviations.
@@ -35,7 +36,8 @@ _LAG_SIGMAS_PS = np.geomspace(5, 1400, 58)
 #: The lifetimes of positrons in tissue, by which the gamma is early.
 _DELAYS_PS = (125.0, 400.0, 2000.0)
 #: Scatter makes up to this share of the gammas late, by a detour of about 9 cm. With no limit it could feign any blur.
-_MOST_LATE_SHARE, _DETOUR_PS = 0.3, 300.0
+_MOST_LATE_SHARE = 0.3
+_DETOUR_PS = 300.0
 #: A lag's variance is 1.5 + cos² / 2 times a single's, by the angle between the gamma and the LOR.
 _LAG_PER_SINGLE = math.sqrt(1.75)
 #: Exact times spread the lags by up to this much, since a hit at its crystal's centre is up to 15 mm out of place.
@@ -50,7 +52,8 @@ _TAPER_MM = 3.0
 #: A sigma up to this is about one bin, and is no evidence of a blur.
 _EXACT_END_MM = 0.3
 #: The outermost 30 hits of a Gaussian tail spread over about one sigma, and hardly ever under a third of one.
-_TAIL_HITS, _LEAST_TAIL_SIGMAS = 30, 1 / 3
+_TAIL_HITS = 30
+_LEAST_TAIL_SIGMAS = 1 / 3
 
 #: The half-width of the humps that make up an unknown continuum, such as lutetium's. No peak is as wide.
 _SMOOTH_KEV = 200.0
@@ -77,20 +80,20 @@ def _likeliest(widths: np.ndarray, log_likelihoods: np.ndarray) -> float:
 def _log_likelihoods(counts: np.ndarray, shapes: np.ndarray, rounds: int = _ROUNDS) -> np.ndarray:
     """The best mixture's log-likelihood, for each trial of the (trials, shapes, bins)."""
     shapes = np.maximum(shapes, 0) / np.maximum(np.maximum(shapes, 0).sum(axis=2, keepdims=True), 1e-300)
-    amounts = np.full(shapes.shape[:2], counts.sum() / shapes.shape[1])
-    for _ in range(rounds):
-        expected = (amounts[:, None] @ shapes)[:, 0] + 1e-9
-        amounts *= (shapes @ (counts / expected)[..., None])[..., 0]
-    return np.asarray(np.log(expected) @ counts)
+    return fit_mixtures(counts, shapes, rounds)[1]
 
 
 def _lags_ps(time_s: np.ndarray, position_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How much later each gamma comes than its annihilation's place and time say, and the pair's time difference."""
-    _, second_ps, gamma_ps = ((time_s - time_s[:, :1]) * PS_PER_S).T
-    first_mm, second_mm, gamma_mm = position_mm.swapaxes(0, 1)
+    """Each (n, 3) triple's time residual of the gamma, and its pair's time difference.
+
+    The TOF point is held between the hits, since the blur may be wider than the scanner.
+    """
+    time_ps = (time_s - time_s[:, :1]) * PS_PER_S
+    first_mm = position_mm[:, 0]
+    second_mm = position_mm[:, 1]
     flight_ps = length(first_mm - second_mm) / LIGHT_MM_PER_PS
-    point_mm = tof_point_mm(first_mm, second_mm, np.clip(-second_ps, -flight_ps, flight_ps))
-    return gamma_ps - (second_ps - flight_ps) / 2 - length(gamma_mm - point_mm) / LIGHT_MM_PER_PS, second_ps
+    point_mm = tof_point_mm(first_mm, second_mm, np.clip(-time_ps[:, 1], -flight_ps, flight_ps))
+    return gamma_residual_ps(time_ps, position_mm, point_mm), time_ps[:, 1]
 
 
 @functools.cache
@@ -99,7 +102,8 @@ def _lag_shapes() -> np.ndarray:
     sigma = _LAG_SIGMAS_PS[:, None]
 
     def with_tail(mean_ps: float) -> np.ndarray:
-        at, ratio = np.sign(mean_ps) * _LAG_EDGES_PS / sigma, sigma / abs(mean_ps)
+        at = np.sign(mean_ps) * _LAG_EDGES_PS / sigma
+        ratio = sigma / abs(mean_ps)
         return np.abs(np.diff(_below(at) - np.exp(np.minimum(ratio**2 / 2 - at * ratio, 700)) * _below(at - ratio)))
 
     direct = [np.diff(_below(_LAG_EDGES_PS / sigma)), *(with_tail(-delay_ps) for delay_ps in _DELAYS_PS)]
@@ -112,7 +116,8 @@ def time_fwhm_ps(time_s: np.ndarray, energy_kev: np.ndarray, position_mm: np.nda
 
     A prompt gamma never leaves after its annihilation, so with exact times its lags end sharply at zero.
     """
-    triple, order = np.arange(len(time_s))[:, None], np.argsort(energy_kev, axis=1)
+    triple = np.arange(len(time_s))[:, None]
+    order = np.argsort(energy_kev, axis=1)
     time_s, energy_kev, position_mm = (values[triple, order] for values in (time_s, energy_kev, position_mm))
     usable = (np.abs(energy_kev[:, :2] - ANNIHILATION_KEV) < _PEAK_KEV).all(axis=1)
     usable &= energy_kev[:, 2] > ANNIHILATION_KEV + _PEAK_KEV
@@ -122,10 +127,8 @@ def time_fwhm_ps(time_s: np.ndarray, energy_kev: np.ndarray, position_mm: np.nda
     if counts.sum() < _LEAST_TRIPLES:
         return None
     likelihoods = _log_likelihoods(counts, _lag_shapes())
-    best_ps, allowed_ps = (
-        _likeliest(_LAG_SIGMAS_PS, likelihoods),
-        _LAG_SIGMAS_PS[likelihoods > likelihoods.max() - _EVIDENCE],
-    )
+    best_ps = _likeliest(_LAG_SIGMAS_PS, likelihoods)
+    allowed_ps = _LAG_SIGMAS_PS[likelihoods > likelihoods.max() - _EVIDENCE]
     # A wrong unit also spreads the lags. But a blur makes at most half of them late, and parts the pairs as widely.
     is_blur = np.mean(lags_ps > 0) < 0.75 and np.std(apart_ps) > best_ps / 2
     if allowed_ps[-1] == _LAG_SIGMAS_PS[-1] or (best_ps > _EXACT_LAG_PS and not is_blur):
@@ -157,7 +160,8 @@ def position_fwhm_mm(position_mm: np.ndarray) -> float | None:
     inward_mm = z_mm.max() - z_mm
     # The empty bins beyond the outermost hit count too: a blur would have reached them.
     edges_mm = min(_END_MM, z_mm.max() / 2) * np.arange(-16, 81) / 80
-    counts, at_mm = np.histogram(inward_mm, edges_mm)[0], (edges_mm[1:] + edges_mm[:-1]) / 2
+    counts = np.histogram(inward_mm, edges_mm)[0]
+    at_mm = (edges_mm[1:] + edges_mm[:-1]) / 2
     if counts.sum() < _LEAST_HITS / 10 or edges_mm[-1] < 1:
         return None
     likelihoods = _log_likelihoods(counts, _end_shapes(at_mm)).reshape(len(_END_SIGMAS_MM), -1).max(axis=1)
@@ -178,13 +182,13 @@ def _spectrum_likelihoods(
     The span ends where the energies do, so a threshold after the blur changes nothing.
     """
     edges_kev = np.linspace(max(span_kev[0], energy_kev.min()), min(span_kev[1], energy_kev.max()), 41)
-    peak, scatter = DEPOSIT_KEV == ANNIHILATION_KEV, (DEPOSIT_KEV > 460) & (DEPOSIT_KEV < ANNIHILATION_KEV)
+    peak = DEPOSIT_KEV == ANNIHILATION_KEV
+    scatter = (DEPOSIT_KEV > 460) & (DEPOSIT_KEV < ANNIHILATION_KEV)
     deposits = [peak, scatter, DEPOSIT_KEV < ANNIHILATION_KEV, np.ones(len(DEPOSIT_KEV))]
     humps_kev = np.arange(span_kev[0], span_kev[1] + _SMOOTH_KEV, _SMOOTH_KEV / 4)
     deposits += list(np.maximum(1 - np.abs(DEPOSIT_KEV - humps_kev[:, None]) / _SMOOTH_KEV, 0))
     deposits += [shape for isotope in emitters for shape in deposits_of(isotope)]
-    blur = np.diff(_below((edges_kev - DEPOSIT_KEV[:, None]) / sigmas_kev[..., None]))
-    shapes = np.array(deposits, float) @ blur
+    shapes = np.array(deposits, float) @ blur_into_bins(DEPOSIT_KEV, sigmas_kev, edges_kev)
     # A shape that only its far tail brings into the span must not be scaled up to fit it.
     shapes *= shapes.sum(axis=2, keepdims=True) > 0.01 * np.max(deposits, axis=1)[:, None]
     return _log_likelihoods(np.histogram(energy_kev, edges_kev)[0], shapes, 4 * _ROUNDS)
@@ -194,7 +198,8 @@ def energy_fwhm_percent(energy_kev: np.ndarray, emitters: Sequence[Isotope]) -> 
     """The width of the annihilation peak, apart from the scatter below it and the emitters' gammas around it."""
     percent = 20.0
     for steps in (np.geomspace(0.1, 2, 25), np.geomspace(0.8, 1.25, 41)):  # the span then follows the first result
-        percents, sigma_kev = percent * steps, percent / 100 / FWHM_PER_SIGMA * ANNIHILATION_KEV
+        percents = percent * steps
+        sigma_kev = percent / 100 / FWHM_PER_SIGMA * ANNIHILATION_KEV
         span_kev = ANNIHILATION_KEV - sigma_kev, ANNIHILATION_KEV + 6 * sigma_kev
         sigmas_kev = np.outer(sigma_kev * steps, _growth(0.75))
         percent = _likeliest(percents, _spectrum_likelihoods(energy_kev, emitters, span_kev, sigmas_kev))
@@ -208,7 +213,8 @@ def _growth(power: float) -> np.ndarray:
 
 def energy_scaling(energy_kev: np.ndarray, emitters: Sequence[Isotope], fwhm_percent: float) -> str | None:
     """`sqrt` or `proportional`, if the width of the first emitter's line shows which."""
-    line_kev, share = emitters[0].main_line_kev, fwhm_percent / 100 / FWHM_PER_SIGMA
+    line_kev = emitters[0].main_line_kev
+    share = fwhm_percent / 100 / FWHM_PER_SIGMA
     # The upper flank, since a crystal's own Compton scatter fills the lower one.
     span_kev = line_kev * (1 - share), line_kev * (1 + 3.5 * share)
     # Nearer to 511 keV the two widths differ by under 15%, which the continua's rough shapes can feign.

@@ -3,10 +3,12 @@
 import numpy as np
 
 #: In the ring's radius: a cell that holds about one crystal, and the cells along a neighbourhood's side.
-_CELL, _NEIGHBOURHOOD = 1 / 50, 12
+_CELL = 1 / 50
+_NEIGHBOURHOOD = 12
 _LEAST_MATCHES = 100
 #: In standard errors, and as a share of the variance in a neighbourhood.
-_EVIDENCE, _LEAST_SHARE = 5.0, 0.15
+_EVIDENCE = 5.0
+_LEAST_SHARE = 0.15
 
 
 def _half_squares(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -24,8 +26,10 @@ def spread_between_crystals(values: np.ndarray, position_mm: np.ndarray) -> floa
     if len(values) < _LEAST_MATCHES:
         return 0.0
     cells = np.floor(position_mm / max(_CELL * np.median(np.hypot(*position_mm[:, :2].T)), 1e-3))
-    same, near = _half_squares(cells, values), _half_squares(cells // _NEIGHBOURHOOD, values)
+    same = _half_squares(cells, values)
+    near = _half_squares(cells // _NEIGHBOURHOOD, values)
     if len(same) < _LEAST_MATCHES:
         return 0.0
-    excess, error = near.mean() - same.mean(), near.std() * np.sqrt(1 / len(same) + 1 / len(near))
+    excess = near.mean() - same.mean()
+    error = near.std() * np.sqrt(1 / len(same) + 1 / len(near))
     return float(np.sqrt(excess)) if excess > max(_EVIDENCE * error, _LEAST_SHARE * near.mean()) else 0.0

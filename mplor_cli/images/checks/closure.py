@@ -23,7 +23,9 @@ _BINS = 32
 _BORE_SHARE = 0.85
 #: The model is said not to fit if the total, or a shape, is off by more than this beyond the noise. With its true
 #: description the GATE torso is off by 0.03, and misplaces under 0.01.
-_MOST_OFF, _MOST_MISPLACED, _SIGMAS = 0.12, 0.1, 4.0
+_MOST_OFF = 0.12
+_MOST_MISPLACED = 0.1
+_SIGMAS = 4.0
 _CURES = {
     "energy": "`resolution` and simulate.energy_window_kev",
     "gamma": "`isotope` and simulate.energy_window_kev",
@@ -72,7 +74,8 @@ def totals(closure: Closure) -> Totals:
 
 
 def _empty(events: Measurement, voxel_mm: float) -> Closure:
-    config, scanner = events.config, events.config.need_scanner("closure")
+    config = events.config
+    scanner = events.config.need_scanner("closure")
     highest_kev = config.emitters[0].main_line_kev if events.tree == TRIPLES else 0.0
     axes = {
         "energy": ("lower energy of the pair (keV)", min(config.simulate.energy_window_kev[0], 400.0), 620.0),
@@ -80,7 +83,8 @@ def _empty(events: Measurement, voxel_mm: float) -> Closure:
         "radius": ("LOR's distance from the axis (mm)", 0.0, _BORE_SHARE * scanner.inner_radius_mm),
         "height": ("LOR's middle along z (mm)", -scanner.length_mm / 2, scanner.length_mm / 2),
     }
-    blurs, none = dict.fromkeys(("radius", "height"), 1.5 * voxel_mm), np.zeros((2, _BINS))
+    blurs = dict.fromkeys(("radius", "height"), 1.5 * voxel_mm)
+    none = np.zeros((2, _BINS))
     return {
         name: Profile(label, np.linspace(low, high, _BINS + 1), none.copy(), none.copy(), blurs.get(name, 0))
         for name, (label, low, high) in axes.items()
@@ -89,15 +93,17 @@ def _empty(events: Measurement, voxel_mm: float) -> Closure:
 
 
 def _histograms(closure: Closure, events: Measurement, scale: float, table: Table) -> dict[str, np.ndarray]:
-    table = events.packer.kept(table)
-    hits, weight = hits_of(table, events.photons), scale * events.packer.weights(table)
+    table = events.packer.selected(table)
+    hits = hits_of(table, events.photons)
+    weight = scale * events.packer.weights(table)
     values = {
         "energy": np.minimum(*hits.energy_kev.T[:2]),
         "gamma": functools.reduce(np.maximum, hits.energy_kev.T),
         "radius": axis_distance_mm(hits.position_mm[:, 0], hits.position_mm[:, 1]),
         "height": (hits.position_mm[:, 0, 2] + hits.position_mm[:, 1, 2]) / 2,
     }
-    weight, found = weight * (values["radius"] < closure["radius"].edges[-1]), {}
+    weight = weight * (values["radius"] < closure["radius"].edges[-1])
+    found = {}
     for name, (_, edges, *_) in closure.items():
         bins = np.clip((values[name] - edges[0]) / (edges[1] - edges[0]), 0, _BINS - 1).astype(np.int64)
         found[name] = np.array([np.bincount(bins, power, _BINS) for power in (weight, weight**2)])
@@ -118,7 +124,8 @@ def closures(
     coarse: CoarseGrid, measurements: Sequence[Measurement], tracers: Sequence[Tracer], decays: Sequence[np.ndarray]
 ) -> dict[str, Closure]:
     """Each class's closure, for these images of the tracers' decays per mL."""
-    field, first = coarse.field, measurements[0]
+    field = coarse.field
+    first = measurements[0]
     results = {events: _empty(events, field.grid.voxel_mm) for events in measurements}
 
     def add(side: str, events: Measurement, tables: Iterable[Table], scale: float) -> None:
@@ -130,7 +137,8 @@ def closures(
         for tree, sign in ((COINCIDENCES, 1), (DELAYED, -1)):
             add("measured", events, events.tables(tree), sign)
     for tracer, image in zip(tracers, decays, strict=True):
-        sources, wanted = list(_sources(coarse, image)), decays_for(field.config, next(iter(tracer.isotopes)), True)
+        sources = list(_sources(coarse, image))
+        wanted = decays_for(field.config, next(iter(tracer.isotopes)), True)
         for source, total in sources:
             count = max(wanted * total / sum(one for _, one in sources), 1000)
             scan = simulated(field, first.config, tracer.isotopes, source, count, first.delay, "closure")
@@ -146,9 +154,11 @@ def misfit_of(closure: Closure, label: str) -> str | None:
     _, ratio, *noises = totals(closure)
     name, profile = max(closure.items(), key=lambda item: item[1].misplaced)
     if profile.misplaced > _MOST_MISPLACED:
-        seen, cure = f"they misplace {profile.misplaced:.0%} of the events in the {profile.label}", _CURES[name]
+        seen = f"they misplace {profile.misplaced:.0%} of the events in the {profile.label}"
+        cure = _CURES[name]
     elif abs(ratio - 1) > _MOST_OFF + _SIGMAS * math.hypot(*noises):
-        seen, cure = f"they predict {ratio:.2f} times the counts", _CURES["radius"]
+        seen = f"they predict {ratio:.2f} times the counts"
+        cure = _CURES["radius"]
     else:
         return None
     return f"{label}: the images do not describe the data, so their values are in doubt: {seen}; check {cure}"

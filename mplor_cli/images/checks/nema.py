@@ -8,15 +8,14 @@ from mplor_cli.io.volumes import Volume
 from mplor_cli.setup import nema_nu4
 from mplor_cli.setup.phantoms import Phantom
 from mplor_cli.setup.tracers import TracerKey
-from mplor_cli.tomography.merit import nema_nu2
-from mplor_cli.tomography.merit import nema_nu4
+from mplor_cli.tomography.merit import nu2, nu4
 
 
 def image_quality(image: Volume, phantom: Phantom, tracer: TracerKey) -> Summary | None:
     """None if the image does not show the phantom's body."""
     if phantom.body == nema_nu4.NAME:
-        return nema_nu4.image_quality(image.values, image.centres_mm(), phantom)
-    return nema_nu2.image_quality(image.values, image.affine, phantom, tracer)
+        return nu4.image_quality(image.values, image.centres_mm(), phantom)
+    return nu2.image_quality(image.values, image.affine, phantom, tracer)
 
 
 def add_table(report: Report, summaries: Mapping[str, Summary]) -> None:

@@ -6,19 +6,20 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mplor_cli.base.errors import warn
+from mplor_cli.events.coincidences.randoms import pile_up_factor
 from mplor_cli.events.summary import summary_of, why_no_randoms
 from mplor_cli.images.corrections.attenuation import AttenuationMap
 from mplor_cli.images.corrections.monte_carlo import simulated_counts
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import Field
-from mplor_cli.events.coincidences.randoms import pile_up_factor
 from mplor_cli.simulation.physics.world import Voxels
 from mplor_cli.tomography.grid import Grid
 
 _LEAST_EVENTS = 300  # a ratio is then known to 6%
 #: Shares of the activity outside the matter. Above the first it warns if a shift would help, above the second always.
-_MOST_OUTSIDE, _FAR_OUTSIDE = 0.03, 0.3
+_MOST_OUTSIDE = 0.03
+_FAR_OUTSIDE = 0.3
 #: The activity's outline is taken for the body's if its volume is within these shares of the matter's, with the bed.
 _OUTLINE_VOLUMES = (0.6, 1.3)
 #: Of the measured over the simulated pairs per single. Activity beyond the image, and noise, only lower it.
@@ -68,15 +69,18 @@ def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> No
     activity = preview.counts * preview.active
     if not attenuation.density.any() or activity.sum() < _LEAST_EVENTS:
         return
-    voxel_mm, (radius_mm, half_mm) = preview.grid.voxel_mm, attenuation.reach_mm
+    voxel_mm = preview.grid.voxel_mm
+    (radius_mm, half_mm) = attenuation.reach_mm
     grid = preview.grid.holding(radius_mm + 3 * voxel_mm, half_mm + 3 * voxel_mm)
     place = _Placement.of(grid.fitted(activity), attenuation.near(grid, preview.sigma_mm), voxel_mm)
-    shift_helps, what = place.shift_helps(voxel_mm, 2), "the activity"
+    shift_helps = place.shift_helps(voxel_mm, 2)
+    what = "the activity"
     if not shift_helps and place.outside <= _FAR_OUTSIDE:
         solid = attenuation.solid(grid)
         if (outline := _outline(preview, solid, grid)) is None:
             return
-        place, what = _Placement.of(outline, binary_dilation(solid), voxel_mm), "the active volume"
+        place = _Placement.of(outline, binary_dilation(solid), voxel_mm)
+        what = "the active volume"
         if not (shift_helps := place.shift_helps(2 * max(voxel_mm, preview.sigma_mm), 3)):
             return
     is_negated = place.outside_if_negated < min(place.outside / 2, place.outside_if_shifted + 0.01)
@@ -110,14 +114,18 @@ def _grouped_singles(counts: Mapping[str, int]) -> int:
 
 def check_amount(field: Field, image: np.ndarray, events: Measurement) -> None:
     """Matter takes more from pairs than from singles, so their ratio shows how much of it there is."""
-    config, record, label = events.config, events.record, events.path
-    counts, by_event = record.counts, config.coincide.group_by == "event"
+    config = events.config
+    record = events.record
+    label = events.path
+    counts = record.counts
+    by_event = config.coincide.group_by == "event"
     randoms = sum(summary_of(record).get("estimated_randoms", {}).get(name, 0) for name in ("doubles", "triples"))
     pairs = (counts["doubles"] + counts["triples"] - randoms) * pile_up_factor(counts, 3)
     unknown = record.skimmed or (not by_event and why_no_randoms(record))
     if unknown or pairs < max(_LEAST_EVENTS, 10 * np.sqrt(randoms)) or not image.max() > 0:
         return
-    source, ratios = Voxels(image * (image > image.max() / 1000), field.whole_grid.affine), []
+    source = Voxels(image * (image > image.max() / 1000), field.whole_grid.affine)
+    ratios = []
     for isotope in config.isotopes.values():
         simulated = simulated_counts(field, config, isotope, source)
         if (expected := simulated["doubles"] + simulated["triples"]) < _LEAST_EVENTS:

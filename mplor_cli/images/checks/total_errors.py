@@ -19,7 +19,8 @@ def noise_factor(activity: np.ndarray, sensitivity: np.ndarray) -> float:
     An event from where the scanner sees little stands for many decays, so a few such events carry much of the total.
     """
     seen = sensitivity > 0
-    activity, sensitivity = np.maximum(activity[seen], 0).astype(np.float64), sensitivity[seen]
+    activity = np.maximum(activity[seen], 0).astype(np.float64)
+    sensitivity = sensitivity[seen]
     if not activity.any():
         return 1.0
     return float(np.sqrt((activity / sensitivity).sum() * (activity * sensitivity).sum()) / activity.sum())

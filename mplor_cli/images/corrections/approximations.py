@@ -14,7 +14,8 @@ _NO_SIMULATION = {
 
 def why_no_scatter(field: Field, label: object) -> str | None:
     """The reason why scatter is not corrected, if it is not. It warns if that is not the user's choice."""
-    settings, reason = field.config.reconstruct, _NO_SIMULATION.get(field.normalization.supplier)
+    settings = field.config.reconstruct
+    reason = _NO_SIMULATION.get(field.normalization.corrections)
     if not settings.scatter:
         return "reconstruct.scatter is off"
     if not reason and not field.attenuation.density.any():
@@ -55,8 +56,10 @@ def approximations(
     field: Field, measurements: Sequence[Measurement], no_scatter_because: str | None, is_guided: bool
 ) -> dict[str, str]:
     """What stands in for each term that is not modelled in full."""
-    notes, first, config = {}, measurements[0], field.config
-    if field.normalization.supplier == "scan":
+    notes = {}
+    first = measurements[0]
+    config = field.config
+    if field.normalization.corrections == "scan":
         notes["attenuation"] = "that of the normalisation scan's cylinder"
     elif not field.attenuation.density.any():
         notes["attenuation"] = "none, since the config names no object"
@@ -79,7 +82,7 @@ def approximations(
 
 def _even(field: Field, measurement: Measurement) -> str:
     """What an efficiency of one stands for. It warns if that leaves out the chance of detecting the gamma."""
-    if field.normalization.supplier == "table":
+    if field.normalization.corrections == "table":
         warn(
             "a look-up table gives only the geometric sensitivity, without scatter or the prompt gamma's chance; "
             "reconstruct.normalization takes a scan"

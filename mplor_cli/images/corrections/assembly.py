@@ -10,14 +10,13 @@ import numpy as np
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.events.summary import summary_of
-from mplor_cli.images.corrections.system_terms import Calibration
-from mplor_cli.images.corrections.system_terms import Rough
 from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.corrections.efficiency import efficiency_of_all_events, efficiency_of_good_events
 from mplor_cli.images.corrections.monte_carlo import simulated_counts
 from mplor_cli.images.corrections.positron_range import staying_share
 from mplor_cli.images.corrections.response import Response, TracerScan, response_of, responses_of
 from mplor_cli.images.corrections.scatter import Responses
+from mplor_cli.images.corrections.system_terms import CoarseModel, SystemTerms
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 from mplor_cli.images.tracers import Tracer, tracer_of
@@ -33,7 +32,7 @@ _ALONE_SHARE = 0.8
 Rates = dict[tuple[str, str], Rate]
 
 
-class Supplier:
+class Corrections:
     """Makes the calibrations of one field."""
 
     def __init__(self, field: Field) -> None:
@@ -46,8 +45,10 @@ class Supplier:
 
     def mixture(self, doubles: Measurement) -> Tracer:
         """Both isotopes as one tracer, for an image of doubles alone, in the shares that the triples show."""
-        config, measured = doubles.config, summary_of(doubles.record)
-        isotopes, classes = (config.isotope or config.pure_isotope, config.pure_isotope), ("doubles", "triples")
+        config = doubles.config
+        measured = summary_of(doubles.record)
+        isotopes = (config.isotope or config.pure_isotope, config.pure_isotope)
+        classes = ("doubles", "triples")
         if not (self.field.normalization.is_absolute and isotopes[0].lines) or isotopes[0] == isotopes[1]:
             return tracer_of(config, "pure_isotope")
         source = Voxels(self.coarse.rough_activity(doubles.preview), self.coarse.long_grid.affine)
@@ -59,9 +60,10 @@ class Supplier:
         key: TracerKey = "isotope" if positrons[0] > _ALONE_SHARE * positrons.sum() else "pure_isotope"
         return Tracer(key, dict(zip(isotopes, (decays / decays.sum()).tolist(), strict=True)))
 
-    def rough(self, tracers: Sequence[Tracer], measurements: Sequence[Measurement]) -> Rough:
+    def coarse_model(self, tracers: Sequence[Tracer], measurements: Sequence[Measurement]) -> CoarseModel:
         """For these tracers, each with the class in the same place."""
-        coarse, pairs = self.coarse, list(zip(tracers, measurements, strict=True))
+        coarse = self.coarse
+        pairs = list(zip(tracers, measurements, strict=True))
         own_class = {tracer.name: own.event_class for tracer, own in pairs}
         responses = {
             (tracer.name, name): response
@@ -72,7 +74,7 @@ class Supplier:
         rates = self._rates(responses, staying, coarse.projection.sensitivity)
         _check(rates, own_class)
         efficiency = {key: rate.image * staying[key[0]] for key, rate in rates.items()}
-        return Rough(coarse, own_class, responses, staying, efficiency)
+        return CoarseModel(coarse, own_class, responses, staying, efficiency)
 
     def _rates(self, responses: Responses, staying: Mapping[str, np.ndarray], sensitivity: np.ndarray) -> Rates:
         return {
@@ -80,24 +82,29 @@ class Supplier:
             for key, one in responses.items()
         }
 
-    def calibration(
-        self, tracers: Sequence[Tracer], measurements: Sequence[Measurement], rough: Rough | None, with_psf: bool
-    ) -> Calibration:
+    def system_terms(
+        self,
+        tracers: Sequence[Tracer],
+        measurements: Sequence[Measurement],
+        coarse_model: CoarseModel | None,
+        with_psf: bool,
+    ) -> SystemTerms:
         """On the field's grid. With no `rough` one it is for a model with no scatter."""
-        field, pairs = self.field, list(zip(tracers, measurements, strict=True))
+        field = self.field
+        pairs = list(zip(tracers, measurements, strict=True))
         own_class = {tracer.name: own.event_class for tracer, own in pairs}
         psf = dict.fromkeys(itertools.product(own_class, own_class.values()), IDENTITY)
-        if rough is None:
+        if coarse_model is None:
             for (tracer, own), one in itertools.product(pairs, measurements) if with_psf else ():
                 response = response_of(self.coarse, self._even_scan(tracer, own, measurements), one)
                 response.scatter.discard()
                 psf[tracer.name, one.event_class] = self._psf(response)
-            return self._without_scatter_term(pairs, Calibration(field, own_class, psf, {}, {}))
-        rates = self._rates(rough.responses, rough.staying, self.coarse.field_sensitivity)
+            return self._without_scatter_term(pairs, SystemTerms(field, own_class, psf, {}, {}))
+        rates = self._rates(coarse_model.responses, coarse_model.staying, self.coarse.field_sensitivity)
         staying = {tracer.name: staying_share(field, tracer, field.grid, field.attenuation) for tracer in tracers}
         efficiency = {key: self.coarse.on_field(rate.image) * staying[key[0]] for key, rate in rates.items()}
-        psf |= {key: self._psf(response) for key, response in rough.responses.items()} if with_psf else {}
-        return Calibration(field, own_class, psf, efficiency, self._noise(rates), rough)
+        psf |= {key: self._psf(response) for key, response in coarse_model.responses.items()} if with_psf else {}
+        return SystemTerms(field, own_class, psf, efficiency, self._noise(rates), coarse_model)
 
     def _noise(self, rates: Rates) -> dict[tuple[str, str], tuple[Grid, np.ndarray]]:
         return {key: (self.coarse.grid, rate.noise) for key, rate in rates.items()}
@@ -106,14 +113,17 @@ class Supplier:
         grid = self.field.grid
         return response.psf.operator(self.field.attenuation.on(grid), self.field.sensitivity > 0, grid.voxel_mm)
 
-    def _without_scatter_term(self, pairs: Sequence[tuple[Tracer, Measurement]], rest: Calibration) -> Calibration:
+    def _without_scatter_term(self, pairs: Sequence[tuple[Tracer, Measurement]], rest: SystemTerms) -> SystemTerms:
         """Add the efficiencies of a model with no scatter, over the one that a normalisation scan holds already."""
-        normalization, rates, own_class = self.field.normalization, Rates(), rest.own_class
+        normalization = self.field.normalization
+        rates = Rates()
+        own_class = rest.own_class
         if not normalization.is_absolute and len(pairs) == 1:
             return replace(rest, efficiency=dict.fromkeys(rest.psf, np.ones(self.field.grid.shape, np.float32)))
         measurements = [own for _, own in pairs]
         for tracer, own in pairs:
-            staying, scan = self.coarse.staying(tracer), self._even_scan(tracer, own, measurements)
+            staying = self.coarse.staying(tracer)
+            scan = self._even_scan(tracer, own, measurements)
             for one in measurements:
                 rates[tracer.name, one.event_class] = efficiency_of_all_events(self.coarse, scan, one, staying)
         _check(rates, own_class)
@@ -126,7 +136,8 @@ class Supplier:
 
     def _even_scan(self, tracer: Tracer, own: Measurement, measurements: Sequence[Measurement]) -> TracerScan:
         """A scan of the evenly filled object, which later models with other methods or cuts use again."""
-        coarse, first = self.coarse, measurements[0]
+        coarse = self.coarse
+        first = measurements[0]
         settings = first.config.resolution, first.config.blur, first.config.coincide, first.delay
         key = digest_of(list(tracer.isotopes.items()), [one.tree for one in measurements], settings)
         if key not in self._even_scans:

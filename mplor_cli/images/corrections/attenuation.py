@@ -6,27 +6,24 @@ from functools import cached_property
 
 import numpy as np
 
+from mplor_cli.attenuation.cleaning import ScannerBore, is_cut, solid
 from mplor_cli.base.errors import InputError, warn
-from mplor_cli.simulation.phantom_images import density_map
-from mplor_cli.simulation.phantom_images import resampled
-from mplor_cli.attenuation.cleaning import AIR
-from mplor_cli.attenuation.cleaning import Bore
-from mplor_cli.attenuation.cleaning import is_cut
-from mplor_cli.attenuation.cleaning import solid
+from mplor_cli.base.units import AIR_DENSITY
 from mplor_cli.io.volumes import Volume
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.materials import water_per_mm
 from mplor_cli.setup.phantoms import Shape
+from mplor_cli.simulation.phantom_images import density_map, resampled_image
+from mplor_cli.simulation.physics.world import Voxels, reach_mm
 from mplor_cli.simulation.scan import placed_phantom
-from mplor_cli.simulation.physics.world import Voxels
-from mplor_cli.simulation.physics.world import reach_mm
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.mirrors import NO_MIRRORS, Mirrors
 from mplor_cli.tomography.projector import Projector
 
 #: The map has this many voxels in the object's radius, and none over 4 mm: that much water takes 4% of the pairs.
-_VOXELS_IN_RADIUS, _LARGEST_VOXEL_MM = 20, 4.0
+_VOXELS_IN_RADIUS = 20
+_LARGEST_VOXEL_MM = 4.0
 _POSITRON_RANGE_MM = 5.0  # the mean distance that Rb-82's go, which is the longest
 
 
@@ -52,7 +49,7 @@ class AttenuationMap:
     @cached_property
     def reach_mm(self) -> tuple[float, float]:
         """How far the matter extends from the axis, and along it. Both are zero if there is none."""
-        return Voxels(self.density > AIR, self.grid.affine).reach_mm()
+        return Voxels(self.density > AIR_DENSITY, self.grid.affine).reach_mm()
 
     def solid(self, grid: Grid) -> np.ndarray:
         """The voxels of a grid that can hold activity."""
@@ -86,7 +83,8 @@ def _grid(radius_mm: float, half_length_mm: float) -> Grid:
 
 
 def attenuation_of(config: Config) -> AttenuationMap:
-    source, scan = config.reconstruct.attenuation, config.reconstruct.normalization
+    source = config.reconstruct.attenuation
+    scan = config.reconstruct.normalization
     if scan and source not in ("phantom", "none"):
         warn(f"{source} does not correct the image: a normalisation scan brings its cylinder's attenuation")
     if source == "phantom" and config.phantom is None and not scan:
@@ -94,9 +92,10 @@ def attenuation_of(config: Config) -> AttenuationMap:
     volume = None if source == "none" else density_map(config, None if source == "phantom" else source)
     if volume is None:
         return water_in(placed_phantom(config).water if source == "phantom" and config.phantom else ())
-    density, path = volume.values, config.phantom.attenuation if config.phantom and source == "phantom" else source
-    radius_mm, half_mm = Voxels(density > AIR, volume.affine).reach_mm()
-    nearest_mm = np.abs(Voxels(density > AIR, volume.affine).centres_mm()[:, 2]).min()
+    density = volume.values
+    path = config.phantom.attenuation if config.phantom and source == "phantom" else source
+    radius_mm, half_mm = Voxels(density > AIR_DENSITY, volume.affine).reach_mm()
+    nearest_mm = np.abs(Voxels(density > AIR_DENSITY, volume.affine).centres_mm()[:, 2]).min()
     widest_mm, longest_mm = (max(getattr(fov, key) for fov in (config.fov, Fov())) for key in Fov.AUTOMATIC)
     if radius_mm > 3 * widest_mm + 2 * _LARGEST_VOXEL_MM or nearest_mm > longest_mm / 2:
         raise InputError(
@@ -107,13 +106,14 @@ def attenuation_of(config: Config) -> AttenuationMap:
     if path is None:
         return AttenuationMap(grid, volume.on(grid))
     return AttenuationMap(
-        grid, resampled(volume, grid, Bore.of(config.scanner)), path, volume.centre_mm, is_cut(volume)
+        grid, resampled_image(volume, grid, ScannerBore.of(config.scanner)), path, volume.centre_mm, is_cut(volume)
     )
 
 
 def water_in(shapes: tuple[Shape, ...]) -> AttenuationMap:
     grid = _grid(*reach_mm(shapes))
-    centres_mm, density = grid.centres_mm(), np.zeros(grid.shape, np.float32)
+    centres_mm = grid.centres_mm()
+    density = np.zeros(grid.shape, np.float32)
     for offset in itertools.product((-0.25, 0.25), repeat=3):
         points_mm = centres_mm + np.multiply(offset, grid.voxel_mm)
         density += np.any([shape.contains(points_mm) for shape in shapes], axis=0) / np.float32(8)

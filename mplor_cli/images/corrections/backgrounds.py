@@ -16,9 +16,11 @@ from mplor_cli.tomography.solving.osem import Unknown, osem
 
 #: A smooth image is made from no more events than the first of these, and each update from at least the second.
 #: That is 20 and 1 for each voxel of the coarse grid at its largest.
-MOST_EVENTS, EVENTS_PER_UPDATE = 1_200_000, 60_000
+MOST_EVENTS = 1_200_000
+EVENTS_PER_UPDATE = 60_000
 #: Updates until a smooth image has settled: from a flat start, and from an earlier estimate.
-FIRST_UPDATES, LATER_UPDATES = 24, 12
+FIRST_UPDATES = 24
+LATER_UPDATES = 12
 
 
 class Sampled(NamedTuple):
@@ -51,7 +53,8 @@ def randoms_of(
     to a crystal's size, and so needs the field's grid, unless a `rough` estimate will do. A random pair may
     have its TOF point anywhere.
     """
-    unknowns, scanner = list[Unknown](), field.config.scanner
+    unknowns = list[Unknown]()
+    scanner = field.config.scanner
     if coarse:
         span_mm = LIGHT_MM_PER_PS * PS_PER_NS * measurement.config.coincide.window_ns
         unknowns += map(Unknown, (*coarse.background_projections, coarse.without_tof(span_mm)))

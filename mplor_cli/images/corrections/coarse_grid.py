@@ -19,7 +19,8 @@ from mplor_cli.tomography.projector import Projector
 from mplor_cli.tomography.sensitivity import LEAST_SENSITIVITY, seen
 
 #: Scatter changes over about a fifth of the object's radius. A million events then give each voxel 15 or more.
-_VOXELS_IN_RADIUS, _MOST_VOXELS = 15, 60_000
+_VOXELS_IN_RADIUS = 15
+_MOST_VOXELS = 60_000
 #: The planes at each end of the image that stand for the object beyond it: enough for a median to pass over a hot spot.
 _END_PLANES = 5
 #: A plane or a voxel with less than this share of the usual sensitivity, or of matter, gives no level of activity.
@@ -30,20 +31,22 @@ _HAZE_SHARE = 0.01
 _LEAST_SOURCE_EVENTS = 20
 _FILLED_SHARE = 0.95
 #: A source with more voxels is slow to draw from. Four cuts along each axis are about as fine as the attenuation map.
-_MOST_SOURCE_VOXELS, _MOST_CUTS = 200_000, 4
+_MOST_SOURCE_VOXELS = 200_000
+_MOST_CUTS = 4
 
 
 class CoarseGrid:
     """`grid` reaches beyond the FOV, as scattered events do. `long_grid` is the same, drawn out to hold the object."""
 
     def __init__(self, field: Field) -> None:
-        self.field, fov, scanner = field, field.config.fov, field.config.need_scanner("scatter")
+        self.field = field
+        fov = field.config.fov
+        scanner = field.config.need_scanner("scatter")
         # A scattered event's TOF point lies up to about two sigma outside the FOV, and no further than the scanner.
-        reach_mm, bore_mm = 2 * field.tof_sigma_mm, max(scanner.inner_radius_mm, fov.radius_mm)
-        radius_mm, length_mm = (
-            min(fov.radius_mm + reach_mm, bore_mm),
-            min(fov.length_mm + 2 * reach_mm, scanner.length_mm),
-        )
+        reach_mm = 2 * field.tof_sigma_mm
+        bore_mm = max(scanner.inner_radius_mm, fov.radius_mm)
+        radius_mm = min(fov.radius_mm + reach_mm, bore_mm)
+        length_mm = min(fov.length_mm + 2 * reach_mm, scanner.length_mm)
         voxel_mm = max(
             fov.radius_mm / _VOXELS_IN_RADIUS, (math.pi * radius_mm**2 * length_mm / _MOST_VOXELS) ** (1 / 3)
         )
@@ -59,7 +62,8 @@ class CoarseGrid:
     @cached_property
     def background_projections(self) -> tuple[Projection, Projection]:
         """For events that keep near their decay's line and are attenuated along it, and for those that do not."""
-        field, grid = self.field, self.grid
+        field = self.field
+        grid = self.grid
 
         def compute() -> np.ndarray:
             images = field.normalization.simulated(grid, self._radius_mm, field.attenuation, coarse=True).astype(
@@ -74,7 +78,8 @@ class CoarseGrid:
 
     def without_tof(self, span_mm: float) -> Projection:
         """The projection for pairs whose TOF points are spread evenly over this length."""
-        plain, bare = Projector(self.grid, self._radius_mm), self.background_projections[1].sensitivity
+        plain = Projector(self.grid, self._radius_mm)
+        bare = self.background_projections[1].sensitivity
         return self._without_tof.setdefault(span_mm, Projection(plain, bare, False, span_mm))
 
     @cached_property
@@ -86,7 +91,8 @@ class CoarseGrid:
     @cached_property
     def field_sensitivity(self) -> np.ndarray:
         """That of the field's grid, summed over each of these voxels that it fills. The others keep their own."""
-        fine, own = self.field.sensitivity, self.projection.sensitivity
+        fine = self.field.sensitivity
+        own = self.projection.sensitivity
         summed, held = (self.grid.summed(image, self.field.grid) for image in (fine, fine > 0))
         filled = held * (self.field.grid.voxel_mm / self.grid.voxel_mm) ** 3
         return np.where((filled > _FILLED_SHARE) & (own > 0), summed / np.maximum(filled, _FILLED_SHARE), own)
@@ -109,7 +115,8 @@ class CoarseGrid:
 
     def as_source(self, image: np.ndarray) -> Voxels:
         """An image of the long grid, with each voxel's activity in its matter. From air no positron would escape."""
-        grid, (nx, ny, nz) = self._finer.grid, image.shape
+        grid = self._finer.grid
+        (nx, ny, nz) = image.shape
         parts = self._finer.density.reshape(nx, cuts := grid.shape[0] // nx, ny, cuts, nz, cuts)
         held = parts.mean(axis=(1, 3, 5), keepdims=True)
         shares = np.divide(parts, held, where=held > 0, out=np.ones(parts.shape, np.float32))
@@ -129,7 +136,8 @@ class CoarseGrid:
 
     def in_matter(self, activity: np.ndarray) -> Voxels:
         """An image as a source with the sharp outline of the map, and with no noise from where it is hardly seen."""
-        sensitivity, attenuation = self.projection.sensitivity, self.field.attenuation
+        sensitivity = self.projection.sensitivity
+        attenuation = self.field.attenuation
         is_seen = sensitivity > _FAINT_SHARE * np.average(
             sensitivity, weights=sensitivity * self.grid.fitted(self.filled)
         )
@@ -142,7 +150,8 @@ class CoarseGrid:
         """An image on the long grid. Matter beyond its ends gets the activity of the last planes within them."""
         from scipy.ndimage import gaussian_filter
 
-        sensitivity, result = self.long_grid.fitted(self.projection.sensitivity), self.long_grid.fitted(activity)
+        sensitivity = self.long_grid.fitted(self.projection.sensitivity)
+        result = self.long_grid.fitted(activity)
         planes = np.flatnonzero(sensitivity.sum(axis=(0, 1)) > _FAINT_SHARE * sensitivity.sum(axis=(0, 1)).max())
         ends = (planes[:_END_PLANES], slice(planes[0])), (planes[-_END_PLANES:], slice(planes[-1] + 1, None))
         for last, beyond in ends:
@@ -157,7 +166,8 @@ class CoarseGrid:
         from scipy.ndimage import affine_transform, distance_transform_edt
 
         nearest = distance_transform_edt(self.projection.sensitivity == 0, return_distances=False, return_indices=True)
-        mapping, shape = np.linalg.inv(self.grid.affine) @ (grid := grid or self.field.grid).affine, grid.shape
+        mapping = np.linalg.inv(self.grid.affine) @ (grid := grid or self.field.grid).affine
+        shape = grid.shape
         return np.asarray(affine_transform(image[tuple(nearest)], mapping, output_shape=shape, order=1, mode="nearest"))
 
     def beyond_crop(self, activity: np.ndarray, efficiency: np.ndarray) -> np.ndarray:
@@ -167,7 +177,8 @@ class CoarseGrid:
         """
         from scipy.ndimage import binary_dilation, gaussian_filter
 
-        half_mm, sensitivity = self.field.grid.half * self.field.grid.voxel_mm, self.projection.sensitivity
+        half_mm = self.field.grid.half * self.field.grid.voxel_mm
+        sensitivity = self.projection.sensitivity
         inside = np.clip((half_mm - np.abs(self.grid.centres_mm())) / self.grid.voxel_mm + 0.5, 0, 1).prod(axis=-1)
         beyond = (activity * (1 - inside)).astype(np.float32)
         level = np.average(activity, weights=self.grid.fitted(self.filled) * sensitivity + 1e-30)
@@ -178,7 +189,8 @@ class CoarseGrid:
     @cached_property
     def seen_beyond_crop(self) -> np.ndarray:
         """The voxels of the whole grid that get their values from a coarse image."""
-        field, whole = self.field, self.field.whole_grid
+        field = self.field
+        whole = self.field.whole_grid
         is_seen = seen(self.on_field(self.projection.sensitivity, whole)) & whole.inside(field.config.fov.radius_mm)
         is_seen &= np.abs(whole.centres_mm()[0, 0, :, 2]) < self.grid.half[2] * self.grid.voxel_mm
         return np.asarray(is_seen & ~whole.fitted(np.ones(field.grid.shape, bool)))

@@ -22,7 +22,7 @@ _LEAST_DECAY = 0.005  # frames are not corrected in a scan in which every tracer
 _LEAST_EFFECT = 0.02  # a trend that changes the activities by less than this share gets no warning
 
 
-class Clock:
+class ScanTime:
     """The times at which the scanner was counting, in seconds from the scan's start."""
 
     def __init__(self, spans: Sequence[Span]) -> None:
@@ -39,7 +39,7 @@ class Clock:
     def end_s(self) -> float:
         return float((self._from_s + self._lengths_s).max())
 
-    def between(self, start_s: float, stop_s: float) -> "Clock":
+    def between(self, start_s: float, stop_s: float) -> "ScanTime":
         """The clock of one frame. It keeps the scan's start."""
         frame = copy.copy(self)
         frame._from_s, to_s = (
@@ -72,19 +72,22 @@ class _Trend(NamedTuple):
     variance_s2: float
 
 
-def _trend(events: Measurement, clock: Clock) -> _Trend:
-    middle_s, sums = clock.mean_time_s(0), np.zeros(4)
+def _trend(events: Measurement, clock: ScanTime) -> _Trend:
+    middle_s = clock.mean_time_s(0)
+    sums = np.zeros(4)
     for tree, sign in ((COINCIDENCES, 1), (DELAYED, -1)):
-        for table in map(events.packer.kept, events.tables(tree)):
-            weight, late_s = sign * events.packer.weights(table), clock.times_s(table) - middle_s
+        for table in map(events.packer.selected, events.tables(tree)):
+            weight = sign * events.packer.weights(table)
+            late_s = clock.times_s(table) - middle_s
             sums += weight.sum(), weight @ late_s, weight @ late_s**2, weight**2 @ late_s**2
     count = max(sums[0], 1.0)
     return _Trend(-sums[1] / count, math.sqrt(sums[3]) / count, max(sums[2] / count, 1e-30))
 
 
-def _shows_decay(events: Measurement, isotopes: Iterable[Isotope], clock: Clock, wanted: bool | None) -> bool:
+def _shows_decay(events: Measurement, isotopes: Iterable[Isotope], clock: ScanTime, wanted: bool | None) -> bool:
     """Whether the rate falls. It warns if no mixture of these isotopes would fall in that way."""
-    trend, middle_s = _trend(events, clock), clock.mean_time_s(0)
+    trend = _trend(events, clock)
+    middle_s = clock.mean_time_s(0)
     drops_s = [middle_s - clock.mean_time_s(isotope.decay_rate_per_s or 0) for isotope in isotopes]
     falls = trend.earlier_s > max(_SIGMAS * trend.error_s, min(drops_s) / 2)
     allowed_s = np.clip(trend.earlier_s, (1 - _TOLERANCE) * min(drops_s), (1 + _TOLERANCE) * max(drops_s))
@@ -102,13 +105,12 @@ def _shows_decay(events: Measurement, isotopes: Iterable[Isotope], clock: Clock,
 
 def is_corrected(measurements: Sequence[Measurement], tracers: Sequence[Tracer]) -> bool:
     """Whether the images are to show the activity at the scan's start, and not its mean."""
-    config, record = measurements[0].config, measurements[0].record
+    config = measurements[0].config
+    record = measurements[0].record
     if (wanted := config.reconstruct.decay_correction) is False or not record.has_clock:
         return False
-    clock, rates_per_s = (
-        Clock(record.acquisitions),
-        {one: one.decay_rate_per_s for own in tracers for one in own.isotopes},
-    )
+    clock = ScanTime(record.acquisitions)
+    rates_per_s = {one: one.decay_rate_per_s for own in tracers for one in own.isotopes}
     if config.reconstruct.frames_s:  # tracers that wash in or out change the rate, so that tells nothing
         if wanted or record.has_constant_activity:
             return bool(wanted)
@@ -126,7 +128,7 @@ def is_corrected(measurements: Sequence[Measurement], tracers: Sequence[Tracer])
     return bool(wanted or (any(shown) and all(rates_per_s.values())))  # of a missing half-life, the warning has told
 
 
-def exposure_s(tracer: Tracer, clock: Clock, corrected: bool) -> float:
+def exposure_s(tracer: Tracer, clock: ScanTime, corrected: bool) -> float:
     """The time over which a tracer's activity at the start, or else its mean activity, would give its decays."""
 
     def per_s(isotope: Isotope) -> float:

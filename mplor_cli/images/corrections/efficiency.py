@@ -36,7 +36,8 @@ def efficiency_of_all_events(
     """For a model that has none: the image of an evenly filled object, over the decays whose positrons stay in it."""
     from scipy.ndimage import binary_dilation, binary_erosion
 
-    projection, resources = coarse.projection, coarse.field.resources
+    projection = coarse.projection
+    resources = coarse.field.resources
     store = EventStore(resources.map(measurement.packer_in(coarse.field), scan.tables(measurement)), resources)
     images = backgrounds.fitted(backgrounds.Sampled([Unknown(projection)], store), coarse.field)
     counts = images.get(projection, 0) * projection.sensitivity

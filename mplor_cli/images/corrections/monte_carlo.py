@@ -11,26 +11,25 @@ import numpy as np
 from mplor_cli.base import rng
 from mplor_cli.base.tables import UNBLURRED, Piece, photon_names, rows
 from mplor_cli.events.singles.blocks import Plan
-from mplor_cli.simulation.step import simulated_singles
+from mplor_cli.events.singles.blur import adds_delay
 from mplor_cli.events.stream import stream
 from mplor_cli.images.field import Field
 from mplor_cli.io.record import Record
-from mplor_cli.events.singles.blur import adds_delay
 from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
-from mplor_cli.simulation.scan import Scan, scan_of
-from mplor_cli.simulation.physics.world import Emitter
-from mplor_cli.simulation.physics.world import Voxels
-from mplor_cli.simulation.physics.world import mapped_medium
+from mplor_cli.simulation.physics.world import Emitter, Voxels, mapped_medium
+from mplor_cli.simulation.scan import SimulatedScan, scan_of
+from mplor_cli.simulation.step import simulated_singles
 
 _SECONDS = 10_000.0  # long, so that a simulated scan has next to no randoms
 _MOST_FOR_TRIPLES = 4.0  # times `calibration_decays`, for an isotope that seldom gives a triple. It bounds the time.
 _FOR_DOUBLES = 0.4  # times `calibration_decays`: doubles are at least five times as many as triples
 #: A check needs only totals and coarse profiles. At the default this share of the decays gives them to about 2%.
-_CHECK_SHARE, _LEAST_CHECK_DECAYS = 0.04, 200_000
+_CHECK_SHARE = 0.04
+_LEAST_CHECK_DECAYS = 200_000
 _UNWANTED = frozenset(photon_names(UNBLURRED[:2], 3))
 
 
@@ -71,7 +70,7 @@ def scan_in(
     delay: Sequence[Lifetime],
     key: np.uint64,
     least_singles: int = 1,
-) -> Scan:
+) -> SimulatedScan:
     """A scan of a source in the field's object and detector. It leaves out the decays that give fewer singles."""
     emitters = [Emitter(source, isotope, 0, share * decays / _SECONDS) for isotope, share in isotopes.items()]
     medium = mapped_medium(field.attenuation.density, field.attenuation.grid.voxel_mm, [source])
@@ -98,7 +97,8 @@ def simulated(
     plain = {"coincide": config.coincide.model_copy(update={"delayed_windows": 0}), "input": Input(), "seed": 0}
     plain["detector"] = field.config.detector
     plain["blur"] = config.blur.model_copy(update={"already": ()})  # simulated singles are exact
-    singles, record = simulated_singles(scan), Record("coincidences", {}, job={"command": "calibrate"})
+    singles = simulated_singles(scan)
+    record = Record("coincidences", {}, job={"command": "calibrate"})
     needs_ids = finder or config.coincide.group_by == "event" or adds_delay(config.blur)
     columns = {name: kind for name, kind in singles.columns.items() if needs_ids or not name.endswith("ID")}
     plan = Plan(config.model_copy(update=plain), columns, scratch, True, True, config.resolution, finder)
@@ -108,7 +108,8 @@ def simulated(
 
 def simulated_counts(field: Field, config: Config, isotope: Isotope, source: Voxels) -> Counter[str]:
     """The counts of a short scan of one isotope, and its `decays`."""
-    decays, delay = decays_for(config, isotope, as_check=True), config.simulate.annihilation_delay_ps
+    decays = decays_for(config, isotope, as_check=True)
+    delay = config.simulate.annihilation_delay_ps
     scan = simulated(field, config, {isotope: 1.0}, source, decays, delay, "counts", 1)
     for _ in scan.pieces:
         pass

@@ -12,7 +12,6 @@ import numpy as np
 from mplor_cli.base import rng
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import InputError, warn
-from mplor_cli.base.paths import stamp_of
 from mplor_cli.base.tables import (
     COINCIDENCES,
     POSITION,
@@ -23,25 +22,24 @@ from mplor_cli.base.tables import (
     rows,
     vectors,
 )
-from mplor_cli.simulation.stated_losses import losses_of
+from mplor_cli.images import cache_keys
 from mplor_cli.images.corrections.attenuation import AttenuationMap, Transmission
 from mplor_cli.images.corrections.weighted_lors import Lors, SimulatedLors, lors_meeting, pairs_of
+from mplor_cli.images.detector.physics.readout import LorEnds, true_to_scale
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.cache import cached
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
 from mplor_cli.physics.detector.losses import Losses
-from mplor_cli.images.detector.physics.readout import LorEnds
-from mplor_cli.images.detector.physics.readout import true_to_scale
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
+from mplor_cli.simulation.physics.world import Emitter, water_medium
 from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, World, scan_of, simulate_slice
-from mplor_cli.simulation.physics.world import Emitter
-from mplor_cli.simulation.physics.world import water_medium
+from mplor_cli.simulation.stated_losses import losses_of
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import END, START, Events
@@ -70,7 +68,8 @@ def _back_projected(
     make: Callable[[Any], Lors], projector: Projector, mirrors: Mirrors, losses: Losses | None, bare: bool, task: Any
 ) -> np.ndarray:
     """Back-project one block of LORs and their mirror images: with their factors, and if `bare` also without."""
-    lors, images = make(task), [projector.zeros(*mirrors.replicates) for _ in range(1 + bare)]
+    lors = make(task)
+    images = [projector.zeros(*mirrors.replicates) for _ in range(1 + bare)]
     for events, factors in zip(sensitivity.copies(*lors[:3]), lors.factors, strict=True):
         weights = np.repeat(events.weight[:, None], len(mirrors.signs), axis=1)
         if losses and not losses.is_even:
@@ -86,15 +85,19 @@ class Normalization:
     """`supplier` is the Monte Carlo, a scan or a table. Only the first gives pairs for each decay per mL."""
 
     def __init__(self, config: Config, grid: Grid, resources: Resources) -> None:
-        self._config, self._grid, self._resources = config, grid, resources
-        self.scanned_class, self.cylinder = None, None
+        self._config = config
+        self._grid = grid
+        self._resources = resources
+        self.scanned_class = None
+        self.cylinder = None
         if config.reconstruct.normalization:
             with self._scan() as scan:
-                self.supplier, self.scanned_class = "scan", "triples" if scan.info.kind == "listmode" else "doubles"
+                self.corrections = "scan"
+                self.scanned_class = "triples" if scan.info.kind == "listmode" else "doubles"
                 self.cylinder = self._cylinder_of(scan)
         else:
             scanner = config.need_scanner("without reconstruct.normalization, an image")
-            self.supplier = "Monte Carlo" if scanner.lut is None else "table"
+            self.corrections = "Monte Carlo" if scanner.lut is None else "table"
         low_kev, high_kev = simulated_window_kev(config)
         later_kev = max(config.detector.threshold_kev, (config.coincide.energy_window_kev or (0,))[0])
         self._window_kev = max(low_kev, min(later_kev, _HIGHEST_THRESHOLD_KEV)), high_kev
@@ -103,10 +106,11 @@ class Normalization:
 
     @property
     def is_absolute(self) -> bool:
-        return self.supplier == "Monte Carlo"
+        return self.corrections == "Monte Carlo"
 
     def _pairs_in_air(self, shares: Iterable[tuple[Shape, float]]) -> World:
-        config, emitters = self._config, [Emitter(source, _PAIR_SOURCE, 0, share) for source, share in shares]
+        config = self._config
+        emitters = [Emitter(source, _PAIR_SOURCE, 0, share) for source, share in shares]
         how = simulated_scanner(config), self._window_kev, NO_DELAY, 1.0, rng.key_of("sensitivity"), config.detector
         return scan_of(emitters, water_medium([], []), *how, least_singles=2).world
 
@@ -125,21 +129,16 @@ class Normalization:
         self, compute: Callable[[], np.ndarray], module: str, attenuation: AttenuationMap, *settings: object
     ) -> np.ndarray:
         """A sensitivity that follows from this scanner and object, a module's code, and these further settings."""
-        config, own = self._config, self._config.reconstruct
-        named = own.normalization, config.scanner and config.scanner.lut, config.detector.efficiencies
-        files = [stamp_of(Path(name)) for name in named if isinstance(name, str)]
-        scanner = config.scanner, config.resolution.position_fwhm_mm, self._window_kev, own.sensitivity_lines, files
-        crystals = config.detector.model_dump(
-            include={"efficiencies", "dead_blocks", "material", "depth_mm", "readout", "cover_mm"}
-        )
-        return cached(compute, module, crystals, config.fov, scanner, attenuation.grid, attenuation.density, *settings)
+        key = cache_keys.of_sensitivity(self._config, self._window_kev)
+        return cached(compute, module, key, attenuation.grid, attenuation.density, *settings)
 
     def sensitivity(self, attenuation: AttenuationMap) -> np.ndarray:
         """The back-projection of N A onto the images' grid. It is zero where there can be no image."""
         return self.cached(partial(self._compute, attenuation), __name__, attenuation, self._grid, self.cylinder)
 
     def _compute(self, attenuation: AttenuationMap) -> np.ndarray:
-        config, grid = self._config, self._grid
+        config = self._config
+        grid = self._grid
         if self.cylinder:
             image = self._from_scan(Projector(grid, config.fov.radius_mm), self.cylinder)
         elif self.is_absolute:
@@ -165,7 +164,8 @@ class Normalization:
     ) -> np.ndarray:
         """The back-projections of all the tasks' LORs. Simulated ones may be made on other machines."""
         mapper = self._resources.workers.spread if self.is_absolute else self._resources.map
-        totals, losses = np.zeros(()), self.losses if self.is_absolute else None
+        totals = np.zeros(())
+        losses = self.losses if self.is_absolute else None
         with progress_bar(self._resources.options, "sensitivity", count, "blocks") as bar:
             for images in mapper(partial(_back_projected, make, projector, mirrors, losses, bare), tasks):
                 totals = totals + images
@@ -177,7 +177,9 @@ class Normalization:
 
         Every grid gets the same LORs, unless its voxels are large.
         """
-        config, scanner, fov = self._config, simulated_scanner(self._config), self._config.fov
+        config = self._config
+        scanner = simulated_scanner(self._config)
+        fov = self._config.fov
         reach_mm, share = (0.0, _COARSE_SHARE) if coarse else (grid.voxel_mm, 1.0)
         most_mm = max(reach_mm, _REACH_SHARE * fov.radius_mm)
         widest = Fov(radius_mm=fov.radius_mm + most_mm, length_mm=fov.length_mm + 2 * most_mm)
@@ -185,10 +187,12 @@ class Normalization:
         rim_mm = max(config.resolution.position_fwhm_mm) + scanner.crystal_mm[2] / 2
         source_mm = min(widest.radius_mm + rim_mm, scanner.inner_radius_mm)
         cylinder = Fov(radius_mm=source_mm, length_mm=scanner.length_mm + 2 * rim_mm)
-        sources, turns = sensitivity.Cylinders.around(cylinder, *attenuation.reach_mm), sensitivity.symmetries(scanner)
+        sources = sensitivity.Cylinders.around(cylinder, *attenuation.reach_mm)
+        turns = sensitivity.symmetries(scanner)
         voxels = max(math.prod(one.shape) for one in (grid, attenuation.grid))
         mirrors = Mirrors.among(turns) if voxels <= _MOST_MIRRORED_VOXELS else NO_MIRRORS
-        world, copies = self._pairs_in_air(sources.shares), _COPIES // mirrors.distinct
+        world = self._pairs_in_air(sources.shares)
+        copies = _COPIES // mirrors.distinct
         turns = turns[np.arange(len(turns) * copies) % len(turns)].reshape(-1, copies, 3, 3)
         how = world, config.resolution, self.lor_ends, turns, sources, widest, mirrors
         simulation = SimulatedLors(*how, attenuation.through(mirrors))
@@ -211,7 +215,8 @@ class Normalization:
         """The normalisation scan's cylinder. Its radius is held against the scan's LORs, and by default is theirs."""
         settings = self._config.reconstruct
         seen_mm = sensitivity.cylinder_radius_mm(photon_vectors(next(scan.tables(COINCIDENCES)), POSITION, 2))
-        stated, blur_mm = settings.normalization_cylinder, max(self._config.resolution.position_fwhm_mm)
+        stated = settings.normalization_cylinder
+        blur_mm = max(self._config.resolution.position_fwhm_mm)
         if seen_mm is None or abs(seen_mm - stated.radius_mm) <= _RADIUS_TOLERANCE * stated.radius_mm + blur_mm / 2:
             return stated
         is_given = "normalization_cylinder" in settings.model_fields_set
@@ -229,10 +234,8 @@ class Normalization:
         """
         grid = self._grid.holding(cylinder.radius_mm, cylinder.length_mm / 2)
         filled = Shape(**cylinder.model_dump()).contains(grid.centres_mm())
-        through, turns = (
-            Projector(grid, cylinder.radius_mm),
-            sensitivity.symmetries(self._config.scanner if self.losses and self.losses.is_even else None),
-        )
+        through = Projector(grid, cylinder.radius_mm)
+        turns = sensitivity.symmetries(self._config.scanner if self.losses and self.losses.is_even else None)
         padded = through.pad(filled)
 
         def per_chord(events: Events) -> np.ndarray:
@@ -243,14 +246,17 @@ class Normalization:
             return Lors.of(self.lor_ends(photon_vectors(table, POSITION, 2)), np.ones(rows(table)), turns, per_chord)
 
         with self._scan() as scan:
-            tables, count = scan.tables(COINCIDENCES, photon_names(POSITION, 2)), scan.tree(COINCIDENCES).rows
+            tables = scan.tables(COINCIDENCES, photon_names(POSITION, 2))
+            count = scan.tree(COINCIDENCES).rows
             (image,) = self._summed(lors, tables, math.ceil(count / CHUNK_ROWS), projector)
         return np.asarray(image * self._grid.fitted(filled))
 
     def _from_table(self, projector: Projector, transmission: Transmission) -> np.ndarray:
         """The solid angles of random pairs of crystals. About half meet the FOV, so twice as many are drawn."""
-        scanner, block = self._config.need_scanner("an image"), 250_000
-        crystals, blocks = load_crystals(scanner), math.ceil(2 * self._config.reconstruct.sensitivity_lines / block)
+        scanner = self._config.need_scanner("an image")
+        block = 250_000
+        crystals = load_crystals(scanner)
+        blocks = math.ceil(2 * self._config.reconstruct.sensitivity_lines / block)
 
         def lors(index: int) -> Lors:
             draws = rng.uniforms(rng.key_of("crystal pairs", index), np.arange(8 * block)).reshape(block, 2, 4)

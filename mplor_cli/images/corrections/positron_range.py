@@ -5,24 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from mplor_cli.base import rng
 from mplor_cli.attenuation.cleaning import solid
+from mplor_cli.base import rng
 from mplor_cli.images.corrections.attenuation import AttenuationMap
 from mplor_cli.images.field import Field
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import cached
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.simulation.physics.positrons import stops_mm
-from mplor_cli.simulation.physics.world import Medium
-from mplor_cli.simulation.physics.world import mapped_medium
-from mplor_cli.simulation.physics.world import water_medium
+from mplor_cli.simulation.physics.world import Medium, mapped_medium, water_medium
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.psf import Gaussians, gaussians_of, miss_counts
 
 #: Hardly any positron gets further than this many times its isotope's mean range.
 _REACH = 3.0
 #: Positrons that are followed from each voxel near the surface, which gives its share to 3% at worst; and in all.
-_FROM_A_VOXEL, _MOST_POSITRONS = 256, 8_000_000
+_FROM_A_VOXEL = 256
+_MOST_POSITRONS = 8_000_000
 _BATCH = 125_000
 _LEAST_SHARE = 0.05  # a voxel of which less is seen would be all noise
 
@@ -34,7 +33,8 @@ def _positron_shares(tracer: Tracer) -> dict[Isotope, float]:
 
 def range_in_water(tracer: Tracer, good_mm: float) -> Gaussians:
     """How far from its decay a tracer's positron stops, of those whose LORs then pass within `good_mm` of it."""
-    counts, starts_mm = 0, np.zeros((_BATCH, 3))
+    counts = 0
+    starts_mm = np.zeros((_BATCH, 3))
     for isotope, share in _positron_shares(tracer).items():
         across_mm = np.abs(stops_mm(water_medium([], []), isotope, starts_mm, rng.key_of("range"))[:, :2])
         counts += miss_counts(across_mm, share * (np.hypot(*across_mm.T) <= good_mm), good_mm)
@@ -65,7 +65,8 @@ def staying_share(field: Field, tracer: Tracer, grid: Grid, within: AttenuationM
 def _staying(field: Field, tracer: Tracer, grid: Grid, within: AttenuationMap) -> np.ndarray:
     from scipy.ndimage import distance_transform_edt
 
-    attenuation, share = field.attenuation, np.ones(grid.shape, np.float32)
+    attenuation = field.attenuation
+    share = np.ones(grid.shape, np.float32)
     density = attenuation.on(grid)
     depth_mm = (distance_transform_edt(solid(density)) - 1) * grid.voxel_mm * density
     medium = mapped_medium(attenuation.density, attenuation.grid.voxel_mm)

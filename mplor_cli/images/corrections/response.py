@@ -25,7 +25,7 @@ from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.corrections.monte_carlo import decays_for, simulated
 from mplor_cli.images.corrections.positron_range import range_in_water
 from mplor_cli.images.data.event_store import EventStore
-from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.measurement import Measurement, scan_key
 from mplor_cli.images.data.packing import PAIRS
 from mplor_cli.images.data.splitting import Splitter
 from mplor_cli.images.tracers import Tracer
@@ -38,16 +38,20 @@ from mplor_cli.tomography.psf import BINS, Psf, gaussians_of, miss_counts, misse
 
 #: A good LOR passes this near its decay: the paper's 10 mm, and in a bore smaller than 120 mm a twelfth of its radius.
 #: What misses by more is left to the coarse grid, whose voxels are about that size.
-_GOOD_MM, _GOOD_SHARE_OF_BORE = 10.0, 1 / 12
+_GOOD_MM = 10.0
+_GOOD_SHARE_OF_BORE = 1 / 12
 _GOOD_SHARE_OF_DEPTH = 1 / 3  # of the crystals, at least, so that parallax stays in the PSF and is no scatter
 _EVEN_SHARE = 0.4  # of the decays, spread evenly over the object. It bounds the weights where the preview is wrong.
 _BEYOND_SHARE = 0.3  # of that density beyond the image's ends, where few decays give an event
 #: The simulation's noise adds to the image's, so it goes on until it matches the data. These bound its time.
-_MOST_SIMULATED, _MOST_DECAYS_FACTOR = {DOUBLES: 5_000_000, TRIPLES: 700_000}, 16
+_MOST_SIMULATED = {DOUBLES: 5_000_000, TRIPLES: 700_000}
+_MOST_DECAYS_FACTOR = 16
 #: With a sixth of these events an image was 13% off. So even a stated `calibration_decays` is stretched by this much.
-_LEAST_SIMULATED, _LEAST_DECAYS_FACTOR = 20_000, 8
+_LEAST_SIMULATED = 20_000
+_LEAST_DECAYS_FACTOR = 8
 #: It may end before `calibration_decays` with this many events, if they are also this many times the data's.
-_PLENTY_EVENTS, _PLENTY_FACTOR = {DOUBLES: 1_200_000, TRIPLES: 400_000}, 2
+_PLENTY_EVENTS = {DOUBLES: 1_200_000, TRIPLES: 400_000}
+_PLENTY_FACTOR = 2
 _PSF_EVENTS = 300_000  # these give the PSF's widths to a few parts in a thousand
 
 
@@ -72,14 +76,18 @@ class TracerScan:
     ) -> None:
         """`source` is on the long grid. With `match`, and no `calibration_decays`, its length follows the data's."""
         self.tracer = tracer
-        field, first, grid = coarse.field, measurements[0], coarse.long_grid
+        field = coarse.field
+        first = measurements[0]
+        grid = coarse.long_grid
         source = source * grid.inside(field.config.need_scanner("calibration").inner_radius_mm)
         match &= "calibration_decays" not in field.config.reconstruct.model_fields_set
         longest = _MOST_DECAYS_FACTOR if match else _LEAST_DECAYS_FACTOR
         decays = decays_for(field.config, next(iter(tracer.isotopes)) if own_tree == TRIPLES else None)
-        voxels, trees = coarse.as_source(source), {one.tree for one in measurements}
+        voxels = coarse.as_source(source)
+        trees = {one.tree for one in measurements}
         self._spools: dict[str, Spool[Piece]] = {tree: Spool(field.resources.scratch) for tree in trees}
-        counts, simulated_decays = dict.fromkeys(trees, 0), dict.fromkeys(trees, 0.0)
+        counts = dict.fromkeys(trees, 0)
+        simulated_decays = dict.fromkeys(trees, 0.0)
 
         def has_enough(tree: str) -> bool:
             # The tracers share the doubles.
@@ -128,21 +136,26 @@ class Response(NamedTuple):
 
 
 def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) -> Response:
-    field, grid, splitter = coarse.field, coarse.long_grid, Splitter(measurement, coarse.field)
+    field = coarse.field
+    grid = coarse.long_grid
+    splitter = Splitter(measurement, coarse.field)
     in_image = grid.fitted(coarse.projection.sensitivity > 0).ravel()
     scanner = simulated_scanner(field.config)
     parallax_mm = _GOOD_SHARE_OF_DEPTH * scanner.crystal_mm[2] * (field.config.detector.readout == "crystal")
     good_mm = min(_GOOD_MM, max(_GOOD_SHARE_OF_BORE * scanner.inner_radius_mm, parallax_mm))
     reach_mm = good_mm + 2 * max(measurement.config.resolution.position_fwhm_mm)
-    sums, misses = np.zeros((2, in_image.size)), np.zeros((BINS, BINS))  # by voxel: all weights, and the good ones
+    # by voxel: all weights, and the good ones
+    sums = np.zeros((2, in_image.size))
+    misses = np.zeros((BINS, BINS))
     psf_step = max(scan.counts[measurement.tree] // _PSF_EVENTS, 1)
 
     def sort(table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
         """The scatter, and what the table adds to the two sums."""
-        table = splitter.packer.kept(table)
+        table = splitter.packer.selected(table)
         lines, row, candidate = splitter.lines(table)
         hits_mm = photon_vectors(table, UNBLURRED_POSITION, measurement.photons).reshape(-1, 3)
-        decay_mm, hit = vectors(table, SOURCE_POSITION, 1).take(row, axis=0), row * measurement.photons
+        decay_mm = vectors(table, SOURCE_POSITION, 1).take(row, axis=0)
+        hit = row * measurement.photons
         unblurred_mm = distance_to_lor_mm(decay_mm, *(hits_mm.take(hit + end[candidate], axis=0) for end in PAIRS.T))
         voxel = grid.voxel_of(decay_mm)
         is_good = (unblurred_mm <= good_mm) & in_image[voxel]
@@ -159,8 +172,10 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
             misses[...] += own_misses
             yield lines
 
-    store, (detected, good) = EventStore(scatter(), field.resources), sums.reshape(2, *grid.shape)
-    positron_range, sample = range_in_water(scan.tracer, good_mm), store.sample(MOST_EVENTS)
+    store = EventStore(scatter(), field.resources)
+    (detected, good) = sums.reshape(2, *grid.shape)
+    positron_range = range_in_water(scan.tracer, good_mm)
+    sample = store.sample(MOST_EVENTS)
     if sample is not store:
         store.discard()
     psf = Psf(positron_range, gaussians_of(misses, reach_mm, positron_range))
@@ -179,9 +194,8 @@ def responses_of(
         scan.discard()
         return {name: (*one[:3], one.scatter.packed(), one.psf) for name, one in found.items()}
 
-    settings = coarse.field.identity, list(tracer.isotopes.items()), [one.identity for one in (own, *measurements)]
-    kept = cached(compute, __name__, *settings)
+    stored = cached(compute, __name__, scan_key(coarse.field, [tracer], [own, *measurements]))
     return found or {
         name: Response(decays, good, detected, EventStore.unpacked(scatter, coarse.field.resources), psf)
-        for name, (decays, good, detected, scatter, psf) in kept.items()
+        for name, (decays, good, detected, scatter, psf) in stored.items()
     }

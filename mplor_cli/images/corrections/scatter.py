@@ -54,7 +54,8 @@ def scatter_of(
     """
     samples = {event_class: store.sample(backgrounds.MOST_EVENTS) for event_class, store in prompts.items()}
     activities = {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class}
-    images, scatter = dict[str, np.ndarray](), dict[str, Background]()
+    images = dict[str, np.ndarray]()
+    scatter = dict[str, Background]()
     trues = {name: max(store.weight - events_in(model.randoms[name]), 0.0) for name, store in prompts.items()}
     if whole:
         shares = {name: np.float32(count / max(whole.trues[name], 1.0)) for name, count in trues.items()}
@@ -123,6 +124,7 @@ def sampled_scatter(
             weights = (total * evened / sample.share).astype(np.float32).ravel()
             yield from (events._replace(weight=events.weight * weights[events.identity]) for events in sample)
 
-    store, projections = EventStore(weighted(), coarse.field.resources), coarse.background_projections
+    store = EventStore(weighted(), coarse.field.resources)
+    projections = coarse.background_projections
     unknowns = [Unknown(one, IDENTITY, sigma) for one, sigma in zip(projections, _SMOOTHING_VOXELS, strict=True)]
     return Sampled(unknowns, store)

@@ -14,7 +14,7 @@ from mplor_cli.tomography.model import NONE, Background, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Operator
 
 
-class Rough(NamedTuple):
+class CoarseModel(NamedTuple):
     """What it takes to estimate the scatter, on the coarse grid. It does not depend on the images' voxels."""
 
     coarse: CoarseGrid
@@ -24,7 +24,8 @@ class Rough(NamedTuple):
     efficiency: Mapping[tuple[str, str], np.ndarray]
 
     def model(self, randoms: Mapping[str, Background]) -> ForwardModel:
-        no_psf, none = dict.fromkeys(self.efficiency, IDENTITY), dict.fromkeys(randoms, NONE)
+        no_psf = dict.fromkeys(self.efficiency, IDENTITY)
+        none = dict.fromkeys(randoms, NONE)
         return ForwardModel(self.own_class, self.coarse.projection, no_psf, self.efficiency, none, randoms)
 
     def beyond_crop(self, tracer: str, decays: np.ndarray) -> np.ndarray:
@@ -33,7 +34,7 @@ class Rough(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Calibration:
+class SystemTerms:
     """The mappings are by tracer and class. All the frames of a scan share one."""
 
     field: Field
@@ -41,15 +42,16 @@ class Calibration:
     psf: Mapping[tuple[str, str], Operator]
     efficiency: Mapping[tuple[str, str], np.ndarray]
     noise: Mapping[tuple[str, str], tuple[Grid, np.ndarray]]  # of the simulated efficiencies, as in a `Rate`
-    rough: Rough | None = None
+    coarse_model: CoarseModel | None = None
 
     def model(self, randoms: Mapping[str, Background], scatter: Scatter | None) -> ForwardModel:
         """The forward model of some events with these backgrounds."""
         none = dict.fromkeys(randoms, NONE)
         model = ForwardModel(self.own_class, self.field.projection, self.psf, self.efficiency, none, randoms)
-        if not (self.rough and scatter):
+        if not (self.coarse_model and scatter):
             return model
-        coarse, rough = self.rough.coarse, self.rough.model(randoms)
-        beyond = {tracer: self.rough.beyond_crop(tracer, image) for tracer, image in scatter.decays.items()}
-        outside = {name: {coarse.projection: np.asarray(rough.detected(name, beyond))} for name in randoms}
+        coarse = self.coarse_model.coarse
+        coarse_model = self.coarse_model.model(randoms)
+        beyond = {tracer: self.coarse_model.beyond_crop(tracer, image) for tracer, image in scatter.decays.items()}
+        outside = {name: {coarse.projection: np.asarray(coarse_model.detected(name, beyond))} for name in randoms}
         return replace(model, scatter=scatter.fitted, outside=outside if self.field.is_cropped else {})

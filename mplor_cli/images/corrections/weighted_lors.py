@@ -13,11 +13,11 @@ from mplor_cli.base.tables import (
     rows,
     vectors,
 )
-from mplor_cli.images.corrections.attenuation import Transmission
-from mplor_cli.io.cache import cached
-from mplor_cli.events.singles.blur import blur_singles
-from mplor_cli.images.detector.physics.readout import LorEnds
 from mplor_cli.events.coincidences.grouping import members_of
+from mplor_cli.events.singles.blur import blur_singles
+from mplor_cli.images.corrections.attenuation import Transmission
+from mplor_cli.images.detector.physics.readout import LorEnds
+from mplor_cli.io.cache import cached
 from mplor_cli.setup.config.schema import Blur, Fov, Resolution
 from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, World, simulate_slice
 from mplor_cli.tomography import sensitivity

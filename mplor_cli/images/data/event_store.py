@@ -10,15 +10,17 @@ import numpy as np
 
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.spool import Spool
-from mplor_cli.tomography.lors import Events, joined, locality_key
+from mplor_cli.tomography.lors import Events, joined_events, locality_key
 from mplor_cli.tomography.solving.osem import Subset
 
 #: Events are stored in this many subsets unless the user asks for others. OSEM can use any of its many divisors.
 SUBSETS = 24
 #: These two change only speed and memory: events are sorted for the cache, and handed to a thread, so many at a time.
-_SORTED_EVENTS, _BLOCK_EVENTS = 1_000_000, 16_384
+_SORTED_EVENTS = 1_000_000
+_BLOCK_EVENTS = 16_384
 #: So few events stay in memory between updates, in blocks of at least the second number. That saves many small reads.
-_HELD_EVENTS, _LEAST_BLOCK_EVENTS = 250_000, 4000
+_HELD_EVENTS = 250_000
+_LEAST_BLOCK_EVENTS = 4000
 _LEAST_PART_EVENTS = 20_000  # each part has an image of its own, which should cost little beside its events
 _MOST_PASS_SUBSETS = 6
 #: Each subset's blocks, and the store's share.
@@ -35,19 +37,22 @@ class EventStore:
     """Event i goes to subset i mod n, so the subsets depend on no chunk."""
 
     def __init__(self, blocks: Iterable[Events], resources: Resources, subsets: int = SUBSETS) -> None:
-        self._resources, self._parts = resources, [_Part(resources) for _ in range(subsets)]
+        self._resources = resources
+        self._parts = [_Part(resources) for _ in range(subsets)]
         self.share = 1.0  # of the events that it was made from
         waiting: list[Events] = []
         for block in blocks:
             waiting.append(block)
             if sum(len(events.weight) for events in waiting) >= _SORTED_EVENTS:
-                self._park(joined(waiting))
+                self._park(joined_events(waiting))
                 waiting = []
         if waiting:
-            self._park(joined(waiting))
+            self._park(joined_events(waiting))
 
     def _park(self, events: Events) -> None:
-        key, earlier, step = locality_key(events.lors[events.starts[:-1]]), self.count, len(self._parts)
+        key = locality_key(events.lors[events.starts[:-1]])
+        earlier = self.count
+        step = len(self._parts)
 
         def park(subset: int) -> None:
             members = np.arange((subset - earlier) % step, len(key), step)
@@ -70,7 +75,8 @@ class EventStore:
 
     def mapped(self, function: Callable[[Events], Events]) -> "EventStore":
         """The same events in the same subsets, each block changed by `function`."""
-        store, resources = copy.copy(self), self._resources
+        store = copy.copy(self)
+        resources = self._resources
         store._parts = list(resources.map(lambda part: _Part(resources, map(function, part.spool)), self._parts))
         return store
 
@@ -92,7 +98,8 @@ class EventStore:
     @classmethod
     def unpacked(cls, packed: Packed, resources: Resources) -> "EventStore":
         store = cls((), resources, 0)
-        store._parts, store.share = [_Part(resources, blocks) for blocks in packed[0]], packed[1]
+        store._parts = [_Part(resources, blocks) for blocks in packed[0]]
+        store.share = packed[1]
         return store
 
     def discard(self) -> None:
@@ -120,7 +127,8 @@ class EventStore:
 
     def updates(self, schedule: Schedule) -> list[Subset]:
         """The subset of each update, to be read once. The number of subsets must divide the number that is stored."""
-        total, (subsets, iterations, averaged) = sum(part.weight for part in self._parts) / self.share, schedule
+        total = sum(part.weight for part in self._parts) / self.share
+        (subsets, iterations, averaged) = schedule
         groups = [self._parts[first::subsets] for first in range(subsets)]
         held = [_joined(parts) for parts in groups] if self.count <= _HELD_EVENTS else None
         shares = [sum(part.weight for part in parts) / np.maximum(total, 1e-30) for parts in groups]
@@ -136,7 +144,8 @@ class _Part:
 
     def __init__(self, resources: Resources, blocks: Iterable[Events] = ()) -> None:
         self.spool: Spool[Events] = Spool(resources.scratch)
-        self.count, self.weight = 0, np.zeros(())
+        self.count = 0
+        self.weight = np.zeros(())
         self.extend(blocks)
 
     def extend(self, blocks: Iterable[Events]) -> None:
@@ -163,4 +172,4 @@ def _blocks(parts: Iterable[_Part]) -> Iterator[Events]:
 def _joined(parts: Iterable[_Part]) -> list[Events]:
     blocks = list(_blocks(parts))
     count = min(max(sum(len(one.weight) for one in blocks) // _LEAST_BLOCK_EVENTS, 1), len(blocks))
-    return [joined(blocks[first::count]) for first in range(count)]
+    return [joined_events(blocks[first::count]) for first in range(count)]

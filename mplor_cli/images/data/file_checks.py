@@ -5,10 +5,10 @@ import numpy as np
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, MULTIPLICITY, POSITION, vectors
 from mplor_cli.base.units import KEV_PER_MEV
+from mplor_cli.events.coincidences import randoms
 from mplor_cli.events.singles.resolutions import warn_about_assumed
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import Product
-from mplor_cli.events.coincidences import randoms
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.config.schema import Config, Fov
@@ -22,7 +22,8 @@ _LEAST_PILE_UP = 0.01
 
 def settled_config(file: Product, given: Config) -> Config:
     """The config that the file is imaged under, with warnings if that is not the one that chose its LORs."""
-    config, made_with = file.config(given), Fov(**file.info.config["fov"])
+    config = file.config(given)
+    made_with = Fov(**file.info.config["fov"])
     is_wider = any(getattr(config.fov, key) > 1.05 * getattr(made_with, key) for key in Fov.AUTOMATIC)
     if file.info.kind == "listmode" and is_wider:
         warn(
@@ -35,7 +36,8 @@ def settled_config(file: Product, given: Config) -> Config:
 
 
 def check_one_scan(triples: Product, doubles: Product) -> None:
-    first, second = triples.info, doubles.info
+    first = triples.info
+    second = doubles.info
     same_counts = all(first.counts[name] == second.counts[name] for name in ("singles", "doubles", "triples"))
     if not same_counts or first.acquisitions != second.acquisitions:
         raise InputError(
@@ -49,7 +51,8 @@ def check_one_scan(triples: Product, doubles: Product) -> None:
 
 def check_not_empty(file: Product, config: Config) -> None:
     """Refuse a file with too few events for an image."""
-    events, subsets = file.tree(COINCIDENCES).rows, config.reconstruct.subsets
+    events = file.tree(COINCIDENCES).rows
+    subsets = config.reconstruct.subsets
     if not events:
         kind = "triples" if file.info.kind == "listmode" else "doubles"
         raise InputError(
@@ -83,7 +86,8 @@ def _check_rows(file: Product) -> None:
 def check_file(file: Product, config: Config) -> None:
     """Hold a file against its record, and its first events against the scanner and the energy window."""
     _check_rows(file)
-    first, counts = next(file.tables(COINCIDENCES)), file.info.counts
+    first = next(file.tables(COINCIDENCES))
+    counts = file.info.counts
     if config.scanner is not None:
         hit_mm = vectors(first, POSITION, 1)
         far = np.count_nonzero(load_crystals(config.scanner).locate(hit_mm)[1] > far_mm(config.resolution))
@@ -93,7 +97,8 @@ def check_file(file: Product, config: Config) -> None:
                 f"{config.scanner.name}, so it is the wrong scanner; "
                 "describe the one that made the data under `scanner`"
             )
-    (low_kev, high_kev), energy_kev = simulated_window_kev(config), first["energy1"] * KEV_PER_MEV
+    (low_kev, high_kev) = simulated_window_kev(config)
+    energy_kev = first["energy1"] * KEV_PER_MEV
     below, above = (4 * energy_sigma_kev(edge, config.resolution) + 1 for edge in (low_kev, high_kev))
     outside = np.count_nonzero((energy_kev < low_kev - below) | (energy_kev > high_kev + above))
     if outside > _MOST_OUTSIDE_SHARE * len(energy_kev) and not config.reconstruct.normalization:

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.base.errors import warn
-from mplor_cli.base.paths import stamp_of
 from mplor_cli.base.tables import (
     COINCIDENCES,
     DELAYED,
@@ -25,23 +24,24 @@ from mplor_cli.base.tables import (
     photon_names,
     rows,
 )
-from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
-from mplor_cli.events.assignment.assigner import Assigner
+from mplor_cli.events.assignment.assigner import LOR_WEIGHTS, Assigner
+from mplor_cli.events.assignment.physical.estimate import delay_to_simulate
+from mplor_cli.events.assignment.physical.model_file import parse_model
 from mplor_cli.events.assignment.physical.model_source import TripleSample
+from mplor_cli.events.coincidences import randoms
 from mplor_cli.events.summary import why_no_randoms
+from mplor_cli.images import cache_keys
 from mplor_cli.images.data.event_store import SUBSETS, EventStore
 from mplor_cli.images.data.file_checks import check_file
 from mplor_cli.images.data.packing import Packer
 from mplor_cli.images.data.preview import Preview, preview_of
-from mplor_cli.images.field import Field, calibrating
+from mplor_cli.images.field import Field
 from mplor_cli.images.resources import Resources
+from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import cached
-from mplor_cli.events.assignment.physical.model_file import parse_model
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
-from mplor_cli.events.coincidences import randoms
-from mplor_cli.events.assignment.physical.estimate import delay_to_simulate
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.tomography.lors import Events
@@ -53,9 +53,11 @@ class Measurement:
     def __init__(
         self, path: Path, given: Config, resources: Resources, good_only: bool = False, unweighted: bool = False
     ) -> None:
-        self.path, self._resources = path, resources
+        self.path = path
+        self._resources = resources
         with self._open() as file:
-            self.record, self.imaged = file.info, file.config(given)
+            self.record = file.info
+            self.imaged = file.config(given)
             #: With the FOV that chose the LORs, whatever the image covers
             self.config = self.imaged.model_copy(update={"fov": Fov(**file.info.config["fov"])})
             check_file(file, self.config)
@@ -73,24 +75,26 @@ class Measurement:
     def within(self, highest_kev: tuple[float, float], name: str) -> "Measurement":
         """A class of its own, of the triples whose highest energy is in this range."""
         part = copy.copy(self)
-        part.event_class, part.packer = name, replace(self.packer, highest_kev=highest_kev)
+        part.event_class = name
+        part.packer = replace(self.packer, highest_kev=highest_kev)
         vars(part).pop("preview", None)
         return part
 
     def of_frame(self, trees: Mapping[str, Iterable[Table]], record: Record, gain: float) -> "Measurement":
         """The same class in one frame, with these rows, the counts of this record, and this gain for its dead time."""
         part = copy.copy(self)
-        part._parked, part.record = dict(trees), record
+        part._parked = dict(trees)
+        part.record = record
         part.packer = replace(self.packer, counts=record.counts, gain=gain)
         return part
 
     @property
-    def identity(self) -> tuple[object, ...]:
+    def cache_key(self) -> tuple[object, ...]:
         """All that these events, and simulated ones that are treated alike, depend on."""
-        packer, prior = self.packer, Path(self.config.assign.prior)
+        packer = self.packer
         own = self.event_class, packer.highest_kev, packer.good_only, packer.unweighted and self.tree == TRIPLES
-        files = [stamp_of(path) for path in (self.path, prior) if path.is_file()]
-        return *own, files, dict(self.record.counts), calibrating(self.config), self.imaged.fov
+        files = cache_keys.of_files([self.path, self.config.assign.prior])
+        return *own, files, dict(self.record.counts), cache_keys.of_coarse_terms(self.config), self.imaged.fov
 
     def _open(self) -> Product:
         return Product(self.path, "listmode", "doubles")
@@ -135,13 +139,14 @@ class Measurement:
     @cached_property
     def preview(self) -> Preview:
         with self._open() as file:
-            return cached(partial(preview_of, file, self.imaged, self.packer.highest_kev), __name__, self.identity)
+            return cached(partial(preview_of, file, self.imaged, self.packer.highest_kev), __name__, self.cache_key)
 
     @cached_property
     def delay(self) -> tuple[Lifetime, ...]:
         """The annihilation delay to simulate: the one that the config states, or else what the triples show."""
         config = self.config
-        blurred, simulated = config.blur.annihilation_delay_ps, config.simulate.annihilation_delay_ps
+        blurred = config.blur.annihilation_delay_ps
+        simulated = config.simulate.annihilation_delay_ps
         if any(part.mean_ps for part in blurred):  # the blur adds that part
             return simulated
         if config.assign.annihilation_delay_ps and self._model:
@@ -165,9 +170,17 @@ class Measurement:
         return 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)
 
     def summary(self) -> Summary:
-        events = sum(rows(self.packer.kept(table)) for table in self.tables(COINCIDENCES))
+        events = sum(rows(self.packer.selected(table)) for table in self.tables(COINCIDENCES))
         summary: Summary = {"events": events, "randoms_corrected": not self.no_randoms_because}
         if self.no_randoms_because:
             return summary | {"no_randoms_because": self.no_randoms_because}
-        total = sum(self.packer.weights(self.packer.kept(one)).sum(dtype=np.float64) for one in self.tables(DELAYED))
+        total = sum(
+            self.packer.weights(self.packer.selected(one)).sum(dtype=np.float64) for one in self.tables(DELAYED)
+        )
         return summary | {"estimated_randoms": round(max(float(total) / self.packer.gain, 0), 1)}
+
+
+def scan_key(field: Field, tracers: Iterable[Tracer], measurements: Iterable[Measurement]) -> tuple[object, ...]:
+    """The cache key of whatever follows from these tracers' events in this field, on the coarse grid."""
+    isotopes = [list(tracer.isotopes.items()) for tracer in tracers]
+    return field.cache_key, isotopes, [one.cache_key for one in measurements]

@@ -7,13 +7,11 @@ import numpy as np
 
 from mplor_cli.base.tables import MULTIPLICITY, Table, earliest_time_s, hits_of, per_photon, rows, take
 from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_NS
+from mplor_cli.events.assignment.accuracy import correct_candidates, same_decay
 from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
-from mplor_cli.reports.evaluation.accuracy import correct_candidates
-from mplor_cli.reports.evaluation.accuracy import same_decay
+from mplor_cli.events.coincidences.randoms import WEIGHT, completed_weights
 from mplor_cli.images.detector.physics.readout import LorEnds
 from mplor_cli.physics.response import in_energy_window
-from mplor_cli.events.coincidences.randoms import WEIGHT
-from mplor_cli.events.coincidences.randoms import completed_weights
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.lors import SHARE, Events, events_of, lor_rows
 
@@ -52,9 +50,10 @@ class Packer:
     #: Each triple counts once on its chosen LOR, or not at all, as in a format that has no weights.
     unweighted: bool = False
 
-    def kept(self, table: Table) -> Table:
+    def selected(self, table: Table) -> Table:
         """The rows that enter the image."""
-        kept, config = table[WEIGHT] != 0 if WEIGHT in table else np.ones(rows(table), bool), self.config
+        kept = table[WEIGHT] != 0 if WEIGHT in table else np.ones(rows(table), bool)
+        config = self.config
         if "time3" not in table:
             for name in ("energy1", "energy2"):
                 kept &= in_energy_window(table[name], doubles_window_kev(config))
@@ -68,7 +67,7 @@ class Packer:
 
     def __call__(self, table: Table) -> Events:
         """Each row as one event, which may have several LORs."""
-        table = self.kept(table)
+        table = self.selected(table)
         return events_of(self.candidates(table), self.weights(table), identities(table))
 
     def candidates(self, table: Table) -> np.ndarray:

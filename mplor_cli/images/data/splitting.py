@@ -24,12 +24,14 @@ class Splitter:
     """Shares each triple among its LORs, by their weights and by the activity that the preview shows on them."""
 
     def __init__(self, measurement: Measurement, field: Field) -> None:
-        self.packer, self._field, preview = measurement.packer_in(field), field, measurement.preview
+        self.packer = measurement.packer_in(field)
+        self._field = field
+        preview = measurement.preview
         self._projector = Projector(preview.grid, preview.grid.half[0] * preview.grid.voxel_mm, field.tof_sigma_mm)
         self._activity = self._projector.pad(preview.smooth / max(preview.typical, 1e-30))
 
     def __call__(self, table: Table) -> Events:
-        table = self.packer.kept(table)
+        table = self.packer.selected(table)
         lines, row, _ = self.lines(table)
         return self.attenuated(lines._replace(identity=identities(table)[row]))
 
@@ -38,7 +40,8 @@ class Splitter:
 
     def lines(self, table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
         """The LORs that meet the FOV, and each one's row and candidate, of rows that the packer kept."""
-        candidates, weight = self.packer.candidates(table), self.packer.weights(table)
+        candidates = self.packer.candidates(table)
+        weight = self.packer.weights(table)
         shares = candidates[..., SHARE].copy()
         candidates[..., SHARE] = 1
         if shares.shape[1] > 1:

@@ -9,16 +9,19 @@ import numpy as np
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import NS_PER_S
-from mplor_cli.simulation.stated_losses import losses_of
-from mplor_cli.io.record import Record
+from mplor_cli.events.survey.thresholds import sharp_start_kev
 from mplor_cli.images.detector.physics import faults
+from mplor_cli.images.detector.physics.readout import readout_of
+from mplor_cli.io.record import Record
 from mplor_cli.physics.detector.blocks import block_shares
 from mplor_cli.physics.detector.losses import MOST_PARALYSABLE_LOAD
-from mplor_cli.images.detector.physics.readout import readout_of
+from mplor_cli.physics.detector.summary import energies_of
 from mplor_cli.setup.config.schema import Config
+from mplor_cli.simulation.stated_losses import losses_of
 
 #: A stated dead time stands if it is within this share and three errors of the one found, and a threshold within this.
-_DEAD_TIME_TOLERANCE, _THRESHOLD_TOLERANCE_KEV = 0.1, 3.0
+_DEAD_TIME_TOLERANCE = 0.1
+_THRESHOLD_TOLERANCE_KEV = 3.0
 #: A block that loses more than this share is close to saturation, where its measured rate no longer tells its true one.
 _MOST_LOAD = 0.9 * MOST_PARALYSABLE_LOAD
 #: With more of the blocks dead, over four in ten of the LORs are gone.
@@ -34,12 +37,14 @@ def _why_unchecked(config: Config, record: Record) -> str | None:
     return "the input was skimmed" if record.skimmed else None
 
 
-class Findings:
+class DetectorFindings:
     """`detector` starts as the config's, and takes each value that the data show to be otherwise."""
 
     def __init__(self, config: Config, record: Record, position_mm: np.ndarray, label: object) -> None:
         """`position_mm` is a sample of the hits, as (n, 3)."""
-        self.detector, self._config, self._label = config.detector, config, label
+        self.detector = config.detector
+        self._config = config
+        self._label = label
         self.found: Summary = {}
         self.notes: list[str] = []
         self.scale: Summary = {"scale": "unchecked"}
@@ -119,10 +124,13 @@ class Findings:
         warn(f"{self._label}: by its singles, {seen}, so the images' scale is wrong; {cure}")
 
     def _find_faults(self, record: Record) -> None:
-        summary, scanner, stated = record.singles_summary, self._config.need_scanner("a detector"), self.detector
+        summary = record.singles_summary
+        scanner = self._config.need_scanner("a detector")
+        stated = self.detector
         assert summary is not None
         dead, can_tell = faults.dead_blocks(summary, scanner)
-        listed, shares = np.isin(np.arange(len(dead)), stated.dead_blocks), losses_of(self._config).by_block
+        listed = np.isin(np.arange(len(dead)), stated.dead_blocks)
+        shares = losses_of(self._config).by_block
         if shares is not None:  # a block that is stated to be weak is not news
             dead &= listed | (shares > 2 * faults.DEAD_SHARE)
         blocks = np.flatnonzero(np.where(can_tell, dead, listed)).tolist()
@@ -136,7 +144,8 @@ class Findings:
             self.notes.append(
                 f"{np.count_nonzero(~can_tell)} blocks have too few singles near them to show if they are dead."
             )
-        if threshold_kev := faults.late_threshold_kev(summary):
+        if edge_kev := sharp_start_kev(energies_of(summary.spectrum)):
+            threshold_kev = float(round(edge_kev))
             agrees = abs(threshold_kev - stated.threshold_kev) <= _THRESHOLD_TOLERANCE_KEV
             self.take(threshold_kev=stated.threshold_kev if agrees else threshold_kev)
         per_s = record.counts["singles"] / record.seconds if record.has_clock else 0.0

@@ -6,15 +6,12 @@ import math
 import numpy as np
 
 from mplor_cli.images.detector import unseen
-from mplor_cli.images.detector.findings import Findings
-from mplor_cli.images.detector.singles_model import ROUGH_EFFORT, SinglesModel
-from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.detector.findings import DetectorFindings
 from mplor_cli.images.detector.physics import efficiency
 from mplor_cli.images.detector.physics.axial import share_from_within
-from mplor_cli.images.detector.physics.efficiency import SINGLES_ERROR
-from mplor_cli.images.detector.physics.efficiency import DepthScan
-from mplor_cli.images.detector.physics.efficiency import Fit
-from mplor_cli.images.detector.physics.efficiency import Yield
+from mplor_cli.images.detector.physics.efficiency import SINGLES_ERROR, DepthScan, DetectorFit, Yield
+from mplor_cli.images.detector.singles_model import ROUGH_EFFORT, SinglesModel
+from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.setup.config.detector import Detector
 
 _MATERIALS = ("lyso", "lso", "bgo", "gso")
@@ -33,20 +30,23 @@ _LEAST_GAMMA_SHARE = 0.25
 #: Another detector is plainly nearer to the spectrum if its chi-squared is smaller by this factor.
 _PLAINLY_NEARER = 2.0
 #: What it costs in chi-squared to give up the stated material or cover: as much as a further parameter does by Akaike.
-_OTHER_MATERIAL_COST, _OTHER_COVER_COST = 2.0, 2.0
+_OTHER_MATERIAL_COST = 2.0
+_OTHER_COVER_COST = 2.0
 
 
 class ScaleCheck:
     """Adds to the findings: the fitted detector, or that the config's stands, or why that cannot be checked."""
 
-    def __init__(self, made: Reconstruction, findings: Findings) -> None:
-        self._made, self._findings = made, findings
-        self._model = SinglesModel(made)
+    def __init__(self, reconstruction: Reconstruction, findings: DetectorFindings) -> None:
+        self._reconstruction = reconstruction
+        self._findings = findings
+        self._model = SinglesModel(reconstruction)
         self._detector = findings.detector
 
     def run(self) -> bool:
         """Returns whether the detector was so far off that the images' shapes were wrong, and the fit is to repeat."""
-        findings, model = self._findings, self._model
+        findings = self._findings
+        model = self._model
         if reason := self._why_no_count():
             findings.unchecked(reason)
             return False
@@ -54,11 +54,11 @@ class ScaleCheck:
         closure = measured.closure(model.yields(self._detector), self._detector.efficiency)
         findings.scale.setdefault("singles_closure", round(closure, 3))
         weakness = max(_USUAL_POWER / self._closure_power, 1)
-        errors = SINGLES_ERROR, measured.noise, unseen.error_from_beyond(self._made)
+        errors = SINGLES_ERROR, measured.noise, unseen.error_from_beyond(self._reconstruction)
         findings.efficiency_error = weakness * math.hypot(*errors)
         if model.lutetium.any():
             findings.scale["lutetium_share"] = round(model.lutetium_share, 3)
-        mode = self._made.field.config.reconstruct.efficiency
+        mode = self._reconstruction.field.config.reconstruct.efficiency
         if findings.scale["scale"] == "fitted":  # these images were made for an earlier fit's detector
             if self._agrees(closure):
                 return False
@@ -80,7 +80,7 @@ class ScaleCheck:
 
     def _why_no_count(self) -> str | None:
         """The reason why the coincidences cannot be held against the singles at all."""
-        first = self._made.measurements[0]
+        first = self._reconstruction.measurements[0]
         if not self._model.counted.any():
             return "that takes the doubles too, as unmix has them"
         lacks_randoms = first.no_randoms_because and first.config.coincide.group_by != "event"
@@ -88,13 +88,15 @@ class ScaleCheck:
 
     def _is_declined(self, closure: float, mode: str) -> bool:
         """Whether the data cannot give the detector. If so, the findings get the reason and what the data still say."""
-        made, model = self._made, self._model
-        reason, within = None, (1.0, 1.0)
-        if mode != "data" and (reason := unseen.why_more_beyond(made, model)):
-            profile = unseen.expected_profile(made, model)
+        reconstruction = self._reconstruction
+        model = self._model
+        reason = None
+        within = (1.0, 1.0)
+        if mode != "data" and (reason := unseen.why_more_beyond(reconstruction, model)):
+            profile = unseen.expected_profile(reconstruction, model)
             within = share_from_within(model.sampled_profile, profile, model.profiles_beyond())
         elif mode != "data":
-            reason = unseen.why_not_explained(made, model)
+            reason = unseen.why_not_explained(reconstruction, model)
         if not reason and model.measured.noise > _MOST_NOISE:
             reason = "the crystals' own singles are too many" if model.lutetium_share > 0.2 else "the events are few"
         if reason:
@@ -147,11 +149,15 @@ class ScaleCheck:
 
     def _covers(self) -> list[bool]:
         """The values of `detector.cover` to try, with the present one first."""
-        made, cover = self._made, self._detector.cover
-        assert made.coarse and made.scatter
+        reconstruction = self._reconstruction
+        cover = self._detector.cover
+        assert reconstruction.coarse and reconstruction.scatter
         escaping = [
-            np.average(1 - made.coarse.staying(tracer), weights=image * made.coarse.projection.sensitivity + 1e-30)
-            for tracer, image in zip(made.tracers, made.scatter.decays.values(), strict=True)
+            np.average(
+                1 - reconstruction.coarse.staying(tracer),
+                weights=image * reconstruction.coarse.projection.sensitivity + 1e-30,
+            )
+            for tracer, image in zip(reconstruction.tracers, reconstruction.scatter.decays.values(), strict=True)
         ]
         return [cover] if self._detector.cover_mm or max(escaping) < _LEAST_ESCAPING else [cover, not cover]
 
@@ -161,7 +167,7 @@ class ScaleCheck:
         others = [one for one in _MATERIALS if one != stated]
         gamma_shares = [
             sum(isotope.gamma_share * share for isotope, share in tracer.isotopes.items())
-            for tracer in self._made.tracers
+            for tracer in self._reconstruction.tracers
         ]
         return [stated, *others] if max(gamma_shares) > _LEAST_GAMMA_SHARE else [stated]
 
@@ -171,12 +177,13 @@ class ScaleCheck:
             for depth_mm in efficiency.DEPTHS_MM
         ]
 
-    def _best_fit(self, scan: DepthScan, misfit_scale: float) -> Fit:
+    def _best_fit(self, scan: DepthScan, misfit_scale: float) -> DetectorFit:
         return scan.best_fit(self._findings.stated("depth_mm"), self._findings.stated("efficiency"), misfit_scale)
 
     def _fit(self) -> None:
         """Choose the material and the cover from rough simulations, and then the depth and the efficiency."""
-        findings, model = self._findings, self._model
+        findings = self._findings
+        model = self._model
         candidates = self._candidates()
         scans = {candidate: DepthScan.of(self._by_depth(candidate), model.measured) for candidate in candidates}
         # What no candidate explains of the spectrum is an error of the model, and should not decide among them.

@@ -7,18 +7,17 @@ import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.base.tables import DOUBLES, Table, rows, take
+from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.events.summary import summary_of
 from mplor_cli.images.corrections.monte_carlo import key_for, scan_in, simulated
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.data.packing import doubles_window_kev
+from mplor_cli.images.detector.physics import efficiency
+from mplor_cli.images.detector.physics.axial import axial_profile
+from mplor_cli.images.detector.physics.efficiency import MeasuredSingles, Yield
 from mplor_cli.images.field import Field
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.tracers import Tracer
-from mplor_cli.events.singles.blur import blur_singles
-from mplor_cli.images.detector.physics import efficiency
-from mplor_cli.images.detector.physics.axial import axial_profile
-from mplor_cli.images.detector.physics.efficiency import Measured
-from mplor_cli.images.detector.physics.efficiency import Yield
 from mplor_cli.physics.detector.summary import ENERGY_BINS, spectrum_of
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.setup.config.detector import Detector
@@ -26,8 +25,8 @@ from mplor_cli.setup.config.schema import Blur, Config
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.physics.lutetium import lutetium_activity_bq
-from mplor_cli.simulation.scan import Slice, World, lutetium_singles, simulate_slice
 from mplor_cli.simulation.physics.world import Voxels
+from mplor_cli.simulation.scan import Slice, World, lutetium_singles, simulate_slice
 
 #: The positrons that are simulated of each tracer. They give its pairs for each single to about 0.3%.
 _POSITRONS = 2e6
@@ -35,7 +34,8 @@ _POSITRONS = 2e6
 ROUGH_EFFORT = 0.2
 _PURPOSE = "singles"
 #: These decays give the spectrum of Lu-176 to better than the error of its model, which has one beta branch.
-_LUTETIUM_DECAYS, _LUTETIUM_ERROR = 100_000, 0.1
+_LUTETIUM_DECAYS = 100_000
+_LUTETIUM_ERROR = 0.1
 #: Sources beyond the scanner are tried at these distances from each end, in units of the bore's radius. From the last
 #: on, the shape of their profile hardly changes.
 _BEYOND_RADII = (0.0, 0.3, 0.8, 1.6)
@@ -54,7 +54,8 @@ def _yield_of(world: World, config: Config, part: Slice) -> Yield:
 
 def _lutetium_spectrum(config: Config) -> np.ndarray:
     """The singles in each second from the crystals' own activity."""
-    scanner, key = simulated_scanner(config), rng.key_of("lutetium")
+    scanner = simulated_scanner(config)
+    key = rng.key_of("lutetium")
     if not (activity_bq := lutetium_activity_bq(scanner)):
         return np.zeros(ENERGY_BINS)
     singles = _detected(lutetium_singles(scanner, simulated_window_kev(config), _LUTETIUM_DECAYS, key), config, key)
@@ -79,11 +80,12 @@ class SinglesModel:
     The images' own amounts will not do, since an error in them comes back three times over in an image of triples.
     """
 
-    def __init__(self, made: Reconstruction) -> None:
-        assert made.coarse and made.scatter
-        self._made, self._coarse = made, made.coarse
-        self._config = config = made.field.config
-        self._record = made.measurements[0].record
+    def __init__(self, reconstruction: Reconstruction) -> None:
+        assert reconstruction.coarse and reconstruction.scatter
+        self._reconstruction = reconstruction
+        self._coarse = reconstruction.coarse
+        self._config = config = reconstruction.field.config
+        self._record = reconstruction.measurements[0].record
         summary = self._record.singles_summary
         assert summary is not None
         #: The spectrum and the axial profile of the sampled singles
@@ -92,13 +94,19 @@ class SinglesModel:
             summary.planes_mm, config.need_scanner("a fit").length_mm, summary.places.sum(axis=1)
         )
         self._sampled_share = max(int(summary.rows[0]), 1) / max(self._record.counts["singles"], 1)
-        emitter, high_kev = next(iter(config.emitters), None), config.simulate.energy_window_kev[1]
-        self.counted = efficiency.counted_band(emitter, config.resolution, high_kev, "doubles" in made.prompts)
-        self._images = list(made.scatter.decays.values())
-        self._trees = {one.tree.lower(): one for one in made.measurements}
+        emitter = next(iter(config.emitters), None)
+        high_kev = config.simulate.energy_window_kev[1]
+        self.counted = efficiency.counted_band(
+            emitter, config.resolution, high_kev, "doubles" in reconstruction.prompts
+        )
+        self._images = list(reconstruction.scatter.decays.values())
+        self._trees = {one.tree.lower(): one for one in reconstruction.measurements}
         # Only the triples and the doubles are counted, so the tracers of the triples keep their shares in the images.
-        amounts = np.array([made.coarse.projection.events(image) + 1e-9 for image in self._images])
-        mix = np.array([[own.tree == one.tree for own in made.measurements] for one in self._trees.values()]) * amounts
+        amounts = np.array([reconstruction.coarse.projection.events(image) + 1e-9 for image in self._images])
+        mix = (
+            np.array([[own.tree == one.tree for own in reconstruction.measurements] for one in self._trees.values()])
+            * amounts
+        )
         self._mix = mix / mix.sum(axis=1, keepdims=True)
         self._known: dict[tuple[Detector, float], list[Yield]] = {}
 
@@ -120,18 +128,20 @@ class SinglesModel:
         }
         detector = detector.model_copy(update=crystals | {"efficiency": 1.0})
         if (detector, effort) not in self._known:
-            found = self._made.kept(partial(self._each_yield, detector, effort), __name__, "yields", detector, effort)
+            found = self._reconstruction.cached(
+                partial(self._each_yield, detector, effort), __name__, "yields", detector, effort
+            )
             mixed = [np.tensordot(self._mix, counts, 1) for counts in zip(*found, strict=True)]
             self._known[detector, effort] = list(map(Yield, *mixed))
         return self._known[detector, effort]
 
     def _each_yield(self, detector: Detector, effort: float) -> list[Yield]:
-        field = self._made.field.with_detector(detector, self._record)
-        pairs = zip(self._made.tracers, self._sources, strict=True)
+        field = self._reconstruction.field.with_detector(detector, self._record)
+        pairs = zip(self._reconstruction.tracers, self._sources, strict=True)
         return [self._yield(field, tracer, source, effort) for tracer, source in pairs]
 
     def _yield(self, field: Field, tracer: Tracer, source: Voxels | Shape, effort: float) -> Yield:
-        delay = self._made.measurements[0].delay
+        delay = self._reconstruction.measurements[0].delay
         scan = scan_in(field, tracer.isotopes, source, self._decays(tracer, effort), delay, key_for(field, _PURPOSE))
         slices = scan.slices()
         parts = list(field.resources.workers.spread(partial(_yield_of, scan.world, field.config), slices))
@@ -140,23 +150,32 @@ class SinglesModel:
 
     def profiles_beyond(self) -> list[np.ndarray]:
         """The axial profiles of the singles from short cylinders of activity beyond each end of the scanner."""
-        scanner, field = self._config.need_scanner("a fit"), self._made.field
+        scanner = self._config.need_scanner("a fit")
+        field = self._reconstruction.field
         radius_mm = scanner.inner_radius_mm
         heights_mm = [side * (scanner.length_mm / 2 + radii * radius_mm) for side in (-1, 1) for radii in _BEYOND_RADII]
         sources = [Shape(radius_mm=radius_mm / 3, length_mm=radius_mm / 4, centre_mm=(0, 0, z)) for z in heights_mm]
 
         def compute() -> list[np.ndarray]:
-            return [self._yield(field, self._made.tracers[-1], source, 2 * ROUGH_EFFORT).along for source in sources]
+            return [
+                self._yield(field, self._reconstruction.tracers[-1], source, 2 * ROUGH_EFFORT).along
+                for source in sources
+            ]
 
-        return self._made.kept(compute, __name__, "beyond")
+        return self._reconstruction.cached(compute, __name__, "beyond")
 
     def _each_grouped(self) -> list[list[float]]:
         """The events of each class for one decay of each tracer."""
-        made, first, each = self._made, self._made.measurements[0], []
-        for tracer, source in zip(made.tracers, self._sources, strict=True):
-            decays, packer = self._decays(tracer, 1.0), made.measurements[-1].packer
-            scan = simulated(made.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE, 1)
-            doubles = sum(rows(packer.kept(table)) for tree, table in scan.pieces if tree == DOUBLES)
+        reconstruction = self._reconstruction
+        first = self._reconstruction.measurements[0]
+        each = []
+        for tracer, source in zip(reconstruction.tracers, self._sources, strict=True):
+            decays = self._decays(tracer, 1.0)
+            packer = reconstruction.measurements[-1].packer
+            scan = simulated(
+                reconstruction.field, first.config, tracer.isotopes, source, decays, first.delay, _PURPOSE, 1
+            )
+            doubles = sum(rows(packer.selected(table)) for tree, table in scan.pieces if tree == DOUBLES)
             counts = {"doubles": doubles, "triples": scan.counts["triples"]}
             each.append([counts[name] / sum(scan.decays) for name in self._trees])
         return each
@@ -166,10 +185,11 @@ class SinglesModel:
 
         The scans are those of `yields`, but grouped as the data were, so that their noise cancels in the fit.
         """
-        detector, classes = self._config.detector, list(self._trees)
-        per_decay = self._mix @ self._made.kept(self._each_grouped, __name__, "grouped")
+        detector = self._config.detector
+        classes = list(self._trees)
+        per_decay = self._mix @ self._reconstruction.cached(self._each_grouped, __name__, "grouped")
         prompts, randoms = np.transpose([_counted(one) for one in self._trees.values()])
-        true = (prompts - randoms) / self._made.measurements[0].survival
+        true = (prompts - randoms) / self._reconstruction.measurements[0].survival
         weights = np.linalg.pinv(np.transpose(per_decay))
         amounts = np.maximum(weights @ true, 1e-9)
         yielded = [[one.events(name, detector.efficiency) for name in classes] for one in self.yields(detector)]
@@ -180,8 +200,9 @@ class SinglesModel:
     @cached_property
     def lutetium(self) -> np.ndarray:
         """The spectrum of the measured singles that are the crystals' own."""
-        config, record = self._config, self._record
-        per_s = self._made.kept(partial(_lutetium_spectrum, config), __name__, "lutetium")
+        config = self._config
+        record = self._record
+        per_s = self._reconstruction.cached(partial(_lutetium_spectrum, config), __name__, "lutetium")
         usual = per_s * (record.seconds if record.has_clock else 0.0)
         if config.detector.lutetium:
             return usual * config.detector.efficiency
@@ -193,7 +214,7 @@ class SinglesModel:
         return float(self.lutetium.sum() * self._sampled_share / max(self.sampled_spectrum.sum(), 1))
 
     @cached_property
-    def measured(self) -> Measured:
+    def measured(self) -> MeasuredSingles:
         """The scan's coincidences, and its singles without the crystals' own."""
         events, events_noise = self._events()
         spectrum = np.maximum(self.sampled_spectrum / self._sampled_share - self.lutetium, 0)
@@ -201,4 +222,6 @@ class SinglesModel:
         sample_noise = 1 / math.sqrt(max(self.sampled_spectrum[counted].sum(), 1))
         lutetium_noise = _LUTETIUM_ERROR * self.lutetium[counted].sum() / max(spectrum[counted].sum(), 1)
         variance = self.sampled_spectrum / self._sampled_share**2 + (_LUTETIUM_ERROR * self.lutetium) ** 2
-        return Measured(events, spectrum, variance, counted, math.hypot(events_noise, sample_noise, lutetium_noise))
+        return MeasuredSingles(
+            events, spectrum, variance, counted, math.hypot(events_noise, sample_noise, lutetium_noise)
+        )

@@ -6,8 +6,8 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, REJECTED, Summary
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.listmode.writing import write_pieces
 from mplor_cli.events.listmode.formats import format_of
+from mplor_cli.events.listmode.writing import write_pieces
 from mplor_cli.io.products import Product
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
@@ -38,7 +38,8 @@ def export(
     Returns:
         The summary that the command prints with `--json`.
     """
-    path, kind = Path(output), format_of(Path(output), format)
+    path = Path(output)
+    kind = format_of(Path(output), format)
     if corrections:
         from mplor_cli.images.exports.corrected import export_corrected
 

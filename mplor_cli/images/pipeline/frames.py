@@ -11,12 +11,12 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table, rows, take
-from mplor_cli.images.corrections.decay import Clock
+from mplor_cli.events.coincidences import randoms
+from mplor_cli.images.corrections.decay import ScanTime
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import MOST_VOXELS, Field
 from mplor_cli.io.record import NO_CLOCK
 from mplor_cli.io.spool import Spool
-from mplor_cli.events.coincidences import randoms
 
 _TREES = (COINCIDENCES, DELAYED)
 _LEAST_LIVE_SHARE = 0.6  # a paralysable block then counts nine tenths of the most that it can
@@ -26,7 +26,7 @@ _MOST_VALUES = 4 * MOST_VOXELS  # in all the frames of one image, which is held 
 class Frame(NamedTuple):
     start_s: float
     stop_s: float
-    clock: Clock
+    clock: ScanTime
     measurements: list[Measurement]
     rate: float  # of its singles, over the scan's mean
     live_share: float
@@ -34,7 +34,8 @@ class Frame(NamedTuple):
 
 
 def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> None:
-    record, path = measurement.record, measurement.path
+    record = measurement.record
+    path = measurement.path
     if not record.has_clock:
         raise ConfigError(f"{path}: {NO_CLOCK}, so it has no frames; remove reconstruct.frames_s")
     if (len(edges_s) - 1) * np.prod(field.whole_grid.shape, dtype=float) > _MOST_VALUES:
@@ -42,7 +43,7 @@ def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> 
             f"reconstruct.frames_s gives {len(edges_s) - 1} frames of {field.whole_grid.shape} voxels, and the limit "
             f"is {_MOST_VALUES:,} in all; use fewer frames, larger voxels or a smaller fov"
         )
-    clock = Clock(record.acquisitions)
+    clock = ScanTime(record.acquisitions)
     for start_s, stop_s in itertools.pairwise(edges_s):
         if not clock.between(start_s, stop_s).exposure_s(0):
             where = "in a pause" if start_s < clock.end_s else f"after the scan's end at {clock.end_s:.6g} s"
@@ -55,7 +56,7 @@ def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> 
 class _Parked:
     """One file's rows by frame. The counts have a further frame at each end, for the rest of the scan."""
 
-    def __init__(self, measurement: Measurement, clock: Clock, edges_s: Sequence[float], scratch: Path) -> None:
+    def __init__(self, measurement: Measurement, clock: ScanTime, edges_s: Sequence[float], scratch: Path) -> None:
         self.frames = [{tree: Spool[Table](scratch) for tree in _TREES} for _ in edges_s[1:]]
         self.counts = {tree: np.zeros(len(edges_s) + 1) for tree in _TREES}
         for tree in _TREES:
@@ -70,12 +71,15 @@ class Frames:
     """The config's frames, each of which can be read once."""
 
     def __init__(self, field: Field, measurements: Sequence[Measurement]) -> None:
-        self._measurements, self._edges_s = measurements, (edges_s := field.config.reconstruct.frames_s or ())
+        self._measurements = measurements
+        self._edges_s = (edges_s := field.config.reconstruct.frames_s or ())
         _check(field, edges_s, measurements[0])
-        clock, files = Clock(measurements[0].record.acquisitions), {one.path: one for one in measurements}
+        clock = ScanTime(measurements[0].record.acquisitions)
+        files = {one.path: one for one in measurements}
         self._parked = {path: _Parked(one, clock, edges_s, field.resources.scratch) for path, one in files.items()}
         self._clocks = [clock.between(*span) for span in itertools.pairwise((0, *edges_s, math.inf))]
-        seconds, richest = np.array([one.exposure_s(0) for one in self._clocks]), self._parked[measurements[-1].path]
+        seconds = np.array([one.exposure_s(0) for one in self._clocks])
+        richest = self._parked[measurements[-1].path]
         self._rates = randoms.relative_rates(richest.counts[COINCIDENCES], richest.counts[DELAYED], seconds)
         self._rate_errors = randoms.rate_errors(richest.counts[DELAYED])
         #: The rate at which the average event came, over the mean rate. More of them come while it is high.
@@ -93,7 +97,8 @@ class Frames:
                 "longer show their true rate, so that frame may be wrong; leave it out, or lower the activity"
             )
         for index, rate in enumerate(self._rates[1:-1].tolist()):
-            live, own = field.live_share(record, rate), []
+            live = field.live_share(record, rate)
+            own = []
             error = 1 - field.live_share(record, rate * (1 + self._rate_errors[index + 1])) / live
             for one in self._measurements:
                 counted = replace(one.record, counts=randoms.at_rate(one.record.counts, rate / self.usual_rate))

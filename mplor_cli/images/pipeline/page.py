@@ -8,16 +8,12 @@ import numpy as np
 from mplor_cli.base.tables import Summary
 from mplor_cli.images.checks import nema
 from mplor_cli.images.pipeline.results import Results
+from mplor_cli.images.plots.curves import MOST_CURVES, curves_figure
+from mplor_cli.images.plots.slices import OVERLAY_COLOURS, planes_figure, profiles_figure, tracers_figure
 from mplor_cli.io.report.figures import Drawing, drawing_of
 from mplor_cli.io.report.opening import Verdict
 from mplor_cli.io.report.page import Report
 from mplor_cli.io.report.viewer.section import Layer, Viewer
-from mplor_cli.images.plots.curves import MOST_CURVES
-from mplor_cli.images.plots.curves import curves_figure
-from mplor_cli.images.plots.slices import OVERLAY_COLOURS
-from mplor_cli.images.plots.slices import planes_figure
-from mplor_cli.images.plots.slices import profiles_figure
-from mplor_cli.images.plots.slices import tracers_figure
 from mplor_cli.running.workers import Workers
 from mplor_cli.tomography.framing import Framing
 
@@ -39,7 +35,8 @@ def _spans_s(result: Results) -> list[tuple[float, float]]:
 
 
 def _viewer(result: Results, framing: Framing, unit: str) -> Viewer:
-    parts, colours = [result.whole, *result.frames], OVERLAY_COLOURS[len(result.tracers)].values()
+    parts = [result.whole, *result.frames]
+    colours = OVERLAY_COLOURS[len(result.tracers)].values()
     tracers = [
         Layer(tracer.name, unit, colour, [part.activities[index] for part in parts])
         for index, (tracer, colour) in enumerate(zip(result.tracers, colours, strict=True))
@@ -55,7 +52,8 @@ def start_pictures(result: Results, workers: Workers) -> list[Callable[[], Drawi
 
 
 def _figures(result: Results) -> Iterator[tuple[str, str, str, Any]]:
-    names, unit = [tracer.name for tracer in result.tracers], result.unit
+    names = [tracer.name for tracer in result.tracers]
+    unit = result.unit
     if result.closures:
         profiles = {kind: [profile[:4] for profile in one.values()] for kind, one in result.closures.items()}
         text = "The measured events, less their randoms, and a new simulation of the images. They should agree."
@@ -72,7 +70,8 @@ def _figures(result: Results) -> Iterator[tuple[str, str, str, Any]]:
 
 
 def _verdict(tracer: str, summary: Summary) -> Verdict:
-    scale, error = summary["detector"]["scale"], summary[tracer]["scale_error"]
+    scale = summary["detector"]["scale"]
+    error = summary[tracer]["scale_error"]
     if scale == "unchecked":
         words = "Its scale rests on the config's detector, which the singles could not check, so its error is unknown."
     elif scale == "contradicted":

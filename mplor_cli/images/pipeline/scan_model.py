@@ -20,7 +20,7 @@ from mplor_cli.running.options import Options
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.loader import ConfigLike
-from mplor_cli.tomography.lors import END, START, TOF, joined, lines_of
+from mplor_cli.tomography.lors import END, START, TOF, joined_events, lines_of
 from mplor_cli.tomography.projector import Projector
 from mplor_cli.tomography.solving.objective import per_tracer
 
@@ -39,21 +39,21 @@ class ScanModel:
         sensitivity: Images of the events that one unit in a voxel gives, in all classes together.
     """
 
-    def __init__(self, made: Reconstruction, events: Mapping[str, EventStore]) -> None:
-        corrected = is_corrected(made.measurements, made.tracers)
-        self._made = made
-        self._decays_per_unit = 1 / per_tracer(np.array(made.bq_per_decay(corrected)))
-        self._likelihood = likelihood_of(made.field, made.model, events)
+    def __init__(self, reconstruction: Reconstruction, events: Mapping[str, EventStore]) -> None:
+        corrected = is_corrected(reconstruction.measurements, reconstruction.tracers)
+        self._reconstruction = reconstruction
+        self._decays_per_unit = 1 / per_tracer(np.array(reconstruction.bq_per_decay(corrected)))
+        self._likelihood = likelihood_of(reconstruction.field, reconstruction.model, events)
         self.tracers: list[str] = list(self._likelihood.tracers)
         self.classes: list[str] = list(self._likelihood.classes)
-        self.affine: np.ndarray = made.field.grid.affine
-        self.density: np.ndarray = made.field.attenuation.on(made.field.grid).copy()
+        self.affine: np.ndarray = reconstruction.field.grid.affine
+        self.density: np.ndarray = reconstruction.field.attenuation.on(reconstruction.field.grid).copy()
         self.sensitivity: np.ndarray = self._likelihood.sensitivity * self._decays_per_unit
 
     def _decays(self, images: np.ndarray) -> np.ndarray:
         if np.shape(images) != self.sensitivity.shape:
             raise ValueError(f"images of shape {self.sensitivity.shape} are needed, but these have {np.shape(images)}")
-        return np.asarray(images * self._decays_per_unit * (self._made.field.sensitivity > 0), np.float32)
+        return np.asarray(images * self._decays_per_unit * (self._reconstruction.field.sensitivity > 0), np.float32)
 
     def _check_class(self, event_class: str) -> None:
         if event_class not in self.classes:
@@ -66,7 +66,7 @@ class ScanModel:
         `end_mm`, and its TOF point lies `tof_mm` from the middle towards the end. Of several LORs, this is the first.
         """
         self._check_class(event_class)
-        events = joined([lines_of(np.zeros((0, 8), np.float32)), *self._likelihood.blocks(event_class)])
+        events = joined_events([lines_of(np.zeros((0, 8), np.float32)), *self._likelihood.blocks(event_class)])
         lors = events.lors[events.starts[:-1]]
         return {
             "weight": events.weight,
@@ -87,7 +87,7 @@ class ScanModel:
     def back(self, event_class: str, values: np.ndarray) -> np.ndarray:
         """The adjoint of `forward`: images from a value for each event of a class."""
         self._check_class(event_class)
-        if np.shape(values) != (count := self._made.prompts[event_class].count,):
+        if np.shape(values) != (count := self._reconstruction.prompts[event_class].count,):
             raise ValueError(f"the {event_class} need {count} values, but these have shape {np.shape(values)}")
         projection = self._likelihood.model.projection
         padded = projection.projector.zeros()
@@ -104,8 +104,8 @@ class ScanModel:
 
     def solve(self) -> np.ndarray:
         """The images that mplor's own solver makes with this config, before any post-filter."""
-        solution = self._made.solved()
-        warn_if_not_converged(self._made, solution)
+        solution = self._reconstruction.solved()
+        warn_if_not_converged(self._reconstruction, solution)
         return np.asarray(np.array(list(solution.images.values())) / self._decays_per_unit)
 
 
@@ -128,6 +128,6 @@ def open_scan(
         job = Invocation("open_scan", [listmode] if doubles is None else [listmode, doubles], config, options)
         settled = (config_to_reconstruct if doubles is None else config_to_unmix)(job, "open_scan")
         with temporary_scratch() as scratch, Workers(job.options.cores, settled.cluster) as workers:
-            made = set_up(job, settled, Resources(scratch, workers, job.options)).made
-            with with_backgrounds(made.model, made.prompts) as events:
-                yield ScanModel(made, events)
+            reconstruction = set_up(job, settled, Resources(scratch, workers, job.options)).reconstruction
+            with with_backgrounds(reconstruction.model, reconstruction.prompts) as events:
+                yield ScanModel(reconstruction, events)

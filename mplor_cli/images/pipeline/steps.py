@@ -35,12 +35,16 @@ def reconstruct(
     """
     from mplor_cli.images.plots.slices import planes_figure
 
-    job, path = Invocation("reconstruct", listmode, config, options), Path(output)
-    picture, table = beside(path, ".png"), beside(path, "_regions.csv")
+    job = Invocation("reconstruct", listmode, config, options)
+    path = Path(output)
+    picture = beside(path, ".png")
+    table = beside(path, "_regions.csv")
     with job.working([path, picture, *[table] * bool(job.config.reconstruct.regions)]) as (outputs, workers):
         config = config_to_reconstruct(job, "reconstruct")
         results = Results(job, *set_up(job, config, Resources(outputs.scratch, workers, job.options)))
-        grid, whole, (part,) = results.grid, results.summary(), results.classes.values()
+        grid = results.grid
+        whole = results.summary()
+        (part,) = results.classes.values()
         summary = part | whole | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
         summary |= results.write(0, path, outputs)
         title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
@@ -74,12 +78,14 @@ def unmix(
     """
     from mplor_cli.images.pipeline.page import page, start_pictures
 
-    job, folder = Invocation("unmix", [listmode, doubles], config, options), Path(output)
+    job = Invocation("unmix", [listmode, doubles], config, options)
+    folder = Path(output)
     tracers = tracers_of(config := config_to_unmix(job, "unmix"))
     paths = [folder / f"{tracer.name}.nii.gz" for tracer in tracers]
     with job.working([*paths, folder / _DETECTOR, folder / DATA, folder / PAGE]) as (outputs, workers):
         results = Results(job, *set_up(job, config, Resources(outputs.scratch, workers, job.options)))
-        pictures, whole = start_pictures(results, workers), results.summary()
+        pictures = start_pictures(results, workers)
+        whole = results.summary()
         summary = _all_triples(results.classes) | results.classes | whole
         for index, (tracer, path) in enumerate(zip(tracers, paths, strict=True)):
             summary[tracer.name] = results.write(index, path, outputs)

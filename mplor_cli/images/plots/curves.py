@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
-from mplor_cli.io.report.style import plain
+from mplor_cli.io.report.style import COLOURS, figure, plain
 
 _LINES = ("o-", "s--", "^:")  # for each round of the colours
 MOST_CURVES = 20  # more cannot be told apart in one panel

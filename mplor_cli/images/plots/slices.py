@@ -9,9 +9,7 @@ from matplotlib.patches import Circle
 from scipy.ndimage import gaussian_filter
 
 from mplor_cli.base.units import FWHM_PER_SIGMA
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
-from mplor_cli.io.report.style import plain
+from mplor_cli.io.report.style import COLOURS, figure, plain
 from mplor_cli.setup.phantoms import Phantom
 from mplor_cli.setup.tracers import TRACERS
 from mplor_cli.tomography.framing import Framing
@@ -59,7 +57,8 @@ def _core(image: np.ndarray, framing: Framing, sigma_mm: float) -> np.ndarray:
 
 def planes_figure(images: Mapping[str, np.ndarray], framing: Framing, unit: str) -> Figure:
     """A row for each image: three slabs through its hottest spot."""
-    (result, axes), grid = figure(len(images), 3, 4.2, 4.0), framing.grid
+    (result, axes) = figure(len(images), 3, 4.2, 4.0)
+    grid = framing.grid
     for panels, (name, image) in zip(axes, images.items(), strict=True):
         spot = np.unravel_index(np.argmax(_core(image, framing, framing.detail_mm)), image.shape)
         spot_mm = (grid.affine @ (*spot, 1))[:3]
@@ -107,14 +106,17 @@ def _telling_plane(images: Sequence[np.ndarray], framing: Framing) -> tuple[int,
 
 def tracers_figure(images: Sequence[np.ndarray], names: Sequence[str], framing: Framing, unit: str = "Bq/mL") -> Figure:
     """Side by side and overlaid, in the slab that shows them all best."""
-    (axis, place_mm), thickness_mm = _telling_plane(images, framing), 2 * framing.detail_mm
+    (axis, place_mm) = _telling_plane(images, framing)
+    thickness_mm = 2 * framing.detail_mm
     planes = [slab(image, framing.grid, axis, place_mm, thickness_mm) for image in images]
     peaks = [
         float(slab(_core(one, framing, framing.detail_mm / 4), framing.grid, axis, place_mm, thickness_mm).max())
         for one in images
     ]
-    tops, across = [max(peak, 0.1 * max(peaks), 1e-30) for peak in peaks], "xyz".replace("xyz"[axis], "")
-    (result, axes), colours = figure(1, len(images) + 1, 4.4, 4.0), OVERLAY_COLOURS[len(images)]
+    tops = [max(peak, 0.1 * max(peaks), 1e-30) for peak in peaks]
+    across = "xyz".replace("xyz"[axis], "")
+    (result, axes) = figure(1, len(images) + 1, 4.4, 4.0)
+    colours = OVERLAY_COLOURS[len(images)]
     for panel, plane, name, top in zip(axes[0], planes, names, tops, strict=False):
         result.colorbar(_show(panel, plane, framing, unit, top, across), ax=panel, label=unit, shrink=0.75)
         panel.set_title(plain(name))
@@ -150,7 +152,8 @@ def layout_figure(phantom: Phantom, grid: Grid, names: Sequence[str]) -> Figure:
     """Each tracer's true concentration at z = 0."""
     fine = Grid((4 * grid.shape[0], 4 * grid.shape[1], 1), grid.voxel_mm / 4)
     levels = [phantom.concentration(fine.centres_mm(), tracer) for tracer in TRACERS]
-    (result, axes), framing = figure(1, 2, 4.6, 4.0), Framing.of(fine, [], np.any(levels, axis=0))
+    (result, axes) = figure(1, 2, 4.6, 4.0)
+    framing = Framing.of(fine, [], np.any(levels, axis=0))
     for panel, level, name in zip(axes[0], levels, names, strict=True):
         shown = _show(panel, level[:, :, 0], framing, _RELATIVE, max(level.max(), 1))
         result.colorbar(shown, ax=panel, label=_RELATIVE, shrink=0.8)
@@ -163,7 +166,9 @@ def roi_figure(image: np.ndarray, centres_mm: np.ndarray, phantom: Phantom, unit
     """The ROIs over the plane nearest a height, on any grid whose third axis is z."""
     plane = int(np.argmin(np.abs(centres_mm[..., 2] - z_mm).mean(axis=(0, 1))))
     result, axes = figure(1, 1, 5.4, 4.6)
-    x_mm, y_mm, values = centres_mm[:, :, plane, 0], centres_mm[:, :, plane, 1], image[:, :, plane]
+    x_mm = centres_mm[:, :, plane, 0]
+    y_mm = centres_mm[:, :, plane, 1]
+    values = image[:, :, plane]
     active = np.any([phantom.concentration(centres_mm, tracer) for tracer in TRACERS], axis=0)
     top = _ceiling(values[active[:, :, plane]] if active[:, :, plane].any() else values)
     style = {"cmap": "inferno", "vmin": 0, "vmax": top, "rasterized": True}

@@ -9,11 +9,11 @@ import numpy as np
 from mplor_cli.base.errors import listed, warn
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.influences import Influences
-from mplor_cli.images.regions.weights import Regions
+from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.solving import joint
 from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.tomography.model import ForwardModel
-from mplor_cli.tomography.regions.levels import Fit, excess_variance_of
+from mplor_cli.tomography.regions.levels import LevelFit, excess_variance_of
 from mplor_cli.tomography.regions.pieces import Labels
 
 _MOST_VALUES = 2_000_000_000  # 8 GB: the fit holds two to four images for each label, tracer and class
@@ -24,15 +24,15 @@ _MOST_UNEXPLAINED = 0.1
 class FittedLevels:
     """The levels, as (tracers, regions) in decays per mL. A region that has no image gets NaN."""
 
-    def __init__(self, made: Reconstruction, model: ForwardModel, regions: Regions) -> None:
-        self._made = made
-        shares = regions.shares_on(made.field.grid)
-        anatomy = joint.anatomy_in(made.field)
+    def __init__(self, reconstruction: Reconstruction, model: ForwardModel, regions: RegionWeights) -> None:
+        self._reconstruction = reconstruction
+        shares = regions.shares_on(reconstruction.field.grid)
+        anatomy = joint.anatomy_in(reconstruction.field)
         labels = Labels(shares, anatomy)
-        with with_backgrounds(model, made.prompts) as events:
-            likelihood = joint.likelihood_of(made.field, model, events)
-            solved = joint.solve_with_bar(made.field, "levels", likelihood, anatomy, free=labels.free_shapes)
-            fit = Fit(likelihood, labels.pieces(solved), excess_variance_of(model))
+        with with_backgrounds(model, reconstruction.prompts) as events:
+            likelihood = joint.likelihood_of(reconstruction.field, model, events)
+            solved = joint.solve_with_bar(reconstruction.field, "levels", likelihood, anatomy, free=labels.free_shapes)
+            fit = LevelFit(likelihood, labels.pieces(solved), excess_variance_of(model))
         if not (solved.convergence.has_converged and fit.has_converged):
             warn(
                 f"{regions.path}: the fit of its labels' levels has not converged, so `fitted` may be far off; "
@@ -44,19 +44,19 @@ class FittedLevels:
         self._missing = np.where(regions.volumes_ml > 0, 0, np.nan)
         self._levels = fit.levels + self._missing
         self._influences = Influences(
-            made, fit.detected(), fit.levels.size, lambda numbers, lanes, _: fit.influences(numbers, lanes)
+            reconstruction, fit.detected(), fit.levels.size, lambda numbers, lanes, _: fit.influences(numbers, lanes)
         )
 
     @cached_property
     def _unexplained(self) -> np.ndarray:
         """The small part of the whole scan's levels that its influences do not give."""
-        return np.asarray(self._levels - self._influences.values(self._made).reshape(self._levels.shape))
+        return np.asarray(self._levels - self._influences.values(self._reconstruction).reshape(self._levels.shape))
 
     def levels(self, part: Reconstruction) -> np.ndarray:
         """Of the scan or a frame. A frame's are linear in its events, so that few events do not bias them."""
-        if part is self._made:
+        if part is self._reconstruction:
             return np.asarray(self._levels)
-        shares = [store.weight / self._made.prompts[name].weight for name, store in part.prompts.items()]
+        shares = [store.weight / self._reconstruction.prompts[name].weight for name, store in part.prompts.items()]
         return np.asarray(self._influences.values(part).reshape(self._levels.shape) + np.c_[shares] * self._unexplained)
 
     def errors(self, part: Reconstruction, decays: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -64,7 +64,7 @@ class FittedLevels:
         return np.asarray(self._influences.errors(part, decays).reshape(self._levels.shape) + self._missing)
 
 
-def _warn_if_off_the_edges(regions: Regions, fit: Fit, unexplained: np.ndarray) -> None:
+def _warn_if_off_the_edges(regions: RegionWeights, fit: LevelFit, unexplained: np.ndarray) -> None:
     """Name the labels whose edges are not the activity's. `unexplained` is from `Labels.unexplained_edges`."""
     is_beyond_noise = (unexplained * fit.levels > fit.counting_errors).any(axis=0)
     numbers = {*fit.loose_labels, *np.flatnonzero((unexplained > _MOST_UNEXPLAINED) & is_beyond_noise).tolist()}
@@ -77,13 +77,16 @@ def _warn_if_off_the_edges(regions: Regions, fit: Fit, unexplained: np.ndarray) 
         )
 
 
-def fitted_levels(made: Reconstruction, regions: Regions) -> FittedLevels | None:
+def fitted_levels(reconstruction: Reconstruction, regions: RegionWeights) -> FittedLevels | None:
     """The levels, or a warning that says why there are none."""
-    if 4 * len(regions.names) * len(made.tracers) ** 2 * math.prod(made.field.grid.shape) > _MOST_VALUES:
-        why = f"{len(regions.names)} labels on {made.field.grid.shape} voxels take too much memory; join some"
-    elif (model := made.model_with_psf()) is None:
+    if (
+        4 * len(regions.names) * len(reconstruction.tracers) ** 2 * math.prod(reconstruction.field.grid.shape)
+        > _MOST_VALUES
+    ):
+        why = f"{len(regions.names)} labels on {reconstruction.field.grid.shape} voxels take too much memory; join some"
+    elif (model := reconstruction.model_with_psf()) is None:
         why = "they need the PSF, which takes a `scanner` that is a ring of modules, and reconstruct.psf: auto"
     else:
-        return FittedLevels(made, model, regions)
+        return FittedLevels(reconstruction, model, regions)
     warn(f"{regions.path}: its labels get means but no fitted levels, since {why}", casts_doubt=False)
     return None

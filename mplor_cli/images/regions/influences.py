@@ -27,7 +27,8 @@ from mplor_cli.tomography.regions.influence import Influence, back_projected, in
 
 #: The counts' variance is summed over so many events, which gives an error to 3% if one in 2,000 bears on it. The
 #: backgrounds' parts are smaller, and take the second number.
-_SUMMED_EVENTS, _SAMPLE_EVENTS = 1_000_000, 200_000
+_SUMMED_EVENTS = 1_000_000
+_SAMPLE_EVENTS = 200_000
 #: If a background's noise could add no more than this share to a variance, only its smoothest part is counted.
 _SMALL_SHARE = 0.1
 _MOST_VOXELS = 16_000_000
@@ -60,10 +61,12 @@ def check_size(grid: Grid) -> None:
 class Influences:
     """How `count` sums depend on a scan's events. `detected` are the images that give each class's good events."""
 
-    def __init__(self, made: Reconstruction, detected: Mapping[str, np.ndarray], count: int, find: Finder) -> None:
-        model = made.model
-        self._made = made
-        self._map = made.field.resources.map
+    def __init__(
+        self, reconstruction: Reconstruction, detected: Mapping[str, np.ndarray], count: int, find: Finder
+    ) -> None:
+        model = reconstruction.model
+        self._reconstruction = reconstruction
+        self._map = reconstruction.field.resources.map
         self._count = count
         self._expectations = {
             name: adding([*model.known(name), {model.projection: image}]) for name, image in detected.items()
@@ -72,9 +75,9 @@ class Influences:
             name: list(dict.fromkeys([model.projection, *(one for term in model.known(name) for one in term)]))
             for name in detected
         }
-        events = {name: made.prompts[name].mapped(expect) for name, expect in self._expectations.items()}
+        events = {name: reconstruction.prompts[name].mapped(expect) for name, expect in self._expectations.items()}
         samples = {name: store.sample(_SAMPLE_EVENTS) for name, store in events.items()}
-        self._batches = Spool[dict[str, _Dependence]](made.field.resources.scratch)
+        self._batches = Spool[dict[str, _Dependence]](reconstruction.field.resources.scratch)
         for first in range(0, count, REPLICATES):
             numbers = range(first, min(first + REPLICATES, count))
             images = find(numbers, LANES * math.ceil(len(numbers) / LANES), events)
@@ -83,28 +86,31 @@ class Influences:
             store.discard()
 
     def _influence(self, image: np.ndarray) -> Influence:
-        projection = self._made.model.projection
+        projection = self._reconstruction.model.projection
         return Influence([projection], [projection.projector.pad(image)])
 
     def _dependence(self, name: str, image: np.ndarray, sample: EventStore) -> _Dependence:
-        made, model = self._made, self._made.model
-        scatter, randoms, onto = model.scatter[name], model.randoms[name], self._projections[name]
+        reconstruction = self._reconstruction
+        model = self._reconstruction.model
+        scatter = model.scatter[name]
+        randoms = model.randoms[name]
+        onto = self._projections[name]
         backs = back_projected(self._influence(image), onto, sample, self._map)
         gains = {one: back / np.float32(sample.share) for one, back in zip(onto, backs, strict=True)}
-        trues = events_in(scatter) + model.good_events(name, made.prompts[name].weight)
+        trues = events_in(scatter) + model.good_events(name, reconstruction.prompts[name].weight)
         feedback = np.asarray(_gained(gains, [scatter]) / max(trues, 1e-30), np.float32)
         weights = {one: own - one.sensitivity[..., None] * feedback for one, own in gains.items()}
         return _Dependence(
             image,
             feedback,
             list(gains.values()),
-            self._fit_variance(name, randoms, made.delayed[name], weights),
-            self._fit_variance(name, scatter, made.sampled_scatter.get(name), weights),
+            self._fit_variance(name, randoms, reconstruction.delayed[name], weights),
+            self._fit_variance(name, scatter, reconstruction.sampled_scatter.get(name), weights),
         )
 
     def _fit_variance(self, name: str, fitted: Background, sampled: Sampled | None, weights: Background) -> np.ndarray:
         """What the noise of a background's own events adds, through the smooth images that were fitted to them."""
-        nothing = np.zeros(weights[self._made.model.projection].shape[3])
+        nothing = np.zeros(weights[self._reconstruction.model.projection].shape[3])
         if not fitted or sampled is None:
             return nothing
         sample = sampled.events.sample(_SAMPLE_EVENTS)
@@ -112,7 +118,7 @@ class Influences:
         projections = [one.projection for one in sampled.unknowns]
         own, solved = ([images[one] for one in projections] for images in (weights, fitted))
         unsmoothed = sum(float(block.weight @ block.weight) for block in sample) / sample.share / sampled.events.share
-        updates = FIRST_UPDATES if unsmoothed > _SMALL_SHARE * self._made.prompts[name].weight else 1
+        updates = FIRST_UPDATES if unsmoothed > _SMALL_SHARE * self._reconstruction.prompts[name].weight else 1
         images, _ = influence_on(own, sampled.unknowns, solved, events.one_pass(EVENTS_PER_UPDATE), updates, self._map)
         influence = Influence(projections, [one.projector.pad(x) for one, x in zip(projections, images, strict=True)])
         squares = self._map(lambda block: np.square(block.weight) @ np.square(influence.of(block)), events)
@@ -167,19 +173,24 @@ class Influences:
         squares = partial(_squares, self._influence(on.influence), on.feedback)
         variance = stride * sum(self._map(squares, (one for one in sample if len(one.weight))), 0 * on.randoms_variance)
         randoms, scatter = (
-            events_in(getattr(part.model, term)[name]) / max(events_in(getattr(self._made.model, term)[name]), 1e-30)
+            events_in(getattr(part.model, term)[name])
+            / max(events_in(getattr(self._reconstruction.model, term)[name]), 1e-30)
             for term in ("randoms", "scatter")
         )
         variance += randoms * on.randoms_variance + scatter**2 * on.scatter_variance
         return np.asarray(variance + sum(self._efficiency_variance(name, on, *one) for one in decays.items()))
 
     def _efficiency_variance(self, name: str, on: _Dependence, tracer: str, decays: np.ndarray) -> np.ndarray | float:
-        model, noise = self._made.model, self._made.calibration.noise.get((tracer, name))
+        model = self._reconstruction.model
+        noise = self._reconstruction.system_terms.noise.get((tracer, name))
         if noise is None:
             return 0.0
         # The modes are smooth, so they may come after the PSF.
-        seen, (grid, modes) = model.operator(tracer, name).forward(decays), noise
-        by_mode = modes.reshape(-1, modes.shape[-1])[grid.voxel_of(self._made.field.grid.centres_mm().reshape(-1, 3))]
+        seen = model.operator(tracer, name).forward(decays)
+        (grid, modes) = noise
+        by_mode = modes.reshape(-1, modes.shape[-1])[
+            grid.voxel_of(self._reconstruction.field.grid.centres_mm().reshape(-1, 3))
+        ]
         by_model = on.gains[0] - model.projection.sensitivity[..., None] * on.feedback
         return np.asarray(np.square((by_mode * seen.reshape(-1, 1)).T @ by_model.reshape(seen.size, -1)).sum(axis=0))
 

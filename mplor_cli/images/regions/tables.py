@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.images.regions.weights import Regions
+from mplor_cli.images.regions.weights import RegionWeights
 
 
 class Values(NamedTuple):
@@ -22,7 +22,7 @@ def _plain(values: np.ndarray) -> list[float | None]:
     return [float(f"{value:.6g}") if np.isfinite(value) else None for value in values]
 
 
-def summary_of(regions: Regions, whole: Values, frames: Sequence[Values]) -> Summary:
+def regions_summary(regions: RegionWeights, whole: Values, frames: Sequence[Values]) -> Summary:
     """One tracer's figures by label. With frames, each figure but the volume is a list."""
     values = np.array(frames or [whole])
     summary = Summary()
@@ -33,7 +33,7 @@ def summary_of(regions: Regions, whole: Values, frames: Sequence[Values]) -> Sum
 
 
 def rows_of(
-    regions: Regions, tracer: str, parts: Sequence[tuple[Summary, Values]], unit: str, scale_error: float | None
+    regions: RegionWeights, tracer: str, parts: Sequence[tuple[Summary, Values]], unit: str, scale_error: float | None
 ) -> list[Summary]:
     """One tracer's rows, one for each region and part. A part is the whole scan or a frame, with its summary."""
     return [

@@ -13,20 +13,23 @@ from mplor_cli.setup.config.schema import Images
 from mplor_cli.tomography.grid import Grid
 
 #: A label's voxel is cut into parts until this many fit along an image's voxel, and no more parts than the second.
-_PARTS_ALONG, _MOST_PARTS = 4, 30_000_000
+_PARTS_ALONG = 4
+_MOST_PARTS = 30_000_000
 _BATCH = 1_000_000
 _MOST_OUTSIDE_SHARE = 0.01  # of a region. Less is the rounding of an edge that meets the FOV's.
 
 
-class Regions:
+class RegionWeights:
     """`names` are the labels, and `reach_mm` how far from the centre they go along each axis."""
 
     def __init__(self, path: Path, settings: Images, grid: Grid) -> None:
         from scipy.sparse import csr_array
 
-        self.path, self._grid = path, grid
+        self.path = path
+        self._grid = grid
         self.names, labels = read_labels(path, settings)
-        steps_mm, held = labels.affine[:3, :3], np.flatnonzero(labels.values)
+        steps_mm = labels.affine[:3, :3]
+        held = np.flatnonzero(labels.values)
         cuts = np.ceil(_PARTS_ALONG * np.linalg.norm(steps_mm, axis=0) / grid.voxel_mm - 1e-6)
         cuts = np.maximum(cuts * min(_MOST_PARTS / len(held) / cuts.prod(), 1) ** (1 / 3), 1).astype(int)
         offsets = (np.array(list(itertools.product(*map(range, cuts)))) + 0.5) / cuts - 0.5

@@ -21,7 +21,8 @@ from mplor_cli.tomography.solving.osem import Unknown, osem
 _NEGLIGIBLE_SHARE = 0.005  # an image that holds less of the later tracers is not made again
 #: The filter on an image that is taken off holds so many events. Ten take no more bias out of the GATE scans, and blur
 #: a hot rod's edge.
-_FILTER_EVENTS, _WIDE_VOXELS = 3.0, 3.0
+_FILTER_EVENTS = 3.0
+_WIDE_VOXELS = 3.0
 #: A step of the influences takes at least this many events. Fewer would make the errors too large.
 _EVENTS_PER_STEP = 100_000
 
@@ -56,7 +57,8 @@ class OsemSolution:
 
     def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
         """Go through the steps backwards. Each hands on what the images that it took as known add."""
-        model, mapper = self.model, self.resources.map
+        model = self.model
+        mapper = self.resources.map
         waiting = {
             name: own for name, own in zip(model.own_class, np.moveaxis(weights, 0, -1), strict=True) if own.any()
         }
@@ -83,7 +85,8 @@ def triangular(model: ForwardModel) -> ForwardModel:
     A later tracer with a gamma of its own also shows in an earlier one's class. Solved from that class alone, the
     earlier image then holds some of the later tracer. What is left of the later one's efficiency allows for that.
     """
-    efficiency, pairs = dict(model.efficiency), list(model.own_class.items())
+    efficiency = dict(model.efficiency)
+    pairs = list(model.own_class.items())
     for place, (pivot, own_class) in enumerate(pairs):
         if not (efficiency[pivot, own_class] > 0).all():
             raise ConfigError(

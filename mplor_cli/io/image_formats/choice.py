@@ -28,7 +28,7 @@ def data_file_of(path: Path) -> Path | None:
         if nifti.is_pair(path):
             other = nifti.other_of_pair(path)
         elif path.suffix.lower() in (".mhd", ".nhdr"):
-            other = itk.Header(path).data_file
+            other = itk.ItkHeader(path).data_file
         elif interfile.is_header(file.read(HEAD_BYTES)):
-            other = interfile.Header(path).data_files()[0]
+            other = interfile.InterfileHeader(path).data_files()[0]
     return other if other and other != path and other.is_file() else None

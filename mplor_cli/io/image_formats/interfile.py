@@ -11,7 +11,8 @@ from mplor_cli.base.errors import InputError, warn
 from mplor_cli.io.image_formats.stored import BLOCK_BYTES, Stored, centred, check_shape
 
 _PLANES = ("matrix size [3]", "number of slices", "total number of images", "number of images", "number of projections")
-_SEPARATION, _THICKNESS = "centre-centre slice separation (pixels)", "slice thickness (pixels)"
+_SEPARATION = "centre-centre slice separation (pixels)"
+_THICKNESS = "slice thickness (pixels)"
 _SLOPES = ("image scaling factor [1]", "data rescale slope", "NUD/rescale slope")
 #: Keys that GATE has no use for, and that show a writer who follows the standard.
 _STANDARD_KEYS = (_SEPARATION, "NUD/rescale slope", "quantification units", "conversion program")
@@ -23,7 +24,7 @@ def is_header(head: bytes) -> bool:
     return re.search(keys, head, re.IGNORECASE | re.MULTILINE) is not None
 
 
-class Header(dict[str, str]):
+class InterfileHeader(dict[str, str]):
     """Interfile's keys, which ignore case, spaces and the mark !."""
 
     def __init__(self, path: Path) -> None:
@@ -59,7 +60,7 @@ class Header(dict[str, str]):
 
 def read(path: Path) -> Stored:
     """Read an Interfile image. Its writers count offsets from different places, so it is centred."""
-    header = Header(path)
+    header = InterfileHeader(path)
     shape = [int(header.first(*keys)) for keys in (["matrix size [1]"], ["matrix size [2]"], _PLANES)]
     check_shape(path, shape)
     pixel_mm = [float(header.first(f"scaling factor (mm/pixel) [{axis}]")) for axis in (1, 2)]
@@ -69,7 +70,7 @@ def read(path: Path) -> Stored:
     return Stored(values, centred(shape, [*pixel_mm, slice_mm]), size_doubt=doubt)
 
 
-def _numbers(header: Header, shape: list[int]) -> np.ndarray:
+def _numbers(header: InterfileHeader, shape: list[int]) -> np.ndarray:
     number_format = header.first("number format").lower()
     kind = "f" if "float" in number_format else "u" if "unsigned" in number_format else "i"
     order = "<" if "little" in header.first("imagedata byte order", default="bigendian").lower() else ">"
@@ -90,7 +91,7 @@ def _numbers(header: Header, shape: list[int]) -> np.ndarray:
     return np.fromfile(data, dtype, offset=offset).reshape(shape[::-1]).T.astype(np.float32)
 
 
-def _slope(header: Header) -> float:
+def _slope(header: InterfileHeader) -> float:
     """The factor on the stored numbers. Writers repeat it under several keys, or leave some of them at 1."""
     slopes = [float(header.first(key, default="1")) for key in _SLOPES]
     units = header.first("quantification units", default="")
@@ -99,7 +100,7 @@ def _slope(header: Header) -> float:
     return next((slope for slope in slopes if slope != 1), 1.0)
 
 
-def _slice_mm(header: Header, pixel_mm: list[float]) -> tuple[float, str | None]:
+def _slice_mm(header: InterfileHeader, pixel_mm: list[float]) -> tuple[float, str | None]:
     """The distance between slices, and a warning if it is in doubt.
 
     The standard gives it in pixels, but GATE and CASToR take that number as mm. GATE's users often edit a standard
@@ -108,7 +109,8 @@ def _slice_mm(header: Header, pixel_mm: list[float]) -> tuple[float, str | None]
     if header.has("scaling factor (mm/pixel) [3]") or not header.has(_THICKNESS, _SEPARATION):
         return float(header.first("scaling factor (mm/pixel) [3]")), None
     width_mm = sum(pixel_mm) / 2
-    by_gate, by_standard = float(header.first(_THICKNESS, _SEPARATION)), float(header.first(_SEPARATION, _THICKNESS))
+    by_gate = float(header.first(_THICKNESS, _SEPARATION))
+    by_standard = float(header.first(_SEPARATION, _THICKNESS))
     readings_mm = [by_gate, by_standard * width_mm]
     if math.isclose(*readings_mm, rel_tol=1e-3):  # headers round their numbers
         return by_gate, None

@@ -26,7 +26,7 @@ _MM_PER_UNIT = {
 }
 
 
-class Header(dict[str, str]):
+class ItkHeader(dict[str, str]):
     """The fields of a MetaImage or an NRRD, by their names in lower case and without spaces."""
 
     def __init__(self, path: Path) -> None:
@@ -53,7 +53,8 @@ class Header(dict[str, str]):
 
 
 def read_metaimage(path: Path) -> Stored:
-    header, inflated = Header(path), None
+    header = ItkHeader(path)
+    inflated = None
     if header.get("compresseddata", "").lower().startswith(("t", "1")) and header.data_file.is_file():
         with header.data() as file:
             inflated = _inflated_bytes(file)
@@ -68,7 +69,8 @@ def read_metaimage(path: Path) -> Stored:
 
 def _inflated_bytes(file: BinaryIO) -> int:
     """The size of a zlib or gzip stream's content. It raises if the stream is cut or fails its checksum."""
-    stream, size = zlib.decompressobj(zlib.MAX_WBITS | 32), 0
+    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)
+    size = 0
     while not stream.eof:
         block = stream.unconsumed_tail or file.read(BLOCK_BYTES)
         size += (more := len(stream.decompress(block, BLOCK_BYTES)))
@@ -78,7 +80,7 @@ def _inflated_bytes(file: BinaryIO) -> int:
 
 
 def read_nrrd(path: Path) -> Stored:
-    header = Header(path)
+    header = ItkHeader(path)
     if header.get("encoding", "").lower() in ("gz", "gzip") and header.data_file.is_file():
         with header.data() as file:
             check_gzip(file)
@@ -88,7 +90,7 @@ def read_nrrd(path: Path) -> Stored:
     return Stored(values.astype(np.float32), affine, to_lps=to_lps)
 
 
-def _mm_per_unit(path: Path, header: Header) -> np.ndarray:
+def _mm_per_unit(path: Path, header: ItkHeader) -> np.ndarray:
     """The size of an NRRD's unit of length along x, y and z."""
     units = re.findall(r'"([^"]*)"', header.get("spaceunits") or header.get("units", ""))[:3] or ["mm"]
     try:
@@ -114,7 +116,8 @@ def _through_itk(path: Path, image_io: str) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(
             f"{path}: cannot be read; check its header, and that the data file which it names is there and whole"
         ) from error
-    dimensions, affine = image.GetDimension(), np.eye(4)
+    dimensions = image.GetDimension()
+    affine = np.eye(4)
     affine[:3, :3] = np.reshape(image.GetDirection(), (dimensions, dimensions))[:3, :3] * image.GetSpacing()[:3]
     affine[:3, 3] = image.GetOrigin()[:3]
     return SimpleITK.GetArrayFromImage(image).T.reshape(image.GetSize()[:3]), affine

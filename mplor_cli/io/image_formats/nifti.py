@@ -41,7 +41,8 @@ def read(path: Path) -> Stored:
     if path.suffix.lower() == ".gz":
         with path.open("rb") as file:
             check_gzip(file)
-    header, values = image.header, image.get_fdata(dtype=np.float32).reshape(image.shape[:3])
+    header = image.header
+    values = image.get_fdata(dtype=np.float32).reshape(image.shape[:3])
     affine = centred(values.shape, header.get_zooms()[:3])  # nibabel would mirror x, which GATE does not
     if "sform_code" not in header:
         return Stored(values, affine)

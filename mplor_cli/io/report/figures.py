@@ -33,7 +33,8 @@ def png_of(figure: Any) -> bytes:
 def drawing_of(figure: Any) -> Drawing:
     import matplotlib
 
-    png, pdf = png_of(figure), io.BytesIO()
+    png = png_of(figure)
+    pdf = io.BytesIO()
     for bar in (one for axis in figure.axes if axis.get_label() == _COLOUR_BAR for one in axis.collections):
         bar.set(rasterized=False, edgecolor="face")  # or each would take a raster of the whole page
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3

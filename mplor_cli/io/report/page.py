@@ -18,9 +18,11 @@ from mplor_cli.io.report.opening import OPENING_STYLE, Verdict, opening_html
 from mplor_cli.io.report.viewer.section import Viewer
 from mplor_cli.running.outputs import Outputs
 
-PAGE, DATA = "report.html", "summary.json"
+PAGE = "report.html"
+DATA = "summary.json"
 #: A page with a viewer stays under 20 MB, which mail still takes. Only tables of many megabytes can push it over.
-_MOST_PAGE_BYTES, _LEAST_VIEWER_BYTES = 19_900_000, 1_000_000
+_MOST_PAGE_BYTES = 19_900_000
+_LEAST_VIEWER_BYTES = 1_000_000
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>{title}</title><style>{style}</style></head><body>
@@ -69,7 +71,8 @@ class Report:
         self.sections.append(_Section(name, title, text, drawing=drawing))
 
     def _files(self, section: _Section) -> dict[str, bytes]:
-        name, drawing = section.name, section.drawing
+        name = section.name
+        drawing = section.drawing
         if drawing is None:
             return {f"{name}.csv": csv_of(section.rows or [])}
         return {f"{name}.png": drawing.png, f"{name}.pdf": drawing.pdf, self._numbers(name): csv_of(drawing.numbers)}

@@ -14,7 +14,7 @@ import numpy as np
 from mplor_cli.base.errors import MplorError
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.tables import ROW, Table
-from mplor_cli.io.sorting.runs import Run, Sieve, as_bits, merged, places_of, sorting_order
+from mplor_cli.io.sorting.runs import Run, Sieve, as_bits, merge_runs, sorted_places, sorting_order
 from mplor_cli.io.spool import fullness_reported
 from mplor_cli.running.workers import thread_map
 
@@ -22,7 +22,8 @@ TABLE_ROWS = 65_536
 RUN_BYTES = 20 << 20
 PAGE_ROWS = 64
 #: So many files are merged into one, whose pages are longer by the second figure.
-FAN_IN, _LONGER_PAGES = 384, 16
+FAN_IN = 384
+_LONGER_PAGES = 16
 _MOST_THREADS = 4
 
 
@@ -64,7 +65,7 @@ class _Packing:
     def packed(self, runs: Sequence[Run]) -> np.ndarray:
         """Merged. Each run must hold all the rows of its table."""
         records = self.empty(sum(len(run.keys) for run in runs))
-        for run, places in zip(runs, places_of(runs), strict=True):
+        for run, places in zip(runs, sorted_places(runs), strict=True):
             by_row = np.empty_like(places)
             by_row[run.order] = places
             for names, matrix, first in self._groups(records):
@@ -100,7 +101,9 @@ class DiskSorter:
     """It needs no file for an input that is small."""
 
     def __init__(self, key: str, scratch: Path, threads: int = 1) -> None:
-        self._key, self._scratch, self._threads = key, scratch, min(threads, _MOST_THREADS)
+        self._key = key
+        self._scratch = scratch
+        self._threads = min(threads, _MOST_THREADS)
         self._files: list[_File] = []
         self._waiting: list[Run] = []
         self._waiting_bytes = 0
@@ -122,14 +125,18 @@ class DiskSorter:
                 self._waiting.append(run if len(run.keys) == len(run.table[ROW]) else run.compact())
                 self._waiting_bytes += self._waiting[-1].table_bytes + 200 * len(run.table)
             if self._waiting_bytes >= RUN_BYTES and len(run.keys):
-                batch, self._waiting, self._waiting_bytes = self._waiting, [], 0
+                batch = self._waiting
+                self._waiting = []
+                self._waiting_bytes = 0
                 yield batch
 
     def _spilled(self, runs: Sequence[Run]) -> _File:
         return self._written([self._packing.packed(runs)], PAGE_ROWS)
 
     def _written(self, pieces: Iterable[np.ndarray], page_rows: int) -> _File:
-        rows, keys, numbers = 0, [], []
+        rows = 0
+        keys = []
+        numbers = []
         with (
             fullness_reported(self._scratch),
             tempfile.NamedTemporaryFile(prefix="run-", dir=self._scratch, delete=False) as file,
@@ -154,7 +161,7 @@ class DiskSorter:
     def drain(self, sieve: Sieve | None = None) -> Iterator[Table]:
         """All that was added and that passes the sieve, in order: at least one table."""
         if not self._files:
-            yield merged(self._waiting, sieve)
+            yield merge_runs(self._waiting, sieve)
             return
         if any(len(run.keys) for run in self._waiting):
             self._keep(self._spilled(self._waiting))
@@ -166,8 +173,10 @@ class DiskSorter:
 
     def _sorted(self, portion: _Portion, sieve: Sieve | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The records that hold a portion, and its rows among them, in order."""
-        records, at = self._packing.empty(sum(stop - start for _, start, stop in portion.stretches)), 0
-        size, raw = records.itemsize, records.view(np.uint8).data
+        records = self._packing.empty(sum(stop - start for _, start, stop in portion.stretches))
+        at = 0
+        size = records.itemsize
+        raw = records.view(np.uint8).data
         for path, start, stop in portion.stretches:
             with open(path, "rb", buffering=0) as file:
                 file.seek(start * size)
@@ -175,7 +184,8 @@ class DiskSorter:
                     raise MplorError(
                         f"{path}: this working file was cut short; leave the scratch space alone, and rerun"
                     )
-        keys, numbers = records[self._key].copy(), records[ROW].copy()
+        keys = records[self._key].copy()
+        numbers = records[ROW].copy()
         inside = np.ones(len(records), bool)
         for bound, wanted in ((portion.low, False), (portion.high, True)):
             if bound is not None:
@@ -187,8 +197,10 @@ class DiskSorter:
 
 def _portions(files: Sequence[_File]) -> Iterator[_Portion]:
     """Walk through all the files' pages in the order of their first rows."""
-    keys, numbers = np.concatenate([file.keys for file in files]), np.concatenate([file.numbers for file in files])
-    order, page_rows = sorting_order(keys, numbers), np.array([file.page_rows for file in files])
+    keys = np.concatenate([file.keys for file in files])
+    numbers = np.concatenate([file.numbers for file in files])
+    order = sorting_order(keys, numbers)
+    page_rows = np.array([file.page_rows for file in files])
     owners = np.repeat(np.arange(len(files), dtype=np.int32), [len(file.keys) for file in files])[order]
     up_to = np.cumsum(page_rows[owners])
     cuts = np.unique(np.searchsorted(up_to, np.arange(0, up_to[-1], 2 * TABLE_ROWS), "right")).tolist()

@@ -21,10 +21,12 @@ def passing_rows(
     keys: Iterable[Run], key: str, stops: Iterable[int], sieve: Sieve, scratch: Path, threads: int
 ) -> Iterator[np.ndarray]:
     """The ROWs that pass, below each of some rising stops and from the one before it."""
-    by_key, by_row = DiskSorter(key, scratch, threads), DiskSorter(ROW, scratch, threads)
+    by_key = DiskSorter(key, scratch, threads)
+    by_row = DiskSorter(ROW, scratch, threads)
     by_key.extend(keys)
     by_row.extend(Run.of({ROW: table[ROW]}, ROW) for table in by_key.drain(sieve))
-    tables, held = by_row.drain(), np.empty(0, np.int64)
+    tables = by_row.drain()
+    held = np.empty(0, np.int64)
     for stop in stops:
         while (not len(held) or held[-1] < stop) and (table := next(tables, None)) is not None:
             held = np.concatenate([held, table[ROW]])

@@ -8,7 +8,8 @@ import numpy as np
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.tables import ROW, Table, take
 
-_SAMPLE_STEP, _FEW_RUNS = 64, 32
+_SAMPLE_STEP = 64
+_FEW_RUNS = 32
 _TINY = float(np.finfo(np.float64).tiny)
 #: Given all the keys between two limits, in order, it says which of their rows are wanted.
 Sieve = Callable[[np.ndarray], np.ndarray]
@@ -20,7 +21,9 @@ def _rough_order(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(keys, kind="stable")  # makes use of runs
         return order, keys[order]
     # numpy sorts numbers several times as fast as it finds their order, so each key is rounded and carries its row.
-    bits, halves = len(keys).bit_length(), keys / 2  # the span of the keys themselves might overflow
+    # the span of the keys themselves might overflow
+    bits = len(keys).bit_length()
+    halves = keys / 2
     halves -= halves.min()
     packed = (halves / max(halves.max(), _TINY) * 2.0 ** (62 - bits)).astype(np.int64) << bits | np.arange(len(keys))
     packed.sort()
@@ -68,7 +71,7 @@ class Run(NamedTuple):
         return Run(take(self.table, self.order), np.arange(len(self.order)), self.keys.copy())
 
 
-def places_of(runs: Sequence[Run]) -> list[np.ndarray]:
+def sorted_places(runs: Sequence[Run]) -> list[np.ndarray]:
     """For each run: where its rows stand once all are merged."""
     keys = np.concatenate([run.keys for run in runs])
     places = np.empty(len(keys), np.int64)
@@ -89,16 +92,17 @@ def _copy(source: np.ndarray, rows: np.ndarray, target: np.ndarray, places: np.n
 
 def _sifted(runs: Sequence[Run], sieve: Sieve) -> list[Run]:
     keys = np.concatenate([run.keys for run in runs])
-    order, wanted = sorting_order(keys, np.arange(len(keys))), np.empty(len(keys), bool)
+    order = sorting_order(keys, np.arange(len(keys)))
+    wanted = np.empty(len(keys), bool)
     wanted[order] = sieve(keys[order])
     kept = map(np.flatnonzero, np.split(wanted, np.cumsum([len(run.keys) for run in runs[:-1]], dtype=np.int64)))
     return [Run(run.table, run.order[rows], run.keys[rows]) for run, rows in zip(runs, kept, strict=True)]
 
 
-def merged(runs: Sequence[Run], sieve: Sieve | None = None) -> Table:
+def merge_runs(runs: Sequence[Run], sieve: Sieve | None = None) -> Table:
     """Of one or more runs, which may be empty."""
     runs = _sifted(runs, sieve) if sieve else runs
-    places = places_of(runs)
+    places = sorted_places(runs)
     table = {name: np.empty(sum(map(len, places)), column.dtype) for name, column in runs[0].table.items()}
     for run, own in zip(runs, places, strict=True):
         for name, column in table.items():

@@ -9,11 +9,12 @@ import numpy as np
 
 from mplor_cli.base.tables import ROW, Table
 from mplor_cli.io.sorting.disk import TABLE_ROWS, DiskSorter
-from mplor_cli.io.sorting.runs import Run, Sieve, merged
+from mplor_cli.io.sorting.runs import Run, Sieve, merge_runs
 from mplor_cli.running.workers import thread_map
 
 #: More than this does not wait in memory.
-HELD_BYTES, HELD_RUNS = 80 << 20, 256
+HELD_BYTES = 80 << 20
+HELD_RUNS = 256
 _SAMPLE_STEP = 16
 
 
@@ -25,7 +26,8 @@ def in_order(
     Rows below the floor are passed on and the others held. If too many are held, the rest of the
     stream is sorted on disk.
     """
-    runs, held = iter(runs), list[Run]()
+    runs = iter(runs)
+    held = list[Run]()
 
     def ready() -> Iterator[list[Run]]:
         for run, floor in runs:
@@ -37,7 +39,7 @@ def in_order(
             if len(held) > HELD_RUNS or sum(one.table_bytes for one in held) > HELD_BYTES:
                 return
 
-    yield from thread_map(partial(merged, sieve=sieve), ready(), min(threads, 2))
+    yield from thread_map(partial(merge_runs, sieve=sieve), ready(), min(threads, 2))
     if held:
         sorter = DiskSorter(key, scratch, threads)
         sorter.extend(itertools.chain((held.pop() for _ in range(len(held))), (run for run, _ in runs)))

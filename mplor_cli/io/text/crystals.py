@@ -11,16 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.base.errors import InputError, listed
-from mplor_cli.io.text.dialect import MOST_TITLE_LINES, NUMBER, Dialect, Line, RowKind, lines_of, numbers_in
+from mplor_cli.io.text.dialect import MOST_TITLE_LINES, NUMBER, Dialect, Line, RowKind, numbers_in, text_lines
 from mplor_cli.io.text.table import TextTable
 
 _CRYSTALS = RowKind("crystal", "a crystal's x, y and z", 3)
 _SEPARATORS = (None, ",", ";", "|")
-_PLACE, _WAY = "(?:crystal)?(?:pos|position|centre|center|coord|c|p)?", "(?:u|n|d|v|o|dir|direction|normal|orientation)"
+_PLACE = "(?:crystal)?(?:pos|position|centre|center|coord|c|p)?"
+_WAY = "(?:u|n|d|v|o|dir|direction|normal|orientation)"
 _CENTRE, _VECTOR = (re.compile(f"{word}([xyz])|([xyz]){word}") for word in (_PLACE, _WAY))
 _ID = re.compile(r"(.*[\W_])?(crystal|det|detector)?(id|index|number|no)|crystal|unnamed: 0", re.IGNORECASE)
 _CHANNEL = re.compile(r"ch(an|annel)?[\W_]*(id|number|no)?", re.IGNORECASE)
-_ANGLE, _RADIUS = re.compile(r"(phi|theta|angle|azimuth|φ|θ)(deg|rad)?"), re.compile("r|rho|radius|z")
+_ANGLE = re.compile(r"(phi|theta|angle|azimuth|φ|θ)(deg|rad)?")
+_RADIUS = re.compile("r|rho|radius|z")
 _MM_PER_UNIT = {"um": 1e-3, "µm": 1e-3, "μm": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "inch": 25.4}
 _UNITS = "|".join(_MM_PER_UNIT)
 #: As in x_cm, x/cm, x in cm and xcm.
@@ -53,7 +55,7 @@ def _is_id(name: str, names: Sequence[str]) -> bool:
 
 def _records(path: Path, notes: list[str]) -> tuple[np.ndarray, dict[str, str]]:
     """The rows, and the units that the header gives."""
-    with closing(lines_of(path, empty_rows=True)) as lines:
+    with closing(text_lines(path, empty_rows=True)) as lines:
         table = TextTable(path, _rows_and_titles(path, lines, notes), _CRYSTALS, lambda names: not _triples(names))
         _check_titles(path, table, notes)
         names = [name if name not in table.names[:at] else f"{name} {at + 1}" for at, name in enumerate(table.names)]
@@ -91,12 +93,15 @@ def _rows_and_titles(path: Path, lines: Iterator[Line], notes: list[str]) -> Ite
     titles: set[str] = set()
     held: list[Line] = []
     suspect: Line | None = None
-    started, doubtful = False, []
+    started = False
+    doubtful = []
     for number, text in itertools.chain(ahead, lines):
         numbers = _numbers(text)
         if not started and not have_labels:
             if _has_word_before_numbers(text, width):
-                suspect, numbers, text = (number, text), 0, f"# {text}"
+                suspect = (number, text)
+                numbers = 0
+                text = f"# {text}"
             elif suspect and numbers >= 3 and not _is_labelled(text):
                 raise InputError(
                     f"{path}, line {suspect[0]}: {suspect[1][:60]!r} is neither a title nor a row with "
@@ -111,14 +116,17 @@ def _rows_and_titles(path: Path, lines: Iterator[Line], notes: list[str]) -> Ite
             and _is_labelled(text)
             and (len(_fields(text)) != width or _HEADING.search(text))
         ):
-            numbers, text = 0, text if started else f"# {text}"  # a title that holds figures
+            # a title that holds figures
+            numbers = 0
+            text = text if started else f"# {text}"
         is_row = numbers > 0
         fields = [] if is_row else _fields(text)
         if numbers >= (1 if started else 3):
             for line in held:
                 _refuse_without_values(path, line)
             doubtful += [line for line in held if line[1][0] != "#" and not _HEADING.search(line[1])]
-            started, held = True, []
+            started = True
+            held = []
             yield number, text
         elif not started:
             _refuse_without_values(path, (number, text))

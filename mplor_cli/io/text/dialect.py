@@ -65,7 +65,7 @@ class Dialect:
         return line if line.isascii() else line.encode("ascii", "replace").decode()
 
 
-def lines_of(path: Path, empty_rows: bool = False) -> Generator[Line, None, None]:
+def text_lines(path: Path, empty_rows: bool = False) -> Generator[Line, None, None]:
     """The numbered lines that hold something, or with `empty_rows` at least a separator."""
     with path.open("rb") as raw:
         encoding = encoding_of(raw.read(64))

@@ -26,7 +26,8 @@ class Losses(NamedTuple):
 
     def pattern_at(self, position_mm: np.ndarray) -> np.ndarray:
         """The shares of the block and of the crystal at each of (n, 3) hits, multiplied."""
-        crystal, share = nearest_in_ring(position_mm, self.scanner), np.ones(len(position_mm), np.float32)
+        crystal = nearest_in_ring(position_mm, self.scanner)
+        share = np.ones(len(position_mm), np.float32)
         share *= 1 if self.by_block is None else self.by_block[block_of(crystal, self.scanner)]
         return np.asarray(share if self.by_crystal is None else share * self.by_crystal[crystal])
 
@@ -56,7 +57,8 @@ class Losses(NamedTuple):
 @kernel
 def _alive(time_s: np.ndarray, block: np.ndarray, blocks: int, dead_time_s: float, paralysable: bool) -> np.ndarray:
     """Which singles, in time order, find their block alive. In a paralysable one, even a lost single starts it anew."""
-    alive, dead_until_s = np.empty(len(time_s), np.bool_), np.full(blocks, -np.inf)
+    alive = np.empty(len(time_s), np.bool_)
+    dead_until_s = np.full(blocks, -np.inf)
     for single in range(len(time_s)):
         alive[single] = time_s[single] >= dead_until_s[block[single]]
         if alive[single] or paralysable:

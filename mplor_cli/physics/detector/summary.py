@@ -11,9 +11,12 @@ from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S
 
 # Files hold counts in these bins, so none of them may change.
 #: The spectrum's bins. The last takes all that is higher.
-BIN_KEV, ENERGY_BINS = 2.0, 1500
+BIN_KEV = 2.0
+ENERGY_BINS = 1500
 #: The cells of the places, which are several to a block in any scanner. The outermost planes take all beyond them.
-SECTORS, PLANE_MM, _MOST_PLANES = 360, 4.0, 400
+SECTORS = 360
+PLANE_MM = 4.0
+_MOST_PLANES = 400
 #: The times between singles, from after any true coincidence to beyond any dead time, in twelve bins for each decade.
 GAP_EDGES_NS = 32 * 10 ** (np.arange(37) / 12)
 #: Pairs are counted by their distance, since a block's size is not known.
@@ -26,6 +29,8 @@ _LOOK_UP_NS = 4.0
 _EDGES_PASSED = np.searchsorted(GAP_EDGES_NS[:-1], np.arange(0, GAP_EDGES_NS[-1] + 8, _LOOK_UP_NS), "right").astype(
     "u1"
 )
+#: Bounds the memory of `energies_of`.
+_MOST_ENERGIES = 100_000
 
 
 @dataclass(frozen=True)
@@ -65,12 +70,15 @@ def _count_pairs(time_ns: np.ndarray, at_mm: np.ndarray, pairs: np.ndarray, open
             opened -= 1
         for gap in range(opened):
             openers[gap] += 1
-        x, y, z = at_mm[first, 0], at_mm[first, 1], at_mm[first, 2]
+        x = at_mm[first, 0]
+        y = at_mm[first, 1]
+        z = at_mm[first, 2]
         for later in range(first + 1, len(time_ns)):
             gap_ns = time_ns[later] - time_ns[first]
             if gap_ns >= GAP_EDGES_NS[opened]:
                 break
-            squared_mm2, ring = (at_mm[later, 0] - x) ** 2 + (at_mm[later, 1] - y) ** 2 + (at_mm[later, 2] - z) ** 2, 0
+            squared_mm2 = (at_mm[later, 0] - x) ** 2 + (at_mm[later, 1] - y) ** 2 + (at_mm[later, 2] - z) ** 2
+            ring = 0
             for limit_mm in DISTANCES_MM:
                 ring += squared_mm2 >= limit_mm**2
             passed = np.int64(_EDGES_PASSED[np.uint32(gap_ns / _LOOK_UP_NS)])
@@ -83,6 +91,22 @@ def spectrum_of(energy_mev: np.ndarray) -> np.ndarray:
     return np.bincount(bins.astype(np.int64), minlength=ENERGY_BINS)
 
 
+def energies_of(spectrum: np.ndarray) -> np.ndarray:
+    """Energies in keV that are spread as a summary's spectrum is, for the functions that take energies.
+
+    The lowest bin may be filled only in part, above a threshold. Its counts are as dense as those of the next bins.
+    """
+    if not spectrum.any():
+        return np.empty(0)
+    first = int(np.argmax(spectrum > 0))
+    counts = spectrum[first:]
+    edges_kev = BIN_KEV * np.arange(first, len(spectrum) + 1)
+    full_bin = max(counts[1:4].sum() / 3, counts[0])
+    edges_kev[0] += BIN_KEV * (1 - counts[0] / full_bin)
+    ranks = np.linspace(0.5, counts.sum() - 0.5, min(counts.sum(), _MOST_ENERGIES))
+    return np.asarray(np.interp(ranks, np.append(0, np.cumsum(counts)), edges_kev))
+
+
 def places_of(x_mm: np.ndarray, y_mm: np.ndarray, z_mm: np.ndarray) -> np.ndarray:
     sector = np.floor(np.arctan2(y_mm, x_mm) * np.float32(SECTORS / 2 / np.pi)).astype(np.int64) % SECTORS
     plane = np.clip(np.floor(z_mm / np.float32(PLANE_MM)), -_MOST_PLANES, _MOST_PLANES - 1).astype(np.int64)
@@ -92,7 +116,8 @@ def places_of(x_mm: np.ndarray, y_mm: np.ndarray, z_mm: np.ndarray) -> np.ndarra
 
 def summary_of_singles(singles: Table, rows: int) -> SinglesSummary:
     """The summary of the singles in a stretch of consecutive rows, which need not be in time order."""
-    order, empty = np.argsort(singles["time"], kind="stable"), SinglesSummary.empty()
+    order = np.argsort(singles["time"], kind="stable")
+    empty = SinglesSummary.empty()
     time_ns = (singles["time"][order] - singles["time"].min(initial=np.inf)) * NS_PER_S
     pairs = np.zeros((len(DISTANCES_MM) + 1, len(_STRIDES)), np.int64)  # the last row is for those further apart
     if len(order) and time_ns[-1] > len(order):  # a clock that gives a single every ns never advanced

@@ -8,14 +8,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, take, vectors
+from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, ranges, take, vectors
 from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, LIGHT_MM_PER_PS, PS_PER_NS, PS_PER_S, tof_sigma_mm
 from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
-from mplor_cli.base.tables import ranges
 from mplor_cli.physics.response import energy_sigma_kev, time_walk_ps
 from mplor_cli.setup.config.schema import Config, Fov
 
-_PEAK_SIGMAS, _LEAST_HALF_WIDTH_KEV = 2.5, 10.0
+_PEAK_SIGMAS = 2.5
+_LEAST_HALF_WIDTH_KEV = 10.0
 TOF_SIGMAS = 3.5
 #: A gamma can leave about 511 keV in one block, and the rest this near. As one of a pair it would halve the delay.
 _SPLIT_MM = 60.0
@@ -23,7 +23,7 @@ _SPLIT_MM = 60.0
 _LONGEST_FLIGHT_PS = 8000.0
 
 
-class Rules(NamedTuple):
+class CandidateRules(NamedTuple):
     pair_kev: tuple[float, float]
     gamma_kev: tuple[float, float]
     pair_window_ps: float
@@ -68,18 +68,22 @@ def _within(time_s: np.ndarray, low_s: np.ndarray, high_s: np.ndarray) -> tuple[
     return ranges(begin, np.searchsorted(time_s, high_s) - begin)
 
 
-def candidates(photons: Table, start: int, stop: int, rules: Rules) -> Table:
+def candidates(photons: Table, start: int, stop: int, rules: CandidateRules) -> Table:
     """Of the pairs whose first photon is in the rows from `start` to `stop`. The photons are in time order.
 
     `lead_ps` is the annihilation's time minus the gamma's arrival. Adding the gamma's flight gives the delay.
     """
-    time_s, reach_s = photons["time"], rules.reach_ps / PS_PER_S
-    gammas, others = np.flatnonzero(photons["is_gamma"]), np.flatnonzero(~photons["is_gamma"])
-    openers, found = others[(others >= start) & (others < stop)], []
+    time_s = photons["time"]
+    reach_s = rules.reach_ps / PS_PER_S
+    gammas = np.flatnonzero(photons["is_gamma"])
+    others = np.flatnonzero(~photons["is_gamma"])
+    openers = others[(others >= start) & (others < stop)]
+    found = []
     for offset_s, shifts in ((0.0, [0]), (rules.offset_ps / PS_PER_S, [0, 1])):
         opened_s = time_s[openers] + offset_s
         first, second = _within(time_s[others], opened_s, opened_s + rules.pair_window_ps / PS_PER_S)
-        first, second = openers[first], others[second]
+        first = openers[first]
+        second = others[second]
         first, second = first[second > first], second[second > first]
         for shift in shifts:  # a delayed pair's gamma may belong to either of its photons
             near_s = time_s[first] + shift * offset_s
@@ -92,14 +96,18 @@ def candidates(photons: Table, start: int, stop: int, rules: Rules) -> Table:
     return _measured(photons, members[order], after_ps[order], weight[order], rules)
 
 
-def _measured(photons: Table, members: np.ndarray, after_ps: np.ndarray, weight: np.ndarray, rules: Rules) -> Table:
+def _measured(
+    photons: Table, members: np.ndarray, after_ps: np.ndarray, weight: np.ndarray, rules: CandidateRules
+) -> Table:
     """Those whose TOF could put them in the FOV, and their delay in the window."""
     first_mm, second_mm, gamma_mm = (vectors(take(photons, own), POSITION) for own in members.T)
     energy_kev = photons["energy"][members] * KEV_PER_MEV
     after_ps = after_ps - time_walk_ps(energy_kev, rules.walk_ps)
-    apart_ps, lor_mm = after_ps[:, 0] - after_ps[:, 1], length(second_mm - first_mm)
+    apart_ps = after_ps[:, 0] - after_ps[:, 1]
+    lor_mm = length(second_mm - first_mm)
     enter, leave = chord_in_cylinder(first_mm, second_mm, rules.fov)
-    along_mm, slack_mm = (lor_mm + LIGHT_MM_PER_PS * apart_ps) / 2, TOF_SIGMAS * rules.tof_sigma_mm
+    along_mm = (lor_mm + LIGHT_MM_PER_PS * apart_ps) / 2
+    slack_mm = TOF_SIGMAS * rules.tof_sigma_mm
     kept = (leave > enter) & (along_mm > enter * lor_mm - slack_mm) & (along_mm < leave * lor_mm + slack_mm)
     for photon, hit_mm in enumerate((first_mm, second_mm)):
         could_be_one = energy_kev[:, photon] + energy_kev[:, 2] < rules.most_gamma_kev

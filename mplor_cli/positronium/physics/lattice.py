@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.tomography.grid import Grid
 from mplor_cli.positronium.physics.origins import Nodes
+from mplor_cli.tomography.grid import Grid
 
 _MOST_NODES = 1500  # the system is dense, and one of this size is inverted in under a second
 #: Neighbours are tied by this share of the poorer one's events: enough to damp a checkerboard, which TOF cannot see.
@@ -23,7 +23,8 @@ def _corners(shape: tuple[int, ...], spacing_mm: float, points_mm: np.ndarray) -
 
 def nodes_for(counts: np.ndarray, grid: Grid, spacing_mm: float) -> Nodes:
     """The nodes that hold all but a few of the events in `counts`, further apart if they would be too many."""
-    points_mm, counts = grid.centres_mm()[counts > 0], counts[counts > 0]
+    points_mm = grid.centres_mm()[counts > 0]
+    counts = counts[counts > 0]
     while True:
         shape = tuple(int(size * grid.voxel_mm / spacing_mm) + 3 for size in grid.shape)
         index, share = _corners(shape, spacing_mm, points_mm)
@@ -36,7 +37,7 @@ def nodes_for(counts: np.ndarray, grid: Grid, spacing_mm: float) -> Nodes:
         spacing_mm *= 1.1
 
 
-class Solution(NamedTuple):
+class LatticeFit(NamedTuple):
     nodes: Nodes
     values: np.ndarray  # (nodes + 1, columns). The last row stands for the nodes that are not in use.
     covariance: np.ndarray  # of the first column
@@ -51,15 +52,17 @@ class Solution(NamedTuple):
         )
 
 
-def solve(nodes: Nodes, sums: np.ndarray, mixing: np.ndarray, noise: np.ndarray) -> Solution:
+def solve(nodes: Nodes, sums: np.ndarray, mixing: np.ndarray, noise: np.ndarray) -> LatticeFit:
     """Undo the `mixing` of the nodes in `sums`, whose first column has the covariance `noise`."""
-    events, system = mixing.sum(axis=1), mixing.copy()
+    events = mixing.sum(axis=1)
+    system = mixing.copy()
     for axis in range(3):
         along = np.moveaxis(nodes.number, axis, 0)
         used = (along[1:] >= 0) & (along[:-1] >= 0)
-        here, there = along[1:][used], along[:-1][used]
+        here = along[1:][used]
+        there = along[:-1][used]
         tie = _TIE * np.minimum(events[here], events[there])
         for row, column, sign in ((here, here, 1), (there, there, 1), (here, there, -1), (there, here, -1)):
             system[row, column] += sign * tie
     inverse = np.linalg.inv(system + np.diag(1e-3 * events + 1e-4 * events.max() + 1e-12))
-    return Solution(nodes, np.pad(inverse @ sums, ((0, 1), (0, 0))), np.pad(inverse @ noise @ inverse, (0, 1)))
+    return LatticeFit(nodes, np.pad(inverse @ sums, ((0, 1), (0, 0))), np.pad(inverse @ noise @ inverse, (0, 1)))

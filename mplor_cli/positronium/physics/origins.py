@@ -10,7 +10,8 @@ from mplor_cli.tomography.lors import END, START, TOF
 
 _REACH_SIGMA = 3.5  # leaves out 0.05% of the TOF kernel
 #: Points and nodes with less of an event than this are passed over, which only saves time.
-_LEAST_POINT_SHARE, _LEAST_NODE_SHARE = 5e-4, 5e-3
+_LEAST_POINT_SHARE = 5e-4
+_LEAST_NODE_SHARE = 5e-3
 
 
 class Scene(NamedTuple):
@@ -22,7 +23,7 @@ class Scene(NamedTuple):
     sigma_mm: float  # of the TOF kernel
 
 
-class Labels(NamedTuple):
+class RegionLabels(NamedTuple):
     """Each voxel's region, from 1. Outside the image it is 0."""
 
     region: np.ndarray  # (x, y, z) uint8
@@ -52,21 +53,38 @@ def _sample(
 
     Returns their number, and the share of the projection that is the trues'.
     """
-    ax, ay, az = lors[event, START], lors[event, START + 1], lors[event, START + 2]
-    ux, uy, uz = lors[event, END] - ax, lors[event, END + 1] - ay, lors[event, END + 2] - az
-    length_mm, (nx, ny, nz) = math.sqrt(ux * ux + uy * uy + uz * uz) + 1e-9, scene.trues.shape
-    stride, per_mm = min(scene.voxel_mm, scene.sigma_mm) / length_mm, 1 / scene.voxel_mm
+    ax = lors[event, START]
+    ay = lors[event, START + 1]
+    az = lors[event, START + 2]
+    ux = lors[event, END] - ax
+    uy = lors[event, END + 1] - ay
+    uz = lors[event, END + 2] - az
+    length_mm = math.sqrt(ux * ux + uy * uy + uz * uz) + 1e-9
+    (nx, ny, nz) = scene.trues.shape
+    stride = min(scene.voxel_mm, scene.sigma_mm) / length_mm
+    per_mm = 1 / scene.voxel_mm
     first = 0.5 + lors[event, TOF] / length_mm - len(bell) // 2 * stride
-    count, trues, randoms, total = 0, 0.0, 0.0, 0.0
+    count = 0
+    trues = 0.0
+    randoms = 0.0
+    total = 0.0
     for step in range(len(bell)):
         share = first + step * stride
-        x, y, z = ax + share * ux, ay + share * uy, az + share * uz
-        i, j, k = x * per_mm + nx / 2, y * per_mm + ny / 2, z * per_mm + nz / 2
+        x = ax + share * ux
+        y = ay + share * uy
+        z = az + share * uz
+        i = x * per_mm + nx / 2
+        j = y * per_mm + ny / 2
+        k = z * per_mm + nz / 2
         if (i >= 0) & (i < nx) & (j >= 0) & (j < ny) & (k >= 0) & (k < nz):
             voxel = np.uint32(i), np.uint32(j), np.uint32(k)
             mass = bell[step] * scene.trues[voxel]
-            trues, randoms = trues + mass, randoms + bell[step] * scene.randoms[voxel]
-            points[count, 0], points[count, 1], points[count, 2], points[count, 3] = x, y, z, mass
+            trues = trues + mass
+            randoms = randoms + bell[step] * scene.randoms[voxel]
+            points[count, 0] = x
+            points[count, 1] = y
+            points[count, 2] = z
+            points[count, 3] = mass
             count += mass > 0
     kept = 0
     for point in range(count):  # most points are too faint to matter
@@ -74,7 +92,8 @@ def _sample(
             points[kept, column] = points[point, column]
         kept += points[point, 3] > _LEAST_POINT_SHARE * trues
     for point in range(kept):
-        dx, dy = gamma_mm[event, 0] - points[point, 0], gamma_mm[event, 1] - points[point, 1]
+        dx = gamma_mm[event, 0] - points[point, 0]
+        dy = gamma_mm[event, 1] - points[point, 1]
         squared_mm2 = dx * dx + dy * dy + (gamma_mm[event, 2] - points[point, 2]) ** 2
         points[point, 3] /= max(squared_mm2, scene.voxel_mm**2)  # the solid angle of the gamma's hit
         points[point, 4], total = math.sqrt(squared_mm2), total + points[point, 3]
@@ -88,23 +107,32 @@ def _thinned(points: np.ndarray, count: int, apart_mm: float) -> int:
     """Join neighbouring points at their centroid, until they are about this far apart."""
     kept = point = 0
     while point < count:
-        x0, y0, z0 = points[point, 0], points[point, 1], points[point, 2]
+        x0 = points[point, 0]
+        y0 = points[point, 1]
+        z0 = points[point, 2]
         x = y = z = mass = 0.0
         while (
             point < count
             and (points[point, 0] - x0) ** 2 + (points[point, 1] - y0) ** 2 + (points[point, 2] - z0) ** 2 < apart_mm**2
         ):
             own = points[point, 3]
-            x, y, z = x + own * points[point, 0], y + own * points[point, 1], z + own * points[point, 2]
-            mass, point = mass + own, point + 1
-        points[kept, 0], points[kept, 1], points[kept, 2], points[kept, 3] = x / mass, y / mass, z / mass, mass
+            x = x + own * points[point, 0]
+            y = y + own * points[point, 1]
+            z = z + own * points[point, 2]
+            mass = mass + own
+            point = point + 1
+        points[kept, 0] = x / mass
+        points[kept, 1] = y / mass
+        points[kept, 2] = z / mass
+        points[kept, 3] = mass
         kept += 1
     return kept
 
 
 @tight_kernel
-def _region_at(x: float, y: float, z: float, labels: Labels) -> int:
-    to, (nx, ny, nz) = labels.to_index, labels.region.shape
+def _region_at(x: float, y: float, z: float, labels: RegionLabels) -> int:
+    to = labels.to_index
+    (nx, ny, nz) = labels.region.shape
     i = to[0, 0] * x + to[0, 1] * y + to[0, 2] * z + to[0, 3] + 0.5
     j = to[1, 0] * x + to[1, 1] * y + to[1, 2] * z + to[1, 3] + 0.5
     k = to[2, 0] * x + to[2, 1] * y + to[2, 2] * z + to[2, 3] + 0.5
@@ -112,16 +140,18 @@ def _region_at(x: float, y: float, z: float, labels: Labels) -> int:
 
 
 @fast_kernel
-def regions_at(points_mm: np.ndarray, labels: Labels) -> np.ndarray:
+def regions_at(points_mm: np.ndarray, labels: RegionLabels) -> np.ndarray:
     return np.array([_region_at(point[0], point[1], point[2], labels) for point in points_mm], np.int64)
 
 
 @fast_kernel
 def place(
-    lors: np.ndarray, gamma_mm: np.ndarray, scene: Scene, labels: Labels, regions: int
+    lors: np.ndarray, gamma_mm: np.ndarray, scene: Scene, labels: RegionLabels, regions: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each event: the trues' share on its LOR, its gamma's mean path in mm, and (n, regions) chances."""
-    purity, path_mm, chances = np.zeros(len(lors)), np.zeros(len(lors)), np.zeros((len(lors), regions), np.float32)
+    purity = np.zeros(len(lors))
+    path_mm = np.zeros(len(lors))
+    chances = np.zeros((len(lors), regions), np.float32)
     points, bell = _workspace(scene)
     for event in range(len(lors)):
         count, purity[event] = _sample(lors, gamma_mm, event, scene, points, bell)
@@ -135,19 +165,25 @@ def place(
 @tight_kernel
 def _onto_nodes(points: np.ndarray, count: int, nodes: Nodes, chance: np.ndarray, touched: np.ndarray) -> int:
     """Share the points among their nodes, into `chance`, which must be zero. Lists those in `touched`."""
-    (nx, ny, nz), found, kept = nodes.number.shape, 0, 0
+    (nx, ny, nz) = nodes.number.shape
+    found = 0
+    kept = 0
     for at in range(count):
-        x, y = points[at, 0] / nodes.spacing_mm + (nx - 1) / 2, points[at, 1] / nodes.spacing_mm + (ny - 1) / 2
+        x = points[at, 0] / nodes.spacing_mm + (nx - 1) / 2
+        y = points[at, 1] / nodes.spacing_mm + (ny - 1) / 2
         z = points[at, 2] / nodes.spacing_mm + (nz - 1) / 2
         for corner in range(8):
-            i, j, k = int(x) + (corner >> 2), int(y) + (corner >> 1 & 1), int(z) + (corner & 1)
+            i = int(x) + (corner >> 2)
+            j = int(y) + (corner >> 1 & 1)
+            k = int(z) + (corner & 1)
             touched[found] = node = nodes.number[np.uint32(i), np.uint32(j), np.uint32(k)]
             found += chance[node] == 0
             chance[node] += points[at, 3] * (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k)) + 1e-30
     for at in range(found):
         touched[kept] = node = touched[at]
         counts = (node >= 0) & (chance[node] > _LEAST_NODE_SHARE)
-        chance[node], kept = chance[node] * counts, kept + counts
+        chance[node] = chance[node] * counts
+        kept = kept + counts
     return kept
 
 
@@ -166,7 +202,9 @@ def add_to_nodes(
 
     `sums` is (nodes, values), and `products` is (nodes, nodes, 2). Of p p' it adds half, and the transpose is the rest.
     """
-    (points, bell), chance, touched = _workspace(scene), np.zeros(len(sums) + 1), np.empty(len(sums) + 2, np.int64)
+    (points, bell) = _workspace(scene)
+    chance = np.zeros(len(sums) + 1)
+    touched = np.empty(len(sums) + 2, np.int64)
     for event in range(len(lors)):
         count = _thinned(points, _sample(lors, gamma_mm, event, scene, points, bell)[0], nodes.spacing_mm / 2)
         count = _onto_nodes(points, count, nodes, chance, touched)
@@ -174,7 +212,8 @@ def add_to_nodes(
             node = np.uint64(touched[at])
             for column in range(values.shape[1]):
                 sums[node, column] += chance[node] * values[event, column]
-            first, second = chance[node] * factors[event, 0], chance[node] * factors[event, 1]
+            first = chance[node] * factors[event, 0]
+            second = chance[node] * factors[event, 1]
             chance[node] /= 2
             for later in range(at, count):
                 other = np.uint64(touched[later])

@@ -16,7 +16,8 @@ LEAST_EVENTS = 50
 #: For the few delays beyond the core, where the data give no lifetime. It is about that of tissue.
 USUAL_ORTHO_PS = 2000.0
 NOT_FLAT = "the randoms are not flat, as when a file was cut down to its coincidences; give all the singles"
-_SIGNIFICANT_SIGMAS, _MOST_RELATIVE_ERROR = 5.0, 0.3
+_SIGNIFICANT_SIGMAS = 5.0
+_MOST_RELATIVE_ERROR = 0.3
 #: The peak's shape is trusted to this share, so that its fine detail does not steer the fit of a long scan.
 _SHAPE_ERROR = 0.02
 _FLAT, _SHORT, _ORTHO, _LIFETIME, _SHIFT, _WIDTH = range(6)
@@ -123,10 +124,12 @@ def fit_ortho(axis: Axis, spectrum: Spectrum, events: float) -> OrthoFit | None:
     """Three exponentials and flat randoms, under a Gaussian whose place and width are fitted too."""
     from scipy.optimize import least_squares
 
-    shortest_ps, longest_ps = 1.5 * max(axis.settings.direct_ps, axis.settings.para_ps), axis.time_ps[-1] / 2
+    shortest_ps = 1.5 * max(axis.settings.direct_ps, axis.settings.para_ps)
+    longest_ps = axis.time_ps[-1] / 2
     low = np.array([-np.inf, 0, 0, shortest_ps, -2000, BIN_PS / 2])
     high = np.array([np.inf, np.inf, np.inf, longest_ps, 2000, 3 * axis.sigma_ps + 200])
-    flat, start_ps = spectrum.counts[axis.sideband].mean(), max(USUAL_ORTHO_PS, 1.5 * shortest_ps)
+    flat = spectrum.counts[axis.sideband].mean()
+    start_ps = max(USUAL_ORTHO_PS, 1.5 * shortest_ps)
     values = np.array([flat, 0.7 * events, 0.3 * events, start_ps, 0, axis.sigma_ps])
     for _ in range(4):
         signal = _model(axis, values) - values[_FLAT]
@@ -139,7 +142,8 @@ def fit_ortho(axis: Axis, spectrum: Spectrum, events: float) -> OrthoFit | None:
             args=(scale,),
         )
         values = found.x
-    influence, expected = np.linalg.pinv(found.jac) * scale, _model(axis, values)
+    influence = np.linalg.pinv(found.jac) * scale
+    expected = _model(axis, values)
     variance = _variance(axis, spectrum, expected - values[_FLAT])
     ortho, lifetime = (
         Estimate(float(values[at]), float(np.sqrt(np.square(influence[at]) @ variance)), influence[at])
@@ -184,7 +188,8 @@ def analyse(axis: Axis, spectrum: Spectrum) -> Result:
         count, moment = _moments(axis, variance, trial_ps)
         return float(moment @ spectrum.counts / (count @ spectrum.counts))
 
-    (count, moment), mean_ps = _moments(axis, variance, lifetime_ps), mean_at(lifetime_ps)
+    (count, moment) = _moments(axis, variance, lifetime_ps)
+    mean_ps = mean_at(lifetime_ps)
     events = Estimate(float(count @ spectrum.counts), spectrum.error(count), count)
     influence = (moment - mean_ps * count) / events.value
     if ortho:

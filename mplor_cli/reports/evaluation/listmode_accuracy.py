@@ -11,13 +11,12 @@ import numpy as np
 
 from mplor_cli.base.errors import InputError, listed, warn
 from mplor_cli.base.tables import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
+from mplor_cli.events.assignment import accuracy
+from mplor_cli.events.assignment.methods import Candidates, assign_lors
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.io.report.page import Report
-from mplor_cli.reports.evaluation import accuracy
-from mplor_cli.events.assignment.methods import Candidates
-from mplor_cli.events.assignment.methods import assign_lors
 from mplor_cli.reports.evaluation.published import published_accuracy
 from mplor_cli.setup.config.schema import Config
 
@@ -26,7 +25,8 @@ _LEAST_TO_JUDGE = 50
 #: A share of the possible triples that have two LORs within the radius. In the paper's scanner it is about 0.1%.
 _MOST_AMBIGUOUS = 0.01
 #: A source narrower than this is a point. Any wider one should be several times as wide as the radius.
-_POINT_MM, _LEAST_WIDTH_RADII = 8.0, 5
+_POINT_MM = 8.0
+_LEAST_WIDTH_RADII = 5
 WRONG_PURE_SOURCE = (
     "the source taken for the pure emitter gives most of the triples, so it is not that; "
     "name the right one in evaluate.pure_source_ids or evaluate.pure_file_ids"
@@ -75,7 +75,8 @@ def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
         marks |= {"assigned": marks["triples"], "assigned_possible": possible, "correct": correct[:, 0]}
     if accepted and "eventID1" in triples:
         pure = accuracy.from_pure_emitter(triples, config.evaluate, list(config.isotopes))
-        kind, one_decay = accuracy.candidate_kinds(triples, pure)[:, 0], accuracy.same_decay(triples).all(axis=1)
+        kind = accuracy.candidate_kinds(triples, pure)[:, 0]
+        one_decay = accuracy.same_decay(triples).all(axis=1)
         marks |= {name: kind == index for index, name in enumerate(accuracy.KINDS)}
         marks |= {
             "one_decay": one_decay,
@@ -130,7 +131,7 @@ def _settings(config: Config) -> dict[str, Any]:
 
 
 @dataclass
-class Pool:
+class AccuracyPool:
     """The counts of each file. `config` and `record` are the first one's."""
 
     config: Config
@@ -142,14 +143,16 @@ class Pool:
         return sum(self.counts.values(), Counter())
 
 
-def pooled(job: Invocation) -> Pool:
-    pool, first = None, job.paths[0]
+def pooled(job: Invocation) -> AccuracyPool:
+    pool = None
+    first = job.paths[0]
     holders: dict[str, Path] = {}
-    repeats, shards = [], set()
+    repeats = []
+    shards = set()
     for path in job.paths:
         with Product(path, "listmode") as source:
             config = source.config(job.config)
-            pool = pool or Pool(config, job.record("report", config, source.info))
+            pool = pool or AccuracyPool(config, job.record("report", config, source.info))
             if odd := [name for name, value in _settings(config).items() if value != _settings(pool.config)[name]]:
                 raise InputError(
                     f"{path}: its {odd[0]} differs from that of {first}, so one accuracy cannot stand for both; "
@@ -192,7 +195,8 @@ def _warn_about_source(counts: Counter[str], config: Config, path: Path) -> None
     """Even in a body, and for a cascade, more of the chosen LORs pass through their source than this."""
     if counts["assigned"] < _LEAST_TO_JUDGE:
         return
-    share, given = counts["correct"] / counts["assigned"], config.evaluate.source_mm
+    share = counts["correct"] / counts["assigned"]
+    given = config.evaluate.source_mm
     if given is None and not counts["off_origin"] and share < 0.25:
         warn(
             f"{path}: every source position is (0, 0, 0), as in a masked output, and only {share:.0%} of the LORs pass "
@@ -222,8 +226,9 @@ def _own_counts(counts: Counter[str], config: Config) -> dict[str, Counter[str]]
     return own if any(own.values()) else {}
 
 
-def accuracy_summary(pool: Pool) -> Summary:
-    counts, config = pool.total, pool.config
+def accuracy_summary(pool: AccuracyPool) -> Summary:
+    counts = pool.total
+    config = pool.config
     summary = _accuracies(counts) | {
         "possible_fraction": accuracy.share(counts["possible"], counts["triples"]),
         "benchmark_fraction": accuracy.share(counts["benchmark"], counts["triples"]),
@@ -264,10 +269,11 @@ def _row(name: str, counts: Counter[str], kind: str = "file") -> Summary:
     return row
 
 
-def accuracy_page(pool: Pool, summary: Summary) -> Report:
+def accuracy_page(pool: AccuracyPool, summary: Summary) -> Report:
     from mplor_cli.reports.evaluation import plots
 
-    config, example = pool.config, None
+    config = pool.config
+    example = None
     report = Report(
         f"Accuracy of {config.assign.method} for {config.emitter_names}",
         f"Resolution: {config.resolution}. A triple is possible if one of its three lines of response (LORs) passes "

@@ -9,13 +9,11 @@ from matplotlib.patches import Circle
 
 from mplor_cli.base.tables import Table, hits_of, take
 from mplor_cli.base.units import tof_sigma_mm
-from mplor_cli.reports.evaluation.accuracy import correct_candidates
-from mplor_cli.reports.evaluation.accuracy import source_positions_mm
+from mplor_cli.events.assignment.accuracy import correct_candidates, source_positions_mm
 from mplor_cli.events.assignment.methods import Candidates
-from mplor_cli.physics.geometry import CANDIDATES, length, tof_point_mm
 from mplor_cli.events.assignment.mle import time_log_probability
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
+from mplor_cli.io.report.style import COLOURS, figure
+from mplor_cli.physics.geometry import CANDIDATES, length, tof_point_mm
 from mplor_cli.setup.config.schema import Config
 
 _TITLES = ("Energy", "Time", "Energy + time")
@@ -93,7 +91,8 @@ def _draw_triple(axis: Any, triple: Table, config: Config) -> float:
     source_mm = source_positions_mm(triple, config.evaluate)[0, 0, :2]
     axis.add_patch(Circle(tuple(source_mm), config.evaluate.radius_mm, color=COLOURS[2], alpha=0.6))
     for index, pair in enumerate(CANDIDATES[:, :2]):
-        energy, time = candidates.energy_log[0, index], candidates.time_log[0, index]
+        energy = candidates.energy_log[0, index]
+        time = candidates.time_log[0, index]
         label = f"LOR {index + 1}: energy {energy:.1f}, time {time:.1f}, sum {energy + time:.1f}" + " (chosen)" * (
             index == 0
         )

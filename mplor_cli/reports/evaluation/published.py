@@ -59,7 +59,9 @@ def table_3(isotope: str, method: str, time_fwhm_ps: float, energy_fwhm_percent:
 
 def published_accuracy(config: Config) -> str | None:
     """What the paper says for point sources grouped by event, under this isotope, method and resolution."""
-    name, method, resolution = config.need_isotope().name, config.assign.method, config.resolution
+    name = config.need_isotope().name
+    method = config.assign.method
+    resolution = config.resolution
     if config.coincide.group_by != "event":
         return None
     if value := table_3(name, method, resolution.time_fwhm_ps, resolution.energy_fwhm_percent):

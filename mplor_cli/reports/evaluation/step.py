@@ -11,15 +11,13 @@ from mplor_cli.images.checks import nema
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE, Report
 from mplor_cli.io.volumes import Volume, is_image, read_image
-from mplor_cli.reports.evaluation.listmode_accuracy import accuracy_page
-from mplor_cli.reports.evaluation.listmode_accuracy import accuracy_summary
-from mplor_cli.reports.evaluation.listmode_accuracy import pooled
+from mplor_cli.reports.evaluation.listmode_accuracy import accuracy_page, accuracy_summary, pooled
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.setup.config.loader import ConfigLike, inherited
 from mplor_cli.setup.phantoms import Phantom
 from mplor_cli.setup.tracers import TracerKey
-from mplor_cli.tomography.merit.contrast import Regions
+from mplor_cli.tomography.merit.contrast import PhantomRegions
 
 
 @heeds_strict
@@ -84,7 +82,7 @@ def _judged(volume: Volume, phantom: Phantom, tracer: TracerKey, path: Path) -> 
         if (quality := nema.image_quality(volume, phantom, tracer)) is None:
             raise not_covered
         return {"tracer": tracer, "nema": quality}
-    regions = Regions(phantom, volume.centres_mm())
+    regions = PhantomRegions(phantom, volume.centres_mm())
     if not regions.are_covered:
         raise not_covered
     if not volume.values[regions.background].sum() > 0:

@@ -12,30 +12,20 @@ from mplor_cli.base import rng
 from mplor_cli.base.errors import InputError, listed
 from mplor_cli.base.tables import MEASURED, POSITION, Summary, Table, concat, hits_of, join_photons, rows, take, vectors
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_PER_NS, pair_fwhm_ps
+from mplor_cli.events.assignment.physical.estimate import harmful_delay_ps
 from mplor_cli.events.checks import blurs, catalogue, electronics, energies, motion, places
 from mplor_cli.events.checks import rows as row_checks
 from mplor_cli.events.checks.sample import Sample, is_crowded, sample_of_singles
+from mplor_cli.events.coincidences.grouping import group_by_window, members_of
 from mplor_cli.events.fov import with_fov
-from mplor_cli.io.products import completed
-from mplor_cli.events.singles.part import Part
-from mplor_cli.events.singles.part import probe
-from mplor_cli.events.singles.part import refuse_raw
-from mplor_cli.events.singles.part import stretches_of
-from mplor_cli.events.singles.formats.root import SeveralTreesError
 from mplor_cli.events.singles.blur import blur_singles
+from mplor_cli.events.singles.formats.root import SeveralTreesError
+from mplor_cli.events.singles.part import Part, probe, refuse_raw, stretches_of
+from mplor_cli.events.survey import sharpness, thresholds
+from mplor_cli.events.survey.ring import NoRingError, at_centres, fit_ring, preset_for, with_seams
+from mplor_cli.io.products import completed
 from mplor_cli.physics.geometry import length
-from mplor_cli.events.coincidences.grouping import group_by_window
-from mplor_cli.events.coincidences.grouping import members_of
-from mplor_cli.events.assignment.physical.estimate import harmful_delay_ps
-from mplor_cli.events.survey import sharpness
-from mplor_cli.events.survey import spectrum
-from mplor_cli.events.survey.ring import NoRingError
-from mplor_cli.events.survey.ring import at_centres
-from mplor_cli.events.survey.ring import fit_ring
-from mplor_cli.events.survey.ring import preset_for
-from mplor_cli.events.survey.ring import with_seams
-from mplor_cli.reports.first_config.draft import Draft
-from mplor_cli.reports.first_config.draft import shortest
+from mplor_cli.reports.first_config.draft import Draft, shortest
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
@@ -47,7 +37,8 @@ _MOST_FILES = 8
 #: For the annihilation delay in tissue.
 _SPARE_NS = 1.0
 #: A digitizer's blur moves a single by less than this.
-_SAME_NS, _SAME_MM = 10.0, 20.0
+_SAME_NS = 10.0
+_SAME_MM = 20.0
 
 
 def _are_among(some: Table, others: Table) -> bool:
@@ -118,7 +109,8 @@ def _two_emitters(sample: Sample, known: Config) -> list[Isotope]:
 
 def _delayed_emitter(sample: Sample) -> Isotope | None:
     """The pure emitter whose late gamma the spectrum shows, beside whichever prompt gamma fits best."""
-    fit, emitters = sample.spectrum, gamma_emitters()
+    fit = sample.spectrum
+    emitters = gamma_emitters()
     for pure in delayed_emitters():
         if fit.match(pure).shows_line:
             partner = max(emitters, key=lambda one: fit.match(one, pure).log_likelihood)
@@ -129,9 +121,11 @@ def _delayed_emitter(sample: Sample) -> Isotope | None:
 
 def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
     is_uncalibrated = bool(electronics.uncalibrated(sample))
-    pure, why_pure = known.pure_isotope, "NOT SEEN: a pure emitter has no line. It matters only to `unmix`."
+    pure = known.pure_isotope
+    why_pure = "NOT SEEN: a pure emitter has no line. It matters only to `unmix`."
     if sample.has_photopeak and not is_uncalibrated and not known.tracers and (seen := _delayed_emitter(sample)):
-        pure, why_pure = seen, f"from its late gamma at {seen.delayed_modes[0].gammas_kev[0]:g} keV"
+        pure = seen
+        why_pure = f"from its late gamma at {seen.delayed_modes[0].gammas_kev[0]:g} keV"
         known = known.model_copy(
             update={"pure_isotope": known.pure_isotope if draft.is_given("pure_isotope") else pure}
         )
@@ -245,7 +239,8 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
 
 
 def _add_energy_resolution(draft: Draft, sample: Sample, is_blurred: bool) -> None:
-    key, emitters = "resolution.energy_fwhm_percent", draft.config.emitters
+    key = "resolution.energy_fwhm_percent"
+    emitters = draft.config.emitters
     if not is_blurred:
         usual = draft.config.resolution.energy_fwhm_percent
         draft.set(key, usual, "NOT SEEN: the energies are exact, and mplor adds this blur")
@@ -276,12 +271,12 @@ def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
     now = sample.under(draft.config)
     if merge_mm := row_checks.merging_mm(now) or (row_checks.tree_of_hits(now) and row_checks.MERGE_MM):
         draft.set("coincide.merge_within_mm", merge_mm, "one photon often gives several rows, which this joins")
-    if threshold_kev := spectrum.sharp_start_kev(sample.energy_kev):
+    if threshold_kev := thresholds.sharp_start_kev(sample.energy_kev):
         why = "the blurred energies begin sharply here, so it came after the blur; images need it"
         draft.set("detector.threshold_kev", min(round(threshold_kev), 510), why)
     emitters = draft.config.emitters
     hidden_cut_kev = now.spectrum.match(*emitters).cut_kev if emitters else None
-    low_kev, high_kev = spectrum.detector_window_kev(sample.energy_kev, hidden_cut_kev)
+    low_kev, high_kev = thresholds.detector_window_kev(sample.energy_kev, hidden_cut_kev)
     draft.set(
         "simulate.energy_window_kev",
         [low_kev, high_kev],
@@ -292,7 +287,8 @@ def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
 
 def _add_method(draft: Draft, sample: Sample) -> None:
     """The paper's method, unless the sample's triples show what misleads it."""
-    config, delay_ps = draft.config, None
+    config = draft.config
+    delay_ps = None
     if config.isotope and config.isotope.lines and config.coincide.group_by == "window":
         triples = []
         for table in sample.under(config).photons.stretches:
@@ -361,7 +357,7 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
         "to_check": [key for key, (_, comment) in draft.entries.items() if comment.startswith(("GUESS", "NOT SEEN"))],
         "needs_no_blur": not final.blurs,
     }
-    problems = list(catalogue.findings(final, catalogue.ALL).values())
+    problems = list(catalogue.run_checks(final, catalogue.ALL).values())
     if draft.config.isotope is None and not electronics.uncalibrated(final):
         cause = "its spectrum shows no prompt gamma that mplor knows;"
         if cut_kev := energies.low_cut_kev(sample):

@@ -41,7 +41,8 @@ def page(files: Sequence[Summary], sample: Sample | None, lines: Sequence[Timeli
     report.problems = [*flawed[0]["problems"], *flawed[0]["notes"]] if flawed else []
     report.table("problems", "Problems and their cures", "Each file is judged on its own.", found)
     if sample is not None and rows(sample.singles):
-        config, pairs = sample.config, sample.pairs
+        config = sample.config
+        pairs = sample.pairs
         source = f"{rows(sample.singles):,} singles of {sample.label}, before any blur that mplor adds."
         no_isotope = "" if config.isotope else " The config names no isotope, so no line of one is marked."
         report.figure("spectrum", "Energies", source + no_isotope, plots.spectrum_figure(sample.energy_kev, config))

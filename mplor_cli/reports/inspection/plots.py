@@ -9,16 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Polygon, Rectangle
 
 from mplor_cli.base.units import ANNIHILATION_KEV, PS_PER_NS
+from mplor_cli.io.report.style import COLOURS, figure, plain
 from mplor_cli.physics.counting import Timeline, pauses_s
-from mplor_cli.io.report.style import COLOURS
-from mplor_cli.io.report.style import figure
-from mplor_cli.io.report.style import plain
 from mplor_cli.setup.config.schema import Config
 
 
 def spectrum_figure(energy_kev: np.ndarray, config: Config) -> Figure:
     result, axes = figure(1, 1, 10, 3.6)
-    axis, mains_kev = axes[0, 0], [isotope.main_line_kev for isotope in config.emitters]
+    axis = axes[0, 0]
+    mains_kev = [isotope.main_line_kev for isotope in config.emitters]
     top_kev = 1.06 * max(np.percentile(energy_kev, 99.98), ANNIHILATION_KEV, *mains_kev)
     axis.stairs(*np.histogram(energy_kev, 400, (0, top_kev)), fill=True, color="0.35")
     axis.axvline(ANNIHILATION_KEV, color=COLOURS[0], linestyle="--", zorder=0, label="annihilation, 511 keV")
@@ -38,8 +37,11 @@ def spectrum_figure(energy_kev: np.ndarray, config: Config) -> Figure:
 def hits_figure(position_mm: np.ndarray, config: Config) -> Figure:
     """From the front, and from the side with the distance from the axis upward, so that the bore shows."""
     result, axes = figure(1, 2, 5.2, 4.8)
-    (front, side), (x_mm, y_mm, z_mm), fov = axes[0], position_mm.T, config.fov
-    radius_mm, ring = np.hypot(x_mm, y_mm), config.scanner if config.scanner and not config.scanner.lut else None
+    (front, side) = axes[0]
+    (x_mm, y_mm, z_mm) = position_mm.T
+    fov = config.fov
+    radius_mm = np.hypot(x_mm, y_mm)
+    ring = config.scanner if config.scanner and not config.scanner.lut else None
     reach_mm = 1.08 * max(
         np.percentile(radius_mm, 99.99), fov.radius_mm, ring.inner_radius_mm + ring.crystal_mm[2] if ring else 0
     )
@@ -84,7 +86,8 @@ def rate_figure(lines: Sequence[Timeline]) -> Figure:
     result, axes = figure(1, 1, 10, 3.0)
     axis = axes[0, 0]
     for index, line in enumerate(lines):
-        start_s, stop_s = line.first_s[0], max(line.last_s[-1], line.first_s[0] * (1 + 1e-12) + 1e-9)
+        start_s = line.first_s[0]
+        stop_s = max(line.last_s[-1], line.first_s[0] * (1 + 1e-12) + 1e-9)
         bins = int(np.clip(line.singles.sum() // 200, 4, 64))
         edges_s = np.linspace(start_s, stop_s, bins + 1)
         up_to = np.cumsum(np.c_[0 * line.singles, line.singles].ravel())
@@ -102,7 +105,8 @@ def differences_figure(
     apart_ps: np.ndarray, weight: np.ndarray, is_pair: np.ndarray, span_ns: float, config: Config
 ) -> Figure:
     result, axes = figure(1, 1, 10, 3.4)
-    axis, edges_ns = axes[0, 0], np.linspace(0, span_ns, 121)
+    axis = axes[0, 0]
+    edges_ns = np.linspace(0, span_ns, 121)
     kinds = {
         "both at 511 keV, across the bore": (is_pair & (weight > 0), COLOURS[0]),
         "any other two": (~is_pair & (weight > 0), COLOURS[1]),

@@ -12,34 +12,24 @@ from mplor_cli.base.errors import MplorError, warn
 from mplor_cli.base.paths import Inputs, PathLike, expand
 from mplor_cli.base.tables import DECAY_IDS, Summary, Table, rows, take
 from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_S
-from mplor_cli.events.checks.catalogue import ALL, findings
+from mplor_cli.events.checks.catalogue import ALL, run_checks
 from mplor_cli.events.checks.sample import Sample, sample_of_singles
+from mplor_cli.events.coincidences.grouper import check_group_sizes, check_sectors, judge_sector_ids, pair_rules
+from mplor_cli.events.coincidences.grouping import group_by_decay, group_by_window
 from mplor_cli.events.fov import with_fov
-from mplor_cli.events.coincidences.grouper import check_group_sizes
-from mplor_cli.events.coincidences.grouper import check_sectors
-from mplor_cli.events.coincidences.grouper import judge_sector_ids
-from mplor_cli.events.coincidences.grouper import pair_rules
-from mplor_cli.events.singles.acquisitions import Acquisition
-from mplor_cli.events.singles.acquisitions import needed_columns
-from mplor_cli.events.singles.blocks import MOST_BLOCK_ROWS
-from mplor_cli.events.singles.blocks import refuse_broken_extras
-from mplor_cli.events.singles.clocks import Clock
-from mplor_cli.events.singles.clocks import check_clock
+from mplor_cli.events.singles.acquisitions import Acquisition, needed_columns
+from mplor_cli.events.singles.blocks import MOST_BLOCK_ROWS, refuse_broken_extras
+from mplor_cli.events.singles.channels.source import NoMapError
+from mplor_cli.events.singles.clocks import Clock, check_clock
+from mplor_cli.events.singles.formats.layouts import kept_names
+from mplor_cli.events.singles.part import Part, are_valid, probe
 from mplor_cli.events.summary import summary_of
 from mplor_cli.io.products import KINDS, Product, completed
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.root_reader import RootFile, damage_reported
-from mplor_cli.events.singles.channels.source import NoMapError
-from mplor_cli.events.singles.formats.layouts import kept_names
-from mplor_cli.events.singles.part import Part
-from mplor_cli.events.singles.part import are_valid
-from mplor_cli.events.singles.part import probe
-from mplor_cli.physics.counting import Timeline, joined, pauses_s, timeline_of
-from mplor_cli.events.coincidences.grouping import group_by_decay
-from mplor_cli.events.coincidences.grouping import group_by_window
-from mplor_cli.physics.response import in_energy_window
-from mplor_cli.physics.response import looks_blurred, peak_counts
+from mplor_cli.physics.counting import Timeline, joined_counts, pauses_s, timeline_of
+from mplor_cli.physics.response import in_energy_window, looks_blurred, peak_counts
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs, temporary_scratch
 from mplor_cli.running.progress import progress_bar
@@ -65,7 +55,9 @@ def inspect(
     Returns:
         The summary that the command prints with `--json`.
     """
-    paths, options, survey = expand(inputs), options or Options(), _Survey(as_config(config))
+    paths = expand(inputs)
+    options = options or Options()
+    survey = _Survey(as_config(config))
     folder = Path(output or "")
     with Outputs([] if output is None else [folder / PAGE, folder / DATA], options.force, paths) as outputs:
         with progress_bar(options, "inspect", len(paths), "files") as bar:
@@ -104,7 +96,7 @@ class _Survey:
         sample = sample_of_singles(parts, completed(self.config, record) if record else self.config, blurs=True)
         sample = sample.under(with_fov(sample.config, lambda: sample.position_mm))
         sample.blurs = bool(self.config.blur.already) or not (sample.is_blurred or sample.applied)
-        found = findings(sample, ALL)
+        found = run_checks(sample, ALL)
         facts["notes"] += found.values()
         facts["fov"] = sample.config.fov.model_dump()
         self.warnings |= {name: message for name, message in found.items() if name not in self.warnings}
@@ -142,13 +134,18 @@ class _Tally:
         self._config = config
         self.problems: list[str] = []  # the first, if any
         self.notes: list[str] = []
-        self.valid, self.peak = 0, np.zeros(2, np.int64)
-        self.step_back_s, self.low_mev, self.high_mev = 0.0, math.inf, -math.inf
+        self.valid = 0
+        self.peak = np.zeros(2, np.int64)
+        self.step_back_s = 0.0
+        self.low_mev = math.inf
+        self.high_mev = -math.inf
         self.clocks: list[Clock] = []
         self.lines: list[Timeline] = []
 
     def add_part(self, part: Part, names: list[str]) -> None:
-        first_s, last_s, line = math.inf, -math.inf, timeline_of(np.empty(0))
+        first_s = math.inf
+        last_s = -math.inf
+        line = timeline_of(np.empty(0))
         trusts_ids = True
         with _noted(self.problems):
             trusts_ids, notes = judge_sector_ids(part, self._config)
@@ -165,9 +162,10 @@ class _Tally:
                 if rows(table):
                     latest_s = np.maximum(np.maximum.accumulate(table["time"]), last_s)
                     self.step_back_s = max(self.step_back_s, float((latest_s - table["time"]).max()))
-                    first_s, last_s = min(first_s, float(table["time"].min())), float(latest_s[-1])
+                    first_s = min(first_s, float(table["time"].min()))
+                    last_s = float(latest_s[-1])
                     self._add(table)
-                    line = joined(line, timeline_of(table["time"]))
+                    line = joined_counts(line, timeline_of(table["time"]))
         self.clocks.append(Clock(part, first_s, last_s))
         self.lines.append(line)
 
@@ -194,14 +192,16 @@ def _check_groups(singles: Table, config: Config, label: str, trusts_ids: bool) 
 
 
 def _describe_singles(path: Path, survey: _Survey, facts: Summary) -> None:
-    config, tally = survey.config, _Tally(survey.config)
+    config = survey.config
+    tally = _Tally(survey.config)
     with temporary_scratch() as scratch:
         try:
             parts = probe(path, config.input, scratch)
         except NoMapError as error:
             facts |= {"kind": "singles"} | dict(zip(("format", "singles"), error.facts, strict=True))
             raise
-        source, layout = parts[0].source, parts[0].layout
+        source = parts[0].source
+        layout = parts[0].layout
         unused = sorted(set(source.dtypes) - {column.raw_name for column in layout.values()} - {"inputID"})
         generation = "GATE 10" if layout["time"].raw_name == "GlobalTime" else "GATE 9"
         facts |= {
@@ -239,7 +239,8 @@ def _figures(tally: _Tally) -> Summary:
     clocks = [clock for clock in tally.clocks if clock.first_s <= clock.last_s]
     seconds = sum(clock.last_s - clock.first_s for clock in clocks)
     seconds -= sum(stop_s - start_s for line in tally.lines for start_s, stop_s in pauses_s(line))
-    start_s, stop_s = min(clock.first_s for clock in clocks), max(clock.last_s for clock in clocks)
+    start_s = min(clock.first_s for clock in clocks)
+    stop_s = max(clock.last_s for clock in clocks)
     return {
         "start_s": start_s + clocks[0].part.source.origin_s,
         "stop_s": stop_s + clocks[0].part.source.origin_s,

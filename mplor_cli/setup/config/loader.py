@@ -101,10 +101,12 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
     if detector := {key: value for key, value in recorded.get("detector", {}).items() if value != usual.get(key)}:
         fallback["detector"] = detector
     data = {k: v for k, v in fallback.items() if k not in _DESCRIPTIONS or not given.get(k)}
-    listed, named = recorded.get("tracers", []), [key for key in TRACERS if given.get(key)]
+    listed = recorded.get("tracers", [])
+    named = [key for key in TRACERS if given.get(key)]
     if config.tracers or (listed and all(getattr(config, key).model_dump(mode="json") in listed for key in named)):
         data = {key: value for key, value in data.items() if key not in TRACERS or not (config.tracers or named)}
-        data["tracers"], given = config.tracers or listed, {k: v for k, v in given.items() if k != "tracers"}
+        data["tracers"] = config.tracers or listed
+        given = {k: v for k, v in given.items() if k != "tracers"}
     data = _merged(data, {key: value for key, value in given.items() if value is not None})
     if "time_fwhm_ps" in given.get("resolution", {}):
         data["resolution"] = data["resolution"] | {

@@ -11,9 +11,11 @@ from mplor_cli.base.units import ANNIHILATION_KEV
 
 _FINE_STRUCTURE = 1 / 137.036  # CODATA
 #: The CSDA range in water is _MM_PER_KEV T^2 / (T + _BEND_KEV): 0.14 mm at 100 keV, and 4.4 mm at 1 MeV.
-_MM_PER_KEV, _BEND_KEV = 5.72e-3, 310.0
+_MM_PER_KEV = 5.72e-3
+_BEND_KEV = 310.0
 #: The steps of a spectrum's integral, and of its table of quantiles, whose last step then holds 1 in 4,096.
-_ENERGY_STEPS, QUANTILE_STEPS = 1000, 64
+_ENERGY_STEPS = 1000
+QUANTILE_STEPS = 64
 _ROUNDS = 8  # each brings a spectrum's mean at least five times closer
 
 
@@ -44,7 +46,8 @@ def allowed_quantiles_kev(endpoint_kev: float, repulsion: int) -> np.ndarray:
 def _allowed_spectrum(endpoint_kev: float, repulsion: int) -> tuple[np.ndarray, np.ndarray]:
     """Kinetic energies and their shares. The Fermi function is Bethe and Bacher's."""
     kinetic_kev = (np.arange(_ENERGY_STEPS) + 0.5) * endpoint_kev / _ENERGY_STEPS
-    total, coupling = 1 + kinetic_kev / ANNIHILATION_KEV, _FINE_STRUCTURE * repulsion
+    total = 1 + kinetic_kev / ANNIHILATION_KEV
+    coupling = _FINE_STRUCTURE * repulsion
     momentum = np.sqrt(total**2 - 1)
     barrier = 2 * np.pi * coupling * total / momentum
     fermi = (total**2 * (1 + 4 * coupling**2) - 1) ** (np.sqrt(1 - coupling**2) - 1) / exprel(barrier)
@@ -72,5 +75,6 @@ def from_quantiles(quantiles: np.ndarray, row: Any, chance: np.float32) -> np.fl
     """A draw from one row of a table whose rows are spaced as `allowed_quantiles_kev` gives them."""
     place = np.sqrt(chance) * np.float32(QUANTILE_STEPS)
     step = min(np.uint32(place), np.uint32(QUANTILE_STEPS - 1))
-    high, low = quantiles[row, step], quantiles[row, step + np.uint32(1)]
+    high = quantiles[row, step]
+    low = quantiles[row, step + np.uint32(1)]
     return np.float32(high + (place - np.float32(step)) * (low - high))

@@ -10,48 +10,32 @@ import numpy as np
 from mplor_cli.base.jit import lean_kernel, pasted_kernel
 from mplor_cli.base.rng import in_disc, mix, stream, uniform
 from mplor_cli.base.units import ANNIHILATION_KEV, NON_COLLINEARITY_SIGMA_RAD
-from mplor_cli.simulation.physics.photons import DECAY
-from mplor_cli.simulation.physics.photons import DX
-from mplor_cli.simulation.physics.photons import DY
-from mplor_cli.simulation.physics.photons import DZ
-from mplor_cli.simulation.physics.photons import ENERGY
-from mplor_cli.simulation.physics.photons import FATE
-from mplor_cli.simulation.physics.photons import ROOM
-from mplor_cli.simulation.physics.photons import TIME
-from mplor_cli.simulation.physics.photons import U0
-from mplor_cli.simulation.physics.photons import U1
-from mplor_cli.simulation.physics.photons import U2
-from mplor_cli.simulation.physics.photons import X
-from mplor_cli.simulation.physics.photons import Y
-from mplor_cli.simulation.physics.photons import Z
-from mplor_cli.simulation.physics.photons import copy_queue
-from mplor_cli.simulation.physics.photons import draw
-from mplor_cli.simulation.physics.photons import empty_queues
-from mplor_cli.simulation.physics.photons import pick
-from mplor_cli.simulation.physics.photons import sift
-from mplor_cli.simulation.physics.positrons import DELAY
-from mplor_cli.simulation.physics.positrons import IN_BORE
-from mplor_cli.simulation.physics.positrons import onto_ring
-from mplor_cli.simulation.physics.positrons import through_matter
-from mplor_cli.simulation.physics.rays import Point
-from mplor_cli.simulation.physics.rays import crystal_centre
-from mplor_cli.simulation.physics.sampling import HALF
-from mplor_cli.simulation.physics.sampling import ONE
-from mplor_cli.simulation.physics.sampling import TWO
-from mplor_cli.simulation.physics.sampling import exponential
-from mplor_cli.simulation.physics.sampling import f32
-from mplor_cli.simulation.physics.sampling import isotropic
-from mplor_cli.simulation.physics.sampling import turned
-from mplor_cli.simulation.physics.transport import FADES
-from mplor_cli.simulation.physics.transport import GOES_ON
-from mplor_cli.simulation.physics.transport import LEAVES
-from mplor_cli.simulation.physics.transport import LOST
-from mplor_cli.simulation.physics.transport import Deposits
-from mplor_cli.simulation.physics.transport import step_in_water
-from mplor_cli.simulation.physics.transport import through_ring
-from mplor_cli.simulation.physics.world import Medium
-from mplor_cli.simulation.physics.world import Ring
-from mplor_cli.simulation.physics.world import Sources
+from mplor_cli.simulation.physics.photons import (
+    DECAY,
+    DX,
+    DY,
+    DZ,
+    ENERGY,
+    FATE,
+    ROOM,
+    TIME,
+    U0,
+    U1,
+    U2,
+    X,
+    Y,
+    Z,
+    copy_queue,
+    draw,
+    empty_queues,
+    pick,
+    sift,
+)
+from mplor_cli.simulation.physics.positrons import DELAY, IN_BORE, onto_ring, through_matter
+from mplor_cli.simulation.physics.rays import Point, crystal_centre
+from mplor_cli.simulation.physics.sampling import HALF, ONE, TWO, exponential, f32, isotropic, turned
+from mplor_cli.simulation.physics.transport import FADES, GOES_ON, LEAVES, LOST, Deposits, step_in_water, through_ring
+from mplor_cli.simulation.physics.world import Medium, Ring, Sources
 
 #: The rows of the kernel's output.
 OUTPUT = ("decay", "source_id", "source_x", "source_y", "source_z", "time_ps", "energy_kev", "x", "y", "z")
@@ -62,7 +46,8 @@ _REPEATS = 8
 #: `run_decays` needs an output with this many free columns to go on.
 LEAST_ROOM = _REPEATS * _MOST_DEPOSITS
 #: These queues hold a batch as it starts out. The four before them are for its photons on their way.
-_GAMMAS, _POSITRONS = 4, 5
+_GAMMAS = 4
+_POSITRONS = 5
 _ALMOST_ONE = 1 - 1e-12
 
 
@@ -90,12 +75,15 @@ def workspace_for(sources: Sources) -> Workspace:
 
 def empty_workspace(most_photons: int, sources: int) -> Workspace:
     """A batch is as many decays as surely leave room for their photons."""
-    batch, rows = ROOM // most_photons, _MOST_DEPOSITS
+    batch = ROOM // most_photons
+    rows = _MOST_DEPOSITS
     deposits = Deposits(
         np.zeros(batch, np.uint32), np.zeros(rows, np.uint32), np.zeros(rows, np.int32), np.zeros((rows, 5))
     )
-    members, counts = np.zeros((sources, batch), np.uint32), np.zeros(sources, np.int64)
-    chosen, origins = np.zeros(ROOM, np.uint32), np.zeros((batch, 4))
+    members = np.zeros((sources, batch), np.uint32)
+    counts = np.zeros(sources, np.int64)
+    chosen = np.zeros(ROOM, np.uint32)
+    origins = np.zeros((batch, 4))
     return Workspace(empty_queues(6), chosen, origins, members, counts, deposits, np.zeros(batch, np.float32))
 
 
@@ -110,7 +98,8 @@ def _below(chance: float, up_to: np.ndarray, first: int, stop: int) -> int:
 
 @pasted_kernel
 def _point_in(state: Any, shapes: np.ndarray, row: int) -> tuple[Any, Point]:
-    radius, half = shapes[row, 3], shapes[row, 4]
+    radius = shapes[row, 3]
+    half = shapes[row, 4]
     while True:
         state, x, y, squared = in_disc(state)
         state, z = uniform(state)
@@ -137,8 +126,12 @@ def _by_source(key: np.uint64, first: int, happens: np.ndarray, sources: Sources
 @lean_kernel
 def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace, shortcuts: Shortcuts) -> Any:
     """In several loops, so that the reads of large tables overlap."""
-    decays, voxels, up_to = space.members[source, : space.counts[source]], space.chosen, sources.voxel_up_to
-    first, edges, origins = sources.first_voxel[source], sources.voxel_edges_mm[source], space.origins
+    decays = space.members[source, : space.counts[source]]
+    voxels = space.chosen
+    up_to = sources.voxel_up_to
+    first = sources.first_voxel[source]
+    edges = sources.voxel_edges_mm[source]
+    origins = space.origins
     for j in range(len(decays)):
         state, chance = uniform(state)
         if shortcuts.least_singles:
@@ -147,7 +140,8 @@ def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace, shor
         step = np.uint64(chance * (sources.first_voxel[source + 1] - first))
         voxels[j] = sources.voxel_guide[np.uint64(first) + step]
     for j in range(len(decays)):
-        chance, voxel = origins[decays[j], 1], np.uint64(voxels[j])
+        chance = origins[decays[j], 1]
+        voxel = np.uint64(voxels[j])
         for _ in range(3):
             voxel += np.uint64(up_to[voxel] < chance)
         while up_to[voxel] < chance:
@@ -156,7 +150,9 @@ def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace, shor
     queue = space.queues[3]
     state = draw(state, queue, len(decays))
     for j in range(len(decays)):
-        a, b, c = queue[U0 + j] - 0.5, queue[U1 + j] - 0.5, queue[U2 + j] - 0.5
+        a = queue[U0 + j] - 0.5
+        b = queue[U1 + j] - 0.5
+        c = queue[U2 + j] - 0.5
         for axis in range(3):
             within_mm = a * edges[axis, 0] + b * edges[axis, 1] + c * edges[axis, 2]
             origins[decays[j], 1 + axis] = sources.voxel_centre_mm[voxels[j], axis] + within_mm
@@ -167,7 +163,9 @@ def _in_voxels(state: Any, sources: Sources, source: int, space: Workspace, shor
 def put(queue: np.ndarray, i: int, origin: Point, decay: int, energy_kev: float) -> int:
     own = queue[np.uint64(i) :]
     own[X], own[Y], own[Z] = origin
-    own[ENERGY], own[TIME], own[DECAY] = energy_kev, 0.0, decay
+    own[ENERGY] = energy_kev
+    own[TIME] = 0.0
+    own[DECAY] = decay
     return i + 1
 
 
@@ -178,7 +176,9 @@ def _decays(state: Any, sources: Sources, space: Workspace, shortcuts: Shortcuts
     A positron has the number of its decay mode in place of an energy.
     """
     gammas = positrons = 0
-    origins, first, second = space.origins, space.queues[_GAMMAS], space.queues[_POSITRONS]
+    origins = space.origins
+    first = space.queues[_GAMMAS]
+    second = space.queues[_POSITRONS]
     for source in range(len(space.counts)):
         has_voxels = sources.first_voxel[source + 1] > sources.first_voxel[source]
         state = _in_voxels(state, sources, source, space, shortcuts) if has_voxels else state
@@ -193,7 +193,9 @@ def _decays(state: Any, sources: Sources, space: Workspace, shortcuts: Shortcuts
                 sources.source_id[source],
                 (origins[decay, 1], origins[decay, 2], origins[decay, 3]),
             )
-            (state, chance), mode, line = uniform(state), np.uint64(sources.first_mode[source]), 0
+            (state, chance) = uniform(state)
+            mode = np.uint64(sources.first_mode[source])
+            line = 0
             if shortcuts.least_singles:  # the modes in order too, from a random start, so that no branch surprises
                 turn += 1 / space.counts[source]
                 chance = turn = turn - (turn >= 1)
@@ -220,7 +222,8 @@ def point_anywhere(state: Any, queue: np.ndarray, count: int) -> Any:
 @lean_kernel
 def _add_photons(count: int, gammas: int, in_bore: int, space: Workspace) -> tuple[int, int]:
     """Copy the second queue's photons to the first if they start in the matter, and else to the third."""
-    pairs, chosen = space.queues[1], space.chosen
+    pairs = space.queues[1]
+    chosen = space.chosen
     gammas = sift(pairs, count, GOES_ON, space.queues[0], gammas, chosen)
     return gammas, sift(pairs, count, IN_BORE, space.queues[2], in_bore, chosen)
 
@@ -258,11 +261,15 @@ def _promising(queue: np.ndarray, count: int, least_singles: int, ring: Ring, sp
     latest, before, _, sums = space.deposits
     for i in range(count):
         decay = np.uint32(queue[DECAY + i])
-        useful_kev, row = space.waiting_kev[decay] + 1.0, latest[decay]  # one more, for the rounding
+        # one more, for the rounding
+        useful_kev = space.waiting_kev[decay] + 1.0
+        row = latest[decay]
         for _ in range(2):  # with no branch, since row 0 holds no energy
-            useful_kev, row = useful_kev + min(sums[row, 3], ring.low_kev), np.uint32(before[row] * (row > 0))
+            useful_kev = useful_kev + min(sums[row, 3], ring.low_kev)
+            row = np.uint32(before[row] * (row > 0))
         while row:
-            useful_kev, row = useful_kev + min(sums[row, 3], ring.low_kev), before[row]
+            useful_kev = useful_kev + min(sums[row, 3], ring.low_kev)
+            row = before[row]
         queue[FATE + i] = GOES_ON if useful_kev >= least_singles * ring.low_kev else LOST
     _add_waiting(queue, count, -ONE, space)
     return sift(queue, count, GOES_ON, space.queues[0], 0, space.chosen)
@@ -273,7 +280,11 @@ def _to_the_end(
     state: Any, count: int, faded: int, floor_kev: float, medium: Medium, ring: Ring, space: Workspace
 ) -> tuple[Any, int]:
     """Follow the head of the first queue. Photons that fall below the floor join the `faded` ones in the fourth."""
-    queue, leaving, faint, chosen, left = space.queues[0], space.queues[2], space.queues[3], space.chosen, 0
+    queue = space.queues[0]
+    leaving = space.queues[2]
+    faint = space.queues[3]
+    chosen = space.chosen
+    left = 0
     while count:
         state = step_in_water(state, queue, count, medium, ring, floor_kev)
         left = sift(queue, count, LEAVES, leaving, left, chosen)
@@ -291,13 +302,19 @@ def _follow(
     One that falls below the threshold waits until the others have ended. It is then followed on only if its decay has
     left a deposit that it could add to.
     """
-    queue, faint, start, faded = space.queues[0], space.queues[3], 0 * ends[0], 0 * ends[0]  # typed as they will be
+    # typed as they will be
+    queue = space.queues[0]
+    faint = space.queues[3]
+    start = 0 * ends[0]
+    faded = 0 * ends[0]
     if least_singles > 1:
         space.waiting_kev[:] = 0
         _add_waiting(queue, ends[2], ONE, space)
         for end in ends:
-            count, earlier = _promising(queue[start:], end - start, least_singles, ring, space), faded
-            (state, faded), start = _to_the_end(state, count, faded, float(ring.low_kev), medium, ring, space), end
+            count = _promising(queue[start:], end - start, least_singles, ring, space)
+            earlier = faded
+            (state, faded) = _to_the_end(state, count, faded, float(ring.low_kev), medium, ring, space)
+            start = end
             _add_waiting(faint[earlier:], faded - earlier, ONE, space)
     else:
         state, faded = _to_the_end(state, ends[2], faded, float(ring.low_kev), medium, ring, space)
@@ -313,11 +330,15 @@ def _emit(state: Any, gammas: int, positrons: int, least: int, medium: Medium, r
 
     If a pair alone is too little, the gammas go first, and a positron annihilates only if its decay can still count.
     """
-    queues, stopped, chosen = space.queues, space.queues[_POSITRONS], space.chosen
+    queues = space.queues
+    stopped = space.queues[_POSITRONS]
+    chosen = space.chosen
     copy_queue(queues[_GAMMAS], gammas, queues[0])
     copy_queue(stopped, positrons, queues[1])
     if least * ring.low_kev > 2 * ANNIHILATION_KEV + 1:
-        state, gammas, kept = _to_the_end(state, gammas, 0 * gammas, 0.0, medium, ring, space)[0], 0, 0
+        state = _to_the_end(state, gammas, 0 * gammas, 0.0, medium, ring, space)[0]
+        gammas = 0
+        kept = 0
         for i in range(positrons):
             chosen[np.uint64(kept)] = i
             kept += (space.deposits.latest[np.uint32(stopped[DECAY + i])] > 0) | (stopped[FATE + i] == LEAVES)
@@ -340,9 +361,12 @@ def collect(first: int, decays: int, least: int, ring: Ring, space: Workspace, o
         space.chosen[np.uint64(found)] = decay
         found += row > 0
     for decay in space.chosen[:found]:
-        row, earlier = latest[decay], rows
+        row = latest[decay]
+        earlier = rows
         while row:
-            output[0, rows], output[5, rows], output[6, rows] = first + decay, sums[row, 4], sums[row, 3]
+            output[0, rows] = first + decay
+            output[5, rows] = sums[row, 4]
+            output[6, rows] = sums[row, 3]
             output[1, rows] = space.origins[decay, 0]
             for axis in range(3):
                 output[2 + axis, rows] = space.origins[decay, 1 + axis]
@@ -373,7 +397,10 @@ def run_decays(
 
     Returns their number and the next decay. Times count from the decay.
     """
-    rows, done, batch, (least, first_share, share_step) = 0, 0, len(space.origins), shortcuts
+    rows = 0
+    done = 0
+    batch = len(space.origins)
+    (least, first_share, share_step) = shortcuts
     queues = space.queues
     while done < len(happens):
         repeats = min(max((len(happens) - done) // batch, 1), _REPEATS if least else 1)

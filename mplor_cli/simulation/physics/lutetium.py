@@ -12,26 +12,10 @@ from mplor_cli.base.tables import Table, concat
 from mplor_cli.base.units import MM3_PER_ML
 from mplor_cli.setup.materials import DENSITY_G_PER_ML, LUTETIUM_BY_WEIGHT
 from mplor_cli.setup.scanners import Scanner
-from mplor_cli.simulation.physics.beta import allowed_quantiles_kev
-from mplor_cli.simulation.physics.beta import from_quantiles
-from mplor_cli.simulation.physics.decay import OUTPUT
-from mplor_cli.simulation.physics.decay import Workspace
-from mplor_cli.simulation.physics.decay import collect
-from mplor_cli.simulation.physics.decay import empty_workspace
-from mplor_cli.simulation.physics.decay import point_anywhere
-from mplor_cli.simulation.physics.decay import put
-from mplor_cli.simulation.physics.photons import MATTER
-from mplor_cli.simulation.physics.photons import STEP
-from mplor_cli.simulation.physics.photons import U0
-from mplor_cli.simulation.physics.photons import U1
-from mplor_cli.simulation.physics.photons import U2
-from mplor_cli.simulation.physics.photons import U3
-from mplor_cli.simulation.physics.photons import X
-from mplor_cli.simulation.physics.photons import Y
-from mplor_cli.simulation.physics.photons import Z
-from mplor_cli.simulation.physics.photons import draw
-from mplor_cli.simulation.physics.transport import deposit
-from mplor_cli.simulation.physics.transport import through_ring
+from mplor_cli.simulation.physics.beta import allowed_quantiles_kev, from_quantiles
+from mplor_cli.simulation.physics.decay import OUTPUT, Workspace, collect, empty_workspace, point_anywhere, put
+from mplor_cli.simulation.physics.photons import MATTER, STEP, U0, U1, U2, U3, X, Y, Z, draw
+from mplor_cli.simulation.physics.transport import deposit, through_ring
 from mplor_cli.simulation.physics.world import Ring
 
 #: Of natural lutetium, which is 2.6% Lu-176 with a half-life of 3.8e10 years.
@@ -60,26 +44,33 @@ def need_lutetium_bq(scanner: Scanner) -> float:
 @lean_kernel
 def _place(state: Any, count: int, ring: Ring, space: Workspace) -> Any:
     """Spread decays evenly over the modules, in the second queue, with each one's module in MATTER."""
-    queue, sectors = space.queues[1], len(ring.cos)
+    queue = space.queues[1]
+    sectors = len(ring.cos)
     state = draw(state, queue, count)
     for i in range(count):
         module = int(np.float64(queue[U0 + i]) * sectors * ring.module_rings)
-        cos, sin = ring.cos[module % sectors], ring.sin[module % sectors]
-        out_mm, aside_mm = ring.inner_mm + queue[U1 + i] * ring.depth_mm, (2 * queue[U2 + i] - 1) * ring.half_width_mm
+        cos = ring.cos[module % sectors]
+        sin = ring.sin[module % sectors]
+        out_mm = ring.inner_mm + queue[U1 + i] * ring.depth_mm
+        aside_mm = (2 * queue[U2 + i] - 1) * ring.half_width_mm
         z_mm = module // sectors * ring.ring_pitch_mm + queue[U3 + i] * ring.module_length_mm - ring.half_length_mm
         origin = (out_mm * cos - aside_mm * sin, out_mm * sin + aside_mm * cos, z_mm)
         put(queue, i, origin, i, 0.0)
-        queue[MATTER + i], space.origins[i, 0] = module, 0
+        queue[MATTER + i] = module
+        space.origins[i, 0] = 0
         space.origins[i, 1], space.origins[i, 2], space.origins[i, 3] = origin
     return state
 
 
 @lean_kernel
 def _run_batch(key: np.uint64, first: int, count: int, ring: Ring, space: Workspace, output: np.ndarray) -> int:
-    gammas, betas, photons = space.queues[0], space.queues[1], 0
+    gammas = space.queues[0]
+    betas = space.queues[1]
+    photons = 0
     state = draw(_place(stream(key, first), count, ring, space), betas, count)
     for i in range(count):
-        betas[STEP + i], space.chosen[i] = from_quantiles(_BETA_KEV, 0, betas[U3 + i]), i
+        betas[STEP + i] = from_quantiles(_BETA_KEV, 0, betas[U3 + i])
+        space.chosen[i] = i
         for line, chance in enumerate((betas[U0 + i], betas[U1 + i], betas[U2 + i])):
             if chance < _EMITTED[line]:
                 photons = put(gammas, photons, (betas[X + i], betas[Y + i], betas[Z + i]), i, _GAMMAS_KEV[line])
@@ -93,7 +84,8 @@ def _run_batch(key: np.uint64, first: int, count: int, ring: Ring, space: Worksp
 def lutetium_hits(ring: Ring, decays: int, key: np.uint64) -> Table:
     """The singles of so many decays, numbered from zero, with the columns OUTPUT."""
     space = empty_workspace(len(_GAMMAS_KEV), sources=0)
-    batch, output = len(space.origins), np.empty((len(OUTPUT), len(space.deposits.before)))
+    batch = len(space.origins)
+    output = np.empty((len(OUTPUT), len(space.deposits.before)))
     tables = []
     for first in range(0, max(decays, 1), batch):
         rows = _run_batch(key, first, min(batch, decays - first), ring, space, output)

@@ -13,14 +13,16 @@ from mplor_cli.base.jit import inlined, lean_kernel
 from mplor_cli.base.rng import GOLDEN, mix
 
 ROOM = 2064  # no power of two, so that the fields do not compete for the cache
-_CARRIED, _FIELDS = 9, 21
+_CARRIED = 9
+_FIELDS = 21
 #: Place in mm, direction, energy in keV, time since the decay in ps, and the decay's number within its batch.
 X, Y, Z, DX, DY, DZ, ENERGY, TIME, DECAY = range(0, _CARRIED * ROOM, ROOM)
 #: Working values, which last for one step. The first four are uniform draws.
 U0, U1, U2, U3, STEP, TO_X, TO_Y, TO_Z, MATTER, ABSORBS, COSINE, FATE = range(_CARRIED * ROOM, _FIELDS * ROOM, ROOM)
 _COPIED = (X, Y, Z, DX, DY, DZ, ENERGY, TIME, DECAY, COSINE, FATE)
 _BITS = 23
-_HALF, _UNIT = np.float32(0.5), np.float32(2.0**-_BITS)
+_HALF = np.float32(0.5)
+_UNIT = np.float32(2.0**-_BITS)
 
 
 def empty_queues(count: int) -> np.ndarray:
@@ -36,9 +38,12 @@ def _unit(bits: Any) -> np.float32:
 def draw(state: Any, queue: np.ndarray, count: int) -> Any:
     """Fill U0 to U3 with numbers strictly between 0 and 1, and return the next state."""
     for i in range(count):
-        first, second = mix(state + np.uint64(2 * i + 1) * GOLDEN), mix(state + np.uint64(2 * i + 2) * GOLDEN)
-        queue[U0 + i], queue[U1 + i] = _unit(first), _unit(first >> np.uint64(32))
-        queue[U2 + i], queue[U3 + i] = _unit(second), _unit(second >> np.uint64(32))
+        first = mix(state + np.uint64(2 * i + 1) * GOLDEN)
+        second = mix(state + np.uint64(2 * i + 2) * GOLDEN)
+        queue[U0 + i] = _unit(first)
+        queue[U1 + i] = _unit(first >> np.uint64(32))
+        queue[U2 + i] = _unit(second)
+        queue[U3 + i] = _unit(second >> np.uint64(32))
     return state + np.uint64(2 * count) * GOLDEN
 
 
@@ -57,7 +62,8 @@ def sift(queue: np.ndarray, count: int, fate: np.float32, to: np.ndarray, held: 
     """Copy the photons with this FATE to behind the first `held` of a queue, which may be their own."""
     found = listed(queue, count, fate, chosen)
     for j in range(found):
-        i, place = np.uint64(chosen[j]), np.uint64(held + j)
+        i = np.uint64(chosen[j])
+        place = np.uint64(held + j)
         for field in range(_CARRIED):
             to[np.uint64(field * ROOM) + place] = queue[np.uint64(field * ROOM) + i]
     return held + found

@@ -10,62 +10,45 @@ import numpy as np
 
 from mplor_cli.base.jit import inlined, kernel, lean_kernel
 from mplor_cli.base.rng import stream, uniform
-from mplor_cli.base.units import ANNIHILATION_KEV, LIGHT_MM_PER_PS
+from mplor_cli.base.units import AIR_DENSITY, ANNIHILATION_KEV, LIGHT_MM_PER_PS
 from mplor_cli.setup.isotopes import Isotope
-from mplor_cli.simulation.physics.beta import csda_range_mm
-from mplor_cli.simulation.physics.beta import energy_left_kev
-from mplor_cli.simulation.physics.beta import from_quantiles
-from mplor_cli.simulation.physics.photons import ABSORBS
-from mplor_cli.simulation.physics.photons import COSINE
-from mplor_cli.simulation.physics.photons import DX
-from mplor_cli.simulation.physics.photons import DY
-from mplor_cli.simulation.physics.photons import DZ
-from mplor_cli.simulation.physics.photons import ENERGY
-from mplor_cli.simulation.physics.photons import FATE
-from mplor_cli.simulation.physics.photons import MATTER
-from mplor_cli.simulation.physics.photons import ROOM
-from mplor_cli.simulation.physics.photons import STEP
-from mplor_cli.simulation.physics.photons import TIME
-from mplor_cli.simulation.physics.photons import TO_X
-from mplor_cli.simulation.physics.photons import TO_Y
-from mplor_cli.simulation.physics.photons import TO_Z
-from mplor_cli.simulation.physics.photons import U0
-from mplor_cli.simulation.physics.photons import U1
-from mplor_cli.simulation.physics.photons import U2
-from mplor_cli.simulation.physics.photons import X
-from mplor_cli.simulation.physics.photons import Y
-from mplor_cli.simulation.physics.photons import Z
-from mplor_cli.simulation.physics.photons import draw
-from mplor_cli.simulation.physics.photons import empty_queues
-from mplor_cli.simulation.physics.photons import listed
-from mplor_cli.simulation.physics.rays import Point
-from mplor_cli.simulation.physics.rays import along
-from mplor_cli.simulation.physics.rays import stretch_ahead
-from mplor_cli.simulation.physics.rays import to_bore
-from mplor_cli.simulation.physics.rays import to_module
-from mplor_cli.simulation.physics.sampling import HALF
-from mplor_cli.simulation.physics.sampling import ONE
-from mplor_cli.simulation.physics.sampling import TWO
-from mplor_cli.simulation.physics.sampling import ZERO
-from mplor_cli.simulation.physics.sampling import f32
-from mplor_cli.simulation.physics.sampling import isotropic
-from mplor_cli.simulation.physics.sampling import turned
-from mplor_cli.simulation.physics.transport import GOES_ON
-from mplor_cli.simulation.physics.transport import HITS
-from mplor_cli.simulation.physics.transport import LEAVES
-from mplor_cli.simulation.physics.transport import LOST
-from mplor_cli.simulation.physics.transport import Deposits
-from mplor_cli.simulation.physics.transport import aim
-from mplor_cli.simulation.physics.transport import densities
-from mplor_cli.simulation.physics.transport import deposit
-from mplor_cli.simulation.physics.world import AIR_DENSITY
-from mplor_cli.simulation.physics.world import Medium
-from mplor_cli.simulation.physics.world import Ring
-from mplor_cli.simulation.physics.world import positron_ranges_mm
+from mplor_cli.simulation.physics.beta import csda_range_mm, energy_left_kev, from_quantiles
+from mplor_cli.simulation.physics.photons import (
+    ABSORBS,
+    COSINE,
+    DX,
+    DY,
+    DZ,
+    ENERGY,
+    FATE,
+    MATTER,
+    ROOM,
+    STEP,
+    TIME,
+    TO_X,
+    TO_Y,
+    TO_Z,
+    U0,
+    U1,
+    U2,
+    X,
+    Y,
+    Z,
+    draw,
+    empty_queues,
+    listed,
+)
+from mplor_cli.simulation.physics.rays import Point, along, stretch_ahead, to_bore, to_module
+from mplor_cli.simulation.physics.sampling import HALF, ONE, TWO, ZERO, f32, isotropic, turned
+from mplor_cli.simulation.physics.transport import GOES_ON, HITS, LEAVES, LOST, Deposits, aim, densities, deposit
+from mplor_cli.simulation.physics.world import Medium, Ring, positron_ranges_mm
 
 #: A positron's own use of a queue's fields: its decay mode, and then its range in water in mm; the relative density
 #: where it is, or zero if it began in air; and its mean annihilation delay in ps, which is only carried here.
-MODE, _RANGE, _DENSITY, DELAY = ENERGY, ENERGY, ABSORBS, COSINE
+MODE = ENERGY
+_RANGE = ENERGY
+_DENSITY = ABSORBS
+DELAY = COSINE
 #: Each leg's share of the range. With 32 legs, a thirtieth fewer leave a mouse, and its counts are within 1%.
 _LEGS = np.array([0.15, 0.3, 0.3, 0.25], np.float32)
 _LEFT_AFTER = np.append(np.cumsum(_LEGS[:0:-1])[::-1], ZERO)
@@ -114,30 +97,36 @@ def _start(state: Any, queue: np.ndarray, count: int, ranges_mm: np.ndarray, med
     densities(queue, count, medium)
     for i in range(count):
         density = queue[MATTER + i]
-        queue[_DENSITY + i], queue[FATE + i] = density if density > _AIR else ZERO, GOES_ON
+        queue[_DENSITY + i] = density if density > _AIR else ZERO
+        queue[FATE + i] = GOES_ON
     return state
 
 
 @lean_kernel
 def _trace(queue: np.ndarray, i: int, leg: int, medium: Medium) -> None:
     """Find where one positron's leg ends. With no matter ahead, it LEAVES from the surface with the range left."""
-    (start, direction), whole_mm = _ray(queue, i), np.float64(queue[_RANGE + i])
-    water_mm, later_mm = whole_mm * _LEGS[leg], whole_mm * _LEFT_AFTER[leg]
+    (start, direction) = _ray(queue, i)
+    whole_mm = np.float64(queue[_RANGE + i])
+    water_mm = whole_mm * _LEGS[leg]
+    later_mm = whole_mm * _LEFT_AFTER[leg]
     gone_mm = air_mm = 0.0
     while True:
         density, length_mm = stretch_ahead(medium, along(start, direction, gone_mm + air_mm), direction)
         if density > _AIR:
             if air_mm:
                 queue[TIME + i] += _flight_ps(air_mm, water_mm + later_mm)
-            gone_mm, air_mm = gone_mm + air_mm + min(length_mm, water_mm / density), 0.0
+            gone_mm = gone_mm + air_mm + min(length_mm, water_mm / density)
+            air_mm = 0.0
             water_mm -= length_mm * density
             if water_mm <= 0:
-                queue[FATE + i], queue[MATTER + i] = GOES_ON, density
+                queue[FATE + i] = GOES_ON
+                queue[MATTER + i] = density
                 break
         elif length_mm < np.inf:
             air_mm += length_mm
         else:
-            queue[FATE + i], queue[_RANGE + i] = LEAVES, water_mm + later_mm
+            queue[FATE + i] = LEAVES
+            queue[_RANGE + i] = water_mm + later_mm
             break
     queue[TO_X + i], queue[TO_Y + i], queue[TO_Z + i] = along(start, direction, gone_mm)
 
@@ -151,10 +140,12 @@ def _take_leg(queue: np.ndarray, count: int, leg: int, medium: Medium, chosen: n
         aim(queue, i, length_mm if queue[FATE + i] == GOES_ON else ZERO)
     densities(queue, count, medium)
     for i in range(count):
-        density, fate = queue[_DENSITY + i], queue[FATE + i]
+        density = queue[_DENSITY + i]
+        fate = queue[FATE + i]
         ahead = queue[MATTER + i] if (density > ZERO) & (fate == GOES_ON) else density
         differs = (abs(ahead - density) > _SAME_DENSITY * density) | ((ahead <= _AIR) & (density > ZERO))
-        queue[MATTER + i], queue[FATE + i] = ahead, HITS if differs & (fate == GOES_ON) else fate
+        queue[MATTER + i] = ahead
+        queue[FATE + i] = HITS if differs & (fate == GOES_ON) else fate
     for j in range(listed(queue, count, HITS, chosen)):
         _trace(queue, int(chosen[j]), leg, medium)
     for i in range(count):
@@ -168,7 +159,8 @@ def _turn(state: Any, queue: np.ndarray, count: int, mean: f32) -> Any:
     for i in range(count):
         cosine = _turn_cosine(mean, queue[U0 + i])
         cosine = cosine if queue[FATE + i] == GOES_ON else ONE
-        old, sine = (queue[DX + i], queue[DY + i], queue[DZ + i]), np.sqrt(max(ONE - cosine * cosine, ZERO))
+        old = (queue[DX + i], queue[DY + i], queue[DZ + i])
+        sine = np.sqrt(max(ONE - cosine * cosine, ZERO))
         queue[DX + i], queue[DY + i], queue[DZ + i] = turned(old, cosine, sine, queue[U1 + i])
     return state
 
@@ -192,14 +184,17 @@ def through_matter(
 @lean_kernel
 def _through_air(queue: np.ndarray, i: int, ring: Ring) -> None:
     """Fly one positron until it stops or is LOST. If it HITS, its energy is in STEP and the module in MATTER."""
-    (start, direction), range_mm = _ray(queue, i), np.float64(queue[_RANGE + i])
+    (start, direction) = _ray(queue, i)
+    range_mm = np.float64(queue[_RANGE + i])
     length_mm, module = (to_bore(ring, start, direction), -1) if ring.cover else to_module(ring, start, direction)
     if length_mm * _AIR_STOPPING >= range_mm:
-        length_mm, module = range_mm / _AIR_STOPPING, -1
+        length_mm = range_mm / _AIR_STOPPING
+        module = -1
     queue[X + i], queue[Y + i], queue[Z + i] = along(start, direction, length_mm)
     lost_mm = length_mm * _AIR_STOPPING
     queue[TIME + i] += _flight_ps(length_mm, range_mm - lost_mm / 2)
-    queue[STEP + i], queue[MATTER + i] = energy_left_kev(max(range_mm - lost_mm, 0.0)), module
+    queue[STEP + i] = energy_left_kev(max(range_mm - lost_mm, 0.0))
+    queue[MATTER + i] = module
     queue[FATE + i] = HITS if module >= 0 else IN_BORE if abs(queue[Z + i]) <= ring.half_length_mm else LOST
 
 
@@ -210,13 +205,17 @@ def _off_module(state: Any, queue: np.ndarray, i: int, ring: Ring) -> Any:
     inward = (-ring.cos[sector], -ring.sin[sector], ZERO)
     state, chance = uniform(state)
     if chance >= _BACKSCATTER ** abs(queue[DX + i] * inward[0] + queue[DY + i] * inward[1]):
-        queue[ENERGY + i], queue[FATE + i] = ZERO, IN_BORE
+        queue[ENERGY + i] = ZERO
+        queue[FATE + i] = IN_BORE
         return state
     state, kept = uniform(state)
     state, steep = uniform(state)
     state, around = uniform(state)
-    queue[ENERGY + i], queue[FATE + i] = queue[STEP + i] * np.sqrt(kept), LEAVES
-    cosine, sine = f32(np.sqrt(steep)), f32(np.sqrt(1 - steep))  # Lambert's law
+    queue[ENERGY + i] = queue[STEP + i] * np.sqrt(kept)
+    queue[FATE + i] = LEAVES
+    # Lambert's law
+    cosine = f32(np.sqrt(steep))
+    sine = f32(np.sqrt(1 - steep))
     queue[DX + i], queue[DY + i], queue[DZ + i] = turned(inward, cosine, sine, f32(around))
     return state
 
@@ -231,13 +230,15 @@ def onto_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: D
             i = int(chosen[j])
             _through_air(queue, i, ring)
             if queue[FATE + i] == HITS:
-                state, chosen[hits] = _off_module(state, queue, i, ring), i
+                state = _off_module(state, queue, i, ring)
+                chosen[hits] = i
                 hits += 1
         deposit(queue, hits, chosen, deposits)
         flying = 0
         for j in range(hits):
             i = int(chosen[j])
-            queue[_RANGE + i], chosen[flying] = csda_range_mm(queue[ENERGY + i]), i
+            queue[_RANGE + i] = csda_range_mm(queue[ENERGY + i])
+            chosen[flying] = i
             flying += queue[FATE + i] == LEAVES
     return state
 
@@ -246,7 +247,8 @@ def onto_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: D
 def _ends(
     key: np.uint64, points_mm: np.ndarray, up_to: np.ndarray, ranges_mm: np.ndarray, medium: Medium, queue: np.ndarray
 ) -> np.ndarray:
-    ends, chosen = np.empty((len(points_mm), 3), np.float32), np.empty(ROOM, np.uint32)
+    ends = np.empty((len(points_mm), 3), np.float32)
+    chosen = np.empty(ROOM, np.uint32)
     for first in range(0, len(points_mm), ROOM):
         count = min(ROOM, len(points_mm) - first)
         state = draw(stream(key, first), queue, count)
@@ -254,7 +256,8 @@ def _ends(
             mode = 0
             while up_to[mode] < queue[U0 + i]:
                 mode += 1
-            queue[MODE + i], queue[TIME + i] = mode, ZERO
+            queue[MODE + i] = mode
+            queue[TIME + i] = ZERO
             for axis, field in enumerate((X, Y, Z)):
                 queue[field + i] = points_mm[first + i, axis]
         through_matter(state, queue, count, ranges_mm, medium, chosen)
@@ -269,6 +272,7 @@ def stops_mm(medium: Medium, isotope: Isotope, points_mm: np.ndarray, key: np.ui
     modes = [mode for mode in isotope.decay_modes() if mode.positron_kev is not None]
     if not modes:
         return points_mm
-    up_to, points_mm = np.cumsum([mode.probability for mode in modes]), np.ascontiguousarray(points_mm, np.float32)
+    up_to = np.cumsum([mode.probability for mode in modes])
+    points_mm = np.ascontiguousarray(points_mm, np.float32)
     ranges_mm = positron_ranges_mm(isotope, modes)
     return _ends(np.uint64(key), points_mm, up_to / up_to[-1], ranges_mm, medium, empty_queues(1)[0])

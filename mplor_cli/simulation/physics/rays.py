@@ -8,8 +8,7 @@ import math
 import numpy as np
 
 from mplor_cli.base.jit import inlined, lean_kernel, pasted_kernel
-from mplor_cli.simulation.physics.world import Medium
-from mplor_cli.simulation.physics.world import Ring
+from mplor_cli.simulation.physics.world import Medium, Ring
 
 Point = tuple[float, float, float]
 #: A line is taken this far past a boundary, so that rounding cannot leave it on the near side.
@@ -28,15 +27,19 @@ def _within_slab(offset_mm: float, slope: float, half_mm: float) -> tuple[float,
     """From where to where a line lies within `half_mm` of a plane."""
     if slope == 0:
         return (-np.inf, np.inf) if abs(offset_mm) <= half_mm else (np.inf, -np.inf)
-    middle_mm, spread_mm = -offset_mm / slope, half_mm / abs(slope)
+    middle_mm = -offset_mm / slope
+    spread_mm = half_mm / abs(slope)
     return middle_mm - spread_mm, middle_mm + spread_mm
 
 
 @pasted_kernel
 def _within_radius(offset_mm: Point, slope: Point, radius_mm: float) -> tuple[float, float]:
     """From where to where a line lies within a sphere, or with no z within a cylinder."""
-    (x, y, z), (dx, dy, dz) = offset_mm, slope
-    across, outward, gap = dx * dx + dy * dy + dz * dz, x * dx + y * dy + z * dz, radius_mm**2 - x * x - y * y - z * z
+    (x, y, z) = offset_mm
+    (dx, dy, dz) = slope
+    across = dx * dx + dy * dy + dz * dz
+    outward = x * dx + y * dy + z * dz
+    gap = radius_mm**2 - x * x - y * y - z * z
     if across == 0:
         return (-np.inf, np.inf) if gap >= 0 else (np.inf, -np.inf)
     square = outward * outward + across * gap
@@ -49,13 +52,17 @@ def _within_radius(offset_mm: Point, slope: Point, radius_mm: float) -> tuple[fl
 def _in_shapes(shapes: np.ndarray, point: Point, direction: Point) -> tuple[float, float]:
     entry_mm = np.inf
     for row in range(len(shapes)):
-        x, y, z = point[0] - shapes[row, 0], point[1] - shapes[row, 1], point[2] - shapes[row, 2]
-        radius_mm, half_mm = shapes[row, 3], shapes[row, 4]
+        x = point[0] - shapes[row, 0]
+        y = point[1] - shapes[row, 1]
+        z = point[2] - shapes[row, 2]
+        radius_mm = shapes[row, 3]
+        half_mm = shapes[row, 4]
         roundness = 0.0 if half_mm else 1.0
         slope = (direction[0], direction[1], roundness * direction[2])
         near_mm, far_mm = _within_radius((x, y, roundness * z), slope, radius_mm)
         low_mm, high_mm = _within_slab(z, direction[2], half_mm or radius_mm)
-        near_mm, far_mm = max(near_mm, low_mm), min(far_mm, high_mm)
+        near_mm = max(near_mm, low_mm)
+        far_mm = min(far_mm, high_mm)
         if far_mm > max(near_mm, 0.0):
             if near_mm <= 0:
                 return 1.0, far_mm
@@ -79,7 +86,8 @@ def stretch_ahead(medium: Medium, point: Point, direction: Point) -> tuple[float
     if len(medium.shapes):
         density, length_mm = _in_shapes(medium.shapes, point, direction)
         return density, length_mm + _PAST_MM
-    (nx, ny, nz), per_mm = medium.density.shape, medium.voxels_per_mm
+    (nx, ny, nz) = medium.density.shape
+    per_mm = medium.voxels_per_mm
     x, to_x = _voxel_and_face(point[0] * per_mm, direction[0], nx)
     y, to_y = _voxel_and_face(point[1] * per_mm, direction[1], ny)
     z, to_z = _voxel_and_face(point[2] * per_mm, direction[2], nz)
@@ -100,30 +108,37 @@ def _in_stave(ring: Ring, z_mm: float, slope: float, near_mm: float, far_mm: flo
     """Where a line first lies in one of a row of modules along z, between two lengths; and that module's place."""
     first_mm = ring.module_length_mm / 2 - ring.half_length_mm
     before = math.floor((z_mm + near_mm * slope - first_mm) / ring.ring_pitch_mm)
-    best_mm, best = np.inf, 0
+    best_mm = np.inf
+    best = 0
     for neighbour in (before, before + 1):
         axial = min(max(neighbour, 0), ring.module_rings - 1)
         low_mm, high_mm = _within_slab(z_mm - first_mm - axial * ring.ring_pitch_mm, slope, ring.module_length_mm / 2)
         if max(low_mm, near_mm) < min(high_mm, far_mm, best_mm):
-            best_mm, best = max(low_mm, near_mm), axial
+            best_mm = max(low_mm, near_mm)
+            best = axial
     return best_mm, best
 
 
 @lean_kernel
 def to_module(ring: Ring, start: Point, direction: Point) -> tuple[float, int]:
     """How far it is to the first module on a line, and that module's number."""
-    (x, y, z), (dx, dy, dz) = start, direction
-    best_mm, best = np.inf, -1
+    (x, y, z) = start
+    (dx, dy, dz) = direction
+    best_mm = np.inf
+    best = -1
     for sector in range(len(ring.cos)):
-        cos, sin = ring.cos[sector], ring.sin[sector]
+        cos = ring.cos[sector]
+        sin = ring.sin[sector]
         deep_mm = x * cos + y * sin - ring.inner_mm - ring.depth_mm / 2
         near_mm, far_mm = _within_slab(deep_mm, dx * cos + dy * sin, ring.depth_mm / 2)
         left_mm, right_mm = _within_slab(y * cos - x * sin, dy * cos - dx * sin, ring.half_width_mm)
-        near_mm, far_mm = max(near_mm, left_mm, 0.0), min(far_mm, right_mm, best_mm)
+        near_mm = max(near_mm, left_mm, 0.0)
+        far_mm = min(far_mm, right_mm, best_mm)
         if near_mm + _GRAZE_MM < far_mm:
             length_mm, axial = _in_stave(ring, z, dz, near_mm, far_mm)
             if length_mm < best_mm:
-                best_mm, best = length_mm, sector + len(ring.cos) * axial
+                best_mm = length_mm
+                best = sector + len(ring.cos) * axial
     return best_mm, best
 
 
@@ -136,8 +151,11 @@ def _nearest_centre(offset_mm: float, step_mm: float, count: int) -> float:
 def crystal_centre(ring: Ring, module: int, hit: Point) -> Point:
     """The centre of the crystal of this module that a hit is in."""
     axial = np.uint32(module) // np.uint32(len(ring.cos))
-    sector, (x, y, z) = np.uint32(module - axial * len(ring.cos)), hit
-    cos, sin, out_mm = ring.cos[sector], ring.sin[sector], ring.inner_mm + ring.depth_mm / 2
+    sector = np.uint32(module - axial * len(ring.cos))
+    (x, y, z) = hit
+    cos = ring.cos[sector]
+    sin = ring.sin[sector]
+    out_mm = ring.inner_mm + ring.depth_mm / 2
     middle_mm = axial * ring.ring_pitch_mm + ring.module_length_mm / 2 - ring.half_length_mm
     aside_mm = _nearest_centre(y * cos - x * sin, ring.step_mm[0], ring.crystals[0])
     z_mm = middle_mm + _nearest_centre(z - middle_mm, ring.step_mm[1], ring.crystals[1])

@@ -10,8 +10,13 @@ from mplor_cli.setup.materials import HIGHEST_KEV
 
 f32 = np.float32
 Vector = tuple[f32, f32, f32]
-ZERO, HALF, ONE, TWO = f32(0), f32(0.5), f32(1), f32(2)
-_COMPTON_STEP_KEV, _QUANTILES = 14.0, 128  # 511 keV is the middle of a step
+ZERO = f32(0)
+HALF = f32(0.5)
+ONE = f32(1)
+TWO = f32(2)
+# 511 keV is the middle of a step
+_COMPTON_STEP_KEV = 14.0
+_QUANTILES = 128
 _ROOT_HALF_BITS = f32(math.sqrt(0.5)).view(np.int32)
 
 
@@ -52,7 +57,8 @@ def on_circle(chance: f32) -> tuple[f32, f32]:
 
 @inlined
 def isotropic(around: f32, along: f32) -> Vector:
-    (x, y), across = on_circle(around), TWO * np.sqrt(along * (ONE - along))
+    (x, y) = on_circle(around)
+    across = TWO * np.sqrt(along * (ONE - along))
     return x * across, y * across, ONE - TWO * along
 
 
@@ -60,7 +66,8 @@ def isotropic(around: f32, along: f32) -> Vector:
 def turned(direction: Vector, cosine: f32, sine: f32, around: f32) -> Vector:
     """A direction at this angle from the old one."""
     a, b = on_circle(around)
-    a, b = a * sine, b * sine
+    a = a * sine
+    b = b * sine
     x, y, z = direction
     sign = ONE if z >= ZERO else -ONE  # an orthonormal basis with no singular case (Duff et al., 2017)
     k = -ONE / (sign + z)
@@ -75,7 +82,8 @@ def turned(direction: Vector, cosine: f32, sine: f32, around: f32) -> Vector:
 def compton_cosine(energy_kev: f32, chance: f32) -> f32:
     row = np.uint32(min(energy_kev, f32(HIGHEST_KEV)) * f32(1 / _COMPTON_STEP_KEV))
     below = np.uint32(chance * f32(_QUANTILES))
-    low, high = _COMPTON_COSINES[row, below], _COMPTON_COSINES[row, below + np.uint32(1)]
+    low = _COMPTON_COSINES[row, below]
+    high = _COMPTON_COSINES[row, below + np.uint32(1)]
     return low + (chance * f32(_QUANTILES) - f32(below)) * (high - low)
 
 

@@ -10,41 +10,43 @@ import numpy as np
 from mplor_cli.base.jit import inlined, lean_kernel
 from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.setup.materials import HIGHEST_KEV
-from mplor_cli.simulation.physics.photons import ABSORBS
-from mplor_cli.simulation.physics.photons import COSINE
-from mplor_cli.simulation.physics.photons import DECAY
-from mplor_cli.simulation.physics.photons import DX
-from mplor_cli.simulation.physics.photons import DY
-from mplor_cli.simulation.physics.photons import DZ
-from mplor_cli.simulation.physics.photons import ENERGY
-from mplor_cli.simulation.physics.photons import FATE
-from mplor_cli.simulation.physics.photons import MATTER
-from mplor_cli.simulation.physics.photons import STEP
-from mplor_cli.simulation.physics.photons import TIME
-from mplor_cli.simulation.physics.photons import TO_X
-from mplor_cli.simulation.physics.photons import TO_Y
-from mplor_cli.simulation.physics.photons import TO_Z
-from mplor_cli.simulation.physics.photons import U0
-from mplor_cli.simulation.physics.photons import U1
-from mplor_cli.simulation.physics.photons import U2
-from mplor_cli.simulation.physics.photons import U3
-from mplor_cli.simulation.physics.photons import X
-from mplor_cli.simulation.physics.photons import Y
-from mplor_cli.simulation.physics.photons import Z
-from mplor_cli.simulation.physics.photons import draw
-from mplor_cli.simulation.physics.photons import listed
-from mplor_cli.simulation.physics.photons import sift
-from mplor_cli.simulation.physics.sampling import HALF
-from mplor_cli.simulation.physics.sampling import ONE
-from mplor_cli.simulation.physics.sampling import ZERO
-from mplor_cli.simulation.physics.sampling import compton_cosine
-from mplor_cli.simulation.physics.sampling import exponential
-from mplor_cli.simulation.physics.sampling import f32
-from mplor_cli.simulation.physics.sampling import scattered_kev
-from mplor_cli.simulation.physics.sampling import turned
-from mplor_cli.simulation.physics.world import Medium
-from mplor_cli.simulation.physics.world import Ring
-from mplor_cli.simulation.physics.world import bearing
+from mplor_cli.simulation.physics.photons import (
+    ABSORBS,
+    COSINE,
+    DECAY,
+    DX,
+    DY,
+    DZ,
+    ENERGY,
+    FATE,
+    MATTER,
+    STEP,
+    TIME,
+    TO_X,
+    TO_Y,
+    TO_Z,
+    U0,
+    U1,
+    U2,
+    U3,
+    X,
+    Y,
+    Z,
+    draw,
+    listed,
+    sift,
+)
+from mplor_cli.simulation.physics.sampling import (
+    HALF,
+    ONE,
+    ZERO,
+    compton_cosine,
+    exponential,
+    f32,
+    scattered_kev,
+    turned,
+)
+from mplor_cli.simulation.physics.world import Medium, Ring, bearing
 
 #: A photon below this is absorbed on the spot in a crystal.
 CRYSTAL_CUT_KEV = f32(80)
@@ -67,7 +69,8 @@ def _look_up(queue: np.ndarray, count: int, coefficients: np.ndarray) -> None:
     """For each photon: the attenuation, into STEP; the share of collisions that absorb; and an angle to scatter by."""
     for i in range(count):
         row = np.uint32(min(queue[ENERGY + i], f32(HIGHEST_KEV)))
-        queue[STEP + i], queue[ABSORBS + i] = coefficients[0, row], coefficients[1, row]
+        queue[STEP + i] = coefficients[0, row]
+        queue[ABSORBS + i] = coefficients[1, row]
         queue[COSINE + i] = compton_cosine(queue[ENERGY + i], queue[U2 + i])
 
 
@@ -102,8 +105,13 @@ def _scatter(queue: np.ndarray, i: int, collides: bool) -> f32:
 @inlined
 def _to_ring(queue: np.ndarray, i: int, inner_mm: f32, half_mm: f32) -> tuple[f32, bool]:
     """How far a photon flies before it can meet a module, which is zero outside the bore; and whether it can."""
-    x, y, dx, dy = queue[X + i], queue[Y + i], queue[DX + i], queue[DY + i]
-    gap, across, outward = inner_mm * inner_mm - x * x - y * y, dx * dx + dy * dy + f32(1e-12), x * dx + y * dy
+    x = queue[X + i]
+    y = queue[Y + i]
+    dx = queue[DX + i]
+    dy = queue[DY + i]
+    gap = inner_mm * inner_mm - x * x - y * y
+    across = dx * dx + dy * dy + f32(1e-12)
+    outward = x * dx + y * dy
     step_mm = (np.sqrt(outward * outward + across * max(gap, ZERO)) - outward) / across
     step_mm = step_mm if gap > ZERO else ZERO
     z_mm = queue[Z + i] + step_mm * queue[DZ + i]
@@ -113,8 +121,10 @@ def _to_ring(queue: np.ndarray, i: int, inner_mm: f32, half_mm: f32) -> tuple[f3
 @lean_kernel
 def densities(queue: np.ndarray, count: int, medium: Medium) -> None:
     """Into MATTER: the relative density at the end of each step."""
-    (nx, ny, nz), per_mm = medium.density.shape, f32(medium.voxels_per_mm)
-    flat, half = medium.density.reshape(-1), (f32(nx) * HALF, f32(ny) * HALF, f32(nz) * HALF)
+    (nx, ny, nz) = medium.density.shape
+    per_mm = f32(medium.voxels_per_mm)
+    flat = medium.density.reshape(-1)
+    half = (f32(nx) * HALF, f32(ny) * HALF, f32(nz) * HALF)
     for i in range(count):
         x = np.int32(min(max(queue[TO_X + i] * per_mm + half[0], ZERO), f32(nx - 1)))
         y = np.int32(min(max(queue[TO_Y + i] * per_mm + half[1], ZERO), f32(ny - 1)))
@@ -124,10 +134,15 @@ def densities(queue: np.ndarray, count: int, medium: Medium) -> None:
         queue[MATTER + i] = flat[f32(queue[MATTER + i]).view(np.uint32)]
     shapes = medium.shapes
     for row in range(len(shapes)):
-        x0, y0, z0, radius_mm = f32(shapes[row, 0]), f32(shapes[row, 1]), f32(shapes[row, 2]), f32(shapes[row, 3])
+        x0 = f32(shapes[row, 0])
+        y0 = f32(shapes[row, 1])
+        z0 = f32(shapes[row, 2])
+        radius_mm = f32(shapes[row, 3])
         half_mm, round_share = (f32(shapes[row, 4]), ZERO) if shapes[row, 4] else (radius_mm, ONE)
         for i in range(count):
-            x, y, z = queue[TO_X + i] - x0, queue[TO_Y + i] - y0, queue[TO_Z + i] - z0
+            x = queue[TO_X + i] - x0
+            y = queue[TO_Y + i] - y0
+            z = queue[TO_Z + i] - z0
             inside = (x * x + y * y + round_share * z * z <= radius_mm * radius_mm) & (abs(z) <= half_mm)
             queue[MATTER + i] = max(queue[MATTER + i], ONE if inside else ZERO)
 
@@ -137,17 +152,24 @@ def step_in_water(state: Any, queue: np.ndarray, count: int, medium: Medium, rin
     """Set each FATE. A photon that LEAVES for the ring stays where it was, and one below `floor_kev` FADES."""
     state = draw(state, queue, count)
     _look_up(queue, count, medium.coefficients)
-    densest, cut_kev, least_kev = f32(max(medium.densest, 1e-9)), f32(medium.cut_kev), f32(floor_kev)
+    densest = f32(max(medium.densest, 1e-9))
+    cut_kev = f32(medium.cut_kev)
+    least_kev = f32(floor_kev)
     for i in range(count):
         aim(queue, i, exponential(queue[U0 + i]) / (queue[STEP + i] * densest))
     densities(queue, count, medium)
-    radius_mm2, half_mm = f32(medium.radius_mm**2), f32(medium.half_length_mm)
-    inner_mm, ring_half_mm = f32(ring.inner_mm), f32(ring.half_length_mm)
+    radius_mm2 = f32(medium.radius_mm**2)
+    half_mm = f32(medium.half_length_mm)
+    inner_mm = f32(ring.inner_mm)
+    ring_half_mm = f32(ring.half_length_mm)
     for i in range(count):
-        x, y, chance = queue[TO_X + i], queue[TO_Y + i], queue[U1 + i] * densest
+        x = queue[TO_X + i]
+        y = queue[TO_Y + i]
+        chance = queue[U1 + i] * densest
         stays = (x * x + y * y <= radius_mm2) & (abs(queue[TO_Z + i]) <= half_mm)
         collides = stays & (chance < queue[MATTER + i])
-        step_mm, meets_ring = queue[STEP + i], _to_ring(queue, i, inner_mm, ring_half_mm)[1]
+        step_mm = queue[STEP + i]
+        meets_ring = _to_ring(queue, i, inner_mm, ring_half_mm)[1]
         _move(queue, i, step_mm if stays else ZERO)
         queue[ENERGY + i] = energy_kev = _scatter(queue, i, collides)
         lost = (collides & ((chance < queue[MATTER + i] * queue[ABSORBS + i]) | (energy_kev < cut_kev))) | ~(
@@ -161,9 +183,14 @@ def step_in_water(state: Any, queue: np.ndarray, count: int, medium: Medium, rin
 @lean_kernel
 def _modules(queue: np.ndarray, count: int, ring: Ring) -> None:
     """Into MATTER: the number of the module that each photon is in, or -1 in a gap."""
-    sectors, steps = len(ring.cos), f32(len(ring.sector_by_bearing) - 1)
-    inner_mm, depth_mm, width_mm = f32(ring.inner_mm), f32(ring.depth_mm), f32(ring.half_width_mm)
-    half_mm, pitch_mm, length_mm = f32(ring.half_length_mm), f32(ring.ring_pitch_mm), f32(ring.module_length_mm)
+    sectors = len(ring.cos)
+    steps = f32(len(ring.sector_by_bearing) - 1)
+    inner_mm = f32(ring.inner_mm)
+    depth_mm = f32(ring.depth_mm)
+    width_mm = f32(ring.half_width_mm)
+    half_mm = f32(ring.half_length_mm)
+    pitch_mm = f32(ring.ring_pitch_mm)
+    length_mm = f32(ring.module_length_mm)
     for i in range(count):
         queue[MATTER + i] = bearing(queue[X + i], queue[Y + i]) * steps
     for i in range(count):
@@ -171,11 +198,16 @@ def _modules(queue: np.ndarray, count: int, ring: Ring) -> None:
         aside_mm = queue[Y + i] * ring.cos[np.uint32(sector)] - queue[X + i] * ring.sin[np.uint32(sector)]
         sector += aside_mm > width_mm  # the table errs towards the one before
         own = np.uint32(sector * (sector < sectors))
-        queue[MATTER + i], queue[TO_X + i], queue[TO_Y + i] = own, ring.cos[own], ring.sin[own]
+        queue[MATTER + i] = own
+        queue[TO_X + i] = ring.cos[own]
+        queue[TO_Y + i] = ring.sin[own]
     for i in range(count):
-        x, y, along_mm = queue[X + i], queue[Y + i], queue[Z + i] + half_mm
+        x = queue[X + i]
+        y = queue[Y + i]
+        along_mm = queue[Z + i] + half_mm
         deep_mm = x * queue[TO_X + i] + y * queue[TO_Y + i] - inner_mm
-        aside_mm, axial = y * queue[TO_X + i] - x * queue[TO_Y + i], np.floor(along_mm / pitch_mm)
+        aside_mm = y * queue[TO_X + i] - x * queue[TO_Y + i]
+        axial = np.floor(along_mm / pitch_mm)
         inside = (deep_mm >= ZERO) & (deep_mm <= depth_mm) & (abs(aside_mm) <= width_mm)
         inside &= (abs(queue[Z + i]) < half_mm) & (along_mm <= axial * pitch_mm + length_mm)
         module = queue[MATTER + i] + f32(sectors) * axial
@@ -188,7 +220,8 @@ def deposit(queue: np.ndarray, hits: int, chosen: np.ndarray, deposits: Deposits
     latest, before, module, sums = deposits
     for hit in range(hits):
         i = np.int64(chosen[hit])
-        decay, own = np.uint32(queue[DECAY + i]), np.int32(queue[MATTER + i])
+        decay = np.uint32(queue[DECAY + i])
+        own = np.int32(queue[MATTER + i])
         row = latest[decay]
         while row and module[row] != own:
             row = before[row]
@@ -197,7 +230,9 @@ def deposit(queue: np.ndarray, hits: int, chosen: np.ndarray, deposits: Deposits
                 continue
             before[0] += 1
             row = before[0]
-            before[row], module[row], latest[decay] = latest[decay], own, row
+            before[row] = latest[decay]
+            module[row] = own
+            latest[decay] = row
             sums[row, 0] = sums[row, 1] = sums[row, 2] = sums[row, 3] = 0.0
             sums[row, 4] = queue[TIME + i]
         energy_kev = np.float64(queue[STEP + i]) - np.float64(queue[ENERGY + i])
@@ -213,7 +248,8 @@ def _through_cover(state: Any, queue: np.ndarray, count: int, ring: Ring) -> Any
     """Take each photon to the cover, a thin tube just inside the crystals, in which it may scatter once."""
     state = draw(state, queue, count)
     _look_up(queue, count, ring.cover_coefficients)
-    thickness_mm, half_mm = f32(ring.cover_mm), f32(ring.half_length_mm)
+    thickness_mm = f32(ring.cover_mm)
+    half_mm = f32(ring.half_length_mm)
     radius_mm = f32(ring.inner_mm) - HALF * thickness_mm
     for i in range(count):
         _move(queue, i, _to_ring(queue, i, radius_mm, half_mm)[0])
@@ -228,7 +264,8 @@ def through_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits
     """Follow photons from the bore through the cover and the modules, until each is absorbed or has escaped."""
     if ring.cover_mm:
         state = _through_cover(state, queue, count, ring)
-    inner_mm, half_mm = f32(ring.inner_mm), f32(ring.half_length_mm)
+    inner_mm = f32(ring.inner_mm)
+    half_mm = f32(ring.half_length_mm)
     outer_mm2 = f32((ring.inner_mm + ring.depth_mm) ** 2 + ring.half_width_mm**2)
     while count:
         state = draw(state, queue, count)
@@ -236,15 +273,18 @@ def through_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits
         for i in range(count):
             step_mm, meets_ring = _to_ring(queue, i, inner_mm, half_mm)
             _move(queue, i, step_mm + exponential(queue[U0 + i]) / queue[STEP + i])
-            x, y = queue[X + i], queue[Y + i]
+            x = queue[X + i]
+            y = queue[Y + i]
             queue[FATE + i] = GOES_ON if meets_ring & (x * x + y * y <= outer_mm2) else LOST
         _modules(queue, count, ring)
         for i in range(count):
-            fate, queue[STEP + i] = queue[FATE + i], queue[ENERGY + i]
+            fate = queue[FATE + i]
+            queue[STEP + i] = queue[ENERGY + i]
             collides = (fate == GOES_ON) & (queue[MATTER + i] >= ZERO)
             energy_kev = _scatter(queue, i, collides)
             absorbed = collides & ((queue[U1 + i] < queue[ABSORBS + i]) | (energy_kev < CRYSTAL_CUT_KEV))
-            queue[ENERGY + i], queue[FATE + i] = ZERO if absorbed else energy_kev, HITS if collides else fate
+            queue[ENERGY + i] = ZERO if absorbed else energy_kev
+            queue[FATE + i] = HITS if collides else fate
         deposit(queue, listed(queue, count, HITS, chosen), chosen, deposits)
         for i in range(count):
             queue[FATE + i] = GOES_ON if (queue[FATE + i] != LOST) & (queue[ENERGY + i] > ZERO) else LOST

@@ -14,13 +14,10 @@ from mplor_cli.setup.isotopes import DecayMode, Isotope
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
-from mplor_cli.simulation.physics.beta import QUANTILE_STEPS
-from mplor_cli.simulation.physics.beta import range_quantiles_mm
+from mplor_cli.simulation.physics.beta import QUANTILE_STEPS, range_quantiles_mm
 from mplor_cli.tomography.grid import Grid
 
 _NO_MAP = np.zeros((0, 0, 0), np.float32)
-#: A relative density up to this is air. Lung has ten times as much.
-AIR_DENSITY = 0.02
 #: Room around the sources for positrons to travel in.
 _MARGIN_MM = 15.0
 #: The attenuation of PMMA, relative to water. Polycarbonate has 1.13.
@@ -36,7 +33,8 @@ class Voxels(NamedTuple):
     affine: np.ndarray
 
     def reach_mm(self) -> tuple[float, float]:
-        held, half_mm = self.values > 0, np.abs(self.affine[:3, :3]).sum(axis=1) / 2
+        held = self.values > 0
+        half_mm = np.abs(self.affine[:3, :3]).sum(axis=1) / 2
         held[..., 1:-1] &= ~(held[..., :-2] & held[..., 2:])  # a voxel between two others is not the furthest
         centres_mm = Voxels(held, self.affine).centres_mm()
         across_mm = np.hypot(*centres_mm[:, :2].T) + half_mm[:2].max()
@@ -137,7 +135,8 @@ def _cumulative(weights: Sequence[float] | np.ndarray) -> np.ndarray:
 
 def positron_ranges_mm(isotope: Isotope, modes: Sequence[DecayMode]) -> np.ndarray:
     """(mode, quantile): the positron's range in water, as `from_quantiles` reads it. Negative where there is none."""
-    charge, rows = isotope.daughter_charge, {None: np.full(QUANTILE_STEPS + 1, -1.0), 0.0: np.zeros(QUANTILE_STEPS + 1)}
+    charge = isotope.daughter_charge
+    rows = {None: np.full(QUANTILE_STEPS + 1, -1.0), 0.0: np.zeros(QUANTILE_STEPS + 1)}
     for mean_kev in {mode.positron_kev for mode in modes if mode.positron_kev}:
         rows[mean_kev] = range_quantiles_mm(mean_kev, charge)
     return np.array([rows[mode.positron_kev] for mode in modes], np.float32)

@@ -8,8 +8,11 @@ from mplor_cli.setup.tracers import TracerKey
 
 #: Regions are measured clear of each other by about one, two and three times the paper's position blur. These define
 #: the figures, for the paper's phantom, whose background has the size below.
-CRC_CLEARANCE_MM, XR_CLEARANCE_MM, BACKGROUND_CLEARANCE_MM = 3.0, 6.0, 10.0
-_BACKGROUND_RADIUS_MM, _BACKGROUND_HALF_MM = 85.0, 30.0
+CRC_CLEARANCE_MM = 3.0
+XR_CLEARANCE_MM = 6.0
+BACKGROUND_CLEARANCE_MM = 10.0
+_BACKGROUND_RADIUS_MM = 85.0
+_BACKGROUND_HALF_MM = 30.0
 
 
 def contrast_recovery(roi_mean: np.ndarray, background_mean: np.ndarray, true_ratio: float) -> np.ndarray:
@@ -20,12 +23,14 @@ def cross_talk_ratio(roi_mean: np.ndarray, background_mean: np.ndarray) -> np.nd
     return np.asarray((roi_mean - background_mean) / background_mean)
 
 
-class Regions:
+class PhantomRegions:
     """A phantom's regions on some voxels. Images may have further axes, for bootstrap replicates."""
 
     def __init__(self, phantom: Phantom, centres_mm: np.ndarray) -> None:
         assert phantom.background is not None
-        self._phantom, self._centres_mm, self._shape = phantom, centres_mm, phantom.background
+        self._phantom = phantom
+        self._centres_mm = centres_mm
+        self._shape = phantom.background
         self._clear = ~self._near(phantom.rois, BACKGROUND_CLEARANCE_MM)
         self.background = phantom.background.contains(centres_mm) & self._clear
 
@@ -48,12 +53,14 @@ class Regions:
 
     def merits(self, image: np.ndarray, tracer: TracerKey) -> dict[str, np.ndarray]:
         """CRC for each ROI where the tracer differs from its background, and XR for the others."""
-        rois, figures = self._phantom.rois, {}
+        rois = self._phantom.rois
+        figures = {}
         level = self._phantom.concentration(self._centres_mm, tracer)
         background_level = level[self.background].mean()
         background = image[self.background].mean(axis=0, dtype=np.float64)
         for index, roi in enumerate(rois):
-            others, inside = rois[:index] + rois[index + 1 :], roi.contains(self._centres_mm)
+            others = rois[:index] + rois[index + 1 :]
+            inside = roi.contains(self._centres_mm)
             for_crc, for_xr = (inside & ~self._near(others, mm) for mm in (CRC_CLEARANCE_MM, XR_CLEARANCE_MM))
             if not for_xr.any() or not background_level:
                 continue

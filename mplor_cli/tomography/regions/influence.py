@@ -81,8 +81,11 @@ class _Weighted(BackProjector):
 def steps_for(updates: int) -> tuple[int, float]:
     """The steps that stand for this many updates, and the momentum with which every mode gets as far as in those."""
     steps = min(math.ceil(_STEPS_PER_ROOT * math.sqrt(updates)), updates)
-    rates, momenta = np.geomspace(0.2 / updates, 1, 50), np.linspace(0, 0.99, 100)[:, None]
-    earlier, change, total = np.zeros(()), np.ones(()), np.zeros((len(momenta), len(rates)))
+    rates = np.geomspace(0.2 / updates, 1, 50)
+    momenta = np.linspace(0, 0.99, 100)[:, None]
+    earlier = np.zeros(())
+    change = np.ones(())
+    total = np.zeros((len(momenta), len(rates)))
     for _ in range(steps):
         total += rates * change
         earlier, change = change, (1 - rates) * change + momenta * (change - earlier)
@@ -101,7 +104,8 @@ def influence_on(
 
     `subsets` gives those of one pass. Their events' `background` must be all that is expected of them.
     """
-    projections, (steps, momentum) = [one.projection for one in unknowns], steps_for(updates)
+    projections = [one.projection for one in unknowns]
+    (steps, momentum) = steps_for(updates)
     gains = _gains(unknowns, solved, subsets(), mapper)
     padded = [one.projector.zeros(weights[0].shape[3]) for one in projections]
     sums = _Weighted(Influence(projections, padded), projections)

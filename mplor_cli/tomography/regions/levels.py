@@ -11,7 +11,6 @@ own. So each label's rim is tested, and it is fitted too if the events show that
 import math
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,71 +19,21 @@ from mplor_cli.tomography.model import ForwardModel
 from mplor_cli.tomography.projector import LANES, Projector
 from mplor_cli.tomography.psf import PsfOperator
 from mplor_cli.tomography.regions.influence import LEAST_EXPLAINED
-from mplor_cli.tomography.regions.pieces import Piece
+from mplor_cli.tomography.regions.newton import Expansion, covariance_of, last_step, step_above_zero, summed
+from mplor_cli.tomography.regions.pieces import ActivityPiece
 from mplor_cli.tomography.solving.likelihood import Likelihood
 from mplor_cli.tomography.solving.neighbours import Laplacian, even_links
 
 #: Below this share of an event's first expected density, the logarithm goes on as a parabola, so that a step to zero
 #: leaves it finite. It is also the least amount with which events are weighted for their influences.
 _LEAST_SHARE = 0.25
-#: An amount that would lie more standard deviations below zero stays at zero. Too few events have met it to tell.
-_MOST_SIGMAS_BELOW_ZERO = 3.0
 #: Newton's method ends with a step of less than a third of a standard deviation, whose own error is far smaller.
-_TOLERANCE, _MOST_STEPS = 0.05, 20
+_TOLERANCE = 0.05
+_MOST_STEPS = 20
 #: A rim is fitted if its chi-squared is this high, which noise gives one label in 3,000, and if it moves the label's
 #: level by this share. The PSF's own errors move a small organ's by half of that.
-_RIM_CHI_SQUARED, _RIM_SHARE = 16.0, 0.15
-
-
-class _Expansion(NamedTuple):
-    """The log-likelihood near some amounts."""
-
-    value: float
-    gradient: np.ndarray
-    information: np.ndarray
-
-
-def _added(expansions: Iterable[_Expansion], total: _Expansion) -> _Expansion:
-    for one in expansions:
-        total = _Expansion(total.value + one.value, total.gradient + one.gradient, total.information + one.information)
-    return total
-
-
-def _scaled(information: np.ndarray, is_fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The information in units that make its diagonal one, and those units. A piece that is not fitted has none.
-
-    Pieces that the events cannot tell apart get a little, which leaves them a very large variance.
-    """
-    sizes = np.sqrt(np.diag(information)) * is_fitted
-    units = np.divide(1, sizes, where=sizes > 0, out=np.zeros_like(sizes))
-    return information * np.outer(units, units) + 1e-6 * np.eye(len(sizes)), units
-
-
-def _covariance(information: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
-    scaled, units = _scaled(information, is_fitted)
-    return np.asarray(np.linalg.inv(scaled) * np.outer(units, units))
-
-
-def _step_above_zero(amounts: np.ndarray, here: _Expansion, is_fitted: np.ndarray) -> np.ndarray:
-    """Newton's step to the best amounts that are not below zero. A piece that no event meets goes to zero."""
-    from scipy.optimize import nnls
-
-    scaled, units = _scaled(here.information, is_fitted)
-    lower = np.linalg.cholesky(scaled)
-    target = np.linalg.solve(lower, units * (here.gradient + here.information @ amounts))
-    return np.asarray(units * nnls(lower.T, target, maxiter=100 * len(amounts))[0] - amounts)
-
-
-def _last_step(amounts: np.ndarray, here: _Expansion, is_fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Newton's step with no bound, and the pieces that take it. One that noise cannot explain stays at zero."""
-    is_free = is_fitted & (np.diag(here.information) > 0)
-    while True:
-        covariance = _covariance(here.information, is_free)
-        step = covariance @ here.gradient
-        sigmas = (amounts + step) / np.sqrt(np.maximum(np.diag(covariance), 1e-300)) * (amounts <= 0)
-        if sigmas.min() >= -_MOST_SIGMAS_BELOW_ZERO:
-            return step, is_free
-        is_free[sigmas.argmin()] = False
+_RIM_CHI_SQUARED = 16.0
+_RIM_SHARE = 0.15
 
 
 def excess_variance_of(model: ForwardModel) -> float:
@@ -96,14 +45,14 @@ def excess_variance_of(model: ForwardModel) -> float:
     return 1 / 12 + min(excesses, default=0.0)
 
 
-class Fit:
+class LevelFit:
     """The amounts of some pieces that give the events best.
 
     `levels` are (tracers, labels), in decays per mL. `loose_labels` are those whose rims had to be fitted. Each piece
     is sharpened by `excess_variance`, in voxels squared.
     """
 
-    def __init__(self, likelihood: Likelihood, pieces: Sequence[Piece], excess_variance: float = 0.0) -> None:
+    def __init__(self, likelihood: Likelihood, pieces: Sequence[ActivityPiece], excess_variance: float = 0.0) -> None:
         self._likelihood = likelihood
         self._pieces = pieces
         links = even_links(likelihood.model.projection.sensitivity > 0)
@@ -122,18 +71,18 @@ class Fit:
         if self.loose_labels:
             is_fitted = np.isin(self._rim_of, [-1, *self.loose_labels])
             amounts, here, self.has_converged = self._maximised(amounts, is_fitted)
-        step, is_free = _last_step(amounts, here, is_fitted)
+        step, is_free = last_step(amounts, here, is_fitted)
         self.levels = self._weights @ (amounts + step)
         self._positive = np.maximum(amounts + step, _LEAST_SHARE * self._first)
         is_label = (self._rim_of < 0) & self._weights.any(axis=(0, 1))  # one that stayed at zero has an error too
-        self._covariance = _covariance(self._expansion(self._positive).information, is_free | is_label)
+        self._covariance = covariance_of(self._expansion(self._positive).information, is_free | is_label)
 
     def _detected(self, event_class: str) -> np.ndarray:
         """A padded image with a last axis for the pieces: what each gives to be projected."""
         likelihood = self._likelihood
         padded = likelihood.model.projection.projector.zeros(LANES * math.ceil(len(self._pieces) / LANES))
 
-        def detected(piece: Piece) -> np.ndarray:
+        def detected(piece: ActivityPiece) -> np.ndarray:
             images = np.zeros(likelihood.sensitivity.shape, np.float32)
             images[piece.tracer].flat[piece.voxels] = piece.decays_per_ml
             image = likelihood.detected(event_class, images)
@@ -144,11 +93,11 @@ class Fit:
             Projector.crop(padded)[..., number] = image
         return padded
 
-    def _of_part(self, padded: np.ndarray, amounts: np.ndarray, part: Iterable[Events]) -> _Expansion:
-        nothing = _Expansion(0.0, np.zeros(len(amounts)), np.zeros((len(amounts),) * 2))
-        return _added((self._of_block(padded, amounts, events) for events in part), nothing)
+    def _of_part(self, padded: np.ndarray, amounts: np.ndarray, part: Iterable[Events]) -> Expansion:
+        nothing = Expansion(0.0, np.zeros(len(amounts)), np.zeros((len(amounts),) * 2))
+        return summed((self._of_block(padded, amounts, events) for events in part), nothing)
 
-    def _of_block(self, padded: np.ndarray, amounts: np.ndarray, events: Events) -> _Expansion:
+    def _of_block(self, padded: np.ndarray, amounts: np.ndarray, events: Events) -> Expansion:
         wide = events._replace(weight=events.weight[:, None])
         densities = self._likelihood.model.projection.forward(wide, padded)[:, : len(amounts)].astype(np.float64)
         first = densities @ self._first + events.background
@@ -157,26 +106,26 @@ class Fit:
         held = np.maximum(expected, _LEAST_SHARE * np.maximum(first, LEAST_EXPLAINED))
         below = expected / held - 1
         shares = densities / held[:, None]
-        return _Expansion(
+        return Expansion(
             float(weight @ (np.log(held) + below - below**2 / 2)),
             (weight * (1 - below)) @ shares,
             (shares.T * weight) @ shares,
         )
 
-    def _expansion(self, amounts: np.ndarray) -> _Expansion:
+    def _expansion(self, amounts: np.ndarray) -> Expansion:
         """It takes one pass over the events."""
         likelihood = self._likelihood
-        total = _Expansion(-float(self._events @ amounts), -self._events, np.zeros((len(amounts),) * 2))
+        total = Expansion(-float(self._events @ amounts), -self._events, np.zeros((len(amounts),) * 2))
         for name, padded in self._padded.items():
-            total = _added(likelihood.mapper(partial(self._of_part, padded, amounts), likelihood.events[name]), total)
+            total = summed(likelihood.mapper(partial(self._of_part, padded, amounts), likelihood.events[name]), total)
         return total
 
-    def _maximised(self, amounts: np.ndarray, is_fitted: np.ndarray) -> tuple[np.ndarray, _Expansion, bool]:
+    def _maximised(self, amounts: np.ndarray, is_fitted: np.ndarray) -> tuple[np.ndarray, Expansion, bool]:
         """The best amounts that are not below zero, the expansion there, and whether the search converged."""
         here = self._expansion(amounts)
         length = 1.0
         for _ in range(_MOST_STEPS):
-            step = _step_above_zero(amounts, here, is_fitted)
+            step = step_above_zero(amounts, here, is_fitted)
             gradient_there = here.gradient - here.information @ step
             if step @ (here.gradient + gradient_there) / 2 < _TOLERANCE:
                 return amounts + step, here._replace(gradient=gradient_there), True
@@ -184,14 +133,15 @@ class Fit:
             if there.value < here.value:
                 length /= 3
                 continue
-            amounts, here = amounts + length * step, there
+            amounts = amounts + length * step
+            here = there
             length = 1.0
         return amounts, here, False
 
-    def _loose_labels(self, amounts: np.ndarray, here: _Expansion, is_fitted: np.ndarray) -> list[int]:
+    def _loose_labels(self, amounts: np.ndarray, here: Expansion, is_fitted: np.ndarray) -> list[int]:
         """The labels whose rims hold activity, by one of Newton's steps with all rims free."""
-        is_free = _last_step(amounts, here, is_fitted)[1] | (self._rim_of >= 0)
-        covariance = _covariance(here.information, is_free)
+        is_free = last_step(amounts, here, is_fitted)[1] | (self._rim_of >= 0)
+        covariance = covariance_of(here.information, is_free)
         step = covariance @ here.gradient
         sensitivities = self._likelihood.sensitivity.sum(axis=(1, 2, 3), dtype=np.float64)
         loose = []

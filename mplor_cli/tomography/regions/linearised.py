@@ -16,10 +16,11 @@ from mplor_cli.tomography.regions.influence import Influence, back_projected
 from mplor_cli.tomography.solving.objective import Objective
 
 #: Conjugate gradients stop when a step adds less than this share to every sum's variance, or after so many steps.
-_TOLERANCE, _MOST_STEPS = 0.02, 12
+_TOLERANCE = 0.02
+_MOST_STEPS = 12
 
 
-class Sample(Protocol):
+class EventSample(Protocol):
     """Some of a class's events. The `background` of each is all that is expected of it."""
 
     share: float
@@ -39,7 +40,7 @@ def _ratios(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 class Linearised:
     """An objective near its minimum. Images here are (sums, tracers, x, y, z), with a multiple of LANES of sums."""
 
-    def __init__(self, objective: Objective, roots: np.ndarray, samples: Mapping[str, Sample]) -> None:
+    def __init__(self, objective: Objective, roots: np.ndarray, samples: Mapping[str, EventSample]) -> None:
         self._likelihood = objective.likelihood
         self._samples = samples
         self._near = objective.near(roots)
@@ -56,8 +57,10 @@ class Linearised:
 
     def _hessian(self, changes: np.ndarray) -> np.ndarray:
         """The Hessian, as Gauss and Newton have it, times some changes of the roots."""
-        likelihood, slopes = self._likelihood, self._near.slopes
-        projection, mapper = likelihood.model.projection, likelihood.mapper
+        likelihood = self._likelihood
+        slopes = self._near.slopes
+        projection = likelihood.model.projection
+        mapper = likelihood.mapper
         products = np.array(list(mapper(self._near.pull, changes)))
         for name, sample in self._samples.items():
             influence = Influence([projection], [projection.projector.pad(self._detected(name, slopes * changes))])

@@ -15,17 +15,19 @@ from mplor_cli.tomography.solving.guided import Solved
 from mplor_cli.tomography.solving.neighbours import Laplacian, squared_steps
 
 #: A label has at most so many parts, and all labels together the second number. Its smaller specks join its last part.
-_MOST_PARTS, _MOST_PARTS_IN_ALL = 6, 96
+_MOST_PARTS = 6
+_MOST_PARTS_IN_ALL = 96
 #: Where a root is this far from its part's median, another piece begins. One is the root of the body's usual level.
 _BANDS = np.array([0.5, 1.5, 4])
 _LEAST_VOXELS = 8  # a band with fewer joins the next one towards the median
 #: Of the body's usual level, added to the shape of a label and to that of the rest. An empty one then has a shape too.
-_LABEL_FLOOR, _REST_FLOOR = 0.05, 0.002
+_LABEL_FLOOR = 0.05
+_REST_FLOOR = 0.002
 _NOISE_SLOPE = 0.15  # per voxel: noise leaves up to about this much in the regularised roots
 _LEAST_SHARE = 1e-3  # of a voxel. Less is rounding.
 
 
-class Piece(NamedTuple):
+class ActivityPiece(NamedTuple):
     """A part of one tracer's activity."""
 
     tracer: int
@@ -78,14 +80,14 @@ class Labels:
         within = self._parts.multiply(1 / self._room).tocsr().astype(np.float32)
         return vstack([within, within - within.multiply(within)], format="csr")
 
-    def pieces(self, solved: Solved) -> list[Piece]:
+    def pieces(self, solved: Solved) -> list[ActivityPiece]:
         """The pieces of images that were solved for with the `free_shapes`."""
         roots = np.abs(solved.roots)
         regulariser = solved.objective.regulariser
         smooth = regulariser.penalised(roots).reshape(len(roots), -1)
         steps = regulariser.amounts(roots)
         usual = (solved.objective.reference / self._anatomy.filled).reshape(len(roots), -1)
-        pieces: list[Piece] = []
+        pieces: list[ActivityPiece] = []
         for number, label in enumerate(self._owners):
             part = self._parts[[number]]
             own = np.maximum(smooth[:, part.indices] + steps[:, [number]], 0)
@@ -118,7 +120,7 @@ class Labels:
             shares.append((4 * blurred * (1 - blurred) * slope * size).sum() / max((image * size**2).sum(), 1e-30))
         return np.array(shares)
 
-    def _rims(self, label: int, usual: np.ndarray) -> Iterator[Piece]:
+    def _rims(self, label: int, usual: np.ndarray) -> Iterator[ActivityPiece]:
         """For each tracer, what a blur of one voxel would move out of a label that had the body's `usual` level."""
         from scipy.ndimage import gaussian_filter
 
@@ -130,7 +132,7 @@ class Labels:
             density = blurred[voxels] * own[voxels]
             levels = self._shares[:, voxels] @ density / self._voxels
             levels[label] = 0
-            yield Piece(tracer, voxels, density * (outside * self._room)[voxels], levels, label)
+            yield ActivityPiece(tracer, voxels, density * (outside * self._room)[voxels], levels, label)
 
 
 def _bands(roots: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -143,15 +145,16 @@ def _bands(roots: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.zeros(0, int)
     apart = roots - np.median(roots, axis=1, keepdims=True)
     sides = np.concatenate([apart, -apart])
-    side, distance = sides.argmax(axis=0), np.digitize(sides.max(axis=0), _BANDS)
+    side = sides.argmax(axis=0)
+    distance = np.digitize(sides.max(axis=0), _BANDS)
     for band in range(len(_BANDS), 0, -1):
         is_small = np.bincount(side, shares * (distance == band)) < _LEAST_VOXELS
         distance[(distance == band) & is_small[side]] -= 1
     return np.asarray(np.where(distance > 0, side * (len(_BANDS) + 1) + distance, 0))
 
 
-def _split(voxels: np.ndarray, shapes: np.ndarray, bands: np.ndarray, in_labels: np.ndarray) -> Iterator[Piece]:
+def _split(voxels: np.ndarray, shapes: np.ndarray, bands: np.ndarray, in_labels: np.ndarray) -> Iterator[ActivityPiece]:
     """A piece for each band and tracer. `in_labels` is what one decay per mL in one voxel adds to each label's mean."""
     for band in np.unique(bands):
         for tracer, shape in enumerate(shapes[:, bands == band]):
-            yield Piece(tracer, voxels[bands == band], shape, in_labels * shape.sum(dtype=np.float64))
+            yield ActivityPiece(tracer, voxels[bands == band], shape, in_labels * shape.sum(dtype=np.float64))

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mplor_cli.base.units import AIR_DENSITY
 from mplor_cli.tomography.solving.neighbours import WEIGHTS, Laplacian, across_links, even_links, squared_steps
 
-#: Relative to water. Less is air, or a map's noise.
-AIR_DENSITY = 0.02
 #: Voxels are kept apart if their densities differ by this much of water's: lung and bone from soft tissue, but not fat.
 _DENSITY_STEP = 0.25
 #: Between two tissues this share of a link stays. A sliver of voxels that is like neither would else keep its noise.
@@ -28,7 +27,8 @@ def sharpened(image: np.ndarray) -> np.ndarray:
     """The image with each voxel on an edge joined to the nearer side."""
     from scipy.ndimage import maximum_filter, minimum_filter
 
-    low, high = minimum_filter(image, 3), maximum_filter(image, 3)
+    low = minimum_filter(image, 3)
+    high = maximum_filter(image, 3)
     return np.where(image - low > high - image, high, low)
 
 

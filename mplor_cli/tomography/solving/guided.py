@@ -35,14 +35,18 @@ _LEAST_LINK = 1e-4  # of a whole one. More would pull at a hot organ, as the pil
 #: The doubles tell the tracers' sum, and only the few triples their difference. Smoothed as hard as the sum, that
 #: difference shrinks, and each tracer shows in the other's organs. So its strength goes as this power of its share of
 #: the information, down to the second number. Three times the power would dig a dark ring around a hot organ.
-_DIFFERENCE_POWER, _LEAST_INFORMATION_SHARE = 0.125, 1e-3
+_DIFFERENCE_POWER = 0.125
+_LEAST_INFORMATION_SHARE = 1e-3
 
 #: In units of the log-likelihood, in which moving any one sum over the images by its standard deviation costs 0.5.
-_ROUGH_TOLERANCE, _TOLERANCE = 5.0, 0.5
+_ROUGH_TOLERANCE = 5.0
+_TOLERANCE = 0.5
 #: Rounding leaves about this much of each event in the objective, so a very long scan gets a wider tolerance.
 _ROUNDING = 1e-7
 MOST_PASSES = 300
-_PILOT_SHARE, _SECOND_SHARE = 0.5, 0.2  # of the passes, at most, for the first round and for the second
+# of the passes, at most, for the first round and for the second
+_PILOT_SHARE = 0.5
+_SECOND_SHARE = 0.2
 _FAR_OFF = 10  # times its tolerance
 
 
@@ -99,7 +103,8 @@ def _convergence_of(rounds: Sequence[Convergence]) -> Convergence:
 
 def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PASSES) -> Solved:
     """The images of some of a scan's events, with the regulariser of them all, and so with the same blur."""
-    regulariser, reference = whole.objective.regulariser, whole.objective.reference
+    regulariser = whole.objective.regulariser
+    reference = whole.objective.reference
     start = likelihood.scaled_to_counts(whole.images)
     return _minimised(likelihood, regulariser, reference, start, _TOLERANCE, range(most_passes))
 

@@ -85,7 +85,8 @@ def minimise(
         step = _Step(length * direction, trial.gradient - point.gradient, 0.0)
         if (curvature := dot(step.moved, step.turned)) > 0:
             steps.append(step._replace(curvature=curvature))
-        place, point = trial_place, trial
+        place = trial_place
+        point = trial
         direction = _direction(point, steps)
         slope = dot(point.gradient, direction)
         if slope >= 0:  # the preconditioner is not quite linear

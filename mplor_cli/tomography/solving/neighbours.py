@@ -64,7 +64,8 @@ def _laplacian(links: np.ndarray, offsets: np.ndarray, image: np.ndarray, result
     for start in range(0, size, _BLOCK):
         stop = min(start + _BLOCK, size)
         for direction in range(len(offsets)):
-            offset, own = offsets[direction], links[direction]
+            offset = offsets[direction]
+            own = links[direction]
             end = max(min(stop, size - offset), start)
             _add_pulls(own[start:], image[start:], image[start + offset :], result[start:end])
             first = max(start, offset)

@@ -61,11 +61,14 @@ def osem(
     The events' mean is the sum of what the unknowns give, plus each event's own background, plus the first unknown's
     projection of the image `known`. If the events have bootstrap replicates, the images get an axis for them.
     """
-    projections, images = [one.projection for one in unknowns], list(starts)
+    projections = [one.projection for one in unknowns]
+    images = list(starts)
     sensitivities = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
     inverses = [np.divide(1, one, where=one > 0, out=np.zeros(one.shape, np.float32)) for one in sensitivities]
     smoothers = [smoother(one.projection.sensitivity, one.smoothing_voxels) for one in unknowns]
-    sums, totals, count = None, [np.zeros((), np.float32)] * len(images), 0
+    sums = None
+    totals = [np.zeros((), np.float32)] * len(images)
+    count = 0
     for blocks, share, averaged in updates:
         sums = sums or BackProjector(projections, np.shape(share))
         for index, (unknown, padded) in enumerate(zip(unknowns, sums.padded, strict=True)):
@@ -83,7 +86,8 @@ def osem(
                 _filtered(image, unknown.projection, smoothers[index]) if unknown.smoothing_voxels else image
             )
         if averaged:
-            totals, count = [total + image for total, image in zip(totals, images, strict=True)], count + 1
+            totals = [total + image for total, image in zip(totals, images, strict=True)]
+            count = count + 1
     return [total / count for total in totals] if count else images
 
 
@@ -91,7 +95,8 @@ class BackProjector:
     """Sums measured over expected along the events' LORs. Each thread adds to images that no other is using."""
 
     def __init__(self, projections: Sequence[Projection], replicates: tuple[int, ...]) -> None:
-        self._projections, self._replicates = projections, replicates
+        self._projections = projections
+        self._replicates = replicates
         self._idle: queue.SimpleQueue[list[np.ndarray]] = queue.SimpleQueue()
         self._idle.put(self._zeros())
 
@@ -139,7 +144,8 @@ class BackProjector:
 
     def collected(self) -> list[np.ndarray]:
         """The sums so far, where there is to be an image. They then start again from zero."""
-        parts, totals = [self._idle.get() for _ in range(self._idle.qsize())], []
+        parts = [self._idle.get() for _ in range(self._idle.qsize())]
+        totals = []
         for projection, first, *others in zip(self._projections, *parts, strict=True):
             totals.append(Projector.crop(sum(others, first)) * with_axes_of(projection.sensitivity > 0, first))
             for back in (first, *others):

@@ -54,7 +54,8 @@ def conjugate_gradients(matrix: Matrix, precondition: Matrix, target: np.ndarray
         solution += size / curvature * direction
         residual -= size / curvature * product
         step = precondition(residual)
-        earlier, size = size, dot(residual, step)
+        earlier = size
+        size = dot(residual, step)
         direction = step + size / earlier * direction if size > 0 else 0 * step
     return solution
 

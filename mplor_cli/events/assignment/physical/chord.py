@@ -8,13 +8,10 @@ import numpy as np
 from mplor_cli.base.jit import fast_kernel, inlined
 from mplor_cli.base.tables import Hits
 from mplor_cli.base.units import LIGHT_MM_PER_PS, ROOT_TWO_PI
+from mplor_cli.events.assignment.physical.depth import Depth, log_survival
+from mplor_cli.events.assignment.physical.model import Prior, Setting
+from mplor_cli.events.assignment.physical.timing import TimingTable, extra_variance_ps2
 from mplor_cli.physics.geometry import CANDIDATES, candidate_chords
-from mplor_cli.events.assignment.physical.depth import Depth
-from mplor_cli.events.assignment.physical.depth import log_survival
-from mplor_cli.events.assignment.physical.model import Prior
-from mplor_cli.events.assignment.physical.model import Setting
-from mplor_cli.events.assignment.physical.timing import TimingTable
-from mplor_cli.events.assignment.physical.timing import extra_variance_ps2
 from mplor_cli.physics.response import time_sigma_ps
 
 _REACH_SIGMA = 4.5
@@ -73,16 +70,24 @@ def _integrate(
     sums = np.zeros((len(time_ps), 3, 2 + table.density.shape[2]))
     for row in range(len(time_ps)):
         for c in range(3):
-            a, b, g = CANDIDATES[c, 0], CANDIDATES[c, 1], CANDIDATES[c, 2]
+            a = CANDIDATES[c, 0]
+            b = CANDIDATES[c, 1]
+            g = CANDIDATES[c, 2]
             if chord[1, row, c] < chord[0, row, c]:
                 continue
-            ax, ay, az = position_mm[row, a, 0], position_mm[row, a, 1], position_mm[row, a, 2]
-            ux, uy, uz = position_mm[row, b, 0] - ax, position_mm[row, b, 1] - ay, position_mm[row, b, 2] - az
+            ax = position_mm[row, a, 0]
+            ay = position_mm[row, a, 1]
+            az = position_mm[row, a, 2]
+            ux = position_mm[row, b, 0] - ax
+            uy = position_mm[row, b, 1] - ay
+            uz = position_mm[row, b, 2] - az
             lor_mm = math.sqrt(ux * ux + uy * uy + uz * uz)
-            va, vb = variance_ps2[row, a], variance_ps2[row, b]
+            va = variance_ps2[row, a]
+            vb = variance_ps2[row, b]
             centre_mm = (lor_mm + LIGHT_MM_PER_PS * (time_ps[row, a] - time_ps[row, b])) / 2
             sigma_mm = LIGHT_MM_PER_PS / 2 * math.sqrt(va + vb + extra_ps2)
-            low_mm, high_mm = chord[0, row, c] * lor_mm, chord[1, row, c] * lor_mm
+            low_mm = chord[0, row, c] * lor_mm
+            high_mm = chord[1, row, c] * lor_mm
             if use_time:  # keep to the part of the chord that is nearest the TOF point
                 nearest_mm = min(max(centre_mm, low_mm), high_mm)
                 low_mm = max(low_mm, nearest_mm - _REACH_SIGMA * sigma_mm)
@@ -93,16 +98,23 @@ def _integrate(
             # From node to node a Gaussian changes by a factor, which itself changes by a constant one.
             bell = factor = change = 1.0
             if use_time:
-                off, stride = (low_mm + step_mm / 2 - centre_mm) / sigma_mm, step_mm / sigma_mm
-                bell, change = math.exp(-0.5 * off * off) / (ROOT_TWO_PI * sigma_mm), math.exp(-stride * stride)
+                off = (low_mm + step_mm / 2 - centre_mm) / sigma_mm
+                stride = step_mm / sigma_mm
+                bell = math.exp(-0.5 * off * off) / (ROOT_TWO_PI * sigma_mm)
+                change = math.exp(-stride * stride)
                 factor = math.exp(min(-stride * (off + stride / 2), _MOST_EXPONENT))
             for node in range(nodes):
                 along_mm = low_mm + (node + 0.5) * step_mm
-                x, y, z = ax + ux * along_mm / lor_mm, ay + uy * along_mm / lor_mm, az + uz * along_mm / lor_mm
+                x = ax + ux * along_mm / lor_mm
+                y = ay + uy * along_mm / lor_mm
+                z = az + uz * along_mm / lor_mm
                 voxel = _voxel(x, y, z, prior.values.shape, prior.voxel_mm) if prior.values.size > 1 else (0, 0, 0)
                 mass = prior.values[voxel] * step_mm * bell
-                bell, factor = bell * factor, factor * change
-                dx, dy, dz = position_mm[row, g, 0] - x, position_mm[row, g, 1] - y, position_mm[row, g, 2] - z
+                bell = bell * factor
+                factor = factor * change
+                dx = position_mm[row, g, 0] - x
+                dy = position_mm[row, g, 1] - y
+                dz = position_mm[row, g, 2] - z
                 path_mm2 = max(dx * dx + dy * dy + dz * dz, _NEAREST_MM**2)
                 sums[row, c, 0] += mass
                 sums[row, c, 1] += mass / path_mm2
@@ -114,7 +126,8 @@ def _integrate(
                 if use_time and 0 <= place < table.density.shape[1] - 1:
                     below = int(place)
                     for m in range(table.density.shape[2]):
-                        low, high = table.density[width, below, m], table.density[width, below + 1, m]
+                        low = table.density[width, below, m]
+                        high = table.density[width, below + 1, m]
                         term = mass / path_mm2 * (low + (place - below) * (high - low))
                         sums[row, c, 2 + m] += term
                         if image.size:
@@ -128,20 +141,26 @@ def _weights(position_mm: np.ndarray, chord: np.ndarray, depth: Depth) -> np.nda
     weights = np.empty((2, len(position_mm), 3))
     for row in range(len(position_mm)):
         for c in range(3):
-            a, b, g = CANDIDATES[c, 0], CANDIDATES[c, 1], CANDIDATES[c, 2]
-            ax, ay, az = position_mm[row, a, 0], position_mm[row, a, 1], position_mm[row, a, 2]
-            bx, by, gx, gy = (
-                position_mm[row, b, 0],
-                position_mm[row, b, 1],
-                position_mm[row, g, 0],
-                position_mm[row, g, 1],
-            )
-            ux, uy, uz = bx - ax, by - ay, position_mm[row, b, 2] - az
+            a = CANDIDATES[c, 0]
+            b = CANDIDATES[c, 1]
+            g = CANDIDATES[c, 2]
+            ax = position_mm[row, a, 0]
+            ay = position_mm[row, a, 1]
+            az = position_mm[row, a, 2]
+            bx = position_mm[row, b, 0]
+            by = position_mm[row, b, 1]
+            gx = position_mm[row, g, 0]
+            gy = position_mm[row, g, 1]
+            ux = bx - ax
+            uy = by - ay
+            uz = position_mm[row, b, 2] - az
             pair = log_survival(ax, ay, ux, uy, uz, depth.annihilation_per_mm, depth)
             pair += log_survival(bx, by, ux, uy, uz, depth.annihilation_per_mm, depth)
             weights[0, row, c] = math.exp(pair) / max(ux * ux + uy * uy + uz * uz, _NEAREST_MM**2)
             middle = (chord[0, row, c] + chord[1, row, c]) / 2
-            dx, dy, dz = gx - ax - middle * ux, gy - ay - middle * uy, position_mm[row, g, 2] - az - middle * uz
+            dx = gx - ax - middle * ux
+            dy = gy - ay - middle * uy
+            dz = position_mm[row, g, 2] - az - middle * uz
             weights[1, row, c] = weights[0, row, c] * math.exp(
                 log_survival(gx, gy, dx, dy, dz, depth.gamma_per_mm, depth)
             )
@@ -184,7 +203,8 @@ class Chords:
 
     def integrals(self, table: TimingTable, prior: Prior | None) -> Integrals:
         sums = self._sums(table, prior, True)
-        pair, triple = LIGHT_MM_PER_PS / 2 * self.pair_weight, LIGHT_MM_PER_PS / 2 * self.triple_weight
+        pair = LIGHT_MM_PER_PS / 2 * self.pair_weight
+        triple = LIGHT_MM_PER_PS / 2 * self.triple_weight
         return Integrals(sums[..., 0], sums[..., 0] * pair, sums[..., 2:] * triple[..., None])
 
     def mean_weights(self, table: TimingTable, prior: Prior | None) -> tuple[float, float]:

@@ -7,35 +7,32 @@ import numpy as np
 from mplor_cli.base import rng
 from mplor_cli.base.tables import Hits
 from mplor_cli.base.units import NON_COLLINEARITY_SIGMA_RAD, PS_PER_NS
-from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
 from mplor_cli.events.assignment.physical import spectra
 from mplor_cli.events.assignment.physical.chord import Chords
 from mplor_cli.events.assignment.physical.depth import estimate_depth
-from mplor_cli.events.assignment.physical.model import Model
-from mplor_cli.events.assignment.physical.model import Prior
-from mplor_cli.events.assignment.physical.model import Setting
-from mplor_cli.events.assignment.physical.prior import flat_prior
-from mplor_cli.events.assignment.physical.prior import prior_from_counts
-from mplor_cli.events.assignment.physical.score import Explanations
-from mplor_cli.events.assignment.physical.score import densities_at
-from mplor_cli.events.assignment.physical.score import explain
-from mplor_cli.events.assignment.physical.score import explain_triples
-from mplor_cli.events.assignment.physical.score import unpaired_time_densities
-from mplor_cli.events.assignment.physical.score import without_walk
-from mplor_cli.events.assignment.physical.slow_delay import Residuals
-from mplor_cli.events.assignment.physical.slow_delay import mixture_in_matter
-from mplor_cli.events.assignment.physical.slow_delay import plain_residuals
-from mplor_cli.events.assignment.physical.slow_delay import slow_mixture
+from mplor_cli.events.assignment.physical.model import Model, Prior, Setting
+from mplor_cli.events.assignment.physical.prior import flat_prior, prior_from_counts
+from mplor_cli.events.assignment.physical.score import (
+    Explanations,
+    densities_at,
+    explain,
+    explain_triples,
+    unpaired_time_densities,
+    without_walk,
+)
+from mplor_cli.events.assignment.physical.slow_delay import Residuals, mixture_in_matter, plain_residuals, slow_mixture
 from mplor_cli.events.assignment.physical.timing import timing_table
+from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
 from mplor_cli.setup.config.schema import Assign, Config
 from mplor_cli.setup.delays import NO_DELAY, Lifetime
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
-from mplor_cli.setup.tracers import pooled
+from mplor_cli.setup.tracers import pooled_tracers
 
 SAMPLE_TRIPLES = 100_000
 FEW_TRIPLES = 100
 #: The spectra, the shares and the delay need no more than this many.
-_FIT_TRIPLES, _DELAY_TRIPLES = 20_000, 5000
+_FIT_TRIPLES = 20_000
+_DELAY_TRIPLES = 5000
 #: The delay is a mixture of exponentials with these means.
 LIFETIMES_PS = (0, 60, 125, 250, 400, 800, 2000)
 _START_DELAY = np.array([0.3, 0.15, 0.25, 0.1, 0.1, 0.05, 0.05])
@@ -45,17 +42,20 @@ _START_COUNT = 10.0
 _ROUNDS = 16
 _DELAY_STEPS = 10
 _PRIOR_ROUNDS = 6
-_HARMFUL_DELAY_PS, _HARMFUL_DELAY_SIGMA = 40.0, 0.25
+_HARMFUL_DELAY_PS = 40.0
+_HARMFUL_DELAY_SIGMA = 0.25
 _LEAST_IN_MATTER_PS = 250.0  # a shorter mean delay leaves no room for a tail, and is a simulation's
 _LEAST_TRUE_SHARE = 0.15  # with fewer true triples, long delays only stand in for randoms
 _WALK_STEP_PS = 250.0
 #: A walk must gain this much log-likelihood, and this much more for each triple: photons that scatter
 #: in the object also come late with less energy, and a large sample would take that for one.
-_WALK_EVIDENCE, _WALK_EVIDENCE_EACH = 6.0, 0.002
+_WALK_EVIDENCE = 6.0
+_WALK_EVIDENCE_EACH = 0.002
 
 
 def setting_of(config: Config) -> Setting:
-    isotope, variance_mm2 = pooled(config.need_emitters()), 0.0
+    isotope = pooled_tracers(config.need_emitters())
+    variance_mm2 = 0.0
     if config.assign.positron_range:  # the mean square of an exponential distance, over three axes
         variance_mm2 += 2 * (DISPLACEMENT_PER_RANGE * isotope.positron_range_mm) ** 2 / 3
     if config.assign.non_collinearity:
@@ -128,7 +128,8 @@ def _unrelated(hits: Hits, config: Config) -> Hits:
     if len(hits) >= FEW_TRIPLES:
         position_mm = hits.position_mm.reshape(-1, 3)[(draws[0] * 3 * len(hits)).astype(np.int64)]
     else:
-        radius_mm, angle = 1.5 * config.fov.radius_mm, 2 * np.pi * draws[0]
+        radius_mm = 1.5 * config.fov.radius_mm
+        angle = 2 * np.pi * draws[0]
         z_mm = config.fov.length_mm * (draws[1] - 0.5)
         position_mm = np.stack([radius_mm * np.cos(angle), radius_mm * np.sin(angle), z_mm], axis=-1)
     return Hits(np.zeros((count, 3)), np.zeros((count, 3)), position_mm)
@@ -143,8 +144,11 @@ class _Fit:
     """The rounds of the fit on one sample. It keeps the weights of the spectra's shapes between runs."""
 
     def __init__(self, hits: Hits, config: Config, prior: Prior | None) -> None:
-        self.hits, self.prior, self.setting = hits, prior, setting_of(config)
-        few, isotope = len(hits) < FEW_TRIPLES, pooled(config.need_emitters())
+        self.hits = hits
+        self.prior = prior
+        self.setting = setting_of(config)
+        few = len(hits) < FEW_TRIPLES
+        isotope = pooled_tracers(config.need_emitters())
         if not few:
             self.setting = replace(self.setting, depth=estimate_depth(hits.position_mm, config))
         self.basis, self.threshold_kev = spectra.fit_basis(hits.energy_kev, isotope, config.resolution, few)
@@ -162,7 +166,7 @@ class _Fit:
         self.table = timing_table([delay], setting.resolution, setting.smear_mm, setting.window_ps)
 
     def start(self, walk_ps: float) -> Model:
-        densities = spectra.mixed(self.basis, *self.weights)
+        densities = spectra.mixed_spectra(self.basis, *self.weights)
         model = Model(
             self.setting, len(self.hits), NO_DELAY, walk_ps, self.threshold_kev, 0.0, densities, _START_SHARES, (1, 1)
         )
@@ -214,7 +218,7 @@ class _Fit:
             weights.append(_updated(start, old * (shape @ (counts / (old @ shape)))))
         self.weights = weights
         peak_share = float(weights[1][self.basis.gamma_is_peak].sum())
-        return replace(model, spectra=spectra.mixed(self.basis, *weights), gamma_peak_share=peak_share)
+        return replace(model, spectra=spectra.mixed_spectra(self.basis, *weights), gamma_peak_share=peak_share)
 
 
 def _fit_delay(shares: np.ndarray, by_lifetime: np.ndarray, mixed: np.ndarray, one_decay: np.ndarray) -> np.ndarray:
@@ -240,7 +244,8 @@ def _with_walk(fit: _Fit, model: Model) -> Model:
     best = 0.0
     for step_ps in (_WALK_STEP_PS, _WALK_STEP_PS / 2, _WALK_STEP_PS / 4):
         for _ in range(16):
-            previous, best = best, max((best, best + step_ps, best - step_ps), key=evidence)
+            previous = best
+            best = max((best, best + step_ps, best - step_ps), key=evidence)
             if best == previous:
                 break
         if best == 0:

@@ -8,8 +8,7 @@ import numpy as np
 
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.assignment.physical.depth import Depth
-from mplor_cli.events.assignment.physical.timing import TimingTable
-from mplor_cli.events.assignment.physical.timing import timing_table
+from mplor_cli.events.assignment.physical.timing import TimingTable, timing_table
 from mplor_cli.setup.config.schema import Fov, Resolution
 from mplor_cli.setup.delays import Lifetime
 

@@ -9,15 +9,11 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.base.errors import InputError
+from mplor_cli.events.assignment.physical.depth import Depth
+from mplor_cli.events.assignment.physical.model import EXPLANATIONS, Model, Prior, Setting, Spectra
+from mplor_cli.events.assignment.physical.spectra import ENERGY_KEV
 from mplor_cli.io.record import FORMAT_VERSION
 from mplor_cli.io.root_reader import open_input
-from mplor_cli.events.assignment.physical.depth import Depth
-from mplor_cli.events.assignment.physical.model import EXPLANATIONS
-from mplor_cli.events.assignment.physical.model import Model
-from mplor_cli.events.assignment.physical.model import Prior
-from mplor_cli.events.assignment.physical.model import Setting
-from mplor_cli.events.assignment.physical.model import Spectra
-from mplor_cli.events.assignment.physical.spectra import ENERGY_KEV
 from mplor_cli.setup.config.schema import Fov, Resolution
 from mplor_cli.setup.delays import Lifetime
 

@@ -6,16 +6,11 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, InputError, warn
 from mplor_cli.base.tables import Hits, concat, rows, take
+from mplor_cli.events.assignment.physical.estimate import FEW_TRIPLES, SAMPLE_TRIPLES, sample_keys, setting_of
+from mplor_cli.events.assignment.physical.model import Model, Prior
 from mplor_cli.events.assignment.physical.model_file import load_model
+from mplor_cli.events.assignment.physical.prior import flat_prior, prior_from_counts
 from mplor_cli.io.volumes import read_image
-from mplor_cli.events.assignment.physical.estimate import FEW_TRIPLES
-from mplor_cli.events.assignment.physical.estimate import SAMPLE_TRIPLES
-from mplor_cli.events.assignment.physical.estimate import sample_keys
-from mplor_cli.events.assignment.physical.estimate import setting_of
-from mplor_cli.events.assignment.physical.model import Model
-from mplor_cli.events.assignment.physical.model import Prior
-from mplor_cli.events.assignment.physical.prior import flat_prior
-from mplor_cli.events.assignment.physical.prior import prior_from_counts
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.grid import Grid
 
@@ -52,7 +47,8 @@ def given_model(config: Config) -> Model | None:
     settings = config.assign
     if settings.model is None:
         return None
-    model, wanted = load_model(Path(settings.model)), setting_of(config)
+    model = load_model(Path(settings.model))
+    wanted = setting_of(config)
     for key in ("isotope", "resolution", "fov", "window_ps"):
         if getattr(model.setting, key) != getattr(wanted, key):
             raise InputError(

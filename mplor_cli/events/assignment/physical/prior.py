@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from mplor_cli.base.units import FWHM_PER_SIGMA
-from mplor_cli.events.assignment.physical.model import Prior
-from mplor_cli.events.assignment.physical.model import Setting
+from mplor_cli.events.assignment.physical.model import Prior, Setting
 from mplor_cli.setup.config.schema import Fov
 
 VOXEL_MM = 6.0

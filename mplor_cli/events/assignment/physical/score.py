@@ -10,14 +10,11 @@ import numpy as np
 
 from mplor_cli.base.tables import Hits
 from mplor_cli.base.units import LIGHT_MM_PER_PS
-from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
-from mplor_cli.events.assignment.mle import log_gaussian
-from mplor_cli.events.assignment.physical.chord import Chords
-from mplor_cli.events.assignment.physical.chord import Integrals
-from mplor_cli.events.assignment.physical.model import Model
-from mplor_cli.events.assignment.physical.model import Setting
-from mplor_cli.events.assignment.physical.model import Spectra
+from mplor_cli.events.assignment.physical.chord import Chords, Integrals
+from mplor_cli.events.assignment.physical.model import Model, Setting, Spectra
 from mplor_cli.events.assignment.physical.spectra import ENERGY_KEV
+from mplor_cli.physics.densities import log_gaussian
+from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
 from mplor_cli.physics.response import time_walk_ps
 
 _TINY = 1e-250
@@ -75,7 +72,8 @@ def explain(
     energy: Spectra, pair: np.ndarray, triple: np.ndarray, unpaired: tuple[np.ndarray, np.ndarray], model: Model
 ) -> Explanations:
     """`energy` is from `densities_at`; `pair` and `triple` are (n, 3) chord integrals."""
-    first, second = energy.annihilation[:, FIRST], energy.annihilation[:, SECOND]
+    first = energy.annihilation[:, FIRST]
+    second = energy.annihilation[:, SECOND]
     one_scattered = (first * energy.scattered[:, SECOND] + second * energy.scattered[:, FIRST]) / 2
     with_gamma = energy.gamma[:, GAMMA] * triple / (3 * model.normalisers[1])
     with_random = energy.single[:, GAMMA] * pair / (3 * model.normalisers[0] * 2 * model.setting.window_ps)
@@ -110,7 +108,8 @@ def score_triples(hits: Hits, chord: np.ndarray, model: Model) -> tuple[np.ndarr
     The weight is the posterior without the prior's integral along the LOR, which a reconstruction
     replaces with its own image's.
     """
-    (parts, integrals), in_fov = explain_triples(hits, model, chord), chord[1] >= chord[0]
+    (parts, integrals) = explain_triples(hits, model, chord)
+    in_fov = chord[1] >= chord[0]
     is_pair = parts.true + parts.scattered + parts.pair_and_random
     weight = is_pair / np.maximum(integrals.tof, 1e-3)
     return _normalised(is_pair, in_fov), _normalised(weight, in_fov), parts.true / parts.total

@@ -11,11 +11,10 @@ import numpy as np
 
 from mplor_cli.base.tables import Hits
 from mplor_cli.base.units import ANNIHILATION_KEV
-from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, tof_point_mm
 from mplor_cli.events.assignment.mle import time_residual_ps
 from mplor_cli.events.assignment.physical.model import Setting
-from mplor_cli.events.assignment.physical.timing import delayed_gaussian
-from mplor_cli.events.assignment.physical.timing import extra_variance_ps2
+from mplor_cli.events.assignment.physical.timing import delayed_gaussian, extra_variance_ps2
+from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, tof_point_mm
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.delays import Lifetime
 
@@ -54,7 +53,8 @@ def plain_residuals(hits: Hits, setting: Setting, windowed: bool) -> Residuals:
     plain &= (np.hypot(point_mm[..., 0], point_mm[..., 1]) < setting.fov.radius_mm) & (
         np.abs(point_mm[..., 2]) < setting.fov.length_mm / 2
     )
-    window_ps, residual_ps = setting.window_ps if windowed else _REACH_PS, time_residual_ps(hits)
+    window_ps = setting.window_ps if windowed else _REACH_PS
+    residual_ps = time_residual_ps(hits)
     low_ps = residual_ps + np.maximum(first_ps, second_ps) - window_ps - gamma_ps
     high_ps = residual_ps + np.minimum(first_ps, second_ps) + window_ps - gamma_ps
     plain &= (low_ps <= residual_ps) & (residual_ps <= high_ps)
@@ -113,8 +113,10 @@ def _mixtures(
     up_to = np.cumsum(shapes, axis=1) * (edges_ps[1] - edges_ps[0])
     step = 1 + len(residuals.low_ps) // _LIMIT_GROUPS
     low, high = (np.clip(np.searchsorted(edges_ps, ends[::step]) - 1, 0, len(at_ps) - 1) for ends in residuals[1:])
-    inside, counts = up_to[:, high] - up_to[:, low] + 1e-9, np.histogram(residuals.value_ps, edges_ps)[0]
-    groups, seen = np.full(len(low), counts.sum() / len(low)), counts > 0
+    inside = up_to[:, high] - up_to[:, low] + 1e-9
+    counts = np.histogram(residuals.value_ps, edges_ps)[0]
+    groups = np.full(len(low), counts.sum() / len(low))
+    seen = counts > 0
     for chosen in choices:
         used = np.append(chosen, [True, True])
         shares, likelihood = _fitted(shapes[used][:, seen], counts[seen], inside[used], groups)

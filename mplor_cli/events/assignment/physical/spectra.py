@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.units import ANNIHILATION_KEV
-from mplor_cli.events.assignment.mle import log_gaussian
 from mplor_cli.events.assignment.physical.model import Spectra
+from mplor_cli.physics.densities import fit_mixtures, log_gaussian
 from mplor_cli.physics.response import energy_sigma_kev
+from mplor_cli.physics.spectra import continua, klein_nishina
 from mplor_cli.setup.config.schema import Resolution
 from mplor_cli.setup.isotopes import Isotope
 
@@ -18,6 +19,7 @@ ENERGY_KEV = np.arange(3.0, 4100.0, STEP_KEV)
 DEFAULT_THRESHOLD_KEV = 460.0
 _THRESHOLDS_KEV = (*range(50, 400, 50), *range(400, 500, 20))
 _THRESHOLD_EVIDENCE = 5.0  # in log-likelihood, to leave the default
+_ROUNDS = 21  # of EM, for each threshold that is tried
 _STRAY_SHARE = 1e-4  # keeps every density above zero
 #: Starting weights, for LYSO-like crystals: a line's photopeak, Compton continuum and plateau.
 _LINE_WEIGHTS = (0.5, 0.4, 0.1)
@@ -47,20 +49,10 @@ def _blur_matrix(percent: float, scaling: str) -> np.ndarray:
     return np.exp(np.maximum(log_gaussian(ENERGY_KEV - ENERGY_KEV[:, None], sigma_kev), -200))
 
 
-def klein_nishina(line_kev: float, scattered_kev: np.ndarray) -> np.ndarray:
-    """The Compton cross-section per energy of the scattered photon, up to a constant."""
-    ratio = np.clip(scattered_kev / line_kev, 1e-6, None)
-    cosine = 1 - (1 / ratio - 1) * ANNIHILATION_KEV / line_kev
-    return np.where(np.abs(cosine) <= 1, ratio + 1 / ratio - 1 + cosine**2, 0.0)
-
-
 def _line_shapes(line_kev: float) -> np.ndarray:
-    """(3, energies), each summing to one: the peak, one Compton scatter, and the plateau up to the peak.
-
-    The plateau holds photons that scattered on their way, or several times in the crystal.
-    """
+    """(3, energies): a line's photopeak, Compton continuum and plateau, each summing to one."""
     peak = np.arange(len(ENERGY_KEV)) == bin_of(np.array(line_kev))
-    shapes = np.array([peak, klein_nishina(line_kev, line_kev - ENERGY_KEV), line_kev > ENERGY_KEV], float)
+    shapes = np.vstack([peak, continua({line_kev: 1.0}, ENERGY_KEV)])
     return shapes / np.maximum(shapes.sum(axis=1, keepdims=True), 1e-30)
 
 
@@ -99,16 +91,14 @@ def fit_basis(energy_kev: np.ndarray, isotope: Isotope, resolution: Resolution, 
         basis = basis_at(threshold_kev)
         shapes = np.vstack([basis.annihilation, basis.gamma])[:, counts > 0]
         weights = np.concatenate([2 * basis.annihilation_weights, basis.gamma_weights]) / 3
-        for _ in range(20):
-            weights = weights * (shapes @ (counts[counts > 0] / (weights @ shapes))) / max(counts.sum(), 1)
-        bonus = _THRESHOLD_EVIDENCE * (threshold_kev == DEFAULT_THRESHOLD_KEV)
-        return float(counts[counts > 0] @ np.log(weights @ shapes)) + bonus
+        _, (log_likelihood,) = fit_mixtures(counts[counts > 0], shapes[None], _ROUNDS, counts.sum() * weights[None])
+        return float(log_likelihood) + _THRESHOLD_EVIDENCE * (threshold_kev == DEFAULT_THRESHOLD_KEV)
 
     threshold_kev = float(max(_THRESHOLDS_KEV, key=evidence))
     return basis_at(threshold_kev), threshold_kev
 
 
-def mixed(basis: Basis, annihilation: np.ndarray, gamma: np.ndarray, single: np.ndarray) -> Spectra:
+def mixed_spectra(basis: Basis, annihilation: np.ndarray, gamma: np.ndarray, single: np.ndarray) -> Spectra:
     """The densities under these weights. `single` weighs all the shapes, the annihilation's first."""
     everything = np.vstack([basis.annihilation, basis.gamma])
     return Spectra(annihilation @ basis.annihilation, basis.scattered, gamma @ basis.gamma, single @ everything)

@@ -57,7 +57,8 @@ def timing_table(
     single_ps = np.array(resolution.module_time_fwhm_ps or (resolution.time_fwhm_ps,)) / FWHM_PER_SIGMA
     ends_ps = np.sqrt(1.5 * single_ps**2 + extra_variance_ps2(resolution, smear_mm))
     sigma_ps = np.geomspace(ends_ps.min(), ends_ps.max(), _WIDTHS if np.ptp(ends_ps) else 1)
-    first_ps, last_ps = -max(2 * window_ps, 10 * sigma_ps[-1]), 10 * sigma_ps[-1]
+    first_ps = -max(2 * window_ps, 10 * sigma_ps[-1])
+    last_ps = 10 * sigma_ps[-1]
     step_ps = max(sigma_ps[0] / _STEPS_PER_SIGMA, (last_ps - first_ps) / _MOST_STEPS)
     residual_ps = np.arange(first_ps, last_ps, step_ps)
     density = np.zeros((len(sigma_ps), len(residual_ps), len(mixtures)))

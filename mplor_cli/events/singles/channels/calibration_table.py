@@ -10,9 +10,9 @@ import numpy as np
 
 from mplor_cli.base.errors import InputError, closest, listed
 from mplor_cli.events.singles.channels.channel_map import checked_numbers
-from mplor_cli.io.text.dialect import RowKind, lines_of
-from mplor_cli.io.text.table import TextTable
 from mplor_cli.events.singles.channels.constants import Constants
+from mplor_cli.io.text.dialect import RowKind, text_lines
+from mplor_cli.io.text.table import TextTable
 
 TABLE = "channels.csv"
 #: The singles of a channel with any status but the first are dropped.
@@ -45,7 +45,7 @@ def read_calibration(path: Path) -> CalibrationTable:
     if not path.is_file():
         raise InputError(f"{path}: no such file; input.calibration names the folder that `mplor calibrate` wrote")
     known = ["channel", *Constants._fields, "status", *_REMARKS]
-    with closing(lines_of(path)) as lines:
+    with closing(text_lines(path)) as lines:
         table = TextTable(path, lines, _ROWS, lambda names: len({name.lower() for name in names} - set(known)))
         names = [name.strip().lower() for name in table.header or ()]
         if not {"channel", "gain_per_kev"} <= set(names):

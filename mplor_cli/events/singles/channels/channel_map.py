@@ -11,12 +11,13 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.io.crystal_table import read_packed
 from mplor_cli.io.root_reader import open_input
 from mplor_cli.io.text.crystals import read_numbered
-from mplor_cli.io.text.dialect import RowKind, lines_of
+from mplor_cli.io.text.dialect import RowKind, text_lines
 from mplor_cli.io.text.table import TextTable
 
 MOST_CHANNELS = 2_000_000
 #: What PETsys's port, slave, chip and channel each count for in a channel's number.
-_PETSYS_STEPS, _PETSYS_COLUMNS = (131_072, 4096, 64, 1), 10
+_PETSYS_STEPS = (131_072, 4096, 64, 1)
+_PETSYS_COLUMNS = 10
 _CHANNELS = RowKind("channel", "a channel's x, y and z", 3)
 _FORMS = "give PETsys's map_channel.tsv, or a table with the columns channel, x, y and z in mm"
 #: Numbers below this are looked up in a list, which is ten times as fast as a search.
@@ -78,7 +79,7 @@ def _read(path: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     open_input(path).close()
     if (packed := read_packed(path)) is not None:
         return np.arange(len(packed)), packed
-    with closing(lines_of(path)) as lines:
+    with closing(text_lines(path)) as lines:
         table = TextTable(path, lines, _CHANNELS, len)
         if len(table.numbers) == _PETSYS_COLUMNS and (not table.header or "port" in table.names[0].lower()):
             dtype = np.dtype([(name, "f8") for name in table.numbers])

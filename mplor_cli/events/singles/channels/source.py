@@ -13,20 +13,13 @@ from mplor_cli.base.errors import InputError, listed
 from mplor_cli.base.paths import stamp_of
 from mplor_cli.base.tables import CHANNEL, MEASURED, POSITION, Table, take, vectors
 from mplor_cli.base.units import KEV_PER_MEV, PER_GATE9_UNIT, PS_PER_S
-from mplor_cli.events.singles.channels.calibration_table import read_calibration
-from mplor_cli.events.singles.channels.calibration_table import table_in
-from mplor_cli.events.singles.channels.channel_map import ChannelMap
-from mplor_cli.events.singles.channels.channel_map import read_channel_map
-from mplor_cli.events.singles.formats.layouts import find_channel
-from mplor_cli.events.singles.formats.layouts import find_names
-from mplor_cli.events.singles.formats.layouts import refuse_missing
-from mplor_cli.events.singles.formats.layouts import unit_of
-from mplor_cli.events.singles.formats.petsys import IN_GROUP
-from mplor_cli.events.singles.formats.petsys import TRIGGER_PULSES
-from mplor_cli.events.singles.formats.source import RawTable
-from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.events.singles.bursts import bursts_of
+from mplor_cli.events.singles.channels.calibration_table import read_calibration, table_in
+from mplor_cli.events.singles.channels.channel_map import ChannelMap, read_channel_map
 from mplor_cli.events.singles.channels.constants import Constants
+from mplor_cli.events.singles.formats.layouts import find_channel, find_names, refuse_missing, unit_of
+from mplor_cli.events.singles.formats.petsys import IN_GROUP, TRIGGER_PULSES
+from mplor_cli.events.singles.formats.source import RawTable, Source
 from mplor_cli.setup.config.schema import Input, Units
 
 #: From here on float64 seconds step by a quarter of a picosecond, so whole seconds are taken off first.
@@ -67,7 +60,8 @@ def _wiring(channels: Path, calibration: Path | None, stamps: tuple[object, ...]
     own = _map(channels, stamps[0])
     if calibration is None:
         return Wiring(own)
-    table, row = read_calibration(calibration), np.full(len(own.number), -1)
+    table = read_calibration(calibration)
+    row = np.full(len(own.number), -1)
     index = own.index_of(table.number)
     row[index[index >= 0]] = np.flatnonzero(index >= 0)
     constants = table.constants.at(row)
@@ -96,7 +90,8 @@ class ChannelTable:
     """A masked single has the energy NaN: one from a dead or noisy channel, or a pulse of PETsys's trigger unit."""
 
     def __init__(self, source: Source, recipe: _Recipe) -> None:
-        self._recipe, self._wiring = recipe, wiring_of(recipe.channels, recipe.calibration)
+        self._recipe = recipe
+        self._wiring = wiring_of(recipe.channels, recipe.calibration)
         self._raw: RawTable = source.open()
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Table:
@@ -104,7 +99,8 @@ class ChannelTable:
         table = self._raw.read([*raw_names, *(name for name in names if name not in _OWN)], start, stop)
         ticks, charge, number = (table[name] for name in raw_names)
         index = self._index(number, charge, start)
-        energy, time_s = np.where(index < 0, np.nan, charge), self._seconds(ticks)
+        energy = np.where(index < 0, np.nan, charge)
+        time_s = self._seconds(ticks)
         if self._wiring.constants is not None:
             constants = self._wiring.constants.at(index)
             with np.errstate(over="ignore", invalid="ignore"):
@@ -117,13 +113,15 @@ class ChannelTable:
         return {name: table[name] for name in names}
 
     def _seconds(self, ticks: np.ndarray) -> np.ndarray:
-        per_s, origin_s = self._recipe.ticks_per_s, self._recipe.origin_s
+        per_s = self._recipe.ticks_per_s
+        origin_s = self._recipe.origin_s
         if ticks.dtype.kind == "f":
             return np.asarray((ticks.astype(np.float64) - origin_s * per_s) / per_s)
         return np.asarray((ticks.astype(np.uint64) - np.uint64(origin_s * int(per_s))).view(np.int64) / per_s)
 
     def _index(self, number: np.ndarray, charge: np.ndarray, first_row: int) -> np.ndarray:
-        recipe, wiring = self._recipe, self._wiring
+        recipe = self._recipe
+        wiring = self._wiring
         with np.errstate(invalid="ignore"):
             index = wiring.map.index_of(number)
         if number.dtype.kind == "f":
@@ -163,7 +161,8 @@ def recalibrated(source: Source, calibration: Path | None) -> Source:
 def through_channels(source: Source, settings: Input, where: str) -> tuple[Source, Input]:
     """A source with positions, and how to read that. One that needs no map comes back as it is."""
     refuse_missing(source.dtypes, settings, where)
-    found, channel = find_names(source.dtypes, settings), find_channel(source.dtypes, settings)
+    found = find_names(source.dtypes, settings)
+    channel = find_channel(source.dtypes, settings)
     channels = Path(settings.channels).absolute() if settings.channels else source.channels
     if set(POSITION) <= set(found) and not (channels or settings.calibration):
         return source, settings
@@ -202,7 +201,8 @@ def _check_size(channels: ChannelMap, path: Path, unit: str | None) -> None:
 
 def _placed(source: Source, recipe: _Recipe, settings: Input, dtypes: dict[str, np.dtype]) -> Source:
     time, energy, _ = recipe.raw_names
-    wiring, head_rows = wiring_of(recipe.channels, recipe.calibration), min(source.rows, _HEAD_ROWS)
+    wiring = wiring_of(recipe.channels, recipe.calibration)
+    head_rows = min(source.rows, _HEAD_ROWS)
     _check_size(wiring.map, recipe.channels, settings.units.position)
     with closing(source.open()) as raw:
         first = raw.read([time, energy], 0, head_rows)

@@ -81,7 +81,8 @@ def _mapping(settings: Input) -> dict[str, str]:
 
 def missing_names(raw_names: Collection[str], settings: Input) -> list[str]:
     """A channel stands for a position."""
-    found, mapping = find_names(raw_names, settings), _mapping(settings)
+    found = find_names(raw_names, settings)
+    mapping = _mapping(settings)
     if channel := find_channel(raw_names, settings):
         found |= {name: channel for name in POSITION if name not in mapping}
     return [mapping.get(name, name) for name in dict.fromkeys((*MEASURED, *mapping)) if name not in found]

@@ -14,8 +14,7 @@ from mplor_cli.base.tables import CHANNEL
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.events.singles.channels.source import IN_COINCIDENCE
 from mplor_cli.events.singles.formats.petsys import SINGLE
-from mplor_cli.events.singles.formats.records import RecordFile
-from mplor_cli.events.singles.formats.records import numeric_fields
+from mplor_cli.events.singles.formats.records import RecordFile, numeric_fields
 from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.spool import fullness_reported
 from mplor_cli.setup.config.schema import Input
@@ -46,10 +45,8 @@ def _records(block: Any, crystals: list[int], edges_kev: list[np.ndarray]) -> It
         if (crystal >= crystals[kind]).any():
             raise ValueError(f"the detection bin {bins.max()} is beyond the header's crystals")
         records = np.empty(len(bins), SINGLE)
-        records["time"], records[CHANNEL] = (
-            int(block.time_interval.start) * _PS_PER_MS + offsets_ps,
-            sum(crystals[:kind]) + crystal,
-        )
+        records["time"] = int(block.time_interval.start) * _PS_PER_MS + offsets_ps
+        records[CHANNEL] = sum(crystals[:kind]) + crystal
         records["energy"] = (edges_kev[kind][energy] + edges_kev[kind][energy + 1]) / 2
         yield records
 
@@ -60,7 +57,8 @@ def _unpacked(path: Path, packed: Any) -> tuple[Any, np.ndarray, bool]:
 
     with path.open("rb") as file:
         reader = petsird.BinaryPETSIRDReader(file)
-        scanner, moved = reader.read_header().scanner, False
+        scanner = reader.read_header().scanner
+        moved = False
         if scanner.single_event_policy == petsird.SingleEventPolicy.NONE:
             raise InputError(
                 f"{path}: a PETSIRD file of coincidences, with no singles; have the scanner store its singles"

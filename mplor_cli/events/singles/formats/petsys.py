@@ -9,19 +9,20 @@ import numpy as np
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import CHANNEL
 from mplor_cli.events.singles.formats.layouts import PETSYS_SINGLES
-from mplor_cli.events.singles.formats.records import RecordFile
-from mplor_cli.events.singles.formats.records import numeric_fields
+from mplor_cli.events.singles.formats.records import RecordFile, numeric_fields
 from mplor_cli.events.singles.formats.source import Source
 
 #: A group is one photon's rows. These are their number, and a row's place among them.
-GROUP_SIZE, IN_GROUP = "mh_n", "mh_j"
+GROUP_SIZE = "mh_n"
+IN_GROUP = "mh_j"
 SINGLE = np.dtype([("time", "<i8"), ("energy", "<f4"), (CHANNEL, "<i4")])
 GROUP = np.dtype([(GROUP_SIZE, "u1"), (IN_GROUP, "u1"), *SINGLE.descr])
 BY_COLUMNS = {3: SINGLE, 5: GROUP}
 _HEAD_ROWS = 4096
 _MOST_CHANNELS = 64 * 131_072
 #: No two neighbouring rows are a day apart, and no coincidence window is a microsecond wide.
-_LONGEST_GAP_PS, _WIDEST_WINDOW_PS = 1e17, 1e6
+_LONGEST_GAP_PS = 1e17
+_WIDEST_WINDOW_PS = 1e6
 _LEAST_PAIRED_SHARE = 0.75
 #: The trigger unit's pulses have one of these for an energy, with either sign: 1 where the energy is a charge, and the
 #: clock's period in ns, at 200 or 160 MHz, where it is a time over threshold.
@@ -61,7 +62,8 @@ def _come_in_pairs(time_ps: np.ndarray) -> bool:
     Singles at any rate are so for half of the rows, and coincidences for nearly all.
     """
     gaps_ps = np.abs(np.diff(time_ps))
-    within_ps, between_ps = gaps_ps[0::2], gaps_ps[1::2]
+    within_ps = gaps_ps[0::2]
+    between_ps = gaps_ps[1::2]
     is_nearer = within_ps[: len(between_ps)] < between_ps
     return not len(is_nearer) or bool(is_nearer.mean() > _LEAST_PAIRED_SHARE)
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table
-from mplor_cli.io.root_reader import KILLED, damage_reported
 from mplor_cli.events.singles.formats.source import Source
+from mplor_cli.io.root_reader import KILLED, damage_reported
 from mplor_cli.setup.config.schema import Input
 
 VOLUME_NAMES = ("comptVolName", "RayleighVolName")
@@ -46,7 +46,11 @@ class RecordFile:
         check: Callable[[np.ndarray], np.ndarray] | None = None,
         kind: str = "a GATE single",
     ) -> None:
-        self._path, self._dtype, self._offset, self._check, self._kind = path, dtype, offset, check, kind
+        self._path = path
+        self._dtype = dtype
+        self._offset = offset
+        self._check = check
+        self._kind = kind
         self._file = path.open("rb")
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Table:
@@ -70,7 +74,8 @@ class ColumnFile(RecordFile):
         self._rows = rows
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Table:
-        kind, table = self._dtype[0], {}
+        kind = self._dtype[0]
+        table = {}
         for name in names:
             first = (self._dtype.names or ()).index(name) * self._rows + start
             with damage_reported(self._path):
@@ -96,7 +101,8 @@ def probe_npy(path: Path, settings: Input, scratch: Path) -> Source:
         offset = file.tell()
     is_matrix = len(shape) == 2 and dtype.names is None and 0 < shape[1] <= _MOST_COLUMNS
     if is_matrix:
-        dtype, shape = np.dtype([(str(column + 1), dtype) for column in range(shape[1])]), shape[:1]
+        dtype = np.dtype([(str(column + 1), dtype) for column in range(shape[1])])
+        shape = shape[:1]
     if len(shape) != 1 or not dtype.names or dtype.hasobject or not dtype.itemsize:
         raise InputError(
             f"{path}: an array of {dtype} with shape {shape}; save singles as a structured array of numbers"

@@ -13,15 +13,12 @@ import numpy as np
 
 from mplor_cli.base.errors import InputError, listed
 from mplor_cli.base.tables import POSITION, SINGLES, Table, concat
+from mplor_cli.events.singles.formats.layouts import ENABLE_SINGLES, find_names, missing_names
+from mplor_cli.events.singles.formats.petsys import as_petsys, is_petsys_tree
+from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.baskets import Baskets, FlatBranch
 from mplor_cli.io.products import KINDS, check_record
 from mplor_cli.io.root_reader import RootFile, Tree, damage_reported, open_input
-from mplor_cli.events.singles.formats.layouts import ENABLE_SINGLES
-from mplor_cli.events.singles.formats.layouts import find_names
-from mplor_cli.events.singles.formats.layouts import missing_names
-from mplor_cli.events.singles.formats.petsys import as_petsys
-from mplor_cli.events.singles.formats.petsys import is_petsys_tree
-from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.spool import Spool
 from mplor_cli.setup.config.schema import Input
 
@@ -49,9 +46,12 @@ class Trees:
     """
 
     def __init__(self, path: Path, dtypes: dict[str, np.dtype], index: Iterable[_Index]) -> None:
-        self._path, self._dtypes, self._index = path, dtypes, list(index)
+        self._path = path
+        self._dtypes = dtypes
+        self._index = list(index)
         self._firsts = [0, *itertools.accumulate(tree.rows for tree in self._index)]
-        self._handle, self._lock = open_input(path), threading.Lock()
+        self._handle = open_input(path)
+        self._lock = threading.Lock()
         self._file: RootFile | None = None
         self._branches = lru_cache(_MOST_OPEN_TREES)(self._flat_branches)
 
@@ -106,7 +106,8 @@ class SeveralTreesError(InputError):
             f"{path}: several trees could hold the singles ({listed(trees)}); pick one with input.tree, or if they "
             f"are layers or parts of one scanner, read them together with input.tree: [{listed(trees)}]"
         )
-        self.path, self.trees = path, trees
+        self.path = path
+        self.trees = trees
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.path, self.trees)
@@ -147,7 +148,8 @@ def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
 
 
 def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
-    path, record = file.path, file.record()
+    path = file.path
+    record = file.record()
     if record is not None:
         check_record(record, path)
         if record.kind != "singles":

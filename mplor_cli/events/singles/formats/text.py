@@ -15,19 +15,12 @@ import numpy as np
 
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import MEASURED
-from mplor_cli.events.singles.formats.layouts import find_channel
-from mplor_cli.events.singles.formats.layouts import find_names
-from mplor_cli.events.singles.formats.layouts import missing_names
-from mplor_cli.events.singles.formats.petsys import BY_COLUMNS
-from mplor_cli.events.singles.formats.petsys import as_petsys
-from mplor_cli.events.singles.formats.petsys import coincidences_refused
-from mplor_cli.events.singles.formats.records import LEVELS
-from mplor_cli.events.singles.formats.records import RecordFile
-from mplor_cli.events.singles.formats.records import gate_record
-from mplor_cli.events.singles.formats.records import numeric_fields
+from mplor_cli.events.singles.formats.layouts import find_channel, find_names, missing_names
+from mplor_cli.events.singles.formats.petsys import BY_COLUMNS, as_petsys, coincidences_refused
+from mplor_cli.events.singles.formats.records import LEVELS, RecordFile, gate_record, numeric_fields
 from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.spool import fullness_reported
-from mplor_cli.io.text.dialect import MOST_TITLE_LINES, RowKind, ends_a_line, lines_of
+from mplor_cli.io.text.dialect import MOST_TITLE_LINES, RowKind, ends_a_line, text_lines
 from mplor_cli.io.text.table import TextTable
 from mplor_cli.setup.config.schema import Input
 
@@ -40,7 +33,7 @@ _LARGE = 2**52
 
 
 def _first_row(path: Path) -> str:
-    with closing(lines_of(path)) as lines:
+    with closing(text_lines(path)) as lines:
         return next((text for _, text in itertools.islice(lines, MOST_TITLE_LINES) if text[0].isdigit()), "")
 
 
@@ -70,20 +63,24 @@ def probe_text(path: Path, settings: Input, scratch: Path) -> Source:
     if re.fullmatch(rf"{_PETSYS_ROW}\s+{_PETSYS_ROW}", first_row) and len(first_row.split()) == 2 * max(BY_COLUMNS):
         raise coincidences_refused(path)
     may_be_petsys = bool(settings.channels or re.fullmatch(_PETSYS_ROW, first_row))
-    with closing(lines_of(path)) as lines:
+    with closing(text_lines(path)) as lines:
         kind = _OF_CHANNELS if may_be_petsys or "channel" in settings.columns else _SINGLES
         table = TextTable(path, lines, kind, lambda names: len(missing_names(names, settings)))
-        dtype, rows, digits = _columns(path, table, settings, may_be_petsys), 0, dict[str, int]()
+        dtype = _columns(path, table, settings, may_be_petsys)
+        rows = 0
+        digits = dict[str, int]()
         with (
             fullness_reported(scratch),
             tempfile.NamedTemporaryFile(prefix="text-", dir=scratch, delete=False) as packed,
         ):
             for records, seen in table.batches(dtype):
                 packed.write(records.tobytes())
-                rows, digits = rows + len(records), seen or digits
+                rows = rows + len(records)
+                digits = seen or digits
     may_be_cut = dtype[-1].kind != "S" and not ends_a_line(path)
     warnings = [f"{path}: the last line has no line end; check that its last number was not cut"] if may_be_cut else []
-    opener, units = partial(RecordFile, Path(packed.name), dtype, 0), table.units(dtype.names or ())
+    opener = partial(RecordFile, Path(packed.name), dtype, 0)
+    units = table.units(dtype.names or ())
     source = Source("text", opener, rows, *numeric_fields(dtype), digits=digits, units=units, warnings=warnings)
     return (
         as_petsys(replace(source, description="PETsys text"))

@@ -13,8 +13,7 @@ from mplor_cli.base.tables import Table
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.images.detector.physics.axial import axial_profile
 from mplor_cli.physics.detector.summary import BIN_KEV, ENERGY_BINS, spectrum_of
-from mplor_cli.physics.response import in_energy_window
-from mplor_cli.physics.response import energy_sigma_kev
+from mplor_cli.physics.response import energy_sigma_kev, in_energy_window
 from mplor_cli.setup.config.schema import Coincide, Resolution
 from mplor_cli.setup.isotopes import HIGH_LINE_KEV, Isotope
 
@@ -25,10 +24,13 @@ DEPTHS_MM = (7.0, 15.0, 32.0)
 SINGLES_ERROR = 0.015
 #: The data fix the efficiency at 511 keV, but hardly whether less crystal or lost singles lower it. These say which to
 #: believe: a depth is mostly right to a tenth but may be a wild guess, and an efficiency is seldom stated.
-_DEPTH_DOUBT, _EFFICIENCY_DOUBT = 0.1, 0.3
+_DEPTH_DOUBT = 0.1
+_EFFICIENCY_DOUBT = 0.3
 #: The share by which our Monte Carlo may be off in each 50 keV of a spectrum. Below the annihilation peak it is more,
 #: since it has no housings to scatter in, and the threshold may be known only roughly.
-_SHAPE_ERROR, _LOW_SHAPE_ERROR, _LOW_KEV = 0.03, 0.1, 450.0
+_SHAPE_ERROR = 0.03
+_LOW_SHAPE_ERROR = 0.1
+_LOW_KEV = 450.0
 _EFFICIENCIES = np.geomspace(0.2, 1, 162)  # in steps of 1%
 _PEAK_BINS = 25
 _LEAST_POWER = 0.1  # of a closure that says next to nothing, which keeps the errors finite
@@ -55,7 +57,8 @@ class Yield(NamedTuple):
 
 def yield_of(singles: Table, settings: Coincide, doubles_kev: tuple[float, float], length_mm: float) -> Yield:
     """The counts of simulated singles, which come decay by decay."""
-    decay, energy_mev = np.cumsum(np.diff(singles["eventID"], prepend=-1) != 0), singles["energy"]
+    decay = np.cumsum(np.diff(singles["eventID"], prepend=-1) != 0)
+    energy_mev = singles["energy"]
     in_group = in_energy_window(energy_mev, settings.energy_window_kev)
     in_double = in_group & in_energy_window(energy_mev, settings.doubles_energy_window_kev)
     in_double &= in_energy_window(energy_mev, doubles_kev)
@@ -116,11 +119,12 @@ def amount_of(other: np.ndarray, tracers: Sequence[np.ndarray], measured: np.nda
 
     It is zero unless that explains most of the misfit, and is within a factor of three of the source as it is given.
     """
-    without, (amounts, with_it) = decomposed(tracers, measured)[1], decomposed([other, *tracers], measured)
+    without = decomposed(tracers, measured)[1]
+    (amounts, with_it) = decomposed([other, *tracers], measured)
     return float(amounts[0]) if without > max(_LEAST_MISFIT, 2 * with_it) and 1 / 3 < amounts[0] < 3 else 0.0
 
 
-class Fit(NamedTuple):
+class DetectorFit(NamedTuple):
     cost: float  # as chi-squared
     depth_mm: float
     efficiency: float
@@ -144,7 +148,7 @@ def _distortions(spectrum: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-class Measured(NamedTuple):
+class MeasuredSingles(NamedTuple):
     """What a detector is fitted to."""
 
     events: Mapping[str, float]  # of each class, as `Yield.events` counts them
@@ -197,7 +201,7 @@ class DepthScan(NamedTuple):
     coefficients: np.ndarray  # (3, misfits), the highest power first
 
     @classmethod
-    def of(cls, by_depth: Sequence[Sequence[Yield]], measured: Measured) -> Self:
+    def of(cls, by_depth: Sequence[Sequence[Yield]], measured: MeasuredSingles) -> Self:
         """`by_depth` has the yields at DEPTHS_MM."""
         return cls(np.polyfit(np.log(DEPTHS_MM), [measured.misfits(yields) for yields in by_depth], 2))
 
@@ -216,7 +220,7 @@ class DepthScan(NamedTuple):
         shape = self.at(np.geomspace(DEPTHS_MM[0], DEPTHS_MM[-1], 30))[:, len(_EFFICIENCIES) :]
         return float(np.square(shape).sum(axis=1).min() / max(shape.shape[1], 1))
 
-    def best_fit(self, stated_mm: float, stated_efficiency: float, misfit_scale: float = 1.0) -> Fit:
+    def best_fit(self, stated_mm: float, stated_efficiency: float, misfit_scale: float = 1.0) -> DetectorFit:
         """The depth and the efficiency that best give the singles. The shape's chi-squared is over `misfit_scale`."""
         lowest, highest = np.log(np.divide([min(DEPTHS_MM[0], stated_mm), max(DEPTHS_MM[-1], stated_mm)], stated_mm))
         log_depths = np.arange(round(100 * lowest), round(100 * highest) + 1) / 100
@@ -227,10 +231,12 @@ class DepthScan(NamedTuple):
         cost = (4 * log_closure / SINGLES_ERROR) ** 2 + by_depth[:, None] + by_efficiency
         depth, best = np.unravel_index(np.argmin(cost), cost.shape)
         depth_mm = stated_mm * math.exp(log_depths[depth])
-        return Fit(float(cost[depth, best]), depth_mm, float(_EFFICIENCIES[best]), math.exp(log_closure[depth, best]))
+        return DetectorFit(
+            float(cost[depth, best]), depth_mm, float(_EFFICIENCIES[best]), math.exp(log_closure[depth, best])
+        )
 
 
-def log_triples(by_depth: Sequence[Yield], fit: Fit) -> float:
+def log_triples(by_depth: Sequence[Yield], fit: DetectorFit) -> float:
     """The log of one tracer's triples for each decay in a fitted detector. `by_depth` has its yields at DEPTHS_MM."""
     logs = [math.log(max(one.events("triples", fit.efficiency), 1e-30)) for one in by_depth]
     return float(np.polyval(np.polyfit(np.log(DEPTHS_MM), logs, 2), math.log(fit.depth_mm)))

@@ -1,12 +1,12 @@
-"""What a summary of singles shows of the detector: dead blocks, dead time, and a threshold after the blur."""
+"""What a summary of singles shows of the detector: dead blocks and dead time."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.units import ANNIHILATION_KEV, NS_PER_S
+from mplor_cli.base.units import NS_PER_S
 from mplor_cli.physics.detector.blocks import block_diagonal_mm, block_shares
-from mplor_cli.physics.detector.summary import BIN_KEV, DISTANCES_MM, GAP_EDGES_NS, SinglesSummary
+from mplor_cli.physics.detector.summary import DISTANCES_MM, GAP_EDGES_NS, SinglesSummary
 from mplor_cli.setup.scanners import Scanner
 
 #: A block is dead with under this share of the singles of the nearest live ones. A source that is close to the ring
@@ -34,15 +34,18 @@ def _live_before(shares: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 def _neighbour_around(shares: np.ndarray) -> np.ndarray:
     """For each block of a ring, the fainter of the nearest live ones on its two sides."""
-    steps, brightest = np.arange(len(shares)), np.argmax(shares)
+    steps = np.arange(len(shares))
+    brightest = np.argmax(shares)
     left, right = (_live_before(shares, (brightest + side * steps) % len(shares)) for side in (1, -1))
     return np.where(shares[left] < shares[right], left, right)
 
 
 def _neighbour_along(shares: np.ndarray) -> np.ndarray:
     """For each block of a row along z, the nearest live one on the way to the row's brightest."""
-    blocks, brightest = np.arange(len(shares)), np.argmax(shares)
-    down, up = _live_before(shares, blocks[brightest::-1]), _live_before(shares, blocks[brightest:])
+    blocks = np.arange(len(shares))
+    brightest = np.argmax(shares)
+    down = _live_before(shares, blocks[brightest::-1])
+    up = _live_before(shares, blocks[brightest:])
     return np.where(blocks < brightest, down, up)
 
 
@@ -72,8 +75,11 @@ def _lack(summary: SinglesSummary, bins: slice, plateau: slice) -> tuple[np.ndar
 
     Both have a value for each distance, and count all the partners within it.
     """
-    pairs, widths_ns, openers = np.cumsum(summary.pairs, axis=0), np.diff(GAP_EDGES_NS), np.maximum(summary.openers, 1)
-    exposure_ns, length_ns = (summary.openers * widths_ns)[plateau].sum(), widths_ns[bins].sum()
+    pairs = np.cumsum(summary.pairs, axis=0)
+    widths_ns = np.diff(GAP_EDGES_NS)
+    openers = np.maximum(summary.openers, 1)
+    exposure_ns = (summary.openers * widths_ns)[plateau].sum()
+    length_ns = widths_ns[bins].sum()
     per_ns = (pairs[:, plateau].sum(axis=1) + 0.5) / exposure_ns
     variance = per_ns * ((widths_ns / openers)[bins].sum() + length_ns**2 / exposure_ns)
     return per_ns * length_ns - (pairs / openers)[:, bins].sum(axis=1), variance
@@ -91,8 +97,11 @@ def dead_time(summary: SinglesSummary, scanner: Scanner, singles_per_s: float) -
     tests = [_lack(summary, slice(end), slice(end, end + _PLATEAU_BINS)) for end in ends]
     sigmas = np.array([lack / np.sqrt(variance) for lack, variance in tests])
     at, clearest = np.unravel_index(np.argmax(sigmas), sigmas.shape)
-    end, block_per_ns = ends[at] + 1, singles_per_s / NS_PER_S * np.square(block_shares(summary, scanner)[0]).sum()
-    plateau, floor = slice(end, end + _PLATEAU_BINS), max(end - 2, 1)  # the hole ends in one of the two bins before
+    end = ends[at] + 1
+    block_per_ns = singles_per_s / NS_PER_S * np.square(block_shares(summary, scanner)[0]).sum()
+    # the hole ends in one of the two bins before
+    plateau = slice(end, end + _PLATEAU_BINS)
+    floor = max(end - 2, 1)
     area, variance = _lack(summary, slice(end), plateau)
     depth = _lack(summary, slice(floor), plateau)[0] / (GAP_EDGES_NS[floor] - GAP_EDGES_NS[0])
     area += depth * GAP_EDGES_NS[0]  # the gaps that are too short to count
@@ -111,15 +120,3 @@ def dead_time(summary: SinglesSummary, scanner: Scanner, singles_per_s: float) -
     lack, variance = (values[clearest] for values in _lack(summary, slice(end, end + 2), slice(end + 4, None)))
     bump = found_ns * block_per_ns / 2 * depth[clearest] * (GAP_EDGES_NS[end + 2] - GAP_EDGES_NS[end])
     return DeadTime(found_ns, error_ns, bool(-lack < bump / 2) if bump > 4 * np.sqrt(variance) else None)
-
-
-def late_threshold_kev(summary: SinglesSummary) -> float | None:
-    """Where a blurred spectrum starts at full height, as it does under a threshold that came after the blur."""
-    counts, peak = summary.spectrum, int(ANNIHILATION_KEV / BIN_KEV)
-    is_blurred = counts[peak - 1 : peak + 2].sum() < 0.4 * counts[peak - 25 : peak + 25].sum()
-    first = int(np.argmax(counts > 0))
-    level = counts[first + 1 : first + 4].mean()
-    # A blurred edge rises from single counts, over tens of keV.
-    if not is_blurred or not 0 < first < peak or level < max(10, 0.3 * counts[first + 4 : first + 16].mean()):
-        return None
-    return float(round((first + 1 - min(counts[first] / level, 1)) * BIN_KEV))

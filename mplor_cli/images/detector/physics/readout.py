@@ -21,7 +21,9 @@ _QUARTILES_PER_SIGMA = 1.349
 
 def _depths_mm(position_mm: np.ndarray, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How far behind the modules' faces (..., 3) hits lie, and the x and y of that direction."""
-    x, y, angles = position_mm[..., 0], position_mm[..., 1], scanner.module_angles_rad
+    x = position_mm[..., 0]
+    y = position_mm[..., 1]
+    angles = scanner.module_angles_rad
     sector = sector_of(x, y, scanner.modules, scanner.first_module_deg)
     cos, sin = (part.astype(position_mm.dtype).take(sector) for part in (np.cos(angles), np.sin(angles)))
     return x * cos + y * sin - scanner.inner_radius_mm, cos, sin
@@ -40,7 +42,8 @@ class LorEnds(NamedTuple):
     def __call__(self, position_mm: np.ndarray) -> np.ndarray:
         if self.scanner is None:
             return position_mm
-        (depth_mm, *outward), moved_mm = _depths_mm(position_mm, self.scanner), position_mm.copy()
+        (depth_mm, *outward) = _depths_mm(position_mm, self.scanner)
+        moved_mm = position_mm.copy()
         for axis, part in enumerate(outward):
             moved_mm[..., axis] += (self.depth_mm - depth_mm) * part
         return moved_mm
@@ -48,7 +51,8 @@ class LorEnds(NamedTuple):
 
 def true_to_scale(ends_mm: np.ndarray, decay_mm: np.ndarray, scanner: Scanner) -> LorEnds:
     """The ends with which simulated (n, 2, 3) LORs lie, on average, as far from the axis as their decays."""
-    offsets_mm, depth_mm = [], scanner.crystal_mm[2]
+    offsets_mm = []
+    depth_mm = scanner.crystal_mm[2]
     for at_mm in (0.0, depth_mm):
         moved_mm = LorEnds(scanner, at_mm)(ends_mm)
         level = np.cross(moved_mm[:, 1] - moved_mm[:, 0], [0, 0, 1])
@@ -63,7 +67,8 @@ def true_to_scale(ends_mm: np.ndarray, decay_mm: np.ndarray, scanner: Scanner) -
 
 def readout_of(position_mm: np.ndarray, scanner: Scanner, resolution: Resolution) -> str | None:
     """The readout that gave (n, 3) hits, by the spread of their depths. None if they are too few or too blurred."""
-    blur_mm, depth_mm = np.hypot(*resolution.position_fwhm_mm[:2]) / np.sqrt(2) / FWHM_PER_SIGMA, scanner.crystal_mm[2]
+    blur_mm = np.hypot(*resolution.position_fwhm_mm[:2]) / np.sqrt(2) / FWHM_PER_SIGMA
+    depth_mm = scanner.crystal_mm[2]
     if len(position_mm) < _LEAST_HITS:
         return None
     spread_mm = np.ptp(np.percentile(_depths_mm(position_mm, scanner)[0], [25, 75])) / _QUARTILES_PER_SIGMA

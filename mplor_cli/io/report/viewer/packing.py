@@ -37,7 +37,9 @@ def _pieces(image: np.ndarray) -> Iterator[np.ndarray]:
 
 def _stream(images: Sequence[np.ndarray], block: int, most_bytes: float) -> bytes | None:
     """The zlib stream of the images' block means, or None as soon as it is too long."""
-    packer, stream = zlib.compressobj(strategy=zlib.Z_RLE), bytearray()  # noise has no repeats worth looking for
+    # noise has no repeats worth looking for
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)
+    stream = bytearray()
     for image in images:
         for piece in _pieces(block_means(image, block)):
             stream += packer.compress(piece.data)
@@ -49,7 +51,8 @@ def _stream(images: Sequence[np.ndarray], block: int, most_bytes: float) -> byte
 
 def packed(images: Sequence[np.ndarray], most_bytes: int) -> tuple[int, bytes]:
     """The smallest block with which images of one shape fit, and their stream. One value of each always fits."""
-    shape, block = images[0].shape, 1
+    shape = images[0].shape
+    block = 1
     while True:
         values = len(images) * math.prod(math.ceil(size / block) for size in shape)
         if values <= _MOST_VALUES and (stream := _stream(images, block, most_bytes if block < max(shape) else np.inf)):

@@ -55,7 +55,8 @@ class Viewer(NamedTuple):
         return [Layer("Attenuation", "1/cm", _GREY, [self.density], _MM_PER_CM * water_per_mm())]
 
     def _section(self, layers: Sequence[Layer], box: Box, block: int, stream: bytes) -> str:
-        grid, folder = self.framing.grid, files(__package__)
+        grid = self.framing.grid
+        folder = files(__package__)
         settings: dict[str, Any] = {"voxelMm": grid.voxel_mm, "firstCentreMm": grid.affine[:3, 3].tolist()}
         settings |= {"box": [[one.start, one.stop] for one in box], "block": block, "tracers": len(self.tracers)}
         settings["frames"] = [f"{start_s:.6g} to {stop_s:.6g} s" for start_s, stop_s in self.frames_s]

@@ -14,8 +14,8 @@ from singles_files import (
 from support import ONE_CORE, config, read_tree, singles, write_root
 
 import mplor_cli
-from mplor_cli.io.root_reader import RootFile
 from mplor_cli.events.singles.formats import root
+from mplor_cli.io.root_reader import RootFile
 
 
 @pytest.mark.parametrize("tree", ["Singles", "Singles_crystal", "tree", "HighCut", "scan/detector/Singles"])

@@ -9,8 +9,7 @@ from support import assert_same_trees
 
 from mplor_cli import InputError
 from mplor_cli.events.coincidences.grouper import Grouper
-from mplor_cli.events.coincidences.lone_singles import Windows
-from mplor_cli.events.coincidences.lone_singles import may_be_in_events
+from mplor_cli.events.coincidences.lone_singles import Windows, may_be_in_events
 from mplor_cli.events.coincidences.randoms import third_photon_shifts_s
 
 TREES = ("Doubles", "Triples", "DelayedDoubles", "DelayedTriples")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mplor_cli.electronics.physics.false_walk import Impostors
+from mplor_cli.electronics.physics.false_walk import FalseWalk
 
 
 def sigma_kev(energy_kev):
@@ -20,7 +20,7 @@ def test_the_terms_are_the_means_over_the_photons_that_show_one_energy(at_kev):
     lost = np.where(kind == 1, np.sqrt(511 / true_kev) - 1, 0)
 
     taken_kev = seen_kev[(seen_kev > 400) & (seen_kev < 560)]
-    found = Impostors.among(taken_kev, 511, 603, sigma_kev).at(np.array(at_kev))
+    found = FalseWalk.among(taken_kev, 511, 603, sigma_kev).at(np.array(at_kev))
 
     # The fit gives the step the width of the peak, so the floor takes up a little of it.
     assert found[[0, 2]] == pytest.approx([np.mean(kind[near] == 1), np.mean(kind[near] == 2)], abs=0.07)

@@ -5,11 +5,7 @@ import pytest
 from rings import centres_of, hits_in, random_ring
 from scipy.spatial import KDTree
 
-from mplor_cli.events.survey.ring import NoRingError
-from mplor_cli.events.survey.ring import Ring
-from mplor_cli.events.survey.ring import fit_ring
-from mplor_cli.events.survey.ring import preset_for
-from mplor_cli.events.survey.ring import with_seams
+from mplor_cli.events.survey.ring import FittedRing, NoRingError, fit_ring, preset_for, with_seams
 from mplor_cli.setup.scanners import SCANNERS, Scanner
 
 
@@ -69,5 +65,5 @@ def test_scattered_photons_show_the_seams_of_a_ring_with_no_gaps(rings):
     ends_mm = np.stack([first, first + np.random.default_rng(2).uniform(-7, 7, (3000, 3)) * [0, 0, 1]], axis=1)
     is_split = np.ptp(np.floor((ends_mm[:, :, 2] + 64) / (128 / rings)), axis=1) > 0
     weight = np.where(np.arange(3000) < 2800, is_split, (-1) ** np.arange(3000))
-    found = with_seams(Ring(keys), ends_mm[weight != 0], weight[weight != 0]).keys
+    found = with_seams(FittedRing(keys), ends_mm[weight != 0], weight[weight != 0]).keys
     assert (found.get("module_rings", 1), found["crystals"]) == (rings, [10, 40 // rings])

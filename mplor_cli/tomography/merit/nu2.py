@@ -11,7 +11,10 @@ from mplor_cli.setup.tracers import TracerKey
 
 #: The standard's background slices, its ROIs on each, their distance from all else, and its lung ROI.
 _SLICES_MM = (-20.0, -10.0, 0.0, 10.0, 20.0)
-_ROIS, _CLEARANCE_MM, _LUNG_ROI_MM, _LUNG_END_MM = 12, 15.0, 30.0, 30.0
+_ROIS = 12
+_CLEARANCE_MM = 15.0
+_LUNG_ROI_MM = 30.0
+_LUNG_END_MM = 30.0
 _LARGEST_MM = max(nema.SPHERE_DIAMETERS_MM)
 
 
@@ -22,7 +25,8 @@ def _lattice(half_mm: float, points: int) -> np.ndarray:
 
 def background_centres_mm(spheres: Sequence[Shape]) -> np.ndarray:
     """Twelve places, as far apart as can be, where the largest ROI keeps clear of the edge and of every insert."""
-    free, needed_mm = _lattice(150, 150), _CLEARANCE_MM + _LARGEST_MM / 2
+    free = _lattice(150, 150)
+    needed_mm = _CLEARANCE_MM + _LARGEST_MM / 2
     free = free[(nema.depth_mm(*free.T) >= needed_mm) & (np.hypot(*free.T) >= nema.LUNG_RADIUS_MM + needed_mm)]
     for sphere in spheres:
         free = free[np.hypot(*(free - sphere.centre_mm[:2]).T) >= sphere.radius_mm + needed_mm]
@@ -49,7 +53,8 @@ def image_quality(image: np.ndarray, affine: np.ndarray, phantom: Phantom, trace
     A sphere that has no more of the tracer than the background has no contrast.
     """
     spheres = sorted((one for one in phantom.sources if one.length_mm is None), key=lambda one: one.radius_mm)
-    centres_mm, plane_mm = background_centres_mm(phantom.sources), spheres[-1].centre_mm[2] if spheres else 0.0
+    centres_mm = background_centres_mm(phantom.sources)
+    plane_mm = spheres[-1].centre_mm[2] if spheres else 0.0
 
     def background(size_mm: float) -> np.ndarray:
         return np.concatenate([_means(image, affine, centres_mm, size_mm, plane_mm + z_mm) for z_mm in _SLICES_MM])
@@ -58,7 +63,8 @@ def image_quality(image: np.ndarray, affine: np.ndarray, phantom: Phantom, trace
         return None
     figures: Summary = {}
     for number, sphere in enumerate(spheres, start=1):
-        size_mm, around = 2 * sphere.radius_mm, background(2 * sphere.radius_mm)
+        size_mm = 2 * sphere.radius_mm
+        around = background(2 * sphere.radius_mm)
         hot = _means(image, affine, np.array([sphere.centre_mm[:2]]), size_mm, sphere.centre_mm[2])[0]
         ratio = float(phantom.concentration(np.array(sphere.centre_mm), tracer))
         if not (np.isfinite(hot) and around.mean() > 0):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from mplor_cli.images.detector.physics.axial import axial_profile
-from mplor_cli.images.detector.physics.axial import share_from_within
+from mplor_cli.images.detector.physics.axial import axial_profile, share_from_within
 from mplor_cli.images.detector.physics.efficiency import misplaced
 from mplor_cli.physics.detector.summary import places_of
 

@@ -8,10 +8,9 @@ import pytest
 from support import ROOT, config
 
 from mplor_cli import InputError
-from mplor_cli.simulation.phantom_images import density_map
-from mplor_cli.simulation.phantom_images import phantom_images
 from mplor_cli.images.corrections.attenuation import attenuation_of
 from mplor_cli.setup import nema
+from mplor_cli.simulation.phantom_images import density_map, phantom_images
 from mplor_cli.tomography.grid import Grid
 
 GRID = Grid((56, 56, 20), 4.0)

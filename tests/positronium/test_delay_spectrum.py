@@ -8,12 +8,8 @@ from support import C_MM_PER_NS, config, singles
 
 from mplor_cli.base.tables import concat, take
 from mplor_cli.positronium.finder import DelayFinder
-from mplor_cli.positronium.physics.candidates import Rules
-from mplor_cli.positronium.physics.candidates import rough_delay_ps
-from mplor_cli.positronium.physics.spectrum import Axis
-from mplor_cli.positronium.physics.spectrum import Spectrum
-from mplor_cli.positronium.physics.spectrum import analyse
-from mplor_cli.positronium.physics.spectrum import misfit_sigmas
+from mplor_cli.positronium.physics.candidates import CandidateRules, rough_delay_ps
+from mplor_cli.positronium.physics.spectrum import Axis, Spectrum, analyse, misfit_sigmas
 
 SIGMA_PS = 100.0
 AXIS = Axis.of(config().lifetime, SIGMA_PS)
@@ -22,7 +18,7 @@ AXIS = Axis.of(config().lifetime, SIGMA_PS)
 def found_in(table, chunk_rows=10**6, *overrides):
     table, counts = take(table, np.argsort(table["time"])), Counter()
     chunks = [take(table, slice(start, start + chunk_rows)) for start in range(0, len(table["time"]), chunk_rows)]
-    found = concat(piece.table for piece in DelayFinder(Rules.of(config(*overrides)))(chunks, counts, "test"))
+    found = concat(piece.table for piece in DelayFinder(CandidateRules.of(config(*overrides)))(chunks, counts, "test"))
     assert counts.total() == len(table["time"])
     return found
 

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
+from mplor_cli.images.checks.total_errors import noise_factor, total_errors
 from mplor_cli.images.checks.verdict import doubts_about_total
-from mplor_cli.images.checks.total_errors import noise_factor
-from mplor_cli.images.checks.total_errors import total_errors
 
 #: The gamma emitter gives all the triples and three quarters of the doubles.
 EVENTS = np.array([[1e4, 0], [3e5, 1e5]])

@@ -10,9 +10,7 @@ from triples import HITS, SOURCE, assigned
 
 import mplor_cli
 from mplor_cli.base.tables import Hits
-from mplor_cli.events.assignment.methods import REASONS
-from mplor_cli.events.assignment.methods import Candidates
-from mplor_cli.events.assignment.methods import assign_lors
+from mplor_cli.events.assignment.methods import REASONS, Candidates, assign_lors
 from mplor_cli.physics.geometry import chord_in_cylinder
 from mplor_cli.setup.config.schema import Fov
 

@@ -9,7 +9,9 @@ from mplor_cli.setup import nema_nu4
 from mplor_cli.setup.phantoms import Phantom, Shape
 
 #: The standard's regions: the uniform one and the chambers' as diameter and length, and the length along the rods.
-_UNIFORM_MM, _CHAMBER_MM, _ROD_LENGTH_MM = (22.5, 10.0), (4.0, 7.5), 10.0
+_UNIFORM_MM = (22.5, 10.0)
+_CHAMBER_MM = (4.0, 7.5)
+_ROD_LENGTH_MM = 10.0
 
 
 def _region(at_mm: tuple[float, ...], ends_mm: tuple[float, float], size_mm: tuple[float, float]) -> Shape:
@@ -33,14 +35,16 @@ def _ratio(values: np.ndarray, uniform: np.ndarray, name: str) -> Summary:
 def image_quality(image: np.ndarray, centres_mm: np.ndarray, phantom: Phantom) -> Summary | None:
     """The figures, or None if the image does not cover the phantom, or holds nothing in its uniform part."""
     along_z = int(np.argmax([np.ptp(np.moveaxis(centres_mm, axis, 0)[:, 0, 0, 2]) for axis in range(3)]))
-    image, centres_mm = np.moveaxis(image, along_z, 2), np.moveaxis(centres_mm, along_z, 2)
+    image = np.moveaxis(image, along_z, 2)
+    centres_mm = np.moveaxis(centres_mm, along_z, 2)
     needed_mm = [_UNIFORM_MM[0] / 2] * 2 + [(sum(nema_nu4.CHAMBERS_MM) + _CHAMBER_MM[1]) / 2]
     step_mm = np.linalg.norm(centres_mm[0, 0, min(1, image.shape[2] - 1)] - centres_mm[0, 0, 0])
     reach_mm = np.minimum(centres_mm.max(axis=(0, 1, 2)), -centres_mm.min(axis=(0, 1, 2))) + step_mm / 2
     uniform = _columns(image, centres_mm, _region((0, 0), nema_nu4.UNIFORM_MM, _UNIFORM_MM))
     if (reach_mm < needed_mm).any() or not uniform.mean() > 0:
         return None
-    rods, chambers = {}, {}
+    rods = {}
+    chambers = {}
     for rod in sorted(phantom.sources, key=lambda one: one.radius_mm):
         lines = _columns(
             image, centres_mm, _region(rod.centre_mm, nema_nu4.RODS_MM, (4 * rod.radius_mm, _ROD_LENGTH_MM))

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from support import config
 
-from mplor_cli.images.detector.physics import efficiency
-from mplor_cli.images.detector.physics import faults
+from mplor_cli.events.survey.thresholds import sharp_start_kev
+from mplor_cli.images.detector.physics import efficiency, faults
 from mplor_cli.images.detector.physics.axial import NODES
 from mplor_cli.physics.detector.losses import Losses, live_share
-from mplor_cli.physics.detector.summary import ENERGY_BINS, SinglesSummary, summary_of_singles
+from mplor_cli.physics.detector.summary import ENERGY_BINS, SinglesSummary, energies_of, summary_of_singles
 
 RING = config("scanner=inveon").scanner  # 16 modules around and 4 along, each of which is one block
 BLOCKS, KEY = 64, np.uint64(1)
@@ -67,7 +67,7 @@ def test_an_ideal_detector_shows_no_fault():
     dead, can_tell = faults.dead_blocks(found, RING)
     assert can_tell.all()
     assert not dead.any()
-    assert faults.late_threshold_kev(found) is None
+    assert sharp_start_kev(energies_of(found.spectrum)) is None
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,8 @@ def test_a_few_singles_cannot_show_a_dead_block():
 
 @pytest.mark.parametrize("low_kev", [425, 452])
 def test_a_threshold_after_the_blur_is_a_sharp_edge(low_kev):
-    assert faults.late_threshold_kev(summary(even_singles(100_000, 1e6, low_kev))) == pytest.approx(low_kev, abs=1)
+    spectrum = summary(even_singles(100_000, 1e6, low_kev)).spectrum
+    assert sharp_start_kev(energies_of(spectrum)) == pytest.approx(low_kev, abs=1)
 
 
 def test_summaries_of_different_lengths_add_up():
@@ -116,7 +117,7 @@ def test_the_singles_for_each_pair_give_the_efficiency():
     by_depth = [[pure_emitter(1 - math.exp(-depth_mm / 15))] for depth_mm in efficiency.DEPTHS_MM]
     chance = 0.8 * (1 - math.exp(-1))
     spectrum = 14e6 * chance * peak(511)
-    measured = efficiency.Measured({"doubles": 7e6 * chance**2}, spectrum, spectrum, counted, 0.01)
+    measured = efficiency.MeasuredSingles({"doubles": 7e6 * chance**2}, spectrum, spectrum, counted, 0.01)
     fit = efficiency.DepthScan.of(by_depth, measured).best_fit(stated_mm=15, stated_efficiency=1)
     assert fit.efficiency * (1 - math.exp(-fit.depth_mm / 15)) == pytest.approx(chance, rel=0.01)
 
@@ -127,7 +128,7 @@ def test_the_singles_closure_goes_as_its_power_of_the_efficiency(event_class, ph
     decays = np.zeros((6, 6))
     decays[2, photons - 2] = 1
     spectrum = 1e6 * 0.9 * peak(511)
-    measured = efficiency.Measured({event_class: 1e6 * 0.9**photons}, spectrum, spectrum, spectrum > 0, 0.0)
+    measured = efficiency.MeasuredSingles({event_class: 1e6 * 0.9**photons}, spectrum, spectrum, spectrum > 0, 0.0)
     yields = [efficiency.Yield(decays, peak(511), np.ones(NODES))]
     assert measured.closure(yields, 1.0) == pytest.approx(0.9 ** (photons - 1))
     assert measured.closure_power(yields, 1.0) == pytest.approx(photons - 1)
@@ -141,7 +142,9 @@ def test_a_second_tracer_with_many_singles_for_each_pair_weakens_the_closure():
     def power(pure_singles):
         spectra = peak(511), pure_singles * peak(511)
         yields = [efficiency.Yield(*one, np.ones(NODES)) for one in zip((emitter, pure), spectra, strict=True)]
-        measured = efficiency.Measured({"triples": 1e6, "doubles": 3e6}, peak(511), peak(511), peak(511) > 0, 0.0)
+        measured = efficiency.MeasuredSingles(
+            {"triples": 1e6, "doubles": 3e6}, peak(511), peak(511), peak(511) > 0, 0.0
+        )
         return measured.closure_power(yields, 0.5)
 
     def singles(pure_singles, kept):
@@ -166,7 +169,7 @@ def test_the_shape_of_a_spectrum_shows_its_continuum_and_not_its_resolution():
 
     def misfit(*tracers):
         yields = [efficiency.Yield(None, one, None) for one in tracers]
-        return np.square(efficiency.Measured({}, measured, measured, None, 0).shape_misfit(yields)).sum()
+        return np.square(efficiency.MeasuredSingles({}, measured, measured, None, 0).shape_misfit(yields)).sum()
 
     measured = np.array([0.7, 1.5]) @ spectrum(0.6)
     assert misfit(*spectrum(0.6)) < 0.01
@@ -180,4 +183,4 @@ def test_rival_detectors_widen_the_error_only_as_far_as_they_fit():
     decays = np.zeros((6, 6))
     decays[2, 1] = 1
     by_depth = [efficiency.Yield(decays * depth_mm**2, peak(511), np.ones(NODES)) for depth_mm in efficiency.DEPTHS_MM]
-    assert efficiency.log_triples(by_depth, efficiency.Fit(0, 10, 0.5, 1)) == pytest.approx(math.log(100 / 8))
+    assert efficiency.log_triples(by_depth, efficiency.DetectorFit(0, 10, 0.5, 1)) == pytest.approx(math.log(100 / 8))

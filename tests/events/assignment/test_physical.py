@@ -9,14 +9,12 @@ from triples import I124, NA22, outcome
 
 import mplor_cli
 from mplor_cli.base.tables import hits_of, join_photons
-from mplor_cli.events.assignment.physical.model_source import TripleSample
 from mplor_cli.events.assignment.physical import spectra
 from mplor_cli.events.assignment.physical.chord import Chords
 from mplor_cli.events.assignment.physical.estimate import setting_of
-from mplor_cli.events.assignment.physical.slow_delay import Residuals
-from mplor_cli.events.assignment.physical.slow_delay import mixture_in_matter
-from mplor_cli.events.assignment.physical.timing import delayed_gaussian
-from mplor_cli.events.assignment.physical.timing import timing_table
+from mplor_cli.events.assignment.physical.model_source import TripleSample
+from mplor_cli.events.assignment.physical.slow_delay import Residuals, mixture_in_matter
+from mplor_cli.events.assignment.physical.timing import delayed_gaussian, timing_table
 from mplor_cli.setup.delays import Lifetime
 from mplor_cli.setup.isotopes import tabulated
 

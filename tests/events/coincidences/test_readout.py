@@ -5,12 +5,10 @@ import pytest
 from support import config
 
 from mplor_cli.base.tables import POSITION, vectors
-from mplor_cli.simulation.step import scan_for
+from mplor_cli.images.detector.physics.readout import LorEnds, readout_of, true_to_scale
 from mplor_cli.physics.crystals import ring_crystals
-from mplor_cli.images.detector.physics.readout import LorEnds
-from mplor_cli.images.detector.physics.readout import readout_of
-from mplor_cli.images.detector.physics.readout import true_to_scale
 from mplor_cli.simulation.scan import simulate_slice
+from mplor_cli.simulation.step import scan_for
 
 
 def hits_mm(*overrides):
