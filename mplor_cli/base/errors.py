@@ -34,23 +34,26 @@ _notices: ContextVar[list[Notice] | None] = ContextVar("notices", default=None)
 
 
 def warn(*messages: str, casts_doubt: bool = True) -> None:
-    """Log messages that each give what was seen, what was assumed, and the key to set.
+    """Log warnings. Each message should give what was seen, what was assumed, and the key to set.
 
-    In a strict `warning_scope` they are one error. Unless `casts_doubt` is false, they make every image doubtful that
-    follows from this step.
+    In a strict `warning_scope` they are raised as one error. Unless `casts_doubt` is false, every image that follows
+    from this step becomes doubtful.
     """
     if messages and _strict.get():
         raise MplorError("\n".join([*messages, "(--strict makes a warning an error)"]))
-    kept = _notices.get()
+    notices = _notices.get()
     for message in messages:
         _log.warning(message)
-        if kept is not None and Notice(message, casts_doubt) not in kept:
-            kept.append(Notice(message, casts_doubt))
+        if notices is not None and Notice(message, casts_doubt) not in notices:
+            notices.append(Notice(message, casts_doubt))
 
 
 @contextmanager
 def warning_scope(strict: bool) -> Iterator[None]:
-    """Keep the warnings of one step, or make them errors. A scope within another shares its warnings."""
+    """Collect the warnings of one step or, if `strict`, make them errors.
+
+    A scope within another shares its warnings, and is strict if that one is.
+    """
     outer = _notices.get()
     notices_token = _notices.set([] if outer is None else outer)
     strict_token = _strict.set(strict or _strict.get())
@@ -61,14 +64,19 @@ def warning_scope(strict: bool) -> Iterator[None]:
         _notices.reset(notices_token)
 
 
+def _notices_so_far() -> list[Notice]:
+    notices = _notices.get()
+    return [] if notices is None else notices
+
+
 def warnings_so_far() -> list[str]:
     """Every warning of the running step."""
-    return [notice.text for notice in _notices.get() or ()]
+    return [notice.text for notice in _notices_so_far()]
 
 
 def doubts_so_far() -> list[str]:
     """The running step's warnings that cast doubt on its activities."""
-    return [notice.text for notice in _notices.get() or () if notice.casts_doubt]
+    return [notice.text for notice in _notices_so_far() if notice.casts_doubt]
 
 
 def closest(word: str, choices: Iterable[str]) -> str:
@@ -77,7 +85,9 @@ def closest(word: str, choices: Iterable[str]) -> str:
 
 
 def listed(names: Iterable[object], most: int = 30) -> str:
-    """Names for a message, cut short if there are many."""
+    """Names joined by commas, for a message. Those beyond the first `most` are only counted."""
     words = [str(name) for name in names]
-    more = f" and {len(words) - most} more" if len(words) > most else ""
-    return (", ".join(words[:most]) or "nothing") + more
+    shown = ", ".join(words[:most]) or "nothing"
+    if len(words) > most:
+        return f"{shown} and {len(words) - most} more"
+    return shown

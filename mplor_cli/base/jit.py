@@ -1,4 +1,7 @@
-"""Compiled loops, and where their machine code is kept."""
+"""The decorators that compile loops with numba, and the folder that caches their machine code.
+
+A compiled function is called a kernel. `kernel` is the plain choice, and the others are for the hottest loops.
+"""
 
 import contextlib
 import functools
@@ -17,13 +20,17 @@ from mplor_cli.base.digests import code_digest, digest_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Everything but the assumption that there is no NaN or infinity.
+#: LLVM's fast-math flags, all but those which assume that there is no NaN or infinity.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """A folder of this user's that can be written, never inside the install."""
+    """The folder for mplor's caches, or None if there is none that this user owns and can write to.
+
+    It is the first usable one of MPLOR_CACHE, the user's cache folder, and a folder in the system's temporary one. It
+    is never inside the install.
+    """
     chosen = os.environ.get("MPLOR_CACHE", "")
     candidates: list[Callable[[], Path]] = [lambda: Path(chosen)] if chosen.strip() else []
     candidates += [
@@ -44,7 +51,7 @@ def cache_folder() -> Path | None:
 
 @functools.cache
 def _build_name(module: str) -> str:
-    """A name for a module's code on this processor.
+    """The name of the cache folder for a module's kernels. It depends on the code, the processor and numba's version.
 
     numba does not notice a change in another file's function or constant, and jobs on different processors
     would race for one index, so each combination gets a folder of its own.
@@ -55,45 +62,46 @@ def _build_name(module: str) -> str:
 
 @functools.cache
 def _marked_as_used(folder: Path) -> str:
-    """So that a full cache drops older code first."""
+    """Touch a folder, so that a full cache drops older code first, and return its path."""
     with contextlib.suppress(OSError):
         os.utime(folder)
     return str(folder)
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    """Wrap a function with `numba.njit` and these options, with its machine code cached in mplor's own folder."""
     options |= numba_internals.if_known(no_cfunc_wrapper=True)  # no kernel is passed as an argument
-    previous = numba.config.CACHE_DIR  # the user's NUMBA_CACHE_DIR
-    cache = Path(previous, "mplor") if previous else cache_folder()
+    users_cache_dir = numba.config.CACHE_DIR  # the user's NUMBA_CACHE_DIR
+    cache = Path(users_cache_dir, "mplor") if users_cache_dir else cache_folder()
     if cache is not None:
         numba.config.CACHE_DIR = _marked_as_used(cache / "kernels" / _build_name(function.__module__))
     try:
         jit = numba.njit(cache=cache is not None, nogil=True, error_model="numpy", **options)
         compiled = jit(function)
     finally:
-        numba.config.CACHE_DIR = previous
+        numba.config.CACHE_DIR = users_cache_dir
     if cache is not None:
         numba_internals.ease_cache(compiled)
     return cast(Function, numba_internals.typed_in_turn(compiled))
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, with strict IEEE arithmetic. The loop runs without the GIL."""
+    """Compile a function on first use, with strict IEEE arithmetic. It runs without the GIL."""
     return _compile(function)
 
 
 def lean_kernel(function: Function) -> Function:
-    """As `kernel`, for code that makes no arrays: it counts no references."""
+    """Compile like `kernel`, but without reference counting. The function must make no arrays."""
     return _compile(function, **numba_internals.uncounted())
 
 
 def pasted_kernel(function: Function) -> Function:
-    """As `lean_kernel`, and its callers absorb it."""
+    """Compile like `lean_kernel`, and have the machine code inlined into the kernels that call it."""
     return _compile(function, forceinline=True, **numba_internals.uncounted())
 
 
 def fast_kernel(function: Function) -> Function:
-    """As `kernel`, but sums may be reordered and vectorised.
+    """Compile like `kernel`, but let sums be reordered and vectorised.
 
     The last digit then depends on the processor, and on whether the code came from the cache.
     """
@@ -101,13 +109,15 @@ def fast_kernel(function: Function) -> Function:
 
 
 def tight_kernel(function: Function) -> Function:
-    """As `fast_kernel`, for code that makes no arrays: it counts no references.
+    """Compile like `fast_kernel`, but without reference counting. The function must make no arrays.
 
-    Its callers absorb it. A call could reach one copy in new code and another in cached code, which round differently.
+    It is inlined into the kernels that call it. Otherwise a call could reach one copy in new code and another in cached
+    code, which round differently.
     """
     return _compile(function, fastmath=_FAST_MATH, forceinline=True, **numba_internals.uncounted())
 
 
 def inlined(function: Function) -> Function:
-    """A small helper that is pasted into the kernels that call it."""
-    return cast(Function, numba_internals.typed_in_turn(numba.njit(inline="always", error_model="numpy")(function)))
+    """Have numba paste a small helper into each kernel that calls it, before that kernel is compiled."""
+    compiled = numba.njit(inline="always", error_model="numpy")(function)
+    return cast(Function, numba_internals.typed_in_turn(compiled))

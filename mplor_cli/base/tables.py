@@ -1,4 +1,8 @@
-"""Tables of singles and coincidences, and the measured values that decisions may see."""
+"""Tables of singles and coincidences: the names of their columns and trees, and the basic operations on them.
+
+A table of singles has columns such as `time`. In a table of doubles or triples each column has its photon's number,
+from 1, as in `time1`. `Hits` holds only the measured values, which are all that a decision about an event may see.
+"""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -15,16 +19,20 @@ Table = dict[str, np.ndarray]
 Summary = dict[str, Any]
 
 POSITION = ("globalPosX", "globalPosY", "globalPosZ")
+#: The columns that a real detector gives.
 MEASURED = ("time", "energy", *POSITION)
-#: Of a single that was read with a channel in place of a position.
+#: The electronics' channel, for a single that was read with one in place of a position.
 CHANNEL = "channelID"
 #: GATE's number of the module around the ring.
 SECTOR_BRANCH = "rsectorID"
+#: Where a simulated decay took place.
 SOURCE_POSITION = ("sourcePosX", "sourcePosY", "sourcePosZ")
 UNBLURRED_POSITION = ("unblurredPosX", "unblurredPosY", "unblurredPosZ")
+#: The values of `MEASURED` before the blur, in the same order.
 UNBLURRED = ("unblurredTime", "unblurredEnergy", *UNBLURRED_POSITION)
 #: Together these name one decay within an acquisition.
 DECAY_IDS = ("fileID", "runID", "eventID")
+#: The columns that only a simulation knows.
 TRUTH = (*DECAY_IDS, "sourceID", *SOURCE_POSITION, *UNBLURRED)
 #: In a coincidence these have no photon number: they are the earliest photon's.
 SHARED = ("inputID", "runID")
@@ -33,11 +41,13 @@ MULTIPLICITY = "multiplicity"
 #: A single's place in its acquisition. It breaks ties in time, and is never written.
 ROW = "#row"
 
+# The trees of mplor's ROOT files: first those of singles and of groups of singles.
 SINGLES = "Singles"
 DOUBLES = "Doubles"
 TRIPLES = "Triples"
 DELAYED_DOUBLES = "DelayedDoubles"
 DELAYED_TRIPLES = "DelayedTriples"
+# The trees of list-mode: the accepted events, the rejected ones, and those from delayed windows.
 COINCIDENCES = "Coincidences"
 REJECTED = "Rejected"
 DELAYED = "Delayed"
@@ -67,68 +77,75 @@ class Hits:
 
 
 def rows(table: Table) -> int:
+    """The number of rows in a table."""
     return len(next(iter(table.values())))
 
 
 def take(table: Table, index: np.ndarray | slice) -> Table:
+    """Select a table's rows by a slice, a boolean mask or row numbers. A slice gives views, and the others copies."""
+    if isinstance(index, slice):
+        return {name: column[index] for name, column in table.items()}
     if isinstance(index, np.ndarray) and index.dtype == bool:
         index = np.flatnonzero(index)
-    return {
-        name: column[index] if isinstance(index, slice) else _rows_of(column, index) for name, column in table.items()
-    }
+    return {name: _rows_of(column, index) for name, column in table.items()}
 
 
 def _rows_of(column: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """`take` is the faster, unless it would first have to copy a column that has gaps."""
+    """Copy some rows of a column. numpy's `take` is faster than indexing, unless the column is not contiguous."""
     return column.take(index, axis=0) if column.flags.c_contiguous else column[index]
 
 
 def concat(tables: Iterable[Table]) -> Table:
-    """The rows of one or more tables with the same columns."""
+    """Join one or more tables with the same columns, end to end. If only one has rows, its arrays are not copied."""
     tables = list(tables)
-    filled = [table for table in tables if rows(table)] or tables[:1]
-    if len(filled) == 1:
-        return dict(filled[0])
-    return {name: np.concatenate([table[name] for table in filled]) for name in filled[0]}
+    filled = [table for table in tables if rows(table)]
+    if len(filled) > 1:
+        return {name: np.concatenate([table[name] for table in filled]) for name in filled[0]}
+    return dict(filled[0] if filled else tables[0])
 
 
 def vectors(table: Table, names: Sequence[str], suffix: object = "") -> np.ndarray:
-    """(n, 3) float64 from three columns."""
+    """Stack three columns as (n, 3) float64. A `suffix`, such as a photon's number, is added to their names."""
     return np.stack([table[f"{name}{suffix}"] for name in names], axis=-1, dtype=np.float64)
 
 
 def photon_names(names: Sequence[str], photons: int) -> list[str]:
+    """The columns of each photon, such as time1, time2, energy1, energy2 for `time` and `energy`."""
     return [f"{name}{photon + 1}" for name in names for photon in range(photons)]
 
 
 def per_photon(table: Table, name: str, photons: int = 3) -> np.ndarray:
-    """(n, photons) from the columns name1, name2 ..."""
+    """Stack one quantity's columns, such as time1, time2 and time3, as (n, photons)."""
     return np.stack([table[f"{name}{photon + 1}"] for photon in range(photons)], axis=1)
 
 
 def photon_vectors(table: Table, names: Sequence[str], photons: int = 3) -> np.ndarray:
-    """(n, photons, 3) float64."""
+    """Stack each photon's three columns, such as those of `POSITION`, as (n, photons, 3) float64."""
     return np.stack([vectors(table, names, photon + 1) for photon in range(photons)], axis=1)
 
 
 def hits_of(table: Table, photons: int = 3) -> Hits:
+    """The measured values of a table of coincidences, converted to ps, keV and mm."""
     time_s = per_photon(table, "time", photons)
     return Hits(
-        (time_s - functools.reduce(np.minimum, time_s.T)[:, None]) * PS_PER_S,
-        per_photon(table, "energy", photons).astype(np.float64) * KEV_PER_MEV,
-        photon_vectors(table, POSITION, photons),
+        time_ps=(time_s - functools.reduce(np.minimum, time_s.T)[:, None]) * PS_PER_S,
+        energy_kev=per_photon(table, "energy", photons).astype(np.float64) * KEV_PER_MEV,
+        position_mm=photon_vectors(table, POSITION, photons),
     )
 
 
 def earliest_time_s(table: Table) -> np.ndarray:
-    return functools.reduce(np.minimum, map(table.__getitem__, photon_names(["time"], 3 if "time3" in table else 2)))
+    """The time (n,) of each double's or triple's earliest photon."""
+    photons = 3 if "time3" in table else 2
+    times_s = [table[name] for name in photon_names(["time"], photons)]
+    return functools.reduce(np.minimum, times_s)
 
 
 def join_photons(singles: Table, members: np.ndarray) -> Table:
-    """Coincidences from singles. `members` is (n, k) rows of `singles`, the earliest first."""
-    columns = [np.ascontiguousarray(column) for column in members.T]
-    joined = {name: singles[name][columns[0]] for name in SHARED if name in singles}
-    for photon, index in enumerate(columns, start=1):
+    """Make a table of coincidences from singles. `members` is (n, k) rows of `singles`, the earliest first."""
+    rows_by_photon = [np.ascontiguousarray(column) for column in members.T]
+    joined = {name: singles[name][rows_by_photon[0]] for name in SHARED if name in singles}
+    for photon, index in enumerate(rows_by_photon, start=1):
         for name, column in singles.items():
             if name not in SHARED and name != ROW:
                 joined[f"{name}{photon}"] = _rows_of(column, index)
@@ -138,15 +155,20 @@ def join_photons(singles: Table, members: np.ndarray) -> Table:
 def reorder_photons(triples: Table, order: np.ndarray) -> Table:
     """Renumber each triple's photons. `order` is (n, 3): which old photon takes each place."""
     result = dict(triples)
-    flat = order.T + 3 * np.arange(len(order))
-    for name in [name[:-1] for name in triples if name.endswith("3")]:
+    flat_index = order.T + 3 * np.arange(len(order))  # (3, n), into a flattened (n, 3) array
+    quantities = [name[:-1] for name in triples if name.endswith("3")]
+    for name in quantities:
         values = per_photon(triples, name).ravel()
         for photon in range(3):
-            result[f"{name}{photon + 1}"] = values[flat[photon]]
+            result[f"{name}{photon + 1}"] = values[flat_index[photon]]
     return result
 
 
 def ranges(first: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the ranges [first, first + count) laid end to end: each item's range, and its value."""
-    owner = np.repeat(np.arange(len(first)), counts)
-    return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
+    """Lay the ranges [first, first + count) end to end. Returns each item's range number, and its value.
+
+    For example, `first` [5, 20] and `counts` [2, 3] give [0, 0, 1, 1, 1] and [5, 6, 20, 21, 22].
+    """
+    range_number = np.repeat(np.arange(len(first)), counts)
+    offset = first - np.cumsum(counts) + counts  # from a range's place in the result to its values
+    return range_number, np.arange(len(range_number)) + offset[range_number]

@@ -9,6 +9,7 @@ LIGHT_MM_PER_PS = 0.299792458
 ANNIHILATION_KEV = 511.0
 FWHM_PER_SIGMA = 2.0 * math.sqrt(2.0 * math.log(2.0))
 ROOT_TWO_PI = math.sqrt(2.0 * math.pi)
+#: The two annihilation photons are not exactly back to back. Their angle varies with a FWHM of 0.5 degrees.
 NON_COLLINEARITY_SIGMA_RAD = math.radians(0.5) / FWHM_PER_SIGMA
 
 PS_PER_S = 1e12
@@ -29,10 +30,10 @@ AIR_DENSITY = 0.02
 
 
 def pair_fwhm_ps(single_fwhm_ps: float) -> float:
-    """The FWHM of the difference of two times, from that of one."""
+    """The FWHM of the difference of two singles' times, from that of one single's time."""
     return math.sqrt(2.0) * single_fwhm_ps
 
 
 def tof_sigma_mm(single_fwhm_ps: float) -> float:
-    """The standard deviation of the TOF point along its LOR."""
+    """The standard deviation of the TOF point along its LOR, from the FWHM of one single's time."""
     return LIGHT_MM_PER_PS / 2 * pair_fwhm_ps(single_fwhm_ps) / FWHM_PER_SIGMA

@@ -1,4 +1,7 @@
-"""What each command prints by default: its main figures, its verdicts, the files that it wrote, and the next step."""
+"""What each command prints by default: its main figures, its verdicts, the files that it wrote, and the next step.
+
+`BRIEFS`, at the end, gives each command's function. Most of these have their command's name.
+"""
 
 import shlex
 import textwrap
@@ -12,6 +15,11 @@ from mplor_cli.running.options import parse_shard
 Summary = Mapping[str, Any]
 #: A longer list of files or regions is cut short, and the report or --full has the rest.
 _MOST_LISTED = 4
+#: The most regions that `lifetime` lists.
+_MOST_LIFETIME_REGIONS = 2 * _MOST_LISTED
+#: The most lines of a study's results.
+_MOST_STUDY_LINES = 3 * _MOST_LISTED
+#: A doubt that repeats a warning is cut to this many characters.
 _DOUBT_WIDTH = 110
 
 
@@ -35,7 +43,8 @@ class CommandCall(NamedTuple):
         """The line that suggests a further command, with this one's config. A shard's output has to be merged first."""
         if self.shard:
             merges = [self._merge("output", "merged")]
-            merges += [self._merge("doubles", "merged_doubles")] if self.arguments.get("doubles") else []
+            if self.arguments.get("doubles"):
+                merges.append(self._merge("doubles", "merged_doubles"))
             return "\n".join(f"{line}  # once every shard is done" for line in merges)
         return _next(command, *words, *self.config_flags)
 
@@ -46,20 +55,23 @@ class CommandCall(NamedTuple):
 
 
 def _next(command: str, *words: str) -> str:
+    """The line that suggests a further command, quoted for a shell."""
     return labelled("next", shlex.join(["mplor", command, *words]))
 
 
 def _picked(summary: Summary, *keys: str) -> Iterator[str]:
-    """The lines of those of the keys that the summary has."""
+    """The lines for these keys of a summary. A key that it lacks is passed over."""
     return lines({key: summary[key] for key in keys if key in summary})
 
 
 def _wrote(summary: Summary, *paths: str | None) -> str:
-    return labelled("up to date" if summary.get("skipped") else "wrote", ", ".join(filter(None, paths)))
+    """The line that lists a command's outputs. A path of None is an output that was not made."""
+    label = "up to date" if summary.get("skipped") else "wrote"
+    return labelled(label, ", ".join(path for path in paths if path))
 
 
 def _inputs(names: Sequence[str]) -> list[str]:
-    """Input files for a further command. Many are left to the user to name again."""
+    """The input files to name in a suggested command. If they are many, a placeholder stands for them."""
     return list(names) if len(names) <= _MOST_LISTED else ["SINGLES..."]
 
 
@@ -72,9 +84,23 @@ def _init(summary: Summary, call: CommandCall) -> Iterator[str]:
         return
     yield from _picked(summary, "isotope", "tracers", "pure_isotope", "scanner", "window_ns", "to_check")
     yield _wrote(summary, *files)
-    triples, doubles = (str(Path(files[0]).with_name(name)) for name in ("listmode.root", "doubles.root"))
+    config_file = files[0]
+    triples = str(Path(config_file).with_name("listmode.root"))
+    doubles = str(Path(config_file).with_name("doubles.root"))
     no_blur = ["--no-blur"] if summary["needs_no_blur"] else []
-    yield _next("run", *inputs, "-c", files[0], "-o", triples, "--doubles", doubles, *no_blur)
+    yield _next("run", *inputs, "-c", config_file, "-o", triples, "--doubles", doubles, *no_blur)
+
+
+def _inspected_files(files: Sequence[Summary]) -> Iterator[str]:
+    """The totals of several inspected files, and their first few problems and notes."""
+    yield labelled("files", len(files))
+    totals = {key: sum(file.get(key, 0) for file in files) for key in ("singles", "seconds")}
+    yield from lines(totals)
+    yield labelled("files with notes", sum(bool(file["notes"]) for file in files))
+    yield labelled("files with problems", sum(bool(file["problems"]) for file in files))
+    for kind in ("problems", "notes"):
+        messages = [text for file in files for text in file[kind]]
+        yield from lines({kind: messages[:_MOST_LISTED]})
 
 
 def _inspect(summary: Summary, call: CommandCall) -> Iterator[str]:
@@ -83,16 +109,11 @@ def _inspect(summary: Summary, call: CommandCall) -> Iterator[str]:
         yield from _picked(files[0], "kind", "format", "singles", "trees", "seconds", "energy_range_kev")
         yield from _picked(files[0], "looks_blurred", "problems", "notes")
     else:
-        yield labelled("files", len(files))
-        yield from lines({key: sum(one.get(key, 0) for one in files) for key in ("singles", "seconds")})
-        yield labelled("files with notes", sum(bool(one["notes"]) for one in files))
-        yield labelled("files with problems", sum(bool(one["problems"]) for one in files))
-        for kind in ("problems", "notes"):
-            yield from lines({kind: [text for one in files for text in one[kind]][:_MOST_LISTED]})
+        yield from _inspected_files(files)
     yield from _picked(summary, "usable")
     if "report" in summary:
         yield _wrote(summary, summary["report"])
-    if summary["usable"] and all(one.get("kind") == "singles" for one in files):
+    if summary["usable"] and all(file.get("kind") == "singles" for file in files):
         inputs = _inputs(call.arguments["inputs"])
         if call.config_flags:
             yield call.next("run", *inputs, "-o", "listmode.root", "--doubles", "doubles.root")
@@ -110,7 +131,7 @@ def _calibrate(summary: Summary, call: CommandCall) -> Iterator[str]:
 
 
 def _counts(summary: Summary) -> Iterator[str]:
-    """The singles, the events that they gave, and the randoms among those."""
+    """The lines that count the singles, the events that they gave, and the randoms among those."""
     yield from _picked(summary, "singles", "doubles", "triples")
     dropped = sum(count for key, count in summary.items() if key.startswith("singles_"))
     if dropped:
@@ -139,15 +160,17 @@ def _blur(summary: Summary, call: CommandCall) -> Iterator[str]:
 def _coincide(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _counts(summary)
     yield _wrote(summary, call.output())
-    outputs = "-o", call.beside("listmode.root"), "--doubles", call.beside("doubles.root")
-    yield call.next("assign", call.output(), *outputs)
+    triples = call.beside("listmode.root")
+    doubles = call.beside("doubles.root")
+    yield call.next("assign", call.output(), "-o", triples, "--doubles", doubles)
 
 
 def _listmode(summary: Summary, call: CommandCall) -> Iterator[str]:
-    """For `run` and `assign`. Only ROOT list-mode feeds a further step."""
+    """What `run` and `assign` print. They suggest a further step only for ROOT list-mode, since no other feeds one."""
     yield from _counts(summary)
     yield from _picked(summary, "tracers" if "tracers" in summary else "isotope", "resolution")
-    doubles, model = (call.arguments[name] and call.output(name) for name in ("doubles", "save_model"))
+    doubles = call.output("doubles") if call.arguments["doubles"] else None
+    model = call.output("save_model") if call.arguments["save_model"] else None
     yield _wrote(summary, call.output(), doubles, model)
     if call.output().lower().endswith(".root") and call.arguments["format"] in (None, "root"):
         if doubles and doubles.lower().endswith(".root") and not summary.get("skimmed"):
@@ -179,25 +202,27 @@ def _evaluate(summary: Summary, call: CommandCall) -> Iterator[str]:
 
 
 def _merit(part: Summary, indent: str = "") -> Iterator[str]:
-    """An image's figures against its phantom, a kind to a line."""
+    """The lines for an image's figures of merit against its phantom, one line for each kind."""
     for kind in ("merit", "flatness"):
         if part.get(kind):
-            yield labelled(
-                indent + kind, ", ".join(f"{name} {rounded(value, 2)}" for name, value in part[kind].items())
-            )
+            figures = ", ".join(f"{name} {rounded(value, 2)}" for name, value in part[kind].items())
+            yield labelled(indent + kind, figures)
     if "nema" in part:
         yield labelled(f"{indent}nema", "--full has the figures")
 
 
 def _scale(detector: Summary) -> str:
+    """The line that says what the singles showed of the images' scale, or why they could not check it."""
     if detector["scale"] != "unchecked":
         return labelled("scale", f"{detector['scale']} by the singles")
     note = next((note for note in detector["notes"] if note.startswith("The scale")), "")
-    return labelled("scale", "unchecked, since " + note.partition(", since ")[2].partition(". ")[0].rstrip("."))
+    _, _, after_since = note.partition(", since ")
+    reason, _, _ = after_since.partition(". ")  # up to the end of that sentence
+    return labelled("scale", "unchecked, since " + reason.rstrip("."))
 
 
 def _tracer(name: str, part: Summary) -> Iterator[str]:
-    """One image's verdict and main values."""
+    """The lines for one image: its verdict, its total activity, its figures of merit and its regions."""
     total = "" if part["total_bq"] is None else f", {rounded(part['total_bq'] / 1e6, 3)} MBq in all"
     error = f", with a scale error of {part['scale_error']:.1%}" if part["scale_error"] else ""
     yield labelled(name, part["verdict"] + total + error)
@@ -205,15 +230,17 @@ def _tracer(name: str, part: Summary) -> Iterator[str]:
         yield from lines({"background_mean": part["background_mean"]}, indent="  ")
     yield from _merit(part, "  ")
     regions = part.get("regions", {})
-    if len(regions) > _MOST_LISTED or any(isinstance(one["mean"], list) for one in regions.values()):
+    has_frames = any(isinstance(region["mean"], list) for region in regions.values())
+    if len(regions) > _MOST_LISTED or has_frames:
         yield labelled("  regions", f"{len(regions)}; their CSV file has the values")
     else:
         yield from lines({f"region {label}": values for label, values in regions.items()}, indent="  ")
 
 
 def _doubts(parts: Mapping[str, Summary], warnings: Sequence[str]) -> Iterator[str]:
-    """Each doubt once, with its tracers. One that was just printed as a warning is cut short."""
-    for doubt in dict.fromkeys(doubt for part in parts.values() for doubt in part["doubts"]):
+    """One line for each doubt, with the images that it is about. One that was printed as a warning is cut short."""
+    distinct_doubts = dict.fromkeys(doubt for part in parts.values() for doubt in part["doubts"])
+    for doubt in distinct_doubts:
         names = ", ".join(name for name, part in parts.items() if doubt in part["doubts"])
         was_printed = any(doubt.startswith(warning) for warning in warnings)
         text = textwrap.shorten(doubt, _DOUBT_WIDTH, placeholder=" ... (see the warning)") if was_printed else doubt
@@ -226,7 +253,8 @@ def _reconstruct(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _tracer("verdict", summary)
     yield from _doubts({"the image": summary}, summary["warnings"])
     stem = summary["image"].removesuffix(".gz").removesuffix(".nii")
-    yield _wrote(summary, summary["image"], f"{stem}.png", f"{stem}_regions.csv" if "regions" in summary else None)
+    regions_file = f"{stem}_regions.csv" if "regions" in summary else None
+    yield _wrote(summary, summary["image"], f"{stem}.png", regions_file)
 
 
 def _unmix(summary: Summary, call: CommandCall) -> Iterator[str]:
@@ -234,7 +262,8 @@ def _unmix(summary: Summary, call: CommandCall) -> Iterator[str]:
     for name in ("triples", "doubles"):
         events = summary[name]["events"]
         randoms = summary[name].get("estimated_randoms")
-        yield labelled(name, f"{events:,}" + (f", of which {randoms / events:.0%} are randoms" if randoms else ""))
+        randoms_text = f", of which {randoms / events:.0%} are randoms" if randoms else ""
+        yield labelled(name, f"{events:,}{randoms_text}")
     yield from _picked(summary, "unit")
     yield _scale(summary["detector"])
     for name, part in tracers.items():
@@ -244,33 +273,38 @@ def _unmix(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield labelled("next", f"open {summary['report']}")
 
 
+def _region_lifetimes(region: Summary) -> str:
+    """One region's events, with its mean delay and its ortho-positronium lifetime where those are known."""
+    parts = [f"{region['events']:,} events"]
+    for key in ("mean_delay", "ortho_lifetime"):
+        value_ps = region[f"{key}_ps"]
+        if value_ps is not None:
+            error_ps = region[f"{key}_error_ps"]
+            parts.append(f"{key.replace('_', ' ')} {value_ps:,.0f} +/- {error_ps:.0f} ps")
+    return ", ".join(parts)
+
+
 def _lifetime(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "singles")
     regions = list(summary["regions"].items())
-    for name, values in regions[: 2 * _MOST_LISTED]:
-        parts = [f"{values['events']:,} events"]
-        for key in ("mean_delay", "ortho_lifetime"):
-            if values[f"{key}_ps"] is not None:
-                parts.append(
-                    f"{key.replace('_', ' ')} {values[f'{key}_ps']:,.0f} +/- {values[f'{key}_error_ps']:.0f} ps"
-                )
-        yield labelled(f"region {name}", ", ".join(parts))
-    if len(regions) > 2 * _MOST_LISTED:
-        yield labelled("further regions", len(regions) - 2 * _MOST_LISTED)
+    for name, region in regions[:_MOST_LIFETIME_REGIONS]:
+        yield labelled(f"region {name}", _region_lifetimes(region))
+    if len(regions) > _MOST_LIFETIME_REGIONS:
+        yield labelled("further regions", len(regions) - _MOST_LIFETIME_REGIONS)
     yield _wrote(summary, *summary["images"])
     yield labelled("next", f"open {summary['report']}")
 
 
 def _study(summary: Summary, call: CommandCall) -> Iterator[str]:
     headlines = list(lines({key: value for key, value in summary.items() if key not in ("report", "warnings")}))
-    yield from headlines[: 3 * _MOST_LISTED]
-    if len(headlines) > 3 * _MOST_LISTED:
+    yield from headlines[:_MOST_STUDY_LINES]
+    if len(headlines) > _MOST_STUDY_LINES:
         yield "... (--full has the rest)"
     yield _wrote(summary, f"the tables and figures in {call.output()}")
     yield labelled("next", f"open {summary['report']}")
 
 
-#: By the command's name. Each takes the summary with its `warnings`.
+#: For each command's name, the function that gives its lines. It takes the summary, with its `warnings`.
 BRIEFS: dict[str, Callable[[Summary, CommandCall], Iterator[str]]] = {
     "init": _init,
     "inspect": _inspect,

@@ -3,7 +3,8 @@
 import functools
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -15,6 +16,9 @@ from mplor_cli.commands.printing import lines
 
 Function = Callable[..., Any]
 
+#: The command-line options that go into `mplor_cli.Options`, under the same names.
+_RUN_OPTIONS = ("force", "jobs", "shard", "resume", "strict")
+#: The options of every command.
 _COMMON = (
     click.option(
         "-c", "--config", "files", multiple=True, metavar="FILE", help="YAML config. Repeatable; later files win."
@@ -30,6 +34,8 @@ _COMMON = (
     click.option("--quiet", is_flag=True, help="Show no progress bar."),
     click.option("--debug", is_flag=True, expose_value=False, help="Show a traceback on failure."),
 )
+
+# The options that only some commands take.
 shard = click.option(
     "--shard",
     metavar="I/N",
@@ -46,6 +52,7 @@ save_model = click.option("--save-model", metavar="PATH", help="Save the physica
 
 
 def output(what: str, metavar: str = "PATH", required: bool = True) -> Callable[[Function], Function]:
+    """The -o option, with `what` as its help."""
     return click.option("-o", "--output", required=required, metavar=metavar, help=what)
 
 
@@ -57,55 +64,84 @@ class _WarningPrinter(logging.Handler):
         self.messages: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self.messages:
+        message = record.getMessage()
+        if message not in self.messages:
             self.messages.append(message)
             click.echo(f"mplor: warning: {message}", err=True)
 
 
 class _Command(click.Command):
+    """A command whose --from takes all the names that follow it, as a shell's pattern leaves them."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """--from takes all the names that follow it, as a shell's pattern leaves them."""
-        spread: list[str] = []
+        """Rewrite `--from a b` as `--from a --from b`, and then parse as usual."""
+        rewritten: list[str] = []
         for word in args:
-            goes_on = spread[-2:-1] == ["--from"] and not word.startswith("-")
-            spread += ["--from", word] if goes_on else [word]
-        return super().parse_args(ctx, spread)
+            follows_from_value = len(rewritten) >= 2 and rewritten[-2] == "--from"
+            if follows_from_value and not word.startswith("-"):
+                rewritten.append("--from")
+            rewritten.append(word)
+        return super().parse_args(ctx, rewritten)
+
+
+@contextmanager
+def _printed_warnings() -> Iterator[list[str]]:
+    """Print the warnings of a block as they come, and collect them in the list that this gives."""
+    printer = _WarningPrinter()
+    log = logging.getLogger("mplor")
+    log.addHandler(printer)
+    try:
+        yield printer.messages
+    finally:
+        log.removeHandler(printer)
+
+
+def _config_flags(files: tuple[str, ...], overrides: tuple[str, ...]) -> list[str]:
+    """The words of -c and --set that would give a further command the same config."""
+    flags = []
+    for name in files:
+        flags += ["-c", name]
+    for setting in overrides:
+        flags += ["--set", setting]
+    return flags
 
 
 def step(function: Function) -> click.Command:
-    """Make a command of a function that takes `config` and `options`, and returns a summary."""
+    """Make a command of a function that takes `config` and `options`, and returns a summary.
+
+    The command has the common options beside the function's own. It loads the config, calls the function, and prints
+    the summary. Its exit status is 1 if the summary says that the input is not `usable`.
+    """
 
     @functools.wraps(function)
     def call(
-        files: tuple[str, ...], overrides: tuple[str, ...], as_json: bool, full: bool, quiet: bool, **rest: Any
+        files: tuple[str, ...], overrides: tuple[str, ...], as_json: bool, full: bool, quiet: bool, **arguments: Any
     ) -> int:
-        config_flags = [word for name in files for word in ("-c", name)]
-        config_flags += [word for setting in overrides for word in ("--set", setting)]
-        if address := rest.pop("scheduler", None):
+        config_flags = _config_flags(files, overrides)
+        if address := arguments.pop("scheduler", None):
             overrides = (*overrides, f"cluster.scheduler={json.dumps(address)}")
-        how = {name: rest.pop(name) for name in ("force", "jobs", "shard", "resume", "strict") if name in rest}
-        printer = _WarningPrinter()
-        log = logging.getLogger("mplor")
-        log.addHandler(printer)
-        try:
-            with warning_scope(how["strict"]):
-                config = mplor_cli.load_config(*files, overrides=overrides)
-                summary = function(config=config, options=mplor_cli.Options(progress=not quiet, **how), **rest)
-        finally:
-            log.removeHandler(printer)
-        with_warnings = summary | {"warnings": printer.messages}
+        run_options = {name: arguments.pop(name) for name in _RUN_OPTIONS if name in arguments}
+
+        with _printed_warnings() as warnings, warning_scope(run_options["strict"]):
+            config = mplor_cli.load_config(*files, overrides=overrides)
+            options = mplor_cli.Options(progress=not quiet, **run_options)
+            summary = function(config=config, options=options, **arguments)
+
+        with_warnings = summary | {"warnings": warnings}
         if as_json:
             click.echo(json.dumps(with_warnings, allow_nan=False))
         elif full:
             click.echo("\n".join(lines(summary)))
         else:
             brief = BRIEFS[function.__name__]
-            click.echo("\n".join(brief(with_warnings, CommandCall(rest, config_flags, how.get("shard")))))
+            command_call = CommandCall(arguments, config_flags, run_options.get("shard"))
+            click.echo("\n".join(brief(with_warnings, command_call)))
         return 0 if summary.get("usable", True) else 1
 
-    own = list(getattr(function, "__click_params__", []))
+    # click keeps the parameters in reverse, so this puts the function's own before the common ones in --help.
+    function_parameters = list(getattr(function, "__click_params__", []))
     call.__click_params__ = []  # type: ignore[attr-defined]
     for option in reversed(_COMMON):
         option(call)
-    call.__click_params__ += own  # type: ignore[attr-defined]
+    call.__click_params__ += function_parameters  # type: ignore[attr-defined]
     return click.command(cls=_Command)(call)

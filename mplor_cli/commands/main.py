@@ -19,8 +19,16 @@ EXIT_FAILED = 1
 EXIT_USAGE = 2
 EXIT_INTERRUPTED = 130
 
+# The parameters of glibc's `mallopt`, as malloc.h numbers them.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
+_MIB = 1 << 20
+
 
 class _InOrder(click.Group):
+    """A group whose --help lists the commands in the order in which they were added, and not by name."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -43,29 +51,31 @@ for _command in (*events.COMMANDS, *images.COMMANDS):
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    """Unwind, so that workers stop and partial files go. A second signal must not cut that short."""
+    """Handle a signal by unwinding, so that workers stop and partial files go. A second signal is ignored."""
     for other in (signal.SIGINT, signal.SIGTERM):
         signal.signal(other, signal.SIG_IGN)
     raise KeyboardInterrupt
 
 
-def _listen() -> None:
+def _handle_interrupts() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
 
 
 def _unraisable(details: "sys.UnraisableHookArgs") -> None:
-    """Python drops an exception from a finalizer or a C callback, so an interrupt that lands in one is sent again."""
+    """Send an interrupt again if it was lost. Python drops an exception from a finalizer or a C callback."""
     if not issubclass(details.exc_type, KeyboardInterrupt):
         sys.__unraisablehook__(details)
         return
-    _listen()
+    _handle_interrupts()
     threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
 
 
 def exit_code(arguments: list[str]) -> int:
+    """Run one command line, print any failure as a message, and return the exit status."""
     try:
-        return int(cli.main(arguments, prog_name="mplor", standalone_mode=False) or 0)
+        status = cli.main(arguments, prog_name="mplor", standalone_mode=False)
+        return int(status) if status else 0
     except click.ClickException as error:
         error.show()
         return error.exit_code
@@ -75,29 +85,27 @@ def exit_code(arguments: list[str]) -> int:
     except Exception as error:
         if "--debug" in arguments:
             raise
-        known = isinstance(error, MplorError | OSError)
-        message = error if known else f"unexpected {type(error).__name__}: {error}; --debug shows where"
+        is_expected = isinstance(error, MplorError | OSError)
+        message = error if is_expected else f"unexpected {type(error).__name__}: {error}; --debug shows where"
         click.echo(f"mplor: error: {message}", err=True)
         return EXIT_USAGE if isinstance(error, ConfigError) else EXIT_FAILED
 
 
 def _keep_freed_memory() -> None:
-    """glibc would hand each block's arrays back to the system, and fault them in again for the next.
+    """Have glibc keep freed memory for reuse. With another C library this does nothing.
 
-    With one arena, what one thread has freed serves the others.
+    It would otherwise hand each block's arrays back to the system, and fault them in again for the next. With one
+    arena, what one thread has freed serves the others.
     """
-    trim_threshold = -1
-    mmap_threshold = -3
-    most_arenas = -8
     with contextlib.suppress(OSError, AttributeError):
         libc = ctypes.CDLL("libc.so.6")
-        libc.mallopt(mmap_threshold, 16 << 20)
-        libc.mallopt(trim_threshold, 128 << 20)
-        libc.mallopt(most_arenas, 1)
+        libc.mallopt(_M_MMAP_THRESHOLD, 16 * _MIB)
+        libc.mallopt(_M_TRIM_THRESHOLD, 128 * _MIB)
+        libc.mallopt(_M_ARENA_MAX, 1)
 
 
 def tune_process() -> None:
-    """Settings for speed that only a process's owner may make, before it imports numpy."""
+    """Tune the whole process for speed. Only the process's owner may call this, before it imports numpy."""
     # --jobs alone decides how many cores are used.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
@@ -108,9 +116,10 @@ def tune_process() -> None:
 
 
 def main() -> None:
+    """The entry point of the `mplor` program."""
     tune_process()
     sys.unraisablehook = _unraisable
-    _listen()
+    _handle_interrupts()
     status = exit_code(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

@@ -1,8 +1,10 @@
-"""A summary as lines for people."""
+"""Format a command's summary as lines of text for people."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
+
+_MOST_DECIMALS = 6
 
 
 def labelled(label: str, value: object) -> str:
@@ -11,78 +13,106 @@ def labelled(label: str, value: object) -> str:
 
 
 def rounded(value: float | None, digits: int) -> str:
-    """A figure to this many significant digits, with no exponent."""
+    """A figure to this many significant digits, with no exponent and at most six decimals."""
     if value is None:
         return "unknown"
-    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
-    return f"{value:,.{min(decimals, 6)}f}"
+    decimals = 0
+    if value:
+        exponent = math.floor(math.log10(abs(value)))
+        decimals = min(max(digits - 1 - exponent, 0), _MOST_DECIMALS)
+    return f"{value:,.{decimals}f}"
 
 
 def _shown(key: str, value: Any, parent: str) -> str:
-    if isinstance(value, bool) or value is None:
-        return {True: "yes", False: "no", None: "none" if key == "decay_corrected_to_s" else "unknown"}[value]
-    if isinstance(value, float) and (
-        key.startswith("accuracy") or key.endswith("_fraction") or parent.endswith("_fractions")
-    ):
-        return f"{value:.2%}"
+    """One value as text. Its key, and the key of the mapping that holds it, decide whether it is a percentage."""
+    if value is None:
+        return "none" if key == "decay_corrected_to_s" else "unknown"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, float):
+        if key.startswith("accuracy") or key.endswith("_fraction") or parent.endswith("_fractions"):
+            return f"{value:.2%}"
         return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.5g}"
     if isinstance(value, list):
         return ", ".join(_shown(key, item, parent) for item in value) or "none"
     if isinstance(value, dict):
-        return "(" + ", ".join(f"{name} {_shown(name, item, key)}" for name, item in value.items()) + ")"
+        items = ", ".join(f"{name} {_shown(name, item, key)}" for name, item in value.items())
+        return f"({items})"
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
 def _with_error(mean: float | None, error: float | None) -> str:
-    """To the error's second digit."""
+    """A value and its error as "mean +/- error", both rounded to the error's second digit."""
     if mean is None or not error:
         return _shown("mean", mean, "")
-    decimals = min(max(1 - math.floor(math.log10(error)), 0), 6)
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), _MOST_DECIMALS)
     return f"{mean:,.{decimals}f} +/- {error:,.{decimals}f}"
 
 
 def _with_errors(values: Any, errors: Any) -> str:
-    """A value, or those of the frames in a row."""
+    """A value with its error or, for lists, each frame's in a row."""
     if not isinstance(values, list):
         return _with_error(values, errors)
     return "; ".join(map(_with_error, values, errors))
 
 
 def _in_one_line(part: dict[str, Any]) -> str | None:
-    """A region, with its frames in a row, or a value that was found beside the config's."""
+    """The one-line form of a region's levels, or of a found value beside the config's. Other mappings have none."""
     if part.keys() == {"fitted", "fitted_error", "mean", "error", "volume_ml"}:
         fitted = _with_errors(part["fitted"], part["fitted_error"])
         means = _with_errors(part["mean"], part["error"])
         return f"fitted {fitted}, mean {means} (in {_shown('', part['volume_ml'], '')} mL)"
     if part.keys() == {"config", "found"}:
-        stated, found = (_shown(key, part[key], "") for key in ("config", "found"))
+        stated = _shown("config", part["config"], "")
+        found = _shown("found", part["found"], "")
         return found if found == stated else f"{found} (the config has {stated})"
     return None
 
 
+def _is_left_out(key: str, value: Any) -> bool:
+    """Whether an entry says nothing: it is empty, a reason for nothing, or one of the counts that are usually zero."""
+    if value in ([], {}):
+        return True
+    if value is None:
+        return key.endswith("_because")
+    return bool(value == 0) and (key.startswith("singles_") or key == "doubles_from_multiples")
+
+
+def _file_lines(files: list[Any]) -> Iterator[str]:
+    """The lines for a summary's `files`. Each is one input's own summary, or the path of a file that was written."""
+    for file in files:
+        if isinstance(file, dict):
+            yield from lines(file)
+            yield ""
+        else:
+            yield f"wrote {file}"
+
+
 def lines(summary: dict[str, Any], parent: str = "", indent: str = "") -> Iterator[str]:
-    """A summary for people. Ways of dropping singles that dropped none are left out."""
+    """A summary as labelled lines, with nested mappings indented. `parent` is the key of a nested one.
+
+    Empty entries are left out, and so are the ways of dropping singles that dropped none.
+    """
     for key, value in summary.items():
-        label = f"{indent}{key.replace('_', ' ')}"
-        if (
-            value in ([], {})
-            or (value is None and key.endswith("_because"))
-            or (value == 0 and (key.startswith("singles_") or key == "doubles_from_multiples"))
-        ):
+        if _is_left_out(key, value):
             continue
-        if isinstance(value, dict) and (line := _in_one_line(value)):
-            yield labelled(label, line)
-        elif isinstance(value, dict):
-            yield label
-            yield from lines(value, key, indent + "  ")
+        label = f"{indent}{key.replace('_', ' ')}"
+        if isinstance(value, dict):
+            line = _in_one_line(value)
+            if line:
+                yield labelled(label, line)
+            else:
+                yield label
+                yield from lines(value, key, indent + "  ")
         elif key == "files" and isinstance(value, list):
-            for item in value:
-                yield from [*lines(item), ""] if isinstance(item, dict) else [f"wrote {item}"]
+            yield from _file_lines(value)
         elif key == "frames" and isinstance(value, list):
             for number, frame in enumerate(value, start=1):
-                yield labelled(f"{indent}frame {number}", _shown(key, frame, parent)[1:-1])
+                without_brackets = _shown(key, frame, parent)[1:-1]
+                yield labelled(f"{indent}frame {number}", without_brackets)
         elif key in ("problems", "notes", "doubts"):
-            yield from (labelled(label[:-1], message) for message in value)
+            singular = label.removesuffix("s")
+            for message in value:
+                yield labelled(singular, message)
         else:
             yield labelled(label, _shown(key, value, parent))

@@ -26,6 +26,7 @@ def fit_mixtures(
     """
     amounts = np.full(shapes.shape[:2], counts.sum() / shapes.shape[1]) if start is None else start
     for _ in range(rounds):
-        expected = (amounts[:, None] @ shapes)[:, 0] + 1e-9
-        amounts = amounts * (shapes @ (counts / expected)[..., None])[..., 0]
+        expected = (amounts[:, None] @ shapes)[:, 0] + 1e-9  # (trials, bins), and never zero
+        ratios = counts / expected
+        amounts = amounts * (shapes @ ratios[..., None])[..., 0]
     return amounts, np.log(expected) @ counts

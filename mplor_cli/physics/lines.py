@@ -17,21 +17,25 @@ _WINDOW_SIGMAS = 3.0
 def boundaries_kev(emitters: Sequence[Isotope], resolution: Resolution) -> list[float]:
     """The energies that part the gammas of each emitter from those of the next lower one.
 
+    The `emitters` are in order from the highest main line down. A boundary is equally many sigma from both lines, but
+    at most `_WINDOW_SIGMAS` above the lower.
+
     Raises:
         ConfigError: If two lines are too close for this resolution.
     """
-    found = []
+    boundaries = []
     for high, low in itertools.pairwise(emitters):
         high_kev = high.main_line_kev
         low_kev = low.main_line_kev
-        sigmas_kev = [float(energy_sigma_kev(at_kev, resolution)) for at_kev in (low_kev, high_kev)]
-        apart = (high_kev - low_kev) / max(sum(sigmas_kev), 1e-9)
-        if apart < _LEAST_SIGMAS:
-            needed = resolution.energy_fwhm_percent * apart / _LEAST_SIGMAS
+        low_sigma_kev = float(energy_sigma_kev(low_kev, resolution))
+        high_sigma_kev = float(energy_sigma_kev(high_kev, resolution))
+        sigmas_apart = (high_kev - low_kev) / max(low_sigma_kev + high_sigma_kev, 1e-9)
+        if sigmas_apart < _LEAST_SIGMAS:
+            needed_percent = resolution.energy_fwhm_percent * sigmas_apart / _LEAST_SIGMAS
             raise ConfigError(
                 f"tracers: {high.name} and {low.name} cannot be told apart, since their lines at {high_kev:g} and "
                 f"{low_kev:g} keV overlap at an energy resolution of {resolution.energy_fwhm_percent:g}%; that takes "
-                f"{needed:.2g}% or better, so choose another pair, or correct resolution.energy_fwhm_percent"
+                f"{needed_percent:.2g}% or better, so choose another pair, or correct resolution.energy_fwhm_percent"
             )
-        found.append(low_kev + min(apart, _WINDOW_SIGMAS) * sigmas_kev[0])
-    return found
+        boundaries.append(low_kev + min(sigmas_apart, _WINDOW_SIGMAS) * low_sigma_kev)
+    return boundaries

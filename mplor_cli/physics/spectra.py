@@ -22,7 +22,7 @@ def klein_nishina(line_kev: float, scattered_kev: np.ndarray) -> np.ndarray:
 
 
 def continua(lines: Mapping[float, float], deposit_kev: np.ndarray) -> np.ndarray:
-    """(2, deposits): the Compton continuum and the plateau of some lines, which map energies in keV to weights."""
+    """The Compton continuum and the plateau of some lines, as (2, deposits). `lines` maps keV to weights."""
     shapes = np.zeros((2, len(deposit_kev)))
     for line_kev, weight in lines.items():
         shapes[0] += weight * klein_nishina(line_kev, line_kev - deposit_kev)
@@ -39,7 +39,7 @@ class GammaLine(NamedTuple):
 
     @property
     def peak_weight(self) -> float:
-        """Its photopeak's relative height. A thick crystal's photopeak efficiency falls about as 1 / E."""
+        """The relative height of the line's photopeak. A thick crystal's photopeak efficiency falls about as 1 / E."""
         return self.per_decay / self.energy_kev
 
 
@@ -47,14 +47,18 @@ def gamma_lines(isotope: Isotope) -> list[GammaLine]:
     """All the lines that an isotope's singles show, also those after electron capture."""
     per_decay: dict[tuple[float, bool], float] = {}
     for mode in isotope.decay_modes():
+        has_positron = mode.positron_kev is not None
         for line_kev in mode.gammas_kev:
-            key = line_kev, mode.positron_kev is not None
+            key = (line_kev, has_positron)
             per_decay[key] = per_decay.get(key, 0.0) + mode.probability
-    return [GammaLine(*key, chance) for key, chance in per_decay.items()]
+    return [GammaLine(line_kev, has_positron, chance) for (line_kev, has_positron), chance in per_decay.items()]
 
 
 def blur_into_bins(deposit_kev: np.ndarray, sigma_kev: np.ndarray, edges_kev: np.ndarray) -> np.ndarray:
-    """(..., deposits, bins): the chance that each deposit is measured in each bin. `sigma_kev` is (..., deposits)."""
+    """The chance that each deposit is measured in each bin, under a Gaussian blur.
+
+    `deposit_kev` is (deposits,), `sigma_kev` is (..., deposits), and the result is (..., deposits, bins).
+    """
     from scipy.special import ndtr
 
     return np.diff(ndtr((edges_kev - deposit_kev[:, None]) / sigma_kev[..., None]))

@@ -5,21 +5,29 @@ import fcntl
 import os
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import MplorError
 
-#: The workers of a job that was killed hold its locks for a moment longer.
+#: How long to wait for a lock. The workers of a job that was killed hold its locks for a moment longer.
 _PATIENCE_S = 1.5
 _CURE = "give each job its own output, with {shard} in its name if they are shards"
 
 
-def _state_of(path: Path) -> tuple[int, ...] | None:
+class _FileState(NamedTuple):
+    inode: int
+    size: int
+    modified_ns: int
+
+
+def _state_of(path: Path) -> _FileState | None:
+    """What changes when a file is written or replaced. It is None if there is no such file."""
     try:
         status = path.stat()
     except OSError:
         return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
+    return _FileState(status.st_ino, status.st_size, status.st_mtime_ns)
 
 
 class Claim:
@@ -27,19 +35,22 @@ class Claim:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._found = _state_of(path)
-        self._file = path.absolute().parent / f".mplor-lock-{digest_of(path.name)}"
+        self._first_state = _state_of(path)
+        self._lock_file = path.absolute().parent / f".mplor-lock-{digest_of(path.name)}"
         self._descriptor: int | None = None
 
     def check(self) -> None:
-        """This alone has to do on a file system without locks."""
-        if _state_of(self._path) not in (self._found, None):
+        """Raise if another job has written the output since the claim was made.
+
+        On a file system without locks, this is the only protection.
+        """
+        if _state_of(self._path) not in (self._first_state, None):
             raise MplorError(
                 f"{self._path}: another job wrote it while this one ran, and it was left as it is; {_CURE}"
             )
 
     def lock(self) -> None:
-        """If the folder is there yet, and allows it."""
+        """Take the lock, if the output's folder exists yet and allows locks, and then `check` the output."""
         deadline_s = time.monotonic() + _PATIENCE_S
         while self._descriptor is None:
             try:
@@ -55,24 +66,27 @@ class Claim:
         self.check()
 
     def _try_lock(self) -> None:
-        descriptor = os.open(self._file, os.O_RDWR | os.O_CREAT, 0o666)
+        """Try once to take the lock. Raises `BlockingIOError` if it is worth trying again."""
+        descriptor = os.open(self._lock_file, os.O_RDWR | os.O_CREAT, 0o666)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if (_state_of(self._file) or [None])[0] != os.fstat(descriptor).st_ino:
+            state = _state_of(self._lock_file)
+            if state is None or state.inode != os.fstat(descriptor).st_ino:
                 raise BlockingIOError  # its last holder has just removed it
             self._descriptor = descriptor
         except BlockingIOError:
             raise
         except OSError:  # this file system has no locks
-            self._file.unlink()
+            self._lock_file.unlink()
             raise
         finally:
             if self._descriptor is None:
                 os.close(descriptor)
 
     def release(self) -> None:
+        """Give up the lock, if it is held, and remove its file."""
         if self._descriptor is not None:
             with contextlib.suppress(OSError):
-                self._file.unlink()
+                self._lock_file.unlink()
             os.close(self._descriptor)
             self._descriptor = None

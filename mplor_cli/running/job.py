@@ -25,12 +25,22 @@ class Recipe(NamedTuple):
 
 
 class Job:
+    """One call of a command, on all of its inputs or on one shard of them.
+
+    Attributes:
+        all_paths: Every input file.
+        paths: The input files of this shard.
+        first_input: The place of the first of `paths` in `all_paths`.
+        identity: What the outputs record of this job, so that a rerun can tell whether they are up to date.
+    """
+
     def __init__(self, recipe: Recipe, inputs: Inputs, options: Options, cluster: Cluster) -> None:
         self.options = options
         self._cluster = cluster
         self._replaceable: Sequence[Path] = ()
         self.shard = parse_shard(options.shard)
-        self.all_paths = self.paths = expand(inputs)
+        self.all_paths = expand(inputs)
+        self.paths = self.all_paths
         self.first_input = 0
         if self.shard is not None:
             share = self._share(recipe.command)
@@ -56,6 +66,7 @@ class Job:
 
     @property
     def only_path(self) -> Path:
+        """The input file of a step that reads just one. Raises `ConfigError` for any other number."""
         if len(self.paths) != 1:
             raise ConfigError(f"this step reads one file, not {len(self.paths)}; join them first with `mplor merge`")
         return self.paths[0]
@@ -71,20 +82,27 @@ class Job:
 
     @property
     def is_rerun(self) -> bool:
+        """Whether outputs that exist may be up to date: with --resume or --shard, but not with --force."""
         return not self.options.force and bool(self.options.resume or self.shard)
 
     def can_skip(self, output: Path, makers: Sequence[dict[str, Any]], whole: bool, written: Sequence[Path]) -> bool:
-        """Whether the outputs are up to date.
+        """Whether the outputs are complete and up to date. If not, it notes which files may be replaced.
 
-        `makers` are the identities of the jobs that wrote the outputs which exist, and `written` the files that are
-        known to be theirs. If they ran this command, those files may be replaced.
+        Args:
+            output: The output that an error names.
+            makers: The identities of the jobs that wrote the outputs which exist.
+            whole: Whether every output exists and is complete.
+            written: The files that are known to be those jobs'. If they ran this command, these may be replaced.
+
+        Raises:
+            MplorError: If this command made the outputs from other inputs or settings, and there is no --resume.
         """
-        current = all(maker.get("digest") == self.identity["digest"] for maker in makers)
-        if whole and current:
+        is_current = all(maker.get("digest") == self.identity["digest"] for maker in makers)
+        if whole and is_current:
             return True
-        is_own = bool(makers) and all(maker.get("command") == self.identity["command"] for maker in makers)
-        self._replaceable = written if is_own else ()
-        if is_own and not self.options.resume and not current:
+        same_command = bool(makers) and all(maker.get("command") == self.identity["command"] for maker in makers)
+        self._replaceable = written if same_command else ()
+        if same_command and not self.options.resume and not is_current:
             raise MplorError(
                 f"{output}: exists, but from other inputs or another config; pass --resume or --force to redo it"
             )
@@ -92,7 +110,7 @@ class Job:
 
     @contextmanager
     def working(self, outputs: Sequence[Path]) -> Iterator[tuple[Outputs, Workers]]:
-        """The workers stop before their scratch space goes."""
+        """Open the staged outputs and the workers for a block. The workers stop before their scratch space goes."""
         with (
             Outputs(outputs, self.options.force, self._protected, self._replaceable) as staged,
             Workers(self.options.cores, self._cluster) as pool,

@@ -36,6 +36,7 @@ class Options:
 
     @property
     def cores(self) -> int:
+        """The number of cores to use: `jobs`, or else all that this process is allowed."""
         if self.jobs is not None:
             if self.jobs < 1:
                 raise ConfigError(f"--jobs {self.jobs}: give 1 or more")
@@ -44,30 +45,35 @@ class Options:
 
 
 def heeds_strict(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Give a public function, which has the keyword `options`, a scope for its warnings."""
+    """Decorate a public function with a scope for its warnings, which is strict if its keyword `options` is."""
 
     @functools.wraps(step)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with warning_scope(getattr(keywords.get("options"), "strict", False)):
+        strict = getattr(keywords.get("options"), "strict", False)
+        with warning_scope(strict):
             return step(*arguments, **keywords)
 
     return call
 
 
 class Shard(NamedTuple):
+    """One of several shares of a command's work, as in `--shard 3/20`."""
+
     number: int  # from 1
-    of: int
+    of: int  # the number of shards
 
     def named(self, name: str) -> str:
-        """An output's name, with {shard} replaced by this one's number."""
-        return name.replace("{shard}", str(self.number).zfill(len(str(self.of))))
+        """An output's name, with {shard} replaced by this shard's number, padded with zeros to the longest."""
+        digits = len(str(self.of))
+        return name.replace("{shard}", str(self.number).zfill(digits))
 
     def share(self, items: int) -> range:
-        """Shards take consecutive items, so that joining them in order keeps the items' order."""
+        """This shard's range of the items. It is consecutive, so joining shards in order keeps the items' order."""
         return range((self.number - 1) * items // self.of, self.number * items // self.of)
 
 
 def parse_shard(text: str | None) -> Shard | None:
+    """Read the value of --shard: `I/N`, or `slurm` to take both from the job array."""
     if text is None:
         return None
     if text.lower() == "slurm":
@@ -79,6 +85,7 @@ def parse_shard(text: str | None) -> Shard | None:
 
 
 def _slurm_shard() -> Shard:
+    """The shard that this task of a SLURM job array stands for."""
     try:
         task, first, last, count = (int(os.environ[f"SLURM_ARRAY_TASK_{key}"]) for key in ("ID", "MIN", "MAX", "COUNT"))
         step = max(int(os.environ.get("SLURM_ARRAY_TASK_STEP", 1)), 1)

@@ -33,32 +33,39 @@ def _cause_of(error: OSError) -> str:
 
 @contextmanager
 def temporary_scratch() -> Iterator[Path]:
-    """For work that has no output to put its working files beside."""
-    if parent := os.environ.get("MPLOR_SCRATCH") or None:
+    """A temporary folder for work that has no output to put its files beside. It is in MPLOR_SCRATCH, if set."""
+    parent = os.environ.get("MPLOR_SCRATCH") or None  # an empty value is as good as none
+    if parent is not None:
         os.makedirs(parent, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".mplor-", dir=parent) as folder:
         yield Path(folder)
 
 
 class Outputs:
-    """Files are written under temporary names, and renamed together when the block ends without error."""
+    """A step's output files, as a context manager.
+
+    They are written under temporary names, and renamed together when the block ends without error.
+    """
 
     def __init__(
         self, paths: Iterable[Path], force: bool, inputs: Iterable[Path] = (), replaceable: Collection[Path] = ()
     ) -> None:
-        """With `force` any file may be replaced, and otherwise only the `replaceable` ones."""
+        """Announce the `paths`. With `force` any file may be replaced, and otherwise only the `replaceable` ones.
+
+        None of the `inputs` is ever replaced.
+        """
         self._force = force
         self._inputs = list(inputs)
         self._replaceable = replaceable
         self._paths: list[Path] = []
-        self._folders: dict[Path, Path] = {}
-        self._staged: dict[Path, Path] = {}
+        self._folders: dict[Path, Path] = {}  # the temporary folder within each folder that is in use
+        self._staged: dict[Path, Path] = {}  # each output's temporary path
         self._claims: list[Claim] = []
         self.announce(paths)
-        self._locked = self._claims[:]  # later outputs only go with these
+        self._locked = self._claims[:]  # outputs that are announced later go with these, and need no lock of their own
 
     def announce(self, paths: Iterable[Path]) -> None:
-        """Refuse at once a path that is taken, is an input, or is named twice."""
+        """Add paths to the outputs. One that is taken, is an input, or is named twice is refused at once."""
         for path in paths:
             if any(_same_file(path, other) for other in self._paths):
                 raise ConfigError(f"{path}: two outputs would have this name; give them different names")
@@ -84,23 +91,25 @@ class Outputs:
             claim.lock()
 
     def _clear(self) -> None:
+        """Remove the temporary folders, and release the locks."""
         for folder in self._folders.values():
             shutil.rmtree(folder, ignore_errors=True)
         for claim in self._locked:
             claim.release()
 
     def _temporary_folder(self, parent: Path) -> Path:
+        """The temporary folder within `parent`. Both are made on first use."""
         if parent not in self._folders:
             try:
                 parent.mkdir(parents=True, exist_ok=True)
                 self._folders[parent] = Path(tempfile.mkdtemp(prefix=".mplor-", dir=parent))
             except OSError as error:
                 raise MplorError(f"{parent}: cannot write here ({error.strerror}); choose another folder") from error
-            self._lock()
+            self._lock()  # a lock could not be taken while its folder was missing
         return self._folders[parent]
 
     def stage(self, path: Path) -> Path:
-        """Where to write what will become `path`."""
+        """The temporary path at which to write what will become `path`."""
         assert path in self._paths, f"{path} was not announced"
         folder = path.absolute().parent
         nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
@@ -125,6 +134,7 @@ class Outputs:
             raise MplorError(f"{self._paths[0]}: not written{_cause_of(error)}") from error
 
     def _commit(self) -> None:
+        """Flush the staged files to disk, check that no other job has written the outputs, and rename them all."""
         for path, staged in self._staged.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             with staged.open("rb+") as file:

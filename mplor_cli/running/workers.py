@@ -25,7 +25,10 @@ Result = TypeVar("Result")
 def _in_order(
     submit: Callable[[Task], Any], tasks: Iterable[Task], ahead: Callable[[], int], cancels: bool = False
 ) -> Iterator[Any]:
-    """Only a few results wait at a time, so memory stays bounded. `cancels` those that are not asked for in the end."""
+    """Submit tasks and yield their results in order. Only `ahead()` of them wait at a time, which bounds memory.
+
+    `submit` returns a future. With `cancels`, the futures that are left when the caller stops are cancelled.
+    """
     futures: deque[Any] = deque()
     try:
         for task in tasks:
@@ -35,14 +38,18 @@ def _in_order(
         while futures:
             yield futures.popleft().result()
     finally:
-        for future in futures if cancels else ():
-            future.cancel()
+        if cancels:
+            for future in futures:
+                future.cancel()
 
 
 def thread_map(
     function: Callable[[Task], Result], tasks: Iterable[Task], threads: int, spare: int = 0
 ) -> Iterator[Result]:
-    """For work that releases the GIL. `spare` more results may wait, for a caller that is busy at times."""
+    """Map a function that releases the GIL over tasks, on threads, and yield the results in order.
+
+    `spare` more results than there are threads may wait, for a caller that is busy at times.
+    """
     if threads == 1:
         yield from map(function, tasks)
         return
@@ -54,16 +61,19 @@ def thread_map(
 
 
 def thread_each(function: Callable[[Task], object], tasks: Iterable[Task], threads: int) -> None:
-    """As `thread_map`, for many short tasks with no results or order. Each thread, and the caller, takes its own."""
+    """Run a function that releases the GIL on many short tasks, in any order and with no results.
+
+    Each thread takes the next task when it is free. The caller's thread is one of them.
+    """
     waiting = iter(tasks)
-    turn = threading.Lock()
+    lock = threading.Lock()
     ended = threading.Event()
 
     def work() -> None:
         try:
             while not ended.is_set():
-                with turn:
-                    taken = list(itertools.islice(waiting, 1))
+                with lock:
+                    taken = list(itertools.islice(waiting, 1))  # the next task, or nothing
                 if not taken:
                     return
                 function(*taken)
@@ -77,21 +87,22 @@ def thread_each(function: Callable[[Task], object], tasks: Iterable[Task], threa
         other.result()
 
 
-def _start_worker(parent: int) -> None:
-    """The parent handles Ctrl-C. A worker whose parent was killed follows it."""
+def _start_worker(parent_pid: int) -> None:
+    """Set up a worker process. It leaves Ctrl-C to its parent, and exits if the parent is killed."""
 
-    def watch() -> None:
-        while os.getppid() == parent:
+    def exit_with_parent() -> None:
+        while os.getppid() == parent_pid:
             time.sleep(0.5)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
 @contextmanager
 def _losses_reported() -> Iterator[None]:
+    """Turn the death of a worker process into an error for users."""
     try:
         yield
     except BrokenProcessPool as error:
@@ -99,7 +110,7 @@ def _losses_reported() -> Iterator[None]:
 
 
 class Workers:
-    """Local processes, or a Dask cluster if the config names one. Nothing starts until it is needed."""
+    """A step's workers: local processes, or the config's Dask cluster. Nothing starts until it is needed."""
 
     def __init__(self, cores: int, cluster: Cluster) -> None:
         self.cores = cores
@@ -107,7 +118,7 @@ class Workers:
         self.remote = any(
             kind is not None for kind in (cluster.scheduler, cluster.slurm, cluster.pbs, cluster.htcondor)
         )
-        self._pool: Any = None
+        self._pool: Any = None  # the pool of processes or, if `remote`, the connection to the cluster
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -117,7 +128,10 @@ class Workers:
         self._stack.close()
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-        """`function` and the tasks must be picklable, and a task must bear being run twice."""
+        """Map a function over tasks, on processes or on the cluster, and yield the results in order.
+
+        `function` and the tasks must be picklable, and a task must bear being run twice.
+        """
         if self.remote:
             yield from self._dask_map(function, tasks, small=True)
         elif self.cores == 1:
@@ -126,21 +140,33 @@ class Workers:
             yield from self._process_map(function, tasks)
 
     def spread(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-        """As `map`, for work that releases the GIL and gives large results. On this machine it takes threads."""
-        return self._dask_map(function, tasks, small=False) if self.remote else thread_map(function, tasks, self.cores)
+        """Map like `map`, for work that releases the GIL and gives large results. Locally it runs on threads."""
+        if self.remote:
+            return self._dask_map(function, tasks, small=False)
+        return thread_map(function, tasks, self.cores)
 
     def start(self, function: Callable[[Task], Result], task: Task) -> Callable[[], Result]:
-        """Hand a task to an idle core of this machine, if there may be one. The answer gives its result."""
+        """Start one task in a local process, and return a function that waits for its result.
+
+        With one core or a cluster, the task runs in this process instead, when that function is called.
+        """
         if self.remote or self.cores == 1:
             return partial(function, task)
         with _losses_reported():
-            return _losses_reported()(self._processes().submit(function, task).result)
+            future = self._processes().submit(function, task)
+
+        def result() -> Result:
+            with _losses_reported():
+                return future.result()
+
+        return result
 
     def _processes(self) -> Any:
+        """The pool of local processes, which is started on first use."""
         if self._pool is None:
             # Forked workers start at once, and a user's script needs no __main__ guard.
             context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-            self._pool = ProcessPoolExecutor(self.cores, context, _start_worker, (os.getpid(),))
+            self._pool = ProcessPoolExecutor(self.cores, context, initializer=_start_worker, initargs=(os.getpid(),))
             self._stack.callback(self._stop_processes)
         return self._pool
 
@@ -149,6 +175,7 @@ class Workers:
             yield from _in_order(partial(self._processes().submit, function), tasks, lambda: 2 * self.cores)
 
     def _stop_processes(self) -> None:
+        """Kill the local processes, without waiting for their tasks to end."""
         processes = list((self._pool._processes or {}).values())
         for process in processes:
             process.kill()
@@ -159,15 +186,21 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
     def _dask_map(self, function: Callable[[Task], Result], tasks: Iterable[Task], small: bool) -> Iterator[Result]:
+        """Map over the cluster, which is connected on first use. `RemoteCall` explains `small`."""
         from mplor_cli.running import cluster
 
         if self._pool is None:
             self._pool = cluster.connect(self._cluster, self._stack)
         connection = self._pool
+
+        def tasks_ahead() -> int:
+            worker_threads = sum(connection.client.nthreads().values())  # workers come and go
+            return 3 * max(worker_threads, 1)
+
         with cluster.failures_reported():
             yield from _in_order(
                 lambda task: cluster.RemoteCall(connection, function, task, small),
                 tasks,
-                lambda: 3 * max(sum(connection.client.nthreads().values()), 1),
+                tasks_ahead,
                 cancels=True,
             )

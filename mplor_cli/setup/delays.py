@@ -21,6 +21,7 @@ class Lifetime(Section):
 
 
 def _mixture(value: Any) -> Any:
+    """Read a delay as a list of exponentials. It may be given as that list, as a preset's name, or as one mean."""
     if isinstance(value, list | tuple):
         return value
     word = str(value).strip().lower()

@@ -15,11 +15,11 @@ from mplor_cli.setup.values import Length, NonNegative, Point, Section
 
 
 class Body(NamedTuple):
-    """Functions of (..., 3) points, and the centred voxels on which they are simulated."""
+    """A phantom's body that no spheres and cylinders describe, with the centred voxels on which it is simulated."""
 
-    filled: Callable[[np.ndarray], np.ndarray]
-    density: Callable[[np.ndarray], np.ndarray]
-    shape: tuple[int, int, int]
+    filled: Callable[[np.ndarray], np.ndarray]  # which of (..., 3) points in mm hold the background's activity
+    density: Callable[[np.ndarray], np.ndarray]  # the attenuation at such points, relative to water
+    shape: tuple[int, int, int]  # in voxels
     voxel_mm: float
 
 
@@ -38,11 +38,13 @@ class Shape(Section):
 
     @property
     def volume_ml(self) -> float:
-        height_mm = self.length_mm or 4 / 3 * self.radius_mm
+        """The shape's volume. A sphere has that of a cylinder whose length is 4/3 of the radius."""
+        height_mm = self.length_mm if self.length_mm else 4 / 3 * self.radius_mm
         return math.pi * self.radius_mm**2 * height_mm / MM3_PER_ML
 
     @property
     def half_length_mm(self) -> float:
+        """How far the shape reaches along z from its centre."""
         return self.length_mm / 2 if self.length_mm else self.radius_mm
 
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
@@ -54,7 +56,7 @@ class Shape(Section):
 
 
 class SourceShape(Shape):
-    """Each tracer's concentration here, in units of the background's. Sources that overlap add."""
+    """A shape that holds activity: each tracer's concentration, in units of the background's. Overlaps add."""
 
     isotope: NonNegative = 0.0
     pure_isotope: NonNegative = 0.0
@@ -63,15 +65,18 @@ class SourceShape(Shape):
 
 
 class Phantom(Section):
+    """The object in the scanner: its matter, its activity, and the regions for its figures of merit."""
+
     name: str = "custom"
     water: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
     sources: Annotated[tuple[SourceShape, ...], Field(max_length=256)] = ()
     rois: Annotated[tuple[Shape, ...], Field(max_length=64)] = ()
-    background: Shape | None = None
+    background: Shape | None = None  # the region that the `rois` are compared with
     #: A body that no shape describes, filled with the background's level of every tracer.
     body: Literal["nema-iec", "nema-nu4"] | None = None
-    #: Paths of images: the attenuation, and each tracer's activity in Bq/mL.
+    #: The path of an image of the attenuation.
     attenuation: str | None = None
+    #: Each of these three is the path of an image of that tracer's activity, in Bq/mL.
     isotope: str | None = None
     pure_isotope: str | None = None
     second_isotope: str | None = None
@@ -84,27 +89,34 @@ class Phantom(Section):
 
     @property
     def image_paths(self) -> list[str]:
+        """The paths of all the images that the phantom names."""
         return [path for path in (self.attenuation, self.isotope, self.pure_isotope, self.second_isotope) if path]
 
     def concentration(self, points_mm: np.ndarray, tracer: TracerKey) -> np.ndarray:
         """A tracer's concentration at (..., 3) points, in units of the background's."""
-        total = np.zeros(points_mm.shape[:-1]) + (BODIES[self.body].filled(points_mm) if self.body else 0)
+        in_body = BODIES[self.body].filled(points_mm) if self.body else 0
+        total = np.zeros(points_mm.shape[:-1]) + in_body
         for source in self.sources:
             total += getattr(source, tracer) * source.contains(points_mm)
         return total
 
     def moved(self, by_mm: tuple[float, float, float]) -> "Phantom":
-        def move(shapes: tuple[Shape, ...]) -> tuple[Shape, ...]:
-            centres = [tuple(np.add(shape.centre_mm, by_mm).tolist()) for shape in shapes]
-            return tuple(s.model_copy(update={"centre_mm": c}) for s, c in zip(shapes, centres, strict=True))
+        """A copy with the `water` and the `sources` shifted. Everything else stays where it is."""
 
-        return self.model_copy(update={part: move(getattr(self, part)) for part in ("water", "sources")})
+        def move(shape: Shape) -> Shape:
+            centre_mm = tuple(np.add(shape.centre_mm, by_mm).tolist())
+            return shape.model_copy(update={"centre_mm": centre_mm})
+
+        water = tuple(map(move, self.water))
+        sources = tuple(map(move, self.sources))
+        return self.model_copy(update={"water": water, "sources": sources})
 
 
 _CYLINDER = {"radius_mm": 105, "length_mm": 200}
 _FILLED = _CYLINDER | dict.fromkeys(ALL_TRACERS, 1)
 _BACKGROUND = {"radius_mm": 85, "length_mm": 60}
-# Centre, radius, and what each tracer adds to the background.
+#: The heterogeneity phantom's spheres: centre and radius in mm, and what `isotope` and `pure_isotope` add to the
+#: background.
 _SPHERES = [
     ((-22, 40, 0), 30, 2, 0),
     ((22, 40, 0), 30, 0, 2),
@@ -113,36 +125,35 @@ _SPHERES = [
     ((50, -40, 0), 10, 0, 3),
 ]
 
+_SPHERE_SOURCES = [
+    {"centre_mm": centre_mm, "radius_mm": radius_mm, "isotope": isotope, "pure_isotope": pure_isotope}
+    for centre_mm, radius_mm, isotope, pure_isotope in _SPHERES
+]
+_SPHERE_ROIS = [{"centre_mm": centre_mm, "radius_mm": radius_mm} for centre_mm, radius_mm, _, _ in _SPHERES]
+#: The body's background lies under each sphere too, so a sphere adds one less than its ratio.
+_NEMA_SPHERES = [
+    {"centre_mm": centre_mm, "radius_mm": diameter_mm / 2} | dict.fromkeys(ALL_TRACERS, nema.SPHERE_RATIO - 1)
+    for centre_mm, diameter_mm in zip(nema.SPHERE_CENTRES_MM, nema.SPHERE_DIAMETERS_MM, strict=True)
+]
+_ROD_MIDDLE_Z_MM = sum(nema_nu4.RODS_MM) / 2
+_ROD_LENGTH_MM = np.ptp(nema_nu4.RODS_MM).item()
+_NU4_RODS = [
+    {"centre_mm": (x_mm, y_mm, _ROD_MIDDLE_Z_MM), "radius_mm": diameter_mm / 2, "length_mm": _ROD_LENGTH_MM}
+    | dict.fromkeys(ALL_TRACERS, 1)
+    for (x_mm, y_mm), diameter_mm in zip(nema_nu4.ROD_CENTRES_MM, nema_nu4.ROD_DIAMETERS_MM, strict=True)
+]
+
+#: The presets, each as the mapping that a config would hold.
 PHANTOMS: dict[str, dict[str, Any]] = {
     "point": {"name": "point", "water": [{"radius_mm": 10}], "sources": [{"radius_mm": 1, "isotope": 1}]},
     "uniform": {"name": "uniform", "water": [_CYLINDER], "sources": [_FILLED], "background": _BACKGROUND},
     "heterogeneity": {
         "name": "heterogeneity",
         "water": [_CYLINDER],
-        "sources": [_FILLED]
-        + [{"centre_mm": at, "radius_mm": r, "isotope": a, "pure_isotope": b} for at, r, a, b in _SPHERES],
-        "rois": [{"centre_mm": at, "radius_mm": r} for at, r, _, _ in _SPHERES],
+        "sources": [_FILLED, *_SPHERE_SOURCES],
+        "rois": _SPHERE_ROIS,
         "background": _BACKGROUND,
     },
-    nema.NAME: {
-        "name": nema.NAME,
-        "body": nema.NAME,
-        "sources": [
-            {"centre_mm": at, "radius_mm": size / 2} | dict.fromkeys(ALL_TRACERS, nema.SPHERE_RATIO - 1)
-            for at, size in zip(nema.SPHERE_CENTRES_MM, nema.SPHERE_DIAMETERS_MM, strict=True)
-        ],
-    },
-    nema_nu4.NAME: {
-        "name": nema_nu4.NAME,
-        "body": nema_nu4.NAME,
-        "sources": [
-            {
-                "centre_mm": (*at, sum(nema_nu4.RODS_MM) / 2),
-                "radius_mm": size / 2,
-                "length_mm": np.ptp(nema_nu4.RODS_MM).item(),
-            }
-            | dict.fromkeys(ALL_TRACERS, 1)
-            for at, size in zip(nema_nu4.ROD_CENTRES_MM, nema_nu4.ROD_DIAMETERS_MM, strict=True)
-        ],
-    },
+    nema.NAME: {"name": nema.NAME, "body": nema.NAME, "sources": _NEMA_SPHERES},
+    nema_nu4.NAME: {"name": nema_nu4.NAME, "body": nema_nu4.NAME, "sources": _NU4_RODS},
 }

@@ -13,18 +13,21 @@ Material = Annotated[Literal["lyso", "lso", "gso", "bgo"], Word]
 
 
 class Scanner(Section):
-    """Modules around the z axis. With `lut`, only `name` and `crystal_mm` are used beside it."""
+    """A scanner's geometry: rings of flat modules around the z axis, or a look-up table of crystals.
+
+    With `lut`, the path of such a table, only `name` and `crystal_mm` are used beside it.
+    """
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$")] = "scanner"
     lut: str | None = None
     inner_radius_mm: Length = 157.5
-    modules: Annotated[Count, Field(ge=3, le=4096)] = 16
+    modules: Annotated[Count, Field(ge=3, le=4096)] = 16  # around the ring
     crystals: tuple[Count, Count] = (16, 48)  # in a module: around the ring, along z
     crystal_mm: tuple[Length, Length, Length] = (3.2, 3.2, 20.0)  # around, along z, deep
-    pitch_mm: tuple[Length, Length] | None = None
+    pitch_mm: tuple[Length, Length] | None = None  # around, along z; by default the crystal's size
     module_rings: Annotated[Count, Field(le=256)] = 1
-    ring_gap_mm: Distance = 0.0
-    first_module_deg: Degrees = 0.0
+    ring_gap_mm: Distance = 0.0  # along z, between two rings of modules
+    first_module_deg: Degrees = 0.0  # its centre, from +x towards +y
     material: Material = "lyso"
 
     @model_validator(mode="after")
@@ -36,7 +39,9 @@ class Scanner(Section):
             raise ValueError(f"a ring of modules needs {', '.join(sorted(missing))}; or give lut")
         if self.fill > 1 + 1e-9:
             raise ValueError("the crystals overlap: pitch_mm is smaller than crystal_mm")
-        if self.module_mm[0] / 2 > self.inner_radius_mm * math.tan(math.pi / self.modules) * (1 + 1e-6):
+        half_width_mm = self.module_mm[0] / 2
+        most_half_width_mm = self.inner_radius_mm * math.tan(math.pi / self.modules)
+        if half_width_mm > most_half_width_mm * (1 + 1e-6):
             raise ValueError("the modules overlap: use fewer, or a larger inner_radius_mm")
         if self.crystals_around * self.crystal_rings > MOST_CRYSTALS:
             raise ValueError(f"more than {MOST_CRYSTALS:,} crystals")
@@ -44,12 +49,15 @@ class Scanner(Section):
 
     @property
     def step_mm(self) -> tuple[float, float]:
+        """The distance between neighbouring crystals' centres in a module: around the ring, and along z."""
         return self.pitch_mm or self.crystal_mm[:2]
 
     @property
     def module_mm(self) -> tuple[float, float, float]:
         """A module's width, length along z, and depth."""
-        return self.crystals[0] * self.step_mm[0], self.crystals[1] * self.step_mm[1], self.crystal_mm[2]
+        around, along = self.crystals
+        step_around_mm, step_along_mm = self.step_mm
+        return around * step_around_mm, along * step_along_mm, self.crystal_mm[2]
 
     @property
     def fill(self) -> float:
@@ -58,22 +66,27 @@ class Scanner(Section):
 
     @property
     def ring_pitch_mm(self) -> float:
+        """The distance along z between the centres of neighbouring rings of modules."""
         return self.module_mm[1] + self.ring_gap_mm
 
     @property
     def length_mm(self) -> float:
+        """The scanner's axial length, with the gaps between its rings of modules."""
         return self.module_rings * self.ring_pitch_mm - self.ring_gap_mm
 
     @property
     def crystals_around(self) -> int:
+        """The number of crystals in one ring of crystals."""
         return self.modules * self.crystals[0]
 
     @property
     def crystal_rings(self) -> int:
+        """The number of rings of crystals along z."""
         return self.module_rings * self.crystals[1]
 
     @property
     def module_angles_rad(self) -> np.ndarray:
+        """The azimuth (modules,) of each module's centre, from +x towards +y."""
         return math.radians(self.first_module_deg) + 2 * np.pi * np.arange(self.modules) / self.modules
 
 
@@ -84,7 +97,7 @@ _VISION = {
     "crystal_mm": (3.2, 3.2, 20.0),
     "material": "lso",
 }
-#: Models from published figures, not the makers' data.
+#: The presets. They are models from published figures, not the makers' data.
 SCANNERS: dict[str, dict[str, Any]] = {
     "petcoil2": {
         "name": "petcoil2",

@@ -5,9 +5,9 @@ from typing import Literal
 
 from mplor_cli.setup.isotopes import Isotope, tabulated
 
-#: The prompt-gamma emitter, the pure one, and in a scan of three the other prompt-gamma emitter.
+#: A tracer's role: the prompt-gamma emitter, the pure emitter, or in a scan of three the other prompt-gamma emitter.
 TracerKey = Literal["isotope", "pure_isotope", "second_isotope"]
-#: Those of a scan of two.
+#: The roles in a scan of two tracers.
 TRACERS: tuple[TracerKey, TracerKey] = ("isotope", "pure_isotope")
 ALL_TRACERS: tuple[TracerKey, ...] = (*TRACERS, "second_isotope")
 #: With a gamma for fewer of its positrons, as Rb-82 and Ga-68 have, a tracer gives hardly more triples than randoms.
@@ -15,47 +15,70 @@ _LEAST_GAMMA_SHARE = 0.25
 
 
 def checked_tracers(tracers: tuple[Isotope, ...]) -> tuple[Isotope, ...]:
-    if tracers and not 2 <= len({one.name.lower() for one in tracers}) == len(tracers) <= len(ALL_TRACERS):
+    """Check the config's `tracers`: none, or two or three different isotopes, at most one without a prompt gamma."""
+    if not tracers:
+        return tracers
+    names = {tracer.name.lower() for tracer in tracers}
+    if len(names) < len(tracers) or not 2 <= len(tracers) <= len(ALL_TRACERS):
         raise ValueError("expected two or three different isotopes, such as [I-124, Sc-44, F-18]")
-    if len(pure := [one.name for one in tracers if not one.lines]) > 1:
+    pure = [tracer.name for tracer in tracers if not tracer.lines]
+    if len(pure) > 1:
         raise ValueError(f"nothing tells {pure[0]} from {pure[1]}, since neither has a prompt gamma; keep one")
     return tracers
 
 
 def in_role(key: str, given: Isotope | None, tracers: Sequence[Isotope], isotope: Isotope | None) -> Isotope | None:
-    """`isotope` or `pure_isotope`. By default the pure one has the fewest gammas, and the other is the first left."""
+    """The value of the config's key `isotope` or `pure_isotope`: the `given` one if it fits `tracers`, or a default.
+
+    With `tracers`, the pure one has the fewest gammas (the last, in a tie), and the default `isotope` is the first of
+    the others. Without them, the pure one is F-18 by default, and `isotope` has no default. The argument `isotope` is
+    the tracer that already has that role, if any has.
+    """
     if not tracers:
-        return given or (tabulated("F-18") if key == "pure_isotope" else None)
-    free = [one for one in tracers if one != isotope]
-    pure = min(reversed(free), key=lambda one: one.gamma_share)
-    allowed = [pure] if key == "pure_isotope" else [one for one in free if one.lines]
-    if given and given not in allowed:
-        raise ValueError(f"does not fit `tracers`; leave it out, or give {' or '.join(one.name for one in allowed)}")
-    return given or min(allowed, key=lambda one: one == pure)
+        if given is None and key == "pure_isotope":
+            return tabulated("F-18")
+        return given
+    unassigned = [tracer for tracer in tracers if tracer != isotope]
+    pure = min(reversed(unassigned), key=lambda tracer: tracer.gamma_share)
+    allowed = [pure] if key == "pure_isotope" else [tracer for tracer in unassigned if tracer.lines]
+    if given is None:
+        return min(allowed, key=lambda tracer: tracer == pure)  # the first that is not the pure one, if there is one
+    if given not in allowed:
+        names = " or ".join(tracer.name for tracer in allowed)
+        raise ValueError(f"does not fit `tracers`; leave it out, or give {names}")
+    return given
 
 
 def roles_of(tracers: Sequence[Isotope], isotope: Isotope | None, pure: Isotope) -> dict[TracerKey, Isotope]:
-    """Three tracers are in their listed order. Of two, the pure one is the second."""
+    """Each role's tracer. Three tracers are in their listed order. Of two, the pure one is the second."""
     if len(tracers) < len(ALL_TRACERS):
-        return {key: one for key, one in zip(TRACERS, (isotope, pure), strict=True) if one}
-    keys = dict(zip((isotope, pure), TRACERS, strict=True))
-    return {keys.get(one, "second_isotope"): one for one in tracers}
+        return {role: tracer for role, tracer in zip(TRACERS, (isotope, pure), strict=True) if tracer}
+    role_of = dict(zip((isotope, pure), TRACERS, strict=True))
+    return {role_of.get(tracer, "second_isotope"): tracer for tracer in tracers}
 
 
 def emitters_among(tracers: Sequence[Isotope], isotope: Isotope | None, pure: Isotope) -> tuple[Isotope, ...]:
-    found = [one for one in tracers if one != pure or one.gamma_share >= _LEAST_GAMMA_SHARE] if tracers else [isotope]
-    return tuple(sorted((one for one in found if one and one.lines), key=lambda one: -one.main_line_kev))
+    """The tracers whose prompt gammas make the triples, from the highest main line down.
+
+    Without `tracers` that can only be `isotope`. With them, even the pure one counts if it has enough gammas.
+    """
+    if tracers:
+        candidates = [tracer for tracer in tracers if tracer != pure or tracer.gamma_share >= _LEAST_GAMMA_SHARE]
+    else:
+        candidates = [] if isotope is None else [isotope]
+    emitters = [tracer for tracer in candidates if tracer.lines]
+    return tuple(sorted(emitters, key=lambda emitter: -emitter.main_line_kev))
 
 
 def pooled_tracers(emitters: Sequence[Isotope]) -> Isotope:
-    """One isotope with the lines of all, for a model of their triples together. They are taken to be equally strong."""
+    """One isotope with the lines of all these emitters, taken as equally strong, to model their triples together."""
     if len(emitters) == 1:
         return emitters[0]
     lines = [
         line.model_copy(update={"per_positron": line.per_positron / len(emitters)})
-        for one in emitters
-        for line in one.lines
+        for emitter in emitters
+        for line in emitter.lines
     ]
-    range_mm = sum(one.positron_range_mm for one in emitters) / len(emitters)
-    name = " + ".join(one.name for one in emitters)
+    range_mm = sum(emitter.positron_range_mm for emitter in emitters) / len(emitters)
+    name = " + ".join(emitter.name for emitter in emitters)
     return Isotope.model_construct(name=name, lines=tuple(lines), positron_range_mm=range_mm)

@@ -5,9 +5,14 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
+#: A number, and then its unit, which may be empty.
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z%/]*)")
+#: The underscores in a number such as 1_000_000.
 _DIGIT_GROUPS = re.compile(r"(?<=\d)_(?=\d)")
+#: The units that a key's name spells in another way than a value does.
 _UNIT_WORDS = {"%": "percent", "s": "seconds", "bq/ml": "bq_per_ml"}
+#: An energy window that ends below this is taken to have been given in MeV by mistake.
+_LEAST_WINDOW_TOP_KEV = 20
 
 
 class Section(BaseModel):
@@ -22,7 +27,8 @@ def _number(value: Any, info: ValidationInfo) -> Any:
         raise ValueError("expected a number")
     if not isinstance(value, str):
         return value
-    match = _NUMBER.fullmatch(_DIGIT_GROUPS.sub("", value.strip().replace("\u2212", "-")))
+    text = value.strip().replace("\u2212", "-")  # the typeset minus sign
+    match = _NUMBER.fullmatch(_DIGIT_GROUPS.sub("", text))
     if match is None:
         hint = "; write a decimal point and no separators, or a list as [a, b]" if "," in value else ""
         raise ValueError(f"expected a finite number{hint}")
@@ -30,29 +36,34 @@ def _number(value: Any, info: ValidationInfo) -> Any:
     word = _UNIT_WORDS.get(unit.lower(), unit.lower())
     if unit and not f"_{info.field_name}".endswith(f"_{word}"):
         raise ValueError(f"the unit is the one in the key's name; convert from {unit} and give a bare number")
-    return int(digits) if digits.lstrip("+-").isdigit() and len(digits) < 100 else float(digits)
+    is_integer = digits.lstrip("+-").isdigit() and len(digits) < 100
+    return int(digits) if is_integer else float(digits)
 
 
 def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _rising(pair: tuple[float, float]) -> tuple[float, float]:
-    if pair[0] >= pair[1]:
+def _rising(window: tuple[float, float]) -> tuple[float, float]:
+    low, high = window
+    if low >= high:
         raise ValueError("expected [low, high] with low below high")
-    return pair
+    return window
 
 
-def _not_mev(pair: tuple[float, float]) -> tuple[float, float]:
-    if pair[1] < 20:
+def _not_mev(window_kev: tuple[float, float]) -> tuple[float, float]:
+    _, high_kev = window_kev
+    if high_kev < _LEAST_WINDOW_TOP_KEV:
         raise ValueError("this looks like MeV; give the window in keV")
-    return pair
+    return window_kev
 
 
 def thrice(value: Any) -> Any:
+    """Let one value stand for all three axes. A list stays as it is."""
     return value if isinstance(value, list | tuple) else [value] * 3
 
 
+#: Marks a choice among words, in which case and surrounding spaces do not matter.
 Word = BeforeValidator(_word)
 Number = Annotated[float, Field(ge=-1e15, le=1e15), BeforeValidator(_number)]
 Positive = Annotated[float, Field(gt=0, le=1e15), BeforeValidator(_number)]
@@ -60,7 +71,7 @@ NonNegative = Annotated[float, Field(ge=0, le=1e15), BeforeValidator(_number)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_number)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
-#: Lengths, in mm. Nothing in a scanner is further off than this.
+#: The limit on any length or coordinate. Nothing in a scanner is further off than this.
 MOST_MM = 1e5
 Length = Annotated[Positive, Field(le=MOST_MM)]
 Distance = Annotated[NonNegative, Field(le=MOST_MM)]

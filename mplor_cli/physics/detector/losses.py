@@ -13,30 +13,40 @@ from mplor_cli.setup.scanners import Scanner
 
 
 class Losses(NamedTuple):
+    """The ways in which a ring of modules loses singles. The efficiencies multiply, and dead time comes last."""
+
     scanner: Scanner
-    efficiency: float = 1.0
-    by_block: np.ndarray | None = None  # further shares of the singles that are kept
-    by_crystal: np.ndarray | None = None
-    dead_time_s: float = 0.0
+    efficiency: float = 1.0  # the share of all singles that is recorded
+    by_block: np.ndarray | None = None  # (blocks,): a further share for each block
+    by_crystal: np.ndarray | None = None  # (crystals,): a further share for each crystal
+    dead_time_s: float = 0.0  # of each block
     paralysable: bool = True
 
     @property
     def is_even(self) -> bool:
+        """Whether no block or crystal has an efficiency of its own."""
         return self.by_block is None and self.by_crystal is None
 
     def pattern_at(self, position_mm: np.ndarray) -> np.ndarray:
-        """The shares of the block and of the crystal at each of (n, 3) hits, multiplied."""
+        """The relative efficiency at each of (n, 3) hits: its block's times its crystal's, without `efficiency`."""
         crystal = nearest_in_ring(position_mm, self.scanner)
         share = np.ones(len(position_mm), np.float32)
-        share *= 1 if self.by_block is None else self.by_block[block_of(crystal, self.scanner)]
-        return np.asarray(share if self.by_crystal is None else share * self.by_crystal[crystal])
+        if self.by_block is not None:
+            share *= self.by_block[block_of(crystal, self.scanner)]
+        if self.by_crystal is None:
+            return share
+        return np.asarray(share * self.by_crystal[crystal])
 
     def at_rates(self, measured_per_s: np.ndarray) -> "Losses":
-        """The same losses for singles at any rate, with the dead time as each block's live share at these rates."""
+        """These losses with the dead time turned into an efficiency: each block's live share at its measured rate.
+
+        `measured_per_s` is (blocks,). The result can then be applied to singles that come at any rate.
+        """
         if not self.dead_time_s:
             return self
         live = live_share(measured_per_s * self.dead_time_s, self.paralysable)
-        return self._replace(by_block=live * (1 if self.by_block is None else self.by_block), dead_time_s=0.0)
+        by_block = live if self.by_block is None else live * self.by_block
+        return self._replace(by_block=by_block, dead_time_s=0.0)
 
     def survivors(self, singles: Table, key: np.uint64) -> Table:
         """The singles that the detector records, of those that an ideal one would."""
@@ -47,16 +57,16 @@ class Losses(NamedTuple):
             return singles
         order = np.argsort(singles["time"], kind="stable")
         block = block_of(nearest_in_ring(vectors(singles, POSITION)[order], self.scanner), self.scanner)
-        kept = np.empty(len(order), bool)
-        kept[order] = _alive(
+        is_recorded = np.empty(len(order), bool)
+        is_recorded[order] = _alive(
             singles["time"][order], block, block_count(self.scanner), self.dead_time_s, self.paralysable
         )
-        return take(singles, kept)
+        return take(singles, is_recorded)
 
 
 @kernel
 def _alive(time_s: np.ndarray, block: np.ndarray, blocks: int, dead_time_s: float, paralysable: bool) -> np.ndarray:
-    """Which singles, in time order, find their block alive. In a paralysable one, even a lost single starts it anew."""
+    """Which singles, in time order, find their block alive. If paralysable, a lost one restarts the dead time too."""
     alive = np.empty(len(time_s), np.bool_)
     dead_until_s = np.full(blocks, -np.inf)
     for single in range(len(time_s)):
@@ -71,9 +81,14 @@ MOST_PARALYSABLE_LOAD = 1 / np.e
 
 
 def live_share(load: np.ndarray, paralysable: bool) -> np.ndarray:
-    """The share of its singles that a block records, if `load` is its measured rate times its dead time."""
+    """The share of its singles that a block records, if `load` is its measured rate times its dead time.
+
+    A non-paralysable block records 1 - load. A paralysable one records exp(-x), where x is its true rate times its dead
+    time. Then load = x exp(-x), which Lambert's W solves for the x below one.
+    """
     from scipy.special import lambertw
 
     if not paralysable:
         return np.asarray(np.maximum(1 - load, 0))
-    return np.asarray(np.exp(lambertw(-np.minimum(load, MOST_PARALYSABLE_LOAD - 1e-9)).real))
+    possible_load = np.minimum(load, MOST_PARALYSABLE_LOAD - 1e-9)
+    return np.asarray(np.exp(lambertw(-possible_load).real))

@@ -1,4 +1,4 @@
-"""The `cluster` section. It stands apart so that the code that runs jobs needs no other."""
+"""The config's `cluster` section. It has its own module, so that the code that runs jobs imports no other section."""
 
 from typing import Annotated, Any, Self
 
@@ -8,12 +8,15 @@ from mplor_cli.setup.values import Count, Positive, Section
 
 
 class Cluster(Section):
-    scheduler: str | None = None
+    """Where Dask's workers come from: a running scheduler, or a batch system. With neither, work stays local."""
+
+    scheduler: str | None = None  # the address of one that is running
+    #: Each of these three holds dask-jobqueue's arguments for that batch system.
     slurm: dict[str, Any] | None = None
     pbs: dict[str, Any] | None = None
     htcondor: dict[str, Any] | None = None
-    jobs: Annotated[Count, Field(le=100_000)] = 1
-    wait_seconds: Positive = 3600.0
+    jobs: Annotated[Count, Field(le=100_000)] = 1  # the worker jobs to submit
+    wait_seconds: Positive = 3600.0  # how long to wait while there is no worker
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

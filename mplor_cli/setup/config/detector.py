@@ -9,15 +9,19 @@ from mplor_cli.setup.values import Length, NonNegative, Section, Share, Whole, W
 
 
 class Detector(Section):
-    #: The share of the singles that is kept, and a further share for each block or crystal: a list, or a file's path.
+    """A real detector's losses, readout, cover and own activity. The defaults describe an ideal one."""
+
+    #: The share of the singles that is recorded.
     efficiency: Annotated[Share, Field(gt=0)] = 1.0
+    #: A further share for each block or for each crystal: a list, or a file's path.
     efficiencies: tuple[Share, ...] | str | None = None
     dead_blocks: Annotated[tuple[Whole, ...], Field(max_length=10_000)] = ()
     dead_time_ns: Annotated[NonNegative, Field(le=1e6)] = 0.0
     paralysable: bool = True
     threshold_kev: Annotated[NonNegative, Field(lt=511)] = 0.0  # after the blur
-    #: What the simulation takes for the crystals, in place of the scanner's.
+    #: The material of the simulated crystals, in place of the scanner's.
     material: Material | None = None
+    #: The depth of the simulated crystals, in place of the scanner's.
     depth_mm: Length | None = None
     #: The depth that `init` could only guess. While the crystals still have it, an unchecked scale is a doubt.
     guessed_depth_mm: Length | None = None
@@ -29,6 +33,7 @@ class Detector(Section):
 
     @property
     def stops_positrons(self) -> bool:
+        """Whether a cover keeps the positrons that leave the body from reaching the crystals."""
         return self.cover or self.cover_mm > 0
 
 

@@ -1,8 +1,11 @@
-"""Merge config files and overrides, and check the result."""
+"""Merge config files and overrides into one checked `Config`, and explain what is wrong with a bad one.
+
+A config can also be completed from the one that an earlier step recorded in its output: see `inherited`.
+"""
 
 import os
 import typing
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,49 +38,72 @@ def load_config(*files: PathLike, overrides: Mapping[str, Any] | Iterable[str] =
     data: dict[str, Any] = {}
     places: dict[KeyPath, str] = {}
     for file in files:
-        if not isinstance(file, str | os.PathLike):
-            raise ConfigError(
-                f"load_config takes paths one by one, not a {type(file).__name__}; keys go in `overrides`"
-            )
-        document = Document(str(file))
-        content = document.parse(read_text(Path(file)))
-        if not isinstance(content, dict):
-            raise ConfigError(f"{file}, line 1: a config is a mapping, with lines such as `isotope: Na-22`")
-        content = {key: value for key, value in content.items() if not _is_filler(key, value)}
-        data = _merged({k: v for k, v in data.items() if k not in _DESCRIPTIONS or k not in content}, content)
-        places |= document.places
+        content, file_places = _read_file(file)
+        replaced = [key for key in _DESCRIPTIONS if key in content]
+        data = _merged(_without(data, replaced), content)
+        places |= file_places
+
     overridden: list[KeyPath] = []
     for path, value, label in _parsed(overrides):
-        overridden += _paths_in(value, path)
+        set_paths = list(_paths_in(value, path))
+        overridden += set_paths
         data = _with_value(data, path, value)
-        places |= dict.fromkeys([*(path[:depth] for depth in range(1, len(path))), *_paths_in(value, path)], label)
+        parents = [path[:depth] for depth in range(1, len(path))]
+        places |= dict.fromkeys(parents + set_paths, label)
+
     config = _validated(data, places)
     config._overridden = frozenset((str(path[0]), str(path[1])) for path in overridden if len(path) > 1)
-    for key in ("time_fwhm_ps", "energy_fwhm_percent"):
-        if 0 < (width := getattr(config.resolution, key)) < 1:
-            warn(f"resolution.{key} is only {width:g}; check that it is in the unit that the key names")
+    _warn_about_tiny_widths(config)
     return config
 
 
+def _read_file(file: PathLike) -> tuple[dict[str, Any], dict[KeyPath, str]]:
+    """One config file's keys and values, and where each key stands in it."""
+    if not isinstance(file, str | os.PathLike):
+        raise ConfigError(f"load_config takes paths one by one, not a {type(file).__name__}; keys go in `overrides`")
+    document = Document(str(file))
+    content = document.parse(read_text(Path(file)))
+    if not isinstance(content, dict):
+        raise ConfigError(f"{file}, line 1: a config is a mapping, with lines such as `isotope: Na-22`")
+    return {key: value for key, value in content.items() if not _is_filler(key, value)}, document.places
+
+
+def _warn_about_tiny_widths(config: Config) -> None:
+    for key in ("time_fwhm_ps", "energy_fwhm_percent"):
+        width = getattr(config.resolution, key)
+        if 0 < width < 1:
+            warn(f"resolution.{key} is only {width:g}; check that it is in the unit that the key names")
+
+
 def as_config(given: ConfigLike) -> Config:
-    """A mapping's keys may be nested as in a file, or dotted."""
-    if given is None or isinstance(given, Config):
-        return given or Config()
+    """The `Config` that a public function's argument stands for: itself, a YAML file, a mapping, or None for defaults.
+
+    A mapping's keys may be nested as in a file, or dotted.
+    """
+    if given is None:
+        return Config()
+    if isinstance(given, Config):
+        return given
     if isinstance(given, str | os.PathLike):
         return load_config(given)
     if not isinstance(given, Mapping):
         raise ConfigError(f"config: expected a Config, a mapping or a YAML file's path, not {type(given).__name__}")
-    keys = _plain(given).items()
-    return load_config(overrides={k: v for k, v in keys if not _is_filler(k, "" if v is None else v)})
+    overrides = {}
+    for key, value in _plain(given).items():
+        if not _is_filler(key, "" if value is None else value):  # here None is an empty section
+            overrides[key] = value
+    return load_config(overrides=overrides)
 
 
 def _plain(value: Any) -> Any:
-    """What YAML could hold, from numpy's numbers, paths and any mapping."""
+    """Convert numpy's numbers and arrays, paths, tuples and any mapping into the types that YAML could hold."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "tolist", lambda: value)()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def changed(config: Config, overrides: Mapping[str, Any]) -> Config:
@@ -89,77 +115,117 @@ def changed(config: Config, overrides: Mapping[str, Any]) -> Config:
 
 
 def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str]) -> Config:
-    """`config` completed from the one that an input file recorded.
+    """Complete `config` from the one that an input file recorded.
 
-    The sections named in `facts` were applied to the file, and so are taken from it. The isotopes,
-    scanner, detector, phantom, FOV, resolution and `simulate` section are taken from it unless `config` gives them.
+    The sections named in `facts` were applied to the file, and so are taken from it. The isotopes, scanner, detector,
+    phantom, FOV, resolution, seed and `simulate` section are taken from it unless `config` gives them.
     Its `tracers` are taken if they hold the isotopes that `config` gives.
     """
     given = config.model_dump(exclude_unset=True)
-    fallback = {key: recorded[key] for key in (*_DESCRIPTIONS, "fov", "resolution", "simulate") if recorded.get(key)}
-    usual = Detector().model_dump(mode="json")  # a record has every key, but only those that differ were stated
-    if detector := {key: value for key, value in recorded.get("detector", {}).items() if value != usual.get(key)}:
-        fallback["detector"] = detector
-    data = {k: v for k, v in fallback.items() if k not in _DESCRIPTIONS or not given.get(k)}
-    listed = recorded.get("tracers", [])
-    named = [key for key in TRACERS if given.get(key)]
-    if config.tracers or (listed and all(getattr(config, key).model_dump(mode="json") in listed for key in named)):
-        data = {key: value for key, value in data.items() if key not in TRACERS or not (config.tracers or named)}
-        data["tracers"] = config.tracers or listed
-        given = {k: v for k, v in given.items() if k != "tracers"}
+    replaced = [key for key in _DESCRIPTIONS if given.get(key)]
+    data = _without(_inheritable(recorded), replaced)
+
+    given_roles = [key for key in TRACERS if given.get(key)]
+    tracers = config.tracers or _recorded_tracers(recorded, config, given_roles)
+    if tracers:
+        if config.tracers or given_roles:  # the recorded `isotope` and `pure_isotope` may no longer fit
+            data = _without(data, TRACERS)
+        data["tracers"] = tracers
+        given = _without(given, ["tracers"])
+
     data = _merged(data, {key: value for key, value in given.items() if value is not None})
-    if "time_fwhm_ps" in given.get("resolution", {}):
-        data["resolution"] = data["resolution"] | {
-            "module_time_fwhm_ps": given["resolution"].get("module_time_fwhm_ps")
-        }
+    if "time_fwhm_ps" in given.get("resolution", {}):  # recorded widths by module would override it
+        module_widths_ps = given["resolution"].get("module_time_fwhm_ps")
+        data["resolution"] = data["resolution"] | {"module_time_fwhm_ps": module_widths_ps}
     data.setdefault("seed", recorded.get("seed", config.seed))
-    return _validated(data | {key: recorded[key] for key in facts if key in recorded}, {})
+    applied = {key: recorded[key] for key in facts if key in recorded}
+    return _validated(data | applied, {})
+
+
+def _inheritable(recorded: Mapping[str, Any]) -> dict[str, Any]:
+    """The sections of a recorded config that a later step falls back on."""
+    sections = {key: recorded[key] for key in (*_DESCRIPTIONS, "fov", "resolution", "simulate") if recorded.get(key)}
+    # A record has every key of the detector, but only those that differ from the defaults were stated.
+    defaults = Detector().model_dump(mode="json")
+    stated = {key: value for key, value in recorded.get("detector", {}).items() if value != defaults.get(key)}
+    if stated:
+        sections["detector"] = stated
+    return sections
+
+
+def _recorded_tracers(recorded: Mapping[str, Any], config: Config, given_roles: Iterable[str]) -> list[Any]:
+    """The record's `tracers` if they hold each isotope that `config` gives in these roles, and otherwise none."""
+    tracers = recorded.get("tracers", [])
+    if tracers and all(getattr(config, key).model_dump(mode="json") in tracers for key in given_roles):
+        return tracers
+    return []
 
 
 def overruled(config: Config, settled: Config, sections: Iterable[str]) -> list[tuple[str, Any]]:
-    """The overrides in these sections of `config` that `settled` has another value for, with that value."""
-    ours, theirs = (one.model_dump(mode="json") for one in (config, settled))
-    keys = sorted((name, key) for name, key in config._overridden if name in sections and key != "chunk_rows")
-    return [(f"{name}.{key}", theirs[name][key]) for name, key in keys if ours[name][key] != theirs[name][key]]
+    """The overrides of `config`, in these sections, for which `settled` has another value.
+
+    Returns each one's dotted key, with the value in `settled`. `chunk_rows` is left out, since it changes no result.
+    """
+    asked = config.model_dump(mode="json")
+    applied = settled.model_dump(mode="json")
+    differing = []
+    for section, key in sorted(config._overridden):
+        if section in sections and key != "chunk_rows" and asked[section][key] != applied[section][key]:
+            differing.append((f"{section}.{key}", applied[section][key]))
+    return differing
 
 
 def _paths_in(value: Any, path: KeyPath) -> Iterator[KeyPath]:
+    """A value's own path, and the path of everything that is nested in it."""
     yield path
-    if isinstance(value, dict | list):
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+    if isinstance(value, dict):
+        for key, item in value.items():
             yield from _paths_in(item, (*path, key))
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _paths_in(item, (*path, index))
 
 
 def _is_filler(key: str, value: Any) -> bool:
-    """A section with every key commented out, or an `x-` key that only holds anchors."""
+    """Whether to ignore a top-level key: a section with every key commented out, or an `x-` key for anchors."""
     empty_section = key in Config.model_fields and key not in (*_DESCRIPTIONS, "seed") and value == ""
     return empty_section or key.startswith("x-")
 
 
 def _parsed(overrides: Mapping[str, Any] | Iterable[str]) -> Iterator[tuple[KeyPath, Any, str]]:
+    """Each override's key path, its value, and the label that messages give it."""
     if isinstance(overrides, Mapping):
-        yield from ((tuple(key.split(".")), value, "overrides") for key, value in overrides.items())
+        for key, value in overrides.items():
+            yield tuple(key.split(".")), value, "overrides"
         return
-    for text in [overrides] if isinstance(overrides, str) else overrides:
+    texts = [overrides] if isinstance(overrides, str) else overrides
+    for text in texts:
         key, equals, value = text.partition("=")
         label = f"--set {text[:80]}"
-        if not equals or value.strip()[:1] in ("", "#") or not all(key.strip().split(".")):
-            raise ConfigError(f"{label}: expected KEY=VALUE, such as coincide.window_ns=3")
         path = tuple(key.strip().split("."))
+        lacks_value = value.strip()[:1] in ("", "#")
+        if not equals or lacks_value or not all(path):
+            raise ConfigError(f"{label}: expected KEY=VALUE, such as coincide.window_ns=3")
         if len(path) > MOST_DEPTH:
             raise ConfigError(f"{label}: nested more than {MOST_DEPTH} levels deep; no key is")
         yield path, Document(label, numbered=False).parse(value, path), label
 
 
+def _without(data: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return {key: value for key, value in data.items() if key not in keys}
+
+
 def _merged(base: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """Merge two nested mappings key by key. Where both have a value, `later` wins."""
     result = dict(base)
     for key, value in later.items():
-        both = isinstance(value, dict) and isinstance(result.get(key), dict)
-        result[key] = _merged(result[key], value) if both else value
+        both_are_mappings = isinstance(value, dict) and isinstance(result.get(key), dict)
+        result[key] = _merged(result[key], value) if both_are_mappings else value
     return result
 
 
 def _with_value(data: dict[str, Any], path: KeyPath, value: Any) -> dict[str, Any]:
+    """A copy of `data` with one value set. To change a part of a preset, its name is first expanded."""
     top = str(path[0])
     if top in _DESCRIPTIONS and len(path) == 1:
         return data | {top: value}
@@ -172,20 +238,27 @@ def _with_value(data: dict[str, Any], path: KeyPath, value: Any) -> dict[str, An
 
 
 def _validated(data: dict[str, Any], places: dict[KeyPath, str]) -> Config:
-    """An unknown key is reported first, then an empty value, then the most specific of the other faults."""
+    """Check plain data as a `Config`, and raise `ConfigError` for one fault if there are any.
+
+    An unknown key is reported first, then an empty value, then the most specific of the other faults.
+    """
     try:
         config = Config.model_validate(data)
     except ValidationError as error:
-        first = min(error.errors(), key=lambda problem: (problem["type"] != "extra_forbidden", _is_other_form(problem)))
-        if first["type"] != "extra_forbidden":
+        first = min(error.errors(), key=lambda problem: (not _is_unknown_key(problem), _is_other_form(problem)))
+        if not _is_unknown_key(first):
             _refuse_empty(data, places)
         raise ConfigError(_explained(first, places)) from None
     _refuse_empty(data, places)
     return config
 
 
+def _is_unknown_key(problem: Any) -> bool:
+    return bool(problem["type"] == "extra_forbidden")
+
+
 def _is_other_form(problem: Any) -> bool:
-    """Whether this only says that a list is not one of the words that the key also takes."""
+    """Whether one of pydantic's problems only says that a list is none of the words that its key also takes."""
     return bool(problem["type"] == "literal_error" and isinstance(problem["input"], list))
 
 
@@ -203,15 +276,17 @@ def _empty_values(value: Any, path: KeyPath) -> Iterator[KeyPath]:
 
 
 def _place(path: KeyPath, places: dict[KeyPath, str]) -> str:
+    """A message's opening, such as "scan.yaml, line 3: ", for a key or else for its nearest known parent."""
     known = [places[path[:depth]] for depth in range(len(path), 0, -1) if path[:depth] in places]
     return f"{known[0]}: " if known else ""
 
 
 def _explained(problem: Any, places: dict[KeyPath, str]) -> str:
+    """One of pydantic's problems as a message for users: the place, the key, the fault and the value."""
     # pydantic adds the names of a union's members to the path.
     path = tuple(part for part in problem["loc"] if isinstance(part, int) or "[" not in part)
     place = _place(path, places)
-    if problem["type"] == "extra_forbidden":
+    if _is_unknown_key(problem):
         return f"{place}unknown key {dotted(path)}; the nearest valid key is {_nearest_key(path)}"
     message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] in ("model_type", "dict_type"):
@@ -225,13 +300,18 @@ def _explained(problem: Any, places: dict[KeyPath, str]) -> str:
 
 
 def _section_in(annotation: Any) -> type[BaseModel] | None:
+    """The first section's class in a field's type, at any depth, as in `tuple[Shape, ...] | None`."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_section_in, typing.get_args(annotation))), None)
+    for argument in typing.get_args(annotation):
+        section = _section_in(argument)
+        if section is not None:
+            return section
+    return None
 
 
 def _nearest_key(path: KeyPath) -> str:
-    """The key of that name in another section, or else the most alike in this one."""
+    """The valid key to suggest for an unknown one: the same name in another section, or the most alike in its own."""
     section: type[BaseModel] = Config
     for part in path[:-1]:
         if isinstance(part, str):

@@ -1,4 +1,8 @@
-"""Every config key, with its type and its default."""
+"""Every config key, with its type and its default. `docs/config.md` explains the keys.
+
+Each section is a pydantic model, and `Config`, at the end, holds them all. The private functions at the top tidy a
+value as the user wrote it, or check it.
+"""
 
 import itertools
 import math
@@ -51,6 +55,7 @@ WIDTH_KEYS: dict[Quantity, str] = {
     "energy": "energy_fwhm_percent",
     "position": "position_fwhm_mm",
 }
+#: GATE's policies for making doubles from a group of more than two singles.
 PolicyName = Literal[
     "killAll",
     "takeAllGoods",
@@ -75,32 +80,43 @@ def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() == "auto"
 
 
-def _auto(value: Any) -> Any:
+def _none_if_auto(value: Any) -> Any:
     return None if _is_auto(value) else value
 
 
-def _keep(value: Any) -> Any:
-    if isinstance(value, str) and value.strip().lower() not in ("all", "truth", "none"):
+def _branches_to_keep(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower()
+    if word not in ("all", "truth", "none"):
         raise ValueError("expected all, truth, none, or a list of branches")
-    return value.strip().lower() if isinstance(value, str) else value
+    return word
 
 
 def _word_or_path(value: Any) -> Any:
+    """Put one of the known words in lower case. Anything else is a path, and stays as it is."""
     word = str(value).strip().lower()
     return word if word in ("uniform", "self", "phantom", "none") else value
 
 
-def _trees(value: Any) -> Any:
-    names = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names) or value in ([], ()):
+def _as_list(value: Any) -> list[Any]:
+    """The items of a value that may be a list, one item, or None for no item."""
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [] if value is None else [value]
+
+
+def _tree_names(value: Any) -> Any:
+    names = _as_list(value)
+    all_text = all(isinstance(name, str) for name in names)
+    if not all_text or len(set(names)) < len(names) or value in ([], ()):
         raise ValueError("expected a tree's name, or a list of different names")
     return value
 
 
 def _quantities(value: Any) -> Any:
-    """In one order, so that equal lists make equal records."""
-    given = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    names = {str(name).strip().lower() for name in given}
+    """Check a list of quantities, and put it in a fixed order, so that equal lists make equal records."""
+    names = {str(name).strip().lower() for name in _as_list(value)}
     if not names <= set(WIDTH_KEYS):
         raise ValueError("expected a list of some of time, energy and position")
     return [name for name in WIDTH_KEYS if name in names]
@@ -111,12 +127,13 @@ def _regularization(value: Any) -> Any:
 
 
 def _frame_edges(edges_s: tuple[float, ...]) -> tuple[float, ...]:
-    if not 2 <= len(edges_s) <= MOST_FRAMES + 1 or any(a >= b for a, b in itertools.pairwise(edges_s)):
+    frames = len(edges_s) - 1
+    if not 1 <= frames <= MOST_FRAMES or any(start >= end for start, end in itertools.pairwise(edges_s)):
         raise ValueError(f"expected the rising edges of 1 to {MOST_FRAMES} frames, such as [0, 60, 120]")
     return edges_s
 
 
-def _frame(value: Any) -> Any:
+def _frame_name(value: Any) -> Any:
     return str(value).strip().lower().replace("centered", "centred").replace("gate ", "gate")
 
 
@@ -125,25 +142,31 @@ def _attenuation_unit(value: Any) -> Any:
     return "g/mL" if unit in ("g/ml", "g/cm3", "g/cm^3", "g/cc") else unit.replace("hu", "HU")
 
 
-def _column(value: Any) -> Any:
+def _column_name(value: Any) -> Any:
     return str(value) if isinstance(value, int) else value
 
 
 def _isotope(value: Any) -> Any:
+    """Look up an isotope's name. A mapping without `lines` changes some keys of the table's isotope of that name."""
     if isinstance(value, dict) and "lines" not in value:
         return tabulated(str(value.get("name"))).model_dump() | value
     return tabulated(value) if isinstance(value, str) else value
 
 
+def _policy(value: Any) -> Any:
+    return _POLICIES.get(str(value).strip().lower(), value)
+
+
 def _named(table: dict[str, Any], what: str) -> BeforeValidator:
-    """Let a name from `table` stand for the mapping that it holds."""
+    """A validator that lets a preset's name stand for the mapping that `table` holds for it."""
 
     def look_up(value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        if value.strip().lower() not in table:
+        name = value.strip().lower()
+        if name not in table:
             raise ValueError(f"unknown {what}; use {', '.join(table)}, or a mapping that defines one")
-        return table[value.strip().lower()]
+        return table[name]
 
     return BeforeValidator(look_up)
 
@@ -151,40 +174,47 @@ def _named(table: dict[str, Any], what: str) -> BeforeValidator:
 IsotopeSetting = Annotated[Isotope, BeforeValidator(_isotope)]
 ScannerSetting = Annotated[Scanner, _named(SCANNERS, "scanner")]
 PhantomSetting = Annotated[Phantom, _named(PHANTOMS, "phantom")]
-Auto = BeforeValidator(_auto)  # "auto" is stored as None
+Auto = BeforeValidator(_none_if_auto)  # "auto" is stored as None
 Walk = Annotated[Number, Field(ge=-1e5, le=1e5)]
 TimeWidth = Annotated[Positive, Field(le=1e6)]
 Method = Annotated[MethodName, Word]
-Policy = Annotated[PolicyName, BeforeValidator(lambda value: _POLICIES.get(str(value).strip().lower(), value))]
+Policy = Annotated[PolicyName, BeforeValidator(_policy)]
 
 
 class Units(Section):
+    """The units of the input's columns, where the user states them."""
+
     time: Annotated[Literal["s", "ms", "us", "ns", "ps"] | None, Word] = None
     energy: Annotated[Literal["mev", "kev", "ev"] | None, Word] = None
     position: Annotated[Literal["m", "cm", "mm"] | None, Word] = None
 
 
 class Input(Section):
+    """The `input` section: how the files of singles are read and combined."""
+
     combine: Annotated[Literal["separate", "sequence", "interleave"], Word] = "separate"
     chunk_rows: Count = 1_000_000
-    keep: Annotated[Literal["all", "truth", "none"] | tuple[str, ...], BeforeValidator(_keep)] = "all"
-    tree: Annotated[tuple[str, ...] | str | None, BeforeValidator(_trees)] = None
+    keep: Annotated[Literal["all", "truth", "none"] | tuple[str, ...], BeforeValidator(_branches_to_keep)] = "all"
+    tree: Annotated[tuple[str, ...] | str | None, BeforeValidator(_tree_names)] = None
     axis: Annotated[Literal["x", "y", "z"], Word] = "z"
     centre_mm: Point = (0.0, 0.0, 0.0)  # the scanner's, once `axis` has been made z
-    columns: dict[str, Annotated[str, BeforeValidator(_column)]] = Field(default_factory=dict)
+    columns: dict[str, Annotated[str, BeforeValidator(_column_name)]] = Field(default_factory=dict)
     units: Units = Units()
     channels: str | None = None
     calibration: str | None = None
 
     @property
     def trees(self) -> tuple[str, ...]:
-        return (self.tree,) if isinstance(self.tree, str) else self.tree or ()
+        """The names under `tree`, as a tuple. It is empty if none was given."""
+        if self.tree is None:
+            return ()
+        return (self.tree,) if isinstance(self.tree, str) else self.tree
 
 
 class Images(Section):
-    """How the user's images are read."""
+    """The `images` section: how the user's images are read."""
 
-    frame: Annotated[Literal["scanner", "lps", "centred", "gate9", "gate10"], BeforeValidator(_frame)] = "scanner"
+    frame: Annotated[Literal["scanner", "lps", "centred", "gate9", "gate10"], BeforeValidator(_frame_name)] = "scanner"
     centre_mm: Point | None = None
     voxel_mm: Annotated[tuple[Length, Length, Length], BeforeValidator(thrice)] | None = None
     attenuation_unit: Annotated[
@@ -195,11 +225,13 @@ class Images(Section):
 
 
 class Output(Section):
+    """The `output` section: how ROOT files are written."""
+
     compression: Annotated[Literal["zstd", "zlib", "none"], Word] = "zstd"
 
 
 class Automatic(Section):
-    """The keys in AUTOMATIC may be `auto`, which is the same as leaving them out: the data then decide."""
+    """A section whose keys in `AUTOMATIC` may be `auto`. That is the same as leaving them out: the data decide."""
 
     AUTOMATIC: ClassVar[tuple[str, ...]] = ()
 
@@ -212,11 +244,12 @@ class Automatic(Section):
 
     @property
     def open_keys(self) -> list[str]:
+        """The automatic keys that the user has not set, and that are thus left to the data."""
         return [key for key in self.AUTOMATIC if key not in self.model_fields_set]
 
 
 class Fov(Automatic):
-    """A centred cylinder. It holds the paper's sizes until a scanner or the data give others."""
+    """The field of view, a centred cylinder. It has the paper's sizes until a scanner or the data give others."""
 
     AUTOMATIC = ("radius_mm", "length_mm")
 
@@ -228,6 +261,8 @@ class Fov(Automatic):
 
 
 class Resolution(Section):
+    """The `resolution` section: the widths that the blur applies and that later steps assume, for one single."""
+
     time_fwhm_ps: Annotated[NonNegative, Field(le=1e6)] = 500.0
     energy_fwhm_percent: Annotated[NonNegative, Field(le=100)] = 12.0
     position_fwhm_mm: PerAxis = (3.0, 3.0, 3.0)
@@ -237,12 +272,16 @@ class Resolution(Section):
 
     @property
     def typical_time_fwhm_ps(self) -> float:
-        """The one figure that the paper's method and list-mode headers use: the modules' RMS."""
-        widths = self.module_time_fwhm_ps or (self.time_fwhm_ps,)
-        return math.sqrt(sum(width**2 for width in widths) / len(widths))
+        """One time resolution for the whole scanner: the RMS of the modules', or else `time_fwhm_ps`.
+
+        The paper's method and list-mode headers use it.
+        """
+        widths_ps = self.module_time_fwhm_ps or (self.time_fwhm_ps,)
+        return math.sqrt(sum(width_ps**2 for width_ps in widths_ps) / len(widths_ps))
 
     @property
     def time_sigma_ps(self) -> float:
+        """The standard deviation of one single's time, from `typical_time_fwhm_ps`."""
         return self.typical_time_fwhm_ps / FWHM_PER_SIGMA
 
     @property
@@ -252,13 +291,16 @@ class Resolution(Section):
         return [name for name, width in zip(WIDTH_KEYS, widths, strict=True) if width]
 
     def without(self, quantities: Collection[Quantity]) -> "Resolution":
-        """The same, but exact in these quantities."""
+        """A copy of this resolution whose widths are zero for these quantities."""
         exact: dict[Quantity, dict[str, Any]] = {
             "time": {"time_fwhm_ps": 0.0, "module_time_fwhm_ps": None},
             "energy": {"energy_fwhm_percent": 0.0},
             "position": {"position_fwhm_mm": (0.0, 0.0, 0.0)},
         }
-        return self.model_copy(update={key: value for name in quantities for key, value in exact[name].items()})
+        update: dict[str, Any] = {}
+        for name in quantities:
+            update |= exact[name]
+        return self.model_copy(update=update)
 
     def __str__(self) -> str:
         position = "/".join(f"{width:g}" for width in dict.fromkeys(self.position_fwhm_mm))
@@ -268,6 +310,8 @@ class Resolution(Section):
 
 
 class Blur(Section):
+    """The `blur` section: what the blur leaves alone, and what it adds to the times beside the resolution."""
+
     #: What the input has blurred already. `resolution` describes these, and the blur leaves them as they are.
     already: Annotated[tuple[Quantity, ...], BeforeValidator(_quantities)] = ()
     time_walk_ps: Walk = 0.0
@@ -275,6 +319,8 @@ class Blur(Section):
 
 
 class Coincide(Section):
+    """The `coincide` section: how singles are grouped into doubles and triples, prompt and delayed."""
+
     group_by: Annotated[Literal["window", "event"], Word] = "window"
     window_ns: Annotated[Positive, Field(le=1e6)] = 3.0
     event_span_ns: Positive = 1000.0
@@ -300,14 +346,18 @@ class Coincide(Section):
 
     @property
     def offset_ns(self) -> float:
+        """The delayed windows' offset: `delayed_offset_ns`, or by default the longer of 100 ns and 8 windows."""
         return self.delayed_offset_ns or max(100.0, 8 * self.window_ns)
 
     @property
     def has_delayed(self) -> bool:
+        """Whether delayed events are made, from which the randoms are estimated."""
         return self.group_by == "window" and self.delayed_windows > 0
 
 
 class Assign(Section):
+    """The `assign` section: the method that chooses each triple's LOR, and the cuts that reject a triple."""
+
     method: Method = "mle"
     min_time_log_probability: Number | None = None
     max_time_residual_sigma: Positive | None = None
@@ -338,21 +388,28 @@ class Assign(Section):
 
     @property
     def idle_keys(self) -> list[str]:
-        """The keys that are set, but belong to another method."""
-        owners = {
+        """The keys that differ from their defaults but have no effect, since they belong to another method."""
+        keys_by_method = {
             "physical": ("annihilation_delay_ps", "time_walk_ps", "positron_range", "non_collinearity"),
             "mle": ("energy_weight", "time_weight"),
         }
-        others = [key for owner, keys in owners.items() if not self.method.startswith(owner) for key in keys]
-        return [key for key in others if getattr(self, key) != Assign.model_fields[key].default]
+        idle = []
+        for method, keys in keys_by_method.items():
+            if not self.method.startswith(method):
+                idle += [key for key in keys if getattr(self, key) != Assign.model_fields[key].default]
+        return idle
 
     @property
     def weights(self) -> tuple[float, float]:
-        """Those of the energy term and the time term, under this method."""
-        return self.energy_weight * (self.method != "mle-time"), self.time_weight * (self.method != "mle-energy")
+        """The weights of the energy term and of the time term. `mle-time` and `mle-energy` each zero the other term."""
+        energy_weight = 0.0 if self.method == "mle-time" else self.energy_weight
+        time_weight = 0.0 if self.method == "mle-energy" else self.time_weight
+        return energy_weight, time_weight
 
 
 class Evaluate(Section):
+    """The `evaluate` section: when a chosen LOR counts as right, and which decays are the pure emitter's."""
+
     source_mm: Point | None = None
     radius_mm: Length = 10.0
     pure_source_ids: tuple[Whole, ...] | None = None
@@ -360,6 +417,8 @@ class Evaluate(Section):
 
 
 class Simulate(Section):
+    """The `simulate` section: the length, the activities and the energy window of a simulated scan."""
+
     seconds: Annotated[Positive, Field(le=3e4)] = 10.0
     source_mm: Point = (0.0, 0.0, 0.0)
     activity_bq: Positive = 16818.0
@@ -371,6 +430,8 @@ class Simulate(Section):
 
 
 class Reconstruct(Automatic):
+    """The `reconstruct` section: the voxels, the solver and the corrections of the images. `unmix` reads it too."""
+
     AUTOMATIC = ("iterations", "subsets")
 
     voxel_mm: Annotated[Length, Field(le=1000)] = 2.0
@@ -396,21 +457,25 @@ class Reconstruct(Automatic):
 
 
 class Positronium(Section):
+    """The `lifetime` section: what the fit of the positrons' lifetimes holds fixed, and which triples it takes."""
+
     regions: str | None = None
-    para_ps: Annotated[Positive, Field(le=1000)] = 125.0
-    direct_ps: Annotated[Positive, Field(le=1000)] = 400.0
-    para_to_direct: Annotated[NonNegative, Field(le=1000)] = 1 / 6
-    window_ns: Annotated[Positive, Field(ge=15, le=500)] = 25.0
+    para_ps: Annotated[Positive, Field(le=1000)] = 125.0  # the lifetime of para-positronium
+    direct_ps: Annotated[Positive, Field(le=1000)] = 400.0  # the lifetime of positrons that annihilate directly
+    para_to_direct: Annotated[NonNegative, Field(le=1000)] = 1 / 6  # the ratio of those two's shares
+    window_ns: Annotated[Positive, Field(ge=15, le=500)] = 25.0  # delays are taken this far either side of zero
     gamma_energy_window_kev: Annotated[EnergyWindow | None, Auto] = None
 
 
-Some = Field(min_length=1, max_length=1000)
+_NOT_EMPTY = Field(min_length=1, max_length=1000)
 
 
 class Study(Section):
+    """The `study` section: the inputs of the paper's studies, and the values that they sweep."""
+
     inputs: tuple[str, ...] = ()
     isotopes: tuple[IsotopeSetting, ...] = ()
-    methods: Annotated[tuple[Annotated[Literal[MethodName, "physical-self"], Word], ...], Some] = (
+    methods: Annotated[tuple[Annotated[Literal[MethodName, "physical-self"], Word], ...], _NOT_EMPTY] = (
         "benchmark",
         "mle",
         "mle-energy",
@@ -418,11 +483,11 @@ class Study(Section):
         "physical",
     )
     seeds: Annotated[Count, Field(le=1000)] = 10
-    time_fwhm_ps: Annotated[tuple[TimeWidth, ...], Some] = (100, 200, 500, 1000)
-    energy_fwhm_percent: Annotated[tuple[Annotated[Positive, Field(le=100)], ...], Some] = (12, 18)
-    position_fwhm_mm: Annotated[tuple[Length, ...], Some] = (4, 3)
-    positions_mm: Annotated[tuple[Point, ...], Some] = tuple((x, 0, z) for x in (0, 50, 100) for z in (0, 40))
-    time_weights: Annotated[tuple[NonNegative, ...], Some] = (0, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
+    time_fwhm_ps: Annotated[tuple[TimeWidth, ...], _NOT_EMPTY] = (100, 200, 500, 1000)
+    energy_fwhm_percent: Annotated[tuple[Annotated[Positive, Field(le=100)], ...], _NOT_EMPTY] = (12, 18)
+    position_fwhm_mm: Annotated[tuple[Length, ...], _NOT_EMPTY] = (4, 3)
+    positions_mm: Annotated[tuple[Point, ...], _NOT_EMPTY] = tuple((x, 0, z) for x in (0, 50, 100) for z in (0, 40))
+    time_weights: Annotated[tuple[NonNegative, ...], _NOT_EMPTY] = (0, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
     bootstrap: Annotated[Whole, Field(le=1000)] = 100
     unmix: bool = True
     unmix_bootstrap: Annotated[Whole, Field(le=1000)] = 15
@@ -463,7 +528,7 @@ class Config(Automatic):
     @field_validator("isotope", "pure_isotope", mode="wrap")
     @classmethod
     def _among_tracers(cls, value: Any, parse: Any, info: ValidationInfo) -> Any:
-        """Where one of the two is left out, `tracers` gives it."""
+        """Check `isotope` or `pure_isotope` against `tracers`, which also supplies one that is left out."""
         given = None if value is None else parse(value)
         return in_role(str(info.field_name), given, info.data.get("tracers", ()), info.data.get("isotope"))
 
@@ -482,28 +547,35 @@ class Config(Automatic):
 
     @property
     def emitter_names(self) -> str:
-        return " and ".join(one.name for one in self.emitters or [self.need_isotope()])
+        """The gamma emitters' names for a message, such as "Sc-44 and I-124". Without any, it is the `isotope`'s."""
+        emitters = self.emitters or (self.need_isotope(),)
+        return " and ".join(emitter.name for emitter in emitters)
 
     def need_emitters(self) -> tuple[Isotope, ...]:
+        """The `emitters`, for a step that needs at least one. Raises `ConfigError` if there is none."""
         self.need_gamma_emitter()
         return self.emitters
 
     def need_one_emitter(self, step: str, cure: str = "give `isotope` in its place") -> None:
+        """Raise `ConfigError` if there are several gamma emitters. The message names the `step` and the `cure`."""
         if len(self.emitters) > 1:
             raise ConfigError(f"{step} is for one gamma emitter, but `tracers` has {self.emitter_names}; {cure}")
 
     def need_isotope(self) -> Isotope:
+        """The `isotope`, for a step that needs it. Raises `ConfigError` if it is not set."""
         if self.isotope is None:
             raise ConfigError("this step needs the isotope; add `isotope: Na-22` or pass --set isotope=Na-22")
         return self.isotope
 
     def need_gamma_emitter(self) -> Isotope:
+        """The `isotope`, for a step that needs its prompt gamma. Raises `ConfigError` if it is unset or has none."""
         isotope = self.need_isotope()
         if not isotope.lines:
             raise ConfigError(f"isotope: {isotope.name} has no prompt gamma; name the tracer that gives triples")
         return isotope
 
     def need_scanner(self, purpose: str) -> Scanner:
+        """The `scanner`, for a step that needs it. Raises `ConfigError`, naming the `purpose`, if it is not set."""
         if self.scanner is None:
             raise ConfigError(
                 f"{purpose} needs the scanner; `mplor init --from` works it out, or name a preset, as in "
