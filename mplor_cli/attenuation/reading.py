@@ -19,25 +19,27 @@ _SMALLEST_MAP_MM = 3.0
 
 
 def _check_size(volume: Volume, path: str) -> None:
+    """Refuse a map that is so small that its header must be in metres."""
     size_mm = np.linalg.norm(volume.affine[:3, :3], axis=0) * volume.values.shape
     if size_mm.max() < _SMALLEST_MAP_MM:
+        sides = " x ".join(f"{side_mm:.2g}" for side_mm in size_mm)
         raise InputError(
-            f"{path}: by its header it is only {' x '.join(f'{one:.2g}' for one in size_mm)} mm in size, so the header "
+            f"{path}: by its header it is only {sides} mm in size, so the header "
             "is probably in metres; write it in mm, or give images.voxel_mm and images.centre_mm"
         )
 
 
 def read_map(path: str, settings: Images, bore: ScannerBore) -> Volume:
-    """The object's attenuation relative to water. It is zero in air, and beyond the bore."""
+    """Read, clean and check a map. Returns the attenuation relative to water, with zero in air and beyond the bore."""
     volume = read_image(Path(path), settings)
     _check_size(volume, path)
     if settings.materials:
         database = Path(settings.material_database) if settings.material_database else None
-        whole = volume._replace(values=density_from_labels(volume.values, path, Path(settings.materials), database))
+        uncleaned = volume._replace(values=density_from_labels(volume.values, path, Path(settings.materials), database))
     else:
-        whole = density_of(volume, settings.attenuation_unit)
-    density = without_noise(bore.cleared(whole))
-    if not density.any() and without_noise(whole.values).any():
+        uncleaned = density_of(volume, settings.attenuation_unit)
+    density = without_noise(bore.cleared(uncleaned))
+    if not density.any() and without_noise(uncleaned.values).any():
         raise InputError(
             f"{path}: its matter lies far outside the FOV, beyond the bore; its header must give the scanner's x, y, z "
             "in mm, or else set images.frame: centred, or images.centre_mm"
@@ -46,7 +48,8 @@ def read_map(path: str, settings: Images, bore: ScannerBore) -> Volume:
         check_unit(volume, density, settings.attenuation_unit, bore, path)
     elif density.max() <= AIR_DENSITY:
         raise InputError(f"{path}: by {settings.materials} it holds only air; check that table's ranges")
-    if (share := bore.share_beyond(whole)) > _MOST_BEYOND_SHARE:
+    share = bore.share_beyond(uncleaned)
+    if share > _MOST_BEYOND_SHARE:
         warn(
             f"{path}: {share:.0%} of its object lies beyond the bore, which ends at {bore.radius_mm:g} mm, and is left "
             "out; check `scanner`, and the map's size and place: images.voxel_mm, images.centre_mm or images.frame"

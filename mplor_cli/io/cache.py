@@ -19,38 +19,47 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.jit import cache_folder
 
 Value = TypeVar("Value")
+#: The cache's subfolder for results.
 _RESULTS = "results"
+#: The cache's subfolder for the loops that numba has compiled.
 _KERNELS = "kernels"
 #: The name of a result's file, and of the folder with one module's compiled loops.
 _DIGEST = re.compile(r"[0-9a-f]{16}")
 #: Starts the name of a result while it is written. A job that is killed leaves it behind.
 _PARTIAL = ".mplor-partial-"
-# about ten scans
-_LIMIT = "MPLOR_CACHE_GB"
-_USUAL_GB = 2.0
+#: The environment variable that sets the cache's size.
+_LIMIT_VARIABLE = "MPLOR_CACHE_GB"
+#: The cache's size by default, which holds about ten scans.
+_DEFAULT_GB = 2.0
+#: A result's file starts with a CRC-32 of the pickle that follows.
+_CHECKSUM_BYTES = 4
 
 
 def _limit_bytes() -> float:
-    text = os.environ.get(_LIMIT, "").strip()
+    """The most that the cache may hold, as the environment sets it."""
+    text = os.environ.get(_LIMIT_VARIABLE, "").strip()
     with contextlib.suppress(ValueError):
-        if (limit_gb := float(text or _USUAL_GB)) >= 0:
+        limit_gb = float(text) if text else _DEFAULT_GB
+        if limit_gb >= 0:
             return limit_gb * 1e9
-    raise ConfigError(f"{_LIMIT} is {text[:40]!r}; give the cache's size as a number of gigabytes, such as 2")
+    raise ConfigError(f"{_LIMIT_VARIABLE} is {text[:40]!r}; give the cache's size as a number of gigabytes, such as 2")
 
 
 def _checksum(content: bytes | memoryview) -> bytes:
-    return zlib.crc32(content).to_bytes(4)
+    return zlib.crc32(content).to_bytes(_CHECKSUM_BYTES)
 
 
 def _is_intact(stored: memoryview) -> bool:
     """Whether these bytes are a checksum, and then the pickle that it belongs to."""
-    return stored[4:5] == pickle.PROTO and stored[:4] == _checksum(stored[4:])
+    content = stored[_CHECKSUM_BYTES:]
+    return content[:1] == pickle.PROTO and stored[:_CHECKSUM_BYTES] == _checksum(content)
 
 
 def cached(compute: Callable[[], Value], module: str, *settings: object) -> Value:
-    """The value from an earlier run with the same settings and the same code behind `module`, or else a new one.
+    """Return the value from an earlier run with the same settings and the same code behind `module`, or compute it.
 
-    `settings` must hold everything else that it depends on. A cache that fails is passed over.
+    `settings` must hold everything else that the value depends on. A cache that fails is passed over. A value that
+    would take half the cache or more is not stored.
     """
     folder = cache_folder()
     limit_bytes = _limit_bytes()
@@ -60,9 +69,9 @@ def cached(compute: Callable[[], Value], module: str, *settings: object) -> Valu
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):
         stored = memoryview(path.read_bytes())
         if _is_intact(stored):
-            os.utime(path)
-            kept: Value = pickle.loads(stored[4:])
-            return kept
+            os.utime(path)  # marks it as just used
+            earlier_value: Value = pickle.loads(stored[_CHECKSUM_BYTES:])
+            return earlier_value
     value = compute()
     content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
     with contextlib.suppress(OSError):
@@ -74,6 +83,7 @@ def cached(compute: Callable[[], Value], module: str, *settings: object) -> Valu
 
 
 def _write(path: Path, content: bytes) -> None:
+    """Write a result under a temporary name and rename it, so that no other job reads half of it."""
     descriptor, name = tempfile.mkstemp(prefix=_PARTIAL, dir=path.parent)
     try:
         with open(descriptor, "wb") as file:
@@ -84,6 +94,8 @@ def _write(path: Path, content: bytes) -> None:
 
 
 class _Entry(NamedTuple):
+    """A result, or one module's compiled loops. Entries sort by the time of their last use."""
+
     used_ns: int
     size_bytes: int
     path: Path
@@ -95,7 +107,7 @@ def _compiled_loops(folder: Path) -> list[Path]:
 
 
 def _entries(folder: Path) -> Iterator[_Entry]:
-    """What is named like a result, or like a folder of compiled loops."""
+    """The cache's entries: whatever is named like a result, or like a folder of compiled loops."""
     for path in (*(folder / _RESULTS).glob("*"), *(folder / _KERNELS).glob("*")):
         if path.is_symlink() or not (_DIGEST.fullmatch(path.name) or path.name.startswith(_PARTIAL)):
             continue

@@ -1,4 +1,4 @@
-"""Images of regions, in which each voxel holds a whole-number label."""
+"""Read images of regions, in which each voxel holds a whole-number label."""
 
 from pathlib import Path
 
@@ -12,13 +12,17 @@ MOST_REGIONS = 255  # a region's number is one byte
 
 
 def read_labels(path: Path, settings: Images) -> tuple[list[str], Volume]:
-    """The labels as text, and an image of their places in that list, from 1. Label 0 is no region."""
+    """Read an image of labels. Returns the labels as text, in rising order, and an image of region numbers.
+
+    A voxel's number is its label's place in that list, from 1, as uint8. Label 0 is no region, and stays 0.
+    """
     volume = read_image(path, settings)
     values = np.unique(volume.values[volume.values != 0])
-    if (odd := values[(values != np.rint(values)) | (values < 0)]).size:
+    invalid = values[(values != np.rint(values)) | (values < 0)]
+    if invalid.size:
         raise InputError(
-            f"{path}: holds the value {odd[0]:g}, but labels are whole numbers from 0; if it was resampled, do that "
-            "again with nearest neighbours"
+            f"{path}: holds the value {invalid[0]:g}, but labels are whole numbers from 0; if it was resampled, do "
+            "that again with nearest neighbours"
         )
     if not 0 < len(values) <= MOST_REGIONS:
         raise InputError(f"{path}: holds {len(values):,} labels beside 0; give from 1 to {MOST_REGIONS}")

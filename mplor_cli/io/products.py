@@ -1,9 +1,10 @@
-"""Open the ROOT files that mplor wrote."""
+"""Open the files that mplor's own steps wrote, and complete the user's config from the record in each."""
 
 import json
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mplor_cli.base.errors import ConfigError, InputError, MplorError, listed, warn
 from mplor_cli.base.tables import COINCIDENCES, DOUBLES, REJECTED, SINGLES, TREES, TRIPLES, Piece, Table
@@ -14,41 +15,58 @@ from mplor_cli.setup.config.loader import inherited, overruled
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.scanners import Scanner
 
+
+class FileKind(NamedTuple):
+    """One kind of file of events that mplor writes."""
+
+    description: str  # what messages call it
+    trees: tuple[str, ...]  # the trees that it must have
+    sections: tuple[str, ...]  # the sections of the config that made it
+
+
+#: The most rows that are read at a time.
 CHUNK_ROWS = 32_768
-#: For each kind of file: what it is called, the trees that it must have, and the sections that made it.
+#: The kinds of file, by their record's `kind`.
 KINDS = {
-    "singles": ("singles, from `mplor blur` or `mplor simulate`", (SINGLES,), ("blur",)),
-    "coincidences": ("coincidences, from `mplor coincide`", (DOUBLES, TRIPLES), ("blur", "coincide")),
-    "listmode": (
+    "singles": FileKind("singles, from `mplor blur` or `mplor simulate`", (SINGLES,), ("blur",)),
+    "coincidences": FileKind("coincidences, from `mplor coincide`", (DOUBLES, TRIPLES), ("blur", "coincide")),
+    "listmode": FileKind(
         "list-mode triples, from `mplor assign` or `mplor run`",
         (COINCIDENCES, REJECTED),
         ("blur", "coincide", "assign"),
     ),
-    "doubles": ("list-mode doubles, from --doubles", (COINCIDENCES,), ("blur", "coincide")),
+    "doubles": FileKind("list-mode doubles, from --doubles", (COINCIDENCES,), ("blur", "coincide")),
 }
 
 
 def completed(given: Config, record: Record) -> Config:
-    """`given` with what a record adds: the sections that made its file, and defaults for shared keys."""
+    """Complete the user's config from a record: with the sections that made its file, and defaults for shared keys."""
     recorded = record.config
-    if record.kind in ("singles", "coincidences"):  # here only a resolution that was applied means anything
+    if record.kind in ("singles", "coincidences"):
+        # In these files a resolution means something only if it was applied.
         recorded = recorded | {"resolution": record.resolution_applied}
-        recorded |= {"tracers": []} if given.isotope else {}  # until the LORs are chosen, `isotope` alone means two
-    return inherited(given, recorded, KINDS[record.kind][2] if record.kind in KINDS else ())
+        if given.isotope:
+            # Until the LORs are chosen, `isotope` alone means two tracers, whatever list was recorded.
+            recorded["tracers"] = []
+    sections = KINDS[record.kind].sections if record.kind in KINDS else ()
+    return inherited(given, recorded, sections)
 
 
 def automatic_keys(given: Config, earlier: Record | None) -> list[str]:
-    """The FOV's keys that neither this step's user nor an earlier one's has set."""
+    """The keys of the config's `fov` that the user has set neither in this step nor in an earlier one."""
     return [key for key in given.fov.open_keys if earlier is None or key in earlier.automatic_fov]
 
 
 def _geometry_of(scanner: Scanner | None) -> dict[str, object] | None:
-    """A scanner without its material, which plays no part before the images."""
+    """A scanner's settings without its material, which plays no part before the images."""
     return scanner.model_dump(exclude={"material"}) if scanner else None
 
 
 def warn_about_changes(config: Config, record: Record, label: str) -> None:
-    """The config wins over the record, but a wrong -c file should not pass in silence."""
+    """Warn if the config's isotope or scanner differs from the one that a file was made for.
+
+    The config wins over the record, but a wrong -c file should not pass in silence.
+    """
     recorded = completed(Config(), record)
     has_isotope = recorded.simulate.tracers != "pure_isotope"
     if has_isotope and recorded.isotope and config.isotope and recorded.emitter_names != config.emitter_names:
@@ -64,9 +82,13 @@ def warn_about_changes(config: Config, record: Record, label: str) -> None:
 
 
 def warn_about_late_keys(given: Config, record: Record, label: str, settled: Sequence[str]) -> None:
-    """`settled` are the sections, or the dotted keys, that an earlier step has applied."""
+    """Warn of each override that comes too late, because an earlier step has applied another value.
+
+    `settled` names the sections, or the dotted keys, that the earlier steps have applied.
+    """
     sections = [name.partition(".")[0] for name in settled]
-    for key, value in overruled(given, inherited(Config(), record.config, sections), sections):
+    applied = inherited(Config(), record.config, sections)
+    for key, value in overruled(given, applied, sections):
         if key in settled or key.partition(".")[0] in settled:
             warn(
                 f"{label}: was made with {key}: {json.dumps(value)}, so the value that you set is ignored; "
@@ -76,9 +98,12 @@ def warn_about_late_keys(given: Config, record: Record, label: str, settled: Seq
 
 
 def check_record(record: Record, path: Path) -> None:
-    """A fault in the record must not surface later as one in the user's config."""
+    """Refuse a damaged record now, so that its fault does not surface later as one in the user's config."""
     try:
-        if record.kind not in KINDS or not {*KINDS[record.kind][2], "seed"} <= set(record.config):
+        if record.kind not in KINDS:
+            raise ValueError(record.kind)
+        needed_keys = {*KINDS[record.kind].sections, "seed"}
+        if not needed_keys.issubset(record.config):
             raise ValueError(record.kind)
         completed(Config(), record)
         for span in record.acquisitions:
@@ -89,52 +114,72 @@ def check_record(record: Record, path: Path) -> None:
 
 
 class Product(RootFile):
-    """A file of one of the given kinds. Trees and branches that it does not know are ignored."""
+    """An open ROOT file that mplor wrote, which must be of one of the given `KINDS`.
+
+    `info` is its record. Trees and branches that mplor does not know are ignored.
+    """
 
     def __init__(self, path: Path, *kinds: str) -> None:
         super().__init__(path)
         try:
-            record = self.record()
-            wanted = " or ".join(KINDS[kind][0] for kind in kinds)
-            if record is None or record.kind not in kinds:
-                found = KINDS[record.kind][0] if record and record.kind in KINDS else f"trees {listed(self.trees)}"
-                raise InputError(f"{path}: this step reads {wanted}, but the file holds {found}")
-            check_record(record, path)
-            self.info = record
-            if missing := [tree for tree in KINDS[record.kind][1] if tree not in self.trees]:
-                raise InputError(f"{path}: the tree {missing[0]} is missing; make the file again")
-            if sum(key.startswith("mplor;") for key in self._directory.keys(recursive=False)) > 1:
-                raise InputError(f"{path}: joined with hadd, so its counts are wrong; join files with `mplor merge`")
+            self.info = self._checked_record(kinds)
+            self._check_contents()
         except BaseException:
             self.close()
             raise
 
+    def _checked_record(self, kinds: Sequence[str]) -> Record:
+        """The file's record, which must be sound and of one of these kinds."""
+        record = self.record()
+        wanted = " or ".join(KINDS[kind].description for kind in kinds)
+        if record is None or record.kind not in kinds:
+            if record and record.kind in KINDS:
+                contents = KINDS[record.kind].description
+            else:
+                contents = f"trees {listed(self.trees)}"
+            raise InputError(f"{self.path}: this step reads {wanted}, but the file holds {contents}")
+        check_record(record, self.path)
+        return record
+
+    def _check_contents(self) -> None:
+        """Refuse a file that lacks a tree of its kind, or that has several records, as hadd leaves it."""
+        if missing := [tree for tree in KINDS[self.info.kind].trees if tree not in self.trees]:
+            raise InputError(f"{self.path}: the tree {missing[0]} is missing; make the file again")
+        record_count = sum(key.startswith(f"{RECORD_KEY};") for key in self._directory.keys(recursive=False))
+        if record_count > 1:
+            raise InputError(f"{self.path}: joined with hadd, so its counts are wrong; join files with `mplor merge`")
+
     def config(self, given: Config) -> Config:
-        """`given`, completed by what the file says about itself."""
+        """Complete the user's config from the file's record, and warn where the two disagree.
+
+        List-mode triples are refused if their LORs were chosen for other isotopes.
+        """
         config = completed(given, self.info)
         recorded = completed(Config(), self.info)
         if self.info.kind == "listmode" and config.emitter_names != recorded.emitter_names:
-            boundaries_kev(config.emitters, config.resolution)  # assigning again would not help those that it refuses
+            # This call refuses some sets of isotopes. It comes first, since assigning again would not help with those.
+            boundaries_kev(config.emitters, config.resolution)
             raise ConfigError(
                 f"{self.path}: its LORs were chosen for {recorded.emitter_names}, but the config's isotope is "
                 f"{config.emitter_names}; leave isotope and tracers out, or assign again"
             )
         warn_about_changes(config, self.info, str(self.path))
-        warn_about_late_keys(given, self.info, str(self.path), ("input", *KINDS[self.info.kind][2]))
+        warn_about_late_keys(given, self.info, str(self.path), ("input", *KINDS[self.info.kind].sections))
         return config
 
     def tables(self, tree: str, names: Sequence[str] | None = None, rows: int = CHUNK_ROWS) -> Iterator[Table]:
+        """Read a tree in tables of at most `rows` rows, with the columns `names`, or else all the numeric ones."""
         return self.tree(tree).chunks(min(rows, CHUNK_ROWS), names)
 
     def pieces(self, trees: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Piece]:
-        """Those of `trees` that the file has, one after another."""
+        """Read those of `trees` that the file has, one after another, in pieces of at most `rows` rows."""
         for tree in trees:
             if tree in self.trees:
                 yield from (Piece(tree, table) for table in self.tables(tree, rows=rows))
 
 
 def record_in(path: Path) -> Record | None:
-    """The record of an output in any format, if it has one that can be read."""
+    """Read the record of an output in any format. Returns None if it has none that can be read."""
     try:
         if sidecar_of(path).exists():
             return Record.from_json(sidecar_of(path).read_text(), path)
@@ -145,7 +190,7 @@ def record_in(path: Path) -> Record | None:
 
 
 def _listed_sizes(path: Path) -> dict[Path, int]:
-    """The size of each of an output's files, by the JSON file beside it."""
+    """The size in bytes of each of an output's files, as the JSON file beside it lists them."""
     sizes = json.loads(sidecar_of(path).read_text()).get("file_bytes", {})
     return {path.parent / name: size for name, size in sizes.items()}
 
@@ -161,9 +206,9 @@ def is_whole(path: Path) -> bool:
 
 
 def files_written_as(path: Path) -> list[Path]:
-    """The files of an output that its record shows to be mplor's.
+    """List the files of an output that its record shows to be mplor's own.
 
-    One that has changed its size since is not, and neither is a ROOT file to which something was added.
+    A file whose size has changed since is left out, and so is a ROOT file to which something was added.
     """
     if record_in(path) is None:
         return []

@@ -14,14 +14,18 @@ from mplor_cli.base.tables import Table
 from mplor_cli.io.baskets import Baskets, FlatBranch, basket_values, baskets_of, flat_dtype
 from mplor_cli.io.record import RECORD_KEY, Record
 
+#: The likely cause and the cure, with which the messages about a damaged file end.
 KILLED = "its job was probably killed, or the copy cut short; run or copy it again, or leave it out"
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+#: A file that lists more objects than this is taken to be damaged.
 _MOST_KEYS = 100_000
+#: A tree that claims more rows than this for each byte of its file is taken to be damaged.
+_MOST_ROWS_PER_BYTE = 10_000
 
 
 @contextmanager
 def damage_reported(path: Path) -> Iterator[None]:
-    """A damaged file can make a reader raise anything at all."""
+    """Report any foreign exception as damage to this file, since a damaged file can make a reader raise anything."""
     try:
         yield
     except MplorError:
@@ -32,7 +36,11 @@ def damage_reported(path: Path) -> Iterator[None]:
 
 
 class Tree:
-    """A TTree or an RNTuple. `left_out` names its branches of text, arrays and objects."""
+    """A TTree or an RNTuple in an open file.
+
+    `dtypes` has the type of each branch that holds one number a row. `left_out` names the others, of text, arrays and
+    objects, which cannot be read.
+    """
 
     def __init__(self, tree: Any, file: "RootFile") -> None:
         self._tree = tree
@@ -48,10 +56,11 @@ class Tree:
             kinds = {name: _plain_dtype(form.content(name)) for name in form.fields}
         self.dtypes = {name: kind.newbyteorder("=") for name, kind in kinds.items() if kind is not None}
         self.left_out = [name for name in kinds if name not in self.dtypes]
-        if not 0 <= self.rows <= 10_000 * file.size:
+        if not 0 <= self.rows <= _MOST_ROWS_PER_BYTE * file.size:
             raise ValueError(f"a tree claims {self.rows} rows")
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Table:
+        """Read the rows from `start` up to `stop` of the named branches."""
         if start == stop:
             return {name: np.empty(0, self.dtypes[name]) for name in names}
         with damage_reported(self._file.path):
@@ -66,26 +75,31 @@ class Tree:
         return self._readers[name].read(start, stop)
 
     def basket(self, name: str, index: int) -> np.ndarray:
+        """Read one basket of a branch through uproot, which only one thread may use at a time."""
         with self._file.lock:
             return basket_values(self._branches[name], index)
 
     def baskets(self) -> list[Baskets] | None:
-        """Those of every numeric branch. An RNTuple has none."""
+        """Where the baskets of every numeric branch are. Returns None for an RNTuple, which has no baskets."""
         with damage_reported(self._file.path):
             return [baskets_of(self._branches[name]) for name in self.dtypes] if self._is_ttree else None
 
     def chunks(self, rows: int, names: Sequence[str] | None = None) -> Iterator[Table]:
-        """The whole tree. An empty one gives one empty table."""
+        """Read the whole tree in tables of at most `rows` rows. An empty tree gives one empty table."""
         for start in range(0, max(self.rows, 1), rows):
             yield self.read(list(self.dtypes) if names is None else names, start, min(start + rows, self.rows))
 
 
 def _plain_dtype(form: Any) -> np.dtype | None:
+    """The type of an RNTuple's field that holds one number for each row, or None for any other field."""
     return np.dtype(form.primitive) if form.is_numpy and not form.inner_shape else None
 
 
 class RootFile:
-    """A local ROOT file that was closed properly."""
+    """An open local ROOT file. One that is cut short, or that its writer never closed, is refused.
+
+    `trees` lists the names of its trees.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -106,6 +120,7 @@ class RootFile:
             raise
 
     def _open(self) -> Any:
+        """Open the file with uproot, check that it is complete, and return its top directory."""
         # An open file, not a name: uproot would read a:b as a file and an object in it.
         file = uproot.ReadOnlyFile(self._handle, object_cache=None, array_cache=None, use_threads=False)
         if self.size < file.fEND:
@@ -115,7 +130,7 @@ class RootFile:
         return file.root_directory
 
     def _tree_names(self) -> list[str]:
-        """Without cycles: reading a name gives its highest."""
+        """The names of the file's trees, each once and without its cycle number. Reading a name gives its highest."""
         names: dict[str, None] = {}
         for count, (name, kind) in enumerate(self._directory.iterclassnames()):
             if count > _MOST_KEYS:
@@ -125,12 +140,14 @@ class RootFile:
         return list(names)
 
     def tree(self, name: str) -> Tree:
+        """The tree of this name. It is parsed only once."""
         with damage_reported(self.path):
             if name not in self._parsed:
                 self._parsed[name] = Tree(self._directory[name], self)
             return self._parsed[name]
 
     def record(self) -> Record | None:
+        """The file's mplor record, or None if it has none."""
         with damage_reported(self.path):
             if RECORD_KEY not in self._directory.keys(recursive=False, cycle=False):
                 return None
@@ -138,10 +155,11 @@ class RootFile:
 
     @property
     def names(self) -> list[str]:
-        """Those of all the objects at the top of the file."""
+        """The names of all the objects at the top of the file."""
         return list(self._directory.keys(recursive=False, cycle=False))
 
     def close(self) -> None:
+        """Close the file. Its trees can no longer be read."""
         self._parsed.clear()
         self._handle.close()
 
@@ -153,7 +171,7 @@ class RootFile:
 
 
 def open_input(path: Path) -> Any:
-    """A plain, non-empty file, opened for reading bytes."""
+    """Open an input for reading bytes. Anything but a plain, readable file with some content is refused."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: not a plain file; name the files themselves, as in 'folder/*.root'")

@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 
 @contextmanager
 def fullness_reported(scratch: Path) -> Iterator[None]:
-    """The scratch space may be on another disk than the output."""
+    """Turn a full disk into an error that names the scratch space, which may be on another disk than the output."""
     try:
         yield
     except OSError as error:
@@ -29,7 +29,10 @@ def fullness_reported(scratch: Path) -> Iterator[None]:
 
 
 class Spool(Generic[Item]):
-    """It holds no open file, so it can be handed to another process."""
+    """A sequence of objects, pickled into a scratch file. It can be read many times.
+
+    It holds no open file, so it can be handed to another process.
+    """
 
     def __init__(self, scratch: Path, items: Iterable[Item] = ()) -> None:
         with fullness_reported(scratch):
@@ -39,6 +42,7 @@ class Spool(Generic[Item]):
         self.extend(items)
 
     def extend(self, items: Iterable[Item]) -> None:
+        """Append items to the file."""
         with fullness_reported(self._path.parent), self._path.open("ab") as file:
             for item in items:
                 pickle.dump(item, file, protocol=pickle.HIGHEST_PROTOCOL)
@@ -49,9 +53,10 @@ class Spool(Generic[Item]):
                 yield pickle.load(file)
 
     def drain(self) -> Iterator[Item]:
-        """Read it for the last time."""
+        """Read the items for the last time, and then delete the file."""
         yield from self
         self.discard()
 
     def discard(self) -> None:
+        """Delete the file."""
         self._path.unlink()

@@ -1,4 +1,4 @@
-"""CASToR 3.1: a text header, packed events, and the scanner's look-up table."""
+"""Write list-mode data for CASToR 3.1: a text header, packed events, and the scanner's header and look-up table."""
 
 import math
 from collections.abc import Mapping
@@ -18,38 +18,49 @@ _EVENT = np.dtype([("time_ms", "<u4"), ("tof_ps", "<f4"), ("crystal1", "<u4"), (
 
 
 def _scanner_file(path: Path, config: Config, suffix: str) -> Path:
+    """The path of one of the scanner's files, which go into a folder beside the output."""
     return path.with_name(f"{path.stem}_castor") / "scanner" / (config.need_scanner("CASToR").name + suffix)
 
 
-def _lines(entries: dict[str, object]) -> str:
+def _header_text(entries: dict[str, object]) -> str:
     return "".join(f"{key}: {value}\n" for key, value in entries.items())
 
 
 class CastorWriter(CrystalWriter):
+    """Writes a .Cdh header, a .Cdf of events, and the scanner's .hscan and .lut."""
+
     suffix = ".Cdh"
     _event = _EVENT
-    _widest_ps = 0.0
-    _flags: tuple[str, ...] = ()
+    _widest_ps = 0.0  # the largest |t1 - t2| so far
+    _flags: tuple[str, ...] = ()  # the corrections that the events carry, as the header names them
 
     @classmethod
     def data_path(cls, path: Path) -> Path:
+        """The .Cdf file, which gets the events."""
         return path.with_suffix(".Cdf")
 
     @classmethod
     def companions(cls, path: Path, config: Config) -> list[Path]:
+        """The files beside the header. A name or a TOF resolution that CASToR cannot use is refused here."""
         if set(path.name) & set(" \t\n:#,"):
             raise ConfigError(f"{path}: CASToR cannot read a name with a space, colon, comma or #; choose another")
         if not config.resolution.typical_time_fwhm_ps:
             raise ConfigError(f"{path}: CASToR refuses a TOF resolution of 0; set resolution.time_fwhm_ps above it")
-        own = super().companions(path, config)
-        return [*own, cls.data_path(path), *(_scanner_file(path, config, suffix) for suffix in (".hscan", ".lut"))]
+        return [
+            *super().companions(path, config),
+            cls.data_path(path),
+            _scanner_file(path, config, ".hscan"),
+            _scanner_file(path, config, ".lut"),
+        ]
 
     def encode(self, table: Table) -> np.ndarray:
+        """The events as CASToR's records."""
         records = self.pair_records(table, self._event)
         self._widest_ps = max(self._widest_ps, float(np.abs(records["tof_ps"]).max(initial=0)))
         return records
 
     def finish(self, record: Record) -> None:
+        """Write the header and the scanner's files, and finish the output."""
         path = self.target.path
         config = self.target.config
         staged = self.target.staged
@@ -67,12 +78,13 @@ class CastorWriter(CrystalWriter):
             "List TOF measurement range (ps)": max(2 * math.ceil(self._widest_ps), tof_range_ps(config)),
             **{f"{flag} correction flag": 1 for flag in self._flags},
         }
-        staged[path].write_text(_lines(header))
-        staged[_scanner_file(path, config, ".hscan")].write_text(_lines(self._scanner_header()))
+        staged[path].write_text(_header_text(header))
+        staged[_scanner_file(path, config, ".hscan")].write_text(_header_text(self._scanner_header()))
         self.write_lut(_scanner_file(path, config, ".lut"))
         super().finish(record)
 
     def _scanner_header(self) -> dict[str, object]:
+        """The entries of the .hscan file: the crystals, and an image grid that covers the FOV."""
         scanner = self.crystals.scanner
         config = self.target.config
         voxel_mm = config.reconstruct.voxel_mm
@@ -95,8 +107,12 @@ class CastorWriter(CrystalWriter):
 
 
 class CorrectedCastorWriter(CastorWriter):
-    """The record's job must say at what `lor_depth_mm` in the crystals the LORs end."""
+    """Writes CASToR's format with each event's attenuation, scatter, randoms and normalisation.
 
+    The record's job must say at what `lor_depth_mm` in the crystals the LORs end.
+    """
+
+    # The corrections stand between the time and the other fields.
     _event = np.dtype([_EVENT.descr[0], *((name, "<f4") for name in CORRECTIONS), *_EVENT.descr[1:]])
     _flags = ("Attenuation", "Scatter", "Random", "Normalization")
 
@@ -105,18 +121,29 @@ class CorrectedCastorWriter(CastorWriter):
 
     @staticmethod
     def sensitivity_files(path: Path) -> list[Path]:
+        """The paths of the sensitivity image's header and values, for an output of this name."""
         return [path.with_name(f"{path.stem}_sensitivity{suffix}") for suffix in (".hdr", ".img")]
 
     @staticmethod
     def write_sensitivity(staged: Mapping[Path, Path], image: np.ndarray, grid: Grid, record: Record) -> None:
-        """As Interfile, with x fastest."""
+        """Write the (x, y, z) sensitivity image as Interfile, with x fastest.
+
+        `staged` gives the temporary file for each of the `sensitivity_files`, in their order.
+        """
         header_path, values_path = staged
-        header: dict[str, object] = {"!INTERFILE": "", "!imaging modality": "PET"}
-        header |= {"!name of data file": values_path.name, "!total number of images": image.shape[2]}
-        header |= {"imagedata byte order": "LITTLEENDIAN", "!number format": "short float"}
-        header |= {"!number of bytes per pixel": 4, "number of dimensions": 3}
+        header: dict[str, object] = {
+            "!INTERFILE": "",
+            "!imaging modality": "PET",
+            "!name of data file": values_path.name,
+            "!total number of images": image.shape[2],
+            "imagedata byte order": "LITTLEENDIAN",
+            "!number format": "short float",
+            "!number of bytes per pixel": 4,
+            "number of dimensions": 3,
+        }
         for axis, size in enumerate(image.shape, start=1):
-            header |= {f"!matrix size [{axis}]": size, f"scaling factor (mm/pixel) [{axis}]": grid.voxel_mm}
-        lines = (f"{key} := {value}\n" for key, value in (header | {"!END OF INTERFILE": ""}).items())
-        staged[header_path].write_text("".join(lines))
+            header[f"!matrix size [{axis}]"] = size
+            header[f"scaling factor (mm/pixel) [{axis}]"] = grid.voxel_mm
+        header["!END OF INTERFILE"] = ""
+        staged[header_path].write_text("".join(f"{key} := {value}\n" for key, value in header.items()))
         staged[values_path].write_bytes(image.astype("<f4").tobytes(order="F"))

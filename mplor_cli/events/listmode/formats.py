@@ -11,8 +11,10 @@ from mplor_cli.events.listmode.root import RootListMode
 from mplor_cli.events.listmode.stanford import StanfordWriter
 from mplor_cli.events.listmode.yrtpet import CorrectedYrtPetWriter, YrtPetWriter
 
+#: A format is the class of its writer.
 Format = type[Writer] | type[RootListMode]
 
+#: The formats, by the names that `--format` takes.
 FORMATS: dict[str, Format] = {
     "root": RootListMode,
     "npy": NpyWriter,
@@ -21,7 +23,7 @@ FORMATS: dict[str, Format] = {
     "yrt-pet": YrtPetWriter,
     "petsird": PetsirdWriter,
 }
-#: The formats that have room for corrections.
+#: The formats that have room for corrections, each with the writer that includes them.
 CORRECTED: dict[Format, type[CorrectedCastorWriter | CorrectedYrtPetWriter]] = {
     CastorWriter: CorrectedCastorWriter,
     YrtPetWriter: CorrectedYrtPetWriter,
@@ -29,7 +31,7 @@ CORRECTED: dict[Format, type[CorrectedCastorWriter | CorrectedYrtPetWriter]] = {
 
 
 def format_of(path: Path, name: str | None) -> Format:
-    """The format that `name` gives, as a name or a suffix, or else the one of the path's suffix."""
+    """Find the format that `name` gives, as a name or as a suffix. With no name, the path's suffix decides."""
     wanted = (name or path.suffix).lower().lstrip(".")
     for key, writer in FORMATS.items():
         if wanted in (key, key.replace("-", ""), writer.suffix.lower().lstrip(".")):

@@ -1,7 +1,7 @@
-"""PETSIRD 0.12, through the `petsird` package.
+"""Write list-mode data as PETSIRD 0.12, through the `petsird` package.
 
-Each event's LOR is a prompt event. A triple is also a triple event, since that type cannot say which
-of its photons are the pair.
+Each event's LOR is written as a prompt event. A triple is also written as a triple event, which alone would not do,
+since that type cannot say which of its photons are the pair.
 """
 
 import importlib.util
@@ -20,10 +20,13 @@ from mplor_cli.setup.config.schema import Config
 
 
 class PetsirdWriter(CrystalWriter):
+    """Writes a PETSIRD stream: its header, and a time block for each millisecond that has events."""
+
     suffix = ".petsird"
 
     @classmethod
     def companions(cls, path: Path, config: Config) -> list[Path]:
+        """The other files that the format writes. It is refused here if the `petsird` package is missing."""
         if importlib.util.find_spec("petsird") is None:
             raise MplorError(f"{path}: this format needs the petsird package; run pip install 'petsird>=0.12,<0.13'")
         return super().companions(path, config)
@@ -35,11 +38,11 @@ class PetsirdWriter(CrystalWriter):
         self._photons = 2 if target.record.kind == "doubles" else 3
         self._binning = Binning.of(self.crystals, target.config)
         self._stream = petsird.BinaryPETSIRDWriter(self.file)
-        self._stream.write_header(header_of(self.crystals, self._binning, target.config, self._photons == 3))
-        self._held: list[Table] = []
+        self._stream.write_header(header_of(self.crystals, self._binning, target.config, triples=self._photons == 3))
+        self._held: list[Table] = []  # the binned events of the latest millisecond
 
     def write(self, tree: str, table: Table) -> None:
-        """The last millisecond is held back, so that no time block is split between two tables."""
+        """Append a table's events. The last millisecond is held back, so that no time block is split in two."""
         if tree == COINCIDENCES and rows(table):
             self.events += rows(table)
             events = concat([*self._held, self._binned(table)])
@@ -48,6 +51,11 @@ class PetsirdWriter(CrystalWriter):
             self._write_blocks(take(events, done))
 
     def _binned(self, table: Table) -> Table:
+        """Turn events into PETSIRD's bins.
+
+        The columns are `time_ms`, the pair's detection bins `bins2` (n, 2) and its TOF bin `tof2` (n, 1). Triples also
+        have `bins3` (n, 3) and `tof3` (n, 2), for all three photons.
+        """
         photons = range(1, self._photons + 1)
         crystal = np.stack([self.crystal_ids(table, photon) for photon in photons], axis=1)
         bins = self._binning.detection_bins(crystal, per_photon(table, "energy", self._photons) * KEV_PER_MEV)
@@ -62,11 +70,17 @@ class PetsirdWriter(CrystalWriter):
         return events
 
     def _write_blocks(self, events: Table) -> None:
-        times_ms, firsts = np.unique(events["time_ms"], return_index=True)
-        spans = zip(times_ms.tolist(), firsts, [*firsts[1:], rows(events)], strict=False)
-        self._stream.write_time_blocks(_block(ms, take(events, slice(a, b))) for ms, a, b in spans)
+        """Write binned events, which are in time order, as one time block for each millisecond."""
+        times_ms, starts = np.unique(events["time_ms"], return_index=True)
+        stops = [*starts[1:], rows(events)]
+        blocks = (
+            _block(time_ms, take(events, slice(start, stop)))
+            for time_ms, start, stop in zip(times_ms.tolist(), starts, stops, strict=False)
+        )
+        self._stream.write_time_blocks(blocks)
 
     def finish(self, record: Record) -> None:
+        """Write the events that were held back, end the stream, and finish the output."""
         for events in self._held:
             self._write_blocks(events)
         self._stream.write_time_blocks([])
@@ -75,6 +89,7 @@ class PetsirdWriter(CrystalWriter):
 
 
 def _block(time_ms: int, events: Table) -> Any:
+    """Make the time block of one millisecond from its binned events."""
     import petsird
 
     pairs = zip(events["bins2"].tolist(), events["tof2"][:, 0].tolist(), strict=True)

@@ -1,4 +1,4 @@
-"""A PETSIRD file's scanner and bins."""
+"""Build a PETSIRD file's header: the scanner's geometry, and the bins of crystal, energy and TOF."""
 
 import math
 from dataclasses import dataclass
@@ -12,42 +12,50 @@ from mplor_cli.setup.config.schema import Config
 
 _ENERGY_EDGES_KEV = (0, 350, 425, 460, 485, 535, 560, 585, 650, 800, 1000, 1200, 1350, 1600, 6000)
 _TOF_BIN_MM = 1.0
+#: The TOF bins reach at least this many standard deviations of the TOF noise beyond half the scanner's width.
+_TOF_MARGIN_SIGMAS = 8
 
 
 @dataclass(frozen=True)
 class Binning:
+    """How PETSIRD numbers the crystals, as elements of modules, and the bins that stand for energies and TOF."""
+
     members: np.ndarray  # (modules, elements): the crystal ids
     places: np.ndarray  # for each crystal id, element + elements per module * module
-    tof_edges_mm: np.ndarray
+    tof_edges_mm: np.ndarray  # the bins' edges, in c (t1 - t2) / 2
 
     @classmethod
     def of(cls, crystals: Crystals, config: Config) -> Self:
-        """A look-up table is one module."""
+        """Choose the bins for a scanner. All the crystals of a look-up table count as one module."""
         scanner = crystals.scanner
         ids = np.arange(len(crystals.centre_mm))
         members = ids[None]
         if scanner.lut is None:
             by_axis = ids.reshape(scanner.module_rings, scanner.crystals[1], scanner.modules, scanner.crystals[0])
             members = by_axis.transpose(0, 2, 1, 3).reshape(scanner.module_rings * scanner.modules, -1)
-        noise_mm = 8 * tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
+        noise_mm = _TOF_MARGIN_SIGMAS * tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
         window_mm = LIGHT_MM_PER_PS / 2 * config.coincide.window_ns * PS_PER_NS
-        half = math.ceil(max(crystals.widest_mm / 2 + noise_mm, window_mm) / _TOF_BIN_MM)
-        return cls(members, np.argsort(members.ravel()), (np.arange(-half, half + 2) - 0.5) * _TOF_BIN_MM)
+        reach_mm = max(crystals.widest_mm / 2 + noise_mm, window_mm)
+        side_bins = math.ceil(reach_mm / _TOF_BIN_MM)  # on each side of the bin that is centred on zero
+        tof_edges_mm = (np.arange(-side_bins, side_bins + 2) - 0.5) * _TOF_BIN_MM
+        return cls(members, np.argsort(members.ravel()), tof_edges_mm)
 
     def detection_bins(self, crystal: np.ndarray, energy_kev: np.ndarray) -> np.ndarray:
-        energy = np.searchsorted(_ENERGY_EDGES_KEV[1:-1], energy_kev, "right")
-        return np.asarray(energy + (len(_ENERGY_EDGES_KEV) - 1) * self.places[crystal])
+        """Each hit's detection bin: one number for its crystal and its energy bin, with the energy fastest."""
+        energy_bin = np.searchsorted(_ENERGY_EDGES_KEV[1:-1], energy_kev, "right")
+        energy_bin_count = len(_ENERGY_EDGES_KEV) - 1
+        return np.asarray(energy_bin + energy_bin_count * self.places[crystal])
 
     def tof_bins(self, tof_mm: np.ndarray) -> np.ndarray:
-        """The outermost bins also take what lies beyond them."""
+        """The bin of each TOF value. The outermost bins also take what lies beyond them."""
         return np.asarray(np.searchsorted(self.tof_edges_mm[1:-1], tof_mm, "right"))
 
 
 def _frames(crystals: Crystals, ids: np.ndarray) -> np.ndarray:
-    """(n, 4, 4): from a crystal's own axes (deep, around, along z) to the scanner's."""
+    """The (n, 4, 4) transforms from these crystals' own axes (deep, around, along z) to the scanner's."""
     deep = crystals.outward[ids]
     around = np.cross([0, 0, 1], deep)
-    around[np.linalg.norm(around, axis=1) < 1e-6] = (0, 1, 0)
+    around[np.linalg.norm(around, axis=1) < 1e-6] = (0, 1, 0)  # for a crystal that points along z
     around /= np.linalg.norm(around, axis=1, keepdims=True)
     frames = np.tile(np.eye(4), (len(ids), 1, 1))
     frames[:, :3] = np.stack([deep, around, np.cross(deep, around), crystals.centre_mm[ids]], axis=2)
@@ -55,6 +63,7 @@ def _frames(crystals: Crystals, ids: np.ndarray) -> np.ndarray:
 
 
 def _geometry(crystals: Crystals, members: np.ndarray) -> Any:
+    """The scanner as PETSIRD describes it: one box repeated within a module, and that module repeated."""
     import petsird
 
     def rigid(frames: np.ndarray) -> list[Any]:
@@ -65,14 +74,17 @@ def _geometry(crystals: Crystals, members: np.ndarray) -> Any:
     corners = (np.array(signs) * (depth_mm, width_mm, height_mm) / 2).astype(np.float32)
     box = petsird.BoxSolidVolume(shape=petsird.BoxShape(corners=[petsird.Coordinate(c=c) for c in corners]))
     elements = petsird.ReplicatedBoxSolidVolume(object=box, transforms=rigid(_frames(crystals, members[0])))
-    first = _frames(crystals, members[:, 0])
+    # A module's transform takes the first module's first crystal to its own first crystal.
+    first_crystals = _frames(crystals, members[:, 0])
+    module_transforms = first_crystals @ np.linalg.inv(first_crystals[0])
     modules = petsird.ReplicatedDetectorModule(
-        object=petsird.DetectorModule(detecting_elements=elements), transforms=rigid(first @ np.linalg.inv(first[0]))
+        object=petsird.DetectorModule(detecting_elements=elements), transforms=rigid(module_transforms)
     )
     return petsird.ScannerGeometry(replicated_modules=[modules])
 
 
 def header_of(crystals: Crystals, binning: Binning, config: Config, triples: bool) -> Any:
+    """Build the `petsird.Header` for a file of triples, or else of doubles."""
     import petsird
 
     lone_pairs = not triples and config.coincide.multiples == "killAll"

@@ -1,4 +1,4 @@
-"""ROOT: every tree and every branch."""
+"""Write list-mode data as ROOT, the only format that keeps every tree and every branch."""
 
 from pathlib import Path
 
@@ -8,6 +8,8 @@ from mplor_cli.setup.config.schema import Config
 
 
 class RootListMode(RootWriter):
+    """A `RootWriter` that is made and used like the other formats' writers."""
+
     suffix = ".root"
 
     def __init__(self, target: Target) -> None:
@@ -15,4 +17,5 @@ class RootListMode(RootWriter):
 
     @classmethod
     def companions(cls, path: Path, config: Config) -> list[Path]:
+        """The other files that the format writes: none, since the record is inside the ROOT file."""
         return []

@@ -12,6 +12,7 @@ HEAD_BYTES = 4096
 
 
 def reader_of(path: Path, head: bytes) -> Callable[[Path], Stored] | None:
+    """The function that reads this image, or None for an unknown format. `head` is the file's first HEAD_BYTES."""
     if nifti.is_nifti(path) or nifti.is_pair(path):
         return nifti.read
     if path.suffix.lower() in (".mhd", ".mha"):
@@ -22,7 +23,7 @@ def reader_of(path: Path, head: bytes) -> Callable[[Path], Stored] | None:
 
 
 def data_file_of(path: Path) -> Path | None:
-    """The other file of an image whose header and values are apart."""
+    """The other file of an image whose header and values are apart. Returns None if there is none, or it is missing."""
     other = None
     with contextlib.suppress(OSError), path.open("rb") as file:
         if nifti.is_pair(path):

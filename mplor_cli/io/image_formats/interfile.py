@@ -10,9 +10,11 @@ import numpy as np
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.io.image_formats.stored import BLOCK_BYTES, Stored, centred, check_shape
 
+#: The keys that may give the number of slices, best first.
 _PLANES = ("matrix size [3]", "number of slices", "total number of images", "number of images", "number of projections")
 _SEPARATION = "centre-centre slice separation (pixels)"
 _THICKNESS = "slice thickness (pixels)"
+#: The keys that may give a factor on the stored numbers.
 _SLOPES = ("image scaling factor [1]", "data rescale slope", "NUD/rescale slope")
 #: Keys that GATE has no use for, and that show a writer who follows the standard.
 _STANDARD_KEYS = (_SEPARATION, "NUD/rescale slope", "quantification units", "conversion program")
@@ -25,13 +27,17 @@ def is_header(head: bytes) -> bool:
 
 
 class InterfileHeader(dict[str, str]):
-    """Interfile's keys, which ignore case, spaces and the mark !."""
+    """An Interfile header's values by key. Its methods ignore a key's case, spaces, underscores and the mark !."""
 
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
             lines = file.read(BLOCK_BYTES).decode(errors="replace").splitlines()
-        pairs = (line.partition(";")[0].partition(":=") for line in lines)
-        super().__init__({self._plain(key): value.strip(" \t{}") for key, _, value in pairs if value.strip()})
+        super().__init__()
+        for line in lines:
+            without_comment = line.partition(";")[0]
+            key, _, value = without_comment.partition(":=")
+            if value.strip():
+                self[self._plain(key)] = value.strip(" \t{}")
         self.path = path
 
     @staticmethod
@@ -39,13 +45,17 @@ class InterfileHeader(dict[str, str]):
         return re.sub(r"[\s!_\ufeff]", "", key).lower()
 
     def has(self, *keys: str) -> bool:
+        """Whether the header has any of these keys."""
         return any(self._plain(key) in self for key in keys)
 
     def first(self, *keys: str, default: str | None = None) -> str:
-        found = next((self[key] for key in map(self._plain, keys) if key in self), default)
-        if found is None:
+        """The value of the first of these keys that the header has. With none, and no default, it is refused."""
+        for key in map(self._plain, keys):
+            if key in self:
+                return self[key]
+        if default is None:
             raise InputError(f"{self.path}: its Interfile header has no `{keys[0]}`; add that line")
-        return found
+        return default
 
     def data_files(self) -> list[Path]:
         """The files that the header may mean, best first. If none exists, the one that is missing.
@@ -55,13 +65,14 @@ class InterfileHeader(dict[str, str]):
         """
         name = Path(self.first("name of data file", default=self.path.with_suffix(".i33").name))
         places = (self.path.parent / name, name, self.path.parent / name.name)
-        return [place for place in places if place.is_file()] or [places[0]]
+        existing = [place for place in places if place.is_file()]
+        return existing if existing else [places[0]]
 
 
 def read(path: Path) -> Stored:
     """Read an Interfile image. Its writers count offsets from different places, so it is centred."""
     header = InterfileHeader(path)
-    shape = [int(header.first(*keys)) for keys in (["matrix size [1]"], ["matrix size [2]"], _PLANES)]
+    shape = [int(header.first("matrix size [1]")), int(header.first("matrix size [2]")), int(header.first(*_PLANES))]
     check_shape(path, shape)
     pixel_mm = [float(header.first(f"scaling factor (mm/pixel) [{axis}]")) for axis in (1, 2)]
     slice_mm, doubt = _slice_mm(header, pixel_mm)
@@ -70,12 +81,28 @@ def read(path: Path) -> Stored:
     return Stored(values, centred(shape, [*pixel_mm, slice_mm]), size_doubt=doubt)
 
 
-def _numbers(header: InterfileHeader, shape: list[int]) -> np.ndarray:
+def _dtype(header: InterfileHeader) -> np.dtype:
+    """The type of the numbers in the data file."""
     number_format = header.first("number format").lower()
-    kind = "f" if "float" in number_format else "u" if "unsigned" in number_format else "i"
+    if "float" in number_format:
+        kind = "f"
+    elif "unsigned" in number_format:
+        kind = "u"
+    else:
+        kind = "i"
+    if "long" in number_format:
+        default_bytes = "8"
+    elif kind == "f":
+        default_bytes = "4"
+    else:
+        default_bytes = "2"
     order = "<" if "little" in header.first("imagedata byte order", default="bigendian").lower() else ">"
-    usual = "8" if "long" in number_format else "4" if kind == "f" else "2"
-    dtype = np.dtype(order + kind + header.first("number of bytes per pixel", default=usual))
+    return np.dtype(order + kind + header.first("number of bytes per pixel", default=default_bytes))
+
+
+def _numbers(header: InterfileHeader, shape: list[int]) -> np.ndarray:
+    """Read the numbers in the data file as (x, y, z) float32, before the slope and the intercept are applied."""
+    dtype = _dtype(header)
     offset = int(header.first("data offset in bytes", "data offset in bytes [1]", default="0"))
     data, *others = header.data_files()
     if not data.is_file() or data.stat().st_size - offset != math.prod(shape) * dtype.itemsize:
@@ -83,7 +110,8 @@ def _numbers(header: InterfileHeader, shape: list[int]) -> np.ndarray:
             f"{header.path}: its data file {data} is missing, or is not {shape} values of {dtype.itemsize} bytes; "
             "correct the header"
         )
-    if rivals := [other for other in others if not (data.samefile(other) or filecmp.cmp(data, other, shallow=False))]:
+    rivals = [other for other in others if not (data.samefile(other) or filecmp.cmp(data, other, shallow=False))]
+    if rivals:
         warn(
             f"{header.path}: its data file could be {data} or {rivals[0]}, which differ, and the first is used; give "
             "the full path in the header"
@@ -109,15 +137,15 @@ def _slice_mm(header: InterfileHeader, pixel_mm: list[float]) -> tuple[float, st
     if header.has("scaling factor (mm/pixel) [3]") or not header.has(_THICKNESS, _SEPARATION):
         return float(header.first("scaling factor (mm/pixel) [3]")), None
     width_mm = sum(pixel_mm) / 2
-    by_gate = float(header.first(_THICKNESS, _SEPARATION))
-    by_standard = float(header.first(_SEPARATION, _THICKNESS))
-    readings_mm = [by_gate, by_standard * width_mm]
-    if math.isclose(*readings_mm, rel_tol=1e-3):  # headers round their numbers
-        return by_gate, None
+    by_gate_mm = float(header.first(_THICKNESS, _SEPARATION))
+    by_standard_mm = float(header.first(_SEPARATION, _THICKNESS)) * width_mm
+    if math.isclose(by_gate_mm, by_standard_mm, rel_tol=1e-3):  # headers round their numbers
+        return by_gate_mm, None
+    slice_mm = by_gate_mm
     if header.has(*_STANDARD_KEYS):
-        readings_mm.sort(key=lambda size_mm: abs(math.log(size_mm / width_mm)))
-    return readings_mm[0], (
-        f"{header.path}: its slices are {by_gate:g} mm apart as GATE and CASToR read the header, but "
-        f"{by_standard * width_mm:g} mm by the Interfile standard, which counts in pixels; {readings_mm[0]:g} mm is "
-        f"used; state the size, as in images.voxel_mm: [{pixel_mm[0]:g}, {pixel_mm[1]:g}, {readings_mm[0]:g}]"
+        slice_mm = min(by_gate_mm, by_standard_mm, key=lambda size_mm: abs(math.log(size_mm / width_mm)))
+    return slice_mm, (
+        f"{header.path}: its slices are {by_gate_mm:g} mm apart as GATE and CASToR read the header, but "
+        f"{by_standard_mm:g} mm by the Interfile standard, which counts in pixels; {slice_mm:g} mm is "
+        f"used; state the size, as in images.voxel_mm: [{pixel_mm[0]:g}, {pixel_mm[1]:g}, {slice_mm:g}]"
     )

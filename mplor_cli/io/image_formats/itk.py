@@ -27,35 +27,47 @@ _MM_PER_UNIT = {
 
 
 class ItkHeader(dict[str, str]):
-    """The fields of a MetaImage or an NRRD, by their names in lower case and without spaces."""
+    """The header fields of a MetaImage or an NRRD, by their names in lower case and without spaces.
+
+    `data_file` is the file with the values, which may be the header's own.
+    """
 
     def __init__(self, path: Path) -> None:
         is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
+        field_pattern = r"([\w ]+): (.*)" if is_nrrd else r"\s*(\w+)\s*[=:](.*)"
         with path.open("rb") as file:
-            while "elementdatafile" not in self and (line := file.readline(BLOCK_BYTES).decode(errors="replace")):
-                if is_nrrd and not line.strip():
+            # A MetaImage's header ends with its ElementDataFile, and an NRRD's with a blank line.
+            while "elementdatafile" not in self:
+                line = file.readline(BLOCK_BYTES).decode(errors="replace")
+                if not line or (is_nrrd and not line.strip()):
                     break
-                if field := re.match(r"([\w ]+): (.*)" if is_nrrd else r"\s*(\w+)\s*[=:](.*)", line):
+                if field := re.match(field_pattern, line):
                     self[field[1].replace(" ", "").lower()] = field[2].strip()
-            self._end = file.tell()
+            self._header_end = file.tell()
         name = self.get("datafile" if is_nrrd else "elementdatafile", "local")
         self._is_apart = name.lower() != "local"
         self.data_file = path.parent / name if self._is_apart else path
 
     @contextmanager
     def data(self) -> Iterator[BinaryIO]:
-        """The file of values, open at their start."""
+        """Open the file of values, at the place where they start."""
         with self.data_file.open("rb") as file:
-            file.seek(max(int(self.get("headersize", 0)), 0) or (0 if self._is_apart else self._end))
+            stated_offset = int(self.get("headersize", 0))
+            if stated_offset > 0:
+                file.seek(stated_offset)
+            elif not self._is_apart:
+                file.seek(self._header_end)
             for _ in range(int(self.get("lineskip", 0))):
                 file.readline()
             yield file
 
 
 def read_metaimage(path: Path) -> Stored:
+    """Read a MetaImage. Compressed data must pass their checksum, and have the size that the header describes."""
     header = ItkHeader(path)
     inflated = None
-    if header.get("compresseddata", "").lower().startswith(("t", "1")) and header.data_file.is_file():
+    is_compressed = header.get("compresseddata", "").lower().startswith(("t", "1"))
+    if is_compressed and header.data_file.is_file():
         with header.data() as file:
             inflated = _inflated_bytes(file)
     values, affine = _through_itk(path, "MetaImageIO")
@@ -69,30 +81,37 @@ def read_metaimage(path: Path) -> Stored:
 
 def _inflated_bytes(file: BinaryIO) -> int:
     """The size of a zlib or gzip stream's content. It raises if the stream is cut or fails its checksum."""
-    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)
+    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)  # 32 accepts either header
     size = 0
     while not stream.eof:
         block = stream.unconsumed_tail or file.read(BLOCK_BYTES)
-        size += (more := len(stream.decompress(block, BLOCK_BYTES)))
-        if not (block or more or stream.eof):
+        new_bytes = len(stream.decompress(block, BLOCK_BYTES))
+        size += new_bytes
+        if not (block or new_bytes or stream.eof):
             raise EOFError("its compressed data end early")
     return size
 
 
 def read_nrrd(path: Path) -> Stored:
+    """Read an NRRD, with its affine in the header's own space and in mm."""
     header = ItkHeader(path)
     if header.get("encoding", "").lower() in ("gz", "gzip") and header.data_file.is_file():
         with header.data() as file:
             check_gzip(file)
     values, affine = _through_itk(path, "NrrdImageIO")
-    to_lps = _TO_LPS.get(re.sub(r"[-_ ]", "", header.get("space", "")).lower(), (1, 1, 1))
+    space = re.sub(r"[-_ ]", "", header.get("space", "")).lower()
+    to_lps = _TO_LPS.get(space, (1, 1, 1))
+    # ITK has applied these signs, so applying them again gives back the header's own.
     affine[:3] *= (np.array(to_lps) * _mm_per_unit(path, header))[:, None]
     return Stored(values.astype(np.float32), affine, to_lps=to_lps)
 
 
 def _mm_per_unit(path: Path, header: ItkHeader) -> np.ndarray:
-    """The size of an NRRD's unit of length along x, y and z."""
-    units = re.findall(r'"([^"]*)"', header.get("spaceunits") or header.get("units", ""))[:3] or ["mm"]
+    """The size in mm of an NRRD's unit of length along x, y and z. With no unit stated it is one value, 1."""
+    stated = header.get("spaceunits") or header.get("units", "")
+    units = re.findall(r'"([^"]*)"', stated)[:3]
+    if not units:
+        units = ["mm"]
     try:
         return np.array([_MM_PER_UNIT[unit.strip().lower().removesuffix("s")] for unit in units])
     except KeyError as error:
@@ -100,7 +119,7 @@ def _mm_per_unit(path: Path, header: ItkHeader) -> np.ndarray:
 
 
 def _through_itk(path: Path, image_io: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values as (x, y, z) in their own type, and the affine in ITK's frame."""
+    """Read an image with ITK: its values as (x, y, z) in their own type, and its affine in ITK's frame."""
     import SimpleITK
 
     reader = SimpleITK.ImageFileReader()
@@ -108,16 +127,18 @@ def _through_itk(path: Path, image_io: str) -> tuple[np.ndarray, np.ndarray]:
     reader.SetFileName(str(path))
     try:
         reader.ReadImageInformation()
-        check_shape(
-            path, (*reader.GetSize(), reader.GetNumberOfComponents()) if reader.GetDimension() > 2 else reader.GetSize()
-        )
+        shape = reader.GetSize()
+        if reader.GetDimension() > 2:
+            shape = (*shape, reader.GetNumberOfComponents())
+        check_shape(path, shape)
         image = reader.Execute()
     except RuntimeError as error:
         raise InputError(
             f"{path}: cannot be read; check its header, and that the data file which it names is there and whole"
         ) from error
     dimensions = image.GetDimension()
+    directions = np.reshape(image.GetDirection(), (dimensions, dimensions))
     affine = np.eye(4)
-    affine[:3, :3] = np.reshape(image.GetDirection(), (dimensions, dimensions))[:3, :3] * image.GetSpacing()[:3]
+    affine[:3, :3] = directions[:3, :3] * image.GetSpacing()[:3]
     affine[:3, 3] = image.GetOrigin()[:3]
     return SimpleITK.GetArrayFromImage(image).T.reshape(image.GetSize()[:3]), affine

@@ -17,15 +17,18 @@ RAS_TO_LPS = (-1, -1, 1)
 
 
 class Stored(NamedTuple):
+    """An image as its file stores it, before it is placed in the scanner."""
+
     values: np.ndarray  # (x, y, z) float32
-    affine: np.ndarray  # the header's own numbers, in mm
-    comments: Sequence[bytes] = ()
+    affine: np.ndarray  # (4, 4), with the header's own numbers, in mm
+    comments: Sequence[bytes] = ()  # a NIfTI header's comment extensions, where mplor keeps its record
     to_lps: tuple[int, int, int] = (1, 1, 1)  # the signs that ITK gives to the header's x, y and z
-    is_turned_by_gate9: bool = False
+    is_turned_by_gate9: bool = False  # whether GATE 9 applies this format's rotation, as it does a MetaImage's
     size_doubt: str | None = None  # a warning, if the header's voxel size can be read in two ways
 
 
 def check_shape(path: Path, shape: Sequence[int]) -> None:
+    """Refuse a shape that is not one 3-D volume of at most MOST_VOXELS. Further axes of length 1 are allowed."""
     if len(shape) < 3 or math.prod(shape[3:]) != 1 or not 0 < math.prod(shape) <= MOST_VOXELS:
         raise InputError(f"{path}: its shape is {tuple(shape)}; give one 3-D volume of at most {MOST_VOXELS:,} voxels")
 

@@ -1,1 +1,1 @@
-"""A report: its tables and figures as files, and one page that shows them."""
+"""Write a report: its tables and figures as files, and one HTML page that shows them."""

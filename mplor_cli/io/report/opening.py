@@ -1,4 +1,4 @@
-"""What a report opens with: each tracer's verdict, and every warning."""
+"""The box that a report's page opens with: each tracer's verdict, and every warning."""
 
 import html
 from collections.abc import Sequence
@@ -14,9 +14,11 @@ OPENING_STYLE = """
 
 
 class Verdict(NamedTuple):
+    """Whether one tracer's activities are sound or doubtful, and why."""
+
     tracer: str
-    doubts: Sequence[str]  # none if it is sound
-    scale: str  # what the singles say of it, in words
+    doubts: Sequence[str]  # empty if it is sound
+    scale: str  # what the singles say of its scale, in words
 
 
 def _verdict_html(verdict: Verdict) -> str:
@@ -25,20 +27,34 @@ def _verdict_html(verdict: Verdict) -> str:
 
 
 def _list_html(title: str, items: Sequence[str]) -> str:
-    return f"<p><b>{title}</b></p><ul>{''.join(f'<li>{html.escape(item)}</li>' for item in items)}</ul>" * bool(items)
+    """A list under a title, or nothing if it has no items."""
+    if not items:
+        return ""
+    entries = "".join(f"<li>{html.escape(item)}</li>" for item in items)
+    return f"<p><b>{title}</b></p><ul>{entries}</ul>"
 
 
 def opening_html(verdicts: Sequence[Verdict], warnings: Sequence[str], has_regions: bool) -> str:
     """A box with the verdicts, the reasons for them, the further warnings, and a link to the table of regions."""
     doubts = list(dict.fromkeys(doubt for verdict in verdicts for doubt in verdict.doubts))
-    reasons = [f"{', '.join(one.tracer for one in verdicts if doubt in one.doubts)}: {doubt}" for doubt in doubts]
-    others = [text for text in dict.fromkeys(warnings) if not any(doubt.startswith(text) for doubt in doubts)]
-    parts = [
-        *map(_verdict_html, verdicts),
-        _list_html("Doubts", reasons),
-        _list_html("Further warnings" if doubts else "Warnings", others),
-        "" if doubts or warnings else "<p>This step gave no warnings.</p>",
-        '<p><a href="#regions">Go to the regions</a></p>' if has_regions else "",
-    ]
-    mood = "doubted" if doubts else "warned" if others else ""
-    return f'<section id="verdicts" class="opening {mood}">{"".join(parts)}</section>'
+    reasons = []
+    for doubt in doubts:
+        tracers = ", ".join(verdict.tracer for verdict in verdicts if doubt in verdict.doubts)
+        reasons.append(f"{tracers}: {doubt}")
+    other_warnings = [text for text in dict.fromkeys(warnings) if not any(doubt.startswith(text) for doubt in doubts)]
+
+    parts = [_verdict_html(verdict) for verdict in verdicts]
+    parts.append(_list_html("Doubts", reasons))
+    parts.append(_list_html("Further warnings" if doubts else "Warnings", other_warnings))
+    if not doubts and not warnings:
+        parts.append("<p>This step gave no warnings.</p>")
+    if has_regions:
+        parts.append('<p><a href="#regions">Go to the regions</a></p>')
+
+    if doubts:
+        css_class = "doubted"
+    elif other_warnings:
+        css_class = "warned"
+    else:
+        css_class = ""
+    return f'<section id="verdicts" class="opening {css_class}">{"".join(parts)}</section>'

@@ -1,4 +1,4 @@
-"""A report's tables and figures, written as CSV, JSON, PNG, PDF and one HTML page."""
+"""Collect a report's tables and figures, and write them as CSV, JSON, PNG, PDF and one HTML page."""
 
 import base64
 import csv
@@ -22,7 +22,12 @@ PAGE = "report.html"
 DATA = "summary.json"
 #: A page with a viewer stays under 20 MB, which mail still takes. Only tables of many megabytes can push it over.
 _MOST_PAGE_BYTES = 19_900_000
+#: The viewer gets this much room, however long the rest of the page is.
 _LEAST_VIEWER_BYTES = 1_000_000
+#: A spreadsheet would run a text that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+#: Columns whose names end so are taken for settings, and shown with no fixed number of decimals.
+_SETTING_ENDINGS = ("_mm", "_ps", "fwhm_percent", "weight", "threshold")
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>{title}</title><style>{style}</style></head><body>
@@ -42,7 +47,9 @@ tbody tr:nth-child(even) { background: #f6f6f6; } pre { overflow-x: auto; font-s
 
 
 class _Section(NamedTuple):
-    name: str
+    """One table or one figure of a report."""
+
+    name: str  # the stem of its files, and its anchor in the page
     title: str
     text: str
     rows: list[Row] | None = None
@@ -51,6 +58,8 @@ class _Section(NamedTuple):
 
 @dataclass
 class Report:
+    """A report in the making. Tables and figures appear on its page in the order in which they are added."""
+
     title: str
     introduction: str
     headlines: Summary = field(default_factory=dict)
@@ -60,113 +69,156 @@ class Report:
     problems: list[str] = field(default_factory=list)  # the page opens with these as with warnings
 
     def table(self, name: str, title: str, text: str, rows: list[Row]) -> None:
-        """A table with no title goes into its CSV file only."""
+        """Add a table, unless it has no rows. One with no title goes into its CSV file only."""
         if rows:
             self.sections.append(_Section(name, title, text, _finite(rows)))
 
     def figure(self, name: str, title: str, text: str, figure: Any) -> None:
+        """Add a matplotlib figure."""
         self.drawn(name, title, text, drawing_of(figure))
 
     def drawn(self, name: str, title: str, text: str, drawing: Drawing) -> None:
+        """Add a figure that has already been rendered."""
         self.sections.append(_Section(name, title, text, drawing=drawing))
 
     def _files(self, section: _Section) -> dict[str, bytes]:
+        """The contents of a section's files, by their names."""
         name = section.name
         drawing = section.drawing
         if drawing is None:
             return {f"{name}.csv": csv_of(section.rows or [])}
-        return {f"{name}.png": drawing.png, f"{name}.pdf": drawing.pdf, self._numbers(name): csv_of(drawing.numbers)}
+        return {
+            f"{name}.png": drawing.png,
+            f"{name}.pdf": drawing.pdf,
+            self._figure_csv_name(name): csv_of(drawing.numbers),
+        }
 
-    def _numbers(self, figure: str) -> str:
+    def _figure_csv_name(self, figure: str) -> str:
+        """The name of the file with a figure's numbers. It gives way to a table of the same name."""
         is_taken = any(section.name == figure and section.rows for section in self.sections)
         return f"{figure}_figure.csv" if is_taken else f"{figure}.csv"
 
     def write(self, folder: Path, outputs: Outputs, record: Record, whole: bool = True) -> Summary:
-        """`outputs` must already know PAGE and DATA. Unless `whole`, DATA holds the headlines alone."""
+        """Write all the report's files into a folder. Returns the headlines, and the page's path under "report".
+
+        PAGE and DATA must already have been announced to `outputs`. DATA holds the headlines and the warnings, and with
+        `whole` also the tables and the record.
+        """
         files = {folder / name: data for section in self.sections for name, data in self._files(section).items()}
         outputs.announce(files)
         tables = {section.name: section.rows for section in self.sections if section.rows and section.title}
         headlines = _finite(self.headlines)
-        data = headlines | {"tables": tables, "record": record.as_dict()} if whole else headlines
-        files[folder / DATA] = json.dumps(data | {"warnings": warnings_so_far()}, indent=1).encode()
+        data = dict(headlines)
+        if whole:
+            data["tables"] = tables
+            data["record"] = record.as_dict()
+        data["warnings"] = warnings_so_far()
+        files[folder / DATA] = json.dumps(data, indent=1).encode()
         files[folder / PAGE] = self._page(record).encode(errors="replace")
         for path, content in files.items():
             outputs.stage(path).write_bytes(content)
         return {**headlines, "report": str(folder / PAGE)}
 
     def _page(self, record: Record) -> str:
+        """The whole HTML page. The viewer comes second, and gets the room that the other parts leave."""
         has_regions = any(section.name == "regions" for section in self.sections)
         opening = opening_html(self.verdicts, [*self.problems, *record.doubts, *warnings_so_far()], has_regions)
         parts = [f"<h1>{html.escape(self.title)}</h1>{opening}<p>{html.escape(self.introduction)}</p>"]
-        for name, title, text, rows, drawing in self.sections:
-            if title:
-                parts.append(f'<h2 id="{name}">{html.escape(title)}</h2><p>{html.escape(text)}</p>')
-            if title and rows:
-                parts += [_html_table(rows), f'<p class="files"><a href="{name}.csv">CSV</a></p>']
-            if drawing:
-                source = f"data:image/png;base64,{base64.b64encode(drawing.png).decode()}"
-                links = f'<a href="{name}.pdf">PDF</a> &middot; <a href="{self._numbers(name)}">CSV</a>'
-                parts += [f'<img alt="{html.escape(title)}" src="{source}">', f'<p class="files">{links}</p>']
-        made = html.escape(json.dumps({"inputs": record.inputs, "config": record.config}, indent=1))
+        for section in self.sections:
+            parts += self._section_parts(section)
+        provenance = html.escape(json.dumps({"inputs": record.inputs, "config": record.config}, indent=1))
         parts.append(
             f"<h2>Made by mplor {record.mplor_version}</h2><details><summary>Inputs and "
-            f"config</summary><pre>{made}</pre></details>"
+            f"config</summary><pre>{provenance}</pre></details>"
         )
         if self.viewer:
-            room = _MOST_PAGE_BYTES - sum(len(part.encode(errors="replace")) + 1 for part in parts)
-            parts.insert(1, self.viewer.html(max(room, _LEAST_VIEWER_BYTES)))
+            used_bytes = sum(len(part.encode(errors="replace")) + 1 for part in parts)
+            viewer_bytes = max(_MOST_PAGE_BYTES - used_bytes, _LEAST_VIEWER_BYTES)
+            parts.insert(1, self.viewer.html(viewer_bytes))
         return _PAGE.format(title=html.escape(self.title), style=_STYLE + OPENING_STYLE, body="\n".join(parts))
+
+    def _section_parts(self, section: _Section) -> list[str]:
+        """A section's HTML: its heading, its table or figure, and the links to its files."""
+        name = section.name
+        title = html.escape(section.title)
+        parts = []
+        if title:
+            parts.append(f'<h2 id="{name}">{title}</h2><p>{html.escape(section.text)}</p>')
+        if title and section.rows:
+            parts += [_html_table(section.rows), f'<p class="files"><a href="{name}.csv">CSV</a></p>']
+        if section.drawing:
+            source = f"data:image/png;base64,{base64.b64encode(section.drawing.png).decode()}"
+            links = f'<a href="{name}.pdf">PDF</a> &middot; <a href="{self._figure_csv_name(name)}">CSV</a>'
+            parts += [f'<img alt="{title}" src="{source}">', f'<p class="files">{links}</p>']
+        return parts
 
 
 def _finite(value: Any) -> Any:
-    """Plain numbers, with None for what could not be measured."""
+    """Make the numbers in nested dicts and lists plain Python ones, with None for what could not be measured."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_finite(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
+    if hasattr(value, "item"):
+        value = value.item()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _columns(rows: list[Row]) -> list[str]:
+    """The names of all the rows' columns, in the order in which they first appear."""
     return list(dict.fromkeys(name for row in rows for name in row))
 
 
-def csv_of(rows: list[Row]) -> bytes:
-    def cell(value: Any) -> Any:
-        """A spreadsheet would run text that starts like a formula."""
-        if isinstance(value, float) and not math.isfinite(value):
-            return None
-        return f"'{value}" if isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r") else value
+def _csv_cell(value: Any) -> Any:
+    """A value as a CSV file gets it: empty if not finite, and after an apostrophe if it would pass for a formula."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return value
 
+
+def csv_of(rows: list[Row]) -> bytes:
+    """The contents of a CSV file with these rows under a header. A row may lack some columns."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     names = _columns(rows)
-    writer.writerow(map(cell, names))
-    writer.writerows([cell(row.get(name)) for name in names] for row in rows)
+    writer.writerow(map(_csv_cell, names))
+    for row in rows:
+        writer.writerow([_csv_cell(row.get(name)) for name in names])
     return text.getvalue().encode(errors="replace")
 
 
-def _shown(name: str, value: Any) -> str:
-    if value is None or isinstance(value, bool):
-        return {None: "", True: "yes", False: "no"}[value]
-    if isinstance(value, float):
-        setting = name.endswith(("_mm", "_ps", "fwhm_percent", "weight", "threshold"))
-        return (
-            f"{value:g}"
-            if setting
-            else f"{value:,.0f}"
-            if abs(value) >= 100
-            else f"{value:.{2 if 'percent' in name else 3}f}"
-        )
-    return f"{value:,}" if isinstance(value, int) else html.escape(str(value))
+def _html_cell(name: str, value: Any) -> str:
+    """A value as the page shows it in the column of this name."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if not isinstance(value, float):
+        return html.escape(str(value))
+    if name.endswith(_SETTING_ENDINGS):
+        return f"{value:g}"
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    decimals = 2 if "percent" in name else 3
+    return f"{value:.{decimals}f}"
 
 
 def _html_table(rows: list[Row]) -> str:
+    """The rows as an HTML table. Columns that hold any text are aligned left."""
     names = _columns(rows)
-    style = {name: ' class="text"' * any(isinstance(row.get(name), str) for row in rows) for name in names}
-    labels = {name: html.escape(name.replace("_percent", " %").replace("_", " ")) for name in names}
-    head = "".join(f"<th{style[name]}>{labels[name]}</th>" for name in names)
-    body = ("".join(f"<td{style[name]}>{_shown(name, row.get(name))}</td>" for name in names) for row in rows)
-    lines = "".join(f"<tr>{row}</tr>" for row in body)
-    return f"<div><table><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>"
+    attributes = {}
+    head = ""
+    for name in names:
+        has_text = any(isinstance(row.get(name), str) for row in rows)
+        attributes[name] = ' class="text"' if has_text else ""
+        label = html.escape(name.replace("_percent", " %").replace("_", " "))
+        head += f"<th{attributes[name]}>{label}</th>"
+    lines = []
+    for row in rows:
+        cells = "".join(f"<td{attributes[name]}>{_html_cell(name, row.get(name))}</td>" for name in names)
+        lines.append(f"<tr>{cells}</tr>")
+    return f"<div><table><thead><tr>{head}</tr></thead><tbody>{''.join(lines)}</tbody></table></div>"

@@ -11,16 +11,29 @@ from mplor_cli.io.sorting.runs import Run, Sieve
 
 
 def most_overlapping(first: np.ndarray, last: np.ndarray) -> int:
-    """The largest number of these spans that hold one key."""
+    """The largest number of the spans [first, last] that hold any one key. A span that runs backward is ignored."""
     is_span = first <= last
-    begun = np.sort(first[is_span])
-    return int((np.arange(1, len(begun) + 1) - np.searchsorted(np.sort(last[is_span]), begun)).max(initial=0))
+    starts = np.sort(first[is_span])
+    ends = np.sort(last[is_span])
+    # At each span's start: how many have begun, and how many have ended before it.
+    begun = np.arange(1, len(starts) + 1)
+    ended = np.searchsorted(ends, starts)
+    return int((begun - ended).max(initial=0))
 
 
 def passing_rows(
     keys: Iterable[Run], key: str, stops: Iterable[int], sieve: Sieve, scratch: Path, threads: int
 ) -> Iterator[np.ndarray]:
-    """The ROWs that pass, below each of some rising stops and from the one before it."""
+    """Yield the ROWs that pass a sieve, in rising order, as one array for each of the `stops`.
+
+    Args:
+        keys: Runs of all the rows, whose tables need only the key and ROW.
+        key: The name of the key's column.
+        stops: Rising ROWs. Each array holds those below its stop, from the stop before it on.
+        sieve: Chooses rows by their sorted keys.
+        scratch: The folder for working files.
+        threads: How many threads may sort.
+    """
     by_key = DiskSorter(key, scratch, threads)
     by_row = DiskSorter(ROW, scratch, threads)
     by_key.extend(keys)
@@ -28,7 +41,10 @@ def passing_rows(
     tables = by_row.drain()
     held = np.empty(0, np.int64)
     for stop in stops:
-        while (not len(held) or held[-1] < stop) and (table := next(tables, None)) is not None:
+        while not len(held) or held[-1] < stop:
+            table = next(tables, None)
+            if table is None:
+                break
             held = np.concatenate([held, table[ROW]])
         below, held = np.split(held, [np.searchsorted(held, stop)])
         yield below

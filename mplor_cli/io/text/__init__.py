@@ -1,1 +1,1 @@
-"""Tables as spreadsheets and scripts save them. Singles and crystals are both read with this."""
+"""Read text tables as spreadsheets and scripts save them: singles, crystals, channel maps and calibrations."""

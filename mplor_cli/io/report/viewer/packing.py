@@ -1,4 +1,4 @@
-"""Images as one compressed stream of limited size, which `viewer.js` reads."""
+"""Pack images into one compressed stream of limited size, which `viewer.js` reads."""
 
 import math
 import zlib
@@ -8,37 +8,44 @@ import numpy as np
 
 #: Of a float32's 23 bits of mantissa, ten are kept. That is right to 0.05%, however small the value.
 _DROPPED_BITS = 13
-_MOST_VALUES = 50_000_000  # a browser then holds 150 MB
+#: The most values of all the images together. A browser then holds 150 MB.
+_MOST_VALUES = 50_000_000
+#: So much is compressed at a time, between checks of the stream's length.
 _PIECE_BYTES = 1 << 20
 
 
 def block_means(image: np.ndarray, block: int) -> np.ndarray:
-    """The means over cubes of `block` voxels a side. The last along each axis may hold fewer."""
+    """Average a 3-D image over cubes of `block` voxels a side. The last along each axis may hold fewer voxels."""
     if block == 1:
         return image
-    starts = [np.arange(0, size, block) for size in image.shape]
-    counts = [np.diff(own, append=size) for own, size in zip(starts, image.shape, strict=True)]
-    means = np.empty([len(own) for own in starts], np.float32)
-    for plane, start in zip(means, starts[0], strict=True):
-        sums = image[start : start + block].mean(axis=0)
-        plane[:] = np.add.reduceat(np.add.reduceat(sums, starts[1], 0), starts[2], 1) / np.outer(*counts[1:])
+    x_starts, y_starts, z_starts = (np.arange(0, size, block) for size in image.shape)
+    y_counts = np.diff(y_starts, append=image.shape[1])
+    z_counts = np.diff(z_starts, append=image.shape[2])
+    means = np.empty((len(x_starts), len(y_starts), len(z_starts)), np.float32)
+    for plane, start in zip(means, x_starts, strict=True):
+        slab_mean = image[start : start + block].mean(axis=0)
+        sums = np.add.reduceat(np.add.reduceat(slab_mean, y_starts, 0), z_starts, 1)
+        plane[:] = sums / np.outer(y_counts, z_counts)
     return means
 
 
 def _pieces(image: np.ndarray) -> Iterator[np.ndarray]:
-    """The highest byte of every rounded float32, then the second, then the third. Apart, they compress better."""
+    """An image's bytes, in pieces: the highest byte of every rounded float32, then the second, then the third.
+
+    Apart, they compress better. The lowest byte is zero after rounding, and is left out.
+    """
     bits = np.array(image, "<f4", order="C").reshape(-1).view("<u4")
-    bits += 1 << (_DROPPED_BITS - 1)
+    bits += 1 << (_DROPPED_BITS - 1)  # so that clearing the dropped bits rounds to the nearest
     bits &= (1 << 32) - (1 << _DROPPED_BITS)
     for byte in (3, 2, 1):
-        own = bits.view(np.uint8)[byte::4]
-        yield from (own[start : start + _PIECE_BYTES].copy() for start in range(0, len(own), _PIECE_BYTES))
+        byte_plane = bits.view(np.uint8)[byte::4]
+        for start in range(0, len(byte_plane), _PIECE_BYTES):
+            yield byte_plane[start : start + _PIECE_BYTES].copy()
 
 
 def _stream(images: Sequence[np.ndarray], block: int, most_bytes: float) -> bytes | None:
     """The zlib stream of the images' block means, or None as soon as it is too long."""
-    # noise has no repeats worth looking for
-    packer = zlib.compressobj(strategy=zlib.Z_RLE)
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)  # noise has no repeats worth looking for
     stream = bytearray()
     for image in images:
         for piece in _pieces(block_means(image, block)):
@@ -50,11 +57,16 @@ def _stream(images: Sequence[np.ndarray], block: int, most_bytes: float) -> byte
 
 
 def packed(images: Sequence[np.ndarray], most_bytes: int) -> tuple[int, bytes]:
-    """The smallest block with which images of one shape fit, and their stream. One value of each always fits."""
+    """Pack images of one shape, averaged over the smallest blocks that make them fit into `most_bytes`.
+
+    Returns the block's side in voxels, and the stream. One value for each image is always taken to fit.
+    """
     shape = images[0].shape
     block = 1
     while True:
-        values = len(images) * math.prod(math.ceil(size / block) for size in shape)
-        if values <= _MOST_VALUES and (stream := _stream(images, block, most_bytes if block < max(shape) else np.inf)):
-            return block, stream
+        value_count = len(images) * math.prod(math.ceil(size / block) for size in shape)
+        if value_count <= _MOST_VALUES:
+            limit_bytes = most_bytes if block < max(shape) else np.inf
+            if stream := _stream(images, block, limit_bytes):
+                return block, stream
         block += 1
