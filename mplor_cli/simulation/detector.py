@@ -4,24 +4,32 @@ from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.scanners import Scanner
 
-_BLUR_SIGMAS = 4.0  # the blur lifts 3 in 100,000 singles further than this
+#: Singles are simulated down to so many sigmas below the threshold. The blur lifts 3 in 100,000 further than that.
+_BLUR_SIGMAS = 4.0
 
 
 def simulated_scanner(config: Config) -> Scanner:
     """The scanner, with the detector's material and depth. The crystals' centres stay where they are."""
     scanner = config.need_scanner("a simulation")
     detector = config.detector
-    *across_mm, stated_mm = scanner.crystal_mm
-    depth_mm = detector.depth_mm or stated_mm
-    changes = {"material": detector.material or scanner.material, "crystal_mm": (*across_mm, depth_mm)}
-    return scanner.model_copy(
-        update=changes | {"inner_radius_mm": scanner.inner_radius_mm + (stated_mm - depth_mm) / 2}
-    )
+    *across_mm, stated_depth_mm = scanner.crystal_mm
+    depth_mm = stated_depth_mm if detector.depth_mm is None else detector.depth_mm
+    changes = {
+        "material": scanner.material if detector.material is None else detector.material,
+        "crystal_mm": (*across_mm, depth_mm),
+        "inner_radius_mm": scanner.inner_radius_mm + (stated_depth_mm - depth_mm) / 2,
+    }
+    return scanner.model_copy(update=changes)
 
 
 def simulated_window_kev(config: Config) -> tuple[float, float]:
-    """The window before the blur. Under a threshold after it, it takes in all that the blur can lift above that."""
-    (low_kev, high_kev) = config.simulate.energy_window_kev
+    """The energy window that the simulation applies, before the blur.
+
+    If the detector has a threshold after the blur, the window takes in all that the blur can lift above that.
+    """
+    low_kev, high_kev = config.simulate.energy_window_kev
     threshold_kev = config.detector.threshold_kev
+    if not threshold_kev:
+        return low_kev, high_kev
     lowest_kev = threshold_kev - _BLUR_SIGMAS * float(energy_sigma_kev(threshold_kev, config.resolution))
-    return max(min(low_kev, lowest_kev), 0.0) if threshold_kev else low_kev, high_kev
+    return max(min(low_kev, lowest_kev), 0.0), high_kev

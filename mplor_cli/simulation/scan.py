@@ -1,4 +1,4 @@
-"""A simulated scan, as slices of time that can be made anywhere and in any order."""
+"""Set up a simulated scan, and simulate it in slices of time that can be made anywhere and in any order."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -38,26 +38,35 @@ from mplor_cli.simulation.physics.world import (
 )
 from mplor_cli.tomography.grid import Grid
 
+#: A slice is expected to hold at most so many decays.
 SLICE_DECAYS = 500_000
+#: A scan of more decays than this is refused.
 MOST_DECAYS = 1e12
+#: The singles that fit into the output of one call of `run_decays`.
 _BUFFER_ROWS = LEAST_ROOM + 20_000
+#: So many of the low bits of a decay's number are its `eventID`, which is an int32. The rest are its `runID`.
 _EVENT_BITS = 31
 
 
 class World(NamedTuple):
+    """All that a worker needs to simulate any slice of a scan."""
+
     sources: Sources
     medium: Medium
     ring: Ring
-    key: np.uint64
+    key: np.uint64  # of the scan's random numbers
     decay_rates_per_s: np.ndarray  # of each source; zero keeps its activity constant
     losses: Losses | None = None
-    lutetium_share: float = 0.0  # of the decays, which are the crystals' own and not the sources'
-    lutetium_id: int = 0  # its `sourceID`, which follows the tracers'
-    #: For a calibration: the singles that a decay must give to count. Its decays' times then follow their places.
+    lutetium_share: float = 0.0  # the share of the decays that are the crystals' own Lu-176, and not the sources'
+    lutetium_id: int = 0  # the Lu-176's `sourceID`, which follows the tracers'
+    #: For the images' own simulations: the singles that a decay must give to count. Above zero it allows the
+    #: `Shortcuts`, and the decays' times then follow their places.
     least_singles: int = 0
 
 
 class PhantomImages(NamedTuple):
+    """The parts of a phantom that are given in voxels: the tracers' activities, and the density."""
+
     bq_per_ml: Mapping[TracerKey, Voxels]
     density: tuple[np.ndarray, float] | None  # relative to water, on centred cubes of this size in mm
 
@@ -66,6 +75,8 @@ NO_IMAGES = PhantomImages({}, None)
 
 
 class Slice(NamedTuple):
+    """A stretch of a scan's time, and the decays that are drawn in it. Decays are numbered through the whole scan."""
+
     first_decay: int
     decays: int
     start_s: float
@@ -74,15 +85,17 @@ class Slice(NamedTuple):
 
 @dataclass(frozen=True)
 class SimulatedScan:
+    """A scan that is ready to be simulated. `activity_bq` is the rate at which its decays are drawn."""
+
     world: World
     activity_bq: float
     seconds: float
-    #: The decays that are drawn, and that the activity counts, for each of the emitters'. Those that give too few
-    #: singles are left out, and an isomer's come on top.
+    #: The decays that are drawn, and that `activity_bq` counts, for each true decay of the emitters. Those that give
+    #: too few singles are left out, and an isomer's come on top.
     drawn_share: float = 1.0
 
     def slices(self, at_least: int = 1) -> list[Slice]:
-        """Equal times, each with a Poisson number of decays."""
+        """Cut the scan into `at_least` so many slices of equal time, each with a Poisson number of decays."""
         expected = self.activity_bq * self.seconds
         if expected > MOST_DECAYS:
             raise ConfigError(
@@ -91,7 +104,8 @@ class SimulatedScan:
         count = max(at_least, math.ceil(expected / SLICE_DECAYS))
         decays = np.random.default_rng(int(self.world.key)).poisson(expected / count, count)
         edges_s = np.linspace(0, self.seconds, count + 1).tolist()
-        return list(map(Slice, (np.cumsum(decays) - decays).tolist(), decays.tolist(), edges_s, edges_s[1:]))
+        first_decays = np.cumsum(decays) - decays
+        return list(map(Slice, first_decays.tolist(), decays.tolist(), edges_s[:-1], edges_s[1:]))
 
 
 def scan_of(
@@ -106,26 +120,38 @@ def scan_of(
     losses: Losses | None = None,
     least_singles: int = 0,
 ) -> SimulatedScan:
-    least_kev = least_singles * window_kev[0]
-    whole_bq = sum(emitter.activity_bq for emitter in emitters)
-    emitters = [one._replace(activity_bq=one.activity_bq * _drawn_share(one.isotope, least_kev)) for one in emitters]
+    """Set up a scan of some emitters in a medium.
+
+    `delay` is the annihilation delay of the emitters that have none of their own. With `least_singles`, only decays
+    that give so many singles in the window count, and those that set too little energy free are not even drawn.
+    """
+    low_kev, _ = window_kev
+    least_kev = least_singles * low_kev
+    true_bq = sum(emitter.activity_bq for emitter in emitters)
+    emitters = [
+        emitter._replace(activity_bq=emitter.activity_bq * _drawn_share(emitter.isotope, least_kev))
+        for emitter in emitters
+    ]
     world = World(
-        sources_of(emitters, delay, least_kev),
-        cut_for(medium, scanner, window_kev[0]),
-        ring_of(scanner, window_kev, detector),
-        key,
-        np.array([emitter.decay_rate_per_s for emitter in emitters]),
-        losses,
+        sources=sources_of(emitters, delay, least_kev),
+        medium=cut_for(medium, scanner, low_kev),
+        ring=ring_of(scanner, window_kev, detector),
+        key=key,
+        decay_rates_per_s=np.array([emitter.decay_rate_per_s for emitter in emitters]),
+        losses=losses,
         least_singles=least_singles,
     )
     drawn_bq = sum(emitter.activity_bq for emitter in emitters)
-    return SimulatedScan(world, drawn_bq, seconds, drawn_bq / whole_bq if whole_bq else 1.0)
+    drawn_share = drawn_bq / true_bq if true_bq else 1.0
+    return SimulatedScan(world, drawn_bq, seconds, drawn_share)
 
 
 def _drawn_share(isotope: Isotope, least_kev: float) -> float:
     """The decays to draw for each of the isotope's: without those that set too little free, and with an isomer's."""
-    kept, every = (sum(mode.probability for mode in modes_with(isotope, kev)) for kev in (least_kev, 0.0))
-    return kept / (every - sum(mode.probability for mode in isotope.delayed_modes))
+    drawn = sum(mode.probability for mode in modes_with(isotope, least_kev))
+    with_isomer = sum(mode.probability for mode in modes_with(isotope, 0.0))
+    isomer = sum(mode.probability for mode in isotope.delayed_modes)
+    return drawn / (with_isomer - isomer)
 
 
 def placed_phantom(config: Config) -> Phantom:
@@ -135,6 +161,7 @@ def placed_phantom(config: Config) -> Phantom:
 
 
 def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: Losses | None = None) -> SimulatedScan:
+    """Set up the scan that a config describes, given its images and losses. It refuses what cannot be simulated."""
     settings = config.simulate
     scanner = config.need_scanner("simulate")
     phantom = placed_phantom(config)
@@ -142,38 +169,53 @@ def configured_scan(config: Config, images: PhantomImages = NO_IMAGES, losses: L
         raise ConfigError("simulate needs a ring of modules; a look-up table does not say where the matter is")
     if settings.energy_window_kev[0] >= ANNIHILATION_KEV:
         raise ConfigError("simulate.energy_window_kev starts above 511 keV, so no pair could be detected; lower it")
-    keys = list(config.isotopes) if config.tracers else TRACERS
-    wanted = [(tracer, number) for number, tracer in enumerate(keys) if settings.tracers in ("both", "all", tracer)]
-    emitters = [emitter for tracer, number in wanted for emitter in _emitters(config, tracer, number, images)]
+
+    tracers = list(config.isotopes) if config.tracers else TRACERS
+    emitters: list[Emitter] = []
+    for source_id, tracer in enumerate(tracers):
+        if settings.tracers in ("both", "all", tracer):
+            emitters += _emitters(config, tracer, source_id, images)
     if not emitters:
         raise ConfigError(f"the phantom {phantom.name} has no source for simulate.tracers: {settings.tracers}; add one")
-    sources: list[Shape | Voxels] = [*phantom.sources, *images.bq_per_ml.values()]
-    matter = (
-        [Voxels(images.density[0] > AIR_DENSITY, Grid(images.density[0].shape, images.density[1]).affine)]
-        if images.density
-        else []
-    )
-    if (radius_mm := reach_mm([*phantom.water, *matter, *sources])[0]) > scanner.inner_radius_mm:
-        raise ConfigError(
-            f"the phantom reaches {radius_mm:g} mm from the axis, but the bore ends at {scanner.inner_radius_mm:g} mm"
-        )
-    medium = mapped_medium(*images.density, sources) if images.density else water_medium(phantom.water, sources)
+
+    medium = _medium_of(phantom, images, scanner)
     key = rng.key_of("simulate", config.seed)
     scanner = simulated_scanner(config)
     window_kev = simulated_window_kev(config)
     delay = settings.annihilation_delay_ps
     scan = scan_of(emitters, medium, scanner, window_kev, delay, settings.seconds, key, config.detector, losses)
-    return _with_lutetium(scan, need_lutetium_bq(scanner), len(keys)) if config.detector.lutetium else scan
+    if config.detector.lutetium:
+        return _with_lutetium(scan, need_lutetium_bq(scanner), source_id=len(tracers))
+    return scan
+
+
+def _medium_of(phantom: Phantom, images: PhantomImages, scanner: Scanner) -> Medium:
+    """A phantom's matter: its density map if it has one, and else its water. The phantom must fit into the bore."""
+    sources: list[Shape | Voxels] = [*phantom.sources, *images.bq_per_ml.values()]
+    matter: list[Shape | Voxels] = [*phantom.water]
+    if images.density:
+        density, voxel_mm = images.density
+        matter.append(Voxels(density > AIR_DENSITY, Grid(density.shape, voxel_mm).affine))
+    radius_mm, _ = reach_mm([*matter, *sources])
+    if radius_mm > scanner.inner_radius_mm:
+        raise ConfigError(
+            f"the phantom reaches {radius_mm:g} mm from the axis, but the bore ends at {scanner.inner_radius_mm:g} mm"
+        )
+    if images.density:
+        density, voxel_mm = images.density
+        return mapped_medium(density, voxel_mm, sources)
+    return water_medium(phantom.water, sources)
 
 
 def _with_lutetium(scan: SimulatedScan, lutetium_bq: float, source_id: int) -> SimulatedScan:
-    """The crystals' decays are numbered among the sources', in the order of their times."""
+    """Add the crystals' own Lu-176 to a scan. Its decays are numbered among the sources', in the order of time."""
     total_bq = scan.activity_bq + lutetium_bq
     world = scan.world._replace(lutetium_share=lutetium_bq / total_bq, lutetium_id=source_id)
     return SimulatedScan(world, total_bq, scan.seconds, scan.drawn_share)
 
 
 def _emitters(config: Config, tracer: TracerKey, source_id: int, images: PhantomImages) -> list[Emitter]:
+    """One tracer's emitters: each of the phantom's shapes that holds some of it, and its image if it has one."""
     settings = config.simulate
     phantom = placed_phantom(config)
     activities_bq: list[tuple[Shape | Voxels, float]] = []
@@ -185,7 +227,9 @@ def _emitters(config: Config, tracer: TracerKey, source_id: int, images: Phantom
         activities_bq.append((image, float(image.values.sum(dtype=np.float64) * voxel_ml)))
     if not any(activity_bq for _, activity_bq in activities_bq):
         return []
-    isotope = config.isotopes.get(tracer) or config.need_isotope()
+    isotope = config.isotopes.get(tracer)
+    if isotope is None:
+        isotope = config.need_isotope()
     rate_per_s = need_decay_rate_per_s(isotope, "simulate.decay") if settings.decay else 0.0
     return [
         Emitter(shape, isotope, source_id, activity_bq, rate_per_s, getattr(shape, "annihilation_delay_ps", None))
@@ -195,24 +239,30 @@ def _emitters(config: Config, tracer: TracerKey, source_id: int, images: Phantom
 
 
 def need_decay_rate_per_s(isotope: Isotope, key: str) -> float:
+    """An isotope's decay constant. If it has no half-life, the error names the config's `key` as what needs one."""
     if isotope.decay_rate_per_s is None:
         raise ConfigError(f"{key} needs the half-life of {isotope.name}; add half_life_seconds to its definition")
     return isotope.decay_rate_per_s
 
 
 def happening(world: World, part: Slice) -> np.ndarray:
-    """A slice's decays are drawn at the starting activity. These are the ones that a fading source still gives."""
+    """A mask of those of a slice's drawn decays that really happen in the sources.
+
+    The decays are drawn at the starting activity, so a source that decays away gives only some of them. The crystals'
+    own decays are left out too.
+    """
     of_sources = ~_of_lutetium(world, part)
     if not world.decay_rates_per_s.any():
         return of_sources
     numbers = np.arange(part.first_decay, part.first_decay + part.decays)
     source = np.searchsorted(world.sources.up_to, rng.uniforms(world.key, numbers))  # the decay's own first draw
-    left = np.exp(-world.decay_rates_per_s[source] * _decay_times_s(world, part))
-    return np.asarray(of_sources & (rng.uniforms(rng.key_of("fading", int(world.key)), numbers) < left))
+    remaining_share = np.exp(-world.decay_rates_per_s[source] * _decay_times_s(world, part))
+    still_happens = rng.uniforms(rng.key_of("fading", int(world.key)), numbers) < remaining_share
+    return np.asarray(of_sources & still_happens)
 
 
 def _of_lutetium(world: World, part: Slice) -> np.ndarray:
-    """Which of a slice's decays are the crystals' own."""
+    """A mask of those of a slice's decays that are the crystals' own."""
     if not world.lutetium_share:
         return np.zeros(part.decays, bool)
     numbers = np.arange(part.first_decay, part.first_decay + part.decays)
@@ -220,31 +270,39 @@ def _of_lutetium(world: World, part: Slice) -> np.ndarray:
 
 
 def simulate_slice(world: World, part: Slice) -> Table:
-    """Singles in GATE 9's layout, decay by decay."""
+    """Simulate one slice. Returns its singles in GATE 9's layout, decay by decay."""
     space = workspace_for(world.sources)
     output = np.empty((len(OUTPUT), _BUFFER_ROWS))
+    times_s = _decay_times_s(world, part)
+    happens = happening(world, part)
+    share_per_decay = 1 / max(part.decays, 1)
+
+    tables: list[Table] = []
     decay = part.first_decay
     stop = part.first_decay + part.decays
-    times_s = _decay_times_s(world, part)
-    tables: list[Table] = []
-    happens = happening(world, part)
-    step = 1 / max(part.decays, 1)
-    while decay < stop or not tables:
-        rest = happens[decay - part.first_decay :]
-        shortcuts = Shortcuts(world.least_singles, (decay - part.first_decay) * step, step)
-        rows, decay = run_decays(world.key, decay, rest, *world[:3], shortcuts, space, output)
-        tables.append(_as_singles(dict(zip(OUTPUT, output[:, :rows], strict=True)), times_s, part.first_decay))
+    while decay < stop or not tables:  # an empty slice still gives a table, with the columns
+        done = decay - part.first_decay
+        shortcuts = Shortcuts(world.least_singles, done * share_per_decay, share_per_decay)
+        rows, decay = run_decays(
+            world.key, decay, happens[done:], world.sources, world.medium, world.ring, shortcuts, space, output
+        )
+        hits = dict(zip(OUTPUT, output[:, :rows], strict=True))
+        tables.append(_as_singles(hits, times_s, part.first_decay))
+
     singles = _among_lutetium(tables, world, part, times_s) if world.lutetium_share else concat(tables)
-    return world.losses.survivors(singles, rng.key_of("losses", int(world.key), *part)) if world.losses else singles
+    if world.losses:
+        return world.losses.survivors(singles, rng.key_of("losses", int(world.key), *part))
+    return singles
 
 
 def _among_lutetium(tables: list[Table], world: World, part: Slice, times_s: np.ndarray) -> Table:
-    """The sources' singles and the crystals' own, in the order of their decays."""
+    """Simulate a slice's Lu-176, and merge its singles with the sources' `tables` in the order of their decays."""
     numbers = part.first_decay + np.flatnonzero(_of_lutetium(world, part))
-    found = lutetium_hits(world.ring, len(numbers), rng.key_of("lutetium", int(world.key), part.first_decay))
-    own = _as_singles(found | {"decay": numbers[found["decay"].astype(np.int64)]}, times_s, part.first_decay)
-    own["sourceID"][:] = world.lutetium_id
-    singles = concat([*tables, own])
+    hits = lutetium_hits(world.ring, len(numbers), rng.key_of("lutetium", int(world.key), part.first_decay))
+    hits = hits | {"decay": numbers[hits["decay"].astype(np.int64)]}  # they were numbered from zero
+    of_lutetium = _as_singles(hits, times_s, part.first_decay)
+    of_lutetium["sourceID"][:] = world.lutetium_id
+    singles = concat([*tables, of_lutetium])
     order = np.lexsort((singles["eventID"], singles["runID"]))
     return {name: column[order] for name, column in singles.items()}
 
@@ -253,26 +311,33 @@ def lutetium_singles(scanner: Scanner, window_kev: tuple[float, float], decays: 
     """The singles of so many decays of the crystals' own Lu-176, at their true rate from time zero."""
     times_s = np.cumsum(-np.log(rng.uniforms(rng.key_of("times", int(key)), np.arange(decays))))
     times_s /= need_lutetium_bq(scanner)
-    return _as_singles(lutetium_hits(ring_of(scanner, window_kev), decays, np.uint64(key)), times_s, 0)
+    hits = lutetium_hits(ring_of(scanner, window_kev), decays, np.uint64(key))
+    return _as_singles(hits, times_s, first_decay=0)
 
 
-def _as_singles(found: Table, times_s: np.ndarray, first_decay: int) -> Table:
-    number = found["decay"].astype(np.int64)
+def _as_singles(hits: Table, times_s: np.ndarray, first_decay: int) -> Table:
+    """Convert hits with the columns OUTPUT to GATE 9's columns and units. `times_s` is by decay, from `first_decay`."""
+    number = hits["decay"].astype(np.int64)
     return {
         "runID": (number >> _EVENT_BITS).astype(np.int32),
         "eventID": (number & (2**_EVENT_BITS - 1)).astype(np.int32),
-        "sourceID": found["source_id"].astype(np.int32),
-        **{name: found[f"source_{axis}"].astype(np.float32) for name, axis in zip(SOURCE_POSITION, "xyz", strict=True)},
-        "time": times_s[number - first_decay] + found["time_ps"] / PS_PER_S,
-        "energy": (found["energy_kev"] / KEV_PER_MEV).astype(np.float32),
-        **{name: found[axis].astype(np.float32) for name, axis in zip(POSITION, "xyz", strict=True)},
+        "sourceID": hits["source_id"].astype(np.int32),
+        **{name: hits[f"source_{axis}"].astype(np.float32) for name, axis in zip(SOURCE_POSITION, "xyz", strict=True)},
+        "time": times_s[number - first_decay] + hits["time_ps"] / PS_PER_S,
+        "energy": (hits["energy_kev"] / KEV_PER_MEV).astype(np.float32),
+        **{name: hits[axis].astype(np.float32) for name, axis in zip(POSITION, "xyz", strict=True)},
     }
 
 
 def _decay_times_s(world: World, part: Slice) -> np.ndarray:
-    """Sorted uniform times, which given their number make a Poisson process. A calibration's are evenly spaced."""
+    """The time of each of a slice's decays.
+
+    They are sorted uniform times, which given their number make a Poisson process. With `least_singles` they are evenly
+    spaced instead.
+    """
     if world.least_singles:
         return np.linspace(part.start_s, part.stop_s, part.decays + 2)[1:-1]
     key = rng.key_of("times", int(world.key), part.start_s)
+    # Sums of exponential gaps, over the last sum, are uniform numbers that need no sorting.
     edges = np.cumsum(-np.log(rng.uniforms(key, np.arange(part.decays + 1))))
     return np.asarray(part.start_s + (part.stop_s - part.start_s) * edges[:-1] / edges[-1])

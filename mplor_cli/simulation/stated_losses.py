@@ -1,4 +1,4 @@
-"""The losses that the config's `detector` states."""
+"""Read the losses of singles that the config's `detector` states: efficiencies, dead blocks and dead time."""
 
 from pathlib import Path
 
@@ -12,7 +12,8 @@ from mplor_cli.physics.detector.losses import Losses
 from mplor_cli.setup.config.schema import Config
 
 
-def _read(path: Path) -> np.ndarray:
+def _read_efficiencies(path: Path) -> np.ndarray:
+    """Read a .npy file of shares from 0 to 1, as a flat array."""
     cure = "give a .npy file with a share from 0 to 1 for each block or crystal, or list them in the config"
     try:
         with open_input(path) as file:
@@ -25,13 +26,16 @@ def _read(path: Path) -> np.ndarray:
 
 
 def losses_of(config: Config) -> Losses:
-    """The stated losses of the config's ring."""
+    """Check the config's stated losses against its ring, and gather them as `Losses`."""
     detector = config.detector
     scanner = config.need_scanner("a detector")
     blocks = block_count(scanner)
     crystals = scanner.crystals_around * scanner.crystal_rings
     given = detector.efficiencies
-    shares = _read(Path(given)) if isinstance(given, str) else np.array(given or (), np.float32)
+    if isinstance(given, str):
+        shares = _read_efficiencies(Path(given))
+    else:
+        shares = np.array(() if given is None else given, np.float32)
     if given is not None and len(shares) not in (blocks, crystals):
         raise ConfigError(
             f"detector.efficiencies has {len(shares):,} values; give one for each of the {blocks:,} blocks of "
@@ -43,11 +47,12 @@ def losses_of(config: Config) -> Losses:
     by_block[list(detector.dead_blocks)] = 0
     if not by_block.any():
         raise ConfigError("every block is dead; correct detector.dead_blocks or detector.efficiencies")
+    is_by_crystal = len(shares) == crystals and crystals != blocks
     return Losses(
         scanner,
-        detector.efficiency,
-        None if by_block.min() == 1 else by_block,
-        shares if len(shares) == crystals != blocks else None,
-        detector.dead_time_ns / NS_PER_S,
-        detector.paralysable,
+        efficiency=detector.efficiency,
+        by_block=None if by_block.min() == 1 else by_block,
+        by_crystal=shares if is_by_crystal else None,
+        dead_time_s=detector.dead_time_ns / NS_PER_S,
+        paralysable=detector.paralysable,
     )

@@ -1,4 +1,4 @@
-"""Simulate to a file, or straight into the pipeline."""
+"""The step `simulate`, which writes a simulated scan to a file, and the same scan as an input to the pipeline."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -25,20 +25,22 @@ from mplor_cli.simulation.phantom_images import phantom_images
 from mplor_cli.simulation.scan import SimulatedScan, Slice, World, configured_scan, happening, simulate_slice
 from mplor_cli.simulation.stated_losses import losses_of
 
-#: So that a short scan can be sharded too.
+#: `simulate` cuts a scan into at least so many slices, so that a short one can be sharded too.
 _LEAST_SLICES = 64
 
 
 def with_simulation_defaults(config: Config, phantom: str = "point") -> Config:
-    """The paper's scanner and phantom, where the config names none."""
+    """Give a config the paper's scanner and this phantom, where it names none."""
     defaults = {"scanner": "petcoil2", "phantom": phantom}
     return changed(config, {key: name for key, name in defaults.items() if getattr(config, key) is None})
 
 
 def scan_for(config: Config) -> SimulatedScan:
-    return configured_scan(
-        config, phantom_images(config), None if config.need_scanner("simulate").lut else losses_of(config)
-    )
+    """The scan that a config describes, with its phantom's images and its detector's losses read in."""
+    images = phantom_images(config)
+    scanner = config.need_scanner("simulate")
+    losses = None if scanner.lut else losses_of(config)  # `configured_scan` refuses a look-up table
+    return configured_scan(config, images, losses)
 
 
 @heeds_strict
@@ -56,7 +58,8 @@ def simulate(output: PathLike, config: ConfigLike = None, *, options: Options | 
     job = Invocation("simulate", [], with_simulation_defaults(as_config(config)), options)
     scan = scan_for(job.config)
     path = job.named(output)
-    slices = scan.slices(max(_LEAST_SLICES, job.shard.of if job.shard else 1))
+    shards = job.shard.of if job.shard else 1
+    slices = scan.slices(max(_LEAST_SLICES, shards))
     if job.shard:
         slices = [slices[index] for index in job.shard.share(len(slices))]
     files = {path: root_format(path)}
@@ -71,10 +74,12 @@ def simulate(output: PathLike, config: ConfigLike = None, *, options: Options | 
 def _pieces(
     scan: SimulatedScan, slices: list[Slice], record: Record, workers: Workers, options: Options
 ) -> Iterator[Piece]:
+    """Simulate the slices on the workers, and yield their singles in order. It counts them in `record` as it goes."""
     tables = workers.spread(partial(simulate_slice, scan.world), slices)
     with progress_bar(options, "simulate", sum(part.decays for part in slices), "decays") as bar:
         for part, table in zip(slices, tables, strict=True):
-            decays = round(int(happening(scan.world, part).sum()) / scan.drawn_share)
+            drawn_decays = int(happening(scan.world, part).sum())
+            decays = round(drawn_decays / scan.drawn_share)
             record.counts.update(decays=decays, singles=rows(table))
             bar.update(part.decays)
             yield Piece(SINGLES, {"inputID": np.zeros(rows(table), np.int32)} | table)
@@ -82,23 +87,27 @@ def _pieces(
 
 
 def _as_part(table: Table, world: World, part: Slice) -> Part:
+    """Wrap a slice's singles so that the pipeline reads them as it does a file's."""
     dtypes = {name: column.dtype for name, column in table.items()}
     source = Source("simulation", partial(MemoryTable, table), rows(table), dtypes)
     fingerprint = f"{world.key}+{part.start_s}"
     span = Span(0, part.start_s, part.stop_s)
-    return Part("the simulation", source, layout_of(dtypes, Input(), ""), 0, rows(table), fingerprint, span)
+    layout = layout_of(dtypes, Input(), "")
+    return Part("the simulation", source, layout, 0, rows(table), fingerprint, span)
 
 
 def _load(world: World, part: Slice) -> list[Part]:
+    """Simulate one slice, as the parts of an acquisition."""
     return [_as_part(simulate_slice(world, part), world, part)]
 
 
 def simulated_singles(scan: SimulatedScan) -> Singles:
-    """A scan that is made as it is read. Each slice is an acquisition, so a worker can take it whole."""
+    """A scan as an input that is simulated while it is read. Each slice is an acquisition, for one worker to take."""
     slices = scan.slices()
     acquisitions = [
         Acquisition(index, partial(_load, scan.world, part), part.decays) for index, part in enumerate(slices)
     ]
     empty = simulate_slice(scan.world, slices[0]._replace(decays=0))
     inputs = [{"path": None, "decays": sum(part.decays for part in slices)}]
-    return Singles(acquisitions, {name: column.dtype for name, column in empty.items()}, inputs, unit="decays")
+    dtypes = {name: column.dtype for name, column in empty.items()}
+    return Singles(acquisitions, dtypes, inputs, unit="decays")

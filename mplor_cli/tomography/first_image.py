@@ -10,6 +10,7 @@ from mplor_cli.tomography.solving.osem import Subset, Unknown, osem
 
 #: An image is smoothed until a Gaussian's volume holds this many events, which leaves under a fifth of noise.
 _EVENTS_IN_KERNEL = 30.0
+#: The widths of smoothing that are tried, from the narrowest up.
 _SIGMAS_VOXELS = np.geomspace(0.7, 8, 12).tolist()
 
 
@@ -32,7 +33,9 @@ def first_image(
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
     """The value below which this share of the weight lies."""
     order = np.argsort(values, axis=None)
-    return float(values.flat[order[np.searchsorted(np.cumsum(weights.flat[order]), weights.sum() * share)]])
+    cumulative_weight = np.cumsum(weights.flat[order])
+    rank = np.searchsorted(cumulative_weight, weights.sum() * share)
+    return float(values.flat[order[rank]])
 
 
 class Smoothed(NamedTuple):
@@ -54,6 +57,7 @@ def smoothed_for_counts(
     for sigma in _SIGMAS_VOXELS:
         smoothed = smooth(counts, sigma)
         typical = weighted_quantile(smoothed, counts, 0.5)
-        if sampled_share * typical * (2 * np.pi * sigma**2) ** 1.5 >= _EVENTS_IN_KERNEL:
+        kernel_voxels = (2 * np.pi * sigma**2) ** 1.5
+        if sampled_share * typical * kernel_voxels >= _EVENTS_IN_KERNEL:
             break
     return Smoothed(smoothed, sigma, typical)

@@ -18,21 +18,23 @@ from mplor_cli.tomography.operators import Chain, Operator, Projection, Scale, w
 
 #: Scatter or randoms, as images whose projections add up to their density.
 Background = Mapping[Projection, np.ndarray]
+#: A background that holds no events.
 NONE: Background = {}
-#: Noise can leave the backgrounds with more events than there are. EM cannot start from zero, so this share is kept.
+#: At least this share of the prompts counts as good events. Noise can leave the backgrounds with more events than there
+#: are, and EM cannot start from zero.
 LEAST_GOOD_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class ForwardModel:
-    """Every term of the equation."""
+    """Every term of the forward model's equation, which stands at the top of this module."""
 
     own_class: Mapping[str, str]  # the tracers in their order, each with the class that tells most about it
     projection: Projection  # N A P
-    psf: Mapping[tuple[str, str], Operator]
-    efficiency: Mapping[tuple[str, str], np.ndarray]
-    scatter: Mapping[str, Background]
-    randoms: Mapping[str, Background]
+    psf: Mapping[tuple[str, str], Operator]  # H, by tracer and class
+    efficiency: Mapping[tuple[str, str], np.ndarray]  # E, by tracer and class
+    scatter: Mapping[str, Background]  # by class
+    randoms: Mapping[str, Background]  # by class
     #: The good events from any part of the FOV that the projection's grid leaves out.
     outside: Mapping[str, Background] = field(default_factory=dict)
 
@@ -45,15 +47,15 @@ class ForwardModel:
                 raise ValueError(f"the forward model has no {term} for {missing[0]}")
 
     def operator(self, tracer: str, event_class: str) -> Operator:
-        """H E, from a tracer's decays to the image that is projected."""
+        """The operator H E, from a tracer's decays per mL to the image whose projection gives its events of a class."""
         return Chain(Scale(self.efficiency[tracer, event_class]), self.psf[tracer, event_class])
 
     def detected(self, event_class: str, images: Mapping[str, np.ndarray]) -> np.ndarray | float:
-        """The sum of H E x over these tracers."""
+        """The image whose projection gives a class's good events: the sum of H E x over the tracers in `images`."""
         return sum(self.operator(tracer, event_class).forward(image) for tracer, image in images.items())
 
     def known(self, event_class: str) -> list[Background]:
-        """The terms that do not depend on the images."""
+        """A class's terms that do not depend on the images: scatter, randoms, and good events from outside the grid."""
         return [self.scatter[event_class], self.randoms[event_class], self.outside.get(event_class, NONE)]
 
     def background(self, event_class: str) -> Callable[[Events], Events]:
@@ -66,15 +68,23 @@ class ForwardModel:
 
 
 def events_in(background: Background) -> float:
+    """How many events a background gives in all."""
     return sum(projection.events(image) for projection, image in background.items())
 
 
 def adding(terms: Iterable[Background]) -> Callable[[Events], Events]:
-    """A function that adds the density of some terms to events' backgrounds."""
-    padded: dict[Projection, np.ndarray] = {}
-    for projection, image in (part for term in terms for part in term.items()):
-        earlier = with_axes_of(padded.get(projection, np.float32(0)), image)
-        padded[projection] = earlier + projection.projector.pad(image)
-    return lambda events: events._replace(
-        background=sum((one.forward(events, image) for one, image in padded.items()), events.background)
-    )
+    """Make a function that adds the density of some terms to each event's `background`.
+
+    Images that share a projection are summed first, so that each projection takes one pass over the events.
+    """
+    padded_sums: dict[Projection, np.ndarray] = {}
+    for term in terms:
+        for projection, image in term.items():
+            earlier = with_axes_of(padded_sums.get(projection, np.float32(0)), image)
+            padded_sums[projection] = earlier + projection.projector.pad(image)
+
+    def with_background(events: Events) -> Events:
+        densities = (projection.forward(events, padded) for projection, padded in padded_sums.items())
+        return events._replace(background=sum(densities, events.background))
+
+    return with_background

@@ -18,12 +18,16 @@ from mplor_cli.simulation.physics.photons import MATTER, STEP, U0, U1, U2, U3, X
 from mplor_cli.simulation.physics.transport import deposit, through_ring
 from mplor_cli.simulation.physics.world import Ring
 
-#: Of natural lutetium, which is 2.6% Lu-176 with a half-life of 3.8e10 years.
+#: The specific activity of natural lutetium, which is 2.6% Lu-176 with a half-life of 3.8e10 years.
 _BQ_PER_G = 51.6
-#: The beta to hafnium's 597 keV level, and the cascade from there. The 0.4% that go higher are left out.
-_BETA_KEV = allowed_quantiles_kev(593.0, -72)[None].astype(np.float32)
+#: The endpoint of the beta to hafnium's 597 keV level. The 0.4% of the decays that go higher are left out.
+_BETA_ENDPOINT_KEV = 593.0
+_HAFNIUM_ATOMIC_NUMBER = 72
+#: That beta's spectrum, as a table of one row for `from_quantiles`.
+_BETA_KEV = allowed_quantiles_kev(_BETA_ENDPOINT_KEV, -_HAFNIUM_ATOMIC_NUMBER)[None].astype(np.float32)
+#: The cascade from that level.
 _GAMMAS_KEV = (306.8, 201.8, 88.3)
-#: The share of each that gives a photon. The rest gives a conversion electron, which deposits on the spot.
+#: The share of each transition that gives a photon. The rest gives a conversion electron, which deposits on the spot.
 _EMITTED = (0.936, 0.78, 0.145)
 
 
@@ -34,6 +38,7 @@ def lutetium_activity_bq(scanner: Scanner) -> float:
 
 
 def need_lutetium_bq(scanner: Scanner) -> float:
+    """The Lu-176 activity of all the scanner's crystals. It refuses crystals that hold no lutetium."""
     if scanner.material not in LUTETIUM_BY_WEIGHT:
         raise ConfigError(
             f"detector.lutetium needs crystals of lyso or lso, and these are {scanner.material}; unset it"
@@ -43,7 +48,7 @@ def need_lutetium_bq(scanner: Scanner) -> float:
 
 @lean_kernel
 def _place(state: Any, count: int, ring: Ring, space: Workspace) -> Any:
-    """Spread decays evenly over the modules, in the second queue, with each one's module in MATTER."""
+    """Spread decays evenly over the modules. They go into queue 1, with each one's module in MATTER."""
     queue = space.queues[1]
     sectors = len(ring.cos)
     state = draw(state, queue, count)
@@ -64,6 +69,10 @@ def _place(state: Any, count: int, ring: Ring, space: Workspace) -> Any:
 
 @lean_kernel
 def _run_batch(key: np.uint64, first: int, count: int, ring: Ring, space: Workspace, output: np.ndarray) -> int:
+    """Simulate `count` decays from number `first` on. Write their singles into `output`, and return how many.
+
+    A decay's electrons deposit as one hit, whose energy is summed in STEP.
+    """
     gammas = space.queues[0]
     betas = space.queues[1]
     photons = 0
@@ -82,7 +91,7 @@ def _run_batch(key: np.uint64, first: int, count: int, ring: Ring, space: Worksp
 
 
 def lutetium_hits(ring: Ring, decays: int, key: np.uint64) -> Table:
-    """The singles of so many decays, numbered from zero, with the columns OUTPUT."""
+    """Simulate so many decays, numbered from zero. Returns their singles, with the columns OUTPUT."""
     space = empty_workspace(len(_GAMMAS_KEV), sources=0)
     batch = len(space.origins)
     output = np.empty((len(OUTPUT), len(space.deposits.before)))

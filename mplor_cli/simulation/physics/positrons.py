@@ -43,18 +43,21 @@ from mplor_cli.simulation.physics.sampling import HALF, ONE, TWO, ZERO, f32, iso
 from mplor_cli.simulation.physics.transport import GOES_ON, HITS, LEAVES, LOST, Deposits, aim, densities, deposit
 from mplor_cli.simulation.physics.world import Medium, Ring, positron_ranges_mm
 
-#: A positron's own use of a queue's fields: its decay mode, and then its range in water in mm; the relative density
-#: where it is, or zero if it began in air; and its mean annihilation delay in ps, which is only carried here.
-MODE = ENERGY
-_RANGE = ENERGY
-_DENSITY = ABSORBS
-DELAY = COSINE
+# A positron has its own uses for some of a queue's fields.
+MODE = ENERGY  # its decay mode, until it starts
+_RANGE = ENERGY  # from then on, its range in water, in mm
+_DENSITY = ABSORBS  # the relative density where it is, or zero if it began in air
+DELAY = COSINE  # its mean annihilation delay in ps, which is only carried here
+
 #: Each leg's share of the range. With 32 legs, a thirtieth fewer leave a mouse, and its counts are within 1%.
 _LEGS = np.array([0.15, 0.3, 0.3, 0.25], np.float32)
+#: The share of the range that is left after each leg.
 _LEFT_AFTER = np.append(np.cumsum(_LEGS[:0:-1])[::-1], ZERO)
-#: In water the transport mean free path is about the range that is left. So the mean cosine to the first direction is
-#: the share that is left, here at each leg's middle. These are its ratios: the mean cosine of the turn after each leg.
-_TURNS = (_LEFT_AFTER + _LEGS / 2)[1:] / np.append(ONE, (_LEFT_AFTER + _LEGS / 2)[1:-1])
+#: Each leg's mean cosine to the first direction. In water the transport mean free path is about the range that is left.
+#: So that cosine is the share of the range that is left, here at the leg's middle. The first leg's is one.
+_MEAN_COSINES = np.append(ONE, (_LEFT_AFTER + _LEGS / 2)[1:])
+#: The mean cosine of the turn after each leg but the last.
+_TURNS = _MEAN_COSINES[1:] / _MEAN_COSINES[:-1]
 #: A leg is traced if the density at its end differs by more than this share, which is above a CT's noise in tissue.
 _SAME_DENSITY = f32(0.1)
 _AIR = f32(AIR_DENSITY)
@@ -69,25 +72,31 @@ IN_BORE = f32(-1)
 
 @inlined
 def _turn_cosine(mean: f32, chance: f32) -> f32:
-    """Henyey and Greenstein's distribution, which like multiple scattering has a peak and a wide tail."""
+    """Draw the cosine of a turn with this `mean`, from Henyey and Greenstein's distribution.
+
+    Like multiple scattering, that has a peak and a wide tail.
+    """
     ratio = (ONE - mean * mean) / (ONE - mean + TWO * mean * chance)
     return min(HALF * (ONE + mean * mean - ratio * ratio) / mean, ONE)
 
 
 @inlined
 def _ray(queue: np.ndarray, i: int) -> tuple[Point, Point]:
+    """Positron i's place and direction, in double precision."""
     start = (np.float64(queue[X + i]), np.float64(queue[Y + i]), np.float64(queue[Z + i]))
     return start, (np.float64(queue[DX + i]), np.float64(queue[DY + i]), np.float64(queue[DZ + i]))  # type: ignore[return-value]
 
 
 @lean_kernel
 def _flight_ps(length_mm: float, range_mm: float) -> float:
-    total = 1 + max(energy_left_kev(range_mm), 1.0) / ANNIHILATION_KEV  # at least 1 keV, so that it arrives
-    return float(length_mm * total / (LIGHT_MM_PER_PS * np.sqrt(total * total - 1)))
+    """The time that a positron with this much range left takes to fly `length_mm`."""
+    total_energy = 1 + max(energy_left_kev(range_mm), 1.0) / ANNIHILATION_KEV  # at least 1 keV, so that it arrives
+    return float(length_mm * total_energy / (LIGHT_MM_PER_PS * np.sqrt(total_energy * total_energy - 1)))
 
 
 @lean_kernel
 def _start(state: Any, queue: np.ndarray, count: int, ranges_mm: np.ndarray, medium: Medium) -> Any:
+    """Draw each positron's range and first direction, and look up the density where it starts."""
     state = draw(state, queue, count)
     for i in range(count):
         queue[_RANGE + i] = from_quantiles(ranges_mm, np.uint32(queue[MODE + i]), queue[U2 + i])
@@ -104,12 +113,15 @@ def _start(state: Any, queue: np.ndarray, count: int, ranges_mm: np.ndarray, med
 
 @lean_kernel
 def _trace(queue: np.ndarray, i: int, leg: int, medium: Medium) -> None:
-    """Find where one positron's leg ends. With no matter ahead, it LEAVES from the surface with the range left."""
-    (start, direction) = _ray(queue, i)
+    """Follow positron i's leg from boundary to boundary, and write its end into TO_X, TO_Y and TO_Z.
+
+    With no matter ahead, it LEAVES from the surface with the range that it has left.
+    """
+    start, direction = _ray(queue, i)
     whole_mm = np.float64(queue[_RANGE + i])
-    water_mm = whole_mm * _LEGS[leg]
-    later_mm = whole_mm * _LEFT_AFTER[leg]
-    gone_mm = air_mm = 0.0
+    water_mm = whole_mm * _LEGS[leg]  # what remains of this leg, as a length in water
+    later_mm = whole_mm * _LEFT_AFTER[leg]  # the range of the legs after it
+    gone_mm = air_mm = 0.0  # the way to its last point in matter, and the air that it has crossed since
     while True:
         density, length_mm = stretch_ahead(medium, along(start, direction, gone_mm + air_mm), direction)
         if density > _AIR:
@@ -133,6 +145,7 @@ def _trace(queue: np.ndarray, i: int, leg: int, medium: Medium) -> None:
 
 @lean_kernel
 def _take_leg(queue: np.ndarray, count: int, leg: int, medium: Medium, chosen: np.ndarray) -> None:
+    """Move all positrons along one leg. Those that end in another density are marked as HITS, and traced alone."""
     share = _LEGS[leg]
     for i in range(count):
         density = queue[_DENSITY + i]
@@ -155,6 +168,7 @@ def _take_leg(queue: np.ndarray, count: int, leg: int, medium: Medium, chosen: n
 
 @lean_kernel
 def _turn(state: Any, queue: np.ndarray, count: int, mean: f32) -> Any:
+    """Turn each positron that GOES_ON by a random angle, whose cosine has this `mean`."""
     state = draw(state, queue, count)
     for i in range(count):
         cosine = _turn_cosine(mean, queue[U0 + i])
@@ -183,8 +197,8 @@ def through_matter(
 
 @lean_kernel
 def _through_air(queue: np.ndarray, i: int, ring: Ring) -> None:
-    """Fly one positron until it stops or is LOST. If it HITS, its energy is in STEP and the module in MATTER."""
-    (start, direction) = _ray(queue, i)
+    """Fly positron i until it stops or is LOST. If it HITS a module, its energy is in STEP and the module in MATTER."""
+    start, direction = _ray(queue, i)
     range_mm = np.float64(queue[_RANGE + i])
     length_mm, module = (to_bore(ring, start, direction), -1) if ring.cover else to_module(ring, start, direction)
     if length_mm * _AIR_STOPPING >= range_mm:
@@ -200,7 +214,10 @@ def _through_air(queue: np.ndarray, i: int, ring: Ring) -> None:
 
 @lean_kernel
 def _off_module(state: Any, queue: np.ndarray, i: int, ring: Ring) -> Any:
-    """One positron that HITS either stops, or is scattered back and LEAVES. Its ENERGY is what it keeps, in keV."""
+    """Stop positron i at the module that it HITS, or scatter it back so that it LEAVES.
+
+    Its ENERGY is then what it keeps, in keV.
+    """
     sector = np.int64(queue[MATTER + i]) % len(ring.cos)
     inward = (-ring.cos[sector], -ring.sin[sector], ZERO)
     state, chance = uniform(state)
@@ -208,21 +225,24 @@ def _off_module(state: Any, queue: np.ndarray, i: int, ring: Ring) -> Any:
         queue[ENERGY + i] = ZERO
         queue[FATE + i] = IN_BORE
         return state
-    state, kept = uniform(state)
-    state, steep = uniform(state)
+    state, energy_draw = uniform(state)
+    state, angle_draw = uniform(state)
     state, around = uniform(state)
-    queue[ENERGY + i] = queue[STEP + i] * np.sqrt(kept)
+    queue[ENERGY + i] = queue[STEP + i] * np.sqrt(energy_draw)
     queue[FATE + i] = LEAVES
-    # Lambert's law
-    cosine = f32(np.sqrt(steep))
-    sine = f32(np.sqrt(1 - steep))
+    # Its direction follows Lambert's law.
+    cosine = f32(np.sqrt(angle_draw))
+    sine = f32(np.sqrt(1 - angle_draw))
     queue[DX + i], queue[DY + i], queue[DZ + i] = turned(inward, cosine, sine, f32(around))
     return state
 
 
 @lean_kernel
 def onto_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: Deposits, chosen: np.ndarray) -> Any:
-    """Follow those that left the matter until each is LOST or stops IN_BORE: on a module, on the cover or in air."""
+    """Follow each positron that left the matter until it is LOST, or stops IN_BORE.
+
+    It may stop on a module, on the cover or in air.
+    """
     flying = listed(queue, count, LEAVES, chosen)
     while flying:
         hits = 0
@@ -247,6 +267,7 @@ def onto_ring(state: Any, queue: np.ndarray, count: int, ring: Ring, deposits: D
 def _ends(
     key: np.uint64, points_mm: np.ndarray, up_to: np.ndarray, ranges_mm: np.ndarray, medium: Medium, queue: np.ndarray
 ) -> np.ndarray:
+    """The compiled part of `stops_mm`. `up_to` holds the cumulative shares of the decay modes in `ranges_mm`."""
     ends = np.empty((len(points_mm), 3), np.float32)
     chosen = np.empty(ROOM, np.uint32)
     for first in range(0, len(points_mm), ROOM):
@@ -268,7 +289,7 @@ def _ends(
 
 
 def stops_mm(medium: Medium, isotope: Isotope, points_mm: np.ndarray, key: np.uint64) -> np.ndarray:
-    """Start one positron at each of (n, 3) points: where it stops, or NaN if it leaves the matter for good."""
+    """Start a positron at each of (n, 3) points. Returns where each stops, or NaN if it leaves the matter for good."""
     modes = [mode for mode in isotope.decay_modes() if mode.positron_kev is not None]
     if not modes:
         return points_mm

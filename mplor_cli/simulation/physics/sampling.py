@@ -1,4 +1,8 @@
-"""Steps, directions and Compton angles from uniform draws, in single precision and with no branch."""
+"""Turn uniform draws into steps, directions and Compton angles, in single precision and with no branch.
+
+A `chance` is a uniform number between 0 and 1. Short series stand in for log, sin and cos, so that the loops that use
+these functions vectorise. Constants are float32, since a Python float would raise a whole expression to float64.
+"""
 
 import math
 
@@ -14,19 +18,22 @@ ZERO = f32(0)
 HALF = f32(0.5)
 ONE = f32(1)
 TWO = f32(2)
-# 511 keV is the middle of a step
+#: The step of energy in the table of Compton angles. It puts 511 keV in the middle of a step.
 _COMPTON_STEP_KEV = 14.0
+#: The steps of each energy's quantiles in that table.
 _QUANTILES = 128
+#: The bits of the float32 sqrt(1/2), as an integer.
 _ROOT_HALF_BITS = f32(math.sqrt(0.5)).view(np.int32)
 
 
 def _compton_cosines() -> np.ndarray:
-    """(energy step, quantile): the Klein-Nishina distribution of the angle's cosine, inverted."""
+    """The quantiles of the Compton angle's cosine by Klein and Nishina, as (energy steps, _QUANTILES + 1)."""
     cosine = np.linspace(-1, 1, 1001)
-    k = (np.arange(HIGHEST_KEV // _COMPTON_STEP_KEV + 1)[:, None] + 0.5) * _COMPTON_STEP_KEV / ANNIHILATION_KEV
-    ratio = 1 / (1 + k * (1 - cosine))
+    energy_kev = (np.arange(HIGHEST_KEV // _COMPTON_STEP_KEV + 1)[:, None] + 0.5) * _COMPTON_STEP_KEV
+    k = energy_kev / ANNIHILATION_KEV
+    ratio = 1 / (1 + k * (1 - cosine))  # the scattered photon's share of the energy
     density = ratio**2 * (ratio + 1 / ratio - 1 + cosine**2)
-    up_to = np.cumsum(density, axis=1) - (density + density[:, :1]) / 2
+    up_to = np.cumsum(density, axis=1) - (density + density[:, :1]) / 2  # by the trapezium rule
     return np.array([np.interp(np.linspace(0, row[-1], _QUANTILES + 1), row, cosine) for row in up_to], np.float32)
 
 
@@ -35,17 +42,24 @@ _COMPTON_COSINES = _compton_cosines()
 
 @inlined
 def exponential(chance: f32) -> f32:
-    """-log(chance), to 1e-6: the float's exponent, and a series for the rest."""
+    """An exponential draw with a mean of one: -log(chance), to 1e-6.
+
+    The float's bits split it into a power of two and a mantissa between sqrt(1/2) and sqrt(2). The logarithm of that is
+    a short series.
+    """
     power = (f32(chance).view(np.int32) - _ROOT_HALF_BITS) >> 23
-    rest = np.int32(f32(chance).view(np.int32) - (power << 23)).view(np.float32)
-    s = (rest - ONE) / (rest + ONE)
+    mantissa = np.int32(f32(chance).view(np.int32) - (power << 23)).view(np.float32)
+    s = (mantissa - ONE) / (mantissa + ONE)
     series = s * (TWO + s * s * (f32(2 / 3) + s * s * (f32(2 / 5) + s * s * f32(2 / 7))))
     return -series - f32(np.int32(power)) * f32(math.log(2))
 
 
 @inlined
 def on_circle(chance: f32) -> tuple[f32, f32]:
-    """To 1e-6: series for half of the angle, which is then doubled."""
+    """A random point on the unit circle, as its cosine and sine, to 1e-6.
+
+    They come from series for half of the angle, which is then doubled.
+    """
     a = (chance - HALF) * f32(math.pi)
     b = a * a
     sine = a * (
@@ -57,14 +71,15 @@ def on_circle(chance: f32) -> tuple[f32, f32]:
 
 @inlined
 def isotropic(around: f32, along: f32) -> Vector:
-    (x, y) = on_circle(around)
+    """A random unit vector, from one uniform draw for its azimuth and one for its z."""
+    x, y = on_circle(around)
     across = TWO * np.sqrt(along * (ONE - along))
     return x * across, y * across, ONE - TWO * along
 
 
 @inlined
 def turned(direction: Vector, cosine: f32, sine: f32, around: f32) -> Vector:
-    """A direction at this angle from the old one."""
+    """Turn a unit vector by the angle that has this cosine and sine. The uniform draw `around` picks the azimuth."""
     a, b = on_circle(around)
     a = a * sine
     b = b * sine
@@ -80,6 +95,7 @@ def turned(direction: Vector, cosine: f32, sine: f32, around: f32) -> Vector:
 
 @inlined
 def compton_cosine(energy_kev: f32, chance: f32) -> f32:
+    """Draw the cosine of the Compton angle of a photon of this energy, from the table of quantiles."""
     row = np.uint32(min(energy_kev, f32(HIGHEST_KEV)) * f32(1 / _COMPTON_STEP_KEV))
     below = np.uint32(chance * f32(_QUANTILES))
     low = _COMPTON_COSINES[row, below]
@@ -89,4 +105,5 @@ def compton_cosine(energy_kev: f32, chance: f32) -> f32:
 
 @inlined
 def scattered_kev(energy_kev: f32, cosine: f32) -> f32:
+    """A photon's energy after Compton scatter by the angle that has this cosine."""
     return energy_kev / (ONE + energy_kev * f32(1 / ANNIHILATION_KEV) * (ONE - cosine))

@@ -1,6 +1,7 @@
 """Follow a queue of photons through the water and the modules, by Woodcock tracking.
 
-Steps are drawn as if everything were the densest matter, and a step that ends in a gap is no collision.
+Steps are drawn as if everything were the densest matter, and a step that ends in a gap is no collision. The loops work
+out both outcomes and then select one, and use & and | on conditions, so that they have no branch and vectorise.
 """
 
 from typing import Any, NamedTuple
@@ -50,15 +51,23 @@ from mplor_cli.simulation.physics.world import Medium, Ring, bearing
 
 #: A photon below this is absorbed on the spot in a crystal.
 CRYSTAL_CUT_KEV = f32(80)
-#: What a step can do with a photon.
-LOST, GOES_ON, LEAVES, FADES, HITS = (f32(number) for number in range(5))
+# The values of FATE: what a step can do with a photon.
+LOST = f32(0)  # it is absorbed or given up, or misses the ring
+GOES_ON = f32(1)  # it takes another step
+LEAVES = f32(2)  # it leaves the object, towards the ring
+FADES = f32(3)  # it has scattered to below the floor of energy, and is set aside
+HITS = f32(4)  # it collides in a module
 _PS_PER_MM = f32(1 / LIGHT_MM_PER_PS)
 
 
 class Deposits(NamedTuple):
-    """A row for each module that each decay of a batch has hit. A decay's rows are chained, the latest first."""
+    """The energy that a batch's decays have left in the modules.
 
-    latest: np.ndarray  # (decays,) each one's row, or 0 if it has none
+    There is a row for each module that each decay has hit. A decay's rows are chained, the latest first. Row 0 holds no
+    deposit, and ends every chain.
+    """
+
+    latest: np.ndarray  # (decays,) each decay's latest row, or 0 if it has none
     before: np.ndarray  # (rows,) the same decay's row before this one. Row 0 holds the number of rows.
     module: np.ndarray  # (rows,)
     sums: np.ndarray  # (rows, 5): x, y, z times the energy; the energy; and the earliest time
@@ -66,7 +75,7 @@ class Deposits(NamedTuple):
 
 @lean_kernel
 def _look_up(queue: np.ndarray, count: int, coefficients: np.ndarray) -> None:
-    """For each photon: the attenuation, into STEP; the share of collisions that absorb; and an angle to scatter by."""
+    """Look up each photon's attenuation per mm into STEP, and its ABSORBS. Draw its COSINE, from U2."""
     for i in range(count):
         row = np.uint32(min(queue[ENERGY + i], f32(HIGHEST_KEV)))
         queue[STEP + i] = coefficients[0, row]
@@ -76,6 +85,7 @@ def _look_up(queue: np.ndarray, count: int, coefficients: np.ndarray) -> None:
 
 @inlined
 def aim(queue: np.ndarray, i: int, step_mm: f32) -> None:
+    """Set particle i's STEP, and where that would end. It does not move yet."""
     queue[STEP + i] = step_mm
     queue[TO_X + i] = queue[X + i] + step_mm * queue[DX + i]
     queue[TO_Y + i] = queue[Y + i] + step_mm * queue[DY + i]
@@ -84,6 +94,7 @@ def aim(queue: np.ndarray, i: int, step_mm: f32) -> None:
 
 @inlined
 def _move(queue: np.ndarray, i: int, step_mm: f32) -> None:
+    """Move photon i along its direction, and add its time of flight."""
     queue[X + i] += step_mm * queue[DX + i]
     queue[Y + i] += step_mm * queue[DY + i]
     queue[Z + i] += step_mm * queue[DZ + i]
@@ -92,7 +103,10 @@ def _move(queue: np.ndarray, i: int, step_mm: f32) -> None:
 
 @inlined
 def _scatter(queue: np.ndarray, i: int, collides: bool) -> f32:
-    """Turn the photon, and return its new energy. One that does not collide turns by no angle."""
+    """Turn photon i by its COSINE, with the azimuth from U3, and return its new energy.
+
+    One that does not collide turns by no angle, and keeps its energy.
+    """
     cosine = queue[COSINE + i]
     cosine = cosine if collides else ONE
     sine = np.sqrt(max(ONE - cosine * cosine, ZERO))
@@ -104,7 +118,10 @@ def _scatter(queue: np.ndarray, i: int, collides: bool) -> f32:
 
 @inlined
 def _to_ring(queue: np.ndarray, i: int, inner_mm: f32, half_mm: f32) -> tuple[f32, bool]:
-    """How far a photon flies before it can meet a module, which is zero outside the bore; and whether it can."""
+    """How far photon i flies before it can meet a module, which is zero outside the bore, and whether it can.
+
+    It can if it is then within the scanner's length, or is heading back towards the middle.
+    """
     x = queue[X + i]
     y = queue[Y + i]
     dx = queue[DX + i]
@@ -120,8 +137,11 @@ def _to_ring(queue: np.ndarray, i: int, inner_mm: f32, half_mm: f32) -> tuple[f3
 
 @lean_kernel
 def densities(queue: np.ndarray, count: int, medium: Medium) -> None:
-    """Into MATTER: the relative density at the end of each step."""
-    (nx, ny, nz) = medium.density.shape
+    """Write the relative density at the end of each step into MATTER.
+
+    The map's voxels are found in one loop and read in the next, so that the first vectorises.
+    """
+    nx, ny, nz = medium.density.shape
     per_mm = f32(medium.voxels_per_mm)
     flat = medium.density.reshape(-1)
     half = (f32(nx) * HALF, f32(ny) * HALF, f32(nz) * HALF)
@@ -149,7 +169,10 @@ def densities(queue: np.ndarray, count: int, medium: Medium) -> None:
 
 @lean_kernel
 def step_in_water(state: Any, queue: np.ndarray, count: int, medium: Medium, ring: Ring, floor_kev: float) -> Any:
-    """Set each FATE. A photon that LEAVES for the ring stays where it was, and one below `floor_kev` FADES."""
+    """Take one step of Woodcock tracking through the object with each photon, and set its FATE.
+
+    A photon that LEAVES for the ring stays where it was. One below `floor_kev` FADES.
+    """
     state = draw(state, queue, count)
     _look_up(queue, count, medium.coefficients)
     densest = f32(max(medium.densest, 1e-9))
@@ -165,7 +188,7 @@ def step_in_water(state: Any, queue: np.ndarray, count: int, medium: Medium, rin
     for i in range(count):
         x = queue[TO_X + i]
         y = queue[TO_Y + i]
-        chance = queue[U1 + i] * densest
+        chance = queue[U1 + i] * densest  # one draw decides both whether it collides and whether that absorbs it
         stays = (x * x + y * y <= radius_mm2) & (abs(queue[TO_Z + i]) <= half_mm)
         collides = stays & (chance < queue[MATTER + i])
         step_mm = queue[STEP + i]
@@ -182,7 +205,10 @@ def step_in_water(state: Any, queue: np.ndarray, count: int, medium: Medium, rin
 
 @lean_kernel
 def _modules(queue: np.ndarray, count: int, ring: Ring) -> None:
-    """Into MATTER: the number of the module that each photon is in, or -1 in a gap."""
+    """Write the number of the module that each photon is in into MATTER, or -1 in a gap.
+
+    On the way MATTER holds the bearing and then the sector, and TO_X and TO_Y that sector's cosine and sine.
+    """
     sectors = len(ring.cos)
     steps = f32(len(ring.sector_by_bearing) - 1)
     inner_mm = f32(ring.inner_mm)
@@ -196,11 +222,11 @@ def _modules(queue: np.ndarray, count: int, ring: Ring) -> None:
     for i in range(count):
         sector = ring.sector_by_bearing[np.uint32(queue[MATTER + i])]
         aside_mm = queue[Y + i] * ring.cos[np.uint32(sector)] - queue[X + i] * ring.sin[np.uint32(sector)]
-        sector += aside_mm > width_mm  # the table errs towards the one before
-        own = np.uint32(sector * (sector < sectors))
-        queue[MATTER + i] = own
-        queue[TO_X + i] = ring.cos[own]
-        queue[TO_Y + i] = ring.sin[own]
+        sector += aside_mm > width_mm  # the table errs towards the sector before
+        wrapped_sector = np.uint32(sector * (sector < sectors))
+        queue[MATTER + i] = wrapped_sector
+        queue[TO_X + i] = ring.cos[wrapped_sector]
+        queue[TO_Y + i] = ring.sin[wrapped_sector]
     for i in range(count):
         x = queue[X + i]
         y = queue[Y + i]
@@ -216,14 +242,18 @@ def _modules(queue: np.ndarray, count: int, ring: Ring) -> None:
 
 @lean_kernel
 def deposit(queue: np.ndarray, hits: int, chosen: np.ndarray, deposits: Deposits) -> None:
-    """Add each hit to its module's sums. The energy that its photon had before is in STEP."""
+    """Add the hits of the first `hits` of the `chosen` particles to their modules' sums.
+
+    A particle's energy before the hit is in STEP, that after it in ENERGY, and its module in MATTER. A hit that needs a
+    new row is dropped if there is no room.
+    """
     latest, before, module, sums = deposits
     for hit in range(hits):
         i = np.int64(chosen[hit])
         decay = np.uint32(queue[DECAY + i])
-        own = np.int32(queue[MATTER + i])
+        hit_module = np.int32(queue[MATTER + i])
         row = latest[decay]
-        while row and module[row] != own:
+        while row and module[row] != hit_module:
             row = before[row]
         if not row:
             if before[0] + 1 == len(before):
@@ -231,7 +261,7 @@ def deposit(queue: np.ndarray, hits: int, chosen: np.ndarray, deposits: Deposits
             before[0] += 1
             row = before[0]
             before[row] = latest[decay]
-            module[row] = own
+            module[row] = hit_module
             latest[decay] = row
             sums[row, 0] = sums[row, 1] = sums[row, 2] = sums[row, 3] = 0.0
             sums[row, 4] = queue[TIME + i]

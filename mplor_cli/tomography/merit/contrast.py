@@ -1,4 +1,7 @@
-"""The paper's figures of merit, and an image's flatness."""
+"""The paper's figures of merit, contrast recovery (CRC) and cross-talk ratio (XR), and an image's flatness.
+
+The three clearances define the figures. They are about one, two and three times the paper's position blur.
+"""
 
 import numpy as np
 
@@ -6,91 +9,108 @@ from mplor_cli.base.tables import Summary
 from mplor_cli.setup.phantoms import Phantom, Shape
 from mplor_cli.setup.tracers import TracerKey
 
-#: Regions are measured clear of each other by about one, two and three times the paper's position blur. These define
-#: the figures, for the paper's phantom, whose background has the size below.
+#: An ROI's CRC is measured this far clear of the other ROIs.
 CRC_CLEARANCE_MM = 3.0
+#: An ROI's XR is measured this far clear of the other ROIs.
 XR_CLEARANCE_MM = 6.0
+#: The background and the zones of flatness are measured this far clear of every ROI.
 BACKGROUND_CLEARANCE_MM = 10.0
+#: The radius of the background region in the paper's phantom, for which the zones of flatness are given.
 _BACKGROUND_RADIUS_MM = 85.0
+#: Half of that region's length.
 _BACKGROUND_HALF_MM = 30.0
 
 
 def contrast_recovery(roi_mean: np.ndarray, background_mean: np.ndarray, true_ratio: float) -> np.ndarray:
+    """The CRC: an ROI's measured contrast over its true one. `true_ratio` is its activity over the background's."""
     return np.asarray((roi_mean / background_mean - 1) / (true_ratio - 1))
 
 
 def cross_talk_ratio(roi_mean: np.ndarray, background_mean: np.ndarray) -> np.ndarray:
+    """The XR: the relative excess in an ROI where the tracer is truly at the background's level."""
     return np.asarray((roi_mean - background_mean) / background_mean)
 
 
 class PhantomRegions:
-    """A phantom's regions on some voxels. Images may have further axes, for bootstrap replicates."""
+    """A phantom's regions on the voxels with these (x, y, z, 3) centres, and the figures that are measured in them.
+
+    Images may have further axes, for bootstrap replicates.
+    """
 
     def __init__(self, phantom: Phantom, centres_mm: np.ndarray) -> None:
         assert phantom.background is not None
         self._phantom = phantom
         self._centres_mm = centres_mm
-        self._shape = phantom.background
-        self._clear = ~self._near(phantom.rois, BACKGROUND_CLEARANCE_MM)
-        self.background = phantom.background.contains(centres_mm) & self._clear
+        self._background_shape = phantom.background
+        self._clear_of_rois = ~self._near(phantom.rois, BACKGROUND_CLEARANCE_MM)
+        self.background = phantom.background.contains(centres_mm) & self._clear_of_rois
 
     @property
     def are_covered(self) -> bool:
         """Whether the image's field, a cylinder within its grid, holds the background and every ROI."""
-        step_mm = np.abs(self._centres_mm[min(1, len(self._centres_mm) - 1), 0, 0] - self._centres_mm[0, 0, 0]).max()
-        x_mm, y_mm, z_mm = np.abs(self._centres_mm).max(axis=(0, 1, 2)) + step_mm / 2
+        centres_mm = self._centres_mm
+        second = min(1, len(centres_mm) - 1)  # the grid may be one voxel wide
+        voxel_mm = np.abs(centres_mm[second, 0, 0] - centres_mm[0, 0, 0]).max()
+        x_mm, y_mm, z_mm = np.abs(centres_mm).max(axis=(0, 1, 2)) + voxel_mm / 2
         return all(
             np.hypot(*shape.centre_mm[:2]) + shape.radius_mm <= min(x_mm, y_mm)
             and abs(shape.centre_mm[2]) + shape.half_length_mm <= z_mm
-            for shape in (self._shape, *self._phantom.rois)
+            for shape in (self._background_shape, *self._phantom.rois)
         )
 
     def _near(self, shapes: tuple[Shape, ...], margin_mm: float) -> np.ndarray:
+        """A mask of the voxels that lie in any of the shapes, or within this margin of one."""
         near = np.zeros(self._centres_mm.shape[:-1], bool)
         for shape in shapes:
             near |= shape.contains(self._centres_mm, margin_mm)
         return near
 
     def merits(self, image: np.ndarray, tracer: TracerKey) -> dict[str, np.ndarray]:
-        """CRC for each ROI where the tracer differs from its background, and XR for the others."""
+        """The CRC of each ROI where the tracer differs from its background, and the XR of the others."""
         rois = self._phantom.rois
         figures = {}
-        level = self._phantom.concentration(self._centres_mm, tracer)
-        background_level = level[self.background].mean()
-        background = image[self.background].mean(axis=0, dtype=np.float64)
+        true_image = self._phantom.concentration(self._centres_mm, tracer)
+        true_background = true_image[self.background].mean()
+        background_mean = image[self.background].mean(axis=0, dtype=np.float64)
         for index, roi in enumerate(rois):
             others = rois[:index] + rois[index + 1 :]
             inside = roi.contains(self._centres_mm)
-            for_crc, for_xr = (inside & ~self._near(others, mm) for mm in (CRC_CLEARANCE_MM, XR_CLEARANCE_MM))
-            if not for_xr.any() or not background_level:
+            for_crc = inside & ~self._near(others, CRC_CLEARANCE_MM)
+            for_xr = inside & ~self._near(others, XR_CLEARANCE_MM)
+            if not for_xr.any() or not true_background:
                 continue
-            ratio = level[for_crc].mean() / background_level
-            if abs(ratio - 1) > 1e-6:
-                figures[f"CRC {index + 1}"] = contrast_recovery(
-                    image[for_crc].mean(axis=0, dtype=np.float64), background, ratio
-                )
+            true_ratio = true_image[for_crc].mean() / true_background
+            if abs(true_ratio - 1) > 1e-6:
+                roi_mean = image[for_crc].mean(axis=0, dtype=np.float64)
+                figures[f"CRC {index + 1}"] = contrast_recovery(roi_mean, background_mean, true_ratio)
             else:
-                figures[f"XR {index + 1}"] = cross_talk_ratio(image[for_xr].mean(axis=0, dtype=np.float64), background)
+                roi_mean = image[for_xr].mean(axis=0, dtype=np.float64)
+                figures[f"XR {index + 1}"] = cross_talk_ratio(roi_mean, background_mean)
         return dict(sorted(figures.items()))
 
     def flatness(self, image: np.ndarray) -> dict[str, np.ndarray]:
-        """Ratios that are one in a flat image. The zones scale with the phantom's background region."""
-        x, y, z = np.moveaxis(self._centres_mm - self._shape.centre_mm, -1, 0)
-        r = np.hypot(x, y) * _BACKGROUND_RADIUS_MM / self._shape.radius_mm
-        z = np.abs(z) * _BACKGROUND_HALF_MM / self._shape.half_length_mm
+        """Ratios of zones' means that are one in a flat image. The zones scale with the phantom's background region."""
+        shape = self._background_shape
+        x_mm, y_mm, z_mm = np.moveaxis(self._centres_mm - shape.centre_mm, -1, 0)
+        # Both are in mm of the paper's phantom.
+        r = np.hypot(x_mm, y_mm) * _BACKGROUND_RADIUS_MM / shape.radius_mm
+        z = np.abs(z_mm) * _BACKGROUND_HALF_MM / shape.half_length_mm
         centre = (r < 45) & (z < 50)
-        zones = {
-            "edge/centre": ((r > 70) & (r < 90) & (z < 30), centre),
-            "end/middle": ((r < 85) & (z > 40) & (z < 60), self.background),
-            "axis/centre": ((r < 8) & (z < 50), centre),
-        }
-        return {
-            name: image[top & self._clear].mean(axis=0, dtype=np.float64) / image[bottom & self._clear].mean(axis=0)
-            for name, (top, bottom) in zones.items()
-            if (top & self._clear).any() and image[bottom & self._clear].any()
-        }
+        edge = (r > 70) & (r < 90) & (z < 30)
+        end = (r < 85) & (z > 40) & (z < 60)
+        axis = (r < 8) & (z < 50)
+        zones = {"edge/centre": (edge, centre), "end/middle": (end, self.background), "axis/centre": (axis, centre)}
+
+        ratios = {}
+        for name, (zone, reference_zone) in zones.items():
+            values = image[zone & self._clear_of_rois]
+            reference = image[reference_zone & self._clear_of_rois]
+            if len(values) and reference.any():
+                ratios[name] = values.mean(axis=0, dtype=np.float64) / reference.mean(axis=0)
+        return ratios
 
     def summary(self, image: np.ndarray, tracer: TracerKey) -> Summary:
+        """All the figures of one tracer's image, which must have no replicates."""
         return {
             "tracer": tracer,
             "background_mean": float(image[self.background].mean(dtype=np.float64)),

@@ -21,57 +21,68 @@ from mplor_cli.tomography.projector import Projector
 from mplor_cli.tomography.solving.likelihood import Mapper
 from mplor_cli.tomography.solving.osem import BackProjector, Subset, Unknown, smoother
 
-#: With momentum, this times the root of the number of updates does what they do, to a tenth in the worst mode.
+#: With momentum, this many steps for each root of the number of updates do what the updates do, to a tenth in the worst
+#: mode.
 _STEPS_PER_ROOT = 2.2
 #: A step may overshoot by this factor where a subset has more events than the image expects. From 2 on it would grow.
 _MOST_OVERSHOOT = 1.3
-LEAST_EXPLAINED = 1e-15  # below this an event is one that the images cannot explain, and has no influence
+#: An event whose expected density is below this is one that the images cannot explain. It has no influence.
+LEAST_EXPLAINED = 1e-15
 
 
 class Influence(NamedTuple):
-    """Images, each with the projection that gives its part of the events' influences."""
+    """The events' influences on some sums, as padded images. Each has the projection that gives its part of them."""
 
     projections: Sequence[Projection]
     padded: Sequence[np.ndarray]
 
     def of(self, events: Events) -> np.ndarray:
-        """(n, sums), for each unit of weight. The events' `background` must be all that is expected of them."""
-        wide = events._replace(weight=events.weight[:, None])
-        total = sum(one.forward(wide, image) for one, image in zip(self.projections, self.padded, strict=True))
+        """Each event's influence on each sum for a weight of one, as (n, sums).
+
+        The events' `background` must be their whole expected density.
+        """
+        with_lanes = events._replace(weight=events.weight[:, None])
+        terms = zip(self.projections, self.padded, strict=True)
+        total = sum(projection.forward(with_lanes, image) for projection, image in terms)
         return np.asarray(total * inverse_expected(events)[:, None])
 
 
 def inverse_expected(events: Events) -> np.ndarray:
+    """One over each event's expected density, which must be in its `background`, or zero if it is unexplained."""
     is_explained = events.background > LEAST_EXPLAINED
     return np.asarray(np.divide(1, events.background, where=is_explained, out=np.zeros_like(events.background)))
 
 
 def each(function: Callable[[np.ndarray], np.ndarray], images: np.ndarray, mapper: Mapper = map) -> np.ndarray:
-    """A linear function of one image, applied to each sum's. Those that are all zero cost nothing."""
-    apart = np.ascontiguousarray(np.moveaxis(images, -1, 0))
-    used = np.flatnonzero(apart.reshape(len(apart), -1).any(axis=1))
-    for number, image in zip(used, mapper(lambda number: function(apart[number]), used), strict=True):
-        apart[number] = image
-    return np.moveaxis(apart, 0, -1)
+    """Apply a linear function of one image to each sum's, in (x, y, z, sums). Those that are all zero cost nothing.
+
+    If each sum's image is already contiguous in memory, no copy is made, and `images` is overwritten.
+    """
+    by_sum = np.ascontiguousarray(np.moveaxis(images, -1, 0))
+    used = np.flatnonzero(by_sum.reshape(len(by_sum), -1).any(axis=1))
+    for number, image in zip(used, mapper(lambda number: function(by_sum[number]), used), strict=True):
+        by_sum[number] = image
+    return np.moveaxis(by_sum, 0, -1)
 
 
 def back_projected(
     influence: Influence, onto: Sequence[Projection], blocks: Iterable[Events], mapper: Mapper
 ) -> list[np.ndarray]:
     """How much the sums would move for the events of one more unit in each voxel of some projections."""
-    sums = _Weighted(influence, onto)
-    list(mapper(sums.add, blocks))
-    return sums.collected()
+    back_projector = _InfluenceBackProjector(influence, onto)
+    list(mapper(back_projector.add, blocks))  # `list` runs the tasks
+    return back_projector.collected()
 
 
-class _Weighted(BackProjector):
+class _InfluenceBackProjector(BackProjector):
     """Back-projects each event's influence. Its weight over its expected density makes that an integral over LORs."""
 
     def __init__(self, influence: Influence, onto: Sequence[Projection]) -> None:
-        super().__init__(onto, influence.padded[0].shape[3:])
+        super().__init__(onto, replicates=influence.padded[0].shape[3:])
         self._influence = influence
 
     def _back_project(self, events: Events, backs: Sequence[np.ndarray]) -> None:
+        """Add a block's influences to `backs`."""
         values = self._influence.of(events) * (events.weight * inverse_expected(events))[:, None]
         for projection, back in zip(self._projections, backs, strict=True):
             projection.adjoint(events._replace(weight=values), values, back)
@@ -79,17 +90,25 @@ class _Weighted(BackProjector):
 
 @functools.cache
 def steps_for(updates: int) -> tuple[int, float]:
-    """The steps that stand for this many updates, and the momentum with which every mode gets as far as in those."""
+    """The number of steps with momentum that stand for this many updates, and that momentum.
+
+    A mode of the image that converges at some rate gets 1 - (1 - rate)^updates of its way. The momentum is the one, of
+    a hundred that are tried, with which the worst mode comes nearest to that.
+    """
     steps = min(math.ceil(_STEPS_PER_ROOT * math.sqrt(updates)), updates)
     rates = np.geomspace(0.2 / updates, 1, 50)
     momenta = np.linspace(0, 0.99, 100)[:, None]
-    earlier = np.zeros(())
+    earlier_change = np.zeros(())
     change = np.ones(())
-    total = np.zeros((len(momenta), len(rates)))
+    progress = np.zeros((len(momenta), len(rates)))
     for _ in range(steps):
-        total += rates * change
-        earlier, change = change, (1 - rates) * change + momenta * (change - earlier)
-    return steps, float(momenta[np.abs(total / (1 - (1 - rates) ** updates) - 1).max(axis=1).argmin(), 0])
+        progress += rates * change
+        next_change = (1 - rates) * change + momenta * (change - earlier_change)
+        earlier_change = change
+        change = next_change
+    wanted_progress = 1 - (1 - rates) ** updates
+    worst_errors = np.abs(progress / wanted_progress - 1).max(axis=1)
+    return steps, float(momenta[worst_errors.argmin(), 0])
 
 
 def influence_on(
@@ -100,49 +119,74 @@ def influence_on(
     updates: int,
     mapper: Mapper,
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """For sums of `weights` times the images `solved`: the images of their `Influence`, and those `back_projected`.
+    """Run OSEM's updates backwards, for the events' influences on the sums of `weights` times the images `solved`.
 
-    `subsets` gives those of one pass. Their events' `background` must be all that is expected of them.
+    Args:
+        weights: For each unknown, (x, y, z, sums).
+        unknowns: What OSEM solved for.
+        solved: For each unknown, the image that OSEM gave.
+        subsets: Gives the subsets of one pass. Their events' `background` must be their whole expected density.
+        updates: How many updates OSEM made.
+        mapper: As the built-in `map`.
+
+    Returns:
+        For each unknown, the unpadded image of the `Influence`. And for each, that influence `back_projected`.
     """
-    projections = [one.projection for one in unknowns]
-    (steps, momentum) = steps_for(updates)
+    projections = [unknown.projection for unknown in unknowns]
+    steps, momentum = steps_for(updates)
     gains = _gains(unknowns, solved, subsets(), mapper)
-    padded = [one.projector.zeros(weights[0].shape[3]) for one in projections]
-    sums = _Weighted(Influence(projections, padded), projections)
+    sums = weights[0].shape[3]
+    padded = [projection.projector.zeros(sums) for projection in projections]
+    back_projector = _InfluenceBackProjector(Influence(projections, padded), projections)
+
+    def zero_images() -> list[np.ndarray]:
+        return [np.zeros(image.shape, np.float32) for image in weights]
+
     changes = list(weights)
-    earlier, totals, backs = ([np.zeros(one.shape, np.float32) for one in weights] for _ in range(3))
-    for blocks, share, _ in itertools.islice((one for _ in range(steps) for one in subsets()), steps):
-        spread = [_filtered(one, change) for one, change in zip(unknowns, changes, strict=True)]
-        for unknown, gain, change, image, total in zip(unknowns, gains, spread, padded, totals, strict=True):
+    earlier_changes = zero_images()
+    influences = zero_images()
+    backs = zero_images()
+    pass_after_pass = (subset for _ in range(steps) for subset in subsets())
+    for blocks, share, _ in itertools.islice(pass_after_pass, steps):
+        filtered = [_filtered(unknown, change) for unknown, change in zip(unknowns, changes, strict=True)]
+        for unknown, gain, change, image, total in zip(unknowns, gains, filtered, padded, influences, strict=True):
             Projector.crop(image)[...] = each(unknown.operator.forward, change * gain, mapper)
             total += Projector.crop(image)
-        list(mapper(sums.add, blocks))
-        for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
-            backs[index] += (back := back / np.float32(max(float(share), 1e-9)))
-            step = spread[index] - each(unknown.operator.adjoint, back, mapper)
-            earlier[index], changes[index] = changes[index], step + momentum * (changes[index] - earlier[index])
-    return totals, backs
+        list(mapper(back_projector.add, blocks))
+        for index, (unknown, back) in enumerate(zip(unknowns, back_projector.collected(), strict=True)):
+            back = back / np.float32(max(float(share), 1e-9))
+            backs[index] += back
+            step = filtered[index] - each(unknown.operator.adjoint, back, mapper)
+            next_change = step + momentum * (changes[index] - earlier_changes[index])
+            earlier_changes[index] = changes[index]
+            changes[index] = next_change
+    return influences, backs
 
 
 def _gains(
     unknowns: Sequence[Unknown], solved: Sequence[np.ndarray], subsets: Iterable[Subset], mapper: Mapper
 ) -> list[np.ndarray]:
-    """The step of EM for each unit of the likelihood's gradient."""
-    sums = BackProjector([one.projection for one in unknowns], ())  # its images are zero, so it divides by `background`
-    bottoms = [one.operator.adjoint(one.projection.sensitivity) for one in unknowns]
+    """For each unknown, the step of EM for each unit of the likelihood's gradient, as (x, y, z, 1).
+
+    It is the image over its sensitivity, and less where some subset's step would overshoot by `_MOST_OVERSHOOT`.
+    """
+    # The back-projector's own images stay zero, so it divides by the events' `background` alone.
+    back_projector = BackProjector([unknown.projection for unknown in unknowns], ())
+    divisors = [unknown.operator.adjoint(unknown.projection.sensitivity) for unknown in unknowns]
     for blocks, share, _ in subsets:
-        list(mapper(sums.add, (events._replace(weight=np.abs(events.weight)) for events in blocks)))
-        for index, (unknown, back) in enumerate(zip(unknowns, sums.collected(), strict=True)):
-            most = unknown.operator.adjoint(back) / np.float32(_MOST_OVERSHOOT * max(float(share), 1e-9))
-            bottoms[index] = np.maximum(bottoms[index], most)
+        unsigned_blocks = (events._replace(weight=np.abs(events.weight)) for events in blocks)
+        list(mapper(back_projector.add, unsigned_blocks))
+        for index, (unknown, back) in enumerate(zip(unknowns, back_projector.collected(), strict=True)):
+            least_divisor = unknown.operator.adjoint(back) / np.float32(_MOST_OVERSHOOT * max(float(share), 1e-9))
+            divisors[index] = np.maximum(divisors[index], least_divisor)
     return [
-        np.divide(image, bottom, where=bottom > 0, out=np.zeros(image.shape, np.float32))[..., None]
-        for image, bottom in zip(solved, bottoms, strict=True)
+        np.divide(image, divisor, where=divisor > 0, out=np.zeros(image.shape, np.float32))[..., None]
+        for image, divisor in zip(solved, divisors, strict=True)
     ]
 
 
 def _filtered(unknown: Unknown, images: np.ndarray) -> np.ndarray:
-    """The filter after each update, which is its own adjoint but for the rim."""
+    """Apply the filter that follows each of OSEM's updates. It is its own adjoint but for the rim."""
     if not unknown.smoothing_voxels:
         return images
     return each(smoother(unknown.projection.sensitivity, unknown.smoothing_voxels), images)

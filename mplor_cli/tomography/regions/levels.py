@@ -30,10 +30,12 @@ _LEAST_SHARE = 0.25
 #: Newton's method ends with a step of less than a third of a standard deviation, whose own error is far smaller.
 _TOLERANCE = 0.05
 _MOST_STEPS = 20
-#: A rim is fitted if its chi-squared is this high, which noise gives one label in 3,000, and if it moves the label's
-#: level by this share. The PSF's own errors move a small organ's by half of that.
+#: A rim is fitted only if its chi-squared is this high, which noise gives one label in 3,000.
 _RIM_CHI_SQUARED = 16.0
+#: It must also move the label's level by this share. The PSF's own errors move a small organ's by half of that.
 _RIM_SHARE = 0.15
+#: In `LevelFit._rim_of`, this marks a piece that is no label's rim.
+_NO_RIM = -1
 
 
 def excess_variance_of(model: ForwardModel) -> float:
@@ -46,7 +48,7 @@ def excess_variance_of(model: ForwardModel) -> float:
 
 
 class LevelFit:
-    """The amounts of some pieces that give the events best.
+    """The maximum-likelihood fit of some pieces' amounts, and the labels' levels that follow. Making it does the fit.
 
     `levels` are (tracers, labels), in decays per mL. `loose_labels` are those whose rims had to be fitted. Each piece
     is sharpened by `excess_variance`, in voxels squared.
@@ -58,27 +60,38 @@ class LevelFit:
         links = even_links(likelihood.model.projection.sensitivity > 0)
         self._sharpening = Laplacian(links * np.float32(excess_variance / 2))
         self._padded = {name: self._detected(name) for name in likelihood.classes}
-        flat = likelihood.sensitivity.reshape(len(likelihood.tracers), -1)
-        self._events = np.array([flat[one.tracer, one.voxels] @ one.decays_per_ml.astype(float) for one in pieces])
+        sensitivity = likelihood.sensitivity.reshape(len(likelihood.tracers), -1)
+        #: (pieces,): the events that an amount of one gives
+        self._piece_events = np.array(
+            [sensitivity[piece.tracer, piece.voxels] @ piece.decays_per_ml.astype(float) for piece in pieces]
+        )
+        tracer_masks = np.eye(len(likelihood.tracers))
         #: (tracers, labels, pieces): what an amount of one adds to each level
-        self._weights = np.stack([np.outer(np.eye(len(flat))[one.tracer], one.levels) for one in pieces], axis=-1)
-        self._rim_of = np.array([-1 if one.rim_of is None else one.rim_of for one in pieces])
-        self._first = 1.0 * (self._rim_of < 0)
+        self._level_weights = np.stack(
+            [np.outer(tracer_masks[piece.tracer], piece.levels) for piece in pieces], axis=-1
+        )
+        self._rim_of = np.array([_NO_RIM if piece.rim_of is None else piece.rim_of for piece in pieces])
+        is_rim = self._rim_of != _NO_RIM
+        self._start_amounts = np.where(is_rim, 0.0, 1.0)
 
-        is_fitted = self._rim_of < 0
-        amounts, here, self.has_converged = self._maximised(self._first, is_fitted)
+        # Fit with all rims empty, and then again with those that turn out not to be.
+        is_fitted = ~is_rim
+        amounts, here, self.has_converged = self._maximised(self._start_amounts, is_fitted)
         self.loose_labels = self._loose_labels(amounts, here, is_fitted)
         if self.loose_labels:
-            is_fitted = np.isin(self._rim_of, [-1, *self.loose_labels])
+            is_fitted = np.isin(self._rim_of, [_NO_RIM, *self.loose_labels])
             amounts, here, self.has_converged = self._maximised(amounts, is_fitted)
         step, is_free = last_step(amounts, here, is_fitted)
-        self.levels = self._weights @ (amounts + step)
-        self._positive = np.maximum(amounts + step, _LEAST_SHARE * self._first)
-        is_label = (self._rim_of < 0) & self._weights.any(axis=(0, 1))  # one that stayed at zero has an error too
-        self._covariance = covariance_of(self._expansion(self._positive).information, is_free | is_label)
+        amounts = amounts + step
+        self.levels = self._level_weights @ amounts
+
+        self._positive_amounts = np.maximum(amounts, _LEAST_SHARE * self._start_amounts)
+        is_in_label = ~is_rim & self._level_weights.any(axis=(0, 1))  # one that stayed at zero has an error too
+        information = self._expansion(self._positive_amounts).information
+        self._covariance = covariance_of(information, is_free | is_in_label)
 
     def _detected(self, event_class: str) -> np.ndarray:
-        """A padded image with a last axis for the pieces: what each gives to be projected."""
+        """The image that each piece gives to be projected, as one padded image with a last axis for the pieces."""
         likelihood = self._likelihood
         padded = likelihood.model.projection.projector.zeros(LANES * math.ceil(len(self._pieces) / LANES))
 
@@ -93,31 +106,33 @@ class LevelFit:
             Projector.crop(padded)[..., number] = image
         return padded
 
-    def _of_part(self, padded: np.ndarray, amounts: np.ndarray, part: Iterable[Events]) -> Expansion:
-        nothing = Expansion(0.0, np.zeros(len(amounts)), np.zeros((len(amounts),) * 2))
-        return summed((self._of_block(padded, amounts, events) for events in part), nothing)
+    def _expansion_of_part(self, padded: np.ndarray, amounts: np.ndarray, part: Iterable[Events]) -> Expansion:
+        zero = Expansion(0.0, np.zeros(len(amounts)), np.zeros((len(amounts),) * 2))
+        return summed((self._expansion_of_block(padded, amounts, events) for events in part), zero)
 
-    def _of_block(self, padded: np.ndarray, amounts: np.ndarray, events: Events) -> Expansion:
-        wide = events._replace(weight=events.weight[:, None])
-        densities = self._likelihood.model.projection.forward(wide, padded)[:, : len(amounts)].astype(np.float64)
-        first = densities @ self._first + events.background
-        weight = events.weight * (first > LEAST_EXPLAINED)
+    def _expansion_of_block(self, padded: np.ndarray, amounts: np.ndarray, events: Events) -> Expansion:
+        """The expansion of one block's sum of weight * log(expected density)."""
+        with_lanes = events._replace(weight=events.weight[:, None])
+        densities = self._likelihood.model.projection.forward(with_lanes, padded)[:, : len(amounts)].astype(np.float64)
+        at_start = densities @ self._start_amounts + events.background
+        weight = events.weight * (at_start > LEAST_EXPLAINED)
         expected = densities @ amounts + events.background
-        held = np.maximum(expected, _LEAST_SHARE * np.maximum(first, LEAST_EXPLAINED))
-        below = expected / held - 1
-        shares = densities / held[:, None]
+        floored = np.maximum(expected, _LEAST_SHARE * np.maximum(at_start, LEAST_EXPLAINED))
+        shortfall = expected / floored - 1  # zero above the floor. Below it the logarithm goes on as a parabola.
+        relative_densities = densities / floored[:, None]
         return Expansion(
-            float(weight @ (np.log(held) + below - below**2 / 2)),
-            (weight * (1 - below)) @ shares,
-            (shares.T * weight) @ shares,
+            value=float(weight @ (np.log(floored) + shortfall - shortfall**2 / 2)),
+            gradient=(weight * (1 - shortfall)) @ relative_densities,
+            information=(relative_densities.T * weight) @ relative_densities,
         )
 
     def _expansion(self, amounts: np.ndarray) -> Expansion:
-        """It takes one pass over the events."""
+        """The log-likelihood's expansion at these amounts. It takes one pass over the events."""
         likelihood = self._likelihood
-        total = Expansion(-float(self._events @ amounts), -self._events, np.zeros((len(amounts),) * 2))
+        total = Expansion(-float(self._piece_events @ amounts), -self._piece_events, np.zeros((len(amounts),) * 2))
         for name, padded in self._padded.items():
-            total = summed(likelihood.mapper(partial(self._of_part, padded, amounts), likelihood.events[name]), total)
+            by_part = likelihood.mapper(partial(self._expansion_of_part, padded, amounts), likelihood.events[name])
+            total = summed(by_part, total)
         return total
 
     def _maximised(self, amounts: np.ndarray, is_fitted: np.ndarray) -> tuple[np.ndarray, Expansion, bool]:
@@ -127,7 +142,8 @@ class LevelFit:
         for _ in range(_MOST_STEPS):
             step = step_above_zero(amounts, here, is_fitted)
             gradient_there = here.gradient - here.information @ step
-            if step @ (here.gradient + gradient_there) / 2 < _TOLERANCE:
+            expected_gain = step @ (here.gradient + gradient_there) / 2
+            if expected_gain < _TOLERANCE:
                 return amounts + step, here._replace(gradient=gradient_there), True
             there = self._expansion(amounts + length * step)
             if there.value < here.value:
@@ -140,42 +156,43 @@ class LevelFit:
 
     def _loose_labels(self, amounts: np.ndarray, here: Expansion, is_fitted: np.ndarray) -> list[int]:
         """The labels whose rims hold activity, by one of Newton's steps with all rims free."""
-        is_free = last_step(amounts, here, is_fitted)[1] | (self._rim_of >= 0)
-        covariance = covariance_of(here.information, is_free)
+        is_rim = self._rim_of != _NO_RIM
+        _, is_free = last_step(amounts, here, is_fitted)
+        covariance = covariance_of(here.information, is_free | is_rim)
         step = covariance @ here.gradient
         sensitivities = self._likelihood.sensitivity.sum(axis=(1, 2, 3), dtype=np.float64)
         loose = []
-        for label in np.unique(self._rim_of[self._rim_of >= 0]).tolist():
-            own = self._rim_of == label
-            pull = np.linalg.pinv(covariance[np.ix_(own, own)], hermitian=True) @ step[own]
+        for label in np.unique(self._rim_of[is_rim]).tolist():
+            rim = self._rim_of == label  # one piece for each tracer
+            rim_score = np.linalg.pinv(covariance[np.ix_(rim, rim)], hermitian=True) @ step[rim]
+            chi_squared = step[rim] @ rim_score
+            rim_events = self._piece_events[rim] @ step[rim]
             # The tracers' levels are summed by their events, in which the noise of their difference cancels.
-            weights = sensitivities @ self._weights[:, label]
-            excess = -weights @ covariance[:, own] @ pull
-            level = weights @ np.maximum(amounts, self._first)
-            if (
-                step[own] @ pull > _RIM_CHI_SQUARED
-                and self._events[own] @ step[own] > 0
-                and excess > _RIM_SHARE * level
-            ):
+            weights = sensitivities @ self._level_weights[:, label]
+            level = weights @ np.maximum(amounts, self._start_amounts)
+            excess = -weights @ covariance[:, rim] @ rim_score  # how much higher the level is with an empty rim
+            if chi_squared > _RIM_CHI_SQUARED and rim_events > 0 and excess > _RIM_SHARE * level:
                 loose.append(label)
         return loose
 
     @property
     def counting_errors(self) -> np.ndarray:
         """The standard deviations of the `levels` that the prompt events' noise alone gives."""
-        return np.asarray(np.sqrt(((self._weights @ self._covariance) * self._weights).sum(axis=2)))
+        variances = ((self._level_weights @ self._covariance) * self._level_weights).sum(axis=2)
+        return np.asarray(np.sqrt(variances))
 
     def detected(self) -> dict[str, np.ndarray]:
         """For each class, the image whose projection gives the good events that go with the `influences`."""
-        return self._mixed(self._positive)
+        return self._combined(self._positive_amounts)
 
     def influences(self, numbers: range, lanes: int) -> dict[str, np.ndarray]:
-        """For some of the flattened `levels`: each class's image of an `Influence`, as (x, y, z, lanes)."""
+        """Each class's image of an `Influence` on these `numbers` of the flattened `levels`, as (x, y, z, lanes)."""
         weights = np.zeros((lanes, len(self._pieces)))
-        weights[: len(numbers)] = self._weights.reshape(-1, len(self._pieces))[numbers]
-        return self._mixed(self._covariance @ weights.T)
+        weights[: len(numbers)] = self._level_weights.reshape(-1, len(self._pieces))[numbers]
+        return self._combined(self._covariance @ weights.T)
 
-    def _mixed(self, amounts: np.ndarray) -> dict[str, np.ndarray]:
+    def _combined(self, amounts: np.ndarray) -> dict[str, np.ndarray]:
+        """Each class's sum of the pieces' detected images, for amounts that are (pieces,) or (pieces, lanes)."""
         return {
             name: Projector.crop(padded[..., : len(amounts)] @ amounts.astype(np.float32))
             for name, padded in self._padded.items()

@@ -15,30 +15,35 @@ from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.regions.influence import Influence, back_projected
 from mplor_cli.tomography.solving.objective import Objective
 
-#: Conjugate gradients stop when a step adds less than this share to every sum's variance, or after so many steps.
+#: Conjugate gradients stop when a step adds less than this share to every sum's variance.
 _TOLERANCE = 0.02
+#: They stop after so many steps at the latest.
 _MOST_STEPS = 12
 
 
 class EventSample(Protocol):
-    """Some of a class's events. The `background` of each is all that is expected of it."""
+    """Some of a class's events, in blocks. The `background` of each event must be its whole expected density."""
 
-    share: float
+    share: float  # of all the class's events
 
     def __iter__(self) -> Iterator[Events]: ...
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each sum, the product of its two sets of images. It is shaped to multiply those."""
+    """For each sum, the scalar product of its two sets of images. It is (sums, 1, 1, 1, 1), to multiply those."""
     return np.asarray((first * second).sum(axis=(1, 2, 3, 4), keepdims=True))
 
 
-def _ratios(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.asarray(np.divide(top, bottom, where=bottom > 0, out=np.zeros_like(top)))
+def _ratios(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """The quotient, or zero where the denominator is not positive."""
+    return np.asarray(np.divide(numerator, denominator, where=denominator > 0, out=np.zeros_like(numerator)))
 
 
 class Linearised:
-    """An objective near its minimum. Images here are (sums, tracers, x, y, z), with a multiple of LANES of sums."""
+    """An objective near its minimum, which gives the events' influences on sums over its images.
+
+    Images here are (sums, tracers, x, y, z). The number of sums must be a multiple of the projector's LANES.
+    """
 
     def __init__(self, objective: Objective, roots: np.ndarray, samples: Mapping[str, EventSample]) -> None:
         self._likelihood = objective.likelihood
@@ -47,16 +52,17 @@ class Linearised:
         self._precondition = self._near.preconditioner()
 
     def influences(self, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """For the sums of `weights` times the images: each class's image of an `Influence`, as (x, y, z, sums)."""
+        """Each class's image of an `Influence` on the sums of `weights` times the images, as (x, y, z, sums)."""
         changes = self._near.slopes * self._inverse_hessian(self._near.slopes * weights)
         return {name: self._detected(name, changes) for name in self._samples}
 
     def _detected(self, event_class: str, changes: np.ndarray) -> np.ndarray:
-        each = self._likelihood.mapper(partial(self._likelihood.detected, event_class), changes)
-        return np.stack(list(each), axis=-1)
+        """The image that each sum's change of the tracers' images gives to be projected, as (x, y, z, sums)."""
+        by_sum = self._likelihood.mapper(partial(self._likelihood.detected, event_class), changes)
+        return np.stack(list(by_sum), axis=-1)
 
     def _hessian(self, changes: np.ndarray) -> np.ndarray:
-        """The Hessian, as Gauss and Newton have it, times some changes of the roots."""
+        """The objective's Gauss-Newton Hessian times some changes of the roots. It takes one pass over the samples."""
         likelihood = self._likelihood
         slopes = self._near.slopes
         projection = likelihood.model.projection
@@ -71,16 +77,21 @@ class Linearised:
         return products
 
     def _inverse_hessian(self, targets: np.ndarray) -> np.ndarray:
-        """By conjugate gradients, for all sums in the same passes. Each direction is made conjugate to the last one."""
+        """The inverse Hessian times the targets, by conjugate gradients for all sums in the same passes.
+
+        Each direction is made conjugate to the last one.
+        """
         solutions = np.zeros_like(targets)
         residuals = targets.copy()
         directions = products = np.zeros_like(targets)
         for _ in range(_MOST_STEPS):
             steps = np.array(list(self._likelihood.mapper(self._precondition, residuals)))
-            directions = steps - _ratios(_dots(steps, products), _dots(directions, products)) * directions
+            overlaps = _ratios(_dots(steps, products), _dots(directions, products))
+            directions = steps - overlaps * directions
             products = self._hessian(directions)
-            lengths = _ratios(_dots(residuals, directions), _dots(directions, products))
-            gains = lengths * _dots(residuals, directions)
+            descents = _dots(residuals, directions)
+            lengths = _ratios(descents, _dots(directions, products))
+            gains = lengths * descents
             solutions += lengths * directions
             residuals -= lengths * products
             if (gains <= _TOLERANCE * _dots(solutions, targets)).all():

@@ -14,17 +14,22 @@ from mplor_cli.tomography.solving.anatomy import Anatomy
 from mplor_cli.tomography.solving.guided import Solved
 from mplor_cli.tomography.solving.neighbours import Laplacian, squared_steps
 
-#: A label has at most so many parts, and all labels together the second number. Its smaller specks join its last part.
+#: A label has at most so many parts. Its smaller specks join its last part.
 _MOST_PARTS = 6
+#: All labels together have at most so many parts, though each has at least one.
 _MOST_PARTS_IN_ALL = 96
 #: Where a root is this far from its part's median, another piece begins. One is the root of the body's usual level.
 _BANDS = np.array([0.5, 1.5, 4])
-_LEAST_VOXELS = 8  # a band with fewer joins the next one towards the median
-#: Of the body's usual level, added to the shape of a label and to that of the rest. An empty one then has a shape too.
+#: A band with fewer voxels joins the next one towards the median.
+_LEAST_VOXELS = 8
+#: This share of the body's usual level is added to the shape of a label, so that an empty one has a shape too.
 _LABEL_FLOOR = 0.05
+#: And this share is added to the shape of what the labels leave out.
 _REST_FLOOR = 0.002
-_NOISE_SLOPE = 0.15  # per voxel: noise leaves up to about this much in the regularised roots
-_LEAST_SHARE = 1e-3  # of a voxel. Less is rounding.
+#: Noise leaves a slope of up to about this much per voxel in the regularised roots.
+_NOISE_SLOPE = 0.15
+#: A smaller share of a voxel than this is only rounding.
+_LEAST_SHARE = 1e-3
 
 
 class ActivityPiece(NamedTuple):
@@ -46,13 +51,16 @@ class Labels:
 
         self._shares = shares
         self._anatomy = anatomy
-        self._voxels = np.maximum(shares.sum(axis=1), 1e-30)
-        self._room = np.maximum(anatomy.filled.ravel(), shares.sum(axis=0))  # how much of each voxel can hold activity
-        parts = [(label, part) for label in range(shares.shape[0]) for part in self._parts_of(label)]
-        self._owners = [label for label, _ in parts]
+        self._count = shares.shape[0]
+        self._volumes_voxels = np.maximum(shares.sum(axis=1), 1e-30)
+        #: How much of each voxel can hold activity.
+        self._capacity = np.maximum(anatomy.filled.ravel(), shares.sum(axis=0))
+        parts = [(label, part) for label in range(self._count) for part in self._parts_of(label)]
+        self._label_of_part = [label for label, _ in parts]
         self._parts = vstack([part for _, part in parts], format="csr")
 
     def _image_of(self, label: int) -> np.ndarray:
+        """The share of each voxel that a label covers, as (x, y, z)."""
         return np.asarray(self._shares[[label]].toarray().reshape(self._anatomy.filled.shape))
 
     def _parts_of(self, label: int) -> Iterator[Any]:
@@ -61,12 +69,13 @@ class Labels:
         from scipy.sparse import csr_array
 
         image = self._image_of(label)
-        numbers, count = ndimage.label(image > 0, np.ones((3, 3, 3)))
-        sizes = np.bincount(numbers.ravel(), image.ravel())[1:]
-        parts = max(min(count, _MOST_PARTS, _MOST_PARTS_IN_ALL // len(self._voxels)), 1)
-        ranks = np.minimum(np.append(0, np.argsort(np.argsort(-sizes))), parts - 1)[numbers]
-        for rank in range(parts):
-            yield csr_array((image * (ranks == rank)).reshape(1, -1))
+        components, count = ndimage.label(image > 0, np.ones((3, 3, 3)))  # numbered from 1, with 0 outside the label
+        sizes = np.bincount(components.ravel(), image.ravel())[1:]
+        parts = max(min(count, _MOST_PARTS, _MOST_PARTS_IN_ALL // self._count), 1)
+        rank_of_component = np.append(0, np.argsort(np.argsort(-sizes)))
+        part_of_voxel = np.minimum(rank_of_component, parts - 1)[components]
+        for part in range(parts):
+            yield csr_array((image * (part_of_voxel == part)).reshape(1, -1))
 
     @property
     def free_shapes(self) -> Any:
@@ -77,29 +86,34 @@ class Labels:
         """
         from scipy.sparse import vstack
 
-        within = self._parts.multiply(1 / self._room).tocsr().astype(np.float32)
-        return vstack([within, within - within.multiply(within)], format="csr")
+        within = self._parts.multiply(1 / self._capacity).tocsr().astype(np.float32)
+        on_edge = within - within.multiply(within)
+        return vstack([within, on_edge], format="csr")
 
     def pieces(self, solved: Solved) -> list[ActivityPiece]:
-        """The pieces of images that were solved for with the `free_shapes`."""
+        """Cut images that were solved for with the `free_shapes` into pieces: the labels', the rest's, and the rims."""
         roots = np.abs(solved.roots)
         regulariser = solved.objective.regulariser
-        smooth = regulariser.penalised(roots).reshape(len(roots), -1)
-        steps = regulariser.amounts(roots)
-        usual = (solved.objective.reference / self._anatomy.filled).reshape(len(roots), -1)
+        smooth_roots = regulariser.penalised(roots).reshape(len(roots), -1)
+        steps = regulariser.amounts(roots)  # by which each part's roots stand above the smooth ones
+        usual_level = (solved.objective.reference / self._anatomy.filled).reshape(len(roots), -1)  # decays per mL
+
         pieces: list[ActivityPiece] = []
-        for number, label in enumerate(self._owners):
-            part = self._parts[[number]]
-            own = np.maximum(smooth[:, part.indices] + steps[:, [number]], 0)
-            shapes = part.data * usual[:, part.indices] * (own**2 + _LABEL_FLOOR)
-            in_labels = np.eye(len(self._voxels))[label] / self._voxels
-            pieces += _split(part.indices, shapes, _bands(own, part.data), in_labels)
-        rest = (self._room - self._shares.sum(axis=0)) * (usual[0] > 0)
+        for number, label in enumerate(self._label_of_part):
+            part = self._parts[[number]]  # its `indices` are its voxels, and its `data` their shares
+            part_roots = np.maximum(smooth_roots[:, part.indices] + steps[:, [number]], 0)
+            shapes = part.data * usual_level[:, part.indices] * (part_roots**2 + _LABEL_FLOOR)
+            in_labels = np.eye(self._count)[label] / self._volumes_voxels
+            pieces.extend(_split(part.indices, shapes, _bands(part_roots, part.data), in_labels))
+
+        rest = (self._capacity - self._shares.sum(axis=0)) * (usual_level[0] > 0)
         voxels = np.flatnonzero(rest > _LEAST_SHARE)
-        own = np.maximum(smooth[:, voxels], 0)
-        shapes = rest[voxels] * usual[:, voxels] * (own**2 + _REST_FLOOR)
-        pieces += _split(voxels, shapes, _bands(own, rest[voxels]), np.zeros(len(self._voxels)))
-        pieces += (rim for label in range(len(self._voxels)) for rim in self._rims(label, usual))
+        rest_roots = np.maximum(smooth_roots[:, voxels], 0)
+        shapes = rest[voxels] * usual_level[:, voxels] * (rest_roots**2 + _REST_FLOOR)
+        pieces.extend(_split(voxels, shapes, _bands(rest_roots, rest[voxels]), np.zeros(self._count)))
+
+        for label in range(self._count):
+            pieces.extend(self._rims(label, usual_level))
         return [piece for piece in pieces if piece.decays_per_ml.any()]
 
     def unexplained_edges(self, solved: Solved) -> np.ndarray:
@@ -107,46 +121,54 @@ class Labels:
 
         Blur moves activity across such an edge, so the label's level may be off by about this share.
         """
-        from scipy.ndimage import gaussian_filter
-
         roots = np.abs(solved.roots)
         squares = squared_steps(solved.objective.regulariser.penalised(roots)) * self._anatomy.links
-        slope = np.maximum(np.sqrt(Laplacian(squares).diagonal / 2) - _NOISE_SLOPE, 0)
-        size = np.maximum(np.linalg.norm(roots, axis=0), 1)
+        slope = np.sqrt(Laplacian(squares).diagonal / 2)
+        slope = np.maximum(slope - _NOISE_SLOPE, 0)
+        root_norm = np.maximum(np.linalg.norm(roots, axis=0), 1)
         shares = []
-        for label in range(len(self._voxels)):
+        for label in range(self._count):
             image = self._image_of(label)
-            blurred = gaussian_filter(image, 1.0, truncate=2.0)
-            shares.append((4 * blurred * (1 - blurred) * slope * size).sum() / max((image * size**2).sum(), 1e-30))
+            blurred = _blurred_by_a_voxel(image)
+            nearness_to_rim = 4 * blurred * (1 - blurred)  # one on the label's outline, and zero far from it
+            at_rim = (nearness_to_rim * slope * root_norm).sum()
+            activity = (image * root_norm**2).sum()
+            shares.append(at_rim / max(activity, 1e-30))
         return np.array(shares)
 
-    def _rims(self, label: int, usual: np.ndarray) -> Iterator[ActivityPiece]:
-        """For each tracer, what a blur of one voxel would move out of a label that had the body's `usual` level."""
-        from scipy.ndimage import gaussian_filter
-
+    def _rims(self, label: int, usual_level: np.ndarray) -> Iterator[ActivityPiece]:
+        """A label's rim for each tracer: what a blur of one voxel would move out of it at the body's usual level."""
         image = self._image_of(label)
-        blurred = gaussian_filter(image, 1.0, truncate=2.0).ravel()
-        outside = 1 - image.ravel() / self._room
+        blurred = _blurred_by_a_voxel(image).ravel()
+        outside = 1 - image.ravel() / self._capacity
         voxels = np.flatnonzero(blurred * outside > _LEAST_SHARE)
-        for tracer, own in enumerate(usual):
-            density = blurred[voxels] * own[voxels]
-            levels = self._shares[:, voxels] @ density / self._voxels
+        for tracer, tracer_level in enumerate(usual_level):
+            concentration = blurred[voxels] * tracer_level[voxels]
+            levels = self._shares[:, voxels] @ concentration / self._volumes_voxels
             levels[label] = 0
-            yield ActivityPiece(tracer, voxels, density * (outside * self._room)[voxels], levels, label)
+            decays_per_ml = concentration * (outside * self._capacity)[voxels]
+            yield ActivityPiece(tracer, voxels, decays_per_ml, levels, rim_of=label)
+
+
+def _blurred_by_a_voxel(image: np.ndarray) -> np.ndarray:
+    """The image after a Gaussian filter with a sigma of one voxel, cut at two."""
+    from scipy.ndimage import gaussian_filter
+
+    return np.asarray(gaussian_filter(image, 1.0, truncate=2.0))
 
 
 def _bands(roots: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """A number for each voxel of (tracers, voxels) roots, which is the same where they are alike.
+    """Group the voxels of (tracers, voxels) roots into bands of like activity. Returns each voxel's band's number.
 
-    It tells which tracer is furthest from its median, on which side, and how far. All tracers are cut in the same way,
-    since the pilot may have given one some of another's activity.
+    The number tells which tracer is furthest from its median, on which side, and how far. All tracers are cut in the
+    same way, since the pilot may have given one some of another's activity. `shares` is how much each voxel counts.
     """
     if not shares.size:
         return np.zeros(0, int)
-    apart = roots - np.median(roots, axis=1, keepdims=True)
-    sides = np.concatenate([apart, -apart])
-    side = sides.argmax(axis=0)
-    distance = np.digitize(sides.max(axis=0), _BANDS)
+    deviations = roots - np.median(roots, axis=1, keepdims=True)
+    signed_deviations = np.concatenate([deviations, -deviations])
+    side = signed_deviations.argmax(axis=0)  # a tracer and a sign
+    distance = np.digitize(signed_deviations.max(axis=0), _BANDS)
     for band in range(len(_BANDS), 0, -1):
         is_small = np.bincount(side, shares * (distance == band)) < _LEAST_VOXELS
         distance[(distance == band) & is_small[side]] -= 1

@@ -4,9 +4,13 @@ Total variation finds edges, but takes contrast off whatever is small or faint. 
 The links across the pilot's edges are cut, and the next images minimise a plain quadratic cost on what is left. Those
 show the faint edges better, so the links are cut afresh by them, for the final images.
 
+`solve` is where each of those three rounds gets its regulariser. The top of `regulariser.py` says what another one must
+provide. The config's `reconstruct.regularization` chooses between this solver and plain OSEM, in
+`images/reconstruction.py`.
+
 The numbers here were chosen on random studies of `make validate`, by the errors of the voxels and of the organs' means.
-The first three are times the fourth root of `Counts.information`. So the pilot's cost of an edge follows the noise, and
-the images hardly depend on the voxel's size.
+The strength and the three edges are multiplied by the fourth root of `CountStatistics.information`. So the pilot's cost
+of an edge follows the noise, and the images hardly depend on the voxel's size.
 """
 
 import itertools
@@ -16,42 +20,53 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mplor_cli.tomography.solving.anatomy import Anatomy
-from mplor_cli.tomography.solving.counts import counts_of, first_images
+from mplor_cli.tomography.solving.counts import count_statistics, first_images
 from mplor_cli.tomography.solving.lbfgs import Convergence, minimise
 from mplor_cli.tomography.solving.likelihood import Likelihood
 from mplor_cli.tomography.solving.neighbours import SQUARED_LENGTHS, WEIGHTS, Laplacian, across_links, squared_steps
 from mplor_cli.tomography.solving.objective import Objective
 from mplor_cli.tomography.solving.regulariser import Regulariser
 
+#: The factor on every link, which the user's own `strength` multiplies.
 _STRENGTH = 7.0
-_PILOT_EDGE = 0.021  # the step from which the pilot's cost is total variation. At 0.6 of that, noise makes edges.
-#: For each round after the pilot's: the slope per voxel of the last images, smoothed, at which a link keeps 0.6
-_CUT_EDGES = (0.005, 0.01)
+#: The step from which the pilot's cost is total variation. At 0.6 of that, noise makes edges.
+_PILOT_EDGE = 0.021
+#: For the second round: the slope per voxel of the pilot's roots, smoothed, at which a link keeps 0.6 of its weight.
+_SECOND_EDGE = 0.005
+#: For the final round: that slope of the second round's roots.
+_FINAL_EDGE = 0.01
 
 #: On a slope a link is cut only if its step is this share of those around it. So links along an edge stay, and no voxel
 #: is left alone with its noise.
 _SHARE_OF_SLOPE = 0.2
-_LEAST_LINK = 1e-4  # of a whole one. More would pull at a hot organ, as the pilot did.
+#: A cut link keeps this share of a whole one. More would pull at a hot organ, as the pilot did.
+_LEAST_LINK = 1e-4
 #: The doubles tell the tracers' sum, and only the few triples their difference. Smoothed as hard as the sum, that
 #: difference shrinks, and each tracer shows in the other's organs. So its strength goes as this power of its share of
-#: the information, down to the second number. Three times the power would dig a dark ring around a hot organ.
+#: the information. Three times the power would dig a dark ring around a hot organ.
 _DIFFERENCE_POWER = 0.125
+#: The difference's share of the information counts as at least this.
 _LEAST_INFORMATION_SHARE = 1e-3
 
-#: In units of the log-likelihood, in which moving any one sum over the images by its standard deviation costs 0.5.
-_ROUGH_TOLERANCE = 5.0
+#: The final round's tolerance, in units of the log-likelihood. Moving any one sum over the images by its standard
+#: deviation costs 0.5 of those.
 _TOLERANCE = 0.5
+#: The tolerance of the two rounds before it, which only find the edges.
+_ROUGH_TOLERANCE = 5.0
 #: Rounding leaves about this much of each event in the objective, so a very long scan gets a wider tolerance.
 _ROUNDING = 1e-7
+#: The default limit on the passes over the events, for all rounds together.
 MOST_PASSES = 300
-# of the passes, at most, for the first round and for the second
+#: The pilot may take at most this share of the passes.
 _PILOT_SHARE = 0.5
+#: The second round may take at most this share of them.
 _SECOND_SHARE = 0.2
-_FAR_OFF = 10  # times its tolerance
+#: A round that stops at more than so many times its tolerance may have wrong edges.
+_FAR_OFF = 10
 
 
 class Solved(NamedTuple):
-    """The roots that minimise an objective."""
+    """An objective, the (tracers, x, y, z) roots that minimise it, and how far the solver got."""
 
     objective: Objective
     roots: np.ndarray
@@ -59,7 +74,7 @@ class Solved(NamedTuple):
 
     @property
     def images(self) -> np.ndarray:
-        """(tracers, x, y, z), in decays per mL."""
+        """The images that the roots stand for, as (tracers, x, y, z) decays per mL."""
         return self.objective.images(self.roots)
 
 
@@ -71,23 +86,35 @@ def solve(
     progress: Iterable[object] | None = None,
     free: Any = None,
 ) -> Solved:
-    """The regularised images. `strength` multiplies the one that follows from the counts.
+    """Reconstruct the regularised images of all tracers, in three rounds.
 
-    Each pass over the events takes one item of `progress`. `free` are shapes that cost nothing, as in `Regulariser`.
+    Args:
+        likelihood: The events and their forward model.
+        anatomy: The links between the voxels, and where the body is.
+        strength: Multiplies the strength that follows from the counts.
+        most_passes: The limit on the solver's passes over the events, for all rounds together.
+        progress: Each of those passes takes one item of this.
+        free: Shapes that cost nothing, as in `Regulariser`.
     """
     start = first_images(likelihood, anatomy)
-    reference, information, graininess = counts_of(likelihood, anatomy, start)
+    reference, information, voxel_noise_ratio = count_statistics(likelihood, anatomy, start)
     scale, metric = _scale_and_metric(information)
     links = anatomy.links * np.float32(strength * _STRENGTH * scale)
-    passes = itertools.islice(itertools.count() if progress is None else progress, most_passes)
+    ticks: Iterable[object] = itertools.count() if progress is None else progress
+    passes = itertools.islice(ticks, most_passes)  # all rounds draw on this one iterator
 
     def share_of_passes(share: float) -> Iterable[object]:
         return itertools.islice(passes, int(share * most_passes))
 
-    regulariser = Regulariser(links * np.float32(graininess), metric, _PILOT_EDGE * scale, free)
+    # The pilot, by total variation.
+    regulariser = Regulariser(links * np.float32(voxel_noise_ratio), metric, _PILOT_EDGE * scale, free)
     solved = _minimised(likelihood, regulariser, reference, start, _ROUGH_TOLERANCE, share_of_passes(_PILOT_SHARE))
     rounds = [solved.convergence]
-    for edge, tolerance, share in zip(_CUT_EDGES, (_ROUGH_TOLERANCE, _TOLERANCE), (_SECOND_SHARE, 1), strict=True):
+
+    # Two quadratic rounds. Each cuts the links across the edges of the round before.
+    second_round = (_SECOND_EDGE, _ROUGH_TOLERANCE, _SECOND_SHARE)
+    final_round = (_FINAL_EDGE, _TOLERANCE, 1.0)
+    for edge, tolerance, share in (second_round, final_round):
         guide = regulariser.penalised(np.abs(solved.roots)) / np.float32(edge * scale)
         regulariser = Regulariser(links * _uncut_shares(anatomy.links, guide), metric, free=free)
         solved = _minimised(likelihood, regulariser, reference, solved.images, tolerance, share_of_passes(share))
@@ -96,13 +123,17 @@ def solve(
 
 
 def _convergence_of(rounds: Sequence[Convergence]) -> Convergence:
-    """That of the last round, or of an earlier one that was stopped so soon that its edges may be wrong."""
-    far_off = [one for one in rounds if one.remaining > _FAR_OFF * one.tolerance]
-    return (far_off or rounds)[-1]._replace(passes=sum(one.passes for one in rounds))
+    """The convergence to report for all rounds, with their passes added up.
+
+    It is the last round's, unless a round was stopped so soon that its edges may be wrong.
+    """
+    far_off = [state for state in rounds if state.remaining > _FAR_OFF * state.tolerance]
+    reported = far_off[-1] if far_off else rounds[-1]
+    return reported._replace(passes=sum(state.passes for state in rounds))
 
 
 def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PASSES) -> Solved:
-    """The images of some of a scan's events, with the regulariser of them all, and so with the same blur."""
+    """Reconstruct some of a scan's events with the regulariser of the `whole` scan, and so with the same blur."""
     regulariser = whole.objective.regulariser
     reference = whole.objective.reference
     start = likelihood.scaled_to_counts(whole.images)
@@ -111,10 +142,10 @@ def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PA
 
 def _scale_and_metric(information: np.ndarray) -> tuple[float, np.ndarray]:
     """The factor on the strength and the edges, and the regulariser's metric, which is one for the tracers' sum."""
-    sizes, directions = np.linalg.eigh(information)
-    largest = max(float(sizes[-1]), 1e-12)
-    shares = np.maximum(sizes / largest, _LEAST_INFORMATION_SHARE) ** _DIFFERENCE_POWER
-    return largest**0.25, (directions * shares) @ directions.T
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    largest = max(float(eigenvalues[-1]), 1e-12)
+    strengths = np.maximum(eigenvalues / largest, _LEAST_INFORMATION_SHARE) ** _DIFFERENCE_POWER
+    return largest**0.25, (eigenvectors * strengths) @ eigenvectors.T
 
 
 def _minimised(
@@ -125,19 +156,25 @@ def _minimised(
     tolerance: float,
     passes: Iterable[object],
 ) -> Solved:
+    """Run one round: minimise the objective with this regulariser, from the images `start` in decays per mL."""
     roots = np.sqrt(np.divide(start, reference, where=reference > 0, out=np.zeros_like(start)))
     objective = Objective(likelihood, regulariser, reference, roots)
     tolerance = max(tolerance, _ROUNDING * float(likelihood.good_events.sum()))
-    return Solved(objective, *minimise(objective, roots, tolerance, passes))
+    best_roots, convergence = minimise(objective, roots, tolerance, passes)
+    return Solved(objective, best_roots, convergence)
 
 
 def _uncut_shares(links: np.ndarray, guide: np.ndarray) -> np.ndarray:
-    """The share of each link that the edges of some roots leave. They are in units of the slope that makes an edge."""
+    """The share of each link that stays, as (13, x, y, z). It is near zero across the edges of `guide`.
+
+    `guide` is (tracers, x, y, z) roots, in units of the slope per voxel that makes an edge.
+    """
     laplacian = Laplacian(links)
+    # Three steps of diffusion make a blur with a sigma of one voxel, which stops where the links do.
     rates = 1 / (6 * np.maximum(laplacian.diagonal / (2 * WEIGHTS.sum()), 1))
-    for _ in range(3):  # a blur with a sigma of one voxel, which stops where the links do
+    for _ in range(3):
         guide = guide - rates * laplacian(guide)
-    squares = squared_steps(guide) / SQUARED_LENGTHS[:, None, None, None].astype(np.float32)
-    slope_squared = Laplacian(squares * links).diagonal / np.maximum(laplacian.diagonal, 1e-9)
-    edge_squared = 1 + np.float32(_SHARE_OF_SLOPE**2 / 2) * across_links(np.add, slope_squared)
-    return np.asarray(np.exp(-0.5 * squares / edge_squared) + np.float32(_LEAST_LINK))
+    link_slope_squared = squared_steps(guide) / SQUARED_LENGTHS[:, None, None, None].astype(np.float32)
+    voxel_slope_squared = Laplacian(link_slope_squared * links).diagonal / np.maximum(laplacian.diagonal, 1e-9)
+    edge_squared = 1 + np.float32(_SHARE_OF_SLOPE**2 / 2) * across_links(np.add, voxel_slope_squared)
+    return np.asarray(np.exp(-0.5 * link_slope_squared / edge_squared) + np.float32(_LEAST_LINK))

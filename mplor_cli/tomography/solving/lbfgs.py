@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MEMORY = 6  # earlier steps that shape the next. Each takes two images for each tracer.
-_ARMIJO = 1e-4  # the share of the fall that its slope promises, which a step must bring
+#: The earlier steps that shape the next. Each takes two images for each tracer.
+_MEMORY = 6
+#: A step must bring at least this share of the fall that its slope promises (Armijo's condition).
+_ARMIJO = 1e-4
+#: The search gives up if a step must be shorter than this share of the quasi-Newton step.
 _SHORTEST_STEP = 1e-4
 
 
 class Point(NamedTuple):
-    """What a function gives at one place."""
+    """A function's value, gradient and preconditioner at one place."""
 
     value: float
     gradient: np.ndarray
@@ -29,39 +32,44 @@ class Convergence(NamedTuple):
 
     @property
     def has_converged(self) -> bool:
+        """Whether what remains to be gained is within the tolerance."""
         return self.remaining <= self.tolerance
 
 
 class _Step(NamedTuple):
-    moved: np.ndarray
-    turned: np.ndarray  # the change of the gradient
+    """An earlier step, as L-BFGS remembers it."""
+
+    displacement: np.ndarray
+    gradient_change: np.ndarray
     curvature: float  # the product of the two
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """The sum of the products. BLAS is not used, since its rounding depends on the number of its threads."""
+    """The scalar product of two arrays. BLAS is not used, since its rounding depends on the number of its threads."""
     return float((first * second).sum())
 
 
 def _direction(point: Point, steps: deque[_Step]) -> np.ndarray:
     """The quasi-Newton step, by Nocedal's two loops."""
     direction = -point.gradient
-    shares = []
+    coefficients = []
     for step in reversed(steps):
-        shares.append(dot(step.moved, direction) / step.curvature)
-        direction -= shares[-1] * step.turned
+        coefficient = dot(step.displacement, direction) / step.curvature
+        direction -= coefficient * step.gradient_change
+        coefficients.append(coefficient)
     direction = point.preconditioner()(direction)
-    for step, share in zip(steps, reversed(shares), strict=True):
-        direction += (share - dot(step.turned, direction) / step.curvature) * step.moved
+    for step, coefficient in zip(steps, reversed(coefficients), strict=True):
+        correction = coefficient - dot(step.gradient_change, direction) / step.curvature
+        direction += correction * step.displacement
     return direction
 
 
 def minimise(
     function: Callable[[np.ndarray], Point], start: np.ndarray, tolerance: float, passes: Iterable[object]
 ) -> tuple[np.ndarray, Convergence]:
-    """The place where a function is least, and how far the search got.
+    """Minimise a function from `start`. Returns the best place, and how far the search got.
 
-    It stops when neither the last step nor the next one is worth more than `tolerance`, or when `passes` runs out. Each
+    It stops when neither the last step nor the next one gains more than `tolerance`, or when `passes` runs out. Each
     evaluation but the first takes one item of that.
     """
     place = start
@@ -70,21 +78,21 @@ def minimise(
     direction = _direction(point, steps)
     slope = dot(point.gradient, direction)
     remaining = -slope / 2
+    if not slope < 0:  # there is no way down
+        return place, Convergence(0, remaining, tolerance)
     length = 1.0
-    count = 0
-    for _ in passes if slope < 0 else ():
+    evaluations = 0
+    for _ in passes:
         trial_place = place + length * direction
         trial = function(trial_place)
-        count += 1
+        evaluations += 1
         fall = point.value - trial.value
         if not fall >= -_ARMIJO * length * slope:
             length = _shortened(length, slope, fall)
             if length < _SHORTEST_STEP:
                 break
             continue
-        step = _Step(length * direction, trial.gradient - point.gradient, 0.0)
-        if (curvature := dot(step.moved, step.turned)) > 0:
-            steps.append(step._replace(curvature=curvature))
+        _remember(steps, length * direction, trial.gradient - point.gradient)
         place = trial_place
         point = trial
         direction = _direction(point, steps)
@@ -97,10 +105,17 @@ def minimise(
         length = 1.0
         if remaining <= tolerance:
             break
-    return place, Convergence(count, remaining, tolerance)
+    return place, Convergence(evaluations, remaining, tolerance)
+
+
+def _remember(steps: deque[_Step], displacement: np.ndarray, gradient_change: np.ndarray) -> None:
+    """Add a step to the memory, unless the function does not curve upwards along it."""
+    curvature = dot(displacement, gradient_change)
+    if curvature > 0:
+        steps.append(_Step(displacement, gradient_change, curvature))
 
 
 def _shortened(length: float, slope: float, fall: float) -> float:
-    """The step to try after one that was too long: the least of a parabola, within a tenth and a half of that one."""
-    least = slope * length**2 / (2 * (fall + slope * length)) if np.isfinite(fall) else 0.0
-    return float(np.clip(least, 0.1 * length, 0.5 * length))
+    """The length to try after a step was too long: a parabola's minimum, held between a tenth and a half of it."""
+    parabola_minimum = slope * length**2 / (2 * (fall + slope * length)) if np.isfinite(fall) else 0.0
+    return float(np.clip(parabola_minimum, 0.1 * length, 0.5 * length))

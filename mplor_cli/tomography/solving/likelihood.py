@@ -19,6 +19,8 @@ from mplor_cli.tomography.projector import LEAST_EXPECTED, Projector
 Mapper = Callable[..., Iterable[Any]]
 #: A class's events, in parts that one thread each can take. A part is blocks of events, and is read many times.
 Parts = Sequence[Iterable[Events]]
+#: `scaled_to_counts` leaves each tracer at least this share of its own class's good events.
+_LEAST_CLASS_SHARE = 0.02
 
 
 class Likelihood:
@@ -37,22 +39,25 @@ class Likelihood:
 
     @cached_property
     def sensitivities(self) -> np.ndarray:
-        """(classes, tracers, x, y, z): the events that one decay per mL in a voxel gives."""
+        """The events that one decay per mL in a voxel gives, as (classes, tracers, x, y, z)."""
         return np.stack([self.adjoint(name, self.model.projection.sensitivity) for name in self.classes])
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
-        """(tracers, x, y, z): the same for all classes together."""
+        """The events of all classes that one decay per mL in a voxel gives, as (tracers, x, y, z)."""
         return np.asarray(self.sensitivities.sum(axis=0))
 
     @cached_property
     def good_events(self) -> np.ndarray:
         """How many events of each class the images must explain: the prompts, less scatter and randoms."""
-        prompts = [sum(float(block.weight.sum()) for block in self.blocks(name)) for name in self.classes]
-        return np.array([self.model.good_events(*one) for one in zip(self.classes, prompts, strict=True)])
+        good_events = []
+        for name in self.classes:
+            prompts = sum(float(block.weight.sum()) for block in self.blocks(name))
+            good_events.append(self.model.good_events(name, prompts))
+        return np.array(good_events)
 
     def blocks(self, event_class: str) -> Iterable[Events]:
-        """All the events of a class."""
+        """All the blocks of events of a class."""
         return (block for part in self.events[event_class] for block in part)
 
     def detected(self, event_class: str, images: np.ndarray) -> np.ndarray:
@@ -73,26 +78,26 @@ class Likelihood:
         return images
 
     def expected_events(self, images: np.ndarray) -> np.ndarray:
-        """(classes, tracers): the good events that each image gives in each class."""
-        return np.array([(own * images).sum(axis=(1, 2, 3), dtype=np.float64) for own in self.sensitivities])
+        """The good events that each tracer's image gives in each class, as (classes, tracers)."""
+        return np.array([(of_class * images).sum(axis=(1, 2, 3), dtype=np.float64) for of_class in self.sensitivities])
 
     def __call__(self, images: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-likelihood, but for a constant, and its gradient. It takes one pass over the events."""
+        """The log-likelihood up to a constant, and its gradient by the images. It takes one pass over the events."""
         projector = self.model.projection.projector
         value = -float(self.expected_events(images).sum())
         detected = list(self.mapper(partial(self.detected, images=images), self.classes))
         backs = []
         for name, image in zip(self.classes, detected, strict=True):
             back = projector.zeros()
-            for own_value, own_back in self.mapper(partial(self._pass, projector.pad(image)), self.events[name]):
-                value += own_value
-                back += own_back
+            for part_value, part_back in self.mapper(partial(self._pass, projector.pad(image)), self.events[name]):
+                value += part_value
+                back += part_back
             backs.append((name, Projector.crop(back)))
-        gradient = sum(self.mapper(lambda one: self.adjoint(*one), backs)) - self.sensitivity
+        gradient = sum(self.mapper(lambda name_and_back: self.adjoint(*name_and_back), backs)) - self.sensitivity
         return value, gradient
 
     def _pass(self, padded: np.ndarray, part: Iterable[Events]) -> tuple[float, np.ndarray]:
-        """The events' sum of weight * log(expected), and their back-projection of weight / expected."""
+        """One part's sum of weight * log(expected), and its padded back-projection of weight / expected."""
         projection = self.model.projection
         value = 0.0
         back = projection.projector.zeros()
@@ -104,29 +109,32 @@ class Likelihood:
         return value, back
 
     def information(self, images: np.ndarray, changes: Sequence[np.ndarray]) -> np.ndarray:
-        """The Fisher information about the amounts of some changes of the images, as a matrix."""
+        """The Fisher information about the amounts of some changes of the images, as (changes, changes)."""
         pad = self.model.projection.projector.pad
         total = np.zeros((len(changes), len(changes)))
         for name in self.classes:
-            padded, *moved = map(pad, self.mapper(partial(self.detected, name), [images, *changes]))
-            total += sum(self.mapper(partial(self._information, padded, moved), self.events[name]))
+            detected = self.mapper(partial(self.detected, name), [images, *changes])
+            padded, *padded_changes = map(pad, detected)
+            total += sum(self.mapper(partial(self._information, padded, padded_changes), self.events[name]))
         return total
 
-    def _information(self, padded: np.ndarray, moved: Sequence[np.ndarray], part: Iterable[Events]) -> np.ndarray:
+    def _information(self, padded: np.ndarray, changes: Sequence[np.ndarray], part: Iterable[Events]) -> np.ndarray:
+        """One part's share of the `information`, given the padded `detected` images and changes."""
         projection = self.model.projection
-        total = np.zeros((len(moved), len(moved)))
+        total = np.zeros((len(changes), len(changes)))
         for events in part:
             expected = projection.forward(events, padded).astype(np.float64) + events.background
-            shares = np.array([projection.forward(events, one) for one in moved]) / np.maximum(expected, LEAST_EXPECTED)
-            total += np.einsum("ie,je->ij", shares * events.weight, shares)
+            density_changes = np.array([projection.forward(events, change) for change in changes])
+            relative_changes = density_changes / np.maximum(expected, LEAST_EXPECTED)  # (changes, events)
+            total += np.einsum("ie,je->ij", relative_changes * events.weight, relative_changes)
         return total
 
     def scaled_to_counts(self, images: np.ndarray) -> np.ndarray:
-        """The images, each times the factor with which together they give every class's good events.
+        """Scale each tracer's image, so that together they give every class's good events.
 
         Noise can leave a tracer with none. It then keeps a small share of its class, for a solver to start from.
         """
         expected = self.expected_events(images) + 1e-30 * np.eye(len(images))
         factors = np.linalg.lstsq(expected, self.good_events)[0]
-        least = 0.02 * np.maximum(self.good_events, 1) / np.diag(expected)
-        return np.asarray(images * np.maximum(factors, least)[:, None, None, None], np.float32)
+        least_factors = _LEAST_CLASS_SHARE * np.maximum(self.good_events, 1) / np.diag(expected)
+        return np.asarray(images * np.maximum(factors, least_factors)[:, None, None, None], np.float32)

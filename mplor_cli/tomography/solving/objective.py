@@ -5,6 +5,9 @@ count grows as its root, a step in u is as significant in a hot organ as in a co
 
 The regulariser sees each tracer's u at a fixed number of events. So it shapes the images, and only the likelihood sets
 their totals. Otherwise a fainter image would be a smoother one, and a short frame would read low.
+
+The minimiser sees the regulariser only through `Objective`, which calls it for the cost, and uses its `pull` and its
+`metric`. The top of `regulariser.py` says what those must do. The regulariser is chosen in `guided.solve`.
 """
 
 from functools import partial
@@ -20,12 +23,16 @@ from mplor_cli.tomography.solving.regulariser import Regulariser
 
 
 def per_tracer(values: np.ndarray) -> np.ndarray:
-    """One value for each tracer, shaped to multiply their images."""
+    """Shape one value for each tracer as (tracers, 1, 1, 1) float32, to multiply their images."""
     return np.asarray(values, np.float32)[:, None, None, None]
 
 
 class Objective:
-    """A function of u for `minimise`. The regulariser sees u at as many events as the roots `start` give."""
+    """The objective as a function of the (tracers, x, y, z) roots u, in the form that `lbfgs.minimise` takes.
+
+    `reference` is the decays per mL at which a root is one. The regulariser sees u scaled to give as many events as the
+    roots `start` do.
+    """
 
     def __init__(
         self, likelihood: Likelihood, regulariser: Regulariser, reference: np.ndarray, start: np.ndarray
@@ -36,54 +43,61 @@ class Objective:
         self._start_events = self._events(self.images(start))
 
     def images(self, roots: np.ndarray) -> np.ndarray:
-        """The decays per mL that these unknowns stand for."""
+        """The (tracers, x, y, z) decays per mL that these roots stand for."""
         return np.asarray(self.reference * np.square(roots))
 
     def _events(self, images: np.ndarray) -> np.ndarray:
-        """Each tracer's events. One more is counted, so that an empty image has a scale too."""
+        """How many events each tracer's image gives. One more is counted, so that an empty image has a scale too."""
         return np.asarray((self.likelihood.sensitivity * images).sum(axis=(1, 2, 3), dtype=np.float64) + 1)
 
-    def near(self, roots: np.ndarray) -> "Near":
+    def near(self, roots: np.ndarray) -> "LocalObjective":
         """The parts of the objective at these roots that need no events."""
         images = self.images(roots)
         scales = per_tracer(np.sqrt(self._start_events / self._events(images)))
-        return Near(self, images, 2 * self.reference * roots, scales, *self.regulariser(scales * roots))
+        roughness, laplacian = self.regulariser(scales * roots)
+        slopes = 2 * self.reference * roots
+        return LocalObjective(self, images, slopes, scales, roughness, laplacian)
 
     def __call__(self, roots: np.ndarray) -> Point:
+        """The objective's value, gradient and preconditioner at these roots. It takes one pass over the events."""
         near = self.near(roots)
-        log_likelihood, by_image = self.likelihood(near.images)
-        pull = near.pull(roots)
+        log_likelihood, likelihood_gradient = self.likelihood(near.images)  # the gradient is by the images
+        roughness_gradient = near.pull(roots)  # by the roots, at fixed scales
         # More events lower the scale at which the regulariser sees the roots.
-        by_events = -(pull * roots).sum(axis=(1, 2, 3), dtype=np.float64) / (2 * self._events(near.images))
-        gradient = pull + near.slopes * (per_tracer(by_events) * self.likelihood.sensitivity - by_image)
-        return Point(near.roughness - log_likelihood, gradient, partial(near.preconditioner, by_image))
+        roughness_per_log_scale = (roughness_gradient * roots).sum(axis=(1, 2, 3), dtype=np.float64)
+        roughness_per_event = per_tracer(-roughness_per_log_scale / (2 * self._events(near.images)))
+        sensitivity = self.likelihood.sensitivity
+        gradient = roughness_gradient + near.slopes * (roughness_per_event * sensitivity - likelihood_gradient)
+        return Point(near.roughness - log_likelihood, gradient, partial(near.preconditioner, likelihood_gradient))
 
 
-class Near(NamedTuple):
-    """An objective near some roots."""
+class LocalObjective(NamedTuple):
+    """The parts of an objective at some roots that need no events. Its images are (tracers, x, y, z)."""
 
     objective: Objective
     images: np.ndarray
-    slopes: np.ndarray  # of the images, by the roots
+    slopes: np.ndarray  # the images' derivatives by the roots
     scales: np.ndarray  # the factors on each tracer's roots that give what the regulariser sees
-    roughness: float
-    laplacian: Laplacian
+    roughness: float  # the regulariser's cost
+    laplacian: Laplacian  # of the quadratic that stands for the regulariser here
 
     def pull(self, change: np.ndarray) -> np.ndarray:
         """The regulariser's Hessian times a change of the roots. For the roots themselves it is the gradient."""
         return np.asarray(self.scales * self.objective.regulariser.pull(self.laplacian, self.scales * change))
 
-    def preconditioner(self, by_image: np.ndarray | None = None) -> Matrix:
-        """The inverse of a rough Hessian. `by_image` is the log-likelihood's gradient, if that is known.
+    def preconditioner(self, likelihood_gradient: np.ndarray | None = None) -> Matrix:
+        """The inverse of a rough Hessian, as a function.
 
-        Where the data want less than nothing, as in air, that gradient is most of the curvature in the root.
+        `likelihood_gradient` is the log-likelihood's gradient by the images, if that is known. Where the data would
+        have an image below zero, as in air, that gradient is most of the curvature in the root.
         """
         from scipy.ndimage import uniform_filter
 
         objective = self.objective
         blocks = em_curvature(objective.likelihood.sensitivities, self.images, self.slopes)
-        if by_image is not None:
-            pressure = np.abs(uniform_filter(by_image, 3, axes=(1, 2, 3)))
-            blocks[np.diag_indices(len(blocks))] += 2 * objective.reference * pressure
+        if likelihood_gradient is not None:
+            local_gradient = np.abs(uniform_filter(likelihood_gradient, 3, axes=(1, 2, 3)))
+            blocks[np.diag_indices(len(blocks))] += 2 * objective.reference * local_gradient
         metric = objective.regulariser.metric * np.outer(self.scales, self.scales)
-        return preconditioner(blocks, self.pull, np.multiply.outer(metric, self.laplacian.diagonal))
+        regulariser_blocks = np.multiply.outer(metric, self.laplacian.diagonal)
+        return preconditioner(blocks, self.pull, regulariser_blocks)

@@ -2,9 +2,21 @@
 
     R(u) = sum over links of  link * edge^2 * (sqrt(1 + step^2 / edge^2) - 1)
 
-A step is the length of the difference of all tracers' u between two neighbours, so the tracers share their edges. A
-small step costs half its square. One that is well above `edge` costs only in proportion to its size, as in total
-variation. With no `edge` every step costs half its square.
+u are the images' roots, as in `objective.py`. A link is the weight between two neighbouring voxels. A step is the
+length of the difference of all tracers' u across a link, so the tracers share their edges. A small step costs half its
+square. One that is well above `edge` costs only in proportion to its size, as in total variation. With no `edge` every
+step costs half its square.
+
+To use another regulariser, construct it in `guided.solve`, which is the only place that makes one. There is no base
+class. For (tracers, x, y, z) float32 roots, `Objective` needs these three of it:
+
+- `regulariser(roots)` returns the cost, and the `Laplacian` of a quadratic that stands for the cost near those roots.
+  The objective only reads that Laplacian's (x, y, z) `diagonal`, and hands it back to `pull`.
+- `regulariser.pull(laplacian, change)` returns that quadratic's Hessian times `change`. It must be linear in `change`,
+  and for the roots themselves it must be the cost's gradient. The preconditioner and the regions' errors use it too.
+- `regulariser.metric` is a (tracers, tracers) matrix. Times the `diagonal`, it is about the Hessian within one voxel.
+
+`guided.solve` and `regions/pieces.py` also call `penalised`, and the latter `amounts`. Both concern the free images.
 """
 
 import math
@@ -14,34 +26,42 @@ import numpy as np
 
 from mplor_cli.tomography.solving.neighbours import Laplacian, squared_steps
 
-_LEAST_COST = 0.02  # of a mixture of free images, over that of its parts
+#: A mixture of free images is left out if its cost is no more than this share of that of its parts.
+_LEAST_COST = 0.02
+#: A free image has no edge if it costs no more than a step of this size across one whole link.
+_LEAST_EDGE_STEP = 0.1
 
 
 def mixed(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """A (tracers, tracers) matrix times the tracers' values in each voxel. It may differ from voxel to voxel."""
+    """Multiply the tracers' values in each voxel by a (tracers, tracers) matrix, or by (tracers, tracers, x, y, z)."""
     return np.asarray(np.einsum("ts...,s...->t...", matrix, images))
 
 
-def _inverse_of(costs: np.ndarray, link: float) -> np.ndarray:
+def _inverse_of(costs: np.ndarray, whole_link: float) -> np.ndarray:
     """The inverse of the matrix of the free images' costs, without the mixtures of them that cost next to nothing.
 
     Neighbouring organs share their edges, so such mixtures are common, and their amounts would follow the noise. An
-    image that costs far less than a step across one whole `link` has no edge at all.
+    image that costs far less than a step across one `whole_link` has no edge at all, and is left out too.
     """
-    sizes = np.sqrt(np.maximum(np.diag(costs), 0))
-    scales = np.divide(1, sizes, where=sizes > 0.1 * np.sqrt(link), out=np.zeros_like(sizes))
-    values, vectors = np.linalg.eigh((costs + costs.T) / 2 * np.outer(scales, scales))
-    kept = vectors[:, values > _LEAST_COST] * scales[:, None]
-    return np.asarray(kept / values[values > _LEAST_COST] @ kept.T)
+    norms = np.sqrt(np.maximum(np.diag(costs), 0))
+    has_edge = norms > _LEAST_EDGE_STEP * np.sqrt(whole_link)
+    scales = np.divide(1, norms, where=has_edge, out=np.zeros_like(norms))
+    normalised_costs = (costs + costs.T) / 2 * np.outer(scales, scales)
+    eigenvalues, eigenvectors = np.linalg.eigh(normalised_costs)
+    is_costly = eigenvalues > _LEAST_COST
+    mixtures = eigenvectors[:, is_costly] * scales[:, None]
+    return np.asarray(mixtures / eigenvalues[is_costly] @ mixtures.T)
 
 
 class Regulariser:
-    """The cost of roughness, for (tracers, x, y, z) images. `links` are as in `neighbours`, and hold the strength.
+    """The cost of roughness of (tracers, x, y, z) images. The objective gives it the roots.
 
-    `metric` is the (tracers, tracers) matrix that gives a step's squared length from the tracers' differences.
-
-    Adding any amount of one of the `free` images costs nothing. They are a sparse array of (images, voxels), such as
-    the shapes of organs whose edges are known.
+    Args:
+        links: (13, x, y, z), as in `neighbours.py`. They include the strength.
+        metric: The (tracers, tracers) matrix that gives a step's squared length from the tracers' differences.
+        edge: The step from which the cost is that of total variation.
+        free: Images of which any amount can be added at no cost, as a sparse array of (images, voxels). They may be
+            the shapes of organs whose edges are known.
     """
 
     def __init__(self, links: np.ndarray, metric: np.ndarray, edge: float = math.inf, free: Any = None) -> None:
@@ -54,39 +74,47 @@ class Regulariser:
             from scipy.sparse import csr_array, vstack
 
             shapes = (free[[number]].toarray() for number in range(free.shape[0]))
-            self._pulls = vstack([csr_array(self._laplacian(shape)) for shape in shapes], format="csr")
-            costs = (self._pulls @ free.T).toarray().astype(np.float64)
-            self._inverse = _inverse_of(costs, float(links.max()))
+            self._free_laplacians = vstack([csr_array(self._laplacian(shape)) for shape in shapes], format="csr")
+            costs = (self._free_laplacians @ free.T).toarray().astype(np.float64)
+            self._inverse_costs = _inverse_of(costs, float(links.max()))
 
     def amounts(self, images: np.ndarray) -> np.ndarray:
-        """(tracers, free images): how much of each to take off the images, to leave them as smooth as can be."""
-        return np.asarray((self._inverse @ (self._pulls @ images.reshape(len(images), -1).T)).T, np.float32)
+        """How much of each free image to take off the images to leave them smoothest, as (tracers, free images)."""
+        flat = images.reshape(len(images), -1)
+        amounts = self._inverse_costs @ (self._free_laplacians @ flat.T)
+        return np.asarray(amounts.T, np.float32)
 
     def penalised(self, images: np.ndarray) -> np.ndarray:
-        """The part of the images whose steps count: all of them, less the free images."""
+        """The part of the images whose steps count: the images, less the `amounts` of the free images."""
         if self._free is None:
             return images
         return np.asarray(images - (self.amounts(images) @ self._free).reshape(images.shape))
 
     def _penalised_adjoint(self, images: np.ndarray) -> np.ndarray:
+        """The adjoint of `penalised`."""
         if self._free is None:
             return images
-        amounts = (self._inverse @ (self._free @ images.reshape(len(images), -1).T)).T.astype(np.float32)
-        return np.asarray(images - (amounts @ self._pulls).reshape(images.shape))
+        overlaps = self._free @ images.reshape(len(images), -1).T
+        amounts = (self._inverse_costs @ overlaps).T.astype(np.float32)
+        return np.asarray(images - (amounts @ self._free_laplacians).reshape(images.shape))
 
     def __call__(self, images: np.ndarray) -> tuple[float, Laplacian]:
-        """The cost, and the Laplacian of the quadratic that touches it here from above."""
-        images = mixed(np.linalg.cholesky(self.metric).T, self.penalised(images))
+        """The images' cost, and the Laplacian of the quadratic that touches the cost from above at these images."""
+        metric_root = np.linalg.cholesky(self.metric).T
+        images = mixed(metric_root, self.penalised(images))  # a step's length is now a plain Euclidean one
         if math.isinf(self.edge):
             return float((images * self._laplacian(images)).sum(dtype=np.float64)) / 2, self._laplacian
-        squares = squared_steps(images)
-        value = 0.0
-        for links, own in zip(self.links, squares, strict=True):
-            root = np.sqrt(1 + own / np.float32(self.edge**2))
-            value += float((links * own / (root + 1)).sum(dtype=np.float64))
-            np.divide(links, root, out=own)
-        return value, Laplacian(squares)
+        by_link = squared_steps(images)
+        cost = 0.0
+        for links, squares in zip(self.links, by_link, strict=True):  # one direction at a time
+            damping = np.sqrt(1 + squares / np.float32(self.edge**2))
+            cost += float((links * squares / (damping + 1)).sum(dtype=np.float64))  # R, with no subtraction to round
+            np.divide(links, damping, out=squares)  # the quadratic's links take the place of the squared steps
+        return cost, Laplacian(by_link)
 
     def pull(self, laplacian: Laplacian, images: np.ndarray) -> np.ndarray:
-        """The gradient of that quadratic. At the images where it was made, this is the cost's own gradient."""
+        """The gradient at `images` of the quadratic that `__call__` gave as `laplacian`: its Hessian times them.
+
+        At the images for which the quadratic was made, this is the cost's own gradient.
+        """
         return mixed(self.metric, self._penalised_adjoint(laplacian(self.penalised(images))))
