@@ -1,4 +1,4 @@
-"""A job with a config, whose outputs each carry a record of how they were made."""
+"""One call of a step: a `Job` with a config, whose outputs each carry a record of how they were made."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -27,42 +27,56 @@ def _for_results(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _files_named_in(config: Config) -> list[Path]:
-    names = [config.assign.model, config.assign.prior, config.scanner and config.scanner.lut]
-    names += [config.detector.efficiencies] if isinstance(config.detector.efficiencies, str) else []
+    """The existing files that a config names, and the data files of those that are images' headers."""
+    names = [config.assign.model, config.assign.prior]
+    if config.scanner:
+        names.append(config.scanner.lut)
+    if isinstance(config.detector.efficiencies, str):
+        names.append(config.detector.efficiencies)
+    names.append(config.input.channels)
+    if config.input.calibration:
+        names.append(str(table_in(config.input.calibration)))
     names += [
-        config.input.channels,
-        config.input.calibration and str(table_in(config.input.calibration)),
         config.reconstruct.normalization,
         config.reconstruct.attenuation,
         config.images.materials,
         config.images.material_database,
         config.reconstruct.regions,
         config.lifetime.regions,
-        *(config.phantom.image_paths if config.phantom else ()),
     ]
+    if config.phantom:
+        names += config.phantom.image_paths
     paths = [Path(name) for name in names if name and os.path.isfile(name)]
-    return paths + [data for path in paths if (data := data_file_of(path))]
+    data_files = [data_file_of(path) for path in paths]
+    return paths + [data_file for data_file in data_files if data_file]
 
 
 class Invocation(Job):
-    """One call of a step. `flags` are the arguments that change what it writes."""
+    """One call of a step, with its inputs, config and options.
+
+    `flags` are the step's other arguments that change what it writes. With the config and the files that it names,
+    they go into the job's digest, which tells a rerun whether an output is up to date.
+    """
 
     def __init__(
         self, command: str, inputs: Inputs, config: ConfigLike, options: Options | None, *flags: object
     ) -> None:
         self.config = as_config(config)
-        dumps = (_for_results(self.config.model_dump(mode="json", exclude_unset=given)) for given in (False, True))
-        recipe = Recipe(command, (flags, *dumps), _files_named_in(self.config))
+        # Both count, since a key that was left out may be filled from the input's record or from the data.
+        all_keys = _for_results(self.config.model_dump(mode="json", exclude_unset=False))
+        given_keys = _for_results(self.config.model_dump(mode="json", exclude_unset=True))
+        recipe = Recipe(command, (flags, all_keys, given_keys), _files_named_in(self.config))
         super().__init__(recipe, inputs, options or Options(), self.config.cluster)
         self.findings: dict[str, str] = {}
 
     def heed(self, findings: dict[str, str]) -> None:
-        """Warn about what the checks of the input found, and keep it."""
+        """Warn about what the checks of the input found, and add it to `findings`: each message by its check's name."""
         warn(*(message for name, message in findings.items() if name not in HARMLESS))
         warn(*(message for name, message in findings.items() if name in HARMLESS), casts_doubt=False)
         self.findings |= findings
 
     def _share(self, command: str) -> range:
+        """Which of the inputs are this shard's. Refuses a step or a config that cannot be split into shards."""
         if command == "simulate":  # it shares out time, not files
             return range(0)
         if command not in ("blur", "coincide", "run"):
@@ -74,22 +88,26 @@ class Invocation(Job):
         return super()._share(command)
 
     def finished(self, outputs: Sequence[Path], models: Sequence[Path] = ()) -> Record | None:
-        """The first output's record, if a rerun may skip this work. `models` are the files of --save-model."""
+        """The first output's record, if a rerun may skip this work, and else None.
+
+        `models` are the files of --save-model.
+        """
         if not self.is_rerun:
             return None
         records = [record_in(path) for path in outputs if path.exists() or sidecar_of(path).exists()]
-        whole = all(path.exists() for path in (*outputs, *models)) and all(map(is_whole, outputs))
-        makers = [record.job if record else {} for record in records]
+        all_whole = all(path.exists() for path in (*outputs, *models)) and all(map(is_whole, outputs))
+        earlier_jobs = [record.job if record else {} for record in records]
         written = [file for path in outputs for file in files_written_as(path)]
         written += filter(is_model, models)
-        return records[0] if self.can_skip(outputs[0], makers, whole, written) else None
+        return records[0] if self.can_skip(outputs[0], earlier_jobs, all_whole, written) else None
 
     def record(
         self, kind: str, config: Config, earlier: Record | None = None, automatic_by: Record | None = None
     ) -> Record:
-        """A new record. One that follows `earlier` keeps its clocks, counts and blur.
+        """A new record for an output of this kind. One that follows `earlier` keeps its clocks, counts and blur.
 
-        `automatic_by` is the input's record, where only its choice of the FOV carries over.
+        Give the input's record as `automatic_by` in place of `earlier`, if all that carries over is which sizes of the
+        FOV were automatic.
         """
         record = Record(kind, config.model_dump(mode="json"), job=self.identity)
         record.automatic_fov = automatic_keys(self.config, earlier or automatic_by)
@@ -107,7 +125,7 @@ class Invocation(Job):
         return record
 
     def pieces_of(self, source: Product, trees: tuple[str, ...]) -> Iterator[Piece]:
-        """An input's events, with a progress bar."""
+        """The events in these trees of an input, piece by piece and with a progress bar."""
         total = sum(source.tree(tree).rows for tree in trees if tree in source.trees)
         with progress_bar(self.options, self.identity["command"], total, "events") as bar:
             for piece in source.pieces(trees, self.config.input.chunk_rows):

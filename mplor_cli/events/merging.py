@@ -1,5 +1,6 @@
 """Join the outputs of shards, or of separate runs with one config."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -9,18 +10,7 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import Inputs, PathLike
-from mplor_cli.base.tables import (
-    COINCIDENCES,
-    DELAYED,
-    DELAYED_DOUBLES,
-    DELAYED_TRIPLES,
-    DOUBLES,
-    REJECTED,
-    SINGLES,
-    TRIPLES,
-    Piece,
-    Summary,
-)
+from mplor_cli.base.tables import TREES, Piece, Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.listmode.formats import format_of
 from mplor_cli.events.listmode.writing import root_format, write_pieces
@@ -32,8 +22,10 @@ from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.loader import ConfigLike, inherited
 from mplor_cli.setup.config.schema import Config, Fov
 
-_TREES = (SINGLES, DOUBLES, TRIPLES, DELAYED_DOUBLES, DELAYED_TRIPLES, COINCIDENCES, REJECTED, DELAYED)
+#: The FOV's name in `_traits`.
 _FOV = "config section fov"
+#: Automatic sizes of the FOV that differ between files by more than this share get a warning.
+_MOST_FOV_MISMATCH = 0.05
 
 
 @heeds_strict
@@ -65,20 +57,22 @@ def merge(
         records = _in_shard_order(_compatible(job.paths))
         first = next(iter(records.values()))
         writer = format_of(path, format) if first.kind in ("listmode", "doubles") else root_format(path)
-        record, numbers = _joined(records, job)
-        write_pieces(_pieces(numbers, job), {path: writer}, outputs, completed(job.config, first), record)
+        record, new_input_ids = _joined(records, job)
+        write_pieces(_pieces(new_input_ids, job), {path: writer}, outputs, completed(job.config, first), record)
     return summary_of(record) | {"files": len(records)}
 
 
 def _traits(file: Product) -> dict[str, Any]:
-    """What must be equal in files that are merged."""
+    """What must be equal in files that are merged. Each key names its trait in the error message."""
     record = file.info
     traits = {
         "kind": record.kind,
         "blur": record.resolution_applied,
-        "physical model": (record.model or {}).get("digest"),
+        "physical model": record.model.get("digest") if record.model else None,
     }
-    sections = KINDS[record.kind][2] + (("isotope", "fov", "resolution") if record.kind == "listmode" else ())
+    sections = KINDS[record.kind].sections
+    if record.kind == "listmode":
+        sections += ("isotope", "fov", "resolution")
     config = inherited(Config(), record.config, sections).model_dump(mode="json")  # with the keys of later releases
     traits |= {f"config section {name}": config[name] for name in sections}
     traits["list of tracers"] = config["tracers"] if len(config["tracers"]) > 2 else None
@@ -86,37 +80,47 @@ def _traits(file: Product) -> dict[str, Any]:
         traits["config section assign"] = config["assign"] | {"model": None}
     if record.job.get("command") == "simulate":
         traits["scan"] = [config[name] for name in ("isotope", "pure_isotope", "scanner", "phantom", "simulate")]
+    shard_count = 0
     if record.job.get("shard"):
+        _, shard_count = record.job["shard"]
         traits |= {"list of inputs": record.job["inputs_digest"], "seed": record.config["seed"]}
-    traits["number of shards"] = (record.job.get("shard") or (0, 0))[1]
-    return traits | {"set of branches": {tree: file.tree(tree).dtypes for tree in _TREES if tree in file.trees}}
+    traits["number of shards"] = shard_count
+    return traits | {"set of branches": {tree: file.tree(tree).dtypes for tree in TREES if tree in file.trees}}
 
 
 def _has_like_fov(record: Record, first: Record, path: Path) -> bool:
-    """Separate runs each take the FOV from their own hits, and so may round it differently."""
-    ours, theirs = (Fov(**one.config["fov"]) for one in (record, first))
-    differing = [key for key in Fov.AUTOMATIC if getattr(ours, key) != getattr(theirs, key)]
-    if record.kind != "listmode" or not set(differing) <= set(record.automatic_fov) & set(first.automatic_fov):
+    """Whether a list-mode file may take the first file's FOV. It may if all the sizes that differ were automatic.
+
+    Separate runs each take the FOV from their own hits, and so may round it differently. A large difference gets a
+    warning.
+    """
+    fov = Fov(**record.config["fov"])
+    first_fov = Fov(**first.config["fov"])
+    differing = [key for key in Fov.AUTOMATIC if getattr(fov, key) != getattr(first_fov, key)]
+    automatic_in_both = set(record.automatic_fov) & set(first.automatic_fov)
+    if record.kind != "listmode" or not set(differing) <= automatic_in_both:
         return False
-    if any(abs(getattr(ours, key) / getattr(theirs, key) - 1) > 0.05 for key in differing):
+    if any(abs(getattr(fov, key) / getattr(first_fov, key) - 1) > _MOST_FOV_MISMATCH for key in differing):
         warn(
-            f"{path}: its hits gave another FOV ({ours}) than the first file's ({theirs}), which is kept; set fov",
+            f"{path}: its hits gave another FOV ({fov}) than the first file's ({first_fov}), which is kept; set fov",
             casts_doubt=False,
         )
     return True
 
 
 def _compatible(paths: list[Path]) -> dict[Path, Record]:
+    """Each file's record. Refuses a file whose traits differ from the first one's."""
     records: dict[Path, Record] = {}
-    wanted: dict[str, Any] = {}
+    first_traits: dict[str, Any] = {}
     for path in paths:
         with Product(path, *KINDS) as file:
             traits = _traits(file)
             records[path] = file.info
-        wanted = wanted or traits
+        if not first_traits:
+            first_traits = traits
         if _has_like_fov(records[path], records[paths[0]], path):
-            traits[_FOV] = wanted.get(_FOV)
-        if different := [name for name in wanted if traits.get(name) != wanted[name]]:
+            traits[_FOV] = first_traits.get(_FOV)
+        if different := [name for name in first_traits if traits.get(name) != first_traits[name]]:
             raise InputError(
                 f"{path}: its {different[0]} differs from that of {paths[0]}; redo one of them to match the other"
             )
@@ -124,53 +128,56 @@ def _compatible(paths: list[Path]) -> dict[Path, Record]:
 
 
 def _in_shard_order(records: dict[Path, Record]) -> dict[Path, Record]:
+    """The records in the order of their shards, which must each be there once. Other files keep their order."""
     shards = {path: record.job["shard"] for path, record in records.items() if record.job.get("shard")}
     if not shards:
         digests = [record.job.get("digest") for record in records.values()]
         if len(set(digests)) < len(digests):
             warn("some of the files were made from the same inputs and config, so their events count twice")
         return records
-    owners: dict[int, Path] = {}
+    path_of_shard: dict[int, Path] = {}
     for path, (number, total) in shards.items():
-        if owners.setdefault(number, path) != path:
-            raise InputError(f"{path}: shard {number}/{total}, as is {owners[number]}; leave one out")
-    if missing := sorted(set(range(1, total + 1)) - set(owners)):
+        if path_of_shard.setdefault(number, path) != path:
+            raise InputError(f"{path}: shard {number}/{total}, as is {path_of_shard[number]}; leave one out")
+    # `path` and `total` are now the last file's. `_compatible` has checked that all have the same total.
+    if missing := sorted(set(range(1, total + 1)) - set(path_of_shard)):
         raise InputError(
             f"{path}: one of {total} shards, of which {listed(missing)} did not come; run or name them too"
         )
-    return {owners[number]: records[owners[number]] for number in sorted(owners)}
+    return {path_of_shard[number]: records[path_of_shard[number]] for number in sorted(path_of_shard)}
 
 
 def _joined(records: dict[Path, Record], job: Invocation) -> tuple[Record, dict[Path, dict[int, int]]]:
-    """The merged record, and each file's new `inputID`s. Shards of a simulation are one acquisition."""
+    """The merged record, and for each file {old inputID: new inputID}. Shards of a simulation are one acquisition."""
     first = next(iter(records.values()))
-    joined = replace(first, inputs=[], acquisitions=[], counts=type(first.counts)(), job=job.identity)
+    joined = replace(first, inputs=[], acquisitions=[], counts=Counter(), job=job.identity)
     joined.skimmed = any(record.skimmed for record in records.values())
     joined.doubts = joined_doubts(*(record.doubts for record in records.values()))
     summaries = [record.singles_summary for record in records.values() if record.singles_summary]
     joined.summaries = [sum(summaries[1:], summaries[0])] if len(summaries) == len(records) else []
-    one_scan = first.job.get("command") == "simulate" and first.job.get("shard")
-    numbers: dict[Path, dict[int, int]] = {}
+    is_one_scan = first.job.get("command") == "simulate" and first.job.get("shard")
+    new_input_ids: dict[Path, dict[int, int]] = {}
     for path, record in records.items():
         joined.inputs += record.inputs
         joined.counts.update(record.counts)
-        numbers[path] = {}
+        new_input_ids[path] = {}
         for span in record.acquisitions:
-            if one_scan and joined.acquisitions:
+            if is_one_scan and joined.acquisitions:
                 before = joined.acquisitions.pop()
                 joined.acquisitions.append(replace(before, stop_s=span.stop_s, singles=before.singles + span.singles))
             else:
                 joined.acquisitions.append(replace(span, inputID=len(joined.acquisitions)))
-            numbers[path][span.inputID] = len(joined.acquisitions) - 1
-    return joined, numbers
+            new_input_ids[path][span.inputID] = len(joined.acquisitions) - 1
+    return joined, new_input_ids
 
 
-def _pieces(numbers: dict[Path, dict[int, int]], job: Invocation) -> Iterator[Piece]:
-    with progress_bar(job.options, "merge", len(numbers), "files") as bar:
-        for path, renumbered in numbers.items():
-            old = np.array(list(renumbered))
-            new = np.array(list(renumbered.values()), np.int32)
+def _pieces(new_input_ids: dict[Path, dict[int, int]], job: Invocation) -> Iterator[Piece]:
+    """All the events of all the files, with their new `inputID`s."""
+    with progress_bar(job.options, "merge", len(new_input_ids), "files") as bar:
+        for path, renumbered in new_input_ids.items():
+            old_ids = np.array(list(renumbered))
+            new_ids = np.array(list(renumbered.values()), np.int32)
             with Product(path, *KINDS) as file:
-                for tree, table in file.pieces(_TREES):
-                    yield Piece(tree, table | {"inputID": new[np.searchsorted(old, table["inputID"])]})
+                for tree, table in file.pieces(TREES):
+                    yield Piece(tree, table | {"inputID": new_ids[np.searchsorted(old_ids, table["inputID"])]})
             bar.update()

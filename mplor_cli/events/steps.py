@@ -1,4 +1,8 @@
-"""blur, coincide, assign, run and export."""
+"""The steps from singles to list-mode: `blur`, `coincide` and `assign`, and `run`, which does all three in one pass.
+
+A step on singles checks its files with `open_singles`, and settles its config with `planned`. It then writes the pieces
+of a `stream`. For list-mode, `ListModeFiles` assigns the triples on the way.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -18,7 +22,7 @@ from mplor_cli.base.tables import (
 from mplor_cli.events.assignment.assigner import Assigner
 from mplor_cli.events.assignment.methods import check_assignable
 from mplor_cli.events.assignment.physical.model_file import model_json
-from mplor_cli.events.checks.catalogue import ASSIGNING, BLURRING, GROUPING, READING, run_checks
+from mplor_cli.events.checks.catalogue import ASSIGNING, BLURRING, GROUPING, READING, Check, run_checks
 from mplor_cli.events.checks.electronics import uncalibrated
 from mplor_cli.events.checks.sample import sample_of_coincidences, sample_of_singles
 from mplor_cli.events.coincidences.grouper import pair_rules
@@ -37,10 +41,11 @@ from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.loader import ConfigLike
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.schema import Config, Resolution
 
+#: List-mode with no triple gets a warning only if it was made from more singles than this.
 _MANY_SINGLES = 1000
-#: These do not apply to files that mplor wrote.
+#: The config's keys that say how to read singles. They do not apply to files that mplor wrote.
 _READING_KEYS = (
     "input.tree",
     "input.axis",
@@ -114,7 +119,9 @@ def assign(
     if done := files.finished():
         return summary_of(done) | {"skipped": True}
     with job.working(files.paths) as (outputs, _), Product(job.only_path, "coincidences") as source:
-        trees = (TRIPLES, DELAYED_TRIPLES) + ((DOUBLES, DELAYED_DOUBLES) if doubles else ())
+        trees: tuple[str, ...] = (TRIPLES, DELAYED_TRIPLES)
+        if doubles:
+            trees += (DOUBLES, DELAYED_DOUBLES)
         config = with_model_fov(source.config(job.config), job.config, source.info)
         check_assignable(config)
         sample = sample_of_coincidences(source, config)
@@ -162,6 +169,7 @@ def run(
 
 
 def _from_singles(job: Invocation, output: PathLike, blurs: bool, groups: bool) -> Summary:
+    """Carry out `blur` or `coincide`, unless the output is up to date. Returns the summary."""
     path = job.named(output)
     files = {path: root_format(path)}
     if done := job.finished([path]):
@@ -182,7 +190,7 @@ def singles_stream(
     groups: bool,
     assigns: bool = False,
 ) -> tuple[Iterator[Piece], Record]:
-    """A stream that has been checked but has not started, and the record that it will fill."""
+    """Plan a step on singles. Returns its stream, checked but not yet started, and the record that it will fill."""
     plan, record = planned(job, singles, outputs.scratch, blurs, groups, assigns)
     return stream(singles, plan, record, workers, job.options), record
 
@@ -190,42 +198,81 @@ def singles_stream(
 def planned(
     job: Invocation, singles: Singles, scratch: Path, blurs: bool, groups: bool, assigns: bool = False
 ) -> tuple[Plan, Record]:
-    """Settle the config with the input's record and the data, and check it against them."""
+    """Settle a step's config with the input's record and the data, and check it against them.
+
+    `blurs`, `groups` and `assigns` say what the step does. Returns its plan, and the record that it will fill.
+    """
     earlier = singles.earlier
-    own = job.config
-    config = own if earlier is None else completed(own, earlier)
-    if earlier is not None:
-        warn_about_changes(config, earlier, singles.parts[0].label)
-        if all(part.source.record for part in singles.parts):
-            warn_about_late_keys(own, earlier, singles.parts[0].label, _READING_KEYS + ("blur",) * (not blurs))
+    given = job.config
+    config = _completed_config(given, singles, blurs)
     applied = earlier.resolution_applied if earlier else None
     if blurs:
-        extra = own.blur if singles.parts else own.blur.model_copy(update={"already": ()})  # simulated ones are exact
-        config = config.model_copy(update={"resolution": own.resolution, "blur": extra, "seed": own.seed})
+        config = _with_given_blur(config, given, is_simulated=not singles.parts)
         applied = applied_after_blur(config, earlier)
     if groups:
-        pair_rules(config)
-    config = with_fov(
-        with_model_fov(config, own, earlier) if assigns else config,
-        partial(first_hits_mm, job, own, singles, scratch),
-    )
+        pair_rules(config)  # refuses a sector cut that cannot be applied
+    if assigns:
+        config = with_model_fov(config, given, earlier)
+    config = with_fov(config, partial(first_hits_mm, job, given, singles, scratch))
+
     record = job.record("coincidences" if groups else "singles", config, automatic_by=earlier)
     if singles.parts:
         sample = sample_of_singles(singles.parts, config, blurs)
-        checks = READING * (earlier is None) + BLURRING * blurs + GROUPING * groups + ASSIGNING * assigns
-        job.heed(run_checks(sample, checks))
-        record.skimmed = groups and any(own.is_skimmed for own in sample.by_part())
+        job.heed(run_checks(sample, _checks_for(earlier, blurs, groups, assigns)))
+        record.skimmed = groups and any(part_sample.is_skimmed for part_sample in sample.by_part())
         record.doubts = joined_doubts(*(part.source.record.doubts for part in singles.parts if part.source.record))
     record.inputs = singles.inputs
     record.resolution_applied = applied
+    # What is made from one shard of `blur` is still that shard, so that `merge` can tell if one is missing.
     if earlier is not None and earlier.job.get("command") == "blur" and len(job.paths) == 1 and not job.shard:
         record.job = record.job | {key: earlier.job.get(key) for key in ("shard", "inputs_digest")}
-    whole = Resolution(**applied) if applied else None
-    return Plan(config, singles.columns, scratch, blurs, groups, whole, summarises=True), record
+
+    total_blur = Resolution(**applied) if applied else None
+    return Plan(config, singles.columns, scratch, blurs, groups, total_blur, summarises=True), record
+
+
+def _completed_config(given: Config, singles: Singles, blurs: bool) -> Config:
+    """The user's config, completed from the input's record. Warns of keys that differ from it, or come too late."""
+    earlier = singles.earlier
+    if earlier is None:
+        return given
+    config = completed(given, earlier)
+    label = singles.parts[0].label
+    warn_about_changes(config, earlier, label)
+    if all(part.source.record for part in singles.parts):
+        late_keys = _READING_KEYS if blurs else (*_READING_KEYS, "blur")
+        warn_about_late_keys(given, earlier, label, late_keys)
+    return config
+
+
+def _with_given_blur(config: Config, given: Config, is_simulated: bool) -> Config:
+    """The config with the user's own resolution, blur and seed, and none from the input's record.
+
+    Singles that are simulated as they are read are exact, whatever `blur.already` says.
+    """
+    extra = given.blur.model_copy(update={"already": ()}) if is_simulated else given.blur
+    return config.model_copy(update={"resolution": given.resolution, "blur": extra, "seed": given.seed})
+
+
+def _checks_for(earlier: Record | None, blurs: bool, groups: bool, assigns: bool) -> list[Check]:
+    """The checks of the singles that a step runs. Those of the reading are left out if mplor wrote the input."""
+    checks: list[Check] = []
+    if earlier is None:
+        checks += READING
+    if blurs:
+        checks += BLURRING
+    if groups:
+        checks += GROUPING
+    if assigns:
+        checks += ASSIGNING
+    return checks
 
 
 class ListModeFiles:
-    """The outputs of `assign` and `run`."""
+    """The outputs of `assign` and `run`: the triples' list-mode and, if they are wanted, the doubles and the model.
+
+    `paths` lists them all. Settings that rule them out are refused here, before any work.
+    """
 
     def __init__(
         self,
@@ -237,11 +284,15 @@ class ListModeFiles:
     ) -> None:
         self._job = job
         settings = job.config.assign
-        self._files: dict[Path, Format] = {job.named(output): format_of(job.named(output), format)}
+        triples_path = job.named(output)
+        self._files: dict[Path, Format] = {triples_path: format_of(triples_path, format)}
         self._models = [job.named(save_model)] if save_model else []
-        self.paths = [job.named(output), *([job.named(doubles)] if doubles else []), *self._models]
+        self.paths = [triples_path]
         if doubles:
-            self._files[job.named(doubles)] = doubles_format(job.named(doubles), format)
+            doubles_path = job.named(doubles)
+            self._files[doubles_path] = doubles_format(doubles_path, format)
+            self.paths.append(doubles_path)
+        self.paths += self._models
         if save_model and settings.method != "physical":
             raise ConfigError(f"--save-model needs assign.method: physical, but the method is {settings.method}")
         if job.shard and settings.method == "physical" and settings.model is None:
@@ -251,10 +302,11 @@ class ListModeFiles:
             )
 
     def finished(self) -> Record | None:
+        """The list-mode's record, if all the outputs are up to date and a rerun may skip the work, and else None."""
         return self._job.finished(list(self._files), self._models)
 
     def write(self, pieces: Iterable[Piece], grouped: Record, outputs: Outputs) -> Record:
-        """Assign and write the pieces, which `grouped` describes."""
+        """Assign and write the pieces, which the record `grouped` describes. Returns the list-mode's record."""
         config = completed(self._job.config, grouped)
         assigner = Assigner(config)
         assigner.warn_about_idle_keys()
@@ -270,7 +322,6 @@ class ListModeFiles:
             warn(f"{self.paths[0]}: holds no triple, since {cause}; `mplor inspect` shows the input's energies")
         for path in self._models:
             assert assigner.model is not None
-            outputs.stage(path).write_text(
-                model_json(assigner.model, record=replace(record, model_parameters=None).as_dict())
-            )
+            provenance = replace(record, model_parameters=None).as_dict()
+            outputs.stage(path).write_text(model_json(assigner.model, record=provenance))
         return record

@@ -25,26 +25,29 @@ from mplor_cli.running.workers import Workers
 Message = Span | str | Piece | SinglesSummary | Counter[str]
 #: Below this many singles, starting processes costs more than it gains.
 _SINGLES_WORTH_PROCESSES = 500_000
+#: If one acquisition has a larger share of all the singles, threads are used and not processes.
+_LARGEST_SHARE_FOR_PROCESSES = 0.7
+#: Further warnings about the acquisitions are only counted.
 _MOST_WARNINGS = 5
+#: More unrelated singles than this in a window, on average, get a warning.
 _MOST_LOAD = 0.4
+#: That load is judged only from more isolated delayed pairs than this.
+_LEAST_PAIRS_TO_JUDGE = 1000
 
 
 def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callable[[int], None]) -> Iterator[Message]:
+    """Carry out the plan on one acquisition. With each piece, `report` is told how many singles have been read."""
     with closing(Reader(acquisition, plan, threads)) as reader:
         span, warnings = reader.survey()
         yield span
         yield from warnings
-        pieces: Iterable[Piece] = (Piece(SINGLES, table) for table in reader.as_written())
+        pieces: Iterable[Piece]
         if plan.groups:
             trusts_ids, warnings = judge_sector_ids(reader.parts[0], plan.config)
             yield from warnings
-            grouper = Grouper(plan, reader.counts, reader.parts[0].label, trusts_ids)
-            if plan.finder:
-                photons = grouper.photons(reader.sorted(grouper.check))
-                pieces = plan.finder(photons, reader.counts, reader.parts[0].label)
-            else:
-                ordered = reader.sorted(grouper.check, grouper.sieve)
-                pieces = (grouper.by_event if plan.by_event else grouper.by_window)(ordered)
+            pieces = _grouped(plan, reader, trusts_ids)
+        else:
+            pieces = (Piece(SINGLES, table) for table in reader.as_written())
         for tree, table in pieces:
             report(reader.counts["singles"])
             wanted = {name: column for name, column in table.items() if name not in plan.unwanted}
@@ -53,8 +56,22 @@ def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callab
         yield reader.counts
 
 
+def _grouped(plan: Plan, reader: Reader, trusts_ids: bool) -> Iterator[Piece]:
+    """An acquisition's coincidences, or whatever the plan's finder makes of its photons."""
+    label = reader.parts[0].label
+    grouper = Grouper(plan, reader.counts, label, trusts_ids)
+    if plan.finder:
+        photons = grouper.photons(reader.sorted(grouper.check))
+        return plan.finder(photons, reader.counts, label)
+    ordered = reader.sorted(grouper.check, grouper.sieve)
+    return grouper.by_event(ordered) if plan.by_event else grouper.by_window(ordered)
+
+
 def _spooled(plan: Plan, acquisition: Acquisition) -> Spool[Message]:
-    """A worker's task. Each attempt writes a file of its own, so a killed one leaves nothing behind."""
+    """A worker's task: write one acquisition's messages to scratch space.
+
+    Each attempt writes a file of its own, so a killed one leaves nothing behind.
+    """
     return Spool(plan.scratch, _messages(plan, acquisition, 1, lambda singles: None))
 
 
@@ -62,14 +79,17 @@ def _spreads_well(sizes: list[int], workers: Workers) -> bool:
     """Whether to give each worker whole acquisitions, rather than share each among threads."""
     if workers.remote:
         return True
-    even = max(sizes) <= 0.7 * sum(sizes)
-    return workers.cores > 1 and even and sum(sizes) >= _SINGLES_WORTH_PROCESSES
+    is_even = max(sizes) <= _LARGEST_SHARE_FOR_PROCESSES * sum(sizes)
+    return workers.cores > 1 and is_even and sum(sizes) >= _SINGLES_WORTH_PROCESSES
 
 
 def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, options: Options) -> Iterator[Piece]:
-    """The pieces, by acquisition. Spans and counts go into `record` as they come."""
+    """Carry out the plan on every acquisition, and yield the pieces, one acquisition after another.
+
+    Spans, counts and the summary of the singles go into `record` as they come. So it is whole only at the end.
+    """
     sizes = [acquisition.size for acquisition in singles.acquisitions]
-    warned = 0
+    warning_count = 0
     done = 0
     with progress_bar(options, record.job.get("command", ""), sum(sizes), singles.unit) as bar:
 
@@ -86,29 +106,46 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
             for message in messages:
                 if isinstance(message, Piece):
                     yield message
-                elif isinstance(message, Span):
-                    record.acquisitions.append(message)
-                elif isinstance(message, SinglesSummary):
-                    record.summaries[:] = [sum(record.summaries, message)] * plan.summarises
-                elif isinstance(message, Counter):
-                    record.counts.update(message)
-                    valid = message["singles"] - message["singles_invalid"] - message["singles_masked"]
-                    record.acquisitions[-1] = replace(record.acquisitions[-1], singles=valid)
-                elif (warned := warned + 1) <= _MOST_WARNINGS:
-                    warn(message)
+                elif isinstance(message, str):
+                    warning_count += 1
+                    if warning_count <= _MOST_WARNINGS:
+                        warn(message)
+                else:
+                    _add_to_record(message, record, plan)
             done += size
             bar.update(done - bar.n)
-    if warned > _MOST_WARNINGS:
-        warn(f"and {warned - _MOST_WARNINGS} more warnings about the inputs' clocks or ids")
-    if record.counts["isolated_delayed_pairs"] > 1000 and (load := window_load(record.counts)[0]) > _MOST_LOAD:
+    if warning_count > _MOST_WARNINGS:
+        warn(f"and {warning_count - _MOST_WARNINGS} more warnings about the inputs' clocks or ids")
+    _warn_about_load(record.counts)
+    warn_about_invalid(record.counts)
+
+
+def _add_to_record(message: Span | SinglesSummary | Counter[str], record: Record, plan: Plan) -> None:
+    """Add an acquisition's span, summary or counts. The record's lists change in place, since copies share them."""
+    if isinstance(message, Span):
+        record.acquisitions.append(message)
+    elif isinstance(message, SinglesSummary):
+        record.summaries[:] = [sum(record.summaries, message)] if plan.summarises else []
+    else:
+        record.counts.update(message)
+        valid = message["singles"] - message["singles_invalid"] - message["singles_masked"]
+        record.acquisitions[-1] = replace(record.acquisitions[-1], singles=valid)
+
+
+def _warn_about_load(counts: Counter[str]) -> None:
+    """Warn if the windows are too crowded for a good estimate of the randoms."""
+    if counts["isolated_delayed_pairs"] <= _LEAST_PAIRS_TO_JUDGE:
+        return
+    load, _ = window_load(counts)
+    if load > _MOST_LOAD:
         warn(
             f"a window holds {load:.1f} unrelated singles on average, so most triples are randoms, and their estimate "
             "may be off by a tenth or more; lower the activity or coincide.window_ns"
         )
-    warn_about_invalid(record.counts)
 
 
 def warn_about_invalid(counts: Counter[str]) -> None:
+    """Say how many invalid singles were dropped, if there were any."""
     if counts["singles_invalid"]:
         warn(
             f"{counts['singles_invalid']:,} singles with a NaN, an infinity or a negative energy were dropped",

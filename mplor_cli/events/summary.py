@@ -1,4 +1,4 @@
-"""A step's summary follows from its output's record."""
+"""The summary that a step prints and returns. It is made from its output's record alone."""
 
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.assignment.methods import REASONS
@@ -6,6 +6,7 @@ from mplor_cli.events.coincidences import randoms
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Coincide, Resolution
 
+#: The counts that say what became of the singles:
 #: singles = lone + 2 doubles + 3 triples + every count whose name starts with singles_.
 _GROUP_COUNTS = (
     "singles", "lone", "doubles", "triples", "multiples", "singles_in_multiples", "singles_invalid",
@@ -14,7 +15,7 @@ _GROUP_COUNTS = (
 
 
 def why_no_randoms(record: Record) -> str | None:
-    """None if the file's delayed events estimate its randoms."""
+    """The reason why a file's delayed events do not estimate its randoms, or None if they do."""
     settings = Coincide.model_validate(record.config["coincide"])
     if settings.group_by == "event":
         return "it was grouped by event, which makes none"
@@ -24,32 +25,53 @@ def why_no_randoms(record: Record) -> str | None:
 
 
 def summary_of(record: Record) -> Summary:
+    """The summary of a file of singles, coincidences or list-mode, from its record."""
     counts = record.counts
     if record.kind == "singles":
-        return {
-            name: counts[name]
-            for name in ("singles", "singles_invalid", "singles_masked", "decays")
-            if name in counts or name == "singles"
-        }
+        optional = {name: counts[name] for name in ("singles_invalid", "singles_masked", "decays") if name in counts}
+        return {"singles": counts["singles"], **optional}
+
     summary: Summary = {name: counts[name] for name in _GROUP_COUNTS}
-    summary |= {"singles_masked": counts["singles_masked"]} if "singles_masked" in counts else {}
+    if "singles_masked" in counts:
+        summary["singles_masked"] = counts["singles_masked"]
     summary["doubles_from_multiples"] = counts["doubles_from_multiples"]
     summary["delayed_doubles"] = counts["delayed_doubles"]
     if record.kind == "listmode":
-        rejected = {reason: counts[f"rejected_{reason}"] for reason in REASONS[1:]}
-        summary |= {"assigned": counts["assigned"], "rejected": {name: n for name, n in rejected.items() if n}}
-        summary["isotope"] = record.config["isotope"]["name"]
-        summary |= {"tracers": [one["name"] for one in listed]} if (listed := record.config.get("tracers")) else {}
-        summary["resolution"] = str(Resolution.model_validate(record.config["resolution"]))
-        summary["fov"] = record.config["fov"]
-        summary["method"] = record.config["assign"]["method"]
-        summary |= {"model": record.model} if record.model else {}
-    summary |= {"skimmed": True} if record.skimmed else {}
+        summary |= _assignment_summary(record)
+    if record.skimmed:
+        summary["skimmed"] = True
     if why_no_randoms(record) is None:
-        windows = record.config["coincide"]["delayed_windows"]
-        estimates = {"doubles": randoms.estimated_doubles(counts)}
-        estimates["triples"] = randoms.estimated_triples(counts, "delayed_triples", windows)
-        if record.kind == "listmode":
-            estimates["assigned"] = randoms.estimated_triples(counts, "assigned_delayed_triples", windows)
-        summary["estimated_randoms"] = {name: round(value, 1) for name, value in estimates.items()}
+        summary["estimated_randoms"] = _estimated_randoms(record)
     return summary
+
+
+def _assignment_summary(record: Record) -> Summary:
+    """How many triples were assigned and rejected, and under which settings."""
+    counts = record.counts
+    rejected = {reason: counts[f"rejected_{reason}"] for reason in REASONS[1:]}  # the first stands for no rejection
+    summary: Summary = {
+        "assigned": counts["assigned"],
+        "rejected": {reason: count for reason, count in rejected.items() if count},
+        "isotope": record.config["isotope"]["name"],
+    }
+    if tracers := record.config.get("tracers"):
+        summary["tracers"] = [tracer["name"] for tracer in tracers]
+    summary["resolution"] = str(Resolution.model_validate(record.config["resolution"]))
+    summary["fov"] = record.config["fov"]
+    summary["method"] = record.config["assign"]["method"]
+    if record.model:
+        summary["model"] = record.model
+    return summary
+
+
+def _estimated_randoms(record: Record) -> dict[str, float]:
+    """The numbers of randoms among the doubles and the triples, and for list-mode among the assigned triples."""
+    counts = record.counts
+    windows = record.config["coincide"]["delayed_windows"]
+    estimates = {
+        "doubles": randoms.estimated_doubles(counts),
+        "triples": randoms.estimated_triples(counts, "delayed_triples", windows),
+    }
+    if record.kind == "listmode":
+        estimates["assigned"] = randoms.estimated_triples(counts, "assigned_delayed_triples", windows)
+    return {name: round(value, 1) for name, value in estimates.items()}

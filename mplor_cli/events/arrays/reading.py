@@ -1,4 +1,4 @@
-"""read and iterate."""
+"""`read` and `iterate`, which give files of singles and mplor's own outputs as awkward arrays."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 
 class _Chunk(NamedTuple):
+    """Some rows of one file, and what goes into their array's `attrs`. Only singles have the last two."""
+
     table: Table
     record: Record | None
     stretch: Stretch | None = None
@@ -47,13 +49,14 @@ def read(path: Inputs, tree: str | None = None, config: ConfigLike = None) -> "a
         An awkward array with one record for each row, in the file's order.
     """
     chunks = list(_chunks(path, tree, config))
-    stretches = list[Stretch]()
     if any(set(chunk.table) != set(chunks[0].table) for chunk in chunks):
         raise InputError("the files have different branches; read them one by one")
-    for new in filter(None, (chunk.stretch for chunk in chunks)):
-        stretches.append(stretches.pop()._replace(rows=new.first_row + new.rows) if new.first_row else new)
-    origins = {key: number for chunk in chunks for key, number in (chunk.origin or {}).items()}
-    return array_of(concat(chunk.table for chunk in chunks), chunks[0].record, stretches, origins=origins)
+    origins: dict[str, int] = {}
+    for chunk in chunks:
+        if chunk.origin:
+            origins |= chunk.origin
+    table = concat(chunk.table for chunk in chunks)
+    return array_of(table, chunks[0].record, _joined_stretches(chunks), origins=origins)
 
 
 def iterate(inputs: Inputs, tree: str | None = None, config: ConfigLike = None) -> Iterator["ak.Array"]:
@@ -74,7 +77,22 @@ def iterate(inputs: Inputs, tree: str | None = None, config: ConfigLike = None) 
         yield array_of(table, record, [stretch] if stretch else [], origins=origins)
 
 
+def _joined_stretches(chunks: list[_Chunk]) -> list[Stretch]:
+    """The chunks' stretches, joined into one for each part that was read."""
+    stretches: list[Stretch] = []
+    for chunk in chunks:
+        stretch = chunk.stretch
+        if stretch is None:
+            continue
+        if stretch.first_row == 0:
+            stretches.append(stretch)
+        else:
+            stretches[-1] = stretches[-1]._replace(rows=stretch.first_row + stretch.rows)
+    return stretches
+
+
 def _chunks(inputs: Inputs, tree: str | None, config: ConfigLike) -> Iterator[_Chunk]:
+    """The inputs' rows in chunks. The first file decides whether they are read as singles, or as a tree of mplor's."""
     if tree is not None and (not isinstance(tree, str) or tree.endswith((".yaml", ".yml"))):
         raise ConfigError("the second argument is a tree's name; give the config as config=...")
     job = Invocation("read", inputs, config, None)
@@ -85,7 +103,7 @@ def _chunks(inputs: Inputs, tree: str | None, config: ConfigLike) -> Iterator[_C
         yield from _singles(job)
     else:
         for path in job.paths:
-            yield from _own_tree(path, record.kind, tree, job.config.input.chunk_rows)
+            yield from _output_tree(path, record.kind, tree, job.config.input.chunk_rows)
 
 
 def _with_tree(config: ConfigLike, tree: str | None) -> ConfigLike:
@@ -93,13 +111,16 @@ def _with_tree(config: ConfigLike, tree: str | None) -> ConfigLike:
 
 
 def _singles(job: Invocation) -> Iterator[_Chunk]:
+    """Every row of a job's files of singles, with its `inputID`. Invalid singles are not dropped."""
     with temporary_scratch() as scratch:
         singles = open_singles(job, job.config, scratch, Workers(1, Cluster()), groups=False, blurs=False)
-        warn(*[f"{part.label}: {UNCALIBRATED}" for part in singles.parts if part.source.is_raw][:1])
+        if raw_parts := [part for part in singles.parts if part.source.is_raw]:
+            warn(f"{raw_parts[0].label}: {UNCALIBRATED}")
         plan = Plan(job.config, singles.columns, scratch, blurs=False, groups=False)
         for acquisition in singles.acquisitions:
             with closing(Reader(acquisition, plan, job.options.cores)) as reader:
-                warn(*reader.survey()[1])
+                _, warnings = reader.survey()
+                warn(*warnings)
                 for block, table in reader.untouched():
                     number = acquisition.number
                     fingerprint = reader.parts[block.part].fingerprint
@@ -108,9 +129,12 @@ def _singles(job: Invocation) -> Iterator[_Chunk]:
                     yield _Chunk(table, singles.earlier, stretch, origin(number, reader.parts))
 
 
-def _own_tree(path: Path, kind: str, tree: str | None, chunk_rows: int) -> Iterator[_Chunk]:
-    with Product(path, *([kind] if kind in KINDS else KINDS)) as file:
-        name = tree or (TRIPLES if kind == "coincidences" else COINCIDENCES)
+def _output_tree(path: Path, kind: str, tree: str | None, chunk_rows: int) -> Iterator[_Chunk]:
+    """The rows of one tree of a file that mplor wrote. By default it is the triples, or the list-mode."""
+    accepted_kinds = [kind] if kind in KINDS else list(KINDS)
+    default_tree = TRIPLES if kind == "coincidences" else COINCIDENCES
+    with Product(path, *accepted_kinds) as file:
+        name = tree or default_tree
         if name not in file.trees:
             raise InputError(f"{path}: has no tree {name}; choose one of {listed(file.trees)}")
         for table in file.tables(name, rows=chunk_rows):

@@ -1,4 +1,4 @@
-"""blur_singles, group and assign_triples."""
+"""`blur_singles`, `group` and `assign_triples`: the steps `blur`, `coincide` and `assign` on awkward arrays."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -70,9 +70,8 @@ def blur_singles(singles: "ak.Array", config: ConfigLike = None, *, options: Opt
     source = singles_of(singles, job.config, groups=False)
     with temporary_scratch() as scratch:
         plan, record = planned(job, source, scratch, blurs=True, groups=False)
-        return array_of(
-            concat(table for table, _ in _acquisitions(job, source, plan)), record, origins=origins_of(singles)
-        )
+        blurred = concat(table for table, _ in _acquisitions(job, source, plan))
+        return array_of(blurred, record, origins=origins_of(singles))
 
 
 @heeds_strict
@@ -93,11 +92,9 @@ def group(singles: "ak.Array", config: ConfigLike = None, *, options: Options | 
     source = singles_of(singles, job.config, groups=True)
     with temporary_scratch() as scratch:
         plan, record = planned(job, source, scratch, blurs=False, groups=True)
-        found = [
-            _by_earliest(*Grouper(plan, Counter(), label, trusts_ids=False).all_groups(table))
-            for table, label in _acquisitions(job, source, plan)
-        ]
-    return array_of(concat(table for table, _ in found), record, sizes=np.concatenate([sizes for _, sizes in found]))
+        grouped = [_grouped(table, plan, label) for table, label in _acquisitions(job, source, plan)]
+    group_sizes = np.concatenate([sizes for _, sizes in grouped])
+    return array_of(concat(table for table, _ in grouped), record, sizes=group_sizes)
 
 
 @heeds_strict
@@ -123,12 +120,14 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
         settled = completed(job.config, earlier)
         warn_about_changes(settled, earlier, LABEL)
         warn_about_late_keys(job.config, earlier, LABEL, ("blur", "coincide"))
-    check_assignable(settled := with_model_fov(settled, job.config, earlier))
+    settled = with_model_fov(settled, job.config, earlier)
+    check_assignable(settled)
     applied = earlier.resolution_applied if earlier else None
     sample = sample_of_groups(LABEL, [triples], settled, applied)
     settled = with_fov(settled, lambda: sample.position_mm)
     warn(*run_checks(sample.under(settled), ASSIGNING).values())
     warn_about_assumed(job.config, settled.resolution, applied)
+
     assigner = Assigner(settled)
     record = job.record("listmode", settled, earlier)
     assigner.warn_about_idle_keys()
@@ -140,26 +139,34 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
 
 
 def _acquisitions(job: Invocation, singles: Singles, plan: Plan) -> Iterator[tuple[Table, str]]:
-    """Each one's singles, and its name for messages."""
+    """Each acquisition's usable singles as one table with their `inputID`, and its name for messages."""
     counts: Counter[str] = Counter()
     for acquisition in singles.acquisitions:
         with closing(Reader(acquisition, plan, job.options.cores, keeps_noise=True)) as reader:
-            warn(*reader.survey()[1])
+            _, warnings = reader.survey()
+            warn(*warnings)
             table = concat(reader.as_written())
             counts.update(reader.counts)
         yield {"inputID": np.full(rows(table), acquisition.number, np.int32)} | table, reader.parts[0].label
     warn_about_invalid(counts)
 
 
-def _by_earliest(singles: Table, starts: np.ndarray) -> tuple[Table, np.ndarray]:
-    """The singles, with their groups in the order of the files' coincidences, and the groups' sizes."""
-    order = np.lexsort([singles[ROW][starts[:-1]], singles["time"][starts[:-1]]])
+def _grouped(singles: Table, plan: Plan, label: str) -> tuple[Table, np.ndarray]:
+    """Group one acquisition. Returns its singles, group after group, and the groups' sizes.
+
+    The groups are ordered by their earliest singles, as the coincidences in a file are.
+    """
+    singles, starts = Grouper(plan, Counter(), label, trusts_ids=False).all_groups(singles)
+    first_rows = starts[:-1]
+    order = np.lexsort([singles[ROW][first_rows], singles["time"][first_rows]])
     sizes = np.diff(starts)[order]
+    _, member_rows = ranges(starts[order], sizes)
     fields = {name: column for name, column in singles.items() if name != ROW}
-    return take(fields, ranges(starts[order], sizes)[1]), sizes
+    return take(fields, member_rows), sizes
 
 
 def _triples_of(groups: "ak.Array") -> Table:
+    """The groups of three as a table of triples, with each one's photons in time order."""
     import awkward as ak
 
     singles = table_of(ak.flatten(groups[ak.num(groups) == 3]))
@@ -167,6 +174,7 @@ def _triples_of(groups: "ak.Array") -> Table:
         raise InputError(f"{LABEL} has no {listed(missing)}; give the lists that `group` makes, with their fields")
     if not all(np.isfinite(singles[name]).all() for name in MEASURED):
         raise InputError(f"{LABEL} holds a NaN or an infinity; `group` drops such singles, so make the lists with it")
-    singles = {"inputID": np.zeros(rows(singles), np.int32)} | singles
+    singles = {"inputID": np.zeros(rows(singles), np.int32)} | singles  # the array's own inputID wins
     order = np.argsort(singles["time"].reshape(-1, 3), axis=1, kind="stable")
-    return join_photons(singles, order + 3 * np.arange(len(order))[:, None])
+    first_rows = 3 * np.arange(len(order))
+    return join_photons(singles, order + first_rows[:, None])

@@ -5,6 +5,8 @@ The array functions know nothing of chunks. `stretches` holds rows back, by thes
 - By window, a group is settled once the stream has run past the last window that it can look into.
 - By event, a decay is settled once the stream has reached another.
 - Singles are merged once the stream has had a gap as long as a window.
+
+Groups are given by their `starts`: the first row of each, and last the number of rows.
 """
 
 from collections import Counter
@@ -47,41 +49,57 @@ from mplor_cli.io.sorting.runs import Sieve, sort_table
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.setup.config.schema import Coincide, Config
 
+#: A larger group is refused. It shows a clock that stood still, or ids that name no single decay.
 MOST_IN_GROUP = 1000
-#: A policy looks at every pair of a group.
+#: The limit is lower under a policy for multiples, since that looks at every pair of a group.
 MOST_IN_GROUP_WITH_POLICY = 64
+#: When singles are merged, no more than this many may come without a gap.
+_MOST_IN_BURST = 10 * MOST_IN_GROUP
+#: No more than this many singles with one event id are held back.
+_MOST_WITH_ONE_ID = 100 * MOST_IN_GROUP
+#: The sector ids are judged on a sample of up to this many singles.
+_SECTOR_SAMPLE_ROWS = 8192
+#: That sample comes from this many stretches of the file.
+_SECTOR_SAMPLE_STRETCHES = 8
+#: With fewer singles in the sample, the ids are trusted.
 _LEAST_TO_JUDGE = 500
+#: `Grouper.photons` leaves at least this gap between decays that were grouped by event.
 _DECAYS_APART_NS = 3000.0
 
 
 def pair_rules(config: Config, trusts_ids: bool = True) -> tuple[PairRules, PairRules]:
-    """The rules for prompt and for delayed pairs."""
+    """The rules for prompt pairs and those for delayed pairs. Refuses a sector cut that cannot be applied."""
     settings = config.coincide
     scanner = config.scanner
     ring = scanner if scanner is not None and scanner.lut is None else None
-    sectors = settings.sectors or (ring.modules if ring else None)
+    sectors = settings.sectors
+    if not sectors:
+        sectors = ring.modules if ring else None
+    prompt_difference = settings.min_sector_difference
     delayed_difference = settings.delayed_min_sector_difference
-    if sectors is None and (settings.min_sector_difference or delayed_difference):
+    if delayed_difference is None:
+        delayed_difference = prompt_difference
+
+    widest = max(prompt_difference, delayed_difference)
+    if sectors is None and widest:
         raise ConfigError("a minimum sector difference needs the number of sectors; set coincide.sectors or scanner")
-    if sectors and (widest := max(settings.min_sector_difference, delayed_difference or 0)) > sectors // 2:
+    if sectors and widest > sectors // 2:
         raise ConfigError(f"no two of {sectors} sectors differ by {widest}; lower the minimum sector difference")
-    first_deg = ring.first_module_deg if ring else 0.0
+
     prompt = PairRules(
-        settings.multiples,
-        settings.min_sector_difference,
-        sectors or 1,
-        first_deg,
-        settings.min_distance_mm,
-        trusts_ids,
+        policy=settings.multiples,
+        min_sector_difference=prompt_difference,
+        sectors=sectors or 1,
+        first_sector_deg=ring.first_module_deg if ring else 0.0,
+        min_distance_mm=settings.min_distance_mm,
+        trusts_sector_ids=trusts_ids,
     )
-    return prompt, replace(
-        prompt,
-        policy=settings.delayed_multiples or prompt.policy,
-        min_sector_difference=prompt.min_sector_difference if delayed_difference is None else delayed_difference,
-    )
+    delayed_policy = settings.delayed_multiples or settings.multiples
+    return prompt, replace(prompt, policy=delayed_policy, min_sector_difference=delayed_difference)
 
 
 def check_group_sizes(starts: np.ndarray, time_s: np.ndarray, settings: Coincide, label: str) -> None:
+    """Refuse groups that are too large. `label` names the input in the message."""
     sizes = np.diff(starts)
     policy = settings.multiples
     limit = MOST_IN_GROUP if policy == "killAll" else MOST_IN_GROUP_WITH_POLICY
@@ -94,16 +112,20 @@ def check_group_sizes(starts: np.ndarray, time_s: np.ndarray, settings: Coincide
 
 
 def judge_sector_ids(part: Part, config: Config) -> tuple[bool, list[str]]:
-    """Whether the sector cut may go by the file's ids and not by the azimuth, and warnings."""
-    rules = pair_rules(config)
-    if not any(rule.min_sector_difference for rule in rules) or SECTOR_BRANCH not in part.layout:
+    """Judge from a sample whether the sector cut may go by a file's sector ids. If not, it goes by the hits' azimuth.
+
+    Returns whether it may, and warnings.
+    """
+    prompt, delayed = pair_rules(config)
+    has_sector_cut = prompt.min_sector_difference or delayed.min_sector_difference
+    if not has_sector_cut or SECTOR_BRANCH not in part.layout:
         return True, []
-    sample = concat(stretches_of(part, (*MEASURED, SECTOR_BRANCH), 8192, 8))
+    sample = concat(stretches_of(part, (*MEASURED, SECTOR_BRANCH), _SECTOR_SAMPLE_ROWS, _SECTOR_SAMPLE_STRETCHES))
     if rows(sample) < _LEAST_TO_JUDGE:
         return True, []
-    sectors = rules[0].sectors
+    sectors = prompt.sectors
     highest = int(sample[SECTOR_BRANCH].max())
-    if follow_azimuth(sample, sectors):  # further rings may go on counting
+    if follow_azimuth(sample, sectors):  # but further rings may go on counting, and then the ids are no sectors
         return highest < sectors, []
     if highest >= sectors and follow_azimuth(sample, highest + 1):  # the config is wrong, which `check_sectors` says
         return True, []
@@ -114,30 +136,33 @@ def judge_sector_ids(part: Part, config: Config) -> tuple[bool, list[str]]:
 
 
 def check_sectors(singles: Table, rules: Sequence[PairRules], label: str) -> None:
-    if (
-        any(rule.min_sector_difference and rule.trusts_sector_ids for rule in rules)
-        and SECTOR_BRANCH in singles
-        and rows(singles)
-    ):
-        lowest = singles[SECTOR_BRANCH].min()
-        highest = singles[SECTOR_BRANCH].max()
-        sectors = rules[0].sectors
-        if lowest < 0 or highest >= sectors:
-            raise InputError(
-                f"{label}: {SECTOR_BRANCH} {lowest if lowest < 0 else highest} is not one of {sectors} sectors; "
-                "correct coincide.sectors, or use coincide.min_distance_mm"
-            )
+    """Refuse a sector id that is outside the ring, if one of the rules cuts by those ids."""
+    cuts_by_ids = any(rule.min_sector_difference and rule.trusts_sector_ids for rule in rules)
+    if not cuts_by_ids or SECTOR_BRANCH not in singles or not rows(singles):
+        return
+    lowest = singles[SECTOR_BRANCH].min()
+    highest = singles[SECTOR_BRANCH].max()
+    sectors = rules[0].sectors
+    if lowest < 0 or highest >= sectors:
+        raise InputError(
+            f"{label}: {SECTOR_BRANCH} {lowest if lowest < 0 else highest} is not one of {sectors} sectors; "
+            "correct coincide.sectors, or use coincide.min_distance_mm"
+        )
 
 
 class Grouper:
-    """Groups one acquisition. Each tree gets at least one table, so that an empty one has its branches."""
+    """Groups the singles of one acquisition, and adds what became of each to `counts`.
+
+    Each tree gets at least one table, so that an empty one has its branches. `label` names the input in messages, and
+    `trusts_ids` comes from `judge_sector_ids`.
+    """
 
     def __init__(self, plan: Plan, counts: Counter[str], label: str, trusts_ids: bool) -> None:
         self._settings = plan.config.coincide
         self._counts = counts
         self._label = label
         self._scratch = plan.scratch
-        self._prompt, self._delayed = pair_rules(plan.config, trusts_ids)
+        self._prompt_rules, self._delayed_rules = pair_rules(plan.config, trusts_ids)
         self._reach_mm = merging_reach_mm(self._settings, plan.applied)
         self._window_s = self._settings.window_ns / NS_PER_S
         self._offset_s = self._settings.offset_ns / NS_PER_S
@@ -145,11 +170,12 @@ class Grouper:
         self._openers_s = np.empty(0)  # of delayed windows that may still be pending
 
     def check(self, singles: Table) -> None:
-        check_sectors(singles, (self._prompt, self._delayed), self._label)
+        """Refuse singles whose sector ids the cuts cannot use."""
+        check_sectors(singles, (self._prompt_rules, self._delayed_rules), self._label)
 
     @property
     def sieve(self) -> Sieve | None:
-        """Which times `by_window` needs, if it can do without some."""
+        """A function that says which of some sorted times `by_window` needs. It is None if all are needed."""
         if self._settings.group_by != "window" or self._settings.merge_within_mm:
             return None
         return partial(may_be_in_events, windows=Windows.of(self._window_s, self._offset_s, self._shifts_s))
@@ -158,80 +184,99 @@ class Grouper:
         """The doubles, triples and delayed events of singles in time order."""
         photons = self._merged_in_time(ordered) if self._settings.merge_within_mm else ordered
         for singles, _, stop, is_last in stretches(photons, self._rows_in_settled_windows):
-            starts = self._checked(grouping.group_by_window(singles["time"], self._window_s), singles)
+            starts = self._window_starts(singles)
             if stop or is_last:
-                pieces = self._windows(singles, starts, int(np.searchsorted(starts, stop)))
+                settled_groups = int(np.searchsorted(starts, stop))
+                pieces = self._window_pieces(singles, starts, settled_groups)
                 yield from (piece for piece in pieces if rows(piece.table) or is_last)
 
+    def _window_starts(self, singles: Table) -> np.ndarray:
+        """The checked starts of the groups that the coincidence window makes."""
+        return self._checked(grouping.group_by_window(singles["time"], self._window_s), singles)
+
     def _rows_in_settled_windows(self, singles: Table) -> int:
-        """The rows of the groups whose prompt and delayed windows have all closed."""
-        reach_s = 3 * self._window_s + (self._shifts_s[-1] if self._settings.has_delayed else 0.0)
+        """The number of rows in the groups whose prompt and delayed windows have all closed."""
+        longest_delay_s = self._shifts_s[-1] if self._settings.has_delayed else 0.0
+        reach_s = 3 * self._window_s + longest_delay_s
         starts = grouping.group_by_window(singles["time"], self._window_s)
-        return int(starts[np.searchsorted(starts, rows_before_end(singles, reach_s))])
+        settled_groups = np.searchsorted(starts, rows_before_end(singles, reach_s))
+        return int(starts[settled_groups])
 
     def by_event(self, ordered: Iterable[Table]) -> Iterator[Piece]:
+        """The doubles and triples of singles in the order of their decays. Each tree comes out in time order."""
         by_time = {tree: DiskSorter("time1", self._scratch) for tree in (DOUBLES, TRIPLES)}
         for singles in self._whole_decays(ordered):
-            singles, starts = self._decays(singles)
-            for tree, members in self._groups(singles, starts).items():
-                by_time[tree].add(self._joined(singles, members, starts) | {ROW: singles[ROW][members[:, 0]]})
+            singles, starts = self._decay_groups(singles)
+            for tree, members in self._doubles_and_triples(singles, starts).items():
+                tie_breaker = {ROW: singles[ROW][members[:, 0]]}
+                by_time[tree].add(self._coincidences(singles, members, starts) | tie_breaker)
         for tree, sorter in by_time.items():
             for table in sorter.drain():
                 yield Piece(tree, {name: column for name, column in table.items() if name != ROW})
 
     def photons(self, ordered: Iterable[Table]) -> Iterator[Table]:
-        """The singles, merged and in time order. By event, each decay is moved to a time far from all others."""
+        """The singles in time order for a plan's `finder`, merged if the config says so.
+
+        When grouping by event, each decay is moved to a time far from all others.
+        """
         if self._settings.group_by == "window":
             yield from self._merged_in_time(ordered) if self._settings.merge_within_mm else ordered
             return
         apart_s = (self._settings.event_span_ns + _DECAYS_APART_NS) / NS_PER_S
-        decays = 0
-        for singles, starts in map(self._decays, self._whole_decays(ordered)):
-            own = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-            yield singles | {"time": singles["time"] - singles["time"][starts[own]] + (decays + own) * apart_s}
-            decays += len(starts) - 1
+        decays_before = 0
+        for singles, starts in map(self._decay_groups, self._whole_decays(ordered)):
+            decay = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+            time_s = singles["time"]
+            yield singles | {"time": time_s - time_s[starts[decay]] + (decays_before + decay) * apart_s}
+            decays_before += len(starts) - 1
 
     def all_groups(self, singles: Table) -> tuple[Table, np.ndarray]:
-        """Of a whole acquisition in any order: its singles, and where each group of any size starts."""
+        """Group a whole acquisition, given in any order. Returns its sorted singles, and the starts of all groups."""
         self.check(singles)
         if self._settings.group_by == "event":
-            return self._decays(sort_table(singles, DECAY_KEY))
+            return self._decay_groups(sort_table(singles, DECAY_KEY))
         singles = sort_table(singles, "time")
-        singles = concat(self._merged_in_time([singles])) if self._settings.merge_within_mm else singles
-        return singles, self._checked(grouping.group_by_window(singles["time"], self._window_s), singles)
+        if self._settings.merge_within_mm:
+            singles = concat(self._merged_in_time([singles]))
+        return singles, self._window_starts(singles)
 
-    def _decays(self, singles: Table) -> tuple[Table, np.ndarray]:
+    def _decay_groups(self, singles: Table) -> tuple[Table, np.ndarray]:
+        """The singles by decay, merged if the config says so, and the checked starts of the decays."""
         singles, starts = self._by_decay({name: column for name, column in singles.items() if name != DECAY_KEY})
         if self._settings.merge_within_mm:
             singles, starts = self._by_decay(self._merged(singles, starts))
         return singles, self._checked(starts, singles)
 
     def _by_decay(self, singles: Table) -> tuple[Table, np.ndarray]:
+        """The singles with those of each decay together, and the starts of the decays."""
         ids = [singles[name] for name in DECAY_IDS if name in singles]
         order, starts = grouping.group_by_decay(singles["time"], ids, self._settings.event_span_ns / NS_PER_S)
         return take(singles, order), starts
 
     def _merged(self, singles: Table, starts: np.ndarray) -> Table:
-        """The energy window waits until now, since it is meant for whole photons."""
-        whole = merge_pulses(singles, starts, self._reach_mm, self._window_s)
-        inside = in_energy_window(whole["energy"], self._settings.energy_window_kev)
+        """Merge the rows of each photon. Only then apply the energy window, since it is meant for whole photons."""
+        photons = merge_pulses(singles, starts, self._reach_mm, self._window_s)
+        inside = in_energy_window(photons["energy"], self._settings.energy_window_kev)
         self._counts.update(
-            singles_merged=rows(singles) - rows(whole), singles_outside_energy_window=int(np.count_nonzero(~inside))
+            singles_merged=rows(singles) - rows(photons), singles_outside_energy_window=int(np.count_nonzero(~inside))
         )
-        return take(whole, inside)
+        return take(photons, inside)
 
     def _merged_in_time(self, ordered: Iterable[Table]) -> Iterator[Table]:
         """Singles in time order, with the rows of each photon joined."""
-        for stretch in stretches(ordered, lambda singles: int(self._bursts(singles)[:-1].max(initial=0))):
+        for stretch in stretches(ordered, self._rows_before_last_burst):
             settled = stretch.settled
-            yield self._merged(settled, self._bursts(settled))
+            yield self._merged(settled, self._burst_starts(settled))
 
-    def _bursts(self, singles: Table) -> np.ndarray:
+    def _rows_before_last_burst(self, singles: Table) -> int:
+        return int(self._burst_starts(singles)[:-1].max(initial=0))
+
+    def _burst_starts(self, singles: Table) -> np.ndarray:
         """The first row after each gap that is as long as a window, and last the number of rows."""
         after_gap = np.diff(singles["time"], prepend=-np.inf) >= self._window_s
         starts = np.append(np.flatnonzero(after_gap), rows(singles))
-        if np.diff(starts).max(initial=0) > 10 * MOST_IN_GROUP:
-            raise InputError(f"{self._label}: over {10 * MOST_IN_GROUP:,} singles come without a gap; {NO_CLOCK_CURE}")
+        if np.diff(starts).max(initial=0) > _MOST_IN_BURST:
+            raise InputError(f"{self._label}: over {_MOST_IN_BURST:,} singles come without a gap; {NO_CLOCK_CURE}")
         return starts
 
     def _whole_decays(self, ordered: Iterable[Table]) -> Iterator[Table]:
@@ -243,8 +288,8 @@ class Grouper:
     def _rows_before_last_decay(self, singles: Table) -> int:
         keys = singles[DECAY_KEY]
         before = int(np.searchsorted(keys, keys[-1])) if len(keys) else 0
-        if len(keys) - before > 100 * MOST_IN_GROUP:
-            raise InputError(f"{self._label}: over {100 * MOST_IN_GROUP:,} singles share one event id; group by window")
+        if len(keys) - before > _MOST_WITH_ONE_ID:
+            raise InputError(f"{self._label}: over {_MOST_WITH_ONE_ID:,} singles share one event id; group by window")
         return before
 
     def _checked(self, starts: np.ndarray, singles: Table) -> np.ndarray:
@@ -252,15 +297,16 @@ class Grouper:
         return starts
 
     def _in_doubles_window(self, singles: Table, pairs: np.ndarray) -> np.ndarray:
+        """Which of (n, 2) pairs have both energies in `coincide.doubles_energy_window_kev`."""
         inside = in_energy_window(singles["energy"][pairs], self._settings.doubles_energy_window_kev)
         return inside[:, 0] & inside[:, 1]
 
-    def _groups(self, singles: Table, starts: np.ndarray) -> dict[str, np.ndarray]:
-        """The rows of the doubles and of the triples."""
+    def _doubles_and_triples(self, singles: Table, starts: np.ndarray) -> dict[str, np.ndarray]:
+        """The (n, 2) rows of the doubles and the (n, 3) rows of the triples, by tree. It also counts the groups."""
         sizes = np.diff(starts)
         pairs = grouping.members_of(starts, 2)
         triples = grouping.members_of(starts, 3)
-        apart = pairs[are_apart(singles, pairs, self._prompt)]
+        apart = pairs[are_apart(singles, pairs, self._prompt_rules)]
         doubles = apart[self._in_doubles_window(singles, apart)]
         self._counts.update(
             lone=int(np.count_nonzero(sizes == 1)),
@@ -271,25 +317,28 @@ class Grouper:
             singles_in_close_pairs=2 * (len(pairs) - len(apart)),
             singles_outside_doubles_window=2 * (len(apart) - len(doubles)),
         )
-        if self._prompt.policy != "killAll":
-            extra = chosen_pairs(singles, *all_pairs(starts[:-1][sizes > 2], sizes[sizes > 2]), self._prompt)
+        if self._prompt_rules.policy != "killAll":
+            is_larger = sizes > 2
+            group, candidates = all_pairs(starts[:-1][is_larger], sizes[is_larger])
+            extra = chosen_pairs(singles, group, candidates, self._prompt_rules)
             extra = extra[self._in_doubles_window(singles, extra)]
             self._counts["doubles_from_multiples"] += len(extra)
             doubles = np.concatenate([doubles, extra])
             doubles = doubles[np.argsort(doubles[:, 0], kind="stable")]
         return {DOUBLES: doubles, TRIPLES: triples}
 
-    def _joined(self, singles: Table, members: np.ndarray, starts: np.ndarray) -> Table:
+    def _coincidences(self, singles: Table, members: np.ndarray, starts: np.ndarray) -> Table:
         """The coincidences of these rows. Doubles that may be from larger groups get their groups' sizes."""
         table = join_photons(singles, members)
-        if members.shape[1] == 2 and self._prompt.policy != "killAll":
-            table[MULTIPLICITY] = np.diff(starts)[np.searchsorted(starts, members[:, 0], "right") - 1].astype(np.int32)
+        if members.shape[1] == 2 and self._prompt_rules.policy != "killAll":
+            group = np.searchsorted(starts, members[:, 0], "right") - 1
+            table[MULTIPLICITY] = np.diff(starts)[group].astype(np.int32)
         return table
 
-    def _windows(self, singles: Table, starts: np.ndarray, settled: int) -> Iterator[Piece]:
+    def _window_pieces(self, singles: Table, starts: np.ndarray, settled: int) -> Iterator[Piece]:
         """The events of the first `settled` groups. Later rows serve only as delayed partners."""
-        for tree, members in self._groups(singles, starts[: settled + 1]).items():
-            yield Piece(tree, self._joined(singles, members, starts))
+        for tree, members in self._doubles_and_triples(singles, starts[: settled + 1]).items():
+            yield Piece(tree, self._coincidences(singles, members, starts))
         if self._settings.has_delayed:
             lone = grouping.members_of(starts, 1)[:, 0]
             delayed, isolated = self._delayed_doubles(singles, lone, int(starts[settled]))
@@ -297,30 +346,38 @@ class Grouper:
             yield Piece(DELAYED_TRIPLES, self._delayed_triples(singles, starts[: settled + 1], lone, isolated))
 
     def _delayed_doubles(self, singles: Table, lone: np.ndarray, openers: int) -> tuple[Table, np.ndarray]:
-        """GATE's delayed pairs, and the rows of those whose singles are both lone."""
+        """The delayed doubles, as GATE finds them, of the windows that the first `openers` rows open.
+
+        It also returns the isolated pairs, as (n, 2) rows. They are the delayed pairs, before any cut, whose singles
+        are both among the `lone` rows.
+        """
         time_s = np.ascontiguousarray(singles["time"])
-        opener, first, partners = grouping.delayed_windows(
+        opener, first_partner, partners = grouping.delayed_windows(
             time_s, openers, self._openers_s, self._offset_s, self._window_s
         )
         opened_s = np.concatenate([self._openers_s, time_s[opener]])
-        self._openers_s = opened_s[opened_s >= opened_s.max(initial=-np.inf) - self._offset_s - 2 * self._window_s]
+        pending_since_s = opened_s.max(initial=-np.inf) - self._offset_s - 2 * self._window_s
+        self._openers_s = opened_s[opened_s >= pending_since_s]
+
         filled = partners > 0
-        window, partner = ranges(first[filled], partners[filled])
+        window, partner = ranges(first_partner[filled], partners[filled])
         pairs = np.stack([opener[filled][window], partner], axis=1)
         is_lone = np.zeros(len(time_s), bool)
         is_lone[lone] = True
-        kept = chosen_pairs(singles, window, pairs, self._delayed)
-        kept = kept[self._in_doubles_window(singles, kept)]
-        like_a_random = is_lone[kept].all(axis=1) & are_apart(singles, kept, self._prompt)
+        doubles = chosen_pairs(singles, window, pairs, self._delayed_rules)
+        doubles = doubles[self._in_doubles_window(singles, doubles)]
+        # Only two lone singles that pass the prompts' cuts stand for a random double. The others get no weight.
+        like_a_random = is_lone[doubles].all(axis=1) & are_apart(singles, doubles, self._prompt_rules)
         isolated = pairs[is_lone[pairs].all(axis=1)]
         self._counts.update(
-            delayed_doubles=len(kept),
+            delayed_doubles=len(doubles),
             weighted_delayed_doubles=int(like_a_random.sum()),
             isolated_delayed_pairs=len(isolated),
         )
-        return join_photons(singles, kept) | {randoms.WEIGHT: like_a_random.astype(np.float32)}, isolated
+        return join_photons(singles, doubles) | {randoms.WEIGHT: like_a_random.astype(np.float32)}, isolated
 
     def _delayed_triples(self, singles: Table, starts: np.ndarray, lone: np.ndarray, isolated: np.ndarray) -> Table:
+        """The delayed triples: a prompt pair or an isolated delayed pair, with a lone single of a later window."""
         prompt = grouping.members_of(starts, 2)
         pairs = np.concatenate([prompt, isolated])
         delay_s = np.repeat([0.0, self._offset_s], [len(prompt), len(isolated)])

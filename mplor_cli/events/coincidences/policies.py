@@ -8,19 +8,28 @@ import numpy as np
 from mplor_cli.base.tables import POSITION, SECTOR_BRANCH, Table, ranges
 from mplor_cli.physics.response import sector_of
 
+#: A hit agrees with its sector id if its azimuth is within this many half sectors of that sector's centre.
+_TOLERANCE_HALF_SECTORS = 1.5
+#: This much is added to that tolerance.
+_TOLERANCE_MARGIN_RAD = 0.05
+#: The ids follow the azimuth if more than this share of the hits agree with theirs.
+_LEAST_AGREEING_SHARE = 0.98
+
 
 @dataclass(frozen=True)
 class PairRules:
-    policy: str = "killAll"
+    """The settings that decide which pairs of singles are doubles. A cut of zero is no cut."""
+
+    policy: str = "killAll"  # for groups of more than two: a key of `POLICIES`
     min_sector_difference: int = 0
-    sectors: int = 1
-    first_sector_deg: float = 0.0
-    min_distance_mm: float = 0.0
-    trusts_sector_ids: bool = True
+    sectors: int = 1  # around the ring
+    first_sector_deg: float = 0.0  # the azimuth of the first sector's centre
+    min_distance_mm: float = 0.0  # between the two hits
+    trusts_sector_ids: bool = True  # if not, or if the file has none, a hit's azimuth gives its sector
 
 
 def are_apart(singles: Table, pairs: np.ndarray, rules: PairRules) -> np.ndarray:
-    """Which of (n, 2) pairs are good in GATE's sense."""
+    """Which pairs pass the cuts on sector difference and distance. GATE calls them good. `pairs` is (n, 2) rows."""
     good = np.ones(len(pairs), bool)
     if rules.min_sector_difference:
         if SECTOR_BRANCH in singles and rules.trusts_sector_ids:
@@ -29,26 +38,28 @@ def are_apart(singles: Table, pairs: np.ndarray, rules: PairRules) -> np.ndarray
             x_mm = singles["globalPosX"][pairs]
             y_mm = singles["globalPosY"][pairs]
             sector = sector_of(x_mm, y_mm, rules.sectors, rules.first_sector_deg)
-        steps = np.abs(sector[:, 0] - sector[:, 1])
-        good &= np.minimum(steps, rules.sectors - steps) >= rules.min_sector_difference
+        difference = np.abs(sector[:, 0] - sector[:, 1])
+        good &= np.minimum(difference, rules.sectors - difference) >= rules.min_sector_difference
     if rules.min_distance_mm:
-        squares = [np.diff(singles[name][pairs].astype(np.float64))[:, 0] ** 2 for name in POSITION]
-        good &= np.sum(squares, axis=0) >= rules.min_distance_mm**2
+        squares_mm2 = [np.diff(singles[name][pairs].astype(np.float64))[:, 0] ** 2 for name in POSITION]
+        good &= np.sum(squares_mm2, axis=0) >= rules.min_distance_mm**2
     return good
 
 
 def all_pairs(first: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair within groups of adjacent rows: its group, and its (n, 2) rows."""
-    group, earlier = ranges(first, sizes)
-    owner, later = ranges(earlier + 1, (first + sizes)[group] - earlier - 1)
-    return group[owner], np.stack([earlier[owner], later], axis=1)
+    """Every pair within groups of adjacent rows, which begin at `first`. Returns their groups and their (n, 2) rows."""
+    group, member = ranges(first, sizes)
+    later_members = (first + sizes)[group] - member - 1  # how many follow each member in its group
+    earlier, later_row = ranges(member + 1, later_members)  # `earlier` indexes the members
+    return group[earlier], np.stack([member[earlier], later_row], axis=1)
 
 
 def _winner(group: np.ndarray, energy: np.ndarray) -> np.ndarray:
-    """The pair with the most energy in each group. Ties go to the earliest."""
+    """Which pair has the most energy in its group. Ties go to the earliest."""
     order = np.lexsort([-energy, group])
     wins = np.zeros(len(group), bool)
-    wins[order[np.diff(group[order], prepend=-1) != 0]] = True
+    leads_group = np.diff(group[order], prepend=-1) != 0
+    wins[order[leads_group]] = True
     return wins
 
 
@@ -57,7 +68,8 @@ def _count(group: np.ndarray, marked: np.ndarray) -> np.ndarray:
     return np.bincount(group, marked)[group]
 
 
-#: Each takes the pairs' group, goodness and summed energy. Only good pairs are kept in any case.
+#: GATE's policies for multiples. Each takes the pairs' groups, which pairs are good, and their summed energies, and
+#: says which pairs it keeps. Only good pairs are kept in any case.
 POLICIES: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]] = {
     "killAll": lambda group, good, energy: _count(group, np.ones(len(group))) == 1,
     "takeAllGoods": lambda group, good, energy: good,
@@ -69,7 +81,7 @@ POLICIES: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]] 
 
 
 def chosen_pairs(singles: Table, group: np.ndarray, pairs: np.ndarray, rules: PairRules) -> np.ndarray:
-    """The pairs that the policy keeps."""
+    """The good pairs that the policy keeps, out of (n, 2) rows of `singles`. `group` gives each pair's group."""
     good = are_apart(singles, pairs, rules)
     energy = singles["energy"][pairs].sum(axis=1, dtype=np.float64)
     return pairs[good & POLICIES[rules.policy](group, good, energy)]
@@ -78,8 +90,11 @@ def chosen_pairs(singles: Table, group: np.ndarray, pairs: np.ndarray, rules: Pa
 def follow_azimuth(singles: Table, sectors: int) -> bool:
     """Whether the sector ids count round one ring of this many, from any start and in either direction."""
     azimuth = np.arctan2(singles["globalPosY"], singles["globalPosX"], dtype=np.float64)
+    tolerance_rad = _TOLERANCE_HALF_SECTORS * np.pi / sectors + _TOLERANCE_MARGIN_RAD
     for direction in (1, -1):
+        # Each hit's angle from where its id puts it, as a unit complex number. Their mean gives the ring's start.
         offset = np.exp(1j * (azimuth - direction * 2 * np.pi / sectors * singles[SECTOR_BRANCH]))
-        if np.mean(np.abs(np.angle(offset * offset.mean().conjugate())) < 1.5 * np.pi / sectors + 0.05) > 0.98:
+        deviation_rad = np.abs(np.angle(offset * offset.mean().conjugate()))
+        if np.mean(deviation_rad < tolerance_rad) > _LEAST_AGREEING_SHARE:
             return True
     return False

@@ -14,14 +14,17 @@ import numpy as np
 from mplor_cli.base.tables import Table, join_photons, per_photon, reorder_photons
 from mplor_cli.events.coincidences.grouping import delayed_thirds
 
+#: The column with each delayed event's weight.
 WEIGHT = "randomWeight"
 #: Three unrelated singles turn up three times among the delayed triples, once for each single that
 #: can be the delayed one. Delayed pairs with a delayed third sample that kind alone, and take two off.
 THREE_WAY_WEIGHT = -2 / 3
 #: The formulas are not trusted with more unrelated arrivals in a window than this.
 MOST_LOAD = 1.0
+#: The rounds of the fixed-point iteration in `window_load`.
+_LOAD_ITERATIONS = 40
 #: As a measure of the singles' rate, the prompts count as this many delayed events. Those would give it to 10%.
-_PROMPTS_WORTH = 25.0
+_PROMPTS_AS_DELAYED_EVENTS = 25.0
 
 
 def third_photon_shifts_s(offset_s: float, window_s: float, windows: int) -> np.ndarray:
@@ -39,8 +42,8 @@ def delayed_triples(
 ) -> Table:
     """Triples of a pair and a delayed lone single, with their times moved back into one window.
 
-    `pairs` is (n, 2) rows of `singles`, and `pair_delay_s` how late each one's second photon is: zero
-    for a prompt double.
+    `pairs` is (n, 2) rows of `singles`, and `pair_delay_s` how late each one's second photon is: zero for a prompt
+    double. `lone` holds the rows of the lone singles. The weights are shared among the windows of `shifts_s`.
     """
     time_s = singles["time"]
     first_s = time_s[pairs[:, 0]]
@@ -55,48 +58,57 @@ def delayed_triples(
 
 
 def window_load(counts: Mapping[str, int]) -> tuple[float, float]:
-    """m, the mean number of unrelated arrivals in a window, and the chance that a single may open a delayed one.
+    """How crowded the coincidence windows are, from a record's counts.
 
-    Windows open at 1 / (1 + m) of the arrivals, and hold no other with the chance exp(-m). A single
-    opens a delayed window unless it lies in one, which it does with the chance 1 - exp(-m free).
+    Returns m, the mean number of unrelated arrivals in a window, and `free`, the chance that a single may open a
+    delayed window. m is at most `MOST_LOAD`.
+
+    Windows open at 1 / (1 + m) of the arrivals, and hold no other with the chance exp(-m). A single opens a delayed
+    window unless it lies in one, which it does with the chance 1 - exp(-m free).
     """
     lone = max(counts.get("lone", 0), 1)
     groups = sum(counts.get(size, 0) for size in ("lone", "doubles", "triples", "multiples"))
     measured = counts.get("isolated_delayed_pairs", 0) / lone * groups / lone  # m free / (1 + m)
-    mean = measured
+    load = measured
     free = 1.0
-    for _ in range(40):
-        free = math.exp(-mean * free)
-        mean = min(measured * (1 + mean) / free, MOST_LOAD)
-    return mean, free
+    for _ in range(_LOAD_ITERATIONS):
+        free = math.exp(-load * free)
+        load = min(measured * (1 + load) / free, MOST_LOAD)
+    return load, free
 
 
 def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
-    """Makes up for delayed events that were lost because their delayed single was not lone.
+    """The factor that makes up for delayed events that were lost because their delayed single was not lone.
 
-    A delayed pair is also lost if its opener lay in another delayed window.
+    `photons` is 2 for doubles and 3 for triples. A delayed pair is also lost if its opener lay in another delayed
+    window.
     """
-    mean, free = window_load(counts)
-    return math.exp(mean) * (1 + mean) / (free if photons == 2 else 1.0)
+    load, free = window_load(counts)
+    return math.exp(load) * (1 + load) / (free if photons == 2 else 1.0)
 
 
 def completed_weights(weight: np.ndarray, counts: Mapping[str, int], photons: int) -> np.ndarray:
-    """Weights that sum to the randoms. A three-way triple holds a delayed pair too, and so has both losses."""
+    """Delayed events' weights, corrected for pile-up so that they sum to the number of randoms.
+
+    A triple of three unrelated singles has a negative weight. It holds a delayed pair too, and so has both losses.
+    """
     return weight * pile_up_factor(counts, photons) * np.where(weight < 0, pile_up_factor(counts, 2), 1.0)
 
 
 def tally(triples: Table, name: str) -> dict[str, int]:
-    """Counts from which `estimated_triples` follows. Unlike a sum of weights, they add exactly."""
+    """Count delayed triples under `name`, for `estimated_triples`. Unlike sums of weights, such counts add exactly."""
     return {name: len(triples[WEIGHT]), f"{name}_three_way": int(np.count_nonzero(triples[WEIGHT] < 0))}
 
 
 def estimated_triples(counts: Mapping[str, int], name: str, windows: int) -> float:
+    """The number of random triples, from what `tally` counted under `name` in this many delayed windows."""
     three_way = counts.get(f"{name}_three_way", 0)
     weights = np.array([counts.get(name, 0) - three_way, THREE_WAY_WEIGHT * three_way]) / windows
     return max(float(completed_weights(weights, counts, 3).sum()), 0.0)
 
 
 def estimated_doubles(counts: Mapping[str, int]) -> float:
+    """The number of random doubles, from a record's counts."""
     return counts.get("weighted_delayed_doubles", 0) * pile_up_factor(counts, 2)
 
 
@@ -106,16 +118,19 @@ def relative_rates(prompts: np.ndarray, delayed: np.ndarray, seconds: np.ndarray
     Randoms go as the square of that rate, even if it comes from beyond the scanner. Where they are few, the prompts
     stand in for them, which go as its first power.
     """
-    share = np.maximum(seconds / seconds.sum(), 1e-30)
-    by_prompts = prompts / max(prompts.sum(), 1) / share
-    usual = max(delayed.sum(), 0) * share / max(share @ by_prompts**2, 1e-30)  # the delayed events at the mean rate
-    rates = np.sqrt((np.maximum(delayed, 0) + _PROMPTS_WORTH * by_prompts**2) / (usual + _PROMPTS_WORTH))
-    return np.asarray(rates / max(share @ rates, 1e-30))
+    time_share = np.maximum(seconds / seconds.sum(), 1e-30)
+    rate_by_prompts = prompts / max(prompts.sum(), 1) / time_share
+    delayed_at_mean_rate = max(delayed.sum(), 0) * time_share / max(time_share @ rate_by_prompts**2, 1e-30)
+    observed = np.maximum(delayed, 0) + _PROMPTS_AS_DELAYED_EVENTS * rate_by_prompts**2
+    expected = delayed_at_mean_rate + _PROMPTS_AS_DELAYED_EVENTS
+    rates = np.sqrt(observed / expected)
+    return np.asarray(rates / max(time_share @ rates, 1e-30))
 
 
 def rate_errors(delayed: np.ndarray) -> np.ndarray:
-    """The relative errors of `relative_rates`."""
-    return np.asarray(0.5 * np.sqrt(np.maximum(delayed, 0)) / (np.maximum(delayed, 0) + _PROMPTS_WORTH))
+    """The relative errors of `relative_rates`, from each part's number of delayed events."""
+    events = np.maximum(delayed, 0)
+    return np.asarray(0.5 * np.sqrt(events) / (events + _PROMPTS_AS_DELAYED_EVENTS))
 
 
 def at_rate(counts: Counter[str], factor: float) -> Counter[str]:

@@ -1,4 +1,8 @@
-"""Map a file's columns and units to GATE 9's."""
+"""Map a file's columns and units to GATE 9's, which mplor uses throughout.
+
+A `raw_name` is a column's name in the file, and a plain `name` is ours. `where` is the start of an error message, and
+names the file. `settings` is the config's `input` section.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -7,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.errors import ConfigError, InputError, listed
-from mplor_cli.base.tables import CHANNEL, DECAY_IDS, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
+from mplor_cli.base.tables import CHANNEL, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
 from mplor_cli.base.units import PER_GATE9_UNIT
 from mplor_cli.setup.config.schema import Input
 
@@ -26,50 +30,72 @@ _NAMES = {
     "rsectorID": ("rsectorID",),
 }
 _CHANNEL_NAMES = (CHANNEL, "channel")
+#: Further keys that `input.columns` accepts, and the columns that they stand for.
 _SHORT_NAMES = {"x": "globalPosX", "y": "globalPosY", "z": "globalPosZ", "channel": CHANNEL}
+#: The quantity of each column that has a unit.
 _QUANTITY = {"time": "time", "energy": "energy"} | dict.fromkeys((*POSITION, *SOURCE_POSITION), "position")
-#: GATE 9's comes first.
+#: The units that each quantity may have. GATE 9's comes first.
 _UNITS = {"time": ("s", "ms", "us", "ns", "ps"), "energy": ("mev", "kev", "ev"), "position": ("mm", "cm", "m")}
+#: The advice for a GATE file that holds no singles.
+ENABLE_SINGLES = (
+    "have GATE write singles (GATE 9: /gate/output/root/setRootSinglesFlag 1, or /gate/output/tree/addCollection "
+    "Singles; GATE 10: give the last digitizer actor an output_filename)"
+)
+#: The advice for a PETsys file that holds coincidences.
+PETSYS_SINGLES = "take the data with no coincidence trigger, and convert them with PETsys's convert_raw_to_singles"
 
 
 class Column(NamedTuple):
+    """How one of our columns is made from a file's: raw value / divisor - offset."""
+
     raw_name: str
     dtype: np.dtype  # as we store it
-    divisor: float = 1.0
-    offset: float = 0.0  # taken off after the division
+    divisor: float = 1.0  # how many of the file's unit make one of ours
+    offset: float = 0.0  # in our unit
 
 
+#: A file's columns, by our names.
 Layout = dict[str, Column]
 
 
-def _plain(name: str) -> str:
-    """Event ID, event_id and eventID are one name."""
+def _normalised(name: str) -> str:
+    """A name in lower case with no spaces or underscores, so that Event ID, event_id and eventID are one name."""
     return re.sub(r"[\s_]", "", name).lower()
 
 
 def find_names(raw_names: Iterable[str], settings: Input) -> dict[str, str]:
-    """Our names for those of a file's columns that GATE or `input.columns` names."""
+    """Match our columns to a file's, by GATE's names or by `input.columns`. Returns {our name: raw name}.
+
+    An exact spelling wins over a normalised one. A column that `input.columns` names is not looked for by GATE's names.
+    """
     raw_names = list(raw_names)
-    by_case = {_plain(name): name for name in raw_names} | {name: name for name in raw_names}
-    found = {}
+    by_spelling = {_normalised(name): name for name in raw_names} | {name: name for name in raw_names}
+    matched = {}
     for name, choices in _NAMES.items():
-        present = [by_case.get(choice) or by_case.get(_plain(choice)) for choice in choices]
-        if any(present):
-            found[name] = next(filter(None, present))
-    for name, raw_name in _mapping(settings).items():
-        found.pop(name, None)
-        if match := by_case.get(raw_name) or by_case.get(_plain(raw_name)):
-            found[name] = match
-    return found
+        for choice in choices:
+            if match := by_spelling.get(choice) or by_spelling.get(_normalised(choice)):
+                matched[name] = match
+                break
+    for name, raw_name in _configured_columns(settings).items():
+        matched.pop(name, None)
+        if match := by_spelling.get(raw_name) or by_spelling.get(_normalised(raw_name)):
+            matched[name] = match
+    return matched
 
 
 def find_channel(raw_names: Iterable[str], settings: Input) -> str | None:
-    by_case = {_plain(name): name for name in raw_names}
-    choices = [given] if (given := _mapping(settings).get(CHANNEL)) else _CHANNEL_NAMES
-    return next(filter(None, (by_case.get(_plain(choice)) for choice in choices)), None)
+    """The raw name of the column that holds each single's channel, or None if the file has none."""
+    by_spelling = {_normalised(name): name for name in raw_names}
+    configured = _configured_columns(settings).get(CHANNEL)
+    choices = (configured,) if configured else _CHANNEL_NAMES
+    for choice in choices:
+        if match := by_spelling.get(_normalised(choice)):
+            return match
+    return None
 
 
-def _mapping(settings: Input) -> dict[str, str]:
+def _configured_columns(settings: Input) -> dict[str, str]:
+    """The config's `input.columns` as {our name: raw name}. Refuses a key that is none of our columns."""
     known = {name.lower(): name for name in (*_NAMES, CHANNEL)} | _SHORT_NAMES
     for key in settings.columns:
         if key.lower() not in known:
@@ -80,15 +106,20 @@ def _mapping(settings: Input) -> dict[str, str]:
 
 
 def missing_names(raw_names: Collection[str], settings: Input) -> list[str]:
-    """A channel stands for a position."""
-    found = find_names(raw_names, settings)
-    mapping = _mapping(settings)
-    if channel := find_channel(raw_names, settings):
-        found |= {name: channel for name in POSITION if name not in mapping}
-    return [mapping.get(name, name) for name in dict.fromkeys((*MEASURED, *mapping)) if name not in found]
+    """The needed columns that a file lacks: the time, energy and position, and any that `input.columns` names.
+
+    A channel stands in for the position. A column in `input.columns` is listed by the raw name that is given there.
+    """
+    present = set(find_names(raw_names, settings))
+    configured = _configured_columns(settings)
+    if find_channel(raw_names, settings):
+        present |= {name for name in POSITION if name not in configured}
+    needed = dict.fromkeys((*MEASURED, *configured))
+    return [configured.get(name, name) for name in needed if name not in present]
 
 
 def refuse_missing(dtypes: dict[str, np.dtype], settings: Input, where: str) -> None:
+    """Refuse a file that lacks a needed column. One that holds coincidences gets a message of its own."""
     if missing := missing_names(dtypes, settings):
         if "time1" in dtypes or "GlobalTime1" in dtypes:
             cure = PETSYS_SINGLES if "channelID1" in dtypes else ENABLE_SINGLES
@@ -103,29 +134,36 @@ def refuse_missing(dtypes: dict[str, np.dtype], settings: Input, where: str) -> 
 def layout_of(
     dtypes: dict[str, np.dtype], settings: Input, where: str, units: Mapping[str, str] | None = None
 ) -> Layout:
-    """Every column that can travel. Names that no script could type, such as a/b, are left out.
+    """The layout of every column of a file that can be carried into the outputs, with the known ones first.
 
-    `units` are those that the file itself gives its columns.
+    The others keep their own names. Names that no script could type, such as a/b, are left out. `units` are those
+    that the file itself gives its columns.
     """
     refuse_missing(dtypes, settings, where)
-    found = find_names(dtypes, settings)
+    matched = find_names(dtypes, settings)
+    stated_units = units or {}
     layout = {}
-    for name, raw_name in ((name, found[name]) for name in _NAMES if name in found):
+    for name in _NAMES:
+        if name not in matched:
+            continue
+        raw_name = matched[name]
         if name in _QUANTITY:
-            unit = unit_of(name, raw_name, (units or {}).get(raw_name), settings, where)
+            unit = unit_of(name, raw_name, stated_units.get(raw_name), settings, where)
             layout[name] = Column(raw_name, np.dtype("f8" if name == "time" else "f4"), PER_GATE9_UNIT[unit])
-        else:
+        else:  # an id, which is stored as a whole number
             layout[name] = Column(raw_name, dtypes[raw_name] if dtypes[raw_name].kind in "iu" else np.dtype("i8"))
+
     for name, dtype in dtypes.items():
-        if name not in found.values() and name not in _NAMES and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+        is_extra = name not in matched.values() and name not in _NAMES
+        if is_extra and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
             layout[name] = Column(name, _storable(dtype))
-    layout.pop("inputID", None)
+    layout.pop("inputID", None)  # each step numbers its inputs anew
     layout |= _turned(layout, settings.axis)
     return layout | _centred(layout, settings.centre_mm)
 
 
 def _centred(layout: Layout, centre_mm: tuple[float, float, float]) -> Layout:
-    """The positions, measured from the scanner's centre."""
+    """The layout's position columns, with offsets that measure them from the scanner's centre."""
     return {
         name: layout[name]._replace(offset=offset_mm)
         for names in (POSITION, SOURCE_POSITION)
@@ -135,7 +173,10 @@ def _centred(layout: Layout, centre_mm: tuple[float, float, float]) -> Layout:
 
 
 def _turned(layout: Layout, axis: str) -> Layout:
-    """The positions, with their axes renamed in a cycle so that the scanner's is z. Left and right stay."""
+    """The layout's position columns, with the axes renamed in a cycle so that the scanner's is z.
+
+    A cycle mirrors nothing, so left and right stay.
+    """
     shift = "zxy".index(axis)
     return {
         name: layout[names[(index + shift) % 3]]
@@ -145,22 +186,19 @@ def _turned(layout: Layout, axis: str) -> Layout:
     }
 
 
-ENABLE_SINGLES = (
-    "have GATE write singles (GATE 9: /gate/output/root/setRootSinglesFlag 1, or /gate/output/tree/addCollection "
-    "Singles; GATE 10: give the last digitizer actor an output_filename)"
-)
-
-
-PETSYS_SINGLES = "take the data with no coincidence trigger, and convert them with PETsys's convert_raw_to_singles"
-
-
 def _storable(dtype: np.dtype) -> np.dtype:
-    """A TTree has floats of two sizes."""
-    return np.dtype("f4" if dtype.itemsize <= 4 else "f8") if dtype.kind == "f" else dtype
+    """The nearest type that a TTree can store. It has floats of only two sizes."""
+    if dtype.kind != "f":
+        return dtype
+    return np.dtype("f4" if dtype.itemsize <= 4 else "f8")
 
 
 def unit_of(name: str, raw_name: str, stated: str | None, settings: Input, where: str) -> str:
-    """The config's unit or the file's own, or else the one that GATE gives a column of this name."""
+    """The unit of a time, energy or position column, as a key of `PER_GATE9_UNIT`.
+
+    It is the one in `input.units`, or the one that the file has `stated`. If both are given they must agree. With
+    neither, it is the unit that GATE gives a column of this raw name, and a name that is not GATE's is refused.
+    """
     quantity = _QUANTITY[name]
     given = getattr(settings.units, quantity)
     if stated is not None and stated not in _UNITS[quantity]:
@@ -169,26 +207,29 @@ def unit_of(name: str, raw_name: str, stated: str | None, settings: Input, where
         raise InputError(f"{where} gives {raw_name} in {stated}, but input.units.{quantity} is {given}; correct one")
     if given or stated:
         return str(given or stated)
-    if _plain(raw_name) not in map(_plain, _NAMES[name]):
+    if _normalised(raw_name) not in map(_normalised, _NAMES[name]):
         raise ConfigError(f"input.columns takes {name} from {raw_name}; give its unit in input.units.{quantity}")
-    return "ns" if _plain(raw_name) == "globaltime" else _UNITS[quantity][0]
+    is_gate10_time = _normalised(raw_name) == "globaltime"
+    return "ns" if is_gate10_time else _UNITS[quantity][0]
 
 
 def kept_names(layout: Layout, settings: Input, where: str) -> list[str]:
-    """The columns that `input.keep` lets travel, in the layout's order."""
+    """The columns that `input.keep` carries into the outputs, in the layout's order."""
     if settings.keep == "all":
         return list(layout)
-    # What blur adds always travels, so that `run` and the separate steps write the same branches.
-    wanted = {*MEASURED, DECAY_IDS[0], *UNBLURRED}
+    # What blur adds is always kept, so that `run` and the separate steps write the same branches.
+    wanted = {*MEASURED, "fileID", *UNBLURRED}
     if settings.keep == "truth":
         wanted |= {*TRUTH, "EventKineticEnergy"}
     elif settings.keep != "none":
         # An earlier step may have renamed a branch, so its first name counts as well.
-        ours = {raw_name: name for name, raw_name in find_names(settings.keep, settings).items()}
-        ours |= {column.raw_name: name for name, column in layout.items()} | {name: name for name in layout}
-        if unknown := [name for name in settings.keep if ours.get(name, name) not in {*layout, *wanted, "inputID"}]:
+        our_name = {raw_name: name for name, raw_name in find_names(settings.keep, settings).items()}
+        our_name |= {column.raw_name: name for name, column in layout.items()}
+        our_name |= {name: name for name in layout}
+        allowed = {*layout, *wanted, "inputID"}
+        if unknown := [name for name in settings.keep if our_name.get(name, name) not in allowed]:
             raise InputError(
                 f"{where} has no numeric branch {unknown[0]}, which input.keep lists; it has {listed(layout)}"
             )
-        wanted |= {ours.get(name, name) for name in settings.keep}
+        wanted |= {our_name.get(name, name) for name in settings.keep}
     return [name for name in layout if name in wanted]

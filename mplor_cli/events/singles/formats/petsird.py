@@ -1,4 +1,7 @@
-"""The singles of a binary PETSIRD file. They are parsed once, into packed records in scratch space."""
+"""Read the singles of a binary PETSIRD file. They are parsed once, into packed records in scratch space.
+
+Each crystal becomes a channel, and the header's geometry becomes the map of channels.
+"""
 
 import importlib.util
 import tempfile
@@ -27,32 +30,38 @@ _DESCRIPTION = "PETSIRD file"
 
 
 def _centres_mm(modules: Any) -> np.ndarray:
-    """(modules times elements, 3), for one type of module."""
+    """The centres of the crystals in all modules of one type, as (modules times elements, 3)."""
     elements = modules.object.detecting_elements
-    middle = np.mean([corner.c for corner in elements.object.shape.corners], axis=0, dtype=np.float64)
-    inner, outer = (np.array([one.matrix for one in part.transforms], np.float64) for part in (elements, modules))
-    in_module = np.c_[inner @ np.append(middle, 1), np.ones(len(inner))]
-    return np.asarray(np.einsum("mij,ej->mei", outer, in_module).reshape(-1, 3))
+    middle_mm = np.mean([corner.c for corner in elements.object.shape.corners], axis=0, dtype=np.float64)
+    # Each transform is a (3, 4) matrix, which acts on (x, y, z, 1).
+    element_to_module = np.array([transform.matrix for transform in elements.transforms], np.float64)
+    module_to_scanner = np.array([transform.matrix for transform in modules.transforms], np.float64)
+    in_module = np.c_[element_to_module @ np.append(middle_mm, 1), np.ones(len(element_to_module))]
+    return np.asarray(np.einsum("mij,ej->mei", module_to_scanner, in_module).reshape(-1, 3))
 
 
-def _records(block: Any, crystals: list[int], edges_kev: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """A crystal's channel is its place in the header. An energy is the middle of its bin."""
-    for kind, singles in enumerate(block.single_events):
-        bins, offsets_ps = (
-            np.array([(one.detection_bin, one.time_offset_in_time_block) for one in singles], "i8").reshape(-1, 2).T
-        )
-        crystal, energy = np.divmod(bins, len(edges_kev[kind]) - 1)
-        if (crystal >= crystals[kind]).any():
-            raise ValueError(f"the detection bin {bins.max()} is beyond the header's crystals")
-        records = np.empty(len(bins), SINGLE)
+def _records(block: Any, crystal_counts: list[int], edges_kev: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """The singles of one time block as `SINGLE` records, in one array for each type of module.
+
+    `crystal_counts` and the energy bins' `edges_kev` are by type of module too. A crystal's channel is its place in
+    the header. An energy is the middle of its bin.
+    """
+    for module_type, singles in enumerate(block.single_events):
+        fields = np.array([(single.detection_bin, single.time_offset_in_time_block) for single in singles], "i8")
+        detection_bins, offsets_ps = fields.reshape(-1, 2).T
+        bin_edges_kev = edges_kev[module_type]
+        crystal, energy_bin = np.divmod(detection_bins, len(bin_edges_kev) - 1)
+        if (crystal >= crystal_counts[module_type]).any():
+            raise ValueError(f"the detection bin {detection_bins.max()} is beyond the header's crystals")
+        records = np.empty(len(detection_bins), SINGLE)
         records["time"] = int(block.time_interval.start) * _PS_PER_MS + offsets_ps
-        records[CHANNEL] = sum(crystals[:kind]) + crystal
-        records["energy"] = (edges_kev[kind][energy] + edges_kev[kind][energy + 1]) / 2
+        records[CHANNEL] = sum(crystal_counts[:module_type]) + crystal
+        records["energy"] = (bin_edges_kev[energy_bin] + bin_edges_kev[energy_bin + 1]) / 2
         yield records
 
 
-def _unpacked(path: Path, packed: Any) -> tuple[Any, np.ndarray, bool]:
-    """Write the singles to `packed`. Returns the scanner, its crystals' centres, and whether anything moved."""
+def _write_records(path: Path, packed: Any) -> tuple[Any, np.ndarray, bool]:
+    """Write a file's singles to `packed`. Returns the scanner, its crystals' centres, and whether anything moved."""
     import petsird
 
     with path.open("rb") as file:
@@ -65,20 +74,23 @@ def _unpacked(path: Path, packed: Any) -> tuple[Any, np.ndarray, bool]:
             )
         centres_mm = [_centres_mm(modules) for modules in scanner.scanner_geometry.replicated_modules]
         edges_kev = [np.asarray(bins.edges, np.float64) for bins in scanner.event_energy_bin_edges]
+        crystal_counts = [len(centres) for centres in centres_mm]
         for block in reader.read_time_blocks():
             if isinstance(block.value, petsird.EventTimeBlock):
-                packed.writelines(one.tobytes() for one in _records(block.value, list(map(len, centres_mm)), edges_kev))
+                packed.writelines(records.tobytes() for records in _records(block.value, crystal_counts, edges_kev))
             moved |= isinstance(block.value, petsird.BedMovementTimeBlock | petsird.GantryMovementTimeBlock)
     return scanner, np.concatenate(centres_mm), moved
 
 
 def _doubts(path: Path, scanner: Any, moved: bool) -> Iterator[str]:
+    """Warnings about what may make the activities wrong: missing lone singles, movement, and coarse energy bins."""
     if scanner.single_event_policy.name == "REJECT_IF_NOT_IN_COINCIDENCE":
         yield f"{path}: the {_DESCRIPTION} {IN_COINCIDENCE}"
     if moved:
         yield f"{path}: it records a moving bed or gantry, but both are taken to stand still; give one position a file"
     for bins in scanner.event_energy_bin_edges:
-        width_kev = np.interp(ANNIHILATION_KEV, (bins.edges[1:] + bins.edges[:-1]) / 2, np.diff(bins.edges))
+        middles_kev = (bins.edges[1:] + bins.edges[:-1]) / 2
+        width_kev = np.interp(ANNIHILATION_KEV, middles_kev, np.diff(bins.edges))
         if width_kev > _WIDEST_BIN_KEV:
             yield (
                 f"{path}: its energy bins are {width_kev:.0f} keV wide at 511 keV, and a single gets its bin's middle, "
@@ -87,6 +99,7 @@ def _doubts(path: Path, scanner: Any, moved: bool) -> Iterator[str]:
 
 
 def probe_petsird(path: Path, settings: Input, scratch: Path) -> Source:
+    """Parse a whole PETSIRD file, and describe its singles. It needs the optional petsird package."""
     if importlib.util.find_spec("petsird") is None:
         raise InputError(f"{path}: PETSIRD needs the petsird package; run pip install 'petsird>=0.12,<0.13'")
     with (
@@ -94,18 +107,21 @@ def probe_petsird(path: Path, settings: Input, scratch: Path) -> Source:
         tempfile.NamedTemporaryFile(prefix="petsird-", dir=scratch, delete=False) as packed,
     ):
         try:
-            scanner, centres_mm, moved = _unpacked(path, packed)
+            scanner, centres_mm, moved = _write_records(path, packed)
         except (RuntimeError, EOFError, ValueError, IndexError, BufferError, MemoryError) as error:
             raise InputError(
                 f"{path}: cut short, damaged or not PETSIRD 0.12 ({str(error)[:80]}); copy or convert the file again"
             ) from error
-        np.save(channels := Path(f"{packed.name}.npy"), centres_mm)
+        channels = Path(f"{packed.name}.npy")
+        np.save(channels, centres_mm)
         rows = packed.tell() // SINGLE.itemsize
+    dtypes, left_out = numeric_fields(SINGLE)
     return Source(
         _DESCRIPTION,
         partial(RecordFile, Path(packed.name), SINGLE, 0),
         rows,
-        *numeric_fields(SINGLE),
+        dtypes,
+        left_out,
         units={"time": "ps", "energy": "kev"},
         doubts=list(_doubts(path, scanner, moved)),
         channels=channels,

@@ -1,4 +1,7 @@
-"""Singles in a ROOT file: find the tree, and read its runs as one table."""
+"""Read singles from a ROOT file: find their tree, and read its runs as one table.
+
+A tree may be split by run, as Singles, Singles_run1, Singles_run2 and so on. The name that those share is their stem.
+"""
 
 import itertools
 import re
@@ -18,13 +21,16 @@ from mplor_cli.events.singles.formats.petsys import as_petsys, is_petsys_tree
 from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.baskets import Baskets, FlatBranch
 from mplor_cli.io.products import KINDS, check_record
+from mplor_cli.io.record import Record
 from mplor_cli.io.root_reader import RootFile, Tree, damage_reported, open_input
 from mplor_cli.io.spool import Spool
 from mplor_cli.setup.config.schema import Input
 
+#: A tree's stem, and its run's number if it has one.
 _RUN = re.compile(r"(.*?)(?:_run(\d+))?")
+#: The names of trees that are read only if `input.tree` asks for them.
 _NEVER_SINGLES = re.compile(r"(^|/)(hits?($|[^a-z])|opticaldata|pet_data)", re.IGNORECASE)
-#: Of GATE's tree output, and of PETsys.
+#: The names that GATE's tree output and PETsys give their trees.
 _USUAL_NAMES = ("tree", "data")
 #: Each branch keeps its latest basket, and a file may hold thousands of runs.
 _MOST_OPEN_TREES = 16
@@ -39,29 +45,32 @@ class _Index(NamedTuple):
 
 
 class Trees:
-    """One tree, or many with the same branches, read as one table.
+    """A `RawTable` of one tree, or of many with the same branches laid end to end.
 
-    Baskets are read straight from where the probe found them. uproot opens the file only for an
-    RNTuple, or for a basket that is not plain.
+    Baskets are read straight from where the probe found them. uproot opens the file only for an RNTuple, or for a
+    basket that is not plain.
     """
 
     def __init__(self, path: Path, dtypes: dict[str, np.dtype], index: Iterable[_Index]) -> None:
         self._path = path
         self._dtypes = dtypes
         self._index = list(index)
-        self._firsts = [0, *itertools.accumulate(tree.rows for tree in self._index)]
+        self._first_rows = [0, *itertools.accumulate(tree.rows for tree in self._index)]
         self._handle = open_input(path)
         self._lock = threading.Lock()
         self._file: RootFile | None = None
         self._branches = lru_cache(_MOST_OPEN_TREES)(self._flat_branches)
 
     def _through_uproot(self, tree: str) -> Tree:
+        """A tree as uproot reads it. The first call opens the file."""
         with self._lock:
-            self._file = self._file or RootFile(self._path)
+            if self._file is None:
+                self._file = RootFile(self._path)
             with self._file.lock:
                 return self._file.tree(tree)
 
     def _flat_branches(self, number: int) -> dict[str, FlatBranch]:
+        """Readers for the branches of the tree at this place in the index."""
         tree = self._index[number]
 
         def basket(branch: str, index: int) -> np.ndarray:
@@ -70,18 +79,24 @@ class Trees:
         return {baskets.name: FlatBranch(baskets, self._handle.fileno(), basket) for baskets in tree.baskets or ()}
 
     def _read_tree(self, number: int, names: Sequence[str], start: int, stop: int) -> Table:
-        if self._index[number].baskets is None:
-            return self._through_uproot(self._index[number].name).read(names, start, stop)
+        """Some rows of one tree, counted from its own first row."""
+        tree = self._index[number]
+        if tree.baskets is None:
+            return self._through_uproot(tree.name).read(names, start, stop)
         return {name: self._branches(number)[name].read(start, stop) for name in names}
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Table:
+        """Some rows of the named branches. They may span several trees."""
+        tables = []
         with damage_reported(self._path):
-            parts = [
-                self._read_tree(number, names, max(start, first) - first, min(stop, end) - first)
-                for number, (first, end) in enumerate(itertools.pairwise(self._firsts))
-                if max(start, first) < min(stop, end)
-            ]
-        return concat(parts or [{name: np.empty(0, self._dtypes[name]) for name in names}])
+            for number, (tree_start, tree_stop) in enumerate(itertools.pairwise(self._first_rows)):
+                first = max(start, tree_start)
+                end = min(stop, tree_stop)
+                if first < end:
+                    tables.append(self._read_tree(number, names, first - tree_start, end - tree_start))
+        if not tables:
+            tables.append({name: np.empty(0, self._dtypes[name]) for name in names})
+        return concat(tables)
 
     def close(self) -> None:
         self._branches.cache_clear()
@@ -92,15 +107,17 @@ class Trees:
 
 
 def _runs_by_tree(names: Sequence[str]) -> dict[str, list[str]]:
-    """Singles, Singles_run1, Singles_run2 ... are one tree."""
+    """The trees' names by their stem, in the order of their runs. A name with no number comes first."""
     runs = defaultdict(list)
     for name in names:
         stem, run = _RUN.fullmatch(name).groups()  # type: ignore[union-attr]
         runs[stem].append((int(run or -1), name))
-    return {stem: [name for _, name in sorted(found)] for stem, found in runs.items()}
+    return {stem: [name for _, name in sorted(numbered)] for stem, numbered in runs.items()}
 
 
 class SeveralTreesError(InputError):
+    """Several of a file's trees could hold the singles. It carries their names, and can be pickled."""
+
     def __init__(self, path: Path, trees: list[str]) -> None:
         super().__init__(
             f"{path}: several trees could hold the singles ({listed(trees)}); pick one with input.tree, or if they "
@@ -113,19 +130,24 @@ class SeveralTreesError(InputError):
         return type(self), (self.path, self.trees)
 
 
-def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tuple[Sequence[str], list[str]]:
-    """The trees of singles, and others that could have been meant."""
+def _choose_trees(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tuple[Sequence[str], list[str]]:
+    """The stems of the trees to read, and of others that could have been meant.
+
+    `input.tree` decides if it is given, and else a tree named Singles. Otherwise exactly one tree must be likely.
+    """
     if missing := [name for name in settings.trees if name not in runs]:
         raise InputError(f"{file.path}: input.tree names {missing[0]}, but the trees are {listed(runs)}")
     if settings.trees:
         return settings.trees, []
+
     trees = {stem: file.tree(names[0]) for stem, names in runs.items() if not _NEVER_SINGLES.search(stem)}
-    usable = [stem for stem, tree in trees.items() if not missing_names(tree.dtypes, settings)]
-    usable = [stem for stem in usable if POSITION[0] in find_names(trees[stem].dtypes, settings)] or usable
-    usable = [stem for stem in usable if not names_hits(stem)] or usable
+    usable = _usable_trees(trees, settings)
     if SINGLES in trees:
         return [SINGLES], [stem for stem in usable if stem != SINGLES]
-    likely = usable or [stem for stem in trees if "singles" in stem.lower() or stem in _USUAL_NAMES or settings.columns]
+
+    likely = usable
+    if not likely:  # go by the name, so that the later error can say which branches the tree lacks
+        likely = [stem for stem in trees if "singles" in stem.lower() or stem in _USUAL_NAMES or settings.columns]
     if len(likely) > 1:
         raise SeveralTreesError(file.path, likely)
     if not likely:
@@ -136,52 +158,77 @@ def _choose(file: RootFile, runs: dict[str, list[str]], settings: Input) -> tupl
     return likely, []
 
 
+def _usable_trees(trees: dict[str, Tree], settings: Input) -> list[str]:
+    """The stems of trees with every needed branch. Those with positions win, and then those not named like hits."""
+    usable = [stem for stem, tree in trees.items() if not missing_names(tree.dtypes, settings)]
+    if with_positions := [stem for stem in usable if _has_positions(trees[stem].dtypes, settings)]:
+        usable = with_positions
+    if not_hits := [stem for stem in usable if not names_hits(stem)]:
+        usable = not_hits
+    return usable
+
+
+def _has_positions(dtypes: dict[str, np.dtype], settings: Input) -> bool:
+    return POSITION[0] in find_names(dtypes, settings)
+
+
 def names_hits(name: str) -> bool:
     """Whether a tree is named like hits: crystal_hits, PETHitsCollection and LYSOHit are, and White is not."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name).lower()
-    return bool(re.search(r"(?<![a-z])hit(?![a-z])", words) or "hits" in name.lower()) and "single" not in words
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name).lower()  # LYSOHit becomes "lyso hit"
+    has_word_hit = bool(re.search(r"(?<![a-z])hit(?![a-z])", words))
+    return (has_word_hit or "hits" in name.lower()) and "single" not in words
 
 
 def probe_root(path: Path, settings: Input, scratch: Path) -> Source:
+    """Describe the singles in a ROOT file. They may be GATE's, PETsys's, mplor's or the user's own."""
     with RootFile(path) as file:
         return _source(file, settings, scratch)
 
 
-def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
-    path = file.path
+def _singles_record(file: RootFile) -> Record | None:
+    """The file's record, if mplor wrote it. Refuses an output of mplor that holds no singles."""
     record = file.record()
     if record is not None:
-        check_record(record, path)
+        check_record(record, file.path)
         if record.kind != "singles":
-            raise InputError(f"{path}: this step reads singles, but the file holds {KINDS[record.kind][0]}")
+            description = KINDS[record.kind].description
+            raise InputError(f"{file.path}: this step reads singles, but the file holds {description}")
+    return record
+
+
+def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
+    """Describe the singles in an open file. Of several trees, only the branches that they all share are read."""
+    path = file.path
+    record = _singles_record(file)
     runs = _runs_by_tree(file.trees)
-    stems, others = _choose(file, runs, settings if record is None else Input())
+    # The user's `input` section does not apply to a file that mplor wrote.
+    stems, others = _choose_trees(file, runs, settings if record is None else Input())
     for stem in stems:
         if any(file.tree(name).dtypes != file.tree(runs[stem][0]).dtypes for name in runs[stem]):
             raise InputError(f"{path}: the runs of {stem} have different branches; simulate them again with one set")
     trees = {name: file.tree(name) for stem in stems for name in runs[stem]}
     first = next(iter(trees.values()))
     dtypes = {
-        name: kind
-        for name, kind in first.dtypes.items()
-        if all((name, kind) in t.dtypes.items() for t in trees.values())
+        name: dtype
+        for name, dtype in first.dtypes.items()
+        if all((name, dtype) in tree.dtypes.items() for tree in trees.values())
     }
-    warnings = (
-        [f"{path}: reading {stems[0]} and not {listed(others)}; input.tree picks another, or a list"] if others else []
-    )
+
+    warnings = []
+    if others:
+        warnings.append(f"{path}: reading {stems[0]} and not {listed(others)}; input.tree picks another, or a list")
     if unshared := sorted({name for tree in trees.values() for name in tree.dtypes} - set(dtypes)):
         warnings.append(f"{path}: the trees {listed(stems)} differ in {listed(unshared)}; these branches are left out")
+    description = f"ROOT tree {' + '.join(stems)}"
+    if len(trees) > len(stems):
+        description += f" in {len(trees)} runs"
+
     # The index waits in scratch space, since it holds values and there may be thousands of files.
     index = [_Index(name, tree.rows, tree.baskets()) for name, tree in trees.items() if tree.rows]
-    source = Source(
-        f"ROOT tree {' + '.join(stems)}" + (f" in {len(trees)} runs" if len(trees) > len(stems) else ""),
-        partial(Trees, path.absolute(), dtypes, Spool(scratch, index)),
-        sum(tree.rows for tree in trees.values()),
-        dtypes,
-        first.left_out,
-        record,
-        warnings=warnings,
-        trees=stems,
-    )
-    is_placed = POSITION[0] in find_names(dtypes, settings) and not settings.channels
-    return as_petsys(source) if record is None and is_petsys_tree(dtypes) and not is_placed else source
+    opener = partial(Trees, path.absolute(), dtypes, Spool(scratch, index))
+    rows = sum(tree.rows for tree in trees.values())
+    source = Source(description, opener, rows, dtypes, first.left_out, record, warnings=warnings, trees=stems)
+    uses_own_positions = _has_positions(dtypes, settings) and not settings.channels
+    if record is None and is_petsys_tree(dtypes) and not uses_own_positions:
+        return as_petsys(source)
+    return source
