@@ -10,18 +10,27 @@ from typing import Any
 from mplor_cli.base.paths import stamp_of
 from mplor_cli.setup.config.schema import Config
 
-#: The sections, and the keys of `reconstruct`, that cannot change a term which is estimated on the coarse grid.
+#: The config's sections that cannot change a term which is estimated on the coarse grid.
 _OTHER_STEPS = ("cluster", "output", "evaluate", "lifetime", "study")
+#: The keys of `reconstruct` that cannot change such a term either.
 _OF_THE_IMAGE_ALONE = {
-    *("voxel_mm", "iterations", "subsets", "regularization", "regularization_strength", "psf", "post_filter_fwhm_mm"),
-    *("regions", "frames_s", "decay_correction"),
+    "voxel_mm",
+    "iterations",
+    "subsets",
+    "regularization",
+    "regularization_strength",
+    "psf",
+    "post_filter_fwhm_mm",
+    "regions",
+    "frames_s",
+    "decay_correction",
 }
 #: The keys of `detector` that change where pairs are detected. Dead time and the overall efficiency do not.
 _OF_THE_CRYSTALS = {"efficiencies", "dead_blocks", "material", "depth_mm", "readout", "cover_mm"}
 
 
 def of_files(names: Iterable[object]) -> list[object]:
-    """A key that changes when a file does. Names that are no file's are passed over."""
+    """A key that changes when one of the named files does. Anything that names no file is passed over."""
     paths = [Path(name) for name in names if isinstance(name, str | Path)]
     return [stamp_of(path) for path in paths if path.is_file()]
 
@@ -35,7 +44,8 @@ def of_coarse_terms(config: Config) -> tuple[object, ...]:
 
 def of_sensitivity(config: Config, window_kev: tuple[float, float]) -> tuple[object, ...]:
     """The key of a sensitivity image for pairs in this energy window. Other scans on the same scanner share it."""
-    named = config.reconstruct.normalization, config.scanner and config.scanner.lut, config.detector.efficiencies
+    lut = config.scanner.lut if config.scanner else None
+    file_names = [config.reconstruct.normalization, lut, config.detector.efficiencies]
     return (
         config.scanner,
         config.detector.model_dump(include=_OF_THE_CRYSTALS),
@@ -43,5 +53,5 @@ def of_sensitivity(config: Config, window_kev: tuple[float, float]) -> tuple[obj
         config.resolution.position_fwhm_mm,
         window_kev,
         config.reconstruct.sensitivity_lines,
-        of_files(named),
+        of_files(file_names),
     )

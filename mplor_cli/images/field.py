@@ -27,88 +27,112 @@ from mplor_cli.tomography.projector import Projector
 from mplor_cli.tomography.solving.osem import smoother
 
 MOST_VOXELS = 100_000_000  # 400 MB for each image in memory
+#: The largest voxel, in radii of the FOV. With a larger one no voxel's centre would be inside.
+_LARGEST_VOXEL_RADII = 1.4
 #: Room around a large object, for its positrons and a map that is a little off. Rb-82's go 5 mm on average.
 _MARGIN_MM = 15.0
 #: A share of the object that may lie outside the FOV with no warning, as a couch's corners do.
 _MOST_OUTSIDE_SHARE = 0.02
-#: A cropped grid has this share of the FOV's radius to spare, which is two voxels of the coarse grid. It is used only
-#: if it has at most the second share of the voxels.
+#: A cropped grid has this share of the FOV's radius to spare, which is two voxels of the coarse grid.
 _CROP_MARGIN_SHARE = 2 / 15
+#: A cropped grid is used only if it has at most this share of the whole grid's voxels.
 _MOST_CROPPED_SHARE = 0.5
 _LEAST_LIVE_SHARE = 0.01  # a block cannot have counted with less
 
 
-def _covering(fov: Fov, attenuation: AttenuationMap, automatic: Collection[str]) -> Fov:
-    """The FOV of the image. One that only follows a large bore shrinks to the object, but not below the paper's."""
-    radius_mm, half_mm = attenuation.reach_mm
-    needed = {"radius_mm": radius_mm + _MARGIN_MM, "length_mm": 2 * (half_mm + _MARGIN_MM)}
-    sizes = {key: min(getattr(fov, key), max(math.ceil(needed[key]), getattr(Fov(), key))) for key in automatic}
-    return Fov(**fov.model_dump() | sizes) if radius_mm else fov
+def _image_fov(fov: Fov, attenuation: AttenuationMap, automatic: Collection[str]) -> Fov:
+    """The FOV that the image covers.
+
+    The `automatic` sizes only follow the bore. In a large one they shrink to the object, but not below the paper's.
+    """
+    radius_mm, half_length_mm = attenuation.reach_mm
+    if not radius_mm:  # there is no object
+        return fov
+    needed_mm = {"radius_mm": radius_mm + _MARGIN_MM, "length_mm": 2 * (half_length_mm + _MARGIN_MM)}
+    paper_fov = Fov()
+    sizes_mm = fov.model_dump()
+    for key in automatic:
+        least_mm = max(math.ceil(needed_mm[key]), getattr(paper_fov, key))
+        sizes_mm[key] = min(getattr(fov, key), least_mm)
+    return Fov(**sizes_mm)
+
+
+def _check_grid(grid: Grid, fov: Fov) -> None:
+    """Refuse voxels that are too large for the FOV, or too many for the memory."""
+    if grid.voxel_mm > fov.radius_mm * _LARGEST_VOXEL_RADII:
+        raise ConfigError(f"reconstruct.voxel_mm is {grid.voxel_mm:g}, too large for the FOV ({fov}); lower it")
+    if math.prod(grid.shape) > MOST_VOXELS:
+        raise ConfigError(
+            f"reconstruct.voxel_mm gives {grid.shape} voxels, and the limit is {MOST_VOXELS:,}; use larger ones"
+        )
+
+
+def _warn_if_beyond_fov(attenuation: AttenuationMap, fov: Fov) -> None:
+    """Warn if much of the object's matter lies further from the axis than the FOV's radius."""
+    density = attenuation.density
+    beyond = ~attenuation.grid.inside(fov.radius_mm + 2 * attenuation.grid.voxel_mm)
+    if density[beyond].sum() > _MOST_OUTSIDE_SHARE * density.sum():
+        warn(
+            f"the object reaches beyond fov.radius_mm, {fov.radius_mm:g} mm; any activity out there piles "
+            "up inside and makes the image's values wrong, so widen the FOV to hold it"
+        )
 
 
 def _block_rates_per_s(record: Record, scanner: Scanner) -> np.ndarray:
-    summary = record.singles_summary
+    """Each block's mean rate of singles in a scan. With no summary of the singles, all blocks get the same."""
     count = block_count(scanner)
-    shares = block_shares(summary, scanner)[0] if summary else np.full(count, 1 / count)
+    if record.singles_summary:
+        shares, _ = block_shares(record.singles_summary, scanner)
+    else:
+        shares = np.full(count, 1 / count)
     return np.asarray(shares * record.counts["singles"] / record.seconds)
 
 
 class Field:
-    """One scanner, object and grid. The images cover `config.fov` on `whole_grid`, and are solved for on `grid`."""
+    """One scanner, object and voxel grid, with the projection N A P that follows from them.
+
+    The images cover `config.fov` on `whole_grid`. They are solved for on `grid`, which is smaller if it is cropped.
+    """
 
     def __init__(self, config: Config, resources: Resources, automatic: Collection[str] = ()) -> None:
-        """`automatic` are the FOV's keys that the user left open."""
+        """Set up an uncropped field. The FOV's keys that the user left open are named in `automatic`."""
         self.attenuation = attenuation_of(config)
         self.resources = resources
-        self.config = config = config.model_copy(update={"fov": _covering(config.fov, self.attenuation, automatic)})
-        self.whole_grid = self.grid = grid = Grid.covering(config.fov, config.reconstruct.voxel_mm)
-        if grid.voxel_mm > config.fov.radius_mm * 1.4:  # no voxel's centre would be inside
-            raise ConfigError(
-                f"reconstruct.voxel_mm is {grid.voxel_mm:g}, too large for the FOV ({config.fov}); lower it"
-            )
-        if math.prod(grid.shape) > MOST_VOXELS:
-            raise ConfigError(
-                f"reconstruct.voxel_mm gives {grid.shape} voxels, and the limit is {MOST_VOXELS:,}; use larger ones"
-            )
-        self.normalization = Normalization(config, grid, resources)
+        config = config.model_copy(update={"fov": _image_fov(config.fov, self.attenuation, automatic)})
+        self.config = config
+        self.whole_grid = Grid.covering(config.fov, config.reconstruct.voxel_mm)
+        self.grid = self.whole_grid
+        _check_grid(self.grid, config.fov)
+        self.normalization = Normalization(config, self.grid, resources)
         #: The object that the config describes. With none, simulations take a normalisation scan's cylinder.
         self.described = self.attenuation
-        if (
-            (cylinder := self.normalization.cylinder)
-            and not config.phantom
-            and config.reconstruct.attenuation == "phantom"
-        ):
+        cylinder = self.normalization.cylinder
+        if cylinder and not config.phantom and config.reconstruct.attenuation == "phantom":
             radius_mm = min(cylinder.radius_mm, config.fov.radius_mm)
             self.attenuation = water_in((Shape(radius_mm=radius_mm, length_mm=cylinder.length_mm),))
-        #: What simulated singles are put through. It has no dead time until `with_detector` has the scan's rates.
+        #: The losses that simulated singles suffer. They hold no dead time until `with_detector` has the scan's rates.
         self.losses = self.normalization.losses
-        #: That dead time is at this many times the scan's mean rate.
+        #: The dead time is simulated at this many times the scan's mean rate.
         self.rate_factor = 1.0
         self.tof_sigma_mm = tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
-        map_grid = self.attenuation.grid
-        density = self.attenuation.density
-        beyond = ~map_grid.inside(config.fov.radius_mm + 2 * map_grid.voxel_mm)
-        if density[beyond].sum() > _MOST_OUTSIDE_SHARE * density.sum():
-            warn(
-                f"the object reaches beyond fov.radius_mm, {config.fov.radius_mm:g} mm; any activity out there piles "
-                "up inside and makes the image's values wrong, so widen the FOV to hold it"
-            )
+        _warn_if_beyond_fov(self.attenuation, config.fov)
 
     def cropped(self, reach_mm: np.ndarray) -> "Field":
-        """The same field, solved for only around the matter and this far along each axis, if that is a small part.
+        """The same field with a smaller `grid`, if the object fills only a small part of the FOV.
 
-        The rest of the FOV then comes from the coarse images of the scatter correction.
+        The grid holds the matter, and reaches at least `reach_mm`, (3,), from the centre along each axis. The rest of
+        the FOV then comes from the coarse images of the scatter correction, so without that nothing is cropped.
         """
         config = self.config
         whole = self.whole_grid
         matter = self.attenuation
         if not (config.reconstruct.scatter and self.normalization.is_absolute and matter.density.any()):
             return self
-        reach_mm = np.maximum(
-            reach_mm, np.abs(matter.grid.centres_mm()[matter.density > AIR_DENSITY]).max(axis=0, initial=0)
-        )
+        matter_reach_mm = np.abs(matter.grid.centres_mm()[matter.density > AIR_DENSITY]).max(axis=0, initial=0)
+        reach_mm = np.maximum(reach_mm, matter_reach_mm)
         reach_mm += max(_CROP_MARGIN_SHARE * config.fov.radius_mm, 2 * whole.voxel_mm)
-        shape = np.array(whole.shape) - 2 * np.maximum(whole.half - reach_mm / whole.voxel_mm, 0).astype(int)
+        cut_voxels = np.maximum(whole.half - reach_mm / whole.voxel_mm, 0).astype(int)  # from each side
+        shape = np.array(whole.shape) - 2 * cut_voxels
         if shape.prod() > _MOST_CROPPED_SHARE * math.prod(whole.shape):
             return self
         field = copy.copy(self)
@@ -118,42 +142,50 @@ class Field:
 
     @property
     def is_cropped(self) -> bool:
+        """Whether the images are solved for in only a part of the FOV."""
         return self.grid != self.whole_grid
 
     def with_detector(self, detector: Detector, record: Record) -> "Field":
         """The same field for another detector, with the dead time at the rates of this record's scan."""
         field = copy.copy(self)
-        vars(field).pop("projection", None)
+        vars(field).pop("projection", None)  # a cached property, which depends on the detector
         field.config = self.config.model_copy(update={"detector": detector})
         field.normalization = Normalization(field.config, self.grid, self.resources)
-        field.losses = losses = field.normalization.losses
+        losses = field.normalization.losses
         if losses and record.has_clock:
-            field.losses = losses.at_rates(self.rate_factor * _block_rates_per_s(record, losses.scanner))
+            losses = losses.at_rates(self.rate_factor * _block_rates_per_s(record, losses.scanner))
+        field.losses = losses
         return field
 
     @property
     def cache_key(self) -> str:
-        """A name for all that simulations in this field depend on, whatever its grid."""
+        """A digest of all that simulations in this field depend on. The images' grid is not part of it."""
         return digest_of(
             cache_keys.of_coarse_terms(self.config), self.attenuation.grid, self.attenuation.density, self.losses
         )
 
     def live_share(self, record: Record, factor: float) -> float:
         """The share of the singles that dead time spares, at `factor` times the mean rate of this record's scan."""
-        if not (losses := self.normalization.losses) or not losses.dead_time_s:
+        losses = self.normalization.losses
+        if not losses or not losses.dead_time_s:
             return 1.0
         rates_per_s = _block_rates_per_s(record, losses.scanner)
-        live = live_share(factor * rates_per_s * losses.dead_time_s, losses.paralysable)
-        return float(1 / np.average(1 / np.maximum(live, _LEAST_LIVE_SHARE), weights=rates_per_s))
+        block_live = live_share(factor * rates_per_s * losses.dead_time_s, losses.paralysable)
+        arrived_per_recorded = np.average(1 / np.maximum(block_live, _LEAST_LIVE_SHARE), weights=rates_per_s)
+        return float(1 / arrived_per_recorded)
 
     @cached_property
     def projection(self) -> Projection:
+        """The term N A P of the forward model, on `grid`."""
         projector = Projector(self.grid, self.config.fov.radius_mm, self.tof_sigma_mm)
         return Projection(projector, self.normalization.sensitivity(self.attenuation))
 
     @property
     def sensitivity(self) -> np.ndarray:
+        """The sensitivity image, on `grid`. It is zero where there is no image."""
         return self.projection.sensitivity
 
     def smoothed(self, image: np.ndarray, fwhm_mm: float) -> np.ndarray:
-        return smoother(self.sensitivity, fwhm_mm / FWHM_PER_SIGMA / self.grid.voxel_mm)(image)
+        """An image on `grid` after a Gaussian filter that loses nothing over the edge of the sensitive region."""
+        sigma_voxels = fwhm_mm / FWHM_PER_SIGMA / self.grid.voxel_mm
+        return smoother(self.sensitivity, sigma_voxels)(image)

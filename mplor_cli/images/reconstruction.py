@@ -14,8 +14,7 @@ from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.corrections.backgrounds import Sampled, fitted, randoms_of
 from mplor_cli.images.corrections.decay import ScanTime, exposure_s
 from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
-from mplor_cli.images.corrections.system_terms import SystemTerms
-from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.corrections.system_terms import CoarseModel, SystemTerms
 from mplor_cli.images.data.measurement import Measurement, scan_key
 from mplor_cli.images.data.splitting import Splitter
 from mplor_cli.images.solving import in_turn, joint
@@ -36,7 +35,11 @@ def is_guided(config: Config, tracers: int) -> bool:
 
 
 class Reconstruction:
-    """One class of events for each tracer, with its forward model. The config's `reconstruct` section sets it all."""
+    """The events of a scan or of one frame, their forward model, and the way to solve it.
+
+    There is one class of events for each tracer: `measurements[i]` is the class that tells most about `tracers[i]`.
+    The terms of the model are computed when they are first asked for. The config's `reconstruct` section sets it all.
+    """
 
     def __init__(
         self, corrections: Corrections, tracers: Sequence[Tracer], measurements: Sequence[Measurement]
@@ -44,142 +47,190 @@ class Reconstruction:
         self.field = corrections.field
         self.tracers = tracers
         self.no_scatter_because = why_no_scatter(self.field, measurements[0].path)
+        #: The coarse grid, or None if scatter is not corrected.
         self.coarse = None if self.no_scatter_because else corrections.coarse
         self.is_guided = is_guided(self.field.config, len(tracers))
         self.approximations = approximations(self.field, measurements, self.no_scatter_because, self.is_guided)
         self._corrections = corrections
-        self._whole: Reconstruction | None = None  # if this is a frame
+        self._whole_scan: Reconstruction | None = None  # set only if this is a frame
         self._coarse_model = corrections.coarse_model(tracers, measurements) if self.coarse else None
         self._load(measurements)
 
     def _load(self, measurements: Sequence[Measurement]) -> None:
+        """Read each class's prompt and delayed events into stores, and choose its schedule for OSEM."""
         self.measurements = measurements
-        self.packers = {one.event_class: self._packer(one) for one in measurements}
-        self.prompts = {one.event_class: one.store(COINCIDENCES, self.packers[one.event_class]) for one in measurements}
-        self._delayed = {one: one.store(DELAYED, self.packers[one.event_class]) for one in measurements}
-        self.schedules = {name: schedule_of(self.field, one) for name, one in self.prompts.items()}
+        self.packers = {measured.event_class: self._packer(measured) for measured in measurements}
+        self.prompts = {
+            measured.event_class: measured.store(COINCIDENCES, self.packers[measured.event_class])
+            for measured in measurements
+        }
+        self._delayed_stores = {
+            measured: measured.store(DELAYED, self.packers[measured.event_class]) for measured in measurements
+        }
+        self.schedules = {event_class: schedule_of(self.field, store) for event_class, store in self.prompts.items()}
+
+    def _packer(self, measurement: Measurement) -> Callable[[Table], Events]:
+        """The function that turns a class's rows into events. The scatter correction needs one LOR in each."""
+        return Splitter(measurement, self.field) if self.coarse else measurement.packer_in(self.field)
 
     def cached(self, compute: Callable[[], Value], module: str, *settings: object) -> Value:
-        """What a module computes of the whole scan, whatever the voxels, from the cache if an earlier run left it."""
-        if self._whole:
+        """The result of `compute`, from the cache if an earlier run on this scan left it. A frame's is never cached.
+
+        The key holds the scan, the code behind `module` and the further `settings`, but not the images' voxels.
+        """
+        if self._whole_scan:
             return compute()
         key = scan_key(self.field, self.tracers, self.measurements)
-        return cached(compute, module, key, [one.subsets for one in self.measurements], *settings)
+        subsets = [measurement.subsets for measurement in self.measurements]
+        return cached(compute, module, key, subsets, *settings)
 
     @cached_property
     def system_terms(self) -> SystemTerms:
+        """The efficiencies and the PSFs, on the field's grid."""
         with_psf = "psf" not in self.approximations
         return self._corrections.system_terms(self.tracers, self.measurements, self._coarse_model, with_psf)
 
     @cached_property
     def delayed(self) -> dict[str, Sampled]:
-        return {one.event_class: self._sampled(one, events) for one, events in self._delayed.items()}
+        """Each class's delayed events, with the images that are fitted to them to give its randoms."""
+        return {
+            measurement.event_class: randoms_of(measurement, store, self.field, self.coarse)
+            for measurement, store in self._delayed_stores.items()
+        }
 
-    def _randoms(self, name: str, sampled: Sampled) -> Background:
-        start = self._whole.model.randoms[name] if self._whole else None
-        onto = [one.projection for one in sampled.unknowns]
-        how = name, [(one.projection.sensitivity, one.smoothing_voxels) for one in sampled.unknowns]
-        images = self.cached(lambda: list(fitted(sampled, self.field, start).values()), __name__, "randoms", how)
-        return dict(zip(onto, images, strict=False))
+    def _fitted_randoms(self, event_class: str, sampled: Sampled) -> Background:
+        """One class's randoms, fitted to its delayed events. A frame's fit starts from the whole scan's randoms."""
+        start = self._whole_scan.model.randoms[event_class] if self._whole_scan else None
+
+        def compute() -> list[np.ndarray]:
+            return list(fitted(sampled, self.field, start).values())
+
+        unknowns_key = [(unknown.projection.sensitivity, unknown.smoothing_voxels) for unknown in sampled.unknowns]
+        images = self.cached(compute, __name__, "randoms", (event_class, unknowns_key))
+        projections = [unknown.projection for unknown in sampled.unknowns]
+        return dict(zip(projections, images, strict=False))  # with no delayed events there are no images
 
     @cached_property
     def _fine_randoms(self) -> dict[str, Background]:
-        return {name: self._randoms(name, sampled) for name, sampled in self.delayed.items()}
+        """Each class's randoms, as the forward model takes them."""
+        return {name: self._fitted_randoms(name, sampled) for name, sampled in self.delayed.items()}
+
+    def _coarse_randoms(self, coarse_model: CoarseModel) -> dict[str, Background]:
+        """Each class's randoms from the coarse grid alone, so that they do not depend on the images' voxels."""
+        randoms = {}
+        for measurement, store in self._delayed_stores.items():
+            sampled = randoms_of(measurement, store, self.field, coarse_model.coarse, coarse_only=True)
+            randoms[measurement.event_class] = self._fitted_randoms(measurement.event_class, sampled)
+        return randoms
 
     @cached_property
     def scatter(self) -> Scatter | None:
-        """That of the whole scan rests on rough randoms, so that it holds for any voxels. A frame's starts from it."""
-        if not (coarse_model := self._coarse_model):
+        """The scatter estimate on the coarse grid, or None if scatter is not corrected.
+
+        A frame's estimate starts from the whole scan's.
+        """
+        coarse_model = self._coarse_model
+        if not coarse_model:
             return None
-        if self._whole:
-            model = coarse_model.model(self._fine_randoms)
-            return scatter_of(model, coarse_model.responses, self.prompts, coarse_model.coarse, self._whole.scatter)
+        if not self._whole_scan:
+            return self._scatter_of_whole_scan(coarse_model)
+        model = coarse_model.model(self._fine_randoms)
+        return scatter_of(model, coarse_model.responses, self.prompts, coarse_model.coarse, self._whole_scan.scatter)
+
+    def _scatter_of_whole_scan(self, coarse_model: CoarseModel) -> Scatter:
+        """The whole scan's scatter estimate. It rests on the coarse randoms, so the cached one holds for any voxels."""
 
         def compute() -> tuple[Any, ...]:
-            randoms = {
-                one.event_class: self._randoms(
-                    one.event_class, randoms_of(one, events, self.field, coarse_model.coarse, True)
-                )
-                for one, events in self._delayed.items()
-            }
-            found, *rest = scatter_of(
-                coarse_model.model(randoms), coarse_model.responses, self.prompts, coarse_model.coarse
-            )
-            return {name: list(own.values()) for name, own in found.items()}, *rest
+            model = coarse_model.model(self._coarse_randoms(coarse_model))
+            scatter = scatter_of(model, coarse_model.responses, self.prompts, coarse_model.coarse)
+            # The cache holds the images without their projections.
+            images = {name: list(background.values()) for name, background in scatter.fitted.items()}
+            return images, scatter.activities, scatter.decays, scatter.trues
 
-        (found, *rest) = self.cached(compute, __name__, "scatter")
-        onto = coarse_model.coarse.background_projections
-        return Scatter({name: dict(zip(onto, own, strict=False)) for name, own in found.items()}, *rest)
+        images_by_class, activities, decays, trues = self.cached(compute, __name__, "scatter")
+        projections = coarse_model.coarse.background_projections
+        backgrounds: dict[str, Background] = {
+            name: dict(zip(projections, images, strict=False)) for name, images in images_by_class.items()
+        }
+        return Scatter(backgrounds, activities, decays, trues)
 
     @cached_property
     def sampled_scatter(self) -> dict[str, Sampled]:
         """The simulated events that each class's scatter was fitted to."""
-        if not (self._coarse_model and self.scatter):
+        coarse_model = self._coarse_model
+        if not (coarse_model and self.scatter):
             return {}
-        how = self._coarse_model.responses, self.scatter.activities, self._coarse_model.coarse
-        return {name: sampled_scatter(name, *how) for name in self.prompts}
+        activities = self.scatter.activities
+        return {
+            event_class: sampled_scatter(event_class, coarse_model.responses, activities, coarse_model.coarse)
+            for event_class in self.prompts
+        }
 
     @cached_property
     def model(self) -> ForwardModel:
+        """The forward model of these events, with all its terms."""
         return self.system_terms.model(self._fine_randoms, self.scatter)
 
-    def _packer(self, measurement: Measurement) -> Callable[[Table], Events]:
-        return Splitter(measurement, self.field) if self.coarse else measurement.packer_in(self.field)
-
-    def _sampled(self, measurement: Measurement, delayed: EventStore) -> Sampled:
-        return randoms_of(measurement, delayed, self.field, self.coarse)
-
     def of_frame(self, measurements: Sequence[Measurement]) -> "Reconstruction":
-        """That of some of the events, with their own scatter and randoms, and the same calibration."""
+        """The reconstruction of one frame's events. It has its own scatter and randoms, and the scan's system terms."""
         frame = copy.copy(self)
-        for name in ("delayed", "_fine_randoms", "scatter", "sampled_scatter", "model"):
-            vars(frame).pop(name, None)
-        frame._whole = self
+        for cached_name in ("delayed", "_fine_randoms", "scatter", "sampled_scatter", "model"):
+            vars(frame).pop(cached_name, None)
+        frame._whole_scan = self
         frame.system_terms = self.system_terms
         frame._load(measurements)
         return frame
 
     def _resampled_randoms(self, resample: Resample) -> dict[str, Background]:
-        found = {}
-        for one, delayed in self._delayed.items():
-            events = delayed.mapped(resample)
-            found[one.event_class] = fitted(self._sampled(one, events), self.field)
-            events.discard()
-        return found
+        """Each class's randoms, fitted to bootstrap replicates of its delayed events."""
+        randoms = {}
+        for measurement, store in self._delayed_stores.items():
+            replicates = store.mapped(resample)
+            sampled = randoms_of(measurement, replicates, self.field, self.coarse)
+            randoms[measurement.event_class] = fitted(sampled, self.field)
+            replicates.discard()
+        return randoms
 
     def solved(self, resample: Resample | None = None, whole: Solution | None = None) -> Solution:
-        """The tracers' images. A frame needs the solution for the `whole` scan.
+        """Solve the forward model for the tracers' images.
 
-        `resample` draws bootstrap replicates of the prompt and the delayed events, which only OSEM takes.
+        Args:
+            resample: Draws bootstrap replicates of the prompt and the delayed events. Only OSEM takes those.
+            whole: The solution for the whole scan, which a frame needs.
         """
-        model = replace(self.model, randoms=self._resampled_randoms(resample)) if resample else self.model
+        model = self.model
+        if resample:
+            model = replace(model, randoms=self._resampled_randoms(resample))
         with with_backgrounds(model, self.prompts, resample) as events:
             if self.is_guided:
-                return joint.solve(self.field, model, events, whole if isinstance(whole, joint.JointSolution) else None)
+                whole_solution = whole if isinstance(whole, joint.JointSolution) else None
+                return joint.solve(self.field, model, events, whole_solution)
             return in_turn.solve(model, events, self.schedules, self.field.resources, filters_others=bool(self.coarse))
 
     def model_with_psf(self) -> ForwardModel | None:
-        """The model with the PSF, even if the images have none. It is None if the config rules that out."""
+        """The forward model with the PSF, even if the images have none. It is None if the config rules the PSF out."""
         if "psf" not in self.approximations:
             return self.model
         if self.field.config.reconstruct.psf is False or not can_simulate_psf(self.field):
             return None
-        return replace(
-            self.model,
-            psf=self._corrections.system_terms(self.tracers, self.measurements, self._coarse_model, True).psf,
-        )
+        model = self.model
+        terms = self._corrections.system_terms(self.tracers, self.measurements, self._coarse_model, with_psf=True)
+        return replace(model, psf=terms.psf)
 
     def discard_events(self) -> None:
-        for store in (*self.prompts.values(), *self._delayed.values()):
+        """Delete the stored prompt and delayed events from the scratch space."""
+        for store in (*self.prompts.values(), *self._delayed_stores.values()):
             store.discard()
 
     def discard(self) -> None:
+        """Delete the stored events, and also the simulated scatter, which the frames share."""
         self.discard_events()
-        for response in self._coarse_model.responses.values() if self._coarse_model else ():
-            response.scatter.discard()
+        if self._coarse_model:
+            for response in self._coarse_model.responses.values():
+                response.scatter.discard()
 
     def whole(self, tracer: str, decays: np.ndarray) -> np.ndarray:
-        """A tracer's image on the whole grid."""
+        """A tracer's image, taken from the field's grid to the whole grid. Its coarse image fills what was cropped."""
         if not (self.field.is_cropped and self.coarse and self._coarse_model and self.scatter):
             return decays
         grid = self.field.whole_grid
@@ -188,26 +239,34 @@ class Reconstruction:
 
     @property
     def imaged(self) -> np.ndarray:
-        """The voxels of the whole grid that have an image."""
+        """A mask of the voxels of the whole grid that have an image."""
         solved = self.field.whole_grid.fitted(self.field.sensitivity > 0)
-        return solved | self.coarse.seen_beyond_crop if self.field.is_cropped and self.coarse else solved
+        if self.field.is_cropped and self.coarse:
+            return solved | self.coarse.seen_beyond_crop
+        return solved
 
     def scatter_fraction(self, event_class: str) -> float | None:
-        """Of the true events whose LOR meets the FOV."""
+        """The scatter's share of a class's true events whose LOR meets the FOV, or None if it is not estimated."""
         trues = self.prompts[event_class].weight - events_in(self.model.randoms[event_class])
         scatter = events_in(self.model.scatter[event_class])
         return scatter / max(trues, scatter, 1e-30) if self.scatter else None
 
     def filtered(self, image: np.ndarray) -> np.ndarray:
+        """An image on the field's grid, after the config's post-filter."""
         return self.field.smoothed(image, self.field.config.reconstruct.post_filter_fwhm_mm)
 
     def bq_per_decay(self, corrected: bool, clock: ScanTime | None = None) -> list[float]:
         """For each tracer, the Bq that a decay in its image stands for, with pile-up made up for.
 
-        With `corrected` that is the activity at the scan's start. `clock` is a frame's, and by default the scan's.
+        A scan with no clock has no Bq, and its factors only make up for pile-up.
+
+        Args:
+            corrected: Whether to give the activity at the scan's start, and not the mean.
+            clock: A frame's clock. By default it is the whole scan's.
         """
         first = self.measurements[0]
         if not first.record.has_clock:
             return [1 / first.survival] * len(self.tracers)
-        clock = clock or ScanTime(first.record.acquisitions)
+        if clock is None:
+            clock = ScanTime(first.record.acquisitions)
         return [1 / (first.survival * exposure_s(tracer, clock, corrected)) for tracer in self.tracers]

@@ -9,12 +9,14 @@ from mplor_cli.running.workers import Result, Task, Workers, thread_each, thread
 
 
 class Resources(NamedTuple):
+    """A folder for working files, the workers, and the options that the step is run with."""
+
     scratch: Path
     workers: Workers
     options: Options
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-        """The results in order, from threads on this machine."""
+        """Do the tasks on threads on this machine, and give the results in the tasks' order."""
         return thread_map(function, tasks, self.workers.cores)
 
     def each(self, function: Callable[[Task], object], tasks: Iterable[Task]) -> None:

@@ -1,1 +1,1 @@
-"""What supplies each term of the forward model. `supply.py` chooses among them."""
+"""The terms of the forward model, and how each is estimated. `assembly.py` puts them together."""

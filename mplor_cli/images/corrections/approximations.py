@@ -6,6 +6,7 @@ from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
 
+#: Why there is no simulation of the scatter, by the normalisation's `origin`.
 _NO_SIMULATION = {
     "scan": "a normalisation scan stands in for the simulation",
     "table": "a look-up table cannot be simulated",
@@ -15,7 +16,7 @@ _NO_SIMULATION = {
 def why_no_scatter(field: Field, label: object) -> str | None:
     """The reason why scatter is not corrected, if it is not. It warns if that is not the user's choice."""
     settings = field.config.reconstruct
-    reason = _NO_SIMULATION.get(field.normalization.corrections)
+    reason = _NO_SIMULATION.get(field.normalization.origin)
     if not settings.scatter:
         return "reconstruct.scatter is off"
     if not reason and not field.attenuation.density.any():
@@ -36,18 +37,19 @@ def why_no_scatter(field: Field, label: object) -> str | None:
 
 
 def can_simulate_psf(field: Field) -> bool:
-    """Whether the scanner is a ring of modules."""
+    """Whether the PSF can be simulated, which takes a scanner that is a ring of modules."""
     return field.config.scanner is not None and not field.config.scanner.lut
 
 
 def _why_no_psf(field: Field, lacks_scatter: bool, is_guided: bool) -> str | None:
-    wanted = field.config.reconstruct.psf
+    """The reason why the model has no PSF, if it has none. It refuses to go on without one that the config demands."""
+    wanted = field.config.reconstruct.psf  # None leaves it open
     if wanted and not can_simulate_psf(field):
         raise ConfigError(
             "reconstruct.psf is true, but the PSF comes from a simulation, which needs a `scanner` that is a ring of "
             "modules; give one, or set it to auto"
         )
-    if wanted is None and (lacks_scatter or not is_guided):  # it adds noise, and sharpens what scatter is left
+    if wanted is None and (lacks_scatter or not is_guided):  # a PSF adds noise, and sharpens any scatter left
         return "by default it comes only with regularisation and the scatter correction; reconstruct.psf: true adds it"
     return "reconstruct.psf is off" if wanted is False else None
 
@@ -55,22 +57,24 @@ def _why_no_psf(field: Field, lacks_scatter: bool, is_guided: bool) -> str | Non
 def approximations(
     field: Field, measurements: Sequence[Measurement], no_scatter_because: str | None, is_guided: bool
 ) -> dict[str, str]:
-    """What stands in for each term that is not modelled in full."""
+    """For each term that is not modelled in full, a note for the user on what stands in for it."""
     notes = {}
     first = measurements[0]
     config = field.config
-    if field.normalization.corrections == "scan":
+    if field.normalization.origin == "scan":
         notes["attenuation"] = "that of the normalisation scan's cylinder"
     elif not field.attenuation.density.any():
         notes["attenuation"] = "none, since the config names no object"
     if no_scatter_because:
         is_simulated = field.normalization.is_absolute or len(measurements) > 1
-        notes["efficiency"] = (
-            "that of an evenly filled object, with its scatter" if is_simulated else _even(field, first)
-        )
+        if is_simulated:
+            notes["efficiency"] = "that of an evenly filled object, with its scatter"
+        else:
+            notes["efficiency"] = _note_on_unit_efficiency(field, first)
         notes["scatter"] = f"none, since {no_scatter_because}"
-    if reason := _why_no_psf(field, bool(no_scatter_because), is_guided):
-        notes["psf"] = f"none, since {reason}"
+    no_psf_because = _why_no_psf(field, lacks_scatter=bool(no_scatter_because), is_guided=is_guided)
+    if no_psf_because:
+        notes["psf"] = f"none, since {no_psf_because}"
     if first.no_randoms_because:
         notes["randoms"] = f"none, since {first.no_randoms_because}"
     if first.event_class == "doubles":
@@ -80,9 +84,9 @@ def approximations(
     return notes
 
 
-def _even(field: Field, measurement: Measurement) -> str:
+def _note_on_unit_efficiency(field: Field, measurement: Measurement) -> str:
     """What an efficiency of one stands for. It warns if that leaves out the chance of detecting the gamma."""
-    if field.normalization.corrections == "table":
+    if field.normalization.origin == "table":
         warn(
             "a look-up table gives only the geometric sensitivity, without scatter or the prompt gamma's chance; "
             "reconstruct.normalization takes a scan"

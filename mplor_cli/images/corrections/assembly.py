@@ -1,4 +1,8 @@
-"""The calibration of a scan, put together from what supplies its terms."""
+"""Puts together the system terms of a scan: each tracer's efficiency E and PSF H in each class of events.
+
+With the scatter correction, they come from simulations of each tracer roughly where its activity is. Without it, they
+come from simulations of the evenly filled object, and the efficiency then counts the scattered events too.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -29,11 +33,15 @@ from mplor_cli.tomography.regression import Rate
 #: An image of doubles is scored as the gamma emitter's if that gives this share of the positrons. Alone in the scanner,
 #: it seems to give less than all by the error of the gamma's efficiency.
 _ALONE_SHARE = 0.8
+#: Efficiencies on the coarse grid, with their noise, by tracer and class.
 Rates = dict[tuple[str, str], Rate]
 
 
 class Corrections:
-    """Makes the calibrations of one field."""
+    """Estimates the system terms in one field.
+
+    In its methods, `measurements[i]` is the class of events that tells most about `tracers[i]`.
+    """
 
     def __init__(self, field: Field) -> None:
         self.field = field
@@ -41,45 +49,55 @@ class Corrections:
 
     @cached_property
     def coarse(self) -> CoarseGrid:
+        """The field's coarse grid."""
         return CoarseGrid(self.field)
 
     def mixture(self, doubles: Measurement) -> Tracer:
         """Both isotopes as one tracer, for an image of doubles alone, in the shares that the triples show."""
         config = doubles.config
-        measured = summary_of(doubles.record)
-        isotopes = (config.isotope or config.pure_isotope, config.pure_isotope)
-        classes = ("doubles", "triples")
-        if not (self.field.normalization.is_absolute and isotopes[0].lines) or isotopes[0] == isotopes[1]:
+        summary = summary_of(doubles.record)
+        pure = config.pure_isotope
+        emitter = config.isotope if config.isotope else pure
+        if not (self.field.normalization.is_absolute and emitter.lines) or emitter == pure:
             return tracer_of(config, "pure_isotope")
-        source = Voxels(self.coarse.rough_activity(doubles.preview), self.coarse.long_grid.affine)
-        scans = [simulated_counts(self.field, config, isotope, source) for isotope in isotopes]
-        true = [measured[name] - measured.get("estimated_randoms", {}).get(name, 0) for name in classes]
-        decays = np.linalg.lstsq([[scan[name] / scan["decays"] for scan in scans] for name in classes], true)[0]
+        isotopes = (emitter, pure)
+        classes = ("doubles", "triples")
+        source = Voxels(self.coarse.activity_from_preview(doubles.preview), self.coarse.long_grid.affine)
+        simulated = [simulated_counts(self.field, config, isotope, source) for isotope in isotopes]
+
+        # Find the decays of the two isotopes that would give the measured true doubles and triples.
+        events_per_decay = [[counts[name] / counts["decays"] for counts in simulated] for name in classes]
+        randoms = summary.get("estimated_randoms", {})
+        trues = [summary[name] - randoms.get(name, 0) for name in classes]
+        decays = np.linalg.lstsq(events_per_decay, trues)[0]
         decays = np.maximum(decays, [0, 1e-30])
+
         positrons = decays * [isotope.positron_fraction for isotope in isotopes]
-        key: TracerKey = "isotope" if positrons[0] > _ALONE_SHARE * positrons.sum() else "pure_isotope"
-        return Tracer(key, dict(zip(isotopes, (decays / decays.sum()).tolist(), strict=True)))
+        is_emitter_alone = positrons[0] > _ALONE_SHARE * positrons.sum()
+        key: TracerKey = "isotope" if is_emitter_alone else "pure_isotope"
+        shares = (decays / decays.sum()).tolist()
+        return Tracer(key, dict(zip(isotopes, shares, strict=True)))
 
     def coarse_model(self, tracers: Sequence[Tracer], measurements: Sequence[Measurement]) -> CoarseModel:
-        """For these tracers, each with the class in the same place."""
+        """Simulate each tracer's response, and make from those the model that the scatter is estimated with."""
         coarse = self.coarse
-        pairs = list(zip(tracers, measurements, strict=True))
-        own_class = {tracer.name: own.event_class for tracer, own in pairs}
+        own_class = _own_classes(tracers, measurements)
         responses = {
-            (tracer.name, name): response
-            for tracer, own in pairs
-            for name, response in responses_of(coarse, tracer, own, measurements).items()
+            (tracer.name, event_class): response
+            for tracer, own_measurement in zip(tracers, measurements, strict=True)
+            for event_class, response in responses_of(coarse, tracer, own_measurement, measurements).items()
         }
         staying = {tracer.name: coarse.staying(tracer) for tracer in tracers}
         rates = self._rates(responses, staying, coarse.projection.sensitivity)
-        _check(rates, own_class)
-        efficiency = {key: rate.image * staying[key[0]] for key, rate in rates.items()}
+        _check_own_efficiencies(rates, own_class)
+        efficiency = {(name, event_class): rate.image * staying[name] for (name, event_class), rate in rates.items()}
         return CoarseModel(coarse, own_class, responses, staying, efficiency)
 
     def _rates(self, responses: Responses, staying: Mapping[str, np.ndarray], sensitivity: np.ndarray) -> Rates:
+        """Each response's efficiency for good events, to go with this sensitivity on the coarse grid."""
         return {
-            key: efficiency_of_good_events(self.coarse, one, staying[key[0]], sensitivity)
-            for key, one in responses.items()
+            (name, event_class): efficiency_of_good_events(self.coarse, response, staying[name], sensitivity)
+            for (name, event_class), response in responses.items()
         }
 
     def system_terms(
@@ -89,66 +107,99 @@ class Corrections:
         coarse_model: CoarseModel | None,
         with_psf: bool,
     ) -> SystemTerms:
-        """On the field's grid. With no `rough` one it is for a model with no scatter."""
+        """The efficiencies and PSFs on the field's grid. With no `coarse_model`, for a model that has no scatter."""
         field = self.field
-        pairs = list(zip(tracers, measurements, strict=True))
-        own_class = {tracer.name: own.event_class for tracer, own in pairs}
+        own_class = _own_classes(tracers, measurements)
         psf = dict.fromkeys(itertools.product(own_class, own_class.values()), IDENTITY)
         if coarse_model is None:
-            for (tracer, own), one in itertools.product(pairs, measurements) if with_psf else ():
-                response = response_of(self.coarse, self._even_scan(tracer, own, measurements), one)
-                response.scatter.discard()
-                psf[tracer.name, one.event_class] = self._psf(response)
-            return self._without_scatter_term(pairs, SystemTerms(field, own_class, psf, {}, {}))
+            if with_psf:
+                psf |= self._psfs_of_even_scans(tracers, measurements)
+            terms = SystemTerms(field, own_class, psf, efficiency={}, noise={})
+            return self._with_efficiency_of_all_events(terms, tracers, measurements)
         rates = self._rates(coarse_model.responses, coarse_model.staying, self.coarse.field_sensitivity)
         staying = {tracer.name: staying_share(field, tracer, field.grid, field.attenuation) for tracer in tracers}
-        efficiency = {key: self.coarse.on_field(rate.image) * staying[key[0]] for key, rate in rates.items()}
-        psf |= {key: self._psf(response) for key, response in coarse_model.responses.items()} if with_psf else {}
+        efficiency = {
+            (name, event_class): self.coarse.on_field(rate.image) * staying[name]
+            for (name, event_class), rate in rates.items()
+        }
+        if with_psf:
+            psf |= {key: self._psf(response) for key, response in coarse_model.responses.items()}
         return SystemTerms(field, own_class, psf, efficiency, self._noise(rates), coarse_model)
 
     def _noise(self, rates: Rates) -> dict[tuple[str, str], tuple[Grid, np.ndarray]]:
+        """Each efficiency's noise, with the grid that it is on."""
         return {key: (self.coarse.grid, rate.noise) for key, rate in rates.items()}
 
     def _psf(self, response: Response) -> Operator:
+        """A response's PSF, as the operator H on the field's grid."""
         grid = self.field.grid
         return response.psf.operator(self.field.attenuation.on(grid), self.field.sensitivity > 0, grid.voxel_mm)
 
-    def _without_scatter_term(self, pairs: Sequence[tuple[Tracer, Measurement]], rest: SystemTerms) -> SystemTerms:
-        """Add the efficiencies of a model with no scatter, over the one that a normalisation scan holds already."""
-        normalization = self.field.normalization
-        rates = Rates()
-        own_class = rest.own_class
-        if not normalization.is_absolute and len(pairs) == 1:
-            return replace(rest, efficiency=dict.fromkeys(rest.psf, np.ones(self.field.grid.shape, np.float32)))
-        measurements = [own for _, own in pairs]
-        for tracer, own in pairs:
-            staying = self.coarse.staying(tracer)
-            scan = self._even_scan(tracer, own, measurements)
-            for one in measurements:
-                rates[tracer.name, one.event_class] = efficiency_of_all_events(self.coarse, scan, one, staying)
-        _check(rates, own_class)
-        found = {key: self.coarse.on_field(rate.image) for key, rate in rates.items()}
-        alike = (
-            found[one.name, own.event_class] for one, own in pairs if own.tree.lower() == normalization.scanned_class
-        )
-        scanned = next(alike, 1)
-        return replace(rest, efficiency={key: one / scanned for key, one in found.items()}, noise=self._noise(rates))
+    def _psfs_of_even_scans(
+        self, tracers: Sequence[Tracer], measurements: Sequence[Measurement]
+    ) -> dict[tuple[str, str], Operator]:
+        """Each tracer's PSF in each class, from its scan of the evenly filled object."""
+        psf = {}
+        for tracer, own_measurement in zip(tracers, measurements, strict=True):
+            for measurement in measurements:
+                scan = self._even_scan(tracer, own_measurement, measurements)
+                response = response_of(self.coarse, scan, measurement)
+                response.scatter.discard()
+                psf[tracer.name, measurement.event_class] = self._psf(response)
+        return psf
 
-    def _even_scan(self, tracer: Tracer, own: Measurement, measurements: Sequence[Measurement]) -> TracerScan:
-        """A scan of the evenly filled object, which later models with other methods or cuts use again."""
+    def _with_efficiency_of_all_events(
+        self, terms: SystemTerms, tracers: Sequence[Tracer], measurements: Sequence[Measurement]
+    ) -> SystemTerms:
+        """Add the efficiencies of a model with no scatter. For one class in relative units the efficiency is one.
+
+        A normalisation scan holds the efficiency of its own class already, so all are divided by that one.
+        """
+        normalization = self.field.normalization
+        if not normalization.is_absolute and len(tracers) == 1:
+            return replace(terms, efficiency=dict.fromkeys(terms.psf, np.ones(self.field.grid.shape, np.float32)))
+        rates: Rates = {}
+        for tracer, own_measurement in zip(tracers, measurements, strict=True):
+            staying = self.coarse.staying(tracer)
+            scan = self._even_scan(tracer, own_measurement, measurements)
+            for measurement in measurements:
+                rate = efficiency_of_all_events(self.coarse, scan, measurement, staying)
+                rates[tracer.name, measurement.event_class] = rate
+        _check_own_efficiencies(rates, terms.own_class)
+        efficiency = {key: self.coarse.on_field(rate.image) for key, rate in rates.items()}
+
+        in_normalization: np.ndarray | int = 1
+        for tracer, own_measurement in zip(tracers, measurements, strict=True):
+            if own_measurement.tree.lower() == normalization.scanned_class:
+                in_normalization = efficiency[tracer.name, own_measurement.event_class]
+                break
+        relative = {key: image / in_normalization for key, image in efficiency.items()}
+        return replace(terms, efficiency=relative, noise=self._noise(rates))
+
+    def _even_scan(
+        self, tracer: Tracer, own_measurement: Measurement, measurements: Sequence[Measurement]
+    ) -> TracerScan:
+        """A simulated scan of the evenly filled object. Later models with other methods or cuts use it again."""
         coarse = self.coarse
         first = measurements[0]
         settings = first.config.resolution, first.config.blur, first.config.coincide, first.delay
-        key = digest_of(list(tracer.isotopes.items()), [one.tree for one in measurements], settings)
+        trees = [measurement.tree for measurement in measurements]
+        key = digest_of(list(tracer.isotopes.items()), trees, settings)
         if key not in self._even_scans:
             source = coarse.filled * coarse.long_grid.inside(self.field.config.fov.radius_mm)
-            source = source if source.any() else coarse.rough_activity(first.preview) > 0  # with no object, its outline
-            self._even_scans[key] = TracerScan(coarse, tracer, own.tree, source, measurements, match=False)
+            if not source.any():  # with no object, fill the activity's outline
+                source = coarse.activity_from_preview(first.preview) > 0
+            self._even_scans[key] = TracerScan(coarse, tracer, own_measurement.tree, source, measurements, match=False)
         return self._even_scans[key]
 
 
-def _check(rates: Rates, own_class: Mapping[str, str]) -> None:
-    """Each tracer must have an efficiency in its own class."""
+def _own_classes(tracers: Sequence[Tracer], measurements: Sequence[Measurement]) -> dict[str, str]:
+    """Each tracer's name, with the class that tells most about it."""
+    return {tracer.name: measurement.event_class for tracer, measurement in zip(tracers, measurements, strict=True)}
+
+
+def _check_own_efficiencies(rates: Rates, own_class: Mapping[str, str]) -> None:
+    """Refuse a tracer that has no efficiency in its own class."""
     for tracer, event_class in own_class.items():
         if not rates[tracer, event_class].image.any():
             raise ConfigError(

@@ -1,4 +1,7 @@
-"""Smooth images, fitted to events that sample them. Those of the delayed events are the randoms."""
+"""Fits smooth images to events that sample a background, so that the images' projections give its density.
+
+The delayed events give the randoms in this way, and simulated events give the scatter.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,12 +17,13 @@ from mplor_cli.images.field import Field
 from mplor_cli.tomography.model import NONE, Background, events_in
 from mplor_cli.tomography.solving.osem import Unknown, osem
 
-#: A smooth image is made from no more events than the first of these, and each update from at least the second.
-#: That is 20 and 1 for each voxel of the coarse grid at its largest.
+#: A smooth image is made from no more events than this. That is 20 for each voxel of the coarse grid at its largest.
 MOST_EVENTS = 1_200_000
+#: Each update takes at least this many events, which is one for each such voxel.
 EVENTS_PER_UPDATE = 60_000
-#: Updates until a smooth image has settled: from a flat start, and from an earlier estimate.
+#: Updates until a smooth image has settled, from a flat start.
 FIRST_UPDATES = 24
+#: Updates until it has settled from an earlier estimate.
 LATER_UPDATES = 12
 
 
@@ -31,34 +35,41 @@ class Sampled(NamedTuple):
 
 
 def fitted(sampled: Sampled, field: Field, earlier: Background | None = None) -> Background:
-    """Images whose projections give the events' density."""
+    """Fit the images whose projections give the sampled events' density, by OSEM. With no events there are none.
+
+    The fit starts from flat images, or from an `earlier` estimate that is scaled to these events.
+    """
     unknowns, events = sampled
     if events.weight <= 0:
         return NONE
     if earlier:
-        starts = [earlier[one.projection] * np.float32(events.weight / events_in(earlier)) for one in unknowns]
+        scale = np.float32(events.weight / events_in(earlier))
+        starts = [earlier[unknown.projection] * scale for unknown in unknowns]
     else:
-        starts = [one.flat(events.weight / len(unknowns)) for one in unknowns]
-    updates = events.updates(events.schedule(LATER_UPDATES if earlier else FIRST_UPDATES, EVENTS_PER_UPDATE))
-    images = osem(unknowns, starts, updates, cautious=True, threads=field.resources)
-    return {one.projection: image for one, image in zip(unknowns, images, strict=True)}
+        starts = [unknown.flat(events.weight / len(unknowns)) for unknown in unknowns]
+    schedule = events.schedule(LATER_UPDATES if earlier else FIRST_UPDATES, EVENTS_PER_UPDATE)
+    images = osem(unknowns, starts, events.updates(schedule), cautious=True, threads=field.resources)
+    return {unknown.projection: image for unknown, image in zip(unknowns, images, strict=True)}
 
 
 def randoms_of(
-    measurement: Measurement, delayed: EventStore, field: Field, coarse: CoarseGrid | None, rough: bool = False
+    measurement: Measurement, delayed: EventStore, field: Field, coarse: CoarseGrid | None, coarse_only: bool = False
 ) -> Sampled:
-    """The randoms of one class. With no coarse grid they are an image on the field's, as the activity is.
+    """One class's delayed events, with the images that are to be fitted to them to give its randoms.
+
+    With no coarse grid there is one image, on the field's grid as the activity is. With one there are three on it: an
+    attenuated one, an unattenuated one, and one with no TOF, since a random pair may have its TOF point anywhere.
 
     A random triple is mostly one decay's pair with an unrelated photon. It has the pattern of that pair's tracer, down
-    to a crystal's size, and so needs the field's grid, unless a `rough` estimate will do. A random pair may
-    have its TOF point anywhere.
+    to a crystal's size. So triples get the image on the field's grid as well, unless `coarse_only` will do.
     """
-    unknowns = list[Unknown]()
-    scanner = field.config.scanner
+    unknowns: list[Unknown] = []
     if coarse:
         span_mm = LIGHT_MM_PER_PS * PS_PER_NS * measurement.config.coincide.window_ns
-        unknowns += map(Unknown, (*coarse.background_projections, coarse.without_tof(span_mm)))
-    if (measurement.tree == TRIPLES and not rough) or not coarse:
+        projections = [*coarse.background_projections, coarse.without_tof(span_mm)]
+        unknowns = [Unknown(projection) for projection in projections]
+    if not coarse or (measurement.tree == TRIPLES and not coarse_only):
+        scanner = field.config.scanner
         crystal_voxels = scanner.crystal_mm[0] / field.grid.voxel_mm if scanner else 1.0
         unknowns.insert(0, Unknown(field.projection, smoothing_voxels=crystal_voxels / FWHM_PER_SIGMA))
     return Sampled(unknowns, delayed.sample(MOST_EVENTS) if coarse else delayed)

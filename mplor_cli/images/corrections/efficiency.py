@@ -1,6 +1,9 @@
-"""E, on the coarse grid: a smooth fit to the simulated events that each voxel gives, over its unscattered pairs.
+"""The efficiency E of the forward model, on the coarse grid.
 
-It holds the positron's share of the decays, the chance that the gamma is detected or missed, and what the cuts remove.
+It is a smooth fit to the simulated events that each voxel gives, over its unscattered pairs. So it holds the positron's
+share of the decays, the chance that the gamma is detected or missed, and what the cuts remove.
+
+It counts only the decays whose positrons stay in the object. In this module `staying` is their share in each voxel.
 """
 
 import numpy as np
@@ -21,19 +24,22 @@ _LEAST_CORE_VOXELS = 27  # it takes three along each axis to show a curve
 def efficiency_of_good_events(
     coarse: CoarseGrid, response: Response, staying: np.ndarray, sensitivity: np.ndarray
 ) -> Rate:
-    """The efficiency for a model that has a term for the scatter, for the decays whose positrons stay in the object.
+    """The efficiency for a model that has a term for the scatter, from a response's good events.
 
     It goes with this sensitivity, and so makes up for the smooth part of that one's noise.
     """
-    return _fitted(
-        coarse, coarse.grid.fitted(response.good), coarse.grid.fitted(response.decays) * staying, sensitivity
-    )
+    counts = coarse.grid.fitted(response.good)
+    decays = coarse.grid.fitted(response.decays) * staying
+    return _smooth_efficiency(coarse, counts, decays, sensitivity)
 
 
 def efficiency_of_all_events(
     coarse: CoarseGrid, scan: TracerScan, measurement: Measurement, staying: np.ndarray
 ) -> Rate:
-    """For a model that has none: the image of an evenly filled object, over the decays whose positrons stay in it."""
+    """The efficiency for a model with no term for the scatter: the image of an evenly filled object, over its decays.
+
+    An object that is too small to show a trend gets one value everywhere.
+    """
     from scipy.ndimage import binary_dilation, binary_erosion
 
     projection = coarse.projection
@@ -42,19 +48,27 @@ def efficiency_of_all_events(
     images = backgrounds.fitted(backgrounds.Sampled([Unknown(projection)], store), coarse.field)
     counts = images.get(projection, 0) * projection.sensitivity
     store.discard()
+
     decays = coarse.grid.fitted(scan.decays[measurement.tree]) * (projection.sensitivity > 0)
     core = binary_erosion(decays > decays.max() / 2, border_value=1)  # blur takes activity out of the rim
     if core.sum() >= _LEAST_CORE_VOXELS:
-        return _fitted(coarse, counts * core, decays * staying * core, projection.sensitivity)
-    seen = counts[binary_dilation(decays > 0)].sum()
-    level = (seen >= _LEAST_EVENTS) * seen / projection.events(decays * staying)
-    return Rate.even(counts.shape, level, max(seen, _LEAST_EVENTS) ** -0.5)
+        return _smooth_efficiency(coarse, counts * core, decays * staying * core, projection.sensitivity)
+
+    events = counts[binary_dilation(decays > 0)].sum()
+    usable_events = events if events >= _LEAST_EVENTS else np.zeros_like(events)
+    level = usable_events / projection.events(decays * staying)
+    relative_error = max(events, _LEAST_EVENTS) ** -0.5
+    return Rate.even(counts.shape, level, relative_error)
 
 
-def _fitted(coarse: CoarseGrid, counts: np.ndarray, decays: np.ndarray, sensitivity: np.ndarray) -> Rate:
-    """Fit its logarithm to polynomials of the place, and to the pairs' attenuation, which stands for the gamma's."""
+def _smooth_efficiency(coarse: CoarseGrid, counts: np.ndarray, decays: np.ndarray, sensitivity: np.ndarray) -> Rate:
+    """A smooth fit to counts / (decays * sensitivity).
+
+    Its logarithm is fitted to polynomials of the place, and to the pairs' attenuation, which stands for the gamma's.
+    """
     if counts.sum() < _LEAST_EVENTS:
         return Rate.even(counts.shape, 0.0)
-    attenuated, bare = (np.maximum(one.sensitivity, 1e-30) for one in coarse.background_projections)
-    terms = [np.log(attenuated / bare), *polynomials(coarse.grid.centres_mm())]
+    attenuated, unattenuated = coarse.background_projections
+    transmission = np.maximum(attenuated.sensitivity, 1e-30) / np.maximum(unattenuated.sensitivity, 1e-30)
+    terms = [np.log(transmission), *polynomials(coarse.grid.centres_mm())]
     return smooth_rate(counts, decays * sensitivity, terms)

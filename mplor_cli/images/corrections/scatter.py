@@ -1,4 +1,8 @@
-"""Scatter and mispaired events: estimated in turn with the activity, on the coarse grid."""
+"""Estimates the scatter, which includes mispaired events, in turn with the activity on the coarse grid.
+
+Each round images the measured events with the scatter so far. Those images give weights to the simulated scattered
+events, and smooth images that are fitted to the weighted events are the next estimate.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -15,28 +19,30 @@ from mplor_cli.images.solving import in_turn
 from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import NONE, Background, ForwardModel, events_in
-from mplor_cli.tomography.operators import IDENTITY
 from mplor_cli.tomography.solving.osem import Unknown
 
 #: The first round finds the level of the scatter, and the second its shape. A third moves no mean of the GATE torso or
 #: the GATE mouse by more than 0.3%.
 _ROUNDS = 2
-#: The simulation has few scattered events, so their images are smoothed after each update: the attenuated one by this
-#: sigma in voxels, and the other, whose events lie further from their decays, by the second.
-_SMOOTHING_VOXELS = (0.4, 0.6)
-#: The events' weights are evened over about one voxel, or the image's noise would leave few that count.
+#: The simulation has few scattered events, so their images are smoothed after each update. This is the sigma for the
+#: attenuated image.
+_ATTENUATED_SIGMA_VOXELS = 0.4
+#: This is the sigma for the unattenuated image, whose events lie further from their decays.
+_UNATTENUATED_SIGMA_VOXELS = 0.6
+#: The events' weights are smoothed over about one voxel, or the image's noise would leave few that count.
 _WEIGHT_SIGMA_VOXELS = 0.7
 
+#: The Monte Carlo's responses, by tracer and class.
 Responses = Mapping[tuple[str, str], Response]
 
 
 class Scatter(NamedTuple):
-    """Each class's scatter, and each tracer's coarse image."""
+    """A scatter estimate, with the coarse images of the tracers that it was made from."""
 
-    fitted: dict[str, Background]
-    activities: dict[str, np.ndarray]  # on the long grid: those that give this scatter
-    decays: dict[str, np.ndarray]
-    trues: dict[str, float]  # the prompts less the randoms
+    fitted: dict[str, Background]  # each class's scatter
+    activities: dict[str, np.ndarray]  # each tracer's decays per mL that give this scatter, on the long grid
+    decays: dict[str, np.ndarray]  # each tracer's last image, in decays per mL on the coarse grid
+    trues: dict[str, float]  # each class's prompts less its randoms
 
 
 def scatter_of(
@@ -46,7 +52,7 @@ def scatter_of(
     coarse: CoarseGrid,
     whole: Scatter | None = None,
 ) -> Scatter:
-    """The scatter in these events. `model` is on the coarse grid, and has no scatter yet.
+    """Estimate the scatter in these events. `model` is on the coarse grid, and has no scatter yet.
 
     More scatter leaves less activity, and so less scatter. A step towards each new image by the simulation's share of
     good events lands on the level at which the two agree. A frame starts from the estimate for the `whole` scan, scaled
@@ -54,77 +60,104 @@ def scatter_of(
     """
     samples = {event_class: store.sample(backgrounds.MOST_EVENTS) for event_class, store in prompts.items()}
     activities = {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class}
-    images = dict[str, np.ndarray]()
-    scatter = dict[str, Background]()
+    images: dict[str, np.ndarray] = {}
+    scatter: dict[str, Background] = {}
     trues = {name: max(store.weight - events_in(model.randoms[name]), 0.0) for name, store in prompts.items()}
     if whole:
-        shares = {name: np.float32(count / max(whole.trues[name], 1.0)) for name, count in trues.items()}
-        scaled = {name: {one: z * shares[name] for one, z in own.items()} for name, own in whole.fitted.items()}
-        model = replace(model, scatter={name: own if shares[name] else NONE for name, own in scaled.items()})
-        images = {tracer: whole.decays[tracer] * shares[name] for tracer, name in model.own_class.items()}
+        model, images = _start_of_frame(model, whole, trues)
     for _ in range(1 if whole else _ROUNDS):
-        updates = backgrounds.LATER_UPDATES if images else backgrounds.FIRST_UPDATES
-        schedules = {name: store.schedule(updates, backgrounds.EVENTS_PER_UPDATE) for name, store in samples.items()}
-        with with_backgrounds(model, samples) as events:
-            images = in_turn.solve(model, events, schedules, coarse.field.resources, images, cautious=True).images
+        images = _coarse_images(model, samples, coarse, images)
         for tracer, own_class in model.own_class.items():
-            step = responses[tracer, own_class].good.sum() / responses[tracer, own_class].detected.sum()
-            activities[tracer] += (1 if whole else step) * (coarse.continued(images[tracer]) - activities[tracer])
+            response = responses[tracer, own_class]
+            step = 1 if whole else response.good.sum() / response.detected.sum()
+            activities[tracer] += step * (coarse.continued(images[tracer]) - activities[tracer])
         activities = _scaled_to_trues(activities, responses, trues)
-        for name in samples:
-            sampled = sampled_scatter(name, responses, activities, coarse)
-            scatter[name] = backgrounds.fitted(sampled, coarse.field, model.scatter[name])
+        for event_class in samples:
+            sampled = sampled_scatter(event_class, responses, activities, coarse)
+            scatter[event_class] = backgrounds.fitted(sampled, coarse.field, earlier=model.scatter[event_class])
             sampled.events.discard()
         model = replace(model, scatter=dict(scatter))
     return Scatter(scatter, activities, images, trues)
 
 
+def _start_of_frame(
+    model: ForwardModel, whole: Scatter, trues: Mapping[str, float]
+) -> tuple[ForwardModel, dict[str, np.ndarray]]:
+    """A frame's first model and images: the whole scan's scatter and images, scaled to the frame's true events."""
+    shares = {name: np.float32(count / max(whole.trues[name], 1.0)) for name, count in trues.items()}
+    scatter: dict[str, Background] = {}
+    for event_class, background in whole.fitted.items():
+        share = shares[event_class]
+        scaled = {projection: image * share for projection, image in background.items()}
+        scatter[event_class] = scaled if share else NONE
+    images = {tracer: whole.decays[tracer] * shares[own_class] for tracer, own_class in model.own_class.items()}
+    return replace(model, scatter=scatter), images
+
+
+def _coarse_images(
+    model: ForwardModel, samples: Mapping[str, EventStore], coarse: CoarseGrid, earlier: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each tracer's image under this model, by OSEM. It starts from the `earlier` images if there are any."""
+    updates = backgrounds.LATER_UPDATES if earlier else backgrounds.FIRST_UPDATES
+    schedules = {name: store.schedule(updates, backgrounds.EVENTS_PER_UPDATE) for name, store in samples.items()}
+    with with_backgrounds(model, samples) as events:
+        return in_turn.solve(model, events, schedules, coarse.field.resources, starts=earlier, cautious=True).images
+
+
 def _expected(events: np.ndarray, response: Response, activity: np.ndarray) -> np.ndarray:
-    """What an activity gives in each voxel, of a response's simulated `events`."""
+    """Scale a response's `events` from each voxel, from the simulated decays to this activity's."""
     return np.asarray(events * activity / np.where(response.decays > 0, response.decays, np.inf))
 
 
 def _scaled_to_trues(
     activities: Mapping[str, np.ndarray], responses: Responses, trues: Mapping[str, float]
 ) -> dict[str, np.ndarray]:
-    """The activities in the amounts whose simulated events, good and scattered, are as many as each class's true ones.
+    """Scale the activities so that their simulated events, good and scattered, are as many as each class's true ones.
 
     A coarse image of few events reads high, since no voxel can go below zero. Its scatter would be too much, and
     would leave too little for the final images.
     """
     from scipy.optimize import nnls
 
-    shares = [
-        [
-            _expected(responses[tracer, name].detected, responses[tracer, name], activity).sum() / max(count, 1)
-            for tracer, activity in activities.items()
-        ]
-        for name, count in trues.items()
-    ]
-    amounts = nnls(shares, [1.0 * (count > 0) for count in trues.values()])[0]
-    return {tracer: amount * activity for amount, (tracer, activity) in zip(amounts, activities.items(), strict=True)}
+    def share_of_trues(tracer: str, event_class: str) -> float:
+        response = responses[tracer, event_class]
+        return _expected(response.detected, response, activities[tracer]).sum() / max(trues[event_class], 1)
+
+    shares = [[share_of_trues(tracer, event_class) for tracer in activities] for event_class in trues]
+    wanted_shares = [1.0 if count > 0 else 0.0 for count in trues.values()]
+    scales = nnls(shares, wanted_shares)[0]
+    return {tracer: scale * activity for scale, (tracer, activity) in zip(scales, activities.items(), strict=True)}
+
+
+def _scatter_weights(response: Response, activity: np.ndarray) -> np.ndarray:
+    """For each voxel of the long grid, flat, the factor that makes its sampled scatter stand for this activity's."""
+    from scipy.ndimage import gaussian_filter
+
+    smooth_expected = gaussian_filter(_expected(response.detected, response, activity), _WEIGHT_SIGMA_VOXELS)
+    smooth_simulated = gaussian_filter(response.detected, _WEIGHT_SIGMA_VOXELS)
+    weights = smooth_expected / np.maximum(smooth_simulated, 1e-30)
+    # Smoothing moves weight to voxels whose events are more often scattered, and must not add to the total.
+    scattered = response.detected - response.good
+    scale = _expected(scattered, response, activity).sum() / max((scattered * weights).sum(), 1e-30)
+    return (scale * weights / response.scatter.share).astype(np.float32).ravel()
 
 
 def sampled_scatter(
     event_class: str, responses: Responses, activities: Mapping[str, np.ndarray], coarse: CoarseGrid
 ) -> Sampled:
-    """The scatter that these activities give in one class."""
-    from scipy.ndimage import gaussian_filter
+    """One class's simulated scatter, weighted by these activities, with the two images that are to be fitted to it."""
 
     def weighted() -> Iterator[Events]:
         for tracer, activity in activities.items():
             response = responses[tracer, event_class]
-            sample = response.scatter
-            scattered = response.detected - response.good
-            expected = _expected(response.detected, response, activity)
-            top, bottom = (gaussian_filter(one, _WEIGHT_SIGMA_VOXELS) for one in (expected, response.detected))
-            evened = top / np.maximum(bottom, 1e-30)
-            # Evening moves weight to voxels whose events are more often scattered, and must not add to the total.
-            total = _expected(scattered, response, activity).sum() / max((scattered * evened).sum(), 1e-30)
-            weights = (total * evened / sample.share).astype(np.float32).ravel()
-            yield from (events._replace(weight=events.weight * weights[events.identity]) for events in sample)
+            weights = _scatter_weights(response, activity)
+            for events in response.scatter:  # each one's identity is the voxel of its decay
+                yield events._replace(weight=events.weight * weights[events.identity])
 
     store = EventStore(weighted(), coarse.field.resources)
-    projections = coarse.background_projections
-    unknowns = [Unknown(one, IDENTITY, sigma) for one, sigma in zip(projections, _SMOOTHING_VOXELS, strict=True)]
+    attenuated, unattenuated = coarse.background_projections
+    unknowns = [
+        Unknown(attenuated, smoothing_voxels=_ATTENUATED_SIGMA_VOXELS),
+        Unknown(unattenuated, smoothing_voxels=_UNATTENUATED_SIGMA_VOXELS),
+    ]
     return Sampled(unknowns, store)

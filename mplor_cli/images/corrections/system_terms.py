@@ -15,7 +15,7 @@ from mplor_cli.tomography.operators import IDENTITY, Operator
 
 
 class CoarseModel(NamedTuple):
-    """What it takes to estimate the scatter, on the coarse grid. It does not depend on the images' voxels."""
+    """The system terms on the coarse grid, which the scatter is estimated with. They hold for any images' voxels."""
 
     coarse: CoarseGrid
     own_class: Mapping[str, str]
@@ -24,9 +24,10 @@ class CoarseModel(NamedTuple):
     efficiency: Mapping[tuple[str, str], np.ndarray]
 
     def model(self, randoms: Mapping[str, Background]) -> ForwardModel:
+        """The forward model on the coarse grid, with these randoms, no PSF, and no scatter yet."""
         no_psf = dict.fromkeys(self.efficiency, IDENTITY)
-        none = dict.fromkeys(randoms, NONE)
-        return ForwardModel(self.own_class, self.coarse.projection, no_psf, self.efficiency, none, randoms)
+        no_scatter = dict.fromkeys(randoms, NONE)
+        return ForwardModel(self.own_class, self.coarse.projection, no_psf, self.efficiency, no_scatter, randoms)
 
     def beyond_crop(self, tracer: str, decays: np.ndarray) -> np.ndarray:
         """The part of a tracer's coarse image that lies outside the field's grid."""
@@ -35,23 +36,29 @@ class CoarseModel(NamedTuple):
 
 @dataclass(frozen=True)
 class SystemTerms:
-    """The mappings are by tracer and class. All the frames of a scan share one."""
+    """The PSFs and the efficiencies on the field's grid, by tracer and class. All the frames of a scan share them."""
 
     field: Field
     own_class: Mapping[str, str]
     psf: Mapping[tuple[str, str], Operator]
     efficiency: Mapping[tuple[str, str], np.ndarray]
-    noise: Mapping[tuple[str, str], tuple[Grid, np.ndarray]]  # of the simulated efficiencies, as in a `Rate`
-    coarse_model: CoarseModel | None = None
+    #: The noise of the simulated efficiencies, as in a `Rate`, with the grid that it is on.
+    noise: Mapping[tuple[str, str], tuple[Grid, np.ndarray]]
+    coarse_model: CoarseModel | None = None  # None if scatter is not corrected
 
     def model(self, randoms: Mapping[str, Background], scatter: Scatter | None) -> ForwardModel:
-        """The forward model of some events with these backgrounds."""
-        none = dict.fromkeys(randoms, NONE)
-        model = ForwardModel(self.own_class, self.field.projection, self.psf, self.efficiency, none, randoms)
+        """The forward model of some events with these backgrounds.
+
+        In a cropped field, the coarse images give the good events from outside the grid.
+        """
+        no_scatter = dict.fromkeys(randoms, NONE)
+        model = ForwardModel(self.own_class, self.field.projection, self.psf, self.efficiency, no_scatter, randoms)
         if not (self.coarse_model and scatter):
             return model
-        coarse = self.coarse_model.coarse
-        coarse_model = self.coarse_model.model(randoms)
+        on_coarse_grid = self.coarse_model.model(randoms)
         beyond = {tracer: self.coarse_model.beyond_crop(tracer, image) for tracer, image in scatter.decays.items()}
-        outside = {name: {coarse.projection: np.asarray(coarse_model.detected(name, beyond))} for name in randoms}
+        outside = {
+            event_class: {on_coarse_grid.projection: np.asarray(on_coarse_grid.detected(event_class, beyond))}
+            for event_class in randoms
+        }
         return replace(model, scatter=scatter.fitted, outside=outside if self.field.is_cropped else {})

@@ -1,4 +1,4 @@
-"""Events, parked on disk by subset."""
+"""Holds events in the scratch space, already divided into the subsets that the solvers read again and again."""
 
 import copy
 import math
@@ -15,137 +15,161 @@ from mplor_cli.tomography.solving.osem import Subset
 
 #: Events are stored in this many subsets unless the user asks for others. OSEM can use any of its many divisors.
 SUBSETS = 24
-#: These two change only speed and memory: events are sorted for the cache, and handed to a thread, so many at a time.
+#: Events are sorted this many at a time, for the processor's cache. It changes only speed and memory.
 _SORTED_EVENTS = 1_000_000
+#: A thread is handed up to this many events at a time. This too changes only speed and memory.
 _BLOCK_EVENTS = 16_384
-#: So few events stay in memory between updates, in blocks of at least the second number. That saves many small reads.
+#: A store with at most this many events stays in memory between updates. That saves many small reads.
 _HELD_EVENTS = 250_000
+#: Events that stay in memory are joined into blocks of at least this many, on average.
 _LEAST_BLOCK_EVENTS = 4000
-_LEAST_PART_EVENTS = 20_000  # each part has an image of its own, which should cost little beside its events
-_MOST_PASS_SUBSETS = 6
-#: Each subset's blocks, and the store's share.
+_LEAST_PART_EVENTS = 20_000  # each of `parts` has an image of its own, which should cost little beside its events
+_MOST_PASS_SUBSETS = 6  # in `one_pass`
+#: A store in memory: each subset's blocks, and the store's `share`.
 Packed = tuple[list[list[Events]], float]
 
 
 class Schedule(NamedTuple):
+    """How OSEM goes through the events."""
+
     subsets: int
     iterations: int
     averaged: bool = False  # whether the result is the mean of the last iteration's images
 
 
 class EventStore:
-    """Event i goes to subset i mod n, so the subsets depend on no chunk."""
+    """Events on disk, in n subsets. Event i goes to subset i mod n, so it does not matter how the input was cut."""
 
     def __init__(self, blocks: Iterable[Events], resources: Resources, subsets: int = SUBSETS) -> None:
         self._resources = resources
-        self._parts = [_Part(resources) for _ in range(subsets)]
-        self.share = 1.0  # of the events that it was made from
+        self._subsets = [_StoredSubset(resources) for _ in range(subsets)]
+        #: In a sample, its share of the events that it was drawn from.
+        self.share = 1.0
         waiting: list[Events] = []
         for block in blocks:
             waiting.append(block)
             if sum(len(events.weight) for events in waiting) >= _SORTED_EVENTS:
-                self._park(joined_events(waiting))
+                self._add(joined_events(waiting))
                 waiting = []
         if waiting:
-            self._park(joined_events(waiting))
+            self._add(joined_events(waiting))
 
-    def _park(self, events: Events) -> None:
-        key = locality_key(events.lors[events.starts[:-1]])
-        earlier = self.count
-        step = len(self._parts)
+    def _add(self, events: Events) -> None:
+        """Deal events out to the subsets, and write each subset's in an order that is quick to project."""
+        key = locality_key(events.lors[events.starts[:-1]])  # by each event's first LOR
+        earlier_events = self.count
+        subsets = len(self._subsets)
 
-        def park(subset: int) -> None:
-            members = np.arange((subset - earlier) % step, len(key), step)
+        def write(subset: int) -> None:
+            first = (subset - earlier_events) % subsets
+            members = np.arange(first, len(key), subsets)
             members = members[np.argsort(key[members], kind="stable")]
-            self._parts[subset].extend(map(events.take, np.array_split(members, len(members) // _BLOCK_EVENTS + 1)))
+            blocks = np.array_split(members, len(members) // _BLOCK_EVENTS + 1)
+            self._subsets[subset].extend(map(events.take, blocks))
 
-        list(self._resources.map(park, range(step)))
+        list(self._resources.map(write, range(subsets)))
 
     def __iter__(self) -> Iterator[Events]:
-        return _blocks(self._parts)
+        return _blocks(self._subsets)
 
     @property
     def count(self) -> int:
-        return sum(part.count for part in self._parts)
+        """The number of stored events."""
+        return sum(subset.count for subset in self._subsets)
 
     @property
     def weight(self) -> float:
-        """The summed weight of all the events, even if this is a sample of them."""
-        return float(np.mean(sum(part.weight for part in self._parts))) / self.share
+        """The summed weight of all the events, even if this is a sample of them. Of replicates it is the mean."""
+        return float(np.mean(_summed_weight(self._subsets))) / self.share
 
     def mapped(self, function: Callable[[Events], Events]) -> "EventStore":
-        """The same events in the same subsets, each block changed by `function`."""
+        """A new store of the same events in the same subsets, with each block changed by `function`."""
+
+        def changed(subset: _StoredSubset) -> _StoredSubset:
+            return _StoredSubset(self._resources, map(function, subset.spool))
+
         store = copy.copy(self)
-        resources = self._resources
-        store._parts = list(resources.map(lambda part: _Part(resources, map(function, part.spool)), self._parts))
+        store._subsets = list(self._resources.map(changed, self._subsets))
         return store
 
     def sample(self, events: int) -> "EventStore":
         """A new store with about this many of the events, or this one if it has no more."""
         if self.count <= events:
             return self
-        parts = self._parts[: math.ceil(len(self._parts) * events / self.count)]
-        step = sum(part.count for part in parts) / events
-        blocks = (one.take(np.arange(0, len(one.weight), step).astype(int)) for one in _blocks(parts))
-        store = EventStore(blocks, self._resources)
+        needed_subsets = math.ceil(len(self._subsets) * events / self.count)
+        subsets = self._subsets[:needed_subsets]
+        step = sum(subset.count for subset in subsets) / events
+        thinned = (block.take(np.arange(0, len(block.weight), step).astype(int)) for block in _blocks(subsets))
+        store = EventStore(thinned, self._resources)
         store.share = self.share * store.count / self.count
         return store
 
     def packed(self) -> Packed:
-        """All of it in memory, so it must be a sample."""
-        return [list(part.spool) for part in self._parts], self.share
+        """The store's contents, for the cache. They are all read into memory, so the store must be a sample."""
+        return [list(subset.spool) for subset in self._subsets], self.share
 
     @classmethod
     def unpacked(cls, packed: Packed, resources: Resources) -> "EventStore":
-        store = cls((), resources, 0)
-        store._parts = [_Part(resources, blocks) for blocks in packed[0]]
-        store.share = packed[1]
+        """A store with the contents that `packed` gave."""
+        blocks_by_subset, share = packed
+        store = cls((), resources, subsets=0)
+        store._subsets = [_StoredSubset(resources, blocks) for blocks in blocks_by_subset]
+        store.share = share
         return store
 
     def discard(self) -> None:
-        for part in self._parts:
-            part.spool.discard()
+        """Delete the store's files."""
+        for subset in self._subsets:
+            subset.spool.discard()
 
     def most_subsets(self, least_events: float, most: int = SUBSETS) -> int:
-        """The largest number of equal subsets that have this many events each."""
-        total = len(self._parts)
-        return max((n for n in range(2, most + 1) if total % n == 0 and self.count >= n * least_events), default=1)
+        """The largest number of equal subsets, up to `most`, that have `least_events` each. It is at least one."""
+        divisors = [n for n in range(2, most + 1) if len(self._subsets) % n == 0]
+        return max((n for n in divisors if self.count >= n * least_events), default=1)
+
+    def _grouped(self, groups: int) -> list[list["_StoredSubset"]]:
+        """The stored subsets, dealt out into this many groups."""
+        return [self._subsets[first::groups] for first in range(groups)]
 
     def parts(self) -> list[Iterable[Events]]:
         """The events in parts for one thread each, which can be read many times. They do not depend on the cores."""
-        count = self.most_subsets(_LEAST_PART_EVENTS)
-        groups = [self._parts[first::count] for first in range(count)]
-        return [_joined(parts) if self.count <= _HELD_EVENTS else _Group(parts) for parts in groups]
+        groups = self._grouped(self.most_subsets(_LEAST_PART_EVENTS))
+        if self.count <= _HELD_EVENTS:
+            return [_in_memory(group) for group in groups]
+        return [_Group(group) for group in groups]
 
     def one_pass(self, least_events: float) -> Callable[[], list[Subset]]:
-        """A function that gives all the events, in a few subsets with at least this many."""
-        return partial(self.updates, Schedule(self.most_subsets(least_events, _MOST_PASS_SUBSETS), 1))
+        """A function that gives all the events, in a few subsets that have at least `least_events` each."""
+        subsets = self.most_subsets(least_events, _MOST_PASS_SUBSETS)
+        return partial(self.updates, Schedule(subsets, iterations=1))
 
     def schedule(self, updates: int, least_events: float) -> Schedule:
-        """Whole iterations that make at least this many updates, each from at least this many events."""
-        return Schedule(subsets := self.most_subsets(least_events), math.ceil(updates / subsets), averaged=True)
+        """A schedule of whole iterations that make at least this many updates, each from at least this many events."""
+        subsets = self.most_subsets(least_events)
+        return Schedule(subsets, iterations=math.ceil(updates / subsets), averaged=True)
 
     def updates(self, schedule: Schedule) -> list[Subset]:
         """The subset of each update, to be read once. The number of subsets must divide the number that is stored."""
-        total = sum(part.weight for part in self._parts) / self.share
-        (subsets, iterations, averaged) = schedule
-        groups = [self._parts[first::subsets] for first in range(subsets)]
-        held = [_joined(parts) for parts in groups] if self.count <= _HELD_EVENTS else None
-        shares = [sum(part.weight for part in parts) / np.maximum(total, 1e-30) for parts in groups]
-        return [
-            Subset(held[index] if held else _blocks(groups[index]), shares[index], averaged and left == 1)
-            for left in range(iterations, 0, -1)
-            for index in range(subsets)
-        ]
+        total_weight = _summed_weight(self._subsets) / self.share
+        groups = self._grouped(schedule.subsets)
+        held = [_in_memory(group) for group in groups] if self.count <= _HELD_EVENTS else None
+        shares = [_summed_weight(group) / np.maximum(total_weight, 1e-30) for group in groups]
+        updates = []
+        for iteration in range(schedule.iterations):
+            is_averaged = schedule.averaged and iteration == schedule.iterations - 1
+            for index, group in enumerate(groups):
+                blocks: Iterable[Events] = held[index] if held else _blocks(group)
+                updates.append(Subset(blocks, shares[index], is_averaged))
+        return updates
 
 
-class _Part:
-    """One stored subset."""
+class _StoredSubset:
+    """One subset's blocks of events on disk, with their number and their summed weight."""
 
     def __init__(self, resources: Resources, blocks: Iterable[Events] = ()) -> None:
         self.spool: Spool[Events] = Spool(resources.scratch)
         self.count = 0
-        self.weight = np.zeros(())
+        self.weight = np.zeros(())  # one number, or one for each replicate
         self.extend(blocks)
 
     def extend(self, blocks: Iterable[Events]) -> None:
@@ -158,18 +182,24 @@ class _Part:
 class _Group:
     """Some stored subsets, whose blocks can be read many times."""
 
-    def __init__(self, parts: list[_Part]) -> None:
-        self._parts = parts
+    def __init__(self, subsets: list[_StoredSubset]) -> None:
+        self._subsets = subsets
 
     def __iter__(self) -> Iterator[Events]:
-        return _blocks(self._parts)
+        return _blocks(self._subsets)
 
 
-def _blocks(parts: Iterable[_Part]) -> Iterator[Events]:
-    return (events for part in parts for events in part.spool)
+def _blocks(subsets: Iterable[_StoredSubset]) -> Iterator[Events]:
+    return (events for subset in subsets for events in subset.spool)
 
 
-def _joined(parts: Iterable[_Part]) -> list[Events]:
-    blocks = list(_blocks(parts))
-    count = min(max(sum(len(one.weight) for one in blocks) // _LEAST_BLOCK_EVENTS, 1), len(blocks))
+def _summed_weight(subsets: Iterable[_StoredSubset]) -> np.ndarray | float:
+    return sum(subset.weight for subset in subsets)
+
+
+def _in_memory(subsets: Iterable[_StoredSubset]) -> list[Events]:
+    """Read some subsets' blocks, and join the small ones."""
+    blocks = list(_blocks(subsets))
+    events = sum(len(block.weight) for block in blocks)
+    count = min(max(events // _LEAST_BLOCK_EVENTS, 1), len(blocks))
     return [joined_events(blocks[first::count]) for first in range(count)]

@@ -1,9 +1,9 @@
-"""Whether list-mode files are fit to be imaged under a config."""
+"""Checks that list-mode files are fit to be imaged under a config."""
 
 import numpy as np
 
 from mplor_cli.base.errors import InputError, warn
-from mplor_cli.base.tables import COINCIDENCES, DELAYED, MULTIPLICITY, POSITION, vectors
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, MULTIPLICITY, POSITION, Table, vectors
 from mplor_cli.base.units import KEV_PER_MEV
 from mplor_cli.events.coincidences import randoms
 from mplor_cli.events.singles.resolutions import warn_about_assumed
@@ -14,7 +14,11 @@ from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.simulation.detector import simulated_window_kev
 
-#: Of the energies, more than four sigma outside the detector's window. The blur alone puts next to none there.
+#: The image's FOV may be this many times as wide or as long as the one that chose the LORs, with no warning.
+_MOST_FOV_FACTOR = 1.05
+#: An energy is outside the detector's window if it is more than this many sigma, and 1 keV, beyond an edge.
+_OUTSIDE_SIGMAS = 4
+#: This share of the energies may be outside with no warning. The blur alone puts next to none there.
 _MOST_OUTSIDE_SHARE = 0.005
 #: A loss to pile-up below this share biases an image by less than a percent, whatever the policy for multiples.
 _LEAST_PILE_UP = 0.01
@@ -24,7 +28,7 @@ def settled_config(file: Product, given: Config) -> Config:
     """The config that the file is imaged under, with warnings if that is not the one that chose its LORs."""
     config = file.config(given)
     made_with = Fov(**file.info.config["fov"])
-    is_wider = any(getattr(config.fov, key) > 1.05 * getattr(made_with, key) for key in Fov.AUTOMATIC)
+    is_wider = any(getattr(config.fov, key) > _MOST_FOV_FACTOR * getattr(made_with, key) for key in Fov.AUTOMATIC)
     if file.info.kind == "listmode" and is_wider:
         warn(
             f"{file.path}: its LORs were chosen within a smaller FOV ({made_with}) than the image's ({config.fov}), so "
@@ -36,14 +40,14 @@ def settled_config(file: Product, given: Config) -> Config:
 
 
 def check_one_scan(triples: Product, doubles: Product) -> None:
-    first = triples.info
-    second = doubles.info
-    same_counts = all(first.counts[name] == second.counts[name] for name in ("singles", "doubles", "triples"))
-    if not same_counts or first.acquisitions != second.acquisitions:
+    """Refuse triples and doubles that are not from the same scan, or whose singles were skimmed."""
+    names = ("singles", "doubles", "triples")
+    same_counts = all(triples.info.counts[name] == doubles.info.counts[name] for name in names)
+    if not same_counts or triples.info.acquisitions != doubles.info.acquisitions:
         raise InputError(
             f"{doubles.path}: not from the same scan as {triples.path}; write both in one run, with --doubles"
         )
-    if first.skimmed:
+    if triples.info.skimmed:
         raise InputError(
             f"{doubles.path}: the input was skimmed, so most of its doubles are gone; run on all the singles"
         )
@@ -66,14 +70,14 @@ def check_not_empty(file: Product, config: Config) -> None:
 
 
 def _check_rows(file: Product) -> None:
-    """The scale rests on the record's counts and scan time, so a file must still have the rows that those describe."""
+    """Refuse a file whose rows are not those that its record counts. The scale rests on those counts and their time."""
     counts = file.info.counts
     if file.info.kind == "listmode":
         rejected = sum(count for name, count in counts.items() if name.startswith("rejected_"))
         recorded = {COINCIDENCES: counts["triples"] - rejected, DELAYED: counts["assigned_delayed_triples"]}
     else:
-        recorded = {COINCIDENCES: counts["doubles"] + counts["doubles_from_multiples"]}
-        recorded[DELAYED] = counts["delayed_doubles"]
+        doubles = counts["doubles"] + counts["doubles_from_multiples"]
+        recorded = {COINCIDENCES: doubles, DELAYED: counts["delayed_doubles"]}
     for tree, count in recorded.items():
         if tree in file.trees and file.tree(tree).rows != count:
             raise InputError(
@@ -84,31 +88,49 @@ def _check_rows(file: Product) -> None:
 
 
 def check_file(file: Product, config: Config) -> None:
-    """Hold a file against its record, and its first events against the scanner and the energy window."""
+    """Check a file against its record, and its first events against the scanner and the energy window."""
     _check_rows(file)
-    first = next(file.tables(COINCIDENCES))
-    counts = file.info.counts
-    if config.scanner is not None:
-        hit_mm = vectors(first, POSITION, 1)
-        far = np.count_nonzero(load_crystals(config.scanner).locate(hit_mm)[1] > far_mm(config.resolution))
-        if far > MOST_FAR_SHARE * len(hit_mm):
-            raise InputError(
-                f"{file.path}: {far:,} of its first {len(hit_mm):,} hits lie far from every crystal of "
-                f"{config.scanner.name}, so it is the wrong scanner; "
-                "describe the one that made the data under `scanner`"
-            )
-    (low_kev, high_kev) = simulated_window_kev(config)
-    energy_kev = first["energy1"] * KEV_PER_MEV
-    below, above = (4 * energy_sigma_kev(edge, config.resolution) + 1 for edge in (low_kev, high_kev))
-    outside = np.count_nonzero((energy_kev < low_kev - below) | (energy_kev > high_kev + above))
+    first_rows = next(file.tables(COINCIDENCES))
+    _check_scanner(file, first_rows, config)
+    _warn_if_outside_window(file, first_rows, config)
+    _warn_if_multiples_unmarked(file, first_rows)
+
+
+def _check_scanner(file: Product, first_rows: Table, config: Config) -> None:
+    """Refuse a file whose hits do not lie in the crystals of the config's scanner."""
+    if config.scanner is None:
+        return
+    hit_mm = vectors(first_rows, POSITION, 1)
+    distance_mm = load_crystals(config.scanner).locate(hit_mm)[1]
+    far = np.count_nonzero(distance_mm > far_mm(config.resolution))
+    if far > MOST_FAR_SHARE * len(hit_mm):
+        raise InputError(
+            f"{file.path}: {far:,} of its first {len(hit_mm):,} hits lie far from every crystal of "
+            f"{config.scanner.name}, so it is the wrong scanner; "
+            "describe the one that made the data under `scanner`"
+        )
+
+
+def _warn_if_outside_window(file: Product, first_rows: Table, config: Config) -> None:
+    """Warn if the file has energies outside the window that the normalisation is simulated with."""
+    low_kev, high_kev = simulated_window_kev(config)
+    energy_kev = first_rows["energy1"] * KEV_PER_MEV
+    below_kev = _OUTSIDE_SIGMAS * energy_sigma_kev(low_kev, config.resolution) + 1
+    above_kev = _OUTSIDE_SIGMAS * energy_sigma_kev(high_kev, config.resolution) + 1
+    outside = np.count_nonzero((energy_kev < low_kev - below_kev) | (energy_kev > high_kev + above_kev))
     if outside > _MOST_OUTSIDE_SHARE * len(energy_kev) and not config.reconstruct.normalization:
         warn(
             f"{file.path}: its energies run from {energy_kev.min():.0f} to {energy_kev.max():.0f} keV, but the "
             f"normalisation assumes a detector window of {low_kev:g} to {high_kev:g} keV, so the image's scale and "
             "flatness are wrong; give the window that the data were recorded with in simulate.energy_window_kev"
         )
-    is_unmarked = file.info.kind == "doubles" and counts["doubles_from_multiples"] and MULTIPLICITY not in first
-    if is_unmarked and randoms.pile_up_factor(counts, 3) > 1 + _LEAST_PILE_UP:
+
+
+def _warn_if_multiples_unmarked(file: Product, first_rows: Table) -> None:
+    """Warn if doubles that were taken from larger groups cannot be left out, at a rate at which that matters."""
+    counts = file.info.counts
+    is_unmarked = file.info.kind == "doubles" and counts["doubles_from_multiples"] and MULTIPLICITY not in first_rows
+    if is_unmarked and randoms.pile_up_factor(counts, photons=3) > 1 + _LEAST_PILE_UP:
         warn(
             f"{file.path}: an earlier release did not mark the doubles that it took from larger groups, so their "
             "randoms stay in and the image reads high; make the file again from the singles"

@@ -48,53 +48,71 @@ from mplor_cli.tomography.lors import Events
 
 
 class Measurement:
-    """The triples or the doubles of a scan, and the steps that made them."""
+    """The triples or the doubles of a scan, with the settings that made them, so that simulations are treated alike."""
 
     def __init__(
         self, path: Path, given: Config, resources: Resources, good_only: bool = False, unweighted: bool = False
     ) -> None:
+        """Open and check a file, whose record completes the `given` config. `Packer` explains the two flags."""
         self.path = path
         self._resources = resources
         with self._open() as file:
             self.record = file.info
+            #: The config with the FOV that is to be imaged.
             self.imaged = file.config(given)
-            #: With the FOV that chose the LORs, whatever the image covers
+            #: The config with the FOV that chose the LORs, whatever the image covers.
             self.config = self.imaged.model_copy(update={"fov": Fov(**file.info.config["fov"])})
             check_file(file, self.config)
             marks_multiples = MULTIPLICITY in file.tree(COINCIDENCES).dtypes
-            reason = why_no_randoms(file.info) or (None if DELAYED in file.trees else "it has no Delayed tree")
-        self.event_class, self.tree = ("triples", TRIPLES) if self.record.kind == "listmode" else ("doubles", DOUBLES)
+            reason = why_no_randoms(file.info)
+            if not reason and DELAYED not in file.trees:
+                reason = "it has no Delayed tree"
+        holds_triples = self.record.kind == "listmode"
+        self.event_class = "triples" if holds_triples else "doubles"
+        #: The tree that holds such events in a simulated scan.
+        self.tree = TRIPLES if holds_triples else DOUBLES
         self._model = parse_model(self.record.model_parameters, path) if self.record.model_parameters else None
-        self.packer = Packer(self.config, good_only, self.record.counts, marks_multiples, unweighted=unweighted)
-        wanted = self.config.reconstruct.randoms and not good_only
-        if wanted and reason and self.config.coincide.group_by != "event":
+        self.packer = Packer(
+            self.config, good_only, counts=self.record.counts, pairs_only=marks_multiples, unweighted=unweighted
+        )
+        wants_randoms = self.config.reconstruct.randoms and not good_only
+        if wants_randoms and reason and self.config.coincide.group_by != "event":
             warn(f"{path}: going on without a randoms estimate, since {reason}")
-        self.no_randoms_because = reason if wanted else "reconstruct.randoms is off"
-        self._parked: dict[str, Iterable[Table]] = {}  # each tree is inflated only once
+        self.no_randoms_because = reason if wants_randoms else "reconstruct.randoms is off"
+        #: The trees that have been read, in the scratch space, so that each is decompressed only once.
+        self._spooled: dict[str, Iterable[Table]] = {}
 
     def within(self, highest_kev: tuple[float, float], name: str) -> "Measurement":
-        """A class of its own, of the triples whose highest energy is in this range."""
+        """A new class with this name, of the triples whose highest energy is in this range."""
         part = copy.copy(self)
         part.event_class = name
         part.packer = replace(self.packer, highest_kev=highest_kev)
-        vars(part).pop("preview", None)
+        vars(part).pop("preview", None)  # a cached property, which depends on the range
         return part
 
     def of_frame(self, trees: Mapping[str, Iterable[Table]], record: Record, gain: float) -> "Measurement":
         """The same class in one frame, with these rows, the counts of this record, and this gain for its dead time."""
         part = copy.copy(self)
-        part._parked = dict(trees)
+        part._spooled = dict(trees)
         part.record = record
         part.packer = replace(self.packer, counts=record.counts, gain=gain)
         return part
 
     @property
     def cache_key(self) -> tuple[object, ...]:
-        """All that these events, and simulated ones that are treated alike, depend on."""
+        """A key of all that these events, and simulated ones that are treated alike, depend on."""
         packer = self.packer
-        own = self.event_class, packer.highest_kev, packer.good_only, packer.unweighted and self.tree == TRIPLES
-        files = cache_keys.of_files([self.path, self.config.assign.prior])
-        return *own, files, dict(self.record.counts), cache_keys.of_coarse_terms(self.config), self.imaged.fov
+        has_unweighted_triples = packer.unweighted and self.tree == TRIPLES
+        return (
+            self.event_class,
+            packer.highest_kev,
+            packer.good_only,
+            has_unweighted_triples,
+            cache_keys.of_files([self.path, self.config.assign.prior]),
+            dict(self.record.counts),
+            cache_keys.of_coarse_terms(self.config),
+            self.imaged.fov,
+        )
 
     def _open(self) -> Product:
         return Product(self.path, "listmode", "doubles")
@@ -104,40 +122,49 @@ class Measurement:
         return replace(self.packer, ends=field.normalization.lor_ends)
 
     def tables(self, tree: str) -> Iterator[Table]:
-        """A tree's rows, with no truth. `Delayed` gives nothing if it is no estimate of the randoms."""
+        """The rows of one of the file's trees. They hold no simulation truth, unless `good_only` needs it.
+
+        `Delayed` gives nothing if it is no estimate of the randoms.
+        """
         if tree == DELAYED and self.no_randoms_because:
             return
-        if tree in self._parked:
-            yield from self._parked[tree]
+        if tree in self._spooled:
+            yield from self._spooled[tree]
             return
         spool = Spool[Table](self._resources.scratch)
         with self._open() as file:
-            used = ("inputID", "trueProbability", MULTIPLICITY, randoms.WEIGHT, *LOR_WEIGHTS)
-            names = [name for name in file.tree(tree).dtypes if name[:-1] in MEASURED or name in used]
+            per_event = ("inputID", "trueProbability", MULTIPLICITY, randoms.WEIGHT, *LOR_WEIGHTS)
+            # A photon's column ends in its number, as `energy1` does.
+            names = [name for name in file.tree(tree).dtypes if name[:-1] in MEASURED or name in per_event]
             for table in file.tables(tree, None if self.packer.good_only else names):
                 spool.extend([table])
                 yield table
-        self._parked[tree] = spool
+        self._spooled[tree] = spool
 
     @property
     def subsets(self) -> int:
-        """In how many the events are stored. The config's number divides it."""
+        """The number of subsets that the events are stored in. It is a multiple of the config's, if that gives one."""
         settings = self.config.reconstruct
-        return SUBSETS if "subsets" in settings.open_keys else settings.subsets * max(SUBSETS // settings.subsets, 1)
+        if "subsets" in settings.open_keys:
+            return SUBSETS
+        return settings.subsets * max(SUBSETS // settings.subsets, 1)
 
     def store(self, tree: str, pack: Callable[[Table], Events]) -> EventStore:
+        """A new store of the events that `pack` makes of a tree's rows."""
         return EventStore(self._resources.map(pack, self.tables(tree)), self._resources, self.subsets)
 
     def selected(self, simulated: Iterable[Piece]) -> Iterator[Table]:
         """The rows that this file would hold, if these simulated groups were the scan's."""
         pieces: Iterable[Piece] = (piece for piece in simulated if piece.tree == self.tree)
         if self.tree == TRIPLES:
-            scratch, _, options = self._resources
-            pieces = Assigner(self.config, self._model).assigned(pieces, Record("listmode", {}), scratch, options.cores)
+            resources = self._resources
+            assigner = Assigner(self.config, self._model)
+            pieces = assigner.assigned(pieces, Record("listmode", {}), resources.scratch, resources.options.cores)
         return (table for tree, table in pieces if tree != REJECTED)
 
     @cached_property
     def preview(self) -> Preview:
+        """A quick, uncorrected image of this class's events."""
         with self._open() as file:
             return cached(partial(preview_of, file, self.imaged, self.packer.highest_kev), __name__, self.cache_key)
 
@@ -145,42 +172,48 @@ class Measurement:
     def delay(self) -> tuple[Lifetime, ...]:
         """The annihilation delay to simulate: the one that the config states, or else what the triples show."""
         config = self.config
-        blurred = config.blur.annihilation_delay_ps
-        simulated = config.simulate.annihilation_delay_ps
-        if any(part.mean_ps for part in blurred):  # the blur adds that part
-            return simulated
+        stated = config.simulate.annihilation_delay_ps
+        if any(part.mean_ps for part in config.blur.annihilation_delay_ps):  # the blur adds its own part
+            return stated
         if config.assign.annihilation_delay_ps and self._model:
             return self._model.delay
-        if (any(part.mean_ps for part in simulated) and not self._model) or self.tree == DOUBLES:
-            return simulated
+        is_stated = any(part.mean_ps for part in stated)
+        if (is_stated and not self._model) or self.tree == DOUBLES:
+            return stated
         sample = TripleSample()
         with self._open() as file:
             for tree in (COINCIDENCES, REJECTED):
                 for table in file.tables(tree, photon_names(MEASURED, 3)):
                     sample.add(hits_of(table))
-        return delay_to_simulate(sample.hits(), config, self._model) or simulated
+        estimated = delay_to_simulate(sample.hits(), config, self._model)
+        return estimated if estimated else stated
 
     @property
     def photons(self) -> int:
+        """The number of photons in each event."""
         return 3 if self.tree == TRIPLES else 2
 
     @property
     def survival(self) -> float:
-        """The share of the true events that no unrelated single spoiled."""
-        return 1.0 if why_no_randoms(self.record) else 1 / randoms.pile_up_factor(self.record.counts, 3)
+        """The share of the true events that no unrelated single spoiled. With no delayed events it is taken as one."""
+        if why_no_randoms(self.record):
+            return 1.0
+        return 1 / randoms.pile_up_factor(self.record.counts, photons=3)
 
     def summary(self) -> Summary:
-        events = sum(rows(self.packer.selected(table)) for table in self.tables(COINCIDENCES))
+        """The number of selected events, and the estimated randoms among them or the reason why there is none."""
+        packer = self.packer
+        events = sum(rows(packer.selected(table)) for table in self.tables(COINCIDENCES))
         summary: Summary = {"events": events, "randoms_corrected": not self.no_randoms_because}
         if self.no_randoms_because:
             return summary | {"no_randoms_because": self.no_randoms_because}
-        total = sum(
-            self.packer.weights(self.packer.selected(one)).sum(dtype=np.float64) for one in self.tables(DELAYED)
-        )
-        return summary | {"estimated_randoms": round(max(float(total) / self.packer.gain, 0), 1)}
+        delayed = map(packer.selected, self.tables(DELAYED))
+        delayed_weight = sum(packer.weights(table).sum(dtype=np.float64) for table in delayed)
+        estimated_randoms = max(float(delayed_weight) / packer.gain, 0)
+        return summary | {"estimated_randoms": round(estimated_randoms, 1)}
 
 
 def scan_key(field: Field, tracers: Iterable[Tracer], measurements: Iterable[Measurement]) -> tuple[object, ...]:
     """The cache key of whatever follows from these tracers' events in this field, on the coarse grid."""
     isotopes = [list(tracer.isotopes.items()) for tracer in tracers]
-    return field.cache_key, isotopes, [one.cache_key for one in measurements]
+    return field.cache_key, isotopes, [measurement.cache_key for measurement in measurements]

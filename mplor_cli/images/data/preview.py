@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mplor_cli.base.tables import COINCIDENCES, MEASURED, MULTIPLICITY, concat
+from mplor_cli.base.tables import COINCIDENCES, MEASURED, MULTIPLICITY, Table, concat
 from mplor_cli.base.units import tof_sigma_mm
 from mplor_cli.images.data.packing import Packer
 from mplor_cli.io.products import Product
@@ -16,21 +16,32 @@ from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import Projector
 from mplor_cli.tomography.solving.osem import Subset
 
-#: These keep it under a second. The rows come from several stretches of the file, in case the activity moves.
+# The next five constants keep the preview under a second.
+#: At most this many of the file's rows are read.
 _ROWS = 160_000
+#: Those rows come from this many stretches of the file, in case the activity moves.
 _STRETCHES = 16
 _VOXELS_ACROSS = 56
 _MOST_VOXELS_ALONG = 160
 _UPDATES = 16
-#: Of the typical level. The haze of scatter and randoms around a body stays below it, even with that noise.
+
+#: OSEM takes this many subsets if there are more than `_ROWS / _SUBSETS` events, and else one.
+_SUBSETS = 4
+#: Events that only graze an image pile up on its rim. So it is made this many voxels wider on each side, and then cut.
+_RIM_VOXELS = 2
+#: A voxel is active above this share of the typical level. The haze of scatter and randoms around a body stays below
+#: it, even with the noise that the smoothing leaves.
 _FAINT_SHARE = 0.3
+#: This share of the active voxels' events may lie beyond `reach_mm` along each axis, as specks of noise.
 _SPECKS_SHARE = 0.001
 
 
 @dataclass(frozen=True)
 class Preview:
+    """An uncorrected image of a sample of the events, on a grid of large voxels."""
+
     grid: Grid
-    counts: np.ndarray  # events for each voxel, of the sample
+    counts: np.ndarray  # (x, y, z): the sample's events from each voxel
 
     @cached_property
     def _smoothed(self) -> Smoothed:
@@ -45,45 +56,65 @@ class Preview:
 
     @property
     def sigma_mm(self) -> float:
+        """The sigma of the Gaussian filter that gave `smooth`."""
         return self._smoothed.sigma_voxels * self.grid.voxel_mm
 
     @property
     def typical(self) -> float:
-        """The level of `smooth` where half of the events are higher."""
+        """The typical level of `smooth`: half of the events lie in higher voxels."""
         return self._smoothed.typical
 
     @property
     def active(self) -> np.ndarray:
-        """Where there is more than the haze of scatter and randoms."""
+        """A mask of the voxels that hold more than the haze of scatter and randoms."""
         return np.asarray(self.smooth > _FAINT_SHARE * self.typical)
 
     @property
     def reach_mm(self) -> np.ndarray:
-        """How far from the centre the activity goes along each axis, but for a few specks of noise."""
-        active = self.counts * self.active
-        places_mm = np.abs(self.grid.centres_mm()[active > 0])
-        weights = active[active > 0]
+        """How far from the centre the activity goes along each axis, (3,), but for a few specks of noise."""
+        active_counts = self.counts * self.active
+        distances_mm = np.abs(self.grid.centres_mm()[active_counts > 0])
+        weights = active_counts[active_counts > 0]
         if not len(weights):
             return np.zeros(3)
-        return np.array([weighted_quantile(own_mm, weights, 1 - _SPECKS_SHARE) for own_mm in places_mm.T])
+        return np.array([weighted_quantile(along_mm, weights, 1 - _SPECKS_SHARE) for along_mm in distances_mm.T])
+
+
+def _sampled_rows(file: Product) -> Table:
+    """All the prompt rows of a small file, or stretches that are spread evenly over a large one."""
+    tree = file.tree(COINCIDENCES)
+    if tree.rows <= _ROWS:
+        size = tree.rows
+        starts = [0]
+    else:
+        size = _ROWS // _STRETCHES
+        starts = np.linspace(0, tree.rows - size, _STRETCHES).astype(int).tolist()
+    names = [name for name in tree.dtypes if name[:-1] in MEASURED or name in ("inputID", MULTIPLICITY)]
+    return concat(tree.read(names, start, start + size) for start in starts)
 
 
 def preview_of(file: Product, config: Config, highest_kev: tuple[float, float] | None = None) -> Preview:
-    """The preview of a file. It takes one thread, so that it is the same to the last bit on any number of cores."""
+    """The preview of a file, or of its triples whose highest energy is in the range `highest_kev`.
+
+    It takes one thread, so that it is the same to the last bit on any number of cores.
+    """
     fov = config.fov
-    tree = file.tree(COINCIDENCES)
-    grid = Grid.covering(fov, max(2 * fov.radius_mm / _VOXELS_ACROSS, fov.length_mm / _MOST_VOXELS_ALONG))
-    size = tree.rows if tree.rows <= _ROWS else _ROWS // _STRETCHES
-    starts = [0] if size == tree.rows else np.linspace(0, tree.rows - size, _STRETCHES).astype(int).tolist()
-    names = [name for name in tree.dtypes if name[:-1] in MEASURED or name in ("inputID", MULTIPLICITY)]
-    events = Packer(config, highest_kev=highest_kev)(concat(tree.read(names, start, start + size) for start in starts))
+    voxel_mm = max(2 * fov.radius_mm / _VOXELS_ACROSS, fov.length_mm / _MOST_VOXELS_ALONG)
+    grid = Grid.covering(fov, voxel_mm)
+
+    packer = Packer(config, highest_kev=highest_kev)
+    events = packer(_sampled_rows(file))
     count = len(events.weight)
-    step = 4 if count > _ROWS / 4 else 1
-    subsets = [Subset([events.take(np.arange(first, count, step))], 1 / step) for first in range(step)]
-    # Events that only graze the image pile up on its rim, so the rim lies outside what is kept.
-    wider = Grid(tuple(size + 4 for size in grid.shape), grid.voxel_mm)
-    radius_mm = fov.radius_mm + 2 * grid.voxel_mm
+    subset_count = _SUBSETS if count > _ROWS / _SUBSETS else 1
+    subsets = [
+        Subset([events.take(np.arange(first, count, subset_count))], share=1 / subset_count)
+        for first in range(subset_count)
+    ]
+
+    wider = Grid(tuple(size + 2 * _RIM_VOXELS for size in grid.shape), grid.voxel_mm)
+    radius_mm = fov.radius_mm + _RIM_VOXELS * grid.voxel_mm
     projector = Projector(wider, radius_mm, tof_sigma_mm(config.resolution.typical_time_fwhm_ps))
-    projection = Projection(projector, wider.inside(radius_mm).astype(np.float32))
-    image = first_image(projection, count, subsets * (_UPDATES // step))
+    projection = Projection(projector, sensitivity=wider.inside(radius_mm).astype(np.float32))
+    iterations = _UPDATES // subset_count
+    image = first_image(projection, count, subsets * iterations)
     return Preview(grid, grid.fitted(image) * grid.inside(fov.radius_mm))

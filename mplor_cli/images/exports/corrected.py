@@ -1,4 +1,4 @@
-"""An export with its corrections."""
+"""`export --corrections`: list-mode with each event's corrections, and the sensitivity image that goes with it."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -21,12 +21,13 @@ _COMMAND = "export --corrections"
 
 
 def _checked_config(job: Invocation, path: Path, kind: Format) -> Config:
+    """The config that the job's last file is exported under. It refuses what cannot be exported with corrections."""
     if kind not in CORRECTED:
         raise ConfigError(f"{path}: {kind.suffix} has no room for corrections; write .Cdh or .lmDat")
     with Product(job.paths[-1], "listmode", "doubles") as file:
         record = file.info
         events = file.tree(COINCIDENCES).rows
-        if not job.paths[1:]:
+        if len(job.paths) == 1:
             config = settled_config(file, job.config)
             config.need_one_emitter(_COMMAND, "export the doubles with --triples, or use `unmix`")
         elif record.kind != "doubles":
@@ -39,27 +40,29 @@ def _checked_config(job: Invocation, path: Path, kind: Format) -> Config:
             "reconstruct.normalization"
         )
     if not (events and record.has_clock):
-        seen = f"{NO_CLOCK}, so there are no rates" if events else "it holds no event"
-        raise InputError(f"{job.paths[-1]}: {seen}; export it without --corrections")
+        reason = f"{NO_CLOCK}, so there are no rates" if events else "it holds no event"
+        raise InputError(f"{job.paths[-1]}: {reason}; export it without --corrections")
     return config
 
 
 def export_corrected(job: Invocation, path: Path, kind: Format) -> Summary:
-    """Export the job's last file. A first one holds the triples of those doubles."""
+    """Export the job's last file with its corrections. If it has two files, they are the triples and the doubles."""
     whole_scan = job.config.reconstruct.model_copy(update={"regions": None, "frames_s": None})
     job.config = job.config.model_copy(update={"reconstruct": whole_scan})
     config = _checked_config(job, path, kind)
     writer = CORRECTED[kind]
-    images = writer.sensitivity_files(path)
+    sensitivity_paths = writer.sensitivity_files(path)
     kind.companions(path, config)  # refuses a name that the format cannot take
-    with job.working([path, *images]) as (outputs, workers):
+    with job.working([path, *sensitivity_paths]) as (outputs, workers):
         resources = Resources(outputs.scratch, workers, job.options)
         counts = Counter[str]()
-        reconstruction, findings, *_ = set_up(job, config, resources, to_export=True)
+        prepared = set_up(job, config, resources, to_export=True)
+        reconstruction = prepared.reconstruction
+        field = reconstruction.field
         terms = EventTerms(reconstruction)
-        events = reconstruction.measurements[-1]
-        record = job.record(events.record.kind, reconstruction.field.config, events.record)
-        record.inputs = [{"path": str(one), "inputs": events.record.inputs} for one in reversed(job.paths)]
+        measurement = reconstruction.measurements[-1]
+        record = job.record(measurement.record.kind, field.config, measurement.record)
+        record.inputs = [{"path": str(file), "inputs": measurement.record.inputs} for file in reversed(job.paths)]
         notes: Summary = {
             "tracer": reconstruction.tracers[-1].name,
             "unit": "Bq/mL",
@@ -68,16 +71,20 @@ def export_corrected(job: Invocation, path: Path, kind: Format) -> Summary:
         record.job = record.job | notes | {"lor_depth_mm": terms.lor_depth_mm}
 
         def pieces() -> Iterator[Piece]:
-            for table in resources.map(terms.added, events.tables(COINCIDENCES)):
+            for table in resources.map(terms.added, measurement.tables(COINCIDENCES)):
                 counts["events"] += rows(table)
                 yield Piece(COINCIDENCES, table)
 
-        write_pieces(pieces(), {path: writer}, outputs, reconstruction.field.config, record)
-        staged = {one: outputs.stage(one) for one in images}
-        writer.write_sensitivity(staged, terms.sensitivity, reconstruction.field.grid, record)
-        left_out = sum(map(rows, events.tables(COINCIDENCES))) - counts["events"]
-        summary = {"events": counts["events"], "left_out": left_out, "format": kind.suffix} | notes
-        summary |= {"sensitivity": str(images[0])}
-        summary |= {"estimated_randoms": round(reconstruction.delayed[events.event_class].events.weight, 1)}
-        summary |= {"scatter_fraction": reconstruction.scatter_fraction(events.event_class)}
-        return summary | {"detector": findings.summary()}
+        write_pieces(pieces(), {path: writer}, outputs, field.config, record)
+        staged = {file: outputs.stage(file) for file in sensitivity_paths}
+        writer.write_sensitivity(staged, terms.sensitivity, field.grid, record)
+        return {
+            "events": counts["events"],
+            "left_out": sum(map(rows, measurement.tables(COINCIDENCES))) - counts["events"],
+            "format": kind.suffix,
+            **notes,
+            "sensitivity": str(sensitivity_paths[0]),
+            "estimated_randoms": round(reconstruction.delayed[measurement.event_class].events.weight, 1),
+            "scatter_fraction": reconstruction.scatter_fraction(measurement.event_class),
+            "detector": prepared.findings.summary(),
+        }

@@ -1,4 +1,4 @@
-"""export."""
+"""The `export` step, which writes ROOT list-mode in the format of another program."""
 
 from pathlib import Path
 
@@ -39,17 +39,19 @@ def export(
         The summary that the command prints with `--json`.
     """
     path = Path(output)
-    kind = format_of(Path(output), format)
+    kind = format_of(path, format)
     if corrections:
         from mplor_cli.images.exports.corrected import export_corrected
 
         inputs = [listmode] if triples is None else [triples, listmode]
-        return export_corrected(Invocation("export", inputs, config, options, format, True), path, kind)
+        job = Invocation("export", inputs, config, options, format, bool(corrections))
+        return export_corrected(job, path, kind)
     if triples is not None:
         raise ConfigError("--triples only serves the corrections of doubles; add --corrections, or leave it out")
     job = Invocation("export", listmode, config, options, format)
     with job.working([path]) as (outputs, _), Product(job.only_path, "listmode", "doubles") as source:
         config = source.config(job.config)
         record = job.record(source.info.kind, config, source.info)
-        write_pieces(job.pieces_of(source, (COINCIDENCES, REJECTED, DELAYED)), {path: kind}, outputs, config, record)
+        pieces = job.pieces_of(source, (COINCIDENCES, REJECTED, DELAYED))
+        write_pieces(pieces, {path: kind}, outputs, config, record)
         return {"events": source.tree(COINCIDENCES).rows, "format": kind.suffix}

@@ -27,111 +27,152 @@ from mplor_cli.tomography.lors import END, START, Events, lines_of, lor_rows
 from mplor_cli.tomography.model import adding
 from mplor_cli.tomography.projector import Projector
 
-_PAIRS = 200_000  # of crystals, which give the mean factor to about 1%
-_AIR_WEIGHT = 0.02  # of the matter's, in the mean efficiency along a LOR
-_SMOOTHING_SHARE = 0.08  # of the FOV's radius, as a FWHM: about a voxel of the grid on which the efficiency is fitted
+#: This many random pairs of crystals give their mean factor to about 1%.
+_PAIRS = 200_000
+#: In the mean efficiency along a LOR, air has about this share of the matter's weight.
+_AIR_WEIGHT = 0.02
+#: The LOR-averaged efficiency is smoothed with a FWHM of this share of the FOV's radius. That is about a voxel of the
+#: grid on which the efficiency is fitted.
+_SMOOTHING_SHARE = 0.08
+#: In the LOR-averaged efficiency, a voxel's own gets this share of the LORs' usual weight. So it stands where no event
+#: passes.
+_OWN_VOXEL_SHARE = 0.01
+#: A LOR along which the weights add up to no more than this misses the image.
+_LEAST_PROJECTED_WEIGHT = 1e-9
 
 
 class _PairFactor:
-    """N of a pair of crystals: their solid angle, scaled so that all pairs together give the field's sensitivity."""
+    """The normalisation N of pairs of crystals: their solid angles, scaled so that all give the field's sensitivity."""
 
     def __init__(self, field: Field) -> None:
-        self._scanner = scanner = field.config.need_scanner("an export")
-        self._crystals = load_crystals(scanner)
-        grid = field.grid
-        self._scale = 1.0
+        self._scanner = field.config.need_scanner("an export")
+        self._crystals = load_crystals(self._scanner)
         count = len(self._crystals.centre_mm)
-        pairs = (rng.uniforms(rng.key_of("pairs"), np.arange(2 * _PAIRS)) * count).astype(np.int64).reshape(2, -1)
-        lines = lines_of(lor_rows(*self._crystals.centre_mm[pairs]))
-        plain = Projector(grid, field.config.fov.radius_mm)
-        seen = plain.forward(lines, plain.pad(field.sensitivity > 0)) * field.attenuation.transmission(lines)
-        self._scale = field.sensitivity.sum(dtype=np.float64) / (np.mean(self(lines) * seen) * count**2 / 2)
+        draws = rng.uniforms(rng.key_of("pairs"), np.arange(2 * _PAIRS))
+        pairs = (draws * count).astype(np.int64).reshape(2, -1)
+        start_mm, end_mm = self._crystals.centre_mm[pairs]
+        lines = lines_of(lor_rows(start_mm, end_mm))
+
+        projector = Projector(field.grid, field.config.fov.radius_mm)  # with no TOF
+        chord_mm = projector.forward(lines, projector.pad(field.sensitivity > 0))
+        attenuated_chord_mm = chord_mm * field.attenuation.transmission(lines)
+        # The scanner has count^2 / 2 pairs, and the random ones give their mean.
+        unscaled_sum = np.mean(self._solid_angles(lines) * attenuated_chord_mm) * count**2 / 2
+        self._scale = field.sensitivity.sum(dtype=np.float64) / unscaled_sum
+
+    def _solid_angles(self, lines: Events) -> np.ndarray:
+        """The unscaled solid angle of the two crystals at each LOR's ends."""
+        ends_mm = lines.lors[:, START : END + 3].reshape(-1, 2, 3).astype(np.float64)
+        crystal = nearest_in_ring(ends_mm.reshape(-1, 3), self._scanner)
+        outward = self._crystals.outward[crystal].reshape(-1, 2, 3)
+        return sensitivity.solid_angles(ends_mm, outward, max(self._scanner.crystal_mm[:2]))
 
     def __call__(self, lines: Events) -> np.ndarray:
-        ends_mm = lines.lors[:, START : END + 3].reshape(-1, 2, 3).astype(np.float64)
-        outward = self._crystals.outward[nearest_in_ring(ends_mm.reshape(-1, 3), self._scanner)].reshape(-1, 2, 3)
-        return np.asarray(self._scale * sensitivity.solid_angles(ends_mm, outward, max(self._scanner.crystal_mm[:2])))
+        """N for each LOR."""
+        return np.asarray(self._scale * self._solid_angles(lines))
 
 
 class EventTerms:
-    """Of a reconstruction's last class and tracer. What the other tracers give in that class counts as scatter."""
+    """Each event's corrections and the sensitivity image, for a reconstruction's last class and tracer.
+
+    What the other tracers give in that class counts as scatter.
+    """
 
     def __init__(self, reconstruction: Reconstruction) -> None:
         field = reconstruction.field
-        events = reconstruction.measurements[-1]
+        measurement = reconstruction.measurements[-1]
         tracer = reconstruction.tracers[-1]
         model = reconstruction.model
-        name = events.event_class
-        clock = ScanTime(events.record.acquisitions)
+        event_class = measurement.event_class
+        clock = ScanTime(measurement.record.acquisitions)
         self._field = field
-        self._splitter = Splitter(events, field)
+        self._splitter = Splitter(measurement, field)
         self._pair_factor = _PairFactor(field)
-        self._seconds = events.record.seconds
+        self._seconds = measurement.record.seconds
         corrected = is_corrected(reconstruction.measurements, reconstruction.tracers)
         #: The time to which the activity is corrected for decay, if it is.
         self.start_s = clock.start_s if corrected else None
-        efficiency = model.efficiency[tracer.name, name] / reconstruction.bq_per_decay(corrected)[-1]
+
+        # The model's efficiency is for each decay, and this one is for each Bq.
+        efficiency = model.efficiency[tracer.name, event_class] / reconstruction.bq_per_decay(corrected)[-1]
         if reconstruction.coarse:  # the loss of positrons at the skin is too sharp for a mean along the LOR
             efficiency = efficiency / staying_share(field, tracer, field.grid, field.attenuation)
         weight = (field.attenuation.solid(field.grid) + _AIR_WEIGHT) * (field.sensitivity > 0)
-        self._mean = float(np.average(efficiency, weights=weight))
-        self._weighted = [field.projection.projector.pad(image * weight) for image in (efficiency, 1)]
-        #: Events for each Bq/mL in a voxel
-        self.sensitivity = field.sensitivity * self._as_the_lors_have_it(reconstruction, name, weight, efficiency)
-        others = reconstruction.solved().taken_off(tracer.name) if reconstruction.tracers[1:] else {}
-        leak = {model.projection: np.asarray(model.detected(name, others))} if others else {}
-        self._scatter = adding([model.scatter[name], leak])
-        self._randoms = adding([model.randoms[name]])
+        self._mean_efficiency = float(np.average(efficiency, weights=weight))
+        self._padded_weighted_efficiency = field.projection.projector.pad(efficiency * weight)
+        self._padded_weight = field.projection.projector.pad(weight)
+        lor_averaged = self._lor_averaged_efficiency(reconstruction, event_class, weight, efficiency)
+        #: The events for each Bq/mL in a voxel, on the field's grid.
+        self.sensitivity = field.sensitivity * lor_averaged
 
-    def _efficiency(self, lines: Events) -> tuple[np.ndarray, np.ndarray]:
-        """The mean along each LOR, and the projection of the weights."""
-        top, bottom = (self._field.projection.projector.forward(lines, image) for image in self._weighted)
-        return np.divide(top, bottom, where=bottom > 1e-9, out=np.full(len(top), self._mean, np.float32)), bottom
+        others = reconstruction.solved().taken_off(tracer.name) if len(reconstruction.tracers) > 1 else {}
+        cross_talk = {model.projection: np.asarray(model.detected(event_class, others))} if others else {}
+        self._with_scatter = adding([model.scatter[event_class], cross_talk])
+        self._with_randoms = adding([model.randoms[event_class]])
 
-    def _as_the_lors_have_it(
-        self, reconstruction: Reconstruction, name: str, weight: np.ndarray, own: np.ndarray
+    def _efficiency_along(self, lines: Events) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted mean of the efficiency along each LOR, and the projection of the weights.
+
+        A LOR that misses the image gets the mean over all the voxels.
+        """
+        projector = self._field.projection.projector
+        weighted_sum = projector.forward(lines, self._padded_weighted_efficiency)
+        projected_weight = projector.forward(lines, self._padded_weight)
+        efficiency = np.full(len(weighted_sum), self._mean_efficiency, np.float32)
+        np.divide(weighted_sum, projected_weight, where=projected_weight > _LEAST_PROJECTED_WEIGHT, out=efficiency)
+        return efficiency, projected_weight
+
+    def _lor_averaged_efficiency(
+        self, reconstruction: Reconstruction, event_class: str, weight: np.ndarray, voxel_efficiency: np.ndarray
     ) -> np.ndarray:
         """The mean efficiency of the LORs through each voxel. EM would magnify any difference from that.
 
-        An event counts by the inverse of its density, roughly, so that the events stand for all LORs.
+        An event counts by the inverse of its density, so that the events stand for all LORs. That density is only
+        rough: it is what activity in the shape of `weight` would give, with the background.
         """
         field = self._field
-        projection = self._field.projection
-        events = reconstruction.prompts[name]
-        level = reconstruction.model.good_events(name, events.weight) / projection.events(weight)
-        with_background = reconstruction.model.background(name)
-        sums = [projection.projector.zeros() for _ in range(2)]
+        projector = field.projection.projector
+        events = reconstruction.prompts[event_class]
+        level = reconstruction.model.good_events(event_class, events.weight) / field.projection.events(weight)
+        with_background = reconstruction.model.background(event_class)
+        efficiency_sum = projector.zeros()
+        weight_sum = projector.zeros()
         for lines in events.sample(MOST_EVENTS):
-            efficiency, projected = self._efficiency(lines)
-            share = (1 / (level * projected + with_background(lines).background + 1e-20)) * (projected > 1e-9)
-            for total, values in zip(sums, (share * efficiency, share), strict=True):
-                projection.projector.back(lines._replace(weight=values.astype(np.float32)), total)
+            efficiency, projected_weight = self._efficiency_along(lines)
+            density = level * projected_weight + with_background(lines).background + 1e-20
+            event_weight = (1 / density) * (projected_weight > _LEAST_PROJECTED_WEIGHT)
+            projector.back(lines._replace(weight=(event_weight * efficiency).astype(np.float32)), efficiency_sum)
+            projector.back(lines._replace(weight=event_weight.astype(np.float32)), weight_sum)
+
         fwhm_mm = _SMOOTHING_SHARE * field.config.fov.radius_mm
-        top, bottom = (field.smoothed(Projector.crop(total), fwhm_mm) for total in sums)
-        floor = 0.01 * np.average(bottom, weights=weight) + 1e-30  # where no event passes, the voxel's own stands
-        return np.asarray((top + floor * own) / (bottom + floor))
+        smooth_efficiency_sum = field.smoothed(Projector.crop(efficiency_sum), fwhm_mm)
+        smooth_weight_sum = field.smoothed(Projector.crop(weight_sum), fwhm_mm)
+        voxel_weight = _OWN_VOXEL_SHARE * np.average(smooth_weight_sum, weights=weight) + 1e-30
+        return np.asarray(
+            (smooth_efficiency_sum + voxel_weight * voxel_efficiency) / (smooth_weight_sum + voxel_weight)
+        )
 
     @property
     def lor_depth_mm(self) -> float:
-        """Where in their crystals LORs must end for an image that is true to scale."""
+        """The depth in their crystals at which LORs must end, for an image that is true to scale."""
         field = self._field
-        by_crystal = self._field.config.detector.model_copy(update={"readout": "crystal"})
+        by_crystal = field.config.detector.model_copy(update={"readout": "crystal"})
         config = field.config.model_copy(update={"detector": by_crystal})
         return round(Normalization(config, field.grid, field.resources).lor_ends.depth_mm, 2)
 
     def added(self, table: Table) -> Table:
-        """The rows that enter an image, with their corrections."""
+        """The rows that enter an image, with a column for each of the four corrections in the module's equation."""
         table = self._splitter.packer.selected(table)
         lines, row, _ = self._splitter.lines(table)
         lines = self._splitter.attenuated(lines)
-        efficiency = self._efficiency(lines)[0]
-        per_s = np.maximum(self._pair_factor(lines), 1e-25) / self._seconds
-        scatter, randoms = (
-            add(lines).background * per_s * lines.transmission for add in (self._scatter, self._randoms)
-        )
+        efficiency, _ = self._efficiency_along(lines)
+        pair_factor_per_s = np.maximum(self._pair_factor(lines), 1e-25) / self._seconds
+        # The model's densities leave out their LOR's N and A, and are for each mm of the TOF point's place.
+        scatter = self._with_scatter(lines).background * pair_factor_per_s * lines.transmission
+        randoms = self._with_randoms(lines).background * pair_factor_per_s * lines.transmission
         return take(table, row) | {
             ACF: 1 / lines.transmission,
-            NORMALIZATION: 1 / (per_s * efficiency),
+            NORMALIZATION: 1 / (pair_factor_per_s * efficiency),
             SCATTER: scatter,
             RANDOMS: randoms * tof_range_ps(self._field.config) * LIGHT_MM_PER_PS / 2,
         }

@@ -19,63 +19,75 @@ from mplor_cli.tomography.regions.influence import each, influence_on
 from mplor_cli.tomography.solving.osem import Unknown, osem
 
 _NEGLIGIBLE_SHARE = 0.005  # an image that holds less of the later tracers is not made again
-#: The filter on an image that is taken off holds so many events. Ten take no more bias out of the GATE scans, and blur
-#: a hot rod's edge.
+#: The filter on an image that is subtracted holds this many events. Ten take no more bias out of the GATE scans, and
+#: blur a hot rod's edge.
 _FILTER_EVENTS = 3.0
+#: That filter's largest sigma. It is also the sigma of the blur that shows over how many voxels the events are spread.
 _WIDE_VOXELS = 3.0
 #: A step of the influences takes at least this many events. Fewer would make the errors too large.
 _EVENTS_PER_STEP = 100_000
 
 
 class Step(NamedTuple):
-    """One tracer, solved for with some others as known."""
+    """One run of OSEM: one tracer, solved for with some others as known."""
 
     tracer: str
-    others: dict[str, Operator]  # each with the filter that its image passed first
+    filters: dict[str, Operator]  # for each of those others, the filter that its image passed first
     unknown: Unknown
-    image: np.ndarray
-    known: np.ndarray | float
+    image: np.ndarray  # the result, in decays per mL
+    known: np.ndarray | float  # the sum of H E x over those others, in this tracer's class
     updates: int
 
 
 @dataclass(frozen=True)
 class OsemSolution:
-    """The images that OSEM made, with the steps that made them."""
+    """The images that OSEM made, with the steps that made them. It is a `Solution`."""
 
     images: dict[str, np.ndarray]
-    model: ForwardModel  # after the elimination
+    model: ForwardModel  # as `triangular` left it
     steps: list[Step]
     resources: Resources
 
     def detected(self, event_class: str) -> np.ndarray:
-        *_, last = (step for step in self.steps if self.model.own_class[step.tracer] == event_class)
+        """The image whose projection gives a class's good events, as the last step in that class expected them."""
+        steps = [step for step in self.steps if self.model.own_class[step.tracer] == event_class]
+        last = steps[-1]
         return np.asarray(last.unknown.operator.forward(last.image) + last.known)
 
     def taken_off(self, tracer: str) -> dict[str, np.ndarray]:
-        step = next(one for one in self.steps if one.tracer == tracer)
-        return {name: own.forward(self.images[name]) for name, own in step.others.items()}
+        """The images of the tracers that were known in this one's first step, each after its filter."""
+        first = next(step for step in self.steps if step.tracer == tracer)
+        return {other: image_filter.forward(self.images[other]) for other, image_filter in first.filters.items()}
 
     def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
-        """Go through the steps backwards. Each hands on what the images that it took as known add."""
+        """Each class's image of an `Influence`, for sums over the images with these (sums, tracers, x, y, z) weights.
+
+        It goes through the steps backwards. A step's image also moves with the images that it took as known, so each
+        step hands weights on to those.
+        """
         model = self.model
         mapper = self.resources.map
-        waiting = {
-            name: own for name, own in zip(model.own_class, np.moveaxis(weights, 0, -1), strict=True) if own.any()
-        }
-        found: dict[str, np.ndarray] = {}
+        by_tracer = zip(model.own_class, np.moveaxis(weights, 0, -1), strict=True)
+        waiting = {tracer: tracer_weights for tracer, tracer_weights in by_tracer if tracer_weights.any()}
+        influences: dict[str, np.ndarray] = {}
         for step in reversed(self.steps):
-            if (own := waiting.pop(step.tracer, None)) is None:
+            if step.tracer not in waiting:
                 continue
-            name = model.own_class[step.tracer]
-            subsets = events[name].one_pass(_EVENTS_PER_STEP)
-            (image,), (back,) = influence_on([own], [step.unknown], [step.image], subsets, step.updates, mapper)
-            found[name] = found.get(name, 0) + image
-            for other, own_filter in step.others.items():
-                taken = each(Chain(own_filter, model.operator(other, name)).adjoint, back, mapper)
-                waiting[other] = waiting.get(other, 0) - taken
-        return found
+            step_weights = waiting.pop(step.tracer)
+            event_class = model.own_class[step.tracer]
+            subsets = events[event_class].one_pass(_EVENTS_PER_STEP)
+            (influence,), (back_projected,) = influence_on(
+                [step_weights], [step.unknown], [step.image], subsets, step.updates, mapper
+            )
+            influences[event_class] = influences.get(event_class, 0) + influence
+            for other, image_filter in step.filters.items():
+                to_known = Chain(image_filter, model.operator(other, event_class))
+                handed_on = each(to_known.adjoint, back_projected, mapper)
+                waiting[other] = waiting.get(other, 0) - handed_on
+        return influences
 
     def summary(self) -> Summary:
+        """The number of updates that made each tracer's image."""
         return {"updates": {step.tracer: step.updates for step in self.steps}}
 
 
@@ -86,43 +98,72 @@ def triangular(model: ForwardModel) -> ForwardModel:
     earlier image then holds some of the later tracer. What is left of the later one's efficiency allows for that.
     """
     efficiency = dict(model.efficiency)
-    pairs = list(model.own_class.items())
-    for place, (pivot, own_class) in enumerate(pairs):
-        if not (efficiency[pivot, own_class] > 0).all():
+    tracers = list(model.own_class)
+    classes = list(model.own_class.values())
+    for place, (pivot, pivot_class) in enumerate(model.own_class.items()):
+        if not (efficiency[pivot, pivot_class] > 0).all():
             raise ConfigError(
-                f"{pivot} gives as many triples for each double as {pairs[0][0]} does, so the two cannot be told "
+                f"{pivot} gives as many triples for each double as {tracers[0]} does, so the two cannot be told "
                 "apart; check `isotope`, `pure_isotope` and the energy windows"
             )
-        for tracer, _ in pairs[place + 1 :]:
-            held = efficiency[tracer, own_class] / efficiency[pivot, own_class]
-            for _, later in pairs[place + 1 :]:
-                efficiency[tracer, later] = efficiency[tracer, later] - held * efficiency[pivot, later]
+        for tracer in tracers[place + 1 :]:
+            share_in_pivot = efficiency[tracer, pivot_class] / efficiency[pivot, pivot_class]
+            for later in classes[place + 1 :]:
+                efficiency[tracer, later] = efficiency[tracer, later] - share_in_pivot * efficiency[pivot, later]
     return replace(model, efficiency=efficiency)
 
 
+def _events_from(model: ForwardModel, tracer: str, event_class: str, image: np.ndarray) -> float:
+    """How many good events a tracer's image gives in a class, with the PSF left out."""
+    return model.projection.events(Scale(model.efficiency[tracer, event_class]).forward(image))
+
+
 def _in_turn(model: ForwardModel, images: Mapping[str, np.ndarray]) -> Iterator[str]:
-    """The tracers in their order. Then, backwards, those whose `images` turn out to hold some of a later one."""
-    yield from (tracers := list(model.own_class))
-    for place, (tracer, own_class) in reversed(list(enumerate(model.own_class.items()))):
-        own, *later = (
-            model.projection.events(Scale(model.efficiency[name, own_class]).forward(images[name]))
-            for name in tracers[place:]
-        )
-        if sum(later) > _NEGLIGIBLE_SHARE * own:
+    """The tracers to solve for: all in their order, and then, backwards, those whose images hold some of a later one.
+
+    The caller must put each tracer's image into `images` before it asks for the next tracer.
+    """
+    tracers = list(model.own_class)
+    yield from tracers
+    for place in reversed(range(len(tracers))):
+        tracer = tracers[place]
+        own_class = model.own_class[tracer]
+        own_events = _events_from(model, tracer, own_class, images[tracer])
+        later_events = sum(_events_from(model, later, own_class, images[later]) for later in tracers[place + 1 :])
+        if later_events > _NEGLIGIBLE_SHARE * own_events:
             yield tracer
 
 
 def _subtraction_filter(model: ForwardModel, image: np.ndarray, events: float) -> Operator:
-    """A slight filter for an image that is taken off another class.
+    """A slight filter for an image that is subtracted from another class. The image has the noise of so many `events`.
 
     An image with under one event in a voxel is spikes and zeros. The other class does not share that noise, and since
     no image can go below zero, its own would fill the gaps.
     """
     sensitivity = model.projection.sensitivity
-    counts = image.reshape(*sensitivity.shape, -1).mean(axis=3) * sensitivity
+    counts = image.reshape(*sensitivity.shape, -1).mean(axis=3) * sensitivity  # the mean of any replicates
     counts = kernel_of(sensitivity > 0, _WIDE_VOXELS).forward(counts).astype(np.float64) + 1e-30
-    voxels = _FILTER_EVENTS * counts.sum() ** 2 / np.square(counts).sum() / max(events, 1.0)
-    return kernel_of(sensitivity > 0, min(voxels ** (1 / 3) / ROOT_TWO_PI, _WIDE_VOXELS) * (voxels > 1))
+    # The events are spread over (sum of counts)^2 / (sum of squares) voxels. This many of those hold `_FILTER_EVENTS`.
+    volume_voxels = _FILTER_EVENTS * counts.sum() ** 2 / np.square(counts).sum() / max(events, 1.0)
+    sigma_voxels = min(volume_voxels ** (1 / 3) / ROOT_TWO_PI, _WIDE_VOXELS) if volume_voxels > 1 else 0.0
+    return kernel_of(sensitivity > 0, sigma_voxels)
+
+
+def _effective_count(
+    own_events: float, good_events: float, others_events: Mapping[str, float], effective_counts: Mapping[str, float]
+) -> float:
+    """The noise-equivalent counts of a tracer's image. The images that are subtracted bring their noise with them.
+
+    Args:
+        own_events: The events that the tracer gives in its own class.
+        good_events: That class's good events, from all the tracers.
+        others_events: The events that each subtracted tracer gives in that class.
+        effective_counts: The noise-equivalent counts of the images so far. The result is no less than the least of
+            them, so that no image is smoothed more than the one that it rests on.
+    """
+    others_variance = sum(count**2 / max(effective_counts[other], 1) for other, count in others_events.items())
+    variance = good_events + others_variance
+    return max(own_events**2 / max(variance, 1), min(effective_counts.values(), default=0))
 
 
 def solve(
@@ -134,7 +175,17 @@ def solve(
     cautious: bool = False,
     filters_others: bool = False,
 ) -> OsemSolution:
-    """Solve for events that have their backgrounds. It `filters_others` before it takes those tracers' images off."""
+    """Solve for each tracer's image in turn, by OSEM.
+
+    Args:
+        model: The forward model.
+        events: Each class's events, which must have their backgrounds.
+        schedules: Each class's subsets and iterations.
+        resources: The threads to use.
+        starts: Each tracer's first image. By default it is flat.
+        cautious: Whether to limit how far one update can shrink a voxel: see `osem`.
+        filters_others: Whether the other tracers' images are smoothed slightly before they are subtracted.
+    """
     model = triangular(model)
     steps: list[Step] = []
     images: dict[str, np.ndarray] = {}
@@ -142,23 +193,20 @@ def solve(
     for tracer in _in_turn(model, images):
         own_class = model.own_class[tracer]
         filters = {
-            name: _subtraction_filter(model, image, effective_counts[name]) if filters_others else IDENTITY
-            for name, image in images.items()
-            if name != tracer
+            other: _subtraction_filter(model, image, effective_counts[other]) if filters_others else IDENTITY
+            for other, image in images.items()
+            if other != tracer
         }
-        others = {name: own.forward(images[name]) for name, own in filters.items()}
-        counts = {
-            name: model.projection.events(Scale(model.efficiency[name, own_class]).forward(image))
-            for name, image in others.items()
-        }
-        good = model.good_events(own_class, events[own_class].weight)
-        own_count = max(good - sum(counts.values()), LEAST_GOOD_SHARE * good)
-        # What is taken off brings its noise with it. But no image is smoothed more than the one that it rests on.
-        variance = good + sum(count**2 / max(effective_counts[name], 1) for name, count in counts.items())
-        effective_counts[tracer] = max(own_count**2 / max(variance, 1), min(effective_counts.values(), default=0))
+        others = {other: image_filter.forward(images[other]) for other, image_filter in filters.items()}
+
+        others_events = {other: _events_from(model, other, own_class, image) for other, image in others.items()}
+        good_events = model.good_events(own_class, events[own_class].weight)
+        own_events = max(good_events - sum(others_events.values()), LEAST_GOOD_SHARE * good_events)
+        effective_counts[tracer] = _effective_count(own_events, good_events, others_events, effective_counts)
+
         unknown = Unknown(model.projection, model.operator(tracer, own_class))
         known = model.detected(own_class, others)
-        start = starts[tracer] if starts else unknown.flat(own_count)
+        start = starts[tracer] if starts else unknown.flat(own_events)
         updates = events[own_class].updates(schedules[own_class])
         with progress_bar(resources.options, tracer, len(updates), "updates", updates) as counted:
             (images[tracer],) = osem([unknown], [start], counted, known, cautious, resources)

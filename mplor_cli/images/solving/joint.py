@@ -22,7 +22,7 @@ _CURVATURE_EVENTS = 1_000_000
 
 
 class JointSolution:
-    """The images that minimise the objective."""
+    """The images that minimise the regularised objective. It is a `Solution`."""
 
     def __init__(self, solved: guided.Solved) -> None:
         self.solved = solved
@@ -30,22 +30,27 @@ class JointSolution:
 
     @cached_property
     def images(self) -> dict[str, np.ndarray]:
+        """Each tracer's decays per mL."""
         return dict(zip(self._likelihood.tracers, self.solved.images, strict=True))
 
     def detected(self, event_class: str) -> np.ndarray:
+        """The image whose projection gives the good events that are expected in a class."""
         return self._likelihood.detected(event_class, self.solved.images)
 
     def taken_off(self, tracer: str) -> dict[str, np.ndarray]:
+        """The images of all the other tracers."""
         return {name: image for name, image in self.images.items() if name != tracer}
 
     def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
+        """Each class's image of an `Influence`, for sums over the images with (sums, tracers, x, y, z) weights."""
         samples = {name: store.sample(_CURVATURE_EVENTS) for name, store in events.items()}
-        found = Linearised(self.solved.objective, self.solved.roots, samples).influences(weights)
-        for sample in set(samples.values()) - set(events.values()):
+        influences = Linearised(self.solved.objective, self.solved.roots, samples).influences(weights)
+        for sample in set(samples.values()) - set(events.values()):  # a small store is its own sample
             sample.discard()
-        return found
+        return influences
 
     def summary(self) -> Summary:
+        """Whether the solver converged, after how many passes, and with what last gain."""
         convergence = self.solved.convergence
         return {
             "converged": convergence.has_converged,
@@ -60,11 +65,12 @@ def likelihood_of(field: Field, model: ForwardModel, events: Mapping[str, EventS
 
 
 def anatomy_in(field: Field) -> Anatomy:
+    """The anatomy that guides the regulariser, from the attenuation map on the field's grid."""
     return anatomy_of(field.attenuation.on(field.grid), field.sensitivity)
 
 
 def most_passes(field: Field) -> int:
-    """With `iterations` in the config, the solver makes no more steps than OSEM would."""
+    """The limit on the solver's passes. With `iterations` in the config, it is the number of updates of OSEM."""
     settings = field.config.reconstruct
     return guided.MOST_PASSES if "iterations" in settings.open_keys else settings.iterations * settings.subsets
 
@@ -72,7 +78,7 @@ def most_passes(field: Field) -> int:
 def solve_with_bar(
     field: Field, label: str, likelihood: Likelihood, anatomy: Anatomy, **settings: Any
 ) -> guided.Solved:
-    """`guided.solve` in a field, with a count of its passes."""
+    """Run `guided.solve` with these settings, and count its passes in a progress bar."""
     with progress_bar(field.resources.options, label, None, "passes", itertools.count()) as counted:
         return guided.solve(likelihood, anatomy, progress=counted, **settings)
 
@@ -80,7 +86,10 @@ def solve_with_bar(
 def solve(
     field: Field, model: ForwardModel, events: Mapping[str, EventStore], whole: JointSolution | None = None
 ) -> JointSolution:
-    """Solve for events that have their backgrounds. A frame takes its regulariser from the `whole` scan's solution."""
+    """Solve for all the tracers' images at once, from events that have their backgrounds.
+
+    A frame takes its regulariser from the solution for the `whole` scan.
+    """
     likelihood = likelihood_of(field, model, events)
     if whole:
         return JointSolution(guided.solve_like(likelihood, whole.solved, most_passes(field)))

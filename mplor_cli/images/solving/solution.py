@@ -23,7 +23,7 @@ class Solution(Protocol):
         """The image whose projection gives the good events that the solver expects in a class."""
 
     def taken_off(self, tracer: str) -> dict[str, np.ndarray]:
-        """The other tracers' images, as the solver took them off this one's class."""
+        """The other tracers' images, as the solver subtracted them from this one's class."""
 
     def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
         """Each class's image of an `Influence`, for sums over the images with these (sums, tracers, x, y, z) weights.
@@ -39,14 +39,18 @@ class Solution(Protocol):
 def with_backgrounds(
     model: ForwardModel, prompts: Mapping[str, EventStore], resample: Resample | None = None
 ) -> Iterator[dict[str, EventStore]]:
-    """Each class's events, or their bootstrap replicates, with the model's scatter + randoms at each."""
+    """Give each class's events, or their bootstrap replicates, the model's scatter + randoms at each.
 
-    def added(event_class: str) -> EventStore:
+    They come in new stores, which are deleted at the end of the `with` block.
+    """
+
+    def store_of(event_class: str) -> EventStore:
         with_background = model.background(event_class)
-        drawn = resample or (lambda events: events)
-        return prompts[event_class].mapped(lambda events: with_background(drawn(events)))
+        if resample is None:
+            return prompts[event_class].mapped(with_background)
+        return prompts[event_class].mapped(lambda events: with_background(resample(events)))
 
-    stores = {event_class: added(event_class) for event_class in prompts}
+    stores = {event_class: store_of(event_class) for event_class in prompts}
     yield stores
     for store in stores.values():
         store.discard()
