@@ -1,4 +1,8 @@
-"""Give each triple in a stream its LOR."""
+"""Give each triple in a stream its LOR.
+
+`methods.py` makes the choice, on arrays. This module batches the stream, gets the `physical` method its model, adds the
+scores as columns, and counts the accepted and the rejected triples.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -34,15 +38,23 @@ from mplor_cli.physics.geometry import CANDIDATES, GAMMA
 from mplor_cli.running.workers import thread_map
 from mplor_cli.setup.config.schema import Config
 
-#: Each LOR's share in a reconstruction that makes no choice, and the photon that it leaves out.
+#: The columns that hold each LOR's share in a reconstruction that makes no choice, each with the photon that its LOR
+#: leaves out.
 LOR_WEIGHTS = {"lor12Weight": 2, "lor13Weight": 1, "lor23Weight": 0}
+#: Triples are gathered until there are this many. A batch holds up to twice as many.
 _BATCH_TRIPLES = 8192
+#: A smaller batch is passed on once it is spread over more tables than this.
+_MOST_WAITING_TABLES = 256
+#: The size of the sample in which `warn_about_delay` looks for an annihilation delay.
 _DELAY_CHECK_TRIPLES = 5000
 _MOST_FLOAT32 = float(np.finfo(np.float32).max)
 
 
 def scored(triples: Table, candidates: Candidates, result: Assignment) -> Table:
-    """The triples with the best LOR's photons first, and its scores. One with no LOR keeps its order."""
+    """The triples with the chosen LOR's two photons first, and with its scores as float32 columns.
+
+    A triple with no LOR keeps the order of its photons.
+    """
     scores = result.scores
     order = CANDIDATES[result.choice]
     columns = {
@@ -54,24 +66,33 @@ def scored(triples: Table, candidates: Candidates, result: Assignment) -> Table:
     if scores.true_probability is not None:
         columns["trueProbability"] = result.chosen(scores.true_probability)
     if scores.weight is not None:
-        by_gamma = scores.weight[:, np.argsort(GAMMA)]
-        columns |= {name: by_gamma[np.arange(len(order)), order[:, photon]] for name, photon in LOR_WEIGHTS.items()}
+        weight_by_gamma = scores.weight[:, np.argsort(GAMMA)]  # column i is the LOR that leaves out photon i
+        for name, left_out in LOR_WEIGHTS.items():
+            columns[name] = weight_by_gamma[np.arange(len(order)), order[:, left_out]]
     floats = {name: np.maximum(values, -_MOST_FLOAT32).astype(np.float32) for name, values in columns.items()}
     return reorder_photons(triples, order) | floats
 
 
 class Assigner:
-    """Checks its settings when it is made, so before any work."""
+    """Assigns LORs to a stream of triples, by the config's method.
+
+    It checks its settings when it is made, so before any work. `model` is the `physical` method's: the one that is
+    passed in, or else the saved one that the config names, or else one that `assigned` estimates from the stream.
+    """
 
     def __init__(self, config: Config, model: Model | None = None) -> None:
         check_assignable(config)
         self._config = config
         self.model = model or given_model(config)
         self._prior = given_prior(config) if self.model is None else None
-        self._witnesses = TripleSample(_DELAY_CHECK_TRIPLES)
+        self._delay_sample = TripleSample(_DELAY_CHECK_TRIPLES)
 
     def assigned(self, pieces: Iterable[Piece], record: Record, scratch: Path, threads: int) -> Iterator[Piece]:
-        """Triples become `Coincidences`, `Rejected` and `Delayed`. Other pieces pass through."""
+        """Yield the stream with its triples assigned, and put the counts and the model in `record`.
+
+        Prompt triples become `Coincidences` or `Rejected`. Delayed triples that are accepted become `Delayed`. Other
+        pieces pass through. While a model is being estimated, the triples wait in the folder `scratch`.
+        """
         if self._config.assign.method == "physical" and self.model is None:
             parked: Spool[Piece] = Spool(scratch)
             yield from self._estimating(_batched(pieces), parked)
@@ -82,11 +103,14 @@ class Assigner:
         for results, counts, hits in thread_map(self._assign, _batched(pieces), threads):
             record.counts.update(counts)
             if hits is not None:
-                self._witnesses.add(hits)
+                self._delay_sample.add(hits)
             yield from results
 
     def _estimating(self, pieces: Iterable[Piece], parked: Spool[Piece]) -> Iterator[Piece]:
-        """The model needs a sample of all the triples, so they wait on disk."""
+        """Estimate the physical model from the stream, and yield the pieces that hold no triples.
+
+        The model needs a sample of all the triples, so they wait on disk, in `parked`.
+        """
         sample = TripleSample()
         for piece in pieces:
             if piece.tree == TRIPLES:
@@ -99,6 +123,7 @@ class Assigner:
         warn_about_fit(self.model, self._config)
 
     def _assign(self, piece: Piece) -> tuple[list[Piece], Counter[str], Hits | None]:
+        """Assign one piece. Returns the pieces that it becomes, their counts, and its hits if it is prompt triples."""
         if piece.tree not in (TRIPLES, DELAYED_TRIPLES):
             return [piece], Counter(), None
         candidates = Candidates(hits_of(piece.table), self._config)
@@ -117,13 +142,17 @@ class Assigner:
         return pieces, counts, candidates.hits
 
     def warn_about_idle_keys(self) -> None:
+        """Warn about keys of `assign` that are set, but belong to another method."""
         if idle := self._config.assign.idle_keys:
             warn(f"assign.method: {self._config.assign.method} makes no use of {listed(idle)}", casts_doubt=False)
 
     def warn_about_delay(self) -> None:
+        """Warn if the triples assigned so far show an annihilation delay that misleads the paper's time term."""
         settings = self._config.assign
-        uses_time = settings.method.startswith("mle") and settings.weights[1]
-        if uses_time and (delay_ps := harmful_delay_ps(self._witnesses.hits(), self._config)):
+        _, time_weight = settings.weights
+        if not settings.method.startswith("mle") or not time_weight:
+            return
+        if delay_ps := harmful_delay_ps(self._delay_sample.hits(), self._config):
             warn(
                 f"the prompt gamma comes about {delay_ps:.0f} ps early: an annihilation delay or a time walk, "
                 f"which costs {settings.method} accuracy; assign.method: physical models both",
@@ -132,20 +161,23 @@ class Assigner:
 
 
 def _batched(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """Triples in tables of a size that is worth a call and fits the cache."""
+    """Regroup the triples into tables that are large enough to repay a call, and fit the processor's cache.
+
+    Other pieces pass through at once.
+    """
     waiting: dict[str, list[Table]] = {}
-    counts: Counter[str] = Counter()
+    waiting_rows: Counter[str] = Counter()
+    most_rows = 2 * _BATCH_TRIPLES
     for tree, table in pieces:
         if tree not in (TRIPLES, DELAYED_TRIPLES):
             yield Piece(tree, table)
             continue
-        if rows(table) or tree not in waiting:
+        if rows(table) or tree not in waiting:  # an empty table still tells a tree's columns
             waiting.setdefault(tree, []).append(table)
-            counts[tree] += rows(table)
-        if counts[tree] >= _BATCH_TRIPLES or len(waiting[tree]) > 256:
+            waiting_rows[tree] += rows(table)
+        if waiting_rows[tree] >= _BATCH_TRIPLES or len(waiting[tree]) > _MOST_WAITING_TABLES:
             table = concat(waiting.pop(tree))
-            yield from (
-                Piece(tree, take(table, slice(at, at + 2 * _BATCH_TRIPLES)))
-                for at in range(0, counts.pop(tree), 2 * _BATCH_TRIPLES)
-            )
-    yield from (Piece(tree, concat(tables)) for tree, tables in waiting.items())
+            for start in range(0, waiting_rows.pop(tree), most_rows):
+                yield Piece(tree, take(table, slice(start, start + most_rows)))
+    for tree, tables in waiting.items():
+        yield Piece(tree, concat(tables))

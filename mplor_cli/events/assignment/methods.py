@@ -1,4 +1,18 @@
-"""Choose each triple's LOR, by any of the methods, and apply the thresholds."""
+"""Choose each triple's LOR, by any of the methods, and apply the thresholds.
+
+Any two of a triple's three photons may be the annihilation pair, so it has three candidate LORs, in the order of
+`geometry.CANDIDATES`. Arrays of (n, 3) hold a value for each of n triples' three candidates.
+
+A method only scores the candidates. `assign_lors` then picks the best one and applies the thresholds, in the same way
+for every method.
+
+To add a method:
+
+1. Write a function like `_mle`. It takes the `Candidates`, the config's `assign` section and the physical model (None
+   for other methods), and returns `Scores`. It is called on batches, from several threads, so it must keep no state.
+2. List it in `METHODS`, under the name that `assign.method` is to take.
+3. Add that name to `MethodName` in `setup/config/schema.py`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,84 +31,111 @@ from mplor_cli.physics.geometry import GAMMA, candidate_chords
 from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.setup.config.schema import Assign, Config
 
-#: A rejected triple's `reason` is its place here. Zero means accepted. Only append to this.
+#: Why a triple was rejected. Its `reason` is an index into this, and zero means accepted. Files store the index, so
+#: only append to this.
 REASONS = ("", "outside_fov", "benchmark_energy", "time_threshold", "posterior_threshold", "true_probability")
+#: A resolution below this, in its own unit, counts as no width at all.
+_LEAST_WIDTH = 1e-3
 
 
 @dataclass
 class Candidates:
-    """The three LORs of each triple, with the paper's terms: arrays of (n, 3), computed on demand."""
+    """The three candidate LORs of each triple, with the terms of the paper's likelihood.
+
+    Each term is computed when it is first asked for, and then cached.
+    """
 
     hits: Hits
     config: Config
 
     @cached_property
     def chord(self) -> np.ndarray:
+        """Where each LOR enters and leaves the FOV, as shares of its length. The shape is (2, n, 3)."""
         return candidate_chords(self.hits.position_mm, self.config.fov)
 
     @cached_property
     def in_fov(self) -> np.ndarray:
-        return np.asarray(self.chord[1] >= self.chord[0])
+        """Whether each LOR crosses the FOV, as (n, 3)."""
+        enter, leave = self.chord
+        return np.asarray(leave >= enter)
 
     @cached_property
     def energy_log(self) -> np.ndarray:
+        """The paper's energy log-probability of each candidate, as (n, 3)."""
         emitters = self.config.need_emitters()
         return mle.energy_log_probability_of_any(self.hits.energy_kev, emitters, self.config.resolution)
 
     @cached_property
     def residual_ps(self) -> np.ndarray:
+        """How much later each candidate's gamma arrived than its pair predicts, as (n, 3)."""
         return mle.time_residual_ps(self.hits)
 
     @cached_property
     def time_log(self) -> np.ndarray:
+        """The paper's time log-probability of each candidate, as (n, 3)."""
         full = self.config.assign.time_log_probability == "full"
         return mle.time_log_probability(self.residual_ps, self.config.resolution, full)
 
 
 class Scores(NamedTuple):
-    """A method's view of the candidates: arrays of (n, 3)."""
+    """What a method makes of the candidates, in arrays of (n, 3). Only the first two are required."""
 
-    rank: np.ndarray  # the highest allowed one wins
+    #: The allowed candidate with the highest rank wins. The scale is the method's own.
+    rank: np.ndarray
+    #: Which candidates may win. A method must itself leave out those that are not `Candidates.in_fov`. A triple that
+    #: crosses the FOV and has none allowed is rejected as `benchmark_energy`.
     allowed: np.ndarray
+    #: The probability that each candidate is the right one. `assign.min_posterior` applies to the winner's.
     posterior: np.ndarray | None = None
-    weight: np.ndarray | None = None  # the shares with no assumption about where the activity is
+    #: Each candidate's share in a reconstruction, with no assumption about where the activity is.
+    weight: np.ndarray | None = None
+    #: The probability that the candidate is right and its triple is neither scattered nor random.
+    #: `assign.min_true_probability` applies to the winner's.
     true_probability: np.ndarray | None = None
 
 
 class Assignment(NamedTuple):
-    choice: np.ndarray  # (n,) a row of geometry.CANDIDATES; meaningless without a LOR
+    """The outcome for n triples: each one's chosen candidate, and whether it was accepted."""
+
+    choice: np.ndarray  # (n,) a row of geometry.CANDIDATES; meaningless if no candidate is allowed
     reason: np.ndarray  # (n,) an index into REASONS
     scores: Scores
 
     @property
     def accepted(self) -> np.ndarray:
+        """Whether each triple has a LOR that passed every threshold, as (n,)."""
         return self.reason == 0
 
     def chosen(self, values: np.ndarray) -> np.ndarray:
-        """(n,) from (n, 3): the chosen candidate's."""
+        """Pick the chosen candidate's value for each triple: (n,) from (n, 3)."""
         return values[np.arange(len(values)), self.choice]
 
 
 def _mle(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
+    """Score by the paper's likelihood. For `mle-energy` and `mle-time`, one of `settings.weights` is zero."""
     score = mle.log_score(candidates.energy_log, candidates.time_log, settings.weights)
     posterior = mle.posterior(score, candidates.in_fov)
-    return Scores(score, candidates.in_fov, posterior, posterior)
+    return Scores(rank=score, allowed=candidates.in_fov, posterior=posterior, weight=posterior)
 
 
 def _benchmark(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
-    # the lowest line
+    """Score by the gamma's energy, among the candidates that the benchmark's energy rules allow."""
     energy_kev = candidates.hits.energy_kev
-    isotope = candidates.config.need_emitters()[-1]
+    isotope = candidates.config.need_emitters()[-1]  # of several emitters, the one with the lowest line
     allowed = benchmark_allows(energy_kev, isotope, settings.benchmark_pair_window_kev)
-    return Scores(energy_kev[:, GAMMA], allowed & candidates.in_fov)
+    return Scores(rank=energy_kev[:, GAMMA], allowed=allowed & candidates.in_fov)
 
 
 def _physical(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
+    """Score by the physical model, which allows for the annihilation delay, scatter and randoms."""
     assert model is not None
     posterior, weight, true_probability = score_triples(candidates.hits, candidates.chord, model)
-    return Scores(posterior, candidates.in_fov, posterior, weight, true_probability)
+    return Scores(
+        rank=posterior, allowed=candidates.in_fov, posterior=posterior, weight=weight, true_probability=true_probability
+    )
 
 
+#: The function that scores the candidates, for each value of `assign.method`.
 METHODS: dict[str, Callable[[Candidates, Assign, Model | None], Scores]] = {
     "mle": _mle,
     "mle-energy": _mle,
@@ -105,40 +146,52 @@ METHODS: dict[str, Callable[[Candidates, Assign, Model | None], Scores]] = {
 
 
 def assign_lors(candidates: Candidates, settings: Assign, model: Model | None = None) -> Assignment:
-    """A triple that fails several tests is rejected for the first."""
+    """Choose each triple's best allowed candidate by `settings.method`, and reject the triples that fail a test.
+
+    A triple that fails several tests is rejected for the first. Only the `physical` method needs a `model`.
+    """
     scores = METHODS[settings.method](candidates, settings, model)
     choice = np.argmax(np.where(scores.allowed, scores.rank, -np.inf), axis=1)
     result = Assignment(choice, np.zeros(len(choice), np.int32), scores)
-    failures = [("outside_fov", ~candidates.in_fov.any(axis=1)), ("benchmark_energy", ~scores.allowed.any(axis=1))]
-    limits = [
+    for reason, failed in reversed(_failures(candidates, settings, result)):  # so the first is written last
+        result.reason[failed] = REASONS.index(reason)
+    return result
+
+
+def _failures(candidates: Candidates, settings: Assign, result: Assignment) -> list[tuple[str, np.ndarray]]:
+    """The tests that apply, in order. Each is a name in `REASONS`, with an (n,) mask of the triples that fail it."""
+    scores = result.scores
+    crosses_fov = np.asarray(candidates.in_fov.any(axis=1))
+    has_allowed = np.asarray(scores.allowed.any(axis=1))
+    failures: list[tuple[str, np.ndarray]] = [("outside_fov", ~crosses_fov), ("benchmark_energy", ~has_allowed)]
+    if settings.max_time_residual_sigma is not None:
+        widest_ps = settings.max_time_residual_sigma * candidates.config.resolution.time_sigma_ps
+        failures.append(("time_threshold", np.abs(result.chosen(candidates.residual_ps)) > widest_ps))
+    lower_limits = [
         ("time_threshold", candidates.time_log, settings.min_time_log_probability),
         ("posterior_threshold", scores.posterior, settings.min_posterior),
         ("true_probability", scores.true_probability, settings.min_true_probability),
     ]
-    if settings.max_time_residual_sigma is not None:
-        widest_ps = settings.max_time_residual_sigma * candidates.config.resolution.time_sigma_ps
-        limits.insert(0, ("time_threshold", -np.abs(candidates.residual_ps), -widest_ps))
-    for name, values, least in limits:
+    for reason, values, least in lower_limits:
         if values is not None and least is not None:
-            failures.append((name, result.chosen(values) < least))
-    for name, failed in reversed(failures):
-        result.reason[failed] = REASONS.index(name)
-    return result
+            failures.append((reason, result.chosen(values) < least))
+    return failures
 
 
 def check_assignable(config: Config) -> None:
-    """Refuse settings under which no triple could be scored or accepted."""
-    boundaries_kev(config.need_emitters(), config.resolution)
+    """Refuse settings under which no triple could be scored or accepted, with a `ConfigError`."""
+    boundaries_kev(config.need_emitters(), config.resolution)  # raises if two emitters' lines are too close
     resolution = config.resolution
     settings = config.assign
     full = settings.time_log_probability == "full"
     widths = {
         "time_fwhm_ps": resolution.typical_time_fwhm_ps,
         "energy_fwhm_percent": resolution.energy_fwhm_percent,
-        "position_fwhm_mm": min(resolution.position_fwhm_mm) if full else 1.0,
     }
+    if full:
+        widths["position_fwhm_mm"] = min(resolution.position_fwhm_mm)
     for key, width in widths.items():
-        if width < 1e-3:
+        if width < _LEAST_WIDTH:
             raise ConfigError(f"resolution.{key} is {width:g}, but the likelihood needs a width; set one above 0")
     highest = float(mle.time_log_probability(0.0, resolution, full))
     if settings.min_time_log_probability is not None and settings.min_time_log_probability >= highest:

@@ -1,1 +1,1 @@
-"""Compare the config with a sample of the data, before any work. `catalogue` lists the checks."""
+"""Compare the config with a sample of the data, before any work. `catalogue.py` lists the checks: start there."""

@@ -1,4 +1,8 @@
-"""Checks that each quantity is blurred once. Each gives a message, or None if it sees nothing wrong."""
+"""Checks that each of time, energy and position is blurred once: by mplor or by another program, and not by both.
+
+The config's `blur.already` lists the quantities that another program has blurred. Each check gives a message, or None
+if it sees nothing wrong.
+"""
 
 from collections.abc import Collection
 
@@ -11,7 +15,7 @@ _FAR_SHARPER = 0.5
 
 
 def blurs_seen(sample: Sample, among: Collection[Quantity]) -> dict[Quantity, str]:
-    """Those of the quantities that plainly are blurred, each with the words for it."""
+    """The quantities `among` these that plainly are blurred, each with a phrase for a message."""
     seen: dict[Quantity, str] = {}
     if "time" in among and sample.time_blur_ps and sample.has_blurred_times:
         seen["time"] = f"its times look blurred already, by about {round(sample.time_blur_ps.best, -1):.0f} ps"
@@ -30,7 +34,10 @@ def has_sharp_times(sample: Sample) -> bool:
 
 
 def _blurs_missing(sample: Sample, among: Collection[Quantity]) -> dict[Quantity, str]:
-    """Those that plainly lack the config's blur. Positions never do, since a blur may keep them in their crystals."""
+    """The quantities `among` these that plainly lack the config's blur, each with a phrase for a message.
+
+    Positions are never among them, since a blur may keep them in their crystals.
+    """
     missing: dict[Quantity, str] = {}
     if "time" in among and has_sharp_times(sample):
         missing["time"] = "its times are exact or far sharper than stated"
@@ -40,23 +47,32 @@ def _blurs_missing(sample: Sample, among: Collection[Quantity]) -> dict[Quantity
 
 
 def _as_key(quantities: Collection[Quantity]) -> str:
+    """The config line that lists these quantities as blurred already."""
     return f"blur.already: [{', '.join(name for name in WIDTH_KEYS if name in quantities)}]"
 
 
 def blurred_already(sample: Sample) -> str | None:
+    """Warn if the step will blur a quantity that looks blurred already."""
+    if not sample.blurs or sample.applied:
+        return None
     already = sample.config.blur.already
-    added = sample.config.resolution.without(already).blurred
-    if not sample.blurs or sample.applied or not (again := blurs_seen(sample, added)):
+    to_blur = sample.config.resolution.without(already).blurred
+    twice = blurs_seen(sample, to_blur)
+    if not twice:
         return None
     return (
-        f"{', and '.join(again.values())}, and are blurred again; set {_as_key([*already, *again])} and give the "
+        f"{', and '.join(twice.values())}, and are blurred again; set {_as_key([*already, *twice])} and give the "
         "file's own widths in `resolution`; `run --no-blur` adds no blur at all"
     )
 
 
 def not_blurred_already(sample: Sample) -> str | None:
+    """Warn if `blur.already` lists a quantity that looks exact, or far sharper than stated."""
+    if not sample.blurs or sample.applied:
+        return None
     already = sample.config.blur.already
-    if not sample.blurs or sample.applied or not (missing := _blurs_missing(sample, already)):
+    missing = _blurs_missing(sample, already)
+    if not missing:
         return None
     return (
         f"{', and '.join(missing.values())}, but with {_as_key(already)} they are recorded as having the resolution "
@@ -65,8 +81,13 @@ def not_blurred_already(sample: Sample) -> str | None:
 
 
 def width_not_given(sample: Sample) -> str | None:
+    """Warn if `blur.already` lists a quantity whose width neither the config nor the file's record gives."""
     resolution = sample.config.resolution
-    known = {*(sample.applied.blurred if sample.applied else ()), *["time"] * bool(resolution.module_time_fwhm_ps)}
+    known: set[Quantity] = set()
+    if sample.applied:
+        known.update(sample.applied.blurred)
+    if resolution.module_time_fwhm_ps:
+        known.add("time")
     keys = [WIDTH_KEYS[name] for name in sample.config.blur.already if name not in known]
     unset = [f"resolution.{key}" for key in keys if key not in resolution.model_fields_set]
     if not (sample.blurs and unset):
@@ -78,10 +99,12 @@ def width_not_given(sample: Sample) -> str | None:
 
 
 def never_blurred(sample: Sample) -> str | None:
+    """Warn if the config states a resolution that the singles lack, and the step will not blur them."""
     resolution = sample.config.resolution
     if sample.blurs or sample.applied or not resolution.model_fields_set:
         return None
-    if not (missing := _blurs_missing(sample, WIDTH_KEYS)):
+    missing = _blurs_missing(sample, WIDTH_KEYS)
+    if not missing:
         return None
     lacks = ", and ".join(missing.values())
     stated = f"but the results are reported under the resolution {resolution}"
@@ -91,7 +114,8 @@ def never_blurred(sample: Sample) -> str | None:
             f"{lacks}, so these are ideal data, {stated}; leave out --no-blur, or first run `mplor blur` or "
             "`blur_singles`"
         )
+    findings = ", and ".join([*seen.values(), lacks])
     return (
-        f"{''.join(f'{words}, and ' for words in seen.values())}{lacks}, {stated}; correct `resolution`, or set "
+        f"{findings}, {stated}; correct `resolution`, or set "
         f"{_as_key(seen)} and have mplor blur the rest: leave out --no-blur, or first run `mplor blur`"
     )

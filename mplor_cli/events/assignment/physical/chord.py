@@ -1,4 +1,14 @@
-"""Integrals along each candidate's chord in the FOV."""
+"""Integrate the physical likelihood along each candidate's chord, which is the part of its LOR inside the FOV.
+
+The integrands are products of these factors, at each point of the chord:
+
+- p: the prior, or one if there is none.
+- g: the pair's TOF Gaussian, per mm.
+- D: the density of the gamma's time residual for a decay at that point, per ps. It comes from a `TimingTable`.
+- d: the length of the gamma's path from that point, in mm.
+
+In the compiled loops, c is the candidate, a and b are its pair's photons, and u is the vector from a's hit to b's.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,25 +24,35 @@ from mplor_cli.events.assignment.physical.timing import TimingTable, extra_varia
 from mplor_cli.physics.geometry import CANDIDATES, candidate_chords
 from mplor_cli.physics.response import time_sigma_ps
 
+#: An integral covers this many sigmas of the TOF Gaussian, on either side of its centre.
 _REACH_SIGMA = 4.5
+#: The nodes of an integral under a flat prior. An image gets 1.5 for each voxel along the way, if that is more.
 _FLAT_NODES = 12
 _MOST_NODES = 256
+#: Keeps an exponential from overflowing.
 _MOST_EXPONENT = 700.0
-_NEAREST_MM = 10.0  # caps 1 / distance^2
+#: A shorter distance counts as this, which caps 1 / distance^2.
+_NEAREST_MM = 10.0
+#: What the compiled loop takes for a flat prior.
 _NO_PRIOR = Prior(np.ones((1, 1, 1), np.float32), math.inf)
+#: What it takes if no image is to be filled.
 _NO_IMAGE = np.zeros((0, 0, 0))
 
 
 class Integrals(NamedTuple):
-    """For each candidate, with p the prior, g the TOF Gaussian, D the residual's density, d the gamma's path."""
+    """Each candidate's integrals along its chord, in the module's notation.
+
+    A survival is a photon's chance of getting as deep into the crystal as its hit, from `depth.log_survival`.
+    """
 
     tof: np.ndarray  # (n, 3): the integral of p g
-    pair: np.ndarray  # (n, 3): that times the survivals over |LOR|^2, per ps of the pair's time difference
-    triple: np.ndarray  # (n, 3, mixtures): the same of p g D / d^2, per ps^2
+    pair: np.ndarray  # (n, 3): that times the pair's survivals over |LOR|^2, per ps of the pair's time difference
+    triple: np.ndarray  # (n, 3, mixtures): likewise of p g D / d^2, with the gamma's survival too, per ps^2
 
 
 @inlined
 def _voxel(x: float, y: float, z: float, shape: tuple[int, ...], voxel_mm: float) -> tuple[int, int, int]:
+    """The index of the voxel that is nearest to a point in mm, on a centred grid."""
     return (
         min(max(int(x / voxel_mm + shape[0] / 2), 0), shape[0] - 1),
         min(max(int(y / voxel_mm + shape[1] / 2), 0), shape[1] - 1),
@@ -42,7 +62,7 @@ def _voxel(x: float, y: float, z: float, shape: tuple[int, ...], voxel_mm: float
 
 @inlined
 def _residual_width(variance_ps2: float, sigma_ps: np.ndarray) -> int:
-    """The table's row for this variance."""
+    """The index of the timing table's width that is nearest to this variance."""
     if len(sigma_ps) == 1:
         return 0
     place = math.log(math.sqrt(variance_ps2) / sigma_ps[0]) / math.log(sigma_ps[1] / sigma_ps[0])
@@ -62,18 +82,27 @@ def _integrate(
     credit: np.ndarray,
     image: np.ndarray,
 ) -> np.ndarray:
-    """(n, 3, 2 + mixtures): the integrals of p g, p g / d^2 and p g D / d^2, by the midpoint rule.
+    """Integrate p g, p g / d^2 and p g D / d^2 by the midpoint rule. The result is (n, 3, 2 + mixtures).
 
-    Without `use_time`, g is one. If `image` has voxels, each node adds its term of the last integral
-    to it, times the candidate's `credit`.
+    Args:
+        time_ps: (n, 3), each photon's time.
+        position_mm: (n, 3, 3), each photon's hit.
+        variance_ps2: (n, 3), the variance of each photon's time.
+        chord: (2, n, 3), where each candidate enters and leaves the FOV, as shares of its length.
+        extra_ps2: The variance that errors of position add.
+        table: Gives D, for each of its mixtures of lifetimes.
+        prior: Gives p.
+        use_time: Without it, g is one and the last integral is left at zero.
+        credit: (n, 3), a factor for what each candidate adds to `image`.
+        image: If it has voxels, each node adds its term of the last integral to it, times its candidate's `credit`.
     """
     sums = np.zeros((len(time_ps), 3, 2 + table.density.shape[2]))
     for row in range(len(time_ps)):
         for c in range(3):
             a = CANDIDATES[c, 0]
             b = CANDIDATES[c, 1]
-            g = CANDIDATES[c, 2]
-            if chord[1, row, c] < chord[0, row, c]:
+            gamma = CANDIDATES[c, 2]
+            if chord[1, row, c] < chord[0, row, c]:  # the LOR misses the FOV
                 continue
             ax = position_mm[row, a, 0]
             ay = position_mm[row, a, 1]
@@ -82,10 +111,10 @@ def _integrate(
             uy = position_mm[row, b, 1] - ay
             uz = position_mm[row, b, 2] - az
             lor_mm = math.sqrt(ux * ux + uy * uy + uz * uz)
-            va = variance_ps2[row, a]
-            vb = variance_ps2[row, b]
+            var_a = variance_ps2[row, a]
+            var_b = variance_ps2[row, b]
             centre_mm = (lor_mm + LIGHT_MM_PER_PS * (time_ps[row, a] - time_ps[row, b])) / 2
-            sigma_mm = LIGHT_MM_PER_PS / 2 * math.sqrt(va + vb + extra_ps2)
+            sigma_mm = LIGHT_MM_PER_PS / 2 * math.sqrt(var_a + var_b + extra_ps2)
             low_mm = chord[0, row, c] * lor_mm
             high_mm = chord[1, row, c] * lor_mm
             if use_time:  # keep to the part of the chord that is nearest the TOF point
@@ -94,42 +123,45 @@ def _integrate(
                 high_mm = min(high_mm, nearest_mm + _REACH_SIGMA * sigma_mm)
             nodes = min(max(_FLAT_NODES, int(1.5 * (high_mm - low_mm) / prior.voxel_mm)), _MOST_NODES)
             step_mm = (high_mm - low_mm) / nodes
-            width = _residual_width(variance_ps2[row, g] + va * vb / (va + vb) + extra_ps2, table.sigma_ps)
+            table_row = _residual_width(
+                variance_ps2[row, gamma] + var_a * var_b / (var_a + var_b) + extra_ps2, table.sigma_ps
+            )
             # From node to node a Gaussian changes by a factor, which itself changes by a constant one.
-            bell = factor = change = 1.0
+            gaussian = factor = change = 1.0
             if use_time:
-                off = (low_mm + step_mm / 2 - centre_mm) / sigma_mm
-                stride = step_mm / sigma_mm
-                bell = math.exp(-0.5 * off * off) / (ROOT_TWO_PI * sigma_mm)
-                change = math.exp(-stride * stride)
-                factor = math.exp(min(-stride * (off + stride / 2), _MOST_EXPONENT))
+                offset_sigmas = (low_mm + step_mm / 2 - centre_mm) / sigma_mm
+                step_sigmas = step_mm / sigma_mm
+                gaussian = math.exp(-0.5 * offset_sigmas * offset_sigmas) / (ROOT_TWO_PI * sigma_mm)
+                change = math.exp(-step_sigmas * step_sigmas)
+                factor = math.exp(min(-step_sigmas * (offset_sigmas + step_sigmas / 2), _MOST_EXPONENT))
             for node in range(nodes):
                 along_mm = low_mm + (node + 0.5) * step_mm
                 x = ax + ux * along_mm / lor_mm
                 y = ay + uy * along_mm / lor_mm
                 z = az + uz * along_mm / lor_mm
                 voxel = _voxel(x, y, z, prior.values.shape, prior.voxel_mm) if prior.values.size > 1 else (0, 0, 0)
-                mass = prior.values[voxel] * step_mm * bell
-                bell = bell * factor
+                mass = prior.values[voxel] * step_mm * gaussian
+                gaussian = gaussian * factor
                 factor = factor * change
-                dx = position_mm[row, g, 0] - x
-                dy = position_mm[row, g, 1] - y
-                dz = position_mm[row, g, 2] - z
+                dx = position_mm[row, gamma, 0] - x
+                dy = position_mm[row, gamma, 1] - y
+                dz = position_mm[row, gamma, 2] - z
                 path_mm2 = max(dx * dx + dy * dy + dz * dz, _NEAREST_MM**2)
                 sums[row, c, 0] += mass
                 sums[row, c, 1] += mass / path_mm2
+                # The annihilation's time: the mean of what the two photons say, weighted by their precision.
                 from_a_ps = time_ps[row, a] - along_mm / LIGHT_MM_PER_PS
                 from_b_ps = time_ps[row, b] - (lor_mm - along_mm) / LIGHT_MM_PER_PS
-                annihilation_ps = (vb * from_a_ps + va * from_b_ps) / (va + vb)
-                residual_ps = time_ps[row, g] - math.sqrt(path_mm2) / LIGHT_MM_PER_PS - annihilation_ps
+                annihilation_ps = (var_b * from_a_ps + var_a * from_b_ps) / (var_a + var_b)
+                residual_ps = time_ps[row, gamma] - math.sqrt(path_mm2) / LIGHT_MM_PER_PS - annihilation_ps
                 place = (residual_ps - table.first_ps) / table.step_ps
                 if use_time and 0 <= place < table.density.shape[1] - 1:
                     below = int(place)
-                    for m in range(table.density.shape[2]):
-                        low = table.density[width, below, m]
-                        high = table.density[width, below + 1, m]
+                    for mixture in range(table.density.shape[2]):
+                        low = table.density[table_row, below, mixture]
+                        high = table.density[table_row, below + 1, mixture]
                         term = mass / path_mm2 * (low + (place - below) * (high - low))
-                        sums[row, c, 2 + m] += term
+                        sums[row, c, 2 + mixture] += term
                         if image.size:
                             image[voxel] += credit[row, c] * term
     return sums
@@ -137,30 +169,34 @@ def _integrate(
 
 @fast_kernel
 def _weights(position_mm: np.ndarray, chord: np.ndarray, depth: Depth) -> np.ndarray:
-    """(2, n, 3): the pair's survivals over |LOR|^2, and that times the gamma's survival from the chord's middle."""
+    """Each candidate's geometric weights as a pair and as a triple, in an array of (2, n, 3).
+
+    The pair's is its two survivals over |LOR|^2. The triple's is that times the gamma's survival, for a gamma that
+    comes from the middle of the chord.
+    """
     weights = np.empty((2, len(position_mm), 3))
     for row in range(len(position_mm)):
         for c in range(3):
             a = CANDIDATES[c, 0]
             b = CANDIDATES[c, 1]
-            g = CANDIDATES[c, 2]
+            gamma = CANDIDATES[c, 2]
             ax = position_mm[row, a, 0]
             ay = position_mm[row, a, 1]
             az = position_mm[row, a, 2]
             bx = position_mm[row, b, 0]
             by = position_mm[row, b, 1]
-            gx = position_mm[row, g, 0]
-            gy = position_mm[row, g, 1]
+            gx = position_mm[row, gamma, 0]
+            gy = position_mm[row, gamma, 1]
             ux = bx - ax
             uy = by - ay
             uz = position_mm[row, b, 2] - az
-            pair = log_survival(ax, ay, ux, uy, uz, depth.annihilation_per_mm, depth)
-            pair += log_survival(bx, by, ux, uy, uz, depth.annihilation_per_mm, depth)
-            weights[0, row, c] = math.exp(pair) / max(ux * ux + uy * uy + uz * uz, _NEAREST_MM**2)
+            log_pair = log_survival(ax, ay, ux, uy, uz, depth.annihilation_per_mm, depth)
+            log_pair += log_survival(bx, by, ux, uy, uz, depth.annihilation_per_mm, depth)
+            weights[0, row, c] = math.exp(log_pair) / max(ux * ux + uy * uy + uz * uz, _NEAREST_MM**2)
             middle = (chord[0, row, c] + chord[1, row, c]) / 2
             dx = gx - ax - middle * ux
             dy = gy - ay - middle * uy
-            dz = position_mm[row, g, 2] - az - middle * uz
+            dz = position_mm[row, gamma, 2] - az - middle * uz
             weights[1, row, c] = weights[0, row, c] * math.exp(
                 log_survival(gx, gy, dx, dy, dz, depth.gamma_per_mm, depth)
             )
@@ -168,7 +204,10 @@ def _weights(position_mm: np.ndarray, chord: np.ndarray, depth: Depth) -> np.nda
 
 
 class Chords:
-    """The candidates of some triples, ready to be integrated along. `chord` saves finding that again."""
+    """The candidates of some triples, ready to be integrated along.
+
+    `chord` is the result of `geometry.candidate_chords`, if the caller has it already.
+    """
 
     def __init__(self, hits: Hits, setting: Setting, chord: np.ndarray | None = None) -> None:
         self.time_ps = np.ascontiguousarray(hits.time_ps)
@@ -177,7 +216,8 @@ class Chords:
         sigma_ps = time_sigma_ps(self.position_mm[..., 0], self.position_mm[..., 1], setting.resolution)
         self.variance_ps2 = np.ascontiguousarray(np.square(sigma_ps))
         self.extra_ps2 = extra_variance_ps2(setting.resolution, setting.smear_mm)
-        self.pair_weight, self.triple_weight = _weights(self.position_mm, self.chord, Depth(*map(float, setting.depth)))
+        depth = Depth(*map(float, setting.depth))  # the compiled loop takes floats
+        self.pair_weight, self.triple_weight = _weights(self.position_mm, self.chord, depth)
 
     def _sums(
         self,
@@ -187,6 +227,7 @@ class Chords:
         credit: np.ndarray | None = None,
         image: np.ndarray = _NO_IMAGE,
     ) -> np.ndarray:
+        """Call `_integrate` on these candidates."""
         credit = np.zeros((0, 3)) if credit is None else np.ascontiguousarray(credit)
         return _integrate(
             self.time_ps,
@@ -202,19 +243,28 @@ class Chords:
         )
 
     def integrals(self, table: TimingTable, prior: Prior | None) -> Integrals:
-        sums = self._sums(table, prior, True)
-        pair = LIGHT_MM_PER_PS / 2 * self.pair_weight
-        triple = LIGHT_MM_PER_PS / 2 * self.triple_weight
-        return Integrals(sums[..., 0], sums[..., 0] * pair, sums[..., 2:] * triple[..., None])
+        """Each candidate's integrals under this prior, for each of the table's mixtures."""
+        sums = self._sums(table, prior, use_time=True)
+        tof = sums[..., 0]
+        # The TOF point moves by c / 2 for each ps of the pair's time difference.
+        pair_factor = LIGHT_MM_PER_PS / 2 * self.pair_weight
+        triple_factor = LIGHT_MM_PER_PS / 2 * self.triple_weight
+        return Integrals(tof, pair=tof * pair_factor, triple=sums[..., 2:] * triple_factor[..., None])
 
     def mean_weights(self, table: TimingTable, prior: Prior | None) -> tuple[float, float]:
-        """The means of `pair` and `triple` over these candidates, summed over all times."""
-        sums = self._sums(table, prior, False)
-        return float(np.mean(sums[..., 0] * self.pair_weight)), float(np.mean(sums[..., 1] * self.triple_weight))
+        """The means of `Integrals.pair` and `Integrals.triple` over these candidates, integrated over all times."""
+        sums = self._sums(table, prior, use_time=False)
+        pair = sums[..., 0] * self.pair_weight
+        triple = sums[..., 1] * self.triple_weight
+        return float(np.mean(pair)), float(np.mean(triple))
 
     def origins(self, table: TimingTable, prior: Prior, share: np.ndarray) -> np.ndarray:
-        """Where the decays were, on the prior's grid, if each candidate is right with this `share`."""
-        total = self._sums(table, prior, True)[..., 2]
+        """An image of where the decays were, on the prior's grid. The table must have one mixture.
+
+        `share` is (n, 3), the probability that each candidate is right. It is spread along the candidate's chord.
+        """
+        total = self._sums(table, prior, use_time=True)[..., 2]
+        credit = np.divide(share, total, where=total > 1e-100, out=np.zeros(total.shape))
         image = np.zeros(prior.values.shape)
-        self._sums(table, prior, True, np.divide(share, total, where=total > 1e-100, out=np.zeros(total.shape)), image)
+        self._sums(table, prior, use_time=True, credit=credit, image=image)
         return image

@@ -1,6 +1,11 @@
-"""Fit the physical model to a sample of triples, by expectation maximisation and with no truth."""
+"""Fit the physical model to a sample of triples, by expectation maximisation (EM) and with no truth.
+
+Each round of EM shares every triple out among the explanations, by their likelihoods. From those shares it updates the
+delay, the spectra, and each explanation's share of all triples. `estimate_model` lists the stages of the fit.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +15,7 @@ from mplor_cli.base.units import NON_COLLINEARITY_SIGMA_RAD, PS_PER_NS
 from mplor_cli.events.assignment.physical import spectra
 from mplor_cli.events.assignment.physical.chord import Chords
 from mplor_cli.events.assignment.physical.depth import estimate_depth
-from mplor_cli.events.assignment.physical.model import Model, Prior, Setting
+from mplor_cli.events.assignment.physical.model import EXPLANATIONS, Model, Prior, Setting
 from mplor_cli.events.assignment.physical.prior import flat_prior, prior_from_counts
 from mplor_cli.events.assignment.physical.score import (
     Explanations,
@@ -28,41 +33,70 @@ from mplor_cli.setup.delays import NO_DELAY, Lifetime
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
 from mplor_cli.setup.tracers import pooled_tracers
 
+#: The size of the sample. Only the prior and the slow part of the delay use all of it.
 SAMPLE_TRIPLES = 100_000
+#: With fewer triples than this, the depth, the time walk and the prior are not estimated.
 FEW_TRIPLES = 100
-#: The spectra, the shares and the delay need no more than this many.
+#: The spectra, the shares and the delay need no more triples than this.
 _FIT_TRIPLES = 20_000
+#: A fit that only asks whether there is a delay uses this many.
 _DELAY_TRIPLES = 5000
+#: How many triples of unrelated hits the normalisers are averaged over.
+_UNRELATED_TRIPLES = 6000
+#: The ring's radius over the FOV's, where nothing else gives it.
+_RING_PER_FOV_RADIUS = 1.5
+
 #: The delay is a mixture of exponentials with these means.
 LIFETIMES_PS = (0, 60, 125, 250, 400, 800, 2000)
+#: The starting share of each of `LIFETIMES_PS`.
 _START_DELAY = np.array([0.3, 0.15, 0.25, 0.1, 0.1, 0.05, 0.05])
+#: The starting share of each of `EXPLANATIONS`.
 _START_SHARES = np.array([0.7, 0.1, 0.05, 0.1, 0.05])
-#: The starting values count as this many triples, so that a small sample stays near them.
+#: The starting shares and spectra count as this many triples, so that a small sample stays near them.
 _START_COUNT = 10.0
+
+#: The rounds of EM in the first fit. A refit takes half as many.
 _ROUNDS = 16
+#: The updates of the delay within each round.
 _DELAY_STEPS = 10
+#: The updates of the prior, for `prior: self`.
 _PRIOR_ROUNDS = 6
+
+#: A mean delay must be longer than this to count as misleading the paper's time term.
 _HARMFUL_DELAY_PS = 40.0
+#: It must also be longer than this many sigmas of a single's time.
 _HARMFUL_DELAY_SIGMA = 0.25
-_LEAST_IN_MATTER_PS = 250.0  # a shorter mean delay leaves no room for a tail, and is a simulation's
-_LEAST_TRUE_SHARE = 0.15  # with fewer true triples, long delays only stand in for randoms
+#: It must also be this many standard errors above zero.
+_DELAY_STANDARD_ERRORS = 4
+#: A mean delay up to this leaves no room for a tail, so it is a simulation's and not that of matter.
+_LEAST_IN_MATTER_PS = 250.0
+#: With a lower share of true triples, long delays only stand in for randoms.
+_LEAST_TRUE_SHARE = 0.15
+
+#: The first step in the search for the time walk's amplitude. It is then halved, twice.
 _WALK_STEP_PS = 250.0
-#: A walk must gain this much log-likelihood, and this much more for each triple: photons that scatter
-#: in the object also come late with less energy, and a large sample would take that for one.
+#: The search takes at most this many steps of each size.
+_MOST_WALK_STEPS = 16
+#: The rounds of EM for each amplitude that is tried.
+_WALK_TRIAL_ROUNDS = 4
+#: A walk must gain this much log-likelihood.
 _WALK_EVIDENCE = 6.0
+#: It must gain this much more for each triple. Photons that scatter in the object also come late with less energy, and
+#: a large sample would take that for a walk.
 _WALK_EVIDENCE_EACH = 0.002
 
 
 def setting_of(config: Config) -> Setting:
+    """The conditions that the config sets for a model. Several gamma emitters are pooled into one."""
     isotope = pooled_tracers(config.need_emitters())
     variance_mm2 = 0.0
     if config.assign.positron_range:  # the mean square of an exponential distance, over three axes
         variance_mm2 += 2 * (DISPLACEMENT_PER_RANGE * isotope.positron_range_mm) ** 2 / 3
     if config.assign.non_collinearity:
-        ring_mm = config.scanner.inner_radius_mm if config.scanner else 1.5 * config.fov.radius_mm
+        ring_mm = config.scanner.inner_radius_mm if config.scanner else _RING_PER_FOV_RADIUS * config.fov.radius_mm
         variance_mm2 += (NON_COLLINEARITY_SIGMA_RAD * ring_mm / 2) ** 2
     window_ps = config.coincide.window_ns * PS_PER_NS
-    return Setting(isotope.name, config.resolution, config.fov, window_ps, float(np.sqrt(variance_mm2)))
+    return Setting(isotope.name, config.resolution, config.fov, window_ps, smear_mm=float(np.sqrt(variance_mm2)))
 
 
 def sample_keys(hits: Hits) -> np.ndarray:
@@ -72,198 +106,284 @@ def sample_keys(hits: Hits) -> np.ndarray:
 
 
 def estimate_model(sample: Hits, config: Config, prior: Prior | None = None) -> Model:
-    """`sample` is in random order. `prior` is an activity image; `prior: self` estimates one."""
+    """Fit a model to a sample of triples, which must be in random order.
+
+    The shares, the spectra and the delay come first. The prior, the time walk and the slow part of the delay follow,
+    each only if the config leaves it to be estimated. `prior` is one that was made from a given activity image.
+    """
+    settings = config.assign
+    has_enough = len(sample) >= FEW_TRIPLES
     fit = _Fit(sample[:_FIT_TRIPLES], config, prior)
-    walk_ps = config.assign.time_walk_ps
-    model = fit.run(fit.start(walk_ps or 0.0), _ROUNDS)[0]
-    if config.assign.prior == "self" and len(sample) >= FEW_TRIPLES:
-        model = fit.run(fit.with_prior(model, _estimate_prior(sample, model)), _ROUNDS // 2)[0]
-    if walk_ps is None and len(sample) >= FEW_TRIPLES:
+    model = fit.run(fit.start(settings.time_walk_ps or 0.0), _ROUNDS).model
+    if settings.prior == "self" and has_enough:
+        model = fit.with_prior(model, _estimate_prior(sample, model))
+        model = fit.run(model, _ROUNDS // 2).model
+    if settings.time_walk_ps is None and has_enough:
         model = _with_walk(fit, model)
-    return model if config.assign.annihilation_delay_ps else _with_slow_delay(sample, config, fit, model)
+    if not settings.annihilation_delay_ps:
+        model = _with_slow_delay(sample, config, fit, model)
+    return model
 
 
 def _residuals(sample: Hits, config: Config, model: Model) -> Residuals:
-    return plain_residuals(
-        without_walk(sample, model.time_walk_ps), model.setting, config.coincide.group_by == "window"
-    )
+    """The gamma's time residuals in the triples whose roles are plain, corrected for the model's walk."""
+    corrected = without_walk(sample, model.time_walk_ps)
+    return plain_residuals(corrected, model.setting, windowed=config.coincide.group_by == "window")
 
 
 def _with_slow_delay(sample: Hits, config: Config, fit: "_Fit", model: Model) -> Model:
-    if (delay := slow_mixture(_residuals(sample, config, model), model.setting)) is None:
+    """Refit the model with its delay held at the one from `slow_mixture`, if that finds a slow part."""
+    delay = slow_mixture(_residuals(sample, config, model), model.setting)
+    if delay is None:
         return model
     fit.hold_delay(delay)
-    return fit.run(replace(model, delay=delay), _ROUNDS // 2)[0]
+    return fit.run(replace(model, delay=delay), _ROUNDS // 2).model
 
 
-def _plainly_delayed(sample: Hits, config: Config) -> Model | None:
-    """A model with no walk, if its delay is both significant and large enough to mislead the paper's time term."""
+def _model_if_delayed(sample: Hits, config: Config) -> Model | None:
+    """Fit a model with no walk. Return it if its delay is significant, and could mislead the paper's time term."""
     if len(sample) < FEW_TRIPLES:
         return None
-    fit = _Fit(sample[:_DELAY_TRIPLES], config.model_copy(update={"assign": Assign(method="physical")}), None)
-    model = fit.run(fit.start(0.0), _ROUNDS)[0]
-    if model.shares[0] < _LEAST_TRUE_SHARE:
+    default_config = config.model_copy(update={"assign": Assign(method="physical")})
+    fit = _Fit(sample[:_DELAY_TRIPLES], default_config, prior=None)
+    model = fit.run(fit.start(walk_ps=0.0), _ROUNDS).model
+    true_share = model.shares[EXPLANATIONS.index("true")]
+    if true_share < _LEAST_TRUE_SHARE:
         return None
-    error = 1.3 / np.sqrt(len(fit.hits) * model.shares[0])  # of the mean, in sigma_t
-    least_ps = max(_HARMFUL_DELAY_PS, config.resolution.time_sigma_ps * max(_HARMFUL_DELAY_SIGMA, 4 * error))
+    # Both are in sigmas of a single's time. One triple's residual spreads by about 1.3 of those.
+    error_of_mean = 1.3 / np.sqrt(len(fit.hits) * true_share)
+    least_sigmas = max(_HARMFUL_DELAY_SIGMA, _DELAY_STANDARD_ERRORS * error_of_mean)
+    least_ps = max(_HARMFUL_DELAY_PS, config.resolution.time_sigma_ps * least_sigmas)
     return _with_slow_delay(sample, config, fit, model) if model.mean_delay_ps > least_ps else None
 
 
 def harmful_delay_ps(sample: Hits, config: Config) -> float | None:
-    return model.mean_delay_ps if (model := _plainly_delayed(sample, config)) else None
+    """The triples' mean annihilation delay, if it is significant and could mislead the paper's time term."""
+    model = _model_if_delayed(sample, config)
+    return None if model is None else model.mean_delay_ps
 
 
 def delay_to_simulate(sample: Hits, config: Config, model: Model | None) -> tuple[Lifetime, ...] | None:
-    """The delay with the tail that the window cuts off, if the triples or their `model` show any delay."""
-    if (model := model or _plainly_delayed(sample, config)) is None:
+    """The annihilation delay for a simulation of these triples, with the tail that the window cuts off.
+
+    It starts from `model`. Without one it is fitted to the triples, and is None unless they plainly show a delay.
+    """
+    if model is None:
+        model = _model_if_delayed(sample, config)
+    if model is None:
         return None
-    in_matter = model.mean_delay_ps > _LEAST_IN_MATTER_PS
-    return (in_matter and mixture_in_matter(_residuals(sample, config, model), model.setting)) or model.delay
+    if model.mean_delay_ps > _LEAST_IN_MATTER_PS:
+        in_matter = mixture_in_matter(_residuals(sample, config, model), model.setting)
+        if in_matter:
+            return in_matter
+    return model.delay
 
 
 def _unrelated(hits: Hits, config: Config) -> Hits:
-    """Triples of hits from different events, or from a plain ring if there are too few."""
-    count = 6000
+    """Make triples of unrelated positions: hits drawn from the sample, or from a plain ring if it has too few."""
+    count = _UNRELATED_TRIPLES
     draws = rng.uniforms(rng.key_of("unrelated"), np.arange(6 * count)).reshape(2, count, 3)
     if len(hits) >= FEW_TRIPLES:
-        position_mm = hits.position_mm.reshape(-1, 3)[(draws[0] * 3 * len(hits)).astype(np.int64)]
+        drawn_hit = (draws[0] * 3 * len(hits)).astype(np.int64)
+        position_mm = hits.position_mm.reshape(-1, 3)[drawn_hit]
     else:
-        radius_mm = 1.5 * config.fov.radius_mm
+        radius_mm = _RING_PER_FOV_RADIUS * config.fov.radius_mm
         angle = 2 * np.pi * draws[0]
         z_mm = config.fov.length_mm * (draws[1] - 0.5)
         position_mm = np.stack([radius_mm * np.cos(angle), radius_mm * np.sin(angle), z_mm], axis=-1)
     return Hits(np.zeros((count, 3)), np.zeros((count, 3)), position_mm)
 
 
-def _updated(start: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _updated_shares(start: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Turn counts into shares that sum to one, after adding `_START_COUNT` counts in the `start` shares."""
     counts = counts + _START_COUNT * start
     return np.asarray(counts / counts.sum())
 
 
+class _Fitted(NamedTuple):
+    """A model after some rounds of EM, and the sample's log-likelihood before the last of them."""
+
+    model: Model
+    log_likelihood: float
+
+
 class _Fit:
-    """The rounds of the fit on one sample. It keeps the weights of the spectra's shapes between runs."""
+    """The EM fit on one sample. It keeps the weights of the spectra's shapes from one run to the next."""
 
     def __init__(self, hits: Hits, config: Config, prior: Prior | None) -> None:
         self.hits = hits
         self.prior = prior
         self.setting = setting_of(config)
         few = len(hits) < FEW_TRIPLES
-        isotope = pooled_tracers(config.need_emitters())
         if not few:
             self.setting = replace(self.setting, depth=estimate_depth(hits.position_mm, config))
+
+        isotope = pooled_tracers(config.need_emitters())
         self.basis, self.threshold_kev = spectra.fit_basis(hits.energy_kev, isotope, config.resolution, few)
-        single = np.concatenate([2 * self.basis.annihilation_weights, self.basis.gamma_weights]) / 3
-        self.start_weights = [self.basis.annihilation_weights, self.basis.gamma_weights, single]
+        # One array for each spectrum that is fitted: the annihilation photon's, the gamma's and any single's.
+        self.start_weights = [self.basis.annihilation_weights, self.basis.gamma_weights, self.basis.single_weights]
         self.weights = self.start_weights
-        self.bins = spectra.bin_of(hits.energy_kev)
-        self.given_delay = config.assign.annihilation_delay_ps
-        mixtures = [self.given_delay] if self.given_delay else [(Lifetime(mean_ps=ps),) for ps in LIFETIMES_PS]
+        self.energy_bins = spectra.bin_of(hits.energy_kev)
+
+        # A delay that is held has one column in the table. One that is fitted has a column for each lifetime.
+        self.held_delay = config.assign.annihilation_delay_ps
+        mixtures = [self.held_delay] if self.held_delay else [(Lifetime(mean_ps=ps),) for ps in LIFETIMES_PS]
         self.table = timing_table(mixtures, config.resolution, self.setting.smear_mm, self.setting.window_ps)
         self.unrelated = Chords(_unrelated(hits, config), self.setting)
 
     def hold_delay(self, delay: tuple[Lifetime, ...]) -> None:
-        self.given_delay, setting = delay, self.setting
-        self.table = timing_table([delay], setting.resolution, setting.smear_mm, setting.window_ps)
+        """Use this delay in all later runs, and fit it no more."""
+        self.held_delay = delay
+        self.table = timing_table([delay], self.setting.resolution, self.setting.smear_mm, self.setting.window_ps)
 
     def start(self, walk_ps: float) -> Model:
-        densities = spectra.mixed_spectra(self.basis, *self.weights)
+        """The model that the fit starts from, with a time walk of this amplitude."""
         model = Model(
-            self.setting, len(self.hits), NO_DELAY, walk_ps, self.threshold_kev, 0.0, densities, _START_SHARES, (1, 1)
+            setting=self.setting,
+            sample_triples=len(self.hits),
+            delay=NO_DELAY,  # set below
+            time_walk_ps=walk_ps,
+            threshold_kev=self.threshold_kev,
+            gamma_peak_share=0.0,
+            spectra=spectra.mixed_spectra(self.basis, *self.weights),
+            shares=_START_SHARES,
+            normalisers=(1, 1),  # set below
         )
-        return self.with_prior(self._with_delay(model, _START_DELAY), self.prior)
+        model = self._with_delay(model, _START_DELAY)
+        return self.with_prior(model, self.prior)
 
     def with_prior(self, model: Model, prior: Prior | None) -> Model:
+        """The model with this prior, and with the normalisers that go with it."""
         pair, triple = self.unrelated.mean_weights(self.table, prior)
         return replace(model, prior=prior, normalisers=(max(pair, 1e-30), max(triple, 1e-30)))
 
     def _with_delay(self, model: Model, shares: np.ndarray) -> Model:
-        if self.given_delay:
-            return replace(model, delay=self.given_delay)
-        parts = zip(LIFETIMES_PS, np.maximum(shares, 1e-9).tolist(), strict=True)
-        return replace(model, delay=tuple(Lifetime(mean_ps=mean_ps, share=share) for mean_ps, share in parts))
+        """The model with the held delay, or else with these shares of `LIFETIMES_PS`."""
+        if self.held_delay:
+            return replace(model, delay=self.held_delay)
+        lifetimes = zip(LIFETIMES_PS, np.maximum(shares, 1e-9).tolist(), strict=True)
+        return replace(model, delay=tuple(Lifetime(mean_ps=mean_ps, share=share) for mean_ps, share in lifetimes))
 
-    def run(self, model: Model, rounds: int, timing_only: bool = False) -> tuple[Model, float]:
-        """The model after some rounds, and the log-likelihood before the last one."""
+    def run(self, model: Model, rounds: int, timing_only: bool = False) -> _Fitted:
+        """Improve a model by some rounds of EM. With `timing_only`, its spectra stay as they are."""
         hits = self.hits
-        integrals = Chords(without_walk(hits, model.time_walk_ps), self.setting).integrals(self.table, model.prior)
+        chords = Chords(without_walk(hits, model.time_walk_ps), self.setting)
+        integrals = chords.integrals(self.table, model.prior)
         unpaired = unpaired_time_densities(hits, self.setting, model.mean_delay_ps)
-        delay = np.ones(1) if self.given_delay else np.array([part.share for part in model.delay])
+        delay_shares = np.ones(1) if self.held_delay else np.array([lifetime.share for lifetime in model.delay])
         for _ in range(rounds):
-            triple = integrals.triple @ delay
-            parts = explain(densities_at(hits.energy_kev, model.spectra), integrals.pair, triple, unpaired, model)
-            total = parts.total
-            parts = Explanations(*(part / total for part in parts))
-            if not self.given_delay:
-                delay = _fit_delay(delay, integrals.triple, triple, parts.true + parts.scattered)
-            if not timing_only:
-                model = self._with_spectra(model, parts)
-            model = replace(model, shares=_updated(_START_SHARES, np.array([part.sum() for part in parts])))
-        return self._with_delay(model, delay), float(np.log(total).sum())
+            # Expectation: the probability of each explanation, for each triple.
+            triple = integrals.triple @ delay_shares
+            energy = densities_at(hits.energy_kev, model.spectra)
+            explanations = explain(energy, integrals.pair, triple, unpaired, model)
+            likelihood = explanations.total
+            posteriors = Explanations(*(explanation / likelihood for explanation in explanations))
 
-    def _with_spectra(self, model: Model, parts: Explanations) -> Model:
-        """Give each photon to the spectra in the shares that `parts` found, and then to their shapes."""
+            # Maximisation.
+            if not self.held_delay:
+                with_gamma = posteriors.true + posteriors.scattered
+                delay_shares = _fit_delay(delay_shares, integrals.triple, triple, with_gamma)
+            if not timing_only:
+                model = self._with_spectra(model, posteriors)
+            counts = np.array([posterior.sum() for posterior in posteriors])
+            model = replace(model, shares=_updated_shares(_START_SHARES, counts))
+        return _Fitted(self._with_delay(model, delay_shares), float(np.log(likelihood).sum()))
+
+    def _with_spectra(self, model: Model, posteriors: Explanations) -> Model:
+        """Update the spectra: share each photon out among them by `posteriors`, and then among their shapes."""
 
         def by_photon(by_candidate: np.ndarray, role: np.ndarray) -> np.ndarray:
+            """Give each candidate's value to the photon that has this role in it. Both are (n, 3)."""
             return np.asarray(by_candidate @ np.eye(3)[role])
 
-        in_pair = by_photon(parts.true, FIRST) + by_photon(parts.true, SECOND)
-        gamma = by_photon(parts.true + parts.scattered, GAMMA)
-        single = by_photon(parts.pair_and_random, GAMMA) + parts.one_decay_no_pair + parts.random_no_pair
-        shapes = [self.basis.annihilation, self.basis.gamma, np.vstack([self.basis.annihilation, self.basis.gamma])]
-        weights = []
-        for share, shape, old, start in zip(
-            (in_pair, gamma, single), shapes, self.weights, self.start_weights, strict=True
-        ):
-            counts = np.bincount(self.bins.ravel(), share.ravel(), len(spectra.ENERGY_KEV))
-            weights.append(_updated(start, old * (shape @ (counts / (old @ shape)))))
-        self.weights = weights
-        peak_share = float(weights[1][self.basis.gamma_is_peak].sum())
-        return replace(model, spectra=spectra.mixed_spectra(self.basis, *weights), gamma_peak_share=peak_share)
+        as_annihilation = by_photon(posteriors.true, FIRST) + by_photon(posteriors.true, SECOND)
+        as_gamma = by_photon(posteriors.true + posteriors.scattered, GAMMA)
+        as_single = (
+            by_photon(posteriors.pair_and_random, GAMMA) + posteriors.one_decay_no_pair + posteriors.random_no_pair
+        )
+        by_spectrum = zip(
+            (as_annihilation, as_gamma, as_single),
+            (self.basis.annihilation, self.basis.gamma, self.basis.single),
+            self.weights,
+            self.start_weights,
+            strict=True,
+        )
+        new_weights = []
+        for photon_shares, shapes, weights, start_weights in by_spectrum:
+            histogram = np.bincount(self.energy_bins.ravel(), photon_shares.ravel(), len(spectra.ENERGY_KEV))
+            counts_by_shape = weights * (shapes @ (histogram / (weights @ shapes)))
+            new_weights.append(_updated_shares(start_weights, counts_by_shape))
+        self.weights = new_weights
+
+        _, gamma_weights, _ = new_weights
+        peak_share = float(gamma_weights[self.basis.gamma_is_peak].sum())
+        return replace(model, spectra=spectra.mixed_spectra(self.basis, *new_weights), gamma_peak_share=peak_share)
 
 
-def _fit_delay(shares: np.ndarray, by_lifetime: np.ndarray, mixed: np.ndarray, one_decay: np.ndarray) -> np.ndarray:
-    """Several steps on the lifetimes' shares alone, which converge slowly because the lifetimes overlap."""
-    rest = 1 - one_decay.sum(axis=1)
-    own = np.einsum("nc,ncm->nm", one_decay / np.maximum(mixed, 1e-250), by_lifetime)
+def _fit_delay(shares: np.ndarray, by_lifetime: np.ndarray, mixed: np.ndarray, with_gamma: np.ndarray) -> np.ndarray:
+    """Update the lifetimes' shares alone, by several steps. They converge slowly, because the lifetimes overlap.
+
+    Args:
+        shares: (lifetimes,), the present shares.
+        by_lifetime: (n, 3, lifetimes), each candidate's `Integrals.triple` under each lifetime.
+        mixed: (n, 3), the same under the present shares.
+        with_gamma: (n, 3), the probability that the candidate is a pair with its own gamma.
+    """
+    # A triple's likelihood under other shares, relative to the present one, is `slopes @ shares + without_gamma`.
+    without_gamma = 1 - with_gamma.sum(axis=1)
+    slopes = np.einsum("nc,ncm->nm", with_gamma / np.maximum(mixed, 1e-250), by_lifetime)
     for _ in range(_DELAY_STEPS):
-        counts = shares * ((1 / np.maximum(own @ shares + rest, 1e-250)) @ own) + _START_DELAY
+        likelihood = np.maximum(slopes @ shares + without_gamma, 1e-250)
+        counts = shares * ((1 / likelihood) @ slopes) + _START_DELAY
         shares = counts / counts.sum()
     return shares
 
 
 def _with_walk(fit: _Fit, model: Model) -> Model:
-    """Climb the likelihood in the walk's amplitude. It stays zero unless the data insist."""
-    tried: dict[float, tuple[Model, float]] = {}
-
-    def evidence(walk_ps: float) -> float:
-        if walk_ps not in tried:
-            nearest = tried[min(tried, key=lambda other: abs(other - walk_ps))][0] if tried and walk_ps else model
-            tried[walk_ps] = fit.run(replace(nearest, time_walk_ps=walk_ps), 4, timing_only=True)
-        return tried[walk_ps][1]
-
-    best = 0.0
-    for step_ps in (_WALK_STEP_PS, _WALK_STEP_PS / 2, _WALK_STEP_PS / 4):
-        for _ in range(16):
-            previous = best
-            best = max((best, best + step_ps, best - step_ps), key=evidence)
-            if best == previous:
-                break
-        if best == 0:
-            break
-    if best == 0:
+    """Refit the model with a time walk. The walk stays zero unless it plainly raises the likelihood."""
+    walking = _likeliest_walk(fit, model)
+    if walking.time_walk_ps == 0:
         return model
-    # Later trials have had more rounds, which alone raises the likelihood. Give no walk the same chance.
-    walking, still = (fit.run(replace(tried[best][0], time_walk_ps=ps), 2 * _ROUNDS, True) for ps in (best, 0.0))
-    believed = walking[1] - still[1] > _WALK_EVIDENCE + _WALK_EVIDENCE_EACH * len(fit.hits)
-    return fit.run(walking[0] if believed else still[0], _ROUNDS // 2)[0]
+    # Later trials have had more rounds, which alone raises the likelihood. So a walk of zero gets the same start.
+    with_walk = fit.run(walking, 2 * _ROUNDS, timing_only=True)
+    no_walk = fit.run(replace(walking, time_walk_ps=0.0), 2 * _ROUNDS, timing_only=True)
+    gain = with_walk.log_likelihood - no_walk.log_likelihood
+    is_significant = gain > _WALK_EVIDENCE + _WALK_EVIDENCE_EACH * len(fit.hits)
+    return fit.run(with_walk.model if is_significant else no_walk.model, _ROUNDS // 2).model
+
+
+def _likeliest_walk(fit: _Fit, model: Model) -> Model:
+    """Climb the likelihood in the walk's amplitude, from zero and in ever smaller steps. Returns the best trial."""
+    trials: dict[float, _Fitted] = {}
+
+    def log_likelihood(walk_ps: float) -> float:
+        if walk_ps not in trials:
+            start = model
+            if trials and walk_ps:
+                nearest_ps = min(trials, key=lambda tried_ps: abs(tried_ps - walk_ps))
+                start = trials[nearest_ps].model
+            trials[walk_ps] = fit.run(replace(start, time_walk_ps=walk_ps), _WALK_TRIAL_ROUNDS, timing_only=True)
+        return trials[walk_ps].log_likelihood
+
+    best_ps = 0.0
+    for step_ps in (_WALK_STEP_PS, _WALK_STEP_PS / 2, _WALK_STEP_PS / 4):
+        for _ in range(_MOST_WALK_STEPS):
+            previous_ps = best_ps
+            best_ps = max((best_ps, best_ps + step_ps, best_ps - step_ps), key=log_likelihood)
+            if best_ps == previous_ps:
+                break
+        if best_ps == 0:
+            break
+    return trials[best_ps].model
 
 
 def _estimate_prior(sample: Hits, model: Model) -> Prior:
-    """Where the sample's decays were: each round places them under the last round's answer."""
+    """Estimate where the sample's decays were. Each round places them under the last round's prior."""
     chords = Chords(without_walk(sample, model.time_walk_ps), model.setting)
     prior = flat_prior(model.setting.fov)
     for _ in range(_PRIOR_ROUNDS):
-        parts = explain_triples(sample, replace(model, prior=prior))[0]
-        counts = chords.origins(model.timing, prior, (parts.true + parts.scattered) / parts.total)
+        explanations = explain_triples(sample, replace(model, prior=prior))[0]
+        with_gamma = (explanations.true + explanations.scattered) / explanations.total
+        counts = chords.origins(model.timing, prior, with_gamma)
         prior = prior_from_counts(counts, model.setting)
     return prior

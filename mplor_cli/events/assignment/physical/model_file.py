@@ -17,11 +17,14 @@ from mplor_cli.io.root_reader import open_input
 from mplor_cli.setup.config.schema import Fov, Resolution
 from mplor_cli.setup.delays import Lifetime
 
+#: The value of a model file's `kind`, which tells it from other JSON.
 _KIND = "mplor physical model"
+#: No more of a file is read than this.
 _MOST_BYTES = 64 * 1024**2
 
 
 def _plain(value: Any) -> Any:
+    """Turn an array, a dataclass of the model or a section of the config into what `json` can write."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Model | Setting):
@@ -30,19 +33,23 @@ def _plain(value: Any) -> Any:
 
 
 def model_json(model: Model, **more: Any) -> str:
+    """The text of a model file. `more` are further keys, at its top level."""
     return json.dumps({"kind": _KIND, "format_version": FORMAT_VERSION, **more, "model": model}, default=_plain)
 
 
 def model_digest(model: Model) -> str:
+    """A short hash of all the model's parameters, which tells whether two runs used the same model."""
     return hashlib.sha256(model_json(model).encode()).hexdigest()[:16]
 
 
 def load_model(path: Path) -> Model:
+    """Read a model file, such as `--save-model` writes."""
     with open_input(path) as file:
         return parse_model(file.read(_MOST_BYTES), path)
 
 
 def is_model(path: Path) -> bool:
+    """Whether the file holds a model that this release can read."""
     try:
         load_model(path)
     except (InputError, OSError):
@@ -51,6 +58,7 @@ def is_model(path: Path) -> bool:
 
 
 def parse_model(text: str | bytes, path: Path) -> Model:
+    """Read a model from the text of `model_json`, or raise an `InputError` that names `path`."""
     try:
         content = json.loads(text)
         if content["kind"] != _KIND or content["format_version"] > FORMAT_VERSION:
@@ -64,10 +72,13 @@ def parse_model(text: str | bytes, path: Path) -> Model:
 
 
 def _model(data: dict[str, Any]) -> Model:
+    """Build a model from the lists and dicts of its JSON."""
     setting = data["setting"]
     setting |= {"resolution": Resolution(**setting["resolution"]), "fov": Fov(**setting["fov"])}
     setting["depth"] = Depth(*map(float, setting["depth"]))
-    prior = data["prior"] and Prior(np.array(data["prior"][0], np.float32), float(data["prior"][1]))
+    prior = data["prior"]  # null, or the list [values, voxel_mm]
+    if prior:
+        prior = Prior(values=np.array(prior[0], np.float32), voxel_mm=float(prior[1]))
     parts: dict[str, Any] = {
         "setting": Setting(**setting),
         "delay": tuple(Lifetime(**part) for part in data["delay"]),
@@ -80,13 +91,12 @@ def _model(data: dict[str, Any]) -> Model:
 
 
 def _checked(model: Model) -> Model:
-    positive: list[Any] = [*model.spectra, model.shares, model.normalisers, *(model.prior or ())]
-    sound = all(np.isfinite(part).all() and np.greater(part, 0).all() for part in positive)
-    if (
-        not sound
-        or not np.isfinite(model.time_walk_ps)
-        or not model.delay
-        or (model.prior and model.prior.values.ndim != 3)
-    ):
+    """Return the model, or raise a `ValueError` if it could not score triples."""
+    must_be_positive: list[Any] = [*model.spectra, model.shares, model.normalisers]
+    if model.prior:
+        must_be_positive += [model.prior.values, model.prior.voxel_mm]
+    are_positive = all(np.isfinite(values).all() and np.greater(values, 0).all() for values in must_be_positive)
+    has_bad_prior = model.prior and model.prior.values.ndim != 3
+    if not are_positive or not np.isfinite(model.time_walk_ps) or not model.delay or has_bad_prior:
         raise ValueError("a value is out of range")
     return model

@@ -1,4 +1,4 @@
-"""The slow part of the annihilation delay, which a coincidence window cuts off and randoms hide.
+"""Fit the slow part of the annihilation delay, which a coincidence window cuts off and randoms hide.
 
 The full model's broad explanations absorb a long tail. So this fit takes only triples whose roles are plain
 from their energies, with a flat term for the randoms and each triple's own limits from the window.
@@ -18,107 +18,169 @@ from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, tof_point_mm
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.delays import Lifetime
 
+#: The delay is fitted as a mixture of exponentials with these means.
 _LIFETIMES_PS = np.array([0, 125, 250, 400, 800, 1400, 2000, 2800])
+#: A lifetime above this counts as slow.
 _SLOW_PS = 1000
-#: Matter has no lifetime between those of free positrons and of ortho-positronium.
+#: A mask of all `_LIFETIMES_PS`.
+_ANY_LIFETIME = _LIFETIMES_PS >= 0
+#: A mask of the lifetimes that are not slow.
+_FAST = _LIFETIMES_PS < _SLOW_PS
+#: A mask of the lifetimes of matter, which has none between those of free positrons and of ortho-positronium.
 _IN_MATTER = (_LIFETIMES_PS <= 400) | (_LIFETIMES_PS == 2000)
+#: A delay has a slow part if its slow lifetimes have at least this share.
 _LEAST_SLOW_SHARE = 0.03
-#: A gamma that scattered comes late.
+#: The gain in log-likelihood by which one choice of lifetimes is plainly better than another.
+_EVIDENCE = 6.0
+
+#: A photon within this many sigmas of 511 keV is plainly one of the pair.
+_PAIR_SIGMAS = 1.7
+#: A photon more than this many sigmas above 511 keV is plainly the gamma.
+_GAMMA_SIGMAS = 2.7
+#: A gamma that scattered comes late, by an exponential time with this mean.
 _LATE_PS = 400.0
-#: When singles are grouped by event, the fit looks this far.
+#: When singles are grouped by event, there is no window, and the fit looks this far.
 _REACH_PS = 25_000.0
+#: The usual width of the bins of the residuals' histogram.
 _STEP_PS = 20.0
+#: The rounds of expectation maximisation.
 _ROUNDS = 400
+#: With fewer plain triples than this, nothing is fitted.
 _LEAST_TRIPLES = 200
-_EVIDENCE = 6.0  # in log-likelihood, for a slow part
+#: The limits of at most this many triples stand in for those of all.
 _LIMIT_GROUPS = 200
 
 
 class Residuals(NamedTuple):
-    """The gamma's time residual, and the least and greatest that would still have made a triple."""
+    """The gamma's time residual, and the least and greatest that would still have made a triple. Each is (n,)."""
 
     value_ps: np.ndarray
     low_ps: np.ndarray
     high_ps: np.ndarray
 
 
+class _Mixture(NamedTuple):
+    """A fitted delay, and its log-likelihood."""
+
+    delay: tuple[Lifetime, ...]
+    log_likelihood: float
+
+
 def plain_residuals(hits: Hits, setting: Setting, windowed: bool) -> Residuals:
-    """Of the triples with two photons in the annihilation peak, their TOF point in the FOV, and a third above it."""
-    off_peak = (hits.energy_kev - ANNIHILATION_KEV) / max(
-        float(energy_sigma_kev(ANNIHILATION_KEV, setting.resolution)), 1.0
-    )
+    """The gamma's time residuals, in the triples whose roles are plain.
+
+    Those have two photons in the annihilation peak, with their TOF point in the FOV, and a third above the peak.
+    `windowed` says whether a coincidence window grouped the singles, and so limits the residuals.
+    """
+    peak_sigma_kev = max(float(energy_sigma_kev(ANNIHILATION_KEV, setting.resolution)), 1.0)
+    off_peak_sigmas = (hits.energy_kev - ANNIHILATION_KEV) / peak_sigma_kev
+    in_peak = np.abs(off_peak_sigmas) < _PAIR_SIGMAS
+    is_plain = in_peak[:, FIRST] & in_peak[:, SECOND] & (off_peak_sigmas[:, GAMMA] > _GAMMA_SIGMAS)
+
     first_ps, second_ps, gamma_ps = (hits.time_ps[:, role] for role in (FIRST, SECOND, GAMMA))
     point_mm = tof_point_mm(hits.position_mm[:, FIRST], hits.position_mm[:, SECOND], first_ps - second_ps)
-    plain = (np.abs(off_peak[:, FIRST]) < 1.7) & (np.abs(off_peak[:, SECOND]) < 1.7) & (off_peak[:, GAMMA] > 2.7)
-    plain &= (np.hypot(point_mm[..., 0], point_mm[..., 1]) < setting.fov.radius_mm) & (
-        np.abs(point_mm[..., 2]) < setting.fov.length_mm / 2
-    )
+    is_plain &= np.hypot(point_mm[..., 0], point_mm[..., 1]) < setting.fov.radius_mm
+    is_plain &= np.abs(point_mm[..., 2]) < setting.fov.length_mm / 2
+
+    # The gamma must lie within a window of both photons of the pair.
     window_ps = setting.window_ps if windowed else _REACH_PS
     residual_ps = time_residual_ps(hits)
     low_ps = residual_ps + np.maximum(first_ps, second_ps) - window_ps - gamma_ps
     high_ps = residual_ps + np.minimum(first_ps, second_ps) + window_ps - gamma_ps
-    plain &= (low_ps <= residual_ps) & (residual_ps <= high_ps)
-    return Residuals(residual_ps[plain], low_ps[plain], high_ps[plain])
-
-
-def _fitted(shapes: np.ndarray, counts: np.ndarray, inside: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, float]:
-    """Shares of (shapes, bins), and the log-likelihood. `inside` is (shapes, groups): what the limits let in."""
-    shares = np.full(len(shapes), 1 / len(shapes))
-    for _ in range(_ROUNDS):
-        shares *= (shapes @ (counts / (shares @ shapes))) / (inside @ (groups / (shares @ inside)))
-        shares /= shares.sum()
-    return shares, float(counts @ np.log(shares @ shapes) - groups @ np.log(shares @ inside))
+    is_plain &= (low_ps <= residual_ps) & (residual_ps <= high_ps)
+    return Residuals(residual_ps[is_plain], low_ps[is_plain], high_ps[is_plain])
 
 
 def slow_mixture(residuals: Residuals, setting: Setting) -> tuple[Lifetime, ...] | None:
-    """The whole delay, if the residuals show a part slower than a nanosecond."""
+    """Fit the whole delay, and return it if the residuals plainly show a part slower than a nanosecond."""
     if len(residuals.value_ps) < _LEAST_TRIPLES:
         return None
-    (delay, likelihood), (_, without) = _mixtures(residuals, setting, _LIFETIMES_PS >= 0, _LIFETIMES_PS < _SLOW_PS)
-    return delay if likelihood - without >= _EVIDENCE and _is_slow(delay) else None
+    free, fast = _mixtures(residuals, setting, _ANY_LIFETIME, _FAST)
+    needs_slow_part = free.log_likelihood - fast.log_likelihood >= _EVIDENCE
+    return free.delay if needs_slow_part and _is_slow(free.delay) else None
 
 
 def mixture_in_matter(residuals: Residuals, setting: Setting) -> tuple[Lifetime, ...] | None:
-    """The delay as matter would give it, if that has a slow part and the residuals do not speak against it.
+    """Fit the delay with the lifetimes of matter. Return it if it has a slow part, and no free fit is plainly better.
 
     A window of 3 ns hardly tells a tail from a lifetime of 800 ps, and yet the tail costs a twelfth of the triples.
     """
     if len(residuals.value_ps) < _LEAST_TRIPLES:
         return None
-    (delay, likelihood), (_, free) = _mixtures(residuals, setting, _IN_MATTER, _LIFETIMES_PS >= 0)
-    return delay if free - likelihood < _EVIDENCE and _is_slow(delay) else None
+    in_matter, free = _mixtures(residuals, setting, _IN_MATTER, _ANY_LIFETIME)
+    fits_as_well = free.log_likelihood - in_matter.log_likelihood < _EVIDENCE
+    return in_matter.delay if fits_as_well and _is_slow(in_matter.delay) else None
 
 
 def _is_slow(delay: tuple[Lifetime, ...]) -> bool:
-    return sum(part.share for part in delay if part.mean_ps > _SLOW_PS) >= _LEAST_SLOW_SHARE
+    return sum(lifetime.share for lifetime in delay if lifetime.mean_ps > _SLOW_PS) >= _LEAST_SLOW_SHARE
 
 
-def _mixtures(
-    residuals: Residuals, setting: Setting, *choices: np.ndarray
-) -> Iterator[tuple[tuple[Lifetime, ...], float]]:
-    """For each choice among _LIFETIMES_PS, the best mixture and its log-likelihood."""
+def _mixtures(residuals: Residuals, setting: Setting, *choices: np.ndarray) -> Iterator[_Mixture]:
+    """Yield the best mixture for each choice of lifetimes, which is a mask of `_LIFETIMES_PS`."""
+    start_ps = residuals.low_ps.min()
+    stop_ps = residuals.high_ps.max()
+    edges_ps = np.linspace(start_ps, stop_ps, int(np.clip((stop_ps - start_ps) / _STEP_PS, 50, 3000)))
+    shapes = _residual_shapes(edges_ps, stop_ps - start_ps, setting)
+    within_limits = _within_limits(shapes, edges_ps, residuals)
+
+    counts = np.histogram(residuals.value_ps, edges_ps)[0]
+    groups = within_limits.shape[1]
+    group_counts = np.full(groups, counts.sum() / groups)
+    is_filled = counts > 0
+    for chosen in choices:
+        is_used = np.append(chosen, [True, True])  # scattered gammas and randoms are always in the fit
+        shares, log_likelihood = _fit_shares(
+            shapes[is_used][:, is_filled], counts[is_filled], within_limits[is_used], group_counts
+        )
+        lifetime_shares = shares[:-2] / shares[:-2].sum()
+        lifetimes = zip(_LIFETIMES_PS[chosen].tolist(), lifetime_shares.tolist(), strict=True)
+        delay = tuple(Lifetime(mean_ps=mean_ps, share=max(share, 1e-9)) for mean_ps, share in lifetimes)
+        yield _Mixture(delay, log_likelihood)
+
+
+def _residual_shapes(edges_ps: np.ndarray, span_ps: float, setting: Setting) -> np.ndarray:
+    """The residual's densities per ps, as (shapes, bins): for each lifetime, for a scattered gamma, and for randoms."""
     resolution = setting.resolution
     # The TOF point's error adds a third of its variance, on average, to the 1.5 sigma^2 of the times.
-    sigma_ps = float(
-        np.sqrt(1.67 * resolution.time_sigma_ps**2 + extra_variance_ps2(resolution, setting.smear_mm) + _STEP_PS**2)
-    )
-    edges_ps = np.linspace(
-        start := residuals.low_ps.min(),
-        stop := residuals.high_ps.max(),
-        int(np.clip((stop - start) / _STEP_PS, 50, 3000)),
-    )
-    at_ps = (edges_ps[1:] + edges_ps[:-1]) / 2
-    delayed = [delayed_gaussian(at_ps, sigma_ps, float(mean_ps)) for mean_ps in _LIFETIMES_PS]
-    shapes = np.array([*delayed, delayed_gaussian(-at_ps, sigma_ps, _LATE_PS), np.full(len(at_ps), 1 / (stop - start))])
-    up_to = np.cumsum(shapes, axis=1) * (edges_ps[1] - edges_ps[0])
-    step = 1 + len(residuals.low_ps) // _LIMIT_GROUPS
-    low, high = (np.clip(np.searchsorted(edges_ps, ends[::step]) - 1, 0, len(at_ps) - 1) for ends in residuals[1:])
-    inside = up_to[:, high] - up_to[:, low] + 1e-9
-    counts = np.histogram(residuals.value_ps, edges_ps)[0]
-    groups = np.full(len(low), counts.sum() / len(low))
-    seen = counts > 0
-    for chosen in choices:
-        used = np.append(chosen, [True, True])
-        shares, likelihood = _fitted(shapes[used][:, seen], counts[seen], inside[used], groups)
-        parts = zip(_LIFETIMES_PS[chosen].tolist(), (shares[:-2] / shares[:-2].sum()).tolist(), strict=True)
-        yield tuple(Lifetime(mean_ps=ps, share=max(share, 1e-9)) for ps, share in parts), likelihood
+    variance_ps2 = 1.67 * resolution.time_sigma_ps**2 + extra_variance_ps2(resolution, setting.smear_mm) + _STEP_PS**2
+    sigma_ps = float(np.sqrt(variance_ps2))
+    centres_ps = (edges_ps[1:] + edges_ps[:-1]) / 2
+    delayed = [delayed_gaussian(centres_ps, sigma_ps, float(mean_ps)) for mean_ps in _LIFETIMES_PS]
+    scattered = delayed_gaussian(-centres_ps, sigma_ps, _LATE_PS)
+    randoms = np.full(len(centres_ps), 1 / span_ps)
+    return np.array([*delayed, scattered, randoms])
+
+
+def _within_limits(shapes: np.ndarray, edges_ps: np.ndarray, residuals: Residuals) -> np.ndarray:
+    """The share of each shape that lies within a triple's limits, as (shapes, groups).
+
+    One triple in every few stands in for its group.
+    """
+    cumulative = np.cumsum(shapes, axis=1) * (edges_ps[1] - edges_ps[0])
+    stride = 1 + len(residuals.low_ps) // _LIMIT_GROUPS
+
+    def bin_of(limits_ps: np.ndarray) -> np.ndarray:
+        return np.asarray(np.clip(np.searchsorted(edges_ps, limits_ps[::stride]) - 1, 0, shapes.shape[1] - 1))
+
+    return np.asarray(cumulative[:, bin_of(residuals.high_ps)] - cumulative[:, bin_of(residuals.low_ps)] + 1e-9)
+
+
+def _fit_shares(
+    shapes: np.ndarray, counts: np.ndarray, within_limits: np.ndarray, group_counts: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Fit a histogram of truncated values as a mixture. Returns the shapes' shares, and the log-likelihood.
+
+    Args:
+        shapes: (shapes, bins), the densities.
+        counts: (bins,), the histogram.
+        within_limits: (shapes, groups), the share of each shape that each group's limits let in.
+        group_counts: (groups,), how many of the counts are in each group.
+    """
+    shares = np.full(len(shapes), 1 / len(shapes))
+    for _ in range(_ROUNDS):
+        observed = shapes @ (counts / (shares @ shapes))
+        expected = within_limits @ (group_counts / (shares @ within_limits))
+        shares *= observed / expected
+        shares /= shares.sum()
+    return shares, float(counts @ np.log(shares @ shapes) - group_counts @ np.log(shares @ within_limits))

@@ -11,27 +11,32 @@ from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, ROOT_TWO_PI
 from mplor_cli.setup.config.schema import Resolution
 from mplor_cli.setup.delays import Lifetime
 
+#: The table's steps in the residual, to each sigma of its narrowest Gaussian.
 _STEPS_PER_SIGMA = 12
+#: How many widths are tabulated if the modules differ in their time resolution.
 _WIDTHS = 12
+#: The steps grow so that the table has no more than this many.
 _MOST_STEPS = 16_000
 
 
 class TimingTable(NamedTuple):
+    """The density of the gamma's time residual, tabulated for several Gaussian widths and several delays."""
+
     density: np.ndarray  # (width, residual, mixture), per ps
-    sigma_ps: np.ndarray  # (width,)
-    first_ps: float
-    step_ps: float
+    sigma_ps: np.ndarray  # (width,), rising in equal ratios
+    first_ps: float  # the lowest residual
+    step_ps: float  # from one residual to the next
 
 
 def extra_variance_ps2(resolution: Resolution, smear_mm: float) -> float:
-    """What the hits' position errors, and the decay's offset from its LOR, add to the residual."""
+    """The variance that the hits' position errors, and the decay's offset from its LOR, add to the time residual."""
     position_mm2 = float(np.mean(np.square(resolution.position_fwhm_mm))) / FWHM_PER_SIGMA**2
     return (1.5 * position_mm2 + smear_mm**2) / LIGHT_MM_PER_PS**2
 
 
 @kernel
 def delayed_gaussian(residual_ps: np.ndarray, sigma_ps: float, mean_ps: float) -> np.ndarray:
-    """The density of N(0, sigma) minus an exponential time."""
+    """The density per ps, at each residual, of a centred Gaussian time minus an exponential one of this mean."""
     density = np.empty(len(residual_ps))
     for i, residual in enumerate(residual_ps):
         gaussian = math.exp(-0.5 * (residual / sigma_ps) ** 2) / (ROOT_TWO_PI * sigma_ps)
@@ -50,23 +55,23 @@ def delayed_gaussian(residual_ps: np.ndarray, sigma_ps: float, mean_ps: float) -
 def timing_table(
     mixtures: Sequence[Sequence[Lifetime]], resolution: Resolution, smear_mm: float, window_ps: float
 ) -> TimingTable:
-    """The residual's density under each mixture, for every width that a triple's modules can give.
+    """Tabulate the residual's density under each mixture of lifetimes, for the widths that the modules can give.
 
     The decay's time comes from two photons and the gamma's from one, so the variance is 1.5 sigma_t^2.
     """
     single_ps = np.array(resolution.module_time_fwhm_ps or (resolution.time_fwhm_ps,)) / FWHM_PER_SIGMA
-    ends_ps = np.sqrt(1.5 * single_ps**2 + extra_variance_ps2(resolution, smear_mm))
-    sigma_ps = np.geomspace(ends_ps.min(), ends_ps.max(), _WIDTHS if np.ptp(ends_ps) else 1)
+    module_sigma_ps = np.sqrt(1.5 * single_ps**2 + extra_variance_ps2(resolution, smear_mm))
+    widths = _WIDTHS if np.ptp(module_sigma_ps) else 1
+    sigma_ps = np.geomspace(module_sigma_ps.min(), module_sigma_ps.max(), widths)
     first_ps = -max(2 * window_ps, 10 * sigma_ps[-1])
     last_ps = 10 * sigma_ps[-1]
     step_ps = max(sigma_ps[0] / _STEPS_PER_SIGMA, (last_ps - first_ps) / _MOST_STEPS)
     residual_ps = np.arange(first_ps, last_ps, step_ps)
     density = np.zeros((len(sigma_ps), len(residual_ps), len(mixtures)))
     for column, mixture in enumerate(mixtures):
-        total = sum(part.share for part in mixture)
-        for part in mixture:
+        total_share = sum(lifetime.share for lifetime in mixture)
+        for lifetime in mixture:
+            share = lifetime.share / total_share
             for row, sigma in enumerate(sigma_ps):
-                density[row, :, column] += (
-                    part.share / total * delayed_gaussian(residual_ps, sigma, float(part.mean_ps))
-                )
+                density[row, :, column] += share * delayed_gaussian(residual_ps, sigma, float(lifetime.mean_ps))
     return TimingTable(density, sigma_ps, float(first_ps), float(step_ps))
