@@ -17,12 +17,15 @@ from mplor_cli.running.progress import progress_bar
 
 #: This many singles give a channel's gain to 0.2%, and its offset to a tenth of the time resolution.
 ENOUGH_SINGLES = 1500
+#: A scan of up to this many singles is never thinned, however few its channels are.
 _LEAST_KEPT = 4_000_000
+#: Charges are coarse if each value that they take comes up more than this many times, on average.
+_SINGLES_PER_LEVEL = 20
 _BLOCK_ROWS = 65_536
 
 
 def thinning(singles: int, channels: int) -> int:
-    """Of this many singles or events, one is kept."""
+    """The step by which a scan's singles or events are thinned: one in so many is kept."""
     return max(math.ceil(singles / max(ENOUGH_SINGLES * channels, _LEAST_KEPT)), 1)
 
 
@@ -33,13 +36,18 @@ class Blocks:
         self._spool = spool
         self._step = step
         self._seen = 0
-        self._waiting = list[Table]()
+        self._waiting: list[Table] = []
+        #: How many rows have been kept.
         self.rows = 0
 
     def add(self, table: Table) -> None:
-        kept = take(table, np.arange(-self._seen % self._step, rows(table), self._step))
-        self._seen, self.rows = self._seen + rows(table), self.rows + rows(kept)
-        self._waiting += [kept] * bool(rows(kept))
+        """Take the stream's next rows."""
+        first_row = -self._seen % self._step
+        selected = take(table, np.arange(first_row, rows(table), self._step))
+        self._seen += rows(table)
+        self.rows += rows(selected)
+        if rows(selected):
+            self._waiting.append(selected)
         while sum(map(rows, self._waiting)) >= _BLOCK_ROWS:
             whole = concat(self._waiting)
             self._spool.extend([take(whole, slice(_BLOCK_ROWS))])
@@ -53,24 +61,27 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Charges:
+    """A scan's raw charges. They can be iterated over any number of times, and give the same values each time."""
+
     counts: np.ndarray  # of all singles, for each channel
-    blocks: Blocks
+    blocks: Blocks  # a share of the singles: each one's `index` in the map of channels, and its `charge`
     is_used: np.ndarray  # for each channel
     #: The values that the charges take, if they are few, as a coarse converter's are.
     levels: np.ndarray | None = None
 
     def only(self, is_used: np.ndarray) -> "Charges":
+        """The same charges, with only these channels in use."""
         return replace(self, is_used=is_used)
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The channels' rows in the map, and the charges' logarithms."""
+        """Yield blocks of the used channels' singles, as their indices in the map and their charges' logarithms."""
         random = np.random.default_rng(0)
         for block in self.blocks:
             block = take(block, self.is_used[block["index"]])
-            yield block["index"], np.log(self.spread(block["charge"], random))
+            yield block["index"], np.log(self.dithered(block["charge"], random))
 
-    def spread(self, charge: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Coarse charges are spread over their steps. The steps would else line up in place of the peaks."""
+    def dithered(self, charge: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Spread coarse charges evenly over their steps. Else the steps would line up in place of the peaks."""
         if self.levels is None:
             return charge.astype(np.float64)
         step = np.interp(charge, self.levels, np.gradient(self.levels))
@@ -78,6 +89,7 @@ class Charges:
 
 
 def _tables(singles: Singles, plan: Plan, options: Options) -> Iterable[Table]:
+    """All the singles as they are read, with a progress bar."""
     with progress_bar(options, "charges", sum(part.rows for part in singles.parts), "singles") as bar:
         for acquisition in singles.acquisitions:
             with closing(Reader(acquisition, plan, options.cores)) as reader:
@@ -88,14 +100,19 @@ def _tables(singles: Singles, plan: Plan, options: Options) -> Iterable[Table]:
 
 
 def read_charges(singles: Singles, plan: Plan, channels: ChannelMap, options: Options) -> Charges:
+    """Read all the singles once, to count each channel's and to park a share of their charges."""
     size = len(channels.number)
     counts = np.zeros(size, np.int64)
-    blocks = Blocks(Spool(plan.scratch), thinning(sum(part.rows for part in singles.parts), size))
+    total_singles = sum(part.rows for part in singles.parts)
+    blocks = Blocks(Spool(plan.scratch), thinning(total_singles, size))
     for table in _tables(singles, plan, options):
         index = channels.index_of(table[CHANNEL])
         charge = table["energy"]
         counts += np.bincount(index[index >= 0], minlength=size)
-        blocks.add(take({"index": index.astype(np.int32), "charge": charge}, (charge > 0) & np.isfinite(charge)))
-    first = next(iter(blocks), {"charge": np.empty(0)})["charge"]
-    levels = np.unique(first)
-    return Charges(counts, blocks, counts > 0, levels if 1 < len(levels) < len(first) / 20 else None)
+        has_charge = (charge > 0) & np.isfinite(charge)
+        blocks.add(take({"index": index.astype(np.int32), "charge": charge}, has_charge))
+
+    first_block = next(iter(blocks), {"charge": np.empty(0)})
+    levels = np.unique(first_block["charge"])
+    is_coarse = 1 < len(levels) < rows(first_block) / _SINGLES_PER_LEVEL
+    return Charges(counts, blocks, is_used=counts > 0, levels=levels if is_coarse else None)

@@ -1,6 +1,16 @@
-"""Each channel's gain and saturation."""
+"""Fit each channel's gain and saturation, which turn its charges into energies.
 
-from collections.abc import Callable, Iterable
+The model is charge = g (1 - exp(-b E)) / b, with the gain g and the saturation b. `energies_of` takes these steps:
+
+1. Find the channels' gains relative to each other, by shifting their spectra until all agree.
+2. Fit the energy scale to the sum of the shifted spectra. That gives one saturation for all channels.
+3. If the gamma's line is far above 511 keV, find each channel's own saturation from it. If it is near, correct the
+   gains by the photons of pairs, and repeat step 2.
+
+Spectra are binned by the logarithm, so that a gain is a shift. A step or a width is then a relative one.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,159 +26,230 @@ from mplor_cli.electronics.scan import RawScan
 from mplor_cli.events.singles.channels.channel_map import ChannelMap
 from mplor_cli.events.singles.channels.constants import Constants, charge_of
 
-#: Spectra are binned by the logarithm: each channel's in steps of half the narrowest peak, and their sum more finely.
+#: The width of a bin in a channel's spectrum: half that of the narrowest peak.
 _STEP = 0.01
+#: The width of a bin in the sum of all channels' spectra.
 _FINE_STEP = 0.002
 #: A channel's gain may be this many bins from the usual, which is a factor of 2.7.
 _REACH = 100
-#: A channel's spectrum counts from this share of its peak, since noise and thresholds lie below that.
-_LEAST_SHARE = 0.55
+#: The first guess at a peak looks only this many bins above the usual. Beyond, a gamma's line would pass for the peak.
+_GUESS_REACH_ABOVE = 60
 #: The first guess at a peak smooths over this many bins.
 _SMOOTHING = 6.0
-#: A line must be this far above 511 keV to show each channel's own saturation.
+#: A channel's spectrum counts from this share of its peak, since noise and thresholds lie below that.
+_LEAST_SHARE = 0.55
+#: The relative width that is assumed for the pairs' peak while the gains are unknown.
+_RAW_PEAK_WIDTH = 0.1
+#: The same, once the gains have been taken off.
+_ALIGNED_PEAK_WIDTH = 0.02
+#: A peak whose relative FWHM is above this is no photopeak.
+_WIDEST_PEAK = 0.5
+
+#: A line must lie above this to show each channel's own saturation.
 _FAR_LINE_KEV = 750.0
-#: The line is held between these shares of its energy, and may move by this many bins.
+#: The spectrum of such a line runs between these shares of its energy.
 _LINE_SPAN = (0.7, 1.35)
+#: The width of a bin in that spectrum.
+_LINE_STEP = _STEP / 2
+#: The line may move by this many of those bins.
 _LINE_REACH = 20
-#: Beside a nearer line, pairs within these energies check the gains. They count from this share of the peak.
+#: The most saturation that a single channel is given.
+_MOST_OWN_SATURATION_PER_KEV = 0.008
+
+#: Beside a nearer line, pairs within these energies check the gains.
 _PAIRS_KEV = (350.0, 800.0)
+#: Their spectra count from this share of the peak.
 _PAIRS_FROM = 0.8
+#: They may move a gain by this many bins.
 _PAIRS_REACH = 30
 
 
 class Energies(NamedTuple):
-    constants: Constants
-    error_percent: np.ndarray  # of each gain
+    """The result of the energy calibration."""
+
+    constants: Constants  # each channel's gain and saturation; the times' constants are still zero
+    error_percent: np.ndarray  # of each channel's gain
     scale: EnergyScale  # of the usual channel
-    has_line: bool
+    has_line: bool  # whether the spectrum shows a gamma's line, without which the saturation is left at zero
 
 
 def _edges(middle: float, below: float, above: float, step: float) -> np.ndarray:
+    """The edges of even bins, which reach `below` and `above` the edge at `middle`."""
     return middle + step * np.arange(-round(below / step), round(above / step) + 1)
 
 
-def _spectra(values: Iterable[tuple[np.ndarray, np.ndarray]], edges: np.ndarray, channels: int) -> np.ndarray:
-    """(channels, bins), of even bins."""
-    counts = np.zeros((channels, len(edges) - 1), np.uint32)
-    for index, value in values:
-        at = np.floor((value - edges[0]) / (edges[1] - edges[0]))
-        inside = (at >= 0) & (at < counts.shape[1])
-        np.add.at(counts.ravel(), index[inside] * np.int64(counts.shape[1]) + at[inside].astype(np.int64), np.uint32(1))
+def _spectra(blocks: Iterable[tuple[np.ndarray, np.ndarray]], edges: np.ndarray, channels: int) -> np.ndarray:
+    """Each channel's histogram, (channels, bins), of blocks of channel indices and values. The bins must be even."""
+    bins = len(edges) - 1
+    counts = np.zeros((channels, bins), np.uint32)
+    for index, value in blocks:
+        bin_number = np.floor((value - edges[0]) / (edges[1] - edges[0]))
+        inside = (bin_number >= 0) & (bin_number < bins)
+        cells = index[inside] * np.int64(bins) + bin_number[inside].astype(np.int64)
+        np.add.at(counts.ravel(), cells, np.uint32(1))
     return counts
 
 
 def spectrum(
     charges: Charges, value_of: Callable[[np.ndarray, np.ndarray], np.ndarray], edges: np.ndarray
 ) -> np.ndarray:
-    """All channels' counts in even bins of a function of the channel and the charge's logarithm."""
-    return _spectra(((0 * index, value_of(index, value)) for index, value in charges), edges, 1)[0].astype(np.int64)
+    """One histogram for all channels, in even bins, of `value_of(index, log_charge)` for each single."""
+    as_one_channel = ((np.zeros_like(index), value_of(index, log_charge)) for index, log_charge in charges)
+    return _spectra(as_one_channel, edges, channels=1)[0].astype(np.int64)
 
 
-def _fullest(counts: np.ndarray, edges: np.ndarray, smoothing: float) -> np.ndarray:
-    """The bin of each spectrum that holds the most charge."""
+def _fullest_bins(counts: np.ndarray, log_edges: np.ndarray, smoothing: float) -> np.ndarray:
+    """For each of some (spectra, bins) counts, the bin that holds the most charge. `smoothing` is a sigma in bins."""
     from scipy.ndimage import gaussian_filter1d
 
-    weight = np.exp(edges[:-1] - edges[-1]).astype(np.float32)
-    parts = np.array_split(counts, len(counts) // 4096 + 1)
-    return np.concatenate(
-        [gaussian_filter1d(part * weight, smoothing, mode="constant").argmax(axis=1) for part in parts]
-    )
+    relative_charge = np.exp(log_edges[:-1] - log_edges[-1]).astype(np.float32)
+    fullest = []
+    for batch in np.array_split(counts, len(counts) // 4096 + 1):
+        smooth = gaussian_filter1d(batch * relative_charge, smoothing, mode="constant")
+        fullest.append(smooth.argmax(axis=1))
+    return np.concatenate(fullest)
 
 
-def _gains(charges: Charges, channels: ChannelMap, usual: float, mapper: Mapper) -> Alignment:
-    """The logarithms of the gains, but for one constant. `usual` is that of a usual annihilation photon's charge."""
-    edges = _edges(usual, 1.6, 2.2, _STEP)
+def _log_pair_peak(log_charge: np.ndarray, width: float) -> float:
+    """The logarithm of the charge of 511 keV, from those of (n, 2) pairs' charges and the peak's relative width.
+
+    It is where most pairs have two like charges. Only annihilation photons come as such pairs.
+    """
+    is_alike = np.abs(log_charge[:, 0] - log_charge[:, 1]) < 3 * width
+    pair_means = log_charge[is_alike].mean(axis=1)
+    step = _STEP / 2
+    edges = _edges(float(np.percentile(pair_means, 90)), below=3.0, above=3.0, step=step)
+    counts, _ = np.histogram(pair_means, edges)
+    peak_bin = _fullest_bins(counts[None], edges, smoothing=width / step)[0]
+    return float(edges[peak_bin]) + step / 2
+
+
+def _log_gains(charges: Charges, channels: ChannelMap, log_peak: float, mapper: Mapper) -> Alignment:
+    """The logarithms of the channels' gains, but for one constant, and their errors.
+
+    `log_peak` is the logarithm of an annihilation photon's charge in the usual channel.
+    """
+    edges = _edges(log_peak, below=1.6, above=2.2, step=_STEP)
     counts = _spectra(charges, edges, len(channels.number))
-    middle = int(np.searchsorted(edges, usual))
-    near = slice(middle - _REACH, middle + 60)  # beyond this a gamma's line would pass for the peak
-    own = _fullest(counts[:, near], edges[near.start : near.stop + 1], _SMOOTHING) + near.start
-    first = np.maximum(np.argmax(counts > 0, axis=1) + 1, np.minimum(own, middle) + round(np.log(_LEAST_SHARE) / _STEP))
-    start = own - np.median(own[charges.is_used])
-    pool = PooledValues(channels.number, channels.position_mm, max(float(np.std(start[charges.is_used])), 3.0))
+
+    expected_bin = int(np.searchsorted(edges, log_peak))
+    low = expected_bin - _REACH
+    high = expected_bin + _GUESS_REACH_ABOVE
+    peak_bin = _fullest_bins(counts[:, low:high], edges[low : high + 1], _SMOOTHING) + low
+    median_bin = np.median(peak_bin[charges.is_used])
+    guessed_shift = peak_bin - median_bin
+
+    above_threshold_bin = np.argmax(counts > 0, axis=1) + 1
+    least_share_bin = np.minimum(peak_bin, expected_bin) + round(np.log(_LEAST_SHARE) / _STEP)
+    first_bin = np.maximum(above_threshold_bin, least_share_bin)
     # A threshold may cut into the peak, but not lie far above it. Else the peak could pass for the gamma's line.
-    least_shift = first - np.median(own[charges.is_used]) - 2 * _SMOOTHING
-    spectra = ChannelSpectra(counts, first.clip(0, counts.shape[1] - 1), least_shift)
-    shift, error = aligned(spectra, start, _REACH, pool, mapper)
+    least_shift = first_bin - median_bin - 2 * _SMOOTHING
+    spectra = ChannelSpectra(counts, first_bin.clip(0, counts.shape[1] - 1), least_shift)
+
+    spread_bins = max(float(np.std(guessed_shift[charges.is_used])), 3.0)
+    pool = PooledValues(channels.number, channels.position_mm, spread_bins)
+    shift, error = aligned(spectra, guessed_shift, _REACH, pool, mapper)
     return Alignment(shift * _STEP, error * _STEP)
 
 
-def _pair_peak(log_charge: np.ndarray, width: float) -> float:
-    """Of (n, 2) pairs: where most have two like charges. Only annihilation photons come as such pairs."""
-    alike = log_charge[np.abs(log_charge[:, 0] - log_charge[:, 1]) < 3 * width].mean(axis=1)
-    edges = _edges(float(np.percentile(alike, 90)), 3.0, 3.0, _STEP / 2)
-    return float(edges[_fullest(np.histogram(alike, edges)[0][None], edges, width / (_STEP / 2))[0]]) + _STEP / 4
+def _with_common_saturation(
+    scan: RawScan, log_gains: Alignment, pair_index: np.ndarray, pair_log_charge: np.ndarray
+) -> Energies:
+    """Fit one energy scale to all channels' singles, once their relative gains are taken off.
 
-
-def _own_saturation(
-    charges: Charges, channels: ChannelMap, peak: np.ndarray, scale: EnergyScale, line_kev: float
-) -> np.ndarray:
-    """From where each channel shows the line. `peak` is its charge at 511 keV."""
-
-    def ratio(energy_kev: np.ndarray | float, saturation_per_kev: np.ndarray | float) -> np.ndarray:
-        return np.asarray(charge_of(energy_kev, saturation_per_kev) / charge_of(ANNIHILATION_KEV, saturation_per_kev))
-
-    low, high = np.log(_LINE_SPAN)
-    edges = _edges(np.log(line_kev), -low, high, _STEP / 2)
-    size = len(peak)
-    values = ((index, np.log(scale.energy_kev(np.exp(value) * scale.peak / peak[index]))) for index, value in charges)
-    pool = PooledValues(channels.number, channels.position_mm, _LINE_REACH / 5)
-    spectra = ChannelSpectra(_spectra(values, edges, size), np.zeros(size, int), np.full(size, -_LINE_REACH))
-    shift = aligned(spectra, np.zeros(size), _LINE_REACH, pool).shift
-    seen_kev = line_kev * np.exp(_STEP / 2 * (shift - np.average(shift, weights=charges.counts * charges.is_used)))
-    trials = np.linspace(0.008, 5 * LEAST_SATURATION_PER_KEV, 2000)
-    return np.asarray(np.interp(ratio(seen_kev, scale.saturation_per_kev), ratio(line_kev, trials), trials))
-
-
-def _by_pairs(pairs: Iterable[Table], first: Constants, channels: ChannelMap, mapper: Mapper) -> Alignment:
-    """What the logarithms of the gains lack, by the photons of pairs, whose energies are under the first constants."""
-    low, high = np.log(np.divide(_PAIRS_KEV, ANNIHILATION_KEV))
-    edges = _edges(0.0, -low, high, _STEP)
-    size = len(channels.number)
-
-    def over_peak(block: Table) -> tuple[np.ndarray, np.ndarray]:
-        index = block["index"].ravel()
-        bend = first.saturation_per_kev[0]
-        return index, np.log(charge_of(block["energy_kev"].ravel(), bend) / charge_of(ANNIHILATION_KEV, bend))
-
-    counts = _spectra(map(over_peak, pairs), edges, size)
-    start = np.full(size, np.searchsorted(edges, np.log(_PAIRS_FROM)))
-    pool = PooledValues(channels.number, channels.position_mm, 2.0)
-    spectra = ChannelSpectra(counts, start, np.full(size, -_PAIRS_REACH))
-    shift, error = aligned(spectra, np.zeros(size), _PAIRS_REACH, pool, mapper)
-    return Alignment(shift * _STEP, error * _STEP)
-
-
-def _scaled(scan: RawScan, gains: Alignment, index: np.ndarray, log_charge: np.ndarray) -> Energies:
-    """With one saturation for all. The last two are of some (n, 2) pairs."""
-    shift = gains.shift
-    peak = _pair_peak(log_charge - shift[index], 0.02)
-    edges = _edges(peak, 1.0, 2.2, _FINE_STEP)
-    counts = spectrum(scan.charges, lambda index, value: value - shift[index], edges)
-    if peak_sigma(np.exp(edges), counts, np.exp(peak)) * FWHM_PER_SIGMA > 0.5:
+    The channel indices and log-charges of some pairs, both (n, 2), show which peak is that of 511 keV.
+    """
+    shift = log_gains.shift
+    log_peak = _log_pair_peak(pair_log_charge - shift[pair_index], _ALIGNED_PEAK_WIDTH)
+    edges = _edges(log_peak, below=1.0, above=2.2, step=_FINE_STEP)
+    counts = spectrum(scan.charges, lambda index, log_charge: log_charge - shift[index], edges)
+    if peak_sigma(np.exp(edges), counts, np.exp(log_peak)) * FWHM_PER_SIGMA > _WIDEST_PEAK:
         raise InputError(
             f"{scan.label}: the channels' spectra show no photopeak; calibrate needs a scan of a positron emitter, "
             "with one crystal on each channel and thresholds below 511 keV"
         )
-    scale, has_line = scale_of(np.exp(edges), counts, float(np.exp(peak)), scan.config.emitters)
-    constants = Constants.of_energies(scale.gain_per_kev * np.exp(shift), np.full(len(shift), scale.saturation_per_kev))
-    return Energies(constants, 100 * gains.error, scale, has_line)
+    scale, has_line = scale_of(np.exp(edges), counts, float(np.exp(log_peak)), scan.config.emitters)
+    gain_per_kev = scale.gain_per_kev * np.exp(shift)
+    saturation_per_kev = np.full(len(shift), scale.saturation_per_kev)
+    return Energies(Constants.of_energies(gain_per_kev, saturation_per_kev), 100 * log_gains.error, scale, has_line)
+
+
+def _saturation_by_channel(
+    charges: Charges, channels: ChannelMap, peak_charge: np.ndarray, scale: EnergyScale, line_kev: float
+) -> np.ndarray:
+    """Each channel's saturation per keV, from where it shows the gamma's line. `peak_charge` is its charge at 511 keV.
+
+    The line's place under the common `scale` gives the ratio of its charge to the peak's, and that fixes a saturation.
+    """
+
+    def log_energies() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for index, log_charge in charges:
+            usual_charge = np.exp(log_charge) * scale.peak / peak_charge[index]
+            yield index, np.log(scale.energy_kev(usual_charge))
+
+    size = len(peak_charge)
+    low, high = np.log(_LINE_SPAN)
+    edges = _edges(np.log(line_kev), below=-low, above=high, step=_LINE_STEP)
+    pool = PooledValues(channels.number, channels.position_mm, first_spread=_LINE_REACH / 5)
+    counts = _spectra(log_energies(), edges, size)
+    spectra = ChannelSpectra(counts, first=np.zeros(size, int), least_shift=np.full(size, -_LINE_REACH))
+    shift = aligned(spectra, np.zeros(size), _LINE_REACH, pool).shift
+
+    mean_shift = np.average(shift, weights=charges.counts * charges.is_used)
+    seen_kev = line_kev * np.exp(_LINE_STEP * (shift - mean_shift))
+    seen_ratio = _charge_over_peak(seen_kev, scale.saturation_per_kev)
+    trials_per_kev = np.linspace(_MOST_OWN_SATURATION_PER_KEV, 5 * LEAST_SATURATION_PER_KEV, 2000)
+    trial_ratios = _charge_over_peak(line_kev, trials_per_kev)  # they rise, as `interp` needs
+    return np.asarray(np.interp(seen_ratio, trial_ratios, trials_per_kev))
+
+
+def _charge_over_peak(energy_kev: np.ndarray | float, saturation_per_kev: np.ndarray | float) -> np.ndarray:
+    """An energy's charge over that of 511 keV, which does not depend on the gain."""
+    return np.asarray(charge_of(energy_kev, saturation_per_kev) / charge_of(ANNIHILATION_KEV, saturation_per_kev))
+
+
+def _log_gain_corrections(
+    pairs: Iterable[Table], saturation_per_kev: float, channels: ChannelMap, mapper: Mapper
+) -> Alignment:
+    """What the logarithms of the gains still lack, by the spectra of the photons of pairs, and its errors.
+
+    The pairs' energies are under the gains so far, and this saturation.
+    """
+
+    def log_charges(block: Table) -> tuple[np.ndarray, np.ndarray]:
+        return block["index"].ravel(), np.log(_charge_over_peak(block["energy_kev"].ravel(), saturation_per_kev))
+
+    size = len(channels.number)
+    low, high = np.log(np.divide(_PAIRS_KEV, ANNIHILATION_KEV))
+    edges = _edges(0.0, below=-low, above=high, step=_STEP)
+    counts = _spectra(map(log_charges, pairs), edges, size)
+    first_bin = np.full(size, np.searchsorted(edges, np.log(_PAIRS_FROM)))
+    pool = PooledValues(channels.number, channels.position_mm, first_spread=2.0)
+    spectra = ChannelSpectra(counts, first_bin, least_shift=np.full(size, -_PAIRS_REACH))
+    shift, error = aligned(spectra, np.zeros(size), _PAIRS_REACH, pool, mapper)
+    return Alignment(shift * _STEP, error * _STEP)
 
 
 def energies_of(scan: RawScan, mapper: Mapper) -> Energies:
+    """Calibrate a scan's energies. `mapper` works like `map`, and may share batches of channels between threads."""
     charges = scan.charges
     channels = scan.channels
-    (index, charge) = scan.first_pairs()
-    log_charge = np.log(charges.spread(charge.ravel(), np.random.default_rng(0))).reshape(-1, 2)
-    gains = _gains(charges, channels, _pair_peak(log_charge, 0.1), mapper)
-    found = _scaled(scan, gains, index, log_charge)
-    if not found.has_line:
-        return found
-    if (line_kev := scan.config.emitters[0].main_line_kev) < _FAR_LINE_KEV:
+    pair_index, pair_charge = scan.first_pairs()
+    pair_log_charge = np.log(charges.dithered(pair_charge.ravel(), np.random.default_rng(0))).reshape(-1, 2)
+    log_gains = _log_gains(charges, channels, _log_pair_peak(pair_log_charge, _RAW_PEAK_WIDTH), mapper)
+    energies = _with_common_saturation(scan, log_gains, pair_index, pair_log_charge)
+    if not energies.has_line:
+        return energies
+
+    line_kev = scan.config.emitters[0].main_line_kev
+    if line_kev < _FAR_LINE_KEV:
         # Channels see the two lines in different shares, which passes for a gain. Pairs hold little of the gamma's.
-        rest = _by_pairs(scan.events(found.constants, _PAIRS_KEV)[0], found.constants, channels, mapper)
-        return _scaled(
-            scan, Alignment(gains.shift + rest.shift, np.maximum(gains.error, rest.error)), index, log_charge
-        )
-    peaks = found.scale.peak * np.exp(gains.shift)
-    saturation = _own_saturation(charges, channels, peaks, found.scale, line_kev)
-    return found._replace(constants=Constants.of_energies(peaks / charge_of(ANNIHILATION_KEV, saturation), saturation))
+        pairs = scan.events(energies.constants, _PAIRS_KEV)[0]
+        correction = _log_gain_corrections(pairs, energies.constants.saturation_per_kev[0], channels, mapper)
+        log_gains = Alignment(log_gains.shift + correction.shift, np.maximum(log_gains.error, correction.error))
+        return _with_common_saturation(scan, log_gains, pair_index, pair_log_charge)
+
+    peak_charge = energies.scale.peak * np.exp(log_gains.shift)
+    saturation_per_kev = _saturation_by_channel(charges, channels, peak_charge, energies.scale, line_kev)
+    gain_per_kev = peak_charge / charge_of(ANNIHILATION_KEV, saturation_per_kev)
+    return energies._replace(constants=Constants.of_energies(gain_per_kev, saturation_per_kev))

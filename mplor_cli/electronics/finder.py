@@ -13,7 +13,10 @@ from mplor_cli.events.coincidences.stretches import rows_before_end, stretches
 
 @dataclass(frozen=True)
 class PartnerFinder:
-    """A single opens its pairs once the stream has run two windows past it. Those of one window before it are held."""
+    """Turns a sorted stream of singles into pieces of pairs and triples, however the stream is cut.
+
+    A single opens its pairs once the stream has run two windows past it. The singles of two windows before it are held.
+    """
 
     rules: PartnerRules
 

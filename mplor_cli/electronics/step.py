@@ -1,4 +1,4 @@
-"""calibrate."""
+"""The `calibrate` step: read the raw singles, fit the energies and then the times, and write the table and a report."""
 
 from functools import partial
 from pathlib import Path
@@ -38,13 +38,14 @@ def calibrate(
     given = as_config(config)
     folder = Path(output)
     # One config serves every step, so it may name the calibration that is about to be made.
-    raw = given.model_copy(update={"input": given.input.model_copy(update={"calibration": None, "keep": "none"})})
-    job = Invocation("calibrate", inputs, raw, options)
+    raw_input = given.input.model_copy(update={"calibration": None, "keep": "none"})
+    job = Invocation("calibrate", inputs, given.model_copy(update={"input": raw_input}), options)
     with job.working([folder / name for name in (TABLE, DATA, PAGE)]) as (outputs, workers):
         scan = RawScan(job, outputs.scratch, workers)
         mapper = partial(thread_map, threads=job.options.cores)
         energies = energies_of(scan, mapper)
-        findings = CalibrationResult(scan, energies, time_fit_of(scan, energies, outputs.scratch, job.options))
+        times = time_fit_of(scan, energies, outputs.scratch, job.options)
+        findings = CalibrationResult(scan, energies, times)
         warn(*findings.warnings())
         outputs.stage(folder / TABLE).write_text(csv_text(findings.columns()), encoding="utf-8")
         summary = findings.summary() | {"table": str(folder / TABLE)}

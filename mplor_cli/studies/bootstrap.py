@@ -4,6 +4,7 @@ Each event is drawn a Poisson(1) number of times, by a hash of its time. So no l
 and a triple is in the same replicates under every method, which makes differences truly paired.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -19,11 +20,14 @@ from mplor_cli.tomography.projector import REPLICATES
 
 
 class MeasuredMerits(NamedTuple):
+    """One tracer's image, and its figures of merit."""
+
     image: np.ndarray
     #: For each figure, the data's value and then the replicates'.
     figures: dict[str, np.ndarray]
 
     def row(self, name: str) -> Row:
+        """One figure's value, with the replicates' mean, their standard deviation, and that mean's standard error."""
         value, *replicates = self.figures[name]
         spread = deviation(replicates)
         return {
@@ -35,29 +39,44 @@ class MeasuredMerits(NamedTuple):
         }
 
 
+def _solved_batches(reconstruction: Reconstruction, count: int, seed: int) -> Iterator[list[np.ndarray]]:
+    """Each tracer's images, as (x, y, z, replicates), for one batch of replicates after another.
+
+    Replicate 0 is the data as they are. The last batch may go beyond replicate `count`.
+    """
+    if not count:
+        yield [image[..., None] for image in reconstruction.solved().images.values()]
+        return
+    for first in range(0, count + 1, REPLICATES):
+        resample = partial(resampled_events, rng.key_of("bootstrap", seed), first)
+        yield list(reconstruction.solved(resample).images.values())
+
+
 def bootstrap(reconstruction: Reconstruction, regions: PhantomRegions, count: int, seed: int) -> list[MeasuredMerits]:
-    """Each tracer's figures in `count` replicates. The reconstruction's events are then discarded."""
+    """Measure each tracer's figures in the data and in `count` replicates, and then discard the events."""
     tracers = [tracer.key for tracer in reconstruction.tracers]
-    batches = [
-        partial(resampled_events, rng.key_of("bootstrap", seed), first) for first in range(0, count + 1, REPLICATES)
-    ]
-    images: list[np.ndarray] = []
-    parts: list[list[dict[str, np.ndarray]]] = [[] for _ in tracers]
-    for batch in batches if count else [None]:
-        solved = [image if batch else image[..., None] for image in reconstruction.solved(batch).images.values()]
-        images = images or [image[..., 0].copy() for image in solved]
+    data_images: list[np.ndarray] = []
+    batches_by_tracer: list[list[dict[str, np.ndarray]]] = [[] for _ in tracers]
+    for solved in _solved_batches(reconstruction, count, seed):
+        if not data_images:
+            data_images = [images[..., 0].copy() for images in solved]
         with np.errstate(divide="ignore", invalid="ignore"):  # an empty image has no figures
-            for found, image, tracer in zip(parts, solved, tracers, strict=True):
-                found.append(regions.merits(image, tracer))
+            for batches, images, tracer in zip(batches_by_tracer, solved, tracers, strict=True):
+                batches.append(regions.merits(images, tracer))
     reconstruction.discard()
-    return [
-        MeasuredMerits(image, {name: np.concatenate([part[name] for part in found])[: count + 1] for name in found[0]})
-        for image, found in zip(images, parts, strict=True)
-    ]
+
+    measured = []
+    for image, batches in zip(data_images, batches_by_tracer, strict=True):
+        figures = {name: np.concatenate([batch[name] for batch in batches])[: count + 1] for name in batches[0]}
+        measured.append(MeasuredMerits(image, figures))
+    return measured
 
 
 def paired_interval(first: np.ndarray, second: np.ndarray) -> Row:
-    """The difference, and the 95% percentile interval of the replicates' differences."""
+    """A figure's difference between two methods, and the 95% percentile interval of the replicates' differences.
+
+    Each array holds the data's value and then the replicates'.
+    """
     difference = first - second
     low, high = np.percentile(difference[1:], [2.5, 97.5])
     return {"difference": difference[0], "low": low, "high": high, "significant": bool(low > 0 or high < 0)}

@@ -1,4 +1,4 @@
-"""The studies by name."""
+"""The `study` step, which runs one of the paper's studies by its name."""
 
 import importlib
 from pathlib import Path
@@ -12,7 +12,7 @@ from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike, as_config
 from mplor_cli.studies.context import Context
 
-#: Each is a module here with a function `conduct(context) -> Report`.
+#: The studies' names. Each is a module here with a function `conduct(context) -> Report`.
 STUDIES = ("points", "threshold", "weights", "phantom")
 
 

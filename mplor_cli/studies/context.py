@@ -21,11 +21,13 @@ from mplor_cli.setup.config.schema import Assign, Config
 from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.simulation.step import scan_for, simulated_singles
 
-_NAME = re.compile(r"(?<![a-z])[a-z]{1,2}-?\d{2,3}m?(?![a-z\d])")
+#: A word that may be an isotope's name, such as na22, i-124 or tc94m.
+_ISOTOPE_NAME = re.compile(r"(?<![a-z])[a-z]{1,2}-?\d{2,3}m?(?![a-z\d])")
 
 
 def _emitter_named_in(path: Path) -> Isotope | None:
-    for word in _NAME.findall(path.stem.lower()):
+    """The first gamma emitter that a file's name holds, if any."""
+    for word in _ISOTOPE_NAME.findall(path.stem.lower()):
         try:
             if tabulated(word).lines:
                 return tabulated(word)
@@ -35,7 +37,10 @@ def _emitter_named_in(path: Path) -> Isotope | None:
 
 
 def method_settings(settings: Assign, method: str) -> Assign:
-    """The config's `assign` under another method, without the keys that this one cannot take."""
+    """The config's `assign` under another method, without the keys that this one cannot take.
+
+    A study's `physical-self` is the method `physical` with the prior `self`.
+    """
     update: dict[str, object] = {"method": method.removesuffix("-self")}
     if not method.startswith("physical"):
         update |= {"model": None, "min_true_probability": None, "prior": "uniform"}
@@ -48,6 +53,8 @@ def method_settings(settings: Assign, method: str) -> Assign:
 
 @dataclass(frozen=True)
 class Context:
+    """What every study is given: its job, its outputs and workers, and the record of its report."""
+
     job: Invocation
     outputs: Outputs
     workers: Workers
@@ -55,6 +62,7 @@ class Context:
 
     @property
     def config(self) -> Config:
+        """The user's config."""
         return self.job.config
 
     def by_isotope(self) -> list[tuple[Config, list[Path]]]:
@@ -63,29 +71,39 @@ class Context:
         `isotope` decides if it is set. Otherwise each file's name must hold one of `study.isotopes`.
         """
         config = self.config
-        isotopes = [config.isotope] if config.isotope else list(config.study.isotopes) or [config.need_isotope()]
+        if config.isotope is None and config.study.isotopes:
+            isotopes = list(config.study.isotopes)
+        else:
+            isotopes = [config.need_isotope()]
         files: dict[str, list[Path]] = {isotope.name: [] for isotope in isotopes}
         for path in self.job.paths:
             named = _emitter_named_in(path)
-            if len(isotopes) == 1 and named is not None and named.name not in files:
-                warn(f"{path}: its name says {named.name}, but it is taken as {isotopes[0].name}")
-            name = isotopes[0].name if len(isotopes) == 1 else named and named.name
-            if name is None or name not in files:
+            if len(isotopes) == 1:
+                name = isotopes[0].name
+                if named is not None and named.name != name:
+                    warn(f"{path}: its name says {named.name}, but it is taken as {name}")
+            elif named is not None and named.name in files:
+                name = named.name
+            else:
                 raise ConfigError(f"{path}: its name shows none of study.isotopes ({listed(files)}); set isotope")
             files[name].append(path)
-        wanted = [isotope for isotope in isotopes if files[isotope.name] or not self.job.paths]
-        return [(changed(config, {"isotope": isotope.model_dump()}), files[isotope.name]) for isotope in wanted]
+        if self.job.paths:
+            isotopes = [isotope for isotope in isotopes if files[isotope.name]]
+        return [(changed(config, {"isotope": isotope.model_dump()}), files[isotope.name]) for isotope in isotopes]
 
-    def grouped(self, config: Config, paths: list[Path], blurs: bool) -> tuple[Iterator[Piece], Record]:
-        """Doubles and triples from these files, or with none from the scan that `config` describes."""
+    def coincidences(self, config: Config, paths: list[Path], blurs: bool) -> tuple[Iterator[Piece], Record]:
+        """A stream of doubles and triples from these files, or with none from the scan that `config` describes.
+
+        The record's counts are complete only once the stream has been read.
+        """
         job = Invocation("study", paths, config, replace(self.job.options, force=True))
         if paths:
             singles = open_singles(job, job.config, self.outputs.scratch, self.workers, groups=True, blurs=blurs)
         else:
             singles = simulated_singles(scan_for(config))
         self.record.inputs += singles.inputs
-        stream = singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)
+        pieces, record = singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)
         if paths:  # a study that does not blur here does so later
-            sample = sample_of_singles(singles.parts, completed(config, stream[1]), blurs=True)
+            sample = sample_of_singles(singles.parts, completed(config, record), blurs=True)
             warn(*run_checks(sample, ASSIGNING).values())
-        return stream
+        return pieces, record

@@ -1,5 +1,6 @@
 """The figures of the point-source study."""
 
+import math
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -14,25 +15,27 @@ from mplor_cli.studies.context import method_settings
 from mplor_cli.studies.sources import PointSource, resolution_at
 from mplor_cli.studies.sweep import grouped, mean_of, seed_error, where
 
-_METHOD_COLOURS = dict(
-    zip(("physical", "mle", "physical-self", "mle-time", "mle-energy", "", "benchmark"), COLOURS, strict=True)
-)
-_LINES = ("-", "--", ":", "-.")
+_METHOD_COLOURS = {
+    "physical": COLOURS[0],
+    "mle": COLOURS[1],
+    "physical-self": COLOURS[2],
+    "mle-time": COLOURS[3],
+    "mle-energy": COLOURS[4],
+    "benchmark": COLOURS[6],
+}
+_LINE_STYLES = ("-", "--", ":", "-.")
+#: The most sources that get a panel against the benchmark.
+_MOST_PANELS = 12
 
 
 def _curve(axis: Any, runs: list[Row], **style: Any) -> None:
+    """Plot the runs' mean accuracy against the time resolution, with error bars if there are several seeds."""
     points = sorted(grouped(runs, "time_fwhm_ps").items())
     times_ps = [time_ps for (time_ps,), _ in points]
-    means, errors = ([figure_of(rows) for _, rows in points] for figure_of in (mean_of, seed_error))
-    axis.errorbar(
-        times_ps,
-        means,
-        errors if len(grouped(runs, "seed")) > 1 else None,
-        marker="o",
-        markersize=4,
-        capsize=2,
-        **style,
-    )
+    means = [mean_of(rows) for _, rows in points]
+    has_seeds = len(grouped(runs, "seed")) > 1
+    errors = [seed_error(rows) for _, rows in points] if has_seeds else None
+    axis.errorbar(times_ps, means, errors, marker="o", markersize=4, capsize=2, **style)
     axis.set(xscale="log", xlabel="single time resolution, FWHM (ps)")
     axis.set_xticks(times_ps, [f"{time_ps:g}" for time_ps in times_ps])
     axis.minorticks_off()
@@ -40,6 +43,7 @@ def _curve(axis: Any, runs: list[Row], **style: Any) -> None:
 
 
 def _one_legend(result: Figure, axes: Any) -> None:
+    """Label each row's first panel, and put the very first panel's legend below them all."""
     for row in axes:
         row[0].set_ylabel("accuracy (%)")
     handles, labels = axes[0, 0].get_legend_handles_labels()
@@ -47,8 +51,13 @@ def _one_legend(result: Figure, axes: Any) -> None:
 
 
 def by_method(runs: list[Row]) -> Figure:
-    """Time alone is far below the others, and is left to the tables unless it is all there is."""
-    runs = [row for row in runs if row["method"] != "mle-time"] or runs
+    """Each method's accuracy against the time resolution, with a panel for each isotope and energy resolution.
+
+    Time alone is far below the others, and is left to the tables unless it is all there is.
+    """
+    other_runs = [row for row in runs if row["method"] != "mle-time"]
+    if other_runs:
+        runs = other_runs
     isotopes = list(grouped(runs, "isotope"))
     energies = list(grouped(runs, "energy_fwhm_percent"))
     result, axes = figure(len(isotopes), len(energies), 4.8, 3.1, sharey="row")
@@ -61,6 +70,7 @@ def by_method(runs: list[Row]) -> Figure:
 
 
 def _three_panels(runs: list[Row]) -> Figure:
+    """Accuracy against the time resolution, split in turn by the energy resolution, and by the source's x and z."""
     result, axes = figure(1, 3, 4.4, 4.0, sharey=True)
     factors = (
         ("energy_fwhm_percent", "Energy resolution", "%"),
@@ -68,12 +78,11 @@ def _three_panels(runs: list[Row]) -> Figure:
         ("z_mm", "Axial position", " mm"),
     )
     for axis, (name, title, unit) in zip(axes[0], factors, strict=True):
-        for line, ((isotope,), own) in enumerate(grouped(runs, "isotope").items()):
-            for colour, ((value,), rows) in enumerate(grouped(own, name).items()):
+        for isotope_index, ((isotope,), isotope_runs) in enumerate(grouped(runs, "isotope").items()):
+            line_style = _LINE_STYLES[isotope_index % len(_LINE_STYLES)]
+            for index, ((value,), rows) in enumerate(grouped(isotope_runs, name).items()):
                 label = isotope if value is None else f"{isotope}, {value:g}{unit}"
-                _curve(
-                    axis, rows, label=label, color=COLOURS[colour % len(COLOURS)], linestyle=_LINES[line % len(_LINES)]
-                )
+                _curve(axis, rows, label=label, color=COLOURS[index % len(COLOURS)], linestyle=line_style)
         axis.set_title(title)
         axis.legend(fontsize=8)
     axes[0, 0].set_ylabel("accuracy (%)")
@@ -81,19 +90,16 @@ def _three_panels(runs: list[Row]) -> Figure:
 
 
 def _against_benchmark(runs: list[Row], sources: list[PointSource]) -> Figure:
-    groups = list(grouped(runs, "source").items())[:12]
+    """The accuracy of mle and of the benchmark, with a panel for each source in the runs."""
+    groups = list(grouped(runs, "source").items())[:_MOST_PANELS]
     columns = min(len(groups), 3)
-    result, axes = figure(-(-len(groups) // columns), columns, 4.4 if columns > 1 else 7.0, 3.0, sharey=True)
-    for axis, ((number,), own) in zip(axes.ravel(), groups, strict=False):
-        for colour, ((energy,), rows) in enumerate(grouped(own, "energy_fwhm_percent").items()):
+    width = 4.4 if columns > 1 else 7.0
+    result, axes = figure(math.ceil(len(groups) / columns), columns, width, 3.0, sharey=True)
+    for axis, ((number,), source_runs) in zip(axes.ravel(), groups, strict=False):
+        for index, ((energy,), rows) in enumerate(grouped(source_runs, "energy_fwhm_percent").items()):
+            colour = COLOURS[index % len(COLOURS)]
             for method, alpha in (("mle", 1.0), ("benchmark", 0.35)):
-                _curve(
-                    axis,
-                    where(rows, method=method),
-                    label=f"{method}, {energy:g}%",
-                    color=COLOURS[colour % len(COLOURS)],
-                    alpha=alpha,
-                )
+                _curve(axis, where(rows, method=method), label=f"{method}, {energy:g}%", color=colour, alpha=alpha)
         place = sources[number - 1].position_mm
         axis.set_title(f"source at {place} mm" if place else "extended source")
     for axis in axes.ravel()[len(groups) :]:
@@ -103,32 +109,37 @@ def _against_benchmark(runs: list[Row], sources: list[PointSource]) -> Figure:
 
 
 def _distances(source: PointSource) -> tuple[str, Figure]:
+    """A caption and a figure of mle's scores against the distance from the source, at the study's first resolution."""
     settings = source.config.study
     resolution = resolution_at(
         source.config, settings.time_fwhm_ps[0], settings.energy_fwhm_percent[0], settings.position_fwhm_mm[0]
     )
-    candidates = source.candidates(resolution, 0)
+    candidates = source.candidates(resolution, seed=0)
     result = assign_lors(candidates, method_settings(source.config.assign, "mle"))
     histograms = DistanceHistograms(candidates.config)
-    histograms.add(take(scored(source.blurred(resolution, 0), candidates, result), result.accepted))
+    listmode = scored(source.blurred(resolution, seed=0), candidates, result)
+    histograms.add(take(listmode, result.accepted))
     return f"The LORs that mle chose for the first source, at {resolution}.", histograms.figure()
 
 
 def add_paper_figures(report: Report, runs: list[Row], sources: list[PointSource]) -> None:
-    if mle := where(runs, method="mle"):
+    """Add the figures that follow the paper's. Those of the accuracy need runs of mle, and of the benchmark."""
+    mle_runs = where(runs, method="mle")
+    if mle_runs:
         report.figure(
             "mle",
             "What the accuracy of mle depends on",
             "Each panel averages over the other two factors.",
-            _three_panels(mle),
+            _three_panels(mle_runs),
         )
-    for index, ((isotope,), own) in enumerate(grouped(runs, "isotope").items(), start=1):
-        if mle and where(own, method="benchmark"):
+    for index, ((isotope,), isotope_runs) in enumerate(grouped(runs, "isotope").items(), start=1):
+        if mle_runs and where(isotope_runs, method="benchmark"):
             report.figure(
                 f"benchmark_{index}",
                 f"{isotope}: mle against the benchmark",
                 "The benchmark is the paler line.",
-                _against_benchmark(own, sources),
+                _against_benchmark(isotope_runs, sources),
             )
-        first = next(source for source in sources if source.isotope == isotope)
-        report.figure(f"distance_{index}", f"{isotope}: log-probability against distance", *_distances(first))
+        first_source = next(source for source in sources if source.isotope == isotope)
+        caption, picture = _distances(first_source)
+        report.figure(f"distance_{index}", f"{isotope}: log-probability against distance", caption, picture)

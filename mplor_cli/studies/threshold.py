@@ -22,15 +22,21 @@ from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.sweep import grouped, percent
 
+#: The step between two thresholds, in log-probability.
 _STEP = 0.25
+#: The number of thresholds. They end just below the highest log-probability that there can be.
 _STEPS = 60
+#: The threshold that the paper uses.
 _PAPER_THRESHOLD = 19.0
-#: The paper's three kinds class the LOR's two photons. The last two look at all three.
+#: The kinds of triple. The paper's three class the LOR's two photons. The last two look at all three.
 _KINDS = (*accuracy.KINDS, "one_decay", "good")
+#: All that is counted: those kinds, and two more for checks. These are the triples whose tracer is not known, and
+#: those of one decay of the pure emitter.
+_MARKS = (*_KINDS, "tracer_unknown", "pure_one_decay")
 
 
-def _marks(listmode: Table, config: Config, label: str) -> np.ndarray:
-    """(kinds + 2, n). For checks, the last two mark an unknown tracer, and one decay of the pure emitter."""
+def _marks(listmode: Table, config: Config, label: str) -> dict[str, np.ndarray]:
+    """For each of `_MARKS`, the mask of the assigned triples that it counts."""
     check_truth(set(listmode), config, label)
     if "eventID1" not in listmode:
         raise InputError(
@@ -39,88 +45,128 @@ def _marks(listmode: Table, config: Config, label: str) -> np.ndarray:
     pure = accuracy.from_pure_emitter(listmode, config.evaluate)
     kind = accuracy.candidate_kinds(listmode, pure)[:, 0]
     one_decay = accuracy.same_decay(listmode).all(axis=1)
-    good = one_decay & accuracy.correct_candidates(listmode, config.evaluate)[:, 0]
-    kinds = [kind == index for index in range(len(accuracy.KINDS))]
-    return np.array([*kinds, one_decay, good, np.full(len(good), pure is None), one_decay & kinds[-1]])
+    marks = {name: kind == index for index, name in enumerate(accuracy.KINDS)}
+    marks["one_decay"] = one_decay
+    marks["good"] = one_decay & accuracy.correct_candidates(listmode, config.evaluate)[:, 0]
+    marks["tracer_unknown"] = np.full(len(kind), pure is None)
+    marks["pure_one_decay"] = one_decay & marks["pure_emitter"]
+    return marks
+
+
+def _check_counts(counts: dict[str, np.ndarray], needs_pure: bool, label: str) -> None:
+    """Refuse a scan with no triples, or with its tracers swapped. Warn if its pure emitter cannot be told."""
+    if not any(histogram.any() for histogram in counts.values()):
+        raise InputError(f"{label}: no triple has a LOR in the FOV; check the input and fov")
+    if counts["tracer_unknown"].any() or (needs_pure and not counts["pure_emitter"].any()):
+        warn(
+            f"{label}: does not show which source is the pure emitter, so its pairs count as true; "
+            "set evaluate.pure_source_ids"
+        )
+    if accuracy.looks_swapped(counts["pure_one_decay"].sum(), counts["one_decay"].sum()):
+        raise InputError(f"{label}: {WRONG_PURE_SOURCE}")
 
 
 def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
-    """A row for no threshold, and one for each step up to the highest that an event can pass."""
-    uncut = {
+    """One isotope's table: a row for no threshold, and one for each step up to the highest that an event can pass."""
+    if not paths:
+        config = with_simulation_defaults(config, "heterogeneity")
+    no_cuts = {
         "assign.min_time_log_probability": None,
         "assign.max_time_residual_sigma": None,
         "coincide.delayed_windows": 0,
     }
-    config = changed(config if paths else with_simulation_defaults(config, "heterogeneity"), uncut)
-    pieces, record = context.grouped(config, paths, blurs=True)
+    config = changed(config, no_cuts)
+    pieces, record = context.coincidences(config, paths, blurs=True)
     config = completed(config, record)
     label = str(paths[0]) if paths else "the simulation"
     highest = float(time_log_probability(0.0, config.resolution, config.assign.time_log_probability == "full"))
     thresholds = _STEP * (math.ceil(highest / _STEP) - np.arange(_STEPS, 0, -1))
-    counts = np.zeros((len(_KINDS) + 2, _STEPS + 1))
+
+    counts = {name: np.zeros(_STEPS + 1) for name in _MARKS}  # by how many thresholds a triple passes
+    needs_pure = False
     triples = (piece for piece in pieces if piece.tree == TRIPLES)
     for tree, table in Assigner(config).assigned(triples, record, context.outputs.scratch, context.workers.cores):
         if tree == COINCIDENCES:
             needs_pure = accuracy.needs_pure_photon(table, config.evaluate)
             passed = np.searchsorted(thresholds, table["timeLogProbability"], "right")
-            counts += [np.bincount(passed, marked, _STEPS + 1) for marked in _marks(table, config, label)]
-    if not counts.any():
-        raise InputError(f"{label}: no triple has a LOR in the FOV; check the input and fov")
-    if counts[-2].any() or (needs_pure and not counts[_KINDS.index("pure_emitter")].any()):
-        warn(
-            f"{label}: does not show which source is the pure emitter, so its pairs count as true; "
-            "set evaluate.pure_source_ids"
-        )
-    if accuracy.looks_swapped(counts[-1].sum(), counts[_KINDS.index("one_decay")].sum()):
-        raise InputError(f"{label}: {WRONG_PURE_SOURCE}")
-    kept = np.cumsum(counts[:-2, ::-1], axis=1)[:, ::-1]
-    return [
-        {"isotope": config.need_isotope().name} | _row(threshold, highest, column, kept[:, 0], record.counts["triples"])
-        for threshold, column in zip([None, *thresholds.tolist()], kept.T, strict=True)
-    ]
+            for name, marked in _marks(table, config, label).items():
+                counts[name] += np.bincount(passed, marked, _STEPS + 1)
+    _check_counts(counts, needs_pure, label)
+
+    uncut = {kind: counts[kind].sum() for kind in _KINDS}
+    curve = []
+    for step, threshold in enumerate([None, *thresholds.tolist()]):
+        kept = {kind: counts[kind][step:].sum() for kind in _KINDS}
+        row = _row(threshold, highest, kept, uncut, record.counts["triples"])
+        curve.append({"isotope": config.need_isotope().name, **row})
+    return curve
 
 
-def _row(threshold: float | None, highest: float, kept: np.ndarray, uncut: np.ndarray, triples: int) -> Row:
-    total = kept[: len(accuracy.KINDS)].sum()
-    sigma = None if threshold is None else math.sqrt(2 * (highest - threshold))
-    row = {
+def _row(threshold: float | None, highest: float, kept: dict[str, float], uncut: dict[str, float], triples: int) -> Row:
+    """The shares at one threshold, from each kind's triples that it keeps and that there are with no threshold.
+
+    `sigma_t` is the time residual, in standard deviations, at which the log-probability falls from `highest` to it.
+    """
+    total = sum(kept[kind] for kind in accuracy.KINDS)
+    row: Row = {
         "threshold": threshold,
-        "sigma_t": sigma,
+        "sigma_t": None if threshold is None else math.sqrt(2 * (highest - threshold)),
         "kept": int(total),
         "kept_of_triples_percent": percent(total, triples),
     }
-    row |= {f"{kind}_percent": percent(count, total) for kind, count in zip(_KINDS, kept, strict=True)}
-    row |= {
-        f"{kind}_removed_percent": percent(all_ - count, all_)
-        for kind, count, all_ in zip(_KINDS, kept, uncut, strict=True)
-    }
-    return row | {"noise_equivalent": kept[-1] ** 2 / max(total, 1)}
+    row |= {f"{kind}_percent": percent(kept[kind], total) for kind in _KINDS}
+    row |= {f"{kind}_removed_percent": percent(uncut[kind] - kept[kind], uncut[kind]) for kind in _KINDS}
+    row["noise_equivalent"] = kept["good"] ** 2 / max(total, 1)
+    return row
 
 
 def _figure(curves: list[Row]) -> Figure:
+    """Four panels for each isotope: what is kept, its kinds, what is removed, and the noise-equivalent counts."""
     isotopes = grouped([row for row in curves if row["threshold"] is not None], "isotope")
     result, axes = figure(len(isotopes), 4, 3.6, 3.2)
-    for (kept, shares, removed, merit), ((isotope,), table) in zip(axes, isotopes.items(), strict=True):
+    for panels, ((isotope,), table) in zip(axes, isotopes.items(), strict=True):
+        kept_axis, shares_axis, removed_axis, merit_axis = panels
         column = {name: np.array([row[name] for row in table], float) for name in table[0] if name != "isotope"}
-        kept.plot(column["threshold"], column["kept_of_triples_percent"], color="k")
-        merit.plot(column["threshold"], column["noise_equivalent"], color="k")
+        thresholds = column["threshold"]
+        kept_axis.plot(thresholds, column["kept_of_triples_percent"], color="k")
+        merit_axis.plot(thresholds, column["noise_equivalent"], color="k")
         for kind, colour in zip(_KINDS, COLOURS, strict=False):
             style = {
                 "color": colour,
                 "label": kind.replace("_", " "),
                 "linestyle": "-" if kind in accuracy.KINDS else "--",
             }
-            shares.plot(column["threshold"], column[f"{kind}_percent"], **style)
-            removed.plot(column["threshold"], column[f"{kind}_removed_percent"], **style)
+            shares_axis.plot(thresholds, column[f"{kind}_percent"], **style)
+            removed_axis.plot(thresholds, column[f"{kind}_removed_percent"], **style)
+        best_threshold = thresholds[np.argmax(column["noise_equivalent"])]
         labels = ("triples kept (%)", "share of those kept (%)", "removed (%)", "good² / kept (triples)")
-        for axis, label in zip((kept, shares, removed, merit), labels, strict=True):
+        for axis, label in zip(panels, labels, strict=True):
             axis.set(title=isotope, xlabel="least time log-probability", ylabel=label)
-            axis.axvline(column["threshold"][np.argmax(column["noise_equivalent"])], color="0.6", linewidth=1)
-        removed.legend(fontsize=8)
+            axis.axvline(best_threshold, color="0.6", linewidth=1)
+        removed_axis.legend(fontsize=8)
     return result
 
 
+def _chosen_cuts(isotope: str, curve: list[Row], best: Row) -> list[Row]:
+    """An isotope's rows for no threshold, the paper's and the best one, and then the paper's shares if it has any."""
+    cuts = [("none", curve[0])]
+    cuts += [("the paper's", row) for row in curve if row["threshold"] == _PAPER_THRESHOLD]
+    cuts.append(("recommended", best))
+    table: list[Row] = []
+    for cut, row in cuts:
+        columns = {name: value for name, value in row.items() if "removed" not in name}
+        table.append({"isotope": isotope, "cut": cut, **columns})
+    if isotope in published.KINDS:
+        shares = {
+            f"{kind}_percent": float(value)
+            for kind, value in zip(accuracy.KINDS, published.KINDS[isotope], strict=True)
+        }
+        table.append({"isotope": isotope, "cut": "published shares", **shares})
+    return table
+
+
 def conduct(context: Context) -> Report:
+    """Run the threshold study, and return its report."""
     report = Report(
         "The threshold on the time log-probability",
         "True, random and pure emitter class the chosen LOR's two photons, as the paper does. One decay means that all "
@@ -132,27 +178,14 @@ def conduct(context: Context) -> Report:
     curves = []
     chosen = []
     for config, paths in context.by_isotope():
-        curves += (table := _curve(context, config, paths))
-        best = max(table, key=lambda row: row["noise_equivalent"])
-        isotope = table[0]["isotope"]
+        curve = _curve(context, config, paths)
+        curves += curve
+        best = max(curve, key=lambda row: row["noise_equivalent"])
+        isotope = best["isotope"]
         report.headlines["recommended"][isotope] = {
             name: best[name] for name in ("threshold", "sigma_t", "kept_of_triples_percent", "good_percent")
         }
-        marked = [
-            ("none", table[0]),
-            *(("the paper's", row) for row in table if row["threshold"] == _PAPER_THRESHOLD),
-            ("recommended", best),
-        ]
-        chosen += [
-            {"isotope": isotope, "cut": name} | {k: v for k, v in row.items() if "removed" not in k}
-            for name, row in marked
-        ]
-        if isotope in published.KINDS:
-            shares = {
-                f"{kind}_percent": float(value)
-                for kind, value in zip(accuracy.KINDS, published.KINDS[isotope], strict=True)
-            }
-            chosen.append({"isotope": isotope, "cut": "published shares"} | shares)
+        chosen += _chosen_cuts(isotope, curve, best)
     report.table(
         "chosen",
         "Three cuts",

@@ -11,37 +11,43 @@ from mplor_cli.studies.context import Context, method_settings
 from mplor_cli.studies.sources import load_sources
 from mplor_cli.studies.sweep import Cell, grouped, mean_of, percent, seed_error, sweep, where
 
+#: The paper's weights, of the energy term and of the time term.
 _PAPER = (1.0, 1.0)
+#: The weights for the time term alone.
+_TIME_ALONE = (0.0, 1.0)
+#: The best weights are found anew for each value of these columns.
 _SETTING = ("isotope", "energy_fwhm_percent", "time_fwhm_ps")
 
 
 def _measure(cell: Cell) -> list[Row]:
-    """The choice depends only on the weights' ratio, so energy's is one, or zero for time alone."""
+    """A cell's accuracy for each seed and each pair of weights.
+
+    The choice of LOR depends only on the weights' ratio, so energy's is one, or zero for time alone.
+    """
     config = cell.source.config
-    results = []
-    grid = dict.fromkeys([_PAPER, *((1.0, float(weight)) for weight in config.study.time_weights), (0.0, 1.0)])
+    ratios = [(1.0, float(weight)) for weight in config.study.time_weights]
+    grid = list(dict.fromkeys([_PAPER, *ratios, _TIME_ALONE]))  # without repeats, and in this order
+    possible = cell.source.correct.any(axis=1)
+    runs: list[Row] = []
     for seed in range(config.study.seeds):
         candidates = cell.source.candidates(cell.resolution, seed)
         for energy_weight, time_weight in grid:
             weights = {"energy_weight": energy_weight, "time_weight": time_weight}
             result = assign_lors(candidates, method_settings(config.assign, "mle").model_copy(update=weights))
             right = result.accepted & result.chosen(cell.source.correct)
-            results.append(
-                {
-                    "seed": seed,
-                    **weights,
-                    "accuracy_percent": percent(right.sum(), cell.source.correct.any(axis=1).sum()),
-                }
-            )
-    return results
+            runs.append({"seed": seed, **weights, "accuracy_percent": percent(right.sum(), possible.sum())})
+    return runs
 
 
 def _split(runs: list[Row], seeds: int) -> list[Row]:
-    """Every other position and the first half of the seeds are searched. The rest of both is held out."""
+    """Mark each run's `part`: every other position with the first half of the seeds is for the search.
+
+    The other positions with the other seeds are held out. A run that mixes the two is dropped.
+    """
     marked = []
-    for own in grouped(runs, "isotope").values():
-        places = list(grouped(own, "x_mm", "y_mm", "z_mm"))
-        for row in own:
+    for isotope_runs in grouped(runs, "isotope").values():
+        places = list(grouped(isotope_runs, "x_mm", "y_mm", "z_mm"))
+        for row in isotope_runs:
             unseen_place = places.index((row["x_mm"], row["y_mm"], row["z_mm"])) % 2 == 1
             unseen_seed = row["seed"] >= seeds // 2
             if unseen_place == unseen_seed:
@@ -50,7 +56,10 @@ def _split(runs: list[Row], seeds: int) -> list[Row]:
 
 
 def _best(rows: list[Row]) -> Row:
-    """A tie goes to the paper's weights, which come first."""
+    """The weights that do best in the search, and what they gain over the paper's on the held-out runs.
+
+    A tie goes to the paper's weights, which come first.
+    """
     searched = grouped(where(rows, part="search"), "energy_weight", "time_weight")
     held_out = grouped(where(rows, part="held out"), "energy_weight", "time_weight")
     best = max(searched, key=lambda weights: mean_of(searched[weights]))
@@ -58,9 +67,10 @@ def _best(rows: list[Row]) -> Row:
         {"seed": ours["seed"], "accuracy_percent": ours["accuracy_percent"] - equal["accuracy_percent"]}
         for ours, equal in zip(held_out[best], held_out[_PAPER], strict=True)
     ]
+    energy_weight, time_weight = best
     return {
-        "energy_weight": best[0],
-        "time_weight": best[1],
+        "energy_weight": energy_weight,
+        "time_weight": time_weight,
         "search_percent": mean_of(searched[best]),
         "held_out_percent": mean_of(held_out[best]),
         "held_out_equal_weights_percent": mean_of(held_out[_PAPER]),
@@ -70,15 +80,16 @@ def _best(rows: list[Row]) -> Row:
 
 
 def _curves(runs: list[Row]) -> Figure:
+    """The held-out accuracy against the weights' ratio, with a panel for each isotope and energy resolution."""
     panels = grouped(where(runs, part="held out", energy_weight=1.0), "isotope", "energy_fwhm_percent")
     columns = len(grouped(runs, "energy_fwhm_percent"))
     result, axes = figure(len(panels) // columns, columns, 4.8, 3.2)
-    for axis, ((isotope, energy), own) in zip(axes.ravel(), panels.items(), strict=True):
-        for colour, ((time_ps,), rows) in enumerate(grouped(own, "time_fwhm_ps").items()):
-            points = np.array(
-                [(weight, mean_of(some)) for (weight,), some in sorted(grouped(rows, "time_weight").items())]
-            )
-            axis.plot(*points.T, "o-", markersize=3, color=COLOURS[colour % len(COLOURS)], label=f"{time_ps:g} ps")
+    for axis, ((isotope, energy), panel_runs) in zip(axes.ravel(), panels.items(), strict=True):
+        for index, ((time_ps,), rows) in enumerate(grouped(panel_runs, "time_fwhm_ps").items()):
+            points = sorted(grouped(rows, "time_weight").items())
+            weights = np.array([weight for (weight,), _ in points])
+            means = np.array([mean_of(weight_runs) for _, weight_runs in points])
+            axis.plot(weights, means, "o-", markersize=3, color=COLOURS[index % len(COLOURS)], label=f"{time_ps:g} ps")
         axis.axvline(1, color="0.6", linewidth=1)
         axis.set_xscale("symlog", linthresh=0.1, linscale=0.4)
         axis.set(
@@ -92,16 +103,19 @@ def _curves(runs: list[Row]) -> Figure:
 
 
 def conduct(context: Context) -> Report:
+    """Run the study of the weights, and return its report."""
     settings = context.config.study
     if settings.seeds < 2:
         raise ConfigError("study weights scores on seeds that it did not search on; set study.seeds to 2 or more")
     sources = load_sources(context)
     for isotope in {source.isotope for source in sources}:
-        if len({source.position_mm for source in sources if source.isotope == isotope}) < 2:
+        positions_mm = {source.position_mm for source in sources if source.isotope == isotope}
+        if len(positions_mm) < 2:
             raise ConfigError(
                 f"study weights scores on positions that it did not search on; give {isotope} at two or more"
             )
-    runs = _split(sweep(context, sources, settings.position_fwhm_mm[:1], _measure), settings.seeds)
+    all_runs = sweep(context, sources, settings.position_fwhm_mm[:1], _measure)
+    runs = _split(all_runs, settings.seeds)
     best = [dict(zip(_SETTING, key, strict=True)) | _best(rows) for key, rows in grouped(runs, *_SETTING).items()]
     report = Report(
         "Weights of the energy and time terms",

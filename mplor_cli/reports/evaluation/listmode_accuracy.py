@@ -1,4 +1,8 @@
-"""The accuracy of list-mode against the simulation's truth, pooled over files."""
+"""The accuracy of list-mode against the simulation's truth, pooled over files.
+
+A triple is possible if one of its three LORs passes near its source, and correct if the chosen one does. `pooled`
+counts such triples in each file. `accuracy_summary` and `accuracy_page` turn the counts into shares.
+"""
 
 import math
 from collections import Counter
@@ -16,31 +20,45 @@ from mplor_cli.events.assignment.methods import Candidates, assign_lors
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record, joined_doubts
-from mplor_cli.io.report.page import Report
+from mplor_cli.io.report.page import Report, Row
 from mplor_cli.reports.evaluation.published import published_accuracy
 from mplor_cli.setup.config.schema import Config
 
+#: The counts that a summary shows as they are.
 _COUNTS = ("triples", "possible", "assigned", "correct")
+#: With fewer triples than this, neither the radius nor the source's position is called into doubt.
 _LEAST_TO_JUDGE = 50
-#: A share of the possible triples that have two LORs within the radius. In the paper's scanner it is about 0.1%.
+#: The radius is too coarse if a larger share of the possible triples has two LORs within it. In the paper's scanner
+#: that share is about 0.1%.
 _MOST_AMBIGUOUS = 0.01
-#: A source narrower than this is a point. Any wider one should be several times as wide as the radius.
+#: A source narrower than this is a point.
 _POINT_MM = 8.0
+#: Any wider source should be this many times as wide as the radius.
 _LEAST_WIDTH_RADII = 5
+#: Source positions that are all zero are taken to be masked if a smaller share of the chosen LORs passes there.
+_LEAST_CORRECT_AT_ORIGIN = 0.25
+#: Even in a body, and for a cascade, a larger share of the chosen LORs than this passes through their source.
+_LEAST_CORRECT = 0.03
+#: That check is made only for a radius of at least this.
+_LEAST_CHECKED_RADIUS_MM = 10
 WRONG_PURE_SOURCE = (
     "the source taken for the pure emitter gives most of the triples, so it is not that; "
     "name the right one in evaluate.pure_source_ids or evaluate.pure_file_ids"
 )
 
+#: For each name of a count, the mask of the triples that it counts.
+_Marks = dict[str, Any]
+
 
 def benchmark_accepts(candidates: Candidates) -> np.ndarray:
-    """(n,): the paper's benchmark condition, with no threshold after it."""
+    """Which of n triples meet the paper's benchmark condition, with no threshold after it."""
     settings = candidates.config.assign
     plain = type(settings)(method="benchmark", benchmark_pair_window_kev=settings.benchmark_pair_window_kev)
     return assign_lors(candidates, plain).accepted
 
 
 def check_truth(names: set[str], config: Config, label: str) -> None:
+    """Refuse triples with these columns unless they or the config give the source's position."""
     if config.evaluate.source_mm is None and "sourcePosX1" not in names:
         raise InputError(
             f"{label}: holds no source positions; set evaluate.source_mm, or have GATE write them and "
@@ -48,65 +66,83 @@ def check_truth(names: set[str], config: Config, label: str) -> None:
         )
 
 
-def _by_emitter(triples: Table, marks: dict[str, Any], config: Config) -> dict[str, Any]:
-    """The same marks for each emitter's triples: those whose three photons are all from it."""
-    if (ids := accuracy.source_numbers(triples)) is None:
+def _marks_by_emitter(triples: Table, marks: _Marks, config: Config) -> _Marks:
+    """The main marks again for each emitter, as `emitter/name`. Its triples are those with all photons from it."""
+    source_numbers = accuracy.source_numbers(triples)
+    if source_numbers is None:
         return {}
-    own = {one.name: (ids == number).all(axis=1) for number, one in enumerate(config.isotopes.values())}
+    is_from = {
+        isotope.name: (source_numbers == number).all(axis=1) for number, isotope in enumerate(config.isotopes.values())
+    }
     return {
-        f"{one.name}/{key}": own[one.name] * marks.get(key, False)
-        for one in config.emitters
-        for key in (*_COUNTS, "assigned_possible")
+        f"{emitter.name}/{name}": is_from[emitter.name] & marks[name]
+        for emitter in config.emitters
+        for name in (*_COUNTS, "assigned_possible")
+        if name in marks
     }
 
 
-def _tally(triples: Table, accepted: bool, config: Config) -> Counter[str]:
-    """Photons 1 and 2 are the chosen LOR, which is the first candidate."""
+def _marks_from_ids(triples: Table, is_correct: np.ndarray, config: Config) -> _Marks:
+    """The marks that need the simulation's event ids. The last two are single flags, for the whole table."""
+    pure = accuracy.from_pure_emitter(triples, config.evaluate, list(config.isotopes))
+    kind = accuracy.candidate_kinds(triples, pure)[:, 0]
+    one_decay = accuracy.same_decay(triples).all(axis=1)
+    marks: _Marks = {name: kind == index for index, name in enumerate(accuracy.KINDS)}
+    return marks | {
+        "one_decay": one_decay,
+        "pure_one_decay": one_decay & marks["pure_emitter"],
+        "good": one_decay & is_correct,
+        "tracer_unknown": np.array([pure is None]),
+        "pure_photons": np.array([pure is not None and pure.any()]),
+    }
+
+
+def _tally(triples: Table, config: Config, accepted: bool) -> Counter[str]:
+    """Count a table of accepted or of rejected triples. Photons 1 and 2 are the chosen LOR, the first candidate.
+
+    The counts also hold sums of the possible triples' source positions, from which `_why_coarse` has a width.
+    """
     correct = accuracy.correct_candidates(triples, config.evaluate)
     possible = correct.any(axis=1)
-    marks: dict[str, Any] = {
-        "triples": np.ones(rows(triples)),
+    every = np.ones(rows(triples), bool)
+    marks: _Marks = {
+        "triples": every,
         "possible": possible,
         "ambiguous": correct.sum(axis=1) > 1,
+        "benchmark": benchmark_accepts(Candidates(hits_of(triples), config)),
+        "off_origin": accuracy.source_positions_mm(triples, config.evaluate).any(axis=(1, 2)),
     }
-    marks["benchmark"] = benchmark_accepts(Candidates(hits_of(triples), config))
-    marks["off_origin"] = accuracy.source_positions_mm(triples, config.evaluate).any(axis=(1, 2))
     if accepted:
-        marks |= {"assigned": marks["triples"], "assigned_possible": possible, "correct": correct[:, 0]}
+        marks |= {"assigned": every, "assigned_possible": possible, "correct": correct[:, 0]}
     if accepted and "eventID1" in triples:
-        pure = accuracy.from_pure_emitter(triples, config.evaluate, list(config.isotopes))
-        kind = accuracy.candidate_kinds(triples, pure)[:, 0]
-        one_decay = accuracy.same_decay(triples).all(axis=1)
-        marks |= {name: kind == index for index, name in enumerate(accuracy.KINDS)}
-        marks |= {
-            "one_decay": one_decay,
-            "pure_one_decay": one_decay & marks["pure_emitter"],
-            "good": one_decay & correct[:, 0],
-            "tracer_unknown": np.array([pure is None]),
-            "pure_photons": np.array([pure is not None and pure.any()]),
-        }
+        marks |= _marks_from_ids(triples, correct[:, 0], config)
     if len(config.emitters) > 1:
-        marks |= _by_emitter(triples, marks, config)
+        marks |= _marks_by_emitter(triples, marks, config)
     counts = Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()})
-    x, y, _ = np.rint(accuracy.source_positions_mm(triples, config.evaluate)[possible, 0]).astype(np.int64).T
-    counts.update(x_mm=int(x.sum()), y_mm=int(y.sum()), squared_mm2=int((x * x + y * y).sum()))
+
+    source_mm = accuracy.source_positions_mm(triples, config.evaluate)[possible, 0]
+    x_mm, y_mm, _ = np.rint(source_mm).astype(np.int64).T
+    counts.update(x_mm=int(x_mm.sum()), y_mm=int(y_mm.sum()), squared_mm2=int((x_mm * x_mm + y_mm * y_mm).sum()))
     return counts
 
 
 def _why_coarse(counts: Counter[str], radius_mm: float) -> str | None:
     """The reason why wrong LORs of one file would pass for right ones, if they would."""
-    if (possible := counts["possible"]) < _LEAST_TO_JUDGE:
+    possible = counts["possible"]
+    if possible < _LEAST_TO_JUDGE:
         return None
     variance_mm2 = counts["squared_mm2"] / possible - (counts["x_mm"] ** 2 + counts["y_mm"] ** 2) / possible**2
     width_mm = math.sqrt(8 * max(variance_mm2, 0))  # of an even disc
     if _POINT_MM < width_mm < _LEAST_WIDTH_RADII * radius_mm:
         return f"the source is only about {width_mm:.0f} mm wide, so even a scattered LOR often passes that near"
-    if counts["ambiguous"] - 3 * math.sqrt(counts["ambiguous"]) > _MOST_AMBIGUOUS * possible:
+    surely_ambiguous = counts["ambiguous"] - 3 * math.sqrt(counts["ambiguous"])
+    if surely_ambiguous > _MOST_AMBIGUOUS * possible:
         return f"in so small a ring {counts['ambiguous'] / possible:.1%} of the triples have two LORs that near"
     return None
 
 
 def _counted(source: Product, config: Config, job: Invocation) -> Counter[str]:
+    """The counts of one list-mode file, over its accepted and its rejected triples."""
     names = set(source.tree(COINCIDENCES).dtypes)
     check_truth(names, config, str(source.path))
     for key, branch in (("pure_source_ids", "sourceID1"), ("pure_file_ids", "fileID1")):
@@ -119,12 +155,12 @@ def _counted(source: Product, config: Config, job: Invocation) -> Counter[str]:
         without_ids=int("eventID1" not in names), needs_pure=int(accuracy.needs_pure_photon(names, config.evaluate))
     )
     for tree, table in job.pieces_of(source, (COINCIDENCES, REJECTED)):
-        counts.update(_tally(table, tree == COINCIDENCES, config))
+        counts.update(_tally(table, config, accepted=tree == COINCIDENCES))
     return counts
 
 
 def _settings(config: Config) -> dict[str, Any]:
-    """What an accuracy is the accuracy of. Jobs may differ in seed, model and FOV, which follow their data."""
+    """The settings that pooled files must share. Jobs may differ in seed, model and FOV, which follow their data."""
     assign = config.assign.model_copy(update={"model": None})
     sections = {name: getattr(config, name) for name in ("resolution", "blur", "coincide")}
     return {"isotope": config.emitter_names, "assign": assign} | sections
@@ -132,7 +168,7 @@ def _settings(config: Config) -> dict[str, Any]:
 
 @dataclass
 class AccuracyPool:
-    """The counts of each file. `config` and `record` are the first one's."""
+    """The counts of each of some list-mode files. `config` and `record` are the first one's."""
 
     config: Config
     record: Record
@@ -140,27 +176,29 @@ class AccuracyPool:
 
     @property
     def total(self) -> Counter[str]:
+        """The counts of all the files together. Only those above zero are in it."""
         return sum(self.counts.values(), Counter())
 
 
 def pooled(job: Invocation) -> AccuracyPool:
+    """Count the triples of all a job's list-mode files, and warn of what would make their accuracy misleading."""
     pool = None
     first = job.paths[0]
-    holders: dict[str, Path] = {}
+    first_holder: dict[str, Path] = {}  # by the fingerprint of a file of singles
     repeats = []
     shards = set()
     for path in job.paths:
         with Product(path, "listmode") as source:
             config = source.config(job.config)
-            pool = pool or AccuracyPool(config, job.record("report", config, source.info))
-            if odd := [name for name, value in _settings(config).items() if value != _settings(pool.config)[name]]:
-                raise InputError(
-                    f"{path}: its {odd[0]} differs from that of {first}, so one accuracy cannot stand for both; "
-                    "evaluate them apart"
-                )
+            if pool is None:
+                pool = AccuracyPool(config, job.record("report", config, source.info))
+            _check_same_settings(config, path, pool.config, first)
             pool.counts[path] = _counted(source, config, job)
-            prints = [one["fingerprint"] for one in _origins(source.info.inputs) if one["singles"]]
-            repeats += [(path, holders[one]) for one in prints if holders.setdefault(one, path) != path]
+            for origin in _origins(source.info.inputs):
+                if origin["singles"]:
+                    holder = first_holder.setdefault(origin["fingerprint"], path)
+                    if holder != path:
+                        repeats.append((path, holder))
             shards.add(tuple(source.info.job.get("shard") or ()))
             if path != first:
                 pool.record.inputs.append({"path": str(path), "inputs": source.info.inputs})
@@ -168,48 +206,65 @@ def pooled(job: Invocation) -> AccuracyPool:
                 pool.record.doubts = joined_doubts(pool.record.doubts, source.info.doubts)
     assert pool is not None
     if repeats:
+        later, earlier = repeats[0]
         warn(
-            "{} and {} come from the same singles, so those count twice and the errors are too small; leave one "
-            "out".format(*repeats[0])
+            f"{later} and {earlier} come from the same singles, so those count twice and the errors are too small; "
+            "leave one out"
         )
     _warn_about_shards(shards, first)
     _warn_about_source(pool.total, pool.config, first)
     return pool
 
 
+def _check_same_settings(config: Config, path: Path, first_config: Config, first_path: Path) -> None:
+    first_settings = _settings(first_config)
+    for name, value in _settings(config).items():
+        if value != first_settings[name]:
+            raise InputError(
+                f"{path}: its {name} differs from that of {first_path}, so one accuracy cannot stand for both; "
+                "evaluate them apart"
+            )
+
+
 def _origins(inputs: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     """The files of singles behind a record's inputs."""
-    for one in inputs:
-        yield from _origins(one.get("inputs", [])) if "fingerprint" not in one else [one]
+    for entry in inputs:
+        if "fingerprint" in entry:
+            yield entry
+        else:
+            yield from _origins(entry.get("inputs", []))
 
 
 def _warn_about_shards(shards: set[tuple[int, ...]], first: Path) -> None:
+    """Warn if the files are several shards of one run, but not all. A shard is (number, total), and () is none."""
     totals = {shard[1:] for shard in shards}
     if len(shards) > 1 and len(totals) == 1:
         (total,) = totals.pop()
-        if missing := [number for number in range(1, total + 1) if (number, total) not in shards]:
+        missing = [number for number in range(1, total + 1) if (number, total) not in shards]
+        if missing:
             warn(f"{first}: one of {total} shards, of which {listed(missing)} did not come; run or name them too")
 
 
 def _warn_about_source(counts: Counter[str], config: Config, path: Path) -> None:
-    """Even in a body, and for a cascade, more of the chosen LORs pass through their source than this."""
+    """Warn if so few of the chosen LORs pass their source that its position must be wrong."""
     if counts["assigned"] < _LEAST_TO_JUDGE:
         return
     share = counts["correct"] / counts["assigned"]
-    given = config.evaluate.source_mm
-    if given is None and not counts["off_origin"] and share < 0.25:
+    given_mm = config.evaluate.source_mm
+    if given_mm is None and not counts["off_origin"] and share < _LEAST_CORRECT_AT_ORIGIN:
         warn(
             f"{path}: every source position is (0, 0, 0), as in a masked output, and only {share:.0%} of the LORs pass "
             "there, so the accuracy means nothing; have GATE write the positions, or set evaluate.source_mm"
         )
-    elif share < 0.03 and config.evaluate.radius_mm >= 10:
+    elif share < _LEAST_CORRECT and config.evaluate.radius_mm >= _LEAST_CHECKED_RADIUS_MM:
         warn(
             f"{path}: only {share:.1%} of the LORs pass their source position, so the accuracy means nothing; check "
-            + ("evaluate.source_mm" if given else "that the file's source positions are in the hits' frame and unit")
+            + ("evaluate.source_mm" if given_mm else "that the file's source positions are in the hits' frame and unit")
         )
 
 
 def _accuracies(counts: Counter[str]) -> Summary:
+    """The main counts, and the correct share of the possible triples and of the assigned ones among those."""
     summary: Summary = {name: counts[name] for name in _COUNTS}
     for name, whole in (("accuracy", "possible"), ("accuracy_of_assigned", "assigned_possible")):
         summary[name] = accuracy.share(counts["correct"], counts[whole])
@@ -217,16 +272,33 @@ def _accuracies(counts: Counter[str]) -> Summary:
     return summary
 
 
-def _own_counts(counts: Counter[str], config: Config) -> dict[str, Counter[str]]:
+def _counts_by_emitter(total: Counter[str], config: Config) -> dict[str, Counter[str]]:
     """Each of several emitters' counts, if the files tell their triples apart."""
-    own = {
-        one.name: Counter({key.partition("/")[2]: n for key, n in counts.items() if key.startswith(f"{one.name}/")})
-        for one in config.emitters
+    by_emitter = {}
+    for emitter in config.emitters:
+        keys = [key for key in total if key.startswith(f"{emitter.name}/")]
+        by_emitter[emitter.name] = Counter({key.partition("/")[2]: total[key] for key in keys})
+    return by_emitter if any(by_emitter.values()) else {}
+
+
+def _fractions_from_ids(counts: Counter[str]) -> Summary:
+    """The shares of the assigned triples that only event ids can give. Warns if the pure emitter looks wrong."""
+    kinds = {name: accuracy.share(counts[name], counts["assigned"]) for name in accuracy.KINDS}
+    is_swapped = accuracy.looks_swapped(counts["pure_one_decay"], counts["one_decay"])
+    if is_swapped:
+        warn(WRONG_PURE_SOURCE)
+    is_tracer_unknown = counts["tracer_unknown"] or (counts["needs_pure"] and not counts["pure_photons"])
+    if is_tracer_unknown or is_swapped:  # one decay's pairs cannot be split by tracer
+        kinds = {"random": kinds["random"]}
+    return {
+        "lor_fractions": kinds,
+        "one_decay_fraction": accuracy.share(counts["one_decay"], counts["assigned"]),
+        "good_fraction": accuracy.share(counts["good"], counts["assigned"]),
     }
-    return own if any(own.values()) else {}
 
 
 def accuracy_summary(pool: AccuracyPool) -> Summary:
+    """The figures that `evaluate` returns for list-mode. Shares run from zero to one."""
     counts = pool.total
     config = pool.config
     summary = _accuracies(counts) | {
@@ -234,46 +306,68 @@ def accuracy_summary(pool: AccuracyPool) -> Summary:
         "benchmark_fraction": accuracy.share(counts["benchmark"], counts["triples"]),
         "method": config.assign.method,
     }
-    if own := _own_counts(counts, config):
-        summary["emitters"] = {name: _accuracies(one) for name, one in own.items()}
+    if by_emitter := _counts_by_emitter(counts, config):
+        summary["emitters"] = {name: _accuracies(emitter_counts) for name, emitter_counts in by_emitter.items()}
     if len(pool.counts) > 1:
         summary["files"] = len(pool.counts)
     if not counts["without_ids"]:
-        kinds = {name: accuracy.share(counts[name], counts["assigned"]) for name in accuracy.KINDS}
-        if swapped := accuracy.looks_swapped(counts["pure_one_decay"], counts["one_decay"]):
-            warn(WRONG_PURE_SOURCE)
-        unknown = counts["tracer_unknown"] or (counts["needs_pure"] and not counts["pure_photons"])
-        if unknown or swapped:  # one decay's pairs cannot be split by tracer
-            kinds = {"random": kinds["random"]}
-        summary["lor_fractions"] = kinds
-        summary |= {
-            f"{name}_fraction": accuracy.share(counts[name], counts["assigned"]) for name in ("one_decay", "good")
-        }
-    if reason := _why_coarse(next(iter(pool.counts.values())), config.evaluate.radius_mm):
+        summary |= _fractions_from_ids(counts)
+    first_file_counts = next(iter(pool.counts.values()))
+    if reason := _why_coarse(first_file_counts, config.evaluate.radius_mm):
         summary["notes"] = [
             f"evaluate.radius_mm, {config.evaluate.radius_mm:g} mm, is too coarse to mean much here, since {reason}. "
             "Try a smaller one, but keep it above the positron's range."
         ]
-    if len(config.emitters) == 1 and (paper := published_accuracy(config)):
-        summary["paper_accuracy"] = paper
+    if len(config.emitters) == 1:
+        paper = published_accuracy(config)
+        if paper:
+            summary["paper_accuracy"] = paper
     return summary
 
 
-def _row(name: str, counts: Counter[str], kind: str = "file") -> Summary:
-    row: Summary = {kind: name}
-    shares = (
-        {} if counts["without_ids"] or kind != "file" else {"good": accuracy.share(counts["good"], counts["assigned"])}
-    )
-    for key, value in (_accuracies(counts) | shares).items():
-        row |= {key: value} if isinstance(value, int) else {f"{key}_percent": value and 100 * value}
+def _in_percent(figures: Summary) -> Row:
+    """Some figures for a table: counts stay as they are, and shares become percentages."""
+    row: Row = {}
+    for key, value in figures.items():
+        if isinstance(value, int):
+            row[key] = value
+        else:
+            row[f"{key}_percent"] = None if value is None else 100 * value
     return row
 
 
-def accuracy_page(pool: AccuracyPool, summary: Summary) -> Report:
+def _file_row(name: str, counts: Counter[str]) -> Row:
+    figures = _accuracies(counts)
+    if not counts["without_ids"]:
+        figures["good"] = accuracy.share(counts["good"], counts["assigned"])
+    return {"file": name, **_in_percent(figures)}
+
+
+def _add_figures(report: Report, pool: AccuracyPool) -> None:
+    """Read the files again, to plot the chosen LORs' scores and to draw one triple."""
     from mplor_cli.reports.evaluation import plots
 
     config = pool.config
+    histograms = plots.DistanceHistograms(config)
     example = None
+    for path in pool.counts:
+        with Product(path, "listmode") as source:
+            for table in source.tables(COINCIDENCES):
+                histograms.add(table)
+                if example is None and rows(table):
+                    example = plots.telling_triple(table, config)
+    text = (
+        "The paper's scores of the chosen LORs, whichever method chose, against how far their time-of-flight point "
+        "lies from the source. The outer bins take all beyond them."
+    )
+    report.figure("log_probability", "Scores", text, histograms.figure())
+    text = "Seen along the scanner's axis, with the paper's scores."
+    report.figure("triple", "One triple", text, plots.triple_figure(example, config))
+
+
+def accuracy_page(pool: AccuracyPool, summary: Summary) -> Report:
+    """The report on list-mode's accuracy, with `summary` as its headlines."""
+    config = pool.config
     report = Report(
         f"Accuracy of {config.assign.method} for {config.emitter_names}",
         f"Resolution: {config.resolution}. A triple is possible if one of its three lines of response (LORs) passes "
@@ -281,31 +375,21 @@ def accuracy_page(pool: AccuracyPool, summary: Summary) -> Report:
         + "".join(f" {note}" for note in summary.get("notes", ())),
         summary,
     )
-    own = [_row(str(path), counts) for path, counts in pool.counts.items()]
+    file_rows = [_file_row(str(path), counts) for path, counts in pool.counts.items()]
+    is_pooled = len(file_rows) > 1
     text = (
         "Accuracy is correct over possible, and each error is one binomial standard deviation. In a body or with two "
         "tracers many triples are not possible. Good is the share of the assigned triples that are correct, and have "
         "all three photons from one decay."
     )
-    report.table("accuracy", "Accuracy", text, [_row("all", pool.total)] if len(own) > 1 else own)
-    emitters = [_row(name, one, "tracer") for name, one in _own_counts(pool.total, config).items()]
-    report.table("emitters", "Each gamma emitter", "The sources are taken to be in the order of `tracers`.", emitters)
-    histograms = plots.DistanceHistograms(config)
-    for path in pool.counts:
-        with Product(path, "listmode") as source:
-            for table in source.tables(COINCIDENCES):
-                histograms.add(table)
-                example = example or (plots.telling_triple(table, config) if rows(table) else None)
-    text = (
-        "The paper's scores of the chosen LORs, whichever method chose, against how far their time-of-flight point "
-        "lies from the source. The outer bins take all beyond them."
-    )
-    report.figure("log_probability", "Scores", text, histograms.figure())
-    report.figure(
-        "triple",
-        "One triple",
-        "Seen along the scanner's axis, with the paper's scores.",
-        plots.triple_figure(example, config),
-    )
-    report.table("files", "File by file", "", own if len(own) > 1 else [])
+    report.table("accuracy", "Accuracy", text, [_file_row("all", pool.total)] if is_pooled else file_rows)
+    emitter_rows = [
+        {"tracer": name, **_in_percent(_accuracies(counts))}
+        for name, counts in _counts_by_emitter(pool.total, config).items()
+    ]
+    text = "The sources are taken to be in the order of `tracers`."
+    report.table("emitters", "Each gamma emitter", text, emitter_rows)
+    _add_figures(report, pool)
+    if is_pooled:
+        report.table("files", "File by file", "", file_rows)
     return report

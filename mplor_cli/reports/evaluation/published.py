@@ -34,11 +34,13 @@ ACCURACY: dict[tuple[str, str], dict[float, float]] = {
 }
 #: The abstract gives only a floor for the two terms together, in %.
 MLE_FLOOR = {"Na-22": 96, "I-124": 94}
-#: From the Results: the range of the sensitivity in %, and of triples over doubles.
+#: From the Results: the range of the sensitivity in %.
 SENSITIVITY = {"Na-22": "0.87 to 1.88", "I-124": "1.62 to 3.38"}
+#: From the Results: the range of triples over doubles.
 TRIPLE_TO_DOUBLE = {"Na-22": "0.10 to 0.14", "I-124": "0.066 to 0.085"}
-#: Table 4.
+#: Table 4's figures of merit, each with the number of its region.
 MERIT_NAMES = ("CRC 1", "CRC 3", "CRC 4", "XR 2", "XR 5")
+#: Table 4's values in that order, by isotope and method.
 MERIT = {
     ("Na-22", "benchmark"): (0.619, 0.733, 0.560, 0.071, 0.340),
     ("Na-22", "mle"): (0.598, 0.673, 0.530, 0.064, 0.251),
@@ -54,7 +56,9 @@ KINDS = {"Na-22": (97, 1, 2), "I-124": (91, 4, 5)}
 
 
 def table_3(isotope: str, method: str, time_fwhm_ps: float, energy_fwhm_percent: float) -> float | None:
-    return ACCURACY.get((isotope, method), {}).get(time_fwhm_ps if method == "mle-time" else energy_fwhm_percent)
+    """The paper's accuracy in % for one term alone, at that term's resolution. It is None if the paper has none."""
+    width = time_fwhm_ps if method == "mle-time" else energy_fwhm_percent
+    return ACCURACY.get((isotope, method), {}).get(width)
 
 
 def published_accuracy(config: Config) -> str | None:

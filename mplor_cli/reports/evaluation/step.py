@@ -38,17 +38,22 @@ def evaluate(
     job = Invocation("evaluate", path, config, options)
     if not job.paths:
         raise ConfigError("no input; name at least one list-mode file")
-    if (images := [one for one in job.paths if is_image(one)]) and len(job.paths) > 1:
+    images = [file for file in job.paths if is_image(file)]
+    if images and len(job.paths) > 1:
         raise ConfigError(f"{images[0]}: an image is measured alone; only list-mode files can be pooled")
     folder = Path(output or "")
     with job.working([] if output is None else [folder / DATA, folder / PAGE]) as (outputs, _):
         if images:
             return _evaluate_image(job, None if output is None else outputs, folder)
-        summary = accuracy_summary(pool := pooled(job))
-        return summary if output is None else accuracy_page(pool, summary).write(folder, outputs, pool.record)
+        pool = pooled(job)
+        summary = accuracy_summary(pool)
+        if output is None:
+            return summary
+        return accuracy_page(pool, summary).write(folder, outputs, pool.record)
 
 
 def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> Summary:
+    """Measure an image against its phantom. With `outputs`, also write a report into `folder`."""
     volume = read_image(job.only_path, job.config.images)
     recorded = volume.record.config if volume.record else {}
     config = inherited(job.config, recorded, ())
@@ -58,28 +63,36 @@ def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> S
             "name one such as heterogeneity"
         )
     tracer: Any = volume.record.job.get("tracer", "isotope") if volume.record else "isotope"
-    summary = _judged(volume, config.phantom, tracer, job.only_path)
+    summary = _figures_of_merit(volume, config.phantom, tracer, job.only_path)
     if outputs is None:
         return summary
-    from mplor_cli.images.plots.slices import roi_figure
-
-    report = Report(f"{job.only_path.name} against its phantom", f"The phantom is {config.phantom.name}.", summary)
-    figures = summary.get("merit", {}) | summary.get("flatness", {})
-    text = "CRC is the share of a region's contrast that is kept. XR is the contrast where there should be none."
-    report.table("merit", "Figures of merit", text, [{"figure": name, "value": figures[name]} for name in figures])
-    nema.add_table(report, {tracer: summary})
-    z_mm = config.phantom.sources[-1].centre_mm[2] if config.phantom.body and config.phantom.sources else 0.0
-    picture = roi_figure(volume.values, volume.centres_mm(), config.phantom, volume.unit or "the image's values", z_mm)
-    report.figure("rois", "The regions", f"The plane nearest z = {z_mm:g} mm.", picture)
+    report = _image_page(volume, config.phantom, tracer, job.only_path, summary)
     record = Record("report", config.model_dump(mode="json"), [{"path": str(job.only_path)}])
     record.doubts = volume.record.doubts if volume.record else []
     return report.write(folder, outputs, record)
 
 
-def _judged(volume: Volume, phantom: Phantom, tracer: TracerKey, path: Path) -> Summary:
+def _image_page(volume: Volume, phantom: Phantom, tracer: TracerKey, path: Path, summary: Summary) -> Report:
+    """The report on an image: its figures of merit, and one plane with the regions drawn in."""
+    from mplor_cli.images.plots.slices import roi_figure
+
+    report = Report(f"{path.name} against its phantom", f"The phantom is {phantom.name}.", summary)
+    figures = summary.get("merit", {}) | summary.get("flatness", {})
+    text = "CRC is the share of a region's contrast that is kept. XR is the contrast where there should be none."
+    report.table("merit", "Figures of merit", text, [{"figure": name, "value": figures[name]} for name in figures])
+    nema.add_table(report, {tracer: summary})
+    z_mm = phantom.sources[-1].centre_mm[2] if phantom.body and phantom.sources else 0.0
+    picture = roi_figure(volume.values, volume.centres_mm(), phantom, volume.unit or "the image's values", z_mm)
+    report.figure("rois", "The regions", f"The plane nearest z = {z_mm:g} mm.", picture)
+    return report
+
+
+def _figures_of_merit(volume: Volume, phantom: Phantom, tracer: TracerKey, path: Path) -> Summary:
+    """An image's contrasts against its phantom's background, or NEMA's figures if the phantom names no background."""
     not_covered = InputError(f"{path}: does not cover the phantom's regions; reconstruct it with a larger fov")
     if phantom.background is None:
-        if (quality := nema.image_quality(volume, phantom, tracer)) is None:
+        quality = nema.image_quality(volume, phantom, tracer)
+        if quality is None:
             raise not_covered
         return {"tracer": tracer, "nema": quality}
     regions = PhantomRegions(phantom, volume.centres_mm())

@@ -1,4 +1,8 @@
-"""Write a commented config from a sample of the user's singles."""
+"""Write a commented config from a sample of the user's singles.
+
+Start at `_drafted`. Each `_add_...` function sets some keys of the draft, and may read those that are set before it.
+A comment that begins with GUESS or NOT SEEN marks a key for the user to check.
+"""
 
 import itertools
 import json
@@ -23,181 +27,33 @@ from mplor_cli.events.singles.formats.root import SeveralTreesError
 from mplor_cli.events.singles.part import Part, probe, refuse_raw, stretches_of
 from mplor_cli.events.survey import sharpness, thresholds
 from mplor_cli.events.survey.ring import NoRingError, at_centres, fit_ring, preset_for, with_seams
+from mplor_cli.events.survey.spectrum import Match
 from mplor_cli.io.products import completed
 from mplor_cli.physics.geometry import length
-from mplor_cli.reports.first_config.draft import Draft, shortest
+from mplor_cli.reports.first_config.draft import Draft, Entry, shortest
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import changed
 from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
 from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.scanners import SCANNERS
 
+#: The singles in the sample.
 _SAMPLE_ROWS = 400_000
+#: They come from at most this many files, spread over the list.
 _MOST_FILES = 8
-#: For the annihilation delay in tissue.
+#: The coincidence window leaves this much room for the annihilation delay in tissue.
 _SPARE_NS = 1.0
-#: A digitizer's blur moves a single by less than this.
+#: The narrowest coincidence window that is suggested.
+_LEAST_WINDOW_NS = 3.0
+#: The most triples in which the annihilation delay is looked for.
+_DELAY_TRIPLES = 5000
+#: A digitizer's blur moves a single's time by less than this.
 _SAME_NS = 10.0
+#: It moves a single's position by less than this.
 _SAME_MM = 20.0
-
-
-def _are_among(some: Table, others: Table) -> bool:
-    """Whether most of these singles come again in `others`, blurred or not. Few scatter between layers."""
-    if not rows(some) or not rows(others):
-        return False
-    others = take(others, np.argsort(others["time"]))
-    some = take(some, some["time"] <= others["time"][-1] + _SAME_NS / NS_PER_S)
-    near = np.clip(np.searchsorted(others["time"], some["time"])[:, None] + np.arange(-3, 3), 0, rows(others) - 1)
-    same = np.abs(others["time"][near] - some["time"][:, None]) < _SAME_NS / NS_PER_S
-    same &= length(vectors(others, POSITION)[near] - vectors(some, POSITION)[:, None]) < _SAME_MM
-    return bool(same.any(axis=1).sum() > 0.75 * rows(some))
-
-
-def _probed(paths: Sequence[Path], draft: Draft, scratch: Path) -> list[Part]:
-    chosen = [paths[at] for at in np.linspace(0, len(paths) - 1, min(len(paths), _MOST_FILES)).astype(int)]
-    try:
-        return [part for path in chosen for part in probe(path, draft.config.input, scratch)]
-    except SeveralTreesError as error:
-        parts = [
-            probe(error.path, draft.config.input.model_copy(update={"tree": name}), scratch)[0] for name in error.trees
-        ]
-        firsts = [stretches_of(part, MEASURED, 16_384, 1)[0] for part in parts]
-        if any(_are_among(*pair) for pair in itertools.permutations(firsts, 2)):
-            raise  # they are stages of one digitizer, and hold the same singles
-        draft.set("input.tree", error.trees, "GUESS: that these trees are the layers or parts of one scanner")
-        return _probed(paths, draft, scratch)
-
-
-def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample, list[Part]]:
-    """The `input` section comes first, since all else is read through it."""
-
-    def sample() -> tuple[Sample, list[Part]]:
-        parts = _probed(paths, draft, scratch)
-        refuse_raw(parts[0])
-        return sample_of_singles(parts, draft.config, True, _SAMPLE_ROWS), parts
-
-    found, parts = sample()
-    if not rows(found.singles):
-        raise InputError(f"{listed(paths, 3)}: no singles to work from; name other files")
-    if parts[0].source.record is None and not draft.is_given("input.axis") and (axis := places.other_axis(found)):
-        draft.set("input.axis", axis, f"the hits surround the file's {axis} axis, which mplor then calls z")
-        found, parts = sample()
-    if (
-        places.wrong_unit(found)
-        and found.bore.inner_radius_mm < places.WIDEST_BORE_CM
-        and not draft.config.input.units.position
-    ):
-        units = draft.config.input.units.model_dump(exclude_none=True) | {"position": "cm"}
-        draft.entries.pop("input.units", None)  # the other units are kept
-        draft.set("input.units", units, "GUESS: in mm the bore would be too narrow for a scanner")
-        found, parts = sample()
-    may_move = parts[0].source.record is None and not draft.is_given("input.centre_mm")
-    if may_move and (centre_mm := places.scanner_centre_mm(found)):
-        why = "GUESS: the middle of the hits. Positions and the map are measured from it. Dead end rings shift it too."
-        draft.set("input.centre_mm", centre_mm, why)
-        found, parts = sample()
-    return found, parts
-
-
-def _two_emitters(sample: Sample, known: Config) -> list[Isotope]:
-    """The two whose lines the spectrum shows, the lower first. None, unless they fit the isotopes that are known."""
-    match = sample.spectrum.best_pair(gamma_emitters())
-    pair = sorted(match.isotopes, key=lambda one: one.main_line_kev) if match else []
-    fits = known.isotope in (None, *pair) and all(one.gamma_share > known.pure_isotope.gamma_share for one in pair)
-    return pair if fits else []
-
-
-def _delayed_emitter(sample: Sample) -> Isotope | None:
-    """The pure emitter whose late gamma the spectrum shows, beside whichever prompt gamma fits best."""
-    fit = sample.spectrum
-    emitters = gamma_emitters()
-    for pure in delayed_emitters():
-        if fit.match(pure).shows_line:
-            partner = max(emitters, key=lambda one: fit.match(one, pure).log_likelihood)
-            if fit.shows_beside([partner], pure, emitters):
-                return pure
-    return None
-
-
-def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
-    is_uncalibrated = bool(electronics.uncalibrated(sample))
-    pure = known.pure_isotope
-    why_pure = "NOT SEEN: a pure emitter has no line. It matters only to `unmix`."
-    if sample.has_photopeak and not is_uncalibrated and not known.tracers and (seen := _delayed_emitter(sample)):
-        pure = seen
-        why_pure = f"from its late gamma at {seen.delayed_modes[0].gammas_kev[0]:g} keV"
-        known = known.model_copy(
-            update={"pure_isotope": known.pure_isotope if draft.is_given("pure_isotope") else pure}
-        )
-    sample = sample.under(sample.config.model_copy(update={"pure_isotope": pure}))
-    matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak and not is_uncalibrated else []
-    if known.tracers:
-        draft.set("tracers", shortest(known, "tracers"), "as the file records them")
-        return
-    if matches and (pair := _two_emitters(sample, known)):
-        lines = " and ".join(f"{one.main_line_kev:g}" for one in pair)
-        why = f"GUESS: the first two from the lines at {lines} keV. The pure emitter has no line, so check it."
-        draft.set("tracers", [*(one.name for one in pair), shortest(known, "pure_isotope")], why)
-        return
-    if known.isotope:
-        draft.set("isotope", shortest(known, "isotope"), "as the file records it")
-    elif matches:
-        best, *others = (match.isotopes[0] for match in matches)
-        rivals = [other.name for other in others[:3] if not sample.spectrum.refutes(other, matches[0])]
-        doubt = f"GUESS, since {listed(rivals)} would fit too: " if rivals and sample.is_blurred else ""
-        if energies.may_be_saturated(sample) and sample.parts[0].source.channels:
-            doubt = "GUESS, since saturation may have lowered it: "
-        draft.set("isotope", best.name, f"{doubt}from the line at {best.main_line_kev:g} keV")
-    elif is_uncalibrated:
-        draft.offer("isotope", "Na-22", "NOT SEEN: the channels are not calibrated. Set it.")
-    elif cut_kev := energies.low_cut_kev(sample):
-        draft.offer("isotope", "Na-22", f"NOT SEEN: the energies stop at {cut_kev:.0f} keV, below its line. Set it.")
-    else:
-        draft.offer("isotope", "Na-22", "NOT SEEN: the spectrum has no line of an isotope that mplor knows. Set it.")
-    draft.set("pure_isotope", shortest(known, "pure_isotope"), why_pure)
-
-
-def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
-    if known.scanner:
-        draft.set("scanner", shortest(known, "scanner"), "as the file records it")
-        return known.scanner.name
-    if seen := motion.motion_seen(sample):
-        draft.offer("scanner", "petcoil2", f"NOT SEEN: the scanner moves: {seen}. Give one bed position at a time.")
-        return f"not one that stands still: {seen}"
-    if name := preset_for(sample.position_mm):
-        size = " x ".join(f"{one:g}" for one in SCANNERS[name]["crystal_mm"])
-        draft.set("scanner", name, f"this preset fits the hits within 1 mm. Its crystals are {size} mm: are yours?")
-        material = draft.config.need_scanner("init").material
-        draft.offer("detector.material", material, "NOT SEEN: the preset's. Or lyso, lso, gso or bgo.")
-        return name
-    try:
-        ring = fit_ring(sample.position_mm)
-    except NoRingError as error:
-        reason = f"not a centred ring of flat modules: {error}"
-        draft.offer(
-            "scanner",
-            "{lut: crystals.csv}",
-            f"NOT SEEN: {reason}. Events need no scanner; images and crystal formats do.",
-        )
-        return reason
-    pairs = sample.pairs
-    ring = with_seams(ring, sample.photons.position_mm[np.c_[pairs.first, pairs.second]], pairs.weight)
-    keys = {"name": "my-scanner"} | {key: ring.keys[key] for key in _RING_KEYS} | {"material": "lyso"}
-    draft.config = changed(draft.config, {"scanner": keys})
-    remarks = (
-        _RING_KEYS
-        | {"material": "NOT SEEN: lyso, lso, gso or bgo"}
-        | {key: f"GUESS: {why}" for key, why in ring.guesses.items()}
-    )
-    draft.entries |= {
-        f"scanner.{key}": (value, remarks.get(key, "worked out from the hits")) for key, value in keys.items()
-    }
-    if at_centres(sample.position_mm):
-        why = "set this to null if that depth is right. Until then, images whose scale is unchecked are doubtful."
-        draft.set("detector.guessed_depth_mm", keys["crystal_mm"][2], why)
-    return f"a ring of {keys['modules']} modules"
-
-
+#: A tree repeats another if more than this share of its singles come again there.
+_SAME_SHARE = 0.75
+#: The keys of a ring that is fitted to the hits, with their comments.
 _RING_KEYS = {
     "inner_radius_mm": "to the front faces",
     "modules": "around the ring",
@@ -210,14 +66,208 @@ _RING_KEYS = {
 }
 
 
+def _are_among(some: Table, others: Table) -> bool:
+    """Whether most of these singles come again in `others`, blurred or not. Few scatter between layers."""
+    if not rows(some) or not rows(others):
+        return False
+    same_s = _SAME_NS / NS_PER_S
+    others = take(others, np.argsort(others["time"]))
+    some = take(some, some["time"] <= others["time"][-1] + same_s)
+    next_row = np.searchsorted(others["time"], some["time"])
+    near = np.clip(next_row[:, None] + np.arange(-3, 3), 0, rows(others) - 1)  # three rows before each, and three after
+    is_same = np.abs(others["time"][near] - some["time"][:, None]) < same_s
+    is_same &= length(vectors(others, POSITION)[near] - vectors(some, POSITION)[:, None]) < _SAME_MM
+    return bool(is_same.any(axis=1).sum() > _SAME_SHARE * rows(some))
+
+
+def _probed(paths: Sequence[Path], draft: Draft, scratch: Path) -> list[Part]:
+    """The parts of a few of the files. If one has several trees that hold different singles, all of those are read."""
+    indices = np.linspace(0, len(paths) - 1, min(len(paths), _MOST_FILES)).astype(int)
+    try:
+        return [part for index in indices for part in probe(paths[index], draft.config.input, scratch)]
+    except SeveralTreesError as error:
+        tree_parts = [
+            probe(error.path, draft.config.input.model_copy(update={"tree": name}), scratch)[0] for name in error.trees
+        ]
+        first_singles = [stretches_of(part, MEASURED, 16_384, 1)[0] for part in tree_parts]
+        if any(_are_among(some, others) for some, others in itertools.permutations(first_singles, 2)):
+            raise  # they are stages of one digitizer, and hold the same singles
+        draft.set("input.tree", error.trees, "GUESS: that these trees are the layers or parts of one scanner")
+        return _probed(paths, draft, scratch)
+
+
+def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample, list[Part]]:
+    """Settle the draft's `input` section, and return a sample that is read under it, with the parts it is from.
+
+    That section comes first, since all else is read through it. The sample is read anew after each change.
+    """
+
+    def read() -> tuple[Sample, list[Part]]:
+        parts = _probed(paths, draft, scratch)
+        refuse_raw(parts[0])
+        return sample_of_singles(parts, draft.config, blurs=True, total_rows=_SAMPLE_ROWS), parts
+
+    sample, parts = read()
+    if not rows(sample.singles):
+        raise InputError(f"{listed(paths, 3)}: no singles to work from; name other files")
+
+    may_turn = parts[0].source.record is None and not draft.is_given("input.axis")
+    axis = places.other_axis(sample) if may_turn else None
+    if axis:
+        draft.set("input.axis", axis, f"the hits surround the file's {axis} axis, which mplor then calls z")
+        sample, parts = read()
+
+    looks_like_cm = places.wrong_unit(sample) and sample.bore.inner_radius_mm < places.WIDEST_BORE_CM
+    if looks_like_cm and not draft.config.input.units.position:
+        units = draft.config.input.units.model_dump(exclude_none=True) | {"position": "cm"}
+        draft.entries.pop("input.units", None)  # the other units are kept
+        draft.set("input.units", units, "GUESS: in mm the bore would be too narrow for a scanner")
+        sample, parts = read()
+
+    may_move = parts[0].source.record is None and not draft.is_given("input.centre_mm")
+    centre_mm = places.scanner_centre_mm(sample) if may_move else None
+    if centre_mm:
+        why = "GUESS: the middle of the hits. Positions and the map are measured from it. Dead end rings shift it too."
+        draft.set("input.centre_mm", centre_mm, why)
+        sample, parts = read()
+    return sample, parts
+
+
+def _two_emitters(sample: Sample, known: Config) -> list[Isotope]:
+    """The two gamma emitters whose lines the spectrum shows, the lower line first.
+
+    The list is empty if there are no such two, or if they do not fit the isotopes that are `known`.
+    """
+    match = sample.spectrum.best_pair(gamma_emitters())
+    if not match:
+        return []
+    pair = sorted(match.isotopes, key=lambda isotope: isotope.main_line_kev)
+    if known.isotope is not None and known.isotope not in pair:
+        return []
+    outshine_pure = all(isotope.gamma_share > known.pure_isotope.gamma_share for isotope in pair)
+    return pair if outshine_pure else []
+
+
+def _delayed_emitter(sample: Sample) -> Isotope | None:
+    """The pure emitter whose late gamma the spectrum shows, beside whichever prompt gamma fits best."""
+    fit = sample.spectrum
+    emitters = gamma_emitters()
+    for pure in delayed_emitters():
+        if fit.match(pure).shows_line:
+            partner = max(emitters, key=lambda emitter: fit.match(emitter, pure).log_likelihood)
+            if fit.shows_beside([partner], pure, emitters):
+                return pure
+    return None
+
+
+def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
+    """Set `isotope` and `pure_isotope`, or `tracers` if there are two gamma emitters.
+
+    `known` is the user's config, completed by what the file records. The rest comes from the spectrum's lines.
+    """
+    is_uncalibrated = bool(electronics.uncalibrated(sample))
+    pure = known.pure_isotope
+    why_pure = "NOT SEEN: a pure emitter has no line. It matters only to `unmix`."
+    delayed = None
+    if sample.has_photopeak and not is_uncalibrated and not known.tracers:
+        delayed = _delayed_emitter(sample)
+    if delayed:
+        pure = delayed
+        why_pure = f"from its late gamma at {delayed.delayed_modes[0].gammas_kev[0]:g} keV"
+        if not draft.is_given("pure_isotope"):
+            known = known.model_copy(update={"pure_isotope": pure})
+    sample = sample.under(sample.config.model_copy(update={"pure_isotope": pure}))
+    matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak and not is_uncalibrated else []
+
+    if known.tracers:
+        draft.set("tracers", shortest(known, "tracers"), "as the file records them")
+        return
+    pair = _two_emitters(sample, known) if matches else []
+    if pair:
+        lines = " and ".join(f"{emitter.main_line_kev:g}" for emitter in pair)
+        why = f"GUESS: the first two from the lines at {lines} keV. The pure emitter has no line, so check it."
+        draft.set("tracers", [*(emitter.name for emitter in pair), shortest(known, "pure_isotope")], why)
+        return
+
+    if known.isotope:
+        draft.set("isotope", shortest(known, "isotope"), "as the file records it")
+    elif matches:
+        _add_best_match(draft, sample, matches)
+    elif is_uncalibrated:
+        draft.offer("isotope", "Na-22", "NOT SEEN: the channels are not calibrated. Set it.")
+    elif cut_kev := energies.low_cut_kev(sample):
+        draft.offer("isotope", "Na-22", f"NOT SEEN: the energies stop at {cut_kev:.0f} keV, below its line. Set it.")
+    else:
+        draft.offer("isotope", "Na-22", "NOT SEEN: the spectrum has no line of an isotope that mplor knows. Set it.")
+    draft.set("pure_isotope", shortest(known, "pure_isotope"), why_pure)
+
+
+def _add_best_match(draft: Draft, sample: Sample, matches: Sequence[Match]) -> None:
+    """Set `isotope` to the first of the spectrum's matches. It is marked as a guess if another might be right."""
+    best = matches[0].isotopes[0]
+    runners_up = [match.isotopes[0] for match in matches[1:4]]
+    rivals = [other.name for other in runners_up if not sample.spectrum.refutes(other, matches[0])]
+    doubt = ""
+    if rivals and sample.is_blurred:
+        doubt = f"GUESS, since {listed(rivals)} would fit too: "
+    if energies.may_be_saturated(sample) and sample.parts[0].source.channels:
+        doubt = "GUESS, since saturation may have lowered it: "
+    draft.set("isotope", best.name, f"{doubt}from the line at {best.main_line_kev:g} keV")
+
+
+def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
+    """Set `scanner` to the known one, or else to a preset or a ring that fits the hits. Returns a few words on it."""
+    if known.scanner:
+        draft.set("scanner", shortest(known, "scanner"), "as the file records it")
+        return known.scanner.name
+    if seen := motion.motion_seen(sample):
+        draft.offer("scanner", "petcoil2", f"NOT SEEN: the scanner moves: {seen}. Give one bed position at a time.")
+        return f"not one that stands still: {seen}"
+    if name := preset_for(sample.position_mm):
+        size = " x ".join(f"{side_mm:g}" for side_mm in SCANNERS[name]["crystal_mm"])
+        draft.set("scanner", name, f"this preset fits the hits within 1 mm. Its crystals are {size} mm: are yours?")
+        material = draft.config.need_scanner("init").material
+        draft.offer("detector.material", material, "NOT SEEN: the preset's. Or lyso, lso, gso or bgo.")
+        return name
+    return _add_fitted_ring(draft, sample)
+
+
+def _add_fitted_ring(draft: Draft, sample: Sample) -> str:
+    """Set the keys of `scanner` to a ring of flat modules that fits the hits. Returns a few words on it, or why not."""
+    try:
+        ring = fit_ring(sample.position_mm)
+    except NoRingError as error:
+        reason = f"not a centred ring of flat modules: {error}"
+        draft.offer(
+            "scanner",
+            "{lut: crystals.csv}",
+            f"NOT SEEN: {reason}. Events need no scanner; images and crystal formats do.",
+        )
+        return reason
+    pairs = sample.pairs
+    pair_ends_mm = sample.photons.position_mm[np.c_[pairs.first, pairs.second]]
+    ring = with_seams(ring, pair_ends_mm, pairs.weight)
+    keys = {"name": "my-scanner"} | {key: ring.keys[key] for key in _RING_KEYS} | {"material": "lyso"}
+    draft.config = changed(draft.config, {"scanner": keys})
+    comments = _RING_KEYS | {"material": "NOT SEEN: lyso, lso, gso or bgo"}
+    comments |= {key: f"GUESS: {why}" for key, why in ring.guesses.items()}
+    for key, value in keys.items():
+        draft.entries[f"scanner.{key}"] = Entry(value, comments.get(key, "worked out from the hits"))
+    if at_centres(sample.position_mm):
+        why = "set this to null if that depth is right. Until then, images whose scale is unchecked are doubtful."
+        draft.set("detector.guessed_depth_mm", keys["crystal_mm"][2], why)
+    return f"a ring of {keys['modules']} modules"
+
+
 def _add_resolution(draft: Draft, sample: Sample) -> None:
+    """Set `resolution` to the file's own blur where it shows one, and list those quantities in `blur.already`."""
     usual = draft.config.resolution
     if sample.applied:
         draft.offer("resolution", "{}", f"the file records its blur, {sample.applied}; use `mplor run --no-blur`")
         given = usual.model_dump(exclude_unset=True)
         draft.config = changed(draft.config, {"resolution": sample.applied.model_dump() | given})
         return
-    already = [*blurs.blurs_seen(sample, WIDTH_KEYS)]
+    already = list(blurs.blurs_seen(sample, WIDTH_KEYS))
     if "energy" in already and "time" not in already and not blurs.has_sharp_times(sample):
         already.insert(0, "time")  # the triples cannot tell, and a digitizer that blurs one mostly blurs both
     if sample.time_blur_ps and sample.has_blurred_times:
@@ -225,7 +275,7 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
         draft.set("resolution.time_fwhm_ps", fwhm_ps, "GUESS: the file's own blur of one single, from its triples")
     else:
         draft.set("resolution.time_fwhm_ps", usual.time_fwhm_ps, "NOT SEEN: set your detector's, for one single")
-    _add_energy_resolution(draft, sample, "energy" in already)
+    _add_energy_resolution(draft, sample, is_blurred="energy" in already)
     if sample.position_blur_mm:
         fwhm_mm = round(sample.position_blur_mm, 1)
         draft.set("resolution.position_fwhm_mm", fwhm_mm, "GUESS: the file's own blur, from the scanner's ends")
@@ -239,6 +289,7 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
 
 
 def _add_energy_resolution(draft: Draft, sample: Sample, is_blurred: bool) -> None:
+    """Set the energy resolution. If the energies are blurred, it and its scaling come from the peaks' widths."""
     key = "resolution.energy_fwhm_percent"
     emitters = draft.config.emitters
     if not is_blurred:
@@ -247,123 +298,167 @@ def _add_energy_resolution(draft: Draft, sample: Sample, is_blurred: bool) -> No
         return
     percent = max(round(sharpness.energy_fwhm_percent(sample.energy_kev, emitters), 1), 1)
     draft.set(key, percent, "GUESS: the file's own blur, from the 511 keV peak's width")
-    if emitters and (scaling := sharpness.energy_scaling(sample.energy_kev, emitters, percent)):
+    scaling = sharpness.energy_scaling(sample.energy_kev, emitters, percent) if emitters else None
+    if scaling:
         why = f"from the width of the line at {emitters[0].main_line_kev:g} keV"
         draft.set("resolution.energy_scaling", scaling, why)
     else:
         draft.offer("resolution.energy_scaling", "sqrt", "NOT SEEN: GATE's inverse square law is sqrt")
 
 
+def _window_ns(config: Config, sample: Sample) -> float:
+    """A coincidence window for light's time across the FOV, three sigmas of timing, and the annihilation delay."""
+    inner_radius_mm, length_mm = sample.bore
+    flight_ps = math.hypot(2 * config.fov.radius_mm, min(length_mm, 2 * inner_radius_mm)) / LIGHT_MM_PER_PS
+    noise_ps = 3 * pair_fwhm_ps(config.resolution.typical_time_fwhm_ps) / FWHM_PER_SIGMA
+    needed_ns = (flight_ps + noise_ps) / PS_PER_NS + _SPARE_NS
+    return max(math.ceil(10 * needed_ns) / 10, _LEAST_WINDOW_NS)
+
+
 def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
-    inner_mm, length_mm = sample.bore
-    flight_ps = math.hypot(2 * draft.config.fov.radius_mm, min(length_mm, 2 * inner_mm)) / LIGHT_MM_PER_PS
-    noise_ps = 3 * pair_fwhm_ps(draft.config.resolution.typical_time_fwhm_ps) / FWHM_PER_SIGMA
-    window_ns = max(math.ceil(10 * ((flight_ps + noise_ps) / PS_PER_NS + _SPARE_NS)) / 10, 3.0)
+    """Set how singles are grouped and merged, and the windows of time and energy."""
+    window_ns = _window_ns(draft.config, sample)
     if has_ids and is_crowded(np.sort(sample.stretches[0]["time"])):
         draft.set("coincide.group_by", "event", "the clock never advanced, so only the ids tell decays apart")
     draft.set("coincide.window_ns", window_ns, "light's time across the FOV, with room for the timing and the delay")
     if energies.lacks_threshold(sample):
-        draft.set(
-            "coincide.energy_window_kev",
-            list(energies.ENERGY_WINDOW_KEV),
-            "the data have no threshold, so mplor applies one",
-        )
-    now = sample.under(draft.config)
-    if merge_mm := row_checks.merging_mm(now) or (row_checks.tree_of_hits(now) and row_checks.MERGE_MM):
+        why = "the data have no threshold, so mplor applies one"
+        draft.set("coincide.energy_window_kev", list(energies.ENERGY_WINDOW_KEV), why)
+
+    under_draft = sample.under(draft.config)
+    merge_mm = row_checks.merging_mm(under_draft)
+    if not merge_mm and row_checks.tree_of_hits(under_draft):
+        merge_mm = row_checks.MERGE_MM
+    if merge_mm:
         draft.set("coincide.merge_within_mm", merge_mm, "one photon often gives several rows, which this joins")
+
     if threshold_kev := thresholds.sharp_start_kev(sample.energy_kev):
         why = "the blurred energies begin sharply here, so it came after the blur; images need it"
         draft.set("detector.threshold_kev", min(round(threshold_kev), 510), why)
     emitters = draft.config.emitters
-    hidden_cut_kev = now.spectrum.match(*emitters).cut_kev if emitters else None
+    hidden_cut_kev = under_draft.spectrum.match(*emitters).cut_kev if emitters else None
     low_kev, high_kev = thresholds.detector_window_kev(sample.energy_kev, hidden_cut_kev)
-    draft.set(
-        "simulate.energy_window_kev",
-        [low_kev, high_kev],
-        "GUESS: " * bool(sample.is_blurred)
-        + "the detector's own, from the lowest and highest energies; images need it",
-    )
+    why = "the detector's own, from the lowest and highest energies; images need it"
+    if sample.is_blurred:
+        why = f"GUESS: {why}"
+    draft.set("simulate.energy_window_kev", [low_kev, high_kev], why)
+
+
+def _triples_of(sample: Sample, config: Config) -> Table:
+    """The sample's triples in the config's time window. They are blurred unless the file records a blur."""
+    triples = []
+    for table in sample.under(config).photons.stretches:
+        table = {name: table[name] for name in MEASURED}
+        if not sample.applied:
+            blur = Blur(already=config.blur.already)
+            table = blur_singles(table, config.resolution, blur, rng.key_of("init"), first_row=0)
+        table = take(table, np.argsort(table["time"]))
+        group_starts = group_by_window(table["time"], config.coincide.window_ns / NS_PER_S)
+        triples.append(join_photons(table, members_of(group_starts, 3)))
+    return concat(triples)
 
 
 def _add_method(draft: Draft, sample: Sample) -> None:
-    """The paper's method, unless the sample's triples show what misleads it."""
+    """Set `assign.method` to the paper's, unless the sample's triples show a delay that misleads it."""
     config = draft.config
     delay_ps = None
     if config.isotope and config.isotope.lines and config.coincide.group_by == "window":
-        triples = []
-        for table in sample.under(config).photons.stretches:
-            table = {name: table[name] for name in MEASURED}
-            if not sample.applied:
-                table = blur_singles(table, config.resolution, Blur(already=config.blur.already), rng.key_of("init"), 0)
-            table = take(table, np.argsort(table["time"]))
-            triples.append(
-                join_photons(table, members_of(group_by_window(table["time"], config.coincide.window_ns / NS_PER_S), 3))
-            )
-        delay_ps = harmful_delay_ps(hits_of(concat(triples))[:5000], config)
+        hits = hits_of(_triples_of(sample, config))
+        delay_ps = harmful_delay_ps(hits[:_DELAY_TRIPLES], config)
     if delay_ps and not electronics.uncalibrated(sample):
-        draft.set(
-            "assign.method",
-            "physical",
-            f"the annihilation comes very roughly {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle",
-        )
+        why = f"the annihilation comes very roughly {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle"
+        draft.set("assign.method", "physical", why)
     else:
         draft.set("assign.method", "mle", "the paper's; physical also models the annihilation delay")
 
 
+def _add_fov_and_phantom(draft: Draft, sample: Sample) -> None:
+    """Work out the FOV for the keys that depend on it, though the text leaves it at `auto`. Offer a phantom."""
+    draft.config = with_fov(draft.config, lambda: sample.position_mm)
+    if not draft.is_given("fov"):
+        draft.entries["fov"] = Entry("auto", f"here {draft.config.fov}: from the bore")
+    why = "NOT SEEN: the object, for the attenuation in images"
+    draft.offer("phantom", "{water: [{radius_mm: 100, length_mm: 200}]}", why)
+
+
+def _add_reconstruction(draft: Draft) -> None:
+    """Set the voxels' size, in steps of half a millimetre, and offer a map of attenuation."""
+    voxel_mm = max(round(draft.config.fov.radius_mm / 25) / 2, 0.5)
+    draft.set("reconstruct.voxel_mm", voxel_mm, "about 100 voxels across the FOV")
+    draft.offer("reconstruct.attenuation", "mu.mhd", "a map at 511 keV in 1/cm, in place of the phantom")
+
+
+def _run_blurs(config: Config, sample: Sample) -> bool:
+    """Whether a run should blur these singles. It should not if they record a blur, or if nothing is left to blur."""
+    if sample.applied:
+        return False
+    already = config.blur.already
+    return not already or bool(config.resolution.without(already).blurred)
+
+
+def _summary(draft: Draft, scanner: str, run_blurs: bool) -> Summary:
+    """What `init` reports of a finished draft. `scanner` is a few words on the scanner."""
+    config = draft.config
+    summary: Summary = {"isotope": config.isotope.name if config.isotope else None}
+    if config.tracers:
+        summary["tracers"] = [tracer.name for tracer in config.tracers]
+    return summary | {
+        "pure_isotope": config.pure_isotope.name,
+        "scanner": scanner,
+        "fov": config.fov.model_dump(),
+        "window_ns": config.coincide.window_ns,
+        "to_check": [key for key, entry in draft.entries.items() if entry.comment.startswith(("GUESS", "NOT SEEN"))],
+        "needs_no_blur": not run_blurs,
+    }
+
+
+def _no_isotope_warning(sample: Sample) -> str:
+    cause = "its spectrum shows no prompt gamma that mplor knows;"
+    if cut_kev := energies.low_cut_kev(sample):
+        cause = (
+            f"its energies stop at {cut_kev:.0f} keV and show no line, so an upper threshold has removed most "
+            "prompt gammas; raise it in the digitizer, or else"
+        )
+    return f"{sample.label}: {cause} set `isotope` in the config"
+
+
 def scan_config(paths: Sequence[Path], given: Config) -> tuple[str, Summary, list[str]]:
-    """The config's text, what was found, and the warnings that a run with it would give."""
+    """Draft a config for these files of singles, around the keys that are `given`.
+
+    Returns the config's text, a summary of what was found, and the warnings that a run with it would give.
+    """
     with temporary_scratch() as scratch:
         return _drafted(paths, given, scratch)
 
 
 def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, Summary, list[str]]:
+    """The work of `scan_config`, with a folder for scratch files."""
     draft = Draft.of(given)
     sample, parts = _sampled(paths, draft, scratch)
     sample = sample.under(Config(input=draft.config.input, resolution=given.resolution))
-    known = completed(given, record) if (record := parts[0].source.record) else given
+    record = parts[0].source.record
+    layout = parts[0].layout
+    known = completed(given, record) if record else given
+
     _add_isotope(draft, sample, known)
     scanner = _add_scanner(draft, sample, known)
-    draft.config = with_fov(draft.config, lambda: sample.position_mm)
-    if not draft.is_given("fov"):
-        draft.entries["fov"] = "auto", f"here {draft.config.fov}: from the bore"
-    draft.offer(
-        "phantom", "{water: [{radius_mm: 100, length_mm: 200}]}", "NOT SEEN: the object, for the attenuation in images"
-    )
+    _add_fov_and_phantom(draft, sample)
     _add_resolution(draft, sample)
-    _add_windows(draft, sample, "eventID" in parts[0].layout)
+    _add_windows(draft, sample, has_ids="eventID" in layout)
     _add_method(draft, sample)
-    if "sourcePosX" not in parts[0].layout:
-        draft.offer(
-            "evaluate.source_mm", "[0, 0, 0]", "NOT SEEN: the file has no source positions, so `evaluate` needs this"
-        )
-    draft.set(
-        "reconstruct.voxel_mm", max(round(draft.config.fov.radius_mm / 25) / 2, 0.5), "about 100 voxels across the FOV"
-    )
-    draft.offer("reconstruct.attenuation", "mu.mhd", "a map at 511 keV in 1/cm, in place of the phantom")
-    final = sample.under(draft.config)
-    already = draft.config.blur.already
-    final.blurs = not sample.applied and bool(not already or draft.config.resolution.without(already).blurred)
+    if "sourcePosX" not in layout:
+        why = "NOT SEEN: the file has no source positions, so `evaluate` needs this"
+        draft.offer("evaluate.source_mm", "[0, 0, 0]", why)
+    _add_reconstruction(draft)
+
+    as_run = sample.under(draft.config)
+    as_run.blurs = _run_blurs(draft.config, sample)
     head = (
         f"# Written by `mplor init --from`, from {rows(sample.singles):,} singles of {json.dumps(sample.label)}.\n"
         "# Check the lines marked GUESS and NOT SEEN.\n"
     )
-    found = {
-        "isotope": draft.config.isotope and draft.config.isotope.name,
-        **({"tracers": [one.name for one in draft.config.tracers]} if draft.config.tracers else {}),
-        "pure_isotope": draft.config.pure_isotope.name,
-        "scanner": scanner,
-        "fov": draft.config.fov.model_dump(),
-        "window_ns": draft.config.coincide.window_ns,
-        "to_check": [key for key, (_, comment) in draft.entries.items() if comment.startswith(("GUESS", "NOT SEEN"))],
-        "needs_no_blur": not final.blurs,
-    }
-    problems = list(catalogue.run_checks(final, catalogue.ALL).values())
-    if draft.config.isotope is None and not electronics.uncalibrated(final):
-        cause = "its spectrum shows no prompt gamma that mplor knows;"
-        if cut_kev := energies.low_cut_kev(sample):
-            cause = (
-                f"its energies stop at {cut_kev:.0f} keV and show no line, so an upper threshold has removed most "
-                "prompt gammas; raise it in the digitizer, or else"
-            )
-        problems.append(f"{sample.label}: {cause} set `isotope` in the config")
-    return head + draft.text(), found, problems
+    summary = _summary(draft, scanner, as_run.blurs)
+    problems = list(catalogue.run_checks(as_run, catalogue.ALL).values())
+    if draft.config.isotope is None and not electronics.uncalibrated(as_run):
+        problems.append(_no_isotope_warning(sample))
+    return head + draft.text(), summary, problems

@@ -1,4 +1,4 @@
-"""The commented configs to start from."""
+"""The `init` step: write commented configs to start from."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ SCAN_CONFIG = "scan.yaml"
 
 
 def configs_folder() -> Path:
-    """Inside an installed package, and beside it in a checkout."""
+    """The folder of example configs. It is inside an installed package, and beside the package in a checkout."""
     package = Path(__file__).parents[2]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
@@ -46,10 +46,11 @@ def init(
 
 
 def _from_singles(paths: list[Path], path: Path, config: Config, force: bool) -> Summary:
+    """Write the config that suits these singles to `path`, and give the warnings that a run with it would."""
     from mplor_cli.reports.first_config.from_singles import scan_config
 
     with Outputs([path], force, paths) as outputs:
-        text, found, problems = scan_config(paths, config)
+        text, summary, problems = scan_config(paths, config)
         warn(*problems)
         outputs.stage(path).write_text(text, encoding="utf-8")
-    return found | {"files": [str(path)]}
+    return summary | {"files": [str(path)]}

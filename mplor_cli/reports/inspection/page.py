@@ -12,55 +12,75 @@ from mplor_cli.reports.inspection import plots
 _COLUMNS = ("path", "format", "singles", "seconds", "rate_per_s", "time_ordered", "looks_blurred")
 
 
+def _count_of(number: int, noun: str) -> str:
+    """A number with its noun, which is plural above one."""
+    return f"{number} {noun}s" if number > 1 else f"{number} {noun}"
+
+
 def _findings(files: Sequence[Summary]) -> list[Row]:
     """A row for each kind of message, with the first file that has it. Messages of one kind differ only in numbers."""
-    kinds: dict[str, Row] = {}
+    row_by_kind: dict[str, Row] = {}
     for facts in files:
-        for effect, text in [
-            *(("stops a run", one) for one in facts["problems"]),
-            *(("misleads", one) for one in facts["notes"]),
-        ]:
+        texts = [("stops a run", text) for text in facts["problems"]]
+        texts += [("misleads", text) for text in facts["notes"]]
+        for effect, text in texts:
             message = text.removeprefix(facts["path"])
-            seen, _, cure = message.lstrip(":, ").rpartition("; ")
-            row = {
-                "effect": effect,
-                "files": 0,
-                "first_file": facts["path"],
-                "problem": seen or cure,
-                "cure": cure * bool(seen),
-            }
-            kinds.setdefault("".join(filter(str.isalpha, message)), row)["files"] += 1
-    return list(kinds.values())
+            problem, _, cure = message.lstrip(":, ").rpartition("; ")
+            if not problem:  # the message names no cure
+                problem = cure
+                cure = ""
+            kind = "".join(filter(str.isalpha, message))
+            row = {"effect": effect, "files": 0, "first_file": facts["path"], "problem": problem, "cure": cure}
+            row_by_kind.setdefault(kind, row)["files"] += 1
+    return list(row_by_kind.values())
 
 
-def page(files: Sequence[Summary], sample: Sample | None, lines: Sequence[Timeline]) -> Report:
-    found = _findings(files)
-    verdict = f"{len(found)} thing{'s' * (len(found) > 1)} to look at." if found else "No check found anything wrong."
-    report = Report("Before the run", f"{len(files)} file{'s' * (len(files) > 1)}, compared with the config. {verdict}")
-    flawed = [facts for facts in files if facts["problems"]] or [facts for facts in files if facts["notes"]]
-    report.problems = [*flawed[0]["problems"], *flawed[0]["notes"]] if flawed else []
-    report.table("problems", "Problems and their cures", "Each file is judged on its own.", found)
+def _opening_problems(files: Sequence[Summary]) -> list[str]:
+    """The messages that the page opens with: those of the first file with problems, or else of the first with notes."""
+    for key in ("problems", "notes"):
+        for facts in files:
+            if facts[key]:
+                return [*facts["problems"], *facts["notes"]]
+    return []
+
+
+def _add_figures(report: Report, sample: Sample, timelines: Sequence[Timeline], file_count: int) -> None:
+    """Add the sample's spectrum, hits and time differences, and the rate of all the singles."""
+    config = sample.config
+    pairs = sample.pairs
+
+    text = f"{rows(sample.singles):,} singles of {sample.label}, before any blur that mplor adds."
+    if not config.isotope:
+        text += " The config names no isotope, so no line of one is marked."
+    report.figure("spectrum", "Energies", text, plots.spectrum_figure(sample.energy_kev, config))
+
+    text = "The hits should lie inside the modules, and the FOV should hold the object."
+    if not config.scanner:
+        text += " The config names no scanner."
+    report.figure("hits", "Hits", text, plots.hits_figure(sample.position_mm, config))
+
+    acquisitions = _count_of(len(timelines), "acquisition")
+    if file_count > len(timelines):
+        acquisitions = f"the first {acquisitions}"
+    text = f"All singles of {acquisitions}. A grey stretch is a pause, which is not scan time."
+    report.figure("rate", "Rate over time", text, plots.rate_figure(timelines))
+
+    report.figure(
+        "differences",
+        "Time differences in groups",
+        "The window should end where the pairs have fallen to the randoms. The blur will widen them.",
+        plots.differences_figure(pairs.apart_ps, pairs.weight, annihilation_pairs(sample), PAIR_SPAN_NS, config),
+    )
+
+
+def page(files: Sequence[Summary], sample: Sample | None, timelines: Sequence[Timeline]) -> Report:
+    """The report on some files: their problems, plots of the `sample` if there is one, and a row for each file."""
+    findings = _findings(files)
+    verdict = f"{_count_of(len(findings), 'thing')} to look at." if findings else "No check found anything wrong."
+    report = Report("Before the run", f"{_count_of(len(files), 'file')}, compared with the config. {verdict}")
+    report.problems = _opening_problems(files)
+    report.table("problems", "Problems and their cures", "Each file is judged on its own.", findings)
     if sample is not None and rows(sample.singles):
-        config = sample.config
-        pairs = sample.pairs
-        source = f"{rows(sample.singles):,} singles of {sample.label}, before any blur that mplor adds."
-        no_isotope = "" if config.isotope else " The config names no isotope, so no line of one is marked."
-        report.figure("spectrum", "Energies", source + no_isotope, plots.spectrum_figure(sample.energy_kev, config))
-        outline = "The hits should lie inside the modules, and the FOV should hold the object."
-        no_scanner = "" if config.scanner else " The config names no scanner."
-        report.figure("hits", "Hits", outline + no_scanner, plots.hits_figure(sample.position_mm, config))
-        report.figure(
-            "rate",
-            "Rate over time",
-            f"All singles of {'the first ' * (len(files) > len(lines))}{len(lines)} acquisition"
-            f"{'s' * (len(lines) > 1)}. A grey stretch is a pause, which is not scan time.",
-            plots.rate_figure(lines),
-        )
-        report.figure(
-            "differences",
-            "Time differences in groups",
-            "The window should end where the pairs have fallen to the randoms. The blur will widen them.",
-            plots.differences_figure(pairs.apart_ps, pairs.weight, annihilation_pairs(sample), PAIR_SPAN_NS, config),
-        )
+        _add_figures(report, sample, timelines, len(files))
     report.table("files", "Files", "", [{name: facts.get(name) for name in _COLUMNS} for facts in files])
     return report

@@ -36,8 +36,10 @@ from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.loader import ConfigLike, as_config
 from mplor_cli.setup.config.schema import Config, Resolution
 
+#: The kinds of mplor's own files that hold events. Any other file is read as singles.
 _EVENT_KINDS = ("coincidences", "listmode", "doubles")
-_MOST_LINES = 50
+#: The page plots the rate of at most this many acquisitions.
+_MOST_TIMELINES = 50
 
 
 @heeds_strict
@@ -70,20 +72,24 @@ def inspect(
             return summary
         from mplor_cli.reports.inspection.page import page
 
-        shown = survey.sample.config if survey.sample else survey.config
-        record = Record("report", shown.model_dump(mode="json"), [{"path": str(path)} for path in paths])
-        return summary | page(survey.files, survey.sample, survey.lines).write(folder, outputs, record)
+        shown_config = survey.sample.config if survey.sample else survey.config
+        record = Record("report", shown_config.model_dump(mode="json"), [{"path": str(path)} for path in paths])
+        report = page(survey.files, survey.sample, survey.timelines)
+        return summary | report.write(folder, outputs, record)
 
 
 @dataclass
 class _Survey:
+    """What the files have shown so far."""
+
     config: Config
-    files: list[Summary] = field(default_factory=list)
+    files: list[Summary] = field(default_factory=list)  # each one's facts
     warnings: dict[str, str] = field(default_factory=dict)  # the first of each kind
-    sample: Sample | None = None  # the first file's that has singles
-    lines: list[Timeline] = field(default_factory=list)
+    sample: Sample | None = None  # from the first file that has singles
+    timelines: list[Timeline] = field(default_factory=list)
 
     def add(self, path: Path) -> None:
+        """Describe one more file. An error in reading it becomes one of its problems."""
         facts: Summary = {"path": str(path), "problems": [], "notes": []}
         self.files.append(facts)
         with _noted(facts["problems"]):
@@ -91,20 +97,27 @@ class _Survey:
                 _describe_singles(path, self, facts)
 
     def check(self, parts: list[Part], facts: Summary) -> None:
-        """As `run` would, with --no-blur if the energies are blurred and `blur.already` does not say what is."""
+        """Run the checks of `run` on a sample of a file's singles, and add their messages to its notes.
+
+        The run is taken to have --no-blur if the energies are blurred and `blur.already` does not say what is.
+        """
         record = parts[0].source.record
-        sample = sample_of_singles(parts, completed(self.config, record) if record else self.config, blurs=True)
+        config = completed(self.config, record) if record else self.config
+        sample = sample_of_singles(parts, config, blurs=True)
         sample = sample.under(with_fov(sample.config, lambda: sample.position_mm))
         sample.blurs = bool(self.config.blur.already) or not (sample.is_blurred or sample.applied)
-        found = run_checks(sample, ALL)
-        facts["notes"] += found.values()
+        messages = run_checks(sample, ALL)
+        facts["notes"] += messages.values()
         facts["fov"] = sample.config.fov.model_dump()
-        self.warnings |= {name: message for name, message in found.items() if name not in self.warnings}
-        self.sample = self.sample or (sample if rows(sample.singles) else None)
+        for name, message in messages.items():
+            self.warnings.setdefault(name, message)
+        if self.sample is None and rows(sample.singles):
+            self.sample = sample
 
 
 @contextmanager
 def _noted(problems: list[str]) -> Iterator[None]:
+    """End the block at an error of mplor's, and add its message to `problems` in place of raising it."""
     try:
         yield
     except MplorError as error:
@@ -112,7 +125,7 @@ def _noted(problems: list[str]) -> Iterator[None]:
 
 
 def _describe_product(path: Path, facts: Summary) -> bool:
-    """False if the file is not one of mplor's files of events."""
+    """If the file is one of mplor's files of events, add what it records to `facts`. Returns whether it is."""
     try:
         with RootFile(path) as plain:
             record = plain.record()
@@ -121,31 +134,33 @@ def _describe_product(path: Path, facts: Summary) -> bool:
     if record is None or record.kind not in _EVENT_KINDS:
         return False
     with damage_reported(path), Product(path, *_EVENT_KINDS) as file:
-        facts |= {"kind": KINDS[file.info.kind][0], "mplor_version": file.info.mplor_version}
+        kind_name = KINDS[file.info.kind][0]
+        facts |= {"kind": kind_name, "mplor_version": file.info.mplor_version}
         facts |= {"trees": {tree: file.tree(tree).rows for tree in file.trees}, "seconds": file.info.seconds}
         facts |= {"acquisitions": len(file.info.acquisitions), "counts": summary_of(file.info)}
     return True
 
 
 class _Tally:
-    """What one pass over the singles shows."""
+    """What one pass over all of a file's singles shows."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self.problems: list[str] = []  # the first, if any
+        self.problems: list[str] = []  # only the first is reported
         self.notes: list[str] = []
-        self.valid = 0
-        self.peak = np.zeros(2, np.int64)
-        self.step_back_s = 0.0
+        self.valid_singles = 0
+        self.peak_counts = np.zeros(2, np.int64)  # as `looks_blurred` takes them
+        self.step_back_s = 0.0  # the furthest that a single lies before one in an earlier row
         self.low_mev = math.inf
         self.high_mev = -math.inf
-        self.clocks: list[Clock] = []
-        self.lines: list[Timeline] = []
+        self.clocks: list[Clock] = []  # one for each part
+        self.timelines: list[Timeline] = []  # likewise
 
     def add_part(self, part: Part, names: list[str]) -> None:
+        """Read these columns of a part, block by block. The blocks are checked until a problem is found."""
         first_s = math.inf
         last_s = -math.inf
-        line = timeline_of(np.empty(0))
+        timeline = timeline_of(np.empty(0))
         trusts_ids = True
         with _noted(self.problems):
             trusts_ids, notes = judge_sector_ids(part, self._config)
@@ -164,20 +179,20 @@ class _Tally:
                     self.step_back_s = max(self.step_back_s, float((latest_s - table["time"]).max()))
                     first_s = min(first_s, float(table["time"].min()))
                     last_s = float(latest_s[-1])
-                    self._add(table)
-                    line = joined_counts(line, timeline_of(table["time"]))
+                    self._add_energies(table["energy"])
+                    timeline = joined_counts(timeline, timeline_of(table["time"]))
         self.clocks.append(Clock(part, first_s, last_s))
-        self.lines.append(line)
+        self.timelines.append(timeline)
 
-    def _add(self, table: Table) -> None:
-        energy = table["energy"]
-        self.valid += len(energy)
-        self.peak += peak_counts(energy)
-        self.low_mev, self.high_mev = min(self.low_mev, float(energy.min())), max(self.high_mev, float(energy.max()))
+    def _add_energies(self, energy_mev: np.ndarray) -> None:
+        self.valid_singles += len(energy_mev)
+        self.peak_counts += peak_counts(energy_mev)
+        self.low_mev = min(self.low_mev, float(energy_mev.min()))
+        self.high_mev = max(self.high_mev, float(energy_mev.max()))
 
 
 def _check_groups(singles: Table, config: Config, label: str, trusts_ids: bool) -> None:
-    """The grouper's checks, on one block."""
+    """Run the grouper's checks on one block of singles. They raise what would stop a run."""
     settings = config.coincide
     singles = take(singles, in_energy_window(singles["energy"], settings.energy_window_kev))
     check_sectors(singles, pair_rules(config, trusts_ids), label)
@@ -192,26 +207,20 @@ def _check_groups(singles: Table, config: Config, label: str, trusts_ids: bool) 
 
 
 def _describe_singles(path: Path, survey: _Survey, facts: Summary) -> None:
+    """Read a file of singles whole, and add to `facts` what it holds, and its problems and notes."""
     config = survey.config
-    tally = _Tally(survey.config)
+    tally = _Tally(config)
     with temporary_scratch() as scratch:
         try:
             parts = probe(path, config.input, scratch)
         except NoMapError as error:
-            facts |= {"kind": "singles"} | dict(zip(("format", "singles"), error.facts, strict=True))
+            description, singles = error.facts
+            facts |= {"kind": "singles", "format": description, "singles": singles}
             raise
         source = parts[0].source
-        layout = parts[0].layout
-        unused = sorted(set(source.dtypes) - {column.raw_name for column in layout.values()} - {"inputID"})
-        generation = "GATE 10" if layout["time"].raw_name == "GlobalTime" else "GATE 9"
-        facts |= {
-            "kind": "singles",
-            "format": source.description,
-            "layout": "channels" if source.channels else "mapped" if config.input.columns else generation,
-        }
-        facts |= {"singles": source.rows, "branches": list(layout), "left_out": [*source.left_out, *unused]}
+        facts |= _format_facts(parts[0], config)
         facts["notes"] += [*source.warnings, *source.doubts]
-        names = kept_names(layout, config.input, str(path))
+        names = kept_names(parts[0].layout, config.input, str(path))
         with _noted(tally.problems):
             names += needed_columns(parts[0], config, groups=True, blurs=True)
         for part in parts:
@@ -219,36 +228,78 @@ def _describe_singles(path: Path, survey: _Survey, facts: Summary) -> None:
         if not source.is_raw:
             with _noted(tally.problems):
                 survey.check(parts, facts)
-    survey.lines += [line for line in tally.lines if len(line.singles)][: _MOST_LINES - len(survey.lines)]
-    facts["singles_masked" if source.channels else "singles_invalid"] = source.rows - tally.valid
-    if tally.valid:
-        facts |= _figures(tally)
-    if tally.valid and source.is_raw:
-        del facts["energy_range_kev"], facts["looks_blurred"]
-        facts["charge_range"] = [tally.low_mev, tally.high_mev]
+
+    room = _MOST_TIMELINES - len(survey.timelines)
+    survey.timelines += [timeline for timeline in tally.timelines if len(timeline.singles)][:room]
+    facts["singles_masked" if source.channels else "singles_invalid"] = source.rows - tally.valid_singles
+    if tally.valid_singles:
+        facts |= _time_facts(tally)
+        facts |= _energy_facts(tally, source.is_raw)
     if source.record and source.record.resolution_applied:
         facts |= {"looks_blurred": True, "resolution": str(Resolution.model_validate(source.record.resolution_applied))}
-    windowed = config.coincide.group_by == "window"
-    for clock in tally.clocks:
-        facts["notes"] += check_clock([clock], Acquisition(0, list, 0), config.coincide.window_ns, windowed)[1]
+    facts["notes"] += _clock_notes(tally.clocks, config)
     facts["notes"] += tally.notes
     facts["problems"] += tally.problems[:1]
 
 
-def _figures(tally: _Tally) -> Summary:
+def _format_facts(part: Part, config: Config) -> Summary:
+    """What a file's first part says of its format and its columns."""
+    source = part.source
+    if source.channels:
+        layout_name = "channels"
+    elif config.input.columns:
+        layout_name = "mapped"
+    elif part.layout["time"].raw_name == "GlobalTime":
+        layout_name = "GATE 10"
+    else:
+        layout_name = "GATE 9"
+    used = {column.raw_name for column in part.layout.values()}
+    unused = sorted(set(source.dtypes) - used - {"inputID"})
+    return {
+        "kind": "singles",
+        "format": source.description,
+        "layout": layout_name,
+        "singles": source.rows,
+        "branches": list(part.layout),
+        "left_out": [*source.left_out, *unused],
+    }
+
+
+def _time_facts(tally: _Tally) -> Summary:
+    """The span, rate and order of a file that has valid singles. Its pauses do not count as scan time."""
     clocks = [clock for clock in tally.clocks if clock.first_s <= clock.last_s]
     seconds = sum(clock.last_s - clock.first_s for clock in clocks)
-    seconds -= sum(stop_s - start_s for line in tally.lines for start_s, stop_s in pauses_s(line))
+    seconds -= sum(stop_s - start_s for timeline in tally.timelines for start_s, stop_s in pauses_s(timeline))
     start_s = min(clock.first_s for clock in clocks)
     stop_s = max(clock.last_s for clock in clocks)
+    part = clocks[0].part
     return {
-        "start_s": start_s + clocks[0].part.source.origin_s,
-        "stop_s": stop_s + clocks[0].part.source.origin_s,
+        "start_s": start_s + part.source.origin_s,
+        "stop_s": stop_s + part.source.origin_s,
         "seconds": seconds,
-        "rate_per_s": tally.valid / seconds if seconds > 1e-200 else None,
-        "clock_step_ps": clocks[0].part.clock_step_s(max(abs(start_s), abs(stop_s))) * PS_PER_S,
+        "rate_per_s": tally.valid_singles / seconds if seconds > 1e-200 else None,
+        "clock_step_ps": part.clock_step_s(max(abs(start_s), abs(stop_s))) * PS_PER_S,
         "time_ordered": tally.step_back_s == 0,
         "largest_step_back_ns": tally.step_back_s * NS_PER_S,
-        "energy_range_kev": [round(tally.low_mev * KEV_PER_MEV, 1), round(tally.high_mev * KEV_PER_MEV, 1)],
-        "looks_blurred": looks_blurred(tally.peak),
     }
+
+
+def _energy_facts(tally: _Tally, is_raw: bool) -> Summary:
+    """The range of a file's energies, and whether they look blurred. A raw file has only a range of charges."""
+    if is_raw:
+        return {"charge_range": [tally.low_mev, tally.high_mev]}
+    return {
+        "energy_range_kev": [round(tally.low_mev * KEV_PER_MEV, 1), round(tally.high_mev * KEV_PER_MEV, 1)],
+        "looks_blurred": looks_blurred(tally.peak_counts),
+    }
+
+
+def _clock_notes(clocks: list[Clock], config: Config) -> list[str]:
+    """The warnings that a run would give about these clocks. Each is judged as an acquisition by itself."""
+    windowed = config.coincide.group_by == "window"
+    stand_in = Acquisition(number=0, load=list, size=0)
+    notes = []
+    for clock in clocks:
+        _, warnings = check_clock([clock], stand_in, config.coincide.window_ns, windowed)
+        notes += warnings
+    return notes
