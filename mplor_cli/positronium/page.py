@@ -22,33 +22,46 @@ def page(
     grid: Grid,
     summary: Summary,
 ) -> Report:
+    """The report with the regions' values, the images, and each region's spectrum.
+
+    `spectra` and `results` are by region. `maps` are those of the mean delay and of the lifetime.
+    """
     reason = summary["no_scatter_because"]
-    report = Report(
-        "Positronium lifetime",
+    on_scatter = f"Scatter is not allowed for, since {reason}." if reason else "The regions' values allow for scatter."
+    opening = (
         "The delay runs from the prompt gamma to the annihilation. The ortho-positronium lifetime is that of its slow "
         f"part, with the two short lifetimes held at {axis.settings.para_ps:g} and {axis.settings.direct_ps:g} ps. "
-        + (f"Scatter is not allowed for, since {reason}." if reason else "The regions' values allow for scatter."),
-        summary,
     )
-    rows = [
-        {"region": name}
-        | {key: round(value, 1) if value and key.endswith("_ps") else value for key, value in values.items()}
-        for name, values in summary["regions"].items()
-    ]
+    report = Report("Positronium lifetime", opening + on_scatter, summary)
+    rows = [_row(name, values) for name, values in summary["regions"].items()]
     report.table("regions", "Values", "Events are true triples. Each error is one standard deviation.", rows)
-    names = ("mean delay", "ortho lifetime")
-    if shown := {name: one for name, one in zip(names, maps, strict=True) if np.isfinite(one.values).any()}:
-        widths = " and ".join(f"{one.cell_mm:.0f} mm for the {name}" for name, one in shown.items())
-        text = f"Grey voxels have too few events. The images hold no detail finer than {widths}."
-        report.figure("images", "Images", text, maps_figure({name: one[:2] for name, one in shown.items()}, grid))
+    _add_maps(report, maps, grid)
+
     regions = list(summary["regions"])
-    for start in range(0, len(regions), _SPECTRA_IN_FIGURE):
-        own = {name: (spectra[name], results[name]) for name in regions[start : start + _SPECTRA_IN_FIGURE]}
-        text = "The flat level is the randoms. A region's spectrum has its neighbours' events taken out."
-        report.figure(
-            f"spectra_{start // _SPECTRA_IN_FIGURE + 1}",
-            f"Delays: {', '.join(own)}",
-            text * (not start),
-            spectra_figure(axis, own),
-        )
+    note = "The flat level is the randoms. A region's spectrum has its neighbours' events taken out."
+    for number, start in enumerate(range(0, len(regions), _SPECTRA_IN_FIGURE), start=1):
+        shown = {name: (spectra[name], results[name]) for name in regions[start : start + _SPECTRA_IN_FIGURE]}
+        text = note if number == 1 else ""
+        report.figure(f"spectra_{number}", f"Delays: {', '.join(shown)}", text, spectra_figure(axis, shown))
     return report
+
+
+def _row(region: str, values: Summary) -> Summary:
+    """A region's values as a row of the table, with the times rounded to a tenth of a ps."""
+    row: Summary = {"region": region}
+    for key, value in values.items():
+        is_time = key.endswith("_ps") and value is not None
+        row[key] = round(value, 1) if is_time else value
+    return row
+
+
+def _add_maps(report: Report, maps: Sequence[Map], grid: Grid) -> None:
+    """Add a figure of the maps that have any value."""
+    names = ("mean delay", "ortho lifetime")
+    shown = {name: image for name, image in zip(names, maps, strict=True) if np.isfinite(image.values).any()}
+    if not shown:
+        return
+    widths = " and ".join(f"{image.cell_mm:.0f} mm for the {name}" for name, image in shown.items())
+    text = f"Grey voxels have too few events. The images hold no detail finer than {widths}."
+    arrays = {name: (image.values, image.errors) for name, image in shown.items()}
+    report.figure("images", "Images", text, maps_figure(arrays, grid))

@@ -22,105 +22,139 @@ from mplor_cli.setup.config.schema import Blur, Config
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.simulation.physics.world import Voxels
 
-#: The simulation has as many events as the scan, within these bounds. They give the mixing to about 1% and 0.5%.
-_SIMULATED_EVENTS = (40_000, 200_000)
+#: The simulation has as many events as the scan, but at least these. They give the mixing to about 1%.
+_LEAST_SIMULATED_EVENTS = 40_000
+#: It has at most about these, which give the mixing to about 0.5%.
+_MOST_SIMULATED_EVENTS = 200_000
+#: In the simulated source, no voxel's counts are divided by less than this share of the usual sensitivity.
+_LEAST_SENSITIVITY_SHARE = 0.2
 
 
-class RegionSpectra(NamedTuple):
+class LifetimeRegions(NamedTuple):
+    """The regions in which the delays are measured."""
+
     names: list[str]  # of the regions from 1 on. Region 0 is all the rest.
     labels: RegionLabels
 
     @property
     def size(self) -> int:
+        """The number of regions, with region 0."""
         return len(self.names) + 1
 
 
-NO_REGIONS = RegionSpectra([], RegionLabels(np.zeros((1, 1, 1), np.uint8), np.zeros((3, 4))))
+NO_REGIONS = LifetimeRegions([], RegionLabels(np.zeros((1, 1, 1), np.uint8), np.zeros((3, 4))))
 
 
-def regions_of(config: Config) -> RegionSpectra:
-    if (path := config.lifetime.regions) is None:
+def regions_of(config: Config) -> LifetimeRegions:
+    """Read the regions of `lifetime.regions`, if the config names a file."""
+    path = config.lifetime.regions
+    if path is None:
         return NO_REGIONS
     names, volume = read_labels(Path(path), config.images)
-    return RegionSpectra(names, RegionLabels(volume.values, np.linalg.inv(volume.affine)[:3].copy()))
+    to_index = np.linalg.inv(volume.affine)[:3].copy()
+    return LifetimeRegions(names, RegionLabels(volume.values, to_index))
 
 
 class Mixing(NamedTuple):
-    """Sums over true events: column q is of those from region q, and row r is weighted for region r."""
+    """How the regions' spectra mix, as sums over true events.
+
+    In each (regions, regions) matrix, column q is of the events from region q, and row r is weighted for region r.
+    """
 
     weights: np.ndarray
     delays_ps: np.ndarray  # the weights times the measured delay
-    events: np.ndarray  # (regions,)
+    events: np.ndarray  # (regions,): the events from each
 
     def unmixing(self) -> np.ndarray:
-        """From an event's weights to what it counts in each region, and in a last row to what in the whole object."""
+        """The (regions + 1, regions) matrix from an event's weights to what it counts for in each region.
+
+        The last row is for the whole object. A region with too few events gets a row of zeros.
+        """
         used = np.flatnonzero(self.events >= LEAST_EVENTS / 2)
-        matrix = np.zeros(self.weights.shape)
-        matrix[np.ix_(used, used)] = np.linalg.pinv(self.weights[np.ix_(used, used)] / self.events[used])
-        return np.vstack([matrix, np.full(len(matrix), self.events.sum() / max(self.weights.sum(), 1e-30))])
+        among_used = np.ix_(used, used)
+        by_region = np.zeros(self.weights.shape)
+        by_region[among_used] = np.linalg.pinv(self.weights[among_used] / self.events[used])
+        whole_object = np.full(len(by_region), self.events.sum() / max(self.weights.sum(), 1e-30))
+        return np.vstack([by_region, whole_object])
 
     def mean_delays_ps(self) -> np.ndarray:
-        """The mean delay of each region, and of the whole object."""
-        return np.asarray(
-            self.unmixing() @ self.delays_ps.sum(axis=1) / np.maximum([*self.events, self.events.sum()], 1)
-        )
+        """The mean delay of each region, and then of the whole object."""
+        summed_ps = self.unmixing() @ self.delays_ps.sum(axis=1)
+        events = np.maximum([*self.events, self.events.sum()], 1)
+        return np.asarray(summed_ps / events)
 
 
-def mixing_of(blocks: Iterable[Placed], axis: Axis, regions: RegionSpectra) -> Mixing:
-    square = np.zeros((regions.size, regions.size))
-    total = Mixing(square, square, np.zeros(regions.size))
+def mixing_of(blocks: Iterable[Placed], axis: Axis, regions: LifetimeRegions) -> Mixing:
+    """Sum the mixing over some candidates. Simulated ones know their region, and measured ones go by their chances."""
+    summed_weights = np.zeros((regions.size, regions.size))
+    summed_delays_ps = np.zeros((regions.size, regions.size))
+    events = np.zeros(regions.size)
     for block in blocks:
         weights = block.purity[:, None] * block.chances
-        origins = block.true_share(axis)[:, None] * block.chances
-        if "source_mm" in block.found:
-            region = regions_at(block.found["source_mm"], regions.labels)
-            origins = (block.true_share(axis) > 0)[:, None] * np.eye(regions.size)[region]
-        own = (weights.T @ origins, (weights.T * block.delay_ps) @ origins, origins.sum(axis=0))
-        total = Mixing(*map(np.add, total, own))
-    return total
+        true_share = block.true_share(axis)
+        if "source_mm" in block.candidates:
+            region = regions_at(block.candidates["source_mm"], regions.labels)
+            origins = (true_share > 0)[:, None] * np.eye(regions.size)[region]
+        else:
+            origins = true_share[:, None] * block.chances
+        summed_weights += weights.T @ origins
+        summed_delays_ps += (weights.T * block.delay_ps) @ origins
+        events += origins.sum(axis=0)
+    return Mixing(summed_weights, summed_delays_ps, events)
 
 
-def simulated_mixing(scan: LifetimeScan, config: Config, regions: RegionSpectra, events: float) -> Mixing | str:
-    """The mixing in a simulation of the scan, or the reason why there can be none. Any mean delay in it is a bias."""
+def simulated_mixing(scan: LifetimeScan, config: Config, regions: LifetimeRegions, events: float) -> Mixing | str:
+    """The mixing in a simulation of a scan of this many events, or the reason why there can be none.
+
+    The simulated decays have no delay, so any mean delay in the result is a bias.
+    """
     field = scan.field
     if not config.reconstruct.scatter:
         return "reconstruct.scatter is off"
     if field is None or not field.normalization.is_absolute:
         return "the config gives no ring of modules as the scanner"
     if scan.matter is None:
-        return (
-            "the config's object is not where the activity is"
-            if field.attenuation.density.any()
-            else "there is no attenuation map"
-        )
+        if field.attenuation.density.any():
+            return "the config's object is not where the activity is"
+        return "there is no attenuation map"
+
     counts = scan.activity * scan.sensitivity
-    source = scan.matter * counts / np.maximum(scan.sensitivity, 0.2 * np.average(scan.sensitivity, weights=counts))
-    plain = config.model_copy(
-        update={"blur": Blur(), "coincide": config.coincide.model_copy(update={"group_by": "window"})}
-    )
+    least_sensitivity = _LEAST_SENSITIVITY_SHARE * np.average(scan.sensitivity, weights=counts)
+    source = Voxels(scan.matter * counts / np.maximum(scan.sensitivity, least_sensitivity), scan.grid.affine)
+    by_window = config.coincide.model_copy(update={"group_by": "window"})
+    plain = config.model_copy(update={"blur": Blur(), "coincide": by_window})
     isotope = config.need_gamma_emitter()
     finder = DelayFinder(CandidateRules.of(config)._replace(walk_ps=0.0), with_sources=True)
-    voxels = Voxels(source, scan.grid.affine)
     decays = decays_for(config, isotope)
-    made = simulated(field, plain, {isotope: 1.0}, voxels, decays, NO_DELAY, "lifetime", 3, finder)
-    blocks = blocks_of(_first(made, int(np.clip(events, *_SIMULATED_EVENTS))))
+    simulation = simulated(
+        field, plain, {isotope: 1.0}, source, decays, NO_DELAY, "lifetime", least_singles=3, finder=finder
+    )
+    wanted = int(np.clip(events, _LEAST_SIMULATED_EVENTS, _MOST_SIMULATED_EVENTS))
+    blocks = blocks_of(_first_slices(simulation, wanted))
     mixing = mixing_of(scan.placed(regions.labels, regions.size, blocks), scan.axis, regions)
     return mixing if mixing.events.sum() > 20 * LEAST_EVENTS else "too few simulated decays give a triple"
 
 
-def _first(scan: Simulated, events: int) -> Iterator[Piece]:
-    """Whole slices, since each goes through the source in order."""
+def _first_slices(scan: Simulated, events: int) -> Iterator[Piece]:
+    """A simulation's pieces, until they hold this many events.
+
+    It takes whole slices, since each goes through the source in order.
+    """
     for _, pieces in scan.by_slice():
         yield from pieces
-        if (events := events - sum(rows(piece.table) for piece in pieces)) <= 0:
+        events -= sum(rows(piece.table) for piece in pieces)
+        if events <= 0:
             return
 
 
 def spectra_of(blocks: Iterable[Placed], axis: Axis, unmixing: np.ndarray) -> list[Spectrum]:
     """A spectrum of delays for each row of `unmixing`."""
-    sums = np.zeros((len(unmixing), 2, len(axis.time_ps) + 1))
+    bin_count = len(axis.time_ps) + 1  # the last takes the delays beyond the axis, and is dropped
+    sums = np.zeros((len(unmixing), 2, bin_count))
     for block in blocks:
         bins = axis.bin_of(block.delay_ps)
-        for own, weight in zip(sums, unmixing @ block.chances.T * (block.purity * block.found["weight"]), strict=True):
-            own += [np.bincount(bins, power, own.shape[1]) for power in (weight, weight**2)]
-    return [Spectrum(*own[:, :-1]) for own in sums]
+        weights = unmixing @ block.chances.T * (block.purity * block.candidates["weight"])
+        for (counts, squares), weight in zip(sums, weights, strict=True):
+            counts += np.bincount(bins, weight, bin_count)
+            squares += np.bincount(bins, weight**2, bin_count)
+    return [Spectrum(counts[:-1], squares[:-1]) for counts, squares in sums]

@@ -1,4 +1,7 @@
-"""Simulate the finished images afresh, and compare their coincidences with the measured ones."""
+"""The closure: simulate the finished images afresh, and compare their coincidences with the measured ones.
+
+The two are compared in total, and in histograms of the events' energies and of their LORs' places.
+"""
 
 import functools
 import math
@@ -21,11 +24,18 @@ from mplor_cli.simulation.physics.world import Voxels
 _BINS = 32
 #: LORs further out than this share of the bore's radius are photons that crossed from one module into the next.
 _BORE_SHARE = 0.85
-#: The model is said not to fit if the total, or a shape, is off by more than this beyond the noise. With its true
-#: description the GATE torso is off by 0.03, and misplaces under 0.01.
+#: The model is said not to fit if the total is off by more than this share beyond the noise. With its true description
+#: the GATE torso is off by 0.03.
 _MOST_OFF = 0.12
+#: Nor does it fit if a profile misplaces more than this share. That torso misplaces under 0.01.
 _MOST_MISPLACED = 0.1
+#: The standard deviations of the total that count as noise.
 _SIGMAS = 4.0
+#: The sigma of the detail that an image cannot hold, in its voxels.
+_BLUR_VOXELS = 1.5
+#: Even the faintest source is simulated with this many decays.
+_LEAST_DECAYS = 1000
+#: What the user is told to check, by the profile that fits worst.
 _CURES = {
     "energy": "`resolution` and simulate.energy_window_kev",
     "gamma": "`isotope` and simulate.energy_window_kev",
@@ -35,10 +45,12 @@ _CURES = {
 
 
 class Profile(NamedTuple):
+    """The measured and the predicted histogram of one quantity. The outer bins take all beyond them."""
+
     label: str
     edges: np.ndarray
     measured: np.ndarray  # (2, bins): counts without randoms, and their variances
-    predicted: np.ndarray
+    predicted: np.ndarray  # the same, of the simulation
     blur: float  # in the edges' unit: the sigma of detail that the image's voxels cannot hold
 
     @property
@@ -46,11 +58,15 @@ class Profile(NamedTuple):
         """The share of the events that would have to change bins for the shapes to agree, beyond noise."""
         from scipy.ndimage import gaussian_filter1d
 
-        totals = [max(one[0].sum(), 1e-30) for one in (self.measured, self.predicted)]
-        difference = self.measured[0] / totals[0] - self.predicted[0] / totals[1]
-        noise = np.sqrt(self.measured[1] / totals[0] ** 2 + self.predicted[1] / totals[1] ** 2)
+        measured, measured_variance = self.measured
+        predicted, predicted_variance = self.predicted
+        measured_total = max(measured.sum(), 1e-30)
+        predicted_total = max(predicted.sum(), 1e-30)
+        difference = measured / measured_total - predicted / predicted_total
+        noise = np.sqrt(measured_variance / measured_total**2 + predicted_variance / predicted_total**2)
         if self.blur:
-            difference = gaussian_filter1d(difference, min(self.blur / np.diff(self.edges)[0], _BINS))
+            blur_bins = min(self.blur / np.diff(self.edges)[0], _BINS)
+            difference = gaussian_filter1d(difference, blur_bins)
         return float(np.maximum(np.abs(difference) - 2 * noise, 0).sum() / 2)
 
 
@@ -59,105 +75,124 @@ Closure = dict[str, Profile]
 
 
 class Totals(NamedTuple):
+    """How the predicted events of one class compare with the measured ones, in total."""
+
     measured: float  # the true events
     ratio: float  # predicted over measured
-    measured_noise: float  # relative, as one standard deviation
-    predicted_noise: float
+    measured_noise: float  # one standard deviation, over the measured events
+    predicted_noise: float  # the same, of the simulation
 
 
 def totals(closure: Closure) -> Totals:
+    """Sum one class's measured and predicted events."""
     measured, measured_variance = closure["radius"].measured.sum(axis=1).tolist()
     predicted, predicted_variance = closure["radius"].predicted.sum(axis=1).tolist()
     measured = max(measured, 1.0)
-    noises = (math.sqrt(variance + 1) / measured for variance in (measured_variance, predicted_variance))
-    return Totals(measured, predicted / measured, *noises)
+    return Totals(
+        measured=measured,
+        ratio=predicted / measured,
+        measured_noise=math.sqrt(measured_variance + 1) / measured,
+        predicted_noise=math.sqrt(predicted_variance + 1) / measured,
+    )
 
 
-def _empty(events: Measurement, voxel_mm: float) -> Closure:
-    config = events.config
-    scanner = events.config.need_scanner("closure")
-    highest_kev = config.emitters[0].main_line_kev if events.tree == TRIPLES else 0.0
+def _empty_closure(measurement: Measurement, voxel_mm: float) -> Closure:
+    """A class's profiles, with no counts yet. Doubles have no profile of the gamma, since its range is empty."""
+    config = measurement.config
+    scanner = config.need_scanner("closure")
+    line_kev = config.emitters[0].main_line_kev if measurement.tree == TRIPLES else 0.0
     axes = {
         "energy": ("lower energy of the pair (keV)", min(config.simulate.energy_window_kev[0], 400.0), 620.0),
-        "gamma": ("highest energy (keV)", 400.0, 1.2 * highest_kev),
+        "gamma": ("highest energy (keV)", 400.0, 1.2 * line_kev),
         "radius": ("LOR's distance from the axis (mm)", 0.0, _BORE_SHARE * scanner.inner_radius_mm),
         "height": ("LOR's middle along z (mm)", -scanner.length_mm / 2, scanner.length_mm / 2),
     }
-    blurs = dict.fromkeys(("radius", "height"), 1.5 * voxel_mm)
-    none = np.zeros((2, _BINS))
-    return {
-        name: Profile(label, np.linspace(low, high, _BINS + 1), none.copy(), none.copy(), blurs.get(name, 0))
-        for name, (label, low, high) in axes.items()
-        if high > low
-    }
+    closure: Closure = {}
+    for name, (label, low, high) in axes.items():
+        if high > low:
+            edges = np.linspace(low, high, _BINS + 1)
+            blur = _BLUR_VOXELS * voxel_mm if name in ("radius", "height") else 0
+            closure[name] = Profile(label, edges, np.zeros((2, _BINS)), np.zeros((2, _BINS)), blur)
+    return closure
 
 
-def _histograms(closure: Closure, events: Measurement, scale: float, table: Table) -> dict[str, np.ndarray]:
-    table = events.packer.selected(table)
-    hits = hits_of(table, events.photons)
-    weight = scale * events.packer.weights(table)
+def _histograms(closure: Closure, measurement: Measurement, scale: float, table: Table) -> dict[str, np.ndarray]:
+    """One table's (2, bins) counts and variances for each profile, with its events' weights times `scale`."""
+    table = measurement.packer.selected(table)
+    hits = hits_of(table, measurement.photons)
+    weight = scale * measurement.packer.weights(table)
     values = {
-        "energy": np.minimum(*hits.energy_kev.T[:2]),
+        "energy": np.minimum(hits.energy_kev[:, 0], hits.energy_kev[:, 1]),
         "gamma": functools.reduce(np.maximum, hits.energy_kev.T),
         "radius": axis_distance_mm(hits.position_mm[:, 0], hits.position_mm[:, 1]),
         "height": (hits.position_mm[:, 0, 2] + hits.position_mm[:, 1, 2]) / 2,
     }
-    weight = weight * (values["radius"] < closure["radius"].edges[-1])
-    found = {}
-    for name, (_, edges, *_) in closure.items():
+    crosses_bore = values["radius"] < closure["radius"].edges[-1]
+    weight = weight * crosses_bore
+    histograms = {}
+    for name, profile in closure.items():
+        edges = profile.edges
         bins = np.clip((values[name] - edges[0]) / (edges[1] - edges[0]), 0, _BINS - 1).astype(np.int64)
-        found[name] = np.array([np.bincount(bins, power, _BINS) for power in (weight, weight**2)])
-    return found
+        histograms[name] = np.array([np.bincount(bins, weight, _BINS), np.bincount(bins, weight**2, _BINS)])
+    return histograms
 
 
 def _sources(coarse: CoarseGrid, decays: np.ndarray) -> Iterator[tuple[Voxels, float]]:
-    """An image of decays per mL, and what continues it beyond its ends, each with its number of decays."""
-    grid = coarse.field.whole_grid
-    beyond = coarse.continued(Volume(decays, grid.affine, None).on(coarse.grid))
-    beyond[:, :, np.abs(coarse.long_grid.centres_mm()[0, 0, :, 2]) < coarse.field.config.fov.length_mm / 2] = 0
-    for image, where in ((decays, grid), (beyond, coarse.long_grid)):
-        if (total := float(image.sum(dtype=np.float64)) * where.voxel_mm**3 / MM3_PER_ML) > 0:
-            yield Voxels(image, where.affine), total
+    """An image of decays per mL, and what continues it beyond its ends, each as a source with its number of decays."""
+    whole_grid = coarse.field.whole_grid
+    beyond = coarse.continued(Volume(decays, whole_grid.affine, None).on(coarse.grid))
+    planes_mm = coarse.long_grid.centres_mm()[0, 0, :, 2]
+    beyond[:, :, np.abs(planes_mm) < coarse.field.config.fov.length_mm / 2] = 0
+    for image, grid in ((decays, whole_grid), (beyond, coarse.long_grid)):
+        total = float(image.sum(dtype=np.float64)) * grid.voxel_mm**3 / MM3_PER_ML
+        if total > 0:
+            yield Voxels(image, grid.affine), total
 
 
 def closures(
     coarse: CoarseGrid, measurements: Sequence[Measurement], tracers: Sequence[Tracer], decays: Sequence[np.ndarray]
 ) -> dict[str, Closure]:
-    """Each class's closure, for these images of the tracers' decays per mL."""
+    """Each class's closure, for these images of the tracers' decays per mL on the whole grid."""
     field = coarse.field
     first = measurements[0]
-    results = {events: _empty(events, field.grid.voxel_mm) for events in measurements}
+    results = {measurement: _empty_closure(measurement, field.grid.voxel_mm) for measurement in measurements}
 
-    def add(side: str, events: Measurement, tables: Iterable[Table], scale: float) -> None:
-        for found in field.resources.map(functools.partial(_histograms, results[events], events, scale), tables):
-            for name, counts in found.items():
-                getattr(results[events][name], side)[...] += counts
+    def add(side: str, measurement: Measurement, tables: Iterable[Table], scale: float) -> None:
+        """Add events to the "measured" or the "predicted" side of a class's profiles."""
+        closure = results[measurement]
+        for histograms in field.resources.map(functools.partial(_histograms, closure, measurement, scale), tables):
+            for name, counts in histograms.items():
+                sums = getattr(closure[name], side)
+                sums += counts
 
-    for events in measurements:
-        for tree, sign in ((COINCIDENCES, 1), (DELAYED, -1)):
-            add("measured", events, events.tables(tree), sign)
+    for measurement in measurements:
+        add("measured", measurement, measurement.tables(COINCIDENCES), scale=1)
+        add("measured", measurement, measurement.tables(DELAYED), scale=-1)
     for tracer, image in zip(tracers, decays, strict=True):
         sources = list(_sources(coarse, image))
-        wanted = decays_for(field.config, next(iter(tracer.isotopes)), True)
-        for source, total in sources:
-            count = max(wanted * total / sum(one for _, one in sources), 1000)
-            scan = simulated(field, first.config, tracer.isotopes, source, count, first.delay, "closure")
+        tracer_decays = sum(source_decays for _, source_decays in sources)
+        wanted = decays_for(field.config, next(iter(tracer.isotopes)), as_check=True)
+        for source, source_decays in sources:
+            to_simulate = max(wanted * source_decays / tracer_decays, _LEAST_DECAYS)
+            scan = simulated(field, first.config, tracer.isotopes, source, to_simulate, first.delay, "closure")
             parked = Spool(field.resources.scratch, scan.pieces)
-            for events in measurements:
-                add("predicted", events, events.selected(parked), total / sum(scan.decays))
+            for measurement in measurements:
+                add("predicted", measurement, measurement.selected(parked), scale=source_decays / sum(scan.decays))
             parked.discard()
-    return {events.event_class: closure for events, closure in results.items()}
+    return {measurement.event_class: closure for measurement, closure in results.items()}
 
 
 def misfit_of(closure: Closure, label: str) -> str | None:
     """A warning's text, if the images give another shape or another total than the data have."""
-    _, ratio, *noises = totals(closure)
-    name, profile = max(closure.items(), key=lambda item: item[1].misplaced)
-    if profile.misplaced > _MOST_MISPLACED:
-        seen = f"they misplace {profile.misplaced:.0%} of the events in the {profile.label}"
-        cure = _CURES[name]
-    elif abs(ratio - 1) > _MOST_OFF + _SIGMAS * math.hypot(*noises):
-        seen = f"they predict {ratio:.2f} times the counts"
+    total = totals(closure)
+    noise = math.hypot(total.measured_noise, total.predicted_noise)
+    worst_name = max(closure, key=lambda name: closure[name].misplaced)
+    worst = closure[worst_name]
+    if worst.misplaced > _MOST_MISPLACED:
+        seen = f"they misplace {worst.misplaced:.0%} of the events in the {worst.label}"
+        cure = _CURES[worst_name]
+    elif abs(total.ratio - 1) > _MOST_OFF + _SIGMAS * noise:
+        seen = f"they predict {total.ratio:.2f} times the counts"
         cure = _CURES["radius"]
     else:
         return None

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class TotalErrors(NamedTuple):
-    """Relative errors of each tracer's total activity."""
+    """Relative errors of the total activities. Each array has a value for each tracer."""
 
     noise: np.ndarray  # one standard deviation, from the counts and their randoms
     excess: np.ndarray  # by how much the image exceeds what the counts allow, as the closures show it
@@ -23,7 +23,9 @@ def noise_factor(activity: np.ndarray, sensitivity: np.ndarray) -> float:
     sensitivity = sensitivity[seen]
     if not activity.any():
         return 1.0
-    return float(np.sqrt((activity / sensitivity).sum() * (activity * sensitivity).sum()) / activity.sum())
+    variance_of_total = (activity / sensitivity).sum()
+    counts = (activity * sensitivity).sum()
+    return float(np.sqrt(variance_of_total * counts) / activity.sum())
 
 
 def total_errors(events: np.ndarray, noise: np.ndarray, closure: np.ndarray, closure_noise: np.ndarray) -> TotalErrors:
@@ -34,10 +36,11 @@ def total_errors(events: np.ndarray, noise: np.ndarray, closure: np.ndarray, clo
     A tracer that is the small remainder of its class gets that class's errors, and the other tracers', magnified.
     """
     events = np.maximum(events, 0) + np.eye(len(events))  # an empty image counts as one event
-    per_class = np.linalg.pinv(events / events.sum(axis=1, keepdims=True))
-    needed = per_class @ (1 / np.maximum(closure, 1e-3))  # the factors on the images that would give the counts
+    shares = events / events.sum(axis=1, keepdims=True)
+    unmixing = np.linalg.pinv(shares)  # (tracers, classes): from relative changes of the counts to those of the images
+    needed = unmixing @ (1 / np.maximum(closure, 1e-3))  # the factors on the images that would give the counts
     return TotalErrors(
-        noise=np.sqrt(per_class**2 @ noise**2),
+        noise=np.sqrt(unmixing**2 @ noise**2),
         excess=1 / np.maximum(needed, 0.01) - 1,
-        excess_noise=np.sqrt(per_class**2 @ closure_noise**2),
+        excess_noise=np.sqrt(unmixing**2 @ closure_noise**2),
     )

@@ -8,9 +8,9 @@ from mplor_cli.images.checks.total_errors import TotalErrors
 
 #: A sound total is meant to be within this share of the truth.
 _SOUND_WITHIN = 0.12
-#: So one standard deviation of it may be half of that.
+#: The largest relative standard deviation of a sound total, which is half of that.
 _MOST_ERROR = _SOUND_WITHIN / 2
-#: And an image may exceed its counts, or fall short of them, by this much beyond the noise of that comparison.
+#: A sound image may exceed its counts, or fall short of them, by this share beyond the noise of that comparison.
 _MOST_EXCESS = 0.08
 #: What it means if a term of the model is missing.
 _WITHOUT = {
@@ -27,29 +27,35 @@ def doubts_about_model(missing: Sequence[str]) -> list[str]:
 
 def doubts_about_total(errors: TotalErrors, index: int, scale_error: float | None) -> list[str]:
     """What speaks against one tracer's total activity: its closure, and its noise together with its scale's error."""
+    noise = float(errors.noise[index])
+    excess = float(errors.excess[index])
+    excess_noise = float(errors.excess_noise[index])
+    known_scale_error = 0.0 if scale_error is None else scale_error
     doubts = []
-    noise, excess, excess_noise = (float(values[index]) for values in errors)
     if abs(excess) > _MOST_EXCESS + 2 * excess_noise:
         size = f"about {abs(excess):.0%}" if excess < 1 else "far"
-        doubts.append(f"By the closure, its total is {size} too {'high' if excess > 0 else 'low'} for the counts.")
-    if math.hypot(noise, scale_error or 0) > _MOST_ERROR:
-        doubts.append(_about_error(noise, scale_error or 0))
+        direction = "high" if excess > 0 else "low"
+        doubts.append(f"By the closure, its total is {size} too {direction} for the counts.")
+    if math.hypot(noise, known_scale_error) > _MOST_ERROR:
+        doubts.append(_about_error(noise, known_scale_error))
     return doubts
 
 
 def _about_error(noise: float, scale_error: float) -> str:
+    """A sentence on a total that is too uncertain, which names the larger of its two relative errors."""
     if noise > 1:
         return "Its events cannot be told from the noise of the randoms and the other tracers, so it may be absent."
+    error = math.hypot(noise, scale_error)
     if noise > scale_error:
-        return f"It has few events of its own, so its total is uncertain by {math.hypot(noise, scale_error):.0%}."
-    return (
-        f"The singles give its scale only roughly, so its total is uncertain by {math.hypot(noise, scale_error):.0%}."
-    )
+        return f"It has few events of its own, so its total is uncertain by {error:.0%}."
+    return f"The singles give its scale only roughly, so its total is uncertain by {error:.0%}."
 
 
 def as_sentence(warning: str) -> str:
+    """A warning's text, with a full stop at its end."""
     return warning if warning.endswith(".") else f"{warning}."
 
 
 def verdict_of(doubts: Sequence[str]) -> Summary:
+    """A tracer's verdict for the summary, with each doubt once. It is sound only if there are none."""
     return {"verdict": "doubtful" if doubts else "sound", "doubts": list(dict.fromkeys(doubts))}

@@ -1,4 +1,7 @@
-"""What was found of the detector: its faults, which the singles show by themselves, and what to say of it all."""
+"""What the data show of the detector, and the warnings, the summary and the config that report it.
+
+The faults are found here, since the singles show them by themselves. `scale.py` adds what needs the images.
+"""
 
 import json
 import math
@@ -15,17 +18,22 @@ from mplor_cli.images.detector.physics.readout import readout_of
 from mplor_cli.io.record import Record
 from mplor_cli.physics.detector.blocks import block_shares
 from mplor_cli.physics.detector.losses import MOST_PARALYSABLE_LOAD
-from mplor_cli.physics.detector.summary import energies_of
+from mplor_cli.physics.detector.summary import SinglesSummary, energies_of
+from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.stated_losses import losses_of
 
-#: A stated dead time stands if it is within this share and three errors of the one found, and a threshold within this.
+#: A stated dead time stands if it is within this share, and three errors more, of the one that was found.
 _DEAD_TIME_TOLERANCE = 0.1
+#: A stated threshold stands if it is this near to the one that was found.
 _THRESHOLD_TOLERANCE_KEV = 3.0
 #: A block that loses more than this share is close to saturation, where its measured rate no longer tells its true one.
 _MOST_LOAD = 0.9 * MOST_PARALYSABLE_LOAD
 #: With more of the blocks dead, over four in ten of the LORs are gone.
 _MOST_DEAD_SHARE = 0.25
+#: There is a note if under this share of the blocks have enough singles near them to show whether they are dead.
+_LEAST_CHECKED_SHARE = 0.9
 
 
 def _why_unchecked(config: Config, record: Record) -> str | None:
@@ -38,22 +46,34 @@ def _why_unchecked(config: Config, record: Record) -> str | None:
 
 
 class DetectorFindings:
-    """`detector` starts as the config's, and takes each value that the data show to be otherwise."""
+    """What a scan's data show of its detector, beside what the config states.
+
+    Attributes:
+        detector: It starts as the config's, and takes each value that the data show to be otherwise.
+        found: The values that the data show, by their keys under `detector`.
+        notes: A sentence on each thing that could not be checked.
+        scale: The figures of the scale's check. Its "scale" is unchecked, confirmed, fitted or contradicted.
+        efficiency_error: The relative error with which the singles give the efficiency.
+        triples_error: The share by which detectors that fit about as well differ in their triples.
+        unchecked_because: The reason why the scale cannot be checked, if there is one.
+    """
 
     def __init__(self, config: Config, record: Record, position_mm: np.ndarray, label: object) -> None:
-        """`position_mm` is a sample of the hits, as (n, 3)."""
+        """Find the readout and the faults. `position_mm` is an (n, 3) sample of hits, and `label` opens messages."""
         self.detector = config.detector
         self._config = config
         self._label = label
         self.found: Summary = {}
         self.notes: list[str] = []
         self.scale: Summary = {"scale": "unchecked"}
-        self.efficiency_error = 0.0  # relative: how well the singles give it
-        self.triples_error = 0.0  # relative: by how much detectors that fit about as well differ in their triples
-        ring = config.scanner if config.scanner and not config.scanner.lut else None
-        if readout := ring and readout_of(position_mm, ring, config.resolution):
-            self.take(readout=readout)
-        self.unchecked_because = reason = _why_unchecked(config, record)
+        self.efficiency_error = 0.0
+        self.triples_error = 0.0
+        if config.scanner and not config.scanner.lut:
+            readout = readout_of(position_mm, config.scanner, config.resolution)
+            if readout:
+                self.take(readout=readout)
+        reason = _why_unchecked(config, record)
+        self.unchecked_because = reason
         if reason:
             if config.reconstruct.efficiency == "data":
                 raise InputError(f"{label}: reconstruct.efficiency is data, but {reason}; set it to auto")
@@ -62,40 +82,49 @@ class DetectorFindings:
             self._find_faults(record)
 
     def stated(self, key: str) -> Any:
-        """The config's value. The material and the depth are by default the scanner's."""
+        """The config's value of a key under `detector`. The material and the depth are by default the scanner's."""
+        value = getattr(self._config.detector, key)
+        if value is not None:
+            return value
         scanner = self._config.scanner
-        usual = {"material": scanner.material, "depth_mm": scanner.crystal_mm[2]} if scanner else {}
-        return usual.get(key) if (value := getattr(self._config.detector, key)) is None else value
+        defaults = {"material": scanner.material, "depth_mm": scanner.crystal_mm[2]} if scanner else {}
+        return defaults.get(key)
 
-    def _contradicted(self) -> list[str]:
+    def _contradicted_keys(self) -> list[str]:
         """The keys that the user or the scanner stated, and that were found to be otherwise."""
         given = ("material", "depth_mm", *self._config.detector.model_fields_set)
         return [key for key, value in self.found.items() if key in given and value != self.stated(key)]
 
     def take(self, **values: Any) -> None:
-        """Note what was found, and use it where it differs."""
+        """Note values that were found, and put those that differ from the config's into `detector`.
+
+        With `reconstruct.efficiency: config`, the values that were stated stay as they are.
+        """
         self.found |= values
-        kept = self._contradicted() if self._config.reconstruct.efficiency == "config" else []
-        changed = {key: value for key, value in self.found.items() if value != self.stated(key) and key not in kept}
+        fixed = self._contradicted_keys() if self._config.reconstruct.efficiency == "config" else []
+        changed = {key: value for key, value in self.found.items() if value != self.stated(key) and key not in fixed}
         self.detector = self._config.detector.model_copy(update=changed)
 
     def warn(self) -> None:
-        """Name the stated values that the data contradict."""
-        if keys := self._contradicted():
-            pairs = {key: (json.dumps(self.found[key]), json.dumps(self.stated(key))) for key in keys}
-            seen = "; ".join(f"{key}: {found}, not {stated}" for key, (found, stated) in pairs.items())
-            seen += ", as crystals of another width would too" * (keys == ["depth_mm"])
-            is_ignored = self._config.reconstruct.efficiency == "config"
+        """Warn of the stated values that the data contradict, if there are any."""
+        keys = self._contradicted_keys()
+        if not keys:
+            return
+        seen = "; ".join(f"{key}: {json.dumps(self.found[key])}, not {json.dumps(self.stated(key))}" for key in keys)
+        if keys == ["depth_mm"]:
+            seen += ", as crystals of another width would too"
+        is_ignored = self._config.reconstruct.efficiency == "config"
+        if is_ignored:
+            outcome = "the images are made for the config's all the same; correct `scanner` or `detector`"
+        else:
             outcome = (
-                "the images are made for the config's all the same; correct `scanner` or `detector`"
-                if is_ignored
-                else "the images allow for that, and need no rerun unless the attenuation map is wrong; for later "
+                "the images allow for that, and need no rerun unless the attenuation map is wrong; for later "
                 "scans correct `scanner` or `detector`, or give the detector.yaml of `unmix` with -c"
             )
-            warn(
-                f"{self._label}: its singles show another detector than the config's ({seen}); {outcome}",
-                casts_doubt=is_ignored,
-            )
+        warn(
+            f"{self._label}: its singles show another detector than the config's ({seen}); {outcome}",
+            casts_doubt=is_ignored,
+        )
 
     def warn_if_guessed(self) -> None:
         """Warn if the scale rests on a depth of the crystals that neither the user nor the singles have given."""
@@ -109,59 +138,84 @@ class DetectorFindings:
             "of a small source with -c"
         )
 
-    def unchecked(self, reason: str) -> None:
+    def mark_unchecked(self, reason: str) -> None:
+        """Note why the scale cannot be checked."""
         self.unchecked_because = reason
         self.notes.append(f"The scale is unchecked, since {reason}.")
 
-    def contradicted(self, seen: str, why_kept: str = "") -> None:
-        """Warn that the config's detector is kept, though the singles are not what it would give."""
+    def mark_contradicted(self, seen: str, why_not_fitted: str = "") -> None:
+        """Note and warn that the config's detector is kept, though the singles are not what it would give."""
         self.scale["scale"] = "contradicted"
         cure = "check `scanner`, `detector`, simulate.energy_window_kev and the attenuation map"
         if self._config.reconstruct.efficiency == "config":
             cure += ", or set reconstruct.efficiency: auto"
-        elif why_kept:
-            cure = f"{why_kept}; {cure}, or give the detector.yaml of a small source with -c"
+        elif why_not_fitted:
+            cure = f"{why_not_fitted}; {cure}, or give the detector.yaml of a small source with -c"
         warn(f"{self._label}: by its singles, {seen}, so the images' scale is wrong; {cure}")
 
     def _find_faults(self, record: Record) -> None:
+        """Find the dead blocks, the lower threshold and the dead time, from the file's summary of its singles."""
         summary = record.singles_summary
         scanner = self._config.need_scanner("a detector")
         stated = self.detector
         assert summary is not None
+        self._find_dead_blocks(summary, scanner, stated)
+        self._find_threshold(summary, stated)
+        singles_per_s = record.counts["singles"] / record.seconds if record.has_clock else 0.0
+        self._find_dead_time(summary, scanner, stated, singles_per_s)
+
+    def _find_dead_blocks(self, summary: SinglesSummary, scanner: Scanner, stated: Detector) -> None:
+        """Take the dead blocks from the singles. Where those cannot tell, the stated list holds."""
         dead, can_tell = faults.dead_blocks(summary, scanner)
-        listed = np.isin(np.arange(len(dead)), stated.dead_blocks)
-        shares = losses_of(self._config).by_block
-        if shares is not None:  # a block that is stated to be weak is not news
-            dead &= listed | (shares > 2 * faults.DEAD_SHARE)
-        blocks = np.flatnonzero(np.where(can_tell, dead, listed)).tolist()
-        self.take(dead_blocks=stated.dead_blocks if set(blocks) == set(stated.dead_blocks) else tuple(blocks))
+        is_listed = np.isin(np.arange(len(dead)), stated.dead_blocks)
+        stated_efficiencies = losses_of(self._config).by_block
+        if stated_efficiencies is not None:  # a block that is stated to be weak is not news
+            dead &= is_listed | (stated_efficiencies > 2 * faults.DEAD_SHARE)
+        blocks = np.flatnonzero(np.where(can_tell, dead, is_listed)).tolist()
+        agrees = set(blocks) == set(stated.dead_blocks)
+        self.take(dead_blocks=stated.dead_blocks if agrees else tuple(blocks))
         if len(blocks) > _MOST_DEAD_SHARE * len(dead):
             warn(
                 f"{self._label}: {len(blocks)} of its scanner's {len(dead)} blocks give no singles, so LORs in many "
                 "directions are missing, and the images are drawn out along the rest; trust no small feature"
             )
-        if can_tell.mean() < 0.9:
+        if can_tell.mean() < _LEAST_CHECKED_SHARE:
             self.notes.append(
                 f"{np.count_nonzero(~can_tell)} blocks have too few singles near them to show if they are dead."
             )
-        if edge_kev := sharp_start_kev(energies_of(summary.spectrum)):
-            threshold_kev = float(round(edge_kev))
-            agrees = abs(threshold_kev - stated.threshold_kev) <= _THRESHOLD_TOLERANCE_KEV
-            self.take(threshold_kev=stated.threshold_kev if agrees else threshold_kev)
-        per_s = record.counts["singles"] / record.seconds if record.has_clock else 0.0
-        if not per_s or (found := faults.dead_time(summary, scanner, per_s)) is None:
+
+    def _find_threshold(self, summary: SinglesSummary, stated: Detector) -> None:
+        """Take the lower energy threshold from the spectrum, if that has a sharp start."""
+        edge_kev = sharp_start_kev(energies_of(summary.spectrum))
+        if not edge_kev:
+            return
+        threshold_kev = float(round(edge_kev))
+        agrees = abs(threshold_kev - stated.threshold_kev) <= _THRESHOLD_TOLERANCE_KEV
+        self.take(threshold_kev=stated.threshold_kev if agrees else threshold_kev)
+
+    def _find_dead_time(
+        self, summary: SinglesSummary, scanner: Scanner, stated: Detector, singles_per_s: float
+    ) -> None:
+        """Take the dead time and its kind from the singles, and warn if a block is near saturation."""
+        measured = faults.dead_time(summary, scanner, singles_per_s) if singles_per_s else None
+        if measured is None:
             self.notes.append(
                 "The dead time is unchecked, since the singles have no clock, or are too far out of order."
             )
             return
-        agrees = abs(found.ns - stated.dead_time_ns) <= _DEAD_TIME_TOLERANCE * stated.dead_time_ns + 3 * found.error_ns
-        is_too_short = stated.dead_time_ns < faults.SHORTEST_DEAD_TIME_NS and not found.ns
-        stands = is_too_short or (agrees and stated.dead_time_ns)
-        self.take(dead_time_ns=stated.dead_time_ns if stands else float(f"{found.ns:.3g}"))
-        if found.paralysable is not None:
-            self.take(paralysable=found.paralysable)
-        load = block_shares(summary, scanner)[0].max() * per_s * self.detector.dead_time_ns / NS_PER_S
-        if self.detector.paralysable and load > _MOST_LOAD:
+        stated_ns = stated.dead_time_ns
+        agrees = abs(measured.ns - stated_ns) <= _DEAD_TIME_TOLERANCE * stated_ns + 3 * measured.error_ns
+        is_too_short_to_show = stated_ns < faults.SHORTEST_DEAD_TIME_NS and not measured.ns
+        if is_too_short_to_show or (agrees and stated_ns):
+            self.take(dead_time_ns=stated_ns)
+        else:
+            self.take(dead_time_ns=float(f"{measured.ns:.3g}"))
+        if measured.paralysable is not None:
+            self.take(paralysable=measured.paralysable)
+
+        shares, _ = block_shares(summary, scanner)
+        busiest_load = shares.max() * singles_per_s * self.detector.dead_time_ns / NS_PER_S
+        if self.detector.paralysable and busiest_load > _MOST_LOAD:
             warn(
                 f"{self._label}: its busiest block is dead for over half of the time, where a paralysable one no "
                 "longer shows its true rate, so the images may be too low; lower the activity, or set "
@@ -176,21 +230,26 @@ class DetectorFindings:
         """
         if self.scale["scale"] not in ("fitted", "confirmed"):
             return None
-        by_efficiency = self.efficiency_error * math.hypot(3 if from_triples else 2, subtracted)
-        return round(math.hypot(by_efficiency, self.triples_error * (1 if from_triples else subtracted)), 4)
+        photons = 3 if from_triples else 2
+        by_efficiency = self.efficiency_error * math.hypot(photons, subtracted)
+        by_rival_detectors = self.triples_error * (1 if from_triples else subtracted)
+        return round(math.hypot(by_efficiency, by_rival_detectors), 4)
 
     def summary(self) -> Summary:
-        """Each value that was found, beside the config's."""
+        """The scale's figures, each value that was found beside the config's, and the notes. All have JSON's types."""
         values = {key: {"config": self.stated(key), "found": value} for key, value in self.found.items()}
         return json.loads(json.dumps(self.scale | values | {"notes": self.notes}))
 
     def as_yaml(self) -> str:
-        """The detector that the images were made for, as a config."""
+        """The detector that the images were made for, as the text of a config file."""
+        values = self.detector.model_dump(mode="json", exclude_defaults=True)
+        if not values:
+            values = {"efficiency": 1.0}  # so that the section is not empty
+        if self.scale["scale"] in ("fitted", "confirmed"):
+            values["guessed_depth_mm"] = None  # overrides the guess in the config of a later scan
         lines = [
             f"# The detector that `mplor unmix` found. Its scale is {self.scale['scale']}. Give it with -c.",
             "detector:",
         ]
-        values = self.detector.model_dump(mode="json", exclude_defaults=True) or {"efficiency": 1.0}
-        if self.scale["scale"] in ("fitted", "confirmed"):
-            values["guessed_depth_mm"] = None  # overrides the guess in the config of a later scan
-        return "\n".join([*lines, *(f"  {key}: {json.dumps(value)}" for key, value in values.items()), ""])
+        lines += [f"  {key}: {json.dumps(value)}" for key, value in values.items()]
+        return "\n".join(lines) + "\n"

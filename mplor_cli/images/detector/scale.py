@@ -1,4 +1,7 @@
-"""Hold the images' scale against the singles, and fit the detector if the two do not agree."""
+"""Hold the images' scale against the singles, and fit the detector if the two do not agree.
+
+The closure here is that of the singles: those that the images predict in a detector, over the measured ones.
+"""
 
 import itertools
 import math
@@ -17,6 +20,8 @@ from mplor_cli.setup.config.detector import Detector
 _MATERIALS = ("lyso", "lso", "bgo", "gso")
 #: With more noise than this in the singles' closure, a fit would add more error than it takes out.
 _MOST_NOISE = 0.03
+#: If over this share of the singles are the crystals' own, they are named as the cause of such noise.
+_MUCH_LUTETIUM = 0.2
 #: About the closure's power in GATE's scans with F-18, on which SINGLES_ERROR held as the efficiency's error.
 _USUAL_POWER = 0.8
 #: With a closure that is this far off, a third too much of the gamma emitter is taken out of the other's image.
@@ -29,13 +34,17 @@ _LEAST_ESCAPING = 0.005
 _LEAST_GAMMA_SHARE = 0.25
 #: Another detector is plainly nearer to the spectrum if its chi-squared is smaller by this factor.
 _PLAINLY_NEARER = 2.0
-#: What it costs in chi-squared to give up the stated material or cover: as much as a further parameter does by Akaike.
+#: What it costs in chi-squared to give up the stated material: as much as a further parameter does by Akaike.
 _OTHER_MATERIAL_COST = 2.0
+#: What it costs in chi-squared to give up the stated cover, for the same reason.
 _OTHER_COVER_COST = 2.0
 
 
 class ScaleCheck:
-    """Adds to the findings: the fitted detector, or that the config's stands, or why that cannot be checked."""
+    """One check of a reconstruction's scale.
+
+    It adds to the findings: the fitted detector, or that the config's stands, or why that cannot be checked.
+    """
 
     def __init__(self, reconstruction: Reconstruction, findings: DetectorFindings) -> None:
         self._reconstruction = reconstruction
@@ -44,101 +53,119 @@ class ScaleCheck:
         self._detector = findings.detector
 
     def run(self) -> bool:
-        """Returns whether the detector was so far off that the images' shapes were wrong, and the fit is to repeat."""
+        """Check the scale, and fit the detector if that is needed and possible.
+
+        Returns whether the detector was so far off that the images' shapes were wrong, and the fit is to repeat.
+        """
         findings = self._findings
         model = self._model
-        if reason := self._why_no_count():
-            findings.unchecked(reason)
+        if reason := self._why_no_closure():
+            findings.mark_unchecked(reason)
             return False
-        measured = model.measured
-        closure = measured.closure(model.yields(self._detector), self._detector.efficiency)
+        closure = model.measured.closure(model.yields(self._detector), self._detector.efficiency)
         findings.scale.setdefault("singles_closure", round(closure, 3))
-        weakness = max(_USUAL_POWER / self._closure_power, 1)
-        errors = SINGLES_ERROR, measured.noise, unseen.error_from_beyond(self._reconstruction)
-        findings.efficiency_error = weakness * math.hypot(*errors)
+        findings.efficiency_error = self._efficiency_error()
         if model.lutetium.any():
             findings.scale["lutetium_share"] = round(model.lutetium_share, 3)
+
         mode = self._reconstruction.field.config.reconstruct.efficiency
         if findings.scale["scale"] == "fitted":  # these images were made for an earlier fit's detector
             if self._agrees(closure):
                 return False
             self._fit()
-        elif self._is_declined(closure, mode):
+        elif self._bound_if_no_fit(closure, mode):
             return False
         elif mode != "data" and self._agrees(closure):
             findings.scale["scale"] = "confirmed"
             findings.take(**{key: findings.stated(key) for key in ("efficiency", "material", "depth_mm")})
         elif mode == "config":
-            findings.contradicted(f"the config's detector gives {closure:.2f} times as many, or another spectrum")
+            findings.mark_contradicted(f"the config's detector gives {closure:.2f} times as many, or another spectrum")
         else:
             self._fit()
         return findings.scale["scale"] == "fitted" and abs(math.log(closure)) > _REPEAT_BEYOND
 
     @property
     def _closure_power(self) -> float:
+        """The power of the true efficiency that the closure goes as, near the present detector."""
         return self._model.measured.closure_power(self._model.yields(self._detector), self._detector.efficiency)
 
-    def _why_no_count(self) -> str | None:
-        """The reason why the coincidences cannot be held against the singles at all."""
+    def _efficiency_error(self) -> float:
+        """The relative error with which the singles give the efficiency. It grows if the closure's power is low."""
+        magnification = max(_USUAL_POWER / self._closure_power, 1)
+        from_beyond = unseen.error_from_beyond(self._reconstruction)
+        return magnification * math.hypot(SINGLES_ERROR, self._model.measured.noise, from_beyond)
+
+    def _why_no_closure(self) -> str | None:
+        """The reason why the coincidences cannot be held against the singles at all, if there is one."""
         first = self._reconstruction.measurements[0]
         if not self._model.counted.any():
             return "that takes the doubles too, as unmix has them"
-        lacks_randoms = first.no_randoms_because and first.config.coincide.group_by != "event"
-        return "the randoms are not estimated" if lacks_randoms else None
+        if first.no_randoms_because and first.config.coincide.group_by != "event":
+            return "the randoms are not estimated"
+        return None
 
-    def _is_declined(self, closure: float, mode: str) -> bool:
+    def _bound_if_no_fit(self, closure: float, mode: str) -> bool:
         """Whether the data cannot give the detector. If so, the findings get the reason and what the data still say."""
         reconstruction = self._reconstruction
         model = self._model
         reason = None
-        within = (1.0, 1.0)
-        if mode != "data" and (reason := unseen.why_more_beyond(reconstruction, model)):
-            profile = unseen.expected_profile(reconstruction, model)
-            within = share_from_within(model.sampled_profile, profile, model.profiles_beyond())
-        elif mode != "data":
-            reason = unseen.why_not_explained(reconstruction, model)
+        shares_within = (1.0, 1.0)
+        if mode != "data":
+            reason = unseen.why_more_beyond(reconstruction, model)
+            if reason:
+                profile = unseen.expected_profile(reconstruction, model)
+                shares_within = share_from_within(model.sampled_profile, profile, model.profiles_beyond())
+            else:
+                reason = unseen.why_not_explained(reconstruction, model)
         if not reason and model.measured.noise > _MOST_NOISE:
-            reason = "the crystals' own singles are too many" if model.lutetium_share > 0.2 else "the events are few"
+            is_lutetium = model.lutetium_share > _MUCH_LUTETIUM
+            reason = "the crystals' own singles are too many" if is_lutetium else "the events are few"
         if reason:
-            self._bound(reason, closure, within)
+            self._bound(reason, closure, shares_within)
         return bool(reason)
 
-    def _bound(self, reason: str, closure: float, within: tuple[float, float]) -> None:
+    def _bound(self, reason: str, closure: float, shares_within: tuple[float, float]) -> None:
         """Bound the efficiency, given the least and the greatest share of the singles that the images account for."""
         findings = self._findings
+        least_within, most_within = shares_within
         power = self._closure_power
         margin = math.exp(2 * findings.efficiency_error)
-        least = (closure / max(within[1], 1e-3)) ** (1 / power) / margin
-        most = (closure / max(within[0], 1e-3)) ** (1 / power) * margin
+        # The bounds on the true efficiency over the present detector's
+        least = (closure / max(most_within, 1e-3)) ** (1 / power) / margin
+        most = (closure / max(least_within, 1e-3)) ** (1 / power) * margin
         stated = self._detector.efficiency
         findings.scale["efficiency_between"] = [round(min(stated * ratio, 1), 2) for ratio in (least, most)]
-        kept = f"it was not fitted, since {reason}"
+
+        why_not_fitted = f"it was not fitted, since {reason}"
         if least > 1 + _FAR_OFF:
-            findings.contradicted(f"the detector is at least {least:.2f} times as efficient as the config's", kept)
+            seen = f"the detector is at least {least:.2f} times as efficient as the config's"
+            findings.mark_contradicted(seen, why_not_fitted)
         elif most < 1 - _FAR_OFF:
-            findings.contradicted(f"the detector is at most {most:.2f} times as efficient as the config's", kept)
-        elif not self._has_its_spectrum():
-            findings.contradicted("the crystals or their cover are not the config's", kept)
+            seen = f"the detector is at most {most:.2f} times as efficient as the config's"
+            findings.mark_contradicted(seen, why_not_fitted)
+        elif not self._spectrum_agrees():
+            findings.mark_contradicted("the crystals or their cover are not the config's", why_not_fitted)
         else:
-            findings.unchecked(
+            findings.mark_unchecked(
                 f"{reason}. If its crystals are the config's, the detector is at least {least:.2f} times as efficient, "
                 f"so the true activities are at most {least**-2:.2g} times the images' from doubles, and "
                 f"{least**-3:.2g} times from triples. The detector.yaml of a small source would settle it"
             )
 
     def _agrees(self, closure: float) -> bool:
+        """Whether the present detector gives the measured singles, both in number and in their spectrum."""
         allowed = self._closure_power * SINGLES_ERROR + 2 * self._model.measured.noise
-        return abs(math.log(closure)) < allowed and self._has_its_spectrum()
+        return abs(math.log(closure)) < allowed and self._spectrum_agrees()
 
-    def _has_its_spectrum(self) -> bool:
+    def _spectrum_agrees(self) -> bool:
         """Whether the spectrum has the shape that the detector gives, or at least no other's is plainly nearer."""
         model = self._model
         misfit = model.measured.shape_misfit(model.yields(self._detector))
-        own = np.square(misfit).sum()
-        if own < len(misfit):
+        chi_squared = np.square(misfit).sum()
+        if chi_squared < len(misfit):
             return True
-        others = (model.measured.shape_misfit(model.yields(one, ROUGH_EFFORT)) for one in self._candidates())
-        return all(own < _PLAINLY_NEARER * np.square(other).sum() for other in others)
+        rivals = (model.measured.shape_misfit(model.yields(rival, ROUGH_EFFORT)) for rival in self._candidates())
+        return all(chi_squared < _PLAINLY_NEARER * np.square(rival_misfit).sum() for rival_misfit in rivals)
 
     def _candidates(self) -> list[Detector]:
         """The present detector with each material and cover."""
@@ -150,60 +177,76 @@ class ScaleCheck:
     def _covers(self) -> list[bool]:
         """The values of `detector.cover` to try, with the present one first."""
         reconstruction = self._reconstruction
-        cover = self._detector.cover
         assert reconstruction.coarse and reconstruction.scatter
-        escaping = [
-            np.average(
-                1 - reconstruction.coarse.staying(tracer),
-                weights=image * reconstruction.coarse.projection.sensitivity + 1e-30,
-            )
+        coarse = reconstruction.coarse
+        escaping_shares = [
+            np.average(1 - coarse.staying(tracer), weights=image * coarse.projection.sensitivity + 1e-30)
             for tracer, image in zip(reconstruction.tracers, reconstruction.scatter.decays.values(), strict=True)
         ]
-        return [cover] if self._detector.cover_mm or max(escaping) < _LEAST_ESCAPING else [cover, not cover]
+        cover = self._detector.cover
+        if self._detector.cover_mm or max(escaping_shares) < _LEAST_ESCAPING:
+            return [cover]
+        return [cover, not cover]
 
     def _materials(self) -> list[str]:
         """The materials to try, with the stated one first. Only a gamma's spectrum tells them apart."""
         stated = self._findings.stated("material")
-        others = [one for one in _MATERIALS if one != stated]
+        others = [material for material in _MATERIALS if material != stated]
         gamma_shares = [
             sum(isotope.gamma_share * share for isotope, share in tracer.isotopes.items())
             for tracer in self._reconstruction.tracers
         ]
         return [stated, *others] if max(gamma_shares) > _LEAST_GAMMA_SHARE else [stated]
 
-    def _by_depth(self, detector: Detector) -> list[list[Yield]]:
+    def _yields_by_depth(self, detector: Detector) -> list[list[Yield]]:
+        """A detector's `SinglesModel.yields` at each of the simulated depths, from rough simulations."""
         return [
             self._model.yields(detector.model_copy(update={"depth_mm": depth_mm}), ROUGH_EFFORT)
             for depth_mm in efficiency.DEPTHS_MM
         ]
 
     def _best_fit(self, scan: DepthScan, misfit_scale: float) -> DetectorFit:
+        """The best depth and efficiency of one material and cover, with the stated ones as the priors."""
         return scan.best_fit(self._findings.stated("depth_mm"), self._findings.stated("efficiency"), misfit_scale)
+
+    def _cost(self, candidate: Detector, fit: DetectorFit) -> float:
+        """A fit's chi-squared, with the cost of a material or a cover that is not the stated one."""
+        cost = fit.cost
+        if candidate.material != self._findings.stated("material"):
+            cost += _OTHER_MATERIAL_COST
+        if candidate.cover != self._findings.stated("cover"):
+            cost += _OTHER_COVER_COST
+        return cost
+
+    def _log_triples(self, candidate: Detector, fit: DetectorFit) -> float:
+        """The log of the triples for each decay of the gamma emitters, in a fitted detector."""
+        of_gamma_emitters = [yields[0] for yields in self._yields_by_depth(candidate)]
+        return efficiency.log_triples(of_gamma_emitters, fit)
 
     def _fit(self) -> None:
         """Choose the material and the cover from rough simulations, and then the depth and the efficiency."""
         findings = self._findings
         model = self._model
         candidates = self._candidates()
-        scans = {candidate: DepthScan.of(self._by_depth(candidate), model.measured) for candidate in candidates}
+        scans = {candidate: DepthScan.of(self._yields_by_depth(candidate), model.measured) for candidate in candidates}
         # What no candidate explains of the spectrum is an error of the model, and should not decide among them.
         misfit_scale = max(min(scan.least_misfit for scan in scans.values()), 1.0)
         fits = {candidate: self._best_fit(scan, misfit_scale) for candidate, scan in scans.items()}
-
-        def cost(candidate: Detector) -> float:
-            other_material = candidate.material != findings.stated("material")
-            other_cover = candidate.cover != findings.stated("cover")
-            return fits[candidate].cost + _OTHER_MATERIAL_COST * other_material + _OTHER_COVER_COST * other_cover
-
-        best = min(candidates, key=cost)
+        costs = {candidate: self._cost(candidate, fits[candidate]) for candidate in candidates}
+        best = min(candidates, key=lambda candidate: costs[candidate])
         if "triples" in model.measured.events:
-            logs = [efficiency.log_triples([own[0] for own in self._by_depth(one)], fits[one]) for one in candidates]
-            findings.triples_error = efficiency.spread_among(logs, [cost(one) for one in candidates])
-        exact = model.yields(best.model_copy(update={"depth_mm": fits[best].depth_mm}))
-        fit = self._best_fit(scans[best].through(fits[best].depth_mm, model.measured.misfits(exact)), misfit_scale)
+            logs = [self._log_triples(candidate, fits[candidate]) for candidate in candidates]
+            findings.triples_error = efficiency.spread_among(logs, [costs[candidate] for candidate in candidates])
+
+        # A full simulation at the best depth corrects the rough ones.
+        rough_depth_mm = fits[best].depth_mm
+        full_yields = model.yields(best.model_copy(update={"depth_mm": rough_depth_mm}))
+        corrected_scan = scans[best].through(rough_depth_mm, model.measured.misfits(full_yields))
+        fit = self._best_fit(corrected_scan, misfit_scale)
         if abs(math.log(fit.closure)) > 2 * SINGLES_ERROR:
-            findings.contradicted(f"no detector fits: the nearest gives {fit.closure:.2f} times as many")
+            findings.mark_contradicted(f"no detector fits: the nearest gives {fit.closure:.2f} times as many")
             return
+
         findings.scale["scale"] = "fitted"
         depth_mm = fit.depth_mm if fit.depth_mm == findings.stated("depth_mm") else round(fit.depth_mm, 1)
         findings.take(efficiency=round(fit.efficiency, 3), material=best.material, depth_mm=depth_mm)

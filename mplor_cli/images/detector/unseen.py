@@ -1,4 +1,7 @@
-"""Signs of activity that the images do not hold. It gives singles and no pairs, just as a poor detector does."""
+"""Look for signs of activity that the images do not hold.
+
+Such activity gives singles and no pairs, just as a poor detector does. With it the singles cannot give the efficiency.
+"""
 
 import numpy as np
 
@@ -7,20 +10,46 @@ from mplor_cli.images.detector.physics.axial import axial_profile
 from mplor_cli.images.detector.singles_model import SinglesModel
 from mplor_cli.images.reconstruction import Reconstruction
 
-#: The last tenth of the scanner sees too few pairs to show the activity there.
+#: The share of its length that the scanner sees well. The last tenth sees too few pairs to show the activity there.
 _SEEN_SHARE = 0.9
-#: Activity beyond the ends may add the first share of the singles, which is about the error of their simulation. Up to
-#: the second it is only a further error, since a body that ends on its bed in the last plane gives as much.
+#: Activity beyond the ends may add this share of the singles, which is about the error of their simulation.
 _SLIGHT_BEYOND_ENDS = 0.02
+#: Up to this share it is only a further error, since a body that ends on its bed in the last plane gives as much.
 _MOST_BEYOND_ENDS = 0.08
 #: A plane with this many events is three standard deviations from empty.
 _NOISE_EVENTS = 9
-#: The shares of the activity that may lie outside the matter, and beyond the end of a map that is cut.
+#: The share of the activity that may lie outside the matter.
 _MOST_OUTSIDE = 0.1
+#: The share of the activity that may lie beyond the end of an attenuation map that is cut.
 _MOST_BEYOND_CUT = 0.01
-#: The shares of the singles that may be out of place: along z, and in the spectrum with room for another material.
+#: The share of the singles that may be out of place along z.
 _MOST_OFF_ALONG = 0.02
+#: The share of the singles that may be out of place in the spectrum. It leaves room for another crystal material.
 _MOST_OFF_IN_SPECTRUM = 0.12
+#: The evenly spaced points along z that stand for the crystals' own activity.
+_LUTETIUM_POINTS = 1000
+
+
+def _activity_by_plane(reconstruction: Reconstruction) -> tuple[np.ndarray, np.ndarray]:
+    """The activity in the matter of each plane of the coarse grid, and what is left of it beyond its noise.
+
+    Each tracer's image is first scaled to give one event.
+    """
+    assert reconstruction.coarse and reconstruction.scatter
+    coarse = reconstruction.coarse
+    scatter = reconstruction.scatter
+    in_matter = coarse.grid.fitted(coarse.filled) > 0
+    sensitivity = coarse.projection.sensitivity
+    activity = np.zeros(coarse.grid.shape[2])
+    beyond_noise = np.zeros_like(activity)
+    for image, true_events in zip(scatter.decays.values(), scatter.trues.values(), strict=True):
+        scaled = image * in_matter / max(float((image * sensitivity).sum()), 1e-30)
+        by_plane = scaled.sum(axis=(0, 1))
+        events = true_events * (scaled * sensitivity).sum(axis=(0, 1))
+        noise_share = np.sqrt(_NOISE_EVENTS / np.maximum(events, _NOISE_EVENTS))
+        activity += by_plane
+        beyond_noise += by_plane * (1 - noise_share)
+    return activity, beyond_noise
 
 
 def _share_beyond_ends(reconstruction: Reconstruction) -> float:
@@ -29,32 +58,26 @@ def _share_beyond_ends(reconstruction: Reconstruction) -> float:
     The last of those planes gives the activity for each gram. So a bed that goes on alone adds nothing.
     """
     assert reconstruction.coarse and reconstruction.scatter
-    coarse = reconstruction.coarse
+    grid = reconstruction.coarse.grid
     matter = reconstruction.field.attenuation
     scanner = reconstruction.field.config.need_scanner("a fit")
     end_mm = min(_SEEN_SHARE * scanner.length_mm, reconstruction.measurements[-1].imaged.fov.length_mm) / 2
-    in_matter = coarse.grid.fitted(coarse.filled) > 0
-    sensitivity = coarse.projection.sensitivity
-    activity = np.zeros(coarse.grid.shape[2])
-    plain_activity = np.zeros_like(activity)  # what is left of each plane's beyond its noise
-    for image, true_events in zip(
-        reconstruction.scatter.decays.values(), reconstruction.scatter.trues.values(), strict=True
-    ):
-        share = image * in_matter / max(float((image * sensitivity).sum()), 1e-30)
-        events = true_events * (share * sensitivity).sum(axis=(0, 1))
-        activity += share.sum(axis=(0, 1))
-        plain_activity += share.sum(axis=(0, 1)) * (1 - np.sqrt(_NOISE_EVENTS / np.maximum(events, _NOISE_EVENTS)))
-    planes_mm = coarse.grid.centres_mm()[0, 0, :, 2]
-    within = np.flatnonzero(np.abs(planes_mm) <= max(end_mm, np.abs(planes_mm).min()))
+    activity, beyond_noise = _activity_by_plane(reconstruction)
+    planes_mm = grid.centres_mm()[0, 0, :, 2]
+    seen_planes = np.flatnonzero(np.abs(planes_mm) <= max(end_mm, np.abs(planes_mm).min()))
+
+    # The matter's cross-section, as water, in the planes of its own map and in those of the coarse grid
     map_planes_mm = matter.grid.centres_mm()[0, 0, :, 2]
-    area_mm2 = matter.density.sum(axis=(0, 1)) * matter.grid.voxel_mm**2
-    plane_area_mm2 = matter.on(coarse.grid).sum(axis=(0, 1)) * coarse.grid.voxel_mm**2
+    map_area_mm2 = matter.density.sum(axis=(0, 1)) * matter.grid.voxel_mm**2
+    plane_area_mm2 = matter.on(grid).sum(axis=(0, 1)) * grid.voxel_mm**2
+
     beyond = 0.0
-    for side, last in ((-1, within[0]), (1, within[-1])):
-        going_on_mm2 = np.interp(side * end_mm, map_planes_mm, area_mm2, left=0, right=0)
-        going_on = min(going_on_mm2 / max(plane_area_mm2[last], 1e-9), 1)
-        beyond += plain_activity[last] / coarse.grid.voxel_mm * going_on * scanner.inner_radius_mm
-    return float(beyond / max(activity[within].sum(), 1e-30))
+    for side, last_plane in ((-1, seen_planes[0]), (1, seen_planes[-1])):
+        end_area_mm2 = np.interp(side * end_mm, map_planes_mm, map_area_mm2, left=0, right=0)
+        continuing_share = min(end_area_mm2 / max(plane_area_mm2[last_plane], 1e-9), 1)
+        activity_per_mm = beyond_noise[last_plane] / grid.voxel_mm
+        beyond += activity_per_mm * continuing_share * scanner.inner_radius_mm  # "near" is one radius of the bore
+    return float(beyond / max(activity[seen_planes].sum(), 1e-30))
 
 
 def error_from_beyond(reconstruction: Reconstruction) -> float:
@@ -76,9 +99,11 @@ def expected_profile(reconstruction: Reconstruction, model: SinglesModel) -> np.
     """The axial profile of the singles from the images and from the crystals' own activity, in any unit."""
     length_mm = reconstruction.field.config.need_scanner("a fit").length_mm
     yields = model.yields(reconstruction.field.config.detector)
-    amounts = efficiency.decomposed([one.spectrum for one in yields], model.measured.spectrum)[0]
-    even = axial_profile(np.linspace(-length_mm / 2, length_mm / 2, 1000), length_mm) / 1000
-    return np.asarray(amounts @ [one.along for one in yields] + model.lutetium.sum() * even)
+    amounts, _ = efficiency.decomposed([tracer.spectrum for tracer in yields], model.measured.spectrum)
+    from_tracers = amounts @ [tracer.profile for tracer in yields]
+    even_z_mm = np.linspace(-length_mm / 2, length_mm / 2, _LUTETIUM_POINTS)
+    even_profile = axial_profile(even_z_mm, length_mm) / _LUTETIUM_POINTS
+    return np.asarray(from_tracers + model.lutetium.sum() * even_profile)
 
 
 def why_not_explained(reconstruction: Reconstruction, model: SinglesModel) -> str | None:
@@ -86,12 +111,14 @@ def why_not_explained(reconstruction: Reconstruction, model: SinglesModel) -> st
     matter = reconstruction.field.attenuation
     preview = reconstruction.measurements[-1].preview
     activity = preview.counts * preview.active
-    near = matter.near(preview.grid, preview.sigma_mm)
-    if matter.is_cut and activity[..., ~near.any(axis=(0, 1))].sum() > _MOST_BEYOND_CUT * activity.sum():
+    near_matter = matter.near(preview.grid, preview.sigma_mm)
+    is_empty_plane = ~near_matter.any(axis=(0, 1))
+    if matter.is_cut and activity[..., is_empty_plane].sum() > _MOST_BEYOND_CUT * activity.sum():
         return "the attenuation map is cut short"
-    if activity[~near].sum() > _MOST_OUTSIDE * activity.sum():
+    if activity[~near_matter].sum() > _MOST_OUTSIDE * activity.sum():
         return "some activity lies outside the attenuation map"
-    spectra = [one.spectrum for one in model.yields(reconstruction.field.config.detector)]
-    if efficiency.decomposed(spectra, model.measured.spectrum)[1] > _MOST_OFF_IN_SPECTRUM:
+    spectra = [tracer.spectrum for tracer in model.yields(reconstruction.field.config.detector)]
+    _, misplaced_share = efficiency.decomposed(spectra, model.measured.spectrum)
+    if misplaced_share > _MOST_OFF_IN_SPECTRUM:
         return "the spectrum is not the tracers'"
     return None

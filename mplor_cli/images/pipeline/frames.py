@@ -19,21 +19,26 @@ from mplor_cli.io.record import NO_CLOCK
 from mplor_cli.io.spool import Spool
 
 _TREES = (COINCIDENCES, DELAYED)
-_LEAST_LIVE_SHARE = 0.6  # a paralysable block then counts nine tenths of the most that it can
-_MOST_VALUES = 4 * MOST_VOXELS  # in all the frames of one image, which is held in memory to be written
+#: Below this live share a paralysable block is near saturation. It then counts nine tenths of the most that it can.
+_LEAST_LIVE_SHARE = 0.6
+#: The most values in all the frames of one image, which is held in memory to be written.
+_MOST_VALUES = 4 * MOST_VOXELS
 
 
 class Frame(NamedTuple):
+    """One time frame of a scan. Its times count from the scan's start."""
+
     start_s: float
     stop_s: float
     clock: ScanTime
-    measurements: list[Measurement]
+    measurements: list[Measurement]  # each class's events in this frame
     rate: float  # of its singles, over the scan's mean
-    live_share: float
-    live_error: float  # relative, from the rate's
+    live_share: float  # the share of its singles that the dead time spares
+    live_error: float  # the relative error of that share, from the error of the rate
 
 
 def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> None:
+    """Refuse frames if the scan has no clock, if they would take too much memory, or if one has no scan time."""
     record = measurement.record
     path = measurement.path
     if not record.has_clock:
@@ -53,57 +58,84 @@ def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> 
             )
 
 
-class _Parked:
-    """One file's rows by frame. The counts have a further frame at each end, for the rest of the scan."""
+class _RowsByFrame:
+    """One file's rows, parked on disk by frame and by tree.
+
+    `counts` has each tree's weighted events by interval: the time before the frames, each frame, and the time after.
+    """
 
     def __init__(self, measurement: Measurement, clock: ScanTime, edges_s: Sequence[float], scratch: Path) -> None:
+        intervals = len(edges_s) + 1
         self.frames = [{tree: Spool[Table](scratch) for tree in _TREES} for _ in edges_s[1:]]
-        self.counts = {tree: np.zeros(len(edges_s) + 1) for tree in _TREES}
+        self.counts = {tree: np.zeros(intervals) for tree in _TREES}
         for tree in _TREES:
-            for table in filter(rows, measurement.tables(tree)):
-                number = np.searchsorted(edges_s, np.maximum(clock.times_s(table), 0), "right")
-                self.counts[tree] += np.bincount(number, table.get(randoms.WEIGHT), len(edges_s) + 1)
-                for own in set(np.unique(number).tolist()) - {0, len(edges_s)}:
-                    self.frames[own - 1][tree].extend([take(table, number == own)])
+            for table in measurement.tables(tree):
+                if not rows(table):
+                    continue
+                interval_of_row = np.searchsorted(edges_s, np.maximum(clock.times_s(table), 0), "right")
+                self.counts[tree] += np.bincount(interval_of_row, table.get(randoms.WEIGHT), intervals)
+                for interval in np.unique(interval_of_row).tolist():
+                    if 0 < interval < intervals - 1:
+                        self.frames[interval - 1][tree].extend([take(table, interval_of_row == interval)])
 
 
 class Frames:
-    """The config's frames, each of which can be read once."""
+    """The config's frames of a scan, each of which can be read once."""
 
     def __init__(self, field: Field, measurements: Sequence[Measurement]) -> None:
+        frames_s = field.config.reconstruct.frames_s
+        edges_s: Sequence[float] = () if frames_s is None else frames_s
         self._measurements = measurements
-        self._edges_s = (edges_s := field.config.reconstruct.frames_s or ())
+        self._edges_s = edges_s
         _check(field, edges_s, measurements[0])
         clock = ScanTime(measurements[0].record.acquisitions)
-        files = {one.path: one for one in measurements}
-        self._parked = {path: _Parked(one, clock, edges_s, field.resources.scratch) for path, one in files.items()}
-        self._clocks = [clock.between(*span) for span in itertools.pairwise((0, *edges_s, math.inf))]
-        seconds = np.array([one.exposure_s(0) for one in self._clocks])
-        richest = self._parked[measurements[-1].path]
-        self._rates = randoms.relative_rates(richest.counts[COINCIDENCES], richest.counts[DELAYED], seconds)
-        self._rate_errors = randoms.rate_errors(richest.counts[DELAYED])
+        files = {measurement.path: measurement for measurement in measurements}
+        self._rows = {path: _RowsByFrame(file, clock, edges_s, field.resources.scratch) for path, file in files.items()}
+
+        # The rates are over the whole scan's mean, so they take the intervals before and after the frames too.
+        clocks = [clock.between(start_s, stop_s) for start_s, stop_s in itertools.pairwise((0, *edges_s, math.inf))]
+        seconds = np.array([interval.exposure_s(0) for interval in clocks])
+        counts = self._rows[measurements[-1].path].counts  # the last file has the most events
+        rates = randoms.relative_rates(counts[COINCIDENCES], counts[DELAYED], seconds)
+        self._clocks = clocks[1:-1]
+        self._rates = rates[1:-1]
+        self._rate_errors = randoms.rate_errors(counts[DELAYED])[1:-1]
         #: The rate at which the average event came, over the mean rate. More of them come while it is high.
-        self.usual_rate = max(float(np.average(self._rates**2, weights=seconds)), 1.0)
+        self.usual_rate = max(float(np.average(rates**2, weights=seconds)), 1.0)
 
     def __len__(self) -> int:
         return len(self._edges_s) - 1
 
-    def of(self, field: Field) -> Iterator[Frame]:
-        """`field` has the detector, with the dead time of the usual rate."""
-        record = self._measurements[0].record
-        if field.config.detector.paralysable and field.live_share(record, self._rates[1:-1].max()) < _LEAST_LIVE_SHARE:
+    def read(self, field: Field) -> Iterator[Frame]:
+        """Go through the frames. A frame's rows are discarded when the next is asked for.
+
+        `field` has the detector, with the dead time of the usual rate.
+        """
+        first = self._measurements[0]
+        if field.config.detector.paralysable and field.live_share(first.record, self._rates.max()) < _LEAST_LIVE_SHARE:
             warn(
-                f"{self._measurements[0].path}: in its busiest frame the blocks are near saturation, where they no "
+                f"{first.path}: in its busiest frame the blocks are near saturation, where they no "
                 "longer show their true rate, so that frame may be wrong; leave it out, or lower the activity"
             )
-        for index, rate in enumerate(self._rates[1:-1].tolist()):
-            live = field.live_share(record, rate)
-            own = []
-            error = 1 - field.live_share(record, rate * (1 + self._rate_errors[index + 1])) / live
-            for one in self._measurements:
-                counted = replace(one.record, counts=randoms.at_rate(one.record.counts, rate / self.usual_rate))
-                gain = (field.live_share(record, self.usual_rate) / live) ** one.photons
-                own.append(one.of_frame(self._parked[one.path].frames[index], counted, gain))
-            yield Frame(self._edges_s[index], self._edges_s[index + 1], self._clocks[index + 1], own, rate, live, error)
-            for spool in (spool for one in self._parked.values() for spool in one.frames[index].values()):
-                spool.discard()
+        for index in range(len(self)):
+            yield self._frame(field, index)
+            for file in self._rows.values():
+                for spool in file.frames[index].values():
+                    spool.discard()
+
+    def _frame(self, field: Field, index: int) -> Frame:
+        """One frame, whose events make up for the pile-up and the dead time of its own rate."""
+        record = self._measurements[0].record
+        rate = float(self._rates[index])
+        live_share = field.live_share(record, rate)
+        live_error = 1 - field.live_share(record, rate * (1 + self._rate_errors[index])) / live_share
+        gain_per_photon = field.live_share(record, self.usual_rate) / live_share
+        measurements = []
+        for whole in self._measurements:
+            trees = self._rows[whole.path].frames[index]
+            counts = randoms.at_rate(whole.record.counts, rate / self.usual_rate)
+            gain = gain_per_photon**whole.photons
+            measurements.append(whole.of_frame(trees, replace(whole.record, counts=counts), gain))
+        start_s = self._edges_s[index]
+        stop_s = self._edges_s[index + 1]
+        return Frame(start_s, stop_s, self._clocks[index], measurements, rate, live_share, live_error)

@@ -1,7 +1,7 @@
 """The page that `unmix` writes."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,61 +15,69 @@ from mplor_cli.io.report.opening import Verdict
 from mplor_cli.io.report.page import Report
 from mplor_cli.io.report.viewer.section import Layer, Viewer
 from mplor_cli.running.workers import Workers
-from mplor_cli.tomography.framing import Framing
 
-_COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
-
-
-def _flat(frame: Summary) -> Summary:
-    """A frame's summary as one row."""
-    return {
-        f"{name} {key}".strip(): value
-        for name, part in frame.items()
-        for key, value in (part if isinstance(part, dict) else {"": part}).items()
-    }
+#: The keys of each class's summary that the table of counts shows.
+_COUNT_COLUMNS = ("events", "estimated_randoms", "scatter_fraction", "closure")
 
 
-def _spans_s(result: Results) -> list[tuple[float, float]]:
-    """Each frame's start and stop. The last may stop early, with the scan."""
-    return [(frame.summary["start_s"], min(frame.summary["stop_s"], result.end_s)) for frame in result.frames]
+class Pictures(NamedTuple):
+    """The pictures of the images that are being drawn. Each is a function that gives the finished drawing."""
+
+    tracers: Callable[[], Drawing]
+    planes: Callable[[], Drawing]
 
 
-def _viewer(result: Results, framing: Framing, unit: str) -> Viewer:
-    parts = [result.whole, *result.frames]
-    colours = OVERLAY_COLOURS[len(result.tracers)].values()
-    tracers = [
-        Layer(tracer.name, unit, colour, [part.activities[index] for part in parts])
-        for index, (tracer, colour) in enumerate(zip(result.tracers, colours, strict=True))
+def start_pictures(results: Results, workers: Workers) -> Pictures:
+    """Start the pictures of the tracers and their planes, which other cores can draw while the images are checked."""
+    images = dict(zip((tracer.name for tracer in results.tracers), results.activities, strict=True))
+    tracers = workers.start(drawing_of, tracers_figure(results.activities, list(images), results.framing, results.unit))
+    planes = workers.start(drawing_of, planes_figure(images, results.framing, results.unit))
+    return Pictures(tracers, planes)
+
+
+def page(results: Results, summary: Summary, pictures: Pictures) -> Report:
+    """The report on the tracers' images: their verdicts, a viewer, the figures and the tables."""
+    names = [tracer.name for tracer in results.tracers]
+    title = f"{', '.join(names[:-1])} and {names[-1]} from one scan"
+    report = Report(title, _opening(results, summary), summary)
+    report.verdicts = [_verdict(name, summary) for name in names]
+    report.viewer = _viewer(results)
+    # These are drawn here before waiting for the pictures, though they come later on the page.
+    later = [(name, heading, text, drawing_of(figure)) for name, heading, text, figure in _figures(results)]
+    report.drawn("tracers", "The tracers", "Side by side, and overlaid.", pictures.tracers())
+    report.drawn("planes", "Three planes", "Each tracer through its hottest spot.", pictures.planes())
+    for name, heading, text, drawing in later:
+        report.drawn(name, heading, text, drawing)
+    _add_tables(report, results, summary)
+    nema.add_table(report, {name: summary[name] for name in names})
+    return report
+
+
+def _opening(results: Results, summary: Summary) -> str:
+    """The page's first paragraph, on what was corrected and checked."""
+    reason = summary.get("no_scatter_because")
+    start_s = summary["decay_corrected_to_s"]
+    facts = [
+        f"Scatter is not corrected, since {reason}." if reason else "Scatter and wrong LORs are corrected.",
+        _solver_sentence(summary["solver"]),
+        *summary["detector"]["notes"],
+        "Activities are not corrected for decay." if start_s is None else f"Decay is corrected to {start_s:.6g} s.",
     ]
-    return Viewer(framing, tracers, result.density, _spans_s(result))
+    if results.frames:
+        facts.append("The still pictures are of the whole scan.")
+    return " ".join(facts)
 
 
-def start_pictures(result: Results, workers: Workers) -> list[Callable[[], Drawing]]:
-    """The tracers and their planes, which other cores can draw while the images are checked."""
-    images = dict(zip((tracer.name for tracer in result.tracers), result.activities, strict=True))
-    overlay = workers.start(drawing_of, tracers_figure(result.activities, list(images), result.framing, result.unit))
-    return [overlay, workers.start(drawing_of, planes_figure(images, result.framing, result.unit))]
-
-
-def _figures(result: Results) -> Iterator[tuple[str, str, str, Any]]:
-    names = [tracer.name for tracer in result.tracers]
-    unit = result.unit
-    if result.closures:
-        profiles = {kind: [profile[:4] for profile in one.values()] for kind, one in result.closures.items()}
-        text = "The measured events, less their randoms, and a new simulation of the images. They should agree."
-        text += " The outer bins take all beyond them."
-        yield "closure", "Does the model describe the data?", text, profiles_figure(profiles)
-    if result.regions and result.frames:
-        regions = result.regions.names
-        fitted, means = np.split(np.transpose([frame.regions for frame in result.frames], (1, 3, 2, 0)), 2, axis=2)
-        values, what = (fitted, "fitted level") if np.isfinite(fitted).any() else (means, "mean")
-        text = f"Each point is a frame's {what}, with one standard deviation."
-        text += f" Only the first {MOST_CURVES} regions are drawn." * (len(regions) > MOST_CURVES)
-        curves = curves_figure(np.array(_spans_s(result)), values, names, regions, unit)
-        yield "curves", "Time-activity curves", text, curves
+def _solver_sentence(solver: Summary) -> str:
+    """Which solver made the images, and whether it converged."""
+    if "converged" not in solver:
+        return "The images are plain OSEM's."
+    outcome = "converged" if solver["converged"] else "stopped before it had converged,"
+    return f"The solver {outcome} after {solver['passes']} passes over the events."
 
 
 def _verdict(tracer: str, summary: Summary) -> Verdict:
+    """One tracer's doubts, with a sentence on its scale."""
     scale = summary["detector"]["scale"]
     error = summary[tracer]["scale_error"]
     if scale == "unchecked":
@@ -81,52 +89,82 @@ def _verdict(tracer: str, summary: Summary) -> Verdict:
     return Verdict(tracer, summary[tracer]["doubts"], words)
 
 
-def _solver_words(solver: Summary) -> str:
-    if "converged" not in solver:
-        return "The images are plain OSEM's."
-    how = "converged" if solver["converged"] else "stopped before it had converged,"
-    return f"The solver {how} after {solver['passes']} passes over the events."
+def _spans_s(results: Results) -> list[tuple[float, float]]:
+    """Each frame's start and stop. The last may stop early, with the scan."""
+    return [(frame.summary["start_s"], min(frame.summary["stop_s"], results.end_s)) for frame in results.frames]
 
 
-def page(result: Results, summary: Summary, pictures: Sequence[Callable[[], Drawing]]) -> Report:
-    names = [tracer.name for tracer in result.tracers]
-    scatter = summary.get("no_scatter_because")
-    start_s = summary["decay_corrected_to_s"]
-    facts = (
-        f"Scatter is not corrected, since {scatter}." if scatter else "Scatter and wrong LORs are corrected.",
-        _solver_words(summary["solver"]),
-        *summary["detector"]["notes"],
-        "Activities are not corrected for decay." if start_s is None else f"Decay is corrected to {start_s:.6g} s.",
-        "The still pictures are of the whole scan." * bool(result.frames),
-    )
-    report = Report(f"{', '.join(names[:-1])} and {names[-1]} from one scan", " ".join(filter(None, facts)), summary)
-    report.verdicts = [_verdict(name, summary) for name in names]
-    report.viewer = _viewer(result, result.framing, result.unit)
-    later = [(name, title, text, drawing_of(figure)) for name, title, text, figure in _figures(result)]
-    report.drawn("tracers", "The tracers", "Side by side, and overlaid.", pictures[0]())
-    report.drawn("planes", "Three planes", "Each tracer through its hottest spot.", pictures[1]())
-    for section in later:
-        report.drawn(*section)
+def _viewer(results: Results) -> Viewer:
+    """The page's viewer, with a layer for each tracer that holds the whole scan and then each frame."""
+    parts = [results.whole, *results.frames]
+    colours = OVERLAY_COLOURS[len(results.tracers)].values()
+    layers = [
+        Layer(tracer.name, results.unit, colour, [part.activities[index] for part in parts])
+        for index, (tracer, colour) in enumerate(zip(results.tracers, colours, strict=True))
+    ]
+    return Viewer(results.framing, layers, results.density, _spans_s(results))
+
+
+def _figures(results: Results) -> Iterator[tuple[str, str, str, Any]]:
+    """The name, title, text and figure of the closure and of the time-activity curves, if the scan has them."""
+    if results.closures:
+        profiles = {
+            name: [(profile.label, profile.edges, profile.measured, profile.predicted) for profile in closure.values()]
+            for name, closure in results.closures.items()
+        }
+        text = "The measured events, less their randoms, and a new simulation of the images. They should agree."
+        text += " The outer bins take all beyond them."
+        yield "closure", "Does the model describe the data?", text, profiles_figure(profiles)
+    if results.regions and results.frames:
+        tracers = [tracer.name for tracer in results.tracers]
+        regions = results.regions.names
+        # (tracers, regions, figures, frames), with the figures of `RegionValues`: two values, each before its error
+        figures = np.transpose([frame.regions for frame in results.frames], (1, 3, 2, 0))
+        fitted, means = np.split(figures, 2, axis=2)
+        has_fitted = np.isfinite(fitted).any()
+        quantity = "fitted level" if has_fitted else "mean"
+        text = f"Each point is a frame's {quantity}, with one standard deviation."
+        if len(regions) > MOST_CURVES:
+            text += f" Only the first {MOST_CURVES} regions are drawn."
+        values = fitted if has_fitted else means
+        curves = curves_figure(np.array(_spans_s(results)), values, tracers, regions, results.unit)
+        yield "curves", "Time-activity curves", text, curves
+
+
+def _add_tables(report: Report, results: Results, summary: Summary) -> None:
+    """Add the tables of the regions, the counts, the frames, the detector and the approximations."""
     text = (
         "The fitted level is a label's mean activity, free of blur. Quote it if the label follows the organ's edge. "
         "The mean is that of the image, in which a small hot organ reads low and its neighbours read high. Each error "
         "is one standard deviation, from the counts, the randoms, the other tracers and the calibration. The mean's "
         "does not hold its blur. The scale's error is common to all of a tracer's values."
     )
-    report.table("regions", "Regions", text, result.region_rows())
-    rows = [{"kind": kind} | {key: summary[kind].get(key) for key in _COLUMNS} for kind in result.classes]
-    report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", rows)
-    frames = [_flat(frame) for frame in summary.get("frames", ())]
+    report.table("regions", "Regions", text, results.region_rows())
+
+    counts = [{"kind": name} | {key: summary[name].get(key) for key in _COUNT_COLUMNS} for name in results.classes]
+    report.table("counts", "Counts", "Closure is the counts that the images predict over those measured.", counts)
+
+    frames = [_frame_row(frame) for frame in summary.get("frames", ())]
     text = "The rate is that of the singles over the scan's mean, as estimated from the randoms."
     report.table("frames", "Frames", text, frames)
-    detector = summary["detector"]
-    values = [
-        {"key": key} | {side: str(one) for side, one in sides.items()}
-        for key, sides in detector.items()
-        if isinstance(sides, dict)
+
+    detector = [
+        {"key": key} | {side: str(value) for side, value in sides.items()}
+        for key, sides in summary["detector"].items()
+        if isinstance(sides, dict)  # the config's value and the one that was found
     ]
-    report.table("detector", "The detector", "What the singles show, beside the config.", values)
+    report.table("detector", "The detector", "What the singles show, beside the config.", detector)
+
     notes = [{"term": term, "what stands in for it": note} for term, note in summary["approximations"].items()]
     report.table("approximations", "Approximations", "Terms of the model that could not be had in full.", notes)
-    nema.add_table(report, {name: summary[name] for name in names})
-    return report
+
+
+def _frame_row(frame: Summary) -> Summary:
+    """A frame's summary as one row. Each class's figures get its name before their own."""
+    row: Summary = {}
+    for name, entry in frame.items():
+        if isinstance(entry, dict):
+            row |= {f"{name} {key}".strip(): value for key, value in entry.items()}
+        else:
+            row[name] = entry
+    return row

@@ -15,12 +15,9 @@ from mplor_cli.images.checks.nema import image_quality
 from mplor_cli.images.checks.object_checks import check_amount
 from mplor_cli.images.checks.total_errors import TotalErrors, noise_factor, total_errors
 from mplor_cli.images.corrections.decay import ScanTime, is_corrected
-from mplor_cli.images.detector.findings import DetectorFindings
-from mplor_cli.images.pipeline.frames import Frames
 from mplor_cli.images.pipeline.parts import Parts, warn_if_not_converged
-from mplor_cli.images.reconstruction import Reconstruction
+from mplor_cli.images.pipeline.setting_up import SetUp
 from mplor_cli.images.regions import tables
-from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.io.record import NO_CLOCK, Record
 from mplor_cli.io.volumes import Volume, write_image
 from mplor_cli.running.outputs import Outputs
@@ -29,56 +26,80 @@ from mplor_cli.tomography.merit import contrast
 
 
 class Results:
-    """`classes` has a summary for each class of events. The `activities` are of the whole scan."""
+    """Solves a scan that is set up, and holds its finished images. Call `summary` to check them, and then `write`.
 
-    def __init__(
-        self,
-        job: Invocation,
-        reconstruction: Reconstruction,
-        findings: DetectorFindings,
-        regions: RegionWeights | None,
-        frames: Frames | None,
-    ) -> None:
-        self.findings = findings
-        self.regions = regions
+    A tracer's index is also that of its own class of events.
+
+    Attributes:
+        grid: The whole grid, which the images are on.
+        whole: The images and the regions' figures of the whole scan.
+        frames: The same for each frame, if there are any.
+        activities: Each tracer's image of the whole scan.
+        unit: The images' unit, "Bq/mL" or "relative".
+        classes: A summary for each class of events.
+        closures: Each class's closure, once `summary` has run. There are none without a scatter correction.
+    """
+
+    def __init__(self, job: Invocation, scan: SetUp) -> None:
+        reconstruction = scan.reconstruction
+        self.findings = scan.findings
+        self.regions = scan.regions
         self.tracers = reconstruction.tracers
         self._job = job
         self._reconstruction = reconstruction
         self.grid = reconstruction.field.whole_grid
-        corrected = is_corrected(reconstruction.measurements, self.tracers)
+        self._is_decay_corrected = is_corrected(reconstruction.measurements, self.tracers)
+
         solution = reconstruction.solved()
         warn_if_not_converged(reconstruction, solution)
         self._solver = solution.summary()
-        if regions:
-            regions.keep_within(reconstruction.imaged)
-        parts = Parts(reconstruction, solution, regions, corrected)
+        if scan.regions:
+            scan.regions.keep_within(reconstruction.imaged)
+        parts = Parts(reconstruction, solution, scan.regions, self._is_decay_corrected)
         self.whole = parts.whole()
-        self.frames = list(parts.frames(frames) if frames else ())
+        self.frames = list(parts.frames(scan.frames)) if scan.frames else []
         self.activities = self.whole.activities
+
         self._regularization = "guided" if reconstruction.is_guided else "none"
         self.unit = self._unit()
         self._decays = solution.images
-        self._corrected = corrected
-        self.classes: Summary = {one.event_class: one.summary() for one in reconstruction.measurements}
+        self.classes: Summary = {
+            measurement.event_class: measurement.summary() for measurement in reconstruction.measurements
+        }
         self.closures: dict[str, Closure] = {}
-        self._misfits: dict[str, str] = {}  # the warning of each class that the images do not describe
+        #: The warning of each class that the images do not describe
+        self._misfits: dict[str, str] = {}
         #: The good events that each tracer gives in each class
-        self._events = {
-            key: reconstruction.model.projection.events(solution.images[key[0]] * image)
-            for key, image in reconstruction.model.efficiency.items()
+        self._good_events = {
+            (tracer, name): reconstruction.model.projection.events(solution.images[tracer] * efficiency)
+            for (tracer, name), efficiency in reconstruction.model.efficiency.items()
         }
 
     def summary(self) -> Summary:
         """Check the images against the data, and give the whole scan's figures. `classes` then has each class's."""
         reconstruction = self._reconstruction
-        summary = {"unit": self.unit} | self._checked(self._decays)
+        summary: Summary = {"unit": self.unit} | self._check_closure()
         if len(self.tracers) > 1:
-            counts = [self._events[tracer.name, "doubles"] for tracer in self.tracers]
-            self.classes["doubles"]["gamma_emitter_fraction"] = sum(counts[:-1]) / max(sum(counts), 1e-30)
-        start_s = ScanTime(reconstruction.measurements[0].record.acquisitions).start_s if self._corrected else None
-        summary |= {"regularization": self._regularization, "solver": self._solver, "decay_corrected_to_s": start_s}
-        summary |= {"approximations": reconstruction.approximations, "detector": self.findings.summary()}
-        return summary | ({"frames": [frame.summary for frame in self.frames]} if self.frames else {})
+            doubles = self._good_events_in("doubles")  # the pure emitter is the last tracer
+            self.classes["doubles"]["gamma_emitter_fraction"] = sum(doubles[:-1]) / max(sum(doubles), 1e-30)
+        summary |= {
+            "regularization": self._regularization,
+            "solver": self._solver,
+            "decay_corrected_to_s": self._clock.start_s if self._is_decay_corrected else None,
+            "approximations": reconstruction.approximations,
+            "detector": self.findings.summary(),
+        }
+        if self.frames:
+            summary["frames"] = [frame.summary for frame in self.frames]
+        return summary
+
+    @property
+    def _clock(self) -> ScanTime:
+        return ScanTime(self._reconstruction.measurements[0].record.acquisitions)
+
+    def _good_events_in(self, event_class: str) -> list[float]:
+        """The good events that each tracer's image gives in one class."""
+        return [self._good_events[tracer.name, event_class] for tracer in self.tracers]
 
     def _unit(self) -> str:
         """The images' unit. It warns if their values cannot be activities, or are likely to be wrong ones."""
@@ -94,15 +115,19 @@ class Results:
                 f"{first.path}: {NO_CLOCK}, so there is no scan time, and the image is in relative units (decays per "
                 "mL); give the source an activity"
             )
-        return "Bq/mL" if first.record.has_clock else "relative"
+            return "relative"
+        return "Bq/mL"
 
-    def _checked(self, decays: dict[str, np.ndarray]) -> Summary:
-        """The scatter fraction and the closure of the whole scan. Each class's go into its own summary."""
+    def _check_closure(self) -> Summary:
+        """Simulate the images, and return the whole scan's scatter fraction and closure.
+
+        Those are means over the classes, by their true events. Each class's own go into its summary.
+        """
         reconstruction = self._reconstruction
         if reconstruction.coarse is None:
             return {"scatter_fraction": None, "no_scatter_because": reconstruction.no_scatter_because, "closure": None}
-        whole = [reconstruction.whole(name, image) for name, image in decays.items()]
-        self.closures = closures(reconstruction.coarse, reconstruction.measurements, reconstruction.tracers, whole)
+        images = [reconstruction.whole(name, image) for name, image in self._decays.items()]
+        self.closures = closures(reconstruction.coarse, reconstruction.measurements, reconstruction.tracers, images)
         for measurement, (name, closure) in zip(reconstruction.measurements, self.closures.items(), strict=True):
             if misfit := misfit_of(closure, str(measurement.path)):
                 warn(misfit, casts_doubt=False)  # it bears only on the tracers of this class
@@ -112,16 +137,18 @@ class Results:
                 "closure": totals(closure).ratio,
                 "misplaced": {axis: round(profile.misplaced, 4) for axis, profile in closure.items()},
             }
-        counts = [totals(closure).measured for closure in self.closures.values()]
+        trues = [totals(closure).measured for closure in self.closures.values()]
         return {
-            key: float(np.average([part[key] for part in self.classes.values()], weights=counts))
+            key: float(np.average([of_class[key] for of_class in self.classes.values()], weights=trues))
             for key in ("scatter_fraction", "closure")
         }
 
     def _scale_error(self, index: int) -> float | None:
-        own = self._reconstruction.measurements[index]
-        counts = [self._events[tracer.name, own.event_class] for tracer in self.tracers]
-        return self.findings.scale_error(own.tree == TRIPLES, sum(counts) / max(counts[index], 1.0) - 1)
+        """The relative error of one tracer's scale, if the singles have set or confirmed that."""
+        measurement = self._reconstruction.measurements[index]
+        events = self._good_events_in(measurement.event_class)
+        others_per_own = sum(events) / max(events[index], 1.0) - 1
+        return self.findings.scale_error(from_triples=measurement.tree == TRIPLES, subtracted=others_per_own)
 
     def _total_bq(self, image: np.ndarray) -> float | None:
         """The activity in a whole image, unless its unit is relative."""
@@ -129,16 +156,18 @@ class Results:
         return float(image.sum(dtype=np.float64) * voxel_ml) if self.unit == "Bq/mL" else None
 
     def _total_errors(self) -> TotalErrors:
-        """Without a closure, the counts' noise is known and no excess is."""
-        events = np.array([[self._events[tracer.name, name] for tracer in self.tracers] for name in self.classes])
-        prompts = np.array([one["events"] for one in self.classes.values()])
-        randoms = np.array([one.get("estimated_randoms", 0) for one in self.classes.values()])
+        """The errors of the tracers' totals. Without a closure, the counts' noise is known and no excess is."""
+        events = np.array([self._good_events_in(name) for name in self.classes])
+        prompts = np.array([of_class["events"] for of_class in self.classes.values()])
+        randoms = np.array([of_class.get("estimated_randoms", 0) for of_class in self.classes.values()])
         noise = np.sqrt(prompts + randoms + 1) / np.maximum(prompts - randoms, 1)
         noise *= [noise_factor(image, self._reconstruction.field.sensitivity) for image in self._decays.values()]
         if not self.closures:
-            return total_errors(events, noise, np.ones(len(noise)), np.zeros(len(noise)))
-        _, ratio, _, ratio_noise = np.transpose([totals(closure) for closure in self.closures.values()])
-        return total_errors(events, noise, ratio, ratio_noise)
+            return total_errors(events, noise, closure=np.ones(len(noise)), closure_noise=np.zeros(len(noise)))
+        by_class = [totals(closure) for closure in self.closures.values()]
+        ratios = np.array([total.ratio for total in by_class])
+        ratio_noise = np.array([total.predicted_noise for total in by_class])
+        return total_errors(events, noise, ratios, ratio_noise)
 
     def _missing_corrections(self) -> list[str]:
         """The terms of the model that the scan needs, and that the images lack."""
@@ -146,35 +175,40 @@ class Results:
         first = self._reconstruction.measurements[0]
         has_matter = field.attenuation.density.any()
         is_in_air = field.config.phantom and field.config.reconstruct.attenuation == "phantom" and not has_matter
-        needed = {
-            "attenuation": not (has_matter or is_in_air or field.normalization.cylinder),
-            "scatter": has_matter and self._reconstruction.no_scatter_because,
-            "randoms": first.no_randoms_because and first.config.coincide.group_by != "event",
-        }
-        return [term for term, is_missing in needed.items() if is_missing]
+        missing = []
+        if not (has_matter or is_in_air or field.normalization.cylinder):
+            missing.append("attenuation")
+        if has_matter and self._reconstruction.no_scatter_because:
+            missing.append("scatter")
+        if first.no_randoms_because and first.config.coincide.group_by != "event":
+            missing.append("randoms")
+        return missing
 
     def _verdict(self, index: int) -> Summary:
         """One tracer's verdict. It follows the checks of `summary`, and takes in every step's warnings."""
         first = self._reconstruction.measurements[0]
         own_class = list(self.classes)[index]
-        warnings = [*first.record.doubts, *doubts_so_far(), *filter(None, [self._misfits.get(own_class)])]
+        warnings = [*first.record.doubts, *doubts_so_far()]
+        if own_class in self._misfits:
+            warnings.append(self._misfits[own_class])
         doubts = verdict.doubts_about_model(self._missing_corrections())
-        doubts += map(verdict.as_sentence, warnings)
+        doubts += [verdict.as_sentence(warning) for warning in warnings]
         doubts += verdict.doubts_about_total(self._total_errors(), index, self._scale_error(index))
         return verdict.verdict_of(doubts)
 
     @property
     def end_s(self) -> float:
-        """From the scan's start."""
-        return ScanTime(self._reconstruction.measurements[0].record.acquisitions).end_s
+        """The time at which the scan ends, from its start."""
+        return self._clock.end_s
 
     def region_rows(self) -> list[Summary]:
-        """A row for each tracer, region and frame."""
+        """A row for each tracer, region and frame. With no frames, the whole scan is the only one."""
         if self.regions is None:
             return []
+        frames = self.frames if self.frames else [self.whole]
         rows = []
         for index, tracer in enumerate(self.tracers):
-            parts = [(part.summary, part.regions[index]) for part in self.frames or [self.whole]]
+            parts = [(frame.summary, frame.regions[index]) for frame in frames]
             rows += tables.rows_of(self.regions, tracer.name, parts, self.unit, self._scale_error(index))
         return rows
 
@@ -193,48 +227,60 @@ class Results:
         reconstruction = self._reconstruction
         record = self._job.record(kind, reconstruction.field.config, reconstruction.measurements[0].record)
         settings = record.config["reconstruct"]
-        settings |= {"scatter": reconstruction.coarse is not None, "regularization": self._regularization}
+        settings["scatter"] = reconstruction.coarse is not None
+        settings["regularization"] = self._regularization
         settings["psf"] = "psf" not in reconstruction.approximations
-        settings["decay_correction"] = self._corrected
+        settings["decay_correction"] = self._is_decay_corrected
         settings |= dict.fromkeys(reconstruction.field.config.reconstruct.open_keys, "auto")
         schedules = {} if reconstruction.is_guided else reconstruction.schedules
         if event_class in schedules:
-            settings["subsets"], settings["iterations"] = schedules[event_class][:2]
+            settings["subsets"] = schedules[event_class].subsets
+            settings["iterations"] = schedules[event_class].iterations
         record.job = record.job | {
-            "schedules": {name: [one[:2]] for name, one in schedules.items()},
-            "averaged": [name for name, one in schedules.items() if one.averaged],
+            "schedules": {name: [(schedule.subsets, schedule.iterations)] for name, schedule in schedules.items()},
+            "averaged": [name for name, schedule in schedules.items() if schedule.averaged],
             "solver": self._solver,
             "approximations": reconstruction.approximations,
         }
         return record
 
     def write(self, index: int, path: Path, outputs: Outputs) -> Summary:
-        """Write one tracer's image, and return its figures."""
-        field = self._reconstruction.field
+        """Write one tracer's image, and return its figures. With frames, the file has them along a fourth axis."""
         image = self.activities[index]
-        key = self.tracers[index].key
         record = self.record("image", list(self.classes)[index])
-        phantom = field.config.phantom
-        own_verdict = self._verdict(index)
-        record.job = record.job | {"tracer": key}
+        tracer_verdict = self._verdict(index)
+        record.job = record.job | {"tracer": self.tracers[index].key}
         record.model_parameters = None
-        record.doubts = own_verdict["doubts"]
+        record.doubts = tracer_verdict["doubts"]
         values = np.stack([frame.activities[index] for frame in self.frames], axis=-1) if self.frames else image
         write_image(outputs.stage(path), values, self.grid, record, self.unit)
+
         summary: Summary = {
             "image": str(path),
             "mean": float(image[self._reconstruction.imaged].mean(dtype=np.float64)),
+            "total_bq": self._total_bq(image),
+            "scale_error": self._scale_error(index),
         }
-        summary["total_bq"] = self._total_bq(image)
-        summary["scale_error"] = self._scale_error(index)
-        summary |= own_verdict
+        summary |= tracer_verdict
         if self.regions:
             frames = [frame.regions[index] for frame in self.frames]
             summary["regions"] = tables.regions_summary(self.regions, self.whole.regions[index], frames)
-        if phantom is not None and phantom.background is not None:
+        return summary | self._phantom_figures(index)
+
+    def _phantom_figures(self, index: int) -> Summary:
+        """One tracer's figures of merit, as far as the config has a phantom that the image shows."""
+        phantom = self._reconstruction.field.config.phantom
+        figures: Summary = {}
+        if phantom is None:
+            return figures
+        image = self.activities[index]
+        key = self.tracers[index].key
+        if phantom.background is not None:
             regions = contrast.PhantomRegions(phantom, self.grid.centres_mm())
             if regions.are_covered and image[regions.background].any():
-                summary |= regions.summary(image, key)
-        if phantom and phantom.body and (quality := image_quality(Volume(image, self.grid.affine, None), phantom, key)):
-            summary["nema"] = quality
-        return summary
+                figures |= regions.summary(image, key)
+        if phantom.body:
+            quality = image_quality(Volume(image, self.grid.affine, None), phantom, key)
+            if quality:
+                figures["nema"] = quality
+        return figures

@@ -42,7 +42,8 @@ class ScanModel:
     def __init__(self, reconstruction: Reconstruction, events: Mapping[str, EventStore]) -> None:
         corrected = is_corrected(reconstruction.measurements, reconstruction.tracers)
         self._reconstruction = reconstruction
-        self._decays_per_unit = 1 / per_tracer(np.array(reconstruction.bq_per_decay(corrected)))
+        bq_per_decay = np.array(reconstruction.bq_per_decay(corrected))
+        self._decays_per_unit = 1 / per_tracer(bq_per_decay)
         self._likelihood = likelihood_of(reconstruction.field, reconstruction.model, events)
         self.tracers: list[str] = list(self._likelihood.tracers)
         self.classes: list[str] = list(self._likelihood.classes)
@@ -51,9 +52,11 @@ class ScanModel:
         self.sensitivity: np.ndarray = self._likelihood.sensitivity * self._decays_per_unit
 
     def _decays(self, images: np.ndarray) -> np.ndarray:
+        """A user's images in decays per mL, with zero in the voxels that the scanner does not see."""
         if np.shape(images) != self.sensitivity.shape:
             raise ValueError(f"images of shape {self.sensitivity.shape} are needed, but these have {np.shape(images)}")
-        return np.asarray(images * self._decays_per_unit * (self._reconstruction.field.sensitivity > 0), np.float32)
+        is_seen = self._reconstruction.field.sensitivity > 0
+        return np.asarray(images * self._decays_per_unit * is_seen, np.float32)
 
     def _check_class(self, event_class: str) -> None:
         if event_class not in self.classes:
@@ -66,8 +69,9 @@ class ScanModel:
         `end_mm`, and its TOF point lies `tof_mm` from the middle towards the end. Of several LORs, this is the first.
         """
         self._check_class(event_class)
-        events = joined_events([lines_of(np.zeros((0, 8), np.float32)), *self._likelihood.blocks(event_class)])
-        lors = events.lors[events.starts[:-1]]
+        no_events = lines_of(np.zeros((0, 8), np.float32))  # so that there is always something to join
+        events = joined_events([no_events, *self._likelihood.blocks(event_class)])
+        lors = events.lors[events.starts[:-1]]  # each event's first
         return {
             "weight": events.weight,
             "background": events.background,
@@ -87,14 +91,15 @@ class ScanModel:
     def back(self, event_class: str, values: np.ndarray) -> np.ndarray:
         """The adjoint of `forward`: images from a value for each event of a class."""
         self._check_class(event_class)
-        if np.shape(values) != (count := self._reconstruction.prompts[event_class].count,):
+        count = self._reconstruction.prompts[event_class].count
+        if np.shape(values) != (count,):
             raise ValueError(f"the {event_class} need {count} values, but these have shape {np.shape(values)}")
         projection = self._likelihood.model.projection
         padded = projection.projector.zeros()
         rest = np.asarray(values, np.float32)
         for events in self._likelihood.blocks(event_class):
-            own, rest = np.split(rest, [len(events.weight)])
-            projection.adjoint(events, own, padded)
+            block_values, rest = np.split(rest, [len(events.weight)])
+            projection.adjoint(events, block_values, padded)
         return np.asarray(self._likelihood.adjoint(event_class, Projector.crop(padded)) * self._decays_per_unit)
 
     def log_likelihood(self, images: np.ndarray) -> tuple[float, np.ndarray]:
@@ -125,8 +130,9 @@ def open_scan(
         The `ScanModel`. Its events are parked on disk until the block ends.
     """
     with warning_scope(getattr(options, "strict", False)):
-        job = Invocation("open_scan", [listmode] if doubles is None else [listmode, doubles], config, options)
-        settled = (config_to_reconstruct if doubles is None else config_to_unmix)(job, "open_scan")
+        paths = [listmode] if doubles is None else [listmode, doubles]
+        job = Invocation("open_scan", paths, config, options)
+        settled = config_to_reconstruct(job, "open_scan") if doubles is None else config_to_unmix(job, "open_scan")
         with temporary_scratch() as scratch, Workers(job.options.cores, settled.cluster) as workers:
             reconstruction = set_up(job, settled, Resources(scratch, workers, job.options)).reconstruction
             with with_backgrounds(reconstruction.model, reconstruction.prompts) as events:

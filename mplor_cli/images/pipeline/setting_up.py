@@ -23,12 +23,16 @@ from mplor_cli.images.resources import Resources
 from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of, tracers_of, windows_kev
 from mplor_cli.io.products import Product, automatic_keys
+from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config
 
-_MOST_FITS = 3  # bounds the time. A fit is repeated only if the detector before it was far off.
+#: The most fits of the detector, which bounds the time. A fit is repeated only if the detector before it was far off.
+_MOST_FITS = 3
 
 
 class SetUp(NamedTuple):
+    """A scan that is ready to be solved. It has regions and frames if the config asks for them."""
+
     reconstruction: Reconstruction
     findings: DetectorFindings
     regions: RegionWeights | None
@@ -36,7 +40,7 @@ class SetUp(NamedTuple):
 
 
 def config_to_reconstruct(job: Invocation, command: str) -> Config:
-    """That of a job with one file, of triples or of doubles."""
+    """Check a job that has one file, of triples or of doubles, and return its settled config."""
     with Product(job.only_path, "listmode", "doubles") as file:
         config = settled_config(file, job.config)
         config.need_one_emitter(command, "use `unmix`, which tells them apart")
@@ -45,15 +49,15 @@ def config_to_reconstruct(job: Invocation, command: str) -> Config:
 
 
 def config_to_unmix(job: Invocation, command: str) -> Config:
-    """That of a job whose files must be the triples and the doubles of one scan."""
+    """Check a job whose files must be the triples and the doubles of one scan, and return its settled config."""
     if len(job.paths) != 2:
         raise ConfigError(f"{command} reads one file of triples and one of doubles; join more with `mplor merge`")
-    with Product(job.paths[0], "listmode") as first, Product(job.paths[1], "doubles") as second:
-        check_one_scan(first, second)
-        config = settled_config(first, job.config)
-        check_not_empty(first, config)
-        check_not_empty(second, config)
-    tracers_of(config)
+    with Product(job.paths[0], "listmode") as triples, Product(job.paths[1], "doubles") as doubles:
+        check_one_scan(triples, doubles)
+        config = settled_config(triples, job.config)
+        check_not_empty(triples, config)
+        check_not_empty(doubles, config)
+    tracers_of(config)  # only for the errors that it may raise
     if config.need_scanner(command).lut is not None:
         raise ConfigError(
             f"{command} simulates the scanner to learn each tracer's share, so it needs a ring of modules, not a "
@@ -63,54 +67,81 @@ def config_to_unmix(job: Invocation, command: str) -> Config:
 
 
 def _classes(files: list[Measurement], config: Config) -> list[Measurement]:
-    """The triples of several gamma emitters are cut into a class for each, by their highest energy."""
+    """A measurement for each class of events.
+
+    Each file is one class. But the triples of several gamma emitters are cut into a class for each, by their highest
+    energy.
+    """
     if len(config.emitters) < 2:
         return files
-    (triples, doubles) = files
-    pairs = zip(config.emitters, windows_kev(config), strict=False)
-    return [*(triples.within(window_kev, f"{isotope.name} triples") for isotope, window_kev in pairs), doubles]
+    triples, doubles = files
+    by_emitter = [
+        triples.within(window_kev, f"{isotope.name} triples")
+        for isotope, window_kev in zip(config.emitters, windows_kev(config), strict=False)
+    ]
+    return [*by_emitter, doubles]
 
 
 def set_up(job: Invocation, config: Config, resources: Resources, to_export: bool = False) -> SetUp:
-    """`to_export` the last file, its events are taken as another program would, and the grid is never cropped."""
-    with Product(job.paths[0], "listmode", "doubles") as first, Product(job.paths[-1], "listmode", "doubles") as last:
+    """Read a job's files, check the object and the detector against them, and build their reconstruction.
+
+    With `to_export`, the last file's events are taken as another program would, and the grid is never cropped.
+    """
+    first_path = job.paths[0]
+    last_path = job.paths[-1]
+    with Product(first_path, "listmode", "doubles") as first, Product(last_path, "listmode", "doubles") as last:
         record = first.info
         hits = next(last.tables(COINCIDENCES, photon_names(POSITION, 1)))
-    findings = DetectorFindings(config, record, vectors(hits, POSITION, 1), job.paths[0])
+    findings = DetectorFindings(config, record, vectors(hits, POSITION, 1), first_path)
     given = job.config.model_copy(update={"detector": findings.detector})
-    files = [Measurement(path, given, resources, unweighted=to_export and path == job.paths[-1]) for path in job.paths]
+    files = [Measurement(path, given, resources, unweighted=to_export and path == last_path) for path in job.paths]
     measurements = _classes(files, config)
+
     field = Field(config, resources, automatic_keys(job.config, record))
-    labels = config.reconstruct.regions
-    regions = RegionWeights(Path(labels), config.images, field.grid) if labels else None
+    labels_path = config.reconstruct.regions
+    regions = RegionWeights(Path(labels_path), config.images, field.grid) if labels_path else None
     frames = Frames(field, measurements) if config.reconstruct.frames_s else None
     field.rate_factor = frames.usual_rate if frames else 1.0
     if not is_guided(config, len(measurements)):
-        warn_if_sparse(field, record.counts["assigned" if record.kind == "listmode" else "doubles"], str(job.paths[0]))
-    check_place(measurements[-1].preview, field.described, str(job.paths[-1]))
+        events = record.counts["assigned" if record.kind == "listmode" else "doubles"]
+        warn_if_sparse(field, events, str(first_path))
+
+    preview = measurements[-1].preview
+    check_place(preview, field.described, str(last_path))
     if not to_export:
-        field = field.cropped(np.maximum(measurements[-1].preview.reach_mm, regions.reach_mm if regions else 0))
+        field = field.cropped(np.maximum(preview.reach_mm, regions.reach_mm if regions else 0))
     if regions:
         check_size(field.grid)
+
+    reconstruction = _with_checked_scale(field, measurements, findings, record)
+    findings.warn()
+    findings.warn_if_guessed()
+    return SetUp(reconstruction, findings, regions, frames)
+
+
+def _with_checked_scale(
+    field: Field, measurements: list[Measurement], findings: DetectorFindings, record: Record
+) -> Reconstruction:
+    """Build the reconstruction, check its scale against the singles, and build it again for any other detector."""
     reconstruction = _reconstruction(field.with_detector(findings.detector, record), measurements)
     if not findings.unchecked_because and not reconstruction.coarse:
-        findings.unchecked("that takes the scatter correction")
-    for _ in range(0 if findings.unchecked_because else _MOST_FITS):
+        findings.mark_unchecked("that takes the scatter correction")
+    if findings.unchecked_because:
+        return reconstruction
+    for _ in range(_MOST_FITS):
         was_far_off = ScaleCheck(reconstruction, findings).run()
         if findings.detector != reconstruction.field.config.detector:
             reconstruction.discard()
             reconstruction = _reconstruction(field.with_detector(findings.detector, record), measurements)
         if not was_far_off:
             break
-    findings.warn()
-    findings.warn_if_guessed()
-    return SetUp(reconstruction, findings, regions, frames)
+    return reconstruction
 
 
 def _reconstruction(field: Field, measurements: list[Measurement]) -> Reconstruction:
-    """Doubles alone give one image of both isotopes."""
+    """The reconstruction with a tracer for each class of events. Doubles alone give one image of both isotopes."""
     corrections = Corrections(field)
     if measurements[0].event_class == "doubles":
         return Reconstruction(corrections, [corrections.mixture(measurements[0])], measurements)
-    tracers = tracers_of(field.config) if measurements[1:] else [tracer_of(field.config, "isotope")]
+    tracers = tracers_of(field.config) if len(measurements) > 1 else [tracer_of(field.config, "isotope")]
     return Reconstruction(corrections, tracers, measurements)

@@ -1,4 +1,4 @@
-"""reconstruct and unmix."""
+"""The steps `reconstruct` and `unmix`, from list-mode files to the images and reports that they write."""
 
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from mplor_cli.io.volumes import beside
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
 
+#: The file in which `unmix` writes the detector that it found, as a config.
 _DETECTOR = "detector.yaml"
 
 
@@ -39,13 +40,15 @@ def reconstruct(
     path = Path(output)
     picture = beside(path, ".png")
     table = beside(path, "_regions.csv")
-    with job.working([path, picture, *[table] * bool(job.config.reconstruct.regions)]) as (outputs, workers):
+    paths = [path, picture, table] if job.config.reconstruct.regions else [path, picture]
+    with job.working(paths) as (outputs, workers):
         config = config_to_reconstruct(job, "reconstruct")
-        results = Results(job, *set_up(job, config, Resources(outputs.scratch, workers, job.options)))
+        resources = Resources(outputs.scratch, workers, job.options)
+        results = Results(job, set_up(job, config, resources))
         grid = results.grid
-        whole = results.summary()
-        (part,) = results.classes.values()
-        summary = part | whole | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
+        of_scan = results.summary()
+        (of_class,) = results.classes.values()
+        summary = of_class | of_scan | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
         summary |= results.write(0, path, outputs)
         title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
         planes = planes_figure({title: results.activities[0]}, results.framing, summary["unit"])
@@ -80,22 +83,26 @@ def unmix(
 
     job = Invocation("unmix", [listmode, doubles], config, options)
     folder = Path(output)
-    tracers = tracers_of(config := config_to_unmix(job, "unmix"))
+    config = config_to_unmix(job, "unmix")
+    tracers = tracers_of(config)
     paths = [folder / f"{tracer.name}.nii.gz" for tracer in tracers]
     with job.working([*paths, folder / _DETECTOR, folder / DATA, folder / PAGE]) as (outputs, workers):
-        results = Results(job, *set_up(job, config, Resources(outputs.scratch, workers, job.options)))
+        resources = Resources(outputs.scratch, workers, job.options)
+        results = Results(job, set_up(job, config, resources))
         pictures = start_pictures(results, workers)
-        whole = results.summary()
-        summary = _all_triples(results.classes) | results.classes | whole
+        of_scan = results.summary()
+        summary = _all_triples(results.classes) | results.classes | of_scan
         for index, (tracer, path) in enumerate(zip(tracers, paths, strict=True)):
             summary[tracer.name] = results.write(index, path, outputs)
         outputs.stage(folder / _DETECTOR).write_text(results.findings.as_yaml())
         summary["report"] = str(folder / PAGE)
-        page(results, summary, pictures).write(folder, outputs, results.record("report"), whole=False)
+        report = page(results, summary, pictures)
+        report.write(folder, outputs, results.record("report"), whole=False)
     return summary
 
 
 def _all_triples(classes: Summary) -> Summary:
     """The counts of the triples, summed over their classes."""
-    *own, _ = classes.values()
-    return {"triples": {key: sum(one[key] for one in own) for key in ("events", "estimated_randoms") if key in own[0]}}
+    *triples, _doubles = classes.values()
+    keys = [key for key in ("events", "estimated_randoms") if key in triples[0]]
+    return {"triples": {key: sum(of_class[key] for of_class in triples) for key in keys}}

@@ -1,4 +1,4 @@
-"""Time-activity curves."""
+"""The figure of the regions' time-activity curves."""
 
 from collections.abc import Sequence
 
@@ -7,19 +7,27 @@ from matplotlib.figure import Figure
 
 from mplor_cli.io.report.style import COLOURS, figure, plain
 
-_LINES = ("o-", "s--", "^:")  # for each round of the colours
-MOST_CURVES = 20  # more cannot be told apart in one panel
+#: The markers and lines, one for each round of the colours.
+_LINES = ("o-", "s--", "^:")
+#: The most regions that are drawn. More cannot be told apart in one panel.
+MOST_CURVES = 20
 
 
 def curves_figure(
     spans_s: np.ndarray, values: np.ndarray, tracers: Sequence[str], regions: Sequence[str], unit: str
 ) -> Figure:
-    """A panel for each tracer. `spans_s` is (frames, 2), and `values` (tracers, regions, 2, frames) with the errors."""
+    """A panel for each tracer, with a curve for each region.
+
+    `spans_s` is (frames, 2), with each frame's start and stop. `values` is (tracers, regions, 2, frames), with the
+    activities and then their errors.
+    """
     result, axes = figure(1, len(tracers), 5.2, 4.0)
-    for panel, tracer, own in zip(axes[0], tracers, values, strict=True):
-        for index, (region, (means, errors)) in enumerate(zip(regions[:MOST_CURVES], own, strict=False)):
-            style = {"color": COLOURS[index % len(COLOURS)], "fmt": _LINES[index // len(COLOURS)], "markersize": 4}
-            panel.errorbar(spans_s.mean(axis=1), means, errors, capsize=2, label=f"region {region}", **style)
+    middles_s = spans_s.mean(axis=1)
+    for panel, tracer, by_region in zip(axes[0], tracers, values, strict=True):
+        for index, (region, (activities, errors)) in enumerate(zip(regions[:MOST_CURVES], by_region, strict=False)):
+            line, colour = divmod(index, len(COLOURS))
+            style = {"color": COLOURS[colour], "fmt": _LINES[line], "markersize": 4}
+            panel.errorbar(middles_s, activities, errors, capsize=2, label=f"region {region}", **style)
         panel.set(xlabel="time (s)", ylabel=unit, title=plain(tracer), xlim=(spans_s.min(), spans_s.max()))
     result.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return result

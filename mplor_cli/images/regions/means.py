@@ -12,22 +12,28 @@ from mplor_cli.images.solving.solution import Solution
 
 
 class MeanErrors:
-    """The errors of a scan's means, and of those of its frames."""
+    """The errors of each tracer's mean in each region, for a scan and for its frames."""
 
     def __init__(self, reconstruction: Reconstruction, solution: Solution, regions: RegionWeights) -> None:
-        self._shape = len(solution.images), len(regions.names)
+        tracer_count = len(solution.images)
+        region_count = len(regions.names)
+        self._shape = (tracer_count, region_count)
         grid = reconstruction.field.grid
 
         def find(numbers: range, lanes: int, events: Mapping[str, EventStore]) -> Mapping[str, np.ndarray]:
-            weights = np.zeros((lanes, len(solution.images), *grid.shape), np.float32)
-            for own, number in zip(weights, numbers, strict=False):
-                tracer, region = divmod(number, len(regions.names))
-                own[tracer] = reconstruction.filtered(grid.fitted(regions.weights(region)))
+            """The influences on some means, which are numbered by tracer and then by region."""
+            weights = np.zeros((lanes, tracer_count, *grid.shape), np.float32)
+            for lane, number in enumerate(numbers):
+                tracer, region = divmod(number, region_count)
+                weights[lane, tracer] = reconstruction.filtered(grid.fitted(regions.weights(region)))
             return solution.influences(weights, events)
 
         detected = {name: solution.detected(name) for name in reconstruction.prompts}
-        self._influences = Influences(reconstruction, detected, len(solution.images) * len(regions.names), find)
+        self._influences = Influences(reconstruction, detected, tracer_count * region_count, find)
 
     def of(self, part: Reconstruction, decays: Mapping[str, np.ndarray]) -> np.ndarray:
-        """(tracers, regions), in decays per mL. `part` is the scan or a frame, and `decays` are its images."""
+        """The means' standard deviations, as (tracers, regions) in decays per mL.
+
+        `part` is the scan or a frame, and `decays` are its images.
+        """
         return self._influences.errors(part, decays).reshape(self._shape)

@@ -1,5 +1,8 @@
 """The mean delay and the ortho-positronium lifetime of a spectrum of weighted events.
 
+A spectrum has three parts. The sideband, at negative delays, holds only flat randoms. The core holds the peak. The tail
+beyond it holds the slow annihilations of ortho-positronium.
+
 Each estimate comes with its influence: how much one more event in each bin would change it. That gives its error, and
 lets an image apply the same estimate voxel by voxel.
 """
@@ -8,210 +11,287 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mplor_cli.base.units import PS_PER_NS
 from mplor_cli.events.assignment.physical.timing import delayed_gaussian
 from mplor_cli.setup.config.schema import Positronium
 
+#: The width of a spectrum's bins.
 BIN_PS = 25.0
+#: The fewest true events that give any estimate.
 LEAST_EVENTS = 50
-#: For the few delays beyond the core, where the data give no lifetime. It is about that of tissue.
+#: The lifetime that is assumed for the few delays beyond the core, if the data give none. It is about that of tissue.
 USUAL_ORTHO_PS = 2000.0
+#: About the share of the positrons that form ortho-positronium.
+_USUAL_ORTHO_SHARE = 0.3
+#: The share of the rest, which have the two short lifetimes.
+_USUAL_SHORT_SHARE = 0.7
+#: The reason that a result gives if the delays just before the core are not at the sideband's level.
 NOT_FLAT = "the randoms are not flat, as when a file was cut down to its coincidences; give all the singles"
+#: A count is taken to be more than noise if it stands this many standard deviations from zero.
 _SIGNIFICANT_SIGMAS = 5.0
+#: A lifetime with a larger relative error is not given.
 _MOST_RELATIVE_ERROR = 0.3
 #: The peak's shape is trusted to this share, so that its fine detail does not steer the fit of a long scan.
 _SHAPE_ERROR = 0.02
+#: The expected sigma of a measured delay, over that of one single's time.
+_DELAY_SIGMA_FACTOR = 1.3
+#: How many times the fit is made, each time with the bins' variances from the one before.
+_FIT_ROUNDS = 4
+#: The fit may shift the peak this far either way.
+_MOST_SHIFT_PS = 2000
+#: The places of the fit's parameters: the randoms in each bin, the events with the short lifetimes, those of
+#: ortho-positronium, its lifetime in ps, and the shift and the sigma of the Gaussian in ps.
 _FLAT, _SHORT, _ORTHO, _LIFETIME, _SHIFT, _WIDTH = range(6)
 
 
 class Axis(NamedTuple):
-    """The bins, and the parts of the spectrum."""
+    """The bins of a spectrum of delays, and its parts."""
 
-    time_ps: np.ndarray
+    time_ps: np.ndarray  # the bins' middles
     sigma_ps: float  # the resolution that is expected
     settings: Positronium
 
     @classmethod
     def of(cls, settings: Positronium, single_sigma_ps: float) -> "Axis":
-        half = round(settings.window_ns * 1000 / BIN_PS)
-        return cls(BIN_PS * (np.arange(-half, half) + 0.5), float(np.hypot(1.3 * single_sigma_ps, BIN_PS)), settings)
+        """The axis for the config's window, in a detector that gives each single's time to this sigma."""
+        half_bins = round(settings.window_ns * PS_PER_NS / BIN_PS)
+        time_ps = BIN_PS * (np.arange(-half_bins, half_bins) + 0.5)
+        sigma_ps = float(np.hypot(_DELAY_SIGMA_FACTOR * single_sigma_ps, BIN_PS))
+        return cls(time_ps, sigma_ps, settings)
 
     @property
     def core_ps(self) -> tuple[float, float]:
-        """It holds all but the ortho-positronium's tail."""
+        """The start and the end of the core, which holds all the true events but the ortho-positronium's tail."""
         longest_ps = max(self.settings.direct_ps, self.settings.para_ps)
         return -1000 - 5 * self.sigma_ps, 6 * longest_ps + 3 * self.sigma_ps
 
     @property
     def sideband_end_ps(self) -> float:
-        """Before this there are only randoms."""
-        return self.core_ps[0] - 2000
+        """The delay before which there are only randoms."""
+        core_start_ps, _ = self.core_ps
+        return core_start_ps - 2000
 
     @property
     def core(self) -> np.ndarray:
-        return np.asarray((self.time_ps > self.core_ps[0]) & (self.time_ps < self.core_ps[1]))
+        """A mask of the core's bins."""
+        start_ps, end_ps = self.core_ps
+        return np.asarray((self.time_ps > start_ps) & (self.time_ps < end_ps))
 
     @property
     def sideband(self) -> np.ndarray:
+        """A mask of the sideband's bins."""
         return np.asarray(self.time_ps < self.sideband_end_ps)
 
     def bin_of(self, delay_ps: np.ndarray) -> np.ndarray:
-        """Beyond the axis it is the number of bins."""
-        place = np.floor(delay_ps / BIN_PS).astype(np.int64) + len(self.time_ps) // 2
-        return np.where((place >= 0) & (place < len(self.time_ps)), place, len(self.time_ps))
+        """Each delay's bin. One that lies beyond the axis gets the number of bins."""
+        bins = len(self.time_ps)
+        index = np.floor(delay_ps / BIN_PS).astype(np.int64) + bins // 2
+        return np.where((index >= 0) & (index < bins), index, bins)
 
     def without_flat(self, values: np.ndarray) -> np.ndarray:
         """Weights for the bins, changed in the sideband so that flat randoms sum to nothing."""
         return np.asarray(values - values.sum() * self.sideband / self.sideband.sum())
 
     def exponential(self, mean_ps: float, shift_ps: float = 0.0, sigma_ps: float | None = None) -> np.ndarray:
-        """The share of its events in each bin."""
-        return BIN_PS * delayed_gaussian(shift_ps - self.time_ps, float(sigma_ps or self.sigma_ps), float(mean_ps))
+        """The share of events in each bin, for an exponential delay under a Gaussian of this place and width.
+
+        By default the width is the expected resolution.
+        """
+        if sigma_ps is None:
+            sigma_ps = self.sigma_ps
+        return BIN_PS * delayed_gaussian(shift_ps - self.time_ps, float(sigma_ps), float(mean_ps))
 
 
 class Spectrum(NamedTuple):
+    """A histogram of weighted events' delays, in the bins of an `Axis`."""
+
     counts: np.ndarray  # the sum of the weights in each bin
-    squares: np.ndarray  # and of their squares
+    squares: np.ndarray  # the sum of their squares
 
     def error(self, influence: np.ndarray) -> float:
+        """The standard deviation of an estimate that has this influence."""
         return float(np.sqrt(np.square(influence) @ self.squares))
 
 
 class Estimate(NamedTuple):
+    """A quantity that was measured from a spectrum."""
+
     value: float
-    error: float
-    influence: np.ndarray
+    error: float  # one standard deviation
+    influence: np.ndarray  # how much one more event in each bin would change it
 
 
 class OrthoFit(NamedTuple):
+    """The fit of a spectrum that shows ortho-positronium."""
+
     lifetime_ps: Estimate
     events: Estimate  # those that formed ortho-positronium
-    shift_ps: float
-    sigma_ps: float
-    expected: np.ndarray
-    variance: np.ndarray
+    shift_ps: float  # the place of the Gaussian
+    sigma_ps: float  # its width
+    expected: np.ndarray  # the fitted counts in each bin
+    variance: np.ndarray  # of the counts in each bin
 
 
 class Result(NamedTuple):
-    """What the data cannot give is None, and `reason` says why."""
+    """All that is measured from one spectrum. What the data cannot give is None, and `reason` says why."""
 
-    events: Estimate
+    events: Estimate  # the true ones
     mean_ps: Estimate | None = None
     ortho: OrthoFit | None = None
     reason: str | None = None
 
 
-def _model(axis: Axis, values: np.ndarray) -> np.ndarray:
-    flat, short, ortho, lifetime_ps, shift_ps, sigma_ps = values
+def _model(axis: Axis, parameters: np.ndarray) -> np.ndarray:
+    """The counts that the fit's parameters give in each bin."""
+    flat, short_events, ortho_events, lifetime_ps, shift_ps, sigma_ps = parameters
     settings = axis.settings
-    means_ps = (settings.para_ps, settings.direct_ps, lifetime_ps)
-    para, direct, slow = (axis.exponential(mean_ps, shift_ps, sigma_ps) for mean_ps in means_ps)
-    return np.asarray(
-        flat + short * (settings.para_to_direct * para + direct) / (settings.para_to_direct + 1) + ortho * slow
-    )
+    para = axis.exponential(settings.para_ps, shift_ps, sigma_ps)
+    direct = axis.exponential(settings.direct_ps, shift_ps, sigma_ps)
+    ortho = axis.exponential(lifetime_ps, shift_ps, sigma_ps)
+    short_counts = short_events * (settings.para_to_direct * para + direct) / (settings.para_to_direct + 1)
+    return np.asarray(flat + short_counts + ortho_events * ortho)
 
 
 def _variance(axis: Axis, spectrum: Spectrum, signal: np.ndarray) -> np.ndarray:
-    """From a model, since a bin's own would give the bins that fell short more weight."""
-    flat = spectrum.squares[axis.sideband].mean()
-    excess = max(spectrum.squares[axis.core].sum() - flat * axis.core.sum(), 1e-9)
-    per_event = excess / max(signal[axis.core].sum(), 1e-9)
-    return np.asarray(
-        max(flat, spectrum.squares.max() * 1e-6, per_event / len(signal)) + per_event * np.maximum(signal, 0)
-    )
+    """The variance of each bin's counts, from a model's `signal` above the flat randoms.
+
+    The bins' own squares will not do, since they would give the bins that fell short more weight.
+    """
+    of_randoms = spectrum.squares[axis.sideband].mean()
+    of_core_signal = max(spectrum.squares[axis.core].sum() - of_randoms * axis.core.sum(), 1e-9)
+    per_event = of_core_signal / max(signal[axis.core].sum(), 1e-9)
+    floor = max(of_randoms, spectrum.squares.max() * 1e-6, per_event / len(signal))
+    return np.asarray(floor + per_event * np.maximum(signal, 0))
+
+
+def _fit_parameters(
+    axis: Axis, spectrum: Spectrum, events: float, shortest_ps: float, longest_ps: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit the six parameters, with the lifetime within these bounds. Returns them and their (6, bins) influences."""
+    from scipy.optimize import least_squares
+
+    def residuals(trial: np.ndarray, inverse_error: np.ndarray) -> np.ndarray:
+        return np.asarray((_model(axis, trial) - spectrum.counts) * inverse_error)
+
+    low = np.array([-np.inf, 0, 0, shortest_ps, -_MOST_SHIFT_PS, BIN_PS / 2])
+    high = np.array([np.inf, np.inf, np.inf, longest_ps, _MOST_SHIFT_PS, 3 * axis.sigma_ps + 200])
+    flat = spectrum.counts[axis.sideband].mean()
+    start_ps = max(USUAL_ORTHO_PS, 1.5 * shortest_ps)
+    parameters = np.array([flat, _USUAL_SHORT_SHARE * events, _USUAL_ORTHO_SHARE * events, start_ps, 0, axis.sigma_ps])
+    scales = [max(abs(flat), 1), events, events, 1000, 100, 100]
+    for _ in range(_FIT_ROUNDS):
+        signal = _model(axis, parameters) - parameters[_FLAT]
+        inverse_error = (_variance(axis, spectrum, signal) + (_SHAPE_ERROR * signal) ** 2) ** -0.5
+        solution = least_squares(residuals, parameters, bounds=(low, high), x_scale=scales, args=(inverse_error,))
+        parameters = solution.x
+    return parameters, np.linalg.pinv(solution.jac) * inverse_error
 
 
 def fit_ortho(axis: Axis, spectrum: Spectrum, events: float) -> OrthoFit | None:
-    """Three exponentials and flat randoms, under a Gaussian whose place and width are fitted too."""
-    from scipy.optimize import least_squares
+    """Fit three exponentials and flat randoms, under a Gaussian whose place and width are fitted too.
 
+    `events` are about the true ones. The result is None if the slow part is too faint, or if its lifetime is too
+    uncertain or lies at a bound.
+    """
     shortest_ps = 1.5 * max(axis.settings.direct_ps, axis.settings.para_ps)
     longest_ps = axis.time_ps[-1] / 2
-    low = np.array([-np.inf, 0, 0, shortest_ps, -2000, BIN_PS / 2])
-    high = np.array([np.inf, np.inf, np.inf, longest_ps, 2000, 3 * axis.sigma_ps + 200])
-    flat = spectrum.counts[axis.sideband].mean()
-    start_ps = max(USUAL_ORTHO_PS, 1.5 * shortest_ps)
-    values = np.array([flat, 0.7 * events, 0.3 * events, start_ps, 0, axis.sigma_ps])
-    for _ in range(4):
-        signal = _model(axis, values) - values[_FLAT]
-        scale = (_variance(axis, spectrum, signal) + (_SHAPE_ERROR * signal) ** 2) ** -0.5
-        found = least_squares(
-            lambda trial, scale: (_model(axis, trial) - spectrum.counts) * scale,
-            values,
-            bounds=(low, high),
-            x_scale=[max(abs(flat), 1), events, events, 1000, 100, 100],
-            args=(scale,),
-        )
-        values = found.x
-    influence = np.linalg.pinv(found.jac) * scale
-    expected = _model(axis, values)
-    variance = _variance(axis, spectrum, expected - values[_FLAT])
-    ortho, lifetime = (
-        Estimate(float(values[at]), float(np.sqrt(np.square(influence[at]) @ variance)), influence[at])
-        for at in (_ORTHO, _LIFETIME)
-    )
-    is_inside = 1.02 * shortest_ps < lifetime.value < 0.98 * longest_ps
-    is_there = ortho.value > max(_SIGNIFICANT_SIGMAS * ortho.error, LEAST_EVENTS, 0.01 * events)
-    if not (is_inside and is_there and lifetime.error < _MOST_RELATIVE_ERROR * lifetime.value):
+    parameters, influences = _fit_parameters(axis, spectrum, events, shortest_ps, longest_ps)
+    expected = _model(axis, parameters)
+    variance = _variance(axis, spectrum, expected - parameters[_FLAT])
+
+    def estimate(index: int) -> Estimate:
+        error = float(np.sqrt(np.square(influences[index]) @ variance))
+        return Estimate(float(parameters[index]), error, influences[index])
+
+    ortho = estimate(_ORTHO)
+    lifetime = estimate(_LIFETIME)
+    is_within_bounds = 1.02 * shortest_ps < lifetime.value < 0.98 * longest_ps
+    is_present = ortho.value > max(_SIGNIFICANT_SIGMAS * ortho.error, LEAST_EVENTS, 0.01 * events)
+    is_precise = lifetime.error < _MOST_RELATIVE_ERROR * lifetime.value
+    if not (is_within_bounds and is_present and is_precise):
         return None
-    return OrthoFit(lifetime, ortho, float(values[_SHIFT]), float(values[_WIDTH]), expected, variance)
+    return OrthoFit(lifetime, ortho, float(parameters[_SHIFT]), float(parameters[_WIDTH]), expected, variance)
 
 
-def _moments(axis: Axis, variance: np.ndarray, lifetime_ps: float) -> tuple[np.ndarray, np.ndarray]:
-    """Weights for the bins that count the true events, and that sum their delays.
+def _moment_weights(axis: Axis, variance: np.ndarray, lifetime_ps: float) -> tuple[np.ndarray, np.ndarray]:
+    """Two sets of weights for the bins: one counts the true events, and the other sums their delays.
 
     In the core they assume no shape. Beyond it the randoms would drown a plain sum, so there they measure one
     exponential, and so also allow for what the window's end cuts off.
     """
-    is_tail = axis.time_ps > axis.core_ps[1]
+    _, core_end_ps = axis.core_ps
+    is_tail = axis.time_ps > core_end_ps
     start_ps = axis.time_ps[is_tail][0] - BIN_PS / 2
     shape = np.exp(-np.maximum(axis.time_ps - start_ps, 0) / lifetime_ps) * is_tail * BIN_PS / lifetime_ps
-    tail = shape / variance / (shape**2 / variance).sum()
-    return axis.without_flat(axis.core + tail), axis.without_flat(
-        axis.core * axis.time_ps + tail * (start_ps + lifetime_ps)
-    )
+    tail = shape / variance / (shape**2 / variance).sum()  # gives that shape's events by least squares
+    for_count = axis.without_flat(axis.core + tail)
+    for_delays_ps = axis.without_flat(axis.core * axis.time_ps + tail * (start_ps + lifetime_ps))
+    return for_count, for_delays_ps
+
+
+def _has_uneven_randoms(axis: Axis, spectrum: Spectrum, events: float) -> bool:
+    """Whether the bins between the sideband and the core are plainly off the sideband's level."""
+    core_start_ps, _ = axis.core_ps
+    is_between = (axis.time_ps < core_start_ps) & ~axis.sideband
+    weights = axis.without_flat(is_between.astype(float))
+    return bool(abs(weights @ spectrum.counts) > max(_SIGNIFICANT_SIGMAS * spectrum.error(weights), 0.005 * events))
 
 
 def analyse(axis: Axis, spectrum: Spectrum) -> Result:
-    in_core = axis.without_flat(axis.core.astype(float))
-    seen = Estimate(float(in_core @ spectrum.counts), spectrum.error(in_core), in_core)
-    if seen.value < max(LEAST_EVENTS, _SIGNIFICANT_SIGMAS * seen.error):
-        return Result(seen, reason="too few pairs come with a prompt gamma, beyond the randoms")
-    early = axis.without_flat(1.0 * ((axis.time_ps < axis.core_ps[0]) & ~axis.sideband))
-    if abs(early @ spectrum.counts) > max(_SIGNIFICANT_SIGMAS * spectrum.error(early), 0.005 * seen.value):
-        return Result(seen, reason=NOT_FLAT)
-    ortho = fit_ortho(axis, spectrum, seen.value)
-    lifetime_ps = ortho.lifetime_ps.value if ortho else USUAL_ORTHO_PS
-    usual = seen.value * (0.7 * axis.exponential(axis.settings.direct_ps) + 0.3 * axis.exponential(lifetime_ps))
-    variance = ortho.variance if ortho else _variance(axis, spectrum, usual)
+    """Measure a spectrum's true events, their mean delay and the ortho-positronium lifetime, as far as it allows."""
+    for_core = axis.without_flat(axis.core.astype(float))
+    in_core = Estimate(float(for_core @ spectrum.counts), spectrum.error(for_core), for_core)
+    if in_core.value < max(LEAST_EVENTS, _SIGNIFICANT_SIGMAS * in_core.error):
+        return Result(in_core, reason="too few pairs come with a prompt gamma, beyond the randoms")
+    if _has_uneven_randoms(axis, spectrum, in_core.value):
+        return Result(in_core, reason=NOT_FLAT)
 
-    def mean_at(trial_ps: float) -> float:
-        count, moment = _moments(axis, variance, trial_ps)
-        return float(moment @ spectrum.counts / (count @ spectrum.counts))
-
-    (count, moment) = _moments(axis, variance, lifetime_ps)
-    mean_ps = mean_at(lifetime_ps)
-    events = Estimate(float(count @ spectrum.counts), spectrum.error(count), count)
-    influence = (moment - mean_ps * count) / events.value
+    ortho = fit_ortho(axis, spectrum, in_core.value)
     if ortho:
-        influence = influence + (mean_at(lifetime_ps + 1) - mean_ps) * ortho.lifetime_ps.influence
+        lifetime_ps = ortho.lifetime_ps.value
+        variance = ortho.variance
+    else:
+        lifetime_ps = USUAL_ORTHO_PS
+        short = _USUAL_SHORT_SHARE * axis.exponential(axis.settings.direct_ps)
+        slow = _USUAL_ORTHO_SHARE * axis.exponential(lifetime_ps)
+        variance = _variance(axis, spectrum, in_core.value * (short + slow))
+
+    def mean_with(tail_lifetime_ps: float) -> float:
+        for_count, for_delays_ps = _moment_weights(axis, variance, tail_lifetime_ps)
+        return float(for_delays_ps @ spectrum.counts / (for_count @ spectrum.counts))
+
+    for_count, for_delays_ps = _moment_weights(axis, variance, lifetime_ps)
+    mean_ps = mean_with(lifetime_ps)
+    events = Estimate(float(for_count @ spectrum.counts), spectrum.error(for_count), for_count)
+    influence = (for_delays_ps - mean_ps * for_count) / events.value
+    if ortho:  # an event also moves the mean through the tail's lifetime
+        slope = mean_with(lifetime_ps + 1) - mean_ps
+        influence = influence + slope * ortho.lifetime_ps.influence
     mean = Estimate(mean_ps, spectrum.error(influence), influence)
-    return Result(events, mean, ortho, None if ortho else _why_no_lifetime(axis, spectrum, events))
+    reason = None if ortho else _why_no_lifetime(axis, spectrum, events)
+    return Result(events, mean, ortho, reason)
 
 
 def _why_no_lifetime(axis: Axis, spectrum: Spectrum, events: Estimate) -> str:
-    """A tenth of ortho-positronium would have shown, or it would not."""
-    tail = events.influence - axis.without_flat(axis.core.astype(float))
-    hidden = 0.1 * events.value * tail @ axis.exponential(USUAL_ORTHO_PS)
-    if hidden > tail @ spectrum.counts + 2 * max(spectrum.error(tail), 1.0):
+    """The reason why no lifetime was fitted. There is no slow part if even a tenth of the events would have shown."""
+    for_tail = events.influence - axis.without_flat(axis.core.astype(float))
+    tail_of_a_tenth = 0.1 * events.value * for_tail @ axis.exponential(USUAL_ORTHO_PS)
+    if tail_of_a_tenth > for_tail @ spectrum.counts + 2 * max(spectrum.error(for_tail), 1.0):
         return "the delays have no slow part, so there is no ortho-positronium to measure"
     return "there are too few events to measure the ortho-positronium lifetime"
 
 
 def misfit_sigmas(axis: Axis, spectrum: Spectrum, fit: OrthoFit) -> float:
-    """How far the tail lies from the fit, in stretches of a nanosecond, beyond noise and a few percent."""
-    stretch = np.clip(axis.time_ps // 1000, 0, 12).astype(np.int64)
-    off, variance, signal = (
-        np.bincount(stretch, values)[1:]
-        for values in (spectrum.counts - fit.expected, fit.variance, fit.expected - fit.expected[0])
-    )
-    return float(np.abs(off / np.sqrt(variance + (2 * _SHAPE_ERROR * signal) ** 2)).max())
+    """How far the tail lies from the fit in its worst nanosecond, in sigmas of the noise and a few percent more.
+
+    The delays below 1 ns are left out, and all those from 12 ns on count as one.
+    """
+    nanosecond = np.clip(axis.time_ps // PS_PER_NS, 0, 12).astype(np.int64)
+
+    def by_nanosecond(values: np.ndarray) -> np.ndarray:
+        return np.bincount(nanosecond, values)[1:]
+
+    residual = by_nanosecond(spectrum.counts - fit.expected)
+    variance = by_nanosecond(fit.variance)
+    signal = by_nanosecond(fit.expected - fit.expected[0])  # the first bin holds only the randoms
+    return float(np.abs(residual / np.sqrt(variance + (2 * _SHAPE_ERROR * signal) ** 2)).max())
