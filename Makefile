@@ -19,7 +19,7 @@ test: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 test-slow: $(VENV)/.developing
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m slow
 
 test-all: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder

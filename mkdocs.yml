@@ -42,10 +42,13 @@ nav:
       - python.md
   - Images:
       - images.md
-      - solver.md
       - verdicts.md
       - regions.md
+      - maps.md
       - detector.md
+      - solver.md
+      - corrections.md
+      - merit.md
       - lifetime.md
   - Events:
       - method.md
@@ -56,6 +59,7 @@ nav:
   - To look up:
       - config.md
       - isotopes.md
+      - scanners.md
       - inputs.md
       - checks.md
       - files.md
@@ -65,6 +69,7 @@ nav:
       - reference.md
   - Measured:
       - results.md
+      - accuracy.md
       - speed.md
       - sample_data/index.md
   - The project:

@@ -77,6 +77,7 @@ def clone():
         Path(name).symlink_to(ROOT / name)
 
 
+@pytest.mark.slow
 def test_the_tutorial_shows_what_it_prints(clone):
     for kind, text in blocks("docs/tutorial.md", "sh", "text"):
         if kind == "sh":
@@ -85,11 +86,12 @@ def test_the_tutorial_shows_what_it_prints(clone):
         else:
             assert set(text.splitlines()) <= set(result.stdout.splitlines())
     summary = json.loads(Path("out/images/summary.json").read_text())
-    for name in ("Na-22", "F-18"):
+    for name, merit in (("Na-22", {"CRC 1": 1, "XR 2": 0}), ("F-18", {"XR 1": 0, "CRC 2": 1})):
         assert summary[name]["background_mean"] == pytest.approx(1000, rel=0.1)
-        assert sorted(summary[name]["merit"].values()) == pytest.approx([0, 1], abs=0.25)
+        assert summary[name]["merit"] == pytest.approx(merit, abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_example_script_chains_the_four_steps():
     script = [
         "bash",
@@ -107,6 +109,7 @@ def test_the_example_script_chains_the_four_steps():
     )
 
 
+@pytest.mark.slow
 def test_the_python_page(clone):
     run_python_of("docs/python.md")
 
@@ -146,6 +149,7 @@ def users_files():
         write_root(f"jobs/job_{job}.root", {name: singles[name] for name in singles if name != "inputID"})
 
 
+@pytest.mark.slow
 def test_the_readme_leads_to_a_plot_and_two_images(users_files):
     first, *others = commands("README.md")
     typed(first)

@@ -23,7 +23,7 @@ from mplor_cli.events.singles.channels.calibration_table import STATUSES, csv_te
 from mplor_cli.events.singles.channels.constants import Constants
 from mplor_cli.events.singles.channels.source import recalibrated, wiring_of
 from mplor_cli.events.singles.formats.petsys import GROUP_SIZE
-from mplor_cli.events.singles.part import Part, stretches_of
+from mplor_cli.events.singles.part import Part, sample_of_part
 from mplor_cli.events.stream import stream
 from mplor_cli.io.spool import Spool
 from mplor_cli.running.workers import Workers
@@ -116,7 +116,7 @@ class RawScan:
             names.append(GROUP_SIZE)
         tables: list[Table] = []
         for part in parts:
-            tables += [table for table in stretches_of(part, names, _SAMPLE_ROWS // len(parts), 4) if rows(table)]
+            tables += [table for table in sample_of_part(part, names, _SAMPLE_ROWS // len(parts), 4) if rows(table)]
         if not tables:
             raise InputError(f"{self.label}: holds no single with a charge; {FEW_PAIRS_CURE}")
         if GROUP_SIZE in names:  # a group of n has n rows, so the mean over the photons is the rows' harmonic mean

@@ -12,7 +12,7 @@ from mplor_cli.events.assignment.physical.model_file import is_model
 from mplor_cli.events.checks.catalogue import HARMLESS
 from mplor_cli.events.singles.channels.calibration_table import table_in
 from mplor_cli.io.image_formats.choice import data_file_of
-from mplor_cli.io.products import Product, automatic_keys, files_written_as, is_whole, record_in
+from mplor_cli.io.products import Product, automatic_keys, files_written_as, has_all_files, record_in
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
 from mplor_cli.running.options import Options
@@ -69,7 +69,7 @@ class Invocation(Job):
         super().__init__(recipe, inputs, options or Options(), self.config.cluster)
         self.findings: dict[str, str] = {}
 
-    def heed(self, findings: dict[str, str]) -> None:
+    def warn_about_findings(self, findings: dict[str, str]) -> None:
         """Warn about what the checks of the input found, and add it to `findings`: each message by its check's name."""
         warn(*(message for name, message in findings.items() if name not in HARMLESS))
         warn(*(message for name, message in findings.items() if name in HARMLESS), casts_doubt=False)
@@ -95,7 +95,7 @@ class Invocation(Job):
         if not self.is_rerun:
             return None
         records = [record_in(path) for path in outputs if path.exists() or sidecar_of(path).exists()]
-        all_whole = all(path.exists() for path in (*outputs, *models)) and all(map(is_whole, outputs))
+        all_whole = all(path.exists() for path in (*outputs, *models)) and all(map(has_all_files, outputs))
         earlier_jobs = [record.job if record else {} for record in records]
         written = [file for path in outputs for file in files_written_as(path)]
         written += filter(is_model, models)

@@ -15,7 +15,7 @@ from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.listmode.formats import format_of
 from mplor_cli.events.listmode.writing import root_format, write_pieces
 from mplor_cli.events.summary import summary_of
-from mplor_cli.io.products import KINDS, Product, completed
+from mplor_cli.io.products import KINDS, Product, config_from_record
 from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
@@ -58,7 +58,9 @@ def merge(
         first = next(iter(records.values()))
         writer = format_of(path, format) if first.kind in ("listmode", "doubles") else root_format(path)
         record, new_input_ids = _joined(records, job)
-        write_pieces(_pieces(new_input_ids, job), {path: writer}, outputs, completed(job.config, first), record)
+        write_pieces(
+            _pieces(new_input_ids, job), {path: writer}, outputs, config_from_record(job.config, first), record
+        )
     return summary_of(record) | {"files": len(records)}
 
 

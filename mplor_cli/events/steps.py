@@ -35,7 +35,7 @@ from mplor_cli.events.singles.blocks import Plan
 from mplor_cli.events.singles.resolutions import applied_after_blur, warn_about_assumed
 from mplor_cli.events.stream import stream
 from mplor_cli.events.summary import summary_of
-from mplor_cli.io.products import Product, completed, warn_about_changes, warn_about_late_keys
+from mplor_cli.io.products import Product, config_from_record, warn_about_changes, warn_about_late_keys
 from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
@@ -126,7 +126,7 @@ def assign(
         check_assignable(config)
         sample = sample_of_coincidences(source, config)
         config = with_fov(config, lambda: sample.position_mm)
-        job.heed(run_checks(sample.under(config), ASSIGNING))
+        job.warn_about_findings(run_checks(sample.with_config(config), ASSIGNING))
         record = job.record("coincidences", config, source.info)
         return summary_of(files.write(job.pieces_of(source, trees), record, outputs))
 
@@ -218,7 +218,7 @@ def planned(
     record = job.record("coincidences" if groups else "singles", config, automatic_by=earlier)
     if singles.parts:
         sample = sample_of_singles(singles.parts, config, blurs)
-        job.heed(run_checks(sample, _checks_for(earlier, blurs, groups, assigns)))
+        job.warn_about_findings(run_checks(sample, _checks_for(earlier, blurs, groups, assigns)))
         record.skimmed = groups and any(part_sample.is_skimmed for part_sample in sample.by_part())
         record.doubts = joined_doubts(*(part.source.record.doubts for part in singles.parts if part.source.record))
     record.inputs = singles.inputs
@@ -236,7 +236,7 @@ def _completed_config(given: Config, singles: Singles, blurs: bool) -> Config:
     earlier = singles.earlier
     if earlier is None:
         return given
-    config = completed(given, earlier)
+    config = config_from_record(given, earlier)
     label = singles.parts[0].label
     warn_about_changes(config, earlier, label)
     if all(part.source.record for part in singles.parts):
@@ -307,7 +307,7 @@ class ListModeFiles:
 
     def write(self, pieces: Iterable[Piece], grouped: Record, outputs: Outputs) -> Record:
         """Assign and write the pieces, which the record `grouped` describes. Returns the list-mode's record."""
-        config = completed(self._job.config, grouped)
+        config = config_from_record(self._job.config, grouped)
         assigner = Assigner(config)
         assigner.warn_about_idle_keys()
         warn_about_assumed(self._job.config, config.resolution, grouped.resolution_applied)

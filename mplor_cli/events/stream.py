@@ -14,7 +14,7 @@ from mplor_cli.events.coincidences.grouper import Grouper, judge_sector_ids
 from mplor_cli.events.coincidences.randoms import window_load
 from mplor_cli.events.singles.acquisitions import Acquisition, Singles
 from mplor_cli.events.singles.blocks import Plan, Reader
-from mplor_cli.io.record import Record, Span
+from mplor_cli.io.record import AcquisitionSpan, Record
 from mplor_cli.io.spool import Spool
 from mplor_cli.physics.detector.summary import SinglesSummary
 from mplor_cli.running.options import Options
@@ -22,7 +22,7 @@ from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers
 
 #: An acquisition gives its span, then warnings and pieces, and last the summary and the counts of its singles.
-Message = Span | str | Piece | SinglesSummary | Counter[str]
+Message = AcquisitionSpan | str | Piece | SinglesSummary | Counter[str]
 #: Below this many singles, starting processes costs more than it gains.
 _SINGLES_WORTH_PROCESSES = 500_000
 #: If one acquisition has a larger share of all the singles, threads are used and not processes.
@@ -120,9 +120,9 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
     warn_about_invalid(record.counts)
 
 
-def _add_to_record(message: Span | SinglesSummary | Counter[str], record: Record, plan: Plan) -> None:
+def _add_to_record(message: AcquisitionSpan | SinglesSummary | Counter[str], record: Record, plan: Plan) -> None:
     """Add an acquisition's span, summary or counts. The record's lists change in place, since copies share them."""
-    if isinstance(message, Span):
+    if isinstance(message, AcquisitionSpan):
         record.acquisitions.append(message)
     elif isinstance(message, SinglesSummary):
         record.summaries[:] = [sum(record.summaries, message)] if plan.summarises else []

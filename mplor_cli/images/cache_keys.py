@@ -26,7 +26,7 @@ _OF_THE_IMAGE_ALONE = {
     "decay_correction",
 }
 #: The keys of `detector` that change where pairs are detected. Dead time and the overall efficiency do not.
-_OF_THE_CRYSTALS = {"efficiencies", "dead_blocks", "material", "depth_mm", "readout", "cover_mm"}
+_OF_THE_CRYSTALS = {"efficiencies", "dead_blocks", "material", "depth_mm", "packing_fraction", "readout", "cover_mm"}
 
 
 def of_files(names: Iterable[object]) -> list[object]:

@@ -105,7 +105,7 @@ class Field:
         _check_grid(self.grid, config.fov)
         self.normalization = Normalization(config, self.grid, resources)
         #: The object that the config describes. With none, simulations take a normalisation scan's cylinder.
-        self.described = self.attenuation
+        self.described_object = self.attenuation
         cylinder = self.normalization.cylinder
         if cylinder and not config.phantom and config.reconstruct.attenuation == "phantom":
             radius_mm = min(cylinder.radius_mm, config.fov.radius_mm)

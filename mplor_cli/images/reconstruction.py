@@ -235,12 +235,14 @@ class Reconstruction:
             return decays
         grid = self.field.whole_grid
         beyond = self._coarse_model.beyond_crop(tracer, self.scatter.decays[tracer])
-        return np.asarray(grid.fitted(decays) + self.coarse.on_field(beyond, grid) * self.coarse.seen_beyond_crop)
+        return np.asarray(
+            grid.cropped_or_padded(decays) + self.coarse.on_field(beyond, grid) * self.coarse.seen_beyond_crop
+        )
 
     @property
     def imaged(self) -> np.ndarray:
         """A mask of the voxels of the whole grid that have an image."""
-        solved = self.field.whole_grid.fitted(self.field.sensitivity > 0)
+        solved = self.field.whole_grid.cropped_or_padded(self.field.sensitivity > 0)
         if self.field.is_cropped and self.coarse:
             return solved | self.coarse.seen_beyond_crop
         return solved
@@ -266,7 +268,7 @@ class Reconstruction:
         """
         first = self.measurements[0]
         if not first.record.has_clock:
-            return [1 / first.survival] * len(self.tracers)
+            return [1 / first.pile_up_survival] * len(self.tracers)
         if clock is None:
             clock = ScanTime(first.record.acquisitions)
-        return [1 / (first.survival * exposure_s(tracer, clock, corrected)) for tracer in self.tracers]
+        return [1 / (first.pile_up_survival * exposure_s(tracer, clock, corrected)) for tracer in self.tracers]

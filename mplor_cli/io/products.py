@@ -39,7 +39,7 @@ KINDS = {
 }
 
 
-def completed(given: Config, record: Record) -> Config:
+def config_from_record(given: Config, record: Record) -> Config:
     """Complete the user's config from a record: with the sections that made its file, and defaults for shared keys."""
     recorded = record.config
     if record.kind in ("singles", "coincidences"):
@@ -67,7 +67,7 @@ def warn_about_changes(config: Config, record: Record, label: str) -> None:
 
     The config wins over the record, but a wrong -c file should not pass in silence.
     """
-    recorded = completed(Config(), record)
+    recorded = config_from_record(Config(), record)
     has_isotope = recorded.simulate.tracers != "pure_isotope"
     if has_isotope and recorded.isotope and config.isotope and recorded.emitter_names != config.emitter_names:
         warn(
@@ -105,7 +105,7 @@ def check_record(record: Record, path: Path) -> None:
         needed_keys = {*KINDS[record.kind].sections, "seed"}
         if not needed_keys.issubset(record.config):
             raise ValueError(record.kind)
-        completed(Config(), record)
+        config_from_record(Config(), record)
         for span in record.acquisitions:
             if not isinstance(span.singles, int) or span.singles < 0 or not math.isfinite(span.seconds + span.origin_s):
                 raise ValueError(span)
@@ -154,8 +154,8 @@ class Product(RootFile):
 
         List-mode triples are refused if their LORs were chosen for other isotopes.
         """
-        config = completed(given, self.info)
-        recorded = completed(Config(), self.info)
+        config = config_from_record(given, self.info)
+        recorded = config_from_record(Config(), self.info)
         if self.info.kind == "listmode" and config.emitter_names != recorded.emitter_names:
             # This call refuses some sets of isotopes. It comes first, since assigning again would not help with those.
             boundaries_kev(config.emitters, config.resolution)
@@ -195,7 +195,7 @@ def _listed_sizes(path: Path) -> dict[Path, int]:
     return {path.parent / name: size for name, size in sizes.items()}
 
 
-def is_whole(path: Path) -> bool:
+def has_all_files(path: Path) -> bool:
     """Whether an output of several files still has them all, at the sizes that its JSON file lists."""
     if not sidecar_of(path).exists():
         return True

@@ -37,7 +37,7 @@ _FIRST_FOV = {"radius_mm": 105.0, "length_mm": 160.0}
 
 
 @dataclass(frozen=True)
-class Span:
+class AcquisitionSpan:
     """The time that one acquisition covers. These times, like the stored ones, are the input's minus `origin_s`."""
 
     inputID: int
@@ -72,7 +72,7 @@ class Record:
     kind: str  # singles, coincidences, listmode, doubles, image or report
     config: dict[str, Any]
     inputs: list[dict[str, Any]] = field(default_factory=list)
-    acquisitions: list[Span] = field(default_factory=list)
+    acquisitions: list[AcquisitionSpan] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     resolution_applied: dict[str, Any] | None = None
     model: dict[str, Any] | None = None  # the physical model's summary
@@ -136,7 +136,7 @@ class Record:
                     f"this release reads up to format {FORMAT_VERSION}; upgrade mplor"
                 )
             known: dict[str, Any] = {entry.name: data[entry.name] for entry in fields(cls) if entry.name in data}
-            known["acquisitions"] = [Span.from_dict(span) for span in data["acquisitions"]]
+            known["acquisitions"] = [AcquisitionSpan.from_dict(span) for span in data["acquisitions"]]
             known["counts"] = Counter(data["counts"])
             known["summaries"] = [_unpacked(data[_SUMMARY_KEY])] if _SUMMARY_KEY in data else []
             if "automatic_fov" not in data and data["kind"] in ("singles", "coincidences"):

@@ -15,7 +15,7 @@ from mplor_cli.io.baskets import Baskets, FlatBranch, basket_values, baskets_of,
 from mplor_cli.io.record import RECORD_KEY, Record
 
 #: The likely cause and the cure, with which the messages about a damaged file end.
-KILLED = "its job was probably killed, or the copy cut short; run or copy it again, or leave it out"
+KILLED_JOB_ADVICE = "its job was probably killed, or the copy cut short; run or copy it again, or leave it out"
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 #: A file that lists more objects than this is taken to be damaged.
 _MOST_KEYS = 100_000
@@ -32,7 +32,7 @@ def damage_reported(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise InputError(f"{path}: the file is damaged ({cause}); {KILLED}") from error
+        raise InputError(f"{path}: the file is damaged ({cause}); {KILLED_JOB_ADVICE}") from error
 
 
 class Tree:
@@ -124,9 +124,9 @@ class RootFile:
         # An open file, not a name: uproot would read a:b as a file and an object in it.
         file = uproot.ReadOnlyFile(self._handle, object_cache=None, array_cache=None, use_threads=False)
         if self.size < file.fEND:
-            raise InputError(f"{self.path}: cut short, {self.size:,} of {file.fEND:,} bytes; {KILLED}")
+            raise InputError(f"{self.path}: cut short, {self.size:,} of {file.fEND:,} bytes; {KILLED_JOB_ADVICE}")
         if not file.root_directory.keys(recursive=False):
-            raise InputError(f"{self.path}: the ROOT file has no keys, so it was never closed; {KILLED}")
+            raise InputError(f"{self.path}: the ROOT file has no keys, so it was never closed; {KILLED_JOB_ADVICE}")
         return file.root_directory
 
     def _tree_names(self) -> list[str]:
@@ -176,7 +176,7 @@ def open_input(path: Path) -> Any:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: not a plain file; name the files themselves, as in 'folder/*.root'")
         if path.stat().st_size == 0:
-            raise InputError(f"{path}: the file is empty (0 bytes); {KILLED}")
+            raise InputError(f"{path}: the file is empty (0 bytes); {KILLED_JOB_ADVICE}")
         return path.open("rb")
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path and its permissions") from error

@@ -62,7 +62,7 @@ def is_image(path: Path) -> bool:
         return reader_of(path, file.read(HEAD_BYTES)) is not None
 
 
-def beside(path: Path, ending: str) -> Path:
+def companion_path(path: Path, ending: str) -> Path:
     """The path of a file that goes with a NIfTI image: its name, with `ending` in place of .nii or .nii.gz."""
     if not is_nifti(path):
         raise ConfigError(f"{path}: an image's name must end in .nii or .nii.gz")

@@ -78,7 +78,7 @@ def timeline_of(time_s: np.ndarray) -> Timeline:
     return _rebinned(Timeline(time_s, time_s, np.ones(len(time_s))))
 
 
-def joined_counts(*lines: Timeline) -> Timeline:
+def joined_timelines(*lines: Timeline) -> Timeline:
     """Join several timelines into the one that all their singles would give."""
     columns = [np.concatenate(column) for column in zip(*lines, strict=True)]
     return _rebinned(Timeline(*columns))

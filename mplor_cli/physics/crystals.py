@@ -17,7 +17,7 @@ MOST_FAR_SHARE = 0.01
 _NEAREST_TRIED = 4
 
 
-def far_mm(resolution: Resolution) -> float:
+def most_outside_mm(resolution: Resolution) -> float:
     """How far outside its crystal a hit can lie by chance: 3 mm more than twice the widest position FWHM."""
     return 3.0 + 2 * max(resolution.position_fwhm_mm)
 

@@ -7,7 +7,7 @@ import numpy as np
 from mplor_cli.base.tables import Summary
 from mplor_cli.io.report.page import Report
 from mplor_cli.positronium.maps import Map
-from mplor_cli.positronium.physics.spectrum import Axis, Result, Spectrum
+from mplor_cli.positronium.physics.spectrum import DelayAxis, Result, Spectrum
 from mplor_cli.positronium.plots import maps_figure, spectra_figure
 from mplor_cli.tomography.grid import Grid
 
@@ -15,7 +15,7 @@ _SPECTRA_IN_FIGURE = 3
 
 
 def page(
-    axis: Axis,
+    axis: DelayAxis,
     spectra: Mapping[str, Spectrum],
     results: Mapping[str, Result],
     maps: Sequence[Map],

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from mplor_cli.base.units import PS_PER_NS
 from mplor_cli.io.report.style import COLOURS, figure
-from mplor_cli.positronium.physics.spectrum import BIN_PS, Axis, Result, Spectrum
+from mplor_cli.positronium.physics.spectrum import BIN_PS, DelayAxis, Result, Spectrum
 from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.grid import Grid
 
 
-def _group_starts(axis: Axis) -> np.ndarray:
+def _group_starts(axis: DelayAxis) -> np.ndarray:
     """The first bin of each group that is drawn as one point. The groups grow with their distance from the peak."""
     starts = []
     start = 0
@@ -25,7 +25,7 @@ def _group_starts(axis: Axis) -> np.ndarray:
     return np.array(starts)
 
 
-def _draw_spectrum(top: Any, bottom: Any, axis: Axis, spectrum: Spectrum, result: Result) -> None:
+def _draw_spectrum(top: Any, bottom: Any, axis: DelayAxis, spectrum: Spectrum, result: Result) -> None:
     """Draw a spectrum with its fit in the top panel, and the fit's residuals in the bottom one."""
     starts = _group_starts(axis)
     width_ns = np.diff(starts, append=len(axis.time_ps)) * BIN_PS / PS_PER_NS
@@ -52,7 +52,7 @@ def _draw_spectrum(top: Any, bottom: Any, axis: Axis, spectrum: Spectrum, result
     bottom.set(xlabel="delay (ns)", ylabel="residual (σ)")  # noqa: RUF001
 
 
-def spectra_figure(axis: Axis, regions: Mapping[str, tuple[Spectrum, Result]]) -> Figure:
+def spectra_figure(axis: DelayAxis, regions: Mapping[str, tuple[Spectrum, Result]]) -> Figure:
     """A column for each region, with its spectrum and fit above the residuals."""
     width = 4.2 if len(regions) > 1 else 7.0
     drawn, axes = figure(2, len(regions), width, 2.4, sharex=True, height_ratios=(3, 1))

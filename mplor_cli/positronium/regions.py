@@ -16,7 +16,7 @@ from mplor_cli.io.labels import read_labels
 from mplor_cli.positronium.finder import DelayFinder
 from mplor_cli.positronium.physics.candidates import CandidateRules
 from mplor_cli.positronium.physics.origins import RegionLabels, regions_at
-from mplor_cli.positronium.physics.spectrum import LEAST_EVENTS, Axis, Spectrum
+from mplor_cli.positronium.physics.spectrum import LEAST_EVENTS, DelayAxis, Spectrum
 from mplor_cli.positronium.scan import LifetimeScan, Placed, blocks_of
 from mplor_cli.setup.config.schema import Blur, Config
 from mplor_cli.setup.delays import NO_DELAY
@@ -84,7 +84,7 @@ class Mixing(NamedTuple):
         return np.asarray(summed_ps / events)
 
 
-def mixing_of(blocks: Iterable[Placed], axis: Axis, regions: LifetimeRegions) -> Mixing:
+def mixing_of(blocks: Iterable[Placed], axis: DelayAxis, regions: LifetimeRegions) -> Mixing:
     """Sum the mixing over some candidates. Simulated ones know their region, and measured ones go by their chances."""
     summed_weights = np.zeros((regions.size, regions.size))
     summed_delays_ps = np.zeros((regions.size, regions.size))
@@ -147,7 +147,7 @@ def _first_slices(scan: Simulated, events: int) -> Iterator[Piece]:
             return
 
 
-def spectra_of(blocks: Iterable[Placed], axis: Axis, unmixing: np.ndarray) -> list[Spectrum]:
+def spectra_of(blocks: Iterable[Placed], axis: DelayAxis, unmixing: np.ndarray) -> list[Spectrum]:
     """A spectrum of delays for each row of `unmixing`."""
     bin_count = len(axis.time_ps) + 1  # the last takes the delays beyond the axis, and is dropped
     sums = np.zeros((len(unmixing), 2, bin_count))

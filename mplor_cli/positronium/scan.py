@@ -17,7 +17,7 @@ from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
 from mplor_cli.positronium.physics.candidates import rough_delay_ps
 from mplor_cli.positronium.physics.origins import RegionLabels, Scene, place
-from mplor_cli.positronium.physics.spectrum import Axis
+from mplor_cli.positronium.physics.spectrum import DelayAxis
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.first_image import first_image, smoothed_for_counts
 from mplor_cli.tomography.grid import Grid
@@ -86,7 +86,7 @@ class Placed(NamedTuple):
     delay_ps: np.ndarray  # with the gamma's mean flight from those places
     chances: np.ndarray  # (n, regions): of being from each region
 
-    def true_share(self, axis: Axis) -> np.ndarray:
+    def true_share(self, axis: DelayAxis) -> np.ndarray:
         """For a prompt candidate in the spectrum's core, the chance that it is no random. For any other, zero."""
         low_ps, high_ps = axis.core_ps
         counted = (self.delay_ps > low_ps) & (self.delay_ps < high_ps) & (self.candidates["weight"] > 0)
@@ -111,7 +111,7 @@ class LifetimeScan:
     ) -> None:
         """Read all the pieces, and make each half's images. `record` is complete once the pieces have been read."""
         self.resources = resources
-        self.axis = Axis.of(config.lifetime, config.resolution.time_sigma_ps)
+        self.axis = DelayAxis.of(config.lifetime, config.resolution.time_sigma_ps)
         self.field = _field(config, record.automatic_fov, resources)  # first, since it may refuse the attenuation map
         self._halves: list[Spool[Table]] = [Spool(resources.scratch) for _ in range(2)]
         for block in blocks_of(pieces):

@@ -16,7 +16,7 @@ from mplor_cli.events.singles.acquisitions import open_singles
 from mplor_cli.events.singles.resolutions import warn_about_assumed
 from mplor_cli.events.steps import planned
 from mplor_cli.events.stream import stream
-from mplor_cli.images.checks.object_checks import check_place
+from mplor_cli.images.checks.object_checks import check_object_position
 from mplor_cli.images.data.preview import Preview
 from mplor_cli.images.field import MOST_VOXELS
 from mplor_cli.images.resources import Resources
@@ -27,7 +27,15 @@ from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.positronium.finder import DelayFinder
 from mplor_cli.positronium.maps import maps_of
 from mplor_cli.positronium.physics.candidates import CandidateRules
-from mplor_cli.positronium.physics.spectrum import NOT_FLAT, Axis, Estimate, Result, Spectrum, analyse, misfit_sigmas
+from mplor_cli.positronium.physics.spectrum import (
+    NOT_FLAT,
+    DelayAxis,
+    Estimate,
+    Result,
+    Spectrum,
+    analyse,
+    misfit_sigmas,
+)
 from mplor_cli.positronium.regions import LifetimeRegions, mixing_of, regions_of, simulated_mixing, spectra_of
 from mplor_cli.positronium.scan import LifetimeScan
 from mplor_cli.running.options import Options, heeds_strict
@@ -121,7 +129,7 @@ def _check(config: Config) -> None:
     config.need_one_emitter("lifetime", "give the higher line's as `isotope`, with lifetime.gamma_energy_window_kev")
     isotope = config.need_gamma_emitter()
     _, pair_ceiling_kev = CandidateRules.of(config).pair_kev
-    axis = Axis.of(config.lifetime, config.resolution.time_sigma_ps)
+    axis = DelayAxis.of(config.lifetime, config.resolution.time_sigma_ps)
     if pair_ceiling_kev < ANNIHILATION_KEV:
         raise ConfigError("lifetime.gamma_energy_window_kev takes in the annihilation peak; start it above 511 keV")
     _, core_end_ps = axis.core_ps
@@ -156,7 +164,7 @@ def _measure_delays(scan: LifetimeScan, config: Config, regions: LifetimeRegions
         mixing = simulated
         biases_ps = simulated.mean_delays_ps()
     if regions.names and scan.field:
-        check_place(Preview(scan.grid, scan.activity * scan.sensitivity), scan.field.described, label)
+        check_object_position(Preview(scan.grid, scan.activity * scan.sensitivity), scan.field.described_object, label)
 
     # Region 0, which is all that has no label, is left out from here on.
     unmixed = spectra_of(scan.placed(regions.labels, regions.size), scan.axis, mixing.unmixing()[1:])
@@ -171,7 +179,7 @@ def _reported(regions: LifetimeRegions) -> list[str]:
 
 
 def _analysed(
-    axis: Axis, spectra: dict[str, Spectrum], biases_ps: Sequence[float], reported: Sequence[str], label: str
+    axis: DelayAxis, spectra: dict[str, Spectrum], biases_ps: Sequence[float], reported: Sequence[str], label: str
 ) -> dict[str, Result]:
     """Each spectrum's values, with its bias taken off the mean. It warns if the `reported` ones are poor or missing."""
     results = {}

@@ -13,7 +13,7 @@ DELAY_PRESETS = {
 }
 
 
-class Lifetime(Section):
+class DelayComponent(Section):
     """One exponential of the annihilation delay. Shares are scaled to sum to one."""
 
     mean_ps: Annotated[NonNegative, Field(le=200_000)]
@@ -30,5 +30,5 @@ def _mixture(value: Any) -> Any:
     return DELAY_PRESETS.get(word, [{"mean_ps": value}])
 
 
-Delay = Annotated[tuple[Lifetime, ...], Field(min_length=1, max_length=16), BeforeValidator(_mixture)]
-NO_DELAY = (Lifetime(mean_ps=0),)
+Delay = Annotated[tuple[DelayComponent, ...], Field(min_length=1, max_length=16), BeforeValidator(_mixture)]
+NO_DELAY = (DelayComponent(mean_ps=0),)

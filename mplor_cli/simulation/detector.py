@@ -1,5 +1,7 @@
 """The ring and the energy window that are simulated for the config's detector."""
 
+import math
+
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.scanners import Scanner
@@ -9,7 +11,7 @@ _BLUR_SIGMAS = 4.0
 
 
 def simulated_scanner(config: Config) -> Scanner:
-    """The scanner, with the detector's material and depth. The crystals' centres stay where they are."""
+    """The scanner with the detector's material, depth and gaps. The crystals' centres stay where they are."""
     scanner = config.need_scanner("a simulation")
     detector = config.detector
     *across_mm, stated_depth_mm = scanner.crystal_mm
@@ -19,6 +21,9 @@ def simulated_scanner(config: Config) -> Scanner:
         "crystal_mm": (*across_mm, depth_mm),
         "inner_radius_mm": scanner.inner_radius_mm + (stated_depth_mm - depth_mm) / 2,
     }
+    if detector.packing_fraction is not None:
+        narrowed_mm = [step_mm * math.sqrt(detector.packing_fraction) for step_mm in scanner.step_mm]
+        changes |= {"pitch_mm": scanner.step_mm, "crystal_mm": (*narrowed_mm, depth_mm)}
     return scanner.model_copy(update=changes)
 
 

@@ -14,7 +14,7 @@ from mplor_cli.base.units import AIR_DENSITY, ANNIHILATION_KEV, KEV_PER_MEV, MM3
 from mplor_cli.physics.detector.losses import Losses
 from mplor_cli.setup.config.detector import IDEAL_DETECTOR, Detector
 from mplor_cli.setup.config.schema import Config
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Phantom, Shape
 from mplor_cli.setup.scanners import Scanner
@@ -113,7 +113,7 @@ def scan_of(
     medium: Medium,
     scanner: Scanner,
     window_kev: tuple[float, float],
-    delay: Sequence[Lifetime],
+    delay: Sequence[DelayComponent],
     seconds: float,
     key: np.uint64,
     detector: Detector = IDEAL_DETECTOR,

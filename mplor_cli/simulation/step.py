@@ -15,11 +15,11 @@ from mplor_cli.events.singles.formats.layouts import layout_of
 from mplor_cli.events.singles.formats.source import MemoryTable, Source
 from mplor_cli.events.singles.part import Part
 from mplor_cli.events.summary import summary_of
-from mplor_cli.io.record import Record, Span
+from mplor_cli.io.record import AcquisitionSpan, Record
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers
-from mplor_cli.setup.config.loader import ConfigLike, as_config, changed
+from mplor_cli.setup.config.loader import ConfigLike, as_config, with_overrides
 from mplor_cli.setup.config.schema import Config, Input
 from mplor_cli.simulation.phantom_images import phantom_images
 from mplor_cli.simulation.scan import SimulatedScan, Slice, World, configured_scan, happening, simulate_slice
@@ -32,7 +32,7 @@ _LEAST_SLICES = 64
 def with_simulation_defaults(config: Config, phantom: str = "point") -> Config:
     """Give a config the paper's scanner and this phantom, where it names none."""
     defaults = {"scanner": "petcoil2", "phantom": phantom}
-    return changed(config, {key: name for key, name in defaults.items() if getattr(config, key) is None})
+    return with_overrides(config, {key: name for key, name in defaults.items() if getattr(config, key) is None})
 
 
 def scan_for(config: Config) -> SimulatedScan:
@@ -83,7 +83,9 @@ def _pieces(
             record.counts.update(decays=decays, singles=rows(table))
             bar.update(part.decays)
             yield Piece(SINGLES, {"inputID": np.zeros(rows(table), np.int32)} | table)
-    record.acquisitions.append(Span(0, slices[0].start_s, slices[-1].stop_s, singles=record.counts["singles"]))
+    record.acquisitions.append(
+        AcquisitionSpan(0, slices[0].start_s, slices[-1].stop_s, singles=record.counts["singles"])
+    )
 
 
 def _as_part(table: Table, world: World, part: Slice) -> Part:
@@ -91,7 +93,7 @@ def _as_part(table: Table, world: World, part: Slice) -> Part:
     dtypes = {name: column.dtype for name, column in table.items()}
     source = Source("simulation", partial(MemoryTable, table), rows(table), dtypes)
     fingerprint = f"{world.key}+{part.start_s}"
-    span = Span(0, part.start_s, part.stop_s)
+    span = AcquisitionSpan(0, part.start_s, part.stop_s)
     layout = layout_of(dtypes, Input(), "")
     return Part("the simulation", source, layout, 0, rows(table), fingerprint, span)
 

@@ -12,11 +12,11 @@ from mplor_cli.events.checks.sample import sample_of_singles
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.singles.acquisitions import open_singles
 from mplor_cli.events.steps import singles_stream
-from mplor_cli.io.products import completed
+from mplor_cli.io.products import config_from_record
 from mplor_cli.io.record import Record
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Assign, Config
 from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.simulation.step import scan_for, simulated_singles
@@ -89,7 +89,9 @@ class Context:
             files[name].append(path)
         if self.job.paths:
             isotopes = [isotope for isotope in isotopes if files[isotope.name]]
-        return [(changed(config, {"isotope": isotope.model_dump()}), files[isotope.name]) for isotope in isotopes]
+        return [
+            (with_overrides(config, {"isotope": isotope.model_dump()}), files[isotope.name]) for isotope in isotopes
+        ]
 
     def coincidences(self, config: Config, paths: list[Path], blurs: bool) -> tuple[Iterator[Piece], Record]:
         """A stream of doubles and triples from these files, or with none from the scan that `config` describes.
@@ -104,6 +106,6 @@ class Context:
         self.record.inputs += singles.inputs
         pieces, record = singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)
         if paths:  # a study that does not blur here does so later
-            sample = sample_of_singles(singles.parts, completed(config, record), blurs=True)
+            sample = sample_of_singles(singles.parts, config_from_record(config, record), blurs=True)
             warn(*run_checks(sample, ASSIGNING).values())
         return pieces, record

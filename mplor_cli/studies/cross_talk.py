@@ -9,7 +9,7 @@ from mplor_cli.images.plots.slices import tracers_figure
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.tracers import TRACERS, TracerKey
 from mplor_cli.studies.bootstrap import MeasuredMerits, bootstrap
@@ -44,7 +44,7 @@ class CrossTalk:
     def _scan_alone(self, config: Config, tracer: TracerKey) -> StudyScan:
         """Simulate one tracer alone, with a seed of its own, so that its noise and the mixed scan's are independent."""
         seed = config.seed + 1001 + TRACERS.index(tracer)
-        config = changed(config, {"simulate.tracers": tracer, "seed": seed})
+        config = with_overrides(config, {"simulate.tracers": tracer, "seed": seed})
         return StudyScan(self._context, config, paths=[], with_doubles=tracer == "pure_isotope")
 
     def _references(self, config: Config) -> tuple[list[MeasuredMerits], float]:
@@ -80,7 +80,7 @@ class CrossTalk:
             warn(f"the {names[0]} input was skimmed, so it has too few doubles to unmix; that part is left out")
             return
         both = self._reconstruction(config, scan, *TRACERS)
-        without_randoms = changed(config, {"reconstruct.randoms": False})
+        without_randoms = with_overrides(config, {"reconstruct.randoms": False})
         unmixed = bootstrap(both, self._regions, config.study.unmix_bootstrap, config.seed)
         uncorrected = [self._measured_by_itself(without_randoms, scan, key, replicates=0) for key in TRACERS]
         alone: list[MeasuredMerits] | None = None

@@ -21,10 +21,10 @@ from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of
-from mplor_cli.io.products import completed, record_in
+from mplor_cli.io.products import config_from_record, record_in
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.reports.evaluation import published
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.phantoms import Phantom
 from mplor_cli.setup.tracers import TRACERS
@@ -91,7 +91,7 @@ def _measure(
     }
     path = scan.listmode(config, variant.method)
     resources = corrections.field.resources
-    events = Measurement(path, changed(config, settings), resources, variant.good_only)
+    events = Measurement(path, with_overrides(config, settings), resources, variant.good_only)
     reconstruction = Reconstruction(corrections, [tracer_of(config, "isotope")], [events])
     return bootstrap(reconstruction, regions, config.study.bootstrap, config.seed)[0]
 
@@ -103,14 +103,14 @@ def _study_config(config: Config, paths: list[Path]) -> Config:
     """
     record = record_in(paths[0]) if paths else None
     if record:
-        recorded = completed(Config(), record).model_dump(include={"phantom", "scanner"}, exclude_none=True)
-        config = changed(config, {key: value for key, value in recorded.items() if getattr(config, key) is None})
+        recorded = config_from_record(Config(), record).model_dump(include={"phantom", "scanner"}, exclude_none=True)
+        config = with_overrides(config, {key: value for key, value in recorded.items() if getattr(config, key) is None})
     if paths and not (config.phantom and config.scanner):
         warn(f"{paths[0]}: the config names no phantom or no scanner, so the paper's is assumed")
     # The paper's OSEM. Its iterations and subsets stand even if they are left open.
     osem = config.reconstruct.model_dump(include={"iterations", "subsets"})
     osem |= {"scatter": False, "regularization": "none"}
-    config = changed(config, {f"reconstruct.{key}": value for key, value in osem.items()})
+    config = with_overrides(config, {f"reconstruct.{key}": value for key, value in osem.items()})
     return with_fov(with_simulation_defaults(config, "heterogeneity"))
 
 

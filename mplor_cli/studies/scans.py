@@ -10,7 +10,7 @@ from mplor_cli.events.coincidences.randoms import WEIGHT
 from mplor_cli.events.listmode.writing import root_format, write_pieces
 from mplor_cli.events.steps import assign
 from mplor_cli.running.outputs import Outputs
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.studies.context import Context, method_settings
 
@@ -53,7 +53,7 @@ class StudyScan:
         """The list-mode file of the triples under this method. It is written when it is first asked for."""
         path = self._folder / f"{config.need_isotope().name} {method}.root"
         if path not in self.summaries:
-            config = changed(config, {"assign": method_settings(config.assign, method).model_dump()})
+            config = with_overrides(config, {"assign": method_settings(config.assign, method).model_dump()})
             doubles = self.doubles if self._with_doubles and not self.doubles.exists() else None
             self.summaries[path] = assign(self._path, path, config, doubles=doubles, options=self._options)
         return path

@@ -28,7 +28,7 @@ from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.io.products import record_in
 from mplor_cli.io.record import Record
 from mplor_cli.reports.evaluation.listmode_accuracy import check_truth
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Config, Fov, Resolution
 from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.studies.context import Context
@@ -100,7 +100,7 @@ def load_sources(context: Context) -> list[PointSource]:
         for time_ps in config.study.time_fwhm_ps:
             resolution = resolution_at(config, time_ps, energy_percent=12, position_mm=3)
             check_assignable(config.model_copy(update={"resolution": resolution}))
-        config = changed(config, {"coincide.group_by": "event", "input.keep": "truth"})
+        config = with_overrides(config, {"coincide.group_by": "event", "input.keep": "truth"})
         if paths:
             sources += [_load(context, config, path) for path in paths]
         else:
@@ -117,7 +117,7 @@ def _scans(config: Config) -> list[Config]:
     settings = {"simulate.tracers": "isotope", "simulate.seconds": seconds}
     places = config.study.positions_mm if config.phantom.name == "point" else [(0, 0, 0)]
     return [
-        changed(config, settings | {"simulate.source_mm": place, "seed": config.seed + 1000 * index})
+        with_overrides(config, settings | {"simulate.source_mm": place, "seed": config.seed + 1000 * index})
         for index, place in enumerate(places)
     ]
 

@@ -11,12 +11,12 @@ from mplor_cli.base.tables import COINCIDENCES, TRIPLES, Table
 from mplor_cli.events.assignment import accuracy
 from mplor_cli.events.assignment.assigner import Assigner
 from mplor_cli.events.assignment.mle import time_log_probability
-from mplor_cli.io.products import completed
+from mplor_cli.io.products import config_from_record
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.io.report.style import COLOURS, figure
 from mplor_cli.reports.evaluation import published
 from mplor_cli.reports.evaluation.listmode_accuracy import WRONG_PURE_SOURCE, check_truth
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.studies.context import Context
@@ -75,9 +75,9 @@ def _curve(context: Context, config: Config, paths: list[Path]) -> list[Row]:
         "assign.max_time_residual_sigma": None,
         "coincide.delayed_windows": 0,
     }
-    config = changed(config, no_cuts)
+    config = with_overrides(config, no_cuts)
     pieces, record = context.coincidences(config, paths, blurs=True)
-    config = completed(config, record)
+    config = config_from_record(config, record)
     label = str(paths[0]) if paths else "the simulation"
     highest = float(time_log_probability(0.0, config.resolution, config.assign.time_log_probability == "full"))
     thresholds = _STEP * (math.ceil(highest / _STEP) - np.arange(_STEPS, 0, -1))

@@ -50,7 +50,7 @@ class Grid(NamedTuple):
         shape = (self.shape + 2 * extra_voxels).astype(int)
         return Grid(tuple(shape.tolist()), self.voxel_mm)
 
-    def fitted(self, image: np.ndarray) -> np.ndarray:
+    def cropped_or_padded(self, image: np.ndarray) -> np.ndarray:
         """Crop an image to this grid, or pad it with zeros. It must be of a centred grid with the same voxels."""
         extra_voxels = (self.half - np.array(image.shape) / 2).astype(int)  # on each side; negative where it is cropped
         cropped_voxels = np.maximum(-extra_voxels, 0)

@@ -85,7 +85,7 @@ def _links(inside: np.ndarray, axis: int, stride: int) -> np.ndarray:
     return links
 
 
-def kernel_of(inside: np.ndarray, sigma_voxels: np.ndarray | float) -> Kernel:
+def gaussian_blur(inside: np.ndarray, sigma_voxels: np.ndarray | float) -> Kernel:
     """Make the blur among the voxels that are `inside`. Each axis may have its own sigma."""
     steps = []
     stride = 1

@@ -19,7 +19,7 @@ from mplor_cli.tomography.operators import Chain, Operator, Projection, Scale, w
 #: Scatter or randoms, as images whose projections add up to their density.
 Background = Mapping[Projection, np.ndarray]
 #: A background that holds no events.
-NONE: Background = {}
+NO_BACKGROUND: Background = {}
 #: At least this share of the prompts counts as good events. Noise can leave the backgrounds with more events than there
 #: are, and EM cannot start from zero.
 LEAST_GOOD_SHARE = 0.01
@@ -56,11 +56,11 @@ class ForwardModel:
 
     def known(self, event_class: str) -> list[Background]:
         """A class's terms that do not depend on the images: scatter, randoms, and good events from outside the grid."""
-        return [self.scatter[event_class], self.randoms[event_class], self.outside.get(event_class, NONE)]
+        return [self.scatter[event_class], self.randoms[event_class], self.outside.get(event_class, NO_BACKGROUND)]
 
     def background(self, event_class: str) -> Callable[[Events], Events]:
         """A function that gives events their background: the known terms at each, in the units of P."""
-        return adding(self.known(event_class))
+        return background_adder(self.known(event_class))
 
     def good_events(self, event_class: str, prompts: float) -> float:
         """How many of a class's prompt events the tracers' images must explain."""
@@ -72,7 +72,7 @@ def events_in(background: Background) -> float:
     return sum(projection.events(image) for projection, image in background.items())
 
 
-def adding(terms: Iterable[Background]) -> Callable[[Events], Events]:
+def background_adder(terms: Iterable[Background]) -> Callable[[Events], Events]:
     """Make a function that adds the density of some terms to each event's `background`.
 
     Images that share a projection are summed first, so that each projection takes one pass over the events.

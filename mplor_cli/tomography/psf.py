@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.tomography.kernel import kernel_of
+from mplor_cli.tomography.kernel import gaussian_blur
 from mplor_cli.tomography.operators import Chain, Operator, Scale
 
 #: The bins of the misses' histogram, both across the axis and along it.
@@ -99,7 +99,7 @@ class _Mixture:
     def __init__(self, shares: np.ndarray, variances_voxels: np.ndarray, inside: np.ndarray) -> None:
         rising_variances = np.maximum.accumulate(np.maximum(variances_voxels, 0))
         added_variances = np.diff(rising_variances, axis=0, prepend=0)
-        kernels = [kernel_of(inside, np.sqrt(variances[_COLUMN_OF_AXIS])) for variances in added_variances]
+        kernels = [gaussian_blur(inside, np.sqrt(variances[_COLUMN_OF_AXIS])) for variances in added_variances]
         self._parts = list(zip(shares.astype(np.float32), kernels, strict=True))
 
     def forward(self, image: np.ndarray) -> np.ndarray:

@@ -146,7 +146,7 @@ def solid_angles(ends_mm: np.ndarray, outward: np.ndarray, size_mm: float) -> np
     return np.asarray(cosines_mm2 / np.maximum(length(step_mm), size_mm) ** 4)
 
 
-def seen(image: np.ndarray) -> np.ndarray:
+def sensitive_voxels(image: np.ndarray) -> np.ndarray:
     """A mask of the voxels of a sensitivity image that are sensitive enough to be reconstructed.
 
     Each is compared with the best of its column along z, which lies about as deep in the object. Compared with air, the

@@ -12,7 +12,7 @@ from support import config
 
 import mplor_cli
 from mplor_cli.images.corrections.decay import ScanTime
-from mplor_cli.io.record import Span
+from mplor_cli.io.record import AcquisitionSpan
 from mplor_cli.tomography.grid import Grid
 
 SETTINGS = (
@@ -51,6 +51,7 @@ def fading(tmp_path_factory):
     return scan(folder, *SETTINGS, f"phantom={phantom}", "simulate={seconds: 8, decay: true}")
 
 
+@pytest.mark.slow
 def test_each_tracer_reads_its_starting_activity_and_an_empty_rod_reads_zero(fading, caplog):
     summary = mplor_cli.unmix(fading[0], "images", config(*SETTINGS), doubles=fading[1])
     assert not caplog.text
@@ -89,7 +90,9 @@ def test_without_attenuation_it_goes_on_and_says_so(fading, caplog):
 
 
 def test_the_exposure_allows_for_pauses_and_later_acquisitions():
-    clock = ScanTime([Span(0, 1, 11, origin_s=100, pauses_s=((3, 7),)), Span(1, 0, 5, origin_s=131)])
+    clock = ScanTime(
+        [AcquisitionSpan(0, 1, 11, origin_s=100, pauses_s=((3, 7),)), AcquisitionSpan(1, 0, 5, origin_s=131)]
+    )
     stretches = ((0, 2), (6, 10), (30, 35))
     assert clock.start_s == 101
     assert clock.exposure_s(0.1) == pytest.approx(

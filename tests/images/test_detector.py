@@ -9,6 +9,7 @@ from support import config
 import mplor_cli
 from mplor_cli.images.detector.findings import DetectorFindings
 from mplor_cli.io.products import Product
+from mplor_cli.simulation.detector import simulated_scanner
 
 QUICK = "reconstruct={sensitivity_lines: 1e6, calibration_decays: 2e6}"
 SET_UP = (
@@ -38,6 +39,7 @@ def faulty(tmp_path_factory):
     return doubles_of(tmp_path_factory.mktemp("faulty"), cylinder(60), FAULTS)
 
 
+@pytest.mark.slow
 def test_a_small_source_shows_the_detector_and_its_true_activity(faulty):
     """With no `calibration_decays`, so that the simulation's length follows the data."""
     summary = mplor_cli.reconstruct(faulty, "image.nii", config("reconstruct.sensitivity_lines=1e6"))
@@ -62,6 +64,7 @@ def test_the_fit_is_the_same_on_any_number_of_cores(faulty, monkeypatch):
     assert one["total_bq"] == pytest.approx(two["total_bq"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_configs_detector_can_be_kept_with_a_warning(faulty, caplog):
     summary = mplor_cli.reconstruct(
         faulty, "image.nii", config(QUICK, "reconstruct.efficiency=config", FAULTS, "detector.efficiency=1")
@@ -122,6 +125,7 @@ def test_a_small_sources_findings_clear_the_guess_of_a_later_scan(faulty):
     assert mplor_cli.load_config("scan.yaml", "detector.yaml").detector.guessed_depth_mm is None
 
 
+@pytest.mark.slow
 def test_activity_beyond_the_scanner_does_not_pass_for_a_poor_detector(tmp_path, caplog):
     """The config's body ends where the scanner does, as a map that is cut there."""
     doubles = doubles_of(tmp_path, cylinder(260), "simulate.background_bq_per_ml=8e4", "detector.dead_time_ns=3000")
@@ -131,3 +135,10 @@ def test_activity_beyond_the_scanner_does_not_pass_for_a_poor_detector(tmp_path,
     assert summary["detector"]["scale"] == "unchecked"
     assert summary["detector"]["efficiency_between"][0] < 1
     assert not caplog.text
+
+
+def test_a_packing_fraction_thins_the_simulated_crystals_and_moves_none():
+    stated = config("scanner=inveon").scanner
+    simulated = simulated_scanner(config("scanner=inveon", "detector.packing_fraction=0.64"))
+    assert simulated.crystal_mm[:2] == pytest.approx(0.8 * np.array(stated.step_mm))
+    assert simulated.module_mm == stated.module_mm

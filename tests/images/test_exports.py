@@ -72,6 +72,7 @@ def levels(image, at_mm):
     ]
 
 
+@pytest.mark.slow
 def test_the_triples_give_the_gamma_emitter(mixed):
     mplor_cli.export(mixed[0], "triples.lmDat", config(*COARSE), corrections=True)
     background, own, other = levels(*as_yrt_pet_would("triples"))
@@ -79,6 +80,7 @@ def test_the_triples_give_the_gamma_emitter(mixed):
     assert (own, other) == pytest.approx((4, 1), rel=0.2)  # a sphere's core holds a few hundred triples
 
 
+@pytest.mark.slow
 def test_the_doubles_with_their_triples_give_the_pure_emitter_alone(mixed):
     summary = mplor_cli.export(mixed[1], "pure.Cdh", config(*COARSE), corrections=True, triples=mixed[0])
     assert (summary["tracer"], summary["sensitivity"]) == ("F-18", "pure_sensitivity.hdr")

@@ -55,6 +55,7 @@ def figures(summary, key):
     return np.array([[one[key] for one in summary[name]["regions"].values()] for name in TRACERS], float)
 
 
+@pytest.mark.slow
 def test_fitted_levels_are_true_and_those_of_short_frames_average_to_them(folder, caplog):
     labels = f"reconstruct.regions={folder / 'labels.nii'}"
     whole = unmixed(folder, labels)
@@ -78,6 +79,7 @@ def test_fitted_levels_are_true_and_those_of_short_frames_average_to_them(folder
     assert not caplog.text
 
 
+@pytest.mark.slow
 def test_plain_osem_has_the_same_fitted_levels_and_none_without_a_psf(folder, caplog):
     labels = f"reconstruct.regions={folder / 'labels.nii'}"
     plain = unmixed(folder, labels, "reconstruct.regularization=none")
@@ -88,12 +90,14 @@ def test_plain_osem_has_the_same_fitted_levels_and_none_without_a_psf(folder, ca
 
 
 @pytest.mark.parametrize("setting", ["{iterations: 1, subsets: 3}", "{iterations: 4, regularization: none}"])
+@pytest.mark.slow
 def test_too_few_iterations_draw_a_warning(folder, setting, caplog):
     summary = unmixed(folder, f"reconstruct={setting}")
     assert "not converged" in caplog.text and "reconstruct.iterations" in caplog.text
     assert summary["Na-22"]["verdict"] == "doubtful"
 
 
+@pytest.mark.slow
 def test_a_scans_model_is_the_one_that_unmix_solves(folder):
     summary = unmixed(folder, "reconstruct.regularization_strength=2")
     settings = config(*SETTINGS, "reconstruct.regularization_strength=2")

@@ -11,7 +11,7 @@ from scans_of_other_scanners import simulated
 from support import ONE_CORE, config, write_root
 
 import mplor_cli
-from mplor_cli.images.checks.object_checks import check_place
+from mplor_cli.images.checks.object_checks import check_object_position
 from mplor_cli.images.corrections.attenuation import attenuation_of
 from mplor_cli.images.data.preview import preview_of
 from mplor_cli.io.products import Product
@@ -42,10 +42,11 @@ def test_a_map_is_checked_against_the_activity(torso, centre_mm, message, caplog
     nibabel.Nifti1Image((0.096 * (np.hypot(x, y) < 130)).astype("f4"), affine).to_filename("map.nii")
     with Product(torso, "doubles") as file:
         settings = file.config(config("reconstruct.attenuation=map.nii"))
-        check_place(preview_of(file, settings), attenuation_of(settings), "scan")
+        check_object_position(preview_of(file, settings), attenuation_of(settings), "scan")
     assert message in caplog.text if message else not caplog.text
 
 
+@pytest.mark.slow
 def test_a_small_object_in_a_large_bore_reads_right_and_gets_a_small_image(caplog):
     source = "{radius_mm: 30, length_mm: 60, centre_mm: [20, 0, 10]"
     phantom = f"phantom={{water: [{source}}}], sources: [{source}, pure_isotope: 1}}]}}"

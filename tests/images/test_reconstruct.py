@@ -24,6 +24,7 @@ def assert_point_in_place(path):
     return values
 
 
+@pytest.mark.slow
 def test_a_point_lands_in_place_with_its_activity(point, caplog):
     summary = mplor_cli.reconstruct(point[0], "triples.nii.gz", config(*COARSE))
     assert "too few for 4 subsets" in caplog.text
@@ -42,6 +43,7 @@ def test_cores_change_only_rounding_and_the_normalisation_is_cached(point, monke
     np.testing.assert_allclose(load("one.nii")[0], load("two.nii")[0], rtol=1e-3, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_other_voxels_need_no_new_response_and_give_the_same_image_but_other_matter_does(point, monkeypatch):
     def image(*overrides):
         with mock.patch.object(response, "TracerScan", side_effect=response.TracerScan) as scans:
@@ -86,6 +88,7 @@ def test_a_map_attenuates_as_the_phantom_does(mixed):
         mplor_cli.reconstruct(mixed[1], "other.nii", config(*COARSE, "reconstruct.attenuation=per_mm.nii"))
 
 
+@pytest.mark.slow
 def test_a_scan_of_a_cylinder_normalises_another(tmp_path):
     uniform = ("phantom=uniform", "simulate={seconds: 1.2, tracers: pure_isotope}")
     cylinder, data = (scan(tmp_path / str(seed), *uniform, f"seed={seed}")[1] for seed in (1, 2))
@@ -94,6 +97,7 @@ def test_a_scan_of_a_cylinder_normalises_another(tmp_path):
     assert [summary["flatness"][name] for name in ("edge/centre", "end/middle")] == pytest.approx([1, 1], abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_small_cylinder_is_flat_to_its_rim_and_its_size_is_checked(tmp_path, caplog):
     shape = "{radius_mm: 12.5, length_mm: 60"
     own = (
@@ -135,6 +139,7 @@ def test_what_cannot_be_imaged_is_refused(point, mixed, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"skimmed.root", "few.root"}
 
 
+@pytest.mark.slow
 def test_settings_that_do_not_fit_the_data_are_named(point, mixed, caplog):
     with pytest.raises(mplor_cli.ConfigError, match="chosen for Na-22"):
         mplor_cli.reconstruct(point[0], "a.nii", config(*COARSE, "isotope=I-124"))
@@ -148,6 +153,7 @@ def test_settings_that_do_not_fit_the_data_are_named(point, mixed, caplog):
     assert "detector window of 460 to 1500" in caplog.text
 
 
+@pytest.mark.slow
 def test_doubles_of_one_isotope_read_the_same_under_any_name_and_in_a_tiny_fov():
     sharp = (*PLAIN, "fov={radius_mm: 16, length_mm: 32}", "reconstruct={subsets: 1, calibration_decays: 1e6}")
     sharp += ("reconstruct.sensitivity_lines=1e7",)  # on the axis a line's copies add nothing

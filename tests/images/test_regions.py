@@ -12,7 +12,7 @@ from support import ONE_CORE, config, read_tree, write_root
 
 import mplor_cli
 from mplor_cli.events.coincidences.randoms import relative_rates
-from mplor_cli.images.corrections.decay import is_corrected
+from mplor_cli.images.corrections.decay import is_decay_corrected
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.tracers import tracers_of
@@ -65,6 +65,7 @@ def test_the_rate_of_singles_comes_from_the_randoms_or_else_the_prompts():
     assert relative_rates(following, 0 * seconds, seconds) == pytest.approx(rates)
 
 
+@pytest.mark.slow
 def test_each_frame_has_its_own_decay_dead_time_and_randoms(tmp_path):
     """The activity falls eightfold. At first dead time takes a third of the doubles, and at the end an eighth."""
     fast = "pure_isotope={name: F-18, half_life_seconds: 0.1}"
@@ -104,9 +105,10 @@ def test_washing_in_or_out_does_not_decide_the_decay_correction_of_frames(pure, 
     for kept in (draws < singles["time"] / 2, draws > singles["time"] / 2):
         path = "own.root" if is_own else write_root("thin.root", {key: one[kept] for key, one in singles.items()})
         mplor_cli.run(path, "triples.root", settings, options=ONE_CORE)
-        assert is_corrected([Measurement(Path("triples.root"), settings, None)], tracers_of(settings)) == expected
+        assert is_decay_corrected([Measurement(Path("triples.root"), settings, None)], tracers_of(settings)) == expected
 
 
+@pytest.mark.slow
 def test_three_tracers_come_apart_within_their_errors(tmp_path):
     names, keys = ("Tc-94m", "Na-22", "F-18"), ("second_isotope", "isotope", "pure_isotope")
     places_mm = [(24 * np.cos(angle), 24 * np.sin(angle), 0) for angle in (0, 2.1, 4.2)]

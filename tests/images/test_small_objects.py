@@ -30,6 +30,7 @@ def doubles(tmp_path_factory):
     return folder / "doubles.root"
 
 
+@pytest.mark.slow
 def test_parallax_does_not_magnify_the_image_and_the_psf_sharpens_it(doubles):
     plain, sharp = (
         mplor_cli.reconstruct(doubles, f"{psf}.nii", config(QUICK, f"reconstruct.psf={psf}"))

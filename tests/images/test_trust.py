@@ -12,7 +12,7 @@ from support import ONE_CORE, ROOT, SAMPLES, config, read_record, read_tree, wri
 
 import mplor_cli
 from mplor_cli import InputError
-from mplor_cli.images.checks.object_checks import check_place
+from mplor_cli.images.checks.object_checks import check_object_position
 from mplor_cli.images.corrections.attenuation import attenuation_of
 from mplor_cli.images.data.preview import preview_of
 from mplor_cli.images.field import Field
@@ -55,6 +55,7 @@ def lossy(tmp_path_factory):
     return doubles_of(tmp_path_factory.mktemp("lossy"), phantom(), "detector={efficiency: 0.82, cover_mm: 4}")
 
 
+@pytest.mark.slow
 def test_losses_and_a_cover_are_fitted_in_a_ring_of_any_length(lossy):
     summary = mplor_cli.reconstruct(lossy, "a.nii", config(QUICK))
     assert (summary["detector"]["scale"], summary["verdict"], summary["doubts"]) == ("fitted", "sound", [])
@@ -96,6 +97,7 @@ def test_a_scan_with_no_clock_is_simulated_with_the_faults_that_were_found():
     assert np.flatnonzero(found.losses.by_block == 0).tolist() == [3]
 
 
+@pytest.mark.slow
 def test_the_doubles_of_a_gamma_emitter_alone_are_scored_as_its_own(tmp_path):
     doubles = doubles_of(tmp_path, phantom(tracer="isotope"), isotope="I-124")
     summary = mplor_cli.reconstruct(doubles, "a.nii", config(QUICK, "isotope=I-124"))
@@ -113,5 +115,5 @@ def test_a_map_that_lies_a_little_off_is_named(mirrored, caplog):
         SAMPLES / "mouse.root", "t.root", {"isotope": "Sc-44", "resolution": settings.resolution}, doubles="d.root"
     )
     with Product(Path("d.root"), "doubles") as file:
-        check_place(preview_of(file, settings), attenuation_of(settings), "scan")
+        check_object_position(preview_of(file, settings), attenuation_of(settings), "scan")
     assert ("would fit if moved" in caplog.text) == mirrored

@@ -25,7 +25,7 @@ def test_columns_of_every_type_keep_their_rows(held_bytes, keys, threads):
         mock.patch.multiple(disk, RUN_BYTES=3000, TABLE_ROWS=100, PAGE_ROWS=4, FAN_IN=5, _LONGER_PAGES=2),
     ):
         runs = zip((Run.of(block, "key") for block in blocks), floors, strict=True)
-        tables = list(streams.in_order(runs, "key", Path(), threads))
+        tables = list(streams.merge_stream(runs, "key", Path(), threads))
     expected, result = take(table, np.argsort(table["key"], kind="stable")), concat(tables)
     assert list(result) == list(table)
     for name in table:

@@ -10,7 +10,7 @@ from scans_of_other_scanners import MOUSE, simulated, some
 from support import ONE_CORE, config, read_record, write_root
 
 import mplor_cli
-from mplor_cli.physics.counting import joined_counts, pauses_s, timeline_of
+from mplor_cli.physics.counting import joined_timelines, pauses_s, timeline_of
 
 
 def test_pauses_are_found_whatever_the_order_and_the_blocks():
@@ -18,7 +18,7 @@ def test_pauses_are_found_whatever_the_order_and_the_blocks():
     time_s = generator.permutation(np.concatenate([start + generator.random(3000) for start in (5, 6.5, 3000)]))
     found = pauses_s(timeline_of(time_s))
     assert np.array(found)[-1] == pytest.approx((7.5, 3000), abs=0.01)
-    assert pauses_s(joined_counts(*map(timeline_of, np.array_split(np.sort(time_s), 17)))) == found
+    assert pauses_s(joined_timelines(*map(timeline_of, np.array_split(np.sort(time_s), 17)))) == found
 
 
 @pytest.mark.parametrize("strays_s", [[500], [-80, 300, 500, 500.001], [50, 70]])

@@ -9,10 +9,10 @@ from support import C_MM_PER_NS, config, singles
 from mplor_cli.base.tables import concat, take
 from mplor_cli.positronium.finder import DelayFinder
 from mplor_cli.positronium.physics.candidates import CandidateRules, rough_delay_ps
-from mplor_cli.positronium.physics.spectrum import Axis, Spectrum, analyse, misfit_sigmas
+from mplor_cli.positronium.physics.spectrum import DelayAxis, Spectrum, analyse, misfit_sigmas
 
 SIGMA_PS = 100.0
-AXIS = Axis.of(config().lifetime, SIGMA_PS)
+AXIS = DelayAxis.of(config().lifetime, SIGMA_PS)
 
 
 def found_in(table, chunk_rows=10**6, *overrides):

@@ -41,6 +41,7 @@ def labels(values):
     return "lifetime.regions=labels.nii"
 
 
+@pytest.mark.slow
 def test_two_rods_show_their_own_lifetimes(caplog):
     values = sum(label * in_rod(GRID.centres_mm(), x_mm) for label, (x_mm, _) in RODS.items())
     values[0, 0, 0] = 9  # in the air
@@ -65,6 +66,7 @@ def test_two_rods_show_their_own_lifetimes(caplog):
     assert Path("out/report.html").read_text().count("<img") == 2
 
 
+@pytest.mark.slow
 def test_gates_own_delay_on_any_cores_chunks_and_grouping():
     done = mplor(
         "lifetime", SAMPLE, "-o", "out", "--set", "isotope=I-124", "--set", "resolution.time_fwhm_ps=200", "--json"

@@ -9,7 +9,7 @@ from support import SAMPLES, config, decay, mplor, read_tree, write_root
 from triples import HITS, SOURCE, assigned
 
 import mplor_cli
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 
 
 def test_evaluate_counts_as_defined(tmp_path):
@@ -94,7 +94,7 @@ def test_no_mistake_in_a_few_triples_is_no_certainty():
 def test_it_says_where_the_radius_is_too_coarse(scanner, radius_mm, reason):
     source = f"{{radius_mm: {radius_mm}, length_mm: 40, isotope: 1}}"
     scan = config(f"scanner={scanner}", f"phantom={{sources: [{source}]}}", "simulate.seconds=1")
-    scan = changed(scan, {"simulate.background_bq_per_ml": 3e5 / scan.phantom.sources[0].volume_ml})
+    scan = with_overrides(scan, {"simulate.background_bq_per_ml": 3e5 / scan.phantom.sources[0].volume_ml})
     mplor_cli.simulate("singles.root", scan)
     mplor_cli.run("singles.root", "listmode.root", scan)
     notes = mplor_cli.evaluate("listmode.root").get("notes", [])

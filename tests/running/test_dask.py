@@ -84,6 +84,7 @@ def dask_cluster(folder):
         yield json.loads(file.read_text())["address"], processes
 
 
+@pytest.mark.slow
 def test_dask_equals_one_core_though_a_worker_is_killed(whole, jobs):
     pytest.importorskip("distributed")
     with dask_cluster(Path("dask").absolute()) as (address, processes):
@@ -235,6 +236,7 @@ def test_a_misspelt_batch_key_is_a_config_error():
 
 
 @pytest.mark.parametrize("walltime", ["00:00:07", "01:00:00"], ids=["retired", "killed early"])
+@pytest.mark.slow
 def test_worker_jobs_that_end_are_replaced_and_no_result_is_lost(walltime, monkeypatch):
     """The stand-in for SLURM runs a job for eight seconds."""
     pytest.importorskip("dask_jobqueue")

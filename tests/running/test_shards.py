@@ -84,6 +84,7 @@ def test_each_step_can_be_sharded(whole, jobs):
 
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="the examples are bash scripts")
+@pytest.mark.slow
 def test_the_array_example_works(whole, jobs):
     Path("config.yaml").write_text("isotope: Na-22\n")
     Path("mplor").write_text(f'#!/bin/sh\nexec "{sys.executable}" -m mplor_cli "$@"\n')

@@ -30,6 +30,7 @@ def sweep(folder, methods, seeds):
         ]
 
 
+@pytest.mark.slow
 def test_the_reference_table():
     rows = sweep("points", "[mle, mle-energy, mle-time]", 5)
     assert len(rows) == 16
@@ -40,6 +41,7 @@ def test_the_reference_table():
         assert row["mle-time_percent"] == pytest.approx(TIME_ONLY[key[0]][column], abs=0.7)
 
 
+@pytest.mark.slow
 def test_physical_beats_both_on_delayed_files():
     for row in sweep("points-delayed", "[benchmark, mle, physical]", 1):
         assert row["physical_percent"] > max(row["mle_percent"], row["benchmark_percent"])
@@ -55,6 +57,7 @@ def test_the_randoms_estimate_on_gates_phantom():
     )
 
 
+@pytest.mark.slow
 def test_gates_phantom_is_flat_under_the_default_normalisation():
     settings = config(
         "assign.min_time_log_probability=19",

@@ -23,6 +23,7 @@ def shipped(name, *overrides):
     return mplor_cli.load_config(ROOT / "configs" / f"study-{name}.yaml", overrides=overrides)
 
 
+@pytest.mark.slow
 def test_points_agrees_with_run_and_evaluate_and_keeps_names_as_text():
     odd = shutil.copy(SAMPLES / "na22_x50_z0.root", "=<b>na22 $x$.root")
     summary = mplor_cli.study("points", "report", shipped("points", SMALL), inputs=[odd, SAMPLES / "i124_x50_z0.root"])
@@ -77,6 +78,7 @@ def test_threshold_agrees_with_run_and_evaluate():
     assert summary["recommended"]["Na-22"]["threshold"] == float(best["threshold"])
 
 
+@pytest.mark.slow
 def test_the_phantom_study_makes_an_image_of_the_good_triples_alone():
     tiny = (
         "isotope=Na-22",

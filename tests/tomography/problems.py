@@ -3,8 +3,8 @@
 import numpy as np
 from lines import RANDOM, events, through
 
-from mplor_cli.tomography.kernel import kernel_of
-from mplor_cli.tomography.model import NONE, ForwardModel
+from mplor_cli.tomography.kernel import gaussian_blur
+from mplor_cli.tomography.model import NO_BACKGROUND, ForwardModel
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import Projector
 from mplor_cli.tomography.solving.likelihood import Likelihood
@@ -18,10 +18,10 @@ EFFICIENCY = {("emitter", "triples"): 0.2, ("emitter", "doubles"): 0.8, ("pure",
 def model_on(grid, blur_voxels=0.0, scatter=0.0):
     """`scatter` is the doubles' in each voxel."""
     projection = Projection(Projector(grid, 1e3, TOF_SIGMA_MM), np.ones(grid.shape, "f4"))
-    psf = kernel_of(projection.sensitivity > 0, blur_voxels)
+    psf = gaussian_blur(projection.sensitivity > 0, blur_voxels)
     efficiency = {key: np.full(grid.shape, value, "f4") for key, value in EFFICIENCY.items()}
-    backgrounds = {"triples": NONE, "doubles": {projection: np.full(grid.shape, scatter, "f4")}}
-    nothing = dict.fromkeys(backgrounds, NONE)
+    backgrounds = {"triples": NO_BACKGROUND, "doubles": {projection: np.full(grid.shape, scatter, "f4")}}
+    nothing = dict.fromkeys(backgrounds, NO_BACKGROUND)
     return ForwardModel(CLASSES, projection, dict.fromkeys(efficiency, psf), efficiency, backgrounds, nothing)
 
 

@@ -9,7 +9,7 @@ from problems import likelihood_for, model_on, sphere
 from scipy import ndimage, sparse
 
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.model import adding
+from mplor_cli.tomography.model import background_adder
 from mplor_cli.tomography.projector import LANES
 from mplor_cli.tomography.regions.influence import Influence
 from mplor_cli.tomography.regions.levels import LevelFit
@@ -62,7 +62,7 @@ def test_threads_change_nothing():
 
 def test_the_regulariser_takes_nothing_from_the_total_of_a_short_frame():
     likelihood = likelihood_for(GRID, model_on(GRID, 0.8), TRUTH / 100, seed=1)
-    frame = guided.solve_like(likelihood, solved())
+    frame = guided.solve_frame(likelihood, solved())
     assert likelihood.expected_events(frame.images).sum() == pytest.approx(likelihood.good_events.sum(), rel=0.01)
 
 
@@ -73,7 +73,9 @@ class Sample(list):
 def test_influences_give_what_a_change_of_the_counts_does():
     objective, projection = solved().objective, MODEL.projection
     expected = {
-        name: Sample(map(adding([{projection: LIKELIHOOD.detected(name, solved().images)}]), LIKELIHOOD.blocks(name)))
+        name: Sample(
+            map(background_adder([{projection: LIKELIHOOD.detected(name, solved().images)}]), LIKELIHOOD.blocks(name))
+        )
         for name in LIKELIHOOD.classes
     }
     weights = np.zeros((LANES, *TRUTH.shape), "f4")

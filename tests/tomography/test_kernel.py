@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.kernel import kernel_of
+from mplor_cli.tomography.kernel import gaussian_blur
 from mplor_cli.tomography.regression import polynomials, smooth_rate
 
 SHAPE = (41, 39, 37)
@@ -14,7 +14,7 @@ SHAPE = (41, 39, 37)
 def test_without_edges_it_has_a_gaussians_variance(sigma):
     point = np.zeros(SHAPE, np.float32)
     point[20, 19, 18] = 1
-    spread = kernel_of(np.ones(SHAPE, bool), sigma).forward(point)
+    spread = gaussian_blur(np.ones(SHAPE, bool), sigma).forward(point)
     variances = [(spread * (index - index.mean()) ** 2).sum() for index in np.indices(SHAPE)]
     assert variances == pytest.approx([sigma**2] * 3, rel=0.01)
 
@@ -22,7 +22,7 @@ def test_without_edges_it_has_a_gaussians_variance(sigma):
 def test_it_loses_nothing_and_keeps_flat_flat():
     draws, image = np.random.default_rng(1).random((2, *SHAPE), np.float32)
     inside = draws < 0.8
-    kernel = kernel_of(inside, 2.5)
+    kernel = gaussian_blur(inside, 2.5)
     assert kernel.forward(image)[inside].sum() == pytest.approx(image[inside].sum(), rel=1e-5)
     np.testing.assert_allclose(kernel.forward(1.0 * inside), inside, rtol=1e-5)
 
@@ -54,7 +54,7 @@ def test_a_smooth_rate_knows_its_own_noise():
 @pytest.mark.parametrize("shape", [(3, 2, 2), (5, 1, 7), (2, 9, 1)])
 def test_strides_of_over_half_the_image_exchange_as_any_other(shape):
     image = expected = np.random.default_rng(4).random(shape, np.float32)
-    kernel = kernel_of(np.ones(shape, bool), 9.0)
+    kernel = gaussian_blur(np.ones(shape, bool), 9.0)
     for links, offset, rate in kernel.steps:
         flow = rate * links[:-offset] * (expected.ravel()[offset:] - expected.ravel()[:-offset])
         expected = expected.ravel() + np.pad(flow, (0, offset)) - np.pad(flow, (offset, 0))

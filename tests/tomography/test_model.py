@@ -7,9 +7,9 @@ import pytest
 from lines import GRID, RADIUS, RANDOM, events, through
 
 from mplor_cli.tomography.bootstrap import resampled_events
-from mplor_cli.tomography.kernel import kernel_of
+from mplor_cli.tomography.kernel import gaussian_blur
 from mplor_cli.tomography.lors import SHARE
-from mplor_cli.tomography.model import NONE, ForwardModel
+from mplor_cli.tomography.model import NO_BACKGROUND, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Chain, Projection, Scale
 from mplor_cli.tomography.projector import REPLICATES, Projector
 from mplor_cli.tomography.psf import Gaussians, Psf
@@ -18,7 +18,7 @@ INSIDE = GRID.inside(RADIUS)
 FACTOR, PRIOR, OTHER = RANDOM(1).uniform(0.5, 2, (3, *GRID.shape)).astype("f4")
 MIXTURE = Gaussians(np.array([0.6, 0.4]), GRID.voxel_mm * np.array([[0.5, 0.8], [1.5, 2.0]]))
 PSF = Psf(MIXTURE, MIXTURE).operator(OTHER, INSIDE, GRID.voxel_mm)
-KERNEL = kernel_of(INSIDE, 2.5)
+KERNEL = gaussian_blur(INSIDE, 2.5)
 OPERATORS = {"none": IDENTITY, "E": Scale(FACTOR), "H": PSF, "K": KERNEL, "H E K": Chain(KERNEL, Scale(FACTOR), PSF)}
 PROJECTIONS = {
     "TOF": Projection(Projector(GRID, RADIUS, 15.0), INSIDE),
@@ -64,8 +64,8 @@ def test_the_model_is_its_equation_and_lacks_no_term():
     keys = [(tracer, event_class) for tracer in own_class for event_class in own_class.values()]
     efficiency = {key: np.full(GRID.shape, level, "f4") for key, level in zip(keys, (1, 2, 0, 5), strict=True)}
     scatter, randoms = (
-        {"triples": NONE, "doubles": {first: PRIOR}},
-        {"triples": NONE, "doubles": {first: OTHER, bare: OTHER}},
+        {"triples": NO_BACKGROUND, "doubles": {first: PRIOR}},
+        {"triples": NO_BACKGROUND, "doubles": {first: OTHER, bare: OTHER}},
     )
     model = ForwardModel(own_class, first, dict.fromkeys(keys, IDENTITY), efficiency, scatter, randoms)
     np.testing.assert_allclose(model.detected("doubles", {"a": PRIOR, "b": OTHER}), 2 * PRIOR + 5 * OTHER, rtol=1e-6)
@@ -78,4 +78,4 @@ def test_the_model_is_its_equation_and_lacks_no_term():
     with pytest.raises(ValueError, match="no efficiency for"):
         replace(model, efficiency={key: efficiency[key] for key in keys[:-1]})
     with pytest.raises(ValueError, match="no scatter for triples"):
-        replace(model, scatter={"doubles": NONE})
+        replace(model, scatter={"doubles": NO_BACKGROUND})

@@ -5,14 +5,14 @@ import pytest
 
 from mplor_cli.physics.geometry import distance_to_lor_mm
 from mplor_cli.setup.config.schema import Fov
-from mplor_cli.tomography.sensitivity import Cylinders, seen
+from mplor_cli.tomography.sensitivity import Cylinders, sensitive_voxels
 
 
 def test_the_middle_of_a_thick_body_is_imaged_as_far_along_z_as_the_air():
     x, y, z = np.mgrid[-250:251:10, -250:251:10, -100:101:1]
     chord_mm = 2 * np.sqrt(np.maximum(190**2 - x**2 - y**2, 0))
     in_air = 1 - abs(z) / 100.5
-    np.testing.assert_array_equal(seen(in_air * np.exp(-0.0096 * chord_mm)), in_air >= 0.02)
+    np.testing.assert_array_equal(sensitive_voxels(in_air * np.exp(-0.0096 * chord_mm)), in_air >= 0.02)
 
 
 @pytest.mark.parametrize("object_mm", [(0, 0), (12, 20)])

@@ -16,7 +16,7 @@ from mplor_cli.base.tables import Table, rows, take
 from mplor_cli.events.singles.acquisitions import Acquisition, Singles, common_columns
 from mplor_cli.events.singles.formats.source import MemoryTable, Source
 from mplor_cli.events.singles.part import Part, fingerprinted, part_of
-from mplor_cli.io.record import Record, Span
+from mplor_cli.io.record import AcquisitionSpan, Record
 from mplor_cli.setup.config.schema import Config, Input, Resolution
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ LABEL = "the array"
 
 #: The record, as JSON.
 _RECORD = "mplor_record"
-#: Which rows of which files the array was read from, as a list of `Stretch`.
+#: Which rows of which files the array was read from, as a list of `FileRows`.
 _STRETCHES = "mplor_stretches"
 #: The digest of its times when it was read. While that still fits, so do the stretches.
 _DIGEST = "mplor_digest"
@@ -42,7 +42,7 @@ _FROM = "mplor_from_"
 _BLUR = "mplor_blur_"
 
 
-class Stretch(NamedTuple):
+class FileRows(NamedTuple):
     """Adjacent rows of one file that an array holds. With these, the array gets the noise that its file would."""
 
     input_id: int
@@ -58,7 +58,7 @@ def _digest_of_times(table: Table) -> str:
 def array_of(
     table: Table,
     record: Record | None,
-    stretches: Sequence[Stretch] = (),
+    stretches: Sequence[FileRows] = (),
     sizes: np.ndarray | None = None,
     origins: Mapping[str, int] | None = None,
 ) -> "ak.Array":
@@ -146,7 +146,7 @@ def _part(table: Table, config: Config, record: Record | None, number: int) -> P
     source = Source("array", partial(MemoryTable, table), rows(table), dtypes, record=record)
     label = f"{LABEL}'s input {number}" if number else LABEL
     part = part_of(label, source, Input() if was_read_by_mplor else config.input, LABEL)
-    span = Span(number, 0.0, 0.0) if was_read_by_mplor else None
+    span = AcquisitionSpan(number, 0.0, 0.0) if was_read_by_mplor else None
     return fingerprinted(replace(part, span=span), part.source.open())
 
 

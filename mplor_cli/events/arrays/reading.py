@@ -10,7 +10,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError, InputError, listed, warn
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import COINCIDENCES, SINGLES, TRIPLES, Table, concat, rows
-from mplor_cli.events.arrays.conversion import Stretch, array_of, origin
+from mplor_cli.events.arrays.conversion import FileRows, array_of, origin
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.singles.acquisitions import open_singles
 from mplor_cli.events.singles.blocks import Plan, Reader
@@ -20,7 +20,7 @@ from mplor_cli.io.record import Record
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.cluster import Cluster
-from mplor_cli.setup.config.loader import ConfigLike, as_config, changed
+from mplor_cli.setup.config.loader import ConfigLike, as_config, with_overrides
 
 if TYPE_CHECKING:
     import awkward as ak
@@ -31,7 +31,7 @@ class _Chunk(NamedTuple):
 
     table: Table
     record: Record | None
-    stretch: Stretch | None = None
+    stretch: FileRows | None = None
     origin: dict[str, int] | None = None
 
 
@@ -77,9 +77,9 @@ def iterate(inputs: Inputs, tree: str | None = None, config: ConfigLike = None) 
         yield array_of(table, record, [stretch] if stretch else [], origins=origins)
 
 
-def _joined_stretches(chunks: list[_Chunk]) -> list[Stretch]:
+def _joined_stretches(chunks: list[_Chunk]) -> list[FileRows]:
     """The chunks' stretches, joined into one for each part that was read."""
-    stretches: list[Stretch] = []
+    stretches: list[FileRows] = []
     for chunk in chunks:
         stretch = chunk.stretch
         if stretch is None:
@@ -107,7 +107,7 @@ def _chunks(inputs: Inputs, tree: str | None, config: ConfigLike) -> Iterator[_C
 
 
 def _with_tree(config: ConfigLike, tree: str | None) -> ConfigLike:
-    return config if tree is None else changed(as_config(config), {"input.tree": tree})
+    return config if tree is None else with_overrides(as_config(config), {"input.tree": tree})
 
 
 def _singles(job: Invocation) -> Iterator[_Chunk]:
@@ -125,7 +125,7 @@ def _singles(job: Invocation) -> Iterator[_Chunk]:
                     number = acquisition.number
                     fingerprint = reader.parts[block.part].fingerprint
                     table = {"inputID": np.full(rows(table), number, np.int32)} | table
-                    stretch = Stretch(number, fingerprint, block.start, rows(table))
+                    stretch = FileRows(number, fingerprint, block.start, rows(table))
                     yield _Chunk(table, singles.earlier, stretch, origin(number, reader.parts))
 
 

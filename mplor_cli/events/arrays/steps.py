@@ -42,7 +42,7 @@ from mplor_cli.events.singles.blocks import Plan, Reader
 from mplor_cli.events.singles.resolutions import warn_about_assumed
 from mplor_cli.events.steps import planned
 from mplor_cli.events.stream import warn_about_invalid
-from mplor_cli.io.products import completed, warn_about_changes, warn_about_late_keys
+from mplor_cli.io.products import config_from_record, warn_about_changes, warn_about_late_keys
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import ConfigLike
@@ -117,7 +117,7 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     earlier = record_of(lists)
     settled = job.config
     if earlier is not None:
-        settled = completed(job.config, earlier)
+        settled = config_from_record(job.config, earlier)
         warn_about_changes(settled, earlier, LABEL)
         warn_about_late_keys(job.config, earlier, LABEL, ("blur", "coincide"))
     settled = with_model_fov(settled, job.config, earlier)
@@ -125,7 +125,7 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     applied = earlier.resolution_applied if earlier else None
     sample = sample_of_groups(LABEL, [triples], settled, applied)
     settled = with_fov(settled, lambda: sample.position_mm)
-    warn(*run_checks(sample.under(settled), ASSIGNING).values())
+    warn(*run_checks(sample.with_config(settled), ASSIGNING).values())
     warn_about_assumed(job.config, settled.resolution, applied)
 
     assigner = Assigner(settled)

@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 
 from mplor_cli.base.tables import rows
-from mplor_cli.events.checks.sample import MOTION_BRANCHES, Sample, is_crowded
+from mplor_cli.events.checks.sample import MOTION_BRANCHES, Sample, lacks_clock
 
 #: The hits are compared between periods of time that hold at least this many, which reach the scanner's ends.
 _PERIOD_HITS = 500
@@ -26,7 +26,7 @@ def _heights_mm(sample: Sample) -> list[np.ndarray]:
     if len(sample.trees) > 1:
         files = [file for file in files if len(file.stretches) == 1]
     # With no clock, the order in time is that of the distance from the source.
-    files = [file for file in files if not is_crowded(np.sort(file.stretches[0]["time"]))]
+    files = [file for file in files if not lacks_clock(np.sort(file.stretches[0]["time"]))]
     periods = []
     for file in files:
         z_mm = file.position_mm[np.argsort(file.singles["time"], kind="stable"), 2]

@@ -25,7 +25,7 @@ from mplor_cli.events.survey.bore import (
 )
 from mplor_cli.events.survey.ring import at_centres, preset_for
 from mplor_cli.io.crystal_table import read_crystals
-from mplor_cli.physics.crystals import far_mm
+from mplor_cli.physics.crystals import most_outside_mm
 from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
 from mplor_cli.setup.config.schema import Fov
 
@@ -129,7 +129,7 @@ def wrong_scanner(sample: Sample) -> str | None:
 
     _, outside_mm = crystals.locate(sample.position_mm[:: 1 + rows(sample.singles) // _MOST_LOCATED])
     slack_mm = 0.0 if "crystal_mm" in scanner.model_fields_set else _UNKNOWN_SIZE_MM
-    far_share = np.mean(outside_mm > far_mm(sample.applied or sample.config.resolution) + slack_mm)
+    far_share = np.mean(outside_mm > most_outside_mm(sample.applied or sample.config.resolution) + slack_mm)
 
     seen = sample.bore
     if scanner.lut is None:

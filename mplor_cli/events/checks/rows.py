@@ -5,7 +5,7 @@ import numpy as np
 from mplor_cli.base.tables import rows
 from mplor_cli.base.units import PS_PER_NS
 from mplor_cli.events.checks.sample import Sample, weight_branch
-from mplor_cli.events.singles.formats.root import names_hits
+from mplor_cli.events.singles.formats.root import is_named_like_hits
 from mplor_cli.physics.geometry import length
 
 #: What mplor suggests for coincide.merge_within_mm.
@@ -74,7 +74,7 @@ def split_photons(sample: Sample) -> str | None:
 
 def tree_of_hits(sample: Sample) -> str | None:
     """Warn if a tree that is read as singles is named like GATE's hits, and the config does not merge its rows."""
-    tree = next(filter(names_hits, sample.trees), None)
+    tree = next(filter(is_named_like_hits, sample.trees), None)
     if tree is None or sample.config.coincide.merge_within_mm:
         return None
     return (

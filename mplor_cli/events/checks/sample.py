@@ -40,7 +40,7 @@ from mplor_cli.events.coincidences.grouping import group_by_window, members_of
 from mplor_cli.events.coincidences.pulse_merging import merge_pulses, merging_reach_mm
 from mplor_cli.events.singles.blur import decay_number
 from mplor_cli.events.singles.bursts import Bursts, bursts_of
-from mplor_cli.events.singles.part import Part, stretches_of
+from mplor_cli.events.singles.part import Part, sample_of_part
 from mplor_cli.events.summary import summary_of
 from mplor_cli.events.survey.bore import Bore, bore_of, from_axis_mm, hollowness
 from mplor_cli.events.survey.photopeak import is_blurred, lacks_photopeak
@@ -133,7 +133,7 @@ class Sample:
     #: The file or acquisition that each stretch is from. It is empty for a sample of coincidences.
     parts: Sequence[Part] = ()
 
-    def under(self, config: Config) -> "Sample":
+    def with_config(self, config: Config) -> "Sample":
         """The same singles with another config. Nothing that was cached carries over."""
         return replace(self, config=config)
 
@@ -220,7 +220,7 @@ class Sample:
         stretches = []
         for table in self.stretches:
             table = take(table, np.argsort(table["time"], kind="stable"))
-            if settings.merge_within_mm and not self.grouped and not is_crowded(table["time"]):
+            if settings.merge_within_mm and not self.grouped and not lacks_clock(table["time"]):
                 table = merge_pulses(
                     table,
                     np.array([0, rows(table)]),
@@ -243,7 +243,7 @@ class Sample:
         counts = np.zeros(len(Bursts._fields))
         for table in self._merged:
             # With no clock, the decays' numbers stand in for their times in seconds.
-            time_s = decay_number(table) if "eventID" in table and is_crowded(table["time"]) else table["time"]
+            time_s = decay_number(table) if "eventID" in table and lacks_clock(table["time"]) else table["time"]
             counts += bursts_of(time_s.astype(np.float64), vectors(table, POSITION), np.ones(rows(table), bool))
         return self.grouped or Bursts(*counts.tolist()).lack_lone_singles
 
@@ -289,14 +289,14 @@ class Sample:
         batches = [np.empty((0, 3), np.int64)]
         first_row = 0
         for table in self.photons.stretches:
-            if not is_crowded(table["time"]):
+            if not lacks_clock(table["time"]):
                 starts = group_by_window(table["time"], self.config.coincide.window_ns / NS_PER_S)
                 batches.append(members_of(starts, 3) + first_row)
             first_row += rows(table)
         return np.concatenate(batches)
 
 
-def is_crowded(time_s: np.ndarray) -> bool:
+def lacks_clock(time_s: np.ndarray) -> bool:
     """Whether sorted times are too dense for any source, as when the clock never advanced."""
     if len(time_s) <= 20:
         return False
@@ -316,7 +316,7 @@ def _pairs_in(table: Table, by_event: bool, grouped: bool) -> list[Pairs]:
         return [_paired(time_s, order, np.arange(len(order)) + 1, end_of_decay)]
 
     order = np.arange(rows(table))
-    if is_crowded(time_s):
+    if lacks_clock(time_s):
         no_rows = order[:0]
         return [_paired(time_s, order, no_rows, no_rows)]
 
@@ -368,7 +368,7 @@ def sample_of_singles(parts: Sequence[Part], config: Config, blurs: bool, total_
     stretches = []
     part_of_stretch = []
     for part in chosen:
-        for table in stretches_of(part, names, rows_each, stretches_each):
+        for table in sample_of_part(part, names, rows_each, stretches_each):
             stretches.append(table)
             part_of_stretch.append(part)
 

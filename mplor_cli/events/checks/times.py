@@ -9,7 +9,7 @@ import numpy as np
 
 from mplor_cli.base.tables import Table, concat, take
 from mplor_cli.events.checks.places import annihilation_pairs
-from mplor_cli.events.checks.sample import Sample, is_crowded
+from mplor_cli.events.checks.sample import Sample, lacks_clock
 from mplor_cli.events.singles.blur import decay_number
 from mplor_cli.events.singles.part import Part
 from mplor_cli.physics.geometry import length
@@ -30,7 +30,7 @@ def restarted_clock(sample: Sample) -> str | None:
     """Warn if a file that is read as one acquisition holds several runs or jobs that cover the same time."""
     for file in sample.by_part():
         part = file.parts[0]
-        has_clock = not is_crowded(np.sort(file.stretches[0]["time"]))
+        has_clock = not lacks_clock(np.sort(file.stretches[0]["time"]))
         if not has_clock or part.span is not None:  # a part with a span is one acquisition that mplor recorded
             continue
         if seen := _overlap_in(part):

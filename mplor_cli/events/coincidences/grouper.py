@@ -38,12 +38,18 @@ from mplor_cli.base.tables import (
 from mplor_cli.base.units import NS_PER_S
 from mplor_cli.events.coincidences import grouping, randoms
 from mplor_cli.events.coincidences.lone_singles import Windows, may_be_in_events
-from mplor_cli.events.coincidences.policies import PairRules, all_pairs, are_apart, chosen_pairs, follow_azimuth
+from mplor_cli.events.coincidences.policies import (
+    PairRules,
+    all_pairs,
+    are_apart,
+    chosen_pairs,
+    sector_ids_follow_azimuth,
+)
 from mplor_cli.events.coincidences.pulse_merging import merge_pulses, merging_reach_mm
 from mplor_cli.events.coincidences.stretches import rows_before_end, stretches
 from mplor_cli.events.singles.blocks import DECAY_KEY, Plan
 from mplor_cli.events.singles.clocks import NO_CLOCK_CURE
-from mplor_cli.events.singles.part import Part, stretches_of
+from mplor_cli.events.singles.part import Part, sample_of_part
 from mplor_cli.io.sorting.disk import DiskSorter
 from mplor_cli.io.sorting.runs import Sieve, sort_table
 from mplor_cli.physics.response import in_energy_window
@@ -120,14 +126,18 @@ def judge_sector_ids(part: Part, config: Config) -> tuple[bool, list[str]]:
     has_sector_cut = prompt.min_sector_difference or delayed.min_sector_difference
     if not has_sector_cut or SECTOR_BRANCH not in part.layout:
         return True, []
-    sample = concat(stretches_of(part, (*MEASURED, SECTOR_BRANCH), _SECTOR_SAMPLE_ROWS, _SECTOR_SAMPLE_STRETCHES))
+    sample = concat(sample_of_part(part, (*MEASURED, SECTOR_BRANCH), _SECTOR_SAMPLE_ROWS, _SECTOR_SAMPLE_STRETCHES))
     if rows(sample) < _LEAST_TO_JUDGE:
         return True, []
     sectors = prompt.sectors
     highest = int(sample[SECTOR_BRANCH].max())
-    if follow_azimuth(sample, sectors):  # but further rings may go on counting, and then the ids are no sectors
+    if sector_ids_follow_azimuth(
+        sample, sectors
+    ):  # but further rings may go on counting, and then the ids are no sectors
         return highest < sectors, []
-    if highest >= sectors and follow_azimuth(sample, highest + 1):  # the config is wrong, which `check_sectors` says
+    if highest >= sectors and sector_ids_follow_azimuth(
+        sample, highest + 1
+    ):  # the config is wrong, which `check_sectors` says
         return True, []
     return False, [
         f"{part.label}: its {SECTOR_BRANCH}, which runs to {highest}, does not count round a ring of {sectors} "

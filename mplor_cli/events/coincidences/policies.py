@@ -87,7 +87,7 @@ def chosen_pairs(singles: Table, group: np.ndarray, pairs: np.ndarray, rules: Pa
     return pairs[good & POLICIES[rules.policy](group, good, energy)]
 
 
-def follow_azimuth(singles: Table, sectors: int) -> bool:
+def sector_ids_follow_azimuth(singles: Table, sectors: int) -> bool:
     """Whether the sector ids count round one ring of this many, from any start and in either direction."""
     azimuth = np.arctan2(singles["globalPosY"], singles["globalPosX"], dtype=np.float64)
     tolerance_rad = _TOLERANCE_HALF_SECTORS * np.pi / sectors + _TOLERANCE_MARGIN_RAD

@@ -2,7 +2,7 @@
 
 A random triple is nearly always one decay's pair and a lone single of another decay. Pairing each
 double with the lone singles of a later window samples those. Each delayed event carries a
-`randomWeight`; the sum of its `completed_weights` estimates the number of randoms.
+`randomWeight`; the sum of its `pile_up_corrected_weights` estimates the number of randoms.
 """
 
 import math
@@ -87,7 +87,7 @@ def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
     return math.exp(load) * (1 + load) / (free if photons == 2 else 1.0)
 
 
-def completed_weights(weight: np.ndarray, counts: Mapping[str, int], photons: int) -> np.ndarray:
+def pile_up_corrected_weights(weight: np.ndarray, counts: Mapping[str, int], photons: int) -> np.ndarray:
     """Delayed events' weights, corrected for pile-up so that they sum to the number of randoms.
 
     A triple of three unrelated singles has a negative weight. It holds a delayed pair too, and so has both losses.
@@ -104,7 +104,7 @@ def estimated_triples(counts: Mapping[str, int], name: str, windows: int) -> flo
     """The number of random triples, from what `tally` counted under `name` in this many delayed windows."""
     three_way = counts.get(f"{name}_three_way", 0)
     weights = np.array([counts.get(name, 0) - three_way, THREE_WAY_WEIGHT * three_way]) / windows
-    return max(float(completed_weights(weights, counts, 3).sum()), 0.0)
+    return max(float(pile_up_corrected_weights(weights, counts, 3).sum()), 0.0)
 
 
 def estimated_doubles(counts: Mapping[str, int]) -> float:

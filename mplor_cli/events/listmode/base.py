@@ -13,7 +13,7 @@ from mplor_cli.base.tables import COINCIDENCES, POSITION, Table, earliest_time_s
 from mplor_cli.base.units import MS_PER_S, PS_PER_NS, PS_PER_S, pair_fwhm_ps
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.record import NO_CLOCK, Record, sidecar_of
-from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
+from mplor_cli.physics.crystals import MOST_FAR_SHARE, most_outside_mm
 from mplor_cli.setup.config.schema import Config
 
 #: After this many hits, a scanner that most of them miss is refused at once, and not only at the end.
@@ -116,7 +116,7 @@ class CrystalWriter(Writer):
 
     def __init__(self, target: Target) -> None:
         self.crystals = load_crystals(target.config.need_scanner("this format"))
-        self._far_mm = far_mm(target.config.resolution)
+        self._far_mm = most_outside_mm(target.config.resolution)
         self._hits = 0
         self._far_hits = 0  # those that lie more than `_far_mm` outside every crystal
         #: For each acquisition, the middles of its pauses, and what to add to the times between them.

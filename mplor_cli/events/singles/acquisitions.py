@@ -14,7 +14,7 @@ from mplor_cli.base.paths import natural_key
 from mplor_cli.base.tables import DECAY_IDS, MEASURED, POSITION, SECTOR_BRANCH, Table, concat, rows, vectors
 from mplor_cli.events.singles.blur import adds_delay
 from mplor_cli.events.singles.formats.layouts import kept_names
-from mplor_cli.events.singles.part import Part, probe, refuse_raw, stretches_of
+from mplor_cli.events.singles.part import Part, probe, refuse_raw, sample_of_part
 from mplor_cli.io.record import CONSTANT, Record
 from mplor_cli.running.job import Job
 from mplor_cli.running.workers import Workers
@@ -108,7 +108,7 @@ def first_hits_mm(job: Job, config: Config, singles: Singles, scratch: Path) -> 
             parts = [part for part in singles.parts if part.label == str(path)]
             if not parts:  # the file is another shard's
                 parts = probe(path, config.input, scratch)
-            samples = [stretches_of(part, MEASURED, _FOV_HITS, _FOV_STRETCHES) for part in parts[:_MOST_FOV_PARTS]]
+            samples = [sample_of_part(part, MEASURED, _FOV_HITS, _FOV_STRETCHES) for part in parts[:_MOST_FOV_PARTS]]
         except InputError:  # the shard that has this file will say so
             continue
         tables += itertools.chain.from_iterable(samples)

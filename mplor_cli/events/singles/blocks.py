@@ -22,18 +22,18 @@ from mplor_cli.events.singles.acquisitions import Acquisition
 from mplor_cli.events.singles.blur import (
     blur_positions,
     blur_times_and_energies,
+    columns_for_blurred_time,
     decay_number,
     largest_advance_s,
-    timed_by,
 )
 from mplor_cli.events.singles.clocks import Clock, check_clock, pauses_of
 from mplor_cli.events.singles.formats.source import RawTable
 from mplor_cli.events.singles.part import Part, are_valid
 from mplor_cli.events.singles.sampling import Sampler
-from mplor_cli.io.record import Span
+from mplor_cli.io.record import AcquisitionSpan
 from mplor_cli.io.sorting.presieve import most_overlapping, passing_rows
 from mplor_cli.io.sorting.runs import Run, Sieve
-from mplor_cli.io.sorting.streams import in_order
+from mplor_cli.io.sorting.streams import merge_stream
 from mplor_cli.physics import counting
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.running.workers import Task, thread_map
@@ -191,12 +191,12 @@ class Reader:
             timeline = counting.timeline_of(time_s + shift_s)
         return _Extent(first_s, last_s, first_decay), timeline
 
-    def survey(self) -> tuple[Span, list[str]]:
+    def survey(self) -> tuple[AcquisitionSpan, list[str]]:
         """Read all the times, and refuse a clock that the work cannot use. Returns the span, and warnings."""
         timeline = counting.timeline_of(np.empty(0))
         for extent, block_timeline in thread_map(self._extent, self._blocks, self._threads):
             self._extents.append(extent)
-            timeline = counting.joined_counts(timeline, block_timeline)
+            timeline = counting.joined_timelines(timeline, block_timeline)
         clocks = self._clocks()
         windowed = self._plan.groups and not self._plan.by_event
         span, warnings = check_clock(clocks, self._acquisition, self._plan.config.coincide.window_ns, windowed)
@@ -324,7 +324,7 @@ class Reader:
         tasks, floors = self._sort_tasks(sieve)
         # Each run comes with the floor of the next, so that the rows below that can be passed on.
         runs = zip(self._counted(sort_block, tasks), [*floors[1:], None], strict=True)
-        tables = in_order(runs, plan.sort_key, plan.scratch, self._threads, sieve)
+        tables = merge_stream(runs, plan.sort_key, plan.scratch, self._threads, sieve)
         joined = _joined(tables, self._block_rows // 2)
         for table in thread_map(self._with_blurred_positions, joined, min(self._threads, 2)):
             passed_rows += rows(table)
@@ -361,7 +361,7 @@ class Reader:
         They include the times of rows that `_singles` drops. Those only make a sieve keep more rows.
         """
         plan = self._plan
-        needed = timed_by(plan.config.resolution, plan.config.blur) if plan.blurs else ["time"]
+        needed = columns_for_blurred_time(plan.config.resolution, plan.config.blur) if plan.blurs else ["time"]
         names = [name for name in plan.columns if name in needed]
         table = {name: column.astype(plan.columns[name]) for name, column in self._read(block, names).items()}
         table["time"] -= self._clock_shifts_s[block.part]

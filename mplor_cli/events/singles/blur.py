@@ -12,7 +12,7 @@ from mplor_cli.base.tables import POSITION, UNBLURRED_POSITION, Table, rows
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV, PS_PER_S
 from mplor_cli.physics.response import WALK_FLOOR_KEV, energy_sigma_kev, time_sigma_ps, time_walk_ps
 from mplor_cli.setup.config.schema import Blur, Resolution
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 
 #: Singles carry no photon identity. Up to this deposit one is delayed as an annihilation photon.
 ANNIHILATION_CEILING_KEV = ANNIHILATION_KEV + 1
@@ -87,7 +87,7 @@ def adds_delay(extra: Blur) -> bool:
     return any(lifetime.mean_ps for lifetime in extra.annihilation_delay_ps)
 
 
-def timed_by(resolution: Resolution, extra: Blur) -> list[str]:
+def columns_for_blurred_time(resolution: Resolution, extra: Blur) -> list[str]:
     """The columns that a blurred time depends on."""
     names = ["time"]
     if resolution.module_time_fwhm_ps:
@@ -105,7 +105,7 @@ def decay_number(singles: Table) -> np.ndarray:
     return event + (singles["runID"].astype(np.int64) << 32) if "runID" in singles else event
 
 
-def draw_delays_ps(mixture: Sequence[Lifetime], key: np.uint64, decays: np.ndarray) -> np.ndarray:
+def draw_delays_ps(mixture: Sequence[DelayComponent], key: np.uint64, decays: np.ndarray) -> np.ndarray:
     """Draw annihilation delays from a mixture of exponentials. Equal numbers in `decays` get equal delays."""
     cumulative_shares = np.cumsum([lifetime.share for lifetime in mixture])
     component_key = rng.key_of(int(key), "lifetime")

@@ -9,7 +9,7 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.base.units import NS_PER_S, PS_PER_S
 from mplor_cli.events.singles.acquisitions import Acquisition
 from mplor_cli.events.singles.part import Part
-from mplor_cli.io.record import Span
+from mplor_cli.io.record import AcquisitionSpan
 from mplor_cli.physics.counting import Timeline, pauses_s
 
 #: A clock with a larger step than this gets a warning.
@@ -63,7 +63,7 @@ class _Interval(NamedTuple):
 
 def check_clock(
     clocks: Sequence[Clock], acquisition: Acquisition, window_ns: float, windowed: bool
-) -> tuple[Span, list[str]]:
+) -> tuple[AcquisitionSpan, list[str]]:
     """Check the clocks of an acquisition's parts. Returns its span, and warnings.
 
     `windowed` says that the singles will be grouped by a window. A clock that is unfit for that is then refused.
@@ -72,7 +72,7 @@ def check_clock(
     warnings = [message for clock in with_times for message in _check_part(clock, window_ns, windowed)]
     with_ends = [clock for clock in clocks if clock.ends_s[0] <= clock.ends_s[1]]
     if not with_ends:
-        return Span(acquisition.number, 0.0, 0.0), warnings
+        return AcquisitionSpan(acquisition.number, 0.0, 0.0), warnings
 
     earliest_s = min(clock.ends_s[0] + clock.origin_s for clock in with_ends)
     is_large = earliest_s >= _LARGE_CLOCK_S or all(clock.part.source.origin_s for clock in with_ends)
@@ -81,7 +81,7 @@ def check_clock(
     for earlier, later in pairwise(intervals):
         warnings += _check_neighbours(earlier, later, acquisition.interleaved)
     stop_s = max(interval.stop_s for interval in intervals)
-    return Span(acquisition.number, intervals[0].start_s, stop_s, origin_s), warnings
+    return AcquisitionSpan(acquisition.number, intervals[0].start_s, stop_s, origin_s), warnings
 
 
 def _interval_of(clock: Clock, origin_s: float) -> _Interval:
@@ -138,12 +138,13 @@ def _check_part(clock: Clock, window_ns: float, windowed: bool) -> list[str]:
     seconds = clock.last_s - clock.first_s
     largest_s = max(abs(clock.first_s), abs(clock.last_s))
     step_ps = part.clock_step_s(largest_s) * PS_PER_S
-    coarse = f"{part.label}: the clock's step is {step_ps:.3g} ps at {largest_s:.6g} s; {_cure_for_step(part)}"
+    step = f"{part.label}: the clock's step is {step_ps:.3g} ps at {largest_s:.6g} s"
+    cure = _cure_for_step(part)
     if windowed and step_ps / PS_PER_S >= window_ns / NS_PER_S / 2:
-        raise InputError(coarse.replace(";", f", too coarse for a {window_ns:g} ns window;", 1))
+        raise InputError(f"{step}, too coarse for a {window_ns:g} ns window; {cure}")
     windows = seconds * NS_PER_S / window_ns + 1
     if windowed and part.rows >= _CROWDED_SINGLES and part.rows > _CROWDED_MEAN * windows:
         raise InputError(
             f"{part.label}: all {part.rows:,} singles lie within {seconds * NS_PER_S:.3g} ns; {NO_CLOCK_CURE}"
         )
-    return [coarse] if step_ps > _COARSE_STEP_PS else []
+    return [f"{step}; {cure}"] if step_ps > _COARSE_STEP_PS else []

@@ -15,7 +15,7 @@ from mplor_cli.events.singles.channels.source import through_channels
 from mplor_cli.events.singles.formats.choice import source_of
 from mplor_cli.events.singles.formats.layouts import Layout, layout_of
 from mplor_cli.events.singles.formats.source import RawTable, Source
-from mplor_cli.io.record import Span
+from mplor_cli.io.record import AcquisitionSpan
 from mplor_cli.setup.config.schema import Input
 
 #: The fingerprint covers the number of rows, and this many at each end.
@@ -46,7 +46,7 @@ class Part:
     #: A digest of its content. It seeds the blur, and shows which files are copies.
     fingerprint: str = ""
     #: Its clock as an earlier step recorded it, if there was one.
-    span: Span | None = None
+    span: AcquisitionSpan | None = None
     #: For an array that stands for some rows of a file: the first one's number there, which picks its noise.
     first_noise_row: int = 0
 
@@ -104,7 +104,7 @@ def are_valid(singles: Table) -> np.ndarray:
     return np.asarray(valid)
 
 
-def stretches_of(part: Part, names: Sequence[str], total_rows: int, count: int) -> list[Table]:
+def sample_of_part(part: Part, names: Sequence[str], total_rows: int, count: int) -> list[Table]:
     """A sample of a part: the valid singles in `count` stretches of adjacent rows, which are spread evenly.
 
     The stretches have up to `total_rows` together. A part with no more than that is read whole, as one stretch.

@@ -176,12 +176,12 @@ def with_seams(ring: FittedRing, ends_mm: np.ndarray, weight: np.ndarray) -> Fit
         crosses_seam = np.ptp(np.floor(along * rings), axis=1).astype(bool)
         if weight[is_close] @ crosses_seam <= _ACROSS_SEAMS * total:
             continue
-        along = max(round(crystals_along / rings), 1)
-        cut_keys = keys | {"crystals": [crystals_around, along], "module_rings": rings}
+        in_module = max(round(crystals_along / rings), 1)
+        cut_keys = keys | {"crystals": [crystals_around, in_module], "module_rings": rings}
         if crystals_along % rings == 0:
             return FittedRing(cut_keys, ring.guesses)
         if "crystals" in ring.guesses:  # their number was a guess, and gives way
-            pitch_mm = round(scanner.length_mm / rings / along, 4)
+            pitch_mm = round(scanner.length_mm / rings / in_module, 4)
             cut_keys["pitch_mm"] = [keys["pitch_mm"][0], pitch_mm]
             cut_keys["crystal_mm"] = [keys["crystal_mm"][0], pitch_mm, keys["crystal_mm"][2]]
             return FittedRing(cut_keys, ring.guesses)

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-#: In the ring's radius: a cell that holds about one crystal, and the cells along a neighbourhood's side.
+#: The side of a cell that holds about one crystal, as a share of the ring's radius.
 _CELL = 1 / 50
+#: The cells along the side of a neighbourhood.
 _NEIGHBOURHOOD = 12
+#: With fewer pairs of hits in one cell, nothing is concluded.
 _LEAST_MATCHES = 100
-#: In standard errors, and as a share of the variance in a neighbourhood.
+#: The crystals' own variance counts if it is this many standard errors above zero.
 _EVIDENCE = 5.0
+#: It must also be this share of the variance within a neighbourhood.
 _LEAST_SHARE = 0.15
 
 

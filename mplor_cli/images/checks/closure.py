@@ -140,7 +140,7 @@ def _histograms(closure: Closure, measurement: Measurement, scale: float, table:
 def _sources(coarse: CoarseGrid, decays: np.ndarray) -> Iterator[tuple[Voxels, float]]:
     """An image of decays per mL, and what continues it beyond its ends, each as a source with its number of decays."""
     whole_grid = coarse.field.whole_grid
-    beyond = coarse.continued(Volume(decays, whole_grid.affine, None).on(coarse.grid))
+    beyond = coarse.extended_axially(Volume(decays, whole_grid.affine, None).on(coarse.grid))
     planes_mm = coarse.long_grid.centres_mm()[0, 0, :, 2]
     beyond[:, :, np.abs(planes_mm) < coarse.field.config.fov.length_mm / 2] = 0
     for image, grid in ((decays, whole_grid), (beyond, coarse.long_grid)):

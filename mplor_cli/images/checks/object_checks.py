@@ -67,14 +67,14 @@ class _Placement(NamedTuple):
 
 def _outline(preview: Preview, solid: np.ndarray, grid: Grid) -> np.ndarray | None:
     """Where the activity has half of its usual level in the matter or more. None if it does not fill a like volume."""
-    smooth = grid.fitted(preview.smooth)
+    smooth = grid.cropped_or_padded(preview.smooth)
     outline = smooth > np.median(smooth[solid]) / 2 if solid.any() else solid
     least_share, most_share = _OUTLINE_VOLUMES
     is_alike = least_share * solid.sum() < outline.sum() < most_share * solid.sum()
     return outline.astype(np.float32) if is_alike else None
 
 
-def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> None:
+def check_object_position(preview: Preview, attenuation: AttenuationMap, label: str) -> None:
     """Warn if much of the activity lies outside the matter, and look for the shift that would put it inside.
 
     A hot organ spills far over the skin, so the activity gets much room. If it fills the body, its outline gets less.
@@ -87,7 +87,7 @@ def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> No
     voxel_mm = preview.grid.voxel_mm
     radius_mm, half_length_mm = attenuation.reach_mm
     grid = preview.grid.holding(radius_mm + 3 * voxel_mm, half_length_mm + 3 * voxel_mm)
-    place = _Placement.of(grid.fitted(activity), attenuation.near(grid, preview.sigma_mm), voxel_mm)
+    place = _Placement.of(grid.cropped_or_padded(activity), attenuation.near(grid, preview.sigma_mm), voxel_mm)
     shift_helps = place.shift_helps(least_mm=voxel_mm, least_factor=2)
     compared = "the activity"
     if not shift_helps and place.outside <= _FAR_OUTSIDE:
@@ -109,7 +109,7 @@ def check_place(preview: Preview, attenuation: AttenuationMap, label: str) -> No
 
 
 def _cure(attenuation: AttenuationMap, shift_mm: np.ndarray | None, is_negated: bool) -> str:
-    """The advice that ends the warning of `check_place`. `shift_mm` is None if no shift helps."""
+    """The advice that ends the warning of `check_object_position`. `shift_mm` is None if no shift helps."""
 
     def shown(vector: np.ndarray) -> str:
         return str(np.rint(vector).astype(int).tolist())

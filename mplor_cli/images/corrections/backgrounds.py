@@ -14,7 +14,7 @@ from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
-from mplor_cli.tomography.model import NONE, Background, events_in
+from mplor_cli.tomography.model import NO_BACKGROUND, Background, events_in
 from mplor_cli.tomography.solving.osem import Unknown, osem
 
 #: A smooth image is made from no more events than this. That is 20 for each voxel of the coarse grid at its largest.
@@ -41,7 +41,7 @@ def fitted(sampled: Sampled, field: Field, earlier: Background | None = None) ->
     """
     unknowns, events = sampled
     if events.weight <= 0:
-        return NONE
+        return NO_BACKGROUND
     if earlier:
         scale = np.float32(events.weight / events_in(earlier))
         starts = [earlier[unknown.projection] * scale for unknown in unknowns]

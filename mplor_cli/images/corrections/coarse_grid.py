@@ -16,7 +16,7 @@ from mplor_cli.simulation.physics.world import Voxels
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import Projector
-from mplor_cli.tomography.sensitivity import LEAST_SENSITIVITY, seen
+from mplor_cli.tomography.sensitivity import LEAST_SENSITIVITY, sensitive_voxels
 
 #: Scatter changes over about a fifth of the object's radius. A million events then give each voxel 15 or more.
 _VOXELS_IN_RADIUS = 15
@@ -68,7 +68,7 @@ class CoarseGrid:
         self.grid = fov_planes.holding(0, grid_length_mm / 2 - voxel_mm / 100)  # so that rounding adds no plane
         self.long_grid = self.grid.holding(0, field.attenuation.reach_mm[1])
         self._without_tof: dict[float, Projection] = {}
-        self._in_fov = self.grid.fitted(fov_planes.inside(max(fov.radius_mm + voxel_mm / 3, voxel_mm)))
+        self._in_fov = self.grid.cropped_or_padded(fov_planes.inside(max(fov.radius_mm + voxel_mm / 3, voxel_mm)))
 
     @cached_property
     def background_projections(self) -> tuple[Projection, Projection]:
@@ -161,7 +161,7 @@ class CoarseGrid:
         activity = counts / np.maximum(sensitivity, floor) * (sensitivity > 0)
         if not activity.any():
             activity = (sensitivity > 0).astype(np.float64)
-        return self.continued(activity)
+        return self.extended_axially(activity)
 
     def in_matter(self, activity: np.ndarray) -> Voxels:
         """Turn an image into a source with the map's sharp outline, and with no noise from where it is hardly seen.
@@ -170,20 +170,20 @@ class CoarseGrid:
         """
         sensitivity = self.projection.sensitivity
         attenuation = self.field.attenuation
-        usual_sensitivity = np.average(sensitivity, weights=sensitivity * self.grid.fitted(self.filled))
+        usual_sensitivity = np.average(sensitivity, weights=sensitivity * self.grid.cropped_or_padded(self.filled))
         is_seen = sensitivity > _FAINT_SHARE * usual_sensitivity
         # A partly filled voxel has its activity in its matter. That raises its level, but at most twofold.
-        level = self.long_grid.fitted(activity * is_seen) / np.maximum(self.filled, 0.5)
+        level = self.long_grid.cropped_or_padded(activity * is_seen) / np.maximum(self.filled, 0.5)
         solid = attenuation.solid(attenuation.grid)
         source = Volume(level.astype(np.float32), self.long_grid.affine, None).on(attenuation.grid) * solid
         return Voxels(source if source.any() else solid.astype(np.float32), attenuation.grid.affine)
 
-    def continued(self, activity: np.ndarray) -> np.ndarray:
+    def extended_axially(self, activity: np.ndarray) -> np.ndarray:
         """Extend an image to the long grid. Matter beyond its ends gets the activity of the last planes within them."""
         from scipy.ndimage import gaussian_filter
 
-        sensitivity = self.long_grid.fitted(self.projection.sensitivity)
-        result = self.long_grid.fitted(activity)
+        sensitivity = self.long_grid.cropped_or_padded(self.projection.sensitivity)
+        result = self.long_grid.cropped_or_padded(activity)
         plane_sensitivity = sensitivity.sum(axis=(0, 1))
         seen_planes = np.flatnonzero(plane_sensitivity > _FAINT_SHARE * plane_sensitivity.max())
         low_end = seen_planes[:_END_PLANES], slice(seen_planes[0])
@@ -224,7 +224,7 @@ class CoarseGrid:
         inside_share = np.clip(depth_voxels + 0.5, 0, 1).prod(axis=-1)
         beyond = (activity * (1 - inside_share)).astype(np.float32)
 
-        mean_in_matter = np.average(activity, weights=self.grid.fitted(self.filled) * sensitivity + 1e-30)
+        mean_in_matter = np.average(activity, weights=self.grid.cropped_or_padded(self.filled) * sensitivity + 1e-30)
         is_above_haze = gaussian_filter(beyond * sensitivity, 1) > _HAZE_SHARE * mean_in_matter * sensitivity.max()
         # A Gaussian with a sigma of one voxel has a volume of sqrt(2 pi)^3 voxels.
         events_nearby = ROOT_TWO_PI**3 * gaussian_filter(beyond * sensitivity * efficiency, 1)
@@ -236,8 +236,10 @@ class CoarseGrid:
         """A mask of the voxels of the field's whole grid that get their values from a coarse image."""
         field = self.field
         whole = field.whole_grid
-        is_seen = seen(self.on_field(self.projection.sensitivity, whole)) & whole.inside(field.config.fov.radius_mm)
+        is_seen = sensitive_voxels(self.on_field(self.projection.sensitivity, whole)) & whole.inside(
+            field.config.fov.radius_mm
+        )
         half_length_mm = self.grid.half[2] * self.grid.voxel_mm
         is_seen &= np.abs(whole.centres_mm()[0, 0, :, 2]) < half_length_mm  # by each plane's z
-        is_solved = whole.fitted(np.ones(field.grid.shape, bool))
+        is_solved = whole.cropped_or_padded(np.ones(field.grid.shape, bool))
         return np.asarray(is_seen & ~is_solved)

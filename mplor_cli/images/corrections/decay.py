@@ -11,7 +11,7 @@ from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, DOUBLES, Table, earliest_time_s
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.tracers import Tracer
-from mplor_cli.io.record import Span
+from mplor_cli.io.record import AcquisitionSpan
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.simulation.scan import need_decay_rate_per_s
 
@@ -26,7 +26,7 @@ _LEAST_EFFECT = 0.02  # a trend that changes the activities by less than this sh
 class ScanTime:
     """The times at which the scanner was counting, in seconds from the scan's start."""
 
-    def __init__(self, spans: Sequence[Span]) -> None:
+    def __init__(self, spans: Sequence[AcquisitionSpan]) -> None:
         #: The scan's start, on the input's clock.
         self.start_s = min(span.origin_s + span.start_s for span in spans)
         #: What to add to each acquisition's stored times, so that they count from the scan's start.
@@ -144,7 +144,7 @@ def _half_lives_call_for_correction(rates_per_s: Mapping[Isotope, float | None],
     return fastest_per_s * clock.end_s > _LEAST_DECAY
 
 
-def is_corrected(measurements: Sequence[Measurement], tracers: Sequence[Tracer]) -> bool:
+def is_decay_corrected(measurements: Sequence[Measurement], tracers: Sequence[Tracer]) -> bool:
     """Whether the images are to show the activity at the scan's start, and not its mean.
 
     Unless `reconstruct.decay_correction` decides, they are if the events' rate falls. Frames go by the half-lives.

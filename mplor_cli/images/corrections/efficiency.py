@@ -28,8 +28,8 @@ def efficiency_of_good_events(
 
     It goes with this sensitivity, and so makes up for the smooth part of that one's noise.
     """
-    counts = coarse.grid.fitted(response.good)
-    decays = coarse.grid.fitted(response.decays) * staying
+    counts = coarse.grid.cropped_or_padded(response.good)
+    decays = coarse.grid.cropped_or_padded(response.decays) * staying
     return _smooth_efficiency(coarse, counts, decays, sensitivity)
 
 
@@ -49,7 +49,7 @@ def efficiency_of_all_events(
     counts = images.get(projection, 0) * projection.sensitivity
     store.discard()
 
-    decays = coarse.grid.fitted(scan.decays[measurement.tree]) * (projection.sensitivity > 0)
+    decays = coarse.grid.cropped_or_padded(scan.decays[measurement.tree]) * (projection.sensitivity > 0)
     core = binary_erosion(decays > decays.max() / 2, border_value=1)  # blur takes activity out of the rim
     if core.sum() >= _LEAST_CORE_VOXELS:
         return _smooth_efficiency(coarse, counts * core, decays * staying * core, projection.sensitivity)

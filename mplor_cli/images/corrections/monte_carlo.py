@@ -15,7 +15,7 @@ from mplor_cli.events.stream import stream
 from mplor_cli.images.field import Field
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config, Input
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
@@ -76,7 +76,7 @@ def scan_in(
     isotopes: Mapping[Isotope, float],
     source: Voxels | Shape,
     decays: float,
-    delay: Sequence[Lifetime],
+    delay: Sequence[DelayComponent],
     key: np.uint64,
     least_singles: int = 1,
 ) -> SimulatedScan:
@@ -112,7 +112,7 @@ def simulated(
     isotopes: Mapping[Isotope, float],
     source: Voxels,
     decays: float,
-    delay: Sequence[Lifetime],
+    delay: Sequence[DelayComponent],
     purpose: str,
     least_singles: int = 2,
     finder: Callable[..., Iterator[Piece]] | None = None,

@@ -26,7 +26,7 @@ from mplor_cli.base.tables import (
 from mplor_cli.images import cache_keys
 from mplor_cli.images.corrections.attenuation import AttenuationMap, Transmission
 from mplor_cli.images.corrections.weighted_lors import Lors, SimulatedLors, lors_meeting, pairs_of
-from mplor_cli.images.detector.physics.readout import LorEnds, true_to_scale
+from mplor_cli.images.detector.physics.readout import LorEnds, unmagnified_lor_ends
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.cache import cached
 from mplor_cli.io.crystal_table import load_crystals
@@ -89,7 +89,9 @@ def _back_projected(
         if losses and not losses.is_even:
             for mirror, signs in enumerate(mirrors.signs):
                 for end in (START, END):
-                    weights[:, mirror] *= losses.pattern_at(events.lors[:, end : end + 3] * signs.astype(np.float32))
+                    weights[:, mirror] *= losses.relative_efficiency_at(
+                        events.lors[:, end : end + 3] * signs.astype(np.float32)
+                    )
         weights = weights.reshape(-1, *mirrors.replicates)
         projector.back(events._replace(weight=weights * factors), images[0])
         if also_in_air:
@@ -165,7 +167,7 @@ class Normalization:
         pairs = pairs_of(singles)
         ends_mm = vectors(singles, POSITION)[pairs]
         decay_mm = vectors(singles, SOURCE_POSITION)[pairs[:, 0]]
-        return true_to_scale(ends_mm, decay_mm, scanner)
+        return unmagnified_lor_ends(ends_mm, decay_mm, scanner)
 
     def cached(
         self, compute: Callable[[], np.ndarray], module: str, attenuation: AttenuationMap, *settings: object
@@ -196,7 +198,7 @@ class Normalization:
             raise InputError(
                 f"{config.reconstruct.normalization or 'scanner'}: none of its LORs crosses the FOV; check fov"
             )
-        image *= sensitivity.seen(image)
+        image *= sensitivity.sensitive_voxels(image)
         if not self.is_absolute:
             image = image / image.max()
         return image.astype(np.float32)
@@ -329,7 +331,7 @@ class Normalization:
             tables = scan.tables(COINCIDENCES, photon_names(POSITION, 2))
             table_count = math.ceil(scan.tree(COINCIDENCES).rows / CHUNK_ROWS)
             (image,) = self._summed(lors_of, tables, table_count, projector)
-        return np.asarray(image * self._grid.fitted(in_cylinder))
+        return np.asarray(image * self._grid.cropped_or_padded(in_cylinder))
 
     def _from_table(self, projector: Projector, transmission: Transmission) -> np.ndarray:
         """The sensitivity from a table of crystals: random pairs of them, weighted by their solid angles."""

@@ -67,7 +67,7 @@ _PSF_EVENTS = 300_000  # these give the PSF's widths to a few parts in a thousan
 
 def source_for(coarse: CoarseGrid, measurement: Measurement) -> np.ndarray:
     """Where to draw the decays of the tracer that these events show: each voxel's share, on the long grid."""
-    is_imaged = coarse.long_grid.fitted(coarse.projection.sensitivity) > 0
+    is_imaged = coarse.long_grid.cropped_or_padded(coarse.projection.sensitivity) > 0
     even = (coarse.filled > 0) * np.where(is_imaged, 1, _BEYOND_SHARE)
     previewed = coarse.activity_from_preview(measurement.preview)
     previewed_part = (1 - _EVEN_SHARE) * previewed / max(previewed.sum(), 1e-30)
@@ -218,7 +218,7 @@ class _Sorter:
         self._grid = coarse.long_grid
         self._photons = measurement.photons
         self._splitter = Splitter(measurement, coarse.field)
-        self._in_image = self._grid.fitted(coarse.projection.sensitivity > 0).ravel()
+        self._in_image = self._grid.cropped_or_padded(coarse.projection.sensitivity > 0).ravel()
         self._psf_step = max(simulated_events // _PSF_EVENTS, 1)
         self.good_mm = _good_distance_mm(coarse.field)
         #: How far the histogram of the misses reaches.

@@ -18,7 +18,7 @@ from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.solving import in_turn
 from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.tomography.lors import Events
-from mplor_cli.tomography.model import NONE, Background, ForwardModel, events_in
+from mplor_cli.tomography.model import NO_BACKGROUND, Background, ForwardModel, events_in
 from mplor_cli.tomography.solving.osem import Unknown
 
 #: The first round finds the level of the scatter, and the second its shape. A third moves no mean of the GATE torso or
@@ -70,7 +70,7 @@ def scatter_of(
         for tracer, own_class in model.own_class.items():
             response = responses[tracer, own_class]
             step = 1 if whole else response.good.sum() / response.detected.sum()
-            activities[tracer] += step * (coarse.continued(images[tracer]) - activities[tracer])
+            activities[tracer] += step * (coarse.extended_axially(images[tracer]) - activities[tracer])
         activities = _scaled_to_trues(activities, responses, trues)
         for event_class in samples:
             sampled = sampled_scatter(event_class, responses, activities, coarse)
@@ -89,7 +89,7 @@ def _start_of_frame(
     for event_class, background in whole.fitted.items():
         share = shares[event_class]
         scaled = {projection: image * share for projection, image in background.items()}
-        scatter[event_class] = scaled if share else NONE
+        scatter[event_class] = scaled if share else NO_BACKGROUND
     images = {tracer: whole.decays[tracer] * shares[own_class] for tracer, own_class in model.own_class.items()}
     return replace(model, scatter=scatter), images
 

@@ -10,7 +10,7 @@ from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.corrections.scatter import Responses, Scatter
 from mplor_cli.images.field import Field
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.model import NONE, Background, ForwardModel
+from mplor_cli.tomography.model import NO_BACKGROUND, Background, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Operator
 
 
@@ -26,7 +26,7 @@ class CoarseModel(NamedTuple):
     def model(self, randoms: Mapping[str, Background]) -> ForwardModel:
         """The forward model on the coarse grid, with these randoms, no PSF, and no scatter yet."""
         no_psf = dict.fromkeys(self.efficiency, IDENTITY)
-        no_scatter = dict.fromkeys(randoms, NONE)
+        no_scatter = dict.fromkeys(randoms, NO_BACKGROUND)
         return ForwardModel(self.own_class, self.coarse.projection, no_psf, self.efficiency, no_scatter, randoms)
 
     def beyond_crop(self, tracer: str, decays: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ class SystemTerms:
 
         In a cropped field, the coarse images give the good events from outside the grid.
         """
-        no_scatter = dict.fromkeys(randoms, NONE)
+        no_scatter = dict.fromkeys(randoms, NO_BACKGROUND)
         model = ForwardModel(self.own_class, self.field.projection, self.psf, self.efficiency, no_scatter, randoms)
         if not (self.coarse_model and scatter):
             return model

@@ -9,7 +9,7 @@ from mplor_cli.events.coincidences import randoms
 from mplor_cli.events.singles.resolutions import warn_about_assumed
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import Product
-from mplor_cli.physics.crystals import MOST_FAR_SHARE, far_mm
+from mplor_cli.physics.crystals import MOST_FAR_SHARE, most_outside_mm
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.simulation.detector import simulated_window_kev
@@ -102,7 +102,7 @@ def _check_scanner(file: Product, first_rows: Table, config: Config) -> None:
         return
     hit_mm = vectors(first_rows, POSITION, 1)
     distance_mm = load_crystals(config.scanner).locate(hit_mm)[1]
-    far = np.count_nonzero(distance_mm > far_mm(config.resolution))
+    far = np.count_nonzero(distance_mm > most_outside_mm(config.resolution))
     if far > MOST_FAR_SHARE * len(hit_mm):
         raise InputError(
             f"{file.path}: {far:,} of its first {len(hit_mm):,} hits lie far from every crystal of "

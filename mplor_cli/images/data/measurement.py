@@ -43,7 +43,7 @@ from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
 from mplor_cli.setup.config.schema import Config, Fov
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.tomography.lors import Events
 
 
@@ -169,7 +169,7 @@ class Measurement:
             return cached(partial(preview_of, file, self.imaged, self.packer.highest_kev), __name__, self.cache_key)
 
     @cached_property
-    def delay(self) -> tuple[Lifetime, ...]:
+    def delay(self) -> tuple[DelayComponent, ...]:
         """The annihilation delay to simulate: the one that the config states, or else what the triples show."""
         config = self.config
         stated = config.simulate.annihilation_delay_ps
@@ -194,7 +194,7 @@ class Measurement:
         return 3 if self.tree == TRIPLES else 2
 
     @property
-    def survival(self) -> float:
+    def pile_up_survival(self) -> float:
         """The share of the true events that no unrelated single spoiled. With no delayed events it is taken as one."""
         if why_no_randoms(self.record):
             return 1.0

@@ -9,7 +9,7 @@ from mplor_cli.base.tables import MULTIPLICITY, Table, earliest_time_s, hits_of,
 from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_NS
 from mplor_cli.events.assignment.accuracy import correct_candidates, same_decay
 from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
-from mplor_cli.events.coincidences.randoms import WEIGHT, completed_weights
+from mplor_cli.events.coincidences.randoms import WEIGHT, pile_up_corrected_weights
 from mplor_cli.images.detector.physics.readout import LorEnds
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.setup.config.schema import Config
@@ -107,4 +107,4 @@ class Packer:
         """Each row's weight, times the `gain`: one for a prompt event, and for a delayed one its share of randoms."""
         if WEIGHT not in table:
             return np.full(rows(table), self.gain)
-        return self.gain * completed_weights(table[WEIGHT], self.counts, _photons_in(table))
+        return self.gain * pile_up_corrected_weights(table[WEIGHT], self.counts, _photons_in(table))

@@ -117,4 +117,4 @@ def preview_of(file: Product, config: Config, highest_kev: tuple[float, float] |
     projection = Projection(projector, sensitivity=wider.inside(radius_mm).astype(np.float32))
     iterations = _UPDATES // subset_count
     image = first_image(projection, count, subsets * iterations)
-    return Preview(grid, grid.fitted(image) * grid.inside(fov.radius_mm))
+    return Preview(grid, grid.cropped_or_padded(image) * grid.inside(fov.radius_mm))

@@ -81,13 +81,20 @@ class DetectorFindings:
         else:
             self._find_faults(record)
 
+    @property
+    def config_detector(self) -> Detector:
+        """The detector as the config has it."""
+        return self._config.detector
+
     def stated(self, key: str) -> Any:
-        """The config's value of a key under `detector`. The material and the depth are by default the scanner's."""
+        """The config's value of a key under `detector`. Those about the crystals are by default the scanner's."""
         value = getattr(self._config.detector, key)
         if value is not None:
             return value
         scanner = self._config.scanner
-        defaults = {"material": scanner.material, "depth_mm": scanner.crystal_mm[2]} if scanner else {}
+        if scanner is None:
+            return None
+        defaults = {"material": scanner.material, "depth_mm": scanner.crystal_mm[2], "packing_fraction": scanner.fill}
         return defaults.get(key)
 
     def _contradicted_keys(self) -> list[str]:

@@ -38,6 +38,11 @@ _PLAINLY_NEARER = 2.0
 _OTHER_MATERIAL_COST = 2.0
 #: What it costs in chi-squared to give up the stated cover, for the same reason.
 _OTHER_COVER_COST = 2.0
+#: Gaps between the crystals let more photons escape, and so pass for a lighter material. Most scanners have them, but
+#: hits at the crystals' centres do not show them. This is the share of crystal beside gaps of 8% of the pitch.
+_USUAL_PACKING_FRACTION = 0.85
+#: Gaps that the config does not state are common, so they cost less in chi-squared than another material.
+_GAPS_COST = 1.0
 
 
 class ScaleCheck:
@@ -168,11 +173,20 @@ class ScaleCheck:
         return all(chi_squared < _PLAINLY_NEARER * np.square(rival_misfit).sum() for rival_misfit in rivals)
 
     def _candidates(self) -> list[Detector]:
-        """The present detector with each material and cover."""
+        """The present detector with each material and cover, and with the config's gaps between its crystals."""
+        stated_gaps = {"packing_fraction": self._findings.config_detector.packing_fraction}
         return [
-            self._detector.model_copy(update={"material": material, "cover": cover})
+            self._detector.model_copy(update={"material": material, "cover": cover} | stated_gaps)
             for material, cover in itertools.product(self._materials(), self._covers())
         ]
+
+    def _candidates_with_gaps(self, cover: bool) -> list[Detector]:
+        """Each material with the usual gaps between its crystals, if the config has none and a gamma can show them."""
+        materials = self._materials()
+        if len(materials) == 1 or not math.isclose(self._findings.stated("packing_fraction"), 1, abs_tol=0.01):
+            return []
+        changes = {"cover": cover, "packing_fraction": _USUAL_PACKING_FRACTION}
+        return [self._detector.model_copy(update=changes | {"material": material}) for material in materials]
 
     def _covers(self) -> list[bool]:
         """The values of `detector.cover` to try, with the present one first."""
@@ -205,17 +219,23 @@ class ScaleCheck:
             for depth_mm in efficiency.DEPTHS_MM
         ]
 
+    def _depth_scans(self, candidates: list[Detector]) -> dict[Detector, DepthScan]:
+        """How each candidate's misfit to the singles changes with its crystals' depth."""
+        return {one: DepthScan.of(self._yields_by_depth(one), self._model.measured) for one in candidates}
+
     def _best_fit(self, scan: DepthScan, misfit_scale: float) -> DetectorFit:
         """The best depth and efficiency of one material and cover, with the stated ones as the priors."""
         return scan.best_fit(self._findings.stated("depth_mm"), self._findings.stated("efficiency"), misfit_scale)
 
     def _cost(self, candidate: Detector, fit: DetectorFit) -> float:
-        """A fit's chi-squared, with the cost of a material or a cover that is not the stated one."""
+        """A fit's chi-squared, with the cost of a material, a cover or gaps that are not the stated ones."""
         cost = fit.cost
         if candidate.material != self._findings.stated("material"):
             cost += _OTHER_MATERIAL_COST
         if candidate.cover != self._findings.stated("cover"):
             cost += _OTHER_COVER_COST
+        if candidate.packing_fraction != self._findings.config_detector.packing_fraction:
+            cost += _GAPS_COST
         return cost
 
     def _log_triples(self, candidate: Detector, fit: DetectorFit) -> float:
@@ -224,11 +244,14 @@ class ScaleCheck:
         return efficiency.log_triples(of_gamma_emitters, fit)
 
     def _fit(self) -> None:
-        """Choose the material and the cover from rough simulations, and then the depth and the efficiency."""
+        """Choose the material, the cover and the gaps from rough simulations, and then the depth and the efficiency."""
         findings = self._findings
         model = self._model
-        candidates = self._candidates()
-        scans = {candidate: DepthScan.of(self._yields_by_depth(candidate), model.measured) for candidate in candidates}
+        scans = self._depth_scans(self._candidates())
+        # The cover shows plainly in the spectrum, so gaps are tried only with the better one.
+        nearest = min(scans, key=lambda candidate: scans[candidate].least_misfit)
+        scans |= self._depth_scans(self._candidates_with_gaps(nearest.cover))
+        candidates = list(scans)
         # What no candidate explains of the spectrum is an error of the model, and should not decide among them.
         misfit_scale = max(min(scan.least_misfit for scan in scans.values()), 1.0)
         fits = {candidate: self._best_fit(scan, misfit_scale) for candidate, scan in scans.items()}
@@ -252,3 +275,5 @@ class ScaleCheck:
         findings.take(efficiency=round(fit.efficiency, 3), material=best.material, depth_mm=depth_mm)
         if len(self._covers()) > 1:
             findings.take(cover=best.cover)
+        if best.packing_fraction != self._detector.packing_fraction:
+            findings.take(packing_fraction=best.packing_fraction or findings.stated("packing_fraction"))

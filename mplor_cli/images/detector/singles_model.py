@@ -218,7 +218,7 @@ class SinglesModel:
         by_tracer = self._reconstruction.cached(self._grouped_events_by_tracer, __name__, "grouped")
         grouped_per_decay = self._mixtures @ by_tracer  # (mixtures, classes)
         prompts, randoms = np.transpose([_prompts_and_randoms(measurement) for measurement in self._by_tree.values()])
-        trues = (prompts - randoms) / self._reconstruction.measurements[0].survival
+        trues = (prompts - randoms) / self._reconstruction.measurements[0].pile_up_survival
 
         decays_per_event = np.linalg.pinv(np.transpose(grouped_per_decay))  # (mixtures, classes)
         decays = np.maximum(decays_per_event @ trues, 1e-9)

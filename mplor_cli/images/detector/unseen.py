@@ -38,7 +38,7 @@ def _activity_by_plane(reconstruction: Reconstruction) -> tuple[np.ndarray, np.n
     assert reconstruction.coarse and reconstruction.scatter
     coarse = reconstruction.coarse
     scatter = reconstruction.scatter
-    in_matter = coarse.grid.fitted(coarse.filled) > 0
+    in_matter = coarse.grid.cropped_or_padded(coarse.filled) > 0
     sensitivity = coarse.projection.sensitivity
     activity = np.zeros(coarse.grid.shape[2])
     beyond_noise = np.zeros_like(activity)
@@ -99,7 +99,7 @@ def expected_profile(reconstruction: Reconstruction, model: SinglesModel) -> np.
     """The axial profile of the singles from the images and from the crystals' own activity, in any unit."""
     length_mm = reconstruction.field.config.need_scanner("a fit").length_mm
     yields = model.yields(reconstruction.field.config.detector)
-    amounts, _ = efficiency.decomposed([tracer.spectrum for tracer in yields], model.measured.spectrum)
+    amounts, _ = efficiency.decompose_spectrum([tracer.spectrum for tracer in yields], model.measured.spectrum)
     from_tracers = amounts @ [tracer.profile for tracer in yields]
     even_z_mm = np.linspace(-length_mm / 2, length_mm / 2, _LUTETIUM_POINTS)
     even_profile = axial_profile(even_z_mm, length_mm) / _LUTETIUM_POINTS
@@ -118,7 +118,7 @@ def why_not_explained(reconstruction: Reconstruction, model: SinglesModel) -> st
     if activity[~near_matter].sum() > _MOST_OUTSIDE * activity.sum():
         return "some activity lies outside the attenuation map"
     spectra = [tracer.spectrum for tracer in model.yields(reconstruction.field.config.detector)]
-    _, misplaced_share = efficiency.decomposed(spectra, model.measured.spectrum)
+    _, misplaced_share = efficiency.decompose_spectrum(spectra, model.measured.spectrum)
     if misplaced_share > _MOST_OFF_IN_SPECTRUM:
         return "the spectrum is not the tracers'"
     return None

@@ -14,7 +14,7 @@ from mplor_cli.base.tables import Table, take
 from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.events.listmode.base import ACF, NORMALIZATION, RANDOMS, SCATTER, tof_range_ps
 from mplor_cli.images.corrections.backgrounds import MOST_EVENTS
-from mplor_cli.images.corrections.decay import ScanTime, is_corrected
+from mplor_cli.images.corrections.decay import ScanTime, is_decay_corrected
 from mplor_cli.images.corrections.normalization import Normalization
 from mplor_cli.images.corrections.positron_range import staying_share
 from mplor_cli.images.data.splitting import Splitter
@@ -24,7 +24,7 @@ from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.physics.crystals import nearest_in_ring
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.lors import END, START, Events, lines_of, lor_rows
-from mplor_cli.tomography.model import adding
+from mplor_cli.tomography.model import background_adder
 from mplor_cli.tomography.projector import Projector
 
 #: This many random pairs of crystals give their mean factor to about 1%.
@@ -89,7 +89,7 @@ class EventTerms:
         self._splitter = Splitter(measurement, field)
         self._pair_factor = _PairFactor(field)
         self._seconds = measurement.record.seconds
-        corrected = is_corrected(reconstruction.measurements, reconstruction.tracers)
+        corrected = is_decay_corrected(reconstruction.measurements, reconstruction.tracers)
         #: The time to which the activity is corrected for decay, if it is.
         self.start_s = clock.start_s if corrected else None
 
@@ -105,10 +105,10 @@ class EventTerms:
         #: The events for each Bq/mL in a voxel, on the field's grid.
         self.sensitivity = field.sensitivity * lor_averaged
 
-        others = reconstruction.solved().taken_off(tracer.name) if len(reconstruction.tracers) > 1 else {}
+        others = reconstruction.solved().subtracted(tracer.name) if len(reconstruction.tracers) > 1 else {}
         cross_talk = {model.projection: np.asarray(model.detected(event_class, others))} if others else {}
-        self._with_scatter = adding([model.scatter[event_class], cross_talk])
-        self._with_randoms = adding([model.randoms[event_class]])
+        self._with_scatter = background_adder([model.scatter[event_class], cross_talk])
+        self._with_randoms = background_adder([model.randoms[event_class]])
 
     def _efficiency_along(self, lines: Events) -> tuple[np.ndarray, np.ndarray]:
         """The weighted mean of the efficiency along each LOR, and the projection of the weights.

@@ -136,7 +136,7 @@ def _add_tables(report: Report, results: Results, summary: Summary) -> None:
     text = (
         "The fitted level is a label's mean activity, free of blur. Quote it if the label follows the organ's edge. "
         "The mean is that of the image, in which a small hot organ reads low and its neighbours read high. Each error "
-        "is one standard deviation, from the counts, the randoms, the other tracers and the calibration. The mean's "
+        "is one standard deviation, from the counts, the randoms, the other tracers and the simulation. The mean's "
         "does not hold its blur. The scale's error is common to all of a tracer's values."
     )
     report.table("regions", "Regions", text, results.region_rows())

@@ -56,7 +56,7 @@ def _frame_summary(frame: Frame, reconstruction: Reconstruction) -> Summary:
         "seconds": frame.clock.exposure_s(0),
         "relative_rate": frame.rate,
         "live_share": frame.live_share,
-        "pile_up_share": 1 - frame.measurements[0].survival,
+        "pile_up_share": 1 - frame.measurements[0].pile_up_survival,
     }
     for measurement in frame.measurements:
         name = measurement.event_class

@@ -14,7 +14,7 @@ from mplor_cli.images.checks.closure import Closure, closures, misfit_of, totals
 from mplor_cli.images.checks.nema import image_quality
 from mplor_cli.images.checks.object_checks import check_amount
 from mplor_cli.images.checks.total_errors import TotalErrors, noise_factor, total_errors
-from mplor_cli.images.corrections.decay import ScanTime, is_corrected
+from mplor_cli.images.corrections.decay import ScanTime, is_decay_corrected
 from mplor_cli.images.pipeline.parts import Parts, warn_if_not_converged
 from mplor_cli.images.pipeline.setting_up import SetUp
 from mplor_cli.images.regions import tables
@@ -48,7 +48,7 @@ class Results:
         self._job = job
         self._reconstruction = reconstruction
         self.grid = reconstruction.field.whole_grid
-        self._is_decay_corrected = is_corrected(reconstruction.measurements, self.tracers)
+        self._is_decay_corrected = is_decay_corrected(reconstruction.measurements, self.tracers)
 
         solution = reconstruction.solved()
         warn_if_not_converged(reconstruction, solution)
@@ -215,12 +215,12 @@ class Results:
     @cached_property
     def framing(self) -> Framing:
         """The part of the images that pictures show."""
-        return Framing.of(self.grid, self.activities, self._reconstruction.field.described.solid(self.grid))
+        return Framing.of(self.grid, self.activities, self._reconstruction.field.described_object.solid(self.grid))
 
     @property
     def density(self) -> np.ndarray:
         """The object's attenuation on the images' grid, relative to water. It is zero if there is no map."""
-        return self._reconstruction.field.described.on(self.grid)
+        return self._reconstruction.field.described_object.on(self.grid)
 
     def record(self, kind: str, event_class: str | None = None) -> Record:
         """The record of what ran. An image that OSEM made has its own class's iterations and subsets in the config."""

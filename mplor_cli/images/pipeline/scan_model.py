@@ -8,7 +8,7 @@ import numpy as np
 from mplor_cli.base.errors import warning_scope
 from mplor_cli.base.paths import PathLike
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.images.corrections.decay import is_corrected
+from mplor_cli.images.corrections.decay import is_decay_corrected
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.pipeline.parts import warn_if_not_converged
 from mplor_cli.images.pipeline.setting_up import config_to_reconstruct, config_to_unmix, set_up
@@ -40,7 +40,7 @@ class ScanModel:
     """
 
     def __init__(self, reconstruction: Reconstruction, events: Mapping[str, EventStore]) -> None:
-        corrected = is_corrected(reconstruction.measurements, reconstruction.tracers)
+        corrected = is_decay_corrected(reconstruction.measurements, reconstruction.tracers)
         self._reconstruction = reconstruction
         bq_per_decay = np.array(reconstruction.bq_per_decay(corrected))
         self._decays_per_unit = 1 / per_tracer(bq_per_decay)

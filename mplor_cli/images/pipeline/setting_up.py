@@ -8,7 +8,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import COINCIDENCES, POSITION, photon_names, vectors
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.images.checks.object_checks import check_place
+from mplor_cli.images.checks.object_checks import check_object_position
 from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.data.file_checks import check_not_empty, check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
@@ -107,7 +107,7 @@ def set_up(job: Invocation, config: Config, resources: Resources, to_export: boo
         warn_if_sparse(field, events, str(first_path))
 
     preview = measurements[-1].preview
-    check_place(preview, field.described, str(last_path))
+    check_object_position(preview, field.described_object, str(last_path))
     if not to_export:
         field = field.cropped(np.maximum(preview.reach_mm, regions.reach_mm if regions else 0))
     if regions:

@@ -11,7 +11,7 @@ from mplor_cli.images.resources import Resources
 from mplor_cli.images.tracers import tracers_of
 from mplor_cli.io.report.figures import png_of
 from mplor_cli.io.report.page import DATA, PAGE, csv_of
-from mplor_cli.io.volumes import beside
+from mplor_cli.io.volumes import companion_path
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
 
@@ -38,8 +38,8 @@ def reconstruct(
 
     job = Invocation("reconstruct", listmode, config, options)
     path = Path(output)
-    picture = beside(path, ".png")
-    table = beside(path, "_regions.csv")
+    picture = companion_path(path, ".png")
+    table = companion_path(path, "_regions.csv")
     paths = [path, picture, table] if job.config.reconstruct.regions else [path, picture]
     with job.working(paths) as (outputs, workers):
         config = config_to_reconstruct(job, "reconstruct")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mplor_cli.io.report.style import COLOURS, figure, plain
+from mplor_cli.io.report.style import COLOURS, escape_maths, figure
 
 #: The markers and lines, one for each round of the colours.
 _LINES = ("o-", "s--", "^:")
@@ -28,6 +28,6 @@ def curves_figure(
             line, colour = divmod(index, len(COLOURS))
             style = {"color": COLOURS[colour], "fmt": _LINES[line], "markersize": 4}
             panel.errorbar(middles_s, activities, errors, capsize=2, label=f"region {region}", **style)
-        panel.set(xlabel="time (s)", ylabel=unit, title=plain(tracer), xlim=(spans_s.min(), spans_s.max()))
+        panel.set(xlabel="time (s)", ylabel=unit, title=escape_maths(tracer), xlim=(spans_s.min(), spans_s.max()))
     result.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return result

@@ -12,7 +12,7 @@ from matplotlib.patches import Circle
 from scipy.ndimage import gaussian_filter
 
 from mplor_cli.base.units import FWHM_PER_SIGMA
-from mplor_cli.io.report.style import COLOURS, figure, plain
+from mplor_cli.io.report.style import COLOURS, escape_maths, figure
 from mplor_cli.setup.phantoms import Phantom
 from mplor_cli.setup.tracers import TRACERS
 from mplor_cli.tomography.framing import Framing
@@ -88,7 +88,7 @@ def planes_figure(images: Mapping[str, np.ndarray], framing: Framing, unit: str)
         top = max(1e-30, *peaks)
         for panel, (axis, plane) in zip(panels, planes.items(), strict=True):
             shown = _show(panel, plane, framing, unit, top, _axes_within(axis))
-            panel.set_title(plain(f"{name}, {'xyz'[axis]} = {spot_mm[axis]:z.0f} mm"))
+            panel.set_title(escape_maths(f"{name}, {'xyz'[axis]} = {spot_mm[axis]:z.0f} mm"))
         result.colorbar(shown, ax=panels, label=unit, shrink=0.8)
     result.suptitle(f"{detail_mm:g} mm slabs through the hottest spot, smoothed by as much for display")
     return result
@@ -148,13 +148,13 @@ def tracers_figure(images: Sequence[np.ndarray], names: Sequence[str], framing: 
     for panel, plane, name, top in zip(axes[0], planes, names, tops, strict=False):
         shown = _show(panel, plane, framing, unit, top, axis_names)
         result.colorbar(shown, ax=panel, label=unit, shrink=0.75)
-        panel.set_title(plain(name))
+        panel.set_title(escape_maths(name))
 
     brightness = np.stack([plane / top for plane, top in zip(planes, tops, strict=True)], axis=-1)
     overlay = np.clip(brightness @ list(colours.values()), 0, 1)
     _show(axes[0, -1], overlay, framing, unit, top=1, names=axis_names)
     legend = ", ".join(f"{name} {colour}" for name, colour in zip(names, colours, strict=True))
-    axes[0, -1].set_title(plain(legend))
+    axes[0, -1].set_title(escape_maths(legend))
     result.suptitle(f"The tracers of one scan, in a {thickness_mm:g} mm slab at {'xyz'[axis]} = {place_mm:z.0f} mm")
     return result
 
@@ -167,7 +167,7 @@ def panels_figure(rows: Mapping[str, Mapping[str, np.ndarray]], framing: Framing
         for panel, (column, image) in zip(panels, images.items(), strict=False):
             plane = slab(image, framing.grid)
             shown = _show(panel, plane / _ceiling(plane), framing, unit, top=1)
-            panel.set_title(plain(f"{row}\n{column}"), fontsize=10)
+            panel.set_title(escape_maths(f"{row}\n{column}"), fontsize=10)
             panel.label_outer()
         for panel in panels[len(images) :]:
             panel.set_axis_off()
@@ -192,7 +192,7 @@ def layout_figure(phantom: Phantom, grid: Grid, names: Sequence[str]) -> Figure:
         shown = _show(panel, level[:, :, 0], framing, _RELATIVE_UNIT, max(level.max(), 1))
         result.colorbar(shown, ax=panel, label=_RELATIVE_UNIT, shrink=0.8)
         _label_rois(panel, phantom)
-        panel.set_title(plain(name))
+        panel.set_title(escape_maths(name))
     return result
 
 

@@ -23,7 +23,7 @@ from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.io.spool import Spool
 from mplor_cli.tomography.grid import Grid
 from mplor_cli.tomography.lors import Events
-from mplor_cli.tomography.model import Background, adding, events_in
+from mplor_cli.tomography.model import Background, background_adder, events_in
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import LANES, REPLICATES
 from mplor_cli.tomography.regions.influence import Influence, back_projected, influence_on
@@ -87,7 +87,7 @@ class Influences:
         self._count = count
         #: For each class, a function that adds all that the whole scan expects of events to their `background`
         self._expectations = {
-            name: adding([*model.known(name), {model.projection: image}]) for name, image in detected.items()
+            name: background_adder([*model.known(name), {model.projection: image}]) for name, image in detected.items()
         }
         #: For each class, the model's projection and then those of its known terms, each once
         self._projections: dict[str, list[Projection]] = {}
@@ -152,7 +152,7 @@ class Influences:
         if not fitted or sampled is None:
             return no_variance
         sample = sampled.events.sample(_SAMPLE_EVENTS)
-        events = sample.mapped(adding([fitted]))
+        events = sample.mapped(background_adder([fitted]))
         projections = [unknown.projection for unknown in sampled.unknowns]
         weights = [gains[projection] for projection in projections]
         solved = [fitted[projection] for projection in projections]

@@ -25,7 +25,7 @@ class MeanErrors:
             weights = np.zeros((lanes, tracer_count, *grid.shape), np.float32)
             for lane, number in enumerate(numbers):
                 tracer, region = divmod(number, region_count)
-                weights[lane, tracer] = reconstruction.filtered(grid.fitted(regions.weights(region)))
+                weights[lane, tracer] = reconstruction.filtered(grid.cropped_or_padded(regions.weights(region)))
             return solution.influences(weights, events)
 
         detected = {name: solution.detected(name) for name in reconstruction.prompts}

@@ -101,7 +101,7 @@ class RegionWeights:
 
     def shares_on(self, grid: Grid) -> Any:
         """A sparse (regions, voxels) array of how much of each voxel a region covers, on a centred part of the grid."""
-        voxels = grid.fitted(np.arange(np.prod(self._grid.shape)).reshape(self._grid.shape)).ravel()
+        voxels = grid.cropped_or_padded(np.arange(np.prod(self._grid.shape)).reshape(self._grid.shape)).ravel()
         shares = (self._overlap_ml[:, voxels] * (MM3_PER_ML / grid.voxel_mm**3)).astype(np.float32)
         shares.eliminate_zeros()
         return shares

@@ -12,10 +12,10 @@ from mplor_cli.base.units import ROOT_TWO_PI
 from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.resources import Resources
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.tomography.kernel import kernel_of
+from mplor_cli.tomography.kernel import gaussian_blur
 from mplor_cli.tomography.model import LEAST_GOOD_SHARE, ForwardModel
 from mplor_cli.tomography.operators import IDENTITY, Chain, Operator, Scale
-from mplor_cli.tomography.regions.influence import each, influence_on
+from mplor_cli.tomography.regions.influence import apply_to_each_sum, influence_on
 from mplor_cli.tomography.solving.osem import Unknown, osem
 
 _NEGLIGIBLE_SHARE = 0.005  # an image that holds less of the later tracers is not made again
@@ -54,7 +54,7 @@ class OsemSolution:
         last = steps[-1]
         return np.asarray(last.unknown.operator.forward(last.image) + last.known)
 
-    def taken_off(self, tracer: str) -> dict[str, np.ndarray]:
+    def subtracted(self, tracer: str) -> dict[str, np.ndarray]:
         """The images of the tracers that were known in this one's first step, each after its filter."""
         first = next(step for step in self.steps if step.tracer == tracer)
         return {other: image_filter.forward(self.images[other]) for other, image_filter in first.filters.items()}
@@ -82,7 +82,7 @@ class OsemSolution:
             influences[event_class] = influences.get(event_class, 0) + influence
             for other, image_filter in step.filters.items():
                 to_known = Chain(image_filter, model.operator(other, event_class))
-                handed_on = each(to_known.adjoint, back_projected, mapper)
+                handed_on = apply_to_each_sum(to_known.adjoint, back_projected, mapper)
                 waiting[other] = waiting.get(other, 0) - handed_on
         return influences
 
@@ -142,11 +142,11 @@ def _subtraction_filter(model: ForwardModel, image: np.ndarray, events: float) -
     """
     sensitivity = model.projection.sensitivity
     counts = image.reshape(*sensitivity.shape, -1).mean(axis=3) * sensitivity  # the mean of any replicates
-    counts = kernel_of(sensitivity > 0, _WIDE_VOXELS).forward(counts).astype(np.float64) + 1e-30
+    counts = gaussian_blur(sensitivity > 0, _WIDE_VOXELS).forward(counts).astype(np.float64) + 1e-30
     # The events are spread over (sum of counts)^2 / (sum of squares) voxels. This many of those hold `_FILTER_EVENTS`.
     volume_voxels = _FILTER_EVENTS * counts.sum() ** 2 / np.square(counts).sum() / max(events, 1.0)
     sigma_voxels = min(volume_voxels ** (1 / 3) / ROOT_TWO_PI, _WIDE_VOXELS) if volume_voxels > 1 else 0.0
-    return kernel_of(sensitivity > 0, sigma_voxels)
+    return gaussian_blur(sensitivity > 0, sigma_voxels)
 
 
 def _effective_count(

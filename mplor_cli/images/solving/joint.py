@@ -37,7 +37,7 @@ class JointSolution:
         """The image whose projection gives the good events that are expected in a class."""
         return self._likelihood.detected(event_class, self.solved.images)
 
-    def taken_off(self, tracer: str) -> dict[str, np.ndarray]:
+    def subtracted(self, tracer: str) -> dict[str, np.ndarray]:
         """The images of all the other tracers."""
         return {name: image for name, image in self.images.items() if name != tracer}
 
@@ -92,7 +92,7 @@ def solve(
     """
     likelihood = likelihood_of(field, model, events)
     if whole:
-        return JointSolution(guided.solve_like(likelihood, whole.solved, most_passes(field)))
+        return JointSolution(guided.solve_frame(likelihood, whole.solved, most_passes(field)))
     strength = field.config.reconstruct.regularization_strength
     anatomy = anatomy_in(field)
     solved = solve_with_bar(field, "images", likelihood, anatomy, strength=strength, most_passes=most_passes(field))

@@ -22,7 +22,7 @@ class Solution(Protocol):
     def detected(self, event_class: str) -> np.ndarray:
         """The image whose projection gives the good events that the solver expects in a class."""
 
-    def taken_off(self, tracer: str) -> dict[str, np.ndarray]:
+    def subtracted(self, tracer: str) -> dict[str, np.ndarray]:
         """The other tracers' images, as the solver subtracted them from this one's class."""
 
     def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:

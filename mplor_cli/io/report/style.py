@@ -14,6 +14,6 @@ def figure(rows: int, columns: int, width: float = 4.2, height: float = 3.4, **o
     return result, result.subplots(rows, columns, squeeze=False, **options)
 
 
-def plain(text: str) -> str:
+def escape_maths(text: str) -> str:
     """Escape a user's text, so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")

@@ -20,7 +20,7 @@ HELD_RUNS = 256
 _SAMPLE_STEP = 16
 
 
-def in_order(
+def merge_stream(
     runs: Iterable[tuple[Run, float | None]], key: str, scratch: Path, threads: int, sieve: Sieve | None = None
 ) -> Iterator[Table]:
     """Merge a stream of runs into a stream of sorted tables, with the rows that pass the sieve.

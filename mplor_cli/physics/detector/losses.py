@@ -27,7 +27,7 @@ class Losses(NamedTuple):
         """Whether no block or crystal has an efficiency of its own."""
         return self.by_block is None and self.by_crystal is None
 
-    def pattern_at(self, position_mm: np.ndarray) -> np.ndarray:
+    def relative_efficiency_at(self, position_mm: np.ndarray) -> np.ndarray:
         """The relative efficiency at each of (n, 3) hits: its block's times its crystal's, without `efficiency`."""
         crystal = nearest_in_ring(position_mm, self.scanner)
         share = np.ones(len(position_mm), np.float32)
@@ -51,7 +51,7 @@ class Losses(NamedTuple):
     def survivors(self, singles: Table, key: np.uint64) -> Table:
         """The singles that the detector records, of those that an ideal one would."""
         if self.efficiency < 1 or not self.is_even:
-            chance = self.efficiency * (1 if self.is_even else self.pattern_at(vectors(singles, POSITION)))
+            chance = self.efficiency * (1 if self.is_even else self.relative_efficiency_at(vectors(singles, POSITION)))
             singles = take(singles, rng.uniforms(key, np.arange(rows(singles))) < chance)
         if not self.dead_time_s:
             return singles

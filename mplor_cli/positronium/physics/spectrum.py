@@ -44,7 +44,7 @@ _MOST_SHIFT_PS = 2000
 _FLAT, _SHORT, _ORTHO, _LIFETIME, _SHIFT, _WIDTH = range(6)
 
 
-class Axis(NamedTuple):
+class DelayAxis(NamedTuple):
     """The bins of a spectrum of delays, and its parts."""
 
     time_ps: np.ndarray  # the bins' middles
@@ -52,7 +52,7 @@ class Axis(NamedTuple):
     settings: Positronium
 
     @classmethod
-    def of(cls, settings: Positronium, single_sigma_ps: float) -> "Axis":
+    def of(cls, settings: Positronium, single_sigma_ps: float) -> "DelayAxis":
         """The axis for the config's window, in a detector that gives each single's time to this sigma."""
         half_bins = round(settings.window_ns * PS_PER_NS / BIN_PS)
         time_ps = BIN_PS * (np.arange(-half_bins, half_bins) + 0.5)
@@ -103,7 +103,7 @@ class Axis(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """A histogram of weighted events' delays, in the bins of an `Axis`."""
+    """A histogram of weighted events' delays, in the bins of an `DelayAxis`."""
 
     counts: np.ndarray  # the sum of the weights in each bin
     squares: np.ndarray  # the sum of their squares
@@ -141,7 +141,7 @@ class Result(NamedTuple):
     reason: str | None = None
 
 
-def _model(axis: Axis, parameters: np.ndarray) -> np.ndarray:
+def _model(axis: DelayAxis, parameters: np.ndarray) -> np.ndarray:
     """The counts that the fit's parameters give in each bin."""
     flat, short_events, ortho_events, lifetime_ps, shift_ps, sigma_ps = parameters
     settings = axis.settings
@@ -152,7 +152,7 @@ def _model(axis: Axis, parameters: np.ndarray) -> np.ndarray:
     return np.asarray(flat + short_counts + ortho_events * ortho)
 
 
-def _variance(axis: Axis, spectrum: Spectrum, signal: np.ndarray) -> np.ndarray:
+def _variance(axis: DelayAxis, spectrum: Spectrum, signal: np.ndarray) -> np.ndarray:
     """The variance of each bin's counts, from a model's `signal` above the flat randoms.
 
     The bins' own squares will not do, since they would give the bins that fell short more weight.
@@ -165,7 +165,7 @@ def _variance(axis: Axis, spectrum: Spectrum, signal: np.ndarray) -> np.ndarray:
 
 
 def _fit_parameters(
-    axis: Axis, spectrum: Spectrum, events: float, shortest_ps: float, longest_ps: float
+    axis: DelayAxis, spectrum: Spectrum, events: float, shortest_ps: float, longest_ps: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit the six parameters, with the lifetime within these bounds. Returns them and their (6, bins) influences."""
     from scipy.optimize import least_squares
@@ -187,7 +187,7 @@ def _fit_parameters(
     return parameters, np.linalg.pinv(solution.jac) * inverse_error
 
 
-def fit_ortho(axis: Axis, spectrum: Spectrum, events: float) -> OrthoFit | None:
+def fit_ortho(axis: DelayAxis, spectrum: Spectrum, events: float) -> OrthoFit | None:
     """Fit three exponentials and flat randoms, under a Gaussian whose place and width are fitted too.
 
     `events` are about the true ones. The result is None if the slow part is too faint, or if its lifetime is too
@@ -213,7 +213,7 @@ def fit_ortho(axis: Axis, spectrum: Spectrum, events: float) -> OrthoFit | None:
     return OrthoFit(lifetime, ortho, float(parameters[_SHIFT]), float(parameters[_WIDTH]), expected, variance)
 
 
-def _moment_weights(axis: Axis, variance: np.ndarray, lifetime_ps: float) -> tuple[np.ndarray, np.ndarray]:
+def _moment_weights(axis: DelayAxis, variance: np.ndarray, lifetime_ps: float) -> tuple[np.ndarray, np.ndarray]:
     """Two sets of weights for the bins: one counts the true events, and the other sums their delays.
 
     In the core they assume no shape. Beyond it the randoms would drown a plain sum, so there they measure one
@@ -229,7 +229,7 @@ def _moment_weights(axis: Axis, variance: np.ndarray, lifetime_ps: float) -> tup
     return for_count, for_delays_ps
 
 
-def _has_uneven_randoms(axis: Axis, spectrum: Spectrum, events: float) -> bool:
+def _has_uneven_randoms(axis: DelayAxis, spectrum: Spectrum, events: float) -> bool:
     """Whether the bins between the sideband and the core are plainly off the sideband's level."""
     core_start_ps, _ = axis.core_ps
     is_between = (axis.time_ps < core_start_ps) & ~axis.sideband
@@ -237,7 +237,7 @@ def _has_uneven_randoms(axis: Axis, spectrum: Spectrum, events: float) -> bool:
     return bool(abs(weights @ spectrum.counts) > max(_SIGNIFICANT_SIGMAS * spectrum.error(weights), 0.005 * events))
 
 
-def analyse(axis: Axis, spectrum: Spectrum) -> Result:
+def analyse(axis: DelayAxis, spectrum: Spectrum) -> Result:
     """Measure a spectrum's true events, their mean delay and the ortho-positronium lifetime, as far as it allows."""
     for_core = axis.without_flat(axis.core.astype(float))
     in_core = Estimate(float(for_core @ spectrum.counts), spectrum.error(for_core), for_core)
@@ -272,7 +272,7 @@ def analyse(axis: Axis, spectrum: Spectrum) -> Result:
     return Result(events, mean, ortho, reason)
 
 
-def _why_no_lifetime(axis: Axis, spectrum: Spectrum, events: Estimate) -> str:
+def _why_no_lifetime(axis: DelayAxis, spectrum: Spectrum, events: Estimate) -> str:
     """The reason why no lifetime was fitted. There is no slow part if even a tenth of the events would have shown."""
     for_tail = events.influence - axis.without_flat(axis.core.astype(float))
     tail_of_a_tenth = 0.1 * events.value * for_tail @ axis.exponential(USUAL_ORTHO_PS)
@@ -281,7 +281,7 @@ def _why_no_lifetime(axis: Axis, spectrum: Spectrum, events: Estimate) -> str:
     return "there are too few events to measure the ortho-positronium lifetime"
 
 
-def misfit_sigmas(axis: Axis, spectrum: Spectrum, fit: OrthoFit) -> float:
+def misfit_sigmas(axis: DelayAxis, spectrum: Spectrum, fit: OrthoFit) -> float:
     """How far the tail lies from the fit in its worst nanosecond, in sigmas of the noise and a few percent more.
 
     The delays below 1 ns are left out, and all those from 12 ns on count as one.

@@ -5,7 +5,7 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Config
 
 #: A line's key and value are padded to this width, so that the comments line up.
@@ -60,7 +60,7 @@ class Draft:
         if self.is_given(key):
             return
         self.entries[key] = Entry(value, comment)
-        self.config = changed(self.config, {key: value})
+        self.config = with_overrides(self.config, {key: value})
 
     def offer(self, key: str, example: str, comment: str) -> None:
         """Add a line that is commented out, for a key that the data cannot give, unless the user gave it."""

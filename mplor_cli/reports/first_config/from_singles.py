@@ -19,20 +19,20 @@ from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_P
 from mplor_cli.events.assignment.physical.estimate import harmful_delay_ps
 from mplor_cli.events.checks import blurs, catalogue, electronics, energies, motion, places
 from mplor_cli.events.checks import rows as row_checks
-from mplor_cli.events.checks.sample import Sample, is_crowded, sample_of_singles
+from mplor_cli.events.checks.sample import Sample, lacks_clock, sample_of_singles
 from mplor_cli.events.coincidences.grouping import group_by_window, members_of
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.events.singles.formats.root import SeveralTreesError
-from mplor_cli.events.singles.part import Part, probe, refuse_raw, stretches_of
+from mplor_cli.events.singles.part import Part, probe, refuse_raw, sample_of_part
 from mplor_cli.events.survey import sharpness, thresholds
 from mplor_cli.events.survey.ring import NoRingError, at_centres, fit_ring, preset_for, with_seams
 from mplor_cli.events.survey.spectrum import Match
-from mplor_cli.io.products import completed
+from mplor_cli.io.products import config_from_record
 from mplor_cli.physics.geometry import length
 from mplor_cli.reports.first_config.draft import Draft, Entry, shortest
 from mplor_cli.running.outputs import temporary_scratch
-from mplor_cli.setup.config.loader import changed
+from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
 from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.scanners import SCANNERS
@@ -89,7 +89,7 @@ def _probed(paths: Sequence[Path], draft: Draft, scratch: Path) -> list[Part]:
         tree_parts = [
             probe(error.path, draft.config.input.model_copy(update={"tree": name}), scratch)[0] for name in error.trees
         ]
-        first_singles = [stretches_of(part, MEASURED, 16_384, 1)[0] for part in tree_parts]
+        first_singles = [sample_of_part(part, MEASURED, 16_384, 1)[0] for part in tree_parts]
         if any(_are_among(some, others) for some, others in itertools.permutations(first_singles, 2)):
             raise  # they are stages of one digitizer, and hold the same singles
         draft.set("input.tree", error.trees, "GUESS: that these trees are the layers or parts of one scanner")
@@ -176,7 +176,7 @@ def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
         why_pure = f"from its late gamma at {delayed.delayed_modes[0].gammas_kev[0]:g} keV"
         if not draft.is_given("pure_isotope"):
             known = known.model_copy(update={"pure_isotope": pure})
-    sample = sample.under(sample.config.model_copy(update={"pure_isotope": pure}))
+    sample = sample.with_config(sample.config.model_copy(update={"pure_isotope": pure}))
     matches = sample.spectrum.best(gamma_emitters()) if sample.has_photopeak and not is_uncalibrated else []
 
     if known.tracers:
@@ -248,7 +248,7 @@ def _add_fitted_ring(draft: Draft, sample: Sample) -> str:
     pair_ends_mm = sample.photons.position_mm[np.c_[pairs.first, pairs.second]]
     ring = with_seams(ring, pair_ends_mm, pairs.weight)
     keys = {"name": "my-scanner"} | {key: ring.keys[key] for key in _RING_KEYS} | {"material": "lyso"}
-    draft.config = changed(draft.config, {"scanner": keys})
+    draft.config = with_overrides(draft.config, {"scanner": keys})
     comments = _RING_KEYS | {"material": "NOT SEEN: lyso, lso, gso or bgo"}
     comments |= {key: f"GUESS: {why}" for key, why in ring.guesses.items()}
     for key, value in keys.items():
@@ -265,7 +265,7 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
     if sample.applied:
         draft.offer("resolution", "{}", f"the file records its blur, {sample.applied}; use `mplor run --no-blur`")
         given = usual.model_dump(exclude_unset=True)
-        draft.config = changed(draft.config, {"resolution": sample.applied.model_dump() | given})
+        draft.config = with_overrides(draft.config, {"resolution": sample.applied.model_dump() | given})
         return
     already = list(blurs.blurs_seen(sample, WIDTH_KEYS))
     if "energy" in already and "time" not in already and not blurs.has_sharp_times(sample):
@@ -318,14 +318,14 @@ def _window_ns(config: Config, sample: Sample) -> float:
 def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
     """Set how singles are grouped and merged, and the windows of time and energy."""
     window_ns = _window_ns(draft.config, sample)
-    if has_ids and is_crowded(np.sort(sample.stretches[0]["time"])):
+    if has_ids and lacks_clock(np.sort(sample.stretches[0]["time"])):
         draft.set("coincide.group_by", "event", "the clock never advanced, so only the ids tell decays apart")
     draft.set("coincide.window_ns", window_ns, "light's time across the FOV, with room for the timing and the delay")
     if energies.lacks_threshold(sample):
         why = "the data have no threshold, so mplor applies one"
         draft.set("coincide.energy_window_kev", list(energies.ENERGY_WINDOW_KEV), why)
 
-    under_draft = sample.under(draft.config)
+    under_draft = sample.with_config(draft.config)
     merge_mm = row_checks.merging_mm(under_draft)
     if not merge_mm and row_checks.tree_of_hits(under_draft):
         merge_mm = row_checks.MERGE_MM
@@ -347,7 +347,7 @@ def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
 def _triples_of(sample: Sample, config: Config) -> Table:
     """The sample's triples in the config's time window. They are blurred unless the file records a blur."""
     triples = []
-    for table in sample.under(config).photons.stretches:
+    for table in sample.with_config(config).photons.stretches:
         table = {name: table[name] for name in MEASURED}
         if not sample.applied:
             blur = Blur(already=config.blur.already)
@@ -435,10 +435,10 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
     """The work of `scan_config`, with a folder for scratch files."""
     draft = Draft.of(given)
     sample, parts = _sampled(paths, draft, scratch)
-    sample = sample.under(Config(input=draft.config.input, resolution=given.resolution))
+    sample = sample.with_config(Config(input=draft.config.input, resolution=given.resolution))
     record = parts[0].source.record
     layout = parts[0].layout
-    known = completed(given, record) if record else given
+    known = config_from_record(given, record) if record else given
 
     _add_isotope(draft, sample, known)
     scanner = _add_scanner(draft, sample, known)
@@ -451,7 +451,7 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
         draft.offer("evaluate.source_mm", "[0, 0, 0]", why)
     _add_reconstruction(draft)
 
-    as_run = sample.under(draft.config)
+    as_run = sample.with_config(draft.config)
     as_run.blurs = _run_blurs(draft.config, sample)
     head = (
         f"# Written by `mplor init --from`, from {rows(sample.singles):,} singles of {json.dumps(sample.label)}.\n"

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Polygon, Rectangle
 
 from mplor_cli.base.units import ANNIHILATION_KEV, PS_PER_NS
-from mplor_cli.io.report.style import COLOURS, figure, plain
+from mplor_cli.io.report.style import COLOURS, escape_maths, figure
 from mplor_cli.physics.counting import Timeline, pauses_s
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.scanners import Scanner
@@ -31,7 +31,7 @@ def spectrum_figure(energy_kev: np.ndarray, config: Config) -> Figure:
     for isotope, colour in zip(config.emitters, COLOURS[1::2], strict=False):
         for index, line in enumerate(isotope.lines):
             is_first = index == 0
-            label = plain(f"{isotope.name}, {line.energy_kev:g} keV") if is_first else None
+            label = escape_maths(f"{isotope.name}, {line.energy_kev:g} keV") if is_first else None
             alpha = 1 if is_first else 0.4
             axis.axvline(line.energy_kev, color=colour, linestyle="--", zorder=0, alpha=alpha, label=label)
     if window_kev := config.coincide.energy_window_kev:

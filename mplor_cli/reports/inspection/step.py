@@ -24,11 +24,11 @@ from mplor_cli.events.singles.clocks import Clock, check_clock
 from mplor_cli.events.singles.formats.layouts import kept_names
 from mplor_cli.events.singles.part import Part, are_valid, probe
 from mplor_cli.events.summary import summary_of
-from mplor_cli.io.products import KINDS, Product, completed
+from mplor_cli.io.products import KINDS, Product, config_from_record
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.root_reader import RootFile, damage_reported
-from mplor_cli.physics.counting import Timeline, joined_counts, pauses_s, timeline_of
+from mplor_cli.physics.counting import Timeline, joined_timelines, pauses_s, timeline_of
 from mplor_cli.physics.response import in_energy_window, looks_blurred, peak_counts
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs, temporary_scratch
@@ -102,9 +102,9 @@ class _Survey:
         The run is taken to have --no-blur if the energies are blurred and `blur.already` does not say what is.
         """
         record = parts[0].source.record
-        config = completed(self.config, record) if record else self.config
+        config = config_from_record(self.config, record) if record else self.config
         sample = sample_of_singles(parts, config, blurs=True)
-        sample = sample.under(with_fov(sample.config, lambda: sample.position_mm))
+        sample = sample.with_config(with_fov(sample.config, lambda: sample.position_mm))
         sample.blurs = bool(self.config.blur.already) or not (sample.is_blurred or sample.applied)
         messages = run_checks(sample, ALL)
         facts["notes"] += messages.values()
@@ -180,7 +180,7 @@ class _Tally:
                     first_s = min(first_s, float(table["time"].min()))
                     last_s = float(latest_s[-1])
                     self._add_energies(table["energy"])
-                    timeline = joined_counts(timeline, timeline_of(table["time"]))
+                    timeline = joined_timelines(timeline, timeline_of(table["time"]))
         self.clocks.append(Clock(part, first_s, last_s))
         self.timelines.append(timeline)
 

@@ -23,6 +23,8 @@ class Detector(Section):
     material: Material | None = None
     #: The depth of the simulated crystals, in place of the scanner's.
     depth_mm: Length | None = None
+    #: The share of a module that the simulation takes to be crystal, in place of the scanner's. The rest is gaps.
+    packing_fraction: Annotated[Share, Field(gt=0)] | None = None
     #: The depth that `init` could only guess. While the crystals still have it, an unchecked scale is a doubt.
     guessed_depth_mm: Length | None = None
     #: Where a hit is put: at the centroid of its energy, or at the centre of the crystal that holds that.

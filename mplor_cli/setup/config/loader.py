@@ -106,7 +106,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def changed(config: Config, overrides: Mapping[str, Any]) -> Config:
+def with_overrides(config: Config, overrides: Mapping[str, Any]) -> Config:
     """A checked copy of `config` with some dotted keys set."""
     data = config.model_dump(exclude_unset=True)
     for key, value in overrides.items():

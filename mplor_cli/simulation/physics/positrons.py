@@ -55,7 +55,7 @@ _LEGS = np.array([0.15, 0.3, 0.3, 0.25], np.float32)
 _LEFT_AFTER = np.append(np.cumsum(_LEGS[:0:-1])[::-1], ZERO)
 #: Each leg's mean cosine to the first direction. In water the transport mean free path is about the range that is left.
 #: So that cosine is the share of the range that is left, here at the leg's middle. The first leg's is one.
-_MEAN_COSINES = np.append(ONE, (_LEFT_AFTER + _LEGS / 2)[1:])
+_MEAN_COSINES: np.ndarray = np.append(ONE, (_LEFT_AFTER + _LEGS / 2)[1:])
 #: The mean cosine of the turn after each leg but the last.
 _TURNS = _MEAN_COSINES[1:] / _MEAN_COSINES[:-1]
 #: A leg is traced if the density at its end differs by more than this share, which is above a CT's noise in tissue.

@@ -12,7 +12,7 @@ import numpy as np
 from mplor_cli.base.jit import inlined
 from mplor_cli.physics.response import sector_of
 from mplor_cli.setup.config.detector import IDEAL_DETECTOR, Detector
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.setup.isotopes import DecayMode, Isotope
 from mplor_cli.setup.materials import coefficients
 from mplor_cli.setup.phantoms import Shape
@@ -64,7 +64,7 @@ class Emitter(NamedTuple):
     source_id: int
     activity_bq: float  # at time zero
     decay_rate_per_s: float = 0.0
-    delay: Sequence[Lifetime] | None = None  # its annihilation delay, if it has one of its own
+    delay: Sequence[DelayComponent] | None = None  # its annihilation delay, if it has one of its own
 
 
 class Sources(NamedTuple):
@@ -182,7 +182,7 @@ def modes_with(isotope: Isotope, least_kev: float) -> list[DecayMode]:
     return energetic if energetic else modes
 
 
-def sources_of(emitters: Sequence[Emitter], delay: Sequence[Lifetime], least_kev: float = 0.0) -> Sources:
+def sources_of(emitters: Sequence[Emitter], delay: Sequence[DelayComponent], least_kev: float = 0.0) -> Sources:
     """Lay out emitters as flat tables, with only those decay modes that may set `least_kev` free.
 
     `delay` is the annihilation delay of the emitters that have none of their own.

@@ -53,12 +53,11 @@ def inverse_expected(events: Events) -> np.ndarray:
     return np.asarray(np.divide(1, events.background, where=is_explained, out=np.zeros_like(events.background)))
 
 
-def each(function: Callable[[np.ndarray], np.ndarray], images: np.ndarray, mapper: Mapper = map) -> np.ndarray:
-    """Apply a linear function of one image to each sum's, in (x, y, z, sums). Those that are all zero cost nothing.
-
-    If each sum's image is already contiguous in memory, no copy is made, and `images` is overwritten.
-    """
-    by_sum = np.ascontiguousarray(np.moveaxis(images, -1, 0))
+def apply_to_each_sum(
+    function: Callable[[np.ndarray], np.ndarray], images: np.ndarray, mapper: Mapper = map
+) -> np.ndarray:
+    """Apply a linear function of one image to each sum's, in (x, y, z, sums). Those that are all zero cost nothing."""
+    by_sum = np.moveaxis(images, -1, 0).copy()
     used = np.flatnonzero(by_sum.reshape(len(by_sum), -1).any(axis=1))
     for number, image in zip(used, mapper(lambda number: function(by_sum[number]), used), strict=True):
         by_sum[number] = image
@@ -150,13 +149,13 @@ def influence_on(
     for blocks, share, _ in itertools.islice(pass_after_pass, steps):
         filtered = [_filtered(unknown, change) for unknown, change in zip(unknowns, changes, strict=True)]
         for unknown, gain, change, image, total in zip(unknowns, gains, filtered, padded, influences, strict=True):
-            Projector.crop(image)[...] = each(unknown.operator.forward, change * gain, mapper)
+            Projector.crop(image)[...] = apply_to_each_sum(unknown.operator.forward, change * gain, mapper)
             total += Projector.crop(image)
         list(mapper(back_projector.add, blocks))
         for index, (unknown, back) in enumerate(zip(unknowns, back_projector.collected(), strict=True)):
             back = back / np.float32(max(float(share), 1e-9))
             backs[index] += back
-            step = filtered[index] - each(unknown.operator.adjoint, back, mapper)
+            step = filtered[index] - apply_to_each_sum(unknown.operator.adjoint, back, mapper)
             next_change = step + momentum * (changes[index] - earlier_changes[index])
             earlier_changes[index] = changes[index]
             changes[index] = next_change
@@ -189,4 +188,4 @@ def _filtered(unknown: Unknown, images: np.ndarray) -> np.ndarray:
     """Apply the filter that follows each of OSEM's updates. It is its own adjoint but for the rim."""
     if not unknown.smoothing_voxels:
         return images
-    return each(smoother(unknown.projection.sensitivity, unknown.smoothing_voxels), images)
+    return apply_to_each_sum(smoother(unknown.projection.sensitivity, unknown.smoothing_voxels), images)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mplor_cli.base import rng
 from mplor_cli.base.units import ROOT_TWO_PI
-from mplor_cli.tomography.kernel import kernel_of
+from mplor_cli.tomography.kernel import gaussian_blur
 from mplor_cli.tomography.solving.anatomy import Anatomy
 from mplor_cli.tomography.solving.likelihood import Likelihood
 from mplor_cli.tomography.solving.objective import per_tracer
@@ -43,7 +43,7 @@ def first_images(likelihood: Likelihood, anatomy: Anatomy) -> np.ndarray:
     imaged = likelihood.model.projection.sensitivity > 0
     flat = np.where(anatomy.body, anatomy.filled, _FIRST_AIR_SHARE) * imaged
     images = likelihood.scaled_to_counts(np.stack([flat] * len(likelihood.tracers)))
-    smoothed = kernel_of(imaged, _FIRST_SIGMA_VOXELS).forward
+    smoothed = gaussian_blur(imaged, _FIRST_SIGMA_VOXELS).forward
     sensitivities = [np.maximum(smoothed(sensitivity), 1e-30) for sensitivity in likelihood.sensitivity]
     for _ in range(_FIRST_UPDATES):
         _, gradients = likelihood(images)

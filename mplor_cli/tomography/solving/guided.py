@@ -132,7 +132,7 @@ def _convergence_of(rounds: Sequence[Convergence]) -> Convergence:
     return reported._replace(passes=sum(state.passes for state in rounds))
 
 
-def solve_like(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PASSES) -> Solved:
+def solve_frame(likelihood: Likelihood, whole: Solved, most_passes: int = MOST_PASSES) -> Solved:
     """Reconstruct some of a scan's events with the regulariser of the `whole` scan, and so with the same blur."""
     regulariser = whole.objective.regulariser
     reference = whole.objective.reference

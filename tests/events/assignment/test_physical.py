@@ -15,7 +15,7 @@ from mplor_cli.events.assignment.physical.estimate import setting_of
 from mplor_cli.events.assignment.physical.model_source import TripleSample
 from mplor_cli.events.assignment.physical.slow_delay import Residuals, mixture_in_matter
 from mplor_cli.events.assignment.physical.timing import delayed_gaussian, timing_table
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.setup.isotopes import tabulated
 
 SHARP = ("resolution.time_fwhm_ps=100", "resolution.energy_fwhm_percent=18")
@@ -34,7 +34,7 @@ def test_the_chord_integral_equals_quadrature():
     singles = decay((40, 30, 0), hit_mm, (511, 511, 1274))
     singles["time"] += [200e-12, 90e-12, 0]
     hits, sigma = hits_of(join_photons(singles, np.array([[0, 1, 2]]))), 500 / 2.35482
-    table = timing_table([[Lifetime(mean_ps=120)]], settings.resolution, 0.0, 3000.0)
+    table = timing_table([[DelayComponent(mean_ps=120)]], settings.resolution, 0.0, 3000.0)
     t = hits.time_ps[0]
 
     def density(t0, x):

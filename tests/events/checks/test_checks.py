@@ -6,6 +6,8 @@ from scans_of_other_scanners import CLINICAL, MOUSE, blurred, scaled, simulated,
 from support import ONE_CORE, ROOT, SAMPLES, SHARED, config, mplor, needs_shared, read_record, singles, write_root
 
 import mplor_cli
+from mplor_cli.events.checks.electronics import uncalibrated
+from mplor_cli.events.checks.sample import Sample
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.setup.isotopes import gamma_emitters
 
@@ -262,3 +264,18 @@ def test_the_doubles_of_a_pure_emitter_are_not_doubted_for_their_lack_of_a_gamma
     mplor_cli.run(name, "triples.root", config(), doubles="doubles.root", options=ONE_CORE)
     assert "no prompt gamma" in read_record("triples.root")["doubts"][0]
     assert read_record("doubles.root")["doubts"] == []
+
+
+def test_singles_that_are_in_several_pairs_at_a_high_rate_do_not_pass_for_uncalibrated_ones():
+    """Every crystal has the same gain and clock, and the energies are spread widely."""
+    random = np.random.default_rng(1)
+    count = 30_000
+    angle = random.uniform(0, 2 * np.pi, count)
+    table = singles(
+        np.cumsum(random.exponential(15, count)),
+        energy=random.uniform(0.36, 0.69, count),
+        globalPosX=100 * np.cos(angle),
+        globalPosY=100 * np.sin(angle),
+        globalPosZ=random.uniform(-60, 60, count),
+    )
+    assert uncalibrated(Sample("scan", [table], config())) is None

@@ -5,7 +5,7 @@ import pytest
 from support import config
 
 from mplor_cli.base.tables import POSITION, vectors
-from mplor_cli.images.detector.physics.readout import LorEnds, readout_of, true_to_scale
+from mplor_cli.images.detector.physics.readout import LorEnds, readout_of, unmagnified_lor_ends
 from mplor_cli.physics.crystals import ring_crystals
 from mplor_cli.simulation.scan import simulate_slice
 from mplor_cli.simulation.step import scan_for
@@ -51,4 +51,4 @@ def test_lors_end_at_the_depth_that_gives_the_true_scale():
     first = rng.integers(0, 320, 2000)
     pairs = np.stack([first, (first + rng.integers(130, 190, 2000)) % 320], axis=1)
     decay_mm = (crystals.centre_mm - 2 * crystals.outward)[pairs].mean(axis=1)
-    assert true_to_scale(crystals.centre_mm[pairs], decay_mm, scanner).depth_mm == pytest.approx(3, abs=0.05)
+    assert unmagnified_lor_ends(crystals.centre_mm[pairs], decay_mm, scanner).depth_mm == pytest.approx(3, abs=0.05)

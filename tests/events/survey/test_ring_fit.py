@@ -57,13 +57,13 @@ def test_other_detectors_are_not_taken_for_rings(name):
     assert name == "few" or preset_for(not_rings()[name]) is None
 
 
-@pytest.mark.parametrize("rings", [1, 4])
-def test_scattered_photons_show_the_seams_of_a_ring_with_no_gaps(rings):
-    """Among randoms, which delayed pairs of weight -1 cancel."""
+@pytest.mark.parametrize(("rings", "expected"), [(1, 1), (4, 4), (3, 1)])
+def test_scattered_photons_show_the_seams_of_a_ring_with_no_gaps(rings, expected):
+    """Among randoms, which delayed pairs of weight -1 cancel. Three rings cannot share out 40 crystals."""
     keys = {"inner_radius_mm": 100, "modules": 18, "crystals": [10, 40], "crystal_mm": [3.2, 3.2, 25]}
     first = np.random.default_rng(1).uniform([105, -10, -55], [120, 10, 55], (3000, 3))
     ends_mm = np.stack([first, first + np.random.default_rng(2).uniform(-7, 7, (3000, 3)) * [0, 0, 1]], axis=1)
     is_split = np.ptp(np.floor((ends_mm[:, :, 2] + 64) / (128 / rings)), axis=1) > 0
     weight = np.where(np.arange(3000) < 2800, is_split, (-1) ** np.arange(3000))
     found = with_seams(FittedRing(keys), ends_mm[weight != 0], weight[weight != 0]).keys
-    assert (found.get("module_rings", 1), found["crystals"]) == (rings, [10, 40 // rings])
+    assert (found.get("module_rings", 1), found["crystals"]) == (expected, [10, 40 // expected])

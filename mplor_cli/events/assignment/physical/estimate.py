@@ -29,7 +29,7 @@ from mplor_cli.events.assignment.physical.slow_delay import Residuals, mixture_i
 from mplor_cli.events.assignment.physical.timing import timing_table
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
 from mplor_cli.setup.config.schema import Assign, Config
-from mplor_cli.setup.delays import NO_DELAY, Lifetime
+from mplor_cli.setup.delays import NO_DELAY, DelayComponent
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
 from mplor_cli.setup.tracers import pooled_tracers
 
@@ -163,7 +163,7 @@ def harmful_delay_ps(sample: Hits, config: Config) -> float | None:
     return None if model is None else model.mean_delay_ps
 
 
-def delay_to_simulate(sample: Hits, config: Config, model: Model | None) -> tuple[Lifetime, ...] | None:
+def delay_to_simulate(sample: Hits, config: Config, model: Model | None) -> tuple[DelayComponent, ...] | None:
     """The annihilation delay for a simulation of these triples, with the tail that the window cuts off.
 
     It starts from `model`. Without one it is fitted to the triples, and is None unless they plainly show a delay.
@@ -227,11 +227,11 @@ class _Fit:
 
         # A delay that is held has one column in the table. One that is fitted has a column for each lifetime.
         self.held_delay = config.assign.annihilation_delay_ps
-        mixtures = [self.held_delay] if self.held_delay else [(Lifetime(mean_ps=ps),) for ps in LIFETIMES_PS]
+        mixtures = [self.held_delay] if self.held_delay else [(DelayComponent(mean_ps=ps),) for ps in LIFETIMES_PS]
         self.table = timing_table(mixtures, config.resolution, self.setting.smear_mm, self.setting.window_ps)
         self.unrelated = Chords(_unrelated(hits, config), self.setting)
 
-    def hold_delay(self, delay: tuple[Lifetime, ...]) -> None:
+    def hold_delay(self, delay: tuple[DelayComponent, ...]) -> None:
         """Use this delay in all later runs, and fit it no more."""
         self.held_delay = delay
         self.table = timing_table([delay], self.setting.resolution, self.setting.smear_mm, self.setting.window_ps)
@@ -262,7 +262,7 @@ class _Fit:
         if self.held_delay:
             return replace(model, delay=self.held_delay)
         lifetimes = zip(LIFETIMES_PS, np.maximum(shares, 1e-9).tolist(), strict=True)
-        return replace(model, delay=tuple(Lifetime(mean_ps=mean_ps, share=share) for mean_ps, share in lifetimes))
+        return replace(model, delay=tuple(DelayComponent(mean_ps=mean_ps, share=share) for mean_ps, share in lifetimes))
 
     def run(self, model: Model, rounds: int, timing_only: bool = False) -> _Fitted:
         """Improve a model by some rounds of EM. With `timing_only`, its spectra stay as they are."""

@@ -10,7 +10,7 @@ from mplor_cli.base.tables import Summary
 from mplor_cli.events.assignment.physical.depth import Depth
 from mplor_cli.events.assignment.physical.timing import TimingTable, timing_table
 from mplor_cli.setup.config.schema import Fov, Resolution
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 
 #: What a triple can be. The first three have a LOR, and so count once for each candidate.
 #:
@@ -58,7 +58,7 @@ class Model:
     #: How many triples it was fitted to.
     sample_triples: int
     #: The annihilation delay, as a mixture of exponentials.
-    delay: tuple[Lifetime, ...]
+    delay: tuple[DelayComponent, ...]
     #: The amplitude of the time walk, as `response.time_walk_ps` takes it.
     time_walk_ps: float
     #: The lower threshold on deposited energy, at which the spectra are cut before their blur.

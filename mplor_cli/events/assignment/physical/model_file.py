@@ -15,7 +15,7 @@ from mplor_cli.events.assignment.physical.spectra import ENERGY_KEV
 from mplor_cli.io.record import FORMAT_VERSION
 from mplor_cli.io.root_reader import open_input
 from mplor_cli.setup.config.schema import Fov, Resolution
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 
 #: The value of a model file's `kind`, which tells it from other JSON.
 _KIND = "mplor physical model"
@@ -81,7 +81,7 @@ def _model(data: dict[str, Any]) -> Model:
         prior = Prior(values=np.array(prior[0], np.float32), voxel_mm=float(prior[1]))
     parts: dict[str, Any] = {
         "setting": Setting(**setting),
-        "delay": tuple(Lifetime(**part) for part in data["delay"]),
+        "delay": tuple(DelayComponent(**part) for part in data["delay"]),
         "spectra": Spectra(*np.array(data["spectra"], np.float64).reshape(len(Spectra._fields), len(ENERGY_KEV))),
         "shares": np.array(data["shares"], np.float64).reshape(len(EXPLANATIONS)),
         "normalisers": tuple(data["normalisers"]),

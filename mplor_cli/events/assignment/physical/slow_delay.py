@@ -16,7 +16,7 @@ from mplor_cli.events.assignment.physical.model import Setting
 from mplor_cli.events.assignment.physical.timing import delayed_gaussian, extra_variance_ps2
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, tof_point_mm
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 
 #: The delay is fitted as a mixture of exponentials with these means.
 _LIFETIMES_PS = np.array([0, 125, 250, 400, 800, 1400, 2000, 2800])
@@ -62,7 +62,7 @@ class Residuals(NamedTuple):
 class _Mixture(NamedTuple):
     """A fitted delay, and its log-likelihood."""
 
-    delay: tuple[Lifetime, ...]
+    delay: tuple[DelayComponent, ...]
     log_likelihood: float
 
 
@@ -91,7 +91,7 @@ def plain_residuals(hits: Hits, setting: Setting, windowed: bool) -> Residuals:
     return Residuals(residual_ps[is_plain], low_ps[is_plain], high_ps[is_plain])
 
 
-def slow_mixture(residuals: Residuals, setting: Setting) -> tuple[Lifetime, ...] | None:
+def slow_mixture(residuals: Residuals, setting: Setting) -> tuple[DelayComponent, ...] | None:
     """Fit the whole delay, and return it if the residuals plainly show a part slower than a nanosecond."""
     if len(residuals.value_ps) < _LEAST_TRIPLES:
         return None
@@ -100,7 +100,7 @@ def slow_mixture(residuals: Residuals, setting: Setting) -> tuple[Lifetime, ...]
     return free.delay if needs_slow_part and _is_slow(free.delay) else None
 
 
-def mixture_in_matter(residuals: Residuals, setting: Setting) -> tuple[Lifetime, ...] | None:
+def mixture_in_matter(residuals: Residuals, setting: Setting) -> tuple[DelayComponent, ...] | None:
     """Fit the delay with the lifetimes of matter. Return it if it has a slow part, and no free fit is plainly better.
 
     A window of 3 ns hardly tells a tail from a lifetime of 800 ps, and yet the tail costs a twelfth of the triples.
@@ -112,7 +112,7 @@ def mixture_in_matter(residuals: Residuals, setting: Setting) -> tuple[Lifetime,
     return in_matter.delay if fits_as_well and _is_slow(in_matter.delay) else None
 
 
-def _is_slow(delay: tuple[Lifetime, ...]) -> bool:
+def _is_slow(delay: tuple[DelayComponent, ...]) -> bool:
     return sum(lifetime.share for lifetime in delay if lifetime.mean_ps > _SLOW_PS) >= _LEAST_SLOW_SHARE
 
 
@@ -135,7 +135,7 @@ def _mixtures(residuals: Residuals, setting: Setting, *choices: np.ndarray) -> I
         )
         lifetime_shares = shares[:-2] / shares[:-2].sum()
         lifetimes = zip(_LIFETIMES_PS[chosen].tolist(), lifetime_shares.tolist(), strict=True)
-        delay = tuple(Lifetime(mean_ps=mean_ps, share=max(share, 1e-9)) for mean_ps, share in lifetimes)
+        delay = tuple(DelayComponent(mean_ps=mean_ps, share=max(share, 1e-9)) for mean_ps, share in lifetimes)
         yield _Mixture(delay, log_likelihood)
 
 

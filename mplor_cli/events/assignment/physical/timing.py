@@ -9,7 +9,7 @@ import numpy as np
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, ROOT_TWO_PI
 from mplor_cli.setup.config.schema import Resolution
-from mplor_cli.setup.delays import Lifetime
+from mplor_cli.setup.delays import DelayComponent
 
 #: The table's steps in the residual, to each sigma of its narrowest Gaussian.
 _STEPS_PER_SIGMA = 12
@@ -53,7 +53,7 @@ def delayed_gaussian(residual_ps: np.ndarray, sigma_ps: float, mean_ps: float) -
 
 
 def timing_table(
-    mixtures: Sequence[Sequence[Lifetime]], resolution: Resolution, smear_mm: float, window_ps: float
+    mixtures: Sequence[Sequence[DelayComponent]], resolution: Resolution, smear_mm: float, window_ps: float
 ) -> TimingTable:
     """Tabulate the residual's density under each mixture of lifetimes, for the widths that the modules can give.
 

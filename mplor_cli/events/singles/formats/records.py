@@ -10,7 +10,7 @@ import numpy as np
 from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table
 from mplor_cli.events.singles.formats.source import Source
-from mplor_cli.io.root_reader import KILLED, damage_reported
+from mplor_cli.io.root_reader import KILLED_JOB_ADVICE, damage_reported
 from mplor_cli.setup.config.schema import Input
 
 #: The two columns of text that end each of GATE's singles.
@@ -130,7 +130,8 @@ def probe_npy(path: Path, settings: Input, scratch: Path) -> Source:
     data_bytes = path.stat().st_size - offset
     if data_bytes != rows * dtype.itemsize:
         raise InputError(
-            f"{path}: the header promises {rows:,} rows, but there are {data_bytes // dtype.itemsize:,}; {KILLED}"
+            f"{path}: the header promises {rows:,} rows, but there are {data_bytes // dtype.itemsize:,}; "
+            f"{KILLED_JOB_ADVICE}"
         )
 
     opener: Callable[[], RecordFile]
@@ -167,7 +168,8 @@ def probe_gate_binary(path: Path) -> Source | None:
         if len(records) and _is_gate_single(records).all():
             if size % dtype.itemsize:
                 raise InputError(
-                    f"{path}: GATE's binary singles, but the last {dtype.itemsize}-byte record is cut; {KILLED}"
+                    f"{path}: GATE's binary singles, but the last {dtype.itemsize}-byte record is cut; "
+                    f"{KILLED_JOB_ADVICE}"
                 )
             opener = partial(RecordFile, path.absolute(), dtype, 0, _is_gate_single)
             dtypes, left_out = numeric_fields(dtype)

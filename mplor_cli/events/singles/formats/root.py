@@ -163,7 +163,7 @@ def _usable_trees(trees: dict[str, Tree], settings: Input) -> list[str]:
     usable = [stem for stem, tree in trees.items() if not missing_names(tree.dtypes, settings)]
     if with_positions := [stem for stem in usable if _has_positions(trees[stem].dtypes, settings)]:
         usable = with_positions
-    if not_hits := [stem for stem in usable if not names_hits(stem)]:
+    if not_hits := [stem for stem in usable if not is_named_like_hits(stem)]:
         usable = not_hits
     return usable
 
@@ -172,7 +172,7 @@ def _has_positions(dtypes: dict[str, np.dtype], settings: Input) -> bool:
     return POSITION[0] in find_names(dtypes, settings)
 
 
-def names_hits(name: str) -> bool:
+def is_named_like_hits(name: str) -> bool:
     """Whether a tree is named like hits: crystal_hits, PETHitsCollection and LYSOHit are, and White is not."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name).lower()  # LYSOHit becomes "lyso hit"
     has_word_hit = bool(re.search(r"(?<![a-z])hit(?![a-z])", words))

@@ -134,7 +134,7 @@ def misplaced(measured: np.ndarray, expected: np.ndarray) -> float:
     return float(beyond_noise.sum() / 2 / max(measured.sum(), 1))  # a count that is misplaced shows in two bins
 
 
-def decomposed(spectra: Sequence[np.ndarray], measured: np.ndarray) -> tuple[np.ndarray, float]:
+def decompose_spectrum(spectra: Sequence[np.ndarray], measured: np.ndarray) -> tuple[np.ndarray, float]:
     """The amounts of some spectra that best give a measured one, and the share of it that is still `misplaced`.
 
     It joins bins to about a peak's width, in which a resolution that is a little off does not show.
@@ -153,8 +153,8 @@ def amount_of(other: np.ndarray, tracers: Sequence[np.ndarray], measured: np.nda
 
     It is zero unless that explains most of the misfit, and is within a factor of three of the source as it is given.
     """
-    _, misfit_without = decomposed(tracers, measured)
-    amounts, misfit_with = decomposed([other, *tracers], measured)
+    _, misfit_without = decompose_spectrum(tracers, measured)
+    amounts, misfit_with = decompose_spectrum([other, *tracers], measured)
     explains_misfit = misfit_without > max(_LEAST_MISFIT, 2 * misfit_with)
     is_plausible = 1 / 3 < amounts[0] < 3
     return float(amounts[0]) if explains_misfit and is_plausible else 0.0

@@ -61,7 +61,7 @@ def _radial_offsets_mm(ends_mm: np.ndarray, decay_mm: np.ndarray) -> tuple[np.nd
     return dot(ends_mm[:, 0], across), dot(decay_mm, across)
 
 
-def true_to_scale(ends_mm: np.ndarray, decay_mm: np.ndarray, scanner: Scanner) -> LorEnds:
+def unmagnified_lor_ends(ends_mm: np.ndarray, decay_mm: np.ndarray, scanner: Scanner) -> LorEnds:
     """The ends with which simulated (n, 2, 3) LORs lie, on average, as far from the axis as their decays.
 
     It finds the magnification with the ends at the crystals' faces and at their backs, and interpolates to one.
