@@ -1,7 +1,7 @@
 """Fit each channel's time offset, and the time walk that all channels share.
 
 A time stamp is late by its channel's offset, plus some slopes that are each multiplied by a term of the photon's
-energy. `physics/offsets.py` holds that model, and says how to add a term. The fit goes like this:
+energy. `electronics/physics/offsets.py` holds that model. The fit goes like this:
 
 1. A non-TOF image of the source predicts each pair's time difference. What is left is the pair's residual. A triple's
    residual is how much later its gamma came than its pair predicts.

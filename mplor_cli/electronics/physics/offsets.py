@@ -8,9 +8,7 @@ The others take up the false walk of `false_walk.py`, and are not written out.
 A pair's residual is its time difference less the one that its LOR's activity predicts. A triple's is how much later the
 gamma comes than its pair's place and time say. Both are sums of the photons' times, with the signs in `SIGNS`.
 
-To add a slope, count it in `SLOPES`, give it a column in `terms_of`, and a prior at the same place in
-`times.TimeFit._prior_sigmas_ps`. If it is to be applied to singles, it also needs a field in `Constants`, which
-`findings.CalibrationResult` fills.
+To add a term, follow the list at the top of `events/singles/channels/constants.py`.
 """
 
 from collections.abc import Sequence
@@ -20,7 +18,7 @@ import numpy as np
 
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.tables import Table
-from mplor_cli.base.units import LIGHT_MM_PER_PS
+from mplor_cli.base.units import ANNIHILATION_KEV, LIGHT_MM_PER_PS
 from mplor_cli.electronics.physics.false_walk import TERMS, FalseWalk
 from mplor_cli.events.singles.channels.constants import walk_terms
 from mplor_cli.physics.geometry import gamma_residual_ps, length
@@ -32,7 +30,7 @@ TRIPLE = 3
 #: By an event's number of photons: the factor with which each photon's time enters the residual.
 SIGNS = {PAIR: np.array([1.0, -1.0]), TRIPLE: np.array([-0.5, -0.5, 1.0])}
 #: The number of the true walk's slopes, one for each of `walk_terms`.
-WALKS = 2
+WALKS = len(walk_terms(np.array(ANNIHILATION_KEV)))
 #: The number of all slopes: the true walk's, the false walk's among the pairs' photons, and that among the gammas.
 SLOPES = WALKS + 2 * TERMS
 

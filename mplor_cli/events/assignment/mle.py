@@ -6,7 +6,8 @@ three candidate LORs, in the order of `geometry.CANDIDATES`. Each candidate gets
 - Energy: the pair's energies are Gaussian around 511 keV, and the gamma's around the isotope's line.
 - Time: the pair's TOF gives the decay's place and time, and so when the gamma should arrive. The residual is Gaussian.
 
-A candidate's score is a weighted sum of the two. The best one whose LOR crosses the FOV wins, in `methods.assign_lors`.
+A candidate's score is a weighted sum of the two. The best one whose LOR crosses the FOV wins. This file has every
+formula. In `methods.py`, `Candidates` calls them with the config's settings, and `assign_lors` picks the winner.
 Arrays of (n, 3) hold a value for each of n triples' three candidates.
 """
 
@@ -29,7 +30,7 @@ def energy_log_probability(energy_kev: np.ndarray, isotope: Isotope, resolution:
     """The paper's energy model: log P_ann(e1) P_ann(e2) P_gamma(e3) for each candidate, in densities per keV.
 
     `energy_kev` is (n, 3), by photon. A gamma below the isotope's `floor_kev` counts as if it were at that floor, since
-    it may have left only a part of its energy.
+    it may have left only a part of its energy. As in the paper, its density is not normalised again for that.
     """
     annihilation_sigma_kev = energy_sigma_kev(ANNIHILATION_KEV, resolution)
     as_annihilation = log_gaussian(energy_kev - ANNIHILATION_KEV, annihilation_sigma_kev)
@@ -59,6 +60,9 @@ def time_residual_ps(hits: Hits) -> np.ndarray:
 
 def time_log_probability(residual_ps: np.ndarray | float, resolution: Resolution, full: bool) -> np.ndarray:
     """The paper's time model: the log of the density of the gamma's residual, per second.
+
+    As in the paper, its width is that of one single's time, though the residual holds the noise of three. The
+    `physical` method allows for that.
 
     With `full` it includes the paper's other five factors, for the pair's times and the three positions. Their
     residuals are zero by construction, so they add the same to every candidate.

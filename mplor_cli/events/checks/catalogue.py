@@ -13,6 +13,7 @@ To add a check:
 3. List it below, in each group that it matters to. Its finding is kept under the function's name, so that must be
    unique among the checks.
 4. Its warning makes the images doubtful. If it should not, list it in `HARMLESS` too.
+5. If uncalibrated gains or clocks would set it off, list it in `_MISLED` too.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,7 +60,8 @@ ASSIGNING: tuple[Check, ...] = (
 )
 #: For `mplor inspect` and `mplor init --from`.
 ALL = (*READING, *BLURRING, *GROUPING, *ASSIGNING)
-#: The names of the checks that cast no doubt on the images. The images allow for what they find, or check it again.
+#: The names of the checks that cast no doubt on the images. The images allow for what these find, or refuse it
+#: themselves, as they do a wrong scanner.
 HARMLESS = frozenset(check.__name__ for check in (energies.late_threshold, energies.idle_window, places.wrong_scanner))
 #: The checks that are skipped once the singles look uncalibrated, since they would blame something else for that.
 _MISLED = (energies.no_photopeak, energies.wrong_isotope, files.mixed_isotopes, places.wrong_unit, places.small_fov)

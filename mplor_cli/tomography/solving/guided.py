@@ -1,4 +1,4 @@
-"""The default reconstruction: minimise the objective, first to find the edges and then to fill in between them.
+"""The regularised reconstruction: minimise the objective, first to find the edges and then to fill in between them.
 
 Total variation finds edges, but takes contrast off whatever is small or faint. So its images serve only as a pilot.
 The links across the pilot's edges are cut, and the next images minimise a plain quadratic cost on what is left. Those
@@ -6,7 +6,7 @@ show the faint edges better, so the links are cut afresh by them, for the final 
 
 `solve` is where each of those three rounds gets its regulariser. The top of `regulariser.py` says what another one must
 provide. The config's `reconstruct.regularization` chooses between this solver and plain OSEM, in
-`images/reconstruction.py`.
+`images/reconstruction.py`. By default `unmix` takes this one, and `reconstruct` plain OSEM.
 
 The numbers here were chosen on random studies of `make validate`, by the errors of the voxels and of the organs' means.
 The strength and the three edges are multiplied by the fourth root of `CountStatistics.information`. So the pilot's cost

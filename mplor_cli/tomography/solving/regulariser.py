@@ -8,15 +8,16 @@ square. One that is well above `edge` costs only in proportion to its size, as i
 step costs half its square.
 
 To use another regulariser, construct it in `guided.solve`, which is the only place that makes one. There is no base
-class. For (tracers, x, y, z) float32 roots, `Objective` needs these three of it:
+class. For (tracers, x, y, z) float32 roots, it must provide:
 
 - `regulariser(roots)` returns the cost, and the `Laplacian` of a quadratic that stands for the cost near those roots.
   The objective only reads that Laplacian's (x, y, z) `diagonal`, and hands it back to `pull`.
 - `regulariser.pull(laplacian, change)` returns that quadratic's Hessian times `change`. It must be linear in `change`,
   and for the roots themselves it must be the cost's gradient. The preconditioner and the regions' errors use it too.
 - `regulariser.metric` is a (tracers, tracers) matrix. Times the `diagonal`, it is about the Hessian within one voxel.
-
-`guided.solve` and `regions/pieces.py` also call `penalised`, and the latter `amounts`. Both concern the free images.
+- `regulariser.penalised(roots)` returns the part of the roots whose steps count. That may be all of them.
+- `regulariser.amounts(roots)` gives the rest, as amounts of the `free` images. Only the labels' fitted levels need it,
+  in `tomography/regions/pieces.py`.
 """
 
 import math
@@ -54,7 +55,7 @@ def _inverse_of(costs: np.ndarray, whole_link: float) -> np.ndarray:
 
 
 class Regulariser:
-    """The cost of roughness of (tracers, x, y, z) images. The objective gives it the roots.
+    """The cost of roughness of the images' square roots, which are (tracers, x, y, z).
 
     Args:
         links: (13, x, y, z), as in `neighbours.py`. They include the strength.
@@ -78,33 +79,33 @@ class Regulariser:
             costs = (self._free_laplacians @ free.T).toarray().astype(np.float64)
             self._inverse_costs = _inverse_of(costs, float(links.max()))
 
-    def amounts(self, images: np.ndarray) -> np.ndarray:
-        """How much of each free image to take off the images to leave them smoothest, as (tracers, free images)."""
-        flat = images.reshape(len(images), -1)
+    def amounts(self, roots: np.ndarray) -> np.ndarray:
+        """How much of each free image to take off the roots to leave them smoothest, as (tracers, free images)."""
+        flat = roots.reshape(len(roots), -1)
         amounts = self._inverse_costs @ (self._free_laplacians @ flat.T)
         return np.asarray(amounts.T, np.float32)
 
-    def penalised(self, images: np.ndarray) -> np.ndarray:
-        """The part of the images whose steps count: the images, less the `amounts` of the free images."""
+    def penalised(self, roots: np.ndarray) -> np.ndarray:
+        """The part of the roots whose steps count: the roots, less the `amounts` of the free images."""
         if self._free is None:
-            return images
-        return np.asarray(images - (self.amounts(images) @ self._free).reshape(images.shape))
+            return roots
+        return np.asarray(roots - (self.amounts(roots) @ self._free).reshape(roots.shape))
 
-    def _penalised_adjoint(self, images: np.ndarray) -> np.ndarray:
+    def _penalised_adjoint(self, roots: np.ndarray) -> np.ndarray:
         """The adjoint of `penalised`."""
         if self._free is None:
-            return images
-        overlaps = self._free @ images.reshape(len(images), -1).T
+            return roots
+        overlaps = self._free @ roots.reshape(len(roots), -1).T
         amounts = (self._inverse_costs @ overlaps).T.astype(np.float32)
-        return np.asarray(images - (amounts @ self._free_laplacians).reshape(images.shape))
+        return np.asarray(roots - (amounts @ self._free_laplacians).reshape(roots.shape))
 
-    def __call__(self, images: np.ndarray) -> tuple[float, Laplacian]:
-        """The images' cost, and the Laplacian of the quadratic that touches the cost from above at these images."""
+    def __call__(self, roots: np.ndarray) -> tuple[float, Laplacian]:
+        """The roots' cost, and the Laplacian of the quadratic that touches the cost from above at these roots."""
         metric_root = np.linalg.cholesky(self.metric).T
-        images = mixed(metric_root, self.penalised(images))  # a step's length is now a plain Euclidean one
+        roots = mixed(metric_root, self.penalised(roots))  # a step's length is now a plain Euclidean one
         if math.isinf(self.edge):
-            return float((images * self._laplacian(images)).sum(dtype=np.float64)) / 2, self._laplacian
-        by_link = squared_steps(images)
+            return float((roots * self._laplacian(roots)).sum(dtype=np.float64)) / 2, self._laplacian
+        by_link = squared_steps(roots)
         cost = 0.0
         for links, squares in zip(self.links, by_link, strict=True):  # one direction at a time
             damping = np.sqrt(1 + squares / np.float32(self.edge**2))
@@ -112,9 +113,9 @@ class Regulariser:
             np.divide(links, damping, out=squares)  # the quadratic's links take the place of the squared steps
         return cost, Laplacian(by_link)
 
-    def pull(self, laplacian: Laplacian, images: np.ndarray) -> np.ndarray:
-        """The gradient at `images` of the quadratic that `__call__` gave as `laplacian`: its Hessian times them.
+    def pull(self, laplacian: Laplacian, roots: np.ndarray) -> np.ndarray:
+        """The gradient at `roots` of the quadratic that `__call__` gave as `laplacian`: its Hessian times them.
 
-        At the images for which the quadratic was made, this is the cost's own gradient.
+        At the roots for which the quadratic was made, this is the cost's own gradient.
         """
-        return mixed(self.metric, self._penalised_adjoint(laplacian(self.penalised(images))))
+        return mixed(self.metric, self._penalised_adjoint(laplacian(self.penalised(roots))))

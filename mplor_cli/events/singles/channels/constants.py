@@ -8,12 +8,15 @@ For a photon of energy E in keV, the model of each channel is:
 `mplor calibrate` fits the constants, in the package `electronics`. `calibration_table.py` reads them from their table,
 and `source.py` applies them to each single.
 
-To add a term:
+To add a term, do all of this:
 
 1. Add a field to `Constants`. Its name is also its column in the table. A table without that column reads as zero, so
    zero must mean no effect. If the term needs limits of its own, add them to `_LIMITS` in `calibration_table.py`.
-2. Apply it in `Constants.energy_kev` or `Constants.lateness_ps`, and give it a value in `Constants.of_energies`.
-3. Fit it in `electronics/energies.py` or `electronics/times.py`, and pass it on in `electronics/findings.py`.
+2. Apply it. A term of the energy goes into `Constants.energy_kev`. A term of the time walk becomes a further column of
+   `walk_terms`, and its field joins the others in `Constants.lateness_ps`.
+3. Fit it. A term of the energy is fitted in `electronics/energies.py`. The fit of the times takes up every column of
+   `walk_terms` by itself, and needs only its prior, in `TimeFit._prior_sigmas_ps` of `electronics/times.py`.
+4. Give the fitted value to its field in `_constants_of` of `electronics/findings.py`, and zero in `of_energies` here.
 """
 
 from typing import NamedTuple, Self
@@ -86,5 +89,7 @@ class Constants(NamedTuple):
 
     def lateness_ps(self, energy_kev: np.ndarray) -> np.ndarray:
         """How much later each time stamp is than its photon's arrival. A masked single, of energy NaN, has no walk."""
-        x = time_walk_ps(np.nan_to_num(energy_kev, nan=ANNIHILATION_KEV), 1.0)
-        return np.asarray(self.offset_ps + x * (self.walk_ps + x * self.walk2_ps))
+        terms = walk_terms(np.nan_to_num(energy_kev, nan=ANNIHILATION_KEV))
+        factors_ps = self.walk_ps, self.walk2_ps
+        walk_ps = sum(factor_ps * terms[..., column] for column, factor_ps in enumerate(factors_ps))
+        return np.asarray(self.offset_ps + walk_ps)

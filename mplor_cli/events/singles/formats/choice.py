@@ -5,11 +5,12 @@ To add a format:
 1. Write a module in this folder with a probe: a function `probe_x(path, settings, scratch)` that checks a file and
    returns a `Source`. `source.py` says what that holds. `probe_npy` in `records.py` is an example that reads a file in
    place, and `petsird.py` one that first unpacks it into the scratch folder.
-2. Add a row to `_FORMATS`. A binary format with no magic bytes goes into `_BARE_BINARY_FORMATS` instead, and its probe
-   takes only the path.
+2. Add a row to `_FORMATS`, with its magic bytes, its suffix or both. A binary format with neither goes into
+   `_BARE_BINARY_FORMATS` instead, and its probe takes only the path.
 3. Name the format in the error at the end of `source_of`.
 
-A probe refuses a bad file with an `InputError`. It need not rename columns or convert units: `layouts.py` does that.
+A probe refuses a bad file with an `InputError`. It gives its columns GATE's names, such as `time`, `energy` and
+`globalPosX`. If their units are not GATE's, it states them in `Source.units`, and `layouts.py` converts them.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,7 @@ _HEAD_BYTES = 4096
 class _Format(NamedTuple):
     """How to recognise a format, and the function that checks such a file and describes its columns."""
 
-    magic: bytes  # the file's first bytes
+    magic: bytes | None  # the file's first bytes
     suffix: str | None  # in lower case; a file so named gets this format's own error, even if its start is damaged
     probe: Callable[[Path, Input, Path], Source]  # takes the file, the config's `input` and a scratch folder
 
@@ -58,7 +59,8 @@ def source_of(path: Path, settings: Input, scratch: Path) -> Source:
     with open_input(path) as file:
         head = file.read(_HEAD_BYTES)
     for file_format in _FORMATS:
-        if head.startswith(file_format.magic) or path.suffix.lower() == file_format.suffix:
+        has_magic = file_format.magic is not None and head.startswith(file_format.magic)
+        if has_magic or path.suffix.lower() == file_format.suffix:
             return file_format.probe(path, settings, scratch)
     is_text = "\0" not in head.decode(encoding_of(head), errors="replace")
     if is_text:
