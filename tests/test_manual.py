@@ -27,6 +27,7 @@ ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ[
 
 def blocks(page, *kinds):
     found = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    assert set(kinds) <= {kind for kind, _ in found}, page
     return [(kind, text) for kind, text in found if kind in kinds]
 
 

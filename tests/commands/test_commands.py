@@ -60,7 +60,7 @@ def test_json_is_alone_on_standard_output_and_adds_up():
     dropped = sum(count for key, count in summary.items() if key.startswith("singles_"))
     assert summary["lone"] + 2 * 5230 + 3 * 350 + dropped == 43651
     assert summary["assigned"] + sum(summary["rejected"].values()) == 350
-    assert result.stderr.splitlines() == [f"mplor: warning: {message}" for message in summary["warnings"]]
+    assert result.stderr.splitlines() == [f"mplor: warning: {message}" for message in summary["warnings"]] != []
 
 
 @pytest.mark.parametrize(

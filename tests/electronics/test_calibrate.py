@@ -107,7 +107,7 @@ def test_charges_that_pass_for_energies_are_named_and_blame_nothing_else(scan, c
     given = {"input.channels": keys["input.channels"], "input.units.energy": "keV"}
     mplor_cli.run("scaled.ldat", "a.root", given | {"isotope": "Na-22"}, blur=False)
     assert "look uncalibrated" in caplog.text
-    assert not any(words in caplog.text for words in ("spectrum fits", "comes about", "misleads"))
+    assert not any(words in caplog.text for words in ("spectrum fits", "comes about", "will mislead"))
     assert mplor_cli.init(".", inputs="scaled.ldat", config=given)["isotope"] is None
 
 

@@ -62,6 +62,7 @@ def test_the_first_releases_default_does_not_pin_it(radius_mm, expected_mm):
         file["mplor"] = json.dumps(record)
     summary = mplor_cli.run("old.root", "out.root", config("isotope=Sc-44"), blur=False)
     assert tuple(summary["fov"].values()) == pytest.approx((expected_mm, 165), abs=10)
+    assert summary["fov"]["length_mm"] >= 164  # the ring's length, which the blur widens, and not the old 160
 
 
 def test_it_may_be_endless():

@@ -115,8 +115,9 @@ def test_a_scans_model_is_the_one_that_unmix_solves(folder):
             plain_gradient = plain_gradient + model.back(name, events["weight"] / np.maximum(expected, 1e-25))
         assert value == pytest.approx(plain_value, rel=1e-5)
         np.testing.assert_allclose(gradient, plain_gradient, atol=1e-4 * model.sensitivity.max())
-        for call in (lambda: model.forward("pairs", images), lambda: model.log_likelihood(images[0])):
-            with pytest.raises(ValueError, match=r"no class|of shape"):
-                call()
-        with pytest.raises(ValueError, match="values"):
+        with pytest.raises(ValueError, match="no class 'pairs'"):
+            model.forward("pairs", images)
+        with pytest.raises(ValueError, match="images of shape"):
+            model.log_likelihood(images[0])
+        with pytest.raises(ValueError, match=r"the triples need \d+ values"):
             model.back("triples", np.ones(3))

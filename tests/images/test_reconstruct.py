@@ -130,7 +130,7 @@ def test_what_cannot_be_imaged_is_refused(point, mixed, tmp_path):
             point[0], "a.nii", config(*COARSE, "scanner.inner_radius_mm=200")
         ),
         "not from the same scan": lambda: mplor_cli.unmix(point[0], "a", doubles=mixed[1]),
-        "skimmed": lambda: mplor_cli.unmix("skimmed.root", "a", doubles="few.root"),
+        "the input was skimmed": lambda: mplor_cli.unmix("skimmed.root", "a", doubles="few.root"),
         "reads list-mode triples": lambda: mplor_cli.unmix(point[1], "a", doubles=point[0]),
     }
     for message, call in calls.items():

@@ -19,7 +19,8 @@ from mplor_cli.io.root_reader import RootFile
 def assert_equal_to_uproot(path, tree_name, ranges):
     with uproot.open(path) as plain, RootFile(Path(path)) as file:
         tree, generator = file.tree(tree_name), np.random.default_rng(1)
-        expected = {name: plain[tree_name][name].array(library="np") for name in tree.dtypes}
+        expected = {name: one for name, one in plain[tree_name].arrays(library="np").items() if one.dtype != object}
+        assert set(tree.dtypes) == set(expected)
         spans = [
             (0, tree.rows),
             (tree.rows - 1, tree.rows),

@@ -88,6 +88,7 @@ def test_the_windows_end_does_not_shorten_a_long_lifetime():
 def test_with_no_slow_part_there_is_a_mean_and_no_lifetime(mean_ps, randoms):
     result = analyse(AXIS, drawn(1, 100_000, [mean_ps], [1], randoms))
     assert (result.ortho, result.mean_ps.value) == (None, pytest.approx(mean_ps, abs=3 * result.mean_ps.error))
+    assert 3 * result.mean_ps.error < 60  # half the step between the nearest means
     assert "no slow part" in result.reason
 
 

@@ -112,8 +112,9 @@ def test_data_that_cannot_give_a_lifetime_get_a_statement(caplog):
 
 @pytest.mark.parametrize(("value", "message"), [(0.5, "whole numbers"), (-1, "whole numbers"), (0, "0 labels")])
 def test_labels_are_checked_before_any_work(value, message):
-    with pytest.raises(mplor_cli.InputError, match=message):
+    with mock.patch.object(DelayFinder, "__call__") as find, pytest.raises(mplor_cli.InputError, match=message):
         mplor_cli.lifetime(SAMPLE, "out", config(labels(np.full(GRID.shape, value))))
+    find.assert_not_called()
 
 
 def test_the_attenuation_map_is_checked_before_any_work():

@@ -167,4 +167,4 @@ def test_the_page_has_its_plots_and_each_problem_with_its_cure(tmp_path):
 def test_the_page_of_an_unusable_file_opens_with_its_problem(tmp_path):
     (tmp_path / "junk.root").write_text("no singles")
     page = (tmp_path / mplor_cli.inspect("junk.root", output="page")["report"]).read_text()
-    assert "junk.root" in page.partition('id="verdicts"')[2].partition("</section>")[0]
+    assert "junk.root: not a ROOT file" in page.partition('id="verdicts"')[2].partition("</section>")[0]

@@ -28,7 +28,8 @@ def test_an_isotope_can_be_defined_in_the_config():
 
 
 def test_a_transition_from_zero_to_zero_gives_no_photon():
-    assert not any(abs(gamma - 691) < 1 for mode in tabulated("As-72").decay_modes() for gamma in mode.gammas_kev)
+    gammas_kev = [gamma for mode in tabulated("As-72").decay_modes() for gamma in mode.gammas_kev]
+    assert [any(abs(gamma - kev) < 1 for gamma in gammas_kev) for kev in (691, 834)] == [False, True]
 
 
 @pytest.mark.parametrize(

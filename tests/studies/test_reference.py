@@ -43,7 +43,9 @@ def test_the_reference_table():
 
 @pytest.mark.slow
 def test_physical_beats_both_on_delayed_files():
-    for row in sweep("points-delayed", "[benchmark, mle, physical]", 1):
+    rows = sweep("points-delayed", "[benchmark, mle, physical]", 1)
+    assert len(rows) == 16
+    for row in rows:
         assert row["physical_percent"] > max(row["mle_percent"], row["benchmark_percent"])
 
 

@@ -55,6 +55,7 @@ def test_a_smooth_rate_knows_its_own_noise():
 def test_strides_of_over_half_the_image_exchange_as_any_other(shape):
     image = expected = np.random.default_rng(4).random(shape, np.float32)
     kernel = gaussian_blur(np.ones(shape, bool), 9.0)
+    assert any(2 * offset >= image.size for _, offset, _ in kernel.steps)
     for links, offset, rate in kernel.steps:
         flow = rate * links[:-offset] * (expected.ravel()[offset:] - expected.ravel()[:-offset])
         expected = expected.ravel() + np.pad(flow, (0, offset)) - np.pad(flow, (offset, 0))

@@ -32,6 +32,7 @@ def test_nemas_figures_of_a_known_image():
     image[:, :, 70], image[:, :, 30] = 1.1 * image[:, :, 70], 0.9 * image[:, :, 30]
     quality = image_quality(50 * image, grid.affine, phantom, "isotope")
     assert quality["lung_error_percent"] == pytest.approx(7, rel=0.01)
+    assert len(quality["spheres"]) == 6
     for sphere in quality["spheres"].values():
         assert sphere["contrast_percent"] == pytest.approx(60, abs=3.5)
         assert sphere["background_variability_percent"] == pytest.approx(100 * np.sqrt(24 * 0.01 / 59))
@@ -63,7 +64,7 @@ def test_the_nu_4_figures_of_a_known_image(order):
     image *= 7 * (1 + 0.1 * (-1) ** np.arange(104))
     figures = nu4.image_quality(image.transpose(order), centres.transpose(*order, 3), phantom)
     assert (figures["background_mean"], figures["uniformity_percent"]) == pytest.approx((7, 10))
-    for size, rod in enumerate(figures["rods"].values(), start=1):
+    for size, rod in zip(range(1, 6), figures["rods"].values(), strict=True):
         assert rod == pytest.approx({"recovery": size / 10, "std_percent": 10 * 2**0.5})
     assert figures["chambers"]["water"] == {"spill_over": 0, "std_percent": None}
     assert figures["chambers"]["air"]["spill_over"] == pytest.approx(0.25)

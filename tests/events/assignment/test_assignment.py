@@ -50,6 +50,7 @@ def test_scores_choice_and_posterior(isotope, line, floor):
     hits, settings = random_hits(), config(f"isotope={isotope}", "assign.time_weight=0.5")
     candidates = Candidates(hits, settings)
     result = assign_lors(candidates, settings.assign)
+    assert result.accepted.any()
     for row in range(len(hits)):
         e, p, t = hits.energy_kev[row], hits.position_mm[row], hits.time_ps[row] * 1e-12
         energy = np.array([plain_energy(e[[a, b]], e[g], line, floor) for a, b, g in LORS])

@@ -46,7 +46,7 @@ def test_the_chord_integral_equals_quadrature():
     x, t0 = np.linspace(-1, 1, 301) * np.sqrt(105**2 - 30**2), np.linspace(-2000, 2000, 401)
     expected = integrate.simpson([integrate.simpson(density(t0, place), x=t0) for place in x], x=x)
     assert Chords(hits, setting_of(settings)).integrals(table, None).triple[0, 0, 0] == pytest.approx(
-        expected, rel=0.01
+        expected, rel=0.01, abs=0
     )
 
 

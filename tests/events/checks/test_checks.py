@@ -257,6 +257,7 @@ def test_a_dead_ring_at_one_end_is_not_taken_for_a_shift(caplog):
     assert "input.centre_mm" not in " ".join(mplor_cli.inspect(name, config(MOUSE[0]))["files"][0]["notes"])
     summary = mplor_cli.init(inputs=name)
     assert "input.centre_mm" in summary["to_check"] or summary["scanner"] == "inveon"
+    assert "input.centre_mm" in summary["to_check"] or not any(mplor_cli.load_config("scan.yaml").input.centre_mm)
 
 
 def test_the_doubles_of_a_pure_emitter_are_not_doubted_for_their_lack_of_a_gamma():

@@ -73,7 +73,9 @@ def test_assign_run_and_export_write_the_same_bytes(suffix):
     mplor_cli.assign("grouped.root", f"a/triples{suffix}", settings, doubles=f"a/doubles{suffix}", options=ONE_CORE)
     for kind in ("triples", "doubles"):
         mplor_cli.export(f"{kind}.root", f"b/{kind}{suffix}", options=ONE_CORE)  # the file knows its scanner
-        for name in json.loads(Path(f"{kind}{suffix}.json").read_text())["file_bytes"]:
+        names = json.loads(Path(f"{kind}{suffix}.json").read_text())["file_bytes"]
+        assert f"{kind}{suffix}" in names
+        for name in names:
             assert Path(name).read_bytes() == Path("a", name).read_bytes() == Path("b", name).read_bytes(), name
 
 

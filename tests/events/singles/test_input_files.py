@@ -21,6 +21,7 @@ from support import joined, singles, write_root
 
 import mplor_cli
 from mplor_cli import InputError, MplorError
+from mplor_cli.running.workers import Workers
 
 
 def test_formats_mix_and_keep_their_common_branches(caplog):
@@ -30,12 +31,14 @@ def test_formats_mix_and_keep_their_common_branches(caplog):
     assert "only some inputs have" in caplog.text
 
 
-def test_many_files_are_checked_in_worker_processes():
+def test_many_files_are_checked_in_worker_processes(monkeypatch):
+    calls, original = [], Workers._process_map
+    monkeypatch.setattr(Workers, "_process_map", lambda *given: calls.append(1) or original(*given))
     writers = (csv, gate_ascii, gate_binary)
     names = [saved(f"job{job}.dat", writers[job % 3](singles([job, job + 1]))) for job in range(9)]
     np.save("matrix.npy", structured(singles([20, 21])))
     summary = mplor_cli.coincide([*names, "matrix.npy"], "out.root", options=mplor_cli.Options(jobs=2))
-    assert summary["doubles"] == 10
+    assert summary["doubles"] == 10 and calls
     saved("job7.dat", "")
     with pytest.raises(InputError, match=r"^job7\.dat: the file is empty"):
         mplor_cli.coincide("job*.dat", "other.root", options=mplor_cli.Options(jobs=2))
