@@ -13,12 +13,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-#: The manual's tests take one core, and compile the simulation. The other runs tests that need none meanwhile, or it
-#: would compile the same. The longest files follow, so that no core waits for one at the end.
+#: The longest files come first, so that no core waits for one at the end. The very first compiles the simulation, and
+#: the other core meanwhile runs tests that need none, or it would compile the same.
 FIRST = (
-    "test_manual",
-    *("base/", "tomography/", "setup/test_config", "events/singles/", "io/test_viewer", "events/survey/", "commands/"),
-    *("running/", "images/", "positronium/", "studies/", "events/checks/"),
+    *("test_manual", "images/test_gate_mouse", "base/", "tomography/", "setup/test_config", "events/singles/"),
+    *("io/test_viewer", "events/survey/", "commands/", "running/", "images/", "positronium/", "electronics/"),
+    *("studies/", "events/checks/", "reports/", "events/assignment/"),
 )
 
 

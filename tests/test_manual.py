@@ -115,6 +115,7 @@ def test_the_python_page(clone):
     run_python_of("docs/python.md")
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_its_progress(clone):
     Path("docs/examples").mkdir(parents=True)
     notebook = nbformat.read(ROOT / "docs/examples/singles.ipynb", 4)

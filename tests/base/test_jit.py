@@ -52,6 +52,7 @@ def twice(program, tmp_path):
     return output(tmp_path), output(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_damaged_kernel_cache_is_passed_over(tmp_path):
     (tmp_path / "kernels.py").write_text(KERNELS.format(change=""))
     output(tmp_path)
@@ -61,6 +62,7 @@ def test_a_damaged_kernel_cache_is_passed_over(tmp_path):
 
 
 @pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.slow
 def test_kernels_compile_and_are_cached_without_them(name, tmp_path):
     cold, warm = twice(KERNELS.format(change=CHANGES[name]), tmp_path)
     assert cold.startswith("3.0 0") and warm.startswith("3.0 1")
@@ -82,6 +84,7 @@ print(image.any(), hashlib.sha256(image.tobytes() + projector.forward(events, im
 """
 
 
+@pytest.mark.slow
 def test_new_and_cached_projectors_agree_to_the_last_bit(tmp_path):
     """The scatter simulation draws from an image, so one other digit there gives it other noise."""
     cold, warm = twice(PROJECTIONS, tmp_path)
@@ -127,6 +130,7 @@ def test_a_changed_calculation_never_meets_an_old_entry(tmp_path):
     assert value("third") == "third"
 
 
+@pytest.mark.slow
 def test_jobs_on_different_processors_keep_apart_in_numbas_own_folder(tmp_path):
     """A stand-in gives the processor's name."""
     change = "import sys, llvmlite.binding\nfrom mplor_cli.base import jit\njit.llvmlite = SimpleNamespace(binding="

@@ -74,6 +74,7 @@ def test_the_report_names_the_faulty_channels_and_what_is_left_open(scan):
     assert json.loads((folder / "found" / "summary.json").read_text())["time"] == summary["time"]
 
 
+@pytest.mark.slow
 def test_no_constant_depends_on_the_chunks_or_the_cores(scan):
     folder, _, keys, _ = scan
     mplor_cli.calibrate(

@@ -63,6 +63,7 @@ def test_each_tracer_reads_its_starting_activity_and_an_empty_rod_reads_zero(fad
     assert Path("images/report.html").read_text().count("<img") == 3
 
 
+@pytest.mark.slow
 def test_the_corrections_can_be_turned_off(fading):
     off = "reconstruct={scatter: false, decay_correction: false}"
     summary = mplor_cli.reconstruct(fading[0], "plain.nii", config(*SETTINGS, off))
@@ -84,6 +85,7 @@ def test_a_model_that_does_not_describe_the_data_is_named(fading, caplog):
     assert "which the isotopes' half-lives do not explain" in caplog.text
 
 
+@pytest.mark.slow
 def test_without_attenuation_it_goes_on_and_says_so(fading, caplog):
     summary = mplor_cli.reconstruct(fading[0], "image.nii", config(*SETTINGS, "reconstruct.attenuation=none"))
     assert summary["no_scatter_because"] in caplog.text

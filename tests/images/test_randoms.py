@@ -24,6 +24,7 @@ def test_the_delayed_estimates_equal_the_true_randoms(mixed):
     assert estimates["doubles"] == pytest.approx(np.sum(doubles["eventID1"] != doubles["eventID2"]), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_skimmed_file_goes_on_without_randoms(caplog):
     mplor_cli.run(SAMPLES / "na22_x50_z0.root", "skimmed.root", config("resolution.time_fwhm_ps=200"))
     assert not mplor_cli.reconstruct(

@@ -62,6 +62,7 @@ def test_losses_and_a_cover_are_fitted_in_a_ring_of_any_length(lossy):
     assert summary["total_bq"] == pytest.approx(TRUE_BQ, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_scale_that_is_far_off_is_doubtful_though_it_cannot_be_fitted(lossy, caplog, monkeypatch):
     monkeypatch.setattr("mplor_cli.images.detector.scale._MOST_NOISE", 0.001)
     summary = mplor_cli.reconstruct(lossy, "a.nii", config(QUICK))
@@ -106,6 +107,7 @@ def test_the_doubles_of_a_gamma_emitter_alone_are_scored_as_its_own(tmp_path):
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.slow
 def test_a_map_that_lies_a_little_off_is_named(mirrored, caplog):
     """The sample's mouse is 64 mm long, and its middle is 3 mm from the scanner's."""
     image = nibabel.load(SAMPLES / "mouse_attenuation.nii.gz")

@@ -68,6 +68,7 @@ def test_a_second_tracer_with_a_gamma_of_its_own_stays_out_of_the_first_image(tm
         mplor_cli.unmix(triples, "other", config("pure_isotope=Sc-44"), doubles=doubles)
 
 
+@pytest.mark.slow
 def test_a_normalisation_scan_still_unmixes(tmp_path):
     rods = """phantom={water: [{radius_mm: 45, length_mm: 80}],
         sources: [{radius_mm: 14, length_mm: 60, centre_mm: [-24, 0, 0], isotope: 1},

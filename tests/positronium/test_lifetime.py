@@ -84,6 +84,7 @@ def test_gates_own_delay_on_any_cores_chunks_and_grouping():
     assert again["regions"]["all"]["mean_delay_ps"] == pytest.approx(found["mean_delay_ps"], abs=3)
 
 
+@pytest.mark.slow
 def test_data_that_cannot_give_a_lifetime_get_a_statement(caplog):
     pure = (
         "phantom={sources: [{radius_mm: 5, pure_isotope: 1}]}",
@@ -123,6 +124,7 @@ def test_the_attenuation_map_is_checked_before_any_work():
     find.assert_not_called()
 
 
+@pytest.mark.slow
 def test_regions_that_miss_the_activity_and_missing_scatter_are_named(caplog):
     mplor_cli.lifetime(SAMPLES / "na22_x50_z0.root", "out", config(labels(in_rod(GRID.centres_mm(), -32))))
     assert "check where lifetime.regions lies" in caplog.text

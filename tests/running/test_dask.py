@@ -167,6 +167,7 @@ def with_batch_system(commands, *arguments):
         ("htcondor", "condor_submit", "condor_rm", "disk: 1GB", ["RequestCpus", "MY.DaskWorkerCores = 2"]),
     ],
 )
+@pytest.mark.slow
 def test_a_batch_section_submits_job_scripts_and_cancels_them(section, submit, cancel, keys, lines):
     answer = "1 job(s) submitted to cluster 41." if section == "htcondor" else "41"
     commands = {

@@ -114,6 +114,7 @@ def test_a_signal_stops_the_workers_and_leaves_nothing(number, send):
     assert not list(Path("scratch").iterdir())
 
 
+@pytest.mark.slow
 def test_simulate_can_be_interrupted():
     arguments = ("simulate", "-o", "scan.root", "--set", "simulate.seconds=20000", "--jobs", 2, *SETTINGS)
     with started(*COMMAND, *arguments) as process:
@@ -128,6 +129,7 @@ def test_a_signal_during_a_finalizer_is_not_lost():
         assert ended(process) == (130, "mplor: interrupted")
 
 
+@pytest.mark.slow
 def test_kill_leaves_no_output_and_no_worker():
     output = older_output("triples.root")
     with in_mid_write(output) as process:
@@ -138,6 +140,7 @@ def test_kill_leaves_no_output_and_no_worker():
 
 
 @pytest.mark.parametrize("suffix", [".root", ".lm", ".Cdh", ".petsird"])
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_older_output(suffix):
     import resource
 

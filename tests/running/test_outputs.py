@@ -18,6 +18,7 @@ OUT = Path("new/out.txt")
 
 
 @pytest.mark.parametrize("force", [(), ("--force",)])
+@pytest.mark.slow
 def test_of_two_jobs_that_write_one_output_one_fails(force):
     command = [*COMMAND, "simulate", "-o", "new/out.root", "--set", "isotope=Na-22", "--set", "simulate.seconds=300"]
     with (

@@ -74,6 +74,7 @@ def test_shards_merged_in_any_order_equal_one_run(whole, jobs):
     assert Path("merged.Cdf").read_bytes() == Path("exported.Cdf").read_bytes()
 
 
+@pytest.mark.slow
 def test_each_step_can_be_sharded(whole, jobs):
     for number in (1, 2):
         mplor_cli.blur(jobs, "blurred_{shard}.root", config(), options=Options(jobs=1, shard=f"{number}/2"))

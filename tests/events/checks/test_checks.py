@@ -69,12 +69,20 @@ def same(table):
         (lambda _: scaled(simulated(*CENTRED), 0.11), [], "mm deep; if the positions are in cm"),
     ],
 )
-def test_a_mismatch_is_named(change, overrides, message, caplog):
-    run(change(simulated(*CLINICAL)), *overrides)
+def test_a_mismatch_is_named(change, overrides, message):
+    """A strict run stops at its checks, before any work."""
+    path = write_root("a.root", change(simulated(*CLINICAL)))
     with pytest.raises(mplor_cli.MplorError, match=message):
-        mplor_cli.run(
-            "a.root", "strict.root", config("isotope=Sc-44", *overrides), options=mplor_cli.Options(strict=True)
-        )
+        mplor_cli.run(path, "out.root", config("isotope=Sc-44", *overrides), options=mplor_cli.Options(strict=True))
+
+
+@pytest.mark.parametrize(
+    ("change", "overrides"),
+    [(lambda table: scaled(table, 0.1), []), (same, ["coincide.window_ns=0.5"]), (same, ["isotope=Na-22"])],
+    ids=["reading", "grouping", "assigning"],
+)
+def test_inspect_gives_the_warnings_of_run(change, overrides, caplog):
+    run(change(simulated(*CLINICAL)), *overrides)
     notes = mplor_cli.inspect("a.root", config("isotope=Sc-44", *overrides))["files"][0]["notes"]
     assert notes and all(caplog.messages.count(note) == 2 for note in notes)  # once from `run`, and once from `inspect`
 
