@@ -4,7 +4,6 @@ Start at `_drafted`. Each `_add_...` function sets some keys of the draft, and m
 A comment that begins with GUESS or NOT SEEN marks a key for the user to check.
 """
 
-import itertools
 import json
 import math
 from collections.abc import Sequence
@@ -13,46 +12,34 @@ from pathlib import Path
 import numpy as np
 
 from mplor_cli.base import rng
-from mplor_cli.base.errors import InputError, listed
-from mplor_cli.base.tables import MEASURED, POSITION, Summary, Table, concat, hits_of, join_photons, rows, take, vectors
+from mplor_cli.base.errors import listed
+from mplor_cli.base.tables import MEASURED, Summary, Table, concat, hits_of, join_photons, rows, take
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_PER_NS, pair_fwhm_ps
 from mplor_cli.events.assignment.physical.estimate import harmful_delay_ps
-from mplor_cli.events.checks import blurs, catalogue, electronics, energies, motion, places
+from mplor_cli.events.checks import blurs, catalogue, electronics, energies, motion
 from mplor_cli.events.checks import rows as row_checks
-from mplor_cli.events.checks.sample import Sample, lacks_clock, sample_of_singles
+from mplor_cli.events.checks.sample import Sample, lacks_clock
 from mplor_cli.events.coincidences.grouping import group_by_window, members_of
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.singles.blur import blur_singles
-from mplor_cli.events.singles.formats.root import SeveralTreesError
-from mplor_cli.events.singles.part import Part, probe, refuse_raw, sample_of_part
 from mplor_cli.events.survey import sharpness, thresholds
 from mplor_cli.events.survey.ring import NoRingError, at_centres, fit_ring, preset_for, with_seams
 from mplor_cli.events.survey.spectrum import Match
 from mplor_cli.io.products import config_from_record
-from mplor_cli.physics.geometry import length
 from mplor_cli.reports.first_config.draft import Draft, Entry, shortest
+from mplor_cli.reports.first_config.sampling import draw_sample
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
 from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.scanners import SCANNERS
 
-#: The singles in the sample.
-_SAMPLE_ROWS = 400_000
-#: They come from at most this many files, spread over the list.
-_MOST_FILES = 8
 #: The coincidence window leaves this much room for the annihilation delay in tissue.
 _SPARE_NS = 1.0
 #: The narrowest coincidence window that is suggested.
 _LEAST_WINDOW_NS = 3.0
 #: The most triples in which the annihilation delay is looked for.
 _DELAY_TRIPLES = 5000
-#: A digitizer's blur moves a single's time by less than this.
-_SAME_NS = 10.0
-#: It moves a single's position by less than this.
-_SAME_MM = 20.0
-#: A tree repeats another if more than this share of its singles come again there.
-_SAME_SHARE = 0.75
 #: The keys of a ring that is fitted to the hits, with their comments.
 _RING_KEYS = {
     "inner_radius_mm": "to the front faces",
@@ -64,73 +51,6 @@ _RING_KEYS = {
     "module_rings": "along z",
     "ring_gap_mm": "between those",
 }
-
-
-def _are_among(some: Table, others: Table) -> bool:
-    """Whether most of these singles come again in `others`, blurred or not. Few scatter between layers."""
-    if not rows(some) or not rows(others):
-        return False
-    same_s = _SAME_NS / NS_PER_S
-    others = take(others, np.argsort(others["time"]))
-    some = take(some, some["time"] <= others["time"][-1] + same_s)
-    next_row = np.searchsorted(others["time"], some["time"])
-    near = np.clip(next_row[:, None] + np.arange(-3, 3), 0, rows(others) - 1)  # three rows before each, and three after
-    is_same = np.abs(others["time"][near] - some["time"][:, None]) < same_s
-    is_same &= length(vectors(others, POSITION)[near] - vectors(some, POSITION)[:, None]) < _SAME_MM
-    return bool(is_same.any(axis=1).sum() > _SAME_SHARE * rows(some))
-
-
-def _probed(paths: Sequence[Path], draft: Draft, scratch: Path) -> list[Part]:
-    """The parts of a few of the files. If one has several trees that hold different singles, all of those are read."""
-    indices = np.linspace(0, len(paths) - 1, min(len(paths), _MOST_FILES)).astype(int)
-    try:
-        return [part for index in indices for part in probe(paths[index], draft.config.input, scratch)]
-    except SeveralTreesError as error:
-        tree_parts = [
-            probe(error.path, draft.config.input.model_copy(update={"tree": name}), scratch)[0] for name in error.trees
-        ]
-        first_singles = [sample_of_part(part, MEASURED, 16_384, 1)[0] for part in tree_parts]
-        if any(_are_among(some, others) for some, others in itertools.permutations(first_singles, 2)):
-            raise  # they are stages of one digitizer, and hold the same singles
-        draft.set("input.tree", error.trees, "GUESS: that these trees are the layers or parts of one scanner")
-        return _probed(paths, draft, scratch)
-
-
-def _sampled(paths: Sequence[Path], draft: Draft, scratch: Path) -> tuple[Sample, list[Part]]:
-    """Settle the draft's `input` section, and return a sample that is read under it, with the parts it is from.
-
-    That section comes first, since all else is read through it. The sample is read anew after each change.
-    """
-
-    def read() -> tuple[Sample, list[Part]]:
-        parts = _probed(paths, draft, scratch)
-        refuse_raw(parts[0])
-        return sample_of_singles(parts, draft.config, blurs=True, total_rows=_SAMPLE_ROWS), parts
-
-    sample, parts = read()
-    if not rows(sample.singles):
-        raise InputError(f"{listed(paths, 3)}: no singles to work from; name other files")
-
-    may_turn = parts[0].source.record is None and not draft.is_given("input.axis")
-    axis = places.other_axis(sample) if may_turn else None
-    if axis:
-        draft.set("input.axis", axis, f"the hits surround the file's {axis} axis, which mplor then calls z")
-        sample, parts = read()
-
-    looks_like_cm = places.wrong_unit(sample) and sample.bore.inner_radius_mm < places.WIDEST_BORE_CM
-    if looks_like_cm and not draft.config.input.units.position:
-        units = draft.config.input.units.model_dump(exclude_none=True) | {"position": "cm"}
-        draft.entries.pop("input.units", None)  # the other units are kept
-        draft.set("input.units", units, "GUESS: in mm the bore would be too narrow for a scanner")
-        sample, parts = read()
-
-    may_move = parts[0].source.record is None and not draft.is_given("input.centre_mm")
-    centre_mm = places.scanner_centre_mm(sample) if may_move else None
-    if centre_mm:
-        why = "GUESS: the middle of the hits. Positions and the map are measured from it. Dead end rings shift it too."
-        draft.set("input.centre_mm", centre_mm, why)
-        sample, parts = read()
-    return sample, parts
 
 
 def _two_emitters(sample: Sample, known: Config) -> list[Isotope]:
@@ -434,7 +354,7 @@ def scan_config(paths: Sequence[Path], given: Config) -> tuple[str, Summary, lis
 def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, Summary, list[str]]:
     """The work of `scan_config`, with a folder for scratch files."""
     draft = Draft.of(given)
-    sample, parts = _sampled(paths, draft, scratch)
+    sample, parts = draw_sample(paths, draft, scratch)
     sample = sample.with_config(Config(input=draft.config.input, resolution=given.resolution))
     record = parts[0].source.record
     layout = parts[0].layout
