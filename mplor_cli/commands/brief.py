@@ -83,6 +83,8 @@ def _init(summary: Summary, call: CommandCall) -> Iterator[str]:
         yield _next("init", call.arguments["folder"], "--from", "SINGLES...")
         return
     yield from _picked(summary, "isotope", "tracers", "pure_isotope", "scanner", "window_ns", "to_check")
+    if summary.get("to_type"):
+        yield from _picked(summary, "to_type")
     yield _wrote(summary, *files)
     config_file = files[0]
     triples = str(Path(config_file).with_name("listmode.root"))
@@ -94,7 +96,8 @@ def _init(summary: Summary, call: CommandCall) -> Iterator[str]:
 def _inspected_files(files: Sequence[Summary]) -> Iterator[str]:
     """The totals of several inspected files, and their first few problems and notes."""
     yield labelled("files", len(files))
-    totals = {key: sum(file.get(key, 0) for file in files) for key in ("singles", "seconds")}
+    totals = {key: sum(file.get(key, 0) for file in files) for key in ("singles", "rows", "seconds")}
+    totals = {key: total for key, total in totals.items() if total or key != "rows"}
     yield from lines(totals)
     yield labelled("files with notes", sum(bool(file["notes"]) for file in files))
     yield labelled("files with problems", sum(bool(file["problems"]) for file in files))
@@ -106,14 +109,15 @@ def _inspected_files(files: Sequence[Summary]) -> Iterator[str]:
 def _inspect(summary: Summary, call: CommandCall) -> Iterator[str]:
     files = summary["files"]
     if len(files) == 1:
-        yield from _picked(files[0], "kind", "format", "singles", "trees", "seconds", "energy_range_kev")
+        yield from _picked(files[0], "kind", "format", "singles", "rows", "trees", "seconds", "energy_range_kev")
+        yield from _picked(files[0], "doubles", "triples", "holds")
         yield from _picked(files[0], "looks_blurred", "problems", "notes")
     else:
         yield from _inspected_files(files)
     yield from _picked(summary, "usable")
     if "report" in summary:
         yield _wrote(summary, summary["report"])
-    if summary["usable"] and all(file.get("kind") == "singles" for file in files):
+    if summary["usable"] and all(file.get("kind") in ("singles", "list") for file in files):
         inputs = _inputs(call.arguments["inputs"])
         if call.config_flags:
             yield call.next("run", *inputs, "-o", "listmode.root", "--doubles", "doubles.root")
@@ -132,7 +136,13 @@ def _calibrate(summary: Summary, call: CommandCall) -> Iterator[str]:
 
 def _counts(summary: Summary) -> Iterator[str]:
     """The lines that count the singles, the events that they gave, and the randoms among those."""
-    yield from _picked(summary, "singles", "doubles", "triples")
+    if rows := summary.get("rows"):
+        yield labelled("rows", f"{rows['prompts']:,} prompts and {rows['delayeds']:,} delayeds")
+        if dropped_rows := rows["invalid"] + rows["outside_cuts"]:
+            yield labelled("rows dropped", f"{dropped_rows:,} (--full says why)")
+    else:
+        yield from _picked(summary, "singles")
+    yield from _picked(summary, "doubles", "triples")
     dropped = sum(count for key, count in summary.items() if key.startswith("singles_"))
     if dropped:
         yield labelled("singles dropped", f"{dropped:,} (--full says why)")
@@ -213,12 +223,23 @@ def _merit(part: Summary, indent: str = "") -> Iterator[str]:
 
 def _scale(detector: Summary) -> str:
     """The line that says what the singles showed of the images' scale, or why they could not check it."""
+    if detector["scale"] == "calibrated":
+        return labelled("scale", "calibrated with a known source")
     if detector["scale"] != "unchecked":
         return labelled("scale", f"{detector['scale']} by the singles")
     note = next((note for note in detector["notes"] if note.startswith("The scale")), "")
     _, _, after_since = note.partition(", since ")
     reason, _, _ = after_since.partition(". ")  # up to the end of that sentence
     return labelled("scale", "unchecked, since " + reason.rstrip("."))
+
+
+def _calibration(summary: Summary) -> Iterator[str]:
+    """The line for the calibration that a known source gave, if there was one."""
+    if calibration := summary.get("calibration"):
+        factors = [f"{name} {calibration[name]:.3f}" for name in ("doubles", "triples") if calibration[name]]
+        yield labelled(
+            "calibration", f"{', '.join(factors)}; give -c {shlex.quote(calibration['file'])} to later scans"
+        )
 
 
 def _tracer(name: str, part: Summary) -> Iterator[str]:
@@ -252,6 +273,7 @@ def _reconstruct(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield _scale(summary["detector"])
     yield from _tracer("verdict", summary)
     yield from _doubts({"the image": summary}, summary["warnings"])
+    yield from _calibration(summary)
     stem = summary["image"].removesuffix(".gz").removesuffix(".nii")
     regions_file = f"{stem}_regions.csv" if "regions" in summary else None
     yield _wrote(summary, summary["image"], f"{stem}.png", regions_file)
@@ -269,6 +291,7 @@ def _unmix(summary: Summary, call: CommandCall) -> Iterator[str]:
     for name, part in tracers.items():
         yield from _tracer(name, part)
     yield from _doubts(tracers, summary["warnings"])
+    yield from _calibration(summary)
     yield _wrote(summary, *(part["image"] for part in tracers.values()))
     yield labelled("next", f"open {summary['report']}")
 

@@ -27,8 +27,8 @@ from mplor_cli.events.singles.part import Part, sample_of_part
 from mplor_cli.events.stream import stream
 from mplor_cli.io.spool import Spool
 from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.coincide import Coincide
 from mplor_cli.setup.config.detector import Detector
-from mplor_cli.setup.config.schema import Coincide
 
 #: Two channels' clocks may differ by this much.
 MOST_OFFSET_PS = 12_000.0

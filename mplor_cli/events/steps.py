@@ -28,8 +28,10 @@ from mplor_cli.events.checks.sample import sample_of_coincidences, sample_of_sin
 from mplor_cli.events.coincidences.grouper import pair_rules
 from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.invocation import Invocation
+from mplor_cli.events.list_steps import list_stream
 from mplor_cli.events.listmode.formats import Format, format_of
 from mplor_cli.events.listmode.writing import doubles_format, root_format, write_pieces
+from mplor_cli.events.lists.formats.choice import list_in
 from mplor_cli.events.singles.acquisitions import Singles, first_hits_mm, open_singles
 from mplor_cli.events.singles.blocks import Plan
 from mplor_cli.events.singles.resolutions import applied_after_blur, warn_about_assumed
@@ -146,11 +148,11 @@ def run(
     """Blur, coincide and assign in one pass. It gives the same events as the three.
 
     Args:
-        inputs: Files of singles: a path, a pattern such as `"jobs/*.root"`, or a list of them.
+        inputs: Files of singles or of coincidences: a path, a pattern such as `"jobs/*.root"`, or a list of them.
         output: The list-mode file to write.
         config: A `Config`, a mapping of its keys, or the path of a YAML file.
         doubles: Where to write the doubles, if they are wanted.
-        blur: False if the singles are blurred already, or measured.
+        blur: False if the singles are blurred already, or measured. A list of coincidences is never blurred.
         format: `root`, `npy`, `stanford`, `castor`, `yrt-pet` or `petsird`. By default the suffix of `output` decides.
         save_model: Where to save the `physical` method's model, for `assign.model`.
         options: How to run it: see `Options`.
@@ -163,8 +165,7 @@ def run(
     if done := files.finished():
         return summary_of(done) | {"skipped": True}
     with job.working(files.paths) as (outputs, workers):
-        singles = open_singles(job, job.config, outputs.scratch, workers, groups=True, blurs=blur)
-        pieces, record = singles_stream(job, singles, outputs, workers, blurs=blur, groups=True, assigns=True)
+        pieces, record = _input_stream(job, outputs, workers, blurs=blur, groups=True, assigns=True)
         return summary_of(files.write(pieces, record, outputs))
 
 
@@ -175,10 +176,20 @@ def _from_singles(job: Invocation, output: PathLike, blurs: bool, groups: bool) 
     if done := job.finished([path]):
         return summary_of(done) | {"skipped": True}
     with job.working([path]) as (outputs, workers):
-        singles = open_singles(job, job.config, outputs.scratch, workers, groups, blurs)
-        pieces, record = singles_stream(job, singles, outputs, workers, blurs, groups)
+        pieces, record = _input_stream(job, outputs, workers, blurs, groups)
         write_pieces(pieces, files, outputs, job.config, record)
     return summary_of(record)
+
+
+def _input_stream(
+    job: Invocation, outputs: Outputs, workers: Workers, blurs: bool, groups: bool, assigns: bool = False
+) -> tuple[Iterator[Piece], Record]:
+    """The stream of a job's files, and the record that it will fill. A step that groups also takes lists."""
+    first_list = list_in(job.all_paths[0], job.config, outputs.scratch) if groups and job.all_paths else None
+    if first_list:
+        return list_stream(job, first_list, outputs.scratch, workers, assigns)
+    singles = open_singles(job, job.config, outputs.scratch, workers, groups, blurs)
+    return singles_stream(job, singles, outputs, workers, blurs, groups, assigns)
 
 
 def singles_stream(
@@ -317,7 +328,8 @@ class ListModeFiles:
         write_pieces(assigned, self._files, outputs, config, record)
         if uncalibrated.__name__ not in self._job.findings:
             assigner.warn_about_delay()
-        if record.counts["singles"] > _MANY_SINGLES and not record.counts["assigned"]:
+        is_explained = config.coincide.sorter and not record.counts["triples"]  # by a warning about the list
+        if record.counts["singles"] > _MANY_SINGLES and not record.counts["assigned"] and not is_explained:
             cause = "the FOV or a cut rejects all" if record.counts["triples"] else "there are none in the input"
             warn(f"{self.paths[0]}: holds no triple, since {cause}; `mplor inspect` shows the input's energies")
         for path in self._models:

@@ -1,10 +1,12 @@
 """Run all acquisitions, here or on workers, as one ordered stream of pieces."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
+from typing import Generic
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from mplor_cli.base.errors import warn
 from mplor_cli.base.tables import SINGLES, Piece, rows
 from mplor_cli.events.coincidences.grouper import Grouper, judge_sector_ids
 from mplor_cli.events.coincidences.randoms import window_load
+from mplor_cli.events.lists.joiner import through_sorter
 from mplor_cli.events.singles.acquisitions import Acquisition, Singles
 from mplor_cli.events.singles.blocks import Plan, Reader
 from mplor_cli.io.record import AcquisitionSpan, Record
@@ -19,10 +22,12 @@ from mplor_cli.io.spool import Spool
 from mplor_cli.physics.detector.summary import SinglesSummary
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.running.workers import Workers
+from mplor_cli.running.workers import Task, Workers
 
 #: An acquisition gives its span, then warnings and pieces, and last the summary and the counts of its singles.
 Message = AcquisitionSpan | str | Piece | SinglesSummary | Counter[str]
+#: Gives one acquisition's messages, on so many threads. With each piece it reports how much it has read.
+MessagesOf = Callable[[Task, int, Callable[[int], None]], Iterator[Message]]
 #: Below this many singles, starting processes costs more than it gains.
 _SINGLES_WORTH_PROCESSES = 500_000
 #: If one acquisition has a larger share of all the singles, threads are used and not processes.
@@ -33,6 +38,18 @@ _MOST_WARNINGS = 5
 _MOST_LOAD = 0.4
 #: That load is judged only from more isolated delayed pairs than this.
 _LEAST_PAIRS_TO_JUDGE = 1000
+
+
+@dataclass(frozen=True)
+class Work(Generic[Task]):
+    """The acquisitions of a step, and what to do with each."""
+
+    tasks: Sequence[Task]
+    messages_of: MessagesOf[Task]
+    sizes: list[int]  # of the acquisitions, in `unit`
+    unit: str
+    scratch: Path
+    summarises: bool = False  # whether to keep the summary of the singles
 
 
 def _messages(plan: Plan, acquisition: Acquisition, threads: int, report: Callable[[int], None]) -> Iterator[Message]:
@@ -63,16 +80,18 @@ def _grouped(plan: Plan, reader: Reader, trusts_ids: bool) -> Iterator[Piece]:
     if plan.finder:
         photons = grouper.photons(reader.sorted(grouper.check))
         return plan.finder(photons, reader.counts, label)
+    if plan.config.coincide.sorter:
+        return through_sorter(grouper.photons(reader.sorted(grouper.check)), plan.config, reader.counts)
     ordered = reader.sorted(grouper.check, grouper.sieve)
     return grouper.by_event(ordered) if plan.by_event else grouper.by_window(ordered)
 
 
-def _spooled(plan: Plan, acquisition: Acquisition) -> Spool[Message]:
+def _spooled(messages_of: MessagesOf[Task], scratch: Path, task: Task) -> Spool[Message]:
     """A worker's task: write one acquisition's messages to scratch space.
 
     Each attempt writes a file of its own, so a killed one leaves nothing behind.
     """
-    return Spool(plan.scratch, _messages(plan, acquisition, 1, lambda singles: None))
+    return Spool(scratch, messages_of(task, 1, lambda done: None))
 
 
 def _spreads_well(sizes: list[int], workers: Workers) -> bool:
@@ -89,19 +108,27 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
     Spans, counts and the summary of the singles go into `record` as they come. So it is whole only at the end.
     """
     sizes = [acquisition.size for acquisition in singles.acquisitions]
+    work = Work(singles.acquisitions, partial(_messages, plan), sizes, singles.unit, plan.scratch, plan.summarises)
+    return streamed(work, record, workers, options)
+
+
+def streamed(work: Work[Task], record: Record, workers: Workers, options: Options) -> Iterator[Piece]:
+    """Yield the pieces of all the acquisitions, one after another, and fill `record` with their other messages."""
+    sizes = work.sizes
     warning_count = 0
     done = 0
-    with progress_bar(options, record.job.get("command", ""), sum(sizes), singles.unit) as bar:
+    with progress_bar(options, record.job.get("command", ""), sum(sizes), work.unit) as bar:
 
         def report(count: int) -> None:
-            if singles.unit == "singles":
+            if work.unit != "decays":
                 bar.update(done + count - bar.n)
 
         streams: Iterable[Iterable[Message]]
         if _spreads_well(sizes, workers):
-            streams = (spool.drain() for spool in workers.map(partial(_spooled, plan), singles.acquisitions))
+            spools = workers.map(partial(_spooled, work.messages_of, work.scratch), work.tasks)
+            streams = (spool.drain() for spool in spools)
         else:
-            streams = (_messages(plan, acquisition, workers.cores, report) for acquisition in singles.acquisitions)
+            streams = (work.messages_of(task, workers.cores, report) for task in work.tasks)
         for size, messages in zip(sizes, streams, strict=True):
             for message in messages:
                 if isinstance(message, Piece):
@@ -111,7 +138,7 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
                     if warning_count <= _MOST_WARNINGS:
                         warn(message)
                 else:
-                    _add_to_record(message, record, plan)
+                    _add_to_record(message, record, work.summarises)
             done += size
             bar.update(done - bar.n)
     if warning_count > _MOST_WARNINGS:
@@ -120,12 +147,12 @@ def stream(singles: Singles, plan: Plan, record: Record, workers: Workers, optio
     warn_about_invalid(record.counts)
 
 
-def _add_to_record(message: AcquisitionSpan | SinglesSummary | Counter[str], record: Record, plan: Plan) -> None:
+def _add_to_record(message: AcquisitionSpan | SinglesSummary | Counter[str], record: Record, summarises: bool) -> None:
     """Add an acquisition's span, summary or counts. The record's lists change in place, since copies share them."""
     if isinstance(message, AcquisitionSpan):
         record.acquisitions.append(message)
     elif isinstance(message, SinglesSummary):
-        record.summaries[:] = [sum(record.summaries, message)] if plan.summarises else []
+        record.summaries[:] = [sum(record.summaries, message)] if summarises else []
     else:
         record.counts.update(message)
         valid = message["singles"] - message["singles_invalid"] - message["singles_masked"]

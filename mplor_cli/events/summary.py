@@ -4,7 +4,8 @@ from mplor_cli.base.tables import Summary
 from mplor_cli.events.assignment.methods import REASONS
 from mplor_cli.events.coincidences import randoms
 from mplor_cli.io.record import Record
-from mplor_cli.setup.config.schema import Coincide, Resolution
+from mplor_cli.setup.config.coincide import Coincide
+from mplor_cli.setup.config.schema import Resolution
 
 #: The counts that say what became of the singles:
 #: singles = lone + 2 doubles + 3 triples + every count whose name starts with singles_.
@@ -12,6 +13,18 @@ _GROUP_COUNTS = (
     "singles", "lone", "doubles", "triples", "multiples", "singles_in_multiples", "singles_invalid",
     "singles_outside_energy_window", "singles_in_close_pairs", "singles_outside_doubles_window", "singles_merged",
 )  # fmt: skip
+#: The counts that say what became of a list's rows, by their names in a summary:
+#: all = invalid + outside_cuts + delayeds + prompts, and prompts = every count whose name starts with in_.
+_ROW_COUNTS = {
+    "all": "list_rows",
+    "invalid": "rows_invalid",
+    "outside_cuts": "rows_outside_cuts",
+    "delayeds": "delayed_rows",
+    "prompts": "prompt_rows",
+    "in_doubles": "rows_in_doubles",
+    "in_triples": "rows_in_triples",
+    "in_larger_groups": "rows_in_larger_groups",
+}
 
 
 def why_no_randoms(record: Record) -> str | None:
@@ -19,6 +32,8 @@ def why_no_randoms(record: Record) -> str | None:
     settings = Coincide.model_validate(record.config["coincide"])
     if settings.group_by == "event":
         return "it was grouped by event, which makes none"
+    if settings.sorter and not settings.has_delayed:
+        return "its list has no delayed rows, or they were not used"
     if not settings.has_delayed:
         return "it was grouped with coincide.delayed_windows: 0"
     return "its input was skimmed, so it lacks the lone singles" if record.skimmed else None
@@ -34,6 +49,10 @@ def summary_of(record: Record) -> Summary:
     summary: Summary = {name: counts[name] for name in _GROUP_COUNTS}
     if "singles_masked" in counts:
         summary["singles_masked"] = counts["singles_masked"]
+    if record.config["coincide"].get("larger_groups") == "triples":
+        summary["triples_from_larger_groups"] = counts["triples_from_larger_groups"]
+    if "list_rows" in counts:
+        summary["rows"] = {name: counts[key] for name, key in _ROW_COUNTS.items()}
     summary["doubles_from_multiples"] = counts["doubles_from_multiples"]
     summary["delayed_doubles"] = counts["delayed_doubles"]
     if record.kind == "listmode":

@@ -21,6 +21,7 @@ _OF_THE_IMAGE_ALONE = {
     "regularization_strength",
     "psf",
     "post_filter_fwhm_mm",
+    "known_activity_bq",
     "regions",
     "frames_s",
     "decay_correction",

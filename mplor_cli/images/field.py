@@ -9,7 +9,8 @@ import numpy as np
 
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError, warn
-from mplor_cli.base.units import AIR_DENSITY, FWHM_PER_SIGMA, tof_sigma_mm
+from mplor_cli.base.units import AIR_DENSITY, FWHM_PER_SIGMA
+from mplor_cli.events.coincidences.list_rates import recorded_singles
 from mplor_cli.images import cache_keys
 from mplor_cli.images.corrections.attenuation import AttenuationMap, attenuation_of, water_in
 from mplor_cli.images.corrections.normalization import Normalization
@@ -85,7 +86,7 @@ def _block_rates_per_s(record: Record, scanner: Scanner) -> np.ndarray:
         shares, _ = block_shares(record.singles_summary, scanner)
     else:
         shares = np.full(count, 1 / count)
-    return np.asarray(shares * record.counts["singles"] / record.seconds)
+    return np.asarray(shares * recorded_singles(record.counts) / record.seconds)
 
 
 class Field:
@@ -114,7 +115,7 @@ class Field:
         self.losses = self.normalization.losses
         #: The dead time is simulated at this many times the scan's mean rate.
         self.rate_factor = 1.0
-        self.tof_sigma_mm = tof_sigma_mm(config.resolution.typical_time_fwhm_ps)
+        self.tof_sigma_mm = config.tof_sigma_mm
         _warn_if_beyond_fov(self.attenuation, config.fov)
 
     def cropped(self, reach_mm: np.ndarray) -> "Field":

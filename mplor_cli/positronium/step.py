@@ -127,6 +127,8 @@ def _label(paths: Sequence[Path]) -> str:
 def _check(config: Config) -> None:
     """Refuse a config with which no delay can be measured, and warn if the gamma is hard to tell from the pair."""
     config.need_one_emitter("lifetime", "give the higher line's as `isotope`, with lifetime.gamma_energy_window_kev")
+    if not config.has_tof:
+        raise ConfigError("lifetime measures times within an event; give resolution.time_fwhm_ps, and not none")
     isotope = config.need_gamma_emitter()
     _, pair_ceiling_kev = CandidateRules.of(config).pair_kev
     axis = DelayAxis.of(config.lifetime, config.resolution.time_sigma_ps)

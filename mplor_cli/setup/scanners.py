@@ -139,6 +139,17 @@ SCANNERS: dict[str, dict[str, Any]] = {
         "module_rings": 4,
         "ring_gap_mm": 2.7,
     },
+    "mmr": {
+        "name": "mmr",
+        "inner_radius_mm": 328,
+        "modules": 56,
+        "crystals": (8, 8),
+        "crystal_mm": (4.0, 4.0, 20.0),
+        "pitch_mm": (4.0625, 4.0625),
+        "module_rings": 8,
+        "first_module_deg": -86.786,  # its lists count 504 places from the bottom, and the first is a gap
+        "material": "lso",
+    },
     "inveon": {
         "name": "inveon",
         "inner_radius_mm": 80.5,

@@ -80,3 +80,19 @@ Degrees = Annotated[Number, Field(ge=-3600, le=3600)]
 Point = tuple[Coordinate, Coordinate, Coordinate]
 PerAxis = Annotated[tuple[Distance, Distance, Distance], BeforeValidator(thrice)]
 EnergyWindow = Annotated[tuple[NonNegative, Positive], AfterValidator(_rising), AfterValidator(_not_mev)]
+
+
+def as_list(value: Any) -> list[Any]:
+    """The items of a value that may be a list, one item, or None for no item."""
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [] if value is None else [value]
+
+
+def is_auto(value: Any) -> bool:
+    """Whether a value is the word `auto`, which leaves it to mplor."""
+    return isinstance(value, str) and value.strip().lower() == "auto"
+
+
+#: Stores `auto` as None.
+Auto = BeforeValidator(lambda value: None if is_auto(value) else value)

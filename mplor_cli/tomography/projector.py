@@ -356,13 +356,13 @@ def _back_lanes(lines: Lines, geometry: Geometry, trace: Trace, image: np.ndarra
 class Projector:
     """Forward and back projection between events and the images of one grid, with or without replicates.
 
-    It works on padded images. `pad` and `zeros` make them, and `crop` reads them. With no `tof_sigma_mm` it has no TOF.
+    It works on padded images. `pad` and `zeros` make them, and `crop` reads them. By default it has no TOF.
     """
 
-    def __init__(self, grid: Grid, radius_mm: float, tof_sigma_mm: float | None = None) -> None:
+    def __init__(self, grid: Grid, radius_mm: float, tof_sigma_mm: float = math.inf) -> None:
         nx, ny, nz = (size + 2 * _BORDER for size in grid.shape)
         # A narrower TOF kernel would fall between the planes.
-        sigma_mm = 0.0 if tof_sigma_mm is None else max(tof_sigma_mm, grid.voxel_mm / 2)
+        sigma_mm = 0.0 if math.isinf(tof_sigma_mm) else max(tof_sigma_mm, grid.voxel_mm / 2)
         self._geometry = Geometry((nx, ny, nz), float(grid.voxel_mm), float(radius_mm), float(sigma_mm))
 
     def zeros(self, *replicates: int) -> np.ndarray:

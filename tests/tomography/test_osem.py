@@ -12,7 +12,7 @@ from mplor_cli.tomography.solving.osem import Subset, Unknown, osem
 
 
 def unknown(sigma_mm):
-    return Unknown(Projection(Projector(GRID, RADIUS, sigma_mm or None), GRID.inside(RADIUS).astype("f4")))
+    return Unknown(Projection(Projector(GRID, RADIUS, sigma_mm or np.inf), GRID.inside(RADIUS).astype("f4")))
 
 
 def solved(data, sigma_mm, count, first_replicate=None):

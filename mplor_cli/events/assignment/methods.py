@@ -27,7 +27,7 @@ from mplor_cli.events.assignment import mle
 from mplor_cli.events.assignment.benchmark import benchmark_allows
 from mplor_cli.events.assignment.physical.model import Model
 from mplor_cli.events.assignment.physical.score import score_triples
-from mplor_cli.physics.geometry import GAMMA, candidate_chords
+from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, candidate_chords, length
 from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.setup.config.schema import Assign, Config
 
@@ -60,8 +60,17 @@ class Candidates:
         return np.asarray(leave >= enter)
 
     @cached_property
+    def chord_mm(self) -> np.ndarray:
+        """The length of each LOR within the FOV, as (n, 3). It is negative for one that misses."""
+        enter, leave = self.chord
+        position_mm = self.hits.position_mm
+        return np.asarray((leave - enter) * length(position_mm[:, SECOND] - position_mm[:, FIRST]))
+
+    @cached_property
     def energy_log(self) -> np.ndarray:
-        """The paper's energy log-probability of each candidate, as (n, 3)."""
+        """The paper's energy log-probability of each candidate, as (n, 3). With no energies it is zero."""
+        if not self.config.has_energies:
+            return np.zeros(self.in_fov.shape)
         emitters = self.config.need_emitters()
         return mle.energy_log_probability_of_any(self.hits.energy_kev, emitters, self.config.resolution)
 
@@ -72,7 +81,9 @@ class Candidates:
 
     @cached_property
     def time_log(self) -> np.ndarray:
-        """The paper's time log-probability of each candidate, as (n, 3)."""
+        """The paper's time log-probability of each candidate, as (n, 3). With no TOF it is zero."""
+        if not self.config.has_tof:
+            return np.zeros(self.in_fov.shape)
         full = self.config.assign.time_log_probability == "full"
         return mle.time_log_probability(self.residual_ps, self.config.resolution, full)
 
@@ -115,7 +126,10 @@ def _mle(candidates: Candidates, settings: Assign, model: Model | None) -> Score
     """Score by the paper's likelihood. For `mle-energy` and `mle-time`, one of `settings.weights` is zero."""
     score = mle.log_score(candidates.energy_log, candidates.time_log, settings.weights)
     posterior = mle.posterior(score, candidates.in_fov)
-    return Scores(rank=score, allowed=candidates.in_fov, posterior=posterior, weight=posterior)
+    # With nothing to choose by, the LORs share the event equally. The one that is named has the most FOV on it.
+    has_evidence = candidates.config.has_energies or candidates.config.has_tof
+    rank = score if has_evidence else candidates.chord_mm
+    return Scores(rank=rank, allowed=candidates.in_fov, posterior=posterior, weight=posterior)
 
 
 def _benchmark(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
@@ -178,23 +192,46 @@ def _failures(candidates: Candidates, settings: Assign, result: Assignment) -> l
     return failures
 
 
+def _check_measured(config: Config) -> None:
+    """Refuse a method or a cut that needs energies or TOF, if the data have none."""
+    settings = config.assign
+    method = f"assign.method: {settings.method}"
+    if not config.has_energies:
+        if settings.method in ("benchmark", "mle-energy"):
+            raise ConfigError(f"{method} needs energies, and the list has none; use mle or physical")
+        if len(config.emitters) > 1:
+            raise ConfigError(
+                f"only energies tell {config.emitter_names} apart, and the list has none; give one gamma emitter"
+            )
+    if not config.has_tof:
+        if settings.method == "mle-time":
+            raise ConfigError(f"{method} needs TOF, and the data have none; use mle or physical")
+        for key in ("min_time_log_probability", "max_time_residual_sigma"):
+            if getattr(settings, key) is not None:
+                raise ConfigError(f"assign.{key} needs TOF, and the data have none; set it to null")
+
+
 def check_assignable(config: Config) -> None:
     """Refuse settings under which no triple could be scored or accepted, with a `ConfigError`."""
+    _check_measured(config)
     boundaries_kev(config.need_emitters(), config.resolution)  # raises if two emitters' lines are too close
     resolution = config.resolution
     settings = config.assign
     full = settings.time_log_probability == "full"
-    widths = {
-        "time_fwhm_ps": resolution.typical_time_fwhm_ps,
-        "energy_fwhm_percent": resolution.energy_fwhm_percent,
-    }
-    if full:
+    widths = {}
+    if config.has_tof:
+        widths["time_fwhm_ps"] = resolution.typical_time_fwhm_ps
+    if config.has_energies:
+        widths["energy_fwhm_percent"] = resolution.energy_fwhm_percent
+    if full and config.has_tof:
         widths["position_fwhm_mm"] = min(resolution.position_fwhm_mm)
     for key, width in widths.items():
         if width < _LEAST_WIDTH:
             raise ConfigError(f"resolution.{key} is {width:g}, but the likelihood needs a width; set one above 0")
+    if settings.min_time_log_probability is None:
+        return
     highest = float(mle.time_log_probability(0.0, resolution, full))
-    if settings.min_time_log_probability is not None and settings.min_time_log_probability >= highest:
+    if settings.min_time_log_probability >= highest:
         raise ConfigError(
             f"assign.min_time_log_probability is {settings.min_time_log_probability:g}, but no event can pass "
             f"{highest:.2f} at {resolution}; lower it, or use assign.max_time_residual_sigma"

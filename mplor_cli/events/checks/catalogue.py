@@ -58,6 +58,8 @@ ASSIGNING: tuple[Check, ...] = (
     places.wrong_scanner,
     places.small_fov,
 )
+#: For a list of coincidences. The description of the list checks its blur.
+LISTS: tuple[Check, ...] = (places.wrong_axis, *(check for check in ASSIGNING if check is not blurs.never_blurred))
 #: For `mplor inspect` and `mplor init --from`.
 ALL = (*READING, *BLURRING, *GROUPING, *ASSIGNING)
 #: The names of the checks that cast no doubt on the images. The images allow for what these find, or refuse it
@@ -65,6 +67,8 @@ ALL = (*READING, *BLURRING, *GROUPING, *ASSIGNING)
 HARMLESS = frozenset(check.__name__ for check in (energies.late_threshold, energies.idle_window, places.wrong_scanner))
 #: The checks that are skipped once the singles look uncalibrated, since they would blame something else for that.
 _MISLED = (energies.no_photopeak, energies.wrong_isotope, files.mixed_isotopes, places.wrong_unit, places.small_fov)
+#: The checks that are skipped for a list of coincidences with no energies.
+_NEED_ENERGIES = (electronics.uncalibrated, energies.no_photopeak, energies.wrong_isotope, places.small_fov)
 
 
 def run_checks(sample: Sample, checks: Sequence[Check]) -> dict[str, str]:
@@ -72,6 +76,8 @@ def run_checks(sample: Sample, checks: Sequence[Check]) -> dict[str, str]:
     findings: dict[str, str] = {}
     for check in dict.fromkeys(checks):  # a check that is in several groups runs once
         if check in _MISLED and electronics.uncalibrated.__name__ in findings:
+            continue
+        if check in _NEED_ENERGIES and not sample.config.has_energies:
             continue
         if message := check(sample):
             findings[check.__name__] = f"{sample.label}: {message}"

@@ -36,7 +36,7 @@ from mplor_cli.base.tables import (
     take,
 )
 from mplor_cli.base.units import NS_PER_S
-from mplor_cli.events.coincidences import grouping, randoms
+from mplor_cli.events.coincidences import grouping, larger_groups, randoms
 from mplor_cli.events.coincidences.lone_singles import Windows, may_be_in_events
 from mplor_cli.events.coincidences.policies import (
     PairRules,
@@ -53,7 +53,8 @@ from mplor_cli.events.singles.part import Part, sample_of_part
 from mplor_cli.io.sorting.disk import DiskSorter
 from mplor_cli.io.sorting.runs import Sieve, sort_table
 from mplor_cli.physics.response import in_energy_window
-from mplor_cli.setup.config.schema import Coincide, Config
+from mplor_cli.setup.config.coincide import Coincide
+from mplor_cli.setup.config.schema import Config
 
 #: A larger group is refused. It shows a clock that stood still, or ids that name no single decay.
 MOST_IN_GROUP = 1000
@@ -98,6 +99,8 @@ def pair_rules(config: Config, trusts_ids: bool = True) -> tuple[PairRules, Pair
         sectors=sectors or 1,
         first_sector_deg=ring.first_module_deg if ring else 0.0,
         min_distance_mm=settings.min_distance_mm,
+        min_transaxial_mm=settings.min_transaxial_mm,
+        max_axial_mm=settings.max_axial_mm,
         trusts_sector_ids=trusts_ids,
     )
     delayed_policy = settings.delayed_multiples or settings.multiples
@@ -168,6 +171,7 @@ class Grouper:
     """
 
     def __init__(self, plan: Plan, counts: Counter[str], label: str, trusts_ids: bool) -> None:
+        self._config = plan.config
         self._settings = plan.config.coincide
         self._counts = counts
         self._label = label
@@ -315,18 +319,16 @@ class Grouper:
         """The (n, 2) rows of the doubles and the (n, 3) rows of the triples, by tree. It also counts the groups."""
         sizes = np.diff(starts)
         pairs = grouping.members_of(starts, 2)
-        triples = grouping.members_of(starts, 3)
+        triples, of_triple = larger_groups.triples_of(singles, starts, self._config)
         apart = pairs[are_apart(singles, pairs, self._prompt_rules)]
         doubles = apart[self._in_doubles_window(singles, apart)]
         self._counts.update(
             lone=int(np.count_nonzero(sizes == 1)),
             doubles=len(doubles),
-            triples=len(triples),
-            multiples=int(np.count_nonzero(sizes > 3)),
-            singles_in_multiples=int(sizes[sizes > 3].sum()),
             singles_in_close_pairs=2 * (len(pairs) - len(apart)),
             singles_outside_doubles_window=2 * (len(apart) - len(doubles)),
         )
+        self._counts.update(larger_groups.counts_of(sizes, of_triple))
         if self._prompt_rules.policy != "killAll":
             is_larger = sizes > 2
             group, candidates = all_pairs(starts[:-1][is_larger], sizes[is_larger])
@@ -351,15 +353,20 @@ class Grouper:
             yield Piece(tree, self._coincidences(singles, members, starts))
         if self._settings.has_delayed:
             lone = grouping.members_of(starts, 1)[:, 0]
-            delayed, isolated = self._delayed_doubles(singles, lone, int(starts[settled]))
+            delayed, pairs, isolated = self._delayed_doubles(singles, lone, int(starts[settled]))
             yield Piece(DELAYED_DOUBLES, delayed)
-            yield Piece(DELAYED_TRIPLES, self._delayed_triples(singles, starts[: settled + 1], lone, isolated))
+            if self._settings.larger_groups == "triples":
+                triples = larger_groups.delayed_triples(singles, starts, settled, pairs, self._config)
+            else:
+                triples = self._delayed_triples(singles, starts[: settled + 1], lone, isolated)
+            self._counts.update(randoms.tally(triples, "delayed_triples"))
+            yield Piece(DELAYED_TRIPLES, triples)
 
-    def _delayed_doubles(self, singles: Table, lone: np.ndarray, openers: int) -> tuple[Table, np.ndarray]:
+    def _delayed_doubles(self, singles: Table, lone: np.ndarray, openers: int) -> tuple[Table, np.ndarray, np.ndarray]:
         """The delayed doubles, as GATE finds them, of the windows that the first `openers` rows open.
 
-        It also returns the isolated pairs, as (n, 2) rows. They are the delayed pairs, before any cut, whose singles
-        are both among the `lone` rows.
+        It also returns, as (n, 2) rows, all the delayed pairs before any cut, and the isolated ones among those. The
+        singles of an isolated pair are both among the `lone` rows.
         """
         time_s = np.ascontiguousarray(singles["time"])
         opener, first_partner, partners = grouping.delayed_windows(
@@ -384,7 +391,7 @@ class Grouper:
             weighted_delayed_doubles=int(like_a_random.sum()),
             isolated_delayed_pairs=len(isolated),
         )
-        return join_photons(singles, doubles) | {randoms.WEIGHT: like_a_random.astype(np.float32)}, isolated
+        return join_photons(singles, doubles) | {randoms.WEIGHT: like_a_random.astype(np.float32)}, pairs, isolated
 
     def _delayed_triples(self, singles: Table, starts: np.ndarray, lone: np.ndarray, isolated: np.ndarray) -> Table:
         """The delayed triples: a prompt pair or an isolated delayed pair, with a lone single of a later window."""
@@ -392,6 +399,4 @@ class Grouper:
         pairs = np.concatenate([prompt, isolated])
         delay_s = np.repeat([0.0, self._offset_s], [len(prompt), len(isolated)])
         order = np.argsort(pairs[:, 0], kind="stable")
-        triples = randoms.delayed_triples(singles, pairs[order], delay_s[order], lone, self._shifts_s, self._window_s)
-        self._counts.update(randoms.tally(triples, "delayed_triples"))
-        return triples
+        return randoms.delayed_triples(singles, pairs[order], delay_s[order], lone, self._shifts_s, self._window_s)

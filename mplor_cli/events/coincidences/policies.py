@@ -25,24 +25,40 @@ class PairRules:
     sectors: int = 1  # around the ring
     first_sector_deg: float = 0.0  # the azimuth of the first sector's centre
     min_distance_mm: float = 0.0  # between the two hits
+    min_transaxial_mm: float = 0.0  # the same, across the axis
+    max_axial_mm: float | None = None  # the same, along it
     trusts_sector_ids: bool = True  # if not, or if the file has none, a hit's azimuth gives its sector
+
+
+def sector_differences(singles: Table, pairs: np.ndarray, rules: PairRules) -> np.ndarray:
+    """By how many sectors the two hits of each of (n, 2) pairs differ, the shorter way round the ring."""
+    if SECTOR_BRANCH in singles and rules.trusts_sector_ids:
+        sector = singles[SECTOR_BRANCH][pairs].astype(np.int64)
+    else:
+        x_mm = singles["globalPosX"][pairs]
+        y_mm = singles["globalPosY"][pairs]
+        sector = sector_of(x_mm, y_mm, rules.sectors, rules.first_sector_deg)
+    difference = np.abs(sector[:, 0] - sector[:, 1])
+    return np.asarray(np.minimum(difference, rules.sectors - difference))
+
+
+def squared_distances_mm2(singles: Table, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The squared distance between the hits of each of (n, 2) pairs: across the axis, and along it."""
+    x_mm2, y_mm2, z_mm2 = (np.diff(singles[name][pairs].astype(np.float64))[:, 0] ** 2 for name in POSITION)
+    return x_mm2 + y_mm2, z_mm2
 
 
 def are_apart(singles: Table, pairs: np.ndarray, rules: PairRules) -> np.ndarray:
     """Which pairs pass the cuts on sector difference and distance. GATE calls them good. `pairs` is (n, 2) rows."""
     good = np.ones(len(pairs), bool)
     if rules.min_sector_difference:
-        if SECTOR_BRANCH in singles and rules.trusts_sector_ids:
-            sector = singles[SECTOR_BRANCH][pairs].astype(np.int64)
-        else:
-            x_mm = singles["globalPosX"][pairs]
-            y_mm = singles["globalPosY"][pairs]
-            sector = sector_of(x_mm, y_mm, rules.sectors, rules.first_sector_deg)
-        difference = np.abs(sector[:, 0] - sector[:, 1])
-        good &= np.minimum(difference, rules.sectors - difference) >= rules.min_sector_difference
-    if rules.min_distance_mm:
-        squares_mm2 = [np.diff(singles[name][pairs].astype(np.float64))[:, 0] ** 2 for name in POSITION]
-        good &= np.sum(squares_mm2, axis=0) >= rules.min_distance_mm**2
+        good &= sector_differences(singles, pairs, rules) >= rules.min_sector_difference
+    if rules.min_distance_mm or rules.min_transaxial_mm or rules.max_axial_mm is not None:
+        transaxial_mm2, axial_mm2 = squared_distances_mm2(singles, pairs)
+        good &= transaxial_mm2 + axial_mm2 >= rules.min_distance_mm**2
+        good &= transaxial_mm2 >= rules.min_transaxial_mm**2
+        if rules.max_axial_mm is not None:
+            good &= axial_mm2 <= rules.max_axial_mm**2
     return good
 
 

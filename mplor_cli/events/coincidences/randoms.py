@@ -3,6 +3,8 @@
 A random triple is nearly always one decay's pair and a lone single of another decay. Pairing each
 double with the lone singles of a later window samples those. Each delayed event carries a
 `randomWeight`; the sum of its `pile_up_corrected_weights` estimates the number of randoms.
+
+The delayed events of a list of coincidences are found in another way, and `list_rates` has their factors.
 """
 
 import math
@@ -12,6 +14,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mplor_cli.base.tables import Table, join_photons, per_photon, reorder_photons
+from mplor_cli.events.coincidences import list_rates
 from mplor_cli.events.coincidences.grouping import delayed_thirds
 
 #: The column with each delayed event's weight.
@@ -19,6 +22,8 @@ WEIGHT = "randomWeight"
 #: Three unrelated singles turn up three times among the delayed triples, once for each single that
 #: can be the delayed one. Delayed pairs with a delayed third sample that kind alone, and take two off.
 THREE_WAY_WEIGHT = -2 / 3
+#: `tally` counts weights in thousandths.
+_PER_WEIGHT = 1000
 #: The formulas are not trusted with more unrelated arrivals in a window than this.
 MOST_LOAD = 1.0
 #: The rounds of the fixed-point iteration in `window_load`.
@@ -83,8 +88,17 @@ def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
     `photons` is 2 for doubles and 3 for triples. A delayed pair is also lost if its opener lay in another delayed
     window.
     """
+    if list_rates.is_list(counts):
+        return list_rates.pile_up_factor(counts, photons)
     load, free = window_load(counts)
     return math.exp(load) * (1 + load) / (free if photons == 2 else 1.0)
+
+
+def pile_up_survival(counts: Mapping[str, int]) -> float:
+    """The share of the true events that no unrelated single spoiled."""
+    if list_rates.is_list(counts):
+        return math.exp(-list_rates.unrelated_per_event(counts))
+    return 1 / pile_up_factor(counts, photons=3)
 
 
 def pile_up_corrected_weights(weight: np.ndarray, counts: Mapping[str, int], photons: int) -> np.ndarray:
@@ -96,14 +110,27 @@ def pile_up_corrected_weights(weight: np.ndarray, counts: Mapping[str, int], pho
 
 
 def tally(triples: Table, name: str) -> dict[str, int]:
-    """Count delayed triples under `name`, for `estimated_triples`. Unlike sums of weights, such counts add exactly."""
-    return {name: len(triples[WEIGHT]), f"{name}_three_way": int(np.count_nonzero(triples[WEIGHT] < 0))}
+    """Count delayed triples under `name`, for `estimated_triples`. Unlike sums of floats, such counts add exactly."""
+    weight = triples[WEIGHT]
+    is_negative = weight < 0
+    thousandths = np.rint(_PER_WEIGHT * weight).astype(np.int64)
+    return {
+        name: len(weight),
+        f"{name}_three_way": int(np.count_nonzero(is_negative)),
+        f"{name}_thousandths_added": int(thousandths[~is_negative].sum()),
+        f"{name}_thousandths_taken": int(-thousandths[is_negative].sum()),
+    }
 
 
 def estimated_triples(counts: Mapping[str, int], name: str, windows: int) -> float:
     """The number of random triples, from what `tally` counted under `name` in this many delayed windows."""
-    three_way = counts.get(f"{name}_three_way", 0)
-    weights = np.array([counts.get(name, 0) - three_way, THREE_WAY_WEIGHT * three_way]) / windows
+    if list_rates.is_list(counts):  # its weights vary
+        added = counts.get(f"{name}_thousandths_added", 0)
+        taken = counts.get(f"{name}_thousandths_taken", 0)
+        weights = np.array([added, -taken]) / _PER_WEIGHT
+    else:
+        three_way = counts.get(f"{name}_three_way", 0)
+        weights = np.array([counts.get(name, 0) - three_way, THREE_WAY_WEIGHT * three_way]) / windows
     return max(float(pile_up_corrected_weights(weights, counts, 3).sum()), 0.0)
 
 
@@ -135,4 +162,5 @@ def rate_errors(delayed: np.ndarray) -> np.ndarray:
 
 def at_rate(counts: Counter[str], factor: float) -> Counter[str]:
     """Counts whose `window_load` is that of singles at `factor` times the rate."""
-    return Counter({**counts, "isolated_delayed_pairs": round(factor * counts["isolated_delayed_pairs"])})
+    growing = ("isolated_delayed_pairs", *list_rates.GROWING_WITH_RATE)
+    return Counter({**counts, **{name: round(factor * counts[name]) for name in growing}})

@@ -87,9 +87,10 @@ class Writer:
             self.events += rows(table)
 
     @property
-    def tof_fwhm_ps(self) -> float:
-        """The typical FWHM of a pair's time difference."""
-        return pair_fwhm_ps(self.target.config.resolution.typical_time_fwhm_ps)
+    def tof_fwhm_ps(self) -> float | None:
+        """The typical FWHM of a pair's time difference, or None if there is no TOF."""
+        config = self.target.config
+        return pair_fwhm_ps(config.resolution.typical_time_fwhm_ps) if config.has_tof else None
 
     def notes(self) -> dict[str, Any]:
         """The keys that the JSON file has beside the record: the count of events, the TOF FWHM and the files' sizes."""
@@ -194,13 +195,17 @@ class CrystalWriter(Writer):
     def pair_records(self, table: Table, dtype: np.dtype) -> np.ndarray:
         """Pack events into records of `dtype`, which has the fields time_ms, tof_ps (t1 - t2), crystal1 and crystal2.
 
-        Any field that is named after a correction is copied from the table.
+        Any field that is named after a correction is copied from the table. With no TOF, that field is left out.
         """
+        has_tof = self.target.config.has_tof
+        if not has_tof:
+            dtype = np.dtype([field for field in dtype.descr if field[0] != "tof_ps"])
         records = np.empty(rows(table), dtype)
         for name in set(CORRECTIONS) & set(dtype.names or ()):
             records[name] = table[name]
         records["time_ms"] = self.time_ms(table)
-        records["tof_ps"] = first_minus_second_ps(table)
+        if has_tof:
+            records["tof_ps"] = first_minus_second_ps(table)
         records["crystal1"] = self.crystal_ids(table, 1)
         records["crystal2"] = self.crystal_ids(table, 2)
         return records

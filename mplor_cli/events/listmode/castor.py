@@ -44,7 +44,7 @@ class CastorWriter(CrystalWriter):
         """The files beside the header. A name or a TOF resolution that CASToR cannot use is refused here."""
         if set(path.name) & set(" \t\n:#,"):
             raise ConfigError(f"{path}: CASToR cannot read a name with a space, colon, comma or #; choose another")
-        if not config.resolution.typical_time_fwhm_ps:
+        if config.has_tof and not config.resolution.typical_time_fwhm_ps:
             raise ConfigError(f"{path}: CASToR refuses a TOF resolution of 0; set resolution.time_fwhm_ps above it")
         return [
             *super().companions(path, config),
@@ -56,7 +56,8 @@ class CastorWriter(CrystalWriter):
     def encode(self, table: Table) -> np.ndarray:
         """The events as CASToR's records."""
         records = self.pair_records(table, self._event)
-        self._widest_ps = max(self._widest_ps, float(np.abs(records["tof_ps"]).max(initial=0)))
+        if self.target.config.has_tof:
+            self._widest_ps = max(self._widest_ps, float(np.abs(records["tof_ps"]).max(initial=0)))
         return records
 
     def finish(self, record: Record) -> None:
@@ -73,15 +74,23 @@ class CastorWriter(CrystalWriter):
             "Data type": "PET",
             "Start time (s)": first_ms / MS_PER_S,
             "Duration (s)": (end_ms - first_ms) / MS_PER_S,
-            "TOF information flag": 1,
-            "TOF resolution (ps)": f"{self.tof_fwhm_ps:.2f}",
-            "List TOF measurement range (ps)": max(2 * math.ceil(self._widest_ps), tof_range_ps(config)),
+            **self._tof_header(),
             **{f"{flag} correction flag": 1 for flag in self._flags},
         }
         staged[path].write_text(_header_text(header))
         staged[_scanner_file(path, config, ".hscan")].write_text(_header_text(self._scanner_header()))
         self.write_lut(_scanner_file(path, config, ".lut"))
         super().finish(record)
+
+    def _tof_header(self) -> dict[str, object]:
+        """The header's entries on TOF."""
+        if self.tof_fwhm_ps is None:
+            return {"TOF information flag": 0}
+        return {
+            "TOF information flag": 1,
+            "TOF resolution (ps)": f"{self.tof_fwhm_ps:.2f}",
+            "List TOF measurement range (ps)": max(2 * math.ceil(self._widest_ps), tof_range_ps(self.target.config)),
+        }
 
     def _scanner_header(self) -> dict[str, object]:
         """The entries of the .hscan file: the crystals, and an image grid that covers the FOV."""

@@ -38,6 +38,8 @@ class Binning:
         reach_mm = max(crystals.widest_mm / 2 + noise_mm, window_mm)
         side_bins = math.ceil(reach_mm / _TOF_BIN_MM)  # on each side of the bin that is centred on zero
         tof_edges_mm = (np.arange(-side_bins, side_bins + 2) - 0.5) * _TOF_BIN_MM
+        if not config.has_tof:
+            tof_edges_mm = tof_edges_mm[[0, -1]]
         return cls(members, np.argsort(members.ravel()), tof_edges_mm)
 
     def detection_bins(self, crystal: np.ndarray, energy_kev: np.ndarray) -> np.ndarray:
@@ -96,7 +98,7 @@ def header_of(crystals: Crystals, binning: Binning, config: Config, triples: boo
         collimator_type="NONE",
         scanner_geometry=_geometry(crystals, binning.members),
         tof_bin_edges=[[petsird.BinEdges(edges=binning.tof_edges_mm.astype(np.float32))]],
-        tof_resolution=[[FWHM_PER_SIGMA * tof_sigma_mm(config.resolution.typical_time_fwhm_ps)]],
+        tof_resolution=[[FWHM_PER_SIGMA * config.tof_sigma_mm if config.has_tof else np.ptp(binning.tof_edges_mm)]],
         event_energy_bin_edges=[petsird.BinEdges(edges=np.array(_ENERGY_EDGES_KEV, np.float32))],
         energy_resolution_at_511=[config.resolution.energy_fwhm_percent / 100],
         prompt_event_policy=pairs_policy,

@@ -117,7 +117,7 @@ def draw_delays_ps(mixture: Sequence[DelayComponent], key: np.uint64, decays: np
 
 def largest_advance_s(resolution: Resolution, extra: Blur) -> float:
     """The most by which the blur can make a time earlier."""
-    widest_fwhm_ps = max(resolution.module_time_fwhm_ps) if resolution.module_time_fwhm_ps else resolution.time_fwhm_ps
+    widest_fwhm_ps = max(resolution.time_widths_ps)
     widest_sigma_ps = widest_fwhm_ps / FWHM_PER_SIGMA
     walk_ps = abs(extra.time_walk_ps) * np.sqrt(ANNIHILATION_KEV / WALK_FLOOR_KEV)
     return float(rng.LARGEST_NORMAL * widest_sigma_ps + walk_ps) / PS_PER_S

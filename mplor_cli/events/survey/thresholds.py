@@ -26,7 +26,7 @@ _LEAST_THRESHOLD_KEV = 20.0
 #: Fewer energies than this do not show an upper threshold.
 _LEAST_FOR_CUT = 200
 #: What `detector_window_kev` gives for the upper threshold if there is none.
-_NO_UPPER_KEV = 5000
+NO_UPPER_KEV = 5000
 
 
 def sharp_end_kev(energy_kev: np.ndarray) -> float | None:
@@ -140,7 +140,7 @@ def detector_window_kev(energy_kev: np.ndarray, hidden_cut_kev: float | None = N
 
 
 def _upper_threshold_kev(energy_kev: np.ndarray, hidden_cut_kev: float | None) -> int:
-    """The upper threshold, rounded up to a multiple of 50 keV, or `_NO_UPPER_KEV`."""
+    """The upper threshold, rounded up to a multiple of 50 keV, or `NO_UPPER_KEV`."""
     top_kev = float(energy_kev.max())
     below_round_figure_kev = -top_kev % 50
     ends_at_round_figure = (
@@ -155,4 +155,4 @@ def _upper_threshold_kev(energy_kev: np.ndarray, hidden_cut_kev: float | None) -
         is_cut = True
     if is_cut or 1400 < top_kev <= 1500:
         return int(50 * np.ceil(top_kev / 50))
-    return _NO_UPPER_KEV
+    return NO_UPPER_KEV

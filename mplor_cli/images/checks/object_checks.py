@@ -144,6 +144,8 @@ def check_amount(field: Field, image: np.ndarray, measurement: Measurement) -> N
     estimated_randoms = summary_of(record).get("estimated_randoms", {})
     randoms = sum(estimated_randoms.get(name, 0) for name in ("doubles", "triples"))
     pairs = (counts["doubles"] + counts["triples"] - randoms) * pile_up_factor(counts, 3)
+    if config.coincide.sorter:  # its singles are not known
+        return
     if record.skimmed or (config.coincide.group_by != "event" and why_no_randoms(record)):
         return
     if pairs < max(_LEAST_EVENTS, 10 * np.sqrt(randoms)) or not image.max() > 0:

@@ -61,12 +61,14 @@ class Corrections:
         if not (self.field.normalization.is_absolute and emitter.lines) or emitter == pure:
             return tracer_of(config, "pure_isotope")
         isotopes = (emitter, pure)
-        classes = ("doubles", "triples")
+        classes = {"doubles": config.detector.calibration_factor(2), "triples": config.detector.calibration_factor(3)}
         source = Voxels(self.coarse.activity_from_preview(doubles.preview), self.coarse.long_grid.affine)
         simulated = [simulated_counts(self.field, config, isotope, source) for isotope in isotopes]
 
         # Find the decays of the two isotopes that would give the measured true doubles and triples.
-        events_per_decay = [[counts[name] / counts["decays"] for counts in simulated] for name in classes]
+        events_per_decay = [
+            [factor * counts[name] / counts["decays"] for counts in simulated] for name, factor in classes.items()
+        ]
         randoms = summary.get("estimated_randoms", {})
         trues = [summary[name] - randoms.get(name, 0) for name in classes]
         decays = np.linalg.lstsq(events_per_decay, trues)[0]

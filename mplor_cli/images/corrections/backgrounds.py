@@ -65,8 +65,10 @@ def randoms_of(
     """
     unknowns: list[Unknown] = []
     if coarse:
-        span_mm = LIGHT_MM_PER_PS * PS_PER_NS * measurement.config.coincide.window_ns
-        projections = [*coarse.background_projections, coarse.without_tof(span_mm)]
+        projections = list(coarse.background_projections)
+        if field.config.has_tof:
+            span_mm = LIGHT_MM_PER_PS * PS_PER_NS * measurement.config.coincide.window_ns
+            projections.append(coarse.without_tof(span_mm))
         unknowns = [Unknown(projection) for projection in projections]
     if not coarse or (measurement.tree == TRIPLES and not coarse_only):
         scanner = field.config.scanner

@@ -137,8 +137,9 @@ class TracerScan:
         self.counts = dict.fromkeys(trees, 0)
         simulated_decays = self._simulate(field, voxels, own_tree, rule)
         share_per_ml = source / source.sum() * MM3_PER_ML / grid.voxel_mm**3
-        #: For each tree, the decays per mL that it stems from, on the long grid.
-        self.decays = {tree: share_per_ml * decays for tree, decays in simulated_decays.items()}
+        factors = {one.tree: field.config.detector.calibration_factor(one.photons) for one in measurements}
+        #: For each tree, the decays per mL that would give its events in the real detector, on the long grid.
+        self.decays = {tree: share_per_ml * decays / factors[tree] for tree, decays in simulated_decays.items()}
 
     def _simulate(self, field: Field, source: Voxels, own_tree: str, rule: _StoppingRule) -> dict[str, float]:
         """Fill the trees, and return the number of decays behind each.

@@ -175,6 +175,8 @@ class Measurement:
         stated = config.simulate.annihilation_delay_ps
         if any(part.mean_ps for part in config.blur.annihilation_delay_ps):  # the blur adds its own part
             return stated
+        if not config.has_tof:
+            return stated
         if config.assign.annihilation_delay_ps and self._model:
             return self._model.delay
         is_stated = any(part.mean_ps for part in stated)
@@ -198,7 +200,7 @@ class Measurement:
         """The share of the true events that no unrelated single spoiled. With no delayed events it is taken as one."""
         if why_no_randoms(self.record):
             return 1.0
-        return 1 / randoms.pile_up_factor(self.record.counts, photons=3)
+        return randoms.pile_up_survival(self.record.counts)
 
     def summary(self) -> Summary:
         """The number of selected events, and the estimated randoms among them or the reason why there is none."""

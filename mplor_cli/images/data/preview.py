@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from mplor_cli.base.tables import COINCIDENCES, MEASURED, MULTIPLICITY, Table, concat
-from mplor_cli.base.units import tof_sigma_mm
+from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
 from mplor_cli.images.data.packing import Packer
 from mplor_cli.io.products import Product
 from mplor_cli.setup.config.schema import Config
@@ -80,8 +80,11 @@ class Preview:
         return np.array([weighted_quantile(along_mm, weights, 1 - _SPECKS_SHARE) for along_mm in distances_mm.T])
 
 
-def _sampled_rows(file: Product) -> Table:
-    """All the prompt rows of a small file, or stretches that are spread evenly over a large one."""
+def _sampled_rows(file: Product, config: Config) -> Table:
+    """All the prompt rows of a small file, or stretches that are spread evenly over a large one.
+
+    A triple's chosen LOR stands for it, unless that was chosen with no energies and so may well be wrong.
+    """
     tree = file.tree(COINCIDENCES)
     if tree.rows <= _ROWS:
         size = tree.rows
@@ -89,7 +92,8 @@ def _sampled_rows(file: Product) -> Table:
     else:
         size = _ROWS // _STRETCHES
         starts = np.linspace(0, tree.rows - size, _STRETCHES).astype(int).tolist()
-    names = [name for name in tree.dtypes if name[:-1] in MEASURED or name in ("inputID", MULTIPLICITY)]
+    per_event = ["inputID", MULTIPLICITY, *(() if config.has_energies else LOR_WEIGHTS)]
+    names = [name for name in tree.dtypes if name[:-1] in MEASURED or name in per_event]
     return concat(tree.read(names, start, start + size) for start in starts)
 
 
@@ -103,7 +107,7 @@ def preview_of(file: Product, config: Config, highest_kev: tuple[float, float] |
     grid = Grid.covering(fov, voxel_mm)
 
     packer = Packer(config, highest_kev=highest_kev)
-    events = packer(_sampled_rows(file))
+    events = packer(_sampled_rows(file, config))
     count = len(events.weight)
     subset_count = _SUBSETS if count > _ROWS / _SUBSETS else 1
     subsets = [
@@ -113,7 +117,7 @@ def preview_of(file: Product, config: Config, highest_kev: tuple[float, float] |
 
     wider = Grid(tuple(size + 2 * _RIM_VOXELS for size in grid.shape), grid.voxel_mm)
     radius_mm = fov.radius_mm + _RIM_VOXELS * grid.voxel_mm
-    projector = Projector(wider, radius_mm, tof_sigma_mm(config.resolution.typical_time_fwhm_ps))
+    projector = Projector(wider, radius_mm, config.tof_sigma_mm)
     projection = Projection(projector, sensitivity=wider.inside(radius_mm).astype(np.float32))
     iterations = _UPDATES // subset_count
     image = first_image(projection, count, subsets * iterations)

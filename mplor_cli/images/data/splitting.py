@@ -33,7 +33,9 @@ class Splitter:
         preview = measurement.preview
         radius_mm = preview.grid.half[0] * preview.grid.voxel_mm
         self._projector = Projector(preview.grid, radius_mm, field.tof_sigma_mm)
-        self._activity = self._projector.pad(preview.smooth / max(preview.typical, 1e-30))
+        # With TOF a projection is a mean of the activity. With none it is an integral, which this makes a mean too.
+        length_mm = 1.0 if field.config.has_tof else field.config.fov.radius_mm
+        self._activity = self._projector.pad(preview.smooth / max(length_mm * preview.typical, 1e-30))
 
     def __call__(self, table: Table) -> Events:
         """Turn the selected rows into events of one LOR each, with their transmission and their row's identity."""

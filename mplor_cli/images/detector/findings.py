@@ -19,7 +19,7 @@ from mplor_cli.io.record import Record
 from mplor_cli.physics.detector.blocks import block_shares
 from mplor_cli.physics.detector.losses import MOST_PARALYSABLE_LOAD
 from mplor_cli.physics.detector.summary import SinglesSummary, energies_of
-from mplor_cli.setup.config.detector import Detector
+from mplor_cli.setup.config.detector import Calibration, Detector
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.simulation.stated_losses import losses_of
@@ -40,6 +40,8 @@ def _why_unchecked(config: Config, record: Record) -> str | None:
     """The reason why a file's singles cannot be held against the detector, if they cannot."""
     if config.scanner is None or config.scanner.lut:
         return "the scanner is no ring of modules"
+    if config.coincide.sorter:
+        return "a list of coincidences has no singles"
     if record.singles_summary is None:
         return "the file has no summary of its singles, which a new `mplor run` would add"
     return "the input was skimmed" if record.skimmed else None
@@ -52,7 +54,8 @@ class DetectorFindings:
         detector: It starts as the config's, and takes each value that the data show to be otherwise.
         found: The values that the data show, by their keys under `detector`.
         notes: A sentence on each thing that could not be checked.
-        scale: The figures of the scale's check. Its "scale" is unchecked, confirmed, fitted or contradicted.
+        scale: The figures of the scale's check. Its "scale" is unchecked, confirmed, fitted, contradicted or
+            calibrated.
         efficiency_error: The relative error with which the singles give the efficiency.
         triples_error: The share by which detectors that fit about as well differ in their triples.
         unchecked_because: The reason why the scale cannot be checked, if there is one.
@@ -77,9 +80,17 @@ class DetectorFindings:
         if reason:
             if config.reconstruct.efficiency == "data":
                 raise InputError(f"{label}: reconstruct.efficiency is data, but {reason}; set it to auto")
-            self.notes.append(f"The scale, the dead time and the dead blocks are unchecked, since {reason}.")
+            unchecked = "The dead time" if self.is_calibrated else "The scale, the dead time"
+            self.notes.append(f"{unchecked} and the dead blocks are unchecked, since {reason}.")
         else:
             self._find_faults(record)
+        if self.is_calibrated:
+            self.scale["scale"] = "calibrated"
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether a source of known activity has set the scale, so that the singles are not asked."""
+        return self._config.detector.calibration is not None
 
     @property
     def config_detector(self) -> Detector:
@@ -133,10 +144,19 @@ class DetectorFindings:
             casts_doubt=is_ignored,
         )
 
-    def warn_if_guessed(self) -> None:
-        """Warn if the scale rests on a depth of the crystals that neither the user nor the singles have given."""
+    def warn_if_unfounded(self) -> None:
+        """Warn if an unchecked scale has nothing behind it: no singles at all, or a depth that was only guessed."""
+        if self.scale["scale"] != "unchecked":
+            return
+        if self._config.coincide.sorter:
+            warn(
+                f"{self._label}: its scale cannot be checked, since a list of coincidences has no singles, so the "
+                "activities are right only if the scanner is as efficient as its description; image a source with "
+                "reconstruct.known_activity_bq, and give its detector.yaml with -c"
+            )
+            return
         depth_mm = self.stated("depth_mm")
-        if self.scale["scale"] != "unchecked" or depth_mm is None or depth_mm != self.detector.guessed_depth_mm:
+        if depth_mm is None or depth_mm != self.detector.guessed_depth_mm:
             return
         warn(
             f"{self._label}: its scale rests on crystals {depth_mm:g} mm deep, which `init` only guessed and the "
@@ -230,11 +250,13 @@ class DetectorFindings:
             )
 
     def scale_error(self, from_triples: bool, subtracted: float) -> float | None:
-        """The relative error of an image's scale, if the singles have set or confirmed that.
+        """The relative error of an image's scale, if the singles or a known source have set or confirmed that.
 
         Triples go as the cube of the efficiency, and doubles as its square. `subtracted` are the other tracers' events
         for each of the image's own, which bring the error of the gamma's efficiency with them.
         """
+        if calibration := self._config.detector.calibration:
+            return round(calibration.error * math.hypot(1, subtracted), 4)
         if self.scale["scale"] not in ("fitted", "confirmed"):
             return None
         photons = 3 if from_triples else 2
@@ -247,15 +269,17 @@ class DetectorFindings:
         values = {key: {"config": self.stated(key), "found": value} for key, value in self.found.items()}
         return json.loads(json.dumps(self.scale | values | {"notes": self.notes}))
 
-    def as_yaml(self) -> str:
-        """The detector that the images were made for, as the text of a config file."""
-        values = self.detector.model_dump(mode="json", exclude_defaults=True)
+    def as_yaml(self, calibration: Calibration | None = None) -> str:
+        """The detector that the images were made for, as the text of a config file, with any new `calibration`."""
+        detector = self.detector.model_copy(update={"calibration": calibration}) if calibration else self.detector
+        scale = "calibrated" if calibration else self.scale["scale"]
+        values = detector.model_dump(mode="json", exclude_defaults=True)
         if not values:
             values = {"efficiency": 1.0}  # so that the section is not empty
-        if self.scale["scale"] in ("fitted", "confirmed"):
+        if scale in ("fitted", "confirmed"):
             values["guessed_depth_mm"] = None  # overrides the guess in the config of a later scan
         lines = [
-            f"# The detector that `mplor unmix` found. Its scale is {self.scale['scale']}. Give it with -c.",
+            f"# The detector that mplor found. Its scale is {scale}. Give it with -c.",
             "detector:",
         ]
         lines += [f"  {key}: {json.dumps(value)}" for key, value in values.items()]

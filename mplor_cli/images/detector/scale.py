@@ -241,7 +241,7 @@ class ScaleCheck:
     def _log_triples(self, candidate: Detector, fit: DetectorFit) -> float:
         """The log of the triples for each decay of the gamma emitters, in a fitted detector."""
         of_gamma_emitters = [yields[0] for yields in self._yields_by_depth(candidate)]
-        return efficiency.log_triples(of_gamma_emitters, fit)
+        return efficiency.log_triples(of_gamma_emitters, fit, self._model.triples_class)
 
     def _fit(self) -> None:
         """Choose the material, the cover and the gaps from rough simulations, and then the depth and the efficiency."""
@@ -257,7 +257,7 @@ class ScaleCheck:
         fits = {candidate: self._best_fit(scan, misfit_scale) for candidate, scan in scans.items()}
         costs = {candidate: self._cost(candidate, fits[candidate]) for candidate in candidates}
         best = min(candidates, key=lambda candidate: costs[candidate])
-        if "triples" in model.measured.events:
+        if model.triples_class in model.measured.events:
             logs = [self._log_triples(candidate, fits[candidate]) for candidate in candidates]
             findings.triples_error = efficiency.spread_among(logs, [costs[candidate] for candidate in candidates])
 

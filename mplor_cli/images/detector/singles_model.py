@@ -122,6 +122,9 @@ class SinglesModel:
         self._images = list(reconstruction.scatter.decays.values())
         #: A measurement for "triples" and one for "doubles", as far as the scan has them. Each has a mixture.
         self._by_tree = {measurement.tree.lower(): measurement for measurement in measurements}
+        takes_larger = config.coincide.larger_groups == "triples"
+        #: The name under which a `Yield` counts the triples.
+        self.triples_class = efficiency.THREE_OR_MORE if takes_larger else "triples"
         amounts = np.array([reconstruction.coarse.projection.events(image) + 1e-9 for image in self._images])
         trees = [measurement.tree for measurement in self._by_tree.values()]
         is_member = np.array([[measurement.tree == tree for measurement in measurements] for tree in trees])
@@ -214,7 +217,7 @@ class SinglesModel:
         The scans are those of `yields`, but grouped as the data were, so that their noise cancels in the fit.
         """
         detector = self._config.detector
-        classes = list(self._by_tree)
+        classes = [self.triples_class if name == "triples" else name for name in self._by_tree]
         by_tracer = self._reconstruction.cached(self._grouped_events_by_tracer, __name__, "grouped")
         grouped_per_decay = self._mixtures @ by_tracer  # (mixtures, classes)
         prompts, randoms = np.transpose([_prompts_and_randoms(measurement) for measurement in self._by_tree.values()])

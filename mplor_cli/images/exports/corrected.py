@@ -39,6 +39,8 @@ def _checked_config(job: Invocation, path: Path, kind: Format) -> Config:
             f"{_COMMAND} simulates the scanner, so it needs a ring of modules as `scanner`, and no "
             "reconstruct.normalization"
         )
+    if not config.has_tof:
+        raise ConfigError(f"{_COMMAND} gives its terms for each mm of TOF, and these data have none; export without it")
     if not (events and record.has_clock):
         reason = f"{NO_CLOCK}, so there are no rates" if events else "it holds no event"
         raise InputError(f"{job.paths[-1]}: {reason}; export it without --corrections")

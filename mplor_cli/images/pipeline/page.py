@@ -82,6 +82,8 @@ def _verdict(tracer: str, summary: Summary) -> Verdict:
     error = summary[tracer]["scale_error"]
     if scale == "unchecked":
         words = "Its scale rests on the config's detector, which the singles could not check, so its error is unknown."
+    elif scale == "calibrated":
+        words = f"Its scale was calibrated with a known source, to {error:.1%} beside the error of that one's activity."
     elif scale == "contradicted":
         words = "The singles contradict its scale, so its error is unknown."
     else:

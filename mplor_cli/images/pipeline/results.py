@@ -15,12 +15,14 @@ from mplor_cli.images.checks.nema import image_quality
 from mplor_cli.images.checks.object_checks import check_amount
 from mplor_cli.images.checks.total_errors import TotalErrors, noise_factor, total_errors
 from mplor_cli.images.corrections.decay import ScanTime, is_decay_corrected
+from mplor_cli.images.detector.known_source import calibration_of
 from mplor_cli.images.pipeline.parts import Parts, warn_if_not_converged
 from mplor_cli.images.pipeline.setting_up import SetUp
 from mplor_cli.images.regions import tables
 from mplor_cli.io.record import NO_CLOCK, Record
 from mplor_cli.io.volumes import Volume, write_image
 from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.detector import Calibration
 from mplor_cli.tomography.framing import Framing
 from mplor_cli.tomography.merit import contrast
 
@@ -89,9 +91,23 @@ class Results:
             "approximations": reconstruction.approximations,
             "detector": self.findings.summary(),
         }
+        if self.calibration:
+            summary["calibration"] = self.calibration.model_dump()
         if self.frames:
             summary["frames"] = [frame.summary for frame in self.frames]
         return summary
+
+    @cached_property
+    def _whole_decays(self) -> list[np.ndarray]:
+        """Each tracer's decays per mL, on the whole grid."""
+        return [self._reconstruction.whole(name, image) for name, image in self._decays.items()]
+
+    @cached_property
+    def calibration(self) -> Calibration | None:
+        """The calibration for later scans, if the config gives this one's activity. Its own images do not have it."""
+        if not self._reconstruction.field.config.reconstruct.known_activity_bq:
+            return None
+        return calibration_of(self._reconstruction, self._whole_decays, self._is_decay_corrected)
 
     @property
     def _clock(self) -> ScanTime:
@@ -126,7 +142,7 @@ class Results:
         reconstruction = self._reconstruction
         if reconstruction.coarse is None:
             return {"scatter_fraction": None, "no_scatter_because": reconstruction.no_scatter_because, "closure": None}
-        images = [reconstruction.whole(name, image) for name, image in self._decays.items()]
+        images = self._whole_decays
         self.closures = closures(reconstruction.coarse, reconstruction.measurements, reconstruction.tracers, images)
         for measurement, (name, closure) in zip(reconstruction.measurements, self.closures.items(), strict=True):
             if misfit := misfit_of(closure, str(measurement.path)):

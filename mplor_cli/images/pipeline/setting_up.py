@@ -13,6 +13,7 @@ from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.data.file_checks import check_not_empty, check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.detector.findings import DetectorFindings
+from mplor_cli.images.detector.known_source import check_can_calibrate
 from mplor_cli.images.detector.scale import ScaleCheck
 from mplor_cli.images.field import Field
 from mplor_cli.images.pipeline.frames import Frames
@@ -115,7 +116,7 @@ def set_up(job: Invocation, config: Config, resources: Resources, to_export: boo
 
     reconstruction = _with_checked_scale(field, measurements, findings, record)
     findings.warn()
-    findings.warn_if_guessed()
+    findings.warn_if_unfounded()
     return SetUp(reconstruction, findings, regions, frames)
 
 
@@ -124,6 +125,9 @@ def _with_checked_scale(
 ) -> Reconstruction:
     """Build the reconstruction, check its scale against the singles, and build it again for any other detector."""
     reconstruction = _reconstruction(field.with_detector(findings.detector, record), measurements)
+    check_can_calibrate(reconstruction)
+    if findings.is_calibrated:
+        return reconstruction
     if not findings.unchecked_because and not reconstruction.coarse:
         findings.mark_unchecked("that takes the scatter correction")
     if findings.unchecked_because:

@@ -40,7 +40,12 @@ def reconstruct(
     path = Path(output)
     picture = companion_path(path, ".png")
     table = companion_path(path, "_regions.csv")
-    paths = [path, picture, table] if job.config.reconstruct.regions else [path, picture]
+    detector = companion_path(path, f"_{_DETECTOR}")
+    paths = [path, picture]
+    if job.config.reconstruct.regions:
+        paths.append(table)
+    if job.config.reconstruct.known_activity_bq:
+        paths.append(detector)
     with job.working(paths) as (outputs, workers):
         config = config_to_reconstruct(job, "reconstruct")
         resources = Resources(outputs.scratch, workers, job.options)
@@ -55,6 +60,9 @@ def reconstruct(
         outputs.stage(picture).write_bytes(png_of(planes))
         if rows := results.region_rows():
             outputs.stage(table).write_bytes(csv_of(rows))
+        if results.calibration:
+            outputs.stage(detector).write_text(results.findings.as_yaml(results.calibration))
+            summary["calibration"]["file"] = str(detector)
     return summary
 
 
@@ -94,7 +102,9 @@ def unmix(
         summary = _all_triples(results.classes) | results.classes | of_scan
         for index, (tracer, path) in enumerate(zip(tracers, paths, strict=True)):
             summary[tracer.name] = results.write(index, path, outputs)
-        outputs.stage(folder / _DETECTOR).write_text(results.findings.as_yaml())
+        outputs.stage(folder / _DETECTOR).write_text(results.findings.as_yaml(results.calibration))
+        if results.calibration:
+            summary["calibration"]["file"] = str(folder / _DETECTOR)
         summary["report"] = str(folder / PAGE)
         report = page(results, summary, pictures)
         report.write(folder, outputs, results.record("report"), whole=False)

@@ -195,7 +195,7 @@ def pooled(job: Invocation) -> AccuracyPool:
             _check_same_settings(config, path, pool.config, first)
             pool.counts[path] = _counted(source, config, job)
             for origin in _origins(source.info.inputs):
-                if origin["singles"]:
+                if origin.get("singles") != 0:
                     holder = first_holder.setdefault(origin["fingerprint"], path)
                     if holder != path:
                         repeats.append((path, holder))

@@ -1,6 +1,6 @@
 """Write a commented config from a sample of the user's singles.
 
-Start at `_drafted`. Each `_add_...` function sets some keys of the draft, and may read those that are set before it.
+Start at `config_for_singles`. Each `add_...` function sets some keys of the draft, and may read those that are set before it.
 A comment that begins with GUESS or NOT SEEN marks a key for the user to check.
 """
 
@@ -28,7 +28,6 @@ from mplor_cli.events.survey.spectrum import Match
 from mplor_cli.io.products import config_from_record
 from mplor_cli.reports.first_config.draft import Draft, Entry, shortest
 from mplor_cli.reports.first_config.sampling import draw_sample
-from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
 from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
@@ -40,6 +39,10 @@ _SPARE_NS = 1.0
 _LEAST_WINDOW_NS = 3.0
 #: The most triples in which the annihilation delay is looked for.
 _DELAY_TRIPLES = 5000
+#: With more gammas than this for each positron, an isotope's groups of four or more are mostly of one decay.
+_CASCADE_GAMMAS = 1.2
+#: Larger groups are worth their further randoms if they add this share to the triples.
+_LEAST_GAIN = 0.1
 #: The keys of a ring that is fitted to the hits, with their comments.
 _RING_KEYS = {
     "inner_radius_mm": "to the front faces",
@@ -80,7 +83,7 @@ def _delayed_emitter(sample: Sample) -> Isotope | None:
     return None
 
 
-def _add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
+def add_isotope(draft: Draft, sample: Sample, known: Config) -> None:
     """Set `isotope` and `pure_isotope`, or `tracers` if there are two gamma emitters.
 
     `known` is the user's config, completed by what the file records. The rest comes from the spectrum's lines.
@@ -135,7 +138,7 @@ def _add_best_match(draft: Draft, sample: Sample, matches: Sequence[Match]) -> N
     draft.set("isotope", best.name, f"{doubt}from the line at {best.main_line_kev:g} keV")
 
 
-def _add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
+def add_scanner(draft: Draft, sample: Sample, known: Config) -> str:
     """Set `scanner` to the known one, or else to a preset or a ring that fits the hits. Returns a few words on it."""
     if known.scanner:
         draft.set("scanner", shortest(known, "scanner"), "as the file records it")
@@ -195,7 +198,7 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
         draft.set("resolution.time_fwhm_ps", fwhm_ps, "GUESS: the file's own blur of one single, from its triples")
     else:
         draft.set("resolution.time_fwhm_ps", usual.time_fwhm_ps, "NOT SEEN: set your detector's, for one single")
-    _add_energy_resolution(draft, sample, is_blurred="energy" in already)
+    add_energy_resolution(draft, sample, is_blurred="energy" in already)
     if sample.position_blur_mm:
         fwhm_mm = round(sample.position_blur_mm, 1)
         draft.set("resolution.position_fwhm_mm", fwhm_mm, "GUESS: the file's own blur, from the scanner's ends")
@@ -208,7 +211,7 @@ def _add_resolution(draft: Draft, sample: Sample) -> None:
         draft.set("blur.already", already, "GUESS: the file has blurred these, so mplor blurs only the rest")
 
 
-def _add_energy_resolution(draft: Draft, sample: Sample, is_blurred: bool) -> None:
+def add_energy_resolution(draft: Draft, sample: Sample, is_blurred: bool) -> None:
     """Set the energy resolution. If the energies are blurred, it and its scaling come from the peaks' widths."""
     key = "resolution.energy_fwhm_percent"
     emitters = draft.config.emitters
@@ -264,12 +267,35 @@ def _add_windows(draft: Draft, sample: Sample, has_ids: bool) -> None:
     draft.set("simulate.energy_window_kev", [low_kev, high_kev], why)
 
 
+def _add_larger_groups(draft: Draft, sample: Sample) -> None:
+    """Have larger groups give triples, if the isotope's cascades make many of them."""
+    config = draft.config
+    if config.coincide.group_by != "window" or not has_cascades(config):
+        return
+    window_s = config.coincide.window_ns / NS_PER_S
+    stretches = sample.with_config(config).photons.stretches
+    sizes = np.concatenate([np.diff(group_by_window(table["time"], window_s)) for table in stretches])
+    offer_larger_groups(draft, np.count_nonzero(sizes > 3), np.count_nonzero(sizes == 3))
+
+
+def has_cascades(config: Config) -> bool:
+    """Whether a gamma emitter gives its positrons more than one gamma each, and so gives groups of four."""
+    return any(sum(line.per_positron for line in isotope.lines) > _CASCADE_GAMMAS for isotope in config.emitters)
+
+
+def offer_larger_groups(draft: Draft, larger_groups: int, triples: int) -> None:
+    """Set `coincide.larger_groups`, if a sample has enough groups of four or more beside its triples."""
+    if larger_groups > _LEAST_GAIN * triples:
+        why = f"the isotope's cascades give groups of four or more, which add {larger_groups / max(triples, 1):.0%}"
+        draft.set("coincide.larger_groups", "triples", why)
+
+
 def _triples_of(sample: Sample, config: Config) -> Table:
-    """The sample's triples in the config's time window. They are blurred unless the file records a blur."""
+    """The sample's triples in the config's time window. They are blurred if a run would blur them."""
     triples = []
     for table in sample.with_config(config).photons.stretches:
         table = {name: table[name] for name in MEASURED}
-        if not sample.applied:
+        if not (sample.applied or sample.grouped):
             blur = Blur(already=config.blur.already)
             table = blur_singles(table, config.resolution, blur, rng.key_of("init"), first_row=0)
         table = take(table, np.argsort(table["time"]))
@@ -278,7 +304,7 @@ def _triples_of(sample: Sample, config: Config) -> Table:
     return concat(triples)
 
 
-def _add_method(draft: Draft, sample: Sample) -> None:
+def add_method(draft: Draft, sample: Sample) -> None:
     """Set `assign.method` to the paper's, unless the sample's triples show a delay that misleads it."""
     config = draft.config
     delay_ps = None
@@ -292,7 +318,7 @@ def _add_method(draft: Draft, sample: Sample) -> None:
         draft.set("assign.method", "mle", "the paper's; physical also models the annihilation delay")
 
 
-def _add_fov_and_phantom(draft: Draft, sample: Sample) -> None:
+def add_fov_and_phantom(draft: Draft, sample: Sample) -> None:
     """Work out the FOV for the keys that depend on it, though the text leaves it at `auto`. Offer a phantom."""
     draft.config = with_fov(draft.config, lambda: sample.position_mm)
     if not draft.is_given("fov"):
@@ -301,7 +327,7 @@ def _add_fov_and_phantom(draft: Draft, sample: Sample) -> None:
     draft.offer("phantom", "{water: [{radius_mm: 100, length_mm: 200}]}", why)
 
 
-def _add_reconstruction(draft: Draft) -> None:
+def add_reconstruction(draft: Draft) -> None:
     """Set the voxels' size, in steps of half a millimetre, and offer a map of attenuation."""
     voxel_mm = max(round(draft.config.fov.radius_mm / 25) / 2, 0.5)
     draft.set("reconstruct.voxel_mm", voxel_mm, "about 100 voxels across the FOV")
@@ -316,7 +342,7 @@ def _run_blurs(config: Config, sample: Sample) -> bool:
     return not already or bool(config.resolution.without(already).blurred)
 
 
-def _summary(draft: Draft, scanner: str, run_blurs: bool) -> Summary:
+def summary_of_draft(draft: Draft, scanner: str, run_blurs: bool) -> Summary:
     """What `init` reports of a finished draft. `scanner` is a few words on the scanner."""
     config = draft.config
     summary: Summary = {"isotope": config.isotope.name if config.isotope else None}
@@ -342,17 +368,11 @@ def _no_isotope_warning(sample: Sample) -> str:
     return f"{sample.label}: {cause} set `isotope` in the config"
 
 
-def scan_config(paths: Sequence[Path], given: Config) -> tuple[str, Summary, list[str]]:
+def config_for_singles(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, Summary, list[str]]:
     """Draft a config for these files of singles, around the keys that are `given`.
 
     Returns the config's text, a summary of what was found, and the warnings that a run with it would give.
     """
-    with temporary_scratch() as scratch:
-        return _drafted(paths, given, scratch)
-
-
-def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, Summary, list[str]]:
-    """The work of `scan_config`, with a folder for scratch files."""
     draft = Draft.of(given)
     sample, parts = draw_sample(paths, draft, scratch)
     sample = sample.with_config(Config(input=draft.config.input, resolution=given.resolution))
@@ -360,16 +380,17 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
     layout = parts[0].layout
     known = config_from_record(given, record) if record else given
 
-    _add_isotope(draft, sample, known)
-    scanner = _add_scanner(draft, sample, known)
-    _add_fov_and_phantom(draft, sample)
+    add_isotope(draft, sample, known)
+    scanner = add_scanner(draft, sample, known)
+    add_fov_and_phantom(draft, sample)
     _add_resolution(draft, sample)
     _add_windows(draft, sample, has_ids="eventID" in layout)
-    _add_method(draft, sample)
+    _add_larger_groups(draft, sample)
+    add_method(draft, sample)
     if "sourcePosX" not in layout:
         why = "NOT SEEN: the file has no source positions, so `evaluate` needs this"
         draft.offer("evaluate.source_mm", "[0, 0, 0]", why)
-    _add_reconstruction(draft)
+    add_reconstruction(draft)
 
     as_run = sample.with_config(draft.config)
     as_run.blurs = _run_blurs(draft.config, sample)
@@ -377,7 +398,7 @@ def _drafted(paths: Sequence[Path], given: Config, scratch: Path) -> tuple[str, 
         f"# Written by `mplor init --from`, from {rows(sample.singles):,} singles of {json.dumps(sample.label)}.\n"
         "# Check the lines marked GUESS and NOT SEEN.\n"
     )
-    summary = _summary(draft, scanner, as_run.blurs)
+    summary = summary_of_draft(draft, scanner, as_run.blurs)
     problems = list(catalogue.run_checks(as_run, catalogue.ALL).values())
     if draft.config.isotope is None and not electronics.uncalibrated(as_run):
         problems.append(_no_isotope_warning(sample))

@@ -9,7 +9,7 @@ from mplor_cli.io.report.page import Report, Row
 from mplor_cli.physics.counting import Timeline
 from mplor_cli.reports.inspection import plots
 
-_COLUMNS = ("path", "format", "singles", "seconds", "rate_per_s", "time_ordered", "looks_blurred")
+_COLUMNS = ("path", "format", "singles", "rows", "seconds", "rate_per_s", "time_ordered", "looks_blurred")
 
 
 def _count_of(number: int, noun: str) -> str:
@@ -52,7 +52,8 @@ def _add_figures(report: Report, sample: Sample, timelines: Sequence[Timeline], 
     text = f"{rows(sample.singles):,} singles of {sample.label}, before any blur that mplor adds."
     if not config.isotope:
         text += " The config names no isotope, so no line of one is marked."
-    report.figure("spectrum", "Energies", text, plots.spectrum_figure(sample.energy_kev, config))
+    if config.has_energies:
+        report.figure("spectrum", "Energies", text, plots.spectrum_figure(sample.energy_kev, config))
 
     text = "The hits should lie inside the modules, and the FOV should hold the object."
     if not config.scanner:
@@ -62,9 +63,12 @@ def _add_figures(report: Report, sample: Sample, timelines: Sequence[Timeline], 
     acquisitions = _count_of(len(timelines), "acquisition")
     if file_count > len(timelines):
         acquisitions = f"the first {acquisitions}"
-    text = f"All singles of {acquisitions}. A grey stretch is a pause, which is not scan time."
+    counted = "rows" if sample.grouped else "singles"
+    text = f"All {counted} of {acquisitions}. A grey stretch is a pause, which is not scan time."
     report.figure("rate", "Rate over time", text, plots.rate_figure(timelines))
 
+    if "time" in config.coincide.unmeasured:
+        return
     report.figure(
         "differences",
         "Time differences in groups",
@@ -82,5 +86,10 @@ def page(files: Sequence[Summary], sample: Sample | None, timelines: Sequence[Ti
     report.table("problems", "Problems and their cures", "Each file is judged on its own.", findings)
     if sample is not None and rows(sample.singles):
         _add_figures(report, sample, timelines, len(files))
-    report.table("files", "Files", "", [{name: facts.get(name) for name in _COLUMNS} for facts in files])
+    if shared := next((facts["shared_by_distance"] for facts in files if "shared_by_distance" in facts), None):
+        text = "Pairs of prompt rows that share a crystal, in a sample. Triples lie above the level that chance gives."
+        by_distance = [{"rows_apart": distance, "pairs": pairs} for distance, pairs in enumerate(shared, start=1)]
+        report.table("shared", "Rows that share a crystal", text, by_distance)
+    columns = [name for name in _COLUMNS if name != "rows" or any(name in facts for facts in files)]
+    report.table("files", "Files", "", [{name: facts.get(name) for name in columns} for facts in files])
     return report

@@ -17,6 +17,7 @@ from mplor_cli.events.checks.sample import Sample, sample_of_singles
 from mplor_cli.events.coincidences.grouper import check_group_sizes, check_sectors, judge_sector_ids, pair_rules
 from mplor_cli.events.coincidences.grouping import group_by_decay, group_by_window
 from mplor_cli.events.fov import with_fov
+from mplor_cli.events.lists.formats.choice import list_in
 from mplor_cli.events.singles.acquisitions import Acquisition, needed_columns
 from mplor_cli.events.singles.blocks import MOST_BLOCK_ROWS, refuse_broken_extras
 from mplor_cli.events.singles.channels.source import NoMapError
@@ -30,6 +31,7 @@ from mplor_cli.io.report.page import DATA, PAGE
 from mplor_cli.io.root_reader import RootFile, damage_reported
 from mplor_cli.physics.counting import Timeline, joined_timelines, pauses_s, timeline_of
 from mplor_cli.physics.response import in_energy_window, looks_blurred, peak_counts
+from mplor_cli.reports.inspection.lists import inspect_list
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs, temporary_scratch
 from mplor_cli.running.progress import progress_bar
@@ -49,7 +51,7 @@ def inspect(
     """Describe files. Each one's `problems` would stop a run, and its `notes` are that run's warnings.
 
     Args:
-        inputs: Files of singles, or mplor's own ROOT files: a path, a pattern, or a list of them.
+        inputs: Files of singles or of coincidences, or mplor's own ROOT files: a path, a pattern, or a list of them.
         config: A `Config`, a mapping of its keys, or the path of a YAML file.
         output: A folder for a page with plots, if one is wanted.
         options: How to run it: see `Options`.
@@ -93,8 +95,26 @@ class _Survey:
         facts: Summary = {"path": str(path), "problems": [], "notes": []}
         self.files.append(facts)
         with _noted(facts["problems"]):
-            if not _describe_product(path, facts):
+            if not (_describe_product(path, facts) or self._add_list(path, facts)):
                 _describe_singles(path, self, facts)
+
+    def _add_list(self, path: Path, facts: Summary) -> bool:
+        """If the file is a list of coincidences, read it whole and add what it holds. Returns whether it is."""
+        with temporary_scratch() as scratch:
+            source = list_in(path, self.config, scratch)
+            if source is None:
+                return False
+            facts |= {"kind": "list", "format": source.description}
+            inspected = inspect_list(source, self.config, scratch)
+        facts |= inspected.facts
+        facts["notes"] += inspected.notes
+        for note in inspected.notes:  # the same note about another file differs only in its name and its numbers
+            self.warnings.setdefault("".join(filter(str.isalpha, note.removeprefix(str(source.path)))), note)
+        if self.sample is None:
+            self.sample = inspected.sample
+        if len(self.timelines) < _MOST_TIMELINES:
+            self.timelines.append(inspected.timeline)
+        return True
 
     def check(self, parts: list[Part], facts: Summary) -> None:
         """Run the checks of `run` on a sample of a file's singles, and add their messages to its notes.

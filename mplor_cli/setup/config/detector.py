@@ -5,7 +5,23 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from mplor_cli.setup.scanners import Material
-from mplor_cli.setup.values import Length, NonNegative, Section, Share, Whole, Word
+from mplor_cli.setup.values import Length, NonNegative, Positive, Section, Share, Whole, Word
+
+
+class Calibration(Section):
+    """What a source of known activity gave: the measured events of each class, over the simulated ones."""
+
+    doubles: Positive
+    #: A source with no prompt gamma does not give this.
+    triples: Positive | None = None
+    #: The relative error of these, from the counts alone.
+    error: NonNegative = 0.0
+
+    def factor(self, photons: int) -> float:
+        """The factor for events of so many photons. An unmeasured one takes each photon to be lost alike."""
+        if photons == 3 and self.triples is not None:
+            return self.triples
+        return float(self.doubles ** (photons / 2))
 
 
 class Detector(Section):
@@ -32,6 +48,12 @@ class Detector(Section):
     cover: bool = False  # stops the positrons that leave the body, in front of the crystals
     cover_mm: Annotated[NonNegative, Field(le=50)] = 0.0  # of plastic. It scatters photons, and stops positrons too.
     lutetium: bool = False  # adds the singles of the crystals' own Lu-176
+    #: Sets the images' scale, in place of the singles.
+    calibration: Calibration | None = None
+
+    def calibration_factor(self, photons: int) -> float:
+        """The real events of so many photons for each simulated one. Without a calibration it is one."""
+        return self.calibration.factor(photons) if self.calibration else 1.0
 
     @property
     def stops_positrons(self) -> bool:

@@ -71,7 +71,7 @@ def _read_file(file: PathLike) -> tuple[dict[str, Any], dict[KeyPath, str]]:
 def _warn_about_tiny_widths(config: Config) -> None:
     for key in ("time_fwhm_ps", "energy_fwhm_percent"):
         width = getattr(config.resolution, key)
-        if 0 < width < 1:
+        if width and width < 1:
             warn(f"resolution.{key} is only {width:g}; check that it is in the unit that the key names")
 
 

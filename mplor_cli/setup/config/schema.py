@@ -15,13 +15,15 @@ from pydantic import (
     Field,
     PrivateAttr,
     ValidationInfo,
+    field_serializer,
     field_validator,
     model_validator,
 )
 
 from mplor_cli.base.errors import ConfigError
-from mplor_cli.base.units import FWHM_PER_SIGMA
+from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
 from mplor_cli.setup.config.cluster import Cluster
+from mplor_cli.setup.config.coincide import Coincide
 from mplor_cli.setup.config.detector import Detector
 from mplor_cli.setup.delays import NO_DELAY, Delay
 from mplor_cli.setup.isotopes import Isotope, tabulated
@@ -29,6 +31,7 @@ from mplor_cli.setup.phantoms import PHANTOMS, Phantom
 from mplor_cli.setup.scanners import SCANNERS, Scanner
 from mplor_cli.setup.tracers import TracerKey, checked_tracers, emitters_among, in_role, roles_of
 from mplor_cli.setup.values import (
+    Auto,
     Count,
     Degrees,
     Distance,
@@ -43,10 +46,13 @@ from mplor_cli.setup.values import (
     Share,
     Whole,
     Word,
+    as_list,
+    is_auto,
     thrice,
 )
 
 MOST_FRAMES = 200
+_NO_TOF = "none"
 MethodName = Literal["mle", "mle-energy", "mle-time", "benchmark", "physical"]
 Quantity = Literal["time", "energy", "position"]
 #: The key of `resolution` that holds each quantity's width.
@@ -55,33 +61,6 @@ WIDTH_KEYS: dict[Quantity, str] = {
     "energy": "energy_fwhm_percent",
     "position": "position_fwhm_mm",
 }
-#: GATE's policies for making doubles from a group of more than two singles.
-PolicyName = Literal[
-    "killAll",
-    "takeAllGoods",
-    "takeWinnerOfGoods",
-    "takeWinnerIfIsGood",
-    "takeWinnerIfAllAreGoods",
-    "killAllIfMultipleGoods",
-]
-#: Lower-case spellings of GATE's policies, with the names that other releases give them.
-_POLICIES = {name.lower(): name for name in PolicyName.__args__} | {  # type: ignore[attr-defined]
-    "removemultiples": "killAll",
-    "takeifonlyonegood": "killAllIfMultipleGoods",
-    "takewinnerifonlyonegood": "killAllIfMultipleGoods",
-    # Up to GATE 9.2 a group that these keep whole is never written.
-    "keepifallaregoods": "killAll",
-    "keepifanyisgood": "killAll",
-    "keepifonlyonegood": "killAll",
-}
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value.strip().lower() == "auto"
-
-
-def _none_if_auto(value: Any) -> Any:
-    return None if _is_auto(value) else value
 
 
 def _branches_to_keep(value: Any) -> Any:
@@ -99,15 +78,8 @@ def _word_or_path(value: Any) -> Any:
     return word if word in ("uniform", "self", "phantom", "none") else value
 
 
-def _as_list(value: Any) -> list[Any]:
-    """The items of a value that may be a list, one item, or None for no item."""
-    if isinstance(value, list | tuple):
-        return list(value)
-    return [] if value is None else [value]
-
-
 def _tree_names(value: Any) -> Any:
-    names = _as_list(value)
+    names = as_list(value)
     all_text = all(isinstance(name, str) for name in names)
     if not all_text or len(set(names)) < len(names) or value in ([], ()):
         raise ValueError("expected a tree's name, or a list of different names")
@@ -116,10 +88,16 @@ def _tree_names(value: Any) -> Any:
 
 def _quantities(value: Any) -> Any:
     """Check a list of quantities, and put it in a fixed order, so that equal lists make equal records."""
-    names = {str(name).strip().lower() for name in _as_list(value)}
+    names = {str(name).strip().lower() for name in as_list(value)}
     if not names <= set(WIDTH_KEYS):
         raise ValueError("expected a list of some of time, energy and position")
     return [name for name in WIDTH_KEYS if name in names]
+
+
+def _no_tof(value: Any) -> Any:
+    if value is None:  # an empty value is more likely a slip
+        raise ValueError("expected a number, or none for a scanner without TOF")
+    return None if isinstance(value, str) and value.strip().lower() == _NO_TOF else value
 
 
 def _regularization(value: Any) -> Any:
@@ -153,10 +131,6 @@ def _isotope(value: Any) -> Any:
     return tabulated(value) if isinstance(value, str) else value
 
 
-def _policy(value: Any) -> Any:
-    return _POLICIES.get(str(value).strip().lower(), value)
-
-
 def _named(table: dict[str, Any], what: str) -> BeforeValidator:
     """A validator that lets a preset's name stand for the mapping that `table` holds for it."""
 
@@ -174,11 +148,9 @@ def _named(table: dict[str, Any], what: str) -> BeforeValidator:
 IsotopeSetting = Annotated[Isotope, BeforeValidator(_isotope)]
 ScannerSetting = Annotated[Scanner, _named(SCANNERS, "scanner")]
 PhantomSetting = Annotated[Phantom, _named(PHANTOMS, "phantom")]
-Auto = BeforeValidator(_none_if_auto)  # "auto" is stored as None
 Walk = Annotated[Number, Field(ge=-1e5, le=1e5)]
 TimeWidth = Annotated[Positive, Field(le=1e6)]
 Method = Annotated[MethodName, Word]
-Policy = Annotated[PolicyName, BeforeValidator(_policy)]
 
 
 class Units(Section):
@@ -240,7 +212,7 @@ class Automatic(Section):
     def _without_auto(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        return {key: value for key, value in data.items() if key not in cls.AUTOMATIC or not _is_auto(value)}
+        return {key: value for key, value in data.items() if key not in cls.AUTOMATIC or not is_auto(value)}
 
     @property
     def open_keys(self) -> list[str]:
@@ -263,12 +235,22 @@ class Fov(Automatic):
 class Resolution(Section):
     """The `resolution` section: the widths that the blur applies and that later steps assume, for one single."""
 
-    time_fwhm_ps: Annotated[NonNegative, Field(le=1e6)] = 500.0
+    #: None stands for `none`: the scanner has no TOF.
+    time_fwhm_ps: Annotated[Annotated[NonNegative, Field(le=1e6)] | None, BeforeValidator(_no_tof)] = 500.0
     energy_fwhm_percent: Annotated[NonNegative, Field(le=100)] = 12.0
     position_fwhm_mm: PerAxis = (3.0, 3.0, 3.0)
     energy_scaling: Annotated[Literal["proportional", "sqrt"], Word] = "proportional"
     module_time_fwhm_ps: Annotated[tuple[TimeWidth, ...], Field(min_length=1, max_length=4096)] | None = None
     first_module_deg: Degrees = 0.0
+
+    @field_serializer("time_fwhm_ps")
+    def _as_written(self, fwhm_ps: float | None) -> float | str:
+        return _NO_TOF if fwhm_ps is None else fwhm_ps
+
+    @property
+    def time_widths_ps(self) -> tuple[float, ...]:
+        """Each module's FWHM of a single's time, or else the one of all. With no TOF, no time is blurred."""
+        return self.module_time_fwhm_ps or (self.time_fwhm_ps or 0.0,)
 
     @property
     def typical_time_fwhm_ps(self) -> float:
@@ -276,7 +258,7 @@ class Resolution(Section):
 
         The paper's method and list-mode headers use it.
         """
-        widths_ps = self.module_time_fwhm_ps or (self.time_fwhm_ps,)
+        widths_ps = self.time_widths_ps
         return math.sqrt(sum(width_ps**2 for width_ps in widths_ps) / len(widths_ps))
 
     @property
@@ -306,7 +288,8 @@ class Resolution(Section):
         position = "/".join(f"{width:g}" for width in dict.fromkeys(self.position_fwhm_mm))
         scaling = " (sqrt)" if self.energy_scaling == "sqrt" else ""
         modules = " by module" if self.module_time_fwhm_ps else ""
-        return f"{self.typical_time_fwhm_ps:g} ps{modules}, {self.energy_fwhm_percent:g}%{scaling}, {position} mm"
+        timing = "no TOF" if self.time_fwhm_ps is None else f"{self.typical_time_fwhm_ps:g} ps{modules}"
+        return f"{timing}, {self.energy_fwhm_percent:g}%{scaling}, {position} mm"
 
 
 class Blur(Section):
@@ -316,43 +299,6 @@ class Blur(Section):
     already: Annotated[tuple[Quantity, ...], BeforeValidator(_quantities)] = ()
     time_walk_ps: Walk = 0.0
     annihilation_delay_ps: Delay = NO_DELAY
-
-
-class Coincide(Section):
-    """The `coincide` section: how singles are grouped into doubles and triples, prompt and delayed."""
-
-    group_by: Annotated[Literal["window", "event"], Word] = "window"
-    window_ns: Annotated[Positive, Field(le=1e6)] = 3.0
-    event_span_ns: Positive = 1000.0
-    energy_window_kev: EnergyWindow | None = None
-    doubles_energy_window_kev: EnergyWindow | None = None
-    min_sector_difference: Whole = 0
-    sectors: Annotated[Count, Field(le=1_000_000)] | None = None
-    min_distance_mm: Distance = 0.0
-    merge_within_mm: Annotated[Distance, Field(le=1000)] = 0.0
-    multiples: Policy = "killAll"
-    delayed_offset_ns: Annotated[Positive | None, Auto] = None
-    delayed_windows: Annotated[Whole, Field(le=64)] = 4
-    delayed_min_sector_difference: Whole | None = None
-    delayed_multiples: Policy | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if not 2 * self.window_ns <= self.offset_ns <= max(1e4, 100 * self.window_ns):
-            raise ValueError("delayed_offset_ns must be from 2 windows to the larger of 100 windows and 10000")
-        if self.sectors and self.min_sector_difference > self.sectors // 2:
-            raise ValueError(f"no two of {self.sectors} sectors differ by {self.min_sector_difference}")
-        return self
-
-    @property
-    def offset_ns(self) -> float:
-        """The delayed windows' offset: `delayed_offset_ns`, or by default the longer of 100 ns and 8 windows."""
-        return self.delayed_offset_ns or max(100.0, 8 * self.window_ns)
-
-    @property
-    def has_delayed(self) -> bool:
-        """Whether delayed events are made, from which the randoms are estimated."""
-        return self.group_by == "window" and self.delayed_windows > 0
 
 
 class Assign(Section):
@@ -452,6 +398,8 @@ class Reconstruct(Automatic):
     post_filter_fwhm_mm: Annotated[Distance, Field(le=1000)] = 0.0
     sensitivity_lines: Annotated[Count, Field(ge=10_000, le=10**11)] = 20_000_000
     calibration_decays: Annotated[Count, Field(ge=100_000, le=10**11)] = 40_000_000
+    #: For a calibration scan: the activity of each isotope in it at the scan's start, by the isotope's name.
+    known_activity_bq: dict[str, Positive] | None = None
     regions: str | None = None
     frames_s: Annotated[tuple[NonNegative, ...], AfterValidator(_frame_edges)] | None = None
 
@@ -539,6 +487,21 @@ class Config(Automatic):
     def isotopes(self) -> dict[TracerKey, Isotope]:
         """The tracers by their keys in a phantom, in the order of their `sourceID`s."""
         return roles_of(self.tracers, self.isotope, self.pure_isotope)
+
+    @property
+    def has_tof(self) -> bool:
+        """Whether the photons' times within an event are measured, and are to be used."""
+        return self.resolution.time_fwhm_ps is not None and "time" not in self.coincide.unmeasured
+
+    @property
+    def has_energies(self) -> bool:
+        """Whether the photons' energies are measured."""
+        return "energy" not in self.coincide.unmeasured
+
+    @property
+    def tof_sigma_mm(self) -> float:
+        """The standard deviation of the TOF point along its LOR. With no TOF it is infinite."""
+        return tof_sigma_mm(self.resolution.typical_time_fwhm_ps) if self.has_tof else math.inf
 
     @property
     def emitters(self) -> tuple[Isotope, ...]:

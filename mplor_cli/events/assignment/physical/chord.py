@@ -92,7 +92,7 @@ def _integrate(
         extra_ps2: The variance that errors of position add.
         table: Gives D, for each of its mixtures of lifetimes.
         prior: Gives p.
-        use_time: Without it, g is one and the last integral is left at zero.
+        use_time: Without it, g and D are one.
         credit: (n, 3), a factor for what each candidate adds to `image`.
         image: If it has voxels, each node adds its term of the last integral to it, times its candidate's `credit`.
     """
@@ -155,7 +155,11 @@ def _integrate(
                 annihilation_ps = (var_b * from_a_ps + var_a * from_b_ps) / (var_a + var_b)
                 residual_ps = time_ps[row, gamma] - math.sqrt(path_mm2) / LIGHT_MM_PER_PS - annihilation_ps
                 place = (residual_ps - table.first_ps) / table.step_ps
-                if use_time and 0 <= place < table.density.shape[1] - 1:
+                if not use_time:
+                    sums[row, c, 2:] += mass / path_mm2
+                    if image.size:
+                        image[voxel] += credit[row, c] * mass / path_mm2
+                elif 0 <= place < table.density.shape[1] - 1:
                     below = int(place)
                     for mixture in range(table.density.shape[2]):
                         low = table.density[table_row, below, mixture]
@@ -215,6 +219,7 @@ class Chords:
         self.chord = candidate_chords(self.position_mm, setting.fov) if chord is None else chord
         sigma_ps = time_sigma_ps(self.position_mm[..., 0], self.position_mm[..., 1], setting.resolution)
         self.variance_ps2 = np.ascontiguousarray(np.square(sigma_ps))
+        self._has_tof = setting.has_tof
         self.extra_ps2 = extra_variance_ps2(setting.resolution, setting.smear_mm)
         depth = Depth(*map(float, setting.depth))  # the compiled loop takes floats
         self.pair_weight, self.triple_weight = _weights(self.position_mm, self.chord, depth)
@@ -244,11 +249,12 @@ class Chords:
 
     def integrals(self, table: TimingTable, prior: Prior | None) -> Integrals:
         """Each candidate's integrals under this prior, for each of the table's mixtures."""
-        sums = self._sums(table, prior, use_time=True)
+        sums = self._sums(table, prior, self._has_tof)
         tof = sums[..., 0]
         # The TOF point moves by c / 2 for each ps of the pair's time difference.
-        pair_factor = LIGHT_MM_PER_PS / 2 * self.pair_weight
-        triple_factor = LIGHT_MM_PER_PS / 2 * self.triple_weight
+        mm_per_ps = LIGHT_MM_PER_PS / 2 if self._has_tof else 1.0
+        pair_factor = mm_per_ps * self.pair_weight
+        triple_factor = mm_per_ps * self.triple_weight
         return Integrals(tof, pair=tof * pair_factor, triple=sums[..., 2:] * triple_factor[..., None])
 
     def mean_weights(self, table: TimingTable, prior: Prior | None) -> tuple[float, float]:
@@ -263,8 +269,8 @@ class Chords:
 
         `share` is (n, 3), the probability that each candidate is right. It is spread along the candidate's chord.
         """
-        total = self._sums(table, prior, use_time=True)[..., 2]
+        total = self._sums(table, prior, self._has_tof)[..., 2]
         credit = np.divide(share, total, where=total > 1e-100, out=np.zeros(total.shape))
         image = np.zeros(prior.values.shape)
-        self._sums(table, prior, use_time=True, credit=credit, image=image)
+        self._sums(table, prior, self._has_tof, credit=credit, image=image)
         return image

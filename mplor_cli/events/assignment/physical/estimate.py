@@ -14,7 +14,7 @@ from mplor_cli.base.tables import Hits
 from mplor_cli.base.units import NON_COLLINEARITY_SIGMA_RAD, PS_PER_NS
 from mplor_cli.events.assignment.physical import spectra
 from mplor_cli.events.assignment.physical.chord import Chords
-from mplor_cli.events.assignment.physical.depth import estimate_depth
+from mplor_cli.events.assignment.physical.depth import Depth, estimate_depth
 from mplor_cli.events.assignment.physical.model import EXPLANATIONS, Model, Prior, Setting
 from mplor_cli.events.assignment.physical.prior import flat_prior, prior_from_counts
 from mplor_cli.events.assignment.physical.score import (
@@ -96,12 +96,22 @@ def setting_of(config: Config) -> Setting:
         ring_mm = config.scanner.inner_radius_mm if config.scanner else _RING_PER_FOV_RADIUS * config.fov.radius_mm
         variance_mm2 += (NON_COLLINEARITY_SIGMA_RAD * ring_mm / 2) ** 2
     window_ps = config.coincide.window_ns * PS_PER_NS
-    return Setting(isotope.name, config.resolution, config.fov, window_ps, smear_mm=float(np.sqrt(variance_mm2)))
+    resolution = config.resolution
+    if not config.has_tof:  # no score then depends on the timing table, but it needs a width to be made
+        resolution = resolution.without(["time"]).model_copy(update={"time_fwhm_ps": window_ps})
+    smear_mm = float(np.sqrt(variance_mm2))
+    return Setting(
+        isotope.name, resolution, config.fov, window_ps, smear_mm, Depth(), config.has_tof, config.has_energies
+    )
 
 
 def sample_keys(hits: Hits) -> np.ndarray:
     """A pseudo-random number for each triple, from what was measured alone. The lowest make the sample."""
-    words = np.ascontiguousarray(hits.energy_kev.sum(axis=1) + hits.position_mm[:, 0, 0]).view(np.int64)
+    # Triples with no energies all have the same nominal ones, and one coordinate alone would not tell them apart.
+    are_nominal = np.ptp(hits.energy_kev, axis=1) == 0
+    all_coordinates = hits.position_mm.reshape(-1, 9) @ np.sqrt(np.arange(2, 11))
+    place = np.where(are_nominal, all_coordinates, hits.position_mm[:, 0, 0])
+    words = np.ascontiguousarray(hits.energy_kev.sum(axis=1) + place).view(np.int64)
     return rng.uniforms(rng.key_of("sample"), words)
 
 
@@ -118,9 +128,9 @@ def estimate_model(sample: Hits, config: Config, prior: Prior | None = None) -> 
     if settings.prior == "self" and has_enough:
         model = fit.with_prior(model, _estimate_prior(sample, model))
         model = fit.run(model, _ROUNDS // 2).model
-    if settings.time_walk_ps is None and has_enough:
+    if settings.time_walk_ps is None and has_enough and config.has_tof and config.has_energies:
         model = _with_walk(fit, model)
-    if not settings.annihilation_delay_ps:
+    if config.has_tof and not settings.annihilation_delay_ps:
         model = _with_slow_delay(sample, config, fit, model)
     return model
 
@@ -142,7 +152,7 @@ def _with_slow_delay(sample: Hits, config: Config, fit: "_Fit", model: Model) ->
 
 def _model_if_delayed(sample: Hits, config: Config) -> Model | None:
     """Fit a model with no walk. Return it if its delay is significant, and could mislead the paper's time term."""
-    if len(sample) < FEW_TRIPLES:
+    if len(sample) < FEW_TRIPLES or not config.has_tof:
         return None
     default_config = config.model_copy(update={"assign": Assign(method="physical")})
     fit = _Fit(sample[:_DELAY_TRIPLES], default_config, prior=None)
@@ -172,7 +182,7 @@ def delay_to_simulate(sample: Hits, config: Config, model: Model | None) -> tupl
         model = _model_if_delayed(sample, config)
     if model is None:
         return None
-    if model.mean_delay_ps > _LEAST_IN_MATTER_PS:
+    if model.mean_delay_ps > _LEAST_IN_MATTER_PS and config.has_energies:
         in_matter = mixture_in_matter(_residuals(sample, config, model), model.setting)
         if in_matter:
             return in_matter
@@ -226,9 +236,9 @@ class _Fit:
         self.energy_bins = spectra.bin_of(hits.energy_kev)
 
         # A delay that is held has one column in the table. One that is fitted has a column for each lifetime.
-        self.held_delay = config.assign.annihilation_delay_ps
+        self.held_delay = config.assign.annihilation_delay_ps or (None if config.has_tof else NO_DELAY)
         mixtures = [self.held_delay] if self.held_delay else [(DelayComponent(mean_ps=ps),) for ps in LIFETIMES_PS]
-        self.table = timing_table(mixtures, config.resolution, self.setting.smear_mm, self.setting.window_ps)
+        self.table = timing_table(mixtures, self.setting.resolution, self.setting.smear_mm, self.setting.window_ps)
         self.unrelated = Chords(_unrelated(hits, config), self.setting)
 
     def hold_delay(self, delay: tuple[DelayComponent, ...]) -> None:
@@ -274,7 +284,7 @@ class _Fit:
         for _ in range(rounds):
             # Expectation: the probability of each explanation, for each triple.
             triple = integrals.triple @ delay_shares
-            energy = densities_at(hits.energy_kev, model.spectra)
+            energy = densities_at(hits.energy_kev, model)
             explanations = explain(energy, integrals.pair, triple, unpaired, model)
             likelihood = explanations.total
             posteriors = Explanations(*(explanation / likelihood for explanation in explanations))
@@ -283,7 +293,7 @@ class _Fit:
             if not self.held_delay:
                 with_gamma = posteriors.true + posteriors.scattered
                 delay_shares = _fit_delay(delay_shares, integrals.triple, triple, with_gamma)
-            if not timing_only:
+            if self.setting.has_energies and not timing_only:
                 model = self._with_spectra(model, posteriors)
             counts = np.array([posterior.sum() for posterior in posteriors])
             model = replace(model, shares=_updated_shares(_START_SHARES, counts))

@@ -48,6 +48,9 @@ class Setting:
     window_ps: float  # the coincidence window
     smear_mm: float  # RMS offset, per axis, of the decay from its LOR that the user asked to model
     depth: Depth = Depth()  # noqa: RUF009 (immutable); estimated from the hits
+    #: With no TOF or no energies, every explanation's factor for them is one.
+    has_tof: bool = True
+    has_energies: bool = True
 
 
 @dataclass(frozen=True)

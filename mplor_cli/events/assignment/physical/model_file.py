@@ -23,12 +23,17 @@ _KIND = "mplor physical model"
 _MOST_BYTES = 64 * 1024**2
 
 
+def _fields_of(value: Model | Setting) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in fields(value)}
+
+
 def _plain(value: Any) -> Any:
     """Turn an array, a dataclass of the model or a section of the config into what `json` can write."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Model | Setting):
-        return {field.name: getattr(value, field.name) for field in fields(value)}
+        # Flags that are true by default are left out, so that a model has the same digest in every release.
+        return {name: item for name, item in _fields_of(value).items() if item is not True}
     return value.model_dump(mode="json")
 
 

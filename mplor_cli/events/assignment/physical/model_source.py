@@ -63,7 +63,7 @@ def given_model(config: Config) -> Model | None:
         return None
     model = load_model(Path(settings.model))
     wanted = setting_of(config)
-    for key in ("isotope", "resolution", "fov", "window_ps"):
+    for key in ("isotope", "resolution", "fov", "window_ps", "has_tof", "has_energies"):
         if getattr(model.setting, key) != getattr(wanted, key):
             raise InputError(
                 f"{settings.model}: made for the {key} {getattr(model.setting, key)}, but this run has "

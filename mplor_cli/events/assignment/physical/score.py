@@ -52,8 +52,11 @@ def without_walk(hits: Hits, amplitude_ps: float) -> Hits:
     return Hits(hits.time_ps - time_walk_ps(hits.energy_kev, amplitude_ps), hits.energy_kev, hits.position_mm)
 
 
-def densities_at(energy_kev: np.ndarray, spectra: Spectra) -> Spectra:
-    """Each spectrum's density at the photons' (n, 3) energies, by linear interpolation."""
+def densities_at(energy_kev: np.ndarray, model: Model) -> Spectra:
+    """The density of each of the model's spectra at the photons' (n, 3) energies, by linear interpolation."""
+    spectra = model.spectra
+    if not model.setting.has_energies:
+        return Spectra(*(np.ones(energy_kev.shape) for _ in spectra))
     step_kev = ENERGY_KEV[1] - ENERGY_KEV[0]
     place = np.clip((energy_kev - ENERGY_KEV[0]) / step_kev, 0, len(ENERGY_KEV) - 1.001)  # short of the last point
     below = place.astype(np.int64)
@@ -67,6 +70,8 @@ def unpaired_time_densities(hits: Hits, setting: Setting, delay_ps: float) -> tu
     Each is (n, 1), per ps^2. From an unknown point in the FOV, a flight path varies by about half the FOV's radius.
     These densities are too rough to say anything about the walk, so they take the times as measured.
     """
+    if not setting.has_tof:
+        return np.ones((len(hits), 1)), np.ones((len(hits), 1))
     flight_ps = setting.fov.radius_mm / 2 / LIGHT_MM_PER_PS
     sigma_ps = np.sqrt(setting.resolution.time_sigma_ps**2 + flight_ps**2 + delay_ps**2)
     apart_ps = hits.time_ps[:, FIRST] - hits.time_ps[:, SECOND]
@@ -104,7 +109,8 @@ def explain(
 
     # The third photon's energy, with the times and the geometry. Each candidate has a third of its explanation's share.
     with_gamma = energy.gamma[:, GAMMA] * triple / (3 * triple_normaliser)
-    with_random = energy.single[:, GAMMA] * pair / (3 * pair_normaliser * 2 * model.setting.window_ps)
+    random_span_ps = 2 * model.setting.window_ps if model.setting.has_tof else 1.0
+    with_random = energy.single[:, GAMMA] * pair / (3 * pair_normaliser * random_span_ps)
 
     any_photons = energy.single[:, :1] * energy.single[:, 1:2] * energy.single[:, 2:]
     return Explanations(
@@ -124,7 +130,7 @@ def explain_triples(hits: Hits, model: Model, chord: np.ndarray | None = None) -
     corrected = without_walk(hits, model.time_walk_ps) if model.time_walk_ps else hits
     integrals = Chords(corrected, model.setting, chord).integrals(model.timing, model.prior)
     unpaired = unpaired_time_densities(hits, model.setting, model.mean_delay_ps)
-    energy = densities_at(hits.energy_kev, model.spectra)
+    energy = densities_at(hits.energy_kev, model)
     return explain(energy, integrals.pair, integrals.triple[..., 0], unpaired, model), integrals
 
 

@@ -59,7 +59,7 @@ def timing_table(
 
     The decay's time comes from two photons and the gamma's from one, so the variance is 1.5 sigma_t^2.
     """
-    single_ps = np.array(resolution.module_time_fwhm_ps or (resolution.time_fwhm_ps,)) / FWHM_PER_SIGMA
+    single_ps = np.array(resolution.time_widths_ps) / FWHM_PER_SIGMA
     module_sigma_ps = np.sqrt(1.5 * single_ps**2 + extra_variance_ps2(resolution, smear_mm))
     widths = _WIDTHS if np.ptp(module_sigma_ps) else 1
     sigma_ps = np.geomspace(module_sigma_ps.min(), module_sigma_ps.max(), widths)

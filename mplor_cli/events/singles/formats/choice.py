@@ -20,6 +20,7 @@ from typing import NamedTuple
 from mplor_cli.base.encodings import encoding_of
 from mplor_cli.base.errors import InputError
 from mplor_cli.events.singles.formats import petsird
+from mplor_cli.events.singles.formats.layouts import NEEDS_SINGLES
 from mplor_cli.events.singles.formats.petsys import probe_petsys
 from mplor_cli.events.singles.formats.records import probe_gate_binary, probe_npy
 from mplor_cli.events.singles.formats.root import probe_root
@@ -70,5 +71,6 @@ def source_of(path: Path, settings: Input, scratch: Path) -> Source:
             return source
     raise InputError(
         f"{path}: not ROOT, .npy, text, PETSIRD, GATE's binary singles with all their columns, or PETsys's singles or "
-        "groups (not their compact form); unpack it if it is compressed, or have it written as ROOT"
+        "groups (not their compact form); unpack it if it is compressed, or have it written as ROOT; if it is a "
+        f"scanner's list of coincidences, it must be named .l, .bf or .lst, and {NEEDS_SINGLES}"
     )

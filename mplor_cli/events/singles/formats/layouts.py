@@ -41,6 +41,8 @@ ENABLE_SINGLES = (
     "have GATE write singles (GATE 9: /gate/output/root/setRootSinglesFlag 1, or /gate/output/tree/addCollection "
     "Singles; GATE 10: give the last digitizer actor an output_filename)"
 )
+#: The advice for a list of coincidences that is given to a step which needs singles, or that comes after singles.
+NEEDS_SINGLES = "only `run`, `coincide`, `inspect` and `init` read such lists, and not together with singles"
 #: The advice for a PETsys file that holds coincidences.
 PETSYS_SINGLES = "take the data with no coincidence trigger, and convert them with PETsys's convert_raw_to_singles"
 

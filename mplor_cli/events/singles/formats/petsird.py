@@ -6,6 +6,7 @@ Each crystal becomes a channel, and the header's geometry becomes the map of cha
 import importlib.util
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import CHANNEL
 from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.events.singles.channels.source import IN_COINCIDENCE
+from mplor_cli.events.singles.formats.layouts import NEEDS_SINGLES
 from mplor_cli.events.singles.formats.petsys import SINGLE
 from mplor_cli.events.singles.formats.records import RecordFile, numeric_fields
 from mplor_cli.events.singles.formats.source import Source
@@ -27,9 +29,10 @@ _PS_PER_MS = 10**9
 #: A wider bin than this adds over a tenth to a 12% peak's width.
 _WIDEST_BIN_KEV = 40.0
 _DESCRIPTION = "PETSIRD file"
+MOVED = "it records a moving bed or gantry, but both are taken to stand still; give one position a file"
 
 
-def _centres_mm(modules: Any) -> np.ndarray:
+def centres_mm(modules: Any) -> np.ndarray:
     """The centres of the crystals in all modules of one type, as (modules times elements, 3)."""
     elements = modules.object.detecting_elements
     middle_mm = np.mean([corner.c for corner in elements.object.shape.corners], axis=0, dtype=np.float64)
@@ -60,26 +63,57 @@ def _records(block: Any, crystal_counts: list[int], edges_kev: list[np.ndarray])
         yield records
 
 
-def _write_records(path: Path, packed: Any) -> tuple[Any, np.ndarray, bool]:
-    """Write a file's singles to `packed`. Returns the scanner, its crystals' centres, and whether anything moved."""
+@contextmanager
+def opened_petsird(path: Path) -> Iterator[tuple[Any, Iterator[Any]]]:
+    """Open a PETSIRD file, and give its scanner and its time blocks. Whatever goes wrong within counts as damage."""
+    if importlib.util.find_spec("petsird") is None:
+        raise InputError(f"{path}: PETSIRD needs the petsird package; run pip install 'petsird>=0.12,<0.13'")
     import petsird
 
-    with path.open("rb") as file:
-        reader = petsird.BinaryPETSIRDReader(file)
-        scanner = reader.read_header().scanner
+    try:
+        with path.open("rb") as file:
+            reader = petsird.BinaryPETSIRDReader(file)
+            yield reader.read_header().scanner, reader.read_time_blocks()
+    except (RuntimeError, EOFError, ValueError, IndexError, BufferError, MemoryError) as error:
+        raise InputError(
+            f"{path}: cut short, damaged or not PETSIRD 0.12 ({str(error)[:80]}); copy or convert the file again"
+        ) from error
+
+
+def is_movement(block: Any) -> bool:
+    """Whether a time block says that the bed or the gantry moved."""
+    import petsird
+
+    return isinstance(block, petsird.BedMovementTimeBlock | petsird.GantryMovementTimeBlock)
+
+
+def _width_at_peak_kev(edges_kev: np.ndarray) -> float:
+    """How wide the energy bins are at 511 keV."""
+    middles_kev = (edges_kev[1:] + edges_kev[:-1]) / 2
+    return float(np.interp(ANNIHILATION_KEV, middles_kev, np.diff(edges_kev)))
+
+
+def has_fine_energies(edges_kev: np.ndarray) -> bool:
+    """Whether the energy bins are narrow enough for their middles to stand for the energies."""
+    return _width_at_peak_kev(edges_kev) <= _WIDEST_BIN_KEV
+
+
+def _write_records(path: Path, packed: Any) -> tuple[Any, np.ndarray, bool]:
+    """Write a file's singles to `packed`. Returns the scanner, its crystals' centres, and whether anything moved."""
+    with opened_petsird(path) as (scanner, blocks):
+        import petsird
+
         moved = False
         if scanner.single_event_policy == petsird.SingleEventPolicy.NONE:
-            raise InputError(
-                f"{path}: a PETSIRD file of coincidences, with no singles; have the scanner store its singles"
-            )
-        centres_mm = [_centres_mm(modules) for modules in scanner.scanner_geometry.replicated_modules]
+            raise InputError(f"{path}: a PETSIRD file of coincidences, with no singles; {NEEDS_SINGLES}")
+        centres_by_type = [centres_mm(modules) for modules in scanner.scanner_geometry.replicated_modules]
         edges_kev = [np.asarray(bins.edges, np.float64) for bins in scanner.event_energy_bin_edges]
-        crystal_counts = [len(centres) for centres in centres_mm]
-        for block in reader.read_time_blocks():
+        crystal_counts = [len(centres) for centres in centres_by_type]
+        for block in blocks:
             if isinstance(block.value, petsird.EventTimeBlock):
                 packed.writelines(records.tobytes() for records in _records(block.value, crystal_counts, edges_kev))
-            moved |= isinstance(block.value, petsird.BedMovementTimeBlock | petsird.GantryMovementTimeBlock)
-    return scanner, np.concatenate(centres_mm), moved
+            moved |= is_movement(block.value)
+    return scanner, np.concatenate(centres_by_type), moved
 
 
 def _doubts(path: Path, scanner: Any, moved: bool) -> Iterator[str]:
@@ -87,33 +121,24 @@ def _doubts(path: Path, scanner: Any, moved: bool) -> Iterator[str]:
     if scanner.single_event_policy.name == "REJECT_IF_NOT_IN_COINCIDENCE":
         yield f"{path}: the {_DESCRIPTION} {IN_COINCIDENCE}"
     if moved:
-        yield f"{path}: it records a moving bed or gantry, but both are taken to stand still; give one position a file"
+        yield f"{path}: {MOVED}"
     for bins in scanner.event_energy_bin_edges:
-        middles_kev = (bins.edges[1:] + bins.edges[:-1]) / 2
-        width_kev = np.interp(ANNIHILATION_KEV, middles_kev, np.diff(bins.edges))
-        if width_kev > _WIDEST_BIN_KEV:
+        if not has_fine_energies(bins.edges):
             yield (
-                f"{path}: its energy bins are {width_kev:.0f} keV wide at 511 keV, and a single gets its bin's middle, "
-                "so energies will mislead; store finer bins"
+                f"{path}: its energy bins are {_width_at_peak_kev(bins.edges):.0f} keV wide at 511 keV, and a single "
+                "gets its bin's middle, so energies will mislead; store finer bins"
             )
 
 
 def probe_petsird(path: Path, settings: Input, scratch: Path) -> Source:
     """Parse a whole PETSIRD file, and describe its singles. It needs the optional petsird package."""
-    if importlib.util.find_spec("petsird") is None:
-        raise InputError(f"{path}: PETSIRD needs the petsird package; run pip install 'petsird>=0.12,<0.13'")
     with (
         fullness_reported(scratch),
         tempfile.NamedTemporaryFile(prefix="petsird-", dir=scratch, delete=False) as packed,
     ):
-        try:
-            scanner, centres_mm, moved = _write_records(path, packed)
-        except (RuntimeError, EOFError, ValueError, IndexError, BufferError, MemoryError) as error:
-            raise InputError(
-                f"{path}: cut short, damaged or not PETSIRD 0.12 ({str(error)[:80]}); copy or convert the file again"
-            ) from error
+        scanner, all_centres_mm, moved = _write_records(path, packed)
         channels = Path(f"{packed.name}.npy")
-        np.save(channels, centres_mm)
+        np.save(channels, all_centres_mm)
         rows = packed.tell() // SINGLE.itemsize
     dtypes, left_out = numeric_fields(SINGLE)
     return Source(

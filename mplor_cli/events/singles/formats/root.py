@@ -8,6 +8,7 @@ import re
 import threading
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -106,7 +107,7 @@ class Trees:
             self._file.close()
 
 
-def _runs_by_tree(names: Sequence[str]) -> dict[str, list[str]]:
+def runs_by_tree(names: Sequence[str]) -> dict[str, list[str]]:
     """The trees' names by their stem, in the order of their runs. A name with no number comes first."""
     runs = defaultdict(list)
     for name in names:
@@ -196,23 +197,35 @@ def _singles_record(file: RootFile) -> Record | None:
     return record
 
 
+def source_of_trees(file: RootFile, names: Sequence[str], scratch: Path) -> Source:
+    """Describe some trees of an open file as one table, which has the branches that they all share."""
+    trees = {name: file.tree(name) for name in names}
+    first = trees[names[0]]
+    dtypes = {
+        name: dtype
+        for name, dtype in first.dtypes.items()
+        if all((name, dtype) in tree.dtypes.items() for tree in trees.values())
+    }
+    # The index waits in scratch space, since it holds values and there may be thousands of files.
+    index = [_Index(name, tree.rows, tree.baskets()) for name, tree in trees.items() if tree.rows]
+    opener = partial(Trees, file.path.absolute(), dtypes, Spool(scratch, index))
+    rows = sum(tree.rows for tree in trees.values())
+    return Source(f"ROOT tree {names[0]}", opener, rows, dtypes, first.left_out)
+
+
 def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
     """Describe the singles in an open file. Of several trees, only the branches that they all share are read."""
     path = file.path
     record = _singles_record(file)
-    runs = _runs_by_tree(file.trees)
+    runs = runs_by_tree(file.trees)
     # The user's `input` section does not apply to a file that mplor wrote.
     stems, others = _choose_trees(file, runs, settings if record is None else Input())
     for stem in stems:
         if any(file.tree(name).dtypes != file.tree(runs[stem][0]).dtypes for name in runs[stem]):
             raise InputError(f"{path}: the runs of {stem} have different branches; simulate them again with one set")
     trees = {name: file.tree(name) for stem in stems for name in runs[stem]}
-    first = next(iter(trees.values()))
-    dtypes = {
-        name: dtype
-        for name, dtype in first.dtypes.items()
-        if all((name, dtype) in tree.dtypes.items() for tree in trees.values())
-    }
+    source = source_of_trees(file, list(trees), scratch)
+    dtypes = source.dtypes
 
     warnings = []
     if others:
@@ -223,11 +236,7 @@ def _source(file: RootFile, settings: Input, scratch: Path) -> Source:
     if len(trees) > len(stems):
         description += f" in {len(trees)} runs"
 
-    # The index waits in scratch space, since it holds values and there may be thousands of files.
-    index = [_Index(name, tree.rows, tree.baskets()) for name, tree in trees.items() if tree.rows]
-    opener = partial(Trees, path.absolute(), dtypes, Spool(scratch, index))
-    rows = sum(tree.rows for tree in trees.values())
-    source = Source(description, opener, rows, dtypes, first.left_out, record, warnings=warnings, trees=stems)
+    source = replace(source, description=description, record=record, warnings=warnings, trees=stems)
     uses_own_positions = _has_positions(dtypes, settings) and not settings.channels
     if record is None and is_petsys_tree(dtypes) and not uses_own_positions:
         return as_petsys(source)

@@ -15,9 +15,12 @@ from mplor_cli.base.units import ANNIHILATION_KEV
 from mplor_cli.images.detector.physics.axial import axial_profile
 from mplor_cli.physics.detector.summary import BIN_KEV, ENERGY_BINS, spectrum_of
 from mplor_cli.physics.response import energy_sigma_kev, in_energy_window
-from mplor_cli.setup.config.schema import Coincide, Resolution
+from mplor_cli.setup.config.coincide import Coincide
+from mplor_cli.setup.config.schema import Resolution
 from mplor_cli.setup.isotopes import HIGH_LINE_KEV, Isotope
 
+#: The class of the triples, for `Yield.events`, if each larger group gives one too.
+THREE_OR_MORE = "three or more"
 #: One decay's singles are counted up to this number, in each of the two kinds of `Yield.decays`.
 _MOST_SINGLES = 5
 #: The crystal depths that are simulated. They span those of PET crystals.
@@ -64,12 +67,15 @@ class Yield(NamedTuple):
     def events(self, event_class: str, efficiency: float) -> float:
         """The number of doubles or of triples, if the detector records the share `efficiency` of the singles.
 
-        A decay gives an event if just two, or three, of its singles are recorded and the rest are lost.
+        A decay gives an event if just two, or three, of its singles are recorded and the rest are lost. The class
+        `THREE_OR_MORE` takes the larger groups too.
         """
-        from scipy.special import comb
+        from scipy.special import bdtrc, comb
 
         for_doubles, for_triples_only = np.indices(self.decays.shape)
         singles = for_doubles + for_triples_only
+        if event_class == THREE_OR_MORE:
+            return float((self.decays * bdtrc(2, np.maximum(singles, 2), efficiency)).sum())
         if event_class == "doubles":
             photons = 2
             ways = comb(for_doubles, photons)
@@ -293,9 +299,9 @@ class DepthScan(NamedTuple):
         )
 
 
-def log_triples(by_depth: Sequence[Yield], fit: DetectorFit) -> float:
+def log_triples(by_depth: Sequence[Yield], fit: DetectorFit, event_class: str = "triples") -> float:
     """The log of one tracer's triples for each decay in a fitted detector. `by_depth` has its yields at DEPTHS_MM."""
-    logs = [math.log(max(at_depth.events("triples", fit.efficiency), 1e-30)) for at_depth in by_depth]
+    logs = [math.log(max(at_depth.events(event_class, fit.efficiency), 1e-30)) for at_depth in by_depth]
     parabola = np.polyfit(np.log(DEPTHS_MM), logs, 2)
     return float(np.polyval(parabola, math.log(fit.depth_mm)))
 
