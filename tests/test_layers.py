@@ -23,6 +23,7 @@ LAYERS = [
     "events.summary",
     "events.survey",
     "events.checks",
+    "events.lists",
     "events.listmode",
     "events",
     "events.arrays",
@@ -53,6 +54,8 @@ PURE = (
     "events.singles.blur",
     "events.survey",
     *(f"events.coincidences.{name}" for name in ("grouping", "policies", "randoms", "lone_singles", "pulse_merging")),
+    *(f"events.coincidences.{name}" for name in ("larger_groups", "list_rates")),
+    *(f"events.lists.{name}" for name in ("rows", "sorter", "joining")),
     *(f"events.assignment.{name}" for name in ("mle", "benchmark", "methods", "physical.score", "physical.estimate")),
 )
 

@@ -20,8 +20,8 @@ from mplor_cli.setup.config.schema import Config
 
 #: A group with more singles is still dropped. One decay hardly ever gives so many, and the search grows as the cube.
 MOST_SINGLES = 8
-#: Stands for no group in `united`.
-NO_GROUP = -1
+#: Stands for no group in `_united`.
+_NO_GROUP = -1
 
 # Each term of a pair's score is the log of a Gaussian with a floor, so that one odd value does not decide alone.
 #: The floor below the 511 keV peak, where an annihilation photon that scattered may lie.
@@ -127,17 +127,17 @@ def counts_of(sizes: np.ndarray, of_triple: np.ndarray) -> dict[str, int]:
     }
 
 
-def united(
-    singles: Table, starts: np.ndarray, parts: np.ndarray, shift_s: np.ndarray, window_s: float = np.inf
+def _united(
+    singles: Table, starts: np.ndarray, parts: np.ndarray, shift_s: np.ndarray, window_s: float
 ) -> tuple[Table, np.ndarray]:
     """Unite groups, as if they had come at one time. Returns the singles of n new groups, and their starts.
 
-    `parts` is (n, k): the groups to unite, or `NO_GROUP`. Their times are moved by `shift_s`, which is (n, k) too.
+    `parts` is (n, k): the groups to unite, or `_NO_GROUP`. Their times are moved by `shift_s`, which is (n, k) too.
     Singles that then lie beyond the window of the earliest are left out. If that leaves out a whole part, the new
     group is empty.
     """
     count, width = parts.shape
-    is_part = parts.ravel() != NO_GROUP
+    is_part = parts.ravel() != _NO_GROUP
     part, row = ranges(starts[parts.ravel()], np.diff(starts)[parts.ravel()] * is_part)
     union = part // width
     time_s = singles["time"][row] + shift_s.ravel()[part]
@@ -179,9 +179,9 @@ def delayed_triples(
     prompt = np.flatnonzero(sizes[:settled] > 1)
     paired = np.searchsorted(starts, delayed_pairs)
     paired = paired[(starts[paired] == delayed_pairs).all(axis=1)]
-    bases = np.concatenate([np.column_stack([prompt, np.full(len(prompt), NO_GROUP)]), paired])
+    bases = np.concatenate([np.column_stack([prompt, np.full(len(prompt), _NO_GROUP)]), paired])
     bases = bases[np.argsort(bases[:, 0], kind="stable")]
-    is_three_way = bases[:, 1] != NO_GROUP
+    is_three_way = bases[:, 1] != _NO_GROUP
     opener_s = first_s[bases[:, 0]]
     last_s = np.where(is_three_way, first_s[bases[:, 1]] - offset_s, opener_s)
     base, third, shift = delayed_thirds(opener_s, last_s, first_s, shifts_s, window_s)
@@ -193,7 +193,7 @@ def delayed_triples(
     parts = np.column_stack([bases[base], third[is_counted]])
     delay_s = np.column_stack([np.zeros(len(base)), np.full(len(base), offset_s), shifts_s[shift[is_counted]]])
 
-    unions, union_starts = united(singles, starts, parts, -delay_s, window_s)
+    unions, union_starts = _united(singles, starts, parts, -delay_s, window_s)
     members, union = triples_of(unions, union_starts, config)
     weight = np.where(is_three_way[base[union]], randoms.THREE_WAY_WEIGHT, 1.0) / len(shifts_s)
     return join_photons(unions, members) | {randoms.WEIGHT: weight.astype(np.float32)}

@@ -8,9 +8,9 @@ import math
 from collections.abc import Mapping
 
 #: The counts that grow, for each double, in proportion to the rate.
-GROWING_WITH_RATE = ("links_on_doubles", "delayed_rows_on_doubles", "chance_links_on_doubles")
-#: The formulas are not trusted with more unrelated singles than this beside an event.
-_MOST_UNRELATED = 2.0
+GROWING_WITH_RATE = ("linked_doubles", "linked_singles_of_doubles", "chance_links_on_doubles")
+#: The formulas are not trusted if more of the doubles have a link.
+_MOST_LINKED_SHARE = 0.8
 #: The share of chance matches is capped at this. Far below it, it draws a warning.
 _MOST_CHANCE = 0.5
 #: With fewer delayed singles in prompt groups, the rate of singles would be off by over 20%.
@@ -22,15 +22,17 @@ def is_list(counts: Mapping[str, int]) -> bool:
     return "prompt_rows" in counts
 
 
-def _true_count(counts: Mapping[str, int], name: str) -> int:
-    """A count of links or rows on the doubles, less those that only share a crystal with them by chance."""
-    return max(counts.get(name, 0) - counts.get("chance_links_on_doubles", 0), 0)
+def _mean_links(counts: Mapping[str, int], name: str, parts: int) -> float:
+    """The mean number of links on a double, or on each of its two `parts`, from a count of those that have any."""
+    doubles = max(counts.get("rows_in_doubles", 0), 1)
+    linked_share = min(counts.get(name, 0) / (parts * doubles), _MOST_LINKED_SHARE)
+    by_chance = counts.get("chance_links_on_doubles", 0) / (parts * doubles)
+    return max(-math.log1p(-linked_share) - by_chance, 0.0)
 
 
 def unrelated_per_event(counts: Mapping[str, int]) -> float:
     """The mean number of unrelated arrivals that come near enough to an event to make a row with one of its singles."""
-    doubles = max(counts.get("rows_in_doubles", 0), 1)
-    return min(_true_count(counts, "links_on_doubles") / doubles, _MOST_UNRELATED)
+    return _mean_links(counts, "linked_doubles", parts=1)
 
 
 def chance_share(counts: Mapping[str, int]) -> float:
@@ -42,15 +44,19 @@ def chance_share(counts: Mapping[str, int]) -> float:
 def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
     """The real randoms of so many photons for each delayed event.
 
-    A delayed event needs singles that are in no prompt row: two for a double, and one for a triple. A real random
-    needs only that no further single joins it, as the prompt double within a delayed triple does too.
+    A real random is lost if a further single joins it. A delayed event is lost if one joins any of its parts, at its
+    own time or through a delayed window. Of a part's two delayed windows only one adds to that, since the other lies
+    where the event's other part is.
     """
-    unrelated = unrelated_per_event(counts)
-    # A link has a row for each of the double's singles that it makes a good pair with.
-    rows_per_link = _true_count(counts, "delayed_rows_on_doubles") / max(_true_count(counts, "links_on_doubles"), 1)
-    unrelated_per_single = unrelated * min(rows_per_link / 2, 1)
-    stays_lone = math.exp(-unrelated_per_single) * (1 - chance_share(counts))
-    return math.exp(-unrelated) / stays_lone**2 if photons == 2 else 1 / stays_lone
+    per_event = unrelated_per_event(counts)
+    per_single = _mean_links(counts, "linked_singles_of_doubles", parts=2)
+    single_stays = math.exp(-1.5 * per_single) * (1 - chance_share(counts))
+    if photons == 2:
+        return math.exp(-per_event) / single_stays**2
+    if counts.get("triples_from_larger_groups"):  # a further single then loses neither
+        return 1.0
+    by_chance = counts.get("chance_links_on_doubles", 0) / max(counts.get("rows_in_doubles", 0), 1)
+    return math.exp(per_event / 2 + by_chance) / single_stays
 
 
 def recorded_singles(counts: Mapping[str, int]) -> float:

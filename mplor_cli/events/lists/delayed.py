@@ -1,199 +1,157 @@
 """The delayed events of a list, which estimate its random doubles and triples.
 
-A delayed row *links* two groups that are unrelated. Moved to one time, they are what a random event is made of:
+Join the delayed rows as if they were prompt ones. A *cluster* that then holds a delayed row is made of unrelated
+parts, just as a random event is. One of two singles stands for a random double, and one of three for a random triple.
 
-- two lone singles stand for a random double;
-- a double and a lone single stand for a random triple, as do larger groups if those give triples;
-- a lone single that is linked to two others corrects for triples that hold no prompt row of one decay.
+The weights make each kind count once. They are for a sorter in which every single opens a window, of length w.
 
-The weights make each kind count once. They are for a sorter in which every single opens a window, of length w. Take a
-double whose singles are d apart, and a further single that makes a good pair with both. It joins the double within
-2 w + d. It gives two delayed rows within 2 w - 2 d, and one within 4 d. So a link of one such row counts 3/4.
+Take a double whose singles are d apart, and a further single that makes a good pair with both. It joins the double
+within 2 w + d. It gives two delayed rows within 2 w - 2 d, and one within 4 d. So a cluster with just one counts 3/4.
+
+Three unrelated singles are counted too often in that way, since any two may be the double. The clusters of two delayed
+rows alone make up for that.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base.tables import Table, concat, join_photons, per_photon, reorder_photons, rows, take
 from mplor_cli.base.units import NS_PER_S
-from mplor_cli.events.coincidences.larger_groups import triples_of, united
-from mplor_cli.events.coincidences.policies import PairRules, all_pairs, are_apart
+from mplor_cli.events.coincidences.grouper import pair_rules
+from mplor_cli.events.coincidences.larger_groups import triples_of
+from mplor_cli.events.coincidences.policies import are_apart
 from mplor_cli.events.coincidences.randoms import WEIGHT
-from mplor_cli.events.lists.joining import NONE, Joined
-from mplor_cli.events.lists.rows import IS_DELAYED
+from mplor_cli.events.lists.joining import Joined, Matched
+from mplor_cli.events.lists.rows import IS_DELAYED, end_pairs, ends_of
 from mplor_cli.events.lists.sorter import pairs_written
 from mplor_cli.setup.config.schema import Config
 
-#: The weight of a link of one row, if its lone single would make a good pair with the double's other single too.
+#: The weight of a prompt row with one delayed row, if the third pair is good too.
 _ONE_OF_TWO_ROWS = 3 / 4
-#: Three unrelated singles with three good pairs are a triple within 6 w^2. The links on random doubles count them
-#: within 15 w^2, and one is linked to both others within 6 w^2. So those take off this much.
+#: Three unrelated singles with three good pairs are a triple within 6 w^2. The clusters with a prompt row count them
+#: within 15 w^2, and they give two delayed rows alone within 6 w^2. So each of those takes off this much.
 _ALL_GOOD_EXCESS = 3 / 2
-#: With only two good pairs these are 4, 8 and 4 w^2. Such a single with two links counts as one, since the two others
-#: may be of one decay. That leaves this excess for each that holds three unrelated singles.
-_TWO_GOOD_EXCESS = 2.0
-
-
-class _Links(NamedTuple):
-    """Pairs of singles that are to be moved together. Each array has a value for each."""
-
-    near: np.ndarray  # the single that keeps its time
-    far: np.ndarray  # the one that is moved
-    later_s: np.ndarray  # how much later than `near` it then is
-    row: np.ndarray  # the row that links them
-    is_near_opener: np.ndarray
-
-    def where(self, index: np.ndarray) -> "_Links":
-        return _Links(*(values[index] for values in self))
+#: With only two good pairs these are 4, 8 and 4 w^2. But two delayed rows alone must then count as a random, since
+#: their outer singles may be of one decay. That leaves an excess of 8 w^2. It is taken off by the clusters with three
+#: good pairs, whose singles are surely unrelated, and of which there are 2 w^2 for each choice of the middle single.
+_TWO_GOOD_EXCESS = 8 / 2
 
 
 class DelayedEvents:
-    """Finds the delayed events of some joined rows. Only the rows that `is_settled` marks give any."""
+    """Finds the delayed events of some rows. Only the clusters that begin in the `settled` range of rows give any."""
 
-    def __init__(self, table: Table, joined: Joined, is_settled: np.ndarray, config: Config, rules: PairRules) -> None:
-        self._joined = joined
+    def __init__(self, matched: Matched, groups: Joined, settled: tuple[int, int], config: Config) -> None:
+        self._table = matched.table
+        self._groups = groups
         self._config = config
-        self._rules = rules
-        self._is_settled = is_settled
-        self._is_delayed = table[IS_DELAYED]
-        offset_s = config.coincide.offset_ns / NS_PER_S
-        self._later_s = table["time2"] - table["time1"] - offset_s * self._is_delayed
-        #: Every delayed row, seen from each of its ends.
-        self._from_either_end = self._seen_from_ends(np.flatnonzero(self._is_delayed), joined.of_rows)
-        self._links, self._link_rows = self._distinct_links()
-        #: Which rows are delayed doubles.
-        self.are_doubles = self._is_delayed & (joined.size_around(joined.of_rows) == 1).all(axis=1)
+        self._rules, _ = pair_rules(config, trusts_ids=False)
+        self._offset_s = config.coincide.offset_ns / NS_PER_S
+        self._clusters = matched.clusters(self._offset_s)
+        self._starts = self._clusters.starts_within(*settled)
 
-    def _seen_from_ends(self, row: np.ndarray, near_singles: np.ndarray) -> _Links:
-        """Link the other end of each of these rows to the single that `near_singles`, (n, 2), has for each end."""
-        is_opener = np.tile([True, False], len(row))
-        later_s = np.repeat(self._later_s[row], 2) * np.where(is_opener, 1, -1)
-        far = self._joined.of_rows[row, ::-1].ravel()
-        return _Links(near_singles[row].ravel(), far, later_s, np.repeat(row, 2), is_opener)
-
-    def _distinct_links(self) -> tuple[_Links, np.ndarray]:
-        """One link for each two groups, seen from each, and how many rows it has. Its first row stands for them."""
-        links = self._from_either_end
-        group = self._joined.group
-        links = links.where(group[links.near] != group[links.far])
-        both_groups = group[links.near].astype(np.int64) * len(group) + group[links.far]
-        _, first, row_counts = np.unique(both_groups, return_index=True, return_counts=True)
-        is_settled = self._is_settled[links.row[first]]
-        return links.where(first[is_settled]), row_counts[is_settled]
+        # Each of these has a value for each row.
+        first_row, stop_row = settled
+        row = np.arange(rows(self._table))
+        self._is_settled = (row >= first_row) & (row < stop_row)
+        self._is_delayed = self._table[IS_DELAYED]
+        self._cluster_size = self._clusters.size_around(self._clusters.of_rows[:, 0])
+        self._is_double = self._is_settled & ~self._is_delayed & (groups.size_around(groups.of_rows[:, 0]) == 2)
+        is_lone = groups.size_around(groups.of_rows[:, 0]) == 1
+        self._is_delayed_double = self._is_settled & is_lone & (self._cluster_size == 2)
 
     def counts(self) -> dict[str, int]:
         """The counts from which `list_rates` works out the pile-up and the rate of the singles."""
-        joined = self._joined
-        is_on_double = joined.size_around(self._links.near) == 2
+        groups = self._groups
+        is_linked = np.zeros(len(groups.group), bool)
+        is_linked[groups.of_rows[self._is_delayed]] = True
+        linked_singles = is_linked[groups.of_rows[self._is_double]]
         is_counted = self._is_delayed & self._is_settled
-        chance_sizes = joined.size_around(joined.by_chance[is_counted])
+        chance_sizes = groups.size_around(groups.by_chance[is_counted])
         return {
-            "links_on_doubles": int(np.count_nonzero(is_on_double)),
-            "delayed_rows_on_doubles": int(self._link_rows[is_on_double].sum()),
-            "delayed_singles_in_prompts": int(np.count_nonzero(joined.size_around(joined.of_rows[is_counted]) > 1)),
+            "linked_doubles": int(np.count_nonzero(linked_singles.any(axis=1))),
+            "linked_singles_of_doubles": int(np.count_nonzero(linked_singles)),
+            "delayed_singles_in_prompts": int(np.count_nonzero(groups.size_around(groups.of_rows[is_counted]) > 1)),
             "chance_links_on_doubles": int(np.count_nonzero(chance_sizes == 2)),
             "chance_matches": int(np.count_nonzero(chance_sizes)),
         }
 
+    def doubles(self) -> Table:
+        """The delayed doubles, whose second photons keep their own, later times."""
+        table = take(self._table, self._is_delayed_double)
+        return join_photons(ends_of(table), end_pairs(table))
+
     def triples(self) -> Table:
         """The delayed triples, each with its weight and with its photons in time order."""
-        kinds = [self._double_and_lone(), self._lone_with_two_links()]
-        triples = self._as_the_sorter_keeps(concat(kinds))
-        kinds = [triples, self._by_chance()]
-        if self._config.coincide.larger_groups == "triples":
-            kinds.append(self._from_larger_groups())
-        triples = concat(kinds)
+        triples = concat([self._from_clusters(), self._by_chance()])
+        triples = take(triples, triples[WEIGHT] != 0)
         return take(triples, np.argsort(triples["time1"], kind="stable"))
 
-    def _triples(self, members: np.ndarray, time_s: np.ndarray, weight: np.ndarray) -> Table:
-        """The triples of these (n, 3) singles, with these (n, 3) times."""
-        triples = join_photons(self._joined.singles, members) | {WEIGHT: weight.astype(np.float32)}
-        triples |= {f"time{photon + 1}": time_s[:, photon] for photon in range(3)}
-        return reorder_photons(triples, np.argsort(per_photon(triples, "time"), axis=1, kind="stable"))
+    def _clusters_with(self, is_marked: np.ndarray) -> np.ndarray:
+        """Which clusters hold one of the marked rows."""
+        clusters = self._clusters
+        return np.bincount(clusters.group[clusters.of_rows[is_marked, 0]], minlength=len(clusters.sizes)) > 0
 
-    def _mates(self, single: np.ndarray) -> np.ndarray:
-        """The other single of the double that each of these is in."""
-        first = self._joined.starts[self._joined.group[single]]
-        return np.asarray(2 * first + 1 - single)
+    def _from_clusters(self) -> Table:
+        """The triples that the clusters with a delayed row give, as prompt groups would."""
+        clusters = self._clusters
+        members, _ = triples_of(clusters.singles, self._starts, self._config)
+        members = members[self._clusters_with(self._is_delayed)[clusters.group[members[:, 0]]]]
+        is_three = clusters.size_around(members[:, 0]) == 3
+        weight = np.ones(len(members), np.float32)
+        weight[is_three] = self._weights(members[is_three])
+        return join_photons(clusters.singles, members) | {WEIGHT: weight}
 
-    def _double_and_far(self, links: _Links, weight: np.ndarray) -> Table:
-        """The triples of the double that holds each link's near single, and its far one."""
-        time_s = self._joined.singles["time"]
-        mates = self._mates(links.near)
-        times_s = np.column_stack([time_s[links.near], time_s[mates], time_s[links.near] + links.later_s])
-        return self._triples(np.column_stack([links.near, mates, links.far]), times_s, weight)
-
-    def _double_and_lone(self) -> Table:
-        """The delayed triples of a double and a lone single."""
-        joined = self._joined
-        is_wanted = (joined.size_around(self._links.near) == 2) & (joined.size_around(self._links.far) == 1)
-        links = self._links.where(is_wanted)
-        is_good_with_mate = are_apart(
-            joined.singles, np.column_stack([self._mates(links.near), links.far]), self._rules
-        )
-        weight = np.where(is_good_with_mate & (self._link_rows[is_wanted] == 1), _ONE_OF_TWO_ROWS, 1.0)
-        if self._config.coincide.delayed_multiples not in (None, "takeAllGoods"):
-            # Such a policy spoils the windows that hold a double. Those that a double opens are as many.
-            return self._double_and_far(links.where(links.is_near_opener), 2 * weight[links.is_near_opener])
-        return self._double_and_far(links, weight)
-
-    def _lone_with_two_links(self) -> Table:
-        """The delayed triples of three lone singles, one of which is linked to both others."""
-        links = self._from_either_end
-        links = links.where(self.are_doubles[links.row])
-        odds = self._odds_of_bad_outer_pair(links)
-        links = links.where(np.argsort(links.near, kind="stable"))
-        _, first, link_counts = np.unique(links.near, return_index=True, return_counts=True)
-        _, pairs = all_pairs(first, link_counts)
-        pairs = pairs[self._is_settled[links.row[pairs[:, 0]]] & (np.diff(links.far[pairs])[:, 0] != 0)]
-        centre = links.near[pairs[:, 0]]
-        outer = links.far[pairs]
-        # The triples with a good outer pair are surely unrelated. They take off the excess of the others too, of which
-        # there are 4 w^2 for each 2 w^2 of them.
-        excess = _ALL_GOOD_EXCESS + _TWO_GOOD_EXCESS * 2 * odds
-        weight = np.where(are_apart(self._joined.singles, outer, self._rules), -excess, 1.0)
-        centre_s = self._joined.singles["time"][centre]
-        times_s = np.column_stack([centre_s, centre_s[:, None] + links.later_s[pairs]])
-        return self._triples(np.column_stack([centre, outer]), times_s, weight)
-
-    def _odds_of_bad_outer_pair(self, links: _Links) -> float:
-        """The odds that two unrelated singles are no good pair, if each makes a good one with a third."""
-        singles = self._joined.singles
-        unrelated = np.roll(links.far, len(links.far) // 2)
-        is_linked = are_apart(singles, np.column_stack([links.near, unrelated]), self._rules)
-        is_good = are_apart(singles, np.column_stack([links.far, unrelated])[is_linked], self._rules)
-        return np.count_nonzero(~is_good) / (np.count_nonzero(is_good) + 1)
-
-    def _as_the_sorter_keeps(self, triples: Table) -> Table:
-        """Leave out the triples of which the sorter would write under two rows. It may not write every good pair."""
+    def _weights(self, members: np.ndarray) -> np.ndarray:
+        """The weights of clusters of three, whose singles are the (n, 3) `members`."""
+        clusters = self._clusters
         settings = self._config.coincide
-        if (settings.sorter, settings.multiples) == ("all_open", "takeAllGoods") or not rows(triples):
-            return triples
-        return take(triples, pairs_written(triples, settings, self._rules).sum(axis=1) >= 2)
+        prompt_rows = clusters.pairs_with_rows(members, ~self._is_delayed).sum(axis=1)
+        delayed_rows = clusters.pairs_with_rows(members, self._is_delayed).sum(axis=1)
+        are_all_good = clusters.good_pairs(members, self._rules).all(axis=1)
+
+        with_double = np.where(are_all_good & (delayed_rows == 1), _ONE_OF_TWO_ROWS, 1.0)
+        without_double = np.where(are_all_good, -_ALL_GOOD_EXCESS - _TWO_GOOD_EXCESS * self._odds_of_bad_pair(), 1.0)
+        weight = np.select([prompt_rows == 1, prompt_rows == 0], [with_double, without_double])
+        if settings.delayed_multiples not in (None, "takeAllGoods"):
+            # Such a policy spoils a delayed window that holds two related singles. Those that they open are as many.
+            weight *= np.where(are_all_good & (prompt_rows == 0), 1, 2 * ~self._has_one_opener(members))
+        if (settings.sorter, settings.multiples) != ("all_open", "takeAllGoods"):
+            triples = join_photons(clusters.singles, members)
+            weight *= pairs_written(triples, settings, self._rules).sum(axis=1) >= 2
+        return np.asarray(weight)
+
+    def _has_one_opener(self, members: np.ndarray) -> np.ndarray:
+        """Which clusters of three have a single that is in no prompt row, and that opened all their delayed rows."""
+        clusters = self._clusters
+        is_opener = np.zeros(len(clusters.group), bool)
+        is_opener[clusters.of_rows[self._is_delayed, 0]] = True
+        is_paired = np.zeros(len(clusters.group), bool)
+        is_paired[clusters.of_rows[~self._is_delayed]] = True
+        return np.asarray((is_opener[members].sum(axis=1) == 1) & (is_opener & ~is_paired)[members].any(axis=1))
+
+    def _odds_of_bad_pair(self) -> float:
+        """The odds that two unrelated singles are no good pair, if each makes a good one with a third."""
+        singles = self._groups.singles
+        middle, outer = self._groups.of_rows[self._is_delayed].T
+        unrelated = np.roll(outer, len(outer) // 2)
+        is_linked = are_apart(singles, np.column_stack([middle, unrelated]), self._rules)
+        is_good = are_apart(singles, np.column_stack([outer, unrelated])[is_linked], self._rules)
+        return np.count_nonzero(~is_good) / (np.count_nonzero(is_good) + 1)
 
     def _by_chance(self) -> Table:
         """The triples that stand for rows which were joined only because they share a crystal.
 
         Two doubles then pass for a triple, which adds a random. A double and a delayed one pass for a delayed triple,
-        which is taken off.
+        which is taken off. Each is the matched double, with the other end of the row that matched it.
         """
-        joined = self._joined
-        is_double = (joined.size_around(joined.of_rows) == 2).all(axis=1) & ~self._is_delayed
-        row = np.flatnonzero(self._is_settled & (is_double | self.are_doubles) & (joined.by_chance != NONE).any(axis=1))
-        links = self._seen_from_ends(row, joined.by_chance)
-        links = links.where(joined.size_around(links.near) == 2)
-        return self._double_and_far(links, np.where(self._is_delayed[links.row], -1.0, 1.0))
+        groups = self._groups
+        may_match = (self._is_double | self._is_delayed_double)[:, None]
+        row, end = np.nonzero(may_match & (groups.size_around(groups.by_chance) == 2))
+        matched = groups.by_chance[row, end]
+        mate = 2 * groups.starts[groups.group[matched]] + 1 - matched
+        triples = join_photons(groups.singles, np.column_stack([matched, mate, groups.of_rows[row, 1 - end]]))
 
-    def _from_larger_groups(self) -> Table:
-        """The delayed triples of two linked groups that have over three singles together."""
-        joined = self._joined
-        links = self._links
-        is_larger = joined.size_around(links.near) + joined.size_around(links.far) > 3
-        links = links.where(is_larger & (links.near < links.far))  # each link once
-        time_s = joined.singles["time"]
-        shift_s = np.column_stack([np.zeros(len(links.row)), time_s[links.near] + links.later_s - time_s[links.far]])
-        parts = joined.group[np.column_stack([links.near, links.far])]
-        unions, starts = united(joined.singles, joined.starts, parts, shift_s)
-        members, _ = triples_of(unions, starts, self._config)
-        return join_photons(unions, members) | {WEIGHT: np.ones(len(members), np.float32)}
+        is_delayed = self._is_delayed[row]
+        later_s = self._table["time2"][row] - self._table["time1"][row] - self._offset_s * is_delayed
+        triples["time3"] = triples["time1"] + np.where(end == 0, later_s, -later_s)
+        triples[WEIGHT] = np.where(is_delayed, -1, 1).astype(np.float32)
+        return reorder_photons(triples, np.argsort(per_photon(triples, "time"), axis=1, kind="stable"))

@@ -15,9 +15,9 @@ from mplor_cli.base.tables import POSITION, Table, join_photons, rows, take, vec
 from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S
 from mplor_cli.events.coincidences.grouper import pair_rules
 from mplor_cli.events.coincidences.grouping import members_of
-from mplor_cli.events.coincidences.policies import are_apart, sector_differences, squared_distances_mm2
+from mplor_cli.events.coincidences.policies import sector_differences, squared_distances_mm2
 from mplor_cli.events.lists.formats.source import ListSource
-from mplor_cli.events.lists.joining import joined, shared_by_distance
+from mplor_cli.events.lists.joining import Matched, shared_by_distance
 from mplor_cli.events.lists.rows import IS_DELAYED, KEY, end_pairs, ends_of
 from mplor_cli.events.lists.sorter import pairs_written
 from mplor_cli.events.survey import thresholds
@@ -185,17 +185,6 @@ class _Learner:
         highest_kev = math.ceil(window_kev[1] + _BLUR_SIGMAS * high_sigma_kev)
         self.fill({"simulate.energy_window_kev": [before_blur_kev or lowest_kev, highest_kev]})
 
-    def _sampled_triples(self) -> tuple[Table, np.ndarray]:
-        """The sample's triples, and which of their pairs ab, ac and bc have a row, as (n, 3)."""
-        groups = joined(self._sample, self._source.keys, self.config.coincide.reach_rows)
-        members = members_of(groups.starts, 3)
-        pairs = groups.of_rows[~self._sample[IS_DELAYED]]
-        pairs = pairs[(groups.size_around(pairs[:, 0]) == 3) & (pairs[:, 0] != pairs[:, 1])]
-        triple = np.searchsorted(members[:, 0], pairs[:, 0], "right") - 1
-        has_row = np.zeros((len(members), 3), bool)
-        has_row[triple, pairs.sum(axis=1) - 2 * members[triple, 0] - 1] = True
-        return join_photons(groups.singles, members), has_row
-
     def _agreement(self, triples: Table, has_row: np.ndarray, sorter: str, policy: str) -> float:
         """The share of the triples for which a sorter and a policy give exactly the list's rows."""
         config = with_overrides(self.config, {"coincide.sorter": sorter, "coincide.multiples": policy})
@@ -204,8 +193,9 @@ class _Learner:
 
     def learn_sorter(self) -> None:
         """Find the sorter and its policy from the rows of the triples, or that it keeps none."""
-        triples, has_row = self._sampled_triples()
-        if not self._shows_triples(rows(triples)):
+        groups = Matched(self._sample, self._source.keys, self.config.coincide.reach_rows).groups()
+        members = members_of(groups.starts, 3)
+        if not self._shows_triples(len(members)):
             self.note(
                 "no two of its rows share a single, so it holds no triples: its sorter drops the groups of more than "
                 "two singles or takes one pair of each, or there were none; only a list with every good pair, as from "
@@ -217,12 +207,14 @@ class _Learner:
             return
         if self.config.coincide.multiples == "killAll":  # which would have left none
             self.set({"coincide.multiples": "takeAllGoods"})
-        if rows(triples) < _LEAST_TRIPLES:
+        if len(members) < _LEAST_TRIPLES:
             return
+        has_row = groups.pairs_with_rows(members, ~self._sample[IS_DELAYED])
         if self._source.keys.are_exact:
-            self._fit_sorter(triples, has_row)
+            self._fit_sorter(join_photons(groups.singles, members), has_row)
         else:
-            self._check_all_pairs(triples, has_row)
+            rules, _ = pair_rules(self.config, trusts_ids=False)
+            self._check_all_pairs(groups.good_pairs(members, rules), has_row)
 
     def _shows_triples(self, triple_count: int) -> bool:
         """Whether rows share singles, and more often than they would share a crystal by chance."""
@@ -251,15 +243,9 @@ class _Learner:
                 "its triples, so their simulation may be wrong; check `scanner`, or calibrate with a known source"
             )
 
-    def _check_all_pairs(self, triples: Table, has_row: np.ndarray) -> None:
-        """Warn if a list with no times lacks the third row of triples that should have one."""
-        rules, _ = pair_rules(self.config, trusts_ids=False)
-        singles = {name: np.concatenate([triples[f"{name}{photon}"] for photon in "123"]) for name in POSITION}
-        first = np.arange(rows(triples))[:, None]
-        are_good = [
-            are_apart(singles, first + rows(triples) * np.array(pair), rules) for pair in ((0, 1), (0, 2), (1, 2))
-        ]
-        is_closed = has_row[np.all(are_good, axis=0)].all(axis=1)
+    def _check_all_pairs(self, is_good: np.ndarray, has_row: np.ndarray) -> None:
+        """Warn if a list with no times lacks the third row of triples that should have one. Both arrays are (n, 3)."""
+        is_closed = has_row[is_good.all(axis=1)].all(axis=1)
         lacks_rows = len(is_closed) >= _LEAST_TRIPLES and is_closed.mean() < _LEAST_CLOSED_SHARE
         if lacks_rows and self.config.coincide.sorter == "all_open":
             self.note(

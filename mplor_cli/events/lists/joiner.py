@@ -22,8 +22,8 @@ from mplor_cli.events.coincidences import larger_groups, randoms
 from mplor_cli.events.coincidences.grouper import pair_rules
 from mplor_cli.events.coincidences.stretches import Stretch, rows_before_end, stretches
 from mplor_cli.events.lists.delayed import DelayedEvents
-from mplor_cli.events.lists.joining import Joined, joined
-from mplor_cli.events.lists.rows import EXACT_KEYS, IS_DELAYED, NOMINAL_MEV, Keys, end_pairs, ends_of
+from mplor_cli.events.lists.joining import Joined, Matched
+from mplor_cli.events.lists.rows import EXACT_KEYS, IS_DELAYED, NOMINAL_MEV, Keys
 from mplor_cli.events.lists.sorter import sorted_rows
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.setup.config.schema import Config
@@ -43,7 +43,6 @@ class Joiner:
         self._config = config
         self._settings = config.coincide
         self._keys = keys
-        self._rules, _ = pair_rules(config, trusts_ids=False)
         self.counts = counts
 
     def events(self, tables: Iterable[Table]) -> Iterator[Piece]:
@@ -63,7 +62,8 @@ class Joiner:
         table = stretch.singles
         row = np.arange(rows(table))
         is_settled = (row >= stretch.start) & (row < stretch.stop)
-        groups = joined(table, self._keys, self._settings.reach_rows)
+        matched = Matched(table, self._keys, self._settings.reach_rows)
+        groups = matched.groups()
         is_prompt = is_settled & ~table[IS_DELAYED]
         size = groups.size_around(groups.of_rows[:, 0])
         self.counts.update(
@@ -80,21 +80,18 @@ class Joiner:
         yield Piece(DOUBLES, doubles)
         yield Piece(TRIPLES, self._triples(groups, stretch))
         if self._settings.has_delayed:
-            yield from self._delayed(table, groups, is_settled)
+            yield from self._delayed(DelayedEvents(matched, groups, (stretch.start, stretch.stop), self._config))
 
     def _triples(self, groups: Joined, stretch: Stretch) -> Table:
         """The triples of the groups that begin in the stretch's settled rows."""
-        first, stop = np.searchsorted(groups.first_row, [stretch.start, stretch.stop])
-        starts = groups.starts[first : stop + 1]
+        starts = groups.starts_within(stretch.start, stretch.stop)
         members, of_triple = larger_groups.triples_of(groups.singles, starts, self._config)
         self.counts.update(larger_groups.counts_of(np.diff(starts), of_triple))
         return join_photons(groups.singles, members)
 
-    def _delayed(self, table: Table, groups: Joined, is_settled: np.ndarray) -> Iterator[Piece]:
-        """The delayed doubles and the delayed triples of the settled rows."""
-        delayed = DelayedEvents(table, groups, is_settled, self._config, self._rules)
-        double_rows = take(table, delayed.are_doubles & is_settled)
-        doubles = self._in_doubles_window(join_photons(ends_of(double_rows), end_pairs(double_rows)))
+    def _delayed(self, delayed: DelayedEvents) -> Iterator[Piece]:
+        """Count and yield the delayed doubles and the delayed triples."""
+        doubles = self._in_doubles_window(delayed.doubles())
         triples = delayed.triples()
         self.counts.update(delayed.counts(), delayed_doubles=rows(doubles), weighted_delayed_doubles=rows(doubles))
         self.counts.update(randoms.tally(triples, "delayed_triples"))

@@ -13,10 +13,13 @@ import numpy as np
 
 from mplor_cli.base.tables import Table, rows, take
 from mplor_cli.events.coincidences.larger_groups import MOST_SINGLES
+from mplor_cli.events.coincidences.policies import PairRules, are_apart
 from mplor_cli.events.lists.rows import IS_DELAYED, KEY, TICK, Keys, ends_of, interleaved
 
 #: Stands for no end, and for no single.
 NONE = -1
+#: The pairs ab, ac and bc of three singles.
+PAIRS = np.array([[0, 1], [0, 2], [1, 2]])
 
 
 class Joined(NamedTuple):
@@ -25,7 +28,7 @@ class Joined(NamedTuple):
     singles: Table  # group by group, and each group in time order
     starts: np.ndarray  # each group's first single, and last the number of singles
     group: np.ndarray  # each single's group
-    first_row: np.ndarray  # each group's first prompt row, or a lone single's first delayed one
+    first_row: np.ndarray  # the first row that each group's singles stand in
     of_rows: np.ndarray  # (n, 2): the single that each end is
     by_chance: np.ndarray  # (n, 2): a prompt single that each end would match a little further back, or `NONE`
 
@@ -37,6 +40,27 @@ class Joined(NamedTuple):
     def size_around(self, single: np.ndarray) -> np.ndarray:
         """The size of the group that each of these singles is in. It is zero for `NONE`."""
         return np.where(single == NONE, 0, self.sizes[self.group[single]])
+
+    def starts_within(self, first_row: int, stop_row: int) -> np.ndarray:
+        """The `starts` of the groups that begin in these rows."""
+        first, stop = np.searchsorted(self.first_row, [first_row, stop_row])
+        return self.starts[first : stop + 1]
+
+    def pairs_with_rows(self, members: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+        """Which of the `PAIRS` of some groups of three have one of the counted rows, as (n, 3).
+
+        `members` are those groups' (n, 3) singles.
+        """
+        pairs = self.of_rows[is_counted]
+        pairs = pairs[(self.size_around(pairs[:, 0]) == 3) & (pairs[:, 0] != pairs[:, 1])]
+        group = self.group[pairs[:, 0]]
+        has_row = np.zeros((len(self.sizes), 3), bool)
+        has_row[group, pairs.sum(axis=1) - 2 * self.starts[group] - 1] = True
+        return has_row[self.group[members[:, 0]]]
+
+    def good_pairs(self, members: np.ndarray, rules: PairRules) -> np.ndarray:
+        """Which of the `PAIRS` of (n, 3) singles pass the sorter's cuts, as (n, 3)."""
+        return are_apart(self.singles, members[:, PAIRS].reshape(-1, 2), rules).reshape(-1, 3)
 
 
 class _Ends:
@@ -110,7 +134,7 @@ def _matched_ends(table: Table, keys: Keys, reach_rows: int) -> tuple[np.ndarray
 def _aligned_times_s(time_s: np.ndarray, is_known: np.ndarray, pairs: np.ndarray, later_s: np.ndarray) -> np.ndarray:
     """Give the singles of each group one clock, though each row only says how much `later_s` its second single came.
 
-    `pairs` are the prompt rows' (n, 2) singles. The times spread from those that are known, one in each group.
+    `pairs` are the rows' (n, 2) singles. The times spread from those that are known, one in each group.
     """
     time_s = time_s.copy()
     is_known = is_known.copy()
@@ -125,38 +149,53 @@ def _aligned_times_s(time_s: np.ndarray, is_known: np.ndarray, pairs: np.ndarray
     return time_s
 
 
-def joined(table: Table, keys: Keys, reach_rows: int) -> Joined:
-    """Join rows, which are in their list's order."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
+class Matched:
+    """The singles behind some rows, which are in their list's order."""
 
-    stands_for, chance_end = _matched_ends(table, keys, reach_rows)
-    is_single = stands_for == np.arange(len(stands_for))
-    own_end = np.flatnonzero(is_single)
-    single_of_end = (np.cumsum(is_single) - 1)[stands_for]
-    is_prompt = ~table[IS_DELAYED]
-    pairs = single_of_end.reshape(-1, 2)[is_prompt]
+    def __init__(self, table: Table, keys: Keys, reach_rows: int) -> None:
+        self.table = table
+        self._keys = keys
+        stands_for, self._chance_end = _matched_ends(table, keys, reach_rows)
+        is_single = stands_for == np.arange(len(stands_for))
+        #: For each single, the end that stands for it. So the singles are in the order of their rows.
+        self._own_end = np.flatnonzero(is_single)
+        self._single_of_end = (np.cumsum(is_single) - 1)[stands_for]
+        self._ends = ends_of(table)
 
-    # Components are numbered by their first single, and the singles are still in the order of their rows.
-    graph = coo_array((np.ones(len(pairs), bool), (pairs[:, 0], pairs[:, 1])), shape=(len(own_end), len(own_end)))
-    _, group = connected_components(graph, directed=False)
-    is_first = np.diff(np.maximum.accumulate(group), prepend=-1) > 0
+    def groups(self) -> Joined:
+        """The groups that the prompt rows make."""
+        later_s = None if self._keys.are_exact else self.table["time2"] - self.table["time1"]
+        return self._connected(~self.table[IS_DELAYED], later_s)
 
-    ends = ends_of(table)
-    time_s = ends["time"][own_end]
-    if not keys.are_exact:
-        time_s = _aligned_times_s(time_s, is_first, pairs, (table["time2"] - table["time1"])[is_prompt])
-    order = np.lexsort([time_s, group])
-    place = np.argsort(order)
-    of_ends = place[single_of_end]
-    return Joined(
-        singles=take(ends, own_end[order]) | {"time": time_s[order]},
-        starts=np.append(0, np.cumsum(np.bincount(group))),
-        group=group[order],
-        first_row=own_end[is_first] // 2,
-        of_rows=of_ends.reshape(-1, 2),
-        by_chance=np.where(chance_end == NONE, NONE, of_ends[chance_end]).reshape(-1, 2),
-    )
+    def clusters(self, offset_s: float) -> Joined:
+        """The groups that all the rows make, with the delay taken out of the times."""
+        later_s = self.table["time2"] - self.table["time1"] - offset_s * self.table[IS_DELAYED]
+        return self._connected(np.ones(len(later_s), bool), later_s)
+
+    def _connected(self, connects: np.ndarray, later_s: np.ndarray | None) -> Joined:
+        """Group the singles by some of the rows. Given `later_s`, each row's time difference, they are timed anew."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        count = len(self._own_end)
+        pairs = self._single_of_end.reshape(-1, 2)[connects]
+        graph = coo_array((np.ones(len(pairs), bool), (pairs[:, 0], pairs[:, 1])), shape=(count, count))
+        _, group = connected_components(graph, directed=False)  # it numbers them by their first single
+        is_first = np.diff(np.maximum.accumulate(group), prepend=-1) > 0
+
+        time_s = self._ends["time"][self._own_end]
+        if later_s is not None:
+            time_s = _aligned_times_s(time_s, is_first, pairs, later_s[connects])
+        order = np.lexsort([time_s, group])
+        of_ends = np.argsort(order)[self._single_of_end]
+        return Joined(
+            singles=take(self._ends, self._own_end[order]) | {"time": time_s[order]},
+            starts=np.append(0, np.cumsum(np.bincount(group))),
+            group=group[order],
+            first_row=self._own_end[is_first] // 2,
+            of_rows=of_ends.reshape(-1, 2),
+            by_chance=np.where(self._chance_end == NONE, NONE, of_ends[self._chance_end]).reshape(-1, 2),
+        )
 
 
 def shared_by_distance(table: Table, most_rows: int) -> list[int]:

@@ -31,6 +31,8 @@ from mplor_cli.setup.config.schema import Config
 
 #: The sample is the list's first tables, up to at least this many rows.
 _SAMPLE_ROWS = 250_000
+#: Among rows with one time, this puts the delayed ones last.
+_AFTER_PROMPTS = 1 << 50
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ class ListReader:
                     rows_invalid=int(np.count_nonzero(~is_valid)),
                     rows_outside_cuts=int(np.count_nonzero(is_valid & ~passes)),
                 )
-                yield take(table | {ROW: first_row + np.arange(rows(table))}, passes)
+                order = first_row + np.arange(rows(table)) + _AFTER_PROMPTS * table[IS_DELAYED]
+                yield take(table | {ROW: order}, passes)
 
         if not source.keys.are_exact:
             return (with_delay(table, config) for table in passing())

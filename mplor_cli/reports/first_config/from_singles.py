@@ -1,7 +1,7 @@
 """Write a commented config from a sample of the user's singles.
 
-Start at `config_for_singles`. Each `add_...` function sets some keys of the draft, and may read those that are set before it.
-A comment that begins with GUESS or NOT SEEN marks a key for the user to check.
+Start at `config_for_singles`. Each `add_...` function sets some keys of the draft, and may read those that
+are set before it. A comment that begins with GUESS or NOT SEEN marks a key for the user to check.
 """
 
 import json
@@ -133,7 +133,7 @@ def _add_best_match(draft: Draft, sample: Sample, matches: Sequence[Match]) -> N
     doubt = ""
     if rivals and sample.is_blurred:
         doubt = f"GUESS, since {listed(rivals)} would fit too: "
-    if energies.may_be_saturated(sample) and sample.parts[0].source.channels:
+    if energies.may_be_saturated(sample) and sample.parts and sample.parts[0].source.channels:
         doubt = "GUESS, since saturation may have lowered it: "
     draft.set("isotope", best.name, f"{doubt}from the line at {best.main_line_kev:g} keV")
 

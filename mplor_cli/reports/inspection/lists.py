@@ -64,6 +64,6 @@ def inspect_list(source: ListSource, given: Config, scratch: Path) -> InspectedL
         *source.warnings,
         *source.doubts,
         *(notice.text for notice in notices),
-        *run_checks(sample, LISTS).values(),
     ]
+    notes += run_checks(sample, LISTS).values()
     return InspectedList(facts, notes, sample, timeline)

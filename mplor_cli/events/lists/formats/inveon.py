@@ -58,7 +58,7 @@ def probe_inveon(path: Path, head: bytes, config: Config, scratch: Path) -> List
     """Describe a file that is named .lst, or whose header is given as .lst.hdr."""
     if path.name.lower().endswith(".lst.hdr"):
         path = path.with_suffix("")
-    elif path.suffix.lower() != ".lst" or b"\0" not in head:  # text may be a table of singles
+    elif path.suffix.lower() != ".lst" or head.isascii():  # text may be a table of singles
         return None
     scanner = config.scanner or Scanner(**SCANNERS["inveon"])
     centre_mm = load_crystals(scanner).centre_mm

@@ -124,7 +124,7 @@ def refuse_missing(dtypes: dict[str, np.dtype], settings: Input, where: str) -> 
     """Refuse a file that lacks a needed column. One that holds coincidences gets a message of its own."""
     if missing := missing_names(dtypes, settings):
         if "time1" in dtypes or "GlobalTime1" in dtypes:
-            cure = PETSYS_SINGLES if "channelID1" in dtypes else ENABLE_SINGLES
+            cure = PETSYS_SINGLES if "channelID1" in dtypes else f"{NEEDS_SINGLES}; for another step, {ENABLE_SINGLES}"
             raise InputError(f"{where} holds coincidences ({listed(dtypes, 6)}), not singles; {cure}")
         raise InputError(
             f"{where} has no {listed(missing)}, only {listed(dtypes)}; have GATE write it (GATE 9: do not mask it "

@@ -17,7 +17,7 @@ import numpy as np
 
 from mplor_cli.base.errors import InputError, listed
 from mplor_cli.base.tables import POSITION, SINGLES, Table, concat
-from mplor_cli.events.singles.formats.layouts import ENABLE_SINGLES, find_names, missing_names
+from mplor_cli.events.singles.formats.layouts import ENABLE_SINGLES, NEEDS_SINGLES, find_names, missing_names
 from mplor_cli.events.singles.formats.petsys import as_petsys, is_petsys_tree
 from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.baskets import Baskets, FlatBranch
@@ -154,7 +154,7 @@ def _choose_trees(file: RootFile, runs: dict[str, list[str]], settings: Input) -
     if not likely:
         raise InputError(
             f"{file.path}: no tree of singles, only {listed(runs)}; {ENABLE_SINGLES}, or name a tree of your own "
-            "with input.tree and its branches with input.columns"
+            f"with input.tree and its branches with input.columns; if it holds coincidences, {NEEDS_SINGLES}"
         )
     return likely, []
 
