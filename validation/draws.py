@@ -1,7 +1,7 @@
 """Draw whole studies at random: a scanner, its faults, two tracers, a rate and a body."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ BONE = 0.17
 PMMA = 0.111
 #: Every sixth body is longer than its scanner.
 LONG_EVERY = 6
+#: The draws of the lists begin here, so that they are not those of the singles.
+LIST_NUMBERS_FROM = 1002
 #: The annihilation delay in tissue.
 TISSUE = [{"mean_ps": 125, "share": 0.1}, {"mean_ps": 400, "share": 0.6}, {"mean_ps": 1900, "share": 0.3}]
 
@@ -63,6 +65,8 @@ class Study:
     dead_load: float  # a block's mean rate times its dead time
     crystal_spread: float  # each crystal's efficiency is lower by up to this share
     triples: int  # about so many are wanted
+    #: None for a scan of singles. For a list of coincidences, whether its rows have energies and TOF.
+    list_is_full: bool | None = None
 
 
 def length_of(scanner: dict[str, Any]) -> float:
@@ -170,3 +174,22 @@ def drawn(seed: int, number: int, small: bool = False) -> Study:
         crystal_spread=0.15 * (random.random() < 0.3),
         triples=round(_log_uniform(random, 15_000, 20_000 if small else 60_000)),
     )
+
+
+def drawn_list(seed: int, number: int, small: bool = False) -> tuple[Study, Study]:
+    """A study whose scanner keeps only coincidences, and a scan of a known source in the same scanner.
+
+    Every second list has neither energies nor TOF. The source is a plain body of the same two tracers.
+    """
+    study = drawn(seed, LIST_NUMBERS_FROM + number, small)
+    study = replace(
+        study,
+        name=f"{seed}-L{number}",
+        detector=study.detector | {"readout": "crystal"},
+        resolution=study.resolution | {"position_fwhm_mm": 0},
+        is_blurred=True,
+        list_is_full=number % 2 == 1,
+    )
+    random = np.random.default_rng([seed, LIST_NUMBERS_FROM + number, 1])
+    body = replace(_body(random, study.scanner, fits=True), organs=[])
+    return study, replace(study, seed=study.seed + 1, body=body, fits=True, pure_share=0.3)

@@ -1,4 +1,4 @@
-"""Simulate a drawn study, and write it as another program would: plain singles and an attenuation map."""
+"""Simulate a drawn study, and write it as another program would: plain singles or coincidences, and an attenuation map."""
 
 import math
 from pathlib import Path
@@ -13,7 +13,7 @@ import mplor_cli
 from mplor_cli.physics.detector.blocks import block_count
 
 MAP = "attenuation.nii.gz"
-SINGLES = "singles.root"
+SCAN = "scan.root"
 #: These bound a study's time.
 _MOST_SINGLES = 12e6
 _MOST_VOXELS = 1.5e6
@@ -87,6 +87,27 @@ def _blurred(study: Study, singles: dict[str, Any]) -> dict[str, Any]:
     return {name: column[energy_mev * 1000 > study.window_kev[0]] for name, column in blurred.items()}
 
 
+def _as_list(study: Study, singles: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """GATE's two trees of a scanner in which every single opens a window, and that writes every good pair."""
+    order = np.argsort(singles["time"])
+    order = order[singles["energy"][order] * 1000 < study.window_kev[1]]
+    singles = {name: column[order] for name, column in singles.items() if study.list_is_full or name != "energy"}
+    time_s = singles["time"]
+    radius_mm = study.scanner["inner_radius_mm"]
+    window_s = (3 + radius_mm / 200) * 1e-9
+    trees = {}
+    for tree, offset_s in (("Coincidences", 0.0), ("delay", 200e-9)):
+        first = np.maximum(np.searchsorted(time_s, time_s + offset_s), np.arange(len(time_s)) + 1)
+        partners = np.maximum(np.searchsorted(time_s, time_s + offset_s + window_s) - first, 0)
+        opener = np.repeat(np.arange(len(time_s)), partners)
+        partner = np.arange(len(opener)) + np.repeat(first - np.cumsum(partners) + partners, partners)
+        across_mm = [singles[name][opener] - singles[name][partner] for name in ("globalPosX", "globalPosY")]
+        is_good = np.hypot(*across_mm) > radius_mm
+        ends = {"1": opener[is_good], "2": partner[is_good]}
+        trees[tree] = {name + end: column[rows] for end, rows in ends.items() for name, column in singles.items()}
+    return trees
+
+
 def _with_faults(study: Study, folder: Path) -> dict[str, Any]:
     """The study's detector, with a dead time for its rate and with uneven crystals."""
     scanner = mplor_cli.load_config(overrides={"scanner": study.scanner}).need_scanner("a study")
@@ -100,7 +121,7 @@ def _with_faults(study: Study, folder: Path) -> dict[str, Any]:
 
 
 def write_scan(study: Study, folder: Path) -> Truth:
-    """Write SINGLES and MAP. A short pilot scan gives the activities and the time for the study's rate and counts."""
+    """Write SCAN and MAP. A short pilot scan gives the activities and the time for the study's rate and counts."""
     per_cm, levels, affine = _voxelised(study.body)
     _save(folder / MAP, per_cm, affine)
     isotopes = [mplor_cli.load_config(overrides={"isotope": name}).need_isotope() for name in study.isotopes]
@@ -119,10 +140,13 @@ def write_scan(study: Study, folder: Path) -> Truth:
     seconds = min(study.triples / triples_per_decay, _MOST_SINGLES / singles_per_decay) / total_bq
     singles = _simulate(study, truth_of(total_bq), seconds, _with_faults(study, folder), folder)
     singles = _blurred(study, singles) if study.is_blurred else singles
-    with uproot.recreate(folder / SINGLES, compression=None) as file:
-        tree = file.mktree("Singles", {name: singles[name].dtype for name in _MEASURED})
-        for start in range(0, len(singles["time"]), 200_000):
-            tree.extend({name: singles[name][start : start + 200_000] for name in _MEASURED})
+    singles = {name: singles[name] for name in _MEASURED}
+    trees = {"Singles": singles} if study.list_is_full is None else _as_list(study, singles)
+    with uproot.recreate(folder / SCAN, compression=None) as file:
+        for name, table in trees.items():
+            tree = file.mktree(name, {branch: column.dtype for branch, column in table.items()})
+            for start in range(0, len(next(iter(table.values()))), 200_000):
+                tree.extend({branch: column[start : start + 200_000] for branch, column in table.items()})
     return truth_of(total_bq)
 
 

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import nibabel
-from draws import Study, drawn, length_of
-from scans import MAP, SINGLES, total_bq, write_scan
+from draws import Study, drawn, drawn_list, length_of
+from scans import MAP, SCAN, total_bq, write_scan
 
 from mplor_cli.running.cores import allowed_cores
 
@@ -41,7 +41,8 @@ class Outcome(NamedTuple):
 
     @property
     def is_good(self) -> bool:
-        return self.scale in ("confirmed", "fitted") and all(abs(one.error) <= GOOD for one in self.tracers)
+        is_checked = self.scale in ("confirmed", "fitted", "calibrated")
+        return is_checked and all(abs(one.error) <= GOOD for one in self.tracers)
 
 
 def _mplor(folder: Path, *arguments: str) -> dict[str, Any]:
@@ -55,27 +56,49 @@ def _mplor(folder: Path, *arguments: str) -> dict[str, Any]:
     return summary
 
 
-def _unmixed(study: Study, folder: Path) -> dict[str, Any]:
-    """The summary of `unmix`, given only the resolution and the map."""
-    resolution = [word for key, value in study.resolution.items() for word in ("--set", f"resolution.{key}={value}")]
-    found = _mplor(folder, "init", ".", "--from", SINGLES, *resolution)
-    lists = "listmode.root", "--doubles", "doubles.root", "-c", "scan.yaml"
-    _mplor(folder, "run", SINGLES, "-o", *lists, *["--no-blur"] * found["needs_no_blur"])
-    return _mplor(folder, "unmix", *lists, "-o", "images", "--set", f"reconstruct.attenuation={MAP}")
+def _typed(study: Study) -> list[str]:
+    """The flags that a user has to give `init`: the resolution, and what a list with no energies cannot show."""
+    keys: dict[str, Any] = {f"resolution.{key}": value for key, value in study.resolution.items()}
+    if study.list_is_full is False:
+        keys |= dict(zip(("isotope", "pure_isotope"), study.isotopes, strict=True))
+        keys |= {"resolution.time_fwhm_ps": "none", "coincide.energy_window_kev": list(study.window_kev)}
+    return [word for key, value in keys.items() for word in ("--set", f"{key}={value}")]
 
 
-def outcome_of(study: Study, out: Path, keep: bool) -> Outcome:
+def _unmixed(folder: Path, config: Path, blur_flags: list[str], *flags: str) -> dict[str, Any]:
+    """Run the folder's scan under a config, and return the summary of `unmix` with its map and further flags."""
+    lists = "listmode.root", "--doubles", "doubles.root", "-c", str(config)
+    _mplor(folder, "run", SCAN, "-o", *lists, *blur_flags)
+    return _mplor(folder, "unmix", *lists, "-o", "images", "--set", f"reconstruct.attenuation={MAP}", *flags)
+
+
+def _calibration_flags(source: Study, folder: Path, config: Path) -> list[str]:
+    """Scan and image a source of known activity. Returns the flags that give its detector to another scan."""
+    folder.mkdir(exist_ok=True)
+    truth = write_scan(source, folder)
+    activities_bq = [total_bq(source, image, truth.affine) for image in truth.bq_per_ml]
+    known = json.dumps(dict(zip(source.isotopes, activities_bq, strict=True)))
+    _unmixed(folder, config, [], "--set", f"reconstruct.known_activity_bq={known}")
+    return ["-c", str(folder / "images" / "detector.yaml")]
+
+
+def outcome_of(study: Study, source: Study | None, out: Path, keep: bool) -> Outcome:
+    """Take a study through the three commands. A list's scale comes from the scan of its known `source`."""
     folder = out / study.name
     start_s = time.monotonic()
     folder.mkdir(parents=True, exist_ok=True)
     truth = write_scan(study, folder)
+    config = folder / "scan.yaml"
     try:
-        summary = _unmixed(study, folder)
+        found = _mplor(folder, "init", ".", "--from", SCAN, *_typed(study))
+        flags = _calibration_flags(source, folder / "source", config) if source else []
+        summary = _unmixed(folder, config, ["--no-blur"] * found["needs_no_blur"], *flags)
     except RuntimeError as error:
         return Outcome(study, str(error), [], time.monotonic() - start_s)
     finally:
-        for name in () if keep else (SINGLES, "listmode.root", "doubles.root"):
-            (folder / name).unlink(missing_ok=True)
+        for path in () if keep else folder.glob("**/*.root"):
+            if path.name in (SCAN, "listmode.root", "doubles.root"):
+                path.unlink()
     names = [name for name, part in summary.items() if isinstance(part, dict) and "verdict" in part]
     tracers = []
     for name in names:
@@ -111,7 +134,7 @@ def targets(outcomes: list[Outcome]) -> list[tuple[str, bool]]:
     false_alarms = sum(bool(one.doubts) and abs(one.error) <= BEYOND_DOUBT for one in tracers)
     results = [
         (
-            f"{good} of {len(fitting)} bodies that fit are confirmed or fitted, with every total within {GOOD:.0%}",
+            f"{good} of {len(fitting)} bodies that fit have a checked scale, with every total within {GOOD:.0%}",
             good >= LEAST_GOOD_SHARE * len(fitting),
         ),
         (
@@ -131,14 +154,19 @@ def main() -> int:
     parser.add_argument("out", type=Path, help="a folder for the studies")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--studies", type=int, default=24)
-    parser.add_argument("--only", type=int, nargs="+", metavar="N", help="just these of the seed's studies, from 1")
+    parser.add_argument("--lists", type=int, default=2, help="further studies whose scanners keep only coincidences")
+    parser.add_argument("--only", type=int, nargs="+", metavar="N", help="just these studies of singles, from 1")
     parser.add_argument("--small", action="store_true", help="small rings and few counts, which are quick")
     parser.add_argument("--keep", action="store_true", help="keep the singles and the list-mode too")
     given = parser.parse_args()
-    studies = [drawn(given.seed, number, given.small) for number in given.only or range(1, given.studies + 1)]
+    list_numbers = () if given.only else range(1, given.lists + 1)
+    with_sources: list[tuple[Study, Study | None]] = [drawn_list(given.seed, n, given.small) for n in list_numbers]
+    with_sources += [(drawn(given.seed, n, given.small), None) for n in given.only or range(1, given.studies + 1)]
     outcomes = []
     with ProcessPoolExecutor(allowed_cores()) as pool:
-        for outcome in pool.map(partial(outcome_of, out=given.out.absolute(), keep=given.keep), studies):
+        for outcome in pool.map(
+            partial(outcome_of, out=given.out.absolute(), keep=given.keep), *zip(*with_sources, strict=True)
+        ):
             print(described(outcome), flush=True)
             outcomes.append(outcome)
     results = targets(outcomes)

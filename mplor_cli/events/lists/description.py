@@ -195,31 +195,38 @@ class _Learner:
         """Find the sorter and its policy from the rows of the triples, or that it keeps none."""
         groups = Matched(self._sample, self._source.keys, self.config.coincide.reach_rows).groups()
         members = members_of(groups.starts, 3)
-        if not self._shows_triples(len(members)):
-            self.note(
-                "no two of its rows share a single, so it holds no triples: its sorter drops the groups of more than "
-                "two singles or takes one pair of each, or there were none; only a list with every good pair, as from "
-                "GATE's takeAllGoods, can tell two tracers apart",
-                casts_doubt=False,
-            )
-            if not is_stated(self._given, "coincide.sorter"):
-                self.set({"coincide.sorter": "one_window", "coincide.multiples": self._given.coincide.multiples})
+        triples = join_photons(groups.singles, members)
+        has_row = groups.pairs_with_rows(members, ~self._sample[IS_DELAYED])
+        is_exact = self._source.keys.are_exact
+        if not (len(members) if is_exact else self._shares_beyond_chance()):
+            self._note_no_triples("one_window")
+            return
+        # If every single opens a window, even killAll leaves the few triples whose ends are over a window apart.
+        if is_exact and self._agreement(triples, has_row, "all_open", "killAll") == 1:
+            self._note_no_triples("all_open")
             return
         if self.config.coincide.multiples == "killAll":  # which would have left none
             self.set({"coincide.multiples": "takeAllGoods"})
         if len(members) < _LEAST_TRIPLES:
             return
-        has_row = groups.pairs_with_rows(members, ~self._sample[IS_DELAYED])
-        if self._source.keys.are_exact:
-            self._fit_sorter(join_photons(groups.singles, members), has_row)
+        if is_exact:
+            self._fit_sorter(triples, has_row)
         else:
             rules, _ = pair_rules(self.config, trusts_ids=False)
             self._check_all_pairs(groups.good_pairs(members, rules), has_row)
 
-    def _shows_triples(self, triple_count: int) -> bool:
-        """Whether rows share singles, and more often than they would share a crystal by chance."""
-        if self._source.keys.are_exact:
-            return triple_count > 0
+    def _note_no_triples(self, likely_sorter: str) -> None:
+        """Say that the list holds no triples. Unless the user describes its sorter, that is taken to drop them."""
+        self.note(
+            "it holds no triples: its sorter drops the groups of more than two singles or takes one pair of each, or "
+            "there were none; only a list with every good pair, as from GATE's takeAllGoods, tells two tracers apart",
+            casts_doubt=False,
+        )
+        if not is_stated(self._given, "coincide.sorter"):
+            self.set({"coincide.sorter": likely_sorter, "coincide.multiples": self._given.coincide.multiples})
+
+    def _shares_beyond_chance(self) -> bool:
+        """Whether neighbouring rows share a crystal more often than chance gives. It warns if further ones do too."""
         reach = self.config.coincide.reach_rows
         by_reach = np.reshape(shared_by_distance(self._sample, _CHANCE_REACHES * reach), (-1, reach)).sum(axis=1)
         within, beyond, *_, by_chance = by_reach.tolist()

@@ -19,7 +19,7 @@ from list_files import (
     write_petlink,
     write_petsird,
 )
-from support import ONE_CORE, SHARED, assert_same_trees, needs_shared, read_record, read_tree, write_root
+from support import ONE_CORE, SAMPLES, SHARED, assert_same_trees, needs_shared, read_record, read_tree, write_root
 
 import mplor_cli
 from mplor_cli.events.coincidences import list_rates, randoms
@@ -170,7 +170,7 @@ def test_doubles_that_share_a_crystal_by_chance_count_as_random_triples(caplog):
     summary = coincide(write_inveon("scan.lst", singles, pairs, np.array([[0, 1001]])), INVEON)
     assert summary["triples"] > 300
     assert summary["estimated_randoms"]["triples"] == pytest.approx(summary["triples"], rel=0.25)
-    assert "no two of its rows share a single" in caplog.text
+    assert "holds no triples" in caplog.text
 
 
 def test_the_inveons_packets_give_the_crystals_the_time_and_nominal_energies(small):
@@ -224,11 +224,12 @@ def test_petsird_gives_each_triple_its_energies_and_its_times(small):
     assert (np.percentile(differences, 80, axis=0) < [10, 13]).all()  # within half a bin, in ps and keV
 
 
-def test_a_list_whose_sorter_drops_multiples_is_named_as_such(small, caplog):
+@pytest.mark.parametrize("sorter", ["one_window", "all_open"])
+def test_a_list_whose_sorter_drops_multiples_is_named_as_such(small, sorter, caplog):
     singles, _, delayeds = small
-    path = write_gate("list.root", singles, sorted_pairs(singles, "one_window", "killAll"), delayeds)
+    path = write_gate("list.root", singles, sorted_pairs(singles, sorter, "killAll"), delayeds)
     summary = mplor_cli.run(path, "triples.root", SETTINGS, doubles="doubles.root", options=ONE_CORE)
-    assert summary["triples"] == 0 < summary["doubles"]
+    assert summary["triples"] < 0.002 * summary["doubles"]
     assert "holds no triples: its sorter drops" in caplog.text
     assert mplor_cli.inspect(path, SETTINGS)["files"][0]["holds"].startswith("no triples")
 
@@ -371,6 +372,17 @@ def test_inspect_counts_what_a_run_does(small, write, tmp_path):
     assert facts["counts"] == coincide(path, SETTINGS | INVEON)
     assert ("no energies" in facts["holds"]) == (write is write_inveon)
     assert ("Rows that share a crystal" in (tmp_path / "check/report.html").read_text()) == (write is write_inveon)
+
+
+def test_a_list_from_gate_10s_own_sorter_has_the_events_that_its_singles_give():
+    settings = {"scanner": "petcoil2", "resolution": {"time_fwhm_ps": 0, "energy_fwhm_percent": 0}}
+    summary = coincide(SAMPLES / "na22_coincidences.root", settings, output="from_list.root")
+    sorter = {"sorter": "all_open", "window_ns": 3, "min_transaxial_mm": 150}
+    coincide(SAMPLES / "na22_coincidences_singles.root", settings, coincide=sorter)
+    assert summary["triples"] > 40
+    for tree in TREES:
+        from_list, from_singles = (read_tree(name, tree) for name in ("from_list.root", "groups.root"))
+        np.testing.assert_array_equal(np.sort(from_list["energy2"]), np.sort(from_singles["energy2"]))
 
 
 @needs_shared
