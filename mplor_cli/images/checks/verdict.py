@@ -8,8 +8,10 @@ from mplor_cli.images.checks.total_errors import TotalErrors
 
 #: A sound total is meant to be within this share of the truth.
 _SOUND_WITHIN = 0.12
-#: The largest relative standard deviation of a sound total, which is half of that.
-_MOST_ERROR = _SOUND_WITHIN / 2
+#: The largest relative standard deviation that the counts may give a sound total, which is half of that.
+_MOST_NOISE = _SOUND_WITHIN / 2
+#: The same with the scale's error. That is a cautious one, which in `make validate` is 1.6 times the true spread.
+_MOST_ERROR = 0.08
 #: A sound image may exceed its counts, or fall short of them, by this share beyond the noise of that comparison.
 _MOST_EXCESS = 0.08
 #: What it means if a term of the model is missing.
@@ -36,7 +38,7 @@ def doubts_about_total(errors: TotalErrors, index: int, scale_error: float | Non
         size = f"about {abs(excess):.0%}" if excess < 1 else "far"
         direction = "high" if excess > 0 else "low"
         doubts.append(f"By the closure, its total is {size} too {direction} for the counts.")
-    if math.hypot(noise, known_scale_error) > _MOST_ERROR:
+    if noise > _MOST_NOISE or math.hypot(noise, known_scale_error) > _MOST_ERROR:
         doubts.append(_about_error(noise, known_scale_error))
     return doubts
 
@@ -46,7 +48,7 @@ def _about_error(noise: float, scale_error: float) -> str:
     if noise > 1:
         return "Its events cannot be told from the noise of the randoms and the other tracers, so it may be absent."
     error = math.hypot(noise, scale_error)
-    if noise > scale_error:
+    if noise > min(scale_error, _MOST_NOISE):
         return f"It has few events of its own, so its total is uncertain by {error:.0%}."
     return f"The singles give its scale only roughly, so its total is uncertain by {error:.0%}."
 
