@@ -39,6 +39,7 @@ nav:
       - tutorial.md
       - own-simulation.md
       - electronics.md
+      - lists.md
       - python.md
   - Images:
       - images.md

@@ -37,6 +37,7 @@ coincide:
   min_distance_mm: 0
   merge_within_mm: 0            # joins the singles that one photon left in nearby crystals
   multiples: killAll            # GATE's policy for the doubles of larger groups
+  larger_groups: drop           # or triples, for an isotope with a cascade of gammas
   delayed_windows: 4            # for the randoms estimate; 0 turns it off
 
 assign:

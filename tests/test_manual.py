@@ -17,9 +17,11 @@ import pytest
 import SimpleITK
 import traitlets.config
 import yaml
+from list_files import delayed_pairs, sorted_pairs, write_inveon
 from support import ONE_CORE, ROOT, SAMPLES, config, read_tree, write_root
 
 import mplor_cli
+from mplor_cli.physics.crystals import nearest_in_ring
 from mplor_cli.setup.values import Section
 
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "MPLBACKEND": "agg"}
@@ -153,7 +155,7 @@ def users_files():
 
 @pytest.mark.slow
 def test_the_readme_leads_to_a_plot_and_two_images(users_files):
-    first, *others = commands("README.md")
+    first, *others = commands("README.md")[:-3]  # the last three are for a list
     typed(first)
     scan = yaml.safe_load(Path("scan.yaml").read_text())
     scan["reconstruct"] = {"voxel_mm": 8, "sensitivity_lines": 1e6, "calibration_decays": 1e6}  # to be quick
@@ -164,6 +166,45 @@ def test_the_readme_leads_to_a_plot_and_two_images(users_files):
     for name in ("Sc-44", "F-18"):
         image = SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(f"images/{name}.nii.gz"))
         assert image.sum() * 0.8**3 == pytest.approx(700 * np.pi * 4.8**2 * 8, rel=0.15)
+
+
+def sample_mouse_as_packets(kept_share):
+    """GATE's mouse as an Inveon would write it, if it kept this share of the singles."""
+    singles = read_tree(SAMPLES / "mouse.root", "Singles")
+    random = np.random.default_rng(1)
+    noise = random.normal(0, 1 / 2.355, (2, len(singles["time"])))
+    singles["energy"] = singles["energy"] * (1 + 0.146 * noise[0])
+    singles["time"] = singles["time"] + 900e-12 * noise[1]
+    position_mm = np.stack([singles[f"globalPos{axis}"] for axis in "XYZ"], axis=1)
+    singles["crystal"] = nearest_in_ring(position_mm, config("scanner=inveon").scanner)
+    singles["module"] = singles["crystal"] % 320 // 20
+    order = np.argsort(singles["time"])
+    order = order[(abs(singles["energy"][order] - 0.55) < 0.2) & (random.random(len(order)) < kept_share)]
+    singles = {name: values[order] for name, values in singles.items()}
+    return singles, sorted_pairs(singles), delayed_pairs(singles)
+
+
+@pytest.mark.slow
+def test_a_scanners_list_leads_to_two_images_that_a_known_source_calibrates():
+    write_inveon("scan.lst", *sample_mouse_as_packets(kept_share=0.85))
+    os.symlink(SAMPLES / "mouse_attenuation.nii.gz", "mu.nii.gz")
+    true_bq = {}
+    for name in ("Sc-44", "F-18"):
+        truth = SimpleITK.ReadImage(SAMPLES / f"mouse_true_{name}.nii.gz")
+        true_bq[name] = float(SimpleITK.GetArrayFromImage(truth).sum() * np.prod(truth.GetSpacing()) / 1000)
+    init, run, unmix = commands("README.md")[-3:]
+    quick = "{voxel_mm: 2, sensitivity_lines: 2e6, calibration_decays: 4e6}"
+    unmix = f"{unmix.replace('mu.mhd', 'mu.nii.gz')} --set 'reconstruct={quick}' --json --force"
+    assert typed(f"{init}\n{run}").stderr == ""
+    plain = json.loads(typed(f"{unmix} --set 'reconstruct.known_activity_bq={json.dumps(true_bq)}'").stdout)
+    assert plain["Sc-44"]["total_bq"] < 0.8 * true_bq["Sc-44"]
+    assert "has no singles" in plain["Sc-44"]["doubts"][0]
+    Path("images/detector.yaml").rename("detector.yaml")
+    calibrated = json.loads(typed(f"{unmix} -c detector.yaml").stdout)
+    assert calibrated["detector"]["scale"] == "calibrated"
+    assert not any("singles" in doubt for doubt in calibrated["Sc-44"]["doubts"])
+    for name, total_bq in true_bq.items():
+        assert calibrated[name]["total_bq"] == pytest.approx(total_bq, rel=0.1)
 
 
 @pytest.mark.slow

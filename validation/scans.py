@@ -1,4 +1,4 @@
-"""Simulate a drawn study, and write it as another program would: plain singles or coincidences, and an attenuation map."""
+"""Simulate a drawn study, and write it as another program would: singles or coincidences, and a map."""
 
 import math
 from pathlib import Path

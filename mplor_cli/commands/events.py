@@ -17,7 +17,8 @@ singles = click.argument("inputs", nargs=-1, required=True, metavar="SINGLES..."
 def init(**arguments: Any) -> Any:
     """Write commented configs to start from.
 
-    With --from it works out the isotope, the scanner and the windows from your singles.
+    With --from it works out the isotope, the scanner and the windows from your singles, or from a scanner's list
+    of coincidences.
 
     \b
     Example:
@@ -64,7 +65,7 @@ def blur(**arguments: Any) -> Any:
 @common.resume
 @common.scheduler
 def coincide(**arguments: Any) -> Any:
-    """Group singles into doubles and triples.
+    """Group singles, or a list's rows, into doubles and triples.
 
     \b
     Example:
@@ -102,6 +103,8 @@ def assign(**arguments: Any) -> Any:
 @common.scheduler
 def run(no_blur: bool, **arguments: Any) -> Any:
     """Blur, coincide and assign in one pass.
+
+    It also takes a scanner's list of coincidences, which it does not blur.
 
     \b
     Example:
