@@ -252,7 +252,7 @@ class _Learner:
 
     def _check_all_pairs(self, is_good: np.ndarray, has_row: np.ndarray) -> None:
         """Warn if a list with no times lacks the third row of triples that should have one. Both arrays are (n, 3)."""
-        is_closed = has_row[is_good.all(axis=1)].all(axis=1)
+        is_closed = np.asarray(has_row[is_good.all(axis=1)].all(axis=1))
         lacks_rows = len(is_closed) >= _LEAST_TRIPLES and is_closed.mean() < _LEAST_CLOSED_SHARE
         if lacks_rows and self.config.coincide.sorter == "all_open":
             self.note(

@@ -68,7 +68,7 @@ def published_accuracy(config: Config) -> str | None:
     resolution = config.resolution
     if config.coincide.group_by != "event":
         return None
-    if value := table_3(name, method, resolution.time_fwhm_ps, resolution.energy_fwhm_percent):
+    if value := table_3(name, method, resolution.time_fwhm_ps or 0.0, resolution.energy_fwhm_percent):
         return f"{value:.2f}% (point sources, mean of six positions)"
     if method in ("mle", "physical") and name in MLE_FLOOR:
         return f"over {MLE_FLOOR[name]}% (mle, point sources)"

@@ -275,7 +275,7 @@ def _add_larger_groups(draft: Draft, sample: Sample) -> None:
     window_s = config.coincide.window_ns / NS_PER_S
     stretches = sample.with_config(config).photons.stretches
     sizes = np.concatenate([np.diff(group_by_window(table["time"], window_s)) for table in stretches])
-    offer_larger_groups(draft, np.count_nonzero(sizes > 3), np.count_nonzero(sizes == 3))
+    offer_larger_groups(draft, int(np.sum(sizes > 3)), int(np.sum(sizes == 3)))
 
 
 def has_cascades(config: Config) -> bool:

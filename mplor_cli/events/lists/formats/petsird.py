@@ -49,7 +49,7 @@ class _Bins(NamedTuple):
 
     def rows_of(self, block: Any, tick: int) -> Table:
         """The rows of one time block, with the prompts first."""
-        lists = [events[0][0] if events else [] for events in (block.prompt_events, block.delayed_events)]
+        lists: list[Any] = [events[0][0] if events else [] for events in (block.prompt_events, block.delayed_events)]
         fields = [(*event.detection_bins, event.tof_idx) for events in lists for event in events]
         first_bin, second_bin, tof_bin = np.array(fields, np.int64).reshape(-1, 3).T
         detection_bins = np.column_stack([first_bin, second_bin])
