@@ -61,7 +61,7 @@ def _typed(study: Study) -> list[str]:
     keys: dict[str, Any] = {f"resolution.{key}": value for key, value in study.resolution.items()}
     if study.list_is_full is False:
         keys |= dict(zip(("isotope", "pure_isotope"), study.isotopes, strict=True))
-        keys |= {"resolution.time_fwhm_ps": "none", "coincide.energy_window_kev": list(study.window_kev)}
+        keys |= {"resolution.time_fwhm_ps": "none", "coincide.energy_window_kev": list(map(float, study.window_kev))}
     return [word for key, value in keys.items() for word in ("--set", f"{key}={value}")]
 
 

@@ -1,6 +1,5 @@
 """What `coincide` and `run` do with lists of coincidences, in place of reading and grouping singles."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,15 +11,14 @@ from mplor_cli.events.coincidences import list_rates, randoms
 from mplor_cli.events.fov import with_fov, with_model_fov
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.events.lists.formats.source import ListSource
-from mplor_cli.events.lists.reading import ListJob, ListReader, SampledList, input_entry, open_lists
+from mplor_cli.events.lists.reading import ListJob, ListReader, SampledList, input_entry, open_lists, sampled_paths
 from mplor_cli.events.stream import Work, streamed
 from mplor_cli.io.record import Record
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.schema import Config
 
-#: Triples are no more than their randoms if they are within this many standard deviations of them, and a tenth more.
-_SIGMAS = 3.0
-_RANDOMS_TOLERANCE = 0.1
+#: This share of the rows may be unlike the sample with no warning.
+_MOST_UNLIKE_SHARE = 0.005
 #: With more unrelated singles than this beside an event, the randoms may be off by a tenth.
 _MOST_UNRELATED = 0.4
 #: With more chance matches than this for each delayed single, their correction may be off by a tenth of the randoms.
@@ -32,11 +30,14 @@ def list_stream(
 ) -> tuple[Iterator[Piece], Record]:
     """Plan a step on lists. Returns its stream, checked but not yet started, and the record that it will fill.
 
-    The `first` list of the whole job describes them all, so that every shard has the same config.
+    `first` is the whole job's first list. The sample is of the whole job too, so that every shard has the same config.
     """
-    sources = open_lists(job.paths, first, job.config, scratch)
+    to_sample = sampled_paths(job.all_paths)
+    paths = list(dict.fromkeys([*to_sample, *job.paths]))
+    opened = dict(zip(paths, open_lists(paths, first, job.config, scratch), strict=True))
+    sources = [opened[path] for path in job.paths]
     reader = ListReader(job.config, scratch)
-    sampled = SampledList(first, reader)
+    sampled = SampledList([opened[path] for path in to_sample], reader)
     config = sampled.description.config
     if assigns:
         config = with_model_fov(config, job.config, None)
@@ -76,12 +77,28 @@ def _give(notices: list[Notice]) -> None:
         warn(text, casts_doubt=casts_doubt)
 
 
+def _unlike_sample(counts: Counter[str], config: Config) -> str | None:
+    """A phrase for what whole lists hold that their sample did not, if that is more than a few strays."""
+    most_rows = _MOST_UNLIKE_SHARE * counts["list_rows"]
+    if counts["rows_unlike_sample"] > most_rows:
+        return f"{counts['rows_unlike_sample']:,} of its rows lie beyond the windows or the cuts"
+    if config.coincide.multiples == "killAll" and counts["rows_in_triples"] > most_rows:
+        return f"it has {counts['triples']:,} triples"
+    return None
+
+
 def notices_about(counts: Counter[str], config: Config, label: str) -> list[Notice]:
     """The warnings that follow from the counts of whole lists."""
     notices = []
     if counts["rows_invalid"]:
         text = f"{counts['rows_invalid']:,} rows with a NaN, a hit on no crystal, or one single twice were dropped"
         notices.append(Notice(f"{label}: {text}", casts_doubt=False))
+    if seen := _unlike_sample(counts, config):
+        text = (
+            f"{seen}, unlike the rows that were sampled to learn its sorter, so its simulation and its randoms are "
+            "wrong; run only files with the same settings together"
+        )
+        notices.append(Notice(f"{label}: {text}", casts_doubt=True))
     if not config.coincide.has_delayed:
         return notices
     if (unrelated := list_rates.unrelated_per_event(counts)) > _MOST_UNRELATED:
@@ -98,8 +115,7 @@ def notices_about(counts: Counter[str], config: Config, label: str) -> list[Noti
         notices.append(Notice(f"{label}: {text}", casts_doubt=True))
     triples = counts["triples"]
     random_triples = randoms.estimated_triples(counts, "delayed_triples", config.coincide.delayed_windows)
-    noise = _SIGMAS * math.sqrt(triples + random_triples)
-    if triples and triples - random_triples < noise + _RANDOMS_TOLERANCE * random_triples:
+    if triples and randoms.are_only_randoms(triples, random_triples):
         text = (
             f"it shows no gamma emitter: its {triples:,} triples are about as many as the {random_triples:,.0f} that "
             "randoms give, so their image means nothing; `reconstruct` images its doubles"

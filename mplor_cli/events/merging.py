@@ -123,9 +123,10 @@ def _compatible(paths: list[Path]) -> dict[Path, Record]:
         if _has_like_fov(records[path], records[paths[0]], path):
             traits[_FOV] = first_traits.get(_FOV)
         if different := [name for name in first_traits if traits.get(name) != first_traits[name]]:
-            raise InputError(
-                f"{path}: its {different[0]} differs from that of {paths[0]}; redo one of them to match the other"
-            )
+            cure = "redo one of them to match the other"
+            if records[path].config["coincide"].get("sorter"):
+                cure = "each run learns its list's cuts anew, so run the lists together or with --shard"
+            raise InputError(f"{path}: its {different[0]} differs from that of {paths[0]}; {cure}")
     return records
 
 

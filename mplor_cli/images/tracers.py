@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from mplor_cli.base.errors import ConfigError
+from mplor_cli.base.errors import ConfigError, listed
 from mplor_cli.physics.lines import boundaries_kev
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.isotopes import Isotope
@@ -64,3 +64,13 @@ def windows_kev(config: Config) -> list[tuple[float, float]]:
     edges_kev = [math.inf, *boundaries_kev(config.emitters, config.resolution), 0.0]
     ranges_kev = [(low_kev, high_kev) for high_kev, low_kev in itertools.pairwise(edges_kev)]
     return ranges_kev[: len(config.isotopes) - 1]
+
+
+def known_isotopes(config: Config) -> dict[Isotope, float]:
+    """The activity in Bq of each isotope in a calibration scan. A name that the config lacks is refused."""
+    by_name = {isotope.name.lower(): isotope for isotope in config.isotopes.values()}
+    known = config.reconstruct.known_activity_bq or {}
+    if unknown := [name for name in known if name.strip().lower() not in by_name]:
+        names = listed(isotope.name for isotope in by_name.values())
+        raise ConfigError(f"reconstruct.known_activity_bq names {unknown[0]}, but the config has {names}; correct one")
+    return {by_name[name.strip().lower()]: activity_bq for name, activity_bq in known.items()}

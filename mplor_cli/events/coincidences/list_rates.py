@@ -59,12 +59,20 @@ def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
     return math.exp(per_event / 2 + by_chance) / single_stays
 
 
+def _delayed_singles_in_prompts(counts: Mapping[str, int]) -> int:
+    return counts.get("delayed_singles_in_prompts", 0) - counts.get("chance_matches", 0)
+
+
+def shows_singles(counts: Mapping[str, int]) -> bool:
+    """Whether a record's counts give the number of singles. Those of a list with few delayed rows do not."""
+    return not is_list(counts) or bool(counts.get("lone")) or _delayed_singles_in_prompts(counts) >= _LEAST_FOR_RATE
+
+
 def recorded_singles(counts: Mapping[str, int]) -> float:
     """The singles that the scanner recorded. For a list they are estimated, if its delayed rows are enough for that.
 
     The singles of the delayed rows are a fair sample of all. So they show the share that is in the prompt rows.
     """
-    in_prompts = counts.get("delayed_singles_in_prompts", 0) - counts.get("chance_matches", 0)
-    if counts.get("lone") or in_prompts < _LEAST_FOR_RATE:
+    if not is_list(counts) or counts.get("lone") or not shows_singles(counts):
         return counts["singles"]
-    return counts["singles"] * 2 * counts["delayed_rows"] / in_prompts
+    return counts["singles"] * 2 * counts["delayed_rows"] / _delayed_singles_in_prompts(counts)

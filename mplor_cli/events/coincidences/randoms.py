@@ -22,6 +22,10 @@ WEIGHT = "randomWeight"
 #: Three unrelated singles turn up three times among the delayed triples, once for each single that
 #: can be the delayed one. Delayed pairs with a delayed third sample that kind alone, and take two off.
 THREE_WAY_WEIGHT = -2 / 3
+#: A count differs from another if it does by this many standard deviations.
+_SIGMAS = 3.0
+#: The share by which an estimate of the random triples may be off, beyond its noise.
+_ESTIMATE_ERROR = 0.05
 #: `tally` counts weights in thousandths.
 _PER_WEIGHT = 1000
 #: The formulas are not trusted with more unrelated arrivals in a window than this.
@@ -164,3 +168,9 @@ def at_rate(counts: Counter[str], factor: float) -> Counter[str]:
     """Counts whose `window_load` is that of singles at `factor` times the rate."""
     growing = ("isolated_delayed_pairs", *list_rates.GROWING_WITH_RATE)
     return Counter({**counts, **{name: round(factor * counts[name]) for name in growing}})
+
+
+def are_only_randoms(triples: float, random_triples: float) -> bool:
+    """Whether some triples exceed their estimated randoms by no more than noise and the error of that estimate."""
+    allowed = _SIGMAS * math.sqrt(triples + random_triples) + _ESTIMATE_ERROR * random_triples
+    return triples - random_triples < allowed

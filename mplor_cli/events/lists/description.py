@@ -128,7 +128,7 @@ class _Learner:
     def learn_windows(self) -> None:
         """Take the coincidence window and the delayed one's offset from the rows' times, if they have any."""
         is_delayed = self._sample[IS_DELAYED]
-        if not is_delayed.any() and self.config.coincide.has_delayed:
+        if not is_delayed.any():
             self.set({"coincide.delayed_windows": 0})
         apart_ns = np.abs(self._sample["time2"] - self._sample["time1"]) * NS_PER_S
         if not self._source.keys.are_exact:
@@ -142,6 +142,7 @@ class _Learner:
         first_ns = float(apart_ns[is_delayed].min())
         delayed_window_ns = float(np.ptp(apart_ns[is_delayed]))
         is_well_sampled = np.count_nonzero(is_delayed) >= _LEAST_DELAYED_ROWS
+        # The prompts hold as many randoms as the delayed rows, so those would fill their window too.
         if is_well_sampled and abs(delayed_window_ns / window_ns - 1) > _DELAYED_WINDOW_TOLERANCE:
             self.note(
                 f"its delayed window is {delayed_window_ns:.3g} ns long and its prompt one {window_ns:g} ns, so the "
@@ -154,12 +155,30 @@ class _Learner:
         offset_ns = round(first_ns - max(window_ns - delayed_window_ns, 0) / 2, 1)
         self.set({"coincide.window_ns": window_ns, "coincide.delayed_offset_ns": max(offset_ns, 2 * window_ns)})
 
+    def _keep_to_header(self, can_cut: bool) -> None:
+        """Take the header's energy window. The user's can narrow it only if the rows have energies to cut by."""
+        stated_kev = self._given.coincide.energy_window_kev
+        self.set({"coincide.energy_window_kev": self._source.settings["coincide.energy_window_kev"]})
+        header_kev = self.config.coincide.energy_window_kev
+        if stated_kev is None or header_kev is None or stated_kev == header_kev:
+            return
+        if can_cut:
+            self.set({"coincide.energy_window_kev": np.clip(stated_kev, *header_kev).tolist()})
+            return
+        self.note(
+            f"its header's energy window of {header_kev[0]:g} to {header_kev[1]:g} keV is used, and not the config's, "
+            "since its rows have no energies to cut by; remove coincide.energy_window_kev, or correct the header",
+            casts_doubt=False,
+        )
+
     def learn_energies(self) -> None:
         """Take the energy window from the rows' energies, and give the simulation a window that holds it."""
         energy_kev = self._ends["energy"].astype(np.float64) * KEV_PER_MEV
         has_energies = np.ptp(energy_kev) > 0
         before_blur_kev = None
-        if has_energies:
+        if "coincide.energy_window_kev" in self._source.settings:
+            self._keep_to_header(has_energies)
+        elif has_energies:
             low_kev, high_kev = thresholds.detector_window_kev(energy_kev)
             seen_kev = [math.floor(energy_kev.min()), high_kev]
             if high_kev < thresholds.NO_UPPER_KEV:

@@ -1,6 +1,8 @@
-"""Read lists of coincidences: check the files, sample the first, and stream each one's events."""
+"""Read lists of coincidences: check the files, sample a few, and stream each one's events."""
 
 import hashlib
+import itertools
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,9 +21,9 @@ from mplor_cli.events.coincidences.policies import are_apart
 from mplor_cli.events.coincidences.randoms import estimated_doubles
 from mplor_cli.events.lists.description import Description, config_for_format, described, is_stated
 from mplor_cli.events.lists.formats.choice import list_in
-from mplor_cli.events.lists.formats.source import ListSource
+from mplor_cli.events.lists.formats.source import TABLE_ROWS, ListSource
 from mplor_cli.events.lists.joiner import Joiner
-from mplor_cli.events.lists.rows import IS_DELAYED, KEY, end_pairs, interleaved
+from mplor_cli.events.lists.rows import IS_DELAYED, KEY, TICK, end_pairs, interleaved
 from mplor_cli.events.singles.part import are_valid
 from mplor_cli.io.record import AcquisitionSpan
 from mplor_cli.io.sorting.disk import DiskSorter
@@ -29,8 +31,12 @@ from mplor_cli.physics import counting
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.setup.config.schema import Config
 
-#: The sample is the list's first tables, up to at least this many rows.
-_SAMPLE_ROWS = 250_000
+#: The sample has about this many rows.
+_SAMPLE_ROWS = 300_000
+#: They come from at most this many files, spread over the job's.
+_SAMPLED_FILES = 3
+#: A file gives at most this many stretches, spread over its scan, since a tracer may be injected late.
+_STRETCHES = 16
 #: Among rows with one time, this puts the delayed ones last.
 _AFTER_PROMPTS = 1 << 50
 
@@ -61,35 +67,43 @@ class ListReader:
             passes &= apart_ns < settings.window_ns
         return is_valid, passes
 
-    def sample(self, source: ListSource) -> Table:
-        """The list's first rows that pass the cuts, in its order. A list with no such prompt row is refused."""
-        tables: list[Table] = []
-        for table in source.tables():
-            tables.append(table)
-            if sum(map(rows, tables)) >= _SAMPLE_ROWS:
-                break
-        table = concat(tables)
+    def sample(self, sources: Sequence[ListSource]) -> Table:
+        """Some stretches of rows that pass the cuts, from all over some lists and in order, as if they were one list.
+
+        Lists with no prompt row among those are refused.
+        """
+        first = sources[0]
+        wanted_rows = _SAMPLE_ROWS / len(sources)
+        stretches = [stretch for source in sources for stretch in _stretches_of(source, wanted_rows)]
+        table = concat(stretches if first.keys.are_exact else _end_to_end(stretches, first.keys.tick_s))
         apart_ns = (table["time2"] - table["time1"])[table[IS_DELAYED]] * NS_PER_S
         offset_ns = float(np.nanmin(apart_ns, initial=np.inf))
-        table = take(table, self._passing(table, source, offset_ns)[1])
+        table = take(table, self._passing(table, first, offset_ns)[1])
         if table[IS_DELAYED].all():
             raise InputError(
-                f"{source.path}: none of its first rows is a valid prompt that passes the cuts; check the file, "
-                "`scanner` and the cuts under `coincide`"
+                f"{first.path}: no sampled row is a valid prompt that passes the cuts; check the file, `scanner` and "
+                "the cuts under `coincide`"
             )
         return take(table, np.argsort(table["time"], kind="stable"))
 
     def rows(self, source: ListSource, config: Config, counts: Counter[str]) -> Iterator[Table]:
-        """The list's rows that pass the cuts, in its order. The others are added to `counts`."""
+        """The list's rows that pass the cuts, in its order. The others are added to `counts`.
+
+        So are the rows that pass, but that the cuts of the `config`, which were learned from a sample, would not keep.
+        """
+
+        learned = ListReader(config, self.scratch)
+        offset_ns = config.coincide.offset_ns
 
         def passing() -> Iterator[Table]:
             for table in source.tables():
-                is_valid, passes = self._passing(table, source, config.coincide.offset_ns)
+                is_valid, passes = self._passing(table, source, offset_ns)
                 first_row = counts["list_rows"]
                 counts.update(
                     list_rows=rows(table),
                     rows_invalid=int(np.count_nonzero(~is_valid)),
                     rows_outside_cuts=int(np.count_nonzero(is_valid & ~passes)),
+                    rows_unlike_sample=int(np.count_nonzero(passes & ~learned._passing(table, source, offset_ns)[1])),
                 )
                 order = first_row + np.arange(rows(table)) + _AFTER_PROMPTS * table[IS_DELAYED]
                 yield take(table | {ROW: order}, passes)
@@ -100,6 +114,29 @@ class ListReader:
         for table in passing():
             sorter.add(table)
         return sorter.drain()
+
+
+def _stretches_of(source: ListSource, wanted_rows: float) -> Iterator[Table]:
+    """About so many rows, from the starts of tables that are spread over a list. It takes a pass over the file."""
+    step = math.ceil(max(source.size, 1) / (_STRETCHES * TABLE_ROWS))
+    share = min(step * wanted_rows / max(source.size, 1), 1)
+    for table in itertools.islice(source.tables(), 0, None, step):
+        place = table.get(TICK, table["time"])
+        finite = place[np.isfinite(place)]
+        yield take(table, place <= np.quantile(finite, share)) if len(finite) else table
+
+
+def _end_to_end(stretches: list[Table], tick_s: float) -> Iterator[Table]:
+    """Move stretches of a list with ticks so that each follows the one before, with a gap that no rows join across."""
+    next_tick = 0
+    next_s = 0.0
+    for table in stretches:
+        if rows(table):
+            times = {name: table[name] - table["time"][0] + next_s for name in ("time", "time1", "time2")}
+            table = table | times | {TICK: table[TICK] - table[TICK][0] + next_tick}
+            next_tick = table[TICK][-1] + 2
+            next_s = table["time"][-1] + 2 * tick_s
+        yield table
 
 
 def with_delay(table: Table, config: Config) -> Table:
@@ -125,12 +162,12 @@ def span_of(timeline: counting.Timeline, number: int) -> AcquisitionSpan:
 
 
 class SampledList:
-    """A list, with a sample of its first rows and what those show."""
+    """A sample of some lists that are alike, and what it shows. `source` is the first of them."""
 
-    def __init__(self, source: ListSource, reader: ListReader) -> None:
-        self.source = source
-        self.rows = reader.sample(source)
-        self.description: Description = described(source, self.rows, reader.given)
+    def __init__(self, sources: Sequence[ListSource], reader: ListReader) -> None:
+        self.source = sources[0]
+        self.rows = reader.sample(sources)
+        self.description: Description = described(self.source, self.rows, reader.given)
 
     @cached_property
     def events(self) -> tuple[dict[str, Table], Counter[str]]:
@@ -157,7 +194,7 @@ class ListJob:
     """What is done with each list of a step."""
 
     reader: ListReader
-    config: Config  # as the first list describes it
+    config: Config  # as the sample describes the lists
 
     def messages(
         self, numbered: tuple[int, ListSource], threads: int, report: Callable[[int], None]
@@ -186,6 +223,12 @@ def input_entry(source: ListSource) -> dict[str, Any]:
     return {"path": str(source.path), "format": source.description, "fingerprint": digest.hexdigest()[:16]}
 
 
+def sampled_paths(paths: Sequence[Path]) -> list[Path]:
+    """The few of a job's files that describe them all. The first is among them."""
+    places = np.linspace(0, len(paths) - 1, min(len(paths), _SAMPLED_FILES)).astype(int)
+    return [paths[place] for place in places]
+
+
 def open_lists(paths: Sequence[Path], first: ListSource, config: Config, scratch: Path) -> list[ListSource]:
     """Check a step's files, which must all be lists like the `first` of its whole job."""
     if config.input.combine == "interleave":
@@ -199,7 +242,9 @@ def open_lists(paths: Sequence[Path], first: ListSource, config: Config, scratch
     for path in paths:
         source = first if path == first.path else list_in(path, config, scratch)
         if source is None or _traits(source) != _traits(first):
-            raise InputError(f"{path}: not a list like {first.path}, with the same columns; run them separately")
+            raise InputError(
+                f"{path}: not a list like {first.path}, in its columns, window or delayed rows; run it apart"
+            )
         sources.append(source)
     return sources
 

@@ -150,16 +150,9 @@ def _sources(coarse: CoarseGrid, decays: np.ndarray) -> Iterator[tuple[Voxels, f
 
 
 def closures(
-    coarse: CoarseGrid,
-    measurements: Sequence[Measurement],
-    tracers: Sequence[Tracer],
-    decays: Sequence[np.ndarray],
-    effort: float = 1.0,
+    coarse: CoarseGrid, measurements: Sequence[Measurement], tracers: Sequence[Tracer], decays: Sequence[np.ndarray]
 ) -> dict[str, Closure]:
-    """Each class's closure, for these images of the tracers' decays per mL on the whole grid.
-
-    `effort` is the share of a check's usual decays to simulate.
-    """
+    """Each class's closure, for these images of the tracers' decays per mL on the whole grid."""
     field = coarse.field
     first = measurements[0]
     results = {measurement: _empty_closure(measurement, field.grid.voxel_mm) for measurement in measurements}
@@ -178,7 +171,7 @@ def closures(
     for tracer, image in zip(tracers, decays, strict=True):
         sources = list(_sources(coarse, image))
         tracer_decays = sum(source_decays for _, source_decays in sources)
-        wanted = effort * decays_for(field.config, next(iter(tracer.isotopes)), as_check=True)
+        wanted = decays_for(field.config, next(iter(tracer.isotopes)), as_check=True)
         for source, source_decays in sources:
             to_simulate = max(wanted * source_decays / tracer_decays, _LEAST_DECAYS)
             scan = simulated(field, first.config, tracer.isotopes, source, to_simulate, first.delay, "closure")

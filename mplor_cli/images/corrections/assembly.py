@@ -13,6 +13,7 @@ import numpy as np
 
 from mplor_cli.base.digests import digest_of
 from mplor_cli.base.errors import ConfigError
+from mplor_cli.events.coincidences.randoms import are_only_randoms
 from mplor_cli.events.summary import summary_of
 from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.corrections.efficiency import efficiency_of_all_events, efficiency_of_good_events
@@ -23,7 +24,7 @@ from mplor_cli.images.corrections.scatter import Responses
 from mplor_cli.images.corrections.system_terms import CoarseModel, SystemTerms
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.field import Field
-from mplor_cli.images.tracers import Tracer, tracer_of
+from mplor_cli.images.tracers import Tracer, known_isotopes, tracer_of
 from mplor_cli.setup.tracers import TracerKey
 from mplor_cli.simulation.physics.world import Voxels
 from mplor_cli.tomography.grid import Grid
@@ -58,7 +59,12 @@ class Corrections:
         summary = summary_of(doubles.record)
         pure = config.pure_isotope
         emitter = config.isotope if config.isotope else pure
-        if not (self.field.normalization.is_absolute and emitter.lines) or emitter == pure:
+        if known_bq := known_isotopes(config):
+            total_bq = sum(known_bq.values())
+            return Tracer("pure_isotope", {isotope: own_bq / total_bq for isotope, own_bq in known_bq.items()})
+        randoms = summary.get("estimated_randoms", {})
+        shows_emitter = emitter.lines and not are_only_randoms(summary["triples"], randoms.get("triples", 0))
+        if not (self.field.normalization.is_absolute and shows_emitter) or emitter == pure:
             return tracer_of(config, "pure_isotope")
         isotopes = (emitter, pure)
         classes = {"doubles": config.detector.calibration_factor(2), "triples": config.detector.calibration_factor(3)}
@@ -69,7 +75,6 @@ class Corrections:
         events_per_decay = [
             [factor * counts[name] / counts["decays"] for counts in simulated] for name, factor in classes.items()
         ]
-        randoms = summary.get("estimated_randoms", {})
         trues = [summary[name] - randoms.get(name, 0) for name in classes]
         decays = np.linalg.lstsq(events_per_decay, trues)[0]
         decays = np.maximum(decays, [0, 1e-30])

@@ -12,6 +12,7 @@ import numpy as np
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import NS_PER_S
+from mplor_cli.events.coincidences.list_rates import shows_singles
 from mplor_cli.events.survey.thresholds import sharp_start_kev
 from mplor_cli.images.detector.physics import faults
 from mplor_cli.images.detector.physics.readout import readout_of
@@ -84,6 +85,11 @@ class DetectorFindings:
             self.notes.append(f"{unchecked} and the dead blocks are unchecked, since {reason}.")
         else:
             self._find_faults(record)
+        if self.detector.dead_time_ns and not shows_singles(record.counts):
+            warn(
+                f"{label}: its list has too few delayed rows to give the rate of the singles, so too little of "
+                "detector.dead_time_ns is made up for; record the delayed rows, or remove that key"
+            )
         if self.is_calibrated:
             self.scale["scale"] = "calibrated"
 
@@ -256,7 +262,8 @@ class DetectorFindings:
         for each of the image's own, which bring the error of the gamma's efficiency with them.
         """
         if calibration := self._config.detector.calibration:
-            return round(calibration.error * math.hypot(1, subtracted), 4)
+            by_gamma = calibration.gamma_error * (1 if from_triples else subtracted)
+            return round(math.hypot(calibration.error, calibration.error * subtracted, by_gamma), 4)
         if self.scale["scale"] not in ("fitted", "confirmed"):
             return None
         photons = 3 if from_triples else 2

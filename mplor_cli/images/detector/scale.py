@@ -189,7 +189,7 @@ class ScaleCheck:
         return [self._detector.model_copy(update=changes | {"material": material}) for material in materials]
 
     def _covers(self) -> list[bool]:
-        """The values of `detector.cover` to try, with the present one first."""
+        """The values of `detector.cover` to try, with the present one first. A cover that the config states stands."""
         reconstruction = self._reconstruction
         assert reconstruction.coarse and reconstruction.scatter
         coarse = reconstruction.coarse
@@ -198,7 +198,7 @@ class ScaleCheck:
             for tracer, image in zip(reconstruction.tracers, reconstruction.scatter.decays.values(), strict=True)
         ]
         cover = self._detector.cover
-        if self._detector.cover_mm or max(escaping_shares) < _LEAST_ESCAPING:
+        if self._findings.config_detector.stops_positrons or max(escaping_shares) < _LEAST_ESCAPING:
             return [cover]
         return [cover, not cover]
 
@@ -258,7 +258,8 @@ class ScaleCheck:
         costs = {candidate: self._cost(candidate, fits[candidate]) for candidate in candidates}
         best = min(candidates, key=lambda candidate: costs[candidate])
         if model.triples_class in model.measured.events:
-            logs = [self._log_triples(candidate, fits[candidate]) for candidate in candidates]
+            # With no cover, escaped positrons add triples that are no part of an image. So all get the same one here.
+            logs = [self._log_triples(one.model_copy(update={"cover": nearest.cover}), fits[one]) for one in candidates]
             findings.triples_error = efficiency.spread_among(logs, [costs[candidate] for candidate in candidates])
 
         # A full simulation at the best depth corrects the rough ones.

@@ -98,16 +98,11 @@ class Results:
         return summary
 
     @cached_property
-    def _whole_decays(self) -> list[np.ndarray]:
-        """Each tracer's decays per mL, on the whole grid."""
-        return [self._reconstruction.whole(name, image) for name, image in self._decays.items()]
-
-    @cached_property
     def calibration(self) -> Calibration | None:
         """The calibration for later scans, if the config gives this one's activity. Its own images do not have it."""
         if not self._reconstruction.field.config.reconstruct.known_activity_bq:
             return None
-        return calibration_of(self._reconstruction, self._whole_decays, self._is_decay_corrected)
+        return calibration_of(self._reconstruction, self._decays, self._is_decay_corrected)
 
     @property
     def _clock(self) -> ScanTime:
@@ -142,7 +137,7 @@ class Results:
         reconstruction = self._reconstruction
         if reconstruction.coarse is None:
             return {"scatter_fraction": None, "no_scatter_because": reconstruction.no_scatter_because, "closure": None}
-        images = self._whole_decays
+        images = [reconstruction.whole(name, image) for name, image in self._decays.items()]
         self.closures = closures(reconstruction.coarse, reconstruction.measurements, reconstruction.tracers, images)
         for measurement, (name, closure) in zip(reconstruction.measurements, self.closures.items(), strict=True):
             if misfit := misfit_of(closure, str(measurement.path)):

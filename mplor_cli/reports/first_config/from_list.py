@@ -4,6 +4,7 @@ A list shows less than singles do. What it cannot show, and a run needs, is name
 """
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 from mplor_cli.base.tables import Summary, rows
@@ -19,7 +20,6 @@ from mplor_cli.setup.config.schema import Config
 #: The comments on the keys that describe the list. The others are left out, since every run works them out again.
 _LEARNED = {
     "coincide.sorter": "how the scanner paired its singles",
-    "coincide.multiples": "which of a larger group's pairs it wrote",
     "coincide.unmeasured": "what the rows do not hold",
     "coincide.energy_window_kev": "the scanner's, from the list",
     "resolution.position_fwhm_mm": "the hits are at their crystals' centres, which is their blur",
@@ -70,16 +70,19 @@ def _add_unseen_windows(draft: Draft, config: Config) -> None:
         draft.offer("simulate.annihilation_delay_ps", tissue, why)
 
 
-def config_for_list(source: ListSource, given: Config, scratch: Path) -> tuple[str, Summary, list[str]]:
-    """Draft a config for a list, around the keys that are `given`.
+def config_for_list(sources: Sequence[ListSource], given: Config, scratch: Path) -> tuple[str, Summary, list[str]]:
+    """Draft a config for some lists that are alike, around the keys that are `given`.
 
     Returns the config's text, a summary of what was found, and the warnings that a run with it would give.
     """
+    source = sources[0]
     draft = Draft.of(given)
-    sampled = SampledList(source, ListReader(given, scratch))
+    sampled = SampledList(sources, ListReader(given, scratch))
     described = sampled.description.config
     learned = sampled.description.learned
     sample = sampled.singles(described)
+    if described.coincide.multiples == "killAll":  # with no triples, the sample says nothing of the sorter
+        learned = learned | {"coincide.sorter": "all_open"}
     for key, why in _LEARNED.items():
         if key in learned:
             draft.set(key, learned[key], why)
@@ -99,7 +102,7 @@ def config_for_list(source: ListSource, given: Config, scratch: Path) -> tuple[s
     from_singles.add_method(draft, sample)
     from_singles.add_reconstruction(draft)
 
-    as_run = SampledList(source, ListReader(draft.config, scratch))
+    as_run = SampledList(sources, ListReader(draft.config, scratch))
     config = settled(as_run.description.config, as_run)
     notices = [*as_run.description.notices, *notices_about(counts, config, str(source.path))]
     problems = [*source.warnings, *source.doubts, *(notice.text for notice in notices)]

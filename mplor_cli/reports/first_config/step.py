@@ -48,12 +48,14 @@ def init(
 def _from_files(paths: list[Path], path: Path, config: Config, force: bool) -> Summary:
     """Write the config that suits these files to `path`, and give the warnings that a run with it would."""
     from mplor_cli.events.lists.formats.choice import list_in
+    from mplor_cli.events.lists.reading import open_lists, sampled_paths
     from mplor_cli.reports.first_config.from_list import config_for_list
     from mplor_cli.reports.first_config.from_singles import config_for_singles
 
     with Outputs([path], force, paths) as outputs, temporary_scratch() as scratch:
         if source := list_in(paths[0], config, scratch):
-            text, summary, problems = config_for_list(source, config, scratch)
+            sources = open_lists(sampled_paths(paths), source, config, scratch)
+            text, summary, problems = config_for_list(sources, config, scratch)
         else:
             text, summary, problems = config_for_singles(paths, config, scratch)
         warn(*problems)

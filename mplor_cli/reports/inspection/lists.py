@@ -32,7 +32,7 @@ class InspectedList(NamedTuple):
 def inspect_list(source: ListSource, given: Config, scratch: Path) -> InspectedList:
     """Read a list whole, and describe it."""
     reader = ListReader(given, scratch)
-    sampled = SampledList(source, reader)
+    sampled = SampledList([source], reader)
     config = settled(sampled.description.config, sampled)
     counts: Counter[str] = Counter()
     for _ in joined_events(source, reader, config, counts):  # reading them fills the counts

@@ -1,11 +1,15 @@
 """The config's `detector` section: how a real detector falls short of its scanner's description."""
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import Field
 
 from mplor_cli.setup.scanners import Material
 from mplor_cli.setup.values import Length, NonNegative, Positive, Section, Share, Whole, Word
+
+#: The share by which our Monte Carlo's triples for each double may differ from GATE's.
+_SIMULATED_GAMMA_ERROR = 0.04
 
 
 class Calibration(Section):
@@ -16,6 +20,14 @@ class Calibration(Section):
     triples: Positive | None = None
     #: The relative error of these, from the counts alone.
     error: NonNegative = 0.0
+
+    @property
+    def gamma_error(self) -> float:
+        """The further relative error of the triples' factor, if it was not measured.
+
+        The gamma may then be lost as each photon of a pair is, or not at all. And its simulation may be off.
+        """
+        return 0.0 if self.triples else math.hypot(math.log(self.doubles) / 2, _SIMULATED_GAMMA_ERROR)
 
     def factor(self, photons: int) -> float:
         """The factor for events of so many photons. An unmeasured one takes each photon to be lost alike."""

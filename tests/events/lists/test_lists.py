@@ -19,10 +19,21 @@ from list_files import (
     write_petlink,
     write_petsird,
 )
-from support import ONE_CORE, SAMPLES, SHARED, assert_same_trees, needs_shared, read_record, read_tree, write_root
+from support import (
+    ONE_CORE,
+    SAMPLES,
+    SHARED,
+    assert_same_trees,
+    joined,
+    needs_shared,
+    read_record,
+    read_tree,
+    write_root,
+)
 
 import mplor_cli
 from mplor_cli.events.coincidences import list_rates, randoms
+from mplor_cli.events.lists import reading
 from mplor_cli.events.lists.formats import gate, tagged
 
 TREES = ("Doubles", "Triples", "DelayedDoubles", "DelayedTriples")
@@ -209,6 +220,7 @@ def test_petsird_gives_each_triple_its_energies_and_its_times(small):
     coincide(write_gate("list.root", *small), output="exact.root")
     coincide(write_petsird("list.petsird", *small), {"isotope": "Sc-44", "scanner": "inveon"})
     assert read_record("groups.root")["config"]["resolution"]["time_fwhm_ps"] == pytest.approx(700, abs=1)
+    assert read_record("groups.root")["config"]["coincide"]["energy_window_kev"] == [400, 1500]  # its bins' edges
 
     def by_hits(path):
         triples = read_tree(path, "Triples")
@@ -292,6 +304,33 @@ def test_what_a_list_cannot_serve_is_refused(small):
     with pytest.raises(mplor_cli.InputError, match="cannot tell which"):
         coincide(two)
     assert coincide(two, **{"input.tree": "second"})["rows"]["all"] == 9
+
+
+def test_a_tracer_that_comes_late_is_in_the_sample(small, monkeypatch, caplog):
+    monkeypatch.setattr(reading, "_SAMPLE_ROWS", 6000)
+    monkeypatch.setattr(gate, "TABLE_ROWS", 2000)
+    early = toy_scan(30_000, 10.0, gamma_share=0)
+    late = small[0] | {"time": small[0]["time"] + 10}
+    singles = joined([early, late])
+    summary = coincide(write_gate("list.root", singles, sorted_pairs(singles), delayed_pairs(singles)))
+    learned = read_record("groups.root")["config"]["coincide"]
+    assert (learned["multiples"], learned["min_sector_difference"]) == ("takeAllGoods", 3)
+    assert summary["estimated_randoms"]["triples"] > 0 and "unlike" not in caplog.text
+
+
+def test_a_file_that_is_unlike_the_sampled_ones_casts_doubt(small):
+    pure = [toy_scan(5000, 10.0, gamma_share=0, seed=seed) for seed in (2, 3, 4)]
+    paths = [write_gate(f"{n}.root", singles, sorted_pairs(singles)) for n, singles in enumerate(pure)]
+    coincide([*paths[:2], write_gate("other.root", *small[:2]), paths[2]])
+    assert any("unlike the rows that were sampled" in doubt for doubt in read_record("groups.root")["doubts"])
+    with pytest.raises(mplor_cli.InputError, match="not a list like"):
+        coincide([paths[0], write_gate("with_delayeds.root", *small)])
+
+
+def test_a_headers_energy_window_stands_if_there_are_no_energies_to_cut_by(mmr, caplog):
+    coincide(write_petlink("scan.l", *mmr), INVEON)
+    assert read_record("groups.root")["config"]["coincide"]["energy_window_kev"] == [430, 610]
+    assert "430 to 610 keV is used" in caplog.text
 
 
 def test_shards_of_lists_merge_into_the_whole_run(small):

@@ -129,7 +129,9 @@ def probe_gate(path: Path, head: bytes, config: Config, scratch: Path) -> ListSo
     layouts = [part.layout for part in itertools.chain.from_iterable(trees)]
     common = [name for name in layouts[0] if all(name in layout for layout in layouts)]
     trees = [[replace(part, layout={name: part.layout[name] for name in common}) for part in ends] for ends in trees]
-    settings = {} if "energy" in common else {"coincide.unmeasured": ["energy"]}
+    settings: dict[str, object] = {} if "energy" in common else {"coincide.unmeasured": ["energy"]}
+    if len(trees) == 1:
+        settings["coincide.delayed_windows"] = 0
     size = sum(first.rows for first, _ in trees)
     description = f"GATE's coincidences in {' and '.join(stems)}"
     return ListSource(path, description, partial(_tables, trees), size, EXACT_KEYS, settings)

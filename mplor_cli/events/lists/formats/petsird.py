@@ -16,7 +16,7 @@ from mplor_cli.base.tables import Table, concat, rows
 from mplor_cli.base.units import KEV_PER_MEV, LIGHT_MM_PER_PS, MS_PER_S, PS_PER_S
 from mplor_cli.events.lists.formats.source import TABLE_ROWS, ListSource
 from mplor_cli.events.lists.formats.tagged import evenly_within
-from mplor_cli.events.lists.rows import Keys, rows_on_crystals
+from mplor_cli.events.lists.rows import KEY, Keys, interleaved, rows_on_crystals
 from mplor_cli.events.singles.formats.petsird import (
     MAGIC,
     MOVED,
@@ -86,12 +86,11 @@ def _bins_of(scanner: Any, path: Path) -> _Bins:
     )
 
 
-def _settings(scanner: Any, bins: _Bins) -> dict[str, Any]:
-    """What the header says of the sorter, the energy window and the resolution."""
+def _settings(scanner: Any, bins: _Bins, lowest_bin: int) -> dict[str, Any]:
+    """What the header says of the sorter, the resolution and the energy window, which begins at the lowest used bin."""
     is_measured = {"energy": has_fine_energies(bins.energy_edges_kev), "time": bins.has_tof}
     settings: dict[str, Any] = {"coincide.unmeasured": [name for name, has in is_measured.items() if not has]}
-    if not is_measured["energy"]:
-        settings["coincide.energy_window_kev"] = bins.energy_edges_kev[[0, -1]].tolist()
+    settings["coincide.energy_window_kev"] = bins.energy_edges_kev[[lowest_bin, -1]].tolist()
     if sorter := _SORTERS.get(scanner.prompt_event_policy.name):
         settings["coincide.sorter"], settings["coincide.multiples"] = sorter
     if scanner.energy_resolution_at_511 and scanner.energy_resolution_at_511[0] > 0:
@@ -108,6 +107,7 @@ class _Parsed:
     def __init__(self, blocks: Iterator[Any], bins: _Bins, scratch: Path) -> None:
         self.row_count = 0
         self.longest_block_ms = 1
+        self.lowest_energy_bin = len(bins.energy_edges_kev) - 2
         self.has_moved = False
         self.has_triple_events = False
         self.spool = Spool(scratch, self._tables(blocks, bins))
@@ -132,6 +132,8 @@ class _Parsed:
             self.has_triple_events |= bool(block.triple_events)
             waiting.append(bins.rows_of(block, tick))
             self.row_count += rows(waiting[-1])
+            energy_bins = interleaved(waiting[-1], KEY) % (len(bins.energy_edges_kev) - 1)
+            self.lowest_energy_bin = int(energy_bins.min(initial=self.lowest_energy_bin))
             if self.row_count - written >= TABLE_ROWS:
                 yield concat(waiting)
                 waiting = waiting[:1]
@@ -151,7 +153,7 @@ def probe_petsird(path: Path, head: bytes, config: Config, scratch: Path) -> Lis
     keys = Keys(parsed.longest_block_ms / MS_PER_S, delayeds_apart=True)
     warnings = [f"{path}: only its prompts and delayeds are read, and not its triple events"] * parsed.has_triple_events
     doubts = [f"{path}: {MOVED}"] * parsed.has_moved
-    settings = _settings(scanner, bins)
+    settings = _settings(scanner, bins, parsed.lowest_energy_bin)
     return ListSource(
         path, "PETSIRD's coincidences", parsed.spool.__iter__, parsed.row_count, keys, settings, warnings, doubts
     )
