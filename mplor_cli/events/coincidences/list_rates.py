@@ -37,8 +37,8 @@ def unrelated_per_event(counts: Mapping[str, int]) -> float:
 
 def chance_share(counts: Mapping[str, int]) -> float:
     """The chance that a delayed row's single is taken for a prompt one, only because it was in the same crystal."""
-    delayed_singles = max(2 * counts.get("delayed_rows", 0), 1)
-    return min(counts.get("chance_matches", 0) / delayed_singles, _MOST_CHANCE)
+    lone_singles = max(2 * counts.get("delayed_rows", 0) - counts.get("delayed_singles_in_prompts", 0), 1)
+    return min(counts.get("chance_matches", 0) / lone_singles, _MOST_CHANCE)
 
 
 def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
@@ -56,7 +56,9 @@ def pile_up_factor(counts: Mapping[str, int], photons: int) -> float:
     if counts.get("triples_from_larger_groups"):  # a further single then loses neither
         return 1.0
     by_chance = counts.get("chance_links_on_doubles", 0) / max(counts.get("rows_in_doubles", 0), 1)
-    return math.exp(per_event / 2 + by_chance) / single_stays
+    # Each row of the link is given to the first prompt on its crystal, which may be another by chance.
+    wrongly_linked = chance_share(counts) / 2 * (2 * per_single / per_event if per_event else 1.0)
+    return math.exp(per_event / 2 + by_chance + wrongly_linked) / single_stays
 
 
 def _delayed_singles_in_prompts(counts: Mapping[str, int]) -> int:

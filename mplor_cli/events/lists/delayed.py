@@ -65,11 +65,12 @@ class DelayedEvents:
         is_linked[groups.of_rows[self._is_delayed]] = True
         linked_singles = is_linked[groups.of_rows[self._is_double]]
         is_counted = self._is_delayed & self._is_settled
-        chance_sizes = groups.size_around(groups.by_chance[is_counted])
+        is_in_prompts = groups.size_around(groups.of_rows[is_counted]) > 1
+        chance_sizes = groups.size_around(groups.by_chance[is_counted])[~is_in_prompts]
         return {
             "linked_doubles": int(np.count_nonzero(linked_singles.any(axis=1))),
             "linked_singles_of_doubles": int(np.count_nonzero(linked_singles)),
-            "delayed_singles_in_prompts": int(np.count_nonzero(groups.size_around(groups.of_rows[is_counted]) > 1)),
+            "delayed_singles_in_prompts": int(np.count_nonzero(is_in_prompts)),
             "chance_links_on_doubles": int(np.count_nonzero(chance_sizes == 2)),
             "chance_matches": int(np.count_nonzero(chance_sizes)),
         }

@@ -123,7 +123,13 @@ def _stretches_of(source: ListSource, wanted_rows: float) -> Iterator[Table]:
     for table in itertools.islice(source.tables(), 0, None, step):
         place = table.get(TICK, table["time"])
         finite = place[np.isfinite(place)]
-        yield take(table, place <= np.quantile(finite, share)) if len(finite) else table
+        if not len(finite):
+            yield table
+            continue
+        is_sampled = place <= np.quantile(finite, share)
+        if source.keys.are_exact:  # its table may take the delayed rows from another time, and they need no neighbours
+            is_sampled |= table[IS_DELAYED] & (np.cumsum(table[IS_DELAYED]) <= share * np.sum(table[IS_DELAYED]) + 1)
+        yield take(table, is_sampled)
 
 
 def _end_to_end(stretches: list[Table], tick_s: float) -> Iterator[Table]:

@@ -12,10 +12,11 @@ from typing import Protocol
 import numpy as np
 
 from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.projector import LANES
 from mplor_cli.tomography.regions.influence import Influence, back_projected
 from mplor_cli.tomography.solving.objective import Objective
 
-#: Conjugate gradients stop when a step adds less than this share to every sum's variance.
+#: Conjugate gradients stop for a sum when a step adds less than this share to its variance.
 _TOLERANCE = 0.02
 #: They stop after so many steps at the latest.
 _MOST_STEPS = 12
@@ -69,9 +70,11 @@ class Linearised:
         mapper = likelihood.mapper
         products = np.array(list(mapper(self._near.pull, changes)))
         for name, sample in self._samples.items():
-            influence = Influence([projection], [projection.projector.pad(self._detected(name, slopes * changes))])
+            detected = self._detected(name, slopes * changes)
+            in_whole_lanes = np.pad(detected, [(0, 0)] * 3 + [(0, -len(changes) % LANES)])
+            influence = Influence([projection], [projection.projector.pad(in_whole_lanes)])
             (backs,) = back_projected(influence, [projection], sample, mapper)
-            backs = np.ascontiguousarray(np.moveaxis(backs, -1, 0))
+            backs = np.ascontiguousarray(np.moveaxis(backs, -1, 0)[: len(changes)])
             for product, back in zip(products, mapper(partial(likelihood.adjoint, name), backs), strict=True):
                 product += slopes * back / np.float32(sample.share)
         return products
@@ -79,21 +82,29 @@ class Linearised:
     def _inverse_hessian(self, targets: np.ndarray) -> np.ndarray:
         """The inverse Hessian times the targets, by conjugate gradients for all sums in the same passes.
 
-        Each direction is made conjugate to the last one.
+        Each direction is made conjugate to the last one. A sum that has converged takes no further part.
         """
         solutions = np.zeros_like(targets)
-        residuals = targets.copy()
-        directions = products = np.zeros_like(targets)
+        open_sums = np.flatnonzero(targets.any(axis=(1, 2, 3, 4)))
+        # These three hold only the open sums.
+        residuals = targets[open_sums]
+        directions = products = np.zeros_like(residuals)
         for _ in range(_MOST_STEPS):
+            if not len(open_sums):
+                break
             steps = np.array(list(self._likelihood.mapper(self._precondition, residuals)))
             overlaps = _ratios(_dots(steps, products), _dots(directions, products))
             directions = steps - overlaps * directions
             products = self._hessian(directions)
             descents = _dots(residuals, directions)
             lengths = _ratios(descents, _dots(directions, products))
-            gains = lengths * descents
-            solutions += lengths * directions
+            solutions[open_sums] += lengths * directions
             residuals -= lengths * products
-            if (gains <= _TOLERANCE * _dots(solutions, targets)).all():
-                break
+
+            gains = lengths * descents
+            is_open = (gains > _TOLERANCE * _dots(solutions[open_sums], targets[open_sums])).ravel()
+            open_sums = open_sums[is_open]
+            residuals = residuals[is_open]
+            directions = directions[is_open]
+            products = products[is_open]
         return solutions
