@@ -183,7 +183,8 @@ class _Learner:
             seen_kev = [math.floor(energy_kev.min()), high_kev]
             if high_kev < thresholds.NO_UPPER_KEV:
                 seen_kev[1] = math.ceil(energy_kev.max())
-            self.set({"coincide.energy_window_kev": seen_kev})
+            stated_kev = self._given.coincide.energy_window_kev or (0, math.inf)
+            self.set({"coincide.energy_window_kev": np.clip(seen_kev, *stated_kev).tolist()})
             if not thresholds.sharp_start_kev(energy_kev):  # the threshold came before any blur
                 before_blur_kev = low_kev
             if is_blurred(energy_kev) is False and self.config.resolution.energy_fwhm_percent:

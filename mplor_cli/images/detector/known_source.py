@@ -18,6 +18,8 @@ from mplor_cli.images.tracers import known_isotopes
 from mplor_cli.setup.config.detector import Calibration
 
 _KEY = "reconstruct.known_activity_bq"
+#: A source's image reaches about this far beyond its matter.
+_BLUR_VOXELS = 3.0
 #: A factor beyond this, or below its inverse, is no detector's. The activity or the map is then wrong.
 _MOST_FACTOR = 20.0
 
@@ -64,7 +66,7 @@ def _known_images(
         reconstruction.tracers, reconstruction.bq_per_decay(is_decay_corrected), strict=True
     ):
         image = images[tracer.name]
-        imaged_bq = float(reconstruction.whole(tracer.name, image).sum(dtype=np.float64)) * voxel_ml * bq_per_decay
+        imaged_bq = float(image.sum(dtype=np.float64)) * voxel_ml * bq_per_decay
         tracer_bq = sum(known_bq.get(isotope, 0.0) for isotope in tracer.isotopes)
         scaled[tracer.name] = image * np.float32(tracer_bq / max(imaged_bq, 1e-30))
     return scaled
@@ -76,6 +78,10 @@ def calibration_of(
     """The calibration that a scan of the config's known source gives. `images` are its tracers' decays per mL."""
     config = reconstruction.field.config
     model = reconstruction.model
+    # Noise leaves a haze all over the FOV, which holds several per cent of a short scan's total.
+    field = reconstruction.field
+    near_matter = field.attenuation.near(field.grid, blur_mm=_BLUR_VOXELS * field.grid.voxel_mm)
+    images = {name: image * near_matter for name, image in images.items()}
     measured = _measured_good_events(reconstruction, images)
     known_images = _known_images(reconstruction, images, is_decay_corrected)
     has_gamma = any(isotope.lines for isotope in known_isotopes(config))
