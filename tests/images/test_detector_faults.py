@@ -1,5 +1,6 @@
 """A detector's losses against their formulas, and its faults as a summary of singles shows them."""
 
+import itertools
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from support import config
 
 from mplor_cli.events.survey.thresholds import sharp_start_kev
-from mplor_cli.images.detector.physics import efficiency, faults
+from mplor_cli.images.detector.physics import depth_fit, efficiency, faults
 from mplor_cli.images.detector.physics.axial import NODES
 from mplor_cli.physics.detector.losses import Losses, live_share
 from mplor_cli.physics.detector.summary import ENERGY_BINS, SinglesSummary, energies_of, summary_of_singles
@@ -114,12 +115,39 @@ def test_the_singles_for_each_pair_give_the_efficiency():
     """With a chance c for each photon, there are c / 2 pairs for each single, whatever the activity."""
     settings = config()
     counted = efficiency.counted_band(None, settings.resolution, 1500, has_doubles=True)
-    by_depth = [[pure_emitter(1 - math.exp(-depth_mm / 15))] for depth_mm in efficiency.DEPTHS_MM]
+    by_depth = [[pure_emitter(1 - math.exp(-depth_mm / 15))] for depth_mm in depth_fit.DEPTHS_MM]
     chance = 0.8 * (1 - math.exp(-1))
     spectrum = 14e6 * chance * peak(511)
     measured = efficiency.MeasuredSingles({"doubles": 7e6 * chance**2}, spectrum, spectrum, counted, 0.01)
-    fit = efficiency.DepthScan.of(by_depth, measured).best_fit(stated_mm=15, stated_efficiency=1)
+    fit = depth_fit.DepthScan.of(by_depth, measured).best_fit(depth_fit.Prior(depth_mm=15, efficiency=1))
     assert fit.efficiency * (1 - math.exp(-fit.depth_mm / 15)) == pytest.approx(chance, rel=0.01)
+
+
+def gamma_emitter(chance):
+    """A million decays whose two photons and gamma are each stopped with this chance."""
+    decays = np.zeros((6, 6))
+    for photons, gammas in itertools.product(range(3), range(2)):
+        stopped = photons + gammas
+        decays[photons, gammas] = 1e6 * math.comb(2, photons) * chance**stopped * (1 - chance) ** (3 - stopped)
+    return efficiency.Yield(decays, 2e6 * chance * peak(511), np.ones(NODES))
+
+
+@pytest.mark.parametrize("depth_mm", [10, 20])
+def test_the_fit_between_the_simulated_depths_finds_the_true_efficiency(depth_mm):
+    """In the thinnest crystals the emitter alone would give too many doubles, so the closure has a kink."""
+
+    def yields(depth_mm):
+        chance = 0.6 * (1 - math.exp(-depth_mm / 15))
+        return [gamma_emitter(chance), pure_emitter(chance)]
+
+    amounts = np.array([1.0, 0.3])
+    events = {name: amounts @ [one.events(name, 0.85) for one in yields(depth_mm)] for name in ("triples", "doubles")}
+    spectrum = 0.85 * amounts @ [one.spectrum for one in yields(depth_mm)]
+    measured = efficiency.MeasuredSingles(events, spectrum, spectrum, spectrum > 0, 0.0)
+    scan = depth_fit.DepthScan.of([yields(one) for one in depth_fit.DEPTHS_MM], measured)
+    fit = scan.best_fit(depth_fit.Prior(depth_mm, efficiency=0.85))
+    assert fit.depth_mm == pytest.approx(depth_mm, rel=0.03)
+    assert fit.efficiency == pytest.approx(0.85, rel=0.03)
 
 
 @pytest.mark.parametrize(("event_class", "photons"), [("doubles", 2), ("triples", 3)])
@@ -178,9 +206,9 @@ def test_the_shape_of_a_spectrum_shows_its_continuum_and_not_its_resolution():
 
 
 def test_rival_detectors_widen_the_error_only_as_far_as_they_fit():
-    assert efficiency.spread_among([0.0, 0.3], [5.0, 5.0]) == pytest.approx(0.3 / math.sqrt(2))
-    assert efficiency.spread_among([0.3, 0.0], [45.0, 5.0]) < 1e-4
+    assert depth_fit.spread_among([0.0, 0.3], [5.0, 5.0]) == pytest.approx(0.3 / math.sqrt(2))
+    assert depth_fit.spread_among([0.3, 0.0], [45.0, 5.0]) < 1e-4
     decays = np.zeros((6, 6))
     decays[2, 1] = 1
-    by_depth = [efficiency.Yield(decays * depth_mm**2, peak(511), np.ones(NODES)) for depth_mm in efficiency.DEPTHS_MM]
-    assert efficiency.log_triples(by_depth, efficiency.DetectorFit(0, 10, 0.5, 1)) == pytest.approx(math.log(100 / 8))
+    by_depth = [efficiency.Yield(decays * depth_mm**2, peak(511), np.ones(NODES)) for depth_mm in depth_fit.DEPTHS_MM]
+    assert depth_fit.log_triples(by_depth, depth_fit.DetectorFit(0, 10, 0.5, 1)) == pytest.approx(math.log(100 / 8))

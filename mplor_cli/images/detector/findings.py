@@ -114,6 +114,12 @@ class DetectorFindings:
         defaults = {"material": scanner.material, "depth_mm": scanner.crystal_mm[2], "packing_fraction": scanner.fill}
         return defaults.get(key)
 
+    @property
+    def is_depth_guessed(self) -> bool:
+        """Whether the crystals' stated depth is only the guess that `init` made."""
+        depth_mm = self.stated("depth_mm")
+        return depth_mm is not None and depth_mm == self.detector.guessed_depth_mm
+
     def _contradicted_keys(self) -> list[str]:
         """The keys that the user or the scanner stated, and that were found to be otherwise."""
         given = ("material", "depth_mm", *self._config.detector.model_fields_set)
@@ -161,9 +167,9 @@ class DetectorFindings:
                 "reconstruct.known_activity_bq, and give its detector.yaml with -c"
             )
             return
-        depth_mm = self.stated("depth_mm")
-        if depth_mm is None or depth_mm != self.detector.guessed_depth_mm:
+        if not self.is_depth_guessed:
             return
+        depth_mm = self.stated("depth_mm")
         warn(
             f"{self._label}: its scale rests on crystals {depth_mm:g} mm deep, which `init` only guessed and the "
             "singles cannot check, so the activities may be off by tens of percent; give the true depth in "

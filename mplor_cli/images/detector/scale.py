@@ -10,14 +10,17 @@ import numpy as np
 
 from mplor_cli.images.detector import unseen
 from mplor_cli.images.detector.findings import DetectorFindings
-from mplor_cli.images.detector.physics import efficiency
+from mplor_cli.images.detector.physics import depth_fit
 from mplor_cli.images.detector.physics.axial import share_from_within
-from mplor_cli.images.detector.physics.efficiency import SINGLES_ERROR, DepthScan, DetectorFit, Yield
+from mplor_cli.images.detector.physics.depth_fit import DepthScan, DetectorFit, Prior
+from mplor_cli.images.detector.physics.efficiency import SINGLES_ERROR, Yield
 from mplor_cli.images.detector.singles_model import ROUGH_EFFORT, SinglesModel
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.setup.config.detector import Detector
 
-_MATERIALS = ("lyso", "lso", "bgo", "gso")
+#: What it costs in chi-squared to give up the stated material for each other. It is as much as a further parameter
+#: costs by Akaike, and more for GSO, which is about a seventh as common in scanners.
+_MATERIAL_COSTS = {"lyso": 2.0, "lso": 2.0, "bgo": 2.0, "gso": 6.0}
 #: With more noise than this in the singles' closure, a fit would add more error than it takes out.
 _MOST_NOISE = 0.03
 #: If over this share of the singles are the crystals' own, they are named as the cause of such noise.
@@ -34,9 +37,7 @@ _LEAST_ESCAPING = 0.005
 _LEAST_GAMMA_SHARE = 0.25
 #: Another detector is plainly nearer to the spectrum if its chi-squared is smaller by this factor.
 _PLAINLY_NEARER = 2.0
-#: What it costs in chi-squared to give up the stated material: as much as a further parameter does by Akaike.
-_OTHER_MATERIAL_COST = 2.0
-#: What it costs in chi-squared to give up the stated cover, for the same reason.
+#: What it costs in chi-squared to give up the stated cover: as much as a further parameter.
 _OTHER_COVER_COST = 2.0
 #: Gaps between the crystals let more photons escape, and so pass for a lighter material. Most scanners have them, but
 #: hits at the crystals' centres do not show them. This is the share of crystal beside gaps of 8% of the pitch.
@@ -205,7 +206,7 @@ class ScaleCheck:
     def _materials(self) -> list[str]:
         """The materials to try, with the stated one first. Only a gamma's spectrum tells them apart."""
         stated = self._findings.stated("material")
-        others = [material for material in _MATERIALS if material != stated]
+        others = [material for material in _MATERIAL_COSTS if material != stated]
         gamma_shares = [
             sum(isotope.gamma_share * share for isotope, share in tracer.isotopes.items())
             for tracer in self._reconstruction.tracers
@@ -216,7 +217,7 @@ class ScaleCheck:
         """A detector's `SinglesModel.yields` at each of the simulated depths, from rough simulations."""
         return [
             self._model.yields(detector.model_copy(update={"depth_mm": depth_mm}), ROUGH_EFFORT)
-            for depth_mm in efficiency.DEPTHS_MM
+            for depth_mm in depth_fit.DEPTHS_MM
         ]
 
     def _depth_scans(self, candidates: list[Detector]) -> dict[Detector, DepthScan]:
@@ -225,13 +226,15 @@ class ScaleCheck:
 
     def _best_fit(self, scan: DepthScan, misfit_scale: float) -> DetectorFit:
         """The best depth and efficiency of one material and cover, with the stated ones as the priors."""
-        return scan.best_fit(self._findings.stated("depth_mm"), self._findings.stated("efficiency"), misfit_scale)
+        findings = self._findings
+        prior = Prior(findings.stated("depth_mm"), findings.stated("efficiency"), findings.is_depth_guessed)
+        return scan.best_fit(prior, misfit_scale)
 
     def _cost(self, candidate: Detector, fit: DetectorFit) -> float:
         """A fit's chi-squared, with the cost of a material, a cover or gaps that are not the stated ones."""
         cost = fit.cost
         if candidate.material != self._findings.stated("material"):
-            cost += _OTHER_MATERIAL_COST
+            cost += _MATERIAL_COSTS[str(candidate.material)]
         if candidate.cover != self._findings.stated("cover"):
             cost += _OTHER_COVER_COST
         if candidate.packing_fraction != self._findings.config_detector.packing_fraction:
@@ -241,7 +244,7 @@ class ScaleCheck:
     def _log_triples(self, candidate: Detector, fit: DetectorFit) -> float:
         """The log of the triples for each decay of the gamma emitters, in a fitted detector."""
         of_gamma_emitters = [yields[0] for yields in self._yields_by_depth(candidate)]
-        return efficiency.log_triples(of_gamma_emitters, fit, self._model.triples_class)
+        return depth_fit.log_triples(of_gamma_emitters, fit, self._model.triples_class)
 
     def _fit(self) -> None:
         """Choose the material, the cover and the gaps from rough simulations, and then the depth and the efficiency."""
@@ -260,12 +263,12 @@ class ScaleCheck:
         if model.triples_class in model.measured.events:
             # With no cover, escaped positrons add triples that are no part of an image. So all get the same one here.
             logs = [self._log_triples(one.model_copy(update={"cover": nearest.cover}), fits[one]) for one in candidates]
-            findings.triples_error = efficiency.spread_among(logs, [costs[candidate] for candidate in candidates])
+            findings.triples_error = depth_fit.spread_among(logs, [costs[candidate] for candidate in candidates])
 
         # A full simulation at the best depth corrects the rough ones.
         rough_depth_mm = fits[best].depth_mm
         full_yields = model.yields(best.model_copy(update={"depth_mm": rough_depth_mm}))
-        corrected_scan = scans[best].through(rough_depth_mm, model.measured.misfits(full_yields))
+        corrected_scan = scans[best].through(rough_depth_mm, full_yields)
         fit = self._best_fit(corrected_scan, misfit_scale)
         if abs(math.log(fit.closure)) > 2 * SINGLES_ERROR:
             findings.mark_contradicted(f"no detector fits: the nearest gives {fit.closure:.2f} times as many")

@@ -6,7 +6,7 @@ singles' closure is the singles that they predict, over the measured ones. A spe
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,20 +23,8 @@ from mplor_cli.setup.isotopes import HIGH_LINE_KEV, Isotope
 THREE_OR_MORE = "three or more"
 #: One decay's singles are counted up to this number, in each of the two kinds of `Yield.decays`.
 _MOST_SINGLES = 5
-#: The crystal depths that are simulated. They span those of PET crystals.
-DEPTHS_MM = (7.0, 15.0, 32.0)
 #: The share by which our Monte Carlo's singles for each coincidence may differ from GATE's.
 SINGLES_ERROR = 0.015
-#: The fit holds the singles this many times more tightly than that, since an error in them should not pull the rest.
-_SINGLES_TIGHTNESS = 4
-
-# The data fix the efficiency at 511 keV, but hardly whether less crystal or lost singles lower it. Two priors say which
-# to believe.
-#: The width of the prior on the log of the depth. A depth is mostly right to a tenth, but may be a wild guess.
-_DEPTH_PRIOR_WIDTH = 0.1
-#: The width of the prior on the log of the efficiency, which is seldom stated.
-_EFFICIENCY_PRIOR_WIDTH = 0.3
-
 #: The share by which our Monte Carlo may be off in each 50 keV of a spectrum.
 _SHAPE_ERROR = 0.03
 #: The same below the annihilation peak. It has no housings to scatter in, and the threshold may be known only roughly.
@@ -45,10 +33,6 @@ _LOW_SHAPE_ERROR = 0.1
 _LOW_KEV = 450.0
 #: From this energy on there are hardly any sums of an annihilation photon and its scattered partner.
 _ABOVE_SUMS_KEV = 700
-#: The efficiencies that a fit tries, in steps of 1%.
-_EFFICIENCIES = np.geomspace(0.2, 1, 162)
-#: The depths that a fit tries, for each unit of their log. Those are steps of 1% too.
-_STEPS_PER_LOG_DEPTH = 100
 #: The bins of a spectrum that make up about a peak's width.
 _PEAK_BINS = 25
 #: The `closure_power` of a closure that says next to nothing. It keeps the errors finite.
@@ -121,18 +105,6 @@ def counted_band(isotope: Isotope | None, resolution: Resolution, high_kev: floa
     return np.asarray((energy_kev > lowest_kev) & has_clear_line)
 
 
-def predicted(yields: Sequence[Yield], efficiency: float, events: Mapping[str, float]) -> np.ndarray:
-    """The spectrum of these tracers' singles, in the amounts that give each class's `events`.
-
-    No amount is below zero. In a far too poor detector the triples' tracer alone would give too many doubles, and a
-    negative amount of the other would then give the right singles by chance.
-    """
-    events_per_decay = [[tracer.events(event_class, efficiency) for tracer in yields] for event_class in events]
-    decays = np.linalg.lstsq(events_per_decay, list(events.values()))[0]
-    amounts = efficiency * np.maximum(decays, 0)
-    return np.asarray(amounts @ [tracer.spectrum for tracer in yields])
-
-
 def misplaced(measured: np.ndarray, expected: np.ndarray) -> float:
     """The share of the measured counts that would have to change bins for two shapes to agree, beyond their noise."""
     expected = expected * measured.sum() / max(expected.sum(), 1e-30)
@@ -166,15 +138,6 @@ def amount_of(other: np.ndarray, tracers: Sequence[np.ndarray], measured: np.nda
     return float(amounts[0]) if explains_misfit and is_plausible else 0.0
 
 
-class DetectorFit(NamedTuple):
-    """The crystal depth and the overall efficiency that best give the singles, for one material and cover."""
-
-    cost: float  # as chi-squared
-    depth_mm: float
-    efficiency: float
-    closure: float  # the predicted singles over the measured ones
-
-
 def _coarse(spectrum: np.ndarray) -> np.ndarray:
     """A spectrum in bins of about a peak's width."""
     return np.asarray(spectrum.reshape(-1, _PEAK_BINS).sum(axis=1))
@@ -201,11 +164,29 @@ class MeasuredSingles(NamedTuple):
     counted: np.ndarray  # a mask of its bins that the closure counts
     noise: float  # relative, of the singles for each coincidence
 
+    def counts_per_decay(self, yields: Sequence[Yield], efficiency: float) -> np.ndarray:
+        """What one decay gives, with a column for each tracer: a row for each class's events, then the singles."""
+        events = [[tracer.events(event_class, efficiency) for tracer in yields] for event_class in self.events]
+        singles = [efficiency * tracer.spectrum[self.counted].sum() for tracer in yields]
+        return np.array([*events, singles])
+
+    def closure_of(self, counts_per_decay: np.ndarray) -> np.ndarray:
+        """The closure for each matrix in a stack of `counts_per_decay`.
+
+        The tracers' amounts are those that give the measured events, but none is below zero. In a far too poor
+        detector the triples' tracer alone would give too many doubles, and a negative amount of the other would then
+        give the right singles by chance.
+        """
+        events_per_decay = counts_per_decay[..., :-1, :]
+        singles_per_decay = counts_per_decay[..., -1, :]
+        decays = np.linalg.pinv(events_per_decay) @ np.array(list(self.events.values()))
+        predicted_singles = (np.maximum(decays, 0) * singles_per_decay).sum(axis=-1)
+        measured_singles = self.spectrum[self.counted].sum()
+        return np.asarray(np.maximum(predicted_singles / max(measured_singles, 1), 1e-3))
+
     def closure(self, yields: Sequence[Yield], efficiency: float) -> float:
         """The singles that these tracers would give with the measured coincidences, over the measured singles."""
-        predicted_singles = predicted(yields, efficiency, self.events)[self.counted].sum()
-        measured_singles = self.spectrum[self.counted].sum()
-        return max(float(predicted_singles / max(measured_singles, 1)), 1e-3)
+        return float(self.closure_of(self.counts_per_decay(yields, efficiency)))
 
     def closure_power(self, yields: Sequence[Yield], efficiency: float) -> float:
         """The power of the true efficiency that the `closure` goes as.
@@ -237,77 +218,3 @@ class MeasuredSingles(NamedTuple):
         amounts = np.linalg.lstsq(basis, measured / error)[0]
         residuals = basis @ amounts - measured / error
         return np.asarray(residuals[measured > 10 * faint_counts])
-
-    def misfits(self, yields: Sequence[Yield]) -> np.ndarray:
-        """One array with the log of the singles' closure for each of _EFFICIENCIES, and then the `shape_misfit`."""
-        closures = [self.closure(yields, efficiency) for efficiency in _EFFICIENCIES.tolist()]
-        return np.append(np.log(closures), self.shape_misfit(yields))
-
-
-class DepthScan(NamedTuple):
-    """The `MeasuredSingles.misfits` of one material and cover, as parabolas in the log of the crystals' depth."""
-
-    coefficients: np.ndarray  # (3, misfits), the highest power first
-
-    @classmethod
-    def of(cls, by_depth: Sequence[Sequence[Yield]], measured: MeasuredSingles) -> Self:
-        """Fit the parabolas. `by_depth` has the tracers' yields at each of DEPTHS_MM."""
-        misfits = [measured.misfits(yields) for yields in by_depth]
-        return cls(np.polyfit(np.log(DEPTHS_MM), misfits, 2))
-
-    def misfits_at(self, depths_mm: np.ndarray) -> np.ndarray:
-        """The parabolas' values at some depths, as (depths, misfits)."""
-        return np.asarray(np.vander(np.log(depths_mm), 3) @ self.coefficients)
-
-    def through(self, depth_mm: float, misfits: np.ndarray) -> Self:
-        """The same parabolas, moved to meet the misfits of a longer simulation at one depth."""
-        coefficients = self.coefficients.copy()
-        coefficients[-1] += misfits - self.misfits_at(np.array([depth_mm]))[0]
-        return type(self)(coefficients)
-
-    @property
-    def least_misfit(self) -> float:
-        """The mean square of the shape's misfit, at the depth that fits it best."""
-        depths_mm = np.geomspace(DEPTHS_MM[0], DEPTHS_MM[-1], 30)
-        shape_misfit = self.misfits_at(depths_mm)[:, len(_EFFICIENCIES) :]
-        return float(np.square(shape_misfit).sum(axis=1).min() / max(shape_misfit.shape[1], 1))
-
-    def best_fit(self, stated_mm: float, stated_efficiency: float, misfit_scale: float = 1.0) -> DetectorFit:
-        """Search all depths and efficiencies for those that best give the singles.
-
-        The priors are centred on the stated values. The shape's chi-squared is divided by `misfit_scale`.
-        """
-        limits_mm = [min(DEPTHS_MM[0], stated_mm), max(DEPTHS_MM[-1], stated_mm)]
-        lowest, highest = np.log(np.divide(limits_mm, stated_mm))
-        steps = np.arange(round(_STEPS_PER_LOG_DEPTH * lowest), round(_STEPS_PER_LOG_DEPTH * highest) + 1)
-        log_depths = steps / _STEPS_PER_LOG_DEPTH  # of each depth over the stated one
-        misfits = self.misfits_at(stated_mm * np.exp(log_depths))
-        log_closure, shape_misfit = np.split(misfits, [len(_EFFICIENCIES)], axis=1)
-
-        closure_cost = (_SINGLES_TIGHTNESS * log_closure / SINGLES_ERROR) ** 2
-        shape_cost = np.square(shape_misfit).sum(axis=1) / misfit_scale
-        depth_prior = 2 * np.log1p((log_depths / _DEPTH_PRIOR_WIDTH) ** 2)  # Cauchy, whose tails allow a wild guess
-        efficiency_prior = (np.log(_EFFICIENCIES / stated_efficiency) / _EFFICIENCY_PRIOR_WIDTH) ** 2
-        cost = closure_cost + (shape_cost + depth_prior)[:, None] + efficiency_prior  # (depths, efficiencies)
-
-        depth_index, efficiency_index = np.unravel_index(np.argmin(cost), cost.shape)
-        return DetectorFit(
-            cost=float(cost[depth_index, efficiency_index]),
-            depth_mm=stated_mm * math.exp(log_depths[depth_index]),
-            efficiency=float(_EFFICIENCIES[efficiency_index]),
-            closure=math.exp(log_closure[depth_index, efficiency_index]),
-        )
-
-
-def log_triples(by_depth: Sequence[Yield], fit: DetectorFit, event_class: str = "triples") -> float:
-    """The log of one tracer's triples for each decay in a fitted detector. `by_depth` has its yields at DEPTHS_MM."""
-    logs = [math.log(max(at_depth.events(event_class, fit.efficiency), 1e-30)) for at_depth in by_depth]
-    parabola = np.polyfit(np.log(DEPTHS_MM), logs, 2)
-    return float(np.polyval(parabola, math.log(fit.depth_mm)))
-
-
-def spread_among(values: Sequence[float], costs: Sequence[float]) -> float:
-    """How far the values of rival fits lie from that of the best, as a root mean square by their likelihoods."""
-    likelihoods = np.exp((min(costs) - np.array(costs)) / 2)
-    best_value = values[int(np.argmin(costs))]
-    return float(np.sqrt(np.average((np.array(values) - best_value) ** 2, weights=likelihoods)))
