@@ -112,7 +112,7 @@ def test_an_unchecked_scale_is_a_doubt_only_while_the_depth_is_a_guess(faulty, c
     with Product(faulty, "doubles") as file:
         findings = DetectorFindings(config(*SET_UP, *overrides), file.info, NO_HITS, "scan")
     findings.scale["scale"] = scale
-    findings.warn_if_guessed()
+    findings.warn_if_unfounded()
     assert ("which `init` only guessed" in caplog.text) == is_doubted
 
 

@@ -9,7 +9,7 @@ from mplor_cli.tomography.lors import lor_rows
 from mplor_cli.tomography.projector import Projector
 
 
-@pytest.mark.parametrize("sigma_mm", [None, 20.0])
+@pytest.mark.parametrize("sigma_mm", [np.inf, 20.0])
 def test_forward_is_the_line_integral_of_a_blob(sigma_mm):
     centre, width = np.array([8, -12, 5]), 9.0
     blob = np.exp(-np.sum((GRID.centres_mm() - centre) ** 2, axis=-1) / (2 * width**2))
@@ -18,7 +18,7 @@ def test_forward_is_the_line_integral_of_a_blob(sigma_mm):
     offset = centre - (lors[:, :3] + step / 2)
     along = np.sum(offset * step, axis=1) / 330
     expected = np.exp(-(np.sum(offset**2, axis=1) - along**2) / (2 * width**2)) * width * np.sqrt(2 * np.pi)
-    if sigma_mm:
+    if np.isfinite(sigma_mm):
         expected *= stats.norm.pdf(along, lors[:, 6], np.hypot(width, sigma_mm))
     np.testing.assert_allclose(
         projector.forward(events(lors), projector.pad(blob)), expected, atol=0.04 * expected.max()

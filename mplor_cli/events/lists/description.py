@@ -174,7 +174,7 @@ class _Learner:
     def learn_energies(self) -> None:
         """Take the energy window from the rows' energies, and give the simulation a window that holds it."""
         energy_kev = self._ends["energy"].astype(np.float64) * KEV_PER_MEV
-        has_energies = np.ptp(energy_kev) > 0
+        has_energies = bool(np.ptp(energy_kev) > 0)
         before_blur_kev = None
         if "coincide.energy_window_kev" in self._source.settings:
             self._keep_to_header(has_energies)

@@ -148,7 +148,6 @@ def test_jobs_on_one_clock_stay_apart():
         ("gate10_no_clock.root", "window", "clock probably never advanced"),
         ("gate10_no_clock.root", "event", "no event ids"),
         ("masked_no_time.root", "window", "has no time.*setSingleMask"),
-        ("tree_Coincidences_only.root", "window", "holds coincidences.*not singles"),
     ],
 )
 def test_refusals(name, group_by, message, tmp_path):
@@ -157,6 +156,15 @@ def test_refusals(name, group_by, message, tmp_path):
     assert not list(tmp_path.iterdir())
     facts = mplor_cli.inspect(PUBLIC / name, config(f"coincide.group_by={group_by}"))
     assert not facts["usable"]
+
+
+def test_a_file_of_coincidences_alone_gives_its_doubles_and_says_that_it_has_no_triples(caplog):
+    path = PUBLIC / "tree_Coincidences_only.root"
+    with uproot.open(path) as file:
+        rows = file["tree"].num_entries
+    summary = coincide(path)
+    assert (summary["doubles"], summary["triples"]) == (rows, 0)
+    assert "it holds no triples" in caplog.text
 
 
 def test_inspect_tells_blurred_from_unblurred():
