@@ -1,6 +1,7 @@
 """Activities from a detector that is not the config's. The doubles of a pure emitter keep these quick."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from support import config
 
 import mplor_cli
 from mplor_cli.images.detector.findings import DetectorFindings
+from mplor_cli.images.detector.scale import ScaleCheck
+from mplor_cli.images.tracers import tracers_of
 from mplor_cli.io.products import Product
 from mplor_cli.simulation.detector import simulated_scanner
 
@@ -135,6 +138,16 @@ def test_activity_beyond_the_scanner_does_not_pass_for_a_poor_detector(tmp_path,
     assert summary["detector"]["scale"] == "unchecked"
     assert summary["detector"]["efficiency_between"][0] < 1
     assert not caplog.text
+
+
+@pytest.mark.parametrize(("singles", "materials"), [(0, ["lyso", "lso", "bgo", "gso"]), (100, ["lyso", "lso"])])
+def test_crystals_that_give_the_singles_of_lutetium_are_taken_to_hold_it(singles, materials):
+    check = SimpleNamespace(
+        _findings=SimpleNamespace(stated={"material": "lyso"}.get),
+        _model=SimpleNamespace(lutetium=np.array([singles])),
+        _reconstruction=SimpleNamespace(tracers=tracers_of(config("isotope=Na-22"))),
+    )
+    assert ScaleCheck._materials(check) == materials
 
 
 def test_a_packing_fraction_thins_the_simulated_crystals_and_moves_none():

@@ -17,6 +17,7 @@ from mplor_cli.images.detector.physics.efficiency import SINGLES_ERROR, Yield
 from mplor_cli.images.detector.singles_model import ROUGH_EFFORT, SinglesModel
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.setup.config.detector import Detector
+from mplor_cli.setup.materials import LUTETIUM_BY_WEIGHT
 
 #: What it costs in chi-squared to give up the stated material for each other. It is as much as a further parameter
 #: costs by Akaike, and more for GSO, which is about a seventh as common in scanners.
@@ -204,9 +205,14 @@ class ScaleCheck:
         return [cover, not cover]
 
     def _materials(self) -> list[str]:
-        """The materials to try, with the stated one first. Only a gamma's spectrum tells them apart."""
+        """The materials to try, with the stated one first.
+
+        Only a gamma's spectrum tells them apart. But crystals that give the singles of Lu-176 must hold lutetium.
+        """
         stated = self._findings.stated("material")
         others = [material for material in _MATERIAL_COSTS if material != stated]
+        if self._model.lutetium.any():
+            others = [material for material in others if material in LUTETIUM_BY_WEIGHT]
         gamma_shares = [
             sum(isotope.gamma_share * share for isotope, share in tracer.isotopes.items())
             for tracer in self._reconstruction.tracers
