@@ -12,16 +12,22 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError, InputError
 from mplor_cli.base.tables import DOUBLES, TRIPLES
 from mplor_cli.base.units import MM3_PER_ML
+from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.images.tracers import known_isotopes
-from mplor_cli.setup.config.detector import Calibration
+from mplor_cli.setup.config.detector import Calibration, Detector
 
 _KEY = "reconstruct.known_activity_bq"
 #: A source's image reaches about this far beyond its matter.
 _BLUR_VOXELS = 3.0
 #: A factor beyond this, or below its inverse, is no detector's. The activity or the map is then wrong.
 _MOST_FACTOR = 20.0
+#: The source is imaged again while the ratio of triples to doubles changes by this share. The next change is about a
+#: fifth of that, and so within the counts' noise.
+_SETTLED = 0.1
+#: The most times that it is imaged again, which bounds the time.
+_MOST_REPEATS = 2
 
 
 def check_can_calibrate(reconstruction: Reconstruction) -> None:
@@ -75,7 +81,34 @@ def _known_images(
 def calibration_of(
     reconstruction: Reconstruction, images: Mapping[str, np.ndarray], is_decay_corrected: bool
 ) -> Calibration:
-    """The calibration that a scan of the config's known source gives. `images` are its tracers' decays per mL."""
+    """The calibration that a scan of the config's known source gives. `images` are its tracers' decays per mL.
+
+    If the model has too many triples for each double, the images have too little of the gamma emitter. Too few of its
+    wrong doubles are then taken off, and the rest pass for good ones. So the source is imaged again with the result.
+    """
+    calibration = _calibration_by(reconstruction, images, is_decay_corrected)
+    field = reconstruction.field
+    record = reconstruction.measurements[0].record
+    for _ in range(_MOST_REPEATS if calibration.triples else 0):
+        detector = field.config.detector.model_copy(update={"calibration": calibration})
+        if abs(math.log(_triples_per_double(detector) / _triples_per_double(field.config.detector))) < _SETTLED:
+            break
+        field = field.with_detector(detector, record)
+        again = Reconstruction(Corrections(field), reconstruction.tracers, reconstruction.measurements)
+        calibration = _calibration_by(again, again.solved().images, is_decay_corrected)
+        again.discard()
+    return calibration
+
+
+def _triples_per_double(detector: Detector) -> float:
+    """The factor that a detector's calibration puts on the ratio of the triples to the doubles."""
+    return detector.calibration_factor(3) / detector.calibration_factor(2)
+
+
+def _calibration_by(
+    reconstruction: Reconstruction, images: Mapping[str, np.ndarray], is_decay_corrected: bool
+) -> Calibration:
+    """The calibration that one set of images of the known source gives."""
     config = reconstruction.field.config
     model = reconstruction.model
     # Noise leaves a haze all over the FOV, which holds several per cent of a short scan's total.
