@@ -170,8 +170,11 @@ def test_raw_charges_reach_no_step(step):
         getattr(mplor_cli, step)(as_binary(records()), "out.root", config("input.channels=map_channel.tsv"))
 
 
-def write_petsird(path, policy="ALL"):
-    """Four modules of one crystal each, which lies 80 mm out before its module is turned. The bins are 1 keV wide."""
+def write_petsird(path, policy="ALL", alignment=None, beds_mm=None):
+    """Four modules of one crystal each, which lies 80 mm out before its module is turned. The bins are 1 keV wide.
+
+    `alignment` is a turn in degrees and a shift. `beds_mm` are the bed's places before and after the first time block.
+    """
     import petsird
 
     def moved(degrees, shift_mm):
@@ -190,6 +193,7 @@ def write_petsird(path, policy="ALL"):
         scanner_geometry=petsird.ScannerGeometry(replicated_modules=[modules]),
         event_energy_bin_edges=[petsird.BinEdges(edges=np.arange(199.5, 1500, dtype="f4"))],
         single_event_policy=petsird.SingleEventPolicy[policy],
+        gantry_alignment=alignment and moved(*alignment),
     )
     from petsird.helpers import make_detection_bin
 
@@ -207,9 +211,13 @@ def write_petsird(path, policy="ALL"):
         interval = petsird.TimeInterval(start=4 * 10**9 + ms, stop=4 * 10**9 + ms + 1)
         return petsird.TimeBlock.EventTimeBlock(petsird.EventTimeBlock(time_interval=interval, single_events=[singles]))
 
+    blocks = [block(ms) for ms in np.unique(AFTER_PS // 10**9).tolist()]
+    for place, z_mm in zip((0, 2), beds_mm or (), strict=False):
+        bed = petsird.BedMovementTimeBlock(transform=moved(0, (0, 0, z_mm)))
+        blocks.insert(place, petsird.TimeBlock.BedMovementTimeBlock(bed))
     with petsird.BinaryPETSIRDWriter(path) as writer:
         writer.write_header(petsird.Header(scanner=scanner))
-        writer.write_time_blocks(map(block, np.unique(AFTER_PS // 10**9).tolist()))
+        writer.write_time_blocks(blocks)
     return path
 
 
@@ -223,6 +231,20 @@ def test_petsird_singles_bring_their_own_map(caplog):
     Path("cut.petsird").write_bytes(Path("a.petsird").read_bytes()[:-9])
     with pytest.raises(InputError, match="cut short"):
         read("cut.petsird", {})
+
+
+def test_petsird_crystals_follow_the_gantrys_alignment():
+    plain = read(write_petsird("a.petsird"), {})
+    aligned = read(write_petsird("b.petsird", alignment=(90, (1, 2, 3))), {})
+    expected = {"X": 1 - plain["globalPosY"], "Y": 2 + plain["globalPosX"], "Z": 3 + plain["globalPosZ"]}
+    for axis, place_mm in expected.items():
+        np.testing.assert_allclose(aligned[f"globalPos{axis}"], place_mm, atol=1e-4)
+
+
+@pytest.mark.parametrize(("beds_mm", "has_moved"), [([0], False), ([40], False), ([40, 40], False), ([0, 40], True)])
+def test_a_petsird_bed_gets_a_warning_only_if_it_moves(beds_mm, has_moved, caplog):
+    read(write_petsird("a.petsird", beds_mm=beds_mm), {})
+    assert ("moving bed" in caplog.text) == has_moved
 
 
 @needs_shared

@@ -20,9 +20,9 @@ from mplor_cli.events.lists.rows import KEY, Keys, interleaved, rows_on_crystals
 from mplor_cli.events.singles.formats.petsird import (
     MAGIC,
     MOVED,
+    Movement,
     centres_mm,
     has_fine_energies,
-    is_movement,
     opened_petsird,
 )
 from mplor_cli.io.spool import Spool
@@ -81,9 +81,8 @@ def _bins_of(scanner: Any, path: Path) -> _Bins:
             "order is lost and they cannot be joined; have its singles stored"
         )
     energy_edges_kev = np.asarray(scanner.event_energy_bin_edges[0].edges, np.float64)
-    return _Bins(
-        centres_mm(module_types[0]), energy_edges_kev, np.asarray(scanner.tof_bin_edges[0][0].edges, np.float64)
-    )
+    tof_edges_mm = np.asarray(scanner.tof_bin_edges[0][0].edges, np.float64)
+    return _Bins(centres_mm(scanner, module_types[0]), energy_edges_kev, tof_edges_mm)
 
 
 def _settings(scanner: Any, bins: _Bins, lowest_bin: int) -> dict[str, Any]:
@@ -108,7 +107,7 @@ class _Parsed:
         self.row_count = 0
         self.longest_block_ms = 1
         self.lowest_energy_bin = len(bins.energy_edges_kev) - 2
-        self.has_moved = False
+        self.movement = Movement()
         self.has_triple_events = False
         self.spool = Spool(scratch, self._tables(blocks, bins))
 
@@ -120,7 +119,7 @@ class _Parsed:
         tick = 0
         last_stop_ms = 0
         for block in (block.value for block in blocks):
-            self.has_moved |= is_movement(block)
+            self.movement.follow(block)
             if not isinstance(block, petsird.EventTimeBlock):
                 continue
             interval = block.time_interval
@@ -152,7 +151,7 @@ def probe_petsird(path: Path, head: bytes, config: Config, scratch: Path) -> Lis
         parsed = _Parsed(blocks, bins, scratch)
     keys = Keys(parsed.longest_block_ms / MS_PER_S, delayeds_apart=True)
     warnings = [f"{path}: only its prompts and delayeds are read, and not its triple events"] * parsed.has_triple_events
-    doubts = [f"{path}: {MOVED}"] * parsed.has_moved
+    doubts = [f"{path}: {MOVED}"] * parsed.movement.has_moved
     settings = _settings(scanner, bins, parsed.lowest_energy_bin)
     return ListSource(
         path, "PETSIRD's coincidences", parsed.spool.__iter__, parsed.row_count, keys, settings, warnings, doubts

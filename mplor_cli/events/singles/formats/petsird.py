@@ -28,19 +28,29 @@ MAGIC = b"yardl"
 _PS_PER_MS = 10**9
 #: A wider bin than this adds over a tenth to a 12% peak's width.
 _WIDEST_BIN_KEV = 40.0
+#: A bed or a gantry stands still if it moves by less than this, in mm and in radians.
+_STILL = 1e-3
 _DESCRIPTION = "PETSIRD file"
 MOVED = "it records a moving bed or gantry, but both are taken to stand still; give one position a file"
 
 
-def centres_mm(modules: Any) -> np.ndarray:
-    """The centres of the crystals in all modules of one type, as (modules times elements, 3)."""
+def _matrix_of(transform: Any) -> np.ndarray:
+    """A rigid transformation's (3, 4) matrix. One that is missing, or was left at zero, moves nothing."""
+    is_set = transform is not None and transform.matrix.any()
+    return np.asarray(transform.matrix, np.float64) if is_set else np.eye(3, 4)
+
+
+def centres_mm(scanner: Any, modules: Any) -> np.ndarray:
+    """The centres of the crystals in all modules of one type, after the gantry's alignment, as (crystals, 3)."""
     elements = modules.object.detecting_elements
     middle_mm = np.mean([corner.c for corner in elements.object.shape.corners], axis=0, dtype=np.float64)
     # Each transform is a (3, 4) matrix, which acts on (x, y, z, 1).
     element_to_module = np.array([transform.matrix for transform in elements.transforms], np.float64)
     module_to_scanner = np.array([transform.matrix for transform in modules.transforms], np.float64)
     in_module = np.c_[element_to_module @ np.append(middle_mm, 1), np.ones(len(element_to_module))]
-    return np.asarray(np.einsum("mij,ej->mei", module_to_scanner, in_module).reshape(-1, 3))
+    in_gantry = np.einsum("mij,ej->mei", module_to_scanner, in_module).reshape(-1, 3)
+    alignment = _matrix_of(scanner.gantry_alignment)
+    return np.asarray(in_gantry @ alignment[:, :3].T + alignment[:, 3])
 
 
 def _records(block: Any, crystal_counts: list[int], edges_kev: list[np.ndarray]) -> Iterator[np.ndarray]:
@@ -80,11 +90,28 @@ def opened_petsird(path: Path) -> Iterator[tuple[Any, Iterator[Any]]]:
         ) from error
 
 
-def is_movement(block: Any) -> bool:
-    """Whether a time block says that the bed or the gantry moved."""
-    import petsird
+class Movement:
+    """Follows a file's time blocks, to tell whether the bed moved between events or the gantry left its place."""
 
-    return isinstance(block, petsird.BedMovementTimeBlock | petsird.GantryMovementTimeBlock)
+    def __init__(self) -> None:
+        self.has_moved = False
+        self._bed = np.eye(3, 4)
+        self._has_events = False
+
+    def follow(self, block: Any) -> None:
+        """Take in the next time block."""
+        import petsird
+
+        if isinstance(block, petsird.EventTimeBlock):
+            self._has_events = True
+        elif isinstance(block, petsird.BedMovementTimeBlock):
+            bed = _matrix_of(block.transform)
+            if not self._has_events:
+                self._bed = bed
+            self.has_moved |= not np.allclose(bed, self._bed, atol=_STILL)
+        elif isinstance(block, petsird.GantryMovementTimeBlock):
+            gantries = map(_matrix_of, block.transforms)
+            self.has_moved |= not all(np.allclose(gantry, np.eye(3, 4), atol=_STILL) for gantry in gantries)
 
 
 def _width_at_peak_kev(edges_kev: np.ndarray) -> float:
@@ -103,17 +130,17 @@ def _write_records(path: Path, packed: Any) -> tuple[Any, np.ndarray, bool]:
     with opened_petsird(path) as (scanner, blocks):
         import petsird
 
-        moved = False
+        movement = Movement()
         if scanner.single_event_policy == petsird.SingleEventPolicy.NONE:
             raise InputError(f"{path}: a PETSIRD file of coincidences, with no singles; {NEEDS_SINGLES}")
-        centres_by_type = [centres_mm(modules) for modules in scanner.scanner_geometry.replicated_modules]
+        centres_by_type = [centres_mm(scanner, modules) for modules in scanner.scanner_geometry.replicated_modules]
         edges_kev = [np.asarray(bins.edges, np.float64) for bins in scanner.event_energy_bin_edges]
         crystal_counts = [len(centres) for centres in centres_by_type]
         for block in blocks:
             if isinstance(block.value, petsird.EventTimeBlock):
                 packed.writelines(records.tobytes() for records in _records(block.value, crystal_counts, edges_kev))
-            moved |= is_movement(block.value)
-    return scanner, np.concatenate(centres_by_type), moved
+            movement.follow(block.value)
+    return scanner, np.concatenate(centres_by_type), movement.has_moved
 
 
 def _doubts(path: Path, scanner: Any, moved: bool) -> Iterator[str]:
