@@ -48,7 +48,7 @@ class _Material:
 def density_from_labels(labels: np.ndarray, label: str, table: Path, database: Path | None) -> np.ndarray:
     """Turn an image of labels into each voxel's attenuation relative to water, as float32.
 
-    As in GATE, a value that two ranges share belongs to the upper.
+    As in GATE, values and bounds are cut to whole numbers, and a range reaches up to the next one's start.
 
     Args:
         labels: The image's values.
@@ -58,9 +58,10 @@ def density_from_labels(labels: np.ndarray, label: str, table: Path, database: P
     """
     ranges = _ranges_in(table)
     materials = _Database(database)
-    lows, highs = np.array([(entry.low, entry.high) for entry in ranges], labels.dtype).T
-    rows = np.searchsorted(lows, labels, "right") - 1
-    unlisted = labels[(rows < 0) | (labels > highs[rows])]
+    whole_labels = np.trunc(labels)
+    lows = np.trunc([entry.low for entry in ranges]).astype(labels.dtype)
+    rows = np.searchsorted(lows, whole_labels, "right") - 1
+    unlisted = labels[(rows < 0) | (whole_labels > np.trunc(ranges[-1].high))]
     if unlisted.size:
         raise InputError(
             f"{label}: holds the value {unlisted[0]:g}, which is in no range of {table}; add a row for it, or if the "

@@ -194,7 +194,8 @@ def test_labels_take_their_materials_attenuation(material, density):
     [
         "# from a CT\n-1050 1 Air\n1 5 Water\n5 3000 Foam\n",
         "label,material\n5,Foam\n0,G4_AIR\n1,Water\n",
-        "0;0.5;Air\r\n0.5;1.5;Water\r\n1.5;5;Foam",
+        "0;1.5;Air\r\n1.5;5.9;Water\r\n5.9;7;Foam",  # GATE cuts the bounds to 1 and 5
+        "-9 -5 Air\n1 1 Water\n3 4 Foam\n8 9 Unused",  # a value in a gap belongs to the range below
     ],
 )
 def test_a_table_in_other_forms(table):
