@@ -25,7 +25,7 @@ from mplor_cli.tomography.grid import Grid
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 FLAGS = (
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
-    *("--disable-component-update", "--disable-sync", "--window-size=1400,1000", "--virtual-time-budget=20000"),
+    *("--disable-component-update", "--disable-sync", "--window-size=1440,887", "--virtual-time-budget=20000"),
     *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
 )
 #: Does what a user does, and notes what the page then shows. Places in a plane are shares from its left and bottom.
@@ -43,6 +43,10 @@ function note(name) {
     headings: texts("#viewer-readout th").slice(1), labels: texts("#viewer-body label"), rulers: texts(".ruler span"),
     windows: all("[type=number]").map((one) => one.valueAsNumber), invalid: all("input:invalid").length,
     planes: all("canvas").map(pixels), bold: all("b").length, status: texts("#viewer-status:not([hidden])"),
+    bars: all(".bar").map((bar) => [...bar.children].map((tick) => [tick.textContent, parseFloat(tick.style.left)])),
+    restorable: all("input:not([autocomplete=off])").length,
+    lowest: Math.max(...all("#viewer-columns *").map((one) => one.getBoundingClientRect().bottom)),
+    top: all("#viewer")[0].getBoundingClientRect().top,
   };
 }
 function point(plane, across, up, type = "pointermove") {
@@ -55,7 +59,7 @@ function point(plane, across, up, type = "pointermove") {
 function enter(selector, ...values) {
   values.forEach((value, index) => {
     all(selector)[index].value = value;
-    all(selector)[index].dispatchEvent(new Event("input"));
+    for (const type of ["input", "change"]) all(selector)[index].dispatchEvent(new Event(type));
   });
 }
 const send = (plane, event) => all("canvas")[plane].dispatchEvent(event);
@@ -161,8 +165,14 @@ def visit(tmp_path_factory):
         enter(".plane input", 3, 6, 10);
         [1, 2, 0].forEach((frame) => {{ enter("#viewer-frame", frame); note("frame " + frame); }});
         all("[type=checkbox]").forEach((box, index) => {{ box.click(); note("without " + index); box.click(); }});
+        Object.assign(all("[type=number]")[1], {{ value: 1001 }}).dispatchEvent(new Event("input"));
+        enter(".plane input", 3); note("half typed");
+        for (let n = 0; n < 15; n++) send(0, new WheelEvent("wheel", {{ deltaY: -4 }}));
+        note("trackpad");
+        enter(".plane input", 3);
+        all("[type=number]")[1].value = 9000;
         enter("[type=number]", 9000); note("empty window");
-        enter("#viewer-frame", 1); all("button")[0].click(); note("fitted");
+        enter("#viewer-frame", 1); all("#viewer-fit")[0].click(); note("fitted");
     """
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("visit"))
@@ -219,6 +229,38 @@ def test_the_windows_fit_the_frame_but_leave_a_faint_tracer_dark(visit):
     for name, gain in (("start", 1), ("fitted", FRAME_GAINS[1])):
         assert visit[name]["windows"][:6] == pytest.approx(gain * top * np.array([0, 0.1, 0, 0.1, 0, 1]), rel=0.06)
         assert not visit[name]["invalid"]
+
+
+def test_a_colour_bars_ticks_are_round_values_at_their_places(visit):
+    first, _, third, _ = visit["sliders"]["bars"]
+    assert first == [["2K", 12.5], ["4K", 37.5], ["6K", 62.5], ["8K", 87.5]]
+    assert third == [["0", 0], ["5M", 50], ["10M", 100]]
+
+
+def test_a_half_typed_window_is_not_drawn(visit):
+    assert_draws(visit["half typed"], (13, 8, 8))
+
+
+def test_a_trackpads_many_small_steps_make_one_slice(visit):
+    assert visit["trackpad"]["labels"][1] == "z = -8.75 mm"
+
+
+def test_the_browser_is_not_to_restore_the_controls_without_the_picture(visit):
+    assert visit["start"]["restorable"] == 0
+
+
+def test_the_whole_viewer_fits_a_laptops_window(visit):
+    assert visit["start"]["lowest"] - visit["start"]["top"] < 800
+
+
+def test_each_tracer_has_its_hot_spot_which_does_not_blacken_the_body():
+    images = np.zeros((2, *GRID.shape), np.float32)
+    images[:, *BOX] = 1000
+    images[0, 5, 4, 7] = images[1, 12, 9, 18] = 500_000
+    tracers = [Layer(name, "Bq/mL", (1, 1, 1), [image]) for name, image in zip("AB", images, strict=True)]
+    visit = browse(page_of(Viewer(FRAMING, tracers)), 'all(".hot-spot")[1].click(); note("second")')
+    assert [visit[name]["crosshair"][-1] for name in ("start", "second")] == ["5, 4, 7", "12, 9, 18"]
+    assert visit["start"]["windows"] == [0, 8000, 0, 8000]
 
 
 def test_names_stay_text(visit):

@@ -11,9 +11,13 @@
     { normal: 0, across: 1, up: 2 },
   ];
   const SATURATED_SHARE = 0.005; // of an image's sum lies above a fitted window, so that noise does not set it
+  const BELOW_USUAL_SHARE = 0.07; // of an image's sum lies below the body's usual level, as in the still pictures
+  const MOST_USUAL_LEVELS = 8; // in a fitted window, so that a hot organ does not blacken the body
   const LEAST_WINDOW_SHARE = 0.1; // of the widest, as in the still pictures, so that an empty image stays dark
   const RULERS_PX = 150; // the room beside the three pictures
   const HEIGHT_SHARE = 0.55; // of the browser's window, at most
+  const WHEEL_STEP_PX = 50; // a mouse's notch has at least this, and a trackpad sends it in small pieces
+  const TICKS = 4; // a colour bar has about so many steps
 
   const body = document.getElementById("viewer-body");
   const status = document.getElementById("viewer-status");
@@ -25,6 +29,7 @@
   // Frame 0 is the whole scan. The pointer is a plane with a place in it, or null.
   const state = { crosshair: [0, 0, 0], frame: 0, pointer: null };
   const readout = {};
+  const planesRow = element("div", { id: "viewer-planes" });
 
   // The values
 
@@ -58,8 +63,8 @@
     return cell[0] * strides[0] + cell[1] * strides[1] + cell[2];
   }
 
-  // The value above which SATURATED_SHARE of the sum lies. Positive floats sort as their highest bytes do.
-  function ceilingOf(layer) {
+  // The values below which these shares of a layer's sum lie. Positive floats sort as their highest bytes do.
+  function levelsOf(layer, shares) {
     const bytes = bytesOf(layer);
     const sums = new Float64Array(1 << 15);
     const examples = new Float64Array(1 << 15);
@@ -70,21 +75,30 @@
       sums[bin] += value;
       examples[bin] = value;
     }
-    let left = SATURATED_SHARE * sums.reduce((total, one) => total + one);
-    let bin = sums.length - 1;
-    while (bin > 0 && (left -= sums[bin]) >= 0) bin--;
-    return examples[bin];
+    const total = sums.reduce((sum, one) => sum + one);
+    return shares.map((share) => {
+      let above = (1 - share) * total;
+      let bin = sums.length - 1;
+      while (bin > 0 && (above -= sums[bin]) >= 0) bin--;
+      return examples[bin];
+    });
   }
 
-  // The plane that shows the most of the first tracer, then the row in it, then the cell in that.
-  function brightestCell() {
-    const [layer] = layers;
+  // The top of a layer's fitted window.
+  function ceilingOf(layer) {
+    const [usual, hottest] = levelsOf(layer, [BELOW_USUAL_SHARE, 1 - SATURATED_SHARE]);
+    return Math.min(hottest, MOST_USUAL_LEVELS * usual);
+  }
+
+  // The plane that shows the most of a layer's hot spots, then the row in it, then the cell in that.
+  function brightestCell(layer) {
+    const [hottest] = levelsOf(layer, [1 - SATURATED_SHARE]);
     const cell = [0, 0, 0];
     for (let axis = 0; axis < 3; axis++) {
       const first = indexOf(cell);
       const sums = new Float64Array(shape[axis]);
       for (let offset = 0; offset < shape[axis] * strides[axis]; offset++) {
-        sums[Math.floor(offset / strides[axis])] += Math.min(valueAt(layer, first + offset), layer.high) ** 3;
+        sums[Math.floor(offset / strides[axis])] += Math.min(valueAt(layer, first + offset), hottest) ** 3;
       }
       const most = sums.reduce((one, other) => Math.max(one, other));
       cell[axis] = most > 0 ? sums.indexOf(most) : shape[axis] >> 1;
@@ -177,6 +191,25 @@
     }
   }
 
+  // Round values between a window's ends, 1, 2 or 5 times a power of ten apart.
+  function ticksOf({ low, high }) {
+    const rough = (high - low) / TICKS;
+    const power = 10 ** Math.floor(Math.log10(rough));
+    const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
+    const first = Math.ceil(low / step);
+    const count = Math.floor(high / step + 1e-9) - first + 1;
+    return Array.from({ length: Math.min(count, TICKS + 1) }, (_, index) => (first + index) * step);
+  }
+
+  function drawColourBar(layer) {
+    const ticks = ticksOf(layer).map((value) => {
+      const text = value.toLocaleString("en-US", { notation: "compact", maximumSignificantDigits: 4 });
+      const left = (100 * (value - layer.low)) / (layer.high - layer.low);
+      return element("span", { className: "tick", style: `left: ${left}%` }, text);
+    });
+    layer.bar.replaceChildren(...ticks);
+  }
+
   function draw() {
     PLANES.forEach(drawPlane);
     drawReadout();
@@ -184,7 +217,7 @@
 
   // All three planes have one scale.
   function resize() {
-    const widthPx = Math.max(body.clientWidth - RULERS_PX, RULERS_PX) / (2 * shape[0] + shape[1]);
+    const widthPx = Math.max(planesRow.clientWidth - RULERS_PX, RULERS_PX) / (2 * shape[0] + shape[1]);
     const cellPx = Math.min(widthPx, (HEIGHT_SHARE * innerHeight) / Math.max(shape[1], shape[2]));
     for (const { canvas, ruler } of PLANES) {
       canvas.style.width = ruler.style.minWidth = `${cellPx * canvas.width}px`;
@@ -198,6 +231,7 @@
   // Strings among the children become text, never markup.
   function element(tag, properties, ...children) {
     const made = Object.assign(document.createElement(tag), properties);
+    if (tag === "input") made.autocomplete = "off"; // or Back would restore its setting, and not the picture
     made.append(...children);
     return made;
   }
@@ -223,6 +257,7 @@
       PageUp: [normal, 1],
       PageDown: [normal, -1],
     };
+    let wheelPx = 0; // what the wheel has turned since the last step
     slider.oninput = () => move(normal, slider.valueAsNumber);
     canvas.onpointerdown = canvas.onpointermove = (event) => {
       state.pointer = pointerAt(plane, event);
@@ -237,7 +272,11 @@
     canvas.onwheel = (event) => {
       if (event.ctrlKey || !event.deltaY) return; // the browser's zoom, or a scroll sideways
       event.preventDefault();
-      step(normal, -Math.sign(event.deltaY));
+      const isInPixels = event.deltaMode === WheelEvent.DOM_DELTA_PIXEL;
+      wheelPx += isInPixels ? event.deltaY : WHEEL_STEP_PX * Math.sign(event.deltaY);
+      if (Math.abs(wheelPx) < WHEEL_STEP_PX) return;
+      step(normal, -Math.sign(wheelPx));
+      wheelPx = 0;
     };
     canvas.onkeydown = (event) => {
       if (!keys[event.key] || event.altKey || event.ctrlKey || event.metaKey) return;
@@ -283,6 +322,7 @@
     const [low, high] = layer.fields.map((field) => field.valueAsNumber);
     for (const field of layer.fields) field.setCustomValidity(low < high ? "" : "Low must be less than high.");
     if (low < high) Object.assign(layer, { low, high });
+    drawColourBar(layer);
   }
 
   function fitWindows() {
@@ -296,22 +336,37 @@
     });
   }
 
-  function layerRow(layer) {
+  function windowField(layer, end) {
+    const field = element("input", { type: "number", step: "any" });
+    field.setAttribute("aria-label", `${layer.name}, ${end} (${layer.unit})`);
+    // On Enter or on leaving the field, so that a half-typed number is not drawn.
+    field.onchange = () => {
+      readWindow(layer);
+      draw();
+    };
+    return field;
+  }
+
+  function hotSpotButton(layer) {
+    const button = element("button", { type: "button", className: "hot-spot" }, "Go to its hot spot");
+    button.onclick = () => {
+      state.crosshair = brightestCell(layer);
+      draw();
+    };
+    return button;
+  }
+
+  // A layer's switch, its colour bar and its window.
+  function layerPanel(layer, index) {
     const colour = `rgb(${layer.colour.map((part) => Math.round(255 * part))})`;
-    const swatch = element("span", { className: "swatch" });
-    swatch.style.background = `linear-gradient(90deg, #000, ${colour})`;
+    layer.bar = element("div", { className: "bar", style: `background: linear-gradient(90deg, #000, ${colour})` });
     layer.toggle = element("input", { type: "checkbox", checked: true, onchange: draw });
-    layer.fields = ["low", "high"].map((end) => {
-      const field = element("input", { type: "number", step: "any" });
-      field.setAttribute("aria-label", `${layer.name}, ${end} (${layer.unit})`);
-      field.oninput = () => {
-        readWindow(layer);
-        draw();
-      };
-      return field;
-    });
-    const name = element("td", { className: "text" }, element("label", {}, layer.toggle, swatch, layer.name));
-    return element("tr", {}, name, ...[...layer.fields, layer.unit].map((one) => element("td", {}, one)));
+    layer.fields = ["low", "high"].map((end) => windowField(layer, end));
+    const [low, high] = layer.fields;
+    const heading = element("div", { className: "spread" }, element("label", {}, layer.toggle, layer.name));
+    if (index < settings.tracers) heading.append(hotSpotButton(layer));
+    const ends = element("div", { className: "spread" }, low, layer.unit, high);
+    return element("div", { className: "layer" }, heading, layer.bar, ends);
   }
 
   function frameSlider() {
@@ -328,15 +383,16 @@
   }
 
   function build() {
-    const fit = element("button", { type: "button" }, "Fit the windows");
+    const fit = element("button", { id: "viewer-fit", type: "button" }, "Fit the windows");
     fit.onclick = () => {
       fitWindows();
       draw();
     };
-    const windows = table(["", "low", "high", "unit"], layers.map(layerRow));
-    if (settings.frames.length) body.append(frameSlider());
-    body.append(element("div", { className: "row" }, ...PLANES.map(planePanel)), readoutTable());
-    body.append(element("div", { id: "viewer-layers", className: "row" }, windows, fit));
+    planesRow.append(...PLANES.map(planePanel));
+    const time = settings.frames.length ? [frameSlider()] : [];
+    const pictures = element("div", { id: "viewer-pictures" }, readoutTable(), ...time, planesRow);
+    const controls = element("div", { id: "viewer-layers" }, ...layers.map(layerPanel), fit);
+    body.prepend(element("div", { id: "viewer-columns" }, pictures, controls));
   }
 
   try {
@@ -344,7 +400,7 @@
     await unpack();
     build();
     fitWindows();
-    state.crosshair = brightestCell();
+    state.crosshair = brightestCell(layers[0]);
     draw();
     body.hidden = false;
     status.hidden = true;
