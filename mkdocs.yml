@@ -45,6 +45,7 @@ nav:
       - images.md
       - verdicts.md
       - regions.md
+      - organs.md
       - maps.md
       - detector.md
       - solver.md

@@ -90,6 +90,10 @@ reconstruct:
   regions: null                 # an image of whole-number labels, for their levels with errors
   frames_s: null                # the edges of time frames, such as [0, 60, 120]
 
+protocol:
+  starts: []                    # when the scan began, or each of its files, such as [9:30, 9:50]
+  subjects: {}                  # such as {mouse: {weight_g: 25, doses: {F-18: {activity_mbq: 5, time: 8:30}}}}
+
 lifetime:
   regions: null                 # an image of whole-number labels; 0 is no region
   para_ps: 125                  # the two short lifetimes, which the fit holds

@@ -44,6 +44,7 @@ LIBRARIES = {
     "uproot": "io",
     "nibabel": "io",
     "SimpleITK": "io",
+    "pydicom": "io",
     "matplotlib": "io",
     "awkward": "events.arrays",
     "click": "commands",

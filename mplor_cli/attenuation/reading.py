@@ -33,11 +33,14 @@ def read_map(path: str, settings: Images, bore: ScannerBore) -> Volume:
     """Read, clean and check a map. Returns the attenuation relative to water, with zero in air and beyond the bore."""
     volume = read_image(Path(path), settings)
     _check_size(volume, path)
+    unit = settings.attenuation_unit
+    if volume.unit == "HU" and "attenuation_unit" not in settings.model_fields_set:  # a CT in DICOM
+        unit = "HU"
     if settings.materials:
         database = Path(settings.material_database) if settings.material_database else None
         uncleaned = volume._replace(values=density_from_labels(volume.values, path, Path(settings.materials), database))
     else:
-        uncleaned = density_of(volume, settings.attenuation_unit)
+        uncleaned = density_of(volume, unit)
     density = without_noise(bore.cleared(uncleaned))
     if not density.any() and without_noise(uncleaned.values).any():
         raise InputError(
@@ -45,7 +48,7 @@ def read_map(path: str, settings: Images, bore: ScannerBore) -> Volume:
             "in mm, or else set images.frame: centred, or images.centre_mm"
         )
     if not settings.materials:
-        check_unit(volume, density, settings.attenuation_unit, bore, path)
+        check_unit(volume, density, unit, bore, path)
     elif density.max() <= AIR_DENSITY:
         raise InputError(f"{path}: by {settings.materials} it holds only air; check that table's ranges")
     share = bore.share_beyond(uncleaned)

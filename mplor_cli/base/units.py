@@ -17,6 +17,7 @@ NS_PER_S = 1e9
 MS_PER_S = 1e3
 PS_PER_NS = 1e3
 KEV_PER_MEV = 1e3
+BQ_PER_MBQ = 1e6
 MM3_PER_ML = 1e3
 MM_PER_CM = 10.0
 #: How many of a unit make one of GATE 9's.

@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mplor_cli.commands.printing import labelled, lines, rounded
+from mplor_cli.commands.printing import labelled, lines, rounded, with_errors
 from mplor_cli.running.options import parse_shard
 
 Summary = Mapping[str, Any]
 #: A longer list of files or regions is cut short, and the report or --full has the rest.
 _MOST_LISTED = 4
+#: The most named regions that are listed for each image.
+_MOST_ORGANS = 4 * _MOST_LISTED
 #: The most regions that `lifetime` lists.
 _MOST_LIFETIME_REGIONS = 2 * _MOST_LISTED
 #: The most lines of a study's results.
@@ -250,12 +252,38 @@ def _tracer(name: str, part: Summary) -> Iterator[str]:
     if "background_mean" in part:
         yield from lines({"background_mean": part["background_mean"]}, indent="  ")
     yield from _merit(part, "  ")
-    regions = part.get("regions", {})
+    for subject, figures in part.get("subjects", {}).items():
+        if "percent_id" in figures:
+            yield labelled(f"  {subject}", f"{rounded(figures['percent_id'], 3)}% of its dose is in the image")
+    yield from _regions(part.get("regions", {}))
+
+
+def _regions(regions: Summary) -> Iterator[str]:
+    """A line for each of an image's regions, if they are few and there are no frames. Named ones may be more."""
     has_frames = any(isinstance(region["mean"], list) for region in regions.values())
-    if len(regions) > _MOST_LISTED or has_frames:
+    are_organs = any("name" in region or "percent_id_per_ml" in region for region in regions.values())
+    if len(regions) > (_MOST_ORGANS if are_organs else _MOST_LISTED) or has_frames:
         yield labelled("  regions", f"{len(regions)}; their CSV file has the values")
+    elif are_organs:
+        yield from (_organ(label, region) for label, region in regions.items())
     else:
         yield from lines({f"region {label}": values for label, values in regions.items()}, indent="  ")
+
+
+def _organ(label: str, region: Summary) -> str:
+    """The line for one named region: its fitted level in the most useful unit, any SUV, and its total."""
+    if region["fitted"] is None:
+        figures = [f"mean {with_errors(region['mean'], region['error'])}"]
+    elif region.get("percent_id_per_ml") is not None:
+        figures = [f"{with_errors(region['percent_id_per_ml'], region['percent_id_per_ml_error'])} %ID/mL"]
+    else:
+        unit = " Bq/mL" if "total_bq" in region else ""
+        figures = [with_errors(region["fitted"], region["fitted_error"]) + unit]
+    if region.get("suv") is not None:
+        figures.append(f"SUV {rounded(region['suv'], 3)}")
+    if region.get("total_bq") is not None:
+        figures.append(f"{rounded(region['total_bq'] / 1e3, 3)} kBq in all")
+    return labelled(f"  {label} {region.get('name') or ''}", ", ".join(figures))
 
 
 def _doubts(parts: Mapping[str, Summary], warnings: Sequence[str]) -> Iterator[str]:
@@ -292,7 +320,9 @@ def _unmix(summary: Summary, call: CommandCall) -> Iterator[str]:
         yield from _tracer(name, part)
     yield from _doubts(tracers, summary["warnings"])
     yield from _calibration(summary)
-    yield _wrote(summary, *(part["image"] for part in tracers.values()))
+    copies = [folder for folder in ("on_map", "dicom") if any(folder in part for part in tracers.values())]
+    folders = [f"{Path(call.output(), folder)}/" for folder in copies]
+    yield _wrote(summary, *(part["image"] for part in tracers.values()), *folders)
     yield labelled("next", f"open {summary['report']}")
 
 
@@ -311,7 +341,7 @@ def _lifetime(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "singles")
     regions = list(summary["regions"].items())
     for name, region in regions[:_MOST_LIFETIME_REGIONS]:
-        yield labelled(f"region {name}", _region_lifetimes(region))
+        yield labelled(f"region {name} {region.get('name', '')}", _region_lifetimes(region))
     if len(regions) > _MOST_LIFETIME_REGIONS:
         yield labelled("further regions", len(regions) - _MOST_LIFETIME_REGIONS)
     yield _wrote(summary, *summary["images"])

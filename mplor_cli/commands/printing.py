@@ -49,19 +49,28 @@ def _with_error(mean: float | None, error: float | None) -> str:
     return f"{mean:,.{decimals}f} +/- {error:,.{decimals}f}"
 
 
-def _with_errors(values: Any, errors: Any) -> str:
+def with_errors(values: Any, errors: Any) -> str:
     """A value with its error or, for lists, each frame's in a row."""
     if not isinstance(values, list):
         return _with_error(values, errors)
     return "; ".join(map(_with_error, values, errors))
 
 
+def _region_line(region: dict[str, Any]) -> str:
+    """A region's name, its levels, its volume and total, and its share of any dose."""
+    fitted = with_errors(region["fitted"], region["fitted_error"])
+    means = with_errors(region["mean"], region["error"])
+    line = f"fitted {fitted}, mean {means} (in {_shown('', region['volume_ml'], '')} mL)"
+    for key, unit in (("total_bq", "Bq in all"), ("percent_id_per_ml", "%ID/mL"), ("suv", "SUV")):
+        if region.get(key) is not None:
+            line += f", {with_errors(region[key], region[f'{key}_error'])} {unit}"
+    return f"{region['name']}: {line}" if region.get("name") else line
+
+
 def _in_one_line(part: dict[str, Any]) -> str | None:
     """The one-line form of a region's levels, or of a found value beside the config's. Other mappings have none."""
-    if part.keys() == {"fitted", "fitted_error", "mean", "error", "volume_ml"}:
-        fitted = _with_errors(part["fitted"], part["fitted_error"])
-        means = _with_errors(part["mean"], part["error"])
-        return f"fitted {fitted}, mean {means} (in {_shown('', part['volume_ml'], '')} mL)"
+    if part.keys() >= {"fitted", "fitted_error", "mean", "error", "volume_ml"}:
+        return _region_line(part)
     if part.keys() == {"config", "found"}:
         stated = _shown("config", part["config"], "")
         found = _shown("found", part["found"], "")

@@ -11,7 +11,7 @@ from mplor_cli.base.tables import Piece, rows
 from mplor_cli.events.assignment.physical.model_file import is_model
 from mplor_cli.events.checks.catalogue import HARMLESS
 from mplor_cli.events.singles.channels.calibration_table import table_in
-from mplor_cli.io.image_formats.choice import data_file_of
+from mplor_cli.io.image_formats.choice import further_files_of
 from mplor_cli.io.products import Product, automatic_keys, files_written_as, has_all_files, record_in
 from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
@@ -27,7 +27,7 @@ def _for_results(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _files_named_in(config: Config) -> list[Path]:
-    """The existing files that a config names, and the data files of those that are images' headers."""
+    """The existing files that a config names, and the further files of those that are images."""
     names = [config.assign.model, config.assign.prior]
     if config.scanner:
         names.append(config.scanner.lut)
@@ -46,9 +46,11 @@ def _files_named_in(config: Config) -> list[Path]:
     ]
     if config.phantom:
         names += config.phantom.image_paths
-    paths = [Path(name) for name in names if name and os.path.isfile(name)]
-    data_files = [data_file_of(path) for path in paths]
-    return paths + [data_file for data_file in data_files if data_file]
+    if isinstance(config.images.label_names, str):
+        names.append(config.images.label_names)
+    paths = [Path(name) for name in names if name and (os.path.isfile(name) or os.path.isdir(name))]
+    further_files = [file for path in paths for file in further_files_of(path)]
+    return [path for path in paths if path.is_file()] + further_files
 
 
 class Invocation(Job):

@@ -11,7 +11,7 @@ from mplor_cli.base.paths import stamp_of
 from mplor_cli.setup.config.schema import Config
 
 #: The config's sections that cannot change a term which is estimated on the coarse grid.
-_OTHER_STEPS = ("cluster", "output", "evaluate", "lifetime", "study")
+_OTHER_STEPS = ("cluster", "output", "evaluate", "lifetime", "study", "protocol")
 #: The keys of `reconstruct` that cannot change such a term either.
 _OF_THE_IMAGE_ALONE = {
     "voxel_mm",
@@ -26,6 +26,8 @@ _OF_THE_IMAGE_ALONE = {
     "frames_s",
     "decay_correction",
 }
+#: Nor can these keys of `images`.
+_OF_THE_LABELS = {"labels_on", "label_names"}
 #: The keys of `detector` that change where pairs are detected. Dead time and the overall efficiency do not.
 _OF_THE_CRYSTALS = {"efficiencies", "dead_blocks", "material", "depth_mm", "packing_fraction", "readout", "cover_mm"}
 
@@ -38,7 +40,8 @@ def of_files(names: Iterable[object]) -> list[object]:
 
 def of_coarse_terms(config: Config) -> tuple[object, ...]:
     """The key of whatever is simulated or fitted on the coarse grid: the responses, scatter, randoms and the scale."""
-    left_out: Any = dict.fromkeys(_OTHER_STEPS, True) | {"input": {"chunk_rows"}, "reconstruct": _OF_THE_IMAGE_ALONE}
+    left_out: Any = dict.fromkeys(_OTHER_STEPS, True)
+    left_out |= {"input": {"chunk_rows"}, "images": _OF_THE_LABELS, "reconstruct": _OF_THE_IMAGE_ALONE}
     has_fixed_effort = "calibration_decays" in config.reconstruct.model_fields_set
     return config.model_dump(mode="json", exclude=left_out), has_fixed_effort
 

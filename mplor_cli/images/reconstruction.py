@@ -12,10 +12,11 @@ from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table
 from mplor_cli.images.corrections.approximations import approximations, can_simulate_psf, why_no_scatter
 from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.corrections.backgrounds import Sampled, fitted, randoms_of
-from mplor_cli.images.corrections.decay import ScanTime, exposure_s
+from mplor_cli.images.corrections.decay import exposure_s
 from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
 from mplor_cli.images.corrections.system_terms import CoarseModel, SystemTerms
 from mplor_cli.images.data.measurement import Measurement, scan_key
+from mplor_cli.images.data.scan_time import ScanTime
 from mplor_cli.images.data.splitting import Splitter
 from mplor_cli.images.solving import in_turn, joint
 from mplor_cli.images.solving.schedule import schedule_of
@@ -270,5 +271,5 @@ class Reconstruction:
         if not first.record.has_clock:
             return [1 / first.pile_up_survival] * len(self.tracers)
         if clock is None:
-            clock = ScanTime(first.record.acquisitions)
+            clock = first.clock
         return [1 / (first.pile_up_survival * exposure_s(tracer, clock, corrected)) for tracer in self.tracers]

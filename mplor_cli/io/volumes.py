@@ -7,18 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.base.errors import ConfigError, InputError, warn
-from mplor_cli.io.image_formats.choice import HEAD_BYTES, reader_of
-from mplor_cli.io.image_formats.nifti import is_nifti
+from mplor_cli.base.errors import ConfigError, warn
+from mplor_cli.io.image_formats.choice import HEAD_BYTES, read_stored, reader_of
+from mplor_cli.io.image_formats.nifti import COMMENT_CODE, is_nifti
 from mplor_cli.io.image_formats.stored import Stored
+from mplor_cli.io.placement import NIFTI_TO_VIEWER, ImageFile, Placement, placed
 from mplor_cli.io.record import Record
-from mplor_cli.io.root_reader import damage_reported, open_input
+from mplor_cli.io.root_reader import open_input
 from mplor_cli.setup.config.schema import Images
 from mplor_cli.tomography.grid import Grid
 
-#: A smaller rotation counts as none. It moves no point of a torso by half a mm.
-_LEAST_TURN_RAD = 1e-3
 _GZIP_LEVEL = 4
+#: A comment in a NIfTI's header is mplor's record if it holds this.
+_RECORD_MARK = b'"mplor_version"'
+#: Beside the record of an image in another frame, this key holds the affine from that frame to the scanner's.
+_TO_SCANNER = "to_scanner"
 
 
 class Volume(NamedTuple):
@@ -27,7 +30,8 @@ class Volume(NamedTuple):
     values: np.ndarray  # (x, y, z)
     affine: np.ndarray  # (4, 4), from voxel indices to the scanner's mm
     record: Record | None  # None unless mplor wrote the image
-    unit: str | None = None  # known only of an image that mplor wrote
+    unit: str | None = None  # known only of a CT in DICOM, and of an image that mplor wrote
+    file: ImageFile | None = None  # None unless it was read from one
 
     def centres_mm(self) -> np.ndarray:
         """The centre of every voxel, as (x, y, z, 3)."""
@@ -40,7 +44,12 @@ class Volume(NamedTuple):
         middle_index = (np.array(self.values.shape) - 1) / 2
         return np.asarray(self.affine[:3, :3] @ middle_index + self.affine[:3, 3])
 
-    def on(self, grid: Grid) -> np.ndarray:
+    def placement(self) -> Placement:
+        """Where the image's voxels stand, in the scanner and in a viewer. It must have been read from a file."""
+        assert self.file is not None
+        return Placement(self.values.shape, self.affine, self.file.affine_in_viewer(), self.file.dicom_slice)
+
+    def on(self, grid: Grid | Placement) -> np.ndarray:
         """Resample the image to a grid, as roughly its mean over each of the grid's voxels.
 
         The result is zero outside this image, and never negative.
@@ -62,6 +71,19 @@ def is_image(path: Path) -> bool:
         return reader_of(path, file.read(HEAD_BYTES)) is not None
 
 
+def is_own_image(path: Path) -> bool:
+    """Whether a path is that of a NIfTI image with mplor's record. Only its header is read."""
+    import nibabel
+
+    try:
+        extensions = nibabel.load(path).header.extensions
+    except (OSError, EOFError, nibabel.filebasedimages.ImageFileError):
+        return False
+    return any(
+        _RECORD_MARK in extension.get_content() for extension in extensions if extension.get_code() == COMMENT_CODE
+    )
+
+
 def companion_path(path: Path, ending: str) -> Path:
     """The path of a file that goes with a NIfTI image: its name, with `ending` in place of .nii or .nii.gz."""
     if not is_nifti(path):
@@ -70,16 +92,22 @@ def companion_path(path: Path, ending: str) -> Path:
     return path.with_name(path.name[:stem_length] + ending)
 
 
-def write_image(path: Path, values: np.ndarray, grid: Grid, record: Record, unit: str) -> None:
+def write_image(path: Path, values: np.ndarray, grid: Grid | Placement, record: Record, unit: str) -> None:
     """Write an image as float32 NIfTI, with the record and the unit in a comment extension of the header.
 
-    `values` is (x, y, z), or (x, y, z, frames) with the frames of the record's config.
+    `values` is (x, y, z), or (x, y, z, frames) with the frames of the record's config. On a `Grid`, the header gives
+    the scanner's x, y, z. With another file's `Placement`, it makes a viewer lay the image on that file.
     """
     import nibabel
 
-    image = nibabel.Nifti1Image(values.astype(np.float32), grid.affine)
-    image.set_qform(grid.affine, code="scanner")
-    image.set_sform(grid.affine, code="scanner")
+    affine = grid.affine
+    further: dict[str, object] = {"unit": unit}
+    if isinstance(grid, Placement):
+        affine = NIFTI_TO_VIEWER @ grid.in_viewer
+        further[_TO_SCANNER] = (grid.viewer_to_scanner @ NIFTI_TO_VIEWER).tolist()
+    image = nibabel.Nifti1Image(values.astype(np.float32, copy=False), affine)
+    image.set_qform(affine, code="scanner")
+    image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
     if values.ndim == 4:
         edges_s = record.config["reconstruct"]["frames_s"]
@@ -88,7 +116,7 @@ def write_image(path: Path, values: np.ndarray, grid: Grid, record: Record, unit
         image.header["pixdim"][4] = lengths_s[0] if np.allclose(lengths_s, lengths_s[0]) else 0
         image.header["toffset"] = edges_s[0]
     image.header["descrip"] = f"mplor, {unit}"
-    image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", record.to_json(unit=unit).encode()))
+    image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", record.to_json(**further).encode()))
     content = image.to_bytes()
     if path.suffix.lower() == ".gz":
         content = gzip.compress(content, _GZIP_LEVEL, mtime=0)
@@ -96,71 +124,23 @@ def write_image(path: Path, values: np.ndarray, grid: Grid, record: Record, unit
 
 
 def read_image(path: Path, settings: Images) -> Volume:
-    """Read an image in any of the formats, and place it in the scanner.
+    """Read an image in any of the formats as float32, and place it in the scanner."""
+    volume = volume_of(read_stored(path, settings.series), settings, path)
+    return volume._replace(values=volume.values.astype(np.float32, copy=False))
+
+
+def volume_of(stored: Stored, settings: Images, path: Path) -> Volume:
+    """Place a file's image in the scanner.
 
     `settings` say how a user's image stands there. An image that mplor wrote is placed by its own header.
     """
-    with open_input(path) as file:
-        head = file.read(HEAD_BYTES)
-    reader = reader_of(path, head)
-    if reader is None:
-        raise InputError(
-            f"{path}: expected an image: NIfTI (.nii, .nii.gz), MetaImage (.mhd, .mha), NRRD, Analyze or Interfile"
-        )
-    with damage_reported(path):
-        stored = reader(path)
-        np.linalg.inv(stored.affine)  # raises if the affine is singular
-    if not np.isfinite(stored.values).all():
-        raise InputError(f"{path}: the image holds NaN or infinite values; replace them with zero")
-    record_texts = [text.decode() for text in stored.comments if b'"mplor_version"' in text]
+    file = ImageFile(path, np.diag([*stored.to_lps, 1.0]) @ stored.affine, stored.dicom_slice)
+    record_texts = [text.decode() for text in stored.comments if _RECORD_MARK in text]
     if record_texts:
         record = Record.from_json(record_texts[0], path)
-        unit = json.loads(record_texts[0]).get("unit")
-        return Volume(stored.values, stored.affine, record, unit)
+        further = json.loads(record_texts[0])
+        to_scanner = np.array(further.get(_TO_SCANNER, np.eye(4)))
+        return Volume(stored.values, to_scanner @ stored.affine, record, further.get("unit"), file)
     if stored.size_doubt and not settings.voxel_mm:
         warn(stored.size_doubt)
-    return Volume(stored.values, _placed(stored, settings, path), None)
-
-
-def _placed(stored: Stored, settings: Images, path: Path) -> np.ndarray:
-    """The affine that puts a user's image into the scanner: its header's, changed as the settings ask."""
-    affine = stored.affine
-    if settings.frame == "lps":
-        affine = np.diag([*stored.to_lps, 1.0]) @ affine
-    middle_index = (np.array(stored.values.shape) - 1) / 2
-    sizes_mm = np.linalg.norm(affine[:3, :3], axis=0)
-    directions = affine[:3, :3] / sizes_mm
-    centre_mm = affine[:3, :3] @ middle_index + affine[:3, 3]
-
-    if settings.frame in ("centred", "gate9", "gate10"):
-        turn = directions if stored.is_turned_by_gate9 else np.eye(3)
-        directions = _directions_in_gate(turn, settings.frame, path)
-        centre_mm = np.zeros(3)
-    if settings.voxel_mm:
-        sizes_mm = np.array(settings.voxel_mm)
-    if settings.centre_mm:
-        centre_mm = np.array(settings.centre_mm)
-
-    placed = np.eye(4)
-    placed[:3, :3] = directions * sizes_mm
-    placed[:3, 3] = centre_mm - placed[:3, :3] @ middle_index
-    return placed
-
-
-def _directions_in_gate(turn: np.ndarray, frame: str, path: Path) -> np.ndarray:
-    """The directions of an image's axes in GATE, as the columns of a (3, 3) matrix.
-
-    `turn` is the header's TransformMatrix, which GATE 9 applies and GATE 10 does not.
-    """
-    is_mirror = np.linalg.det(turn) < 0
-    if frame == "gate9" and is_mirror:
-        raise InputError(
-            f"{path}: its TransformMatrix is a mirror, which GATE 9 refuses; give the image that GATE read, or set "
-            "images.frame: gate10"
-        )
-    if frame == "centred" and not is_mirror and not np.allclose(turn, np.eye(3), atol=_LEAST_TURN_RAD):
-        warn(
-            f"{path}: GATE 9 turns this image by its TransformMatrix and GATE 10 does not; it is not turned here; set "
-            "images.frame: gate9 or gate10 to say which made the data"
-        )
-    return turn if frame == "gate9" else np.eye(3)
+    return Volume(stored.values, placed(stored, settings, path), None, stored.unit, file)

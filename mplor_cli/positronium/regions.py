@@ -4,15 +4,16 @@ An event has a chance of being from each region, so the spectra that are weighte
 true ones. The mixing is measured on a simulation of the scan, which knows of scatter, or else on the chances alone.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import Piece, rows
 from mplor_cli.images.corrections.monte_carlo import Simulated, decays_for, simulated
-from mplor_cli.io.labels import read_labels
+from mplor_cli.io.labels.reading import Segmentation, read_labels
 from mplor_cli.positronium.finder import DelayFinder
 from mplor_cli.positronium.physics.candidates import CandidateRules
 from mplor_cli.positronium.physics.origins import RegionLabels, regions_at
@@ -21,6 +22,7 @@ from mplor_cli.positronium.scan import LifetimeScan, Placed, blocks_of
 from mplor_cli.setup.config.schema import Blur, Config
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.simulation.physics.world import Voxels
+from mplor_cli.tomography.grid import Grid
 
 #: The simulation has as many events as the scan, but at least these. They give the mixing to about 1%.
 _LEAST_SIMULATED_EVENTS = 40_000
@@ -35,6 +37,7 @@ class LifetimeRegions(NamedTuple):
 
     names: list[str]  # of the regions from 1 on. Region 0 is all the rest.
     labels: RegionLabels
+    organs: Mapping[str, str] = {}  # what the user calls some of them, by their `names`
 
     @property
     def size(self) -> int:
@@ -45,14 +48,27 @@ class LifetimeRegions(NamedTuple):
 NO_REGIONS = LifetimeRegions([], RegionLabels(np.zeros((1, 1, 1), np.uint8), np.zeros((3, 4))))
 
 
-def regions_of(config: Config) -> LifetimeRegions:
-    """Read the regions of `lifetime.regions`, if the config names a file."""
+def read_regions(config: Config) -> Segmentation | None:
+    """Read the labels of `lifetime.regions`, if the config names a file. They must not overlap."""
     path = config.lifetime.regions
     if path is None:
+        return None
+    segmentation = read_labels(Path(path), config.images)
+    if (segmentation.holds.sum(axis=0) > 1).any():
+        raise InputError(
+            f"{path}: its regions overlap, but `lifetime` shares each event out among them; keep one layer"
+        )
+    return segmentation
+
+
+def regions_in(segmentation: Segmentation | None, scan: LifetimeScan, grid: Grid, config: Config) -> LifetimeRegions:
+    """The regions in their place in a scan, whose images are on `grid`."""
+    if segmentation is None:
         return NO_REGIONS
-    names, volume = read_labels(Path(path), config.images)
+    on_map = scan.field.described_object.placement if scan.field else None
+    volume = segmentation.placed(on_map, grid, config.images).parts
     to_index = np.linalg.inv(volume.affine)[:3].copy()
-    return LifetimeRegions(names, RegionLabels(volume.values, to_index))
+    return LifetimeRegions(segmentation.labels, RegionLabels(volume.values, to_index), segmentation.names)
 
 
 class Mixing(NamedTuple):

@@ -36,7 +36,14 @@ from mplor_cli.positronium.physics.spectrum import (
     analyse,
     misfit_sigmas,
 )
-from mplor_cli.positronium.regions import LifetimeRegions, mixing_of, regions_of, simulated_mixing, spectra_of
+from mplor_cli.positronium.regions import (
+    LifetimeRegions,
+    mixing_of,
+    read_regions,
+    regions_in,
+    simulated_mixing,
+    spectra_of,
+)
 from mplor_cli.positronium.scan import LifetimeScan
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
@@ -90,7 +97,7 @@ def lifetime(
     job = Invocation("lifetime", inputs, config, options)
     folder = Path(output)
     with job.working([folder / name for name in (*_IMAGES, DATA, PAGE)]) as (outputs, workers):
-        regions = regions_of(job.config)
+        segmentation = read_regions(job.config)
         given = job.config
         no_extra_columns = given.model_copy(update={"input": given.input.model_copy(update={"keep": "none"})})
         singles = open_singles(job, no_extra_columns, outputs.scratch, workers, groups=True, blurs=blur)
@@ -103,8 +110,9 @@ def lifetime(
         finder = DelayFinder(CandidateRules.of(settled))
         pieces = stream(singles, replace(plan, finder=finder), record, workers, job.options)
         scan = LifetimeScan(pieces, settled, record, Resources(outputs.scratch, workers, job.options), label)
-        spectra, results, no_scatter_because = _measure_delays(scan, settled, regions, label)
         grid = Grid.covering(scan.fov, settled.reconstruct.voxel_mm)
+        regions = regions_in(segmentation, scan, grid, settled)
+        spectra, results, no_scatter_because = _measure_delays(scan, settled, regions, label)
         maps = maps_of(scan, grid, results[WHOLE])
 
         # This step takes none of these settings from the config.
@@ -228,7 +236,9 @@ def _summary(record: Record, results: dict[str, Result], regions: LifetimeRegion
     """The counts of the singles, and the values of the regions and of the whole object."""
     summary: Summary = {name: record.counts[name] for name in ("singles", *_COUNTS)}
     summary |= {name: record.counts[name] for name in _RARE_COUNTS if record.counts[name]}
-    summary["regions"] = {name: _values(results[name]) for name in _reported(regions)}
+    summary["regions"] = {label: _values(results[label]) for label in _reported(regions)}
+    for label, name in regions.organs.items():
+        summary["regions"][label] = {"name": name} | summary["regions"][label]
     if regions.names:
         summary["whole_object"] = _values(results[WHOLE])
     return summary

@@ -17,8 +17,12 @@ from mplor_cli.running.claims import Claim
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def _same_file(a: Path, b: Path) -> bool:
-    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+def _identity_of(path: Path) -> object:
+    """What all the names of one file have in common: its inode, or its resolved path if it does not exist yet."""
+    if not path.exists():
+        return path.resolve()
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def _cause_of(error: OSError) -> str:
@@ -55,9 +59,11 @@ class Outputs:
         None of the `inputs` is ever replaced.
         """
         self._force = force
-        self._inputs = list(inputs)
+        self._inputs = set(map(_identity_of, inputs))
         self._replaceable = replaceable
-        self._paths: list[Path] = []
+        self._paths: dict[Path, int] = {}  # each output's place in the order
+        self._identities: set[object] = set()
+        self._outdated: list[Path] = []
         self._folders: dict[Path, Path] = {}  # the temporary folder within each folder that is in use
         self._staged: dict[Path, Path] = {}  # each output's temporary path
         self._claims: list[Claim] = []
@@ -67,16 +73,29 @@ class Outputs:
     def announce(self, paths: Iterable[Path]) -> None:
         """Add paths to the outputs. One that is taken, is an input, or is named twice is refused at once."""
         for path in paths:
-            if any(_same_file(path, other) for other in self._paths):
+            identity = _identity_of(path)
+            if identity in self._identities:
                 raise ConfigError(f"{path}: two outputs would have this name; give them different names")
-            if path.exists() and any(_same_file(path, other) for other in self._inputs):
+            if identity in self._inputs:
                 raise MplorError(f"{path}: the output is also an input; choose another name")
             if path.exists() and not path.is_file():
                 raise MplorError(f"{path}: exists and is not a plain file; give the output a file's name")
             self._claims.append(Claim(path))
             if path.exists() and not (self._force or path in self._replaceable):
                 raise MplorError(f"{path}: the output exists; pass --force to replace it, or choose another name")
-            self._paths.append(path)
+            self._paths[path] = len(self._paths)
+            self._identities.add(identity)
+
+    def supersede(self, paths: Iterable[Path]) -> None:
+        """Have an earlier run's files deleted once the outputs are in place.
+
+        The caller must know that mplor wrote them. Those that are outputs or inputs of this run stay.
+        """
+        self._outdated += [path for path in paths if _identity_of(path) not in self._inputs]
+
+    @property
+    def _first(self) -> Path:
+        return next(iter(self._paths))
 
     def __enter__(self) -> Self:
         try:
@@ -115,13 +134,13 @@ class Outputs:
         nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
         # A new folder below one that is in use is made only at the end, so that a failure does not leave it.
         temporary = self._temporary_folder(nearest if nearest in self._folders else folder)
-        self._staged[path] = temporary / f"partial-{self._paths.index(path)}-{path.name[-60:]}"
+        self._staged[path] = temporary / f"partial-{self._paths[path]}-{path.name[-60:]}"
         return self._staged[path]
 
     @property
     def scratch(self) -> Path:
         """A folder for working files: beside the first output, or under MPLOR_SCRATCH."""
-        parent = Path(os.environ.get("MPLOR_SCRATCH") or self._paths[0].parent)
+        parent = Path(os.environ.get("MPLOR_SCRATCH") or self._first.parent)
         return self._temporary_folder(parent.absolute())
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
@@ -131,7 +150,7 @@ class Outputs:
         finally:
             self._clear()
         if isinstance(error, OSError) and self._paths:
-            raise MplorError(f"{self._paths[0]}: not written{_cause_of(error)}") from error
+            raise MplorError(f"{self._first}: not written{_cause_of(error)}") from error
 
     def _commit(self) -> None:
         """Flush the staged files to disk, check that no other job has written the outputs, and rename them all."""
@@ -146,3 +165,6 @@ class Outputs:
         for path in reversed(self._paths):
             if path in self._staged:
                 os.replace(self._staged[path], path)
+        for path in self._outdated:
+            if path not in self._paths:
+                path.unlink(missing_ok=True)

@@ -5,7 +5,7 @@ import numpy as np
 from mplor_cli.base.errors import warn
 from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.data.measurement import Measurement
-from mplor_cli.images.plots.slices import tracers_figure
+from mplor_cli.images.plots.tracers import tracers_figure
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.tracers import tracer_of
 from mplor_cli.io.report.page import Report, Row

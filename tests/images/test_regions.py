@@ -16,6 +16,7 @@ from mplor_cli.images.corrections.decay import is_decay_corrected
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.tracers import tracers_of
+from mplor_cli.io.labels.reading import read_labels
 from mplor_cli.setup.config.schema import Images
 from mplor_cli.tomography.grid import Grid
 
@@ -37,12 +38,16 @@ def write_labels(values, affine=FINE.affine):
     return Path("labels.nii")
 
 
+def weights_of(labels, grid):
+    return RegionWeights(read_labels(write_labels(labels), Images()), grid)
+
+
 @pytest.mark.parametrize("voxel_mm", [0.7, 4, 6])
 def test_a_region_takes_each_voxel_by_the_share_that_it_covers(voxel_mm):
     grid, at_mm = Grid((round(60 / voxel_mm),) * 3, voxel_mm), FINE.centres_mm()
     box = (np.abs(at_mm - (4.5, 0, 3)) < (9, 6, 4.5)).all(axis=-1)
-    regions = RegionWeights(write_labels(70 * box + 3 * (at_mm[..., 0] < -21)), Images(), grid)
-    assert regions.names == ["3", "70"]
+    regions = weights_of(70 * box + 3 * (at_mm[..., 0] < -21), grid)
+    assert regions.labels == ["3", "70"]
     assert regions.volumes_ml[1] == pytest.approx(18 * 12 * 9 / 1000)
     assert regions.means(grid.centres_mm()[..., 0])[1] == pytest.approx(4.5, abs=0.03 * voxel_mm)
     assert regions.weights(1).sum() == pytest.approx(1)
@@ -50,12 +55,12 @@ def test_a_region_takes_each_voxel_by_the_share_that_it_covers(voxel_mm):
 
 def test_regions_beyond_the_image_are_named(caplog):
     x_mm, grid = FINE.centres_mm()[..., 0], Grid((10, 20, 20), 6.0)
-    regions = RegionWeights(write_labels(np.digitize(x_mm, [0, 24, 36])), Images(), grid)
+    regions = weights_of(np.digitize(x_mm, [0, 24, 36]), grid)
     regions.keep_within(np.ones(grid.shape, bool))
     assert "region 2 (50%), 3 (100%)" in caplog.text.replace(" and ", ", ")
     np.testing.assert_allclose(regions.means(np.ones(grid.shape)), [1, 1, np.nan])
     with pytest.raises(mplor_cli.InputError, match="lie outside the FOV"):
-        RegionWeights(write_labels(x_mm > 40), Images(), grid)
+        weights_of(x_mm > 40, grid)
 
 
 def test_the_rate_of_singles_comes_from_the_randoms_or_else_the_prompts():

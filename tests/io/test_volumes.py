@@ -9,7 +9,7 @@ import SimpleITK
 from support import config
 
 from mplor_cli import InputError
-from mplor_cli.io.image_formats.choice import data_file_of
+from mplor_cli.io.image_formats.choice import further_files_of
 from mplor_cli.io.volumes import read_image
 
 VALUES = np.arange(60, dtype="f4").reshape(3, 4, 5)
@@ -98,7 +98,7 @@ def test_interfile_finds_its_data_from_the_working_folder_and_after_a_move(caplo
     Path("data").mkdir()
     name = interfile("scaling factor (mm/pixel) [3] := 4", name="data/a.hdr", data="a.i33")
     read(name)
-    assert data_file_of(Path(name)) == Path("a.i33")
+    assert further_files_of(Path(name)) == [Path("a.i33")]
     interfile("scaling factor (mm/pixel) [3] := 4", name="data/b.h33", data="data/b.i33")
     read("data/b.h33")
     Path("data").rename("moved")
@@ -146,7 +146,7 @@ def test_analyze_is_centred_and_not_mirrored(order):
         np.testing.assert_allclose(
             read(name, f"images.frame={frame}").affine[:3], np.c_[np.diag(SIZES_MM), (-2, -4.5, -8)]
         )
-    assert data_file_of(Path("a.hdr")) == Path("a.img")
+    assert further_files_of(Path("a.hdr")) == [Path("a.img")]
     Path("a.img").unlink()
     with pytest.raises(InputError, match=r"a\.img is missing"):
         read("a.hdr")
@@ -205,7 +205,7 @@ def test_damaged_compressed_data_are_refused(name):
     noise = np.random.default_rng(1).integers(0, 2**15, (12, 12, 12), np.int16)
     SimpleITK.WriteImage(SimpleITK.GetImageFromArray(noise.T), name, useCompression=True)
     np.testing.assert_array_equal(read_image(Path(name), config().images).values, noise)
-    data = data_file_of(Path(name)) or Path(name)
+    (data,) = further_files_of(Path(name)) or [Path(name)]
     whole = data.read_bytes()
     flipped = [whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :] for at in range(1000, len(whole), 400)]
     for content in (*flipped, whole[:-3], whole[:-500]):

@@ -151,8 +151,11 @@ def _sources(coarse: CoarseGrid, decays: np.ndarray) -> Iterator[tuple[Voxels, f
 
 def closures(
     coarse: CoarseGrid, measurements: Sequence[Measurement], tracers: Sequence[Tracer], decays: Sequence[np.ndarray]
-) -> dict[str, Closure]:
-    """Each class's closure, for these images of the tracers' decays per mL on the whole grid."""
+) -> tuple[dict[str, Closure], np.ndarray]:
+    """Each class's closure, for these images of the tracers' decays per mL on the whole grid.
+
+    It also returns the predicted events that each tracer gives, with its scatter and wrong LORs, as (classes, tracers).
+    """
     field = coarse.field
     first = measurements[0]
     results = {measurement: _empty_closure(measurement, field.grid.voxel_mm) for measurement in measurements}
@@ -168,6 +171,7 @@ def closures(
     for measurement in measurements:
         add("measured", measurement, measurement.tables(COINCIDENCES), scale=1)
         add("measured", measurement, measurement.tables(DELAYED), scale=-1)
+    predicted_so_far = [np.zeros(len(measurements))]
     for tracer, image in zip(tracers, decays, strict=True):
         sources = list(_sources(coarse, image))
         tracer_decays = sum(source_decays for _, source_decays in sources)
@@ -180,7 +184,9 @@ def closures(
                 scale = field.config.detector.calibration_factor(measurement.photons) * source_decays / sum(scan.decays)
                 add("predicted", measurement, measurement.selected(parked), scale)
             parked.discard()
-    return {measurement.event_class: closure for measurement, closure in results.items()}
+        predicted_so_far.append(np.array([closure["radius"].predicted[0].sum() for closure in results.values()]))
+    by_class = {measurement.event_class: closure for measurement, closure in results.items()}
+    return by_class, np.diff(predicted_so_far, axis=0).T
 
 
 def misfit_of(closure: Closure, label: str) -> str | None:

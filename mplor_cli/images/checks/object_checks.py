@@ -117,6 +117,10 @@ def _cure(attenuation: AttenuationMap, shift_mm: np.ndarray | None, is_negated: 
     if attenuation.centre_mm is None:
         move = "" if shift_mm is None else f"it would fit if moved by about {shown(shift_mm)} mm; "
         return f"{move}correct `phantom`, or simulate.source_mm for a point"
+    if attenuation.placement and attenuation.placement.dicom_slice:
+        if shift_mm is None:
+            return "check that it is this scan's CT, and that its header has the way that the patient lay"
+        return f"it would fit if moved by about {shown(shift_mm)} mm; add the scanner's exact offset to images.shift_mm"
     if is_negated:
         return "it fits with x and y negated, so for a NIfTI from ITK set images.frame: lps; else give images.centre_mm"
     if shift_mm is None:

@@ -9,6 +9,7 @@ import numpy as np
 from mplor_cli.attenuation.cleaning import ScannerBore, is_cut, solid
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.units import AIR_DENSITY
+from mplor_cli.io.placement import Placement
 from mplor_cli.io.volumes import Volume
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.materials import water_per_mm
@@ -50,6 +51,7 @@ class AttenuationMap:
     density: np.ndarray  # (x, y, z), relative to water
     source: str | None = None  # the path of the user's map, if it came from one
     centre_mm: np.ndarray | None = None  # where the middle of the user's map stands
+    placement: Placement | None = None  # the voxels of the user's map
     is_cut: bool = False  # whether matter reaches an end of a user's map along z, so that the body may go on
     _on_grids: dict[Grid, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
@@ -132,7 +134,7 @@ def attenuation_of(config: Config) -> AttenuationMap:
     if path is None:
         return AttenuationMap(grid, volume.on(grid))
     density = resampled_image(volume, grid, ScannerBore.of(config.scanner))
-    return AttenuationMap(grid, density, source=path, centre_mm=volume.centre_mm, is_cut=is_cut(volume))
+    return AttenuationMap(grid, density, path, volume.centre_mm, volume.placement(), is_cut(volume))
 
 
 def water_in(shapes: tuple[Shape, ...]) -> AttenuationMap:

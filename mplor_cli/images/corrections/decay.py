@@ -1,6 +1,5 @@
 """Decay correction: the time over which each tracer's starting activity would give its decays."""
 
-import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -8,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.errors import warn
-from mplor_cli.base.tables import COINCIDENCES, DELAYED, DOUBLES, Table, earliest_time_s
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, DOUBLES
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_time import ScanTime
 from mplor_cli.images.tracers import Tracer
-from mplor_cli.io.record import AcquisitionSpan
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.simulation.scan import need_decay_rate_per_s
 
@@ -21,60 +20,6 @@ _SIGMAS = 4.0
 _TOLERANCE = 0.25
 _LEAST_DECAY = 0.005  # frames are not corrected in a scan in which every tracer loses less than this share
 _LEAST_EFFECT = 0.02  # a trend that changes the activities by less than this share gets no warning
-
-
-class ScanTime:
-    """The times at which the scanner was counting, in seconds from the scan's start."""
-
-    def __init__(self, spans: Sequence[AcquisitionSpan]) -> None:
-        #: The scan's start, on the input's clock.
-        self.start_s = min(span.origin_s + span.start_s for span in spans)
-        #: What to add to each acquisition's stored times, so that they count from the scan's start.
-        self._shifts_s = {span.inputID: span.origin_s - self.start_s for span in spans}
-        edges_s = [
-            np.array([span.start_s, *np.ravel(span.pauses_s), span.stop_s]) + self._shifts_s[span.inputID]
-            for span in spans
-        ]
-        # The edges start and stop the counting by turns.
-        from_s, to_s = np.concatenate(edges_s).reshape(-1, 2).T
-        self._from_s = from_s
-        self._lengths_s = to_s - from_s
-
-    @property
-    def end_s(self) -> float:
-        """The time at which the counting ended."""
-        return float((self._from_s + self._lengths_s).max())
-
-    def between(self, start_s: float, stop_s: float) -> "ScanTime":
-        """The clock of one frame. Its times still count from the scan's start."""
-        start_s = min(start_s, self.end_s)
-        from_s = np.clip(self._from_s, start_s, stop_s)
-        to_s = np.clip(self._from_s + self._lengths_s, start_s, stop_s)
-        frame = copy.copy(self)
-        frame._from_s = from_s
-        frame._lengths_s = to_s - from_s
-        return frame
-
-    def times_s(self, table: Table) -> np.ndarray:
-        """The time of each row's earliest photon, from the scan's start."""
-        input_ids, index = np.unique(table["inputID"], return_inverse=True)
-        shifts_s = np.array([self._shifts_s[input_id] for input_id in input_ids.tolist()])
-        return np.asarray(earliest_time_s(table) + shifts_s[index])
-
-    def exposure_s(self, rate_per_s: float) -> float:
-        """The integral of exp(-rate t) over the counting time: the decays for each Bq at the scan's start."""
-        if not rate_per_s:
-            return float(self._lengths_s.sum())
-        left_at_start = np.exp(-rate_per_s * self._from_s)
-        decaying_share = -np.expm1(-rate_per_s * self._lengths_s)
-        return float((left_at_start * decaying_share).sum() / rate_per_s)
-
-    def mean_time_s(self, rate_per_s: float) -> float:
-        """The mean time of the decays of a source that decays at this rate."""
-        # It is -d log(exposure) / d rate, taken here as a central difference.
-        step_per_s = 1e-4 / self.end_s
-        ratio = self.exposure_s(rate_per_s - step_per_s) / self.exposure_s(rate_per_s + step_per_s)
-        return math.log(ratio) / (2 * step_per_s)
 
 
 class _Trend(NamedTuple):
@@ -123,10 +68,12 @@ def _shows_decay(events: Measurement, isotopes: Iterable[Isotope], clock: ScanTi
     if unexplained_s > max(noise_s, harmless_s):
         half_life_s = math.log(2) * trend.variance_s2 / max(trend.earlier_s, 1e-30)
         seen = f"halves in about {half_life_s:.2g} s" if falls else "falls little or not at all"
+        has_doses = events.config.protocol.has_doses
+        other_cure = "give reconstruct.frames_s" if has_doses else "set reconstruct.decay_correction: false"
         warn(
             f"{events.path}: its rate {seen}, which the isotopes' half-lives do not explain, so the activities at the "
-            "start are wrong; give half_life_seconds in the isotope's definition, or set "
-            "reconstruct.decay_correction: false for the mean activity"
+            f"start are wrong; give half_life_seconds in the isotope's definition, or {other_cure} for the mean "
+            "activity"
         )
     return falls
 
@@ -147,14 +94,15 @@ def _half_lives_call_for_correction(rates_per_s: Mapping[Isotope, float | None],
 def is_decay_corrected(measurements: Sequence[Measurement], tracers: Sequence[Tracer]) -> bool:
     """Whether the images are to show the activity at the scan's start, and not its mean.
 
-    Unless `reconstruct.decay_correction` decides, they are if the events' rate falls. Frames go by the half-lives.
+    With doses they always are. Otherwise, unless `reconstruct.decay_correction` decides, they are if the events' rate
+    falls. Frames go by the half-lives.
     """
     config = measurements[0].config
     record = measurements[0].record
-    wanted = config.reconstruct.decay_correction  # None leaves it open
+    wanted = config.protocol.has_doses or config.reconstruct.decay_correction  # None leaves it open
     if wanted is False or not record.has_clock:
         return False
-    clock = ScanTime(record.acquisitions)
+    clock = measurements[0].clock
     rates_per_s = {isotope: isotope.decay_rate_per_s for tracer in tracers for isotope in tracer.isotopes}
     if config.reconstruct.frames_s:  # tracers that wash in or out change the rate, so that tells nothing
         if wanted:

@@ -35,6 +35,7 @@ from mplor_cli.images.data.event_store import SUBSETS, EventStore
 from mplor_cli.images.data.file_checks import check_file
 from mplor_cli.images.data.packing import Packer
 from mplor_cli.images.data.preview import Preview, preview_of
+from mplor_cli.images.data.scan_time import ScanTime, on_protocol_clock
 from mplor_cli.images.field import Field
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.tracers import Tracer
@@ -189,6 +190,11 @@ class Measurement:
                     sample.add(hits_of(table))
         estimated = delay_to_simulate(sample.hits(), config, self._model)
         return estimated if estimated else stated
+
+    @cached_property
+    def clock(self) -> ScanTime:
+        """When the scanner was counting in the whole scan, with the files at the protocol's starts."""
+        return ScanTime(on_protocol_clock(self.record.acquisitions, self.config.protocol, self.path))
 
     @property
     def photons(self) -> int:

@@ -14,7 +14,7 @@ from mplor_cli.base.tables import Table, take
 from mplor_cli.base.units import LIGHT_MM_PER_PS
 from mplor_cli.events.listmode.base import ACF, NORMALIZATION, RANDOMS, SCATTER, tof_range_ps
 from mplor_cli.images.corrections.backgrounds import MOST_EVENTS
-from mplor_cli.images.corrections.decay import ScanTime, is_decay_corrected
+from mplor_cli.images.corrections.decay import is_decay_corrected
 from mplor_cli.images.corrections.normalization import Normalization
 from mplor_cli.images.corrections.positron_range import staying_share
 from mplor_cli.images.data.splitting import Splitter
@@ -84,7 +84,7 @@ class EventTerms:
         tracer = reconstruction.tracers[-1]
         model = reconstruction.model
         event_class = measurement.event_class
-        clock = ScanTime(measurement.record.acquisitions)
+        clock = measurement.clock
         self._field = field
         self._splitter = Splitter(measurement, field)
         self._pair_factor = _PairFactor(field)

@@ -12,8 +12,8 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table, rows, take
 from mplor_cli.events.coincidences import randoms
-from mplor_cli.images.corrections.decay import ScanTime
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_time import ScanTime
 from mplor_cli.images.field import MOST_VOXELS, Field
 from mplor_cli.io.record import NO_CLOCK
 from mplor_cli.io.spool import Spool
@@ -21,8 +21,10 @@ from mplor_cli.io.spool import Spool
 _TREES = (COINCIDENCES, DELAYED)
 #: Below this live share a paralysable block is near saturation. It then counts nine tenths of the most that it can.
 _LEAST_LIVE_SHARE = 0.6
+#: This share of the events may be in no frame with no warning, as when the last edge is rounded.
+_MOST_LEFT_OUT_SHARE = 0.01
 #: The most values in all the frames of one image, which is held in memory to be written.
-_MOST_VALUES = 4 * MOST_VOXELS
+MOST_VALUES = 4 * MOST_VOXELS
 
 
 class Frame(NamedTuple):
@@ -43,12 +45,12 @@ def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> 
     path = measurement.path
     if not record.has_clock:
         raise ConfigError(f"{path}: {NO_CLOCK}, so it has no frames; remove reconstruct.frames_s")
-    if (len(edges_s) - 1) * np.prod(field.whole_grid.shape, dtype=float) > _MOST_VALUES:
+    if (len(edges_s) - 1) * np.prod(field.whole_grid.shape, dtype=float) > MOST_VALUES:
         raise ConfigError(
             f"reconstruct.frames_s gives {len(edges_s) - 1} frames of {field.whole_grid.shape} voxels, and the limit "
-            f"is {_MOST_VALUES:,} in all; use fewer frames, larger voxels or a smaller fov"
+            f"is {MOST_VALUES:,} in all; use fewer frames, larger voxels or a smaller fov"
         )
-    clock = ScanTime(record.acquisitions)
+    clock = measurement.clock
     for start_s, stop_s in itertools.pairwise(edges_s):
         if not clock.between(start_s, stop_s).exposure_s(0):
             where = "in a pause" if start_s < clock.end_s else f"after the scan's end at {clock.end_s:.6g} s"
@@ -56,6 +58,18 @@ def _check(field: Field, edges_s: Sequence[float], measurement: Measurement) -> 
                 f"{path}: the frame from {start_s:g} to {stop_s:g} s lies {where}; correct reconstruct.frames_s, "
                 "which counts from the scan's start"
             )
+
+
+def _warn_if_events_left_out(events: np.ndarray, edges_s: Sequence[float], clock: ScanTime, path: Path) -> None:
+    """Warn if the frames leave out much of the scan. `events` are those before the frames, in each, and after them."""
+    share = (events[0] + events[-1]) / max(events.sum(), 1)
+    if share > _MOST_LEFT_OUT_SHARE:
+        warn(
+            f"{path}: {share:.0%} of its events are in no frame, since the frames go from {edges_s[0]:g} to "
+            f"{edges_s[-1]:g} s and the scan from 0 to {clock.end_s:.6g} s; reconstruct.frames_s counts from the first "
+            f"single, which came at {clock.start_s:.6g} s on the scan's own clock",
+            casts_doubt=False,
+        )
 
 
 class _RowsByFrame:
@@ -88,7 +102,7 @@ class Frames:
         self._measurements = measurements
         self._edges_s = edges_s
         _check(field, edges_s, measurements[0])
-        clock = ScanTime(measurements[0].record.acquisitions)
+        clock = measurements[0].clock
         files = {measurement.path: measurement for measurement in measurements}
         self._rows = {path: _RowsByFrame(file, clock, edges_s, field.resources.scratch) for path, file in files.items()}
 
@@ -96,6 +110,7 @@ class Frames:
         clocks = [clock.between(start_s, stop_s) for start_s, stop_s in itertools.pairwise((0, *edges_s, math.inf))]
         seconds = np.array([interval.exposure_s(0) for interval in clocks])
         counts = self._rows[measurements[-1].path].counts  # the last file has the most events
+        _warn_if_events_left_out(counts[COINCIDENCES], edges_s, clock, measurements[-1].path)
         rates = randoms.relative_rates(counts[COINCIDENCES], counts[DELAYED], seconds)
         self._clocks = clocks[1:-1]
         self._rates = rates[1:-1]

@@ -7,7 +7,7 @@ import numpy as np
 
 from mplor_cli.base.errors import listed, warn
 from mplor_cli.base.tables import Summary
-from mplor_cli.images.corrections.decay import ScanTime
+from mplor_cli.images.data.scan_time import ScanTime
 from mplor_cli.images.pipeline.frames import Frame, Frames
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.fitted import fitted_levels

@@ -14,11 +14,14 @@ from mplor_cli.images.checks.closure import Closure, closures, misfit_of, totals
 from mplor_cli.images.checks.nema import image_quality
 from mplor_cli.images.checks.object_checks import check_amount
 from mplor_cli.images.checks.total_errors import TotalErrors, noise_factor, total_errors
-from mplor_cli.images.corrections.decay import ScanTime, is_decay_corrected
+from mplor_cli.images.corrections.decay import is_decay_corrected
 from mplor_cli.images.detector.known_source import calibration_of
+from mplor_cli.images.doses import Subjects
 from mplor_cli.images.pipeline.parts import Parts, warn_if_not_converged
 from mplor_cli.images.pipeline.setting_up import SetUp
-from mplor_cli.images.regions import tables
+from mplor_cli.images.regions.places import warn_if_misplaced
+from mplor_cli.images.regions.tables import RegionTables
+from mplor_cli.io.placement import Placement
 from mplor_cli.io.record import NO_CLOCK, Record
 from mplor_cli.io.volumes import Volume, write_image
 from mplor_cli.running.outputs import Outputs
@@ -38,6 +41,7 @@ class Results:
         frames: The same for each frame, if there are any.
         activities: Each tracer's image of the whole scan.
         unit: The images' unit, "Bq/mL" or "relative".
+        subjects: The protocol's subjects, or None.
         classes: A summary for each class of events.
         closures: Each class's closure, once `summary` has run. There are none without a scatter correction.
     """
@@ -49,26 +53,34 @@ class Results:
         self.tracers = reconstruction.tracers
         self._job = job
         self._reconstruction = reconstruction
+        self._clock = reconstruction.measurements[0].clock
+        self.protocol = reconstruction.field.config.protocol
         self.grid = reconstruction.field.whole_grid
-        self._is_decay_corrected = is_decay_corrected(reconstruction.measurements, self.tracers)
+        self.is_decay_corrected = is_decay_corrected(reconstruction.measurements, self.tracers)
 
         solution = reconstruction.solved()
         warn_if_not_converged(reconstruction, solution)
         self._solver = solution.summary()
         if scan.regions:
             scan.regions.keep_within(reconstruction.imaged)
-        parts = Parts(reconstruction, solution, scan.regions, self._is_decay_corrected)
+        parts = Parts(reconstruction, solution, scan.regions, self.is_decay_corrected)
         self.whole = parts.whole()
         self.frames = list(parts.frames(scan.frames)) if scan.frames else []
         self.activities = self.whole.activities
 
         self._regularization = "guided" if reconstruction.is_guided else "none"
         self.unit = self._unit()
+        self.subjects = self._subjects()
+        self.region_tables = RegionTables(scan.regions, self.unit, self.subjects) if scan.regions else None
+        if scan.regions:
+            warn_if_misplaced(scan.regions, reconstruction.field.described_object, self.activities, self.grid)
         self._decays = solution.images
         self.classes: Summary = {
             measurement.event_class: measurement.summary() for measurement in reconstruction.measurements
         }
         self.closures: dict[str, Closure] = {}
+        #: The events that each tracer gives in each class in the closure, as (classes, tracers)
+        self._predicted_events = np.zeros((0, 0))
         #: The warning of each class that the images do not describe
         self._misfits: dict[str, str] = {}
         #: The good events that each tracer gives in each class
@@ -87,7 +99,7 @@ class Results:
         summary |= {
             "regularization": self._regularization,
             "solver": self._solver,
-            "decay_corrected_to_s": self._clock.start_s if self._is_decay_corrected else None,
+            "decay_corrected_to_s": self._clock.start_s if self.is_decay_corrected else None,
             "approximations": reconstruction.approximations,
             "detector": self.findings.summary(),
         }
@@ -102,11 +114,20 @@ class Results:
         """The calibration for later scans, if the config gives this one's activity. Its own images do not have it."""
         if not self._reconstruction.field.config.reconstruct.known_activity_bq:
             return None
-        return calibration_of(self._reconstruction, self._decays, self._is_decay_corrected)
+        return calibration_of(self._reconstruction, self._decays, self.is_decay_corrected)
 
-    @property
-    def _clock(self) -> ScanTime:
-        return ScanTime(self._reconstruction.measurements[0].record.acquisitions)
+    def _subjects(self) -> Subjects | None:
+        """The protocol's subjects, if it has any and the images are in Bq/mL. It warns of doses that cannot be used."""
+        is_absolute = self.unit == "Bq/mL"
+        is_mixture = len(self.tracers[0].isotopes) > 1
+        if self.protocol.has_doses and (is_mixture or not is_absolute):
+            reason = "holds several tracers; use `unmix`" if is_mixture else "is not in Bq/mL"
+            warn(f"the doses in protocol.subjects are not used, since the image {reason}", casts_doubt=False)
+        if not (self.protocol.subjects and is_absolute):
+            return None
+        subjects = Subjects(self.protocol, self.tracers, self.grid, self._clock)
+        subjects.warn_if_unlikely(self.activities, self.density)
+        return subjects
 
     def _good_events_in(self, event_class: str) -> list[float]:
         """The good events that each tracer's image gives in one class."""
@@ -138,7 +159,9 @@ class Results:
         if reconstruction.coarse is None:
             return {"scatter_fraction": None, "no_scatter_because": reconstruction.no_scatter_because, "closure": None}
         images = [reconstruction.whole(name, image) for name, image in self._decays.items()]
-        self.closures = closures(reconstruction.coarse, reconstruction.measurements, reconstruction.tracers, images)
+        self.closures, self._predicted_events = closures(
+            reconstruction.coarse, reconstruction.measurements, reconstruction.tracers, images
+        )
         for measurement, (name, closure) in zip(reconstruction.measurements, self.closures.items(), strict=True):
             if misfit := misfit_of(closure, str(measurement.path)):
                 warn(misfit, casts_doubt=False)  # it bears only on the tracers of this class
@@ -168,19 +191,21 @@ class Results:
 
     def _total_errors(self) -> TotalErrors:
         """The errors of the tracers' totals. Without a closure, the counts' noise is known and no excess is."""
-        events = np.array([self._good_events_in(name) for name in self.classes])
         prompts = np.array([of_class["events"] for of_class in self.classes.values()])
         randoms = np.array([of_class.get("estimated_randoms", 0) for of_class in self.classes.values()])
         noise = np.sqrt(prompts + randoms + 1) / np.maximum(prompts - randoms, 1)
         noise *= [noise_factor(image, self._reconstruction.field.sensitivity) for image in self._decays.values()]
         if not self.closures:
+            events = np.array([self._good_events_in(name) for name in self.classes])
             return total_errors(events, noise, closure=np.ones(len(noise)), closure_noise=np.zeros(len(noise)))
         by_class = [totals(closure) for closure in self.closures.values()]
         ratios = np.array([total.ratio for total in by_class])
         ratio_noise = np.array([total.predicted_noise for total in by_class])
-        return total_errors(events, noise, ratios, ratio_noise)
+        # A gamma emitter has a larger share of all doubles than of the good ones, and all of it has to be taken off.
+        return total_errors(self._predicted_events, noise, ratios, ratio_noise)
 
-    def _missing_corrections(self) -> list[str]:
+    @property
+    def missing_corrections(self) -> list[str]:
         """The terms of the model that the scan needs, and that the images lack."""
         field = self._reconstruction.field
         first = self._reconstruction.measurements[0]
@@ -202,7 +227,7 @@ class Results:
         warnings = [*first.record.doubts, *doubts_so_far()]
         if own_class in self._misfits:
             warnings.append(self._misfits[own_class])
-        doubts = verdict.doubts_about_model(self._missing_corrections())
+        doubts = verdict.doubts_about_model(self.missing_corrections)
         doubts += [verdict.as_sentence(warning) for warning in warnings]
         doubts += verdict.doubts_about_total(self._total_errors(), index, self._scale_error(index))
         return verdict.verdict_of(doubts)
@@ -212,15 +237,20 @@ class Results:
         """The time at which the scan ends, from its start."""
         return self._clock.end_s
 
+    @property
+    def spans_s(self) -> list[tuple[float, float]]:
+        """Each frame's start and stop. The last may stop early, with the scan."""
+        return [(frame.summary["start_s"], min(frame.summary["stop_s"], self.end_s)) for frame in self.frames]
+
     def region_rows(self) -> list[Summary]:
         """A row for each tracer, region and frame. With no frames, the whole scan is the only one."""
-        if self.regions is None:
+        if self.region_tables is None:
             return []
         frames = self.frames if self.frames else [self.whole]
         rows = []
         for index, tracer in enumerate(self.tracers):
             parts = [(frame.summary, frame.regions[index]) for frame in frames]
-            rows += tables.rows_of(self.regions, tracer.name, parts, self.unit, self._scale_error(index))
+            rows += self.region_tables.rows(index, tracer.name, parts, self._scale_error(index))
         return rows
 
     @cached_property
@@ -233,6 +263,11 @@ class Results:
         """The object's attenuation on the images' grid, relative to water. It is zero if there is no map."""
         return self._reconstruction.field.described_object.on(self.grid)
 
+    @property
+    def map_placement(self) -> Placement | None:
+        """The voxels of the user's attenuation map, if that is a file."""
+        return self._reconstruction.field.described_object.placement
+
     def record(self, kind: str, event_class: str | None = None) -> Record:
         """The record of what ran. An image that OSEM made has its own class's iterations and subsets in the config."""
         reconstruction = self._reconstruction
@@ -241,7 +276,7 @@ class Results:
         settings["scatter"] = reconstruction.coarse is not None
         settings["regularization"] = self._regularization
         settings["psf"] = "psf" not in reconstruction.approximations
-        settings["decay_correction"] = self._is_decay_corrected
+        settings["decay_correction"] = self.is_decay_corrected
         settings |= dict.fromkeys(reconstruction.field.config.reconstruct.open_keys, "auto")
         schedules = {} if reconstruction.is_guided else reconstruction.schedules
         if event_class in schedules:
@@ -255,16 +290,19 @@ class Results:
         }
         return record
 
+    def image_record(self, index: int) -> Record:
+        """The record for one tracer's images, with its doubts."""
+        record = self.record("image", list(self.classes)[index])
+        record.job = record.job | {"tracer": self.tracers[index].key}
+        record.model_parameters = None
+        record.doubts = self._verdict(index)["doubts"]
+        return record
+
     def write(self, index: int, path: Path, outputs: Outputs) -> Summary:
         """Write one tracer's image, and return its figures. With frames, the file has them along a fourth axis."""
         image = self.activities[index]
-        record = self.record("image", list(self.classes)[index])
-        tracer_verdict = self._verdict(index)
-        record.job = record.job | {"tracer": self.tracers[index].key}
-        record.model_parameters = None
-        record.doubts = tracer_verdict["doubts"]
         values = np.stack([frame.activities[index] for frame in self.frames], axis=-1) if self.frames else image
-        write_image(outputs.stage(path), values, self.grid, record, self.unit)
+        write_image(outputs.stage(path), values, self.grid, self.image_record(index), self.unit)
 
         summary: Summary = {
             "image": str(path),
@@ -272,10 +310,12 @@ class Results:
             "total_bq": self._total_bq(image),
             "scale_error": self._scale_error(index),
         }
-        summary |= tracer_verdict
-        if self.regions:
+        summary |= self._verdict(index)
+        if self.subjects:
+            summary["subjects"] = self.subjects.summary(index, image)
+        if self.region_tables:
             frames = [frame.regions[index] for frame in self.frames]
-            summary["regions"] = tables.regions_summary(self.regions, self.whole.regions[index], frames)
+            summary["regions"] = self.region_tables.summary(index, self.whole.regions[index], frames)
         return summary | self._phantom_figures(index)
 
     def _phantom_figures(self, index: int) -> Summary:

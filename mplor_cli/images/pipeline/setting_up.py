@@ -12,9 +12,11 @@ from mplor_cli.images.checks.object_checks import check_object_position
 from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.data.file_checks import check_not_empty, check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_time import warn_if_clocks_restart
 from mplor_cli.images.detector.findings import DetectorFindings
 from mplor_cli.images.detector.known_source import check_can_calibrate
 from mplor_cli.images.detector.scale import ScaleCheck
+from mplor_cli.images.doses import check_doses
 from mplor_cli.images.field import Field
 from mplor_cli.images.pipeline.frames import Frames
 from mplor_cli.images.reconstruction import Reconstruction, is_guided
@@ -23,6 +25,7 @@ from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of, tracers_of, windows_kev
+from mplor_cli.io.labels.reading import read_labels
 from mplor_cli.io.products import Product, automatic_keys
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config
@@ -99,8 +102,10 @@ def set_up(job: Invocation, config: Config, resources: Resources, to_export: boo
     measurements = _classes(files, config)
 
     field = Field(config, resources, automatic_keys(job.config, record))
-    labels_path = config.reconstruct.regions
-    regions = RegionWeights(Path(labels_path), config.images, field.grid) if labels_path else None
+    regions = _regions(field)
+    check_doses(config, measurements[0].clock.end_s)
+    if record.has_clock:
+        warn_if_clocks_restart(record.acquisitions, config, first_path)
     frames = Frames(field, measurements) if config.reconstruct.frames_s else None
     field.rate_factor = frames.usual_rate if frames else 1.0
     if not is_guided(config, len(measurements)):
@@ -118,6 +123,16 @@ def set_up(job: Invocation, config: Config, resources: Resources, to_export: boo
     findings.warn()
     findings.warn_if_unfounded()
     return SetUp(reconstruction, findings, regions, frames)
+
+
+def _regions(field: Field) -> RegionWeights | None:
+    """The config's regions on the images' whole grid, if it has any."""
+    config = field.config
+    if not config.reconstruct.regions:
+        return None
+    segmentation = read_labels(Path(config.reconstruct.regions), config.images)
+    grid = field.whole_grid
+    return RegionWeights(segmentation.placed(field.described_object.placement, grid, config.images), grid)
 
 
 def _with_checked_scale(

@@ -5,6 +5,7 @@ from pathlib import Path
 from mplor_cli.base.paths import PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
+from mplor_cli.images.pipeline.copies import Copies
 from mplor_cli.images.pipeline.results import Results
 from mplor_cli.images.pipeline.setting_up import config_to_reconstruct, config_to_unmix, set_up
 from mplor_cli.images.resources import Resources
@@ -34,7 +35,7 @@ def reconstruct(
     Returns:
         The summary that the command prints with `--json`.
     """
-    from mplor_cli.images.plots.slices import planes_figure
+    from mplor_cli.images.plots.tracers import planes_figure
 
     job = Invocation("reconstruct", listmode, config, options)
     path = Path(output)
@@ -56,7 +57,7 @@ def reconstruct(
         summary = of_class | of_scan | {"shape": list(grid.shape), "voxel_mm": grid.voxel_mm}
         summary |= results.write(0, path, outputs)
         title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
-        planes = planes_figure({title: results.activities[0]}, results.framing, summary["unit"])
+        planes = planes_figure({title: results.activities[0]}, results.framing, summary["unit"], results.density)
         outputs.stage(picture).write_bytes(png_of(planes))
         if rows := results.region_rows():
             outputs.stage(table).write_bytes(csv_of(rows))
@@ -102,6 +103,7 @@ def unmix(
         summary = _all_triples(results.classes) | results.classes | of_scan
         for index, (tracer, path) in enumerate(zip(tracers, paths, strict=True)):
             summary[tracer.name] = results.write(index, path, outputs)
+            summary[tracer.name] |= Copies(results, index, folder, outputs).write()
         outputs.stage(folder / _DETECTOR).write_text(results.findings.as_yaml(results.calibration))
         if results.calibration:
             summary["calibration"]["file"] = str(folder / _DETECTOR)

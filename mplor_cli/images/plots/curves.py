@@ -27,7 +27,7 @@ def curves_figure(
         for index, (region, (activities, errors)) in enumerate(zip(regions[:MOST_CURVES], by_region, strict=False)):
             line, colour = divmod(index, len(COLOURS))
             style = {"color": COLOURS[colour], "fmt": _LINES[line], "markersize": 4}
-            panel.errorbar(middles_s, activities, errors, capsize=2, label=f"region {region}", **style)
+            panel.errorbar(middles_s, activities, errors, capsize=2, label=escape_maths(f"region {region}"), **style)
         panel.set(xlabel="time (s)", ylabel=unit, title=escape_maths(tracer), xlim=(spans_s.min(), spans_s.max()))
     result.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return result

@@ -50,10 +50,18 @@ class FittedLevels:
                 casts_doubt=False,
             )
         self._nan_if_no_image = np.where(regions.volumes_ml > 0, 0, np.nan)
-        self._levels = fit.levels + self._nan_if_no_image
-        self._influences = Influences(
-            reconstruction, fit.detected(), fit.levels.size, lambda numbers, lanes, _: fit.influences(numbers, lanes)
-        )
+        part_shares = regions.part_shares  # the fit's labels are the regions' parts
+        self._levels = fit.levels @ part_shares.T + self._nan_if_no_image
+
+        def find(numbers: range, lanes: int, _events: object) -> Mapping[str, np.ndarray]:
+            """The influences on some levels, which are numbered by tracer and then by region."""
+            weights = np.zeros((lanes, *fit.levels.shape))
+            for lane, number in enumerate(numbers):
+                tracer, region = divmod(number, len(part_shares))
+                weights[lane, tracer] = part_shares[region]
+            return fit.influences(weights)
+
+        self._influences = Influences(reconstruction, fit.detected(), self._levels.size, find)
 
     def _linear_levels(self, part: Reconstruction) -> np.ndarray:
         """The levels that the influences of the events give, in the whole scan or a frame."""
@@ -85,9 +93,9 @@ def _warn_if_off_the_edges(regions: RegionWeights, fit: LevelFit, unexplained: n
     """Name the labels whose edges are not the activity's. `unexplained` is from `Labels.unexplained_edges`."""
     is_beyond_noise = (unexplained * fit.levels > fit.counting_errors).any(axis=0)
     with_other_edges = np.flatnonzero((unexplained > _MOST_UNEXPLAINED) & is_beyond_noise).tolist()
-    numbers = sorted({*fit.loose_labels, *with_other_edges})
-    if numbers:
-        names = [regions.names[number] for number in numbers]
+    parts = sorted({*fit.loose_labels, *with_other_edges})
+    if parts:
+        names = np.compress(regions.part_shares[:, parts].any(axis=1), regions.titles)
         warn(
             f"{regions.path}: the activity's edge is not that of label {listed(names)}, so `fitted` may be far off "
             "there, and in smaller labels that were drawn in the same way; draw each label along its organ's edge, or "
@@ -99,9 +107,9 @@ def _warn_if_off_the_edges(regions: RegionWeights, fit: LevelFit, unexplained: n
 def fitted_levels(reconstruction: Reconstruction, regions: RegionWeights) -> FittedLevels | None:
     """Fit the labels' levels. If that cannot be done, warn of the reason and return None."""
     shape = reconstruction.field.grid.shape
-    images = _MOST_IMAGES_EACH * len(regions.names) * len(reconstruction.tracers) ** 2
+    images = _MOST_IMAGES_EACH * regions.part_shares.shape[1] * len(reconstruction.tracers) ** 2
     if images * math.prod(shape) > _MOST_VALUES:
-        why = f"{len(regions.names)} labels on {shape} voxels take too much memory; join some"
+        why = f"{len(regions.labels)} labels on {shape} voxels take too much memory; join some"
     else:
         model = reconstruction.model_with_psf()
         if model is not None:

@@ -16,7 +16,7 @@ class MeanErrors:
 
     def __init__(self, reconstruction: Reconstruction, solution: Solution, regions: RegionWeights) -> None:
         tracer_count = len(solution.images)
-        region_count = len(regions.names)
+        region_count = len(regions.labels)
         self._shape = (tracer_count, region_count)
         grid = reconstruction.field.grid
 

@@ -76,8 +76,11 @@ def read(path: Path) -> Stored:
     check_shape(path, shape)
     pixel_mm = [float(header.first(f"scaling factor (mm/pixel) [{axis}]")) for axis in (1, 2)]
     slice_mm, doubt = _slice_mm(header, pixel_mm)
-    intercept = np.float32(header.first("data rescale offset", "NUD/rescale intercept", default="0"))
-    values = _numbers(header, shape) * np.float32(_slope(header)) + intercept
+    slope = _slope(header)
+    intercept = float(header.first("data rescale offset", "NUD/rescale intercept", default="0"))
+    values = _numbers(header, shape)
+    if slope != 1 or intercept:
+        values = values.astype(np.float32) * slope + intercept
     return Stored(values, centred(shape, [*pixel_mm, slice_mm]), size_doubt=doubt)
 
 
@@ -101,7 +104,7 @@ def _dtype(header: InterfileHeader) -> np.dtype:
 
 
 def _numbers(header: InterfileHeader, shape: list[int]) -> np.ndarray:
-    """Read the numbers in the data file as (x, y, z) float32, before the slope and the intercept are applied."""
+    """Read the numbers in the data file as (x, y, z), before the slope and the intercept are applied."""
     dtype = _dtype(header)
     offset = int(header.first("data offset in bytes", "data offset in bytes [1]", default="0"))
     data, *others = header.data_files()
@@ -116,7 +119,7 @@ def _numbers(header: InterfileHeader, shape: list[int]) -> np.ndarray:
             f"{header.path}: its data file could be {data} or {rivals[0]}, which differ, and the first is used; give "
             "the full path in the header"
         )
-    return np.fromfile(data, dtype, offset=offset).reshape(shape[::-1]).T.astype(np.float32)
+    return np.fromfile(data, dtype, offset=offset).reshape(shape[::-1]).T
 
 
 def _slope(header: InterfileHeader) -> float:

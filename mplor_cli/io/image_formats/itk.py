@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -29,22 +29,25 @@ _MM_PER_UNIT = {
 class ItkHeader(dict[str, str]):
     """The header fields of a MetaImage or an NRRD, by their names in lower case and without spaces.
 
-    `data_file` is the file with the values, which may be the header's own.
+    `data_file` is the file with the values, which may be the header's own. `pairs` are an NRRD's further keys and
+    values, which it writes as `key:=value`.
     """
 
     def __init__(self, path: Path) -> None:
-        is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
-        field_pattern = r"([\w ]+): (.*)" if is_nrrd else r"\s*(\w+)\s*[=:](.*)"
+        self.pairs: dict[str, str] = {}
+        field_pattern = r"([\w ]+): (.*)" if is_nrrd(path) else r"\s*(\w+)\s*[=:](.*)"
         with path.open("rb") as file:
             # A MetaImage's header ends with its ElementDataFile, and an NRRD's with a blank line.
             while "elementdatafile" not in self:
                 line = file.readline(BLOCK_BYTES).decode(errors="replace")
-                if not line or (is_nrrd and not line.strip()):
+                if not line or (is_nrrd(path) and not line.strip()):
                     break
                 if field := re.match(field_pattern, line):
                     self[field[1].replace(" ", "").lower()] = field[2].strip()
+                elif pair := re.match(r"(\w+):=(.*)", line):
+                    self.pairs[pair[1]] = pair[2].strip()
             self._header_end = file.tell()
-        name = self.get("datafile" if is_nrrd else "elementdatafile", "local")
+        name = self.get("datafile" if is_nrrd(path) else "elementdatafile", "local")
         self._is_apart = name.lower() != "local"
         self.data_file = path.parent / name if self._is_apart else path
 
@@ -71,12 +74,13 @@ def read_metaimage(path: Path) -> Stored:
         with header.data() as file:
             inflated = _inflated_bytes(file)
     values, affine = _through_itk(path, "MetaImageIO")
+    values = values[..., 0]
     if inflated not in (None, values.nbytes):
         raise InputError(
             f"{path}: its data hold {inflated:,} bytes, but its header describes {values.nbytes:,}; correct DimSize or "
             "ElementType"
         )
-    return Stored(values.astype(np.float32), affine, is_turned_by_gate9=True)
+    return Stored(values, affine, is_turned_by_gate9=True)
 
 
 def _inflated_bytes(file: BinaryIO) -> int:
@@ -92,18 +96,29 @@ def _inflated_bytes(file: BinaryIO) -> int:
     return size
 
 
+def is_nrrd(path: Path) -> bool:
+    """Whether a name is that of an NRRD, or of its header."""
+    return path.suffix.lower() in (".nrrd", ".nhdr")
+
+
 def read_nrrd(path: Path) -> Stored:
     """Read an NRRD, with its affine in the header's own space and in mm."""
+    (stored,) = read_nrrd_layers(path, most_layers=1)
+    return stored
+
+
+def read_nrrd_layers(path: Path, most_layers: int) -> list[Stored]:
+    """Read an NRRD that may have several values in each voxel, as Slicer's segmentations do. Each gives an image."""
     header = ItkHeader(path)
     if header.get("encoding", "").lower() in ("gz", "gzip") and header.data_file.is_file():
         with header.data() as file:
             check_gzip(file)
-    values, affine = _through_itk(path, "NrrdImageIO")
+    values, affine = _through_itk(path, "NrrdImageIO", most_layers)
     space = re.sub(r"[-_ ]", "", header.get("space", "")).lower()
     to_lps = _TO_LPS.get(space, (1, 1, 1))
     # ITK has applied these signs, so applying them again gives back the header's own.
     affine[:3] *= (np.array(to_lps) * _mm_per_unit(path, header))[:, None]
-    return Stored(values.astype(np.float32), affine, to_lps=to_lps)
+    return [Stored(layer, affine, to_lps=to_lps) for layer in np.moveaxis(values, -1, 0)]
 
 
 def _mm_per_unit(path: Path, header: ItkHeader) -> np.ndarray:
@@ -118,8 +133,8 @@ def _mm_per_unit(path: Path, header: ItkHeader) -> np.ndarray:
         raise InputError(f"{path}: its unit of length, {error}, is unknown; write mm, cm, m or um") from error
 
 
-def _through_itk(path: Path, image_io: str) -> tuple[np.ndarray, np.ndarray]:
-    """Read an image with ITK: its values as (x, y, z) in their own type, and its affine in ITK's frame."""
+def _through_itk(path: Path, image_io: str, most_layers: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Read an image with ITK: its values as (x, y, z, layers) in their own type, and its affine in ITK's frame."""
     import SimpleITK
 
     reader = SimpleITK.ImageFileReader()
@@ -128,17 +143,41 @@ def _through_itk(path: Path, image_io: str) -> tuple[np.ndarray, np.ndarray]:
     try:
         reader.ReadImageInformation()
         shape = reader.GetSize()
-        if reader.GetDimension() > 2:
-            shape = (*shape, reader.GetNumberOfComponents())
+        layers = reader.GetNumberOfComponents()
+        if layers > most_layers:
+            shape = (*shape, layers)
         check_shape(path, shape)
         image = reader.Execute()
     except RuntimeError as error:
         raise InputError(
             f"{path}: cannot be read; check its header, and that the data file which it names is there and whole"
         ) from error
+    values = SimpleITK.GetArrayFromImage(image).reshape(*shape[2::-1], layers)
+    return values.transpose(2, 1, 0, 3), _affine_of(image)
+
+
+def affine_in_itk(path: Path) -> np.ndarray | None:
+    """Where ITK puts an image's voxels, as an affine. It is None if ITK cannot read the header."""
+    import SimpleITK
+
+    reader = SimpleITK.ImageFileReader()
+    reader.SetFileName(str(path))
+    shows_warnings = SimpleITK.ProcessObject.GetGlobalWarningDisplay()
+    SimpleITK.ProcessObject.SetGlobalWarningDisplay(False)  # such as that Analyze is an old format
+    try:
+        reader.ReadImageInformation()
+    except RuntimeError:
+        return None
+    finally:
+        SimpleITK.ProcessObject.SetGlobalWarningDisplay(shows_warnings)
+    return _affine_of(reader)
+
+
+def _affine_of(image: Any) -> np.ndarray:
+    """The affine of one of ITK's images, or of a reader that has read a header."""
     dimensions = image.GetDimension()
     directions = np.reshape(image.GetDirection(), (dimensions, dimensions))
     affine = np.eye(4)
     affine[:3, :3] = directions[:3, :3] * image.GetSpacing()[:3]
     affine[:3, 3] = image.GetOrigin()[:3]
-    return SimpleITK.GetArrayFromImage(image).T.reshape(image.GetSize()[:3]), affine
+    return affine

@@ -6,6 +6,8 @@ import html
 import io
 import json
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +30,15 @@ _LEAST_VIEWER_BYTES = 1_000_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 #: Columns whose names end so are taken for settings, and shown with no fixed number of decimals.
 _SETTING_ENDINGS = ("_mm", "_ps", "fwhm_percent", "weight", "threshold")
+#: How a heading writes these parts of a column's name.
+_HEADINGS = {
+    "percent_id_per_ml": "%ID/mL",
+    "percent_id": "%ID",
+    "(?<=_)percent": "%",
+    "suv": "SUV",
+    "bq": "Bq",
+    "ml": "mL",
+}
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>{title}</title><style>{style}</style></head><body>
@@ -54,6 +65,7 @@ class _Section(NamedTuple):
     text: str
     rows: list[Row] | None = None
     drawing: Drawing | None = None
+    shown: Sequence[str] = ()  # the columns that the page shows, if not all
 
 
 @dataclass
@@ -68,10 +80,13 @@ class Report:
     verdicts: list[Verdict] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)  # the page opens with these as with warnings
 
-    def table(self, name: str, title: str, text: str, rows: list[Row]) -> None:
-        """Add a table, unless it has no rows. One with no title goes into its CSV file only."""
+    def table(self, name: str, title: str, text: str, rows: list[Row], shown: Sequence[str] = ()) -> None:
+        """Add a table, unless it has no rows. One with no title goes into its CSV file only.
+
+        The page shows the columns in `shown`, in that order, or else all.
+        """
         if rows:
-            self.sections.append(_Section(name, title, text, _finite(rows)))
+            self.sections.append(_Section(name, title, text, _finite(rows), shown=shown))
 
     def figure(self, name: str, title: str, text: str, figure: Any) -> None:
         """Add a matplotlib figure."""
@@ -145,7 +160,7 @@ class Report:
         if title:
             parts.append(f'<h2 id="{name}">{title}</h2><p>{html.escape(section.text)}</p>')
         if title and section.rows:
-            parts += [_html_table(section.rows), f'<p class="files"><a href="{name}.csv">CSV</a></p>']
+            parts += [_html_table(section.rows, section.shown), f'<p class="files"><a href="{name}.csv">CSV</a></p>']
         if section.drawing:
             source = f"data:image/png;base64,{base64.b64encode(section.drawing.png).decode()}"
             links = f'<a href="{name}.pdf">PDF</a> &middot; <a href="{self._figure_csv_name(name)}">CSV</a>'
@@ -203,19 +218,28 @@ def _html_cell(name: str, value: Any) -> str:
         return f"{value:g}"
     if abs(value) >= 100:
         return f"{value:,.0f}"
-    decimals = 2 if "percent" in name else 3
+    decimals = 2 if "percent" in name and "percent_id" not in name else 3
     return f"{value:.{decimals}f}"
 
 
-def _html_table(rows: list[Row]) -> str:
+def _heading(name: str) -> str:
+    """A column's name as the page shows it."""
+    for key, words in _HEADINGS.items():
+        name = re.sub(rf"(?<![a-z]){key}(?![a-z])", words, name)
+    return name.replace("_", " ")
+
+
+def _html_table(rows: list[Row], shown: Sequence[str]) -> str:
     """The rows as an HTML table. Columns that hold any text are aligned left."""
     names = _columns(rows)
+    if shown:
+        names = [name for name in shown if name in names]
     attributes = {}
     head = ""
     for name in names:
         has_text = any(isinstance(row.get(name), str) for row in rows)
         attributes[name] = ' class="text"' if has_text else ""
-        label = html.escape(name.replace("_percent", " %").replace("_", " "))
+        label = html.escape(_heading(name))
         head += f"<th{attributes[name]}>{label}</th>"
     lines = []
     for row in rows:

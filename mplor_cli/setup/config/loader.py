@@ -118,12 +118,14 @@ def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str])
     """Complete `config` from the one that an input file recorded.
 
     The sections named in `facts` were applied to the file, and so are taken from it. The isotopes, scanner, detector,
-    phantom, FOV, resolution, seed and `simulate` section are taken from it unless `config` gives them.
+    phantom, FOV, resolution, seed, `protocol` and `simulate` section are taken from it unless `config` gives them.
     Its `tracers` are taken if they hold the isotopes that `config` gives.
     """
     given = config.model_dump(exclude_unset=True)
     replaced = [key for key in _DESCRIPTIONS if given.get(key)]
     data = _without(_inheritable(recorded), replaced)
+    if "protocol" in data:  # each of its keys describes one thing, so that a renamed subject does not stay
+        data["protocol"] = _without(data["protocol"], given.get("protocol", {}))
 
     given_roles = [key for key in TRACERS if given.get(key)]
     tracers = config.tracers or _recorded_tracers(recorded, config, given_roles)
@@ -150,6 +152,9 @@ def _inheritable(recorded: Mapping[str, Any]) -> dict[str, Any]:
     stated = {key: value for key, value in recorded.get("detector", {}).items() if value != defaults.get(key)}
     if stated:
         sections["detector"] = stated
+    protocol = {key: value for key, value in recorded.get("protocol", {}).items() if value}
+    if protocol:
+        sections["protocol"] = protocol
     return sections
 
 
@@ -314,8 +319,8 @@ def _nearest_key(path: KeyPath) -> str:
     """The valid key to suggest for an unknown one: the same name in another section, or the most alike in its own."""
     section: type[BaseModel] = Config
     for part in path[:-1]:
-        if isinstance(part, str):
-            section = _section_in(section.model_fields[part].annotation) or section
+        if part in section.model_fields:  # and not an index, or a name that the user chose
+            section = _section_in(section.model_fields[str(part)].annotation) or section
     word = str(path[-1])
     nearest = closest(word, section.model_fields)
     if nearest.lower() != word.lower():

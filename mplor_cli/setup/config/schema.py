@@ -6,6 +6,7 @@ value as the user wrote it, or check it.
 
 import itertools
 import math
+import re
 from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -25,6 +26,7 @@ from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
 from mplor_cli.setup.config.cluster import Cluster
 from mplor_cli.setup.config.coincide import Coincide
 from mplor_cli.setup.config.detector import Detector
+from mplor_cli.setup.config.protocol import Protocol
 from mplor_cli.setup.delays import NO_DELAY, Delay
 from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.setup.phantoms import PHANTOMS, Phantom
@@ -120,6 +122,20 @@ def _attenuation_unit(value: Any) -> Any:
     return "g/mL" if unit in ("g/ml", "g/cm3", "g/cm^3", "g/cc") else unit.replace("hu", "HU")
 
 
+def _label_names(value: Any) -> Any:
+    """Write each label as mplor does, so that 01 and 1 are the same. A path stays as it is."""
+    if value is None or isinstance(value, str):
+        return value
+    if not isinstance(value, dict) or not all(isinstance(name, str) for name in value.values()):
+        raise ValueError("expected a file's path, or a mapping such as {1: liver, 2: heart}")
+    names = {}
+    for label, name in value.items():
+        if not re.fullmatch(r"(\d+:)?\d+", str(label).strip()):
+            raise ValueError(f"{str(label)[:20]!r} is no label; write the number first, as in {{1: liver}}")
+        names[":".join(str(int(part)) for part in str(label).split(":"))] = name
+    return names
+
+
 def _column_name(value: Any) -> Any:
     return str(value) if isinstance(value, int) else value
 
@@ -188,12 +204,19 @@ class Images(Section):
 
     frame: Annotated[Literal["scanner", "lps", "centred", "gate9", "gate10"], BeforeValidator(_frame_name)] = "scanner"
     centre_mm: Point | None = None
+    shift_mm: Point = (0.0, 0.0, 0.0)
     voxel_mm: Annotated[tuple[Length, Length, Length], BeforeValidator(thrice)] | None = None
     attenuation_unit: Annotated[
         Literal["1/cm", "1/mm", "1/pixel", "g/mL", "HU"], BeforeValidator(_attenuation_unit)
     ] = "1/cm"
     materials: str | None = None
     material_database: str | None = None
+    #: The number of the DICOM series to read, if the folder has several.
+    series: Whole | None = None
+    #: What the labels of regions were drawn on.
+    labels_on: Annotated[Literal["auto", "map", "image", "header"], Word] = "auto"
+    #: Each label's name, or the path of a table of them.
+    label_names: Annotated[dict[str, str] | str | None, BeforeValidator(_label_names)] = None
 
 
 class Output(Section):
@@ -458,6 +481,7 @@ class Config(Automatic):
     phantom: PhantomSetting | None = None
     input: Input = Input()
     images: Images = Images()
+    protocol: Protocol = Protocol()
     output: Output = Output()
     fov: Fov = Fov()
     resolution: Resolution = Resolution()

@@ -185,11 +185,13 @@ class LevelFit:
         """For each class, the image whose projection gives the good events that go with the `influences`."""
         return self._combined(self._positive_amounts)
 
-    def influences(self, numbers: range, lanes: int) -> dict[str, np.ndarray]:
-        """Each class's image of an `Influence` on these `numbers` of the flattened `levels`, as (x, y, z, lanes)."""
-        weights = np.zeros((lanes, len(self._pieces)))
-        weights[: len(numbers)] = self._level_weights.reshape(-1, len(self._pieces))[numbers]
-        return self._combined(self._covariance @ weights.T)
+    def influences(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """Each class's image of an `Influence` on sums of the `levels`, as (x, y, z, sums).
+
+        `weights` are (sums, tracers, labels).
+        """
+        piece_weights = np.tensordot(weights, self._level_weights, 2)
+        return self._combined(self._covariance @ piece_weights.T)
 
     def _combined(self, amounts: np.ndarray) -> dict[str, np.ndarray]:
         """Each class's sum of the pieces' detected images, for amounts that are (pieces,) or (pieces, lanes)."""
