@@ -57,10 +57,12 @@ def _mplor(folder: Path, *arguments: str) -> dict[str, Any]:
 
 
 def _typed(study: Study) -> list[str]:
-    """The flags that a user has to give `init`: the resolution, and what a list with no energies cannot show."""
+    """The flags that a user has to give `init`: the resolution, and what a list cannot show."""
     keys: dict[str, Any] = {f"resolution.{key}": value for key, value in study.resolution.items()}
+    if study.list_is_full is not None:  # Zr-89 shows only in the lone singles
+        keys["pure_isotope"] = study.isotopes[1]
     if study.list_is_full is False:
-        keys |= dict(zip(("isotope", "pure_isotope"), study.isotopes, strict=True))
+        keys["isotope"] = study.isotopes[0]
         keys |= {"resolution.time_fwhm_ps": "none", "coincide.energy_window_kev": list(map(float, study.window_kev))}
     return [word for key, value in keys.items() for word in ("--set", f"{key}={value}")]
 
