@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scans import PLAIN
-from support import SAMPLES, config, read_tree
+from support import ONE_CORE, SAMPLES, config, read_tree, singles, write_root
 
 import mplor_cli
 
@@ -31,3 +31,18 @@ def test_a_skimmed_file_goes_on_without_randoms(caplog):
         "skimmed.root", "image.nii", config(*PLAIN, "phantom=point", "simulate.source_mm=[30,70,-20]")
     )["randoms_corrected"]
     assert "without a randoms estimate" in caplog.text
+
+
+LISTED = "coincide={sorter: all_open, multiples: takeAllGoods, min_distance_mm: 220}"
+
+
+@pytest.mark.parametrize(("count", "apart_ns", "overrides", "within"), [(6e5, 30, [], 0.1), (3e6, 100, [LISTED], 0.25)])
+def test_among_wholly_unrelated_singles_every_triple_is_estimated_to_be_random(count, apart_ns, overrides, within):
+    """A list's estimate is a difference of larger counts, and so is noisier."""
+    random = np.random.default_rng(1)
+    angle = random.uniform(0, 2 * np.pi, int(count))
+    time_ns = np.cumsum(random.exponential(apart_ns, len(angle)))
+    path = write_root("noise.root", singles(time_ns, globalPosX=165 * np.cos(angle), globalPosY=165 * np.sin(angle)))
+    summary = mplor_cli.coincide(path, "groups.root", config("coincide.window_ns=3", *overrides), options=ONE_CORE)
+    assert summary["triples"] > 1000
+    assert summary["estimated_randoms"]["triples"] == pytest.approx(summary["triples"], rel=within)

@@ -3,6 +3,7 @@ import pytest
 from support import ONE_CORE, assert_same_trees, config, read_record, read_tree, singles, write_root
 
 import mplor_cli
+from mplor_cli.events.singles.blur import decay_number
 
 FWHM = 2.3548
 COUNT = 100_000
@@ -103,3 +104,8 @@ def test_likely_slips_get_warnings(caplog):
     mplor_cli.run(path, "out.root", config("resolution.time_fwhm_ps=0.2"))
     for words in ("look blurred already", "holds no triple", "time_fwhm_ps is only 0.2"):
         assert words in caplog.text
+
+
+def test_decays_of_different_runs_are_told_apart():
+    events, runs = np.meshgrid(np.arange(50), np.arange(50))
+    assert len(np.unique(decay_number({"eventID": events.ravel(), "runID": runs.ravel()}))) == 2500
