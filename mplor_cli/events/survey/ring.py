@@ -229,7 +229,8 @@ def _from_centres(outward_mm: np.ndarray, around_mm: np.ndarray, z_mm: np.ndarra
     """Describe the modules from hits at the crystals' centres, which are given in their own module's frame."""
     layers_mm = levels_of(outward_mm, 0.5)
     _, across, across_error_mm = fit_levels(levels_of(around_mm, 0.2), groups=1)
-    rings, along, axial_error_mm = _fit_heights(levels_of(z_mm))
+    heights_mm = levels_of(np.clip(z_mm, *extent(z_mm)))  # without any strays
+    rings, along, axial_error_mm = _fit_heights(heights_mm)
     if (
         max(across_error_mm, axial_error_mm) > TOLERANCE_MM
         or np.abs(outward_mm[:, None] - layers_mm).min(axis=1).max() > TOLERANCE_MM  # a hit is far from every layer

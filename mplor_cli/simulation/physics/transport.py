@@ -217,6 +217,7 @@ def _modules(queue: np.ndarray, count: int, ring: Ring) -> None:
     half_mm = f32(ring.half_length_mm)
     pitch_mm = f32(ring.ring_pitch_mm)
     length_mm = f32(ring.module_length_mm)
+    rings = f32(ring.module_rings)
     for i in range(count):
         queue[MATTER + i] = bearing(queue[X + i], queue[Y + i]) * steps
     for i in range(count):
@@ -236,6 +237,7 @@ def _modules(queue: np.ndarray, count: int, ring: Ring) -> None:
         axial = np.floor(along_mm / pitch_mm)
         inside = (deep_mm >= ZERO) & (deep_mm <= depth_mm) & (abs(aside_mm) <= width_mm)
         inside &= (abs(queue[Z + i]) < half_mm) & (along_mm <= axial * pitch_mm + length_mm)
+        inside &= axial < rings  # just within the last face, `along_mm` can round up to the whole length
         module = queue[MATTER + i] + f32(sectors) * axial
         queue[MATTER + i] = module if inside else -ONE
 

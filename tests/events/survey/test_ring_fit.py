@@ -14,6 +14,14 @@ def worst_miss_mm(first, second):
     return max(KDTree(a).query(b)[0].max(), KDTree(b).query(a)[0].max())
 
 
+def test_one_hit_beyond_the_last_crystals_does_not_hide_the_ring():
+    generator = np.random.default_rng(0)
+    keys = random_ring(generator)
+    hits = hits_in(keys, 60_000, generator, continuous=False)
+    hits[0, 2] = hits[:, 2].max() + 3
+    assert worst_miss_mm(fit_ring(hits).keys, keys) < 0.5
+
+
 @pytest.mark.parametrize("continuous", [False, True])
 @pytest.mark.parametrize("seed", range(8))
 def test_random_rings_come_out_within_a_millimetre(seed, continuous):
