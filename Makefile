@@ -24,7 +24,7 @@ test-slow: $(VENV)/.developing
 test-all: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-# Random whole studies, each held against its truth: about 40 minutes on two cores. VALIDATE takes the options of
+# Random whole studies, each held against its truth: about 35 minutes on two cores. VALIDATE takes the options of
 # validation/validate.py, such as VALIDATE="--seed 7".
 validate: $(VENV)/.installed
 	$(BIN)/python validation/validate.py $(OUT)/validate $(VALIDATE)
