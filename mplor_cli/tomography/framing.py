@@ -17,7 +17,7 @@ _LEAST_MARGIN_VOXELS = 4
 _DETAIL_SHARE = 1 / 35
 _LEAST_DETAIL_VOXELS = 1.5
 #: Haze holds less than this share of an image's sum, and even a full bladder leaves the body more.
-_BELOW_USUAL_SHARE = 0.07
+_FAINT_SHARE = 0.07
 
 
 def _bounds(weights: np.ndarray, left_out: float) -> np.ndarray:
@@ -34,12 +34,12 @@ def _bounds(weights: np.ndarray, left_out: float) -> np.ndarray:
 
 
 def usual_level(image: np.ndarray) -> float:
-    """The activity of a body's ordinary tissue: the value below which _BELOW_USUAL_SHARE of an image's sum lies."""
+    """The activity of a body's ordinary tissue: the median of an image's voxels, without the faint ones around it."""
     values = np.sort(image[image > 0])
     if not values.size:
         return 0.0
     sums = np.cumsum(values, dtype=np.float64)
-    return float(values[np.searchsorted(sums, _BELOW_USUAL_SHARE * sums[-1])])
+    return float(np.median(values[np.searchsorted(sums, _FAINT_SHARE * sums[-1]) :]))
 
 
 class Framing(NamedTuple):

@@ -11,7 +11,7 @@
     { normal: 0, across: 1, up: 2 },
   ];
   const SATURATED_SHARE = 0.005; // of an image's sum lies above a fitted window, so that noise does not set it
-  const BELOW_USUAL_SHARE = 0.07; // of an image's sum lies below the body's usual level, as in the still pictures
+  const BELOW_USUAL_SHARE = 0.15; // of an image's sum lies below the body's usual level
   const MOST_USUAL_LEVELS = 8; // in a fitted window, so that a hot organ does not blacken the body
   const LEAST_WINDOW_SHARE = 0.1; // of the widest, as in the still pictures, so that an empty image stays dark
   const RULERS_PX = 150; // the room beside the three pictures
