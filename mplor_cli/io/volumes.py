@@ -74,10 +74,11 @@ def is_image(path: Path) -> bool:
 def is_own_image(path: Path) -> bool:
     """Whether a path is that of a NIfTI image with mplor's record. Only its header is read."""
     import nibabel
+    from nibabel.filebasedimages import ImageFileError
 
     try:
         extensions = nibabel.load(path).header.extensions
-    except (OSError, EOFError, nibabel.filebasedimages.ImageFileError):
+    except (OSError, EOFError, ImageFileError):
         return False
     return any(
         _RECORD_MARK in extension.get_content() for extension in extensions if extension.get_code() == COMMENT_CODE
