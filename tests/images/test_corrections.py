@@ -60,7 +60,7 @@ def test_each_tracer_reads_its_starting_activity_and_an_empty_rod_reads_zero(fad
     assert summary["closure"] == pytest.approx(1, abs=0.04)
     assert summary["decay_corrected_to_s"] == pytest.approx(0, abs=0.01)
     assert json.loads(Path("images/summary.json").read_text()) == summary | {"warnings": []}
-    assert Path("images/report.html").read_text().count("<img") == 3
+    assert Path("images/report.html").read_text().count("<img") == 4
 
 
 @pytest.mark.slow

@@ -119,7 +119,7 @@ def test_a_rerun_leaves_none_of_its_own_outdated_images_and_all_of_the_users(stu
     shutil.copytree(folder / "images", "images")
     shutil.copy(SAMPLES / "mouse_true_F-18.nii.gz", "images/on_map/F-18_suv.nii.gz")
     shutil.copy(next((folder / "ct").iterdir()), "images/dicom/F-18/users.dcm")
-    quick = config("reconstruct={voxel_mm: 4, attenuation: none, sensitivity_lines: 1e5, calibration_decays: 1e6}")
+    quick = {"reconstruct": {"voxel_mm": 4, "attenuation": "none", "sensitivity_lines": 1e5, "calibration_decays": 1e6}}
     unmix(folder / "listmode.root", "images", quick, doubles=folder / "doubles.root", options=ONE_CORE)
     left = {str(path) for pattern in ("*.nii.gz", "*.dcm") for path in Path("images").rglob(pattern)}
     users = {"images/on_map/F-18_suv.nii.gz", "images/dicom/F-18/users.dcm"}

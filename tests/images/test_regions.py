@@ -140,4 +140,4 @@ def test_three_tracers_come_apart_within_their_errors(tmp_path):
     values, centres_mm = load("images/Tc-94m.nii.gz")
     assert values[np.linalg.norm(centres_mm - places_mm[0], axis=-1) < 10].mean() == pytest.approx(30000, rel=0.2)
     assert len(Path("images/regions.csv").read_text().splitlines()) == 10
-    assert "volume ml" in Path("images/report.html").read_text()
+    assert "volume mL" in Path("images/report.html").read_text()
