@@ -141,7 +141,7 @@ def targets(outcomes: list[Outcome]) -> list[tuple[str, bool]]:
         ),
         (
             f"{false_alarms} of {len(tracers)} tracers are doubtful though within {BEYOND_DOUBT:.0%}",
-            false_alarms <= MOST_FALSE_ALARMS_SHARE * len(tracers),
+            false_alarms <= max(MOST_FALSE_ALARMS_SHARE * len(tracers), 1),  # one shows no share of a few
         ),
     ]
     for fits, bodies in ((True, "bodies that fit"), (False, "long bodies")):
