@@ -10,6 +10,7 @@ import numpy as np
 
 from mplor_cli.base.units import AIR_DENSITY
 from mplor_cli.io.crystal_table import read_crystals
+from mplor_cli.io.placement import directions_of
 from mplor_cli.io.volumes import Volume
 from mplor_cli.setup.scanners import Scanner
 
@@ -132,7 +133,7 @@ def without_noise(density: np.ndarray) -> np.ndarray:
 
 def is_cut(density: Volume) -> bool:
     """Whether the matter reaches the map's first or last plane along z, so that the body may go on beyond it."""
-    directions = density.affine[:3, :3] / np.linalg.norm(density.affine[:3, :3], axis=0)
+    directions = directions_of(density.affine)
     axis_along_z = int(np.abs(directions[2]).argmax())
     end_planes = solid(density.values).take([0, -1], axis=axis_along_z)
     return bool(end_planes.any())

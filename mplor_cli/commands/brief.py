@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mplor_cli.base.units import BQ_PER_MBQ
 from mplor_cli.commands.printing import labelled, lines, rounded, with_errors
 from mplor_cli.running.options import parse_shard
 
@@ -246,7 +247,7 @@ def _calibration(summary: Summary) -> Iterator[str]:
 
 def _tracer(name: str, part: Summary) -> Iterator[str]:
     """The lines for one image: its verdict, its total activity, its figures of merit and its regions."""
-    total = "" if part["total_bq"] is None else f", {rounded(part['total_bq'] / 1e6, 3)} MBq in all"
+    total = "" if part["total_bq"] is None else f", {rounded(part['total_bq'] / BQ_PER_MBQ, 3)} MBq in all"
     error = f", with a scale error of {part['scale_error']:.1%}" if part["scale_error"] else ""
     yield labelled(name, part["verdict"] + total + error)
     if "background_mean" in part:

@@ -55,6 +55,10 @@ class Placement(NamedTuple):
         """The affine that takes whatever lies on this file in a viewer to its place in the scanner."""
         return np.asarray(self.affine @ np.linalg.inv(self.in_viewer))
 
+    def in_its_frame(self, affine: np.ndarray) -> np.ndarray:
+        """The affine with which a viewer lays an image on this file, from that image's affine in the scanner."""
+        return np.asarray(np.linalg.inv(self.viewer_to_scanner) @ affine)
+
     def without_tilt(self) -> Self:
         """The same voxels as ITK shows them. It stacks a tilted CT's slices at right angles, from the first one on."""
         along_rows, along_columns, step_mm = self.in_viewer[:3, :3].T

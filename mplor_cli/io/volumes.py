@@ -9,7 +9,7 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.io.image_formats.choice import HEAD_BYTES, read_stored, reader_of
-from mplor_cli.io.image_formats.nifti import COMMENT_CODE, is_nifti
+from mplor_cli.io.image_formats.nifti import comments_in, is_nifti
 from mplor_cli.io.image_formats.stored import Stored
 from mplor_cli.io.placement import NIFTI_TO_VIEWER, ImageFile, Placement, placed
 from mplor_cli.io.record import Record
@@ -77,12 +77,10 @@ def is_own_image(path: Path) -> bool:
     from nibabel.filebasedimages import ImageFileError
 
     try:
-        extensions = nibabel.load(path).header.extensions
+        header = nibabel.load(path).header
     except (OSError, EOFError, ImageFileError):
         return False
-    return any(
-        _RECORD_MARK in extension.get_content() for extension in extensions if extension.get_code() == COMMENT_CODE
-    )
+    return any(_RECORD_MARK in comment for comment in comments_in(header))
 
 
 def companion_path(path: Path, ending: str) -> Path:

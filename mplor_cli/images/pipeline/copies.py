@@ -112,7 +112,7 @@ class Copies:
             place=self._index,
             isotope=isotope,
             frames=self._frames,
-            affine=np.linalg.inv(placement.viewer_to_scanner) @ results.grid.affine,
+            affine=placement.in_its_frame(results.grid.affine),
             spans_s=results.spans_s or [(0.0, results.end_s)],
             is_absolute=results.unit == "Bq/mL",
             corrections=corrections,

@@ -189,8 +189,12 @@ class Results:
         voxel_ml = self.grid.voxel_mm**3 / MM3_PER_ML
         return float(image.sum(dtype=np.float64) * voxel_ml) if self.unit == "Bq/mL" else None
 
+    @cached_property
     def _total_errors(self) -> TotalErrors:
-        """The errors of the tracers' totals. Without a closure, the counts' noise is known and no excess is."""
+        """The errors of the tracers' totals. They follow the closure of `summary`.
+
+        Without a closure, the counts' noise is known and no excess is.
+        """
         prompts = np.array([of_class["events"] for of_class in self.classes.values()])
         randoms = np.array([of_class.get("estimated_randoms", 0) for of_class in self.classes.values()])
         noise = np.sqrt(prompts + randoms + 1) / np.maximum(prompts - randoms, 1)
@@ -229,7 +233,7 @@ class Results:
             warnings.append(self._misfits[own_class])
         doubts = verdict.doubts_about_model(self.missing_corrections)
         doubts += [verdict.as_sentence(warning) for warning in warnings]
-        doubts += verdict.doubts_about_total(self._total_errors(), index, self._scale_error(index))
+        doubts += verdict.doubts_about_total(self._total_errors, index, self._scale_error(index))
         return verdict.verdict_of(doubts)
 
     @property

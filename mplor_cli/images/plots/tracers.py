@@ -63,15 +63,15 @@ def _smoothed(image: np.ndarray, framing: Framing) -> np.ndarray:
     return np.asarray(gaussian_filter(image, framing.detail_mm / FWHM_PER_SIGMA / framing.grid.voxel_mm))
 
 
-def _highest_top(image: np.ndarray) -> float:
-    """The highest top of a colour scale on which the body's usual level still shows."""
-    return float(usual_level(image) / _USUAL_HEIGHT ** (1 / _LEAST_EXPONENT))
+def _highest_top(usual: float) -> float:
+    """The highest top of a colour scale on which a body of this usual level still shows."""
+    return float(usual / _USUAL_HEIGHT ** (1 / _LEAST_EXPONENT))
 
 
-def _scale(image: np.ndarray, peak: float, least_top: float = 0.0) -> PowerNorm:
-    """The colour scale for a picture of a smooth image. It reaches the `peak` if the body then still shows."""
-    top = max(min(peak, _highest_top(image)), least_top, 1e-30)
-    usual_share = usual_level(image) / top
+def _scale(usual: float, peak: float, least_top: float = 0.0) -> PowerNorm:
+    """The colour scale for a body of this `usual` level. It reaches the `peak` if the body then still shows."""
+    top = max(min(peak, _highest_top(usual)), least_top, 1e-30)
+    usual_share = usual / top
     is_too_dark = 0 < usual_share < _USUAL_HEIGHT and top > least_top  # a faint tracer is meant to stay dark
     exponent = math.log(_USUAL_HEIGHT) / math.log(usual_share) if is_too_dark else 1.0
     return PowerNorm(exponent, vmin=0, vmax=top)
@@ -135,7 +135,7 @@ def planes_figure(
         smooth = _smoothed(image, framing)
         core = _core(smooth, framing, sigma_mm=0.0)
         peak = max(float(slab(core, grid, axis, spot_mm[axis], detail_mm).max()) for axis in _VIEWS)
-        scale = _scale(core, peak)
+        scale = _scale(usual_level(core), peak)
         for panel, axis in zip(panels, _VIEWS, strict=True):
             plane = slab(smooth, grid, axis, spot_mm[axis], detail_mm)
             matter = _matter_in_slab(density, framing, axis, spot_mm[axis])
@@ -174,7 +174,7 @@ def projections_figure(
         smooth = _smoothed(image, framing)
         core = _core(smooth, framing, sigma_mm=0.0)
         peak = float(core.max())
-        scale = _scale(core, peak)
+        scale = _scale(usual_level(core), peak)
         for panel, axis in zip(panels, _VIEWS, strict=True):
             shown = _draw(panel, smooth.max(axis=axis), _matter_along(density, axis), framing, unit, scale, axis)
             panel.set_title(escape_maths(f"{name}, along {'xyz'[axis]}"))
@@ -192,7 +192,7 @@ def _best_slab(images: Sequence[np.ndarray], framing: Framing) -> tuple[int, flo
     A slab along the scanner's axis must show a tenth more than one across it.
     """
     cores = [_core(image, framing, framing.detail_mm) for image in images]
-    hot_regions = [np.minimum(core, _highest_top(core)).astype(np.float64) ** 3 for core in cores]
+    hot_regions = [np.minimum(core, _highest_top(usual_level(core))).astype(np.float64) ** 3 for core in cores]
     candidates = []
     for axis, preference in ((2, 1.1), (1, 1.0), (0, 1.0)):
         by_plane = np.array([np.moveaxis(image, axis, 0).sum(axis=(1, 2)) for image in hot_regions])
@@ -221,8 +221,9 @@ def tracers_figure(
     planes = [slab_of(image) for image in images]
     cores = [_core(image, framing, framing.detail_mm / 4) for image in images]
     peaks = [float(slab_of(core).max()) for core in cores]
-    least_top = _LEAST_TOP_SHARE * max(map(min, peaks, map(_highest_top, cores)))
-    scales = [_scale(core, peak, least_top) for core, peak in zip(cores, peaks, strict=True)]
+    levels = [(usual_level(core), peak) for core, peak in zip(cores, peaks, strict=True)]
+    least_top = _LEAST_TOP_SHARE * max(min(peak, _highest_top(usual)) for usual, peak in levels)
+    scales = [_scale(usual, peak, least_top) for usual, peak in levels]
     matter = _matter_in_slab(density, framing, axis, place_mm)
     result, axes = figure(1, len(images) + 1, 4.4, 4.0)
     result.set_layout_engine("compressed")

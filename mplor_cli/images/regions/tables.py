@@ -27,7 +27,7 @@ class RegionValues(NamedTuple):
     error: np.ndarray  # of the mean
 
 
-def keys_of(quantity: str) -> tuple[str, ...]:
+def _keys_of(quantity: str) -> tuple[str, ...]:
     """The keys of the four `RegionValues` once they are turned into another quantity, such as "suv"."""
     return quantity, f"{quantity}_error", f"mean_{quantity}", f"mean_{quantity}_error"
 
@@ -86,7 +86,7 @@ class RegionTables:
         """Each region's figures in the whole scan or one frame: the `values`, and then all that follow from them."""
         columns = values._asdict()
         for quantity, factor in self.factors(tracer).items():
-            columns.update(zip(keys_of(quantity), np.array(values) * factor, strict=True))
+            columns.update(zip(_keys_of(quantity), np.array(values) * factor, strict=True))
         by_region = np.transpose(list(columns.values()))
         return [dict(zip(columns, map(_rounded, figures), strict=True)) for figures in by_region]
 

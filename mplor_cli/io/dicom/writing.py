@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mplor_cli.base.digests import digest_of
+from mplor_cli.base.units import MS_PER_S
 from mplor_cli.base.version import __version__
 from mplor_cli.io.dicom.series import dicom_files_in, header_of, lenient
+from mplor_cli.io.placement import directions_of
 from mplor_cli.setup.config.protocol import Moment
 from mplor_cli.setup.isotopes import Isotope
 
@@ -22,7 +24,6 @@ from mplor_cli.setup.isotopes import Isotope
 MOST_IMAGES = 65_535
 _MANUFACTURER = "mplor"
 _MOST_STORED = 32_767
-_MS_PER_S = 1000
 _G_PER_KG = 1000
 #: Scanners number their own series from 1, so ours stand apart.
 _FIRST_SERIES_NUMBER = 901
@@ -188,8 +189,8 @@ def _time_frame(header: Any, series: PetSeries, span_s: tuple[float, float], sta
         mean_lives = rate_per_s * (stop_s - start_s)
         reference_s = start_s + math.log(mean_lives / -math.expm1(-mean_lives)) / rate_per_s
     header.AcquisitionDate, header.AcquisitionTime = _date_and_time(start + timedelta(seconds=start_s))
-    header.ActualFrameDuration = round(_MS_PER_S * (stop_s - start_s))
-    header.FrameReferenceTime = _decimal(_MS_PER_S * reference_s)
+    header.ActualFrameDuration = round(MS_PER_S * (stop_s - start_s))
+    header.FrameReferenceTime = _decimal(MS_PER_S * reference_s)
     if rate_per_s and "DECY" in series.corrections:
         header.DecayFactor = _decimal(math.exp(rate_per_s * reference_s))
 
@@ -205,7 +206,7 @@ def _along_patient_axes(image: np.ndarray, affine: np.ndarray) -> tuple[np.ndarr
 def _put_plane(header: Any, image: np.ndarray, affine: np.ndarray, plane: int) -> None:
     """Put one plane's geometry and pixels into a header. Each plane has its own slope, so a hot one spoils no other."""
     sizes_mm = np.linalg.norm(affine[:3, :3], axis=0)
-    directions = (affine[:3, :3] / sizes_mm).T
+    directions = directions_of(affine).T
     header.ImageOrientationPatient = [_decimal(value) for value in directions[:2].round(9).ravel()]
     header.ImagePositionPatient = [_decimal(value) for value in (affine @ [0, 0, plane, 1])[:3].round(6)]
     header.PixelSpacing = [_decimal(sizes_mm[1]), _decimal(sizes_mm[0])]

@@ -11,7 +11,7 @@ from mplor_cli.io.image_formats.stored import RAS_TO_LPS, Stored, centred, check
 #: A binary header starts with its own size, in either byte order: 348 in Analyze and NIfTI-1, and 540 in NIfTI-2.
 _STARTS = {size.to_bytes(4, order) for size in (348, 540) for order in ("little", "big")}  # type: ignore[arg-type]
 #: NIfTI's code for a header extension that holds a comment.
-COMMENT_CODE = 6
+_COMMENT_CODE = 6
 #: NIfTI's codes for metres and microns, with their sizes in mm. Any other code is taken to mean mm.
 _MM_PER_UNIT = {1: 1e3, 3: 1e-3}
 #: NIfTI's code for an affine in the scanner's frame. Any higher one is of a registration.
@@ -38,6 +38,11 @@ def is_pair(path: Path) -> bool:
         return False
     with header.open("rb") as file:
         return file.read(4) in _STARTS
+
+
+def comments_in(header: Any) -> list[bytes]:
+    """The contents of a NIfTI header's comment extensions."""
+    return [extension.get_content() for extension in header.extensions if extension.get_code() == _COMMENT_CODE]
 
 
 def _affine_as_in_itk(header: Any, path: Path) -> np.ndarray:
@@ -80,5 +85,4 @@ def read(path: Path) -> Stored:
     unit_code = int(header["xyzt_units"]) % 8  # the higher bits give the unit of time
     if unit_code in _MM_PER_UNIT:
         affine[:3] = np.round(affine[:3] * _MM_PER_UNIT[unit_code], 4)  # rounded, as the header stores only float32
-    comments = [extension.get_content() for extension in header.extensions if extension.get_code() == COMMENT_CODE]
-    return Stored(values, affine, comments, RAS_TO_LPS)
+    return Stored(values, affine, comments_in(header), RAS_TO_LPS)

@@ -76,7 +76,7 @@ def _on_map(labels: Placement, on_map: Placement, own: Placement) -> _Reading:
     """The labels as drawn on the map, or on one of the outputs that lie on it in a viewer."""
     images = [on_map, on_map.without_tilt()]  # some viewers allow for a CT's tilt, and some do not
     if on_map.dicom_slice:
-        images.append(own._replace(in_viewer=np.linalg.inv(on_map.viewer_to_scanner) @ own.affine))  # the PET series
+        images.append(own._replace(in_viewer=on_map.in_its_frame(own.affine)))  # the PET series
     readings = [_as_drawn_on("map", image, labels) for image in images]
     best = max(readings, key=lambda reading: reading.voxels)
     return best._replace(has_its_axes=readings[0].has_its_axes)
