@@ -18,7 +18,7 @@ from mplor_cli.running.job import Job, Recipe
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.loader import ConfigLike, as_config
-from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.schema import WORDS_FOR_IMAGES, Config
 
 
 def _for_results(config: dict[str, Any]) -> dict[str, Any]:
@@ -48,9 +48,9 @@ def _files_named_in(config: Config) -> list[Path]:
         names += config.phantom.image_paths
     if isinstance(config.images.label_names, str):
         names.append(config.images.label_names)
-    paths = [Path(name) for name in names if name and (os.path.isfile(name) or os.path.isdir(name))]
-    further_files = [file for path in paths for file in further_files_of(path)]
-    return [path for path in paths if path.is_file()] + further_files
+    files = [Path(name) for name in names if name and os.path.isfile(name)]
+    folders = [Path(name) for name in names if name and name not in WORDS_FOR_IMAGES and os.path.isdir(name)]
+    return files + [file for path in (*files, *folders) for file in further_files_of(path)]
 
 
 class Invocation(Job):

@@ -16,6 +16,7 @@ from ct import PATIENT, read_with_itk, write_ct
 from support import config
 
 from mplor_cli import InputError
+from mplor_cli.events.invocation import _files_named_in
 from mplor_cli.io.dicom import reading
 from mplor_cli.io.dicom.writing import PetSeries, files_of, own_files_in
 from mplor_cli.io.record import Record
@@ -87,6 +88,14 @@ def test_a_spoiled_series_is_refused(spoil, message):
     spoil(write_ct("ct", VALUES, TURNED))
     with pytest.raises(InputError, match=message):
         read()
+
+
+def test_a_named_folders_slices_are_inputs_but_not_those_of_one_that_is_called_as_a_keyword():
+    paths = write_ct("ct", VALUES, TURNED)
+    write_ct("phantom", VALUES, TURNED)
+    write_ct("uniform", VALUES, TURNED)
+    assert _files_named_in(config()) == []
+    assert set(_files_named_in(config("reconstruct.attenuation=ct"))) == set(paths)
 
 
 def test_a_large_series_is_averaged_in_place(monkeypatch):

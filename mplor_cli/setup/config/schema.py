@@ -55,6 +55,8 @@ from mplor_cli.setup.values import (
 
 MOST_FRAMES = 200
 _NO_TOF = "none"
+#: These stand in place of an image's path, in `assign.prior` and `reconstruct.attenuation`.
+WORDS_FOR_IMAGES = ("uniform", "self", "phantom", "none")
 MethodName = Literal["mle", "mle-energy", "mle-time", "benchmark", "physical"]
 Quantity = Literal["time", "energy", "position"]
 #: The key of `resolution` that holds each quantity's width.
@@ -77,7 +79,7 @@ def _branches_to_keep(value: Any) -> Any:
 def _word_or_path(value: Any) -> Any:
     """Put one of the known words in lower case. Anything else is a path, and stays as it is."""
     word = str(value).strip().lower()
-    return word if word in ("uniform", "self", "phantom", "none") else value
+    return word if word in WORDS_FOR_IMAGES else value
 
 
 def _tree_names(value: Any) -> Any:
