@@ -1,8 +1,8 @@
 """mplor: multiplexed PET, from GATE's singles to images of two tracers.
 
 `read`, `iterate`, `blur_singles`, `group` and `assign_triples` work on awkward arrays, and `open_scan` gives a scan's
-model. The other functions are the commands, and turn files into files. The names in `__all__` are the public API.
-Everything else may change.
+model. `training_table` and `triple_features` serve a method of your own. The other functions are the commands, and turn
+files into files. The names in `__all__` are the public API. Everything else may change.
 """
 
 import importlib
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from mplor_cli.electronics.step import calibrate
     from mplor_cli.events.arrays.reading import iterate, read
     from mplor_cli.events.arrays.steps import assign_triples, blur_singles, group
+    from mplor_cli.events.arrays.training import training_table
+    from mplor_cli.events.assignment.features import triple_features
     from mplor_cli.events.merging import merge
     from mplor_cli.events.steps import assign, blur, coincide, run
     from mplor_cli.images.exports.step import export
@@ -44,6 +46,8 @@ _HOMES = {
     "simulate": "simulation.step",
     "init": "reports.first_config.step",
     "study": "studies.catalogue",
+    "training_table": "events.arrays.training",
+    "triple_features": "events.assignment.features",
     **dict.fromkeys(("iterate", "read"), "events.arrays.reading"),
     **dict.fromkeys(("assign_triples", "blur_singles", "group"), "events.arrays.steps"),
     **dict.fromkeys(("ScanModel", "open_scan"), "images.pipeline.scan_model"),
@@ -55,7 +59,7 @@ __all__ = [
     "Config", "ConfigError", "InputError", "MplorError", "Options", "ScanModel", "__version__", "assign",
     "assign_triples", "blur", "blur_singles", "calibrate", "coincide", "evaluate", "export", "group", "init", "inspect",
     "iterate", "lifetime", "load_config", "merge", "open_scan", "read", "reconstruct", "run", "simulate", "study",
-    "unmix",
+    "training_table", "triple_features", "unmix",
 ]  # fmt: skip
 
 

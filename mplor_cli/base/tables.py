@@ -109,6 +109,11 @@ def vectors(table: Table, names: Sequence[str], suffix: object = "") -> np.ndarr
     return np.stack([table[f"{name}{suffix}"] for name in names], axis=-1, dtype=np.float64)
 
 
+def photons_in(table: Table) -> int:
+    """The number of photons in each of a table's coincidences."""
+    return 3 if "time3" in table else 2
+
+
 def photon_names(names: Sequence[str], photons: int) -> list[str]:
     """The columns of each photon, such as time1, time2, energy1, energy2 for `time` and `energy`."""
     return [f"{name}{photon + 1}" for name in names for photon in range(photons)]
@@ -136,8 +141,7 @@ def hits_of(table: Table, photons: int = 3) -> Hits:
 
 def earliest_time_s(table: Table) -> np.ndarray:
     """The time (n,) of each double's or triple's earliest photon."""
-    photons = 3 if "time3" in table else 2
-    times_s = [table[name] for name in photon_names(["time"], photons)]
+    times_s = [table[name] for name in photon_names(["time"], photons_in(table))]
     return functools.reduce(np.minimum, times_s)
 
 

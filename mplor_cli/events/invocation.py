@@ -8,6 +8,7 @@ from typing import Any
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.base.paths import Inputs
 from mplor_cli.base.tables import Piece, rows
+from mplor_cli.events.assignment.own_method import own_method_of
 from mplor_cli.events.assignment.physical.model_file import is_model
 from mplor_cli.events.checks.catalogue import HARMLESS
 from mplor_cli.events.singles.channels.calibration_table import table_in
@@ -19,6 +20,9 @@ from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.loader import ConfigLike, as_config
 from mplor_cli.setup.config.schema import WORDS_FOR_IMAGES, Config
+
+#: The commands that choose LORs by `assign.method`. No other loads the function that it names.
+_ASSIGNING = ("assign", "run")
 
 
 def _for_results(config: dict[str, Any]) -> dict[str, Any]:
@@ -67,6 +71,10 @@ class Invocation(Job):
         # Both count, since a key that was left out may be filled from the input's record or from the data.
         all_keys = _for_results(self.config.model_dump(mode="json", exclude_unset=False))
         given_keys = _for_results(self.config.model_dump(mode="json", exclude_unset=True))
+        #: The user's function, if the step chooses LORs and `assign.method` names one.
+        self.own_method = own_method_of(self.config.assign) if command in _ASSIGNING else None
+        if self.own_method:
+            flags += (self.own_method.digest,)
         recipe = Recipe(command, (flags, all_keys, given_keys), _files_named_in(self.config))
         super().__init__(recipe, inputs, options or Options(), self.config.cluster)
         self.findings: dict[str, str] = {}

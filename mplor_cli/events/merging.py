@@ -20,7 +20,7 @@ from mplor_cli.io.record import Record, joined_doubts
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.loader import ConfigLike, inherited
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.schema import Assign, Config, Fov
 
 #: The FOV's name in `_traits`.
 _FOV = "config section fov"
@@ -70,7 +70,11 @@ def _traits(file: Product) -> dict[str, Any]:
     traits = {
         "kind": record.kind,
         "blur": record.resolution_applied,
-        "physical model": record.model.get("digest") if record.model else None,
+        "method's source" if record.model and "function" in record.model else "physical model": record.model.get(
+            "digest"
+        )
+        if record.model
+        else None,
     }
     sections = KINDS[record.kind].sections
     if record.kind == "listmode":
@@ -78,8 +82,8 @@ def _traits(file: Product) -> dict[str, Any]:
     config = inherited(Config(), record.config, sections).model_dump(mode="json")  # with the keys of later releases
     traits |= {f"config section {name}": config[name] for name in sections}
     traits["list of tracers"] = config["tracers"] if len(config["tracers"]) > 2 else None
-    if record.kind == "listmode":  # the model is compared by its content, not by its path
-        traits["config section assign"] = config["assign"] | {"model": None}
+    if record.kind == "listmode":
+        traits["config section assign"] = Assign(**config["assign"]).without_paths()
     if record.job.get("command") == "simulate":
         traits["scan"] = [config[name] for name in ("isotope", "pure_isotope", "scanner", "phantom", "simulate")]
     shard_count = 0

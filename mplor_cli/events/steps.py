@@ -21,6 +21,7 @@ from mplor_cli.base.tables import (
 )
 from mplor_cli.events.assignment.assigner import Assigner
 from mplor_cli.events.assignment.methods import check_assignable
+from mplor_cli.events.assignment.physical.model import Model
 from mplor_cli.events.assignment.physical.model_file import model_json
 from mplor_cli.events.checks.catalogue import ASSIGNING, BLURRING, GROUPING, READING, Check, run_checks
 from mplor_cli.events.checks.electronics import uncalibrated
@@ -319,7 +320,7 @@ class ListModeFiles:
     def write(self, pieces: Iterable[Piece], grouped: Record, outputs: Outputs) -> Record:
         """Assign and write the pieces, which the record `grouped` describes. Returns the list-mode's record."""
         config = config_from_record(self._job.config, grouped)
-        assigner = Assigner(config)
+        assigner = Assigner(config, self._job.own_method)
         assigner.warn_about_idle_keys()
         warn_about_assumed(self._job.config, config.resolution, grouped.resolution_applied)
         # A shallow copy: the stream goes on adding to the spans and counts that the two share.
@@ -333,7 +334,7 @@ class ListModeFiles:
             cause = "the FOV or a cut rejects all" if record.counts["triples"] else "there are none in the input"
             warn(f"{self.paths[0]}: holds no triple, since {cause}; `mplor inspect` shows the input's energies")
         for path in self._models:
-            assert assigner.model is not None
+            assert isinstance(assigner.model, Model)
             provenance = replace(record, model_parameters=None).as_dict()
             outputs.stage(path).write_text(model_json(assigner.model, record=provenance))
         return record

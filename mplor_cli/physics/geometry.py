@@ -13,6 +13,11 @@ FIRST, SECOND, GAMMA = CANDIDATES.T
 _TINY = 1e-12
 
 
+def by_gamma(by_candidate: np.ndarray) -> np.ndarray:
+    """Reorder the candidates' (n, 3) values, so that column k is of the candidate whose gamma is photon k."""
+    return by_candidate[:, np.argsort(GAMMA)]
+
+
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The dot products of vectors along the last axis."""
     return np.einsum("...i,...i->...", a, b)

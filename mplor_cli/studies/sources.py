@@ -22,12 +22,11 @@ from mplor_cli.base.tables import (
     per_photon,
     rows,
 )
-from mplor_cli.events.assignment.accuracy import correct_candidates, source_positions_mm
+from mplor_cli.events.assignment.accuracy import check_truth, correct_candidates, source_positions_mm
 from mplor_cli.events.assignment.methods import Candidates, check_assignable
 from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.io.products import record_in
 from mplor_cli.io.record import Record
-from mplor_cli.reports.evaluation.listmode_accuracy import check_truth
 from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Config, Fov, Resolution
 from mplor_cli.simulation.step import with_simulation_defaults
@@ -161,7 +160,7 @@ def _load(context: Context, config: Config, path: Path | None) -> PointSource:
     if record.resolution_applied:
         raise InputError(f"{path}: already blurred, but the study applies its own blurs; give the original singles")
     triples = _all_triples(pieces, str(path or label))
-    check_truth(set(triples), config, str(path))
+    check_truth(triples, config.evaluate, str(path))
     correct = correct_candidates(triples, config.evaluate)
     if not correct.any():
         raise InputError(

@@ -15,7 +15,7 @@ from mplor_cli.io.products import config_from_record
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.io.report.style import COLOURS, figure
 from mplor_cli.reports.evaluation import published
-from mplor_cli.reports.evaluation.listmode_accuracy import WRONG_PURE_SOURCE, check_truth
+from mplor_cli.reports.evaluation.listmode_accuracy import WRONG_PURE_SOURCE
 from mplor_cli.setup.config.loader import with_overrides
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.simulation.step import with_simulation_defaults
@@ -37,11 +37,8 @@ _MARKS = (*_KINDS, "tracer_unknown", "pure_one_decay")
 
 def _marks(listmode: Table, config: Config, label: str) -> dict[str, np.ndarray]:
     """For each of `_MARKS`, the mask of the assigned triples that it counts."""
-    check_truth(set(listmode), config, label)
-    if "eventID1" not in listmode:
-        raise InputError(
-            f"{label}: has no event ids, so true and random triples cannot be told apart; have GATE write them"
-        )
+    accuracy.check_truth(listmode, config.evaluate, label)
+    accuracy.check_event_ids(listmode, label)
     pure = accuracy.from_pure_emitter(listmode, config.evaluate)
     kind = accuracy.candidate_kinds(listmode, pure)[:, 0]
     one_decay = accuracy.same_decay(listmode).all(axis=1)

@@ -102,7 +102,8 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     """Choose each triple's LOR, as `mplor assign` does.
 
     Args:
-        groups: Lists of singles, as `group` gives. Only the lists of three are used.
+        groups: Lists of three singles, as in `groups[ak.num(groups) == 3]` of what `group` gives. Lists that were
+            selected for another size are refused. If triples come among other lists, those are left out with a warning.
         config: A `Config`, a mapping of its keys, or the path of a YAML file. It gives `isotope` and the `assign`
             section. The resolution and the FOV come from the earlier steps, unless it gives them too.
         options: How to run it: see `Options`.
@@ -113,6 +114,7 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     """
     job = Invocation("assign", [], config, options)
     lists = checked_array(groups, 2, "lists of singles, as `group` gives")
+    _check_sizes(lists)
     triples = _triples_of(lists)
     earlier = record_of(lists)
     settled = job.config
@@ -128,7 +130,7 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     warn(*run_checks(sample.with_config(settled), ASSIGNING).values())
     warn_about_assumed(job.config, settled.resolution, applied)
 
-    assigner = Assigner(settled)
+    assigner = Assigner(settled, job.own_method)
     record = job.record("listmode", settled, earlier)
     assigner.warn_about_idle_keys()
     with temporary_scratch() as scratch:
@@ -163,6 +165,24 @@ def _grouped(singles: Table, plan: Plan, label: str) -> tuple[Table, np.ndarray]
     _, member_rows = ranges(starts[order], sizes)
     fields = {name: column for name, column in singles.items() if name != ROW}
     return take(fields, member_rows), sizes
+
+
+def _check_sizes(groups: "ak.Array") -> None:
+    """Refuse groups that were selected for another size than three, and warn of any others that are left out.
+
+    All that `group` gives, with its lone singles, is not refused, since earlier releases took that.
+    """
+    import awkward as ak
+
+    sizes = np.asarray(ak.num(groups))
+    others = sizes[sizes != 3]
+    if not len(others):
+        return
+    found = f"{len(others):,} of the {len(sizes):,} groups hold {listed(np.unique(others), 6)} singles, and not three"
+    cure = "give groups[ak.num(groups) == 3]"
+    if len(others) == len(sizes) and sizes.min() > 1:
+        raise InputError(f"{LABEL}: {found}; {cure}")
+    warn(f"{LABEL}: {found}, so their {others.sum():,} singles are left out; {cure}", casts_doubt=False)
 
 
 def _triples_of(groups: "ak.Array") -> Table:

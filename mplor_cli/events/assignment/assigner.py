@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base.errors import listed, warn
+from mplor_cli.base.errors import ConfigError, listed, warn
 from mplor_cli.base.tables import (
     COINCIDENCES,
     DELAYED,
@@ -26,15 +26,22 @@ from mplor_cli.base.tables import (
     rows,
     take,
 )
-from mplor_cli.events.assignment.methods import REASONS, Assignment, Candidates, assign_lors, check_assignable
+from mplor_cli.events.assignment.methods import (
+    REASONS,
+    Assignment,
+    Candidates,
+    MethodModel,
+    assign_lors,
+    check_assignable,
+)
+from mplor_cli.events.assignment.own_method import OwnMethod
 from mplor_cli.events.assignment.physical.estimate import estimate_model, harmful_delay_ps
-from mplor_cli.events.assignment.physical.model import Model
 from mplor_cli.events.assignment.physical.model_file import model_digest, model_json
 from mplor_cli.events.assignment.physical.model_source import TripleSample, given_model, given_prior, warn_about_fit
 from mplor_cli.events.coincidences import randoms
 from mplor_cli.io.record import Record
 from mplor_cli.io.spool import Spool
-from mplor_cli.physics.geometry import CANDIDATES, GAMMA
+from mplor_cli.physics.geometry import CANDIDATES, by_gamma
 from mplor_cli.running.workers import thread_map
 from mplor_cli.setup.config.schema import Config
 
@@ -66,7 +73,7 @@ def scored(triples: Table, candidates: Candidates, result: Assignment) -> Table:
     if scores.true_probability is not None:
         columns["trueProbability"] = result.chosen(scores.true_probability)
     if scores.weight is not None:
-        weight_by_gamma = scores.weight[:, np.argsort(GAMMA)]  # column i is the LOR that leaves out photon i
+        weight_by_gamma = by_gamma(scores.weight)
         for name, left_out in LOR_WEIGHTS.items():
             columns[name] = weight_by_gamma[np.arange(len(order)), order[:, left_out]]
     floats = {name: np.maximum(values, -_MOST_FLOAT32).astype(np.float32) for name, values in columns.items()}
@@ -76,12 +83,18 @@ def scored(triples: Table, candidates: Candidates, result: Assignment) -> Table:
 class Assigner:
     """Assigns LORs to a stream of triples, by the config's method.
 
-    It checks its settings when it is made, so before any work. `model` is the `physical` method's: the one that is
-    passed in, or else the saved one that the config names, or else one that `assigned` estimates from the stream.
+    It checks its settings when it is made, so before any work. The `physical` method's `model` is the one that is
+    passed in, or else the saved one that the config names, or else one that `assigned` estimates from the stream. A
+    user's function must be passed in, since the config may come from a file's record.
     """
 
-    def __init__(self, config: Config, model: Model | None = None) -> None:
+    def __init__(self, config: Config, model: MethodModel = None) -> None:
         check_assignable(config)
+        if config.assign.family == "own" and model is None:
+            raise ConfigError(
+                f"the input's record names the function {config.assign.method}, and mplor runs no code for that; "
+                "if you trust it, name it in assign.method"
+            )
         self._config = config
         self.model = model or given_model(config)
         self._prior = given_prior(config) if self.model is None else None
@@ -97,7 +110,9 @@ class Assigner:
             parked: Spool[Piece] = Spool(scratch)
             yield from self._estimating(_batched(pieces), parked)
             pieces = parked.drain()
-        if self.model is not None:
+        if isinstance(self.model, OwnMethod):
+            record.model = self.model.summary()
+        elif self.model is not None:
             record.model = self.model.summary() | {"digest": model_digest(self.model)}
             record.model_parameters = model_json(self.model)
         for results, counts, hits in thread_map(self._assign, _batched(pieces), threads):
@@ -119,8 +134,9 @@ class Assigner:
                 parked.extend([piece])
             else:
                 yield piece
-        self.model = estimate_model(sample.hits(), self._config, self._prior)
-        warn_about_fit(self.model, self._config)
+        model = estimate_model(sample.hits(), self._config, self._prior)
+        warn_about_fit(model, self._config)
+        self.model = model
 
     def _assign(self, piece: Piece) -> tuple[list[Piece], Counter[str], Hits | None]:
         """Assign one piece. Returns the pieces that it becomes, their counts, and its hits if it is prompt triples."""
@@ -150,7 +166,7 @@ class Assigner:
         """Warn if the triples assigned so far show an annihilation delay that misleads the paper's time term."""
         settings = self._config.assign
         _, time_weight = settings.weights
-        if not settings.method.startswith("mle") or not time_weight:
+        if settings.family != "mle" or not time_weight:
             return
         if delay_ps := harmful_delay_ps(self._delay_sample.hits(), self._config):
             warn(

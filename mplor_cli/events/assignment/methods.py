@@ -8,10 +8,12 @@ for every method.
 
 To add a method:
 
-1. Write a function like `_mle`. It takes the `Candidates`, the config's `assign` section and the physical model (None
-   for other methods), and returns `Scores`. It is called on batches, from several threads, so it must keep no state.
+1. Write a function like `_mle`. It takes the `Candidates`, the config's `assign` section and the `MethodModel`, and
+   returns `Scores`. It is called on batches, from several threads, so it must keep no state.
 2. List it in `METHODS`, under the name that `assign.method` is to take.
-3. Add that name to `MethodName` in `setup/config/schema.py`.
+3. Add that name to `BUILT_IN_METHODS` in `setup/config/methods.py`.
+
+Users need none of that for a function of their own: see `own_method.py`.
 """
 
 from collections.abc import Callable
@@ -25,6 +27,7 @@ from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import Hits
 from mplor_cli.events.assignment import mle
 from mplor_cli.events.assignment.benchmark import benchmark_allows
+from mplor_cli.events.assignment.own_method import OwnMethod
 from mplor_cli.events.assignment.physical.model import Model
 from mplor_cli.events.assignment.physical.score import score_triples
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, candidate_chords, length
@@ -33,7 +36,18 @@ from mplor_cli.setup.config.schema import Assign, Config
 
 #: Why a triple was rejected. Its `reason` is an index into this, and zero means accepted. Files store the index, so
 #: only append to this.
-REASONS = ("", "outside_fov", "benchmark_energy", "time_threshold", "posterior_threshold", "true_probability")
+REASONS = (
+    "",
+    "outside_fov",
+    "benchmark_energy",
+    "time_threshold",
+    "posterior_threshold",
+    "true_probability",
+    "ruled_out",
+)
+#: What a method needs beside the config: the fitted model for `physical`, the loaded function for a user's own, and
+#: else nothing.
+MethodModel = Model | OwnMethod | None
 #: A resolution below this, in its own unit, counts as no width at all.
 _LEAST_WIDTH = 1e-3
 
@@ -94,7 +108,7 @@ class Scores(NamedTuple):
     #: The allowed candidate with the highest rank wins. The scale is the method's own.
     rank: np.ndarray
     #: Which candidates may win. A method must itself leave out those that are not `Candidates.in_fov`. A triple that
-    #: crosses the FOV and has none allowed is rejected as `benchmark_energy`.
+    #: crosses the FOV and has none allowed is rejected as `benchmark_energy`, or as `ruled_out` by a user's method.
     allowed: np.ndarray
     #: The probability that each candidate is the right one. `assign.min_posterior` applies to the winner's.
     posterior: np.ndarray | None = None
@@ -122,7 +136,7 @@ class Assignment(NamedTuple):
         return values[np.arange(len(values)), self.choice]
 
 
-def _mle(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
+def _mle(candidates: Candidates, settings: Assign, model: MethodModel) -> Scores:
     """Score by the paper's likelihood. For `mle-energy` and `mle-time`, one of `settings.weights` is zero."""
     score = mle.log_score(candidates.energy_log, candidates.time_log, settings.weights)
     posterior = mle.posterior(score, candidates.in_fov)
@@ -132,7 +146,7 @@ def _mle(candidates: Candidates, settings: Assign, model: Model | None) -> Score
     return Scores(rank=rank, allowed=candidates.in_fov, posterior=posterior, weight=posterior)
 
 
-def _benchmark(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
+def _benchmark(candidates: Candidates, settings: Assign, model: MethodModel) -> Scores:
     """Score by the gamma's energy, among the candidates that the benchmark's energy rules allow."""
     energy_kev = candidates.hits.energy_kev
     isotope = candidates.config.need_emitters()[-1]  # of several emitters, the one with the lowest line
@@ -140,31 +154,40 @@ def _benchmark(candidates: Candidates, settings: Assign, model: Model | None) ->
     return Scores(rank=energy_kev[:, GAMMA], allowed=allowed & candidates.in_fov)
 
 
-def _physical(candidates: Candidates, settings: Assign, model: Model | None) -> Scores:
+def _physical(candidates: Candidates, settings: Assign, model: MethodModel) -> Scores:
     """Score by the physical model, which allows for the annihilation delay, scatter and randoms."""
-    assert model is not None
+    assert isinstance(model, Model)
     posterior, weight, true_probability = score_triples(candidates.hits, candidates.chord, model)
     return Scores(
         rank=posterior, allowed=candidates.in_fov, posterior=posterior, weight=weight, true_probability=true_probability
     )
 
 
-#: The function that scores the candidates, for each value of `assign.method`.
-METHODS: dict[str, Callable[[Candidates, Assign, Model | None], Scores]] = {
+def _own(candidates: Candidates, settings: Assign, model: MethodModel) -> Scores:
+    """Score by a user's function, whose log-weights are taken as `_mle` takes its likelihood."""
+    assert isinstance(model, OwnMethod)
+    log_weight = model.log_weights(candidates.hits)[:, GAMMA]
+    allowed = candidates.in_fov & np.isfinite(log_weight)
+    score = np.where(allowed, log_weight, 0.0)
+    posterior = mle.posterior(score, allowed)
+    return Scores(rank=score, allowed=allowed, posterior=posterior, weight=posterior)
+
+
+#: The function that scores the candidates, for each `Assign.family` of methods.
+METHODS: dict[str, Callable[[Candidates, Assign, MethodModel], Scores]] = {
     "mle": _mle,
-    "mle-energy": _mle,
-    "mle-time": _mle,
     "benchmark": _benchmark,
     "physical": _physical,
+    "own": _own,
 }
 
 
-def assign_lors(candidates: Candidates, settings: Assign, model: Model | None = None) -> Assignment:
+def assign_lors(candidates: Candidates, settings: Assign, model: MethodModel = None) -> Assignment:
     """Choose each triple's best allowed candidate by `settings.method`, and reject the triples that fail a test.
 
-    A triple that fails several tests is rejected for the first. Only the `physical` method needs a `model`.
+    A triple that fails several tests is rejected for the first.
     """
-    scores = METHODS[settings.method](candidates, settings, model)
+    scores = METHODS[settings.family](candidates, settings, model)
     choice = np.argmax(np.where(scores.allowed, scores.rank, -np.inf), axis=1)
     result = Assignment(choice, np.zeros(len(choice), np.int32), scores)
     for reason, failed in reversed(_failures(candidates, settings, result)):  # so the first is written last
@@ -177,7 +200,8 @@ def _failures(candidates: Candidates, settings: Assign, result: Assignment) -> l
     scores = result.scores
     crosses_fov = np.asarray(candidates.in_fov.any(axis=1))
     has_allowed = np.asarray(scores.allowed.any(axis=1))
-    failures: list[tuple[str, np.ndarray]] = [("outside_fov", ~crosses_fov), ("benchmark_energy", ~has_allowed)]
+    none_allowed = "ruled_out" if settings.family == "own" else "benchmark_energy"
+    failures: list[tuple[str, np.ndarray]] = [("outside_fov", ~crosses_fov), (none_allowed, ~has_allowed)]
     if settings.max_time_residual_sigma is not None:
         widest_ps = settings.max_time_residual_sigma * candidates.config.resolution.time_sigma_ps
         failures.append(("time_threshold", np.abs(result.chosen(candidates.residual_ps)) > widest_ps))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mplor_cli.base.tables import MULTIPLICITY, Table, earliest_time_s, hits_of, per_photon, rows, take
+from mplor_cli.base.tables import MULTIPLICITY, Table, earliest_time_s, hits_of, per_photon, photons_in, rows, take
 from mplor_cli.base.units import KEV_PER_MEV, NS_PER_S, PS_PER_NS
 from mplor_cli.events.assignment.accuracy import correct_candidates, same_decay
 from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
@@ -39,10 +39,6 @@ def identities(table: Table) -> np.ndarray:
     return np.asarray(time_bits + table["inputID"].astype(np.int64) * int(NS_PER_S + 7))
 
 
-def _photons_in(table: Table) -> int:
-    return 3 if "time3" in table else 2
-
-
 @dataclass(frozen=True)
 class Packer:
     """Selects the rows that enter an image, and gives each its candidate LORs and its weight."""
@@ -66,7 +62,7 @@ class Packer:
     def selected(self, table: Table) -> Table:
         """The rows that enter the image."""
         is_selected = table[WEIGHT] != 0 if WEIGHT in table else np.ones(rows(table), bool)
-        if _photons_in(table) == 2:
+        if photons_in(table) == 2:
             for name in ("energy1", "energy2"):
                 is_selected &= in_energy_window(table[name], doubles_window_kev(self.config))
             if self.pairs_only and MULTIPLICITY in table:
@@ -86,7 +82,7 @@ class Packer:
 
     def candidates(self, table: Table) -> np.ndarray:
         """The candidate LORs of n selected rows, with their shares, as (n, 1 or 3, 8) in the layout of `lor_rows`."""
-        photons = _photons_in(table)
+        photons = photons_in(table)
         hits = hits_of(table, photons)
         wants_all = self.config.reconstruct.candidates == "all" and not (self.good_only or self.unweighted)
         uses_all = wants_all and "lor12Weight" in table
@@ -107,4 +103,4 @@ class Packer:
         """Each row's weight, times the `gain`: one for a prompt event, and for a delayed one its share of randoms."""
         if WEIGHT not in table:
             return np.full(rows(table), self.gain)
-        return self.gain * pile_up_corrected_weights(table[WEIGHT], self.counts, _photons_in(table))
+        return self.gain * pile_up_corrected_weights(table[WEIGHT], self.counts, photons_in(table))

@@ -57,15 +57,6 @@ def benchmark_accepts(candidates: Candidates) -> np.ndarray:
     return assign_lors(candidates, plain).accepted
 
 
-def check_truth(names: set[str], config: Config, label: str) -> None:
-    """Refuse triples with these columns unless they or the config give the source's position."""
-    if config.evaluate.source_mm is None and "sourcePosX1" not in names:
-        raise InputError(
-            f"{label}: holds no source positions; set evaluate.source_mm, or have GATE write them and "
-            "keep them (input.keep: truth)"
-        )
-
-
 def _marks_by_emitter(triples: Table, marks: _Marks, config: Config) -> _Marks:
     """The main marks again for each emitter, as `emitter/name`. Its triples are those with all photons from it."""
     source_numbers = accuracy.source_numbers(triples)
@@ -144,7 +135,7 @@ def _why_coarse(counts: Counter[str], radius_mm: float) -> str | None:
 def _counted(source: Product, config: Config, job: Invocation) -> Counter[str]:
     """The counts of one list-mode file, over its accepted and its rejected triples."""
     names = set(source.tree(COINCIDENCES).dtypes)
-    check_truth(names, config, str(source.path))
+    accuracy.check_truth(names, config.evaluate, str(source.path))
     for key, branch in (("pure_source_ids", "sourceID1"), ("pure_file_ids", "fileID1")):
         if getattr(config.evaluate, key) is not None and branch not in names:
             raise InputError(

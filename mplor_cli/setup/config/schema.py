@@ -8,6 +8,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
@@ -26,6 +27,7 @@ from mplor_cli.base.units import FWHM_PER_SIGMA, tof_sigma_mm
 from mplor_cli.setup.config.cluster import Cluster
 from mplor_cli.setup.config.coincide import Coincide
 from mplor_cli.setup.config.detector import Detector
+from mplor_cli.setup.config.methods import checked_method, is_own_method
 from mplor_cli.setup.config.protocol import Protocol
 from mplor_cli.setup.delays import NO_DELAY, Delay
 from mplor_cli.setup.isotopes import Isotope, tabulated
@@ -57,7 +59,6 @@ MOST_FRAMES = 200
 _NO_TOF = "none"
 #: These stand in place of an image's path, in `assign.prior` and `reconstruct.attenuation`.
 WORDS_FOR_IMAGES = ("uniform", "self", "phantom", "none")
-MethodName = Literal["mle", "mle-energy", "mle-time", "benchmark", "physical"]
 Quantity = Literal["time", "energy", "position"]
 #: The key of `resolution` that holds each quantity's width.
 WIDTH_KEYS: dict[Quantity, str] = {
@@ -168,7 +169,8 @@ ScannerSetting = Annotated[Scanner, _named(SCANNERS, "scanner")]
 PhantomSetting = Annotated[Phantom, _named(PHANTOMS, "phantom")]
 Walk = Annotated[Number, Field(ge=-1e5, le=1e5)]
 TimeWidth = Annotated[Positive, Field(le=1e6)]
-Method = Annotated[MethodName, Word]
+Method = Annotated[str, BeforeValidator(checked_method)]
+StudyMethod = Annotated[str, BeforeValidator(partial(checked_method, further_names=("physical-self",)))]
 
 
 class Units(Section):
@@ -353,20 +355,32 @@ class Assign(Section):
             for key in ("model", "min_true_probability", "prior"):
                 if getattr(self, key) not in (None, "uniform"):
                     raise ValueError(f"{key} needs method: physical, but the method is {self.method}")
-        if self.method.startswith("mle") and not any(self.weights):
+        if self.family == "mle" and not any(self.weights):
             raise ValueError(f"{self.method} has no term left to choose by; raise a weight above zero")
         return self
 
     @property
+    def family(self) -> str:
+        """`mle` for that method and its single terms, `own` for a user's function, and else the method's name."""
+        if is_own_method(self.method):
+            return "own"
+        return self.method.partition("-")[0]
+
+    def without_paths(self) -> dict[str, Any]:
+        """The settings without the names of a model or a function, which records compare by their content."""
+        method = "own" if self.family == "own" else self.method
+        return self.model_dump() | {"method": method, "model": None}
+
+    @property
     def idle_keys(self) -> list[str]:
         """The keys that differ from their defaults but have no effect, since they belong to another method."""
-        keys_by_method = {
+        keys_by_family = {
             "physical": ("annihilation_delay_ps", "time_walk_ps", "positron_range", "non_collinearity"),
             "mle": ("energy_weight", "time_weight"),
         }
         idle = []
-        for method, keys in keys_by_method.items():
-            if not self.method.startswith(method):
+        for family, keys in keys_by_family.items():
+            if family != self.family:
                 idle += [key for key in keys if getattr(self, key) != Assign.model_fields[key].default]
         return idle
 
@@ -448,7 +462,7 @@ class Study(Section):
 
     inputs: tuple[str, ...] = ()
     isotopes: tuple[IsotopeSetting, ...] = ()
-    methods: Annotated[tuple[Annotated[Literal[MethodName, "physical-self"], Word], ...], _NOT_EMPTY] = (
+    methods: Annotated[tuple[StudyMethod, ...], _NOT_EMPTY] = (
         "benchmark",
         "mle",
         "mle-energy",
