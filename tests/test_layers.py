@@ -54,6 +54,8 @@ PURE = (
     "tomography",
     "events.singles.blur",
     "events.survey",
+    "events.assignment.features",
+    "studies.rates.noise",
     *(f"events.coincidences.{name}" for name in ("grouping", "policies", "randoms", "lone_singles", "pulse_merging")),
     *(f"events.coincidences.{name}" for name in ("larger_groups", "list_rates")),
     *(f"events.lists.{name}" for name in ("rows", "sorter", "joining")),

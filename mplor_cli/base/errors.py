@@ -3,12 +3,13 @@
 import difflib
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
 _log = logging.getLogger("mplor")
 _strict = ContextVar("strict", default=False)
+_held = ContextVar("held", default=False)
 
 
 class MplorError(Exception):
@@ -43,7 +44,8 @@ def warn(*messages: str, casts_doubt: bool = True) -> None:
         raise MplorError("\n".join([*messages, "(--strict makes a warning an error)"]))
     notices = _notices.get()
     for message in messages:
-        _log.warning(message)
+        if not _held.get():
+            _log.warning(message)
         if notices is not None and Notice(message, casts_doubt) not in notices:
             notices.append(Notice(message, casts_doubt))
 
@@ -62,6 +64,17 @@ def warning_scope(strict: bool) -> Iterator[None]:
     finally:
         _strict.reset(strict_token)
         _notices.reset(notices_token)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[Notice]]:
+    """Collect a block's warnings in the list that this gives, and log none. A worker returns them to its caller."""
+    notices: list[Notice] = []
+    with ExitStack() as stack:
+        stack.callback(_notices.reset, _notices.set(notices))
+        stack.callback(_strict.reset, _strict.set(False))
+        stack.callback(_held.reset, _held.set(True))
+        yield notices
 
 
 def _notices_so_far() -> list[Notice]:

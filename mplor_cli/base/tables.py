@@ -168,6 +168,12 @@ def reorder_photons(triples: Table, order: np.ndarray) -> Table:
     return result
 
 
+def in_time_order(triples: Table) -> Table:
+    """Renumber each triple's photons by their times. The positions break ties, so nothing of the old order stays."""
+    keys = [per_photon(triples, name) for name in (*POSITION, "time")]
+    return reorder_photons(triples, np.lexsort(keys))
+
+
 def ranges(first: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lay the ranges [first, first + count) end to end. Returns each item's range number, and its value.
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from mplor_cli.base.units import BQ_PER_MBQ
 from mplor_cli.commands.printing import labelled, lines, rounded, with_errors
+from mplor_cli.io.report.text_tables import aligned_lines
 from mplor_cli.running.options import parse_shard
 
 Summary = Mapping[str, Any]
@@ -206,12 +207,27 @@ def _export(summary: Summary, call: CommandCall) -> Iterator[str]:
 
 
 def _evaluate(summary: Summary, call: CommandCall) -> Iterator[str]:
-    yield from _picked(summary, "triples", "possible", "correct", "accuracy", "accuracy_error", "paper_accuracy")
-    yield from _picked(summary, "good_fraction", "method", "notes")
+    yield from _picked(summary, "caution", "triples", "possible", "correct", "accuracy", "accuracy_error")
+    yield from _picked(summary, "paper_accuracy", "good_fraction", "method", "notes")
+    yield from _methods(summary.get("methods", {}))
+    yield from _picked(summary, "doubles", "doubles_fractions")
     yield from _picked(summary, "tracer", "background_mean")
     yield from _merit(summary)
     if "report" in summary:
         yield _wrote(summary, summary["report"])
+
+
+def _methods(methods: Summary) -> Iterator[str]:
+    """The lines that compare methods: each one's accuracy, and its difference from each earlier one."""
+    for name, figures in methods.items():
+        if figures["accuracy"] is None:
+            continue
+        right_share = figures["correct_of_assigned_fraction"] or 0.0
+        yield labelled(name, f"accuracy {figures['accuracy']:.2%}; {right_share:.0%} of its accepted LORs are right")
+        for other, difference in figures["minus"].items():
+            points = 100 * difference["accuracy"]
+            error = 100 * difference["accuracy_error"]
+            yield labelled(f"  minus {other}", f"{points:+.2f} +/- {error:.2f} points")
 
 
 def _merit(part: Summary, indent: str = "") -> Iterator[str]:
@@ -349,8 +365,33 @@ def _lifetime(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield labelled("next", f"open {summary['report']}")
 
 
+def _best_point(summary: Summary) -> Iterator[str]:
+    """The lines for a sweep's best point: its settings, and each tracer's noise-equivalent count rate."""
+    best = summary["best"]
+    yield labelled("best point", f"{best['point']} of {len(summary['points'])}")
+    for key, value in best["settings"].items():
+        yield labelled(f"  {key}", value)
+    for name, rates in best["tracers"].items():
+        unmixed = with_errors(rates["necr_per_s"], rates["necr_error_per_s"])
+        alone = with_errors(rates["alone_necr_per_s"], rates["alone_necr_error_per_s"])
+        yield labelled(name, f"{unmixed} noise-equivalent counts per s; alone {alone}")
+    yield labelled("its config", best["config"])
+
+
 def _study(summary: Summary, call: CommandCall) -> Iterator[str]:
-    headlines = list(lines({key: value for key, value in summary.items() if key not in ("report", "warnings")}))
+    for name, table in summary.get("paper_tables", {}).items():
+        yield f"{name.replace('_', ' ').capitalize()}. {table['caption']}"
+        yield from aligned_lines(table["rows"])
+        yield ""
+    for isotope, cut in summary.get("recommended", {}).items():
+        figures = cut.get("true_probability", cut)
+        kept = f"it keeps {figures['kept_of_triples_percent']:.0f}% of the triples"
+        yield labelled(isotope, f"{shlex.join(word for key in cut['set'] for word in ('--set', key))}")
+        yield labelled("", f"{kept}, of which {figures['good_percent']:.0f}% are good")
+    if "best" in summary:
+        yield from _best_point(summary)
+    shown_already = ("report", "warnings", "paper_tables", "recommended", "best", "points")
+    headlines = list(lines({key: value for key, value in summary.items() if key not in shown_already}))
     yield from headlines[:_MOST_STUDY_LINES]
     if len(headlines) > _MOST_STUDY_LINES:
         yield "... (--full has the rest)"

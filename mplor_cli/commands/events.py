@@ -116,16 +116,19 @@ def run(no_blur: bool, **arguments: Any) -> Any:
 @step
 @click.argument("path", nargs=-1, required=True, metavar="LISTMODE... | IMAGE")
 @output("A folder for a report with plots.", "DIR", required=False)
-def evaluate(**arguments: Any) -> Any:
+@click.option("--doubles", multiple=True, metavar="PATH", help="Doubles to measure too. They may also be named above.")
+def evaluate(path: tuple[str, ...], doubles: tuple[str, ...], **arguments: Any) -> Any:
     """Measure accuracy, or an image's CRC and XR.
 
-    Several list-mode files are pooled.
+    Files of one method are pooled, and different methods on the same triples are compared. Doubles get their true,
+    scattered and random shares.
 
     \b
     Example:
       mplor evaluate 'parts/listmode_*.root' -o report
+      mplor evaluate mle.root physical.root --doubles doubles.root
     """
-    return mplor_cli.evaluate(**arguments)
+    return mplor_cli.evaluate(path + doubles, **arguments)
 
 
 @step

@@ -69,18 +69,20 @@ def lifetime(no_blur: bool, **arguments: Any) -> Any:
 
 
 @step
-@click.argument("name", type=click.Choice(["points", "threshold", "weights", "phantom"]))
+@click.argument("name", type=click.Choice(["points", "threshold", "weights", "phantom", "rates"]))
 @click.argument("inputs", nargs=-1, metavar="[SINGLES...]")
 @output("A folder for the tables, figures and report.html.", "DIR")
 @common.scheduler
 def study(**arguments: Any) -> Any:
-    """Run one of the paper's studies, and write a report.
+    """Run one of the paper's studies, or find the best protocol.
 
-    With no singles, here or in study.inputs, it simulates them.
+    `rates` gives each tracer's count rates and noise over study.sweep. With no singles, here or in study.inputs, a
+    study simulates them.
 
     \b
     Example:
       mplor study points 'points/na22_*.root' -c configs/study-points.yaml --set isotope=Na-22 -o report
+      mplor study rates -c configs/study-rates.yaml -o report
     """
     return mplor_cli.study(**arguments)
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from mplor_cli.io.report.style import COLOURS, figure
 
-_WHEN_COLOURS = {"before": COLOURS[6], "after": COLOURS[0]}
+_WHEN_STYLES = {"before": {"color": COLOURS[6], "linestyle": "--"}, "after": {"color": COLOURS[0], "linestyle": "-"}}
 #: The most cells that a map has around the ring.
 _MOST_CELLS_AROUND = 160
 #: The most cells that a map has along z.
@@ -34,7 +34,7 @@ def spectra_figure(edges_kev: np.ndarray, spectra: Mapping[str, np.ndarray], lin
     result, axes = figure(1, 1, 8.4, 3.8)
     axis = axes[0, 0]
     for when, counts in spectra.items():
-        axis.stairs(counts, edges_kev, color=_WHEN_COLOURS[when], label=when, linewidth=1.4)
+        axis.stairs(counts, edges_kev, label=when, **_WHEN_STYLES[when])
     for line_kev in lines_kev:
         axis.axvline(line_kev, color=COLOURS[1], linewidth=0.8, linestyle=":")
     top = 2 * max(counts.max() for counts in spectra.values())
@@ -60,9 +60,9 @@ def times_figure(classes: Sequence[ResidualHistogram]) -> Figure:
         medians_kev = [np.median(events.energy_kev[group]) for group in groups]
         for when, values_ps in events.values_ps.items():
             counts, _ = np.histogram(values_ps, edges_ps)
-            left.stairs(counts, edges_ps, color=_WHEN_COLOURS[when], label=when, linewidth=1.4)
+            left.stairs(counts, edges_ps, label=when, **_WHEN_STYLES[when])
             medians_ps = [np.median(values_ps[group]) for group in groups]
-            right.plot(medians_kev, medians_ps, "o-", color=_WHEN_COLOURS[when], label=when, markersize=3)
+            right.plot(medians_kev, medians_ps, label=when, marker="o", markersize=4, **_WHEN_STYLES[when])
         left.set(xlabel=f"{events.label} (ps)", ylabel="events", title=events.title, xlim=edges_ps[[0, -1]])
         right.set(xlabel="energy (keV)", ylabel=f"median {events.label} (ps)", title=f"{events.title}, by energy")
         left.legend(frameon=False)

@@ -190,19 +190,6 @@ def _input_stream(
     if first_list:
         return list_stream(job, first_list, outputs.scratch, workers, assigns)
     singles = open_singles(job, job.config, outputs.scratch, workers, groups, blurs)
-    return singles_stream(job, singles, outputs, workers, blurs, groups, assigns)
-
-
-def singles_stream(
-    job: Invocation,
-    singles: Singles,
-    outputs: Outputs,
-    workers: Workers,
-    blurs: bool,
-    groups: bool,
-    assigns: bool = False,
-) -> tuple[Iterator[Piece], Record]:
-    """Plan a step on singles. Returns its stream, checked but not yet started, and the record that it will fill."""
     plan, record = planned(job, singles, outputs.scratch, blurs, groups, assigns)
     return stream(singles, plan, record, workers, job.options), record
 

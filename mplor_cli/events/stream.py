@@ -11,7 +11,7 @@ from typing import Generic
 import numpy as np
 
 from mplor_cli.base.errors import warn
-from mplor_cli.base.tables import SINGLES, Piece, rows
+from mplor_cli.base.tables import SINGLES, Piece, rows, take
 from mplor_cli.events.coincidences.grouper import Grouper, judge_sector_ids
 from mplor_cli.events.coincidences.randoms import window_load
 from mplor_cli.events.lists.joiner import through_sorter
@@ -83,6 +83,8 @@ def _grouped(plan: Plan, reader: Reader, trusts_ids: bool) -> Iterator[Piece]:
     if plan.config.coincide.sorter:
         return through_sorter(grouper.photons(reader.sorted(grouper.check)), plan.config, reader.counts)
     ordered = reader.sorted(grouper.check, grouper.sieve)
+    if chooses := plan.chooses:
+        ordered = (take(singles, chooses(singles)) for singles in ordered)
     return grouper.by_event(ordered) if plan.by_event else grouper.by_window(ordered)
 
 

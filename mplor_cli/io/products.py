@@ -89,6 +89,8 @@ def warn_about_late_keys(given: Config, record: Record, label: str, settled: Seq
     sections = [name.partition(".")[0] for name in settled]
     applied = inherited(Config(), record.config, sections)
     for key, value in overruled(given, applied, sections):
+        if key == "assign.method" and applied.assign.family == given.assign.family == "own":
+            continue  # a function may have moved, and is known by its source
         if key in settled or key.partition(".")[0] in settled:
             warn(
                 f"{label}: was made with {key}: {json.dumps(value)}, so the value that you set is ignored; "

@@ -75,7 +75,7 @@ class Record:
     acquisitions: list[AcquisitionSpan] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     resolution_applied: dict[str, Any] | None = None
-    model: dict[str, Any] | None = None  # the physical model's summary
+    model: dict[str, Any] | None = None  # the physical model's summary, or the name and digest of a user's function
     model_parameters: str | None = None  # the physical model itself, as `model_file` writes it
     #: For reruns and `merge`: the digests of this file's work and of the whole job, and the shard.
     job: dict[str, Any] = field(default_factory=dict)

@@ -48,7 +48,7 @@ def _draw_spectrum(top: Any, bottom: Any, axis: DelayAxis, spectrum: Spectrum, r
     flat_per_ns = spectrum.counts[axis.sideband].mean() * PS_PER_NS / BIN_PS
     top.set(ylim=(max(flat_per_ns / 3, peak_per_ns / 1e4), 2 * peak_per_ns), ylabel="events per ns")
     top.set_yscale("log")
-    top.legend(frameon=False, loc="upper left", fontsize=9)
+    top.legend(frameon=False, loc="upper left")
     bottom.set(xlabel="delay (ns)", ylabel="residual (σ)")  # noqa: RUF001
 
 

@@ -225,14 +225,24 @@ def _emitters(config: Config, tracer: TracerKey, source_id: int, images: Phantom
     if image := images.bq_per_ml.get(tracer):
         voxel_ml = abs(np.linalg.det(image.affine)) / MM3_PER_ML
         activities_bq.append((image, float(image.values.sum(dtype=np.float64) * voxel_ml)))
-    if not any(activity_bq for _, activity_bq in activities_bq):
+    total_bq = sum(activity_bq for _, activity_bq in activities_bq)
+    key = f"{tracer}_activity_bq"
+    wanted_bq = getattr(settings, key)
+    if wanted_bq and not total_bq:
+        raise ConfigError(
+            f"simulate.{key} is set, but the phantom {phantom.name} holds no {tracer}; add a source of it"
+        )
+    if not total_bq or wanted_bq == 0:
         return []
+    scale = 1.0 if wanted_bq is None else wanted_bq / total_bq
     isotope = config.isotopes.get(tracer)
     if isotope is None:
         isotope = config.need_isotope()
     rate_per_s = need_decay_rate_per_s(isotope, "simulate.decay") if settings.decay else 0.0
     return [
-        Emitter(shape, isotope, source_id, activity_bq, rate_per_s, getattr(shape, "annihilation_delay_ps", None))
+        Emitter(
+            shape, isotope, source_id, scale * activity_bq, rate_per_s, getattr(shape, "annihilation_delay_ps", None)
+        )
         for shape, activity_bq in activities_bq
         if activity_bq
     ]

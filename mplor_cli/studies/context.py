@@ -10,8 +10,10 @@ from mplor_cli.base.tables import Piece
 from mplor_cli.events.checks.catalogue import ASSIGNING, run_checks
 from mplor_cli.events.checks.sample import sample_of_singles
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.events.singles.acquisitions import open_singles
-from mplor_cli.events.steps import singles_stream
+from mplor_cli.events.singles.acquisitions import Singles, open_singles
+from mplor_cli.events.singles.blocks import Plan
+from mplor_cli.events.steps import planned
+from mplor_cli.events.stream import stream
 from mplor_cli.io.products import config_from_record
 from mplor_cli.io.record import Record
 from mplor_cli.running.outputs import Outputs
@@ -36,13 +38,18 @@ def _emitter_named_in(path: Path) -> Isotope | None:
     return None
 
 
+def is_physical(method: str) -> bool:
+    """Whether one of a study's methods is `physical`, with any prior."""
+    return method in ("physical", "physical-self")
+
+
 def method_settings(settings: Assign, method: str) -> Assign:
     """The config's `assign` under another method, without the keys that this one cannot take.
 
     A study's `physical-self` is the method `physical` with the prior `self`.
     """
-    update: dict[str, object] = {"method": method.removesuffix("-self")}
-    if not method.startswith("physical"):
+    update: dict[str, object] = {"method": "physical" if is_physical(method) else method}
+    if not is_physical(method):
         update |= {"model": None, "min_true_probability": None, "prior": "uniform"}
     if method == "physical-self":
         update["prior"] = "self"
@@ -53,12 +60,13 @@ def method_settings(settings: Assign, method: str) -> Assign:
 
 @dataclass(frozen=True)
 class Context:
-    """What every study is given: its job, its outputs and workers, and the record of its report."""
+    """What every study is given: its job, its outputs and workers, and the record and the folder of its report."""
 
     job: Invocation
     outputs: Outputs
     workers: Workers
     record: Record
+    folder: Path
 
     @property
     def config(self) -> Config:
@@ -93,19 +101,28 @@ class Context:
             (with_overrides(config, {"isotope": isotope.model_dump()}), files[isotope.name]) for isotope in isotopes
         ]
 
+    def planned(self, config: Config, paths: list[Path], blurs: bool) -> tuple[Singles, Plan, Record]:
+        """Open and check these files or, with none, the scan that `config` describes.
+
+        Returns the singles, the plan that groups them, and the record that their stream will fill.
+        """
+        job = Invocation("study", paths, config, replace(self.job.options, force=True))
+        scratch = self.outputs.scratch
+        if paths:
+            singles = open_singles(job, job.config, scratch, self.workers, groups=True, blurs=blurs)
+        else:
+            singles = simulated_singles(scan_for(config))
+        self.record.inputs += [entry for entry in singles.inputs if entry not in self.record.inputs]
+        plan, record = planned(job, singles, scratch, blurs, groups=True)
+        if paths:  # a study that does not blur here does so later
+            sample = sample_of_singles(singles.parts, config_from_record(config, record), blurs=True)
+            warn(*run_checks(sample, ASSIGNING).values())
+        return singles, plan, record
+
     def coincidences(self, config: Config, paths: list[Path], blurs: bool) -> tuple[Iterator[Piece], Record]:
         """A stream of doubles and triples from these files, or with none from the scan that `config` describes.
 
         The record's counts are complete only once the stream has been read.
         """
-        job = Invocation("study", paths, config, replace(self.job.options, force=True))
-        if paths:
-            singles = open_singles(job, job.config, self.outputs.scratch, self.workers, groups=True, blurs=blurs)
-        else:
-            singles = simulated_singles(scan_for(config))
-        self.record.inputs += singles.inputs
-        pieces, record = singles_stream(job, singles, self.outputs, self.workers, blurs, groups=True)
-        if paths:  # a study that does not blur here does so later
-            sample = sample_of_singles(singles.parts, config_from_record(config, record), blurs=True)
-            warn(*run_checks(sample, ASSIGNING).values())
-        return pieces, record
+        singles, plan, record = self.planned(config, paths, blurs)
+        return stream(singles, plan, record, self.workers, self.job.options), record

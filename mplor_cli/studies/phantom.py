@@ -30,7 +30,7 @@ from mplor_cli.setup.phantoms import Phantom
 from mplor_cli.setup.tracers import TRACERS
 from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.studies.bootstrap import MeasuredMerits, bootstrap, paired_interval
-from mplor_cli.studies.context import Context
+from mplor_cli.studies.context import Context, method_settings
 from mplor_cli.studies.cross_talk import CrossTalk
 from mplor_cli.studies.scans import StudyScan
 from mplor_cli.tomography.framing import Framing
@@ -86,6 +86,7 @@ def _measure(
 ) -> MeasuredMerits:
     """Reconstruct a scan's triples in one way, and bootstrap that image's figures."""
     settings = {
+        "assign": method_settings(config.assign, variant.method).model_dump(),
         "reconstruct.randoms": variant.randoms,
         "reconstruct.candidates": "all" if variant.all_lors else "chosen",
     }

@@ -3,16 +3,19 @@
 A run is the row of results for one source, resolution, seed and method. The report's tables are means over runs.
 """
 
+from functools import partial
+
 import numpy as np
 
-from mplor_cli.events.assignment.methods import Assignment, Candidates, assign_lors
+from mplor_cli.events.assignment.methods import Assignment, Candidates, MethodModel, assign_lors
+from mplor_cli.events.assignment.own_method import OwnMethod, own_method_of
 from mplor_cli.events.assignment.physical.estimate import estimate_model
 from mplor_cli.events.assignment.physical.model_source import TripleSample, given_model, given_prior
 from mplor_cli.io.report.page import Report, Row
 from mplor_cli.reports.evaluation import published
 from mplor_cli.reports.evaluation.listmode_accuracy import benchmark_accepts
-from mplor_cli.studies import points_figures
-from mplor_cli.studies.context import Context, method_settings
+from mplor_cli.studies import points_figures, points_tables
+from mplor_cli.studies.context import Context, is_physical, method_settings
 from mplor_cli.studies.sources import PointSource, load_sources
 from mplor_cli.studies.sweep import Cell, deviation, grouped, mean_of, percent, sweep, where
 
@@ -20,11 +23,11 @@ from mplor_cli.studies.sweep import Cell, deviation, grouped, mean_of, percent, 
 _TENTHS = np.linspace(0, 1, 11)[1:-1]
 
 
-def _assigned(candidates: Candidates, method: str) -> Assignment:
+def _assigned(candidates: Candidates, method: str, own_method: OwnMethod | None) -> Assignment:
     """Choose the triples' LORs by a method. A physical one fits its model to them, unless the config gives a model."""
     settings = method_settings(candidates.config.assign, method)
     config = candidates.config.model_copy(update={"assign": settings})
-    model = None
+    model: MethodModel = own_method
     if settings.method == "physical":
         sample = TripleSample()
         sample.add(candidates.hits)
@@ -41,22 +44,22 @@ def _by_tenth(posterior: np.ndarray, is_right: np.ndarray) -> np.ndarray:
     return np.array([triples, summed_posterior, right])
 
 
-def _measure(cell: Cell) -> list[Row]:
-    """A cell's run for each seed and method.
+def _measure(own_methods: dict[str, OwnMethod | None], cell: Cell) -> list[Row]:
+    """A cell's run for each seed and method. `own_methods` has the function of each method that is the user's.
 
     The physical methods, which fit a model each time, run at the first position resolution only.
     """
     settings = cell.source.config.study
     methods = list(settings.methods)
     if cell.resolution.position_fwhm_mm[0] != settings.position_fwhm_mm[0]:
-        methods = [method for method in methods if not method.startswith("physical")]
+        methods = [method for method in methods if not is_physical(method)]
     possible = cell.source.correct.any(axis=1)
     runs = []
     for seed in range(settings.seeds):
         candidates = cell.source.candidates(cell.resolution, seed)
         benchmark = benchmark_accepts(candidates)
         for method in methods:
-            result = _assigned(candidates, method)
+            result = _assigned(candidates, method, own_methods[method])
             right = result.accepted & result.chosen(cell.source.correct)
             judged = result.accepted & possible
             row: Row = {
@@ -76,8 +79,10 @@ def _measure(cell: Cell) -> list[Row]:
 def conduct(context: Context) -> Report:
     """Run the point-source study, and return its report."""
     settings = context.config.study
+    assign = context.config.assign
+    own_methods = {method: own_method_of(method_settings(assign, method)) for method in settings.methods}
     sources = load_sources(context)
-    all_runs = sweep(context, sources, settings.position_fwhm_mm, _measure)
+    all_runs = sweep(context, sources, settings.position_fwhm_mm, partial(_measure, own_methods))
     runs = where(all_runs, position_fwhm_mm=settings.position_fwhm_mm[0])
     report = Report(
         "LOR assignment for point sources",
@@ -87,12 +92,14 @@ def conduct(context: Context) -> Report:
         "one that gets no LOR counts as wrong. Columns named paper hold the published values.",
     )
     _add_methods(report, runs)
+    counts = _counts(sources, runs)
+    points_tables.add_paper_tables(report, counts, _single_terms(runs))
     report.table(
         "counts",
-        "Possible and benchmark triples (Tables 1 and 2)",
+        "Possible and benchmark triples, beside the paper's",
         f"The benchmark's share is at {settings.energy_fwhm_percent[0]:g}% energy resolution. The paper's scanner "
         "model is not public, so its counts differ.",
-        _counts(sources, runs),
+        counts,
     )
     _add_resolutions(report, runs, all_runs)
     report.table(
@@ -139,7 +146,7 @@ def _add_resolutions(report: Report, runs: list[Row], all_runs: list[Row]) -> No
     """Add the tables of accuracy by resolution. `runs` are those at the first position resolution."""
     report.table(
         "single_terms",
-        "Energy alone and time alone (Table 3)",
+        "Energy alone and time alone, beside the paper's",
         "The deviation is over sources and seeds. The paper's time-only values do not follow from its equations "
         "at the stated blur; they are near what a tenth of it gives.",
         _single_terms(runs),
@@ -241,7 +248,7 @@ def _posterior_check(runs: list[Row], seeds: int) -> list[Row]:
     """For each tenth of the posterior, its mean beside the share that was right. A true probability has them equal."""
     table = []
     for (isotope, method), rows in grouped(runs, "isotope", "method").items():
-        if method != "mle" and not method.startswith("physical"):
+        if method in ("benchmark", "mle-energy", "mle-time"):
             continue
         sums = np.sum([row["tenths"] for row in rows], axis=0)
         for tenth, (count, summed_posterior, right) in enumerate(sums.T):

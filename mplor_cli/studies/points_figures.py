@@ -9,21 +9,12 @@ from mplor_cli.base.tables import take
 from mplor_cli.events.assignment.assigner import scored
 from mplor_cli.events.assignment.methods import assign_lors
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.io.report.style import COLOURS, figure
+from mplor_cli.io.report.style import DASHES, escape_maths, figure, method_style, variant_style
 from mplor_cli.reports.evaluation.plots import DistanceHistograms
 from mplor_cli.studies.context import method_settings
 from mplor_cli.studies.sources import PointSource, resolution_at
 from mplor_cli.studies.sweep import grouped, mean_of, seed_error, where
 
-_METHOD_COLOURS = {
-    "physical": COLOURS[0],
-    "mle": COLOURS[1],
-    "physical-self": COLOURS[2],
-    "mle-time": COLOURS[3],
-    "mle-energy": COLOURS[4],
-    "benchmark": COLOURS[6],
-}
-_LINE_STYLES = ("-", "--", ":", "-.")
 #: The most sources that get a panel against the benchmark.
 _MOST_PANELS = 12
 
@@ -35,7 +26,7 @@ def _curve(axis: Any, runs: list[Row], **style: Any) -> None:
     means = [mean_of(rows) for _, rows in points]
     has_seeds = len(grouped(runs, "seed")) > 1
     errors = [seed_error(rows) for _, rows in points] if has_seeds else None
-    axis.errorbar(times_ps, means, errors, marker="o", markersize=4, capsize=2, **style)
+    axis.errorbar(times_ps, means, errors, markersize=5, capsize=2, **style)
     axis.set(xscale="log", xlabel="single time resolution, FWHM (ps)")
     axis.set_xticks(times_ps, [f"{time_ps:g}" for time_ps in times_ps])
     axis.minorticks_off()
@@ -47,7 +38,7 @@ def _one_legend(result: Figure, axes: Any) -> None:
     for row in axes:
         row[0].set_ylabel("accuracy (%)")
     handles, labels = axes[0, 0].get_legend_handles_labels()
-    result.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    result.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 2 * axes.shape[1]), frameon=False)
 
 
 def by_method(runs: list[Row]) -> Figure:
@@ -58,34 +49,38 @@ def by_method(runs: list[Row]) -> Figure:
     other_runs = [row for row in runs if row["method"] != "mle-time"]
     if other_runs:
         runs = other_runs
+    methods = [method for (method,) in grouped(runs, "method")]
     isotopes = list(grouped(runs, "isotope"))
     energies = list(grouped(runs, "energy_fwhm_percent"))
     result, axes = figure(len(isotopes), len(energies), 4.8, 3.1, sharey="row")
     for (isotope, energy, method), rows in grouped(runs, "isotope", "energy_fwhm_percent", "method").items():
         axis = axes[isotopes.index((isotope,)), energies.index((energy,))]
-        _curve(axis, rows, label=method, color=_METHOD_COLOURS[method])
+        _curve(axis, rows, label=escape_maths(method), **method_style(method, methods))
         axis.set_title(f"{isotope}, {energy:g}% energy resolution")
     _one_legend(result, axes)
     return result
 
 
 def _three_panels(runs: list[Row]) -> Figure:
-    """Accuracy against the time resolution, split in turn by the energy resolution, and by the source's x and z."""
-    result, axes = figure(1, 3, 4.4, 4.0, sharey=True)
+    """The accuracy of mle against the time resolution, with a row for each isotope.
+
+    The panels split it in turn by the energy resolution, and by the source's x and z.
+    """
+    isotopes = grouped(runs, "isotope")
+    result, axes = figure(len(isotopes), 3, 3.4, 3.1, sharey="row")
     factors = (
-        ("energy_fwhm_percent", "Energy resolution", "%"),
-        ("x_mm", "Radial position", " mm"),
-        ("z_mm", "Axial position", " mm"),
+        ("energy_fwhm_percent", "energy resolution", "%"),
+        ("x_mm", "radial position", " mm"),
+        ("z_mm", "axial position", " mm"),
     )
-    for axis, (name, title, unit) in zip(axes[0], factors, strict=True):
-        for isotope_index, ((isotope,), isotope_runs) in enumerate(grouped(runs, "isotope").items()):
-            line_style = _LINE_STYLES[isotope_index % len(_LINE_STYLES)]
+    for panels, ((isotope,), isotope_runs) in zip(axes, isotopes.items(), strict=True):
+        for axis, (name, title, unit) in zip(panels, factors, strict=True):
             for index, ((value,), rows) in enumerate(grouped(isotope_runs, name).items()):
-                label = isotope if value is None else f"{isotope}, {value:g}{unit}"
-                _curve(axis, rows, label=label, color=COLOURS[index % len(COLOURS)], linestyle=line_style)
-        axis.set_title(title)
-        axis.legend(fontsize=8)
-    axes[0, 0].set_ylabel("accuracy (%)")
+                label = "extended source" if value is None else f"{value:g}{unit}"
+                _curve(axis, rows, label=label, **variant_style("mle", index))
+            axis.set_title(escape_maths(f"{isotope}, by {title}"))
+            axis.legend()
+        panels[0].set_ylabel("accuracy (%)")
     return result
 
 
@@ -93,13 +88,14 @@ def _against_benchmark(runs: list[Row], sources: list[PointSource]) -> Figure:
     """The accuracy of mle and of the benchmark, with a panel for each source in the runs."""
     groups = list(grouped(runs, "source").items())[:_MOST_PANELS]
     columns = min(len(groups), 3)
-    width = 4.4 if columns > 1 else 7.0
+    width = 3.4 if columns > 2 else 4.8
     result, axes = figure(math.ceil(len(groups) / columns), columns, width, 3.0, sharey=True)
     for axis, ((number,), source_runs) in zip(axes.ravel(), groups, strict=False):
         for index, ((energy,), rows) in enumerate(grouped(source_runs, "energy_fwhm_percent").items()):
-            colour = COLOURS[index % len(COLOURS)]
-            for method, alpha in (("mle", 1.0), ("benchmark", 0.35)):
-                _curve(axis, where(rows, method=method), label=f"{method}, {energy:g}%", color=colour, alpha=alpha)
+            of_energy = {"linestyle": DASHES[index % len(DASHES)], "fillstyle": "none" if index % 2 else "full"}
+            for method in ("mle", "benchmark"):
+                style = method_style(method) | of_energy
+                _curve(axis, where(rows, method=method), label=f"{method}, {energy:g}%", **style)
         place = sources[number - 1].position_mm
         axis.set_title(f"source at {place} mm" if place else "extended source")
     for axis in axes.ravel()[len(groups) :]:
@@ -137,7 +133,7 @@ def add_paper_figures(report: Report, runs: list[Row], sources: list[PointSource
             report.figure(
                 f"benchmark_{index}",
                 f"{isotope}: mle against the benchmark",
-                "The benchmark is the paler line.",
+                "Each panel is one source.",
                 _against_benchmark(isotope_runs, sources),
             )
         first_source = next(source for source in sources if source.isotope == isotope)

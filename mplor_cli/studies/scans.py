@@ -1,10 +1,12 @@
 """The phantom study's scans, kept in scratch space as the files that a user would have."""
 
+import re
 import shutil
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from mplor_cli.base.digests import digest_of
 from mplor_cli.base.tables import DELAYED_DOUBLES, DOUBLES, MEASURED, Piece, Summary, take
 from mplor_cli.events.coincidences.randoms import WEIGHT
 from mplor_cli.events.listmode.writing import root_format, write_pieces
@@ -51,7 +53,8 @@ class StudyScan:
 
     def listmode(self, config: Config, method: str) -> Path:
         """The list-mode file of the triples under this method. It is written when it is first asked for."""
-        path = self._folder / f"{config.need_isotope().name} {method}.root"
+        label = re.sub(r"[^\w.-]", "_", method)[-60:]  # a user's function is named with its path
+        path = self._folder / f"{config.need_isotope().name} {label} {digest_of(method)[:4]}.root"
         if path not in self.summaries:
             config = with_overrides(config, {"assign": method_settings(config.assign, method).model_dump()})
             doubles = self.doubles if self._with_doubles and not self.doubles.exists() else None

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.events.assignment.methods import assign_lors
 from mplor_cli.io.report.page import Report, Row
-from mplor_cli.io.report.style import COLOURS, figure
+from mplor_cli.io.report.style import figure, variant_style
 from mplor_cli.studies.context import Context, method_settings
 from mplor_cli.studies.sources import load_sources
 from mplor_cli.studies.sweep import Cell, grouped, mean_of, percent, seed_error, sweep, where
@@ -89,7 +89,7 @@ def _curves(runs: list[Row]) -> Figure:
             points = sorted(grouped(rows, "time_weight").items())
             weights = np.array([weight for (weight,), _ in points])
             means = np.array([mean_of(weight_runs) for _, weight_runs in points])
-            axis.plot(weights, means, "o-", markersize=3, color=COLOURS[index % len(COLOURS)], label=f"{time_ps:g} ps")
+            axis.plot(weights, means, markersize=4, label=f"{time_ps:g} ps", **variant_style("mle", index))
         axis.axvline(1, color="0.6", linewidth=1)
         axis.set_xscale("symlog", linthresh=0.1, linscale=0.4)
         axis.set(
@@ -98,7 +98,7 @@ def _curves(runs: list[Row]) -> Figure:
             ylabel="held-out accuracy (%)",
             xlim=(0, None),
         )
-    axes[0, 0].legend(fontsize=8)
+    axes[0, 0].legend()
     return result
 
 

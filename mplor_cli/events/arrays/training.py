@@ -4,7 +4,14 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.paths import Inputs
-from mplor_cli.base.tables import COINCIDENCES, POSITION, REJECTED, Table, concat, hits_of, per_photon, reorder_photons
+from mplor_cli.base.tables import (
+    COINCIDENCES,
+    REJECTED,
+    Table,
+    concat,
+    hits_of,
+    in_time_order,
+)
 from mplor_cli.events.assignment import accuracy
 from mplor_cli.events.assignment.features import triple_features
 from mplor_cli.events.invocation import Invocation
@@ -44,13 +51,11 @@ def training_table(listmode: Inputs, config: ConfigLike = None) -> dict[str, np.
 
 def _labelled(triples: Table, settings: Evaluate) -> Table:
     """Some triples' rows of the training table."""
-    # In a list with no times, the positions decide the order.
-    keys = [per_photon(triples, name) for name in (*POSITION, "time")]
-    triples = reorder_photons(triples, np.lexsort(keys))
+    triples = in_time_order(triples)
     measured = vars(hits_of(triples))
     miss_mm = accuracy.candidate_misses_mm(triples, settings)
     is_possible = miss_mm.min(axis=1) <= settings.radius_mm
-    truth = {"gamma": np.where(is_possible, GAMMA[miss_mm.argmin(axis=1)], -1)}
+    truth: Table = {"gamma": np.where(is_possible, GAMMA[miss_mm.argmin(axis=1)], -1)}
     if "eventID1" in triples:
-        truth["one_decay"] = accuracy.same_decay(triples).all(axis=1)
+        truth["one_decay"] = np.asarray(accuracy.same_decay(triples).all(axis=1))
     return measured | triple_features(**measured) | truth

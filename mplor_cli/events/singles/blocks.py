@@ -73,6 +73,8 @@ class Plan:
     #: Makes other pieces in place of doubles and triples. It is given an acquisition's photons in time order, the
     #: counts to add to, and a name for messages.
     finder: Callable[[Iterable[Table], Counter[str], str], Iterator[Piece]] | None = None
+    #: For a study: marks the singles to group, as if the others had never come. The counts still hold those.
+    chooses: Callable[[Table], np.ndarray] | None = None
     summarises: bool = False  # whether to keep a summary of the singles
     unwanted: frozenset[str] = frozenset()  # columns that the pieces leave out
 

@@ -2,14 +2,29 @@
 
 import numpy as np
 
-from mplor_cli.base.errors import InputError, warn
-from mplor_cli.base.tables import COINCIDENCES, DELAYED, MULTIPLICITY, POSITION, Table, vectors
+from mplor_cli.base.errors import ConfigError, InputError, warn
+from mplor_cli.base.tables import (
+    COINCIDENCES,
+    DELAYED,
+    MULTIPLICITY,
+    POSITION,
+    Table,
+    hits_of,
+    in_time_order,
+    per_photon,
+    rows,
+    vectors,
+)
 from mplor_cli.base.units import KEV_PER_MEV
+from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
+from mplor_cli.events.assignment.methods import Candidates, assign_lors
+from mplor_cli.events.assignment.own_method import OwnMethod, own_method_of
 from mplor_cli.events.coincidences import randoms
 from mplor_cli.events.singles.resolutions import warn_about_assumed
 from mplor_cli.io.crystal_table import load_crystals
-from mplor_cli.io.products import Product
+from mplor_cli.io.products import Product, config_from_record
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, most_outside_mm
+from mplor_cli.physics.geometry import GAMMA
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.simulation.detector import simulated_window_kev
@@ -22,6 +37,12 @@ _OUTSIDE_SIGMAS = 4
 _MOST_OUTSIDE_SHARE = 0.005
 #: A loss to pile-up below this share biases an image by less than a percent, whatever the policy for multiples.
 _LEAST_PILE_UP = 0.01
+#: A user's function is run again on this many of a file's triples.
+_REPEATED_TRIPLES = 2000
+#: Two weights of a LOR are the same within this. Another machine may round otherwise.
+_SAME_WEIGHT = 0.01
+#: Rounding may also tip a few triples over one of the function's thresholds, so this share of them may change.
+_MOST_CHANGED_SHARE = 0.005
 
 
 def settled_config(file: Product, given: Config) -> Config:
@@ -37,6 +58,52 @@ def settled_config(file: Product, given: Config) -> Config:
         )
     warn_about_assumed(config, config.resolution, file.info.resolution_applied)
     return config
+
+
+def recorded_method(file: Product, given: Config) -> OwnMethod | None:
+    """The user's function that chose a file's LORs, or None if one of mplor's methods did.
+
+    The calibration must treat its simulated triples in the same way. So the user's own config must name the function,
+    and it must still do to the file's triples what it did then.
+    """
+    config = config_from_record(Config(), file.info)
+    if config.assign.family != "own":
+        return None
+    name = config.assign.method
+    method = own_method_of(given.assign)
+    if method is None:
+        raise ConfigError(
+            f"{file.path}: its LORs were chosen by the function {name}, which the calibration must run too. mplor "
+            "runs no code because a file names it; if you trust it, name it in assign.method"
+        )
+    cure = "give the function as it was then, or assign again"
+    if method.digest != (file.info.model or {}).get("digest"):
+        raise ConfigError(
+            f"{file.path}: its LORs were chosen by {name}, whose source differs from {method.name}; {cure}"
+        )
+    triples = next(file.tables(COINCIDENCES, rows=_REPEATED_TRIPLES))
+    if _changed_share(triples, config, method) > _MOST_CHANGED_SHARE:
+        raise ConfigError(
+            f"{file.path}: {method.name} no longer gives the weights that it gave these triples, so it draws random "
+            f"numbers, depends on the other triples in a call, or reads a file that has changed; {cure}"
+        )
+    return method
+
+
+def _changed_share(listmode: Table, config: Config, method: OwnMethod) -> float:
+    """The share of some accepted triples whose LORs get other weights if the method is run on them again."""
+    triples = in_time_order(listmode)
+    # Which photon came first is lost for two of equal time, and a function may go by that.
+    are_ordered = (np.diff(per_photon(triples, "time")) > 0).all(axis=1)
+    if not are_ordered.any():
+        return 0.0
+    result = assign_lors(Candidates(hits_of(triples), config), config.assign, method)
+    assert result.scores.posterior is not None
+    weights = np.sort(result.scores.posterior, axis=1)
+    recorded_weights = np.sort(np.stack([listmode[name] for name in LOR_WEIGHTS], axis=1), axis=1)
+    has_changed = np.abs(weights - recorded_weights).max(axis=1) > _SAME_WEIGHT
+    has_changed |= per_photon(triples, "time")[np.arange(rows(triples)), GAMMA[result.choice]] != listmode["time3"]
+    return float(has_changed[are_ordered].mean())
 
 
 def check_one_scan(triples: Product, doubles: Product) -> None:

@@ -32,7 +32,7 @@ from mplor_cli.events.coincidences import randoms
 from mplor_cli.events.summary import why_no_randoms
 from mplor_cli.images import cache_keys
 from mplor_cli.images.data.event_store import SUBSETS, EventStore
-from mplor_cli.images.data.file_checks import check_file
+from mplor_cli.images.data.file_checks import check_file, recorded_method
 from mplor_cli.images.data.packing import Packer
 from mplor_cli.images.data.preview import Preview, preview_of
 from mplor_cli.images.data.scan_time import ScanTime, on_protocol_clock
@@ -64,6 +64,7 @@ class Measurement:
             #: The config with the FOV that chose the LORs, whatever the image covers.
             self.config = self.imaged.model_copy(update={"fov": Fov(**file.info.config["fov"])})
             check_file(file, self.config)
+            self._own_method = recorded_method(file, given)
             marks_multiples = MULTIPLICITY in file.tree(COINCIDENCES).dtypes
             reason = why_no_randoms(file.info)
             if not reason and DELAYED not in file.trees:
@@ -110,6 +111,7 @@ class Measurement:
             packer.good_only,
             has_unweighted_triples,
             cache_keys.of_files([self.path, self.config.assign.prior]),
+            self.record.model,
             dict(self.record.counts),
             cache_keys.of_coarse_terms(self.config),
             self.imaged.fov,
@@ -159,7 +161,7 @@ class Measurement:
         pieces: Iterable[Piece] = (piece for piece in simulated if piece.tree == self.tree)
         if self.tree == TRIPLES:
             resources = self._resources
-            assigner = Assigner(self.config, self._model)
+            assigner = Assigner(self.config, self._own_method or self._model)
             pieces = assigner.assigned(pieces, Record("listmode", {}), resources.scratch, resources.options.cores)
         return (table for tree, table in pieces if tree != REJECTED)
 

@@ -18,6 +18,9 @@ from mplor_cli.tomography.lors import SHARE, Events, events_of, lor_rows
 #: (3, 2): the two photons of each of a triple's LORs. The chosen LOR comes first.
 PAIRS = np.array([[photon for photon in range(3) if photon != gamma] for gamma in LOR_WEIGHTS.values()])
 _LEAST_SHARE = 1e-3  # a less likely LOR is not worth tracing
+#: A triple counts fully once it is more likely good than not, and in proportion to its `trueProbability` below that.
+#: Simulated triples count likewise, so this changes the noise and not the scale.
+_FULL_PROBABILITY = 0.5
 
 
 def doubles_window_kev(config: Config) -> tuple[float, float]:
@@ -98,6 +101,13 @@ class Packer:
             # An unlikely LOR is dropped, except that an event's first one must have a share.
             candidates[..., SHARE] = np.where(shares >= _LEAST_SHARE, shares, [_LEAST_SHARE, 0, 0])
         return candidates
+
+    def counted_shares(self, table: Table) -> np.ndarray:
+        """How much of each row counts in an image with a scatter correction. A doubtful triple counts less."""
+        if "trueProbability" not in table:
+            return np.ones(rows(table))
+        shares = np.minimum(table["trueProbability"] / _FULL_PROBABILITY, 1)
+        return np.asarray(np.floor(shares) if self.unweighted else shares)
 
     def weights(self, table: Table) -> np.ndarray:
         """Each row's weight, times the `gain`: one for a prompt event, and for a delayed one its share of randoms."""

@@ -13,11 +13,9 @@ from mplor_cli.physics.geometry import chord_in_cylinder
 from mplor_cli.tomography.lors import END, SHARE, START, Events, lines_of
 from mplor_cli.tomography.projector import Projector
 
-# Simulated events are split as the measured ones are, so the next three constants change the noise and not the scale.
+# Simulated events are split as the measured ones are, so the next two constants change the noise and not the scale.
 #: A LOR with less of its triple than this would add more scatter than signal.
 _LEAST_SHARE = 0.05
-#: A triple counts fully once it is more likely good than not, and in proportion to its `trueProbability` below that.
-_FULL_PROBABILITY = 0.5
 #: A share of the preview's typical level that is added everywhere, so that its noise rules out no LOR.
 _FLOOR = 0.05
 
@@ -55,18 +53,13 @@ class Splitter:
             An event for each LOR, the table's row that each came from, and which of that row's candidates it is.
         """
         candidates = self.packer.candidates(table)
-        weight = self.packer.weights(table)
+        weight = self.packer.weights(table) * self.packer.counted_shares(table)
         shares = candidates[..., SHARE].copy()  # (rows, 1 or 3). They move from the LORs to the events' weights.
         candidates[..., SHARE] = 1
         if shares.shape[1] > 1:
             is_possible = shares > 0
             shares[is_possible] *= self._projector.forward(lines_of(candidates[is_possible]), self._activity) + _FLOOR
             shares /= shares.sum(axis=1, keepdims=True)
-        if "trueProbability" in table:
-            counted_share = np.minimum(table["trueProbability"] / _FULL_PROBABILITY, 1)
-            if self.packer.unweighted:
-                counted_share = np.floor(counted_share)
-            weight = weight * counted_share
         start_mm = candidates[..., START : START + 3]
         end_mm = candidates[..., END : END + 3]
         enter, leave = chord_in_cylinder(start_mm, end_mm, self._field.config.fov)

@@ -1,6 +1,7 @@
 """The page that `unmix` writes."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,10 +46,11 @@ def start_pictures(results: Results, workers: Workers) -> Pictures:
     images = dict(zip((tracer.name for tracer in results.tracers), results.activities, strict=True))
     setting = (results.framing, results.unit, results.density)
     centres_mm = results.subjects.centres_mm if results.subjects else {}
+    draw = partial(drawing_of, settings=results.output)
     return Pictures(
-        projections=workers.start(drawing_of, projections_figure(images, *setting, centres_mm)),
-        tracers=workers.start(drawing_of, tracers_figure(results.activities, list(images), *setting)),
-        planes=workers.start(drawing_of, planes_figure(images, *setting)),
+        projections=workers.start(draw, projections_figure(images, *setting, centres_mm)),
+        tracers=workers.start(draw, tracers_figure(results.activities, list(images), *setting)),
+        planes=workers.start(draw, planes_figure(images, *setting)),
     )
 
 
@@ -60,7 +62,9 @@ def page(results: Results, summary: Summary, pictures: Pictures) -> Report:
     report.verdicts = [_verdict(name, summary) for name in names]
     report.viewer = _viewer(results)
     # These are drawn here before waiting for the pictures, though they come later on the page.
-    later = [(name, heading, text, drawing_of(figure)) for name, heading, text, figure in _figures(results)]
+    later = [
+        (name, heading, text, drawing_of(figure, results.output)) for name, heading, text, figure in _figures(results)
+    ]
     report.drawn("projections", "Maximum-intensity projections", _ON_PICTURES, pictures.projections())
     report.drawn("tracers", "The tracers", "Side by side, and overlaid.", pictures.tracers())
     report.drawn("planes", "Three planes", "Each tracer through its hottest spot.", pictures.planes())

@@ -55,6 +55,7 @@ class Results:
         self._reconstruction = reconstruction
         self._clock = reconstruction.measurements[0].clock
         self.protocol = reconstruction.field.config.protocol
+        self.output = reconstruction.field.config.output
         self.grid = reconstruction.field.whole_grid
         self.is_decay_corrected = is_decay_corrected(reconstruction.measurements, self.tracers)
 

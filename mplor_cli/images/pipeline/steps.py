@@ -58,7 +58,7 @@ def reconstruct(
         summary |= results.write(0, path, outputs)
         title = config.need_isotope().name + " triples" if "triples" in results.classes else "doubles"
         planes = planes_figure({title: results.activities[0]}, results.framing, summary["unit"], results.density)
-        outputs.stage(picture).write_bytes(png_of(planes))
+        outputs.stage(picture).write_bytes(png_of(planes, config.output))
         if rows := results.region_rows():
             outputs.stage(table).write_bytes(csv_of(rows))
         if results.calibration:

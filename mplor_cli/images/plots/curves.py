@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mplor_cli.io.report.style import COLOURS, escape_maths, figure
+from mplor_cli.io.report.style import escape_maths, figure, line_style
 
-#: The markers and lines, one for each round of the colours.
-_LINES = ("o-", "s--", "^:")
 #: The most regions that are drawn. More cannot be told apart in one panel.
 MOST_CURVES = 20
 
@@ -25,8 +23,7 @@ def curves_figure(
     middles_s = spans_s.mean(axis=1)
     for panel, tracer, by_region in zip(axes[0], tracers, values, strict=True):
         for index, (region, (activities, errors)) in enumerate(zip(regions[:MOST_CURVES], by_region, strict=False)):
-            line, colour = divmod(index, len(COLOURS))
-            style = {"color": COLOURS[colour], "fmt": _LINES[line], "markersize": 4}
+            style = line_style(index) | {"markersize": 5}
             panel.errorbar(middles_s, activities, errors, capsize=2, label=escape_maths(f"region {region}"), **style)
         panel.set(xlabel="time (s)", ylabel=unit, title=escape_maths(tracer), xlim=(spans_s.min(), spans_s.max()))
     result.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)

@@ -73,7 +73,7 @@ def panels_figure(rows: Mapping[str, Mapping[str, np.ndarray]], framing: Framing
         for panel, (column, image) in zip(panels, images.items(), strict=False):
             plane = slab(image, framing.grid)
             shown = show(panel, plane / _ceiling(plane), framing, unit, top=1)
-            panel.set_title(escape_maths(f"{row}\n{column}"), fontsize=10)
+            panel.set_title(escape_maths(f"{row}\n{column}"))
             panel.label_outer()
         for panel in panels[len(images) :]:
             panel.set_axis_off()

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mplor_cli.setup.config.schema import Output
+
 _COLOUR_BAR = "<colorbar>"  # matplotlib's label for its axes
 #: One row of a report's table, by column name.
 Row = dict[str, Any]
@@ -31,10 +33,13 @@ class Drawing(NamedTuple):
     numbers: list[Row]
 
 
-def png_of(figure: Any) -> bytes:
-    """Render a figure as PNG. Its layout is worked out once, and stays fixed from then on."""
+def png_of(figure: Any, settings: Output) -> bytes:
+    """Render a figure as PNG, at its size in print. Its layout is worked out once, and stays fixed from then on."""
     import matplotlib
 
+    from mplor_cli.io.report.style import fit_to_print
+
+    fit_to_print(figure, settings)
     if layout := figure.get_layout_engine():
         layout.execute(figure)
     with matplotlib.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
@@ -44,11 +49,11 @@ def png_of(figure: Any) -> bytes:
     return png.getvalue()
 
 
-def drawing_of(figure: Any) -> Drawing:
+def drawing_of(figure: Any, settings: Output) -> Drawing:
     """Render a figure as PNG and PDF, and read off its numbers."""
     import matplotlib
 
-    png = png_of(figure)
+    png = png_of(figure, settings)
     for axis in figure.axes:
         if axis.get_label() == _COLOUR_BAR:
             for colours in axis.collections:

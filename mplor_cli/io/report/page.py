@@ -19,6 +19,7 @@ from mplor_cli.io.report.figures import Drawing, Row, drawing_of
 from mplor_cli.io.report.opening import OPENING_STYLE, Verdict, opening_html
 from mplor_cli.io.report.viewer.section import Viewer
 from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.schema import Output
 
 PAGE = "report.html"
 DATA = "summary.json"
@@ -64,6 +65,7 @@ class _Section(NamedTuple):
     title: str
     text: str
     rows: list[Row] | None = None
+    figure: Any = None  # matplotlib's, until the report is written
     drawing: Drawing | None = None
     shown: Sequence[str] = ()  # the columns that the page shows, if not all
 
@@ -79,6 +81,7 @@ class Report:
     viewer: Viewer | None = None  # stands before the sections
     verdicts: list[Verdict] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)  # the page opens with these as with warnings
+    further_files: dict[str, str] = field(default_factory=dict)  # texts by their names, such as a config
 
     def table(self, name: str, title: str, text: str, rows: list[Row], shown: Sequence[str] = ()) -> None:
         """Add a table, unless it has no rows. One with no title goes into its CSV file only.
@@ -90,7 +93,7 @@ class Report:
 
     def figure(self, name: str, title: str, text: str, figure: Any) -> None:
         """Add a matplotlib figure."""
-        self.drawn(name, title, text, drawing_of(figure))
+        self.sections.append(_Section(name, title, text, figure=figure))
 
     def drawn(self, name: str, title: str, text: str, drawing: Drawing) -> None:
         """Add a figure that has already been rendered."""
@@ -119,7 +122,12 @@ class Report:
         PAGE and DATA must already have been announced to `outputs`. DATA holds the headlines and the warnings, and with
         `whole` also the tables and the record.
         """
+        settings = Output(**record.config.get("output", {}))
+        for index, section in enumerate(self.sections):
+            if section.figure is not None:
+                self.sections[index] = section._replace(figure=None, drawing=drawing_of(section.figure, settings))
         files = {folder / name: data for section in self.sections for name, data in self._files(section).items()}
+        files |= {folder / name: text.encode(errors="replace") for name, text in self.further_files.items()}
         outputs.announce(files)
         tables = {section.name: section.rows for section in self.sections if section.rows and section.title}
         headlines = _finite(self.headlines)
@@ -161,6 +169,8 @@ class Report:
             parts.append(f'<h2 id="{name}">{title}</h2><p>{html.escape(section.text)}</p>')
         if title and section.rows:
             parts += [_html_table(section.rows, section.shown), f'<p class="files"><a href="{name}.csv">CSV</a></p>']
+        if f"{name}.tex" in self.further_files:
+            parts.append(f'<p class="files"><a href="{name}.tex">LaTeX</a></p>')
         if section.drawing:
             source = f"data:image/png;base64,{base64.b64encode(section.drawing.png).decode()}"
             links = f'<a href="{name}.pdf">PDF</a> &middot; <a href="{self._figure_csv_name(name)}">CSV</a>'

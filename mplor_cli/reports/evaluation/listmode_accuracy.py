@@ -6,21 +6,22 @@ counts such triples in each file. `accuracy_summary` and `accuracy_page` turn th
 
 import math
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mplor_cli.base.errors import InputError, listed, warn
+from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import COINCIDENCES, REJECTED, Summary, Table, hits_of, rows
 from mplor_cli.events.assignment import accuracy
 from mplor_cli.events.assignment.methods import Candidates, assign_lors
 from mplor_cli.events.invocation import Invocation
-from mplor_cli.io.products import Product
-from mplor_cli.io.record import Record, joined_doubts
+from mplor_cli.io.products import Product, config_from_record
 from mplor_cli.io.report.page import Report, Row
+from mplor_cli.reports.evaluation.comparison import add_comparison
+from mplor_cli.reports.evaluation.pooling import FilePool
 from mplor_cli.reports.evaluation.published import published_accuracy
 from mplor_cli.setup.config.schema import Config
 
@@ -132,8 +133,9 @@ def _why_coarse(counts: Counter[str], radius_mm: float) -> str | None:
     return None
 
 
-def _counted(source: Product, config: Config, job: Invocation) -> Counter[str]:
+def _counted(job: Invocation, source: Product) -> Counter[str]:
     """The counts of one list-mode file, over its accepted and its rejected triples."""
+    config = config_from_record(job.config, source.info)
     names = set(source.tree(COINCIDENCES).dtypes)
     accuracy.check_truth(names, config.evaluate, str(source.path))
     for key, branch in (("pure_source_ids", "sourceID1"), ("pure_file_ids", "fileID1")):
@@ -150,90 +152,11 @@ def _counted(source: Product, config: Config, job: Invocation) -> Counter[str]:
     return counts
 
 
-def _settings(config: Config) -> dict[str, Any]:
-    """The settings that pooled files must share. Jobs may differ in seed, model and FOV, which follow their data."""
-    assign = config.assign.model_copy(update={"model": None})
-    sections = {name: getattr(config, name) for name in ("resolution", "blur", "coincide")}
-    return {"isotope": config.emitter_names, "assign": assign} | sections
-
-
-@dataclass
-class AccuracyPool:
-    """The counts of each of some list-mode files. `config` and `record` are the first one's."""
-
-    config: Config
-    record: Record
-    counts: dict[Path, Counter[str]] = field(default_factory=dict)
-
-    @property
-    def total(self) -> Counter[str]:
-        """The counts of all the files together. Only those above zero are in it."""
-        return sum(self.counts.values(), Counter())
-
-
-def pooled(job: Invocation) -> AccuracyPool:
-    """Count the triples of all a job's list-mode files, and warn of what would make their accuracy misleading."""
-    pool = None
-    first = job.paths[0]
-    first_holder: dict[str, Path] = {}  # by the fingerprint of a file of singles
-    repeats = []
-    shards = set()
-    for path in job.paths:
-        with Product(path, "listmode") as source:
-            config = source.config(job.config)
-            if pool is None:
-                pool = AccuracyPool(config, job.record("report", config, source.info))
-            _check_same_settings(config, path, pool.config, first)
-            pool.counts[path] = _counted(source, config, job)
-            for origin in _origins(source.info.inputs):
-                if origin.get("singles") != 0:
-                    holder = first_holder.setdefault(origin["fingerprint"], path)
-                    if holder != path:
-                        repeats.append((path, holder))
-            shards.add(tuple(source.info.job.get("shard") or ()))
-            if path != first:
-                pool.record.inputs.append({"path": str(path), "inputs": source.info.inputs})
-                pool.record.counts.update(source.info.counts)
-                pool.record.doubts = joined_doubts(pool.record.doubts, source.info.doubts)
-    assert pool is not None
-    if repeats:
-        later, earlier = repeats[0]
-        warn(
-            f"{later} and {earlier} come from the same singles, so those count twice and the errors are too small; "
-            "leave one out"
-        )
-    _warn_about_shards(shards, first)
-    _warn_about_source(pool.total, pool.config, first)
+def pooled(job: Invocation, paths: Sequence[Path]) -> FilePool:
+    """Count the triples of one method's list-mode files, and warn of what would make their accuracy misleading."""
+    pool = FilePool.of(job, paths, "listmode", partial(_counted, job))
+    _warn_about_source(pool.total, pool.config, paths[0])
     return pool
-
-
-def _check_same_settings(config: Config, path: Path, first_config: Config, first_path: Path) -> None:
-    first_settings = _settings(first_config)
-    for name, value in _settings(config).items():
-        if value != first_settings[name]:
-            raise InputError(
-                f"{path}: its {name} differs from that of {first_path}, so one accuracy cannot stand for both; "
-                "evaluate them apart"
-            )
-
-
-def _origins(inputs: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """The files of singles behind a record's inputs."""
-    for entry in inputs:
-        if "fingerprint" in entry:
-            yield entry
-        else:
-            yield from _origins(entry.get("inputs", []))
-
-
-def _warn_about_shards(shards: set[tuple[int, ...]], first: Path) -> None:
-    """Warn if the files are several shards of one run, but not all. A shard is (number, total), and () is none."""
-    totals = {shard[1:] for shard in shards}
-    if len(shards) > 1 and len(totals) == 1:
-        (total,) = totals.pop()
-        missing = [number for number in range(1, total + 1) if (number, total) not in shards]
-        if missing:
-            warn(f"{first}: one of {total} shards, of which {listed(missing)} did not come; run or name them too")
 
 
 def _warn_about_source(counts: Counter[str], config: Config, path: Path) -> None:
@@ -288,11 +211,25 @@ def _fractions_from_ids(counts: Counter[str]) -> Summary:
     }
 
 
-def accuracy_summary(pool: AccuracyPool) -> Summary:
+def _caution(counts: Counter[str]) -> Summary:
+    """A `caution` if most of the accepted LORs are wrong, which the accuracy alone would hide."""
+    wrong = counts["assigned"] - counts["correct"]
+    if wrong <= counts["correct"]:
+        return {}
+    return {
+        "caution": f"Most accepted LORs are wrong: {wrong / counts['assigned']:.0%} of them miss their decay. The "
+        f"accuracy counts only the {counts['possible'] / counts['triples']:.0%} of the triples that have a right LOR "
+        "to choose. `mplor study threshold` finds a cut."
+    }
+
+
+def accuracy_summary(pool: FilePool) -> Summary:
     """The figures that `evaluate` returns for list-mode. Shares run from zero to one."""
     counts = pool.total
     config = pool.config
-    summary = _accuracies(counts) | {
+    summary = _caution(counts) | _accuracies(counts)
+    summary |= {
+        "correct_of_assigned_fraction": accuracy.share(counts["correct"], counts["assigned"]),
         "possible_fraction": accuracy.share(counts["possible"], counts["triples"]),
         "benchmark_fraction": accuracy.share(counts["benchmark"], counts["triples"]),
         "method": config.assign.method,
@@ -334,7 +271,7 @@ def _file_row(name: str, counts: Counter[str]) -> Row:
     return {"file": name, **_in_percent(figures)}
 
 
-def _add_figures(report: Report, pool: AccuracyPool) -> None:
+def _add_figures(report: Report, pool: FilePool) -> None:
     """Read the files again, to plot the chosen LORs' scores and to draw one triple."""
     from mplor_cli.reports.evaluation import plots
 
@@ -356,8 +293,8 @@ def _add_figures(report: Report, pool: AccuracyPool) -> None:
     report.figure("triple", "One triple", text, plots.triple_figure(example, config))
 
 
-def accuracy_page(pool: AccuracyPool, summary: Summary) -> Report:
-    """The report on list-mode's accuracy, with `summary` as its headlines."""
+def accuracy_page(pool: FilePool, summary: Summary) -> Report:
+    """The report on list-mode's accuracy, with `summary` as its headlines. Any other methods are only compared."""
     config = pool.config
     report = Report(
         f"Accuracy of {config.assign.method} for {config.emitter_names}",
@@ -366,6 +303,9 @@ def accuracy_page(pool: AccuracyPool, summary: Summary) -> Report:
         + "".join(f" {note}" for note in summary.get("notes", ())),
         summary,
     )
+    if "caution" in summary:
+        report.problems.append(summary["caution"])
+    add_comparison(report, summary.get("methods", {}))
     file_rows = [_file_row(str(path), counts) for path, counts in pool.counts.items()]
     is_pooled = len(file_rows) > 1
     text = (
@@ -373,7 +313,12 @@ def accuracy_page(pool: AccuracyPool, summary: Summary) -> Report:
         "tracers many triples are not possible. Good is the share of the assigned triples that are correct, and have "
         "all three photons from one decay."
     )
-    report.table("accuracy", "Accuracy", text, [_file_row("all", pool.total)] if is_pooled else file_rows)
+    report.table(
+        "accuracy",
+        f"Accuracy of {config.assign.method}",
+        text,
+        [_file_row("all", pool.total)] if is_pooled else file_rows,
+    )
     emitter_rows = [
         {"tracer": name, **_in_percent(_accuracies(counts))}
         for name, counts in _counts_by_emitter(pool.total, config).items()

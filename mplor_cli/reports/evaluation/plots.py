@@ -88,7 +88,7 @@ def telling_triple(listmode: Table, config: Config) -> Table:
 
 def triple_figure(triple: Table | None, config: Config) -> Figure:
     """One triple's candidate LORs, seen along the axis. With no triple it shows only the FOV."""
-    result, axes = figure(1, 1, 6.4, 7.0)
+    result, axes = figure(1, 1, 5.0, 5.6)
     axis = axes[0, 0]
     axis.add_patch(Circle((0, 0), config.fov.radius_mm, color="0.92", label="FOV"))
     if triple is None:
@@ -96,7 +96,7 @@ def triple_figure(triple: Table | None, config: Config) -> Figure:
         title = "No triple was accepted"
     else:
         reach_mm = _draw_triple(axis, triple, config)
-        title = "One triple's candidate LORs and their log-probabilities"
+        title = "One triple's LORs and their log-probabilities"
     limits = (-1.45 * reach_mm, 1.45 * reach_mm)
     axis.set(aspect="equal", xlim=limits, ylim=limits, xlabel="x (mm)", ylabel="y (mm)", title=title)
     result.legend(loc="outside lower center", frameon=False)
@@ -113,7 +113,12 @@ def _lor_style(candidates: Candidates, index: int) -> dict[str, Any]:
     is_chosen = index == 0
     if is_chosen:
         label += " (chosen)"
-    return {"color": _CANDIDATE_COLOURS[index], "label": label, "linewidth": 2.5 if is_chosen else 1.5}
+    return {
+        "color": _CANDIDATE_COLOURS[index],
+        "label": label,
+        "linestyle": ("-", ":", "-.")[index],
+        "linewidth": 2.5 if is_chosen else 1.5,
+    }
 
 
 def _draw_triple(axis: Any, triple: Table, config: Config) -> float:

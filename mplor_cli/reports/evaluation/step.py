@@ -8,9 +8,12 @@ from mplor_cli.base.paths import Inputs, PathLike
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.checks import nema
+from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import DATA, PAGE, Report
 from mplor_cli.io.volumes import Volume, is_image, read_image
+from mplor_cli.reports.evaluation.comparison import by_method, comparison
+from mplor_cli.reports.evaluation.doubles import add_doubles, doubles_summary
 from mplor_cli.reports.evaluation.listmode_accuracy import accuracy_page, accuracy_summary, pooled
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
@@ -27,7 +30,8 @@ def evaluate(
     """Measure the accuracy of list-mode against the simulation's truth, or an image against its phantom.
 
     Args:
-        path: ROOT list-mode or an image. A pattern or a list names several list-mode files, which are pooled.
+        path: ROOT list-mode of triples or of doubles, or an image. A pattern or a list names several list-mode files.
+            Those of one method are pooled, and different methods on the same triples are compared.
         output: A folder for a report with plots, if one is wanted.
         config: A `Config`, a mapping of its keys, or the path of a YAML file.
         options: How to run it: see `Options`.
@@ -45,11 +49,40 @@ def evaluate(
     with job.working([] if output is None else [folder / DATA, folder / PAGE]) as (outputs, _):
         if images:
             return _evaluate_image(job, None if output is None else outputs, folder)
-        pool = pooled(job)
-        summary = accuracy_summary(pool)
-        if output is None:
-            return summary
-        return accuracy_page(pool, summary).write(folder, outputs, pool.record)
+        return _evaluate_listmode(job, None if output is None else outputs, folder)
+
+
+def _evaluate_listmode(job: Invocation, outputs: Outputs | None, folder: Path) -> Summary:
+    """Measure files of triples, of doubles, or both. With `outputs`, also write a report into `folder`."""
+    records = {}
+    for path in job.paths:
+        with Product(path, "listmode", "doubles") as file:
+            records[path] = file.info
+    of_triples = {path: record for path, record in records.items() if record.kind == "listmode"}
+    doubles_paths = [path for path in records if path not in of_triples]
+
+    summary: Summary = {}
+    pools = [pooled(job, paths) for paths in by_method(of_triples)]
+    if pools:
+        summary |= accuracy_summary(pools[0])
+    if len(pools) > 1:
+        summary["methods"] = comparison(pools)
+    if doubles_paths:
+        of_doubles, doubles_pool = doubles_summary(job, doubles_paths)
+        summary |= of_doubles
+        pools.append(doubles_pool)
+    if outputs is None:
+        return summary
+
+    if of_triples:
+        report = accuracy_page(pools[0], summary)
+    else:
+        report = Report("The kinds of doubles", f"Resolution: {pools[0].config.resolution}.", summary)
+    if doubles_paths:
+        add_doubles(report, summary, job.config.evaluate.radius_mm)
+    record = pools[0].record
+    record.inputs = [entry for pool in pools for entry in pool.record.inputs]
+    return report.write(folder, outputs, record)
 
 
 def _evaluate_image(job: Invocation, outputs: Outputs | None, folder: Path) -> Summary:

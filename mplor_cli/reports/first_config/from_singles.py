@@ -314,6 +314,7 @@ def add_method(draft: Draft, sample: Sample) -> None:
     if delay_ps and not electronics.uncalibrated(sample):
         why = f"the annihilation comes very roughly {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle"
         draft.set("assign.method", "physical", why)
+        draft.set("assign.prior", "self", "learns where the activity is, and so chooses more LORs rightly")
     else:
         draft.set("assign.method", "mle", "the paper's; physical also models the annihilation delay")
 

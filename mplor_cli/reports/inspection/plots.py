@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Polygon, Rectangle
 
 from mplor_cli.base.units import ANNIHILATION_KEV, PS_PER_NS
-from mplor_cli.io.report.style import COLOURS, escape_maths, figure
+from mplor_cli.io.report.style import COLOURS, DASHES, escape_maths, figure
 from mplor_cli.physics.counting import Timeline, pauses_s
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.scanners import Scanner
@@ -137,8 +137,9 @@ def differences_figure(
         "any other two": (~is_pair & (weight > 0), COLOURS[1]),
         "randoms, from a delayed window": (weight < 0, COLOURS[6]),
     }
-    for label, (chosen, colour) in kinds.items():
-        axis.stairs(np.histogram(apart_ps[chosen] / PS_PER_NS, edges_ns)[0], edges_ns, color=colour, label=label)
+    for (label, (chosen, colour)), dashes in zip(kinds.items(), DASHES, strict=False):
+        counts, _ = np.histogram(apart_ps[chosen] / PS_PER_NS, edges_ns)
+        axis.stairs(counts, edges_ns, color=colour, linestyle=dashes, label=label)
     if config.coincide.group_by == "window":
         axis.axvline(config.coincide.window_ns, color=COLOURS[2], label=f"the window, {config.coincide.window_ns:g} ns")
     axis.set_yscale("symlog", linthresh=1, linscale=0.3)

@@ -3,12 +3,14 @@
 A config can also be completed from the one that an earlier step recorded in its output: see `inherited`.
 """
 
+import contextlib
 import os
 import typing
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
 from pydantic import BaseModel, ValidationError
 
 from mplor_cli.base.errors import ConfigError, closest, warn
@@ -112,6 +114,26 @@ def with_overrides(config: Config, overrides: Mapping[str, Any]) -> Config:
     for key, value in overrides.items():
         data = _with_value(data, tuple(key.split(".")), value)
     return _validated(data, {})
+
+
+def config_text(config: Config, left_out: Collection[str] = ()) -> str:
+    """The keys that the user gave, as YAML, without the sections that are `left_out`. A preset stands as its name."""
+    data = _without(config.model_dump(mode="json", exclude_unset=True), left_out)
+    for key in _DESCRIPTIONS:
+        if data.get(key):
+            data[key] = _name_or_mapping(key, getattr(config, key), data[key])
+    if config.tracers:
+        described = zip(config.tracers, data["tracers"], strict=True)
+        data["tracers"] = [_name_or_mapping("isotope", tracer, mapping) for tracer, mapping in described]
+    return yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=120)
+
+
+def _name_or_mapping(key: str, value: Any, mapping: dict[str, Any]) -> Any:
+    """The name of an isotope, scanner or phantom if it gives this very value, and else the mapping that defines it."""
+    with contextlib.suppress(ValidationError):
+        if getattr(Config.model_validate({key: value.name}), key).model_dump() == value.model_dump():
+            return value.name
+    return mapping
 
 
 def inherited(config: Config, recorded: Mapping[str, Any], facts: Iterable[str]) -> Config:

@@ -7,7 +7,7 @@ value as the user wrote it, or check it.
 import itertools
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -56,6 +56,8 @@ from mplor_cli.setup.values import (
 )
 
 MOST_FRAMES = 200
+#: The longest scan that can be simulated.
+MOST_SECONDS = 3e4
 _NO_TOF = "none"
 #: These stand in place of an image's path, in `assign.prior` and `reconstruct.attenuation`.
 WORDS_FOR_IMAGES = ("uniform", "self", "phantom", "none")
@@ -137,6 +139,25 @@ def _label_names(value: Any) -> Any:
             raise ValueError(f"{str(label)[:20]!r} is no label; write the number first, as in {{1: liver}}")
         names[":".join(str(int(part)) for part in str(label).split(":"))] = name
     return names
+
+
+def _grids(value: Any) -> Any:
+    """Make a sweep a list of grids, each of which has a list of values for each of its dotted keys."""
+    grids = list(value) if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(grid, dict) for grid in grids):
+        raise ValueError("expected keys with their values, such as {coincide.window_ns: [1, 2, 3]}, or a list of those")
+    return [dict(_swept_keys(grid)) for grid in grids]
+
+
+def _swept_keys(grid: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """Each of a grid's keys in dotted form, with its values. Its keys may also be nested, as in a config."""
+    for key, values in grid.items():
+        if isinstance(values, dict):
+            yield from _swept_keys(values, f"{prefix}{key}.")
+        elif isinstance(values, list | tuple) and not values:
+            raise ValueError(f"{prefix}{key} has no values; give some, or remove it")
+        else:
+            yield f"{prefix}{key}", list(values) if isinstance(values, list | tuple) else [values]
 
 
 def _column_name(value: Any) -> Any:
@@ -224,9 +245,14 @@ class Images(Section):
 
 
 class Output(Section):
-    """The `output` section: how ROOT files are written."""
+    """The `output` section: how ROOT files are written, and the size of the reports' figures."""
 
     compression: Annotated[Literal["zstd", "zlib", "none"], Word] = "zstd"
+    #: The width of one of a journal's columns, which small figures take.
+    column_width_mm: Annotated[Positive, Field(ge=60, le=500)] = 86.0
+    #: The width of its page, which the other figures take.
+    page_width_mm: Annotated[Positive, Field(ge=120, le=500)] = 178.0
+    font_size_pt: Annotated[Positive, Field(ge=4, le=16)] = 7.0
 
 
 class Automatic(Section):
@@ -353,7 +379,7 @@ class Assign(Section):
             raise ValueError("the benchmark has no posterior; set min_posterior to null")
         if self.method != "physical":
             for key in ("model", "min_true_probability", "prior"):
-                if getattr(self, key) not in (None, "uniform"):
+                if getattr(self, key) not in (None, "uniform", "self"):
                     raise ValueError(f"{key} needs method: physical, but the method is {self.method}")
         if self.family == "mle" and not any(self.weights):
             raise ValueError(f"{self.method} has no term left to choose by; raise a weight above zero")
@@ -375,7 +401,7 @@ class Assign(Section):
     def idle_keys(self) -> list[str]:
         """The keys that differ from their defaults but have no effect, since they belong to another method."""
         keys_by_family = {
-            "physical": ("annihilation_delay_ps", "time_walk_ps", "positron_range", "non_collinearity"),
+            "physical": ("annihilation_delay_ps", "time_walk_ps", "prior", "positron_range", "non_collinearity"),
             "mle": ("energy_weight", "time_weight"),
         }
         idle = []
@@ -404,10 +430,14 @@ class Evaluate(Section):
 class Simulate(Section):
     """The `simulate` section: the length, the activities and the energy window of a simulated scan."""
 
-    seconds: Annotated[Positive, Field(le=3e4)] = 10.0
+    seconds: Annotated[Positive, Field(le=MOST_SECONDS)] = 10.0
     source_mm: Point = (0.0, 0.0, 0.0)
     activity_bq: Positive = 16818.0
     background_bq_per_ml: Positive = 700.0
+    #: Each of these three scales one tracer's part of any phantom to this total, in place of the two keys above.
+    isotope_activity_bq: NonNegative | None = None
+    pure_isotope_activity_bq: NonNegative | None = None
+    second_isotope_activity_bq: NonNegative | None = None
     annihilation_delay_ps: Delay = NO_DELAY
     energy_window_kev: EnergyWindow = (460.0, 1500.0)
     tracers: Annotated[Literal["both", "all", TracerKey], Word] = "both"
@@ -478,6 +508,10 @@ class Study(Section):
     bootstrap: Annotated[Whole, Field(le=1000)] = 100
     unmix: bool = True
     unmix_bootstrap: Annotated[Whole, Field(le=1000)] = 15
+    #: Grids of settings. Each has a list of values for some dotted keys, and stands for all their combinations.
+    sweep: Annotated[tuple[dict[str, list[Any]], ...], BeforeValidator(_grids)] = ()
+    best_for: Annotated[Literal["all", TracerKey], Word] = "all"
+    decays: Annotated[Annotated[Count, Field(ge=10_000, le=10**12)] | None, Auto] = None
 
 
 class Config(Automatic):
