@@ -118,6 +118,17 @@ def test_the_python_page(clone):
 
 
 @pytest.mark.slow
+def test_the_page_on_your_own_method(clone):
+    for kind, text in blocks("docs/own-method.md", "sh", "python"):
+        if kind == "python":
+            Path(text.split()[1]).write_text(text)  # its first line is a comment with the file's name
+        else:
+            printed = typed(text).stdout
+    assert float(re.search(r"trained.py:choose +accuracy ([\d.]+)%", printed)[1]) > 95
+    assert "minus mle" in printed
+
+
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_its_progress(clone):
     Path("docs/examples").mkdir(parents=True)
     notebook = nbformat.read(ROOT / "docs/examples/singles.ipynb", 4)

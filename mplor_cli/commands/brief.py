@@ -211,6 +211,7 @@ def _evaluate(summary: Summary, call: CommandCall) -> Iterator[str]:
     yield from _picked(summary, "paper_accuracy", "good_fraction", "method", "notes")
     yield from _methods(summary.get("methods", {}))
     yield from _picked(summary, "doubles", "doubles_fractions")
+    yield from _picked(summary, "doubles_with_gamma_fraction", "doubles_compton_in_object_fraction")
     yield from _picked(summary, "tracer", "background_mean")
     yield from _merit(summary)
     if "report" in summary:

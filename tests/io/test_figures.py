@@ -1,15 +1,19 @@
 """A figure's CSV holds what was drawn."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from mplor_cli.io.record import Record
+from mplor_cli.io.report.figures import drawing_of
 from mplor_cli.io.report.page import DATA, PAGE, Report
-from mplor_cli.io.report.style import figure
+from mplor_cli.io.report.style import figure, method_style, variant_style
+from mplor_cli.io.report.text_tables import latex_of
 from mplor_cli.running.outputs import Outputs
+from mplor_cli.setup.config.schema import Output
 
 
 def written(result, table=()):
@@ -39,6 +43,36 @@ def test_curves_bars_and_histograms():
         {"panel": "counts against energy (keV)", "series": "all", "energy (keV)": "4.0", "counts": "7.0"},
     ]
     assert Path("plot.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("panels", "settings", "width_mm"), [(1, {}, 86), (3, {}, 178), (3, {"page_width_mm": 140, "font_size_pt": 9}, 140)]
+)
+def test_a_figure_has_a_journals_width_and_text_size(panels, settings, width_mm):
+    result, axes = figure(1, panels)
+    for axis in axes[0]:
+        axis.plot([1, 2], [3, 4])
+        axis.set(xlabel="x", ylabel="y")
+    pdf = drawing_of(result, Output(**settings)).pdf
+    width_pt = float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", pdf)[1])
+    assert width_pt / 72 * 25.4 == pytest.approx(width_mm)
+    texts = [axis.xaxis.label, *axis.get_yticklabels()]
+    assert [text.get_fontsize() for text in texts] == pytest.approx([settings.get("font_size_pt", 7)] * len(texts))
+
+
+def test_each_method_has_one_colour_and_all_differ_in_grey():
+    methods = ["benchmark", "a.py:f", "mle", "mle-energy", "mle-time", "physical", "physical-self", "b.py:f"]
+    styles = [method_style(method, methods) for method in methods]
+    assert len({style["color"] for style in styles}) == len(methods)
+    assert len({(style["linestyle"], style["marker"]) for style in styles}) == len(methods)
+    assert method_style("mle", methods[::-1]) == styles[2]
+    assert variant_style("mle", 3)["color"] == styles[2]["color"]
+
+
+def test_a_users_text_stays_text_in_latex():
+    latex = latex_of([{"50%": r"\input{x}_$&#"}], "a ^ b", "label")
+    assert r"\textbackslash{}input\{x\}\_\$\&\# \\" in latex
+    assert r"50\% \\" in latex
 
 
 @pytest.mark.parametrize("kind", ["image", "mesh"])

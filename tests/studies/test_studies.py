@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, SAMPLES, config
+from support import ROOT, SAMPLES, config, mplor
 
 import mplor_cli
 from mplor_cli.studies.bootstrap import paired_interval
@@ -54,6 +54,39 @@ def test_points_simulates_and_reports_sensitivity():
     rows = table("sensitivity")
     assert [row["x_mm"] for row in rows] == ["0", "50"]
     assert float(rows[0]["of_decays_percent"]) == pytest.approx(100 * 2032 / 168180, rel=0.15)  # GATE's
+
+
+def test_points_prints_the_papers_tables_and_takes_a_users_method():
+    Path("mle_mine.py").write_text("def choose(energy_kev, **_):\n    return energy_kev\n")
+    methods = "study.methods=[mle, mle-energy, mle-time, benchmark, 'mle_mine.py:choose']"
+    flags = ["--set", SMALL, "--set", methods, "--set", "isotope=Na-22", "--set", "study.position_fwhm_mm=[4]"]
+    printed = mplor("study", "points", SAMPLES / "na22_x50_z0.root", "-o", "report", *flags).stdout
+    (counts,) = table("counts")
+    cells = ["50", "0", "1657", counts["possible"], f"{float(counts['possible_percent']):.2f}"]
+    assert re.search(" +".join(cells), printed)
+    assert " & ".join(cells) in Path("report/table_1.tex").read_text()
+    latex = Path("report/table_2.tex").read_text()
+    assert r"Isotope & Energy, 12\% & Time, 100 ps & Time, 1000 ps \\" in latex
+    assert f"Na-22 & {float(table('single_terms')[0]['accuracy_percent']):.2f} $\\pm$" in latex
+    assert float(table("methods")[-1]["accuracy_percent"]) > 95
+
+
+def test_threshold_tunes_the_true_probability_of_the_physical_method():
+    mplor_cli.simulate("singles.root", config("phantom=heterogeneity", "simulate.seconds=0.1"))
+    physical = ("assign.method=physical", "assign.min_time_log_probability=19")
+    recommended = mplor_cli.study("threshold", "report", config(*physical), inputs="singles.root")["recommended"][
+        "Na-22"
+    ]
+    best = max(table("threshold_true_probability"), key=lambda row: float(row["noise_equivalent"]))
+    assert recommended["set"] == [
+        f"assign.min_true_probability={best['threshold']}",
+        "assign.min_time_log_probability=null",
+    ]
+    mplor_cli.run("singles.root", "out.root", config(*physical, *recommended["set"]))
+    direct = mplor_cli.evaluate("out.root")
+    assert direct["assigned"] == int(best["kept"])
+    assert 100 * direct["good_fraction"] == pytest.approx(recommended["true_probability"]["good_percent"])
+    assert 10 < recommended["threshold"] < 23  # still the time's, as scripts expect
 
 
 def test_weights_are_scored_on_other_positions_and_seeds():

@@ -114,7 +114,6 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     """
     job = Invocation("assign", [], config, options)
     lists = checked_array(groups, 2, "lists of singles, as `group` gives")
-    _check_sizes(lists)
     triples = _triples_of(lists)
     earlier = record_of(lists)
     settled = job.config
@@ -122,6 +121,7 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
         settled = config_from_record(job.config, earlier)
         warn_about_changes(settled, earlier, LABEL)
         warn_about_late_keys(job.config, earlier, LABEL, ("blur", "coincide"))
+    _check_sizes(lists)
     settled = with_model_fov(settled, job.config, earlier)
     check_assignable(settled)
     applied = earlier.resolution_applied if earlier else None

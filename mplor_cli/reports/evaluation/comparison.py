@@ -72,10 +72,11 @@ def _outcomes(pool: FilePool, share: float) -> _Outcomes:
 def difference_error(only_first: float, only_second: float, possible: int) -> float:
     """The standard deviation of the difference of two accuracies on the same `possible` triples.
 
-    `only_first` and `only_second` count the triples that just one of the two methods gets right.
+    `only_first` and `only_second` count the triples that just one of the two methods gets right. Two methods that
+    never differ may still do so on other triples, so they get the error of one triple.
     """
     variance = only_first + only_second - (only_first - only_second) ** 2 / possible
-    return math.sqrt(max(variance, 0.0)) / possible
+    return math.sqrt(max(variance, 1.0)) / possible
 
 
 def comparison(pools: Sequence[FilePool]) -> Summary:

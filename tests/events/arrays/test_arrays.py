@@ -70,7 +70,7 @@ def test_later_steps_take_the_resolution_from_the_array(caplog):
     mplor_cli.blur(SAMPLES / "na22_x50_z0.root", "blurred.root", sharp)
     for blurred in (read("blurred.root"), blur_singles(read(SAMPLES / "na22_x50_z0.root"), sharp)):
         assert_equal(assign_triples(group(blurred), {"isotope": "Na-22"}), read_tree("out.root", "Coincidences"))
-    assert not caplog.text
+    assert {"groups hold 4 singles, and not three" in message for message in caplog.messages} == {True}
     blur_singles(blurred)
     assert "already blurred" in caplog.text
     with pytest.raises(mplor_cli.MplorError, match="Na-22"):
@@ -84,6 +84,17 @@ def test_groups_of_any_size_from_any_array():
     with uproot.open(SAMPLE) as file:
         in_gates_names = file["Singles"].arrays()
     assert ak.sum(ak.num(group(in_gates_names, {"coincide.group_by": "event"})) == 3) == 350
+
+
+def test_groups_that_are_not_three_are_refused_or_counted(caplog):
+    groups = group(read(SAMPLE), {"coincide.group_by": "event"})
+    sizes = ak.num(groups)
+    with pytest.raises(mplor_cli.InputError, match="5,229 of the 5,229 groups hold 2 singles, and not three"):
+        assign_triples(groups[sizes == 2], {"isotope": "I-124"})
+    assert len(assign_triples(groups[(sizes == 2) | (sizes == 3)], {"isotope": "I-124"})) > 300
+    assert "their 10,458 singles are left out" in caplog.text
+    with pytest.raises(mplor_cli.MplorError, match="not three"):
+        assign_triples(groups, {"isotope": "I-124"}, options=mplor_cli.Options(strict=True))
 
 
 def test_read_gives_any_tree_that_mplor_wrote():
