@@ -55,8 +55,10 @@ nav:
   - Events:
       - method.md
       - The physical method: physical.md
+      - own-method.md
       - simulation.md
       - studies.md
+      - rates.md
       - clusters.md
   - To look up:
       - config.md

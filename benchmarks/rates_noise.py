@@ -78,13 +78,13 @@ def write_region(cylinder, path):
 
 
 def fitted_errors(config, folder, options):
-    """Simulate and unmix one point, and return each tracer's relative error in the region."""
+    """Simulate and unmix one point, and return each tracer's error in the region, over its true level."""
     mplor_cli.simulate(folder / "singles.root", config, options=options)
     triples, doubles = folder / "triples.root", folder / "doubles.root"
     mplor_cli.run(folder / "singles.root", triples, config, doubles=doubles, options=options)
     summary = mplor_cli.unmix(triples, folder / "images", config, doubles=doubles, options=options)
     regions = [summary[name]["regions"]["1"] for name in (config["isotope"], "F-18")]
-    return [region["fitted_error"] / region["fitted"] for region in regions]
+    return [region["total_bq_error"] / config[key] for region, key in zip(regions, (ISOTOPE, PURE), strict=True)]
 
 
 def main():

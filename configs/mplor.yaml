@@ -41,7 +41,7 @@ coincide:
   delayed_windows: 4            # for the randoms estimate; 0 turns it off
 
 assign:
-  method: mle                   # mle, mle-energy, mle-time, benchmark or physical
+  method: mle                   # mle, mle-energy, mle-time, benchmark, physical, or my_file.py:choose
   min_time_log_probability: null  # the paper's phantom study sets 19
   max_time_residual_sigma: null # the same cut in units that suit any resolution
   min_posterior: null

@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 from scans import load, scan
+from scipy.spatial.transform import Rotation
 from support import ONE_CORE, config, read_tree, write_root
 
 import mplor_cli
@@ -141,3 +142,17 @@ def test_three_tracers_come_apart_within_their_errors(tmp_path):
     assert values[np.linalg.norm(centres_mm - places_mm[0], axis=-1) < 10].mean() == pytest.approx(30000, rel=0.2)
     assert len(Path("images/regions.csv").read_text().splitlines()) == 10
     assert "volume mL" in Path("images/report.html").read_text()
+
+
+@pytest.mark.parametrize(("turn_deg", "tolerance"), [(0, 0.003), (25, 0.05)])
+def test_a_label_on_other_voxels_fills_the_images_evenly(turn_deg, tolerance):
+    affine = np.diag([0.65, 0.65, 0.65, 1])
+    affine[:3, :3] = Rotation.from_euler("zx", [turn_deg, turn_deg], degrees=True).as_matrix() @ affine[:3, :3]
+    affine[:3, 3] = affine[:3, :3] @ np.full(3, -19.5)
+    nibabel.save(nibabel.Nifti1Image(np.ones((40, 40, 40), np.uint8), affine), "cube.nii")
+    settings = config("images.labels_on=header").images
+    grid = Grid((30, 30, 30), 2.0)
+    regions = RegionWeights(read_labels(Path("cube.nii"), settings).placed(None, grid, settings), grid)
+    shares = regions.shares_on(grid).toarray().reshape(grid.shape)
+    assert shares[12:18, 12:18, 12:18] == pytest.approx(1, abs=tolerance)
+    assert regions.volumes_ml == pytest.approx([2.6**3], rel=1e-4)

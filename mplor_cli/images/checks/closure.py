@@ -105,7 +105,7 @@ def _empty_closure(measurement: Measurement, voxel_mm: float) -> Closure:
         "energy": ("lower energy of the pair (keV)", min(config.simulate.energy_window_kev[0], 400.0), 620.0),
         "gamma": ("highest energy (keV)", 400.0, 1.2 * line_kev),
         "radius": ("LOR's distance from the axis (mm)", 0.0, _BORE_SHARE * scanner.inner_radius_mm),
-        "height": ("LOR's middle along z (mm)", -scanner.length_mm / 2, scanner.length_mm / 2),
+        "height": ("LOR's middle in z (mm)", -scanner.length_mm / 2, scanner.length_mm / 2),
     }
     closure: Closure = {}
     for name, (label, low, high) in axes.items():

@@ -25,7 +25,7 @@ from mplor_cli.base.tables import (
     rows,
 )
 from mplor_cli.events.assignment.assigner import LOR_WEIGHTS, Assigner
-from mplor_cli.events.assignment.physical.estimate import delay_to_simulate
+from mplor_cli.events.assignment.physical.estimate import delay_to_simulate, loss_to_hidden_tail
 from mplor_cli.events.assignment.physical.model_file import parse_model
 from mplor_cli.events.assignment.physical.model_source import TripleSample
 from mplor_cli.events.coincidences import randoms
@@ -47,6 +47,10 @@ from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.tomography.lors import Events
 
+#: The estimated annihilation delay stands if a tail that the window hides could take less than this share of the
+#: triples. In a window of 3 ns that of tissue takes about a twelfth.
+_MOST_HIDDEN_LOSS = 0.1
+
 
 class Measurement:
     """The triples or the doubles of a scan, with the settings that made them, so that simulations are treated alike."""
@@ -57,6 +61,7 @@ class Measurement:
         """Open and check a file, whose record completes the `given` config. `Packer` explains the two flags."""
         self.path = path
         self._resources = resources
+        self._gives_delay = "annihilation_delay_ps" in given.simulate.model_fields_set
         with self._open() as file:
             self.record = file.info
             #: The config with the FOV that is to be imaged.
@@ -191,7 +196,18 @@ class Measurement:
                 for table in file.tables(tree, photon_names(MEASURED, 3)):
                     sample.add(hits_of(table))
         estimated = delay_to_simulate(sample.hits(), config, self._model)
-        return estimated if estimated else stated
+        delay = estimated if estimated else stated
+        loss = loss_to_hidden_tail(sample.hits(), config, delay)
+        if loss < _MOST_HIDDEN_LOSS:
+            return delay
+        if not (is_stated or self._gives_delay):
+            warn(
+                f"{self.path}: its window of {config.coincide.window_ns:g} ns is too short to show how long the "
+                f"positrons live. If they live as in tissue, the gamma emitter reads {loss:.0%} too low, and the other "
+                "tracer too high; set simulate.annihilation_delay_ps to tissue, or to your simulation's delay"
+            )
+            return delay
+        return stated
 
     @cached_property
     def clock(self) -> ScanTime:

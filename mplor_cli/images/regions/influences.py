@@ -34,6 +34,8 @@ _SUMMED_EVENTS = 1_000_000
 _SAMPLE_EVENTS = 200_000
 #: If a background's noise could add no more than this share to a variance, only its smoothest part is counted.
 _SMALL_SHARE = 0.1
+#: A fitted background below this share of its mean counts as held at zero.
+_LEAST_DENSITY_SHARE = 0.02
 #: Bounds the memory, since the errors take about 1 kB for each voxel.
 _MOST_VOXELS = 16_000_000
 
@@ -152,7 +154,7 @@ class Influences:
         if not fitted or sampled is None:
             return no_variance
         sample = sampled.events.sample(_SAMPLE_EVENTS)
-        events = sample.mapped(background_adder([fitted]))
+        events = _with_fitted_density(sample, fitted)
         projections = [unknown.projection for unknown in sampled.unknowns]
         weights = [gains[projection] for projection in projections]
         solved = [fitted[projection] for projection in projections]
@@ -252,6 +254,23 @@ class Influences:
         net_gain = dependence.gains[0] - model.projection.sensitivity[..., None] * dependence.feedback
         changes = (voxel_modes * detected.reshape(-1, 1)).T @ net_gain.reshape(detected.size, -1)  # (modes, lanes)
         return np.asarray(np.square(changes).sum(axis=0))
+
+
+def _with_fitted_density(sample: EventStore, fitted: Background) -> EventStore:
+    """A new store of a background's own events, each with the density that was fitted at it as its `background`.
+
+    Where events of negative weight outnumber the others, the fit is held at zero, and they cannot move it. To first
+    order they would seem to move it a great deal. A floor under their density takes that away.
+    """
+    with_density = background_adder([fitted])
+    mean_density = sum(float(with_density(block).background.sum()) for block in sample) / sample.count
+
+    def floored(events: Events) -> Events:
+        events = with_density(events)
+        floor = np.float32(_LEAST_DENSITY_SHARE * mean_density) * (events.weight < 0)
+        return events._replace(background=np.maximum(events.background, floor))
+
+    return sample.mapped(floored)
 
 
 def _gained(gains: Mapping[Projection, np.ndarray], terms: Iterable[Background]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The user's regions, as shares of the images' voxels."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,26 +11,45 @@ from mplor_cli.base.units import MM3_PER_ML
 from mplor_cli.io.labels.reading import Segmentation
 from mplor_cli.tomography.grid import Grid
 
-#: A label's voxel is sampled at points, so many of which fit along an image's voxel.
-_SAMPLES_ALONG = 4
+#: A label's voxel is cut into boxes, called samples, so many of which fit along an image's voxel.
+_SAMPLES_ALONG = 3
 #: The most samples of all the labelled voxels together.
 _MOST_SAMPLES = 30_000_000
 #: The samples that are placed at a time, which bounds the memory.
 _BATCH_SAMPLES = 1_000_000
+#: A sample's share in a voxel is rounded to so many decimals, so that one which only touches a voxel is not in it.
+_SHARE_DECIMALS = 3
 #: The share of a region that may have no image. Less is the rounding of an edge that meets the FOV's.
 _MOST_OUTSIDE_SHARE = 0.01
 
 
-def _sample_offsets(steps_mm: np.ndarray, labelled_voxels: int, image_voxel_mm: float) -> np.ndarray:
-    """The (samples, 3) points at which a label's voxel is sampled, in voxels from its centre.
+def _cuts(steps_mm: np.ndarray, labelled_voxels: int, image_voxel_mm: float) -> np.ndarray:
+    """Into how many samples a label's voxel is cut along each of its edges, as (3,).
 
     The columns of `steps_mm` are that voxel's three edges.
     """
     wanted_cuts = np.ceil(_SAMPLES_ALONG * np.linalg.norm(steps_mm, axis=0) / image_voxel_mm - 1e-6)
     affordable_share = min(_MOST_SAMPLES / labelled_voxels / wanted_cuts.prod(), 1)
-    cuts = np.maximum(wanted_cuts * affordable_share ** (1 / 3), 1).astype(int)
-    indices = np.array(list(itertools.product(*map(range, cuts))))
-    return np.asarray((indices + 0.5) / cuts - 0.5)
+    return np.asarray(np.maximum(wanted_cuts * affordable_share ** (1 / 3), 1).astype(int))
+
+
+def _overlaps(centres_mm: np.ndarray, size_mm: np.ndarray, grid: Grid) -> Iterator[tuple[np.ndarray, ...]]:
+    """Share out boxes of one size, with (n, 3) centres, among the voxels that they reach into.
+
+    It yields the boxes' numbers, their voxels' flat indices, and the shares, for each of a box's eight corners. To
+    count each box in just one voxel would leave a moire in an even label.
+    """
+    size = np.minimum(size_mm / grid.voxel_mm, 1)
+    low_face = centres_mm / grid.voxel_mm + grid.half - size / 2
+    low_voxel = np.floor(low_face).astype(np.int64)
+    low_share = np.minimum((low_voxel + 1 - low_face) / size, 1).round(_SHARE_DECIMALS)
+    for corner in itertools.product((0, 1), repeat=3):
+        shares = np.where(corner, 1 - low_share, low_share).prod(axis=1)
+        boxes = np.flatnonzero(shares)
+        voxels = low_voxel[boxes] + corner
+        is_inside = ((voxels >= 0) & (voxels < grid.shape)).all(axis=1)
+        boxes = boxes[is_inside]
+        yield boxes, np.ravel_multi_index(voxels[is_inside].T, grid.shape), shares[boxes]
 
 
 class RegionWeights:
@@ -58,7 +78,9 @@ class RegionWeights:
         labels = segmentation.parts
         steps_mm = labels.affine[:3, :3]
         labelled = np.flatnonzero(labels.values)
-        offsets = _sample_offsets(steps_mm, len(labelled), grid.voxel_mm)
+        cuts = _cuts(steps_mm, len(labelled), grid.voxel_mm)
+        offsets = (np.indices(cuts).reshape(3, -1).T + 0.5) / cuts - 0.5  # of the samples, from their voxel's centre
+        sample_mm = np.linalg.norm(steps_mm / cuts, axis=1)  # along x, y and z
         sample_ml = abs(np.linalg.det(steps_mm)) / MM3_PER_ML / len(offsets)
         #: Each region's volume in the file, whether it has an image or not
         self._whole_ml = self._holds @ np.bincount(labels.values.flat[labelled])[1:] * sample_ml * len(offsets)
@@ -67,11 +89,10 @@ class RegionWeights:
         for batch in np.array_split(labelled, len(labelled) * len(offsets) // _BATCH_SAMPLES + 1):
             indices = np.transpose(np.unravel_index(batch, labels.values.shape))
             points_mm = ((indices[:, None] + offsets) @ steps_mm.T + labels.affine[:3, 3]).reshape(-1, 3)
-            inside = (np.abs(points_mm) < grid.half * grid.voxel_mm).all(axis=1)
-            part = np.repeat(labels.values.flat[batch] - 1, len(offsets))[inside]
-            voxel = grid.voxel_of(points_mm[inside])
-            entries = (np.full(len(part), sample_ml), (part, voxel))
-            self._overlap_ml += csr_array(entries, shape=self._overlap_ml.shape)
+            part = np.repeat(labels.values.flat[batch] - 1, len(offsets))
+            for samples, voxels, shares in _overlaps(points_mm, sample_mm, grid):
+                entries = (sample_ml * shares, (part[samples], voxels))
+                self._overlap_ml += csr_array(entries, shape=self._overlap_ml.shape)
         if not self._overlap_ml.nnz:
             raise InputError(
                 f"{self.path}: its regions lie outside the FOV; draw them on the attenuation map or on mplor's image, "

@@ -17,7 +17,7 @@ from mplor_cli.setup.config.schema import Output
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 #: The dashes and the markers that go with those colours, so that print in grey loses nothing.
 DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 2)), (0, (1, 3)))
-MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+MARKERS = ("o", "s", "^", "D", "v", "P", "x")
 #: Each method's place in those three.
 _METHOD_PLACES = {"physical": 0, "mle": 1, "physical-self": 2, "mle-time": 3, "mle-energy": 4, "benchmark": 6}
 #: The colours of users' own methods, which no other method has.

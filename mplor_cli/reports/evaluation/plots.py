@@ -134,5 +134,6 @@ def _draw_triple(axis: Any, triple: Table, config: Config) -> float:
     axis.plot(*source_mm, "+", color=COLOURS[2], label="source")
     for place_mm, energy_kev in zip(hit_mm, candidates.hits.energy_kev[0], strict=True):
         axis.plot(*place_mm, "ko", gid=f"hit of {energy_kev:.0f} keV")
-        axis.text(*(1.23 * place_mm), f"{energy_kev:.0f} keV", ha="center", va="center")
+        side = "bottom" if place_mm[1] > 0 else "top"
+        axis.text(*(1.15 * place_mm), f"{energy_kev:.0f} keV", ha="center", va=side)
     return ring_mm

@@ -144,5 +144,5 @@ def differences_figure(
         axis.axvline(config.coincide.window_ns, color=COLOURS[2], label=f"the window, {config.coincide.window_ns:g} ns")
     axis.set_yscale("symlog", linthresh=1, linscale=0.3)
     axis.set(xlabel="time between two singles (ns)", ylabel="pairs per 0.1 ns", xlim=(0, span_ns), ylim=(0, None))
-    result.legend(loc="outside upper center", ncols=4, frameon=False)
+    result.legend(loc="outside upper center", ncols=2, frameon=False)
     return result

@@ -30,6 +30,9 @@ _REST_FLOOR = 0.002
 _NOISE_SLOPE = 0.15
 #: A smaller share of a voxel than this is only rounding.
 _LEAST_SHARE = 1e-3
+#: Resampling a turned label leaves gaps of up to this share of a voxel inside it. As a piece of their own, those could
+#: hardly be told from the label, and would take its activity.
+_LEAST_REST = 0.05
 
 
 class ActivityPiece(NamedTuple):
@@ -107,7 +110,7 @@ class Labels:
             pieces.extend(_split(part.indices, shapes, _bands(part_roots, part.data), in_labels))
 
         rest = (self._capacity - self._shares.sum(axis=0)) * (usual_level[0] > 0)
-        voxels = np.flatnonzero(rest > _LEAST_SHARE)
+        voxels = np.flatnonzero(rest > _LEAST_REST)
         rest_roots = np.maximum(smooth_roots[:, voxels], 0)
         shapes = rest[voxels] * usual_level[:, voxels] * (rest_roots**2 + _REST_FLOOR)
         pieces.extend(_split(voxels, shapes, _bands(rest_roots, rest[voxels]), np.zeros(self._count)))

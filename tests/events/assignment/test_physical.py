@@ -11,7 +11,7 @@ import mplor_cli
 from mplor_cli.base.tables import hits_of, join_photons
 from mplor_cli.events.assignment.physical import spectra
 from mplor_cli.events.assignment.physical.chord import Chords
-from mplor_cli.events.assignment.physical.estimate import setting_of
+from mplor_cli.events.assignment.physical.estimate import loss_to_hidden_tail, setting_of
 from mplor_cli.events.assignment.physical.model_source import TripleSample
 from mplor_cli.events.assignment.physical.slow_delay import Residuals, mixture_in_matter
 from mplor_cli.events.assignment.physical.timing import delayed_gaussian, timing_table
@@ -169,3 +169,23 @@ def test_matters_tail_is_inferred_behind_a_short_window_but_not_invented(means_p
     value_ps = value_ps[np.abs(value_ps) < 2700]
     delay = mixture_in_matter(Residuals(value_ps, 0 * value_ps - 2700, 0 * value_ps + 2700), setting) or ()
     assert sum(part.share for part in delay if part.mean_ps > 1000) == pytest.approx(slow, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("true_delay", "time_fwhm_ps", "window_ns", "is_hidden"),
+    [("tissue", 900, 1, True), (0, 200, 1, False), (120, 900, 4, False)],
+)
+def test_a_short_window_can_hide_the_delay_of_tissue(true_delay, time_fwhm_ps, window_ns, is_hidden):
+    def triples(delay):
+        settings = config(
+            f"simulate={{annihilation_delay_ps: {delay}, seconds: 15}}",
+            f"resolution.time_fwhm_ps={time_fwhm_ps}",
+            f"coincide.window_ns={window_ns}",
+        )
+        mplor_cli.simulate("singles.root", settings, options=ONE_CORE)
+        mplor_cli.run("singles.root", "out.root", settings, options=ONE_CORE)
+        return hits_of(read_tree("out.root", "Coincidences")), settings
+
+    hits, settings = triples(true_delay)
+    loss = loss_to_hidden_tail(hits, settings, (DelayComponent(mean_ps=120 if true_delay else 0),))
+    assert loss == pytest.approx(1 - len(hits) / len(triples(120)[0]) if is_hidden else 0, abs=0.06)

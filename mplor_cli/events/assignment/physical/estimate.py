@@ -25,7 +25,13 @@ from mplor_cli.events.assignment.physical.score import (
     unpaired_time_densities,
     without_walk,
 )
-from mplor_cli.events.assignment.physical.slow_delay import Residuals, mixture_in_matter, plain_residuals, slow_mixture
+from mplor_cli.events.assignment.physical.slow_delay import (
+    Residuals,
+    hidden_loss,
+    mixture_in_matter,
+    plain_residuals,
+    slow_mixture,
+)
 from mplor_cli.events.assignment.physical.timing import timing_table
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
 from mplor_cli.setup.config.schema import Assign, Config
@@ -187,6 +193,12 @@ def delay_to_simulate(sample: Hits, config: Config, model: Model | None) -> tupl
         if in_matter:
             return in_matter
     return model.delay
+
+
+def loss_to_hidden_tail(sample: Hits, config: Config, delay: tuple[DelayComponent, ...]) -> float:
+    """The share of the triples that would be missing if the window hid a delay like tissue's: see `hidden_loss`."""
+    setting = setting_of(config)
+    return hidden_loss(plain_residuals(sample, setting, windowed=config.coincide.group_by == "window"), setting, delay)
 
 
 def _unrelated(hits: Hits, config: Config) -> Hits:

@@ -4,7 +4,7 @@ The full model's broad explanations absorb a long tail. So this fit takes only t
 from their energies, with a flat term for the randoms and each triple's own limits from the window.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from mplor_cli.events.assignment.physical.model import Setting
 from mplor_cli.events.assignment.physical.timing import delayed_gaussian, extra_variance_ps2
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, tof_point_mm
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.delays import DelayComponent
+from mplor_cli.setup.delays import DELAY_PRESETS, DelayComponent
 
 #: The delay is fitted as a mixture of exponentials with these means.
 _LIFETIMES_PS = np.array([0, 125, 250, 400, 800, 1400, 2000, 2800])
@@ -112,44 +112,76 @@ def mixture_in_matter(residuals: Residuals, setting: Setting) -> tuple[DelayComp
     return in_matter.delay if fits_as_well and _is_slow(in_matter.delay) else None
 
 
+def hidden_loss(residuals: Residuals, setting: Setting, delay: Sequence[DelayComponent]) -> float:
+    """The share of the triples under `delay` that the window would cut off if the delay were that of tissue.
+
+    It is zero if the residuals plainly rule tissue out. A short window can hide the difference from them.
+    """
+    if not len(residuals.value_ps):
+        return 0.0
+    histogram = _Histogram(residuals, setting)
+    tissue = [DelayComponent(**part) for part in DELAY_PRESETS["tissue"]]
+    shapes = np.array([histogram.shape_of(mixture) for mixture in (delay, tissue)])
+    (_, under_delay), (_, under_tissue) = (histogram.fitted(shape[None]) for shape in shapes)
+    if under_delay - under_tissue >= _EVIDENCE:
+        return 0.0
+    kept, kept_in_tissue = _within_limits(shapes, histogram.edges_ps, residuals).mean(axis=1)
+    return float(1 - kept_in_tissue / kept)
+
+
 def _is_slow(delay: tuple[DelayComponent, ...]) -> bool:
     return sum(lifetime.share for lifetime in delay if lifetime.mean_ps > _SLOW_PS) >= _LEAST_SLOW_SHARE
 
 
 def _mixtures(residuals: Residuals, setting: Setting, *choices: np.ndarray) -> Iterator[_Mixture]:
     """Yield the best mixture for each choice of lifetimes, which is a mask of `_LIFETIMES_PS`."""
-    start_ps = residuals.low_ps.min()
-    stop_ps = residuals.high_ps.max()
-    edges_ps = np.linspace(start_ps, stop_ps, int(np.clip((stop_ps - start_ps) / _STEP_PS, 50, 3000)))
-    shapes = _residual_shapes(edges_ps, stop_ps - start_ps, setting)
-    within_limits = _within_limits(shapes, edges_ps, residuals)
-
-    counts = np.histogram(residuals.value_ps, edges_ps)[0]
-    groups = within_limits.shape[1]
-    group_counts = np.full(groups, counts.sum() / groups)
-    is_filled = counts > 0
+    histogram = _Histogram(residuals, setting)
+    shapes = np.array([histogram.shape_of([DelayComponent(mean_ps=mean_ps)]) for mean_ps in _LIFETIMES_PS.tolist()])
     for chosen in choices:
-        is_used = np.append(chosen, [True, True])  # scattered gammas and randoms are always in the fit
-        shares, log_likelihood = _fit_shares(
-            shapes[is_used][:, is_filled], counts[is_filled], within_limits[is_used], group_counts
-        )
-        lifetime_shares = shares[:-2] / shares[:-2].sum()
-        lifetimes = zip(_LIFETIMES_PS[chosen].tolist(), lifetime_shares.tolist(), strict=True)
+        shares, log_likelihood = histogram.fitted(shapes[chosen])
+        lifetimes = zip(_LIFETIMES_PS[chosen].tolist(), shares.tolist(), strict=True)
         delay = tuple(DelayComponent(mean_ps=mean_ps, share=max(share, 1e-9)) for mean_ps, share in lifetimes)
         yield _Mixture(delay, log_likelihood)
 
 
-def _residual_shapes(edges_ps: np.ndarray, span_ps: float, setting: Setting) -> np.ndarray:
-    """The residual's densities per ps, as (shapes, bins): for each lifetime, for a scattered gamma, and for randoms."""
-    resolution = setting.resolution
-    # The TOF point's error adds a third of its variance, on average, to the 1.5 sigma^2 of the times.
-    variance_ps2 = 1.67 * resolution.time_sigma_ps**2 + extra_variance_ps2(resolution, setting.smear_mm) + _STEP_PS**2
-    sigma_ps = float(np.sqrt(variance_ps2))
-    centres_ps = (edges_ps[1:] + edges_ps[:-1]) / 2
-    delayed = [delayed_gaussian(centres_ps, sigma_ps, float(mean_ps)) for mean_ps in _LIFETIMES_PS]
-    scattered = delayed_gaussian(-centres_ps, sigma_ps, _LATE_PS)
-    randoms = np.full(len(centres_ps), 1 / span_ps)
-    return np.array([*delayed, scattered, randoms])
+class _Histogram:
+    """The histogram of some residuals, to which delays can be fitted."""
+
+    def __init__(self, residuals: Residuals, setting: Setting) -> None:
+        self._residuals = residuals
+        start_ps = residuals.low_ps.min()
+        stop_ps = residuals.high_ps.max()
+        self.edges_ps = np.linspace(start_ps, stop_ps, int(np.clip((stop_ps - start_ps) / _STEP_PS, 50, 3000)))
+        self._centres_ps = (self.edges_ps[1:] + self.edges_ps[:-1]) / 2
+        self._counts = np.histogram(residuals.value_ps, self.edges_ps)[0]
+
+        resolution = setting.resolution
+        # The TOF point's error adds a third of its variance, on average, to the 1.5 sigma^2 of the times.
+        variance_ps2 = 1.67 * resolution.time_sigma_ps**2 + extra_variance_ps2(resolution, setting.smear_mm)
+        self._sigma_ps = float(np.sqrt(variance_ps2 + _STEP_PS**2))
+        scattered = delayed_gaussian(-self._centres_ps, self._sigma_ps, _LATE_PS)
+        randoms = np.full(len(self._centres_ps), 1 / (stop_ps - start_ps))
+        self._backgrounds = np.array([scattered, randoms])
+
+    def shape_of(self, delay: Sequence[DelayComponent]) -> np.ndarray:
+        """The residual's density per ps in each bin, under a delay."""
+        densities = [delayed_gaussian(self._centres_ps, self._sigma_ps, float(part.mean_ps)) for part in delay]
+        return np.asarray(np.average(densities, axis=0, weights=[part.share for part in delay]))
+
+    def fitted(self, shapes: np.ndarray) -> tuple[np.ndarray, float]:
+        """Fit (shapes, bins) densities beside scattered gammas and randoms.
+
+        Returns the shapes' shares, which sum to one, and the log-likelihood.
+        """
+        all_shapes = np.vstack([shapes, self._backgrounds])
+        within_limits = _within_limits(all_shapes, self.edges_ps, self._residuals)
+        groups = within_limits.shape[1]
+        group_counts = np.full(groups, self._counts.sum() / groups)
+        is_filled = self._counts > 0
+        counts = self._counts[is_filled]
+        all_shares, log_likelihood = _fit_shares(all_shapes[:, is_filled], counts, within_limits, group_counts)
+        shares = all_shares[: len(shapes)]
+        return shares / shares.sum(), log_likelihood
 
 
 def _within_limits(shapes: np.ndarray, edges_ps: np.ndarray, residuals: Residuals) -> np.ndarray:
