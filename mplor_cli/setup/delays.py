@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from mplor_cli.setup.values import NonNegative, Positive, Section
 
-DELAY_PRESETS = {
+DELAY_PRESETS: dict[str, list[dict[str, Any]]] = {
     "geant4-11.4": [{"mean_ps": 120}],
     # Para-positronium, free positrons and ortho-positronium, in round figures.
     "tissue": [{"mean_ps": 125, "share": 0.1}, {"mean_ps": 400, "share": 0.6}, {"mean_ps": 2000, "share": 0.3}],

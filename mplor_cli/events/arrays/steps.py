@@ -121,7 +121,6 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
         settled = config_from_record(job.config, earlier)
         warn_about_changes(settled, earlier, LABEL)
         warn_about_late_keys(job.config, earlier, LABEL, ("blur", "coincide"))
-    _check_sizes(lists)
     settled = with_model_fov(settled, job.config, earlier)
     check_assignable(settled)
     applied = earlier.resolution_applied if earlier else None
@@ -130,6 +129,7 @@ def assign_triples(groups: "ak.Array", config: ConfigLike = None, *, options: Op
     warn(*run_checks(sample.with_config(settled), ASSIGNING).values())
     warn_about_assumed(job.config, settled.resolution, applied)
 
+    _check_sizes(lists)
     assigner = Assigner(settled, job.own_method)
     record = job.record("listmode", settled, earlier)
     assigner.warn_about_idle_keys()
