@@ -12,7 +12,7 @@ import uproot
 import yaml
 from measuring import HERE, MPLOR, Cost, against, make, measure, released, show
 
-RELEASE = "405d0c6"
+RELEASE = "0ea24ca"
 _BODY = {"radius_mm": 15, "length_mm": 70}
 MOUSE = {
     "isotope": "I-124",
@@ -41,27 +41,30 @@ def _simulated(folder: Path) -> Iterator[Path]:
         yield own / f"{name}.yaml"
 
 
-class _Release:
-    """One release's list-mode of a scan, and a cache of its own."""
+class Release:
+    """One release with a config, and a folder and a cache of its own. It runs in the config's folder."""
 
     def __init__(self, package: Path, config: Path, folder: Path) -> None:
         self._config = config
         self.folder = folder
-        self._variables = {"PYTHONPATH": str(package), "MPLOR_CACHE": str(folder / "cache")}
+        self.variables = {"PYTHONPATH": str(package), "MPLOR_CACHE": str(folder / "cache")}
         folder.mkdir(exist_ok=True)
-        outputs = "-o", folder / "triples.root", "--doubles", folder / "doubles.root"
-        self._mplor("run", "singles.root", *outputs, "--set", "assign.method=physical")
 
-    def _mplor(self, *arguments: object) -> Cost:
-        return measure(*MPLOR, *arguments, "-c", self._config, "--force", folder=self._config.parent, **self._variables)
+    def mplor(self, *arguments: object) -> Cost:
+        return measure(*MPLOR, *arguments, "-c", self._config, "--force", folder=self._config.parent, **self.variables)
 
-    def unmix(self, setting: str | None = None) -> Cost:
+    def compile(self, triples: object, doubles: object) -> None:
+        """Compile the loops, on a few large voxels and with short simulations."""
+        voxel_mm = 3 * yaml.safe_load(self._config.read_text())["reconstruct"]["voxel_mm"]
+        quick = f"reconstruct={{voxel_mm: {voxel_mm}, sensitivity_lines: 1e6, calibration_decays: 2e6}}"
+        self.unmix(triples, doubles, quick)
+
+    def unmix(self, triples: object, doubles: object, setting: str | None = None) -> Cost:
         """With no further setting, the cache holds only the compiled loops."""
-        for entry in () if setting else (self.folder / "cache").iterdir():
-            if entry.name != "kernels":
-                shutil.rmtree(entry)
-        inputs = self.folder / "triples.root", "--doubles", self.folder / "doubles.root"
-        return self._mplor("unmix", *inputs, "-o", self.folder / "images", *("--set", setting) * bool(setting))
+        if not setting:
+            shutil.rmtree(self.folder / "cache" / "results", ignore_errors=True)
+        settings = ("--set", setting) if setting else ()
+        return self.mplor("unmix", triples, "--doubles", doubles, "-o", self.folder / "images", *settings)
 
 
 def _other_settings(folder: Path) -> dict[str, str]:
@@ -84,10 +87,15 @@ def unmixing(folder: Path, options: argparse.Namespace) -> None:
         return
     for config in options.scans or _simulated(folder):
         print(f"unmix, for {config.name}")
-        theirs, ours = (_Release(one, config, folder / f"{one.name}_work") for one in (package, HERE.parent))
-        pairs = [(theirs.unmix(), ours.unmix()) for _ in range(1 + options.repeats)]  # the first compiles
+        theirs, ours = (Release(one, config, folder / f"{one.name}_work") for one in (package, HERE.parent))
+        inputs = ours.folder / "triples.root", ours.folder / "doubles.root"
+        theirs.mplor("run", "singles.root", "-o", inputs[0], "--doubles", inputs[1], "--set", "assign.method=physical")
+        theirs.compile(*inputs)
+        ours.compile(*inputs)
+        pairs = [(theirs.unmix(*inputs), ours.unmix(*inputs)) for _ in range(options.repeats)]
         base, cost = map(min, zip(*pairs, strict=True))
         show(RELEASE, base)
         against("this release", cost, base)
-        for label, setting in _other_settings(ours.folder).items():
-            against(f"again, {label}", ours.unmix(setting), base)
+        if options.large:
+            for label, setting in _other_settings(ours.folder).items():
+                against(f"again, {label}", ours.unmix(*inputs, setting), base)

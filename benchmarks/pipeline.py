@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from images import RELEASE, unmixing
+from long_scan import long_scan
 from measuring import HERE, MPLOR, Cost, against, make, measure, released, show
 
 NA22 = ("--set", "isotope=Na-22")
@@ -159,7 +160,7 @@ def imaging(folder: Path, options: argparse.Namespace) -> None:
                 show(name, bases.setdefault(name, measure(*command, repeats=2, MPLOR_CACHE_GB="0")))
 
 
-PARTS = {part.__name__: part for part in (reading, threads, assigning, simulating, unmixing, imaging)}
+PARTS = {part.__name__: part for part in (reading, threads, assigning, simulating, unmixing, long_scan, imaging)}
 
 
 def _absolute(name: str) -> Path:
@@ -175,9 +176,14 @@ def main() -> None:
     parser.add_argument("--large", action="store_true", help="also run ten times the input, which needs about 20 GB")
     parser.add_argument("--opengate-python", help="a Python with opengate installed; its sorter needs --singles")
     parser.add_argument("--scratch", help="the folder for the inputs and outputs")
+    parser.add_argument("--keep", type=_absolute, help="use this folder and leave it, so that a rerun compiles nothing")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run")
     options = parser.parse_args()
     for name in options.only:
+        if options.keep:
+            (options.keep / name).mkdir(parents=True, exist_ok=True)
+            PARTS[name](options.keep / name, options)
+            continue
         with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
             PARTS[name](Path(folder).absolute(), options)
 

@@ -1,0 +1,107 @@
+"""The part of pipeline.py that times `unmix` on a long scan: against an earlier release, and on Dask's workers."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import uproot
+import yaml
+from images import RELEASE, Release
+from measuring import HERE, MPLOR, against, measure, released, show
+
+#: The scan's parts. Each has about two million doubles.
+PARTS = 10
+_BODY = {"radius_mm": 13, "length_mm": 70}
+_ORGANS = [
+    {"radius_mm": 5, "centre_mm": [5, 0, 10], "isotope": 4},
+    {"radius_mm": 4, "centre_mm": [-5, 2, -15], "pure_isotope": 10},
+    {"radius_mm": 1.5, "centre_mm": [-4, -4, 22], "isotope": 20, "pure_isotope": 5},
+]
+SCAN = {
+    "isotope": "Sc-44",
+    "scanner": "inveon",
+    "phantom": {"water": [_BODY], "sources": [_BODY | {"isotope": 1, "pure_isotope": 1}, *_ORGANS]},
+    "detector": {"cover": True},
+    "input": {"keep": "none"},
+    "resolution": {"time_fwhm_ps": 900, "energy_fwhm_percent": 14.6, "position_fwhm_mm": 1},
+    "simulate": {"energy_window_kev": [350, 1500], "seconds": 10, "background_bq_per_ml": 3e4},
+    "reconstruct": {"voxel_mm": 1},
+}
+
+
+def write_scan(folder: Path, release: Release) -> None:
+    """Write the scan's parts and their merged files, with the earlier release, so that both releases can read them."""
+    for part in range(PARTS):
+        seed = ("--set", f"seed={part + 1}")
+        release.mplor("simulate", *seed, "-o", "singles.root")
+        release.mplor("run", "singles.root", *seed, "-o", f"triples_{part}.root", "--doubles", f"doubles_{part}.root")
+    (folder / "singles.root").unlink()
+    for name in ("triples", "doubles"):
+        release.mplor("merge", f"{name}_?.root", "-o", f"{name}.root")
+
+
+def doubles_in(path: Path) -> int:
+    with uproot.open(path) as file:
+        return file["Coincidences"].num_entries
+
+
+@contextmanager
+def dask_cluster(folder: Path, workers: int, variables: dict[str, str]):
+    """The address of a scheduler on this machine, with workers of one core each."""
+    scheduler_file = folder / f"scheduler_{workers}.json"
+    common = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    common += ("--scheduler-file", str(scheduler_file))
+    commands = [("distributed.cli.dask_scheduler", *common, "--port", "0")]
+    commands += [("distributed.cli.dask_worker", *common, "--no-nanny", "--nthreads", "1")] * workers
+    environment = os.environ | variables | {"DASK_TEMPORARY_DIRECTORY": str(folder), "OPENBLAS_NUM_THREADS": "1"}
+    with ExitStack() as stack:
+        for command in commands:
+            process = subprocess.Popen([sys.executable, "-m", *command], env=environment, stderr=subprocess.DEVNULL)
+            stack.callback(process.wait)
+            stack.callback(process.terminate)
+        while not (scheduler_file.exists() and scheduler_file.read_text().endswith("}")):
+            time.sleep(0.1)
+        yield json.loads(scheduler_file.read_text())["address"]
+
+
+def _on_dask(folder: Path, ours: Release) -> None:
+    """Time the passes over all the events on one worker and on two."""
+    seconds = []
+    for workers in (1, 2):
+        with dask_cluster(folder, workers, ours.variables) as address:
+            inputs = ("triples_?.root", "--doubles", "doubles_?.root", "--scheduler", address)
+            ours.mplor("unmix", *inputs, "-o", ours.folder / "images")
+        passes = json.loads((ours.folder / "images" / "summary.json").read_text())["all_events"]
+        seconds.append(passes["seconds"])
+        print(f"  {passes['passes']} passes on {workers} Dask workers take {passes['seconds']:.1f} s")
+    print(f"  Two workers take {seconds[1] / seconds[0]:.2f} of one's time")
+
+
+def long_scan(folder: Path, options: argparse.Namespace) -> None:
+    if not (package := released(RELEASE, folder)):
+        return
+    config = folder / "scan.yaml"
+    config.write_text(yaml.safe_dump(SCAN))
+    theirs, ours = (Release(one, config, folder / f"{one.name}_work") for one in (package, HERE.parent))
+    if not (folder / "doubles.root").exists():
+        write_scan(folder, theirs)
+    short, long = doubles_in(folder / "doubles_0.root"), doubles_in(folder / "doubles.root")
+    print(f"unmix, for {short:,} doubles and for {long:,}")
+    further_us = []
+    for name, release, ending in ((RELEASE, theirs, ""), ("this release", ours, "_?")):
+        release.compile("triples_0.root", "doubles_0.root")
+        first = release.unmix("triples_0.root", "doubles_0.root")
+        second = release.unmix(f"triples{ending}.root", f"doubles{ending}.root")
+        further_us.append(1e6 * (second.cpu_seconds - first.cpu_seconds) / (long - short))
+        show(name, first)
+        against("ten times the doubles", second, first)
+        print(
+            f"  {further_us[-1]:.1f} us of CPU for each further double; {1e6 * second.scratch_mb / long:.0f} bytes of scratch space for each"
+        )
+    print(f"  A further double takes {further_us[1] / further_us[0]:.2f} of the released time")
+    _on_dask(folder, ours)
