@@ -12,7 +12,7 @@ from pathlib import Path
 import uproot
 import yaml
 from images import RELEASE, Release
-from measuring import HERE, MPLOR, against, measure, released, show
+from measuring import HERE, against, released, show
 
 #: The scan's parts. Each has about two million doubles.
 PARTS = 10

@@ -71,15 +71,18 @@ class _WarningPrinter(logging.Handler):
 
 
 class _Command(click.Command):
-    """A command whose --from takes all the names that follow it, as a shell's pattern leaves them."""
+    """A command whose options for several files take all the names that follow, as a shell's pattern leaves them."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Rewrite `--from a b` as `--from a --from b`, and then parse as usual."""
+        greedy = {option.opts[0] for option in self.params if str(option.metavar).endswith("...")}
+        # An argument that the command needs may also come after such an option's one value.
+        if not args or args[0].startswith("-"):
+            greedy &= {"--from"}
         rewritten: list[str] = []
         for word in args:
-            follows_from_value = len(rewritten) >= 2 and rewritten[-2] == "--from"
-            if follows_from_value and not word.startswith("-"):
-                rewritten.append("--from")
+            if len(rewritten) >= 2 and rewritten[-2] in greedy and not word.startswith("-"):
+                rewritten.append(rewritten[-2])
             rewritten.append(word)
         return super().parse_args(ctx, rewritten)
 

@@ -25,11 +25,13 @@ def simulate(**arguments: Any) -> Any:
 
 
 @step
-@click.argument("listmode")
+@click.argument("listmode", nargs=-1, required=True)
 @output("The image, .nii or .nii.gz. A PNG of slices goes beside it.")
 @common.scheduler
 def reconstruct(**arguments: Any) -> Any:
     """Reconstruct triples or doubles by TOF OSEM.
+
+    They may be one file, or the files of all the shards.
 
     \b
     Example:
@@ -39,12 +41,14 @@ def reconstruct(**arguments: Any) -> Any:
 
 
 @step
-@click.argument("listmode")
-@click.option("--doubles", required=True, metavar="PATH", help="The same scan's doubles, a .root file.")
+@click.argument("listmode", nargs=-1, required=True)
+@click.option("--doubles", required=True, multiple=True, metavar="PATH...", help="The same scan's doubles, as .root.")
 @output("A folder for the images and a report.", "DIR")
 @common.scheduler
 def unmix(**arguments: Any) -> Any:
     """Make an image of each tracer from one scan.
+
+    The triples and the doubles may each be one file, or the files of all the shards.
 
     \b
     Example:

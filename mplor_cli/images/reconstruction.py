@@ -1,7 +1,8 @@
 """From a scan's list-mode to its tracers' images: build the forward model, and solve it."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,8 @@ from mplor_cli.images.corrections.backgrounds import Sampled, fitted, randoms_of
 from mplor_cli.images.corrections.decay import exposure_s
 from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
 from mplor_cli.images.corrections.system_terms import CoarseModel, SystemTerms
+from mplor_cli.images.data.all_events import AllEvents, Change
+from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement, scan_key
 from mplor_cli.images.data.scan_time import ScanTime
 from mplor_cli.images.data.splitting import Splitter
@@ -27,6 +30,7 @@ from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.bootstrap import Resample
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import Background, ForwardModel, events_in
+from mplor_cli.tomography.solving.likelihood import Likelihood
 
 
 def is_guided(config: Config, tracers: int) -> bool:
@@ -58,8 +62,12 @@ class Reconstruction:
         self._load(measurements)
 
     def _load(self, measurements: Sequence[Measurement]) -> None:
-        """Read each class's prompt and delayed events into stores, and choose its schedule for OSEM."""
+        """Read each class's prompt and delayed events into stores, and choose its schedule for OSEM.
+
+        Those of a long scan are samples, and `all_events` has the rest.
+        """
         self.measurements = measurements
+        self._all_events: dict[str, AllEvents] | None = None
         self.packers = {measured.event_class: self._packer(measured) for measured in measurements}
         self.prompts = {
             measured.event_class: measured.store(COINCIDENCES, self.packers[measured.event_class])
@@ -172,6 +180,30 @@ class Reconstruction:
         """The forward model of these events, with all its terms."""
         return self.system_terms.model(self._fine_randoms, self.scatter)
 
+    @property
+    def all_events(self) -> dict[str, AllEvents]:
+        """All the prompts of each class whose store is only a sample, with their backgrounds. They are packed once."""
+        if self._all_events is None:
+            self._all_events = self._packed(self.model)
+        return self._all_events
+
+    def _packed(self, model: ForwardModel, *changes: Change) -> dict[str, AllEvents]:
+        """Have the workers pack the prompts of each long class, with some changes and then this model's background."""
+        long_classes = [name for name, store in self.prompts.items() if store.share < 1]
+        return {name: self._all_of(name, [*changes, model.background(name)]) for name in long_classes}
+
+    def _all_of(self, event_class: str, changes: Sequence[Change]) -> AllEvents:
+        """Have the workers pack all the prompts of one class, with some changes."""
+        (measurement,) = (one for one in self.measurements if one.event_class == event_class)
+        stretches = measurement.rows[COINCIDENCES].stretches
+        pack = self.packers[event_class]
+        return AllEvents(stretches, pack, changes, measurement.subsets, self.field.resources, event_class)
+
+    def with_expected(self, event_class: str, expect: Change) -> EventStore | AllEvents:
+        """All the prompts of one class, in a new store, with the `background` that a function gives them."""
+        store = self.prompts[event_class]
+        return store.mapped(expect) if store.share == 1 else self._all_of(event_class, [expect])
+
     def of_frame(self, measurements: Sequence[Measurement]) -> "Reconstruction":
         """The reconstruction of one frame's events. It has its own scatter and randoms, and the scan's system terms."""
         frame = copy.copy(self)
@@ -199,14 +231,27 @@ class Reconstruction:
             resample: Draws bootstrap replicates of the prompt and the delayed events. Only OSEM takes those.
             whole: The solution for the whole scan, which a frame needs.
         """
-        model = self.model
-        if resample:
-            model = replace(model, randoms=self._resampled_randoms(resample))
-        with with_backgrounds(model, self.prompts, resample) as events:
-            if self.is_guided:
-                whole_solution = whole if isinstance(whole, joint.JointSolution) else None
-                return joint.solve(self.field, model, events, whole_solution)
-            return in_turn.solve(model, events, self.schedules, self.field.resources, filters_others=bool(self.coarse))
+        if self.is_guided:
+            with self.likelihood(self.model) as likelihood:
+                return joint.solve(self.field, likelihood, whole if isinstance(whole, joint.JointSolution) else None)
+        model = replace(self.model, randoms=self._resampled_randoms(resample)) if resample else self.model
+        all_events = self._packed(model, resample) if resample else self.all_events
+        whole_stores = {name: store for name, store in self.prompts.items() if name not in all_events}
+        with with_backgrounds(model, whole_stores, resample) as stores:
+            events: dict[str, EventStore | AllEvents] = {**stores, **all_events}
+            solution = in_turn.solve(
+                model, events, self.schedules, self.field.resources, filters_others=bool(self.coarse)
+            )
+        for replicates in all_events.values() if resample else ():
+            replicates.discard()
+        return solution
+
+    @contextmanager
+    def likelihood(self, model: ForwardModel) -> Iterator[Likelihood]:
+        """The likelihood of the prompts, under a model that has these events' backgrounds. Use it in a `with` block."""
+        with with_backgrounds(model, self.prompts, stand_for_all=True) as stores:
+            parts = {name: store.parts() for name, store in stores.items()}
+            yield Likelihood(model, parts, self.field.resources.map, self.all_events)
 
     def model_with_psf(self) -> ForwardModel | None:
         """The forward model with the PSF, even if the images have none. It is None if the config rules the PSF out."""
@@ -222,6 +267,8 @@ class Reconstruction:
         """Delete the stored prompt and delayed events from the scratch space."""
         for store in (*self.prompts.values(), *self._delayed_stores.values()):
             store.discard()
+        for events in (self._all_events or {}).values():
+            events.discard()
 
     def discard(self) -> None:
         """Delete the stored events, and also the simulated scatter, which the frames share."""

@@ -17,10 +17,10 @@ _CLUSTER_CLASSES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "htcondor": "H
 #: The scheduler's options that say where it listens.
 _ADDRESS_KEYS = {"host", "interface"}
 _CONNECT_SECONDS = 15
-_POLL_SECONDS = 2
+POLL_SECONDS = 2
 #: A task is given up once the worker jobs have ended more often than this, on average, while it was waited for.
 _MOST_GENERATIONS = 3
-_OUTLIVED = "one task outlived several Dask workers; give them more memory or time"
+OUTLIVED = "one task outlived several Dask workers; give them more memory or time"
 
 
 def _typed(value: Any) -> Any:
@@ -138,6 +138,7 @@ def connect(settings: Cluster, stack: ExitStack) -> Connection:
     target: Any  # a scheduler's address, or a cluster of batch jobs
     life_s: float | None = None
     try:
+        import dask
         import distributed
 
         if settings.scheduler:
@@ -146,6 +147,8 @@ def connect(settings: Cluster, stack: ExitStack) -> Connection:
             target, life_s = batch_cluster(settings, refusals)
     except ImportError as error:
         raise MplorError("a cluster needs Dask; run pip install distributed dask-jobqueue") from error
+    # Tasks carry images, which Dask would take for a mistake.
+    stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}))
     if settings.scheduler is None:
         stack.enter_context(target)
     try:
@@ -159,7 +162,7 @@ def connect(settings: Cluster, stack: ExitStack) -> Connection:
         _submit(target, settings.jobs, refusals)
         renewal = Renewal(target, settings.jobs, life_s)
         stack.callback(renewal.stop)
-    _wait_for_worker(client, settings.wait_seconds)
+    wait_for_worker(client, settings.wait_seconds)
     return Connection(client, settings.wait_seconds, renewal)
 
 
@@ -176,7 +179,7 @@ def _submit(cluster: Any, jobs: int, refusals: list[str]) -> None:
         )
 
 
-def _wait_for_worker(client: Any, seconds: float) -> None:
+def wait_for_worker(client: Any, seconds: float) -> None:
     try:
         client.wait_for_workers(1, timeout=seconds)
     except TimeoutError as error:
@@ -196,21 +199,25 @@ def _run_pickled(version: str, call: bytes) -> Any:
 class RemoteCall:
     """One task on the cluster. It travels as bytes, so that Dask does not look into its arguments.
 
-    A `small` result is fetched as soon as it is there, since it would be lost with its worker.
+    A `small` result is fetched as soon as it is there, since it would be lost with its worker. `outcome` is then a
+    plain future of it. With a `worker`'s address, no other may run the task.
     """
 
-    def __init__(self, connection: Connection, function: Callable[[Any], Any], task: Any, small: bool) -> None:
+    def __init__(
+        self, connection: Connection, function: Callable[[Any], Any], task: Any, small: bool, worker: str | None = None
+    ) -> None:
         self._connection = connection
-        self._remote = connection.client.submit(_run_pickled, __version__, pickle.dumps((function, task)), pure=False)
-        self._outcome: Any = Future() if small else self._remote
+        call = pickle.dumps((function, task))
+        self._remote = connection.client.submit(_run_pickled, __version__, call, pure=False, workers=worker)
+        self.outcome: Any = Future() if small else self._remote
         if small:
             self._remote.add_done_callback(self._fetch)
 
     def _fetch(self, remote: Any) -> None:
         try:
-            self._outcome.set_result(remote.result())
+            self.outcome.set_result(remote.result())
         except BaseException as error:
-            self._outcome.set_exception(error)
+            self.outcome.set_exception(error)
         remote.release()
 
     def cancel(self) -> None:
@@ -224,12 +231,12 @@ class RemoteCall:
         while renewal is None or renewal.generations <= generations_before + _MOST_GENERATIONS:
             has_failed = self._remote.status == "error"
             try:
-                return self._outcome.result(timeout=_POLL_SECONDS)
+                return self.outcome.result(timeout=POLL_SECONDS)
             except TimeoutError:
                 if has_failed:  # the task's own error, and not the end of this wait
                     raise
-            _wait_for_worker(client, wait_seconds)
-        raise MplorError(_OUTLIVED)
+            wait_for_worker(client, wait_seconds)
+        raise MplorError(OUTLIVED)
 
 
 @contextmanager
@@ -240,7 +247,7 @@ def failures_reported() -> Iterator[None]:
     try:
         yield
     except distributed.KilledWorker as error:
-        raise MplorError(_OUTLIVED) from error
+        raise MplorError(OUTLIVED) from error
     except FileNotFoundError as error:
         raise MplorError(
             f"{error.filename}: a Dask worker cannot find it; the inputs, the output's folder and MPLOR_SCRATCH "

@@ -185,13 +185,23 @@ class Workers:
         self._pool._result_queue._writer.close()
         self._pool.shutdown(cancel_futures=True)
 
-    def _dask_map(self, function: Callable[[Task], Result], tasks: Iterable[Task], small: bool) -> Iterator[Result]:
-        """Map over the cluster, which is connected on first use. `RemoteCall` explains `small`."""
+    def connection(self) -> Any:
+        """The `cluster.Connection` of workers that are `remote`. It is made on first use."""
         from mplor_cli.running import cluster
 
         if self._pool is None:
             self._pool = cluster.connect(self._cluster, self._stack)
-        connection = self._pool
+        return self._pool
+
+    def at_exit(self, clear_up: Callable[[], object]) -> None:
+        """Have a function called at the end, while the workers that have been started are still there."""
+        self._stack.callback(clear_up)
+
+    def _dask_map(self, function: Callable[[Task], Result], tasks: Iterable[Task], small: bool) -> Iterator[Result]:
+        """Map over the cluster. `RemoteCall` explains `small`."""
+        from mplor_cli.running import cluster
+
+        connection = self.connection()
 
         def tasks_ahead() -> int:
             worker_threads = sum(connection.client.nthreads().values())  # workers come and go

@@ -5,6 +5,7 @@ import numpy as np
 from mplor_cli.base.errors import warn
 from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.images.plots.tracers import tracers_figure
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.tracers import tracer_of
@@ -34,7 +35,8 @@ class CrossTalk:
     def _reconstruction(self, config: Config, scan: StudyScan, *keys: TracerKey) -> Reconstruction:
         """The reconstruction of these tracers: the prompt-gamma emitter from the triples, the pure one from doubles."""
         paths = {"isotope": scan.listmode(config, config.assign.method), "pure_isotope": scan.doubles}
-        measurements = [Measurement(paths[key], config, self._corrections.field.resources) for key in keys]
+        resources = self._corrections.field.resources
+        measurements = [Measurement(ScanFiles([paths[key]], "listmode", "doubles"), config, resources) for key in keys]
         return Reconstruction(self._corrections, [tracer_of(config, key) for key in keys], measurements)
 
     def _measured_by_itself(self, config: Config, scan: StudyScan, key: TracerKey, replicates: int) -> MeasuredMerits:

@@ -15,6 +15,7 @@ from mplor_cli.events.fov import with_fov
 from mplor_cli.events.summary import why_no_randoms
 from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.images.field import Field
 from mplor_cli.images.plots.slices import layout_figure, panels_figure
 from mplor_cli.images.reconstruction import Reconstruction
@@ -92,7 +93,7 @@ def _measure(
     }
     path = scan.listmode(config, variant.method)
     resources = corrections.field.resources
-    events = Measurement(path, with_overrides(config, settings), resources, variant.good_only)
+    events = Measurement(ScanFiles([path], "listmode"), with_overrides(config, settings), resources, variant.good_only)
     reconstruction = Reconstruction(corrections, [tracer_of(config, "isotope")], [events])
     return bootstrap(reconstruction, regions, config.study.bootstrap, config.seed)[0]
 

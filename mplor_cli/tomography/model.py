@@ -10,6 +10,7 @@ one decay, and its LOR passes through that decay. Scatter is all other events fr
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -82,9 +83,10 @@ def background_adder(terms: Iterable[Background]) -> Callable[[Events], Events]:
         for projection, image in term.items():
             earlier = with_axes_of(padded_sums.get(projection, np.float32(0)), image)
             padded_sums[projection] = earlier + projection.projector.pad(image)
+    return partial(_with_background, [(one.without_sensitivity(), padded) for one, padded in padded_sums.items()])
 
-    def with_background(events: Events) -> Events:
-        densities = (projection.forward(events, padded) for projection, padded in padded_sums.items())
-        return events._replace(background=sum(densities, events.background))
 
-    return with_background
+def _with_background(terms: list[tuple[Projection, np.ndarray]], events: Events) -> Events:
+    """The events, with the projections of some padded images added to their `background`."""
+    densities = (projection.forward(events, padded) for projection, padded in terms)
+    return events._replace(background=sum(densities, events.background))

@@ -3,7 +3,7 @@
 Images are (x, y, z). Bootstrap replicates lie along a further axis, of images and of the events' values alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -77,6 +77,10 @@ class Projection:
     attenuated: bool = True
     #: For a projector with no TOF: the length over which the events' TOF points are spread evenly.
     tof_span_mm: float = 1.0
+
+    def without_sensitivity(self) -> "Projection":
+        """A copy that can only project, and is lighter to send to a worker."""
+        return replace(self, sensitivity=np.zeros(0, np.float32))
 
     def events(self, image: np.ndarray) -> float:
         """How many events an unpadded image gives in all. For an image with replicates it is their mean."""

@@ -15,6 +15,7 @@ import mplor_cli
 from mplor_cli.events.coincidences.randoms import relative_rates
 from mplor_cli.images.corrections.decay import is_decay_corrected
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.tracers import tracers_of
 from mplor_cli.io.labels.reading import read_labels
@@ -111,7 +112,12 @@ def test_washing_in_or_out_does_not_decide_the_decay_correction_of_frames(pure, 
     for kept in (draws < singles["time"] / 2, draws > singles["time"] / 2):
         path = "own.root" if is_own else write_root("thin.root", {key: one[kept] for key, one in singles.items()})
         mplor_cli.run(path, "triples.root", settings, options=ONE_CORE)
-        assert is_decay_corrected([Measurement(Path("triples.root"), settings, None)], tracers_of(settings)) == expected
+        assert (
+            is_decay_corrected(
+                [Measurement(ScanFiles([Path("triples.root")], "listmode"), settings, None)], tracers_of(settings)
+            )
+            == expected
+        )
 
 
 @pytest.mark.slow

@@ -169,8 +169,9 @@ def closures(
                 sums += counts
 
     for measurement in measurements:
-        add("measured", measurement, measurement.tables(COINCIDENCES), scale=1)
-        add("measured", measurement, measurement.tables(DELAYED), scale=-1)
+        for tree, sign in ((COINCIDENCES, 1), (DELAYED, -1)):
+            tables, share = measurement.sampled(tree)
+            add("measured", measurement, tables, scale=sign / share)
     predicted_so_far = [np.zeros(len(measurements))]
     for tracer, image in zip(tracers, decays, strict=True):
         sources = list(_sources(coarse, image))

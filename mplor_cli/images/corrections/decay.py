@@ -35,8 +35,9 @@ def _trend(events: Measurement, clock: ScanTime) -> _Trend:
     middle_s = clock.mean_time_s(0)
     sums = np.zeros(4)
     for tree, sign in ((COINCIDENCES, 1), (DELAYED, -1)):
-        for table in map(events.packer.selected, events.tables(tree)):
-            weight = sign * events.packer.weights(table)
+        tables, share = events.sampled(tree)
+        for table in map(events.packer.selected, tables):
+            weight = sign / share * events.packer.weights(table)
             late_s = clock.times_s(table) - middle_s
             sums += weight.sum(), weight @ late_s, weight @ late_s**2, weight**2 @ late_s**2
     trues, summed_late_s, summed_squares_s2, variance_of_sum_s2 = sums

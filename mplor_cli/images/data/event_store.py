@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ _BLOCK_EVENTS = 16_384
 _HELD_EVENTS = 250_000
 #: Events that stay in memory are joined into blocks of at least this many, on average.
 _LEAST_BLOCK_EVENTS = 4000
-_LEAST_PART_EVENTS = 20_000  # each of `parts` has an image of its own, which should cost little beside its events
+_LEAST_PART_EVENTS = 50_000  # each of `parts` has an image of its own, which should cost little beside its events
 _MOST_PASS_SUBSETS = 6  # in `one_pass`
 #: A store in memory: each subset's blocks, and the store's `share`.
 Packed = tuple[list[list[Events]], float]
@@ -37,14 +37,22 @@ class Schedule(NamedTuple):
     averaged: bool = False  # whether the result is the mean of the last iteration's images
 
 
+def updates_of(subsets: Sequence[Subset], schedule: Schedule) -> list[Subset]:
+    """The subset of each update, for a schedule with these subsets. Their blocks must bear being read many times."""
+    last_iteration = [subset._replace(averaged=schedule.averaged) for subset in subsets]
+    return [*subsets] * (schedule.iterations - 1) + last_iteration
+
+
 class EventStore:
     """Events on disk, in n subsets. Event i goes to subset i mod n, so it does not matter how the input was cut."""
 
-    def __init__(self, blocks: Iterable[Events], resources: Resources, subsets: int = SUBSETS) -> None:
+    def __init__(
+        self, blocks: Iterable[Events], resources: Resources, subsets: int = SUBSETS, share: float = 1.0
+    ) -> None:
         self._resources = resources
         self._subsets = [_StoredSubset(resources) for _ in range(subsets)]
         #: In a sample, its share of the events that it was drawn from.
-        self.share = 1.0
+        self.share = share
         waiting: list[Events] = []
         for block in blocks:
             waiting.append(block)
@@ -92,6 +100,10 @@ class EventStore:
         store._subsets = list(self._resources.map(changed, self._subsets))
         return store
 
+    def for_all(self, events: Events) -> Events:
+        """A block of this store's events, weighted to stand for all those that it is a sample of."""
+        return events if self.share == 1 else events._replace(weight=events.weight / np.float32(self.share))
+
     def sample(self, events: int) -> "EventStore":
         """A new store with about this many of the events, or this one if it has no more."""
         if self.count <= events:
@@ -133,7 +145,10 @@ class EventStore:
 
     def parts(self) -> list[Iterable[Events]]:
         """The events in parts for one thread each, which can be read many times. They do not depend on the cores."""
-        groups = self._grouped(self.most_subsets(_LEAST_PART_EVENTS))
+        return self._readable(self._grouped(self.most_subsets(_LEAST_PART_EVENTS)))
+
+    def _readable(self, groups: list[list["_StoredSubset"]]) -> list[Iterable[Events]]:
+        """Each group's blocks, to be read many times. Those of a small store are held in memory."""
         if self.count <= _HELD_EVENTS:
             return [_in_memory(group) for group in groups]
         return [_Group(group) for group in groups]
@@ -149,18 +164,11 @@ class EventStore:
         return Schedule(subsets, iterations=math.ceil(updates / subsets), averaged=True)
 
     def updates(self, schedule: Schedule) -> list[Subset]:
-        """The subset of each update, to be read once. The number of subsets must divide the number that is stored."""
+        """The subset of each update. The number of subsets must divide the number that is stored."""
         total_weight = _summed_weight(self._subsets) / self.share
         groups = self._grouped(schedule.subsets)
-        held = [_in_memory(group) for group in groups] if self.count <= _HELD_EVENTS else None
         shares = [_summed_weight(group) / np.maximum(total_weight, 1e-30) for group in groups]
-        updates = []
-        for iteration in range(schedule.iterations):
-            is_averaged = schedule.averaged and iteration == schedule.iterations - 1
-            for index, group in enumerate(groups):
-                blocks: Iterable[Events] = held[index] if held else _blocks(group)
-                updates.append(Subset(blocks, shares[index], is_averaged))
-        return updates
+        return updates_of(list(map(Subset, self._readable(groups), shares)), schedule)
 
 
 class _StoredSubset:

@@ -21,8 +21,9 @@ from mplor_cli.events.assignment.methods import Candidates, assign_lors
 from mplor_cli.events.assignment.own_method import OwnMethod, own_method_of
 from mplor_cli.events.coincidences import randoms
 from mplor_cli.events.singles.resolutions import warn_about_assumed
+from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.io.crystal_table import load_crystals
-from mplor_cli.io.products import Product, config_from_record
+from mplor_cli.io.products import config_from_record
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, most_outside_mm
 from mplor_cli.physics.geometry import GAMMA
 from mplor_cli.physics.response import energy_sigma_kev
@@ -45,7 +46,7 @@ _SAME_WEIGHT = 0.01
 _MOST_CHANGED_SHARE = 0.005
 
 
-def settled_config(file: Product, given: Config) -> Config:
+def settled_config(file: ScanFiles, given: Config) -> Config:
     """The config that the file is imaged under, with warnings if that is not the one that chose its LORs."""
     config = file.config(given)
     made_with = Fov(**file.info.config["fov"])
@@ -60,7 +61,7 @@ def settled_config(file: Product, given: Config) -> Config:
     return config
 
 
-def recorded_method(file: Product, given: Config) -> OwnMethod | None:
+def recorded_method(file: ScanFiles, given: Config) -> OwnMethod | None:
     """The user's function that chose a file's LORs, or None if one of mplor's methods did.
 
     The calibration must treat its simulated triples in the same way. So the user's own config must name the function,
@@ -81,7 +82,7 @@ def recorded_method(file: Product, given: Config) -> OwnMethod | None:
         raise ConfigError(
             f"{file.path}: its LORs were chosen by {name}, whose source differs from {method.name}; {cure}"
         )
-    triples = next(file.tables(COINCIDENCES, rows=_REPEATED_TRIPLES))
+    triples = file.first_rows(_REPEATED_TRIPLES)
     if _changed_share(triples, config, method) > _MOST_CHANGED_SHARE:
         raise ConfigError(
             f"{file.path}: {method.name} no longer gives the weights that it gave these triples, so it draws random "
@@ -106,7 +107,7 @@ def _changed_share(listmode: Table, config: Config, method: OwnMethod) -> float:
     return float(has_changed[are_ordered].mean())
 
 
-def check_one_scan(triples: Product, doubles: Product) -> None:
+def check_one_scan(triples: ScanFiles, doubles: ScanFiles) -> None:
     """Refuse triples and doubles that are not from the same scan, or whose singles were skimmed."""
     names = ("singles", "doubles", "triples")
     same_counts = all(triples.info.counts[name] == doubles.info.counts[name] for name in names)
@@ -120,9 +121,9 @@ def check_one_scan(triples: Product, doubles: Product) -> None:
         )
 
 
-def check_not_empty(file: Product, config: Config) -> None:
+def check_not_empty(file: ScanFiles, config: Config) -> None:
     """Refuse a file with too few events for an image."""
-    events = file.tree(COINCIDENCES).rows
+    events = file.rows(COINCIDENCES)
     subsets = config.reconstruct.subsets
     if not events:
         kind = "triples" if file.info.kind == "listmode" else "doubles"
@@ -136,7 +137,7 @@ def check_not_empty(file: Product, config: Config) -> None:
         )
 
 
-def _check_rows(file: Product) -> None:
+def _check_rows(file: ScanFiles) -> None:
     """Refuse a file whose rows are not those that its record counts. The scale rests on those counts and their time."""
     counts = file.info.counts
     if file.info.kind == "listmode":
@@ -146,24 +147,24 @@ def _check_rows(file: Product) -> None:
         doubles = counts["doubles"] + counts["doubles_from_multiples"]
         recorded = {COINCIDENCES: doubles, DELAYED: counts["delayed_doubles"]}
     for tree, count in recorded.items():
-        if tree in file.trees and file.tree(tree).rows != count:
+        if tree in file.dtypes and file.rows(tree) != count:
             raise InputError(
-                f"{file.path}: its tree {tree} has {file.tree(tree).rows:,} rows, but its record counts {count:,}, so "
+                f"{file.path}: its tree {tree} has {file.rows(tree):,} rows, but its record counts {count:,}, so "
                 "rows were cut or added and the activities would be wrong; make it again with `mplor run`, and select "
                 "events with the config's cuts or reconstruct.frames_s"
             )
 
 
-def check_file(file: Product, config: Config) -> None:
+def check_file(file: ScanFiles, config: Config) -> None:
     """Check a file against its record, and its first events against the scanner and the energy window."""
     _check_rows(file)
-    first_rows = next(file.tables(COINCIDENCES))
+    first_rows = file.first_rows()
     _check_scanner(file, first_rows, config)
     _warn_if_outside_window(file, first_rows, config)
     _warn_if_multiples_unmarked(file, first_rows)
 
 
-def _check_scanner(file: Product, first_rows: Table, config: Config) -> None:
+def _check_scanner(file: ScanFiles, first_rows: Table, config: Config) -> None:
     """Refuse a file whose hits do not lie in the crystals of the config's scanner."""
     if config.scanner is None:
         return
@@ -178,7 +179,7 @@ def _check_scanner(file: Product, first_rows: Table, config: Config) -> None:
         )
 
 
-def _warn_if_outside_window(file: Product, first_rows: Table, config: Config) -> None:
+def _warn_if_outside_window(file: ScanFiles, first_rows: Table, config: Config) -> None:
     """Warn if the file has energies outside the window that the normalisation is simulated with."""
     low_kev, high_kev = simulated_window_kev(config)
     energy_kev = first_rows["energy1"] * KEV_PER_MEV
@@ -193,7 +194,7 @@ def _warn_if_outside_window(file: Product, first_rows: Table, config: Config) ->
         )
 
 
-def _warn_if_multiples_unmarked(file: Product, first_rows: Table) -> None:
+def _warn_if_multiples_unmarked(file: ScanFiles, first_rows: Table) -> None:
     """Warn if doubles that were taken from larger groups cannot be left out, at a rate at which that matters."""
     counts = file.info.counts
     is_unmarked = file.info.kind == "doubles" and counts["doubles_from_multiples"] and MULTIPLICITY not in first_rows

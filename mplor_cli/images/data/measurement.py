@@ -1,10 +1,9 @@
-"""The measured events of one class, from one list-mode file."""
+"""The measured events of one class, from a scan's list-mode."""
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from pathlib import Path
 
 import numpy as np
 
@@ -22,7 +21,6 @@ from mplor_cli.base.tables import (
     Table,
     hits_of,
     photon_names,
-    rows,
 )
 from mplor_cli.events.assignment.assigner import LOR_WEIGHTS, Assigner
 from mplor_cli.events.assignment.physical.estimate import delay_to_simulate, loss_to_hidden_tail
@@ -35,14 +33,14 @@ from mplor_cli.images.data.event_store import SUBSETS, EventStore
 from mplor_cli.images.data.file_checks import check_file, recorded_method
 from mplor_cli.images.data.packing import Packer
 from mplor_cli.images.data.preview import Preview, preview_of
+from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.images.data.scan_time import ScanTime, on_protocol_clock
+from mplor_cli.images.data.tree_rows import TreeRows
 from mplor_cli.images.field import Field
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import cached
-from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
-from mplor_cli.io.spool import Spool
 from mplor_cli.setup.config.schema import Config, Fov
 from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.tomography.lors import Events
@@ -56,51 +54,63 @@ class Measurement:
     """The triples or the doubles of a scan, with the settings that made them, so that simulations are treated alike."""
 
     def __init__(
-        self, path: Path, given: Config, resources: Resources, good_only: bool = False, unweighted: bool = False
+        self, files: ScanFiles, given: Config, resources: Resources, good_only: bool = False, unweighted: bool = False
     ) -> None:
-        """Open and check a file, whose record completes the `given` config. `Packer` explains the two flags."""
-        self.path = path
+        """Check some files, whose record completes the `given` config. `Packer` explains the two flags."""
+        self.files = files
         self._resources = resources
         self._gives_delay = "annihilation_delay_ps" in given.simulate.model_fields_set
-        with self._open() as file:
-            self.record = file.info
-            #: The config with the FOV that is to be imaged.
-            self.imaged = file.config(given)
-            #: The config with the FOV that chose the LORs, whatever the image covers.
-            self.config = self.imaged.model_copy(update={"fov": Fov(**file.info.config["fov"])})
-            check_file(file, self.config)
-            self._own_method = recorded_method(file, given)
-            marks_multiples = MULTIPLICITY in file.tree(COINCIDENCES).dtypes
-            reason = why_no_randoms(file.info)
-            if not reason and DELAYED not in file.trees:
-                reason = "it has no Delayed tree"
+        self.path = files.path
+        self.record = files.info
+        #: The config with the FOV that is to be imaged.
+        self.imaged = files.config(given)
+        #: The config with the FOV that chose the LORs, whatever the image covers.
+        self.config = self.imaged.model_copy(update={"fov": Fov(**files.info.config["fov"])})
+        check_file(files, self.config)
+        self._own_method = recorded_method(files, given)
+        marks_multiples = MULTIPLICITY in files.dtypes[COINCIDENCES]
+        reason = why_no_randoms(files.info)
+        if not reason and DELAYED not in files.dtypes:
+            reason = "it has no Delayed tree"
         holds_triples = self.record.kind == "listmode"
         self.event_class = "triples" if holds_triples else "doubles"
         #: The tree that holds such events in a simulated scan.
         self.tree = TRIPLES if holds_triples else DOUBLES
-        self._model = parse_model(self.record.model_parameters, path) if self.record.model_parameters else None
+        self._model = parse_model(self.record.model_parameters, self.path) if self.record.model_parameters else None
         self.packer = Packer(
             self.config, good_only, counts=self.record.counts, pairs_only=marks_multiples, unweighted=unweighted
         )
         wants_randoms = self.config.reconstruct.randoms and not good_only
         if wants_randoms and reason and self.config.coincide.group_by != "event":
-            warn(f"{path}: going on without a randoms estimate, since {reason}")
+            warn(f"{self.path}: going on without a randoms estimate, since {reason}")
         self.no_randoms_because = reason if wants_randoms else "reconstruct.randoms is off"
-        #: The trees that have been read, in the scratch space, so that each is decompressed only once.
-        self._spooled: dict[str, Iterable[Table]] = {}
+        trees = [COINCIDENCES] if self.no_randoms_because else [COINCIDENCES, DELAYED]
+        #: The rows of the prompt events, and of the delayed ones if they estimate the randoms.
+        self.rows = {
+            tree: TreeRows(files.stretches(tree, self._names(tree)), files.rows(tree), resources) for tree in trees
+        }
+
+    def _names(self, tree: str) -> list[str] | None:
+        """The columns to read. They hold no simulation truth, unless `good_only` needs it."""
+        per_event = ("inputID", "trueProbability", MULTIPLICITY, randoms.WEIGHT, *LOR_WEIGHTS)
+        # A photon's column ends in its number, as `energy1` does.
+        names = [name for name in self.files.dtypes[tree] if name[:-1] in MEASURED or name in per_event]
+        return None if self.packer.good_only else names
 
     def within(self, highest_kev: tuple[float, float], name: str) -> "Measurement":
         """A new class with this name, of the triples whose highest energy is in this range."""
         part = copy.copy(self)
         part.event_class = name
         part.packer = replace(self.packer, highest_kev=highest_kev)
-        vars(part).pop("preview", None)  # a cached property, which depends on the range
+        for cached_name in ("preview", "_counts"):  # these depend on the range
+            vars(part).pop(cached_name, None)
         return part
 
-    def of_frame(self, trees: Mapping[str, Iterable[Table]], record: Record, gain: float) -> "Measurement":
+    def of_frame(self, rows: Mapping[str, TreeRows], record: Record, gain: float) -> "Measurement":
         """The same class in one frame, with these rows, the counts of this record, and this gain for its dead time."""
         part = copy.copy(self)
-        part._spooled = dict(trees)
+        vars(part).pop("_counts", None)
+        part.rows = dict(rows)
         part.record = record
         part.packer = replace(self.packer, counts=record.counts, gain=gain)
         return part
@@ -115,39 +125,23 @@ class Measurement:
             packer.highest_kev,
             packer.good_only,
             has_unweighted_triples,
-            cache_keys.of_files([self.path, self.config.assign.prior]),
+            cache_keys.of_files([*self.files.paths, self.config.assign.prior]),
             self.record.model,
             dict(self.record.counts),
             cache_keys.of_coarse_terms(self.config),
             self.imaged.fov,
         )
 
-    def _open(self) -> Product:
-        return Product(self.path, "listmode", "doubles")
-
     def packer_in(self, field: Field) -> Packer:
         """The packer whose LORs end where those of this field's sensitivity do."""
         return replace(self.packer, ends=field.normalization.lor_ends)
 
-    def tables(self, tree: str) -> Iterator[Table]:
-        """The rows of one of the file's trees. They hold no simulation truth, unless `good_only` needs it.
+    def sampled(self, tree: str) -> tuple[Iterable[Table], float]:
+        """A sample of a tree's rows, and its share of them. It has them all, unless the scan is long.
 
         `Delayed` gives nothing if it is no estimate of the randoms.
         """
-        if tree == DELAYED and self.no_randoms_because:
-            return
-        if tree in self._spooled:
-            yield from self._spooled[tree]
-            return
-        spool = Spool[Table](self._resources.scratch)
-        with self._open() as file:
-            per_event = ("inputID", "trueProbability", MULTIPLICITY, randoms.WEIGHT, *LOR_WEIGHTS)
-            # A photon's column ends in its number, as `energy1` does.
-            names = [name for name in file.tree(tree).dtypes if name[:-1] in MEASURED or name in per_event]
-            for table in file.tables(tree, None if self.packer.good_only else names):
-                spool.extend([table])
-                yield table
-        self._spooled[tree] = spool
+        return (self.rows[tree].sample, self.rows[tree].share) if tree in self.rows else ((), 1.0)
 
     @property
     def subsets(self) -> int:
@@ -158,8 +152,9 @@ class Measurement:
         return settings.subsets * max(SUBSETS // settings.subsets, 1)
 
     def store(self, tree: str, pack: Callable[[Table], Events]) -> EventStore:
-        """A new store of the events that `pack` makes of a tree's rows."""
-        return EventStore(self._resources.map(pack, self.tables(tree)), self._resources, self.subsets)
+        """A new store of the events that `pack` makes of a tree's sample."""
+        tables, share = self.sampled(tree)
+        return EventStore(self._resources.map(pack, tables), self._resources, self.subsets, share)
 
     def selected(self, simulated: Iterable[Piece]) -> Iterator[Table]:
         """The rows that this file would hold, if these simulated groups were the scan's."""
@@ -173,8 +168,7 @@ class Measurement:
     @cached_property
     def preview(self) -> Preview:
         """A quick, uncorrected image of this class's events."""
-        with self._open() as file:
-            return cached(partial(preview_of, file, self.imaged, self.packer.highest_kev), __name__, self.cache_key)
+        return cached(partial(preview_of, self.files, self.imaged, self.packer.highest_kev), __name__, self.cache_key)
 
     @cached_property
     def delay(self) -> tuple[DelayComponent, ...]:
@@ -191,10 +185,13 @@ class Measurement:
         if (is_stated and not self._model) or self.tree == DOUBLES:
             return stated
         sample = TripleSample()
-        with self._open() as file:
-            for tree in (COINCIDENCES, REJECTED):
-                for table in file.tables(tree, photon_names(MEASURED, 3)):
-                    sample.add(hits_of(table))
+        stretches = [
+            one for tree in (COINCIDENCES, REJECTED) for one in self.files.stretches(tree, photon_names(MEASURED, 3))
+        ]
+        all_triples = TreeRows(stretches, self.record.counts["triples"], self._resources)
+        for table in all_triples.sample:
+            sample.add(hits_of(table))
+        all_triples.discard()
         estimated = delay_to_simulate(sample.hits(), config, self._model)
         delay = estimated if estimated else stated
         loss = loss_to_hidden_tail(sample.hits(), config, delay)
@@ -226,17 +223,23 @@ class Measurement:
             return 1.0
         return randoms.pile_up_survival(self.record.counts)
 
+    @cached_property
+    def _counts(self) -> dict[str, float]:
+        """The summed weight of each tree's selected rows."""
+        of_table = partial(_selected_weight, self.packer)
+        return {tree: sum(rows.each(of_table, f"counting the {self.event_class}")) for tree, rows in self.rows.items()}
+
     def summary(self) -> Summary:
         """The number of selected events, and the estimated randoms among them or the reason why there is none."""
-        packer = self.packer
-        events = sum(rows(packer.selected(table)) for table in self.tables(COINCIDENCES))
-        summary: Summary = {"events": events, "randoms_corrected": not self.no_randoms_because}
+        counts = {tree: weight / self.packer.gain for tree, weight in self._counts.items()}
+        summary: Summary = {"events": round(counts[COINCIDENCES]), "randoms_corrected": not self.no_randoms_because}
         if self.no_randoms_because:
             return summary | {"no_randoms_because": self.no_randoms_because}
-        delayed = map(packer.selected, self.tables(DELAYED))
-        delayed_weight = sum(packer.weights(table).sum(dtype=np.float64) for table in delayed)
-        estimated_randoms = max(float(delayed_weight) / packer.gain, 0)
-        return summary | {"estimated_randoms": round(estimated_randoms, 1)}
+        return summary | {"estimated_randoms": round(max(counts[DELAYED], 0), 1)}
+
+
+def _selected_weight(packer: Packer, table: Table) -> float:
+    return float(packer.weights(packer.selected(table)).sum(dtype=np.float64))
 
 
 def scan_key(field: Field, tracers: Iterable[Tracer], measurements: Iterable[Measurement]) -> tuple[object, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from mplor_cli.base.tables import COINCIDENCES, MEASURED, MULTIPLICITY, Table, concat
 from mplor_cli.events.assignment.assigner import LOR_WEIGHTS
 from mplor_cli.images.data.packing import Packer
-from mplor_cli.io.products import Product
+from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.first_image import Smoothed, first_image, smoothed_for_counts, weighted_quantile
 from mplor_cli.tomography.grid import Grid
@@ -80,24 +80,24 @@ class Preview:
         return np.array([weighted_quantile(along_mm, weights, 1 - _SPECKS_SHARE) for along_mm in distances_mm.T])
 
 
-def _sampled_rows(file: Product, config: Config) -> Table:
+def _sampled_rows(file: ScanFiles, config: Config) -> Table:
     """All the prompt rows of a small file, or stretches that are spread evenly over a large one.
 
     A triple's chosen LOR stands for it, unless that was chosen with no energies and so may well be wrong.
     """
-    tree = file.tree(COINCIDENCES)
-    if tree.rows <= _ROWS:
-        size = tree.rows
+    count = file.rows(COINCIDENCES)
+    if count <= _ROWS:
+        size = count
         starts = [0]
     else:
         size = _ROWS // _STRETCHES
-        starts = np.linspace(0, tree.rows - size, _STRETCHES).astype(int).tolist()
+        starts = np.linspace(0, count - size, _STRETCHES).astype(int).tolist()
     per_event = ["inputID", MULTIPLICITY, *(() if config.has_energies else LOR_WEIGHTS)]
-    names = [name for name in tree.dtypes if name[:-1] in MEASURED or name in per_event]
-    return concat(tree.read(names, start, start + size) for start in starts)
+    names = [name for name in file.dtypes[COINCIDENCES] if name[:-1] in MEASURED or name in per_event]
+    return concat(file.stretch(COINCIDENCES, names, start, start + size).read() for start in starts)
 
 
-def preview_of(file: Product, config: Config, highest_kev: tuple[float, float] | None = None) -> Preview:
+def preview_of(file: ScanFiles, config: Config, highest_kev: tuple[float, float] | None = None) -> Preview:
     """The preview of a file, or of its triples whose highest energy is in the range `highest_kev`.
 
     It takes one thread, so that it is the same to the last bit on any number of cores.

@@ -27,7 +27,8 @@ class Splitter:
 
     def __init__(self, measurement: Measurement, field: Field) -> None:
         self.packer = measurement.packer_in(field)
-        self._field = field
+        self._fov = field.config.fov
+        self._transmission = field.attenuation.transmission
         preview = measurement.preview
         radius_mm = preview.grid.half[0] * preview.grid.voxel_mm
         self._projector = Projector(preview.grid, radius_mm, field.tof_sigma_mm)
@@ -43,7 +44,7 @@ class Splitter:
 
     def attenuated(self, lines: Events) -> Events:
         """The same events, with the transmission through the object along each LOR."""
-        transmission = self._field.attenuation.transmission(lines)
+        transmission = self._transmission(lines)
         return lines._replace(transmission=np.maximum(transmission, _LEAST_TRANSMISSION))
 
     def lines(self, table: Table) -> tuple[Events, np.ndarray, np.ndarray]:
@@ -62,7 +63,7 @@ class Splitter:
             shares /= shares.sum(axis=1, keepdims=True)
         start_mm = candidates[..., START : START + 3]
         end_mm = candidates[..., END : END + 3]
-        enter, leave = chord_in_cylinder(start_mm, end_mm, self._field.config.fov)
+        enter, leave = chord_in_cylinder(start_mm, end_mm, self._fov)
         row, candidate = np.nonzero((shares >= _LEAST_SHARE) & (leave > enter) & (weight != 0)[:, None])
         flat_index = row * shares.shape[1] + candidate
         lors = candidates.reshape(-1, candidates.shape[-1]).take(flat_index, axis=0)

@@ -57,7 +57,9 @@ def _measured_good_events(reconstruction: Reconstruction, images: Mapping[str, n
             good_events[event_class] = 0.0
             for events in store:
                 good = model.projection.forward(events, padded)
-                good_events[event_class] += float(events.weight @ (good / (good + events.background + 1e-30)))
+                good_events[event_class] += (
+                    float(events.weight @ (good / (good + events.background + 1e-30))) / store.share
+                )
     return good_events
 
 

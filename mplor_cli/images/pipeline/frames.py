@@ -4,19 +4,22 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from mplor_cli.base.errors import ConfigError, warn
-from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table, rows, take
+from mplor_cli.base.tables import COINCIDENCES, DELAYED, Table
 from mplor_cli.events.coincidences import randoms
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_files import Stretch
 from mplor_cli.images.data.scan_time import ScanTime
+from mplor_cli.images.data.tree_rows import TreeRows
 from mplor_cli.images.field import MOST_VOXELS, Field
+from mplor_cli.images.resources import Resources
 from mplor_cli.io.record import NO_CLOCK
-from mplor_cli.io.spool import Spool
 
 _TREES = (COINCIDENCES, DELAYED)
 #: Below this live share a paralysable block is near saturation. It then counts nine tenths of the most that it can.
@@ -72,25 +75,55 @@ def _warn_if_events_left_out(events: np.ndarray, edges_s: Sequence[float], clock
         )
 
 
+def _intervals(clock: ScanTime, edges_s: Sequence[float], table: Table) -> np.ndarray:
+    """Each row's interval: 0 before the frames, then the frames from 1, and last the time after them."""
+    return np.searchsorted(edges_s, np.maximum(clock.times_s(table), 0), "right")
+
+
+def _in_interval(clock: ScanTime, edges_s: Sequence[float], interval: int, table: Table) -> np.ndarray:
+    return np.asarray(_intervals(clock, edges_s, table) == interval)
+
+
+def _counts_by_interval(clock: ScanTime, edges_s: Sequence[float], stretch: Stretch) -> np.ndarray:
+    """A stretch's rows and their weights, summed in each interval, as (2, intervals)."""
+    table = stretch.read()
+    interval_of_row = _intervals(clock, edges_s, table)
+    weights = (None, table.get(randoms.WEIGHT))
+    return np.array([np.bincount(interval_of_row, weight, len(edges_s) + 1) for weight in weights])
+
+
 class _RowsByFrame:
-    """One file's rows, parked on disk by frame and by tree.
+    """Which stretches of one class's rows hold which frames.
 
     `counts` has each tree's weighted events by interval: the time before the frames, each frame, and the time after.
     """
 
-    def __init__(self, measurement: Measurement, clock: ScanTime, edges_s: Sequence[float], scratch: Path) -> None:
-        intervals = len(edges_s) + 1
-        self.frames = [{tree: Spool[Table](scratch) for tree in _TREES} for _ in edges_s[1:]]
-        self.counts = {tree: np.zeros(intervals) for tree in _TREES}
-        for tree in _TREES:
-            for table in measurement.tables(tree):
-                if not rows(table):
-                    continue
-                interval_of_row = np.searchsorted(edges_s, np.maximum(clock.times_s(table), 0), "right")
-                self.counts[tree] += np.bincount(interval_of_row, table.get(randoms.WEIGHT), intervals)
-                for interval in np.unique(interval_of_row).tolist():
-                    if 0 < interval < intervals - 1:
-                        self.frames[interval - 1][tree].extend([take(table, interval_of_row == interval)])
+    def __init__(
+        self, measurement: Measurement, clock: ScanTime, edges_s: Sequence[float], resources: Resources
+    ) -> None:
+        self._whole = measurement.rows
+        self._resources = resources
+        self._marks = partial(_in_interval, clock, edges_s)
+        self._rows_by_stretch = {}
+        self.counts = {tree: np.zeros(len(edges_s) + 1) for tree in _TREES}
+        for tree, whole in self._whole.items():
+            by_stretch = np.array(
+                list(whole.by_stretch(partial(_counts_by_interval, clock, edges_s), "finding frames"))
+            )
+            self._rows_by_stretch[tree] = by_stretch[:, 0]
+            self.counts[tree] = by_stretch[:, 1].sum(axis=0)
+
+    def of_frame(self, index: int) -> dict[str, TreeRows]:
+        """Each tree's rows in one frame."""
+        interval = index + 1
+        marks = partial(self._marks, interval)
+        by_tree = {}
+        for tree, whole in self._whole.items():
+            counts = self._rows_by_stretch[tree][:, interval]
+            holding = np.flatnonzero(counts).tolist() or [0]  # an empty frame still needs the columns
+            stretches = [whole.stretches[number]._replace(marks=marks) for number in holding]
+            by_tree[tree] = TreeRows(stretches, int(counts.sum()), self._resources)
+        return by_tree
 
 
 class Frames:
@@ -104,7 +137,7 @@ class Frames:
         _check(field, edges_s, measurements[0])
         clock = measurements[0].clock
         files = {measurement.path: measurement for measurement in measurements}
-        self._rows = {path: _RowsByFrame(file, clock, edges_s, field.resources.scratch) for path, file in files.items()}
+        self._rows = {path: _RowsByFrame(file, clock, edges_s, field.resources) for path, file in files.items()}
 
         # The rates are over the whole scan's mean, so they take the intervals before and after the frames too.
         clocks = [clock.between(start_s, stop_s) for start_s, stop_s in itertools.pairwise((0, *edges_s, math.inf))]
@@ -133,12 +166,13 @@ class Frames:
                 "longer show their true rate, so that frame may be wrong; leave it out, or lower the activity"
             )
         for index in range(len(self)):
-            yield self._frame(field, index)
-            for file in self._rows.values():
-                for spool in file.frames[index].values():
-                    spool.discard()
+            rows_by_file = {path: file.of_frame(index) for path, file in self._rows.items()}
+            yield self._frame(field, index, rows_by_file)
+            for by_tree in rows_by_file.values():
+                for rows in by_tree.values():
+                    rows.discard()
 
-    def _frame(self, field: Field, index: int) -> Frame:
+    def _frame(self, field: Field, index: int, rows_by_file: dict[Path, dict[str, TreeRows]]) -> Frame:
         """One frame, whose events make up for the pile-up and the dead time of its own rate."""
         record = self._measurements[0].record
         rate = float(self._rates[index])
@@ -147,10 +181,9 @@ class Frames:
         gain_per_photon = field.live_share(record, self.usual_rate) / live_share
         measurements = []
         for whole in self._measurements:
-            trees = self._rows[whole.path].frames[index]
             counts = randoms.at_rate(whole.record.counts, rate / self.usual_rate)
             gain = gain_per_photon**whole.photons
-            measurements.append(whole.of_frame(trees, replace(whole.record, counts=counts), gain))
+            measurements.append(whole.of_frame(rows_by_file[whole.path], replace(whole.record, counts=counts), gain))
         start_s = self._edges_s[index]
         stop_s = self._edges_s[index + 1]
         return Frame(start_s, stop_s, self._clocks[index], measurements, rate, live_share, live_error)

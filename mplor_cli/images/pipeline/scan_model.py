@@ -1,27 +1,25 @@
 """A scan's forward model and events, for users who solve it in their own way."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from mplor_cli.base.errors import warning_scope
-from mplor_cli.base.paths import PathLike
+from mplor_cli.base.paths import Inputs, expand
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.corrections.decay import is_decay_corrected
-from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.pipeline.parts import warn_if_not_converged
-from mplor_cli.images.pipeline.setting_up import config_to_reconstruct, config_to_unmix, set_up
+from mplor_cli.images.pipeline.setting_up import open_to_reconstruct, open_to_unmix, set_up
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.resources import Resources
-from mplor_cli.images.solving.joint import likelihood_of
-from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.running.options import Options
 from mplor_cli.running.outputs import temporary_scratch
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.loader import ConfigLike
 from mplor_cli.tomography.lors import END, START, TOF, joined_events, lines_of
 from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.solving.likelihood import Likelihood
 from mplor_cli.tomography.solving.objective import per_tracer
 
 
@@ -39,12 +37,12 @@ class ScanModel:
         sensitivity: Images of the events that one unit in a voxel gives, in all classes together.
     """
 
-    def __init__(self, reconstruction: Reconstruction, events: Mapping[str, EventStore]) -> None:
+    def __init__(self, reconstruction: Reconstruction, likelihood: Likelihood) -> None:
         corrected = is_decay_corrected(reconstruction.measurements, reconstruction.tracers)
         self._reconstruction = reconstruction
         bq_per_decay = np.array(reconstruction.bq_per_decay(corrected))
         self._decays_per_unit = 1 / per_tracer(bq_per_decay)
-        self._likelihood = likelihood_of(reconstruction.field, reconstruction.model, events)
+        self._likelihood = likelihood.whole
         self.tracers: list[str] = list(self._likelihood.tracers)
         self.classes: list[str] = list(self._likelihood.classes)
         self.affine: np.ndarray = reconstruction.field.grid.affine
@@ -91,7 +89,8 @@ class ScanModel:
     def back(self, event_class: str, values: np.ndarray) -> np.ndarray:
         """The adjoint of `forward`: images from a value for each event of a class."""
         self._check_class(event_class)
-        count = self._reconstruction.prompts[event_class].count
+        stores = self._reconstruction.prompts | self._reconstruction.all_events
+        count = stores[event_class].count
         if np.shape(values) != (count,):
             raise ValueError(f"the {event_class} need {count} values, but these have shape {np.shape(values)}")
         projection = self._likelihood.model.projection
@@ -116,12 +115,12 @@ class ScanModel:
 
 @contextmanager
 def open_scan(
-    listmode: PathLike, config: ConfigLike = None, *, doubles: PathLike | None = None, options: Options | None = None
+    listmode: Inputs, config: ConfigLike = None, *, doubles: Inputs | None = None, options: Options | None = None
 ) -> Iterator[ScanModel]:
     """Build a scan's model as `unmix` does, or with one file as `reconstruct` does. Use it in a `with` block.
 
     Args:
-        listmode: A `.root` file that `assign` or `run` wrote.
+        listmode: A `.root` file that `assign` or `run` wrote. A pattern or a list names a scan's shards.
         config: A `Config`, a mapping of its keys, or the path of a YAML file.
         doubles: The same scan's doubles, if `listmode` has its triples and each tracer is to get an image.
         options: How to run it: see `Options`.
@@ -130,10 +129,12 @@ def open_scan(
         The `ScanModel`. Its events are parked on disk until the block ends.
     """
     with warning_scope(getattr(options, "strict", False)):
-        paths = [listmode] if doubles is None else [listmode, doubles]
-        job = Invocation("open_scan", paths, config, options)
-        settled = config_to_reconstruct(job, "open_scan") if doubles is None else config_to_unmix(job, "open_scan")
+        paths = expand(listmode)
+        job = Invocation("open_scan", [*paths, *expand(doubles or ())], config, options)
+        scan, settled = (
+            open_to_unmix(job, len(paths), "open_scan") if doubles else open_to_reconstruct(job, "open_scan")
+        )
         with temporary_scratch() as scratch, Workers(job.options.cores, settled.cluster) as workers:
-            reconstruction = set_up(job, settled, Resources(scratch, workers, job.options)).reconstruction
-            with with_backgrounds(reconstruction.model, reconstruction.prompts) as events:
-                yield ScanModel(reconstruction, events)
+            reconstruction = set_up(job, scan, settled, Resources(scratch, workers, job.options)).reconstruction
+            with reconstruction.likelihood(reconstruction.model) as likelihood:
+                yield ScanModel(reconstruction, likelihood)

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.errors import ConfigError
-from mplor_cli.base.tables import COINCIDENCES, POSITION, photon_names, vectors
+from mplor_cli.base.tables import POSITION, vectors
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.checks.object_checks import check_object_position
 from mplor_cli.images.corrections.assembly import Corrections
 from mplor_cli.images.data.file_checks import check_not_empty, check_one_scan, settled_config
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.images.data.scan_time import warn_if_clocks_restart
+from mplor_cli.images.data.scratch_space import check_scratch_space
 from mplor_cli.images.detector.findings import DetectorFindings
 from mplor_cli.images.detector.known_source import check_can_calibrate
 from mplor_cli.images.detector.scale import ScaleCheck
@@ -26,7 +28,7 @@ from mplor_cli.images.resources import Resources
 from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of, tracers_of, windows_kev
 from mplor_cli.io.labels.reading import read_labels
-from mplor_cli.io.products import Product, automatic_keys
+from mplor_cli.io.products import automatic_keys
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.schema import Config
 
@@ -43,31 +45,37 @@ class SetUp(NamedTuple):
     frames: Frames | None
 
 
-def config_to_reconstruct(job: Invocation, command: str) -> Config:
-    """Check a job that has one file, of triples or of doubles, and return its settled config."""
-    with Product(job.only_path, "listmode", "doubles") as file:
-        config = settled_config(file, job.config)
-        config.need_one_emitter(command, "use `unmix`, which tells them apart")
-        check_not_empty(file, config)
-    return config
+def open_to_reconstruct(job: Invocation, command: str) -> tuple[list[ScanFiles], Config]:
+    """Check a job whose files hold triples or else doubles. Returns those as one scan, and the settled config."""
+    if not job.paths:
+        raise ConfigError(f"no input; name the list-mode that {command} is to read")
+    files = ScanFiles(job.paths, "listmode", "doubles")
+    config = settled_config(files, job.config)
+    config.need_one_emitter(command, "use `unmix`, which tells them apart")
+    check_not_empty(files, config)
+    return [files], config
 
 
-def config_to_unmix(job: Invocation, command: str) -> Config:
-    """Check a job whose files must be the triples and the doubles of one scan, and return its settled config."""
-    if len(job.paths) != 2:
-        raise ConfigError(f"{command} reads one file of triples and one of doubles; join more with `mplor merge`")
-    with Product(job.paths[0], "listmode") as triples, Product(job.paths[1], "doubles") as doubles:
-        check_one_scan(triples, doubles)
-        config = settled_config(triples, job.config)
-        check_not_empty(triples, config)
-        check_not_empty(doubles, config)
+def open_to_unmix(job: Invocation, triples_files: int, command: str) -> tuple[list[ScanFiles], Config]:
+    """Check a job whose first so many files must hold a scan's triples, and the others its doubles.
+
+    Returns the triples and the doubles, and the settled config.
+    """
+    if not 0 < triples_files < len(job.paths):
+        raise ConfigError(f"{command} needs a scan's triples and its doubles; name at least one file of each")
+    triples = ScanFiles(job.paths[:triples_files], "listmode")
+    doubles = ScanFiles(job.paths[triples_files:], "doubles")
+    check_one_scan(triples, doubles)
+    config = settled_config(triples, job.config)
+    check_not_empty(triples, config)
+    check_not_empty(doubles, config)
     tracers_of(config)  # only for the errors that it may raise
     if config.need_scanner(command).lut is not None:
         raise ConfigError(
             f"{command} simulates the scanner to learn each tracer's share, so it needs a ring of modules, not a "
             "look-up table"
         )
-    return config
+    return [triples, doubles], config
 
 
 def _classes(files: list[Measurement], config: Config) -> list[Measurement]:
@@ -86,20 +94,21 @@ def _classes(files: list[Measurement], config: Config) -> list[Measurement]:
     return [*by_emitter, doubles]
 
 
-def set_up(job: Invocation, config: Config, resources: Resources, to_export: bool = False) -> SetUp:
-    """Read a job's files, check the object and the detector against them, and build their reconstruction.
+def set_up(
+    job: Invocation, scan: list[ScanFiles], config: Config, resources: Resources, to_export: bool = False
+) -> SetUp:
+    """Read a scan's files, check the object and the detector against them, and build their reconstruction.
 
     With `to_export`, the last file's events are taken as another program would, and the grid is never cropped.
     """
-    first_path = job.paths[0]
-    last_path = job.paths[-1]
-    with Product(first_path, "listmode", "doubles") as first, Product(last_path, "listmode", "doubles") as last:
-        record = first.info
-        hits = next(last.tables(COINCIDENCES, photon_names(POSITION, 1)))
-    findings = DetectorFindings(config, record, vectors(hits, POSITION, 1), first_path)
+    first_path = scan[0].path
+    last_path = scan[-1].path
+    record = scan[0].info
+    findings = DetectorFindings(config, record, vectors(scan[-1].first_rows(), POSITION, 1), first_path)
     given = job.config.model_copy(update={"detector": findings.detector})
-    files = [Measurement(path, given, resources, unweighted=to_export and path == last_path) for path in job.paths]
-    measurements = _classes(files, config)
+    by_file = [Measurement(files, given, resources, unweighted=to_export and files is scan[-1]) for files in scan]
+    check_scratch_space(by_file, resources)
+    measurements = _classes(by_file, config)
 
     field = Field(config, resources, automatic_keys(job.config, record))
     regions = _regions(field)

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from mplor_cli.base.paths import PathLike
+from mplor_cli.base.paths import Inputs, PathLike, expand
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.images.pipeline.copies import Copies
 from mplor_cli.images.pipeline.results import Results
-from mplor_cli.images.pipeline.setting_up import config_to_reconstruct, config_to_unmix, set_up
+from mplor_cli.images.pipeline.setting_up import open_to_reconstruct, open_to_unmix, set_up
 from mplor_cli.images.resources import Resources
 from mplor_cli.images.tracers import tracers_of
 from mplor_cli.io.report.figures import png_of
@@ -22,12 +22,12 @@ _DETECTOR = "detector.yaml"
 
 @heeds_strict
 def reconstruct(
-    listmode: PathLike, output: PathLike, config: ConfigLike = None, *, options: Options | None = None
+    listmode: Inputs, output: PathLike, config: ConfigLike = None, *, options: Options | None = None
 ) -> Summary:
     """Make an image of triples or of doubles, by list-mode TOF OSEM.
 
     Args:
-        listmode: A `.root` file that `assign` or `run` wrote.
+        listmode: A `.root` file that `assign` or `run` wrote. A pattern or a list names a scan's shards.
         output: The image to write, `.nii` or `.nii.gz`. A PNG of slices goes beside it, and a CSV of any regions.
         config: A `Config`, a mapping of its keys, or the path of a YAML file.
         options: How to run it: see `Options`.
@@ -48,9 +48,9 @@ def reconstruct(
     if job.config.reconstruct.known_activity_bq:
         paths.append(detector)
     with job.working(paths) as (outputs, workers):
-        config = config_to_reconstruct(job, "reconstruct")
+        scan, config = open_to_reconstruct(job, "reconstruct")
         resources = Resources(outputs.scratch, workers, job.options)
-        results = Results(job, set_up(job, config, resources))
+        results = Results(job, set_up(job, scan, config, resources))
         grid = results.grid
         of_scan = results.summary()
         (of_class,) = results.classes.values()
@@ -69,20 +69,20 @@ def reconstruct(
 
 @heeds_strict
 def unmix(
-    listmode: PathLike,
+    listmode: Inputs,
     output: PathLike,
     config: ConfigLike = None,
     *,
-    doubles: PathLike,
+    doubles: Inputs,
     options: Options | None = None,
 ) -> Summary:
     """Make an image of each tracer from one scan.
 
     Args:
-        listmode: The triples, a `.root` file that `assign` or `run` wrote.
+        listmode: The triples, a `.root` file that `assign` or `run` wrote. A pattern or a list names their shards.
         output: The folder for the images, each named after its tracer, and for the report.
         config: A `Config`, a mapping of its keys, or the path of a YAML file.
-        doubles: The same scan's doubles, a `.root` file.
+        doubles: The same scan's doubles, a `.root` file or their shards.
         options: How to run it: see `Options`.
 
     Returns:
@@ -90,14 +90,15 @@ def unmix(
     """
     from mplor_cli.images.pipeline.page import page, start_pictures
 
-    job = Invocation("unmix", [listmode, doubles], config, options)
+    triples = expand(listmode)
+    job = Invocation("unmix", [*triples, *expand(doubles)], config, options)
     folder = Path(output)
-    config = config_to_unmix(job, "unmix")
+    scan, config = open_to_unmix(job, len(triples), "unmix")
     tracers = tracers_of(config)
     paths = [folder / f"{tracer.name}.nii.gz" for tracer in tracers]
     with job.working([*paths, folder / _DETECTOR, folder / DATA, folder / PAGE]) as (outputs, workers):
         resources = Resources(outputs.scratch, workers, job.options)
-        results = Results(job, set_up(job, config, resources))
+        results = Results(job, set_up(job, scan, config, resources))
         pictures = start_pictures(results, workers)
         of_scan = results.summary()
         summary = _all_triples(results.classes) | results.classes | of_scan

@@ -11,7 +11,6 @@ from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.images.regions.influences import Influences
 from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.solving import joint
-from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.tomography.model import ForwardModel
 from mplor_cli.tomography.regions.levels import LevelFit, excess_variance_of
 from mplor_cli.tomography.regions.pieces import Labels
@@ -37,8 +36,7 @@ class FittedLevels:
         shares = regions.shares_on(field.grid)
         anatomy = joint.anatomy_in(field)
         labels = Labels(shares, anatomy)
-        with with_backgrounds(model, reconstruction.prompts) as events:
-            likelihood = joint.likelihood_of(field, model, events)
+        with reconstruction.likelihood(model) as likelihood:
             solved = joint.solve_with_bar(field, "levels", likelihood, anatomy, free=labels.free_shapes)
             fit = LevelFit(likelihood, labels.pieces(solved), excess_variance_of(model))
         if solved.convergence.has_converged and fit.has_converged:

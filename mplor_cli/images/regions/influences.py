@@ -17,6 +17,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import COINCIDENCES, Table, rows, take
 from mplor_cli.images.corrections.backgrounds import EVENTS_PER_UPDATE, FIRST_UPDATES, Sampled
+from mplor_cli.images.data.all_events import AllEvents
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.data.measurement import Measurement
 from mplor_cli.images.reconstruction import Reconstruction
@@ -27,6 +28,7 @@ from mplor_cli.tomography.model import Background, background_adder, events_in
 from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import LANES, REPLICATES
 from mplor_cli.tomography.regions.influence import Influence, back_projected, influence_on
+from mplor_cli.tomography.sums import added_up
 
 #: The counts' variance is summed over so many events, which gives an error to 3% if one in 2,000 bears on it.
 _SUMMED_EVENTS = 1_000_000
@@ -97,7 +99,7 @@ class Influences:
             of_known_terms = [projection for term in model.known(name) for projection in term]
             self._projections[name] = list(dict.fromkeys([model.projection, *of_known_terms]))
 
-        events = self._with_expectations(reconstruction)
+        events = {name: reconstruction.prompts[name].mapped(expect) for name, expect in self._expectations.items()}
         samples = {name: store.sample(_SAMPLE_EVENTS) for name, store in events.items()}
         self._batches = Spool[dict[str, _Dependence]](reconstruction.field.resources.scratch)
         for first in range(0, count, REPLICATES):
@@ -109,10 +111,6 @@ class Influences:
             )
         for store in {*events.values(), *samples.values()}:
             store.discard()
-
-    def _with_expectations(self, part: Reconstruction) -> dict[str, EventStore]:
-        """New stores of the prompts of the scan or a frame, whose `background` is all that the whole scan expects."""
-        return {name: part.prompts[name].mapped(expect) for name, expect in self._expectations.items()}
 
     def _influence(self, image: np.ndarray) -> Influence:
         """The influence that an image gives through the model's projection."""
@@ -179,7 +177,7 @@ class Influences:
 
         If the sums are free of any regulariser, this is their estimate from that part. It is linear in the events.
         """
-        events = self._with_expectations(part)
+        events = {name: part.with_expected(name, expect) for name, expect in self._expectations.items()}
         values = [
             sum(self._value(name, dependence, part, events[name]) for name, dependence in batch.items())
             for batch in self._batches
@@ -188,10 +186,14 @@ class Influences:
             store.discard()
         return np.concatenate(values)[: self._count]
 
-    def _value(self, name: str, dependence: _Dependence, part: Reconstruction, events: EventStore) -> np.ndarray:
+    def _value(
+        self, name: str, dependence: _Dependence, part: Reconstruction, events: EventStore | AllEvents
+    ) -> np.ndarray:
         """What one class adds to the `values` of a batch of sums."""
-        influence = self._influence(dependence.influence)
-        of_prompts = sum(self._map(lambda block: block.weight.astype(np.float64) @ influence.of(block), events))
+        summer = partial(_summed_influences, self._influence(dependence.influence))
+        (of_prompts,) = (
+            events.summed(summer) if isinstance(events, AllEvents) else added_up(self._map(summer, events.parts()))
+        )
         gains = dict(zip(self._projections[name], dependence.gains, strict=True))
         return np.asarray(of_prompts - _gained(gains, part.model.known(name)))
 
@@ -210,8 +212,9 @@ class Influences:
         stride = max(math.ceil(part.prompts[name].count / _SUMMED_EVENTS), 1)
         pack = part.packers[name]
         expect = self._expectations[name]
-        tables = _every(stride, measurement.tables(COINCIDENCES))
-        return _Sample(list(self._map(lambda table: expect(pack(table)), tables)), stride)
+        rows = measurement.rows[COINCIDENCES]
+        blocks = self._map(lambda table: expect(pack(table)), _every(stride, rows.sample))
+        return _Sample(list(blocks), stride * rows.stride)
 
     def _variance(
         self,
@@ -278,6 +281,12 @@ def _gained(gains: Mapping[Projection, np.ndarray], terms: Iterable[Background])
     lanes = next(iter(gains.values())).shape[3]
     by_image = (np.tensordot(image, gains[projection], 3) for term in terms for projection, image in term.items())
     return sum(by_image, np.zeros(lanes))
+
+
+def _summed_influences(influence: Influence, blocks: Iterable[Events]) -> list[np.ndarray]:
+    """The sum of some events' influences, by their weights."""
+    of_none = np.zeros(influence.padded[0].shape[3])
+    return [sum((block.weight.astype(np.float64) @ influence.of(block) for block in blocks), of_none)]
 
 
 def _squared_influences(influence: Influence, feedback: np.ndarray, events: Events) -> np.ndarray:

@@ -79,7 +79,9 @@ class RegionWeights:
         steps_mm = labels.affine[:3, :3]
         labelled = np.flatnonzero(labels.values)
         cuts = _cuts(steps_mm, len(labelled), grid.voxel_mm)
-        offsets = (np.indices(cuts.tolist()).reshape(3, -1).T + 0.5) / cuts - 0.5  # of the samples, from their voxel's centre
+        offsets = (
+            np.indices(cuts.tolist()).reshape(3, -1).T + 0.5
+        ) / cuts - 0.5  # of the samples, from their voxel's centre
         sample_mm = np.linalg.norm(steps_mm / cuts, axis=1)  # along x, y and z
         sample_ml = abs(np.linalg.det(steps_mm)) / MM3_PER_ML / len(offsets)
         #: Each region's volume in the file, whether it has an image or not

@@ -9,6 +9,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.base.tables import Summary
 from mplor_cli.base.units import ROOT_TWO_PI
+from mplor_cli.images.data.all_events import AllEvents
 from mplor_cli.images.data.event_store import EventStore, Schedule
 from mplor_cli.images.resources import Resources
 from mplor_cli.running.progress import progress_bar
@@ -168,7 +169,7 @@ def _effective_count(
 
 def solve(
     model: ForwardModel,
-    events: Mapping[str, EventStore],
+    events: Mapping[str, EventStore | AllEvents],
     schedules: Mapping[str, Schedule],
     resources: Resources,
     starts: Mapping[str, np.ndarray] | None = None,

@@ -1,7 +1,6 @@
 """The default solver: all tracers at once, from the regularised likelihood of all classes."""
 
-import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +10,15 @@ from mplor_cli.base.tables import Summary
 from mplor_cli.images.data.event_store import EventStore
 from mplor_cli.images.field import Field
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.tomography.model import ForwardModel
 from mplor_cli.tomography.regions.linearised import Linearised
 from mplor_cli.tomography.solving import guided
 from mplor_cli.tomography.solving.anatomy import Anatomy, anatomy_of
 from mplor_cli.tomography.solving.likelihood import Likelihood
 
 #: A sample of this many events gives a class's curvature well enough for the errors.
-_CURVATURE_EVENTS = 1_000_000
+_CURVATURE_EVENTS = 150_000
+#: The progress bar expects so many passes of the solver, and a quarter more whenever it runs out.
+_USUAL_PASSES = 45
 
 
 class JointSolution:
@@ -59,11 +59,6 @@ class JointSolution:
         }
 
 
-def likelihood_of(field: Field, model: ForwardModel, events: Mapping[str, EventStore]) -> Likelihood:
-    """The likelihood of stored events that have their backgrounds."""
-    return Likelihood(model, {name: store.parts() for name, store in events.items()}, field.resources.map)
-
-
 def anatomy_in(field: Field) -> Anatomy:
     """The anatomy that guides the regulariser, from the attenuation map on the field's grid."""
     return anatomy_of(field.attenuation.on(field.grid), field.sensitivity)
@@ -79,18 +74,24 @@ def solve_with_bar(
     field: Field, label: str, likelihood: Likelihood, anatomy: Anatomy, **settings: Any
 ) -> guided.Solved:
     """Run `guided.solve` with these settings, and count its passes in a progress bar."""
-    with progress_bar(field.resources.options, label, None, "passes", itertools.count()) as counted:
-        return guided.solve(likelihood, anatomy, progress=counted, **settings)
+    with progress_bar(field.resources.options, label, _USUAL_PASSES, "passes") as bar:
+        return guided.solve(likelihood, anatomy, progress=_ticks(bar), **settings)
 
 
-def solve(
-    field: Field, model: ForwardModel, events: Mapping[str, EventStore], whole: JointSolution | None = None
-) -> JointSolution:
-    """Solve for all the tracers' images at once, from events that have their backgrounds.
+def _ticks(bar: Any) -> Iterator[None]:
+    """Items without end, each of which advances a bar. Its total grows, since the passes are not known beforehand."""
+    while True:
+        yield None
+        if bar.n + 1 >= bar.total:
+            bar.total += _USUAL_PASSES // 4
+        bar.update()
+
+
+def solve(field: Field, likelihood: Likelihood, whole: JointSolution | None = None) -> JointSolution:
+    """Solve for all the tracers' images at once.
 
     A frame takes its regulariser from the solution for the `whole` scan.
     """
-    likelihood = likelihood_of(field, model, events)
     if whole:
         return JointSolution(guided.solve_frame(likelihood, whole.solved, most_passes(field)))
     strength = field.config.reconstruct.regularization_strength

@@ -53,7 +53,7 @@ def schedule_of(field: Field, events: EventStore) -> Schedule:
     settings = field.config.reconstruct
     chooses_subsets = "subsets" in settings.open_keys
     least_events = max(events_for_a_subset(field), _LEAST_IN_SUBSET)
-    subsets = events.most_subsets(least_events, _MOST_SUBSETS) if chooses_subsets else settings.subsets
+    subsets = events.most_subsets(events.share * least_events, _MOST_SUBSETS) if chooses_subsets else settings.subsets
     if "iterations" not in settings.open_keys:
         return Schedule(subsets, settings.iterations)
     updates = _needed_updates(field)

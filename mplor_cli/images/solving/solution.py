@@ -37,18 +37,25 @@ class Solution(Protocol):
 
 @contextmanager
 def with_backgrounds(
-    model: ForwardModel, prompts: Mapping[str, EventStore], resample: Resample | None = None
+    model: ForwardModel,
+    prompts: Mapping[str, EventStore],
+    resample: Resample | None = None,
+    stand_for_all: bool = False,
 ) -> Iterator[dict[str, EventStore]]:
     """Give each class's events, or their bootstrap replicates, the model's scatter + randoms at each.
 
-    They come in new stores, which are deleted at the end of the `with` block.
+    They come in new stores, which are deleted at the end of the `with` block. With `stand_for_all`, the events of a
+    sample are weighted up to the whole scan's.
     """
 
     def store_of(event_class: str) -> EventStore:
+        store = prompts[event_class]
         with_background = model.background(event_class)
-        if resample is None:
-            return prompts[event_class].mapped(with_background)
-        return prompts[event_class].mapped(lambda events: with_background(resample(events)))
+        if resample:
+            return store.mapped(lambda events: with_background(resample(events)))
+        if stand_for_all:
+            return store.mapped(lambda events: with_background(store.for_all(events)))
+        return store.mapped(with_background)
 
     stores = {event_class: store_of(event_class) for event_class in prompts}
     yield stores

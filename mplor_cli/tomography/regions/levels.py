@@ -16,6 +16,7 @@ import numpy as np
 
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import ForwardModel
+from mplor_cli.tomography.operators import Projection
 from mplor_cli.tomography.projector import LANES, Projector
 from mplor_cli.tomography.psf import PsfOperator
 from mplor_cli.tomography.regions.influence import LEAST_EXPLAINED
@@ -47,6 +48,36 @@ def excess_variance_of(model: ForwardModel) -> float:
     return 1 / 12 + min(excesses, default=0.0)
 
 
+def _expansion_of_blocks(
+    projection: Projection, padded: np.ndarray, start: np.ndarray, amounts: np.ndarray, blocks: Iterable[Events]
+) -> Expansion:
+    """The expansion at some `amounts` of the events' sum of weight * log(expected density).
+
+    `padded` has each piece's image, and `start` the amounts from which the search began.
+    """
+    zero = Expansion(0.0, np.zeros(len(amounts)), np.zeros((len(amounts),) * 2))
+    return summed((_expansion_of_block(projection, padded, start, amounts, events) for events in blocks), zero)
+
+
+def _expansion_of_block(
+    projection: Projection, padded: np.ndarray, start: np.ndarray, amounts: np.ndarray, events: Events
+) -> Expansion:
+    """One block's part of `_expansion_of_blocks`."""
+    with_lanes = events._replace(weight=events.weight[:, None])
+    densities = projection.forward(with_lanes, padded)[:, : len(amounts)].astype(np.float64)
+    at_start = densities @ start + events.background
+    weight = events.weight * (at_start > LEAST_EXPLAINED)
+    expected = densities @ amounts + events.background
+    floored = np.maximum(expected, _LEAST_SHARE * np.maximum(at_start, LEAST_EXPLAINED))
+    shortfall = expected / floored - 1  # zero above the floor. Below it the logarithm goes on as a parabola.
+    relative_densities = densities / floored[:, None]
+    return Expansion(
+        value=float(weight @ (np.log(floored) + shortfall - shortfall**2 / 2)),
+        gradient=(weight * (1 - shortfall)) @ relative_densities,
+        information=(relative_densities.T * weight) @ relative_densities,
+    )
+
+
 class LevelFit:
     """The maximum-likelihood fit of some pieces' amounts, and the labels' levels that follow. Making it does the fit.
 
@@ -76,18 +107,22 @@ class LevelFit:
 
         # Fit with all rims empty, and then again with those that turn out not to be.
         is_fitted = ~is_rim
-        amounts, here, self.has_converged = self._maximised(self._start_amounts, is_fitted)
+        amounts = self._start_amounts
+        whole = likelihood.whole
+        if whole is not likelihood:  # a sample's fit spares most of the passes over all the events
+            amounts, _, _ = self._maximised(likelihood, amounts, is_fitted)
+        amounts, here, self.has_converged = self._maximised(whole, amounts, is_fitted)
         self.loose_labels = self._loose_labels(amounts, here, is_fitted)
         if self.loose_labels:
             is_fitted = np.isin(self._rim_of, [_NO_RIM, *self.loose_labels])
-            amounts, here, self.has_converged = self._maximised(amounts, is_fitted)
+            amounts, here, self.has_converged = self._maximised(whole, amounts, is_fitted)
         step, is_free = last_step(amounts, here, is_fitted)
         amounts = amounts + step
         self.levels = self._level_weights @ amounts
 
         self._positive_amounts = np.maximum(amounts, _LEAST_SHARE * self._start_amounts)
         is_in_label = ~is_rim & self._level_weights.any(axis=(0, 1))  # one that stayed at zero has an error too
-        information = self._expansion(self._positive_amounts).information
+        information = self._expansion(likelihood, self._positive_amounts).information
         self._covariance = covariance_of(information, is_free | is_in_label)
 
     def _detected(self, event_class: str) -> np.ndarray:
@@ -106,38 +141,22 @@ class LevelFit:
             Projector.crop(padded)[..., number] = image
         return padded
 
-    def _expansion_of_part(self, padded: np.ndarray, amounts: np.ndarray, part: Iterable[Events]) -> Expansion:
-        zero = Expansion(0.0, np.zeros(len(amounts)), np.zeros((len(amounts),) * 2))
-        return summed((self._expansion_of_block(padded, amounts, events) for events in part), zero)
-
-    def _expansion_of_block(self, padded: np.ndarray, amounts: np.ndarray, events: Events) -> Expansion:
-        """The expansion of one block's sum of weight * log(expected density)."""
-        with_lanes = events._replace(weight=events.weight[:, None])
-        densities = self._likelihood.model.projection.forward(with_lanes, padded)[:, : len(amounts)].astype(np.float64)
-        at_start = densities @ self._start_amounts + events.background
-        weight = events.weight * (at_start > LEAST_EXPLAINED)
-        expected = densities @ amounts + events.background
-        floored = np.maximum(expected, _LEAST_SHARE * np.maximum(at_start, LEAST_EXPLAINED))
-        shortfall = expected / floored - 1  # zero above the floor. Below it the logarithm goes on as a parabola.
-        relative_densities = densities / floored[:, None]
-        return Expansion(
-            value=float(weight @ (np.log(floored) + shortfall - shortfall**2 / 2)),
-            gradient=(weight * (1 - shortfall)) @ relative_densities,
-            information=(relative_densities.T * weight) @ relative_densities,
-        )
-
-    def _expansion(self, amounts: np.ndarray) -> Expansion:
-        """The log-likelihood's expansion at these amounts. It takes one pass over the events."""
-        likelihood = self._likelihood
+    def _expansion(self, likelihood: Likelihood, amounts: np.ndarray) -> Expansion:
+        """A log-likelihood's expansion at these amounts. It takes one pass over its events."""
+        projection = likelihood.model.projection.without_sensitivity()
         total = Expansion(-float(self._piece_events @ amounts), -self._piece_events, np.zeros((len(amounts),) * 2))
         for name, padded in self._padded.items():
-            by_part = likelihood.mapper(partial(self._expansion_of_part, padded, amounts), likelihood.events[name])
-            total = summed(by_part, total)
+            of_class = likelihood.summed(
+                name, partial(_expansion_of_blocks, projection, padded, self._start_amounts, amounts)
+            )
+            total = summed([Expansion(*of_class)], total)
         return total
 
-    def _maximised(self, amounts: np.ndarray, is_fitted: np.ndarray) -> tuple[np.ndarray, Expansion, bool]:
+    def _maximised(
+        self, likelihood: Likelihood, amounts: np.ndarray, is_fitted: np.ndarray
+    ) -> tuple[np.ndarray, Expansion, bool]:
         """The best amounts that are not below zero, the expansion there, and whether the search converged."""
-        here = self._expansion(amounts)
+        here = self._expansion(likelihood, amounts)
         length = 1.0
         for _ in range(_MOST_STEPS):
             step = step_above_zero(amounts, here, is_fitted)
@@ -145,7 +164,7 @@ class LevelFit:
             expected_gain = step @ (here.gradient + gradient_there) / 2
             if expected_gain < _TOLERANCE:
                 return amounts + step, here._replace(gradient=gradient_there), True
-            there = self._expansion(amounts + length * step)
+            there = self._expansion(likelihood, amounts + length * step)
             if there.value < here.value:
                 length /= 3
                 continue

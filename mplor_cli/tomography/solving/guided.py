@@ -55,6 +55,11 @@ _TOLERANCE = 0.5
 _ROUGH_TOLERANCE = 5.0
 #: Rounding leaves about this much of each event in the objective, so a very long scan gets a wider tolerance.
 _ROUNDING = 1e-7
+#: A step on a corrected sample of n events, which lowers the objective by f, is off by 2 f / n of the noise's variance.
+#: A round ends once that is under twice this share of its tolerance: 2% in the final round, which adds 1% to the noise.
+_SETTLED_SHARE = 0.02
+#: The most passes over all the events of a long scan, in each round.
+_MOST_CORRECTIONS = 10
 #: The default limit on the passes over the events, for all rounds together.
 MOST_PASSES = 300
 #: The pilot may take at most this share of the passes.
@@ -107,7 +112,15 @@ def solve(
         return itertools.islice(passes, int(share * most_passes))
 
     # The pilot, by total variation.
-    regulariser = Regulariser(links * np.float32(voxel_noise_ratio), metric, _PILOT_EDGE * scale, free)
+    pilot_links = links * np.float32(voxel_noise_ratio)
+    if likelihood.all_events:  # the sample's own pilot is a good start, and takes no pass over all the events
+        ratio = likelihood.events_per_sampled
+        of_sample = Regulariser(pilot_links * np.float32(ratio**0.75), metric, _PILOT_EDGE * scale / ratio**0.25, free)
+        tolerance = ratio * _ROUGH_TOLERANCE
+        start = _minimised_once(
+            likelihood, of_sample, reference, start, tolerance, share_of_passes(_SECOND_SHARE)
+        ).images
+    regulariser = Regulariser(pilot_links, metric, _PILOT_EDGE * scale, free)
     solved = _minimised(likelihood, regulariser, reference, start, _ROUGH_TOLERANCE, share_of_passes(_PILOT_SHARE))
     rounds = [solved.convergence]
 
@@ -156,7 +169,34 @@ def _minimised(
     tolerance: float,
     passes: Iterable[object],
 ) -> Solved:
-    """Run one round: minimise the objective with this regulariser, from the images `start` in decays per mL."""
+    """Run one round: minimise the objective with this regulariser, from the images `start` in decays per mL.
+
+    A long scan's is minimised on its sample, whose likelihood is corrected by a pass over all the events. That is
+    repeated until the images no longer move much.
+    """
+    if not likelihood.all_events:
+        return _minimised_once(likelihood, regulariser, reference, start, tolerance, passes)
+    settled_fall = _SETTLED_SHARE * tolerance * likelihood.sampled_events
+    for count in range(1, _MOST_CORRECTIONS + 1):
+        solved = _minimised_once(likelihood.corrected_at(start), regulariser, reference, start, tolerance, passes)
+        start = solved.images
+        if solved.convergence.fall <= settled_fall or not solved.convergence.has_converged:
+            break
+    convergence = solved.convergence
+    if convergence.has_converged:
+        convergence = convergence._replace(remaining=convergence.fall, tolerance=settled_fall)
+    return solved._replace(convergence=convergence._replace(passes=count))
+
+
+def _minimised_once(
+    likelihood: Likelihood,
+    regulariser: Regulariser,
+    reference: np.ndarray,
+    start: np.ndarray,
+    tolerance: float,
+    passes: Iterable[object],
+) -> Solved:
+    """Minimise the objective of this likelihood as it stands."""
     roots = np.sqrt(np.divide(start, reference, where=reference > 0, out=np.zeros_like(start)))
     objective = Objective(likelihood, regulariser, reference, roots)
     tolerance = max(tolerance, _ROUNDING * float(likelihood.good_events.sum()))

@@ -29,6 +29,7 @@ class Convergence(NamedTuple):
     passes: int  # the evaluations of the function, but for the first
     remaining: float  # the fall of its value in the last step, or the one that the next step promises if that is more
     tolerance: float
+    fall: float = 0.0  # of the function's value, in all
 
     @property
     def has_converged(self) -> bool:
@@ -74,6 +75,7 @@ def minimise(
     """
     place = start
     point = function(place)
+    first_value = point.value
     steps: deque[_Step] = deque(maxlen=_MEMORY)
     direction = _direction(point, steps)
     slope = dot(point.gradient, direction)
@@ -105,7 +107,7 @@ def minimise(
         length = 1.0
         if remaining <= tolerance:
             break
-    return place, Convergence(evaluations, remaining, tolerance)
+    return place, Convergence(evaluations, remaining, tolerance, first_value - point.value)
 
 
 def _remember(steps: deque[_Step], displacement: np.ndarray, gradient_change: np.ndarray) -> None:

@@ -21,7 +21,7 @@ _LENGTHS = np.sqrt(SQUARED_LENGTHS)
 #: By Cauchy and Crofton's formula, these weights make an edge cost about its area, whichever way it faces.
 #: An even slope then costs as much as with six neighbours of weight one.
 WEIGHTS = (3 * _SOLID_ANGLES / _LENGTHS / (_SOLID_ANGLES @ _LENGTHS)).astype(np.float32)
-_BLOCK = 4096  # voxels that are worked on together, so that they stay in the processor's cache
+_BLOCK = 2048  # voxels that are worked on together, so that they stay in the processor's cache
 
 
 def _ends(direction: np.ndarray) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
@@ -64,21 +64,39 @@ def _add_pulls(links: np.ndarray, values: np.ndarray, neighbours: np.ndarray, re
 
 
 @tight_kernel
-def _laplacian(links: np.ndarray, offsets: np.ndarray, image: np.ndarray, result: np.ndarray) -> None:
-    """Add the Laplacian of a flat image to `result`. `links` are (13, voxels).
+def _add_both_pulls(links: np.ndarray, image: np.ndarray, offset: int, result: np.ndarray) -> None:
+    """Add the pulls of the neighbours that are `offset` behind and ahead. The first two arrays begin as far behind."""
+    links_ahead = links[offset:]
+    values = image[offset:]
+    ahead = image[2 * offset :]
+    for voxel in range(len(result)):
+        pull_behind = links[voxel] * (values[voxel] - image[voxel])
+        result[voxel] += pull_behind + links_ahead[voxel] * (values[voxel] - ahead[voxel])
+
+
+@tight_kernel
+def _laplacian(links: np.ndarray, offsets: np.ndarray, images: np.ndarray, results: np.ndarray) -> None:
+    """Add the Laplacian of some (images, voxels) to `results`. `links` are (13, voxels).
 
     In each direction a voxel has one neighbour that is its `offset` ahead, and one as far behind.
     """
-    size = len(image)
+    size = images.shape[1]
     for start in range(0, size, _BLOCK):
         stop = min(start + _BLOCK, size)
-        for direction in range(len(offsets)):
-            offset = offsets[direction]
-            in_direction = links[direction]
-            end = max(min(stop, size - offset), start)
-            _add_pulls(in_direction[start:], image[start:], image[start + offset :], result[start:end])
-            first = max(start, offset)
-            _add_pulls(in_direction[first - offset :], image[first:], image[first - offset :], result[first:stop])
+        for number in range(len(images)):
+            image = images[number]
+            result = results[number]
+            for direction in range(len(offsets)):
+                offset = offsets[direction]
+                in_direction = links[direction]
+                behind = start - offset
+                if behind >= 0 and stop + offset <= size:
+                    _add_both_pulls(in_direction[behind:], image[behind:], offset, result[start:stop])
+                    continue
+                end = max(min(stop, size - offset), start)
+                _add_pulls(in_direction[start:], image[start:], image[start + offset :], result[start:end])
+                first = max(start, offset)
+                _add_pulls(in_direction[first - offset :], image[first:], image[first - offset :], result[first:stop])
 
 
 class Laplacian:
@@ -98,8 +116,7 @@ class Laplacian:
         flat_links = self.links.reshape(len(DIRECTIONS), -1)
         flat = np.ascontiguousarray(images, np.float32).reshape(-1, flat_links.shape[1])
         results = np.zeros_like(flat)
-        for image, result in zip(flat, results, strict=True):
-            _laplacian(flat_links, self._offsets, image, result)
+        _laplacian(flat_links, self._offsets, flat, results)
         return results.reshape(images.shape)
 
     @cached_property

@@ -10,6 +10,7 @@ import numpy as np
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.operators import IDENTITY, Operator, Projection, with_axes_of
 from mplor_cli.tomography.projector import Projector
+from mplor_cli.tomography.sums import HeldElsewhere
 
 #: In a cautious update no voxel shrinks below this share, so that neither a subset that misses it nor events of
 #: negative weight can end it for good. It still falls a hundredfold in three updates.
@@ -141,6 +142,14 @@ class BackProjector:
         Small images are summed in the blocks' order, so that not even their rounding depends on the threads.
         Simulations draw their decays from such images, and the least change in one would draw other events.
         """
+        if isinstance(blocks, HeldElsewhere):
+            projections = [projection.without_sensitivity() for projection in self._projections]
+            sums = blocks.summed(partial(_back_projected, projections, self.padded))
+            totals = self._idle.get()
+            for total, back in zip(totals, sums, strict=True):
+                total += back
+            self._idle.put(totals)
+            return
         if threads and max(padded.size for padded in self.padded) > _MOST_VALUES_IN_ORDER:
             threads.each(self.add, blocks)
             return
@@ -157,13 +166,8 @@ class BackProjector:
         return backs
 
     def _back_project(self, events: Events, backs: Sequence[np.ndarray]) -> None:
-        """Add a block's ratios to `backs`. The first projection goes forward and back in one pass."""
-        (first_projection, first_padded, first_back), *others = zip(self._projections, self.padded, backs, strict=True)
-        other_densities = (projection.forward(events, padded) for projection, padded, _ in others)
-        background = sum(other_densities, events.background)
-        ratios = first_projection.ratios(events, background, first_padded, first_back)
-        for projection, _, back in others:
-            projection.adjoint(events, ratios, back)
+        """Add a block's ratios to `backs`."""
+        _add_ratios(self._projections, self.padded, events, backs)
 
     def collected(self) -> list[np.ndarray]:
         """Each projection's sum so far, cropped, and zero where there is to be no image. The sums then start anew."""
@@ -176,6 +180,30 @@ class BackProjector:
         for backs in by_thread:
             self._idle.put(backs)
         return totals
+
+
+def _add_ratios(
+    projections: Sequence[Projection], images: Sequence[np.ndarray], events: Events, backs: Sequence[np.ndarray]
+) -> None:
+    """Back-project the events' weight / expected density. The first projection goes forward and back in one pass."""
+    (first_projection, first_padded, first_back), *others = zip(projections, images, backs, strict=True)
+    other_densities = (projection.forward(events, padded) for projection, padded, _ in others)
+    background = sum(other_densities, events.background)
+    ratios = first_projection.ratios(events, background, first_padded, first_back)
+    for projection, _, back in others:
+        projection.adjoint(events, ratios, back)
+
+
+def _back_projected(
+    projections: Sequence[Projection], images: Sequence[np.ndarray], blocks: Iterable[Events]
+) -> list[np.ndarray]:
+    """Each projection's padded back-projection of some events' weight / expected density, under these padded images."""
+    backs = [
+        projection.projector.zeros(*image.shape[3:]) for projection, image in zip(projections, images, strict=True)
+    ]
+    for events in blocks:
+        _add_ratios(projections, images, events, backs)
+    return backs
 
 
 def _filtered(image: np.ndarray, projection: Projection, smooth: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

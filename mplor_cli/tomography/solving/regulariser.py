@@ -25,6 +25,7 @@ from typing import Any
 
 import numpy as np
 
+from mplor_cli.base.jit import tight_kernel
 from mplor_cli.tomography.solving.neighbours import Laplacian, squared_steps
 
 #: A mixture of free images is left out if its cost is no more than this share of that of its parts.
@@ -33,9 +34,27 @@ _LEAST_COST = 0.02
 _LEAST_EDGE_STEP = 0.1
 
 
+@tight_kernel
+def _add_products(factors: np.ndarray, values: np.ndarray, result: np.ndarray) -> None:
+    """Add `factors * values` to `result`. There may be one factor for all."""
+    if len(factors) == 1:
+        factor = factors[0]
+        for voxel in range(len(result)):
+            result[voxel] += factor * values[voxel]
+    else:
+        for voxel in range(len(result)):
+            result[voxel] += factors[voxel] * values[voxel]
+
+
 def mixed(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
     """Multiply the tracers' values in each voxel by a (tracers, tracers) matrix, or by (tracers, tracers, x, y, z)."""
-    return np.asarray(np.einsum("ts...,s...->t...", matrix, images))
+    tracers = len(images)
+    factors = np.ascontiguousarray(matrix, np.float32).reshape(tracers, tracers, -1)
+    flat = np.ascontiguousarray(images, np.float32).reshape(tracers, -1)
+    results = np.zeros_like(flat)
+    for row, column in np.ndindex(tracers, tracers):
+        _add_products(factors[row, column], flat[column], results[row])
+    return results.reshape(images.shape)
 
 
 def _inverse_of(costs: np.ndarray, whole_link: float) -> np.ndarray:
