@@ -44,7 +44,14 @@ class CommandCall(NamedTuple):
         return str(Path(self.output()).parent / name)
 
     def next(self, command: str, *words: str) -> str:
-        """The line that suggests a further command, with this one's config. A shard's output has to be merged first."""
+        """The line that suggests a further command, with this one's config. The images take all the shards.
+
+        For any other command a shard's output has to be merged first.
+        """
+        if self.shard and command == "unmix":
+            triples, doubles = (str(self.arguments[name]).replace("{shard}", "*") for name in ("output", "doubles"))
+            line = _next(command, triples, "--doubles", doubles, "-o", self.beside("images"), *self.config_flags)
+            return f"{line}  # once every shard is done"
         if self.shard:
             merges = [self._merge("output", "merged")]
             if self.arguments.get("doubles"):
@@ -223,8 +230,9 @@ def _methods(methods: Summary) -> Iterator[str]:
     for name, figures in methods.items():
         if figures["accuracy"] is None:
             continue
-        right_share = figures["correct_of_assigned_fraction"] or 0.0
-        yield labelled(name, f"accuracy {figures['accuracy']:.2%}; {right_share:.0%} of its accepted LORs are right")
+        right_share = figures["correct_of_assigned_fraction"]
+        accepted = "it accepts no LOR" if right_share is None else f"{right_share:.0%} of its accepted LORs are right"
+        yield labelled(name, f"accuracy {figures['accuracy']:.2%}; {accepted}")
         for other, difference in figures["minus"].items():
             points = 100 * difference["accuracy"]
             error = 100 * difference["accuracy_error"]

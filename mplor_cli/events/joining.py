@@ -29,15 +29,9 @@ def records_to_join(paths: Sequence[Path], kinds: Sequence[str]) -> dict[Path, R
 def _traits(file: Product) -> dict[str, Any]:
     """What must be equal in files that are merged. Each key names its trait in the error message."""
     record = file.info
-    traits = {
-        "kind": record.kind,
-        "blur": record.resolution_applied,
-        "method's source" if record.model and "function" in record.model else "physical model": record.model.get(
-            "digest"
-        )
-        if record.model
-        else None,
-    }
+    model = record.model or {}
+    model_name = "method's source" if "function" in model else "physical model"
+    traits = {"kind": record.kind, "blur": record.resolution_applied, model_name: model.get("digest")}
     sections = KINDS[record.kind].sections
     if record.kind == "listmode":
         sections += ("isotope", "fov", "resolution")

@@ -318,7 +318,11 @@ class ListModeFiles:
             assigner.warn_about_delay()
         is_explained = config.coincide.sorter and not record.counts["triples"]  # by a warning about the list
         if record.counts["singles"] > _MANY_SINGLES and not record.counts["assigned"] and not is_explained:
-            cause = "the FOV or a cut rejects all" if record.counts["triples"] else "there are none in the input"
+            cause = (
+                "the FOV, a cut or the method rejects all"
+                if record.counts["triples"]
+                else "there are none in the input"
+            )
             warn(f"{self.paths[0]}: holds no triple, since {cause}; `mplor inspect` shows the input's energies")
         for path in self._models:
             assert isinstance(assigner.model, Model)

@@ -84,6 +84,11 @@ def test_the_best_point_becomes_a_config_and_no_result_depends_on_the_cores():
     assert singles / 0.05 == pytest.approx(high["singles_per_s"], rel=0.02)
 
 
+def test_a_later_sweep_replaces_an_earlier_one():
+    settings = config("study.sweep={seed: [1, 2]}", "study.sweep={coincide.window_ns: [1]}")
+    assert [list(grid) for grid in settings.study.sweep] == [["coincide.window_ns"]]
+
+
 @pytest.mark.parametrize(
     ("sweep", "inputs", "message"),
     [
@@ -92,11 +97,12 @@ def test_the_best_point_becomes_a_config_and_no_result_depends_on_the_cores():
         ("{coincide.window_ns: []}", (), "has no values"),
         ("{reconstruct.voxel_mm: [1, 2]}", (), "changes no count rate"),
         ("{coincide.group_by: event}", (), "no randoms"),
+        ("{coincide.energy_window_kev: [[150, 1500]]}", (), "beyond the singles that are simulated"),
         ("{scanner: [inveon]}", SAMPLES / "mouse.root", "in a file already"),
         ("{coincide.window_ns: [1]}", SAMPLES / "na22_x50_z0.root", "was skimmed"),
         (f"{{seed: {list(range(40))}, coincide.window_ns: {list(range(1, 40))}}}", (), "the limit is 1,000"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_sweep_that_cannot_work_is_refused(sweep, inputs, message):
     with pytest.raises(mplor_cli.MplorError, match=message):

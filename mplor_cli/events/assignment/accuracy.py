@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from mplor_cli.base.errors import InputError
+from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.tables import (
     POSITION,
     SOURCE_POSITION,
@@ -38,8 +38,8 @@ def check_truth(names: Collection[str], settings: Evaluate, label: str) -> None:
     """Refuse events with these columns unless they or the config give the source's position."""
     if settings.source_mm is None and "sourcePosX1" not in names:
         raise InputError(
-            f"{label}: holds no source positions; set evaluate.source_mm, or have GATE write them and "
-            "keep them (input.keep: truth)"
+            f"{label}: holds no source positions; have GATE write them and keep them (input.keep: truth), or for a "
+            "point source set evaluate.source_mm"
         )
 
 
@@ -50,6 +50,15 @@ def check_event_ids(names: Collection[str], label: str) -> None:
             f"{label}: has no event ids, so true and random events cannot be told apart; have GATE write them and "
             "keep them (input.keep: truth)"
         )
+
+
+def warn_if_no_point_source(events: Table, settings: Evaluate, label: str) -> None:
+    """Warn if the config gives one position for all the decays, but these events' own are spread out."""
+    if settings.source_mm is None or "sourcePosX1" not in events or not rows(events):
+        return
+    own_mm = source_positions_mm(events, settings.model_copy(update={"source_mm": None}))[:, 0]
+    if np.linalg.norm(own_mm.std(axis=0)) > settings.radius_mm:
+        warn(f"{label}: its source is no point, so true events count as scattered; remove evaluate.source_mm")
 
 
 def source_positions_mm(events: Table, settings: Evaluate) -> np.ndarray:

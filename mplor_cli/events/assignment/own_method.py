@@ -10,10 +10,12 @@ import hashlib
 import importlib
 import inspect
 import operator
+import pickle
 import sys
 import threading
 import traceback
 import types
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +30,10 @@ from mplor_cli.setup.config.schema import Assign
 #: A user's code runs in one thread at a time, so it need not be safe for threads.
 _ONE_AT_A_TIME = threading.RLock()
 _RESULT = "(n, 3) log-weights that each photon is the prompt gamma"
+#: The digest with which each loaded function was first seen, by its id. `_function_of` keeps the functions alive.
+_FIRST_DIGESTS: dict[int, str] = {}
+#: The folders of the files that have been run.
+_FOLDERS: set[Path] = set()
 
 
 class OwnMethod(NamedTuple):
@@ -74,17 +80,20 @@ def _users_code(name: str, verb: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         outside = [frame for frame in frames if frame.filename != __file__ and "importlib" not in frame.filename]
-        where = f" in {outside[0].filename}, line {outside[0].lineno}" if outside else ""
-        raise MplorError(
-            f"assign.method: {name} {verb} {type(error).__name__}{where}: {error}; it must take position_mm, "
-            f"energy_kev and time_ps as keywords, and return {_RESULT} (--debug shows the traceback)"
-        ) from error
+        in_users_file = [frame for frame in outside if frame.filename == outside[0].filename]
+        where = f" in {in_users_file[-1].filename}, line {in_users_file[-1].lineno}" if outside else ""
+        cure = "correct it (--debug shows the traceback)"
+        if isinstance(error, TypeError) and not outside:
+            cure = f"it must take position_mm, energy_kev and time_ps as keywords, and return {_RESULT}"
+        raise MplorError(f"assign.method: {name} {verb} {type(error).__name__}{where}: {error}; {cure}") from error
 
 
 def _source(name: str, place: str) -> bytes:
     """The file that defines a function or, in a notebook, its own text. It is empty if there is neither."""
     if name in GIVEN_FUNCTIONS:
         defined: Any = GIVEN_FUNCTIONS[name]
+        while isinstance(defined, functools.partial):
+            defined = defined.func
     elif place.endswith(".py"):
         try:
             return Path(place).read_bytes()
@@ -104,7 +113,30 @@ def _source(name: str, place: str) -> bytes:
 def _digest(name: str, place: str) -> str:
     """A hash of a function's name and source. It stays the same if the file is moved, or named as a module."""
     function_name, _, _ = name.rpartition(":")[2].partition("[")
-    return hashlib.sha256(function_name.encode() + b":" + _source(name, place)).hexdigest()[:16]
+    contents = _given_contents(name) if name in GIVEN_FUNCTIONS else _source(name, place)
+    return hashlib.sha256(function_name.encode() + b":" + contents).hexdigest()[:16]
+
+
+@functools.cache
+def _given_contents(name: str) -> bytes:
+    """What tells a given function from others, as it was when first used: its source, and the values that it carries.
+
+    One whose values cannot be pickled is like no other, even in another run of the same script.
+    """
+    try:
+        return _source(name, "") + pickle.dumps(_carried(GIVEN_FUNCTIONS[name]))
+    except (pickle.PickleError, TypeError, AttributeError, ValueError, RecursionError):
+        return uuid.uuid4().bytes
+
+
+def _carried(value: Any) -> Any:
+    """A value to pickle. For a function it is its line and its bound values, since pickle would take only its name."""
+    if isinstance(value, functools.partial):
+        return _carried(value.func), value.args, value.keywords
+    if isinstance(value, types.FunctionType):
+        enclosed = [_carried(cell.cell_contents) for cell in value.__closure__ or ()]
+        return value.__code__.co_firstlineno, value.__defaults__, value.__kwdefaults__, enclosed
+    return value
 
 
 def _imported(name: str, module: str) -> types.ModuleType:
@@ -127,7 +159,7 @@ def _imported(name: str, module: str) -> types.ModuleType:
 
 
 def _executed(method: OwnMethod) -> types.ModuleType:
-    """Run a function's file as a module. As with `python my_file.py`, it can import the files beside it."""
+    """Run a function's file as a module. It can import the files beside it, unless a package has their name."""
     path = Path(method.place)
     module = types.ModuleType(f"mplor_method_{method.digest}")
     module.__file__ = str(path)
@@ -137,7 +169,20 @@ def _executed(method: OwnMethod) -> types.ModuleType:
     source = _source(method.name, method.place)
     with _users_code(method.name, "could not be loaded, by"):
         exec(compile(source, path, "exec"), vars(module))
+    _check_own_helpers(method.name, path.parent)
+    _FOLDERS.add(path.parent)
     return module
+
+
+def _check_own_helpers(name: str, folder: Path) -> None:
+    """Refuse a method if a file beside it differs from one of that name which another method has imported."""
+    for own in folder.glob("*.py"):
+        imported = Path(getattr(sys.modules.get(own.stem), "__file__", None) or own)
+        if imported.parent in _FOLDERS - {folder} and imported.read_bytes() != own.read_bytes():
+            raise ConfigError(
+                f"assign.method: {name} would get {imported} in place of {own}, since Python holds one module of "
+                "each name; rename one, or run the two methods apart"
+            )
 
 
 @functools.cache
@@ -155,6 +200,11 @@ def _function_of(method: OwnMethod) -> Callable[..., Any]:
         function = operator.attrgetter(function_name)(module)
     if not callable(function):
         raise ConfigError(f"assign.method: {method.place} has no function {function_name}; check its name")
+    is_imported = not method.place.endswith(".py")
+    if is_imported and _FIRST_DIGESTS.setdefault(id(function), method.digest) != method.digest:
+        raise ConfigError(
+            f"assign.method: {name} was edited after Python imported it, so its old code would run; reload the module"
+        )
     return function
 
 

@@ -19,7 +19,7 @@ from mplor_cli.events.assignment.physical.estimate import sample_keys
 from mplor_cli.io.products import Product, config_from_record
 from mplor_cli.io.record import Record
 from mplor_cli.io.report.page import Report
-from mplor_cli.reports.evaluation.pooling import FilePool
+from mplor_cli.reports.evaluation.pooling import FilePool, singles_behind
 from mplor_cli.setup.config.schema import Config
 
 #: Of more triples than this, a sample of about so many gives the differences' errors. It bounds the memory.
@@ -35,12 +35,29 @@ class _Outcomes(NamedTuple):
 
 def by_method(records: dict[Path, Record]) -> list[list[Path]]:
     """List-mode files in groups of the same method and cuts, in the order in which those first come."""
-    groups: dict[str, list[Path]] = {}
+    groups: list[tuple[str, list[Path]]] = []
     for path, record in records.items():
         settings = config_from_record(Config(), record).assign
         source = (record.model or {}).get("digest") if settings.family == "own" else None
-        groups.setdefault(digest_of(settings.without_paths(), source), []).append(path)
-    return list(groups.values())
+        method = digest_of(settings.without_paths(), source)
+        for group_method, paths in groups:
+            if group_method == method and not any(_are_rivals(record, records[other]) for other in paths):
+                paths.append(path)
+                break
+        else:
+            groups.append((method, [path]))
+    return [paths for _, paths in groups]
+
+
+def _are_rivals(first: Record, second: Record) -> bool:
+    """Whether two files with the same settings hold the same triples, and may have chosen otherwise.
+
+    That is so for two physical models, and for a user's function, which may have read other weights.
+    """
+    may_differ = first.model != second.model or "function" in (first.model or {})
+    has_same_seed = first.config.get("seed") == second.config.get("seed")
+    singles = singles_behind(first)
+    return may_differ and has_same_seed and bool(singles) and singles == singles_behind(second)
 
 
 def _labels(pools: Sequence[FilePool]) -> list[str]:

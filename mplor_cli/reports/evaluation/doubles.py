@@ -38,10 +38,11 @@ def doubles_summary(job: Invocation, paths: Sequence[Path]) -> tuple[Summary, Fi
     def counted(source: Product) -> Counter[str]:
         settings = job.config.evaluate
         names = source.tree(COINCIDENCES).dtypes
-        accuracy.check_truth(names, settings, str(source.path))
         accuracy.check_event_ids(names, str(source.path))
+        accuracy.check_truth(names, settings, str(source.path))
         counts: Counter[str] = Counter()
         for _, table in job.pieces_of(source, (COINCIDENCES,)):
+            accuracy.warn_if_no_point_source(table, settings, str(source.path))
             counts.update({name: int(marked.sum()) for name, marked in _marks(table, settings).items()})
         return counts
 

@@ -49,11 +49,10 @@ class FilePool:
                 pool.record.inputs.append({"path": str(path), "inputs": source.info.inputs})
                 _check_same_settings(config, path, pool.config, first)
                 pool.counts[path] = counted(source)
-                for origin in _origins(source.info.inputs):
-                    if origin.get("singles") != 0:
-                        holder = first_holder.setdefault(origin["fingerprint"], path)
-                        if holder != path:
-                            repeats.append((path, holder))
+                for fingerprint in singles_behind(source.info):
+                    holder = first_holder.setdefault(fingerprint, path)
+                    if holder != path:
+                        repeats.append((path, holder))
                 shards.add(tuple(source.info.job.get("shard") or ()))
         assert pool is not None
         if repeats:
@@ -81,6 +80,11 @@ def _check_same_settings(config: Config, path: Path, first_config: Config, first
                 f"{path}: its {name} differs from that of {first_path}, so one accuracy cannot stand for both; "
                 "evaluate them apart"
             )
+
+
+def singles_behind(record: Record) -> list[str]:
+    """The fingerprints of the files of singles that a file was made from. Empty ones are left out."""
+    return [origin["fingerprint"] for origin in _origins(record.inputs) if origin.get("singles") != 0]
 
 
 def _origins(inputs: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:

@@ -243,11 +243,11 @@ def _without(data: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
 
 
 def _merged(base: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
-    """Merge two nested mappings key by key. Where both have a value, `later` wins."""
+    """Merge two nested mappings key by key. Where both have a value, `later` wins. A `sweep` is one value."""
     result = dict(base)
     for key, value in later.items():
         both_are_mappings = isinstance(value, dict) and isinstance(result.get(key), dict)
-        result[key] = _merged(result[key], value) if both_are_mappings else value
+        result[key] = _merged(result[key], value) if both_are_mappings and key != "sweep" else value
     return result
 
 

@@ -108,6 +108,7 @@ def count_scan(scan: Scan) -> ScanCounts:
     spool: Spool[_Sorted] = Spool(scan.plan.scratch)
     with held_warnings() as notices:
         for event_class, packer, table in _classes(scan):
+            accuracy.warn_if_no_point_source(table, config.evaluate, scan.tracers.label)
             kind = accuracy.event_kinds(table, config.evaluate)
             kinds[min(event_class, 1)] += np.bincount(kind, minlength=kinds.shape[1])
             decay_mm = accuracy.source_positions_mm(table, config.evaluate)[_is_true(kind), 0]

@@ -27,12 +27,12 @@ def page(points: list[Point], summaries: list[Summary], has_files: bool, folder:
     """The report on some points, each with its summary. Its `folder` gets the best one as a config."""
     best_for = points[0].config.study.best_for
     merits = [_merit(summary, best_for) for summary in summaries]
-    if not any(merits):
+    if not any(necr for _, necr in merits):
         raise InputError(
             "no point gives true events of every tracer in the FOV; check the activities, the windows and the cuts, or "
             "name one tracer in study.best_for"
         )
-    best_index = int(np.argmax(merits))
+    best_index = merits.index(max(merits))
     best = summaries[best_index]
     aim = "the noisiest tracer" if best_for == "all" else f"the {best_for}"
     dead_time = "the files have" if has_files else "detector.dead_time_ns gives"
@@ -45,7 +45,7 @@ def page(points: list[Point], summaries: list[Summary], has_files: bool, folder:
     )
     report.further_files[BEST_CONFIG] = config_text(points[best_index].config, left_out=("study",))
     curves = {key: _through(best, key, summaries) for key in best["settings"]}
-    if notes := [note for key, curve in curves.items() if (note := _at_edge(best, key, curve))]:
+    if notes := [note for key, curve in curves.items() if (note := _note(best, key, curve))]:
         report.headlines["notes"] = notes
         report.problems += notes
 
@@ -69,9 +69,14 @@ def page(points: list[Point], summaries: list[Summary], has_files: bool, folder:
     return report
 
 
-def _merit(summary: Summary, best_for: str) -> float:
-    """The lowest NECR among the tracers that count."""
-    return float(min(one["necr_per_s"] for one in summary["tracers"].values() if best_for in ("all", one["key"])))
+def _merit(summary: Summary, best_for: str) -> tuple[bool, float]:
+    """Whether a point has all its tracers, and the lowest NECR among those that count.
+
+    With a tracer missing there is nothing to unmix, and the other's NECR is far higher than at any small activity.
+    """
+    tracers = summary["tracers"].values()
+    has_all = all(one["alone_necr_per_s"] for one in tracers)
+    return has_all, min(one["necr_per_s"] for one in tracers if best_for in ("all", one["key"]))
 
 
 def _through(best: Summary, key: str, summaries: list[Summary]) -> list[Summary]:
@@ -90,8 +95,10 @@ def _are_numbers(values: list[Any]) -> bool:
     return not any(isinstance(value, str) for value in values)
 
 
-def _at_edge(best: Summary, key: str, curve: list[Summary]) -> str | None:
-    """A note if the best point has a key's lowest or highest number, so that a better one may lie beyond."""
+def _note(best: Summary, key: str, curve: list[Summary]) -> str | None:
+    """A note if the best point has a key's lowest or highest number, or if the key changed nothing."""
+    if len(curve) > 1 and all(summary["tracers"] == best["tracers"] for summary in curve):
+        return f"The values of {key} all give the same NECR."
     values = [summary["settings"][key] for summary in curve]
     value = best["settings"][key]
     if len(set(values)) < 2 or not _are_numbers(values) or value not in (values[0], values[-1]) or value == 0:

@@ -13,7 +13,7 @@ from mplor_cli.setup.config.schema import Config
 
 MOST_POINTS = 1000
 #: Keys that begin so change no count rate.
-_IDLE_KEYS = ("cluster", "study", "output", "lifetime", "protocol", "simulate.seconds", "coincide.delayed_")
+_IDLE_KEYS = ("cluster", "study", "output", "lifetime", "protocol", "simulate.seconds", "coincide.delayed_offset")
 #: Of the section `reconstruct`, only this key changes which events count.
 _DOUBLES_WINDOW_KEY = "reconstruct.doubles_energy_window_kev"
 #: Keys that begin so describe how the singles came about, and cannot be changed once those are in a file.
@@ -43,7 +43,10 @@ def sweep_points(config: Config, has_files: bool) -> list[Point]:
         for values in itertools.product(*grid.values()):
             overrides = dict(zip(grid, values, strict=True))
             settings = {key: _shown(value) for key, value in overrides.items()}
-            points.append(Point(len(points) + 1, settings, _checked_config(config, overrides, settings)))
+            checked = _checked_config(config, overrides, settings)
+            if not has_files:
+                _check_window(checked)
+            points.append(Point(len(points) + 1, settings, checked))
     return points
 
 
@@ -55,6 +58,17 @@ def _check_key(key: str, has_files: bool) -> None:
         raise ConfigError(
             f"study.sweep: {key} cannot change singles that are in a file already; remove it, or give no files, so "
             "that the study simulates them"
+        )
+
+
+def _check_window(config: Config) -> None:
+    """Refuse an energy window that reaches beyond the singles that are simulated."""
+    window_kev = config.coincide.energy_window_kev
+    simulated_kev = config.simulate.energy_window_kev
+    if window_kev and simulated_kev and (window_kev[0] < simulated_kev[0] or window_kev[1] > simulated_kev[1]):
+        raise ConfigError(
+            f"coincide.energy_window_kev {_shown(window_kev)} reaches beyond the singles that are simulated, "
+            f"{_shown(simulated_kev)}; widen simulate.energy_window_kev"
         )
 
 

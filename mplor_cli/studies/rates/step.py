@@ -104,8 +104,8 @@ def _scans(context: Context, tasks: list[_Task]) -> Iterator[Scan]:
             without_delayed = with_overrides(config, {"coincide.delayed_windows": 0})
             singles, plan, record = context.planned(without_delayed, paths, blurs=True)
             names = [f"{name}1" for name in singles.columns]
-            accuracy.check_truth(names, config.evaluate, label)
             accuracy.check_event_ids(names, label)
+            accuracy.check_truth(names, config.evaluate, label)
             if record.skimmed:
                 raise InputError(f"{label}: was skimmed, so it lacks the singles that make randoms; give them all")
         tracers = Tracers(plan.config, label, is_own_simulation=not paths)
@@ -163,7 +163,7 @@ def _warn_about_few_triples(points: list[Point], summaries: list[Summary], has_f
     if numbers:
         cure = "give a longer scan" if has_files else "raise study.decays"
         warn(
-            f"the points {listed(numbers, 10)} have fewer than {_FEW_TRIPLES} true triples, so their noise-equivalent "
-            f"rates are rough and too high; {cure}",
+            f"there are under {_FEW_TRIPLES} true triples at point {listed(numbers, 10)}, so the noise-equivalent "
+            f"rates there are rough and too high; {cure}",
             casts_doubt=False,
         )

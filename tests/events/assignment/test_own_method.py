@@ -1,5 +1,7 @@
 """A user's function as `assign.method`, and the table to train one on."""
 
+import functools
+import importlib
 import json
 import shutil
 import sys
@@ -125,6 +127,51 @@ def test_reruns_and_merges_go_by_the_source_and_not_by_the_path():
     assert mplor_cli.evaluate("first.root")["accuracy"] < 0.7  # so the new source ran
     with pytest.raises(mplor_cli.InputError, match="method's source differs"):
         mplor_cli.merge(["first.root", "moved.root"], "mixed.root")
+
+
+def scaled(energy_kev, sign, **_):
+    return sign * energy_kev / 100
+
+
+def test_functions_that_differ_only_in_their_values_are_compared_and_never_merged():
+    for name, sign in (("right.root", 1), ("wrong.root", -1)):
+        mplor_cli.run(NA22, name, {"isotope": "Na-22", "assign.method": functools.partial(scaled, sign=sign)})
+    right, wrong = mplor_cli.evaluate(["right.root", "wrong.root"])["methods"].values()
+    assert right["accuracy"] > 0.9 > 0.7 > wrong["accuracy"]
+    with pytest.raises(mplor_cli.InputError, match="method's source differs"):
+        mplor_cli.merge(["right.root", "wrong.root"], "mixed.root")
+
+
+def test_a_function_with_other_weights_is_compared_on_the_same_triples():
+    source = "import numpy as np\ndef choose(energy_kev, **_):\n    return energy_kev / np.loadtxt('scale.txt')\n"
+    for name, scale in (("right.root", "100"), ("wrong.root", "-100")):
+        Path("scale.txt").write_text(scale)
+        mplor_cli.run(NA22, name, config(method(source)))
+    assert len(mplor_cli.evaluate(["right.root", "wrong.root"])["methods"]) == 2
+
+
+def test_a_module_that_was_edited_after_its_import_is_refused_until_it_is_reloaded(monkeypatch):
+    monkeypatch.syspath_prepend(".")
+    settings = config("assign.method=edited_method:choose")
+    Path("edited_method.py").write_text(BRIGHTEST)
+    mplor_cli.run(NA22, "first.root", settings)
+    Path("edited_method.py").write_text(BRIGHTEST.replace("100", "-100"))
+    with pytest.raises(mplor_cli.ConfigError, match="edited after Python imported it"):
+        mplor_cli.run(NA22, "second.root", settings)
+    importlib.reload(sys.modules["edited_method"])
+    mplor_cli.run(NA22, "second.root", settings)
+    del sys.modules["edited_method"]
+    assert mplor_cli.evaluate("second.root")["accuracy"] < 0.7
+
+
+def test_two_methods_never_share_a_helper_of_the_same_name():
+    source = "from sign_helper import SIGN\ndef choose(energy_kev, **_):\n    return SIGN * energy_kev\n"
+    for folder, sign in (("first", 1), ("second", -1)):
+        Path(folder).mkdir()
+        Path(folder, "sign_helper.py").write_text(f"SIGN = {sign}")
+    mplor_cli.run(NA22, "first.root", config(method(source, "first/mine.py")))
+    with pytest.raises(mplor_cli.ConfigError, match="rename one"):
+        mplor_cli.run(NA22, "second.root", config(method(source, "second/mine.py")))
 
 
 def test_a_record_never_makes_mplor_run_code_and_what_a_function_prints_stays_out_of_the_json():
