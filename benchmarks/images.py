@@ -14,26 +14,45 @@ from measuring import HERE, MPLOR, Cost, against, make, measure, released, show
 
 RELEASE = "0ea24ca"
 _BODY = {"radius_mm": 15, "length_mm": 70}
+ORGANS = [
+    {"radius_mm": 5, "centre_mm": [5, 0, 10], "isotope": 4},
+    {"radius_mm": 4, "centre_mm": [-5, 2, -15], "pure_isotope": 10},
+    {"radius_mm": 1.5, "centre_mm": [-4, -4, 22], "isotope": 20, "pure_isotope": 5},
+]
 MOUSE = {
     "isotope": "I-124",
     "scanner": {"inner_radius_mm": 80.5, "modules": 16, "crystals": [20, 20], "crystal_mm": [1.59, 1.59, 10]}
     | {"module_rings": 4},
-    "phantom": {"water": [_BODY], "sources": [_BODY | {"isotope": 1, "pure_isotope": 0.17}]},
+    "phantom": {"water": [_BODY], "sources": [_BODY | {"isotope": 1, "pure_isotope": 0.17}, *ORGANS]},
     "resolution": {"time_fwhm_ps": 900, "energy_fwhm_percent": 14.6, "position_fwhm_mm": 0},
     "coincide": {"window_ns": 3.2},
     "simulate": {"energy_window_kev": [350, 1500], "seconds": 5, "background_bq_per_ml": 1e5},
-    "reconstruct": {"voxel_mm": 1},
+    "reconstruct": {"voxel_mm": 1, "regions": "labels.nii"},
 }
+
+
+def _write_labels(path: Path) -> None:
+    """Write the labels of the mouse's body and of its organs."""
+    from mplor_cli.setup.phantoms import Shape
+    from mplor_cli.tomography.grid import Grid
+
+    grid = Grid((64, 64, 144), 0.5)
+    labels = np.zeros(grid.shape, np.int16)
+    for label, part in enumerate((_BODY, *ORGANS), start=1):
+        shape = Shape(**{key: value for key, value in part.items() if key.endswith("_mm")})
+        labels[shape.contains(grid.centres_mm())] = label
+    nibabel.Nifti1Image(labels, grid.affine).to_filename(path)
 
 
 def _simulated(folder: Path) -> Iterator[Path]:
     """The configs of a torso and a mouse, each with its singles.root beside it."""
     for name in ("torso", "mouse"):
-        (own := folder / name).mkdir()
+        (own := folder / name).mkdir(exist_ok=True)
         if name == "torso":
             measure(sys.executable, HERE / "torso.py", "write", own)
         else:
             (own / "mouse.yaml").write_text(yaml.safe_dump(MOUSE))
+            _write_labels(own / "labels.nii")
         measure(
             *MPLOR, "simulate", "-c", own / f"{name}.yaml", "--set", "detector.readout=crystal", "-o", own / "a.root"
         )

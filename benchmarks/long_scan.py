@@ -6,26 +6,25 @@ import os
 import subprocess
 import sys
 import time
+import timeit
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 import uproot
 import yaml
-from images import RELEASE, Release
+from images import ORGANS, RELEASE, Release
 from measuring import HERE, against, released, show
 
-#: The scan's parts. Each has about two million doubles.
-PARTS = 10
+#: The scan's parts. Each has about 1.5 million doubles.
+PARTS = 14
+TRIPLES = "triples_*.root"
+DOUBLES = "doubles_*.root"
 _BODY = {"radius_mm": 13, "length_mm": 70}
-_ORGANS = [
-    {"radius_mm": 5, "centre_mm": [5, 0, 10], "isotope": 4},
-    {"radius_mm": 4, "centre_mm": [-5, 2, -15], "pure_isotope": 10},
-    {"radius_mm": 1.5, "centre_mm": [-4, -4, 22], "isotope": 20, "pure_isotope": 5},
-]
 SCAN = {
     "isotope": "Sc-44",
     "scanner": "inveon",
-    "phantom": {"water": [_BODY], "sources": [_BODY | {"isotope": 1, "pure_isotope": 1}, *_ORGANS]},
+    "phantom": {"water": [_BODY], "sources": [_BODY | {"isotope": 1, "pure_isotope": 1}, *ORGANS]},
     "detector": {"cover": True},
     "input": {"keep": "none"},
     "resolution": {"time_fwhm_ps": 900, "energy_fwhm_percent": 14.6, "position_fwhm_mm": 1},
@@ -36,13 +35,16 @@ SCAN = {
 
 def write_scan(folder: Path, release: Release) -> None:
     """Write the scan's parts and their merged files, with the earlier release, so that both releases can read them."""
-    for part in range(PARTS):
+    missing = [part for part in range(PARTS) if not (folder / f"doubles_{part}.root").exists()]
+    if not missing:
+        return
+    for part in missing:
         seed = ("--set", f"seed={part + 1}")
         release.mplor("simulate", *seed, "-o", "singles.root")
         release.mplor("run", "singles.root", *seed, "-o", f"triples_{part}.root", "--doubles", f"doubles_{part}.root")
     (folder / "singles.root").unlink()
     for name in ("triples", "doubles"):
-        release.mplor("merge", f"{name}_?.root", "-o", f"{name}.root")
+        release.mplor("merge", f"{name}_*.root", "-o", f"{name}.root")
 
 
 def doubles_in(path: Path) -> int:
@@ -69,16 +71,28 @@ def dask_cluster(folder: Path, workers: int, variables: dict[str, str]):
         yield json.loads(scheduler_file.read_text())["address"]
 
 
-def _on_dask(folder: Path, ours: Release) -> None:
-    """Time the passes over all the events on one worker and on two."""
+def time_passes(config: str, address: str) -> None:
+    """Print the seconds of the quickest of some passes over all the events, and the bytes of the images that travel."""
+    import mplor_cli
+
+    settings = mplor_cli.load_config(config, overrides={"cluster.scheduler": address})
+    with mplor_cli.open_scan(TRIPLES, settings, doubles=DOUBLES) as scan:
+        images = np.full_like(scan.sensitivity, 3e4)
+        print(min(timeit.repeat(lambda: scan.log_likelihood(images), number=1, repeat=5)), images[0].nbytes)
+
+
+def _on_dask(config: Path, ours: Release) -> None:
+    """Time a pass over all the events on one worker and on two."""
     seconds = []
     for workers in (1, 2):
-        with dask_cluster(folder, workers, ours.variables) as address:
-            inputs = ("triples_?.root", "--doubles", "doubles_?.root", "--scheduler", address)
-            ours.mplor("unmix", *inputs, "-o", ours.folder / "images")
-        passes = json.loads((ours.folder / "images" / "summary.json").read_text())["all_events"]
-        seconds.append(passes["seconds"])
-        print(f"  {passes['passes']} passes on {workers} Dask workers take {passes['seconds']:.1f} s")
+        with dask_cluster(config.parent, workers, ours.variables) as address:
+            command = (sys.executable, __file__, config, address)
+            printed = subprocess.check_output(command, cwd=config.parent, env=os.environ | ours.variables)
+        pass_seconds, image_bytes = map(float, printed.split())
+        seconds.append(pass_seconds)
+        print(
+            f"  A pass on {workers} Dask workers takes {pass_seconds:.2f} s, with images of {image_bytes / 1e6:.1f} MB"
+        )
     print(f"  Two workers take {seconds[1] / seconds[0]:.2f} of one's time")
 
 
@@ -88,20 +102,24 @@ def long_scan(folder: Path, options: argparse.Namespace) -> None:
     config = folder / "scan.yaml"
     config.write_text(yaml.safe_dump(SCAN))
     theirs, ours = (Release(one, config, folder / f"{one.name}_work") for one in (package, HERE.parent))
-    if not (folder / "doubles.root").exists():
-        write_scan(folder, theirs)
-    short, long = doubles_in(folder / "doubles_0.root"), doubles_in(folder / "doubles.root")
+    write_scan(folder, theirs)
+    short = doubles_in(folder / "doubles_0.root")
+    long = doubles_in(folder / "doubles.root")
     print(f"unmix, for {short:,} doubles and for {long:,}")
     further_us = []
-    for name, release, ending in ((RELEASE, theirs, ""), ("this release", ours, "_?")):
+    runs = ((RELEASE, theirs, ("triples.root", "doubles.root")), ("this release", ours, (TRIPLES, DOUBLES)))
+    for name, release, long_inputs in runs:
         release.compile("triples_0.root", "doubles_0.root")
         first = release.unmix("triples_0.root", "doubles_0.root")
-        second = release.unmix(f"triples{ending}.root", f"doubles{ending}.root")
+        second = release.unmix(*long_inputs)
         further_us.append(1e6 * (second.cpu_seconds - first.cpu_seconds) / (long - short))
         show(name, first)
-        against("ten times the doubles", second, first)
-        print(
-            f"  {further_us[-1]:.1f} us of CPU for each further double; {1e6 * second.scratch_mb / long:.0f} bytes of scratch space for each"
-        )
+        against("all the parts", second, first)
+        print(f"  {further_us[-1]:.1f} us of CPU for each further double")
+        print(f"  {1e6 * second.scratch_mb / long:.0f} bytes of scratch space for each double")
     print(f"  A further double takes {further_us[1] / further_us[0]:.2f} of the released time")
-    _on_dask(folder, ours)
+    _on_dask(config, ours)
+
+
+if __name__ == "__main__":
+    time_passes(*sys.argv[1:])

@@ -13,12 +13,15 @@ import nibabel
 import numpy as np
 import pytest
 from job_files import EXAMPLES, SCAN, assert_as_one_core
+from scans import SMALL, count_as_long, small_shards
 from support import (
     COMMAND,
     assert_same_trees,
+    config,
     mplor,
 )
 
+import mplor_cli
 from mplor_cli.base.jit import cache_folder
 from mplor_cli.running.renewal import time_limit_s, walltime_s
 
@@ -47,6 +50,7 @@ TRAP = """
 import os, signal
 from mplor_cli.events import stream
 from mplor_cli.images.corrections import normalization
+from mplor_cli.images.data import all_events
 
 def trapped(*arguments, original=stream._spooled):
     result = original(*arguments)
@@ -61,7 +65,15 @@ def noted(*arguments, original=normalization._back_projected):
     print("_back_projected", file=open("calls", "a"))
     return original(*arguments)
 
-stream._spooled, normalization._back_projected = trapped, noted
+def trapped_pass(*arguments, original=all_events._summed):
+    print("_summed", file=open("calls", "a"))
+    try:
+        os.unlink("trap_in_pass")
+    except FileNotFoundError:
+        return original(*arguments)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+stream._spooled, normalization._back_projected, all_events._summed = trapped, noted, trapped_pass
 """
 
 
@@ -132,6 +144,24 @@ def test_images_are_simulated_on_the_workers_and_equal_one_machines():
     assert set(Path("dask/calls").read_text().split()) == {"_spooled", "_back_projected"}
     here, there = (nibabel.load(f"{name}.nii").get_fdata() for name in ("here", "there"))
     np.testing.assert_allclose(there, here, atol=1e-4 * here.max())
+
+
+@pytest.mark.slow
+def test_a_long_scans_shards_give_the_same_images_on_dask_though_a_worker_is_killed(tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    count_as_long(monkeypatch)
+    triples, doubles = small_shards(tmp_path)
+    options = mplor_cli.Options(jobs=1)
+    mplor_cli.unmix(triples, "here", config(*SMALL), doubles=doubles, options=options)
+    with dask_cluster(Path("dask").absolute()) as (address, processes):
+        Path("dask/trap_in_pass").touch()
+        settings = config(*SMALL, f"cluster.scheduler={address}")
+        mplor_cli.unmix(triples, "there", settings, doubles=doubles, options=options)
+        assert {process.poll() for process in processes} == {None, -9}
+        assert len(list(Path("dask").rglob("mplor-*"))) == 1  # only the killed worker's shares are left
+    for name in ("Na-22", "F-18"):
+        here, there = (nibabel.load(f"{folder}/{name}.nii.gz").get_fdata() for folder in ("here", "there"))
+        np.testing.assert_allclose(there, here, atol=2e-3 * here.max())
 
 
 def test_a_scheduler_that_is_not_there_is_named():

@@ -80,7 +80,7 @@ def test_influences_give_what_a_change_of_the_counts_does():
     }
     weights = np.zeros((LANES, *TRUTH.shape), "f4")
     weights[0, 1] = LARGE / LARGE.sum()
-    images = Linearised(objective, solved().roots, expected).influences(weights)
+    images = Linearised(objective, solved().roots, expected, weights).influences()
     influences = {
         name: [Influence([projection], [projection.projector.pad(images[name])]).of(one)[:, 0] for one in blocks]
         for name, blocks in expected.items()

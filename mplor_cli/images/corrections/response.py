@@ -51,7 +51,7 @@ _EVEN_SHARE = 0.4
 _BEYOND_SHARE = 0.3
 #: The simulation's noise adds to the image's, so it goes on until it has as many events as the data, but not for more
 #: than these. That bounds its time.
-_MOST_SIMULATED = {DOUBLES: 5_000_000, TRIPLES: 700_000}
+_MOST_SIMULATED = {DOUBLES: 2_400_000, TRIPLES: 700_000}
 #: Nor does it go on beyond this many times the planned decays.
 _MOST_DECAYS_FACTOR = 16
 #: Every simulation aims for at least this many events. With a sixth of them an image was 13% off.

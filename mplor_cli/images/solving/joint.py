@@ -44,7 +44,7 @@ class JointSolution:
     def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
         """Each class's image of an `Influence`, for sums over the images with (sums, tracers, x, y, z) weights."""
         samples = {name: store.sample(_CURVATURE_EVENTS) for name, store in events.items()}
-        influences = Linearised(self.solved.objective, self.solved.roots, samples).influences(weights)
+        influences = Linearised(self.solved.objective, self.solved.roots, samples, weights).influences()
         for sample in set(samples.values()) - set(events.values()):  # a small store is its own sample
             sample.discard()
         return influences

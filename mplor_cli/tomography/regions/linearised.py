@@ -2,7 +2,7 @@
 
 At the minimum the gradient is zero. One more event adds to it, and the images move by the inverse Hessian of that. So
 the inverse Hessian of a sum's weights is an image, whose projection over an event's expected density is that event's
-influence on the sum. The regulariser's links are taken as fixed.
+influence on the sum. The regulariser's links are taken as fixed, and so is the empty space around the object.
 """
 
 from collections.abc import Iterator, Mapping
@@ -14,12 +14,17 @@ import numpy as np
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.projector import LANES
 from mplor_cli.tomography.regions.influence import Influence, back_projected
+from mplor_cli.tomography.solving.neighbours import Box
 from mplor_cli.tomography.solving.objective import Objective
 
 #: Conjugate gradients stop for a sum when a step adds less than this share to its variance.
 _TOLERANCE = 0.02
 #: They stop after so many steps at the latest.
 _MOST_STEPS = 12
+#: The planes at each end of an axis that give this share of a tracer's events count as empty space.
+_EMPTY_SHARE = 0.002
+#: The box that is solved in has so many voxels to spare on each side.
+_SPARE_VOXELS = 2
 
 
 class EventSample(Protocol):
@@ -40,27 +45,53 @@ def _ratios(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return np.asarray(np.divide(numerator, denominator, where=denominator > 0, out=np.zeros_like(numerator)))
 
 
-class Linearised:
-    """An objective near its minimum, which gives the events' influences on sums over its images.
+def box_around(images: np.ndarray) -> Box:
+    """The box that holds nearly all of each of some (n, x, y, z) images. They are not negative, and not all empty."""
 
-    Images here are (sums, tracers, x, y, z). The number of sums must be a multiple of the projector's LANES.
+    def stretch(other_axes: tuple[int, int]) -> slice:
+        cumulated = np.cumsum(images.sum(axis=other_axes, dtype=np.float64), axis=1)
+        totals = cumulated[:, -1:]
+        first = np.flatnonzero((cumulated > _EMPTY_SHARE * totals).any(axis=0))[0]
+        last = (cumulated < (1 - _EMPTY_SHARE) * totals).sum(axis=1).max()
+        return slice(max(first - _SPARE_VOXELS, 0), last + 1 + _SPARE_VOXELS)
+
+    return stretch((2, 3)), stretch((1, 3)), stretch((1, 2))
+
+
+class Linearised:
+    """An objective near its minimum, which gives the events' influences on sums of `weights` times its images.
+
+    Images here are (sums, tracers, x, y, z). The number of sums must be a multiple of the projector's LANES. The
+    changes of the images are held only in a box around the object and the weights.
     """
 
-    def __init__(self, objective: Objective, roots: np.ndarray, samples: Mapping[str, EventSample]) -> None:
+    def __init__(
+        self, objective: Objective, roots: np.ndarray, samples: Mapping[str, EventSample], weights: np.ndarray
+    ) -> None:
         self._likelihood = objective.likelihood
         self._samples = samples
-        self._near = objective.near(roots)
+        near = objective.near(roots)
+        box = box_around(np.concatenate([self._likelihood.sensitivity * near.images, np.abs(weights).sum(axis=1)]))
+        self._in_box = (..., *box)
+        self._weights = weights[self._in_box]
+        self._near = near.within(box)
         self._precondition = self._near.preconditioner()
 
-    def influences(self, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """Each class's image of an `Influence` on the sums of `weights` times the images, as (x, y, z, sums)."""
-        changes = self._near.slopes * self._inverse_hessian(self._near.slopes * weights)
+    def influences(self) -> dict[str, np.ndarray]:
+        """Each class's image of an `Influence` on the sums, as (x, y, z, sums)."""
+        changes = self._near.slopes * self._inverse_hessian(self._near.slopes * self._weights)
         return {name: self._detected(name, changes) for name in self._samples}
 
     def _detected(self, event_class: str, changes: np.ndarray) -> np.ndarray:
         """The image that each sum's change of the tracers' images gives to be projected, as (x, y, z, sums)."""
-        by_sum = self._likelihood.mapper(partial(self._likelihood.detected, event_class), changes)
-        return np.stack(list(by_sum), axis=-1)
+        likelihood = self._likelihood
+
+        def detected(change: np.ndarray) -> np.ndarray:
+            whole = np.zeros_like(likelihood.sensitivity)
+            whole[self._in_box] = change
+            return likelihood.detected(event_class, whole)
+
+        return np.stack(list(likelihood.mapper(detected, changes)), axis=-1)
 
     def _hessian(self, changes: np.ndarray) -> np.ndarray:
         """The objective's Gauss-Newton Hessian times some changes of the roots. It takes one pass over the samples."""
@@ -76,7 +107,7 @@ class Linearised:
             (backs,) = back_projected(influence, [projection], sample, mapper)
             backs = np.ascontiguousarray(np.moveaxis(backs, -1, 0)[: len(changes)])
             for product, back in zip(products, mapper(partial(likelihood.adjoint, name), backs), strict=True):
-                product += slopes * back / np.float32(sample.share)
+                product += slopes * back[self._in_box] / np.float32(sample.share)
         return products
 
     def _inverse_hessian(self, targets: np.ndarray) -> np.ndarray:

@@ -177,7 +177,9 @@ def _minimised(
     if not likelihood.all_events:
         return _minimised_once(likelihood, regulariser, reference, start, tolerance, passes)
     settled_fall = _SETTLED_SHARE * tolerance * likelihood.sampled_events
-    for count in range(1, _MOST_CORRECTIONS + 1):
+    corrections = 0
+    while corrections < _MOST_CORRECTIONS:
+        corrections += 1
         solved = _minimised_once(likelihood.corrected_at(start), regulariser, reference, start, tolerance, passes)
         start = solved.images
         if solved.convergence.fall <= settled_fall or not solved.convergence.has_converged:
@@ -185,7 +187,7 @@ def _minimised(
     convergence = solved.convergence
     if convergence.has_converged:
         convergence = convergence._replace(remaining=convergence.fall, tolerance=settled_fall)
-    return solved._replace(convergence=convergence._replace(passes=count))
+    return solved._replace(convergence=convergence._replace(passes=corrections))
 
 
 def _minimised_once(

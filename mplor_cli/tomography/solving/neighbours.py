@@ -21,6 +21,8 @@ _LENGTHS = np.sqrt(SQUARED_LENGTHS)
 #: By Cauchy and Crofton's formula, these weights make an edge cost about its area, whichever way it faces.
 #: An even slope then costs as much as with six neighbours of weight one.
 WEIGHTS = (3 * _SOLID_ANGLES / _LENGTHS / (_SOLID_ANGLES @ _LENGTHS)).astype(np.float32)
+#: A part of an image: its slices along x, y and z.
+Box = tuple[slice, slice, slice]
 _BLOCK = 2048  # voxels that are worked on together, so that they stay in the processor's cache
 
 
@@ -118,6 +120,11 @@ class Laplacian:
         results = np.zeros_like(flat)
         _laplacian(flat_links, self._offsets, flat, results)
         return results.reshape(images.shape)
+
+    def within(self, box: Box) -> "Laplacian":
+        """The Laplacian of the links that have both their ends in a box, for images of that box."""
+        links = self.links[:, *box]
+        return Laplacian(links * across_links(np.logical_and, np.ones(links.shape[1:], bool)))
 
     @cached_property
     def diagonal(self) -> np.ndarray:

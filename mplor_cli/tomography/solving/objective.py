@@ -17,7 +17,7 @@ import numpy as np
 
 from mplor_cli.tomography.solving.lbfgs import Point
 from mplor_cli.tomography.solving.likelihood import Likelihood
-from mplor_cli.tomography.solving.neighbours import Laplacian
+from mplor_cli.tomography.solving.neighbours import Box, Laplacian
 from mplor_cli.tomography.solving.preconditioner import Matrix, em_curvature, preconditioner
 from mplor_cli.tomography.solving.regulariser import Regulariser
 
@@ -56,7 +56,7 @@ class Objective:
         scales = per_tracer(np.sqrt(self._start_events / self._events(images)))
         roughness, laplacian = self.regulariser(scales * roots)
         slopes = 2 * self.reference * roots
-        return LocalObjective(self, images, slopes, scales, roughness, laplacian)
+        return LocalObjective(self, images, slopes, scales, roughness, laplacian, self.likelihood.sensitivities)
 
     def __call__(self, roots: np.ndarray) -> Point:
         """The objective's value, gradient and preconditioner at these roots. It takes one pass over the events."""
@@ -80,6 +80,16 @@ class LocalObjective(NamedTuple):
     scales: np.ndarray  # the factors on each tracer's roots that give what the regulariser sees
     roughness: float  # the regulariser's cost
     laplacian: Laplacian  # of the quadratic that stands for the regulariser here
+    sensitivities: np.ndarray  # the likelihood's
+
+    def within(self, box: Box) -> "LocalObjective":
+        """The same in a box of the images, as if there were nothing around it. The regulariser has no free images."""
+        return self._replace(
+            images=self.images[..., *box],
+            slopes=self.slopes[..., *box],
+            laplacian=self.laplacian.within(box),
+            sensitivities=self.sensitivities[..., *box],
+        )
 
     def pull(self, change: np.ndarray) -> np.ndarray:
         """The regulariser's Hessian times a change of the roots. For the roots themselves it is the gradient."""
@@ -94,7 +104,7 @@ class LocalObjective(NamedTuple):
         from scipy.ndimage import uniform_filter
 
         objective = self.objective
-        blocks = em_curvature(objective.likelihood.sensitivities, self.images, self.slopes)
+        blocks = em_curvature(self.sensitivities, self.images, self.slopes)
         if likelihood_gradient is not None:
             local_gradient = np.abs(uniform_filter(likelihood_gradient, 3, axes=(1, 2, 3)))
             blocks[np.diag_indices(len(blocks))] += 2 * objective.reference * local_gradient
