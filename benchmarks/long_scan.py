@@ -25,7 +25,7 @@ SCAN = {
     "isotope": "Sc-44",
     "scanner": "inveon",
     "phantom": {"water": [_BODY], "sources": [_BODY | {"isotope": 1, "pure_isotope": 1}, *ORGANS]},
-    "detector": {"cover": True},
+    "detector": {"cover": True, "material": "lyso"},
     "input": {"keep": "none"},
     "resolution": {"time_fwhm_ps": 900, "energy_fwhm_percent": 14.6, "position_fwhm_mm": 1},
     "simulate": {"energy_window_kev": [350, 1500], "seconds": 10, "background_bq_per_ml": 3e4},

@@ -6,6 +6,7 @@ from support import config
 
 import mplor_cli
 from mplor_cli.images.data import all_events, scan_files, tree_rows
+from mplor_cli.images.solving import joint
 
 COARSE = (
     "reconstruct={voxel_mm: 8, iterations: 4, subsets: 4, sensitivity_lines: 2e6, calibration_decays: 5e6}",
@@ -67,6 +68,7 @@ def count_as_long(monkeypatch):
 
     monkeypatch.setattr(all_events.AllEvents, "summed", counted)
     monkeypatch.setattr(tree_rows, "LEAST_SAMPLE_ROWS", 30_000)
+    monkeypatch.setattr(joint, "LEAST_SAMPLE_EVENTS", 20_000)
     monkeypatch.setattr(scan_files, "STRETCH_ROWS", 20_000)
     return passes
 

@@ -39,6 +39,10 @@ def is_guided(config: Config, tracers: int) -> bool:
     return regularization == "guided" or (regularization == "auto" and tracers > 1)
 
 
+#: The guided solver needs no subsets of a long scan's shares. These only bound the memory that packing takes.
+_GUIDED_SUBSETS = 4
+
+
 class Reconstruction:
     """The events of a scan or of one frame, their forward model, and the way to solve it.
 
@@ -197,7 +201,8 @@ class Reconstruction:
         (measurement,) = (one for one in self.measurements if one.event_class == event_class)
         stretches = measurement.rows[COINCIDENCES].stretches
         pack = self.packers[event_class]
-        return AllEvents(stretches, pack, changes, measurement.subsets, self.field.resources, event_class)
+        subsets = _GUIDED_SUBSETS if self.is_guided else measurement.subsets
+        return AllEvents(stretches, pack, changes, subsets, self.field.resources, event_class)
 
     def with_expected(self, event_class: str, expect: Change) -> EventStore | AllEvents:
         """All the prompts of one class, in a new store, with the `background` that a function gives them."""
@@ -249,9 +254,18 @@ class Reconstruction:
     @contextmanager
     def likelihood(self, model: ForwardModel) -> Iterator[Likelihood]:
         """The likelihood of the prompts, under a model that has these events' backgrounds. Use it in a `with` block."""
-        with with_backgrounds(model, self.prompts, stand_for_all=True) as stores:
-            parts = {name: store.parts() for name, store in stores.items()}
-            yield Likelihood(model, parts, self.field.resources.map, self.all_events)
+        samples = {name: joint.sample_of(store) if self.all_events else store for name, store in self.prompts.items()}
+        sampled = {name: store for name, store in self.prompts.items() if store is not samples[name]}
+        held_here = {name: store for name, store in sampled.items() if name not in self.all_events}
+        with (
+            with_backgrounds(model, samples, stand_for_all=True) as sample_stores,
+            with_backgrounds(model, held_here) as whole_stores,
+        ):
+            for name in sampled:
+                samples[name].discard()
+            parts = {name: store.parts() for name, store in sample_stores.items()}
+            whole_parts = {name: store.parts() for name, store in whole_stores.items()}
+            yield Likelihood(model, parts, self.field.resources.map, {**whole_parts, **self.all_events})
 
     def model_with_psf(self) -> ForwardModel | None:
         """The forward model with the PSF, even if the images have none. It is None if the config rules the PSF out."""

@@ -240,6 +240,7 @@ class CoarseGrid:
             field.config.fov.radius_mm
         )
         half_length_mm = self.grid.half[2] * self.grid.voxel_mm
-        is_seen &= np.abs(whole.centres_mm()[0, 0, :, 2]) < half_length_mm  # by each plane's z
+        plane_z_mm = (np.arange(whole.shape[2]) + 0.5 - whole.half[2]) * whole.voxel_mm
+        is_seen &= np.abs(plane_z_mm) < half_length_mm
         is_solved = whole.cropped_or_padded(np.ones(field.grid.shape, bool))
         return np.asarray(is_seen & ~is_solved)

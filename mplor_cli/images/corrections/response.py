@@ -49,9 +49,11 @@ _GOOD_SHARE_OF_DEPTH = 1 / 3
 _EVEN_SHARE = 0.4
 #: Beyond the image's ends, where few decays give an event, the even part has this share of its density.
 _BEYOND_SHARE = 0.3
-#: The simulation's noise adds to the image's, so it goes on until it has as many events as the data, but not for more
-#: than these. That bounds its time.
-_MOST_SIMULATED = {DOUBLES: 2_400_000, TRIPLES: 700_000}
+#: The simulation's noise adds to the image's, so it goes on until it has as many events as the data. Beyond
+#: `_PLENTY_EVENTS`, which give a total to 0.2%, it needs only this share of the data's.
+_LONG_SCAN_SHARE = 1 / 8
+#: It never needs more than these. That bounds its time.
+_MOST_SIMULATED = {DOUBLES: 5_000_000, TRIPLES: 700_000}
 #: Nor does it go on beyond this many times the planned decays.
 _MOST_DECAYS_FACTOR = 16
 #: Every simulation aims for at least this many events. With a sixth of them an image was 13% off.
@@ -60,7 +62,7 @@ _LEAST_SIMULATED = 20_000
 _LEAST_DECAYS_FACTOR = 8
 #: A simulation that follows the data may end before its planned decays, once it has this many events.
 _PLENTY_EVENTS = {DOUBLES: 1_200_000, TRIPLES: 400_000}
-#: To end early it also needs this many times the data's events, or else `_MOST_SIMULATED`.
+#: To end early it also needs this many times the events that the data call for, or else `_MOST_SIMULATED`.
 _PLENTY_FACTOR = 2
 _PSF_EVENTS = 300_000  # these give the PSF's widths to a few parts in a thousand
 
@@ -95,8 +97,9 @@ class _StoppingRule(NamedTuple):
             return decays >= self.planned_decays and events >= _LEAST_SIMULATED
         sharing_tracers = len(self.measurements) if tree == DOUBLES else 1
         measured = self.measurements[0].record.counts[tree.lower()] / sharing_tracers
-        needed = np.clip(measured, _LEAST_SIMULATED, _MOST_SIMULATED[tree])
-        plenty = np.clip(_PLENTY_FACTOR * measured, _PLENTY_EVENTS[tree], _MOST_SIMULATED[tree])
+        called_for = min(measured, max(_PLENTY_EVENTS[tree], _LONG_SCAN_SHARE * measured))
+        needed = np.clip(called_for, _LEAST_SIMULATED, _MOST_SIMULATED[tree])
+        plenty = np.clip(_PLENTY_FACTOR * called_for, _PLENTY_EVENTS[tree], _MOST_SIMULATED[tree])
         may_end = decays >= self.planned_decays or events >= plenty
         return bool(may_end and events >= needed)
 

@@ -16,7 +16,7 @@ from mplor_cli.io.root_reader import RootFile
 from mplor_cli.setup.config.schema import Config
 
 #: The rows in a stretch. A task reads one, and holds it in memory.
-STRETCH_ROWS = 500_000
+STRETCH_ROWS = 250_000
 
 
 class _FileRows(NamedTuple):

@@ -17,6 +17,10 @@ from mplor_cli.tomography.solving.likelihood import Likelihood
 
 #: A sample of this many events gives a class's curvature well enough for the errors.
 _CURVATURE_EVENTS = 150_000
+#: In a long scan the solver takes its steps on this share of each class's stored events,
+_SAMPLE_SHARE = 1 / 4
+#: but on at least this many. The images are then within 0.5% of those from twice as many, and with half 4% off.
+LEAST_SAMPLE_EVENTS = 600_000
 #: The progress bar expects so many passes of the solver, and a quarter more whenever it runs out.
 _USUAL_PASSES = 45
 
@@ -57,6 +61,11 @@ class JointSolution:
             "passes": convergence.passes,
             "last_gain": float(f"{convergence.remaining:.2g}"),
         }
+
+
+def sample_of(store: EventStore) -> EventStore:
+    """The events on which a long scan's solver takes its steps: a new store, or this one if it has few."""
+    return store.sample(max(int(_SAMPLE_SHARE * store.count), LEAST_SAMPLE_EVENTS))
 
 
 def anatomy_in(field: Field) -> Anatomy:

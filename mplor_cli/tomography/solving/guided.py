@@ -58,7 +58,7 @@ _ROUNDING = 1e-7
 #: A step on a corrected sample of n events, which lowers the objective by f, is off by 2 f / n of the noise's variance.
 #: A round ends once that is under twice this share of its tolerance: 2% in the final round, which adds 1% to the noise.
 _SETTLED_SHARE = 0.02
-#: The most passes over all the events of a long scan, in each round.
+#: The most passes over all the events in each round, if its steps are on a sample.
 _MOST_CORRECTIONS = 10
 #: The default limit on the passes over the events, for all rounds together.
 MOST_PASSES = 300
@@ -125,13 +125,19 @@ def solve(
     rounds = [solved.convergence]
 
     # Two quadratic rounds. Each cuts the links across the edges of the round before.
-    second_round = (_SECOND_EDGE, _ROUGH_TOLERANCE, _SECOND_SHARE)
-    final_round = (_FINAL_EDGE, _TOLERANCE, 1.0)
-    for edge, tolerance, share in (second_round, final_round):
-        guide = regulariser.penalised(np.abs(solved.roots)) / np.float32(edge * scale)
-        regulariser = Regulariser(links * _uncut_shares(anatomy.links, guide), metric, free=free)
-        solved = _minimised(likelihood, regulariser, reference, solved.images, tolerance, share_of_passes(share))
-        rounds.append(solved.convergence)
+    def cut_by(earlier: Solved, edge: float) -> Regulariser:
+        guide = earlier.objective.regulariser.penalised(np.abs(earlier.roots)) / np.float32(edge * scale)
+        return Regulariser(links * _uncut_shares(anatomy.links, guide), metric, free=free)
+
+    # The second moves the images too little to need another correction of a sample's likelihood.
+    corrected = solved.objective.likelihood
+    regulariser = cut_by(solved, _SECOND_EDGE)
+    second_passes = share_of_passes(_SECOND_SHARE)
+    solved = _minimised_once(corrected, regulariser, reference, solved.images, _ROUGH_TOLERANCE, second_passes)
+    rounds.append(solved.convergence)
+    regulariser = cut_by(solved, _FINAL_EDGE)
+    solved = _minimised(likelihood, regulariser, reference, solved.images, _TOLERANCE, share_of_passes(1.0))
+    rounds.append(solved.convergence)
     return solved._replace(convergence=_convergence_of(rounds))
 
 
@@ -171,23 +177,23 @@ def _minimised(
 ) -> Solved:
     """Run one round: minimise the objective with this regulariser, from the images `start` in decays per mL.
 
-    A long scan's is minimised on its sample, whose likelihood is corrected by a pass over all the events. That is
+    If there is a sample, it is minimised on that, whose likelihood is corrected by a pass over all the events. That is
     repeated until the images no longer move much.
     """
     if not likelihood.all_events:
         return _minimised_once(likelihood, regulariser, reference, start, tolerance, passes)
     settled_fall = _SETTLED_SHARE * tolerance * likelihood.sampled_events
-    corrections = 0
-    while corrections < _MOST_CORRECTIONS:
-        corrections += 1
+    steps = 0
+    for _ in range(_MOST_CORRECTIONS):
         solved = _minimised_once(likelihood.corrected_at(start), regulariser, reference, start, tolerance, passes)
         start = solved.images
+        steps += solved.convergence.passes
         if solved.convergence.fall <= settled_fall or not solved.convergence.has_converged:
             break
     convergence = solved.convergence
     if convergence.has_converged:
         convergence = convergence._replace(remaining=convergence.fall, tolerance=settled_fall)
-    return solved._replace(convergence=convergence._replace(passes=corrections))
+    return solved._replace(convergence=convergence._replace(passes=steps))
 
 
 def _minimised_once(

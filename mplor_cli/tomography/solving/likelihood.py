@@ -35,7 +35,7 @@ class Likelihood:
     Each event's `background` must hold its scatter and randoms, as `ForwardModel.background` adds them. The parts are
     summed in their order, so the results do not depend on the `mapper`.
 
-    In a long scan, a class's `events` are a sample that is weighted to stand for all, and `all_events` has them all.
+    A large class's `events` may be a sample that is weighted to stand for all. `all_events` then has them all.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class Likelihood:
         model: ForwardModel,
         events: Mapping[str, Parts | HeldElsewhere],
         mapper: Mapper = map,
-        all_events: Mapping[str, HeldElsewhere] | None = None,
+        all_events: Mapping[str, Parts | HeldElsewhere] | None = None,
     ) -> None:
         self.model = model
         self.events = events
@@ -130,19 +130,19 @@ class Likelihood:
 
     @cached_property
     def _sampled_counts(self) -> tuple[float, float]:
-        """The number of events in the sample of the longest class, and how many of all the events each stands for."""
+        """The number of events in the sample of the largest class, and how many of all the events each stands for."""
         by_class = [self.summed(name, _weight_and_squares) for name in self.all_events]
         weight, squares = max(by_class, key=lambda sums: float(sums[0]))
         return float(weight**2 / squares), float(squares / weight)
 
     @property
     def sampled_events(self) -> float:
-        """The number of events in a long scan's sample."""
+        """The number of events in the sample."""
         return self._sampled_counts[0]
 
     @property
     def events_per_sampled(self) -> float:
-        """How many of a long scan's events each one in its sample stands for."""
+        """How many of all the events each one in its sample stands for."""
         return self._sampled_counts[1]
 
     def _copy(self) -> "Likelihood":
