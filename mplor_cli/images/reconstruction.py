@@ -257,15 +257,13 @@ class Reconstruction:
         samples = {name: joint.sample_of(store) if self.all_events else store for name, store in self.prompts.items()}
         sampled = {name: store for name, store in self.prompts.items() if store is not samples[name]}
         held_here = {name: store for name, store in sampled.items() if name not in self.all_events}
-        with (
-            with_backgrounds(model, samples, stand_for_all=True) as sample_stores,
-            with_backgrounds(model, held_here) as whole_stores,
-        ):
+        with with_backgrounds(model, samples, stand_for_all=True) as sample_stores:
             for name in sampled:
                 samples[name].discard()
-            parts = {name: store.parts() for name, store in sample_stores.items()}
-            whole_parts = {name: store.parts() for name, store in whole_stores.items()}
-            yield Likelihood(model, parts, self.field.resources.map, {**whole_parts, **self.all_events})
+            with with_backgrounds(model, held_here) as whole_stores:
+                parts = {name: store.parts() for name, store in sample_stores.items()}
+                whole_parts = {name: store.parts() for name, store in whole_stores.items()}
+                yield Likelihood(model, parts, self.field.resources.map, {**whole_parts, **self.all_events})
 
     def model_with_psf(self) -> ForwardModel | None:
         """The forward model with the PSF, even if the images have none. It is None if the config rules the PSF out."""

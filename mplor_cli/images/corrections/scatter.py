@@ -77,6 +77,8 @@ def scatter_of(
             scatter[event_class] = backgrounds.fitted(sampled, coarse.field, earlier=model.scatter[event_class])
             sampled.events.discard()
         model = replace(model, scatter=dict(scatter))
+    for sample in set(samples.values()) - set(prompts.values()):  # a small store is its own sample
+        sample.discard()
     return Scatter(scatter, activities, images, trues)
 
 

@@ -16,7 +16,7 @@ from mplor_cli.tomography.solving.osem import Subset
 #: Events are stored in this many subsets unless the user asks for others. OSEM can use any of its many divisors.
 SUBSETS = 24
 #: Events are sorted this many at a time, for the processor's cache. It changes only speed and memory.
-_SORTED_EVENTS = 1_000_000
+_SORTED_EVENTS = 500_000
 #: A thread is handed up to this many events at a time. This too changes only speed and memory.
 _BLOCK_EVENTS = 16_384
 #: A store with at most this many events stays in memory between updates. That saves many small reads.
