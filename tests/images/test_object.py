@@ -14,7 +14,7 @@ import mplor_cli
 from mplor_cli.images.checks.object_checks import check_object_position
 from mplor_cli.images.corrections.attenuation import attenuation_of
 from mplor_cli.images.data.preview import preview_of
-from mplor_cli.io.products import Product
+from mplor_cli.images.data.scan_files import ScanFiles
 
 TORSO = "{radius_mm: 130, length_mm: 260, centre_mm: [10, -25, 0]"
 
@@ -40,9 +40,9 @@ def test_a_map_is_checked_against_the_activity(torso, centre_mm, message, caplog
     x, y, _ = (np.indices((56, 56, 52)).T - (27.5, 27.5, 25.5)).T * 5
     affine = nibabel.affines.from_matvec(5 * np.eye(3), np.subtract(centre_mm, (137.5, 137.5, 127.5)))
     nibabel.Nifti1Image((0.096 * (np.hypot(x, y) < 130)).astype("f4"), affine).to_filename("map.nii")
-    with Product(torso, "doubles") as file:
-        settings = file.config(config("reconstruct.attenuation=map.nii"))
-        check_object_position(preview_of(file, settings), attenuation_of(settings), "scan")
+    files = ScanFiles([torso], "doubles")
+    settings = files.config(config("reconstruct.attenuation=map.nii"))
+    check_object_position(preview_of(files, settings), attenuation_of(settings), "scan")
     assert message in caplog.text if message else not caplog.text
 
 

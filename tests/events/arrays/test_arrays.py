@@ -93,8 +93,10 @@ def test_groups_that_are_not_three_are_refused_or_counted(caplog):
         assign_triples(groups[sizes == 2], {"isotope": "I-124"})
     assert len(assign_triples(groups[(sizes == 2) | (sizes == 3)], {"isotope": "I-124"})) > 300
     assert "their 10,458 singles are left out" in caplog.text
+    settings = {"isotope": "I-124", "coincide.group_by": "event"}
+    groups = group(blur_singles(read(SAMPLE), settings), settings)
     with pytest.raises(mplor_cli.MplorError, match="not three"):
-        assign_triples(groups, {"isotope": "I-124"}, options=mplor_cli.Options(strict=True))
+        assign_triples(groups, settings, options=mplor_cli.Options(strict=True))
 
 
 def test_read_gives_any_tree_that_mplor_wrote():
