@@ -15,8 +15,8 @@ from mplor_cli import InputError
 from mplor_cli.images.checks.object_checks import check_object_position
 from mplor_cli.images.corrections.attenuation import attenuation_of
 from mplor_cli.images.data.preview import preview_of
+from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.images.field import Field
-from mplor_cli.io.products import Product
 from mplor_cli.io.record import Record
 
 QUICK = "reconstruct={voxel_mm: 4, sensitivity_lines: 1e6, calibration_decays: 2e6}"
@@ -116,6 +116,6 @@ def test_a_map_that_lies_a_little_off_is_named(mirrored, caplog):
     mplor_cli.run(
         SAMPLES / "mouse.root", "t.root", {"isotope": "Sc-44", "resolution": settings.resolution}, doubles="d.root"
     )
-    with Product(Path("d.root"), "doubles") as file:
-        check_object_position(preview_of(file, settings), attenuation_of(settings), "scan")
+    files = ScanFiles([Path("d.root")], "doubles")
+    check_object_position(preview_of(files, settings), attenuation_of(settings), "scan")
     assert ("would fit if moved" in caplog.text) == mirrored
