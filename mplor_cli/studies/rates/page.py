@@ -165,7 +165,8 @@ def _curves_figure(curve: list[Summary], values: list[Any], label: str, best: in
             panel.locator_params(axis="x", integer=True)
         elif places[0] > 0 and places[-1] >= _LOG_SPAN * places[0]:
             panel.set_xscale("log")
-    of_noise, of_rates = noise_panel.get_legend_handles_labels(), rate_panels[0].get_legend_handles_labels()
+    of_noise = noise_panel.get_legend_handles_labels()
+    of_rates = rate_panels[0].get_legend_handles_labels()
     result.legend(*of_noise, loc="outside lower left", ncols=len(names), frameon=False)
     result.legend(*of_rates, loc="outside lower right", ncols=len(EVENT_KINDS), frameon=False)
     return result
