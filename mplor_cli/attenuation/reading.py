@@ -10,7 +10,7 @@ from mplor_cli.attenuation.units import check_unit, density_of
 from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.units import AIR_DENSITY
 from mplor_cli.io.volumes import Volume, read_image
-from mplor_cli.setup.config.schema import Images
+from mplor_cli.setup.config.files import Images
 
 #: A share of the object that may lie beyond the bore with no warning, as the corners of a CT's couch do.
 _MOST_BEYOND_SHARE = 0.02

@@ -10,7 +10,8 @@ from mplor_cli.events.survey.bore import Bore, fov_of_bore, fov_of_hits
 from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import automatic_keys
 from mplor_cli.io.record import Record
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.scanners import Scanner
 
 

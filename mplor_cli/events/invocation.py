@@ -18,8 +18,9 @@ from mplor_cli.io.record import Record, sidecar_of
 from mplor_cli.running.job import Job, Recipe
 from mplor_cli.running.options import Options
 from mplor_cli.running.progress import progress_bar
+from mplor_cli.setup.config.common import WORDS_FOR_IMAGES
 from mplor_cli.setup.config.loader import ConfigLike, as_config
-from mplor_cli.setup.config.schema import WORDS_FOR_IMAGES, Config
+from mplor_cli.setup.config.schema import Config
 
 #: The commands that choose LORs by `assign.method`. No other loads the function that it names.
 _ASSIGNING = ("assign", "run")

@@ -12,8 +12,10 @@ from mplor_cli.base.errors import InputError, listed, warn
 from mplor_cli.base.tables import TREES, Table
 from mplor_cli.io.products import KINDS, Product
 from mplor_cli.io.record import Record, joined_doubts
+from mplor_cli.setup.config.assign import Assign
 from mplor_cli.setup.config.loader import inherited
-from mplor_cli.setup.config.schema import Assign, Config, Fov
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.schema import Config
 
 #: The FOV's name in `_traits`.
 _FOV = "config section fov"

@@ -44,7 +44,8 @@ from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
 from mplor_cli.setup.config.loader import ConfigLike
-from mplor_cli.setup.config.schema import Config, Resolution
+from mplor_cli.setup.config.resolution import Resolution
+from mplor_cli.setup.config.schema import Config
 
 #: List-mode with no triple gets a warning only if it was made from more singles than this.
 _MANY_SINGLES = 1000

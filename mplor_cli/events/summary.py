@@ -5,7 +5,7 @@ from mplor_cli.events.assignment.methods import REASONS
 from mplor_cli.events.coincidences import randoms
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.coincide import Coincide
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 
 #: The counts that say what became of the singles:
 #: singles = lone + 2 doubles + 3 triples + every count whose name starts with singles_.

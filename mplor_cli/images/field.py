@@ -19,7 +19,8 @@ from mplor_cli.io.record import Record
 from mplor_cli.physics.detector.blocks import block_count, block_shares
 from mplor_cli.physics.detector.losses import live_share
 from mplor_cli.setup.config.detector import Detector
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.tomography.grid import Grid

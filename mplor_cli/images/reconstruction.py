@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from mplor_cli.images.corrections.decay import exposure_s
 from mplor_cli.images.corrections.scatter import Scatter, sampled_scatter, scatter_of
 from mplor_cli.images.corrections.system_terms import CoarseModel, SystemTerms
 from mplor_cli.images.data.all_events import AllEvents, Change
-from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.data.event_store import EventStore, samples_of
 from mplor_cli.images.data.measurement import Measurement, scan_key
 from mplor_cli.images.data.scan_time import ScanTime
 from mplor_cli.images.data.splitting import Splitter
@@ -254,16 +254,19 @@ class Reconstruction:
     @contextmanager
     def likelihood(self, model: ForwardModel) -> Iterator[Likelihood]:
         """The likelihood of the prompts, under a model that has these events' backgrounds. Use it in a `with` block."""
-        samples = {name: joint.sample_of(store) if self.all_events else store for name, store in self.prompts.items()}
-        sampled = {name: store for name, store in self.prompts.items() if store is not samples[name]}
-        held_here = {name: store for name, store in sampled.items() if name not in self.all_events}
-        with with_backgrounds(model, samples, stand_for_all=True) as sample_stores:
-            for name in sampled:
-                samples[name].discard()
-            with with_backgrounds(model, held_here) as whole_stores:
-                parts = {name: store.parts() for name, store in sample_stores.items()}
-                whole_parts = {name: store.parts() for name, store in whole_stores.items()}
-                yield Likelihood(model, parts, self.field.resources.map, {**whole_parts, **self.all_events})
+        with ExitStack() as stack:
+            with samples_of(self.prompts if self.all_events else {}, joint.events_for_steps) as samples:
+                for_steps = stack.enter_context(with_backgrounds(model, self.prompts | samples, stand_for_all=True))
+            # A class that is sampled for the steps, but is too short for the workers, has all its events here.
+            held_here = {
+                name: store
+                for name, store in self.prompts.items()
+                if for_steps[name].count < store.count and name not in self.all_events
+            }
+            whole_stores = stack.enter_context(with_backgrounds(model, held_here))
+            parts = {name: store.parts() for name, store in for_steps.items()}
+            whole_parts = {name: store.parts() for name, store in whole_stores.items()}
+            yield Likelihood(model, parts, self.field.resources.map, {**whole_parts, **self.all_events})
 
     def model_with_psf(self) -> ForwardModel | None:
         """The forward model with the PSF, even if the images have none. It is None if the config rules the PSF out."""

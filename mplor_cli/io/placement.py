@@ -13,7 +13,7 @@ from mplor_cli.base.errors import InputError, warn
 from mplor_cli.io.dicom.patient_position import patient_to_scanner
 from mplor_cli.io.image_formats.itk import affine_in_itk
 from mplor_cli.io.image_formats.stored import RAS_TO_LPS, Stored
-from mplor_cli.setup.config.schema import Images
+from mplor_cli.setup.config.files import Images
 from mplor_cli.tomography.grid import Grid
 
 #: A viewer negates x and y of a NIfTI's header. This affine is its own inverse.

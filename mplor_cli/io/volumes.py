@@ -14,7 +14,7 @@ from mplor_cli.io.image_formats.stored import Stored
 from mplor_cli.io.placement import NIFTI_TO_VIEWER, ImageFile, Placement, placed
 from mplor_cli.io.record import Record
 from mplor_cli.io.root_reader import open_input
-from mplor_cli.setup.config.schema import Images
+from mplor_cli.setup.config.files import Images
 from mplor_cli.tomography.grid import Grid
 
 _GZIP_LEVEL = 4

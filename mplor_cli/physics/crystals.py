@@ -8,7 +8,7 @@ import numpy as np
 
 from mplor_cli.physics.geometry import dot
 from mplor_cli.physics.response import sector_of
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.scanners import Scanner
 
 #: A larger share of hits far from every crystal means the wrong scanner.

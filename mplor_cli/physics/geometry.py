@@ -3,7 +3,7 @@
 import numpy as np
 
 from mplor_cli.base.units import LIGHT_MM_PER_PS
-from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.config.reconstruct import Fov
 
 #: The paper's L1, L2 and L3: the two photons of the pair, then the prompt gamma.
 CANDIDATES = np.array([[0, 1, 2], [1, 2, 0], [0, 2, 1]])

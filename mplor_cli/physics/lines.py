@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mplor_cli.base.errors import ConfigError
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.isotopes import Isotope
 
 #: Two lines must be this many sigma each from a point between them, so that at most 7% of a peak lies beyond it.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 
 #: The walk is held constant below this energy, where its formula would diverge.
 WALK_FLOOR_KEV = 50.0

@@ -19,7 +19,8 @@ from mplor_cli.positronium.physics.candidates import CandidateRules
 from mplor_cli.positronium.physics.origins import RegionLabels, regions_at
 from mplor_cli.positronium.physics.spectrum import LEAST_EVENTS, DelayAxis, Spectrum
 from mplor_cli.positronium.scan import LifetimeScan, Placed, blocks_of
-from mplor_cli.setup.config.schema import Blur, Config
+from mplor_cli.setup.config.resolution import Blur
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.simulation.physics.world import Voxels
 from mplor_cli.tomography.grid import Grid

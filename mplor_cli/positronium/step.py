@@ -47,7 +47,8 @@ from mplor_cli.positronium.regions import (
 from mplor_cli.positronium.scan import LifetimeScan
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.setup.config.loader import ConfigLike
-from mplor_cli.setup.config.schema import Config, Reconstruct
+from mplor_cli.setup.config.reconstruct import Reconstruct
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.grid import Grid
 
 #: The name under which the whole object stands among the regions.

@@ -19,8 +19,9 @@ from mplor_cli.io.record import AcquisitionSpan, Record
 from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.files import Input
 from mplor_cli.setup.config.loader import ConfigLike, as_config, with_overrides
-from mplor_cli.setup.config.schema import Config, Input
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.simulation.phantom_images import phantom_images
 from mplor_cli.simulation.scan import SimulatedScan, Slice, World, configured_scan, happening, simulate_slice
 from mplor_cli.simulation.stated_losses import losses_of

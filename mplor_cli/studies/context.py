@@ -18,8 +18,9 @@ from mplor_cli.io.products import config_from_record
 from mplor_cli.io.record import Record
 from mplor_cli.running.outputs import Outputs
 from mplor_cli.running.workers import Workers
+from mplor_cli.setup.config.assign import Assign
 from mplor_cli.setup.config.loader import with_overrides
-from mplor_cli.setup.config.schema import Assign, Config
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.isotopes import Isotope, tabulated
 from mplor_cli.simulation.step import scan_for, simulated_singles
 

@@ -28,7 +28,9 @@ from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.io.products import record_in
 from mplor_cli.io.record import Record
 from mplor_cli.setup.config.loader import with_overrides
-from mplor_cli.setup.config.schema import Config, Fov, Resolution
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.resolution import Resolution
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.simulation.step import with_simulation_defaults
 from mplor_cli.studies.context import Context
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mplor_cli.io.report.page import Row
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.studies.context import Context
 from mplor_cli.studies.sources import PointSource, resolution_at
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mplor_cli.physics.geometry import axis_distance_mm, chord_in_cylinder, length
-from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.config.reconstruct import Fov
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.setup.scanners import Scanner
 from mplor_cli.tomography.lors import Events, lines_of, lor_rows

@@ -19,7 +19,7 @@ from mplor_cli.images.data.scan_files import ScanFiles
 from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.tracers import tracers_of
 from mplor_cli.io.labels.reading import read_labels
-from mplor_cli.setup.config.schema import Images
+from mplor_cli.setup.config.files import Images
 from mplor_cli.tomography.grid import Grid
 
 QUICK = (

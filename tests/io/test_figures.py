@@ -13,7 +13,7 @@ from mplor_cli.io.report.page import DATA, PAGE, Report
 from mplor_cli.io.report.style import figure, method_style, variant_style
 from mplor_cli.io.report.text_tables import latex_of
 from mplor_cli.running.outputs import Outputs
-from mplor_cli.setup.config.schema import Output
+from mplor_cli.setup.config.files import Output
 
 
 def written(result, table=()):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mplor_cli.physics.geometry import chord_in_cylinder
-from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.config.reconstruct import Fov
 
 
 @pytest.mark.parametrize(

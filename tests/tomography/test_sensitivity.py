@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mplor_cli.physics.geometry import distance_to_lor_mm
-from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.config.reconstruct import Fov
 from mplor_cli.tomography.sensitivity import Cylinders, sensitive_voxels
 
 

@@ -17,7 +17,9 @@ from mplor_cli.events.singles.acquisitions import Acquisition, Singles, common_c
 from mplor_cli.events.singles.formats.source import MemoryTable, Source
 from mplor_cli.events.singles.part import Part, fingerprinted, part_of
 from mplor_cli.io.record import AcquisitionSpan, Record
-from mplor_cli.setup.config.schema import Config, Input, Resolution
+from mplor_cli.setup.config.files import Input
+from mplor_cli.setup.config.resolution import Resolution
+from mplor_cli.setup.config.schema import Config
 
 if TYPE_CHECKING:
     import awkward as ak

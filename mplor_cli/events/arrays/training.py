@@ -17,8 +17,8 @@ from mplor_cli.events.assignment.features import triple_features
 from mplor_cli.events.invocation import Invocation
 from mplor_cli.io.products import Product
 from mplor_cli.physics.geometry import GAMMA
+from mplor_cli.setup.config.assign import Evaluate
 from mplor_cli.setup.config.loader import ConfigLike
-from mplor_cli.setup.config.schema import Evaluate
 
 
 def training_table(listmode: Inputs, config: ConfigLike = None) -> dict[str, np.ndarray]:

@@ -20,7 +20,7 @@ from mplor_cli.base.tables import (
     rows,
 )
 from mplor_cli.physics.geometry import FIRST, SECOND, distance_to_lor_mm
-from mplor_cli.setup.config.schema import Evaluate
+from mplor_cli.setup.config.assign import Evaluate
 from mplor_cli.setup.tracers import TRACERS
 
 #: Where a LOR's two photons come from: one decay of the prompt-gamma emitter, two decays, or one of the pure emitter.

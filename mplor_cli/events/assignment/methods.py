@@ -32,7 +32,8 @@ from mplor_cli.events.assignment.physical.model import Model
 from mplor_cli.events.assignment.physical.score import score_triples
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND, candidate_chords, length
 from mplor_cli.physics.lines import boundaries_kev
-from mplor_cli.setup.config.schema import Assign, Config
+from mplor_cli.setup.config.assign import Assign
+from mplor_cli.setup.config.schema import Config
 
 #: Why a triple was rejected. Its `reason` is an index into this, and zero means accepted. Files store the index, so
 #: only append to this.

@@ -22,7 +22,7 @@ from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, PS_PER_S
 from mplor_cli.physics.densities import log_gaussian
 from mplor_cli.physics.geometry import CANDIDATES, FIRST, GAMMA, SECOND, gamma_residual_ps, tof_point_mm
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.isotopes import Isotope
 
 

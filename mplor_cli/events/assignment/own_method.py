@@ -24,8 +24,8 @@ import numpy as np
 
 from mplor_cli.base.errors import ConfigError, MplorError
 from mplor_cli.base.tables import Hits, Summary
+from mplor_cli.setup.config.assign import Assign
 from mplor_cli.setup.config.methods import GIVEN_FUNCTIONS, is_own_method
-from mplor_cli.setup.config.schema import Assign
 
 #: A user's code runs in one thread at a time, so it need not be safe for threads.
 _ONE_AT_A_TIME = threading.RLock()

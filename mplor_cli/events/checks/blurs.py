@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from mplor_cli.events.checks.sample import Sample
 from mplor_cli.events.survey.sharpness import energy_fwhm_percent
-from mplor_cli.setup.config.schema import WIDTH_KEYS, Quantity
+from mplor_cli.setup.config.resolution import WIDTH_KEYS, Quantity
 
 #: Times count as far sharper than stated below this share of the width, which is well beyond the measurement's error.
 _FAR_SHARPER = 0.5

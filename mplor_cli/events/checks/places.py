@@ -27,7 +27,7 @@ from mplor_cli.events.survey.ring import at_centres, preset_for
 from mplor_cli.io.crystal_table import read_crystals
 from mplor_cli.physics.crystals import most_outside_mm
 from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
-from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.config.reconstruct import Fov
 
 #: Fewer hits than this show nothing of the scanner's geometry.
 _LEAST_HITS = 200

@@ -48,7 +48,8 @@ from mplor_cli.events.survey.sharpness import Width, position_fwhm_mm, time_fwhm
 from mplor_cli.events.survey.spectrum import SpectrumFit
 from mplor_cli.io.products import Product
 from mplor_cli.physics.response import in_energy_window
-from mplor_cli.setup.config.schema import Config, Resolution
+from mplor_cli.setup.config.resolution import Resolution
+from mplor_cli.setup.config.schema import Config
 
 #: The usual number of singles in a sample, at most.
 SAMPLE_ROWS = 65_536

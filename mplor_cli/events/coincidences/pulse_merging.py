@@ -5,7 +5,7 @@ import numpy as np
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.tables import POSITION, UNBLURRED_POSITION, Table, take, vectors
 from mplor_cli.setup.config.coincide import Coincide
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 
 
 def merging_reach_mm(settings: Coincide, applied: Resolution | None) -> float:

@@ -18,7 +18,8 @@ from mplor_cli.events.singles.part import Part, probe, refuse_raw, sample_of_par
 from mplor_cli.io.record import CONSTANT, Record
 from mplor_cli.running.job import Job
 from mplor_cli.running.workers import Workers
-from mplor_cli.setup.config.schema import Config, Input
+from mplor_cli.setup.config.files import Input
+from mplor_cli.setup.config.schema import Config
 
 #: From this many files on, the workers share the checking of them.
 _PROBES_WORTH_PROCESSES = 8

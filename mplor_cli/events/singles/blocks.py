@@ -37,7 +37,8 @@ from mplor_cli.io.sorting.streams import merge_stream
 from mplor_cli.physics import counting
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.running.workers import Task, thread_map
-from mplor_cli.setup.config.schema import Config, Resolution
+from mplor_cli.setup.config.resolution import Resolution
+from mplor_cli.setup.config.schema import Config
 
 #: Larger blocks are no faster, so `input.chunk_rows` is only an upper limit.
 MOST_BLOCK_ROWS = 131_072

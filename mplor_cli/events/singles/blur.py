@@ -11,7 +11,7 @@ from mplor_cli.base import rng
 from mplor_cli.base.tables import POSITION, UNBLURRED_POSITION, Table, rows
 from mplor_cli.base.units import ANNIHILATION_KEV, FWHM_PER_SIGMA, KEV_PER_MEV, PS_PER_S
 from mplor_cli.physics.response import WALK_FLOOR_KEV, energy_sigma_kev, time_sigma_ps, time_walk_ps
-from mplor_cli.setup.config.schema import Blur, Resolution
+from mplor_cli.setup.config.resolution import Blur, Resolution
 from mplor_cli.setup.delays import DelayComponent
 
 #: Singles carry no photon identity. Up to this deposit one is delayed as an annihilation photon.

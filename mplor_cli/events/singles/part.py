@@ -16,7 +16,7 @@ from mplor_cli.events.singles.formats.choice import source_of
 from mplor_cli.events.singles.formats.layouts import Layout, layout_of
 from mplor_cli.events.singles.formats.source import RawTable, Source
 from mplor_cli.io.record import AcquisitionSpan
-from mplor_cli.setup.config.schema import Input
+from mplor_cli.setup.config.files import Input
 
 #: The fingerprint covers the number of rows, and this many at each end.
 _FINGERPRINT_ROWS = 2048

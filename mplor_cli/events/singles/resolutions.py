@@ -5,7 +5,8 @@ from typing import Any
 
 from mplor_cli.base.errors import warn
 from mplor_cli.io.record import Record
-from mplor_cli.setup.config.schema import Config, Resolution
+from mplor_cli.setup.config.resolution import Resolution
+from mplor_cli.setup.config.schema import Config
 
 
 def applied_after_blur(config: Config, earlier: Record | None) -> dict[str, Any]:

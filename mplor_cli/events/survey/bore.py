@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.config.reconstruct import Fov
 from mplor_cli.setup.scanners import SCANNERS, Scanner
 from mplor_cli.setup.values import MOST_MM
 

@@ -11,7 +11,8 @@ from mplor_cli.base.errors import InputError, warn
 from mplor_cli.base.units import AIR_DENSITY
 from mplor_cli.io.placement import Placement
 from mplor_cli.io.volumes import Volume
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.materials import water_per_mm
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.phantom_images import density_map, resampled_image

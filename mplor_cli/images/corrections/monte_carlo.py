@@ -14,7 +14,8 @@ from mplor_cli.events.singles.blur import adds_delay
 from mplor_cli.events.stream import stream
 from mplor_cli.images.field import Field
 from mplor_cli.io.record import Record
-from mplor_cli.setup.config.schema import Config, Input
+from mplor_cli.setup.config.files import Input
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape

@@ -33,7 +33,8 @@ from mplor_cli.io.crystal_table import load_crystals
 from mplor_cli.io.products import CHUNK_ROWS, Product
 from mplor_cli.physics.detector.losses import Losses
 from mplor_cli.running.progress import progress_bar
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import NO_DELAY
 from mplor_cli.setup.isotopes import Isotope
 from mplor_cli.setup.phantoms import Shape

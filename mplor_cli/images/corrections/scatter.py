@@ -14,7 +14,7 @@ from mplor_cli.images.corrections import backgrounds
 from mplor_cli.images.corrections.backgrounds import Sampled
 from mplor_cli.images.corrections.coarse_grid import CoarseGrid
 from mplor_cli.images.corrections.response import Response
-from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.data.event_store import EventStore, samples_of
 from mplor_cli.images.solving import in_turn
 from mplor_cli.images.solving.solution import with_backgrounds
 from mplor_cli.tomography.lors import Events
@@ -58,27 +58,25 @@ def scatter_of(
     good events lands on the level at which the two agree. A frame starts from the estimate for the `whole` scan, scaled
     to its own events, and needs only the last round.
     """
-    samples = {event_class: store.sample(backgrounds.MOST_EVENTS) for event_class, store in prompts.items()}
     activities = {tracer: np.zeros(coarse.long_grid.shape) for tracer in model.own_class}
     images: dict[str, np.ndarray] = {}
     scatter: dict[str, Background] = {}
     trues = {name: max(store.weight - events_in(model.randoms[name]), 0.0) for name, store in prompts.items()}
     if whole:
         model, images = _start_of_frame(model, whole, trues)
-    for _ in range(1 if whole else _ROUNDS):
-        images = _coarse_images(model, samples, coarse, images)
-        for tracer, own_class in model.own_class.items():
-            response = responses[tracer, own_class]
-            step = 1 if whole else response.good.sum() / response.detected.sum()
-            activities[tracer] += step * (coarse.extended_axially(images[tracer]) - activities[tracer])
-        activities = _scaled_to_trues(activities, responses, trues)
-        for event_class in samples:
-            sampled = sampled_scatter(event_class, responses, activities, coarse)
-            scatter[event_class] = backgrounds.fitted(sampled, coarse.field, earlier=model.scatter[event_class])
-            sampled.events.discard()
-        model = replace(model, scatter=dict(scatter))
-    for sample in set(samples.values()) - set(prompts.values()):  # a small store is its own sample
-        sample.discard()
+    with samples_of(prompts, backgrounds.MOST_EVENTS) as samples:
+        for _ in range(1 if whole else _ROUNDS):
+            images = _coarse_images(model, samples, coarse, images)
+            for tracer, own_class in model.own_class.items():
+                response = responses[tracer, own_class]
+                step = 1 if whole else response.good.sum() / response.detected.sum()
+                activities[tracer] += step * (coarse.extended_axially(images[tracer]) - activities[tracer])
+            activities = _scaled_to_trues(activities, responses, trues)
+            for event_class in samples:
+                sampled = sampled_scatter(event_class, responses, activities, coarse)
+                scatter[event_class] = backgrounds.fitted(sampled, coarse.field, earlier=model.scatter[event_class])
+                sampled.events.discard()
+            model = replace(model, scatter=dict(scatter))
     return Scatter(scatter, activities, images, trues)
 
 

@@ -13,7 +13,8 @@ from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.images.corrections.attenuation import AttenuationMap, Transmission
 from mplor_cli.images.detector.physics.readout import LorEnds
 from mplor_cli.io.cache import cached
-from mplor_cli.setup.config.schema import Blur, Fov, Resolution
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.resolution import Blur, Resolution
 from mplor_cli.simulation.scan import SLICE_DECAYS, Slice, World, simulate_slice
 from mplor_cli.tomography import sensitivity
 from mplor_cli.tomography.lors import Events, locality_key, lor_rows

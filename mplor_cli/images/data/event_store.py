@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -169,6 +170,18 @@ class EventStore:
         groups = self._grouped(schedule.subsets)
         shares = [_summed_weight(group) / np.maximum(total_weight, 1e-30) for group in groups]
         return updates_of(list(map(Subset, self._readable(groups), shares)), schedule)
+
+
+@contextmanager
+def samples_of(
+    stores: Mapping[str, EventStore], events: Callable[[EventStore], int] | int
+) -> Iterator[dict[str, EventStore]]:
+    """Give a `sample` of each store, for a `with` block. `events` is its size, or a function that tells that."""
+    samples = {name: store.sample(events(store) if callable(events) else events) for name, store in stores.items()}
+    yield samples
+    for name, sample in samples.items():
+        if sample is not stores[name]:
+            sample.discard()
 
 
 class _StoredSubset:

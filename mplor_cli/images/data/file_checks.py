@@ -27,7 +27,8 @@ from mplor_cli.io.products import config_from_record
 from mplor_cli.physics.crystals import MOST_FAR_SHARE, most_outside_mm
 from mplor_cli.physics.geometry import GAMMA
 from mplor_cli.physics.response import energy_sigma_kev
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.simulation.detector import simulated_window_kev
 
 #: The image's FOV may be this many times as wide or as long as the one that chose the LORs, with no warning.

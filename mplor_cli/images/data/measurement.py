@@ -41,7 +41,8 @@ from mplor_cli.images.resources import Resources
 from mplor_cli.images.tracers import Tracer
 from mplor_cli.io.cache import cached
 from mplor_cli.io.record import Record
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import DelayComponent
 from mplor_cli.tomography.lors import Events
 
@@ -227,7 +228,8 @@ class Measurement:
     def _counts(self) -> dict[str, float]:
         """The summed weight of each tree's selected rows."""
         of_table = partial(_selected_weight, self.packer)
-        return {tree: sum(rows.each(of_table, f"counting the {self.event_class}")) for tree, rows in self.rows.items()}
+        label = f"counting the {self.event_class}"
+        return {tree: rows.summed(of_table, self.packer.counting_names, label) for tree, rows in self.rows.items()}
 
     def summary(self) -> Summary:
         """The number of selected events, and the estimated randoms among them or the reason why there is none."""

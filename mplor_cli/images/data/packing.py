@@ -62,6 +62,11 @@ class Packer:
     #: Each triple counts once on its chosen LOR, or not at all, as in a format that has no weights.
     unweighted: bool = False
 
+    @property
+    def counting_names(self) -> tuple[str, ...] | None:
+        """The columns that `selected` and `weights` need, of those that a table has. None stands for all."""
+        return None if self.good_only else ("energy1", "energy2", "energy3", "time3", MULTIPLICITY, WEIGHT)
+
     def selected(self, table: Table) -> Table:
         """The rows that enter the image."""
         is_selected = table[WEIGHT] != 0 if WEIGHT in table else np.ones(rows(table), bool)

@@ -49,10 +49,9 @@ class Stretch(NamedTuple):
         return take(table, self.marks(table)) if self.marks else table
 
 
-def every(stride: int, stretch: Stretch) -> Table:
-    """Read one row in every `stride` of a stretch."""
-    table = stretch.read()
-    return table if stride == 1 else take(table, np.arange(-stretch.first_row % stride, rows(table), stride))
+def thinned(table: Table, stride: int, first_row: int) -> Table:
+    """A table's rows whose numbers are multiples of `stride`, if its first has the number `first_row`."""
+    return table if stride == 1 else take(table, np.arange(-first_row % stride, rows(table), stride))
 
 
 def in_chunks(table: Table) -> Iterator[Table]:

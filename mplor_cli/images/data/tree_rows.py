@@ -1,12 +1,12 @@
 """The rows of one tree of a scan's list-mode: all of them, for the workers, and a sample, for this process."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
 from mplor_cli.base.tables import Table
-from mplor_cli.images.data.scan_files import Stretch, every, in_chunks
+from mplor_cli.images.data.scan_files import Stretch, in_chunks, thinned
 from mplor_cli.images.resources import Resources
 from mplor_cli.io.spool import Spool
 from mplor_cli.running.progress import progress_bar
@@ -20,8 +20,15 @@ _SAMPLE_SHARE = 1 / 64
 _MOST_SAMPLE_ROWS = 8_000_000
 
 
-def _of_stretch(function: Callable[[Table], Result], stretch: Stretch) -> list[Result]:
-    return [function(table) for table in in_chunks(stretch.read())]
+def _read_thinned(stride: int, stretch: Stretch) -> Table:
+    return thinned(stretch.read(), stride, stretch.first_row)
+
+
+def _of_columns(function: Callable[[Table], float], names: Collection[str] | None, stretch: Stretch) -> float:
+    """A function's value for some of a stretch's columns, or else for all. A frame's rows need all, to be marked."""
+    if names is not None and not stretch.marks:
+        stretch = stretch._replace(names=[name for name in stretch.names if name in names])
+    return function(stretch.read())
 
 
 class TreeRows:
@@ -59,14 +66,14 @@ class TreeRows:
     @cached_property
     def sample(self) -> Spool[Table]:
         """The sampled rows. They wait in the scratch space, so that the files are decompressed only once for them."""
-        tables = self.by_stretch(partial(every, self.stride), "reading")
+        tables = self.by_stretch(partial(_read_thinned, self.stride), "reading")
         return Spool(self._resources.scratch, (chunk for table in tables for chunk in in_chunks(table)))
 
-    def each(self, function: Callable[[Table], Result], label: str) -> Iterable[Result]:
-        """A picklable function's result for each of some tables that hold all the rows. `label` is for the bar."""
+    def summed(self, function: Callable[[Table], float], names: Collection[str] | None, label: str) -> float:
+        """A picklable function's sum over all the rows. It needs only the columns in `names`, if those are given."""
         if not self.is_long:
-            return self._resources.map(function, self.sample)
-        return (result for results in self.by_stretch(partial(_of_stretch, function), label) for result in results)
+            return sum(self._resources.map(function, self.sample))
+        return sum(self.by_stretch(partial(_of_columns, function, names), label))
 
     def discard(self) -> None:
         """Delete the sample."""

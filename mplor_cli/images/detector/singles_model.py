@@ -21,7 +21,8 @@ from mplor_cli.images.tracers import Tracer
 from mplor_cli.physics.detector.summary import ENERGY_BINS, spectrum_of
 from mplor_cli.physics.response import in_energy_window
 from mplor_cli.setup.config.detector import Detector
-from mplor_cli.setup.config.schema import Blur, Config
+from mplor_cli.setup.config.resolution import Blur
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.simulation.detector import simulated_scanner, simulated_window_kev
 from mplor_cli.simulation.physics.lutetium import lutetium_activity_bq

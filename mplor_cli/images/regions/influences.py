@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mplor_cli.base.errors import ConfigError
-from mplor_cli.base.tables import COINCIDENCES, Table, rows, take
+from mplor_cli.base.tables import COINCIDENCES, Table, rows
 from mplor_cli.images.corrections.backgrounds import EVENTS_PER_UPDATE, FIRST_UPDATES, Sampled
 from mplor_cli.images.data.all_events import AllEvents
-from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.data.event_store import EventStore, samples_of
 from mplor_cli.images.data.measurement import Measurement
+from mplor_cli.images.data.scan_files import thinned
 from mplor_cli.images.reconstruction import Reconstruction
 from mplor_cli.io.spool import Spool
 from mplor_cli.tomography.grid import Grid
@@ -100,16 +101,15 @@ class Influences:
             self._projections[name] = list(dict.fromkeys([model.projection, *of_known_terms]))
 
         events = {name: reconstruction.prompts[name].mapped(expect) for name, expect in self._expectations.items()}
-        samples = {name: store.sample(_SAMPLE_EVENTS) for name, store in events.items()}
         self._batches = Spool[dict[str, _Dependence]](reconstruction.field.resources.scratch)
-        for first in range(0, count, REPLICATES):
-            numbers = range(first, min(first + REPLICATES, count))
-            lanes = LANES * math.ceil(len(numbers) / LANES)
-            images = find(numbers, lanes, events)
-            self._batches.extend(
-                [{name: self._dependence(name, image, samples[name]) for name, image in images.items()}]
-            )
-        for store in {*events.values(), *samples.values()}:
+        with samples_of(events, _SAMPLE_EVENTS) as samples:
+            for first in range(0, count, REPLICATES):
+                numbers = range(first, min(first + REPLICATES, count))
+                lanes = LANES * math.ceil(len(numbers) / LANES)
+                images = find(numbers, lanes, events)
+                batch = {name: self._dependence(name, image, samples[name]) for name, image in images.items()}
+                self._batches.extend([batch])
+        for store in events.values():
             store.discard()
 
     def _influence(self, image: np.ndarray) -> Influence:
@@ -302,5 +302,5 @@ def _every(stride: int, tables: Iterable[Table]) -> Iterator[Table]:
     """One row in `stride` of a stream, wherever its tables were cut."""
     earlier_rows = 0
     for table in tables:
-        yield take(table, np.arange(-earlier_rows % stride, rows(table), stride))
+        yield thinned(table, stride, earlier_rows)
         earlier_rows += rows(table)

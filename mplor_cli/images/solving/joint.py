@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mplor_cli.base.tables import Summary
-from mplor_cli.images.data.event_store import EventStore
+from mplor_cli.images.data.event_store import EventStore, samples_of
 from mplor_cli.images.field import Field
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.tomography.regions.linearised import Linearised
@@ -47,11 +47,8 @@ class JointSolution:
 
     def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
         """Each class's image of an `Influence`, for sums over the images with (sums, tracers, x, y, z) weights."""
-        samples = {name: store.sample(_CURVATURE_EVENTS) for name, store in events.items()}
-        influences = Linearised(self.solved.objective, self.solved.roots, samples, weights).influences()
-        for sample in set(samples.values()) - set(events.values()):  # a small store is its own sample
-            sample.discard()
-        return influences
+        with samples_of(events, _CURVATURE_EVENTS) as samples:
+            return Linearised(self.solved.objective, self.solved.roots, samples, weights).influences()
 
     def summary(self) -> Summary:
         """Whether the solver converged, after how many passes, and with what last gain."""
@@ -63,9 +60,9 @@ class JointSolution:
         }
 
 
-def sample_of(store: EventStore) -> EventStore:
-    """The events on which a long scan's solver takes its steps: a new store, or this one if it has few."""
-    return store.sample(max(int(_SAMPLE_SHARE * store.count), LEAST_SAMPLE_EVENTS))
+def events_for_steps(store: EventStore) -> int:
+    """On how many of a store's events a long scan's solver takes its steps."""
+    return max(int(_SAMPLE_SHARE * store.count), LEAST_SAMPLE_EVENTS)
 
 
 def anatomy_in(field: Field) -> Anatomy:

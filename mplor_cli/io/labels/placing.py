@@ -13,7 +13,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError, warn
 from mplor_cli.io.image_formats.stored import corner_indices
 from mplor_cli.io.placement import CENTRING_FRAMES, LEAST_TURN_RAD, Placement, directions_of
-from mplor_cli.setup.config.schema import Images
+from mplor_cli.setup.config.files import Images
 
 #: Headers round their numbers, so two places are the same within this share of a voxel.
 _SAME_VOXELS = 0.02

@@ -14,7 +14,7 @@ from mplor_cli.io.labels.placing import place_labels
 from mplor_cli.io.placement import Placement
 from mplor_cli.io.root_reader import damage_reported, open_input
 from mplor_cli.io.volumes import Volume, volume_of
-from mplor_cli.setup.config.schema import Images
+from mplor_cli.setup.config.files import Images
 from mplor_cli.tomography.grid import Grid
 
 MOST_REGIONS = 255  # a region's number is one byte

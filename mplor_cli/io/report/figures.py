@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mplor_cli.setup.config.schema import Output
+from mplor_cli.setup.config.files import Output
 
 _COLOUR_BAR = "<colorbar>"  # matplotlib's label for its axes
 #: One row of a report's table, by column name.

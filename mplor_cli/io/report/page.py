@@ -19,7 +19,7 @@ from mplor_cli.io.report.figures import Drawing, Row, drawing_of
 from mplor_cli.io.report.opening import OPENING_STYLE, Verdict, opening_html
 from mplor_cli.io.report.viewer.section import Viewer
 from mplor_cli.running.outputs import Outputs
-from mplor_cli.setup.config.schema import Output
+from mplor_cli.setup.config.files import Output
 
 PAGE = "report.html"
 DATA = "summary.json"

@@ -12,7 +12,8 @@ from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table, ranges, take
 from mplor_cli.base.units import ANNIHILATION_KEV, KEV_PER_MEV, LIGHT_MM_PER_PS, PS_PER_NS, PS_PER_S, tof_sigma_mm
 from mplor_cli.physics.geometry import chord_in_cylinder, length, tof_point_mm
 from mplor_cli.physics.response import energy_sigma_kev, time_walk_ps
-from mplor_cli.setup.config.schema import Config, Fov
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.schema import Config
 
 #: A peak in the spectrum is taken to reach this many sigmas to each side.
 _PEAK_SIGMAS = 2.5

@@ -13,7 +13,7 @@ import numpy as np
 
 from mplor_cli.base.units import PS_PER_NS
 from mplor_cli.events.assignment.physical.timing import delayed_gaussian
-from mplor_cli.setup.config.schema import Positronium
+from mplor_cli.setup.config.reconstruct import Positronium
 
 #: The width of a spectrum's bins.
 BIN_PS = 25.0

@@ -12,7 +12,7 @@ from mplor_cli.events.invocation import Invocation
 from mplor_cli.io.products import Product
 from mplor_cli.io.report.page import Report
 from mplor_cli.reports.evaluation.pooling import FilePool
-from mplor_cli.setup.config.schema import Evaluate
+from mplor_cli.setup.config.assign import Evaluate
 
 #: Further marks, which only some files can give.
 _CAUSES = ("with_gamma", "compton_in_object")

@@ -29,7 +29,8 @@ from mplor_cli.io.products import config_from_record
 from mplor_cli.reports.first_config.draft import Draft, Entry, shortest
 from mplor_cli.reports.first_config.sampling import draw_sample
 from mplor_cli.setup.config.loader import with_overrides
-from mplor_cli.setup.config.schema import WIDTH_KEYS, Blur, Config
+from mplor_cli.setup.config.resolution import WIDTH_KEYS, Blur
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.scanners import SCANNERS
 

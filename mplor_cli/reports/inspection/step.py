@@ -36,7 +36,8 @@ from mplor_cli.running.options import Options, heeds_strict
 from mplor_cli.running.outputs import Outputs, temporary_scratch
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.loader import ConfigLike, as_config
-from mplor_cli.setup.config.schema import Config, Resolution
+from mplor_cli.setup.config.resolution import Resolution
+from mplor_cli.setup.config.schema import Config
 
 #: The kinds of mplor's own files that hold events. Any other file is read as singles.
 _EVENT_KINDS = ("coincidences", "listmode", "doubles")

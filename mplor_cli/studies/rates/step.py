@@ -15,7 +15,8 @@ from mplor_cli.events.assignment.own_method import own_method_of
 from mplor_cli.io.report.page import Report
 from mplor_cli.running.progress import progress_bar
 from mplor_cli.setup.config.loader import with_overrides
-from mplor_cli.setup.config.schema import MOST_SECONDS, Config
+from mplor_cli.setup.config.schema import Config
+from mplor_cli.setup.config.simulate import MOST_SECONDS
 from mplor_cli.setup.tracers import TracerKey
 from mplor_cli.simulation.scan import SimulatedScan, Slice, simulate_slice
 from mplor_cli.simulation.step import scan_for, with_simulation_defaults

@@ -12,7 +12,7 @@ import mplor_cli
 from mplor_cli.base.tables import Hits
 from mplor_cli.events.assignment.methods import REASONS, Candidates, assign_lors
 from mplor_cli.physics.geometry import chord_in_cylinder
-from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.config.reconstruct import Fov
 
 C_MM_PER_S = 299_792_458_000.0
 FWHM = 2 * math.sqrt(2 * math.log(2))

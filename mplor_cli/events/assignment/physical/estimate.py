@@ -34,7 +34,8 @@ from mplor_cli.events.assignment.physical.slow_delay import (
 )
 from mplor_cli.events.assignment.physical.timing import timing_table
 from mplor_cli.physics.geometry import FIRST, GAMMA, SECOND
-from mplor_cli.setup.config.schema import Assign, Config
+from mplor_cli.setup.config.assign import Assign
+from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.delays import NO_DELAY, DelayComponent
 from mplor_cli.setup.isotopes import DISPLACEMENT_PER_RANGE
 from mplor_cli.setup.tracers import pooled_tracers

@@ -9,7 +9,8 @@ import numpy as np
 from mplor_cli.base.tables import Summary
 from mplor_cli.events.assignment.physical.depth import Depth
 from mplor_cli.events.assignment.physical.timing import TimingTable, timing_table
-from mplor_cli.setup.config.schema import Fov, Resolution
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.delays import DelayComponent
 
 #: What a triple can be. The first three have a LOR, and so count once for each candidate.

@@ -14,7 +14,8 @@ from mplor_cli.events.assignment.physical.model import EXPLANATIONS, Model, Prio
 from mplor_cli.events.assignment.physical.spectra import ENERGY_KEV
 from mplor_cli.io.record import FORMAT_VERSION
 from mplor_cli.io.root_reader import open_input
-from mplor_cli.setup.config.schema import Fov, Resolution
+from mplor_cli.setup.config.reconstruct import Fov
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.delays import DelayComponent
 
 #: The value of a model file's `kind`, which tells it from other JSON.

@@ -6,7 +6,7 @@ import numpy as np
 
 from mplor_cli.base.units import FWHM_PER_SIGMA
 from mplor_cli.events.assignment.physical.model import Prior, Setting
-from mplor_cli.setup.config.schema import Fov
+from mplor_cli.setup.config.reconstruct import Fov
 
 #: The side of a prior's voxels, unless the FOV is too large for that.
 VOXEL_MM = 6.0

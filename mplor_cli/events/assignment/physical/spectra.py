@@ -14,7 +14,7 @@ from mplor_cli.events.assignment.physical.model import Spectra
 from mplor_cli.physics.densities import fit_mixtures, log_gaussian
 from mplor_cli.physics.response import energy_sigma_kev
 from mplor_cli.physics.spectra import continua, klein_nishina
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.isotopes import Isotope
 
 STEP_KEV = 4.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from mplor_cli.base.jit import kernel
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, ROOT_TWO_PI
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.delays import DelayComponent
 
 #: The table's steps in the residual, to each sigma of its narrowest Gaussian.

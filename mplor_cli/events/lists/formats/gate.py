@@ -22,7 +22,8 @@ from mplor_cli.events.singles.formats.layouts import find_names, kept_names, lay
 from mplor_cli.events.singles.formats.root import is_named_like_hits, runs_by_tree, source_of_trees
 from mplor_cli.events.singles.part import Part
 from mplor_cli.io.root_reader import RootFile
-from mplor_cli.setup.config.schema import Config, Input
+from mplor_cli.setup.config.files import Input
+from mplor_cli.setup.config.schema import Config
 
 #: A branch of one end: its name, the end's number, and the axis that GATE 10 may put after that.
 _OF_END = re.compile(r"(.+)([12])(_[XYZ])?")

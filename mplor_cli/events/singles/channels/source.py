@@ -24,7 +24,7 @@ from mplor_cli.events.singles.channels.constants import Constants
 from mplor_cli.events.singles.formats.layouts import find_channel, find_names, refuse_missing, unit_of
 from mplor_cli.events.singles.formats.petsys import IN_GROUP, TRIGGER_PULSES
 from mplor_cli.events.singles.formats.source import RawTable, Source
-from mplor_cli.setup.config.schema import Input, Units
+from mplor_cli.setup.config.files import Input, Units
 
 #: From here on float64 seconds step by a quarter of a picosecond, so whole seconds are taken off first.
 _LARGE_CLOCK_S = 1024

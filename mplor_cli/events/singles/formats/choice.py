@@ -27,7 +27,7 @@ from mplor_cli.events.singles.formats.root import probe_root
 from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.events.singles.formats.text import probe_text
 from mplor_cli.io.root_reader import open_input
-from mplor_cli.setup.config.schema import Input
+from mplor_cli.setup.config.files import Input
 
 #: This much of a file's start is searched for magic bytes, and decides whether the file is text.
 _HEAD_BYTES = 4096

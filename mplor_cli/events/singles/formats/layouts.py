@@ -13,7 +13,7 @@ import numpy as np
 from mplor_cli.base.errors import ConfigError, InputError, listed
 from mplor_cli.base.tables import CHANNEL, MEASURED, POSITION, SOURCE_POSITION, TRUTH, UNBLURRED
 from mplor_cli.base.units import PER_GATE9_UNIT
-from mplor_cli.setup.config.schema import Input
+from mplor_cli.setup.config.files import Input
 
 #: For each of our columns, the names that GATE 9 and GATE 10 give it, best first.
 _NAMES = {

@@ -22,7 +22,7 @@ from mplor_cli.events.singles.formats.petsys import SINGLE
 from mplor_cli.events.singles.formats.records import RecordFile, numeric_fields
 from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.spool import fullness_reported
-from mplor_cli.setup.config.schema import Input
+from mplor_cli.setup.config.files import Input
 
 MAGIC = b"yardl"
 _PS_PER_MS = 10**9

@@ -11,7 +11,7 @@ from mplor_cli.base.errors import InputError
 from mplor_cli.base.tables import POSITION, SOURCE_POSITION, Table
 from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.root_reader import KILLED_JOB_ADVICE, damage_reported
-from mplor_cli.setup.config.schema import Input
+from mplor_cli.setup.config.files import Input
 
 #: The two columns of text that end each of GATE's singles.
 VOLUME_NAMES = ("comptVolName", "RayleighVolName")

@@ -25,7 +25,7 @@ from mplor_cli.io.products import KINDS, check_record
 from mplor_cli.io.record import Record
 from mplor_cli.io.root_reader import RootFile, Tree, damage_reported, open_input
 from mplor_cli.io.spool import Spool
-from mplor_cli.setup.config.schema import Input
+from mplor_cli.setup.config.files import Input
 
 #: A tree's stem, and its run's number if it has one.
 _RUN = re.compile(r"(.*?)(?:_run(\d+))?")

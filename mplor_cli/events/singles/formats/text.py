@@ -22,7 +22,7 @@ from mplor_cli.events.singles.formats.source import Source
 from mplor_cli.io.spool import fullness_reported
 from mplor_cli.io.text.dialect import MOST_TITLE_LINES, RowKind, ends_a_line, text_lines
 from mplor_cli.io.text.table import TextTable
-from mplor_cli.setup.config.schema import Input
+from mplor_cli.setup.config.files import Input
 
 #: GATE's ASCII singles have this many columns, and one more for each volume id.
 _GATE_COLUMNS_BESIDE_IDS = 17

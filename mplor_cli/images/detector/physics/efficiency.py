@@ -16,7 +16,7 @@ from mplor_cli.images.detector.physics.axial import axial_profile
 from mplor_cli.physics.detector.summary import BIN_KEV, ENERGY_BINS, spectrum_of
 from mplor_cli.physics.response import energy_sigma_kev, in_energy_window
 from mplor_cli.setup.config.coincide import Coincide
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.isotopes import HIGH_LINE_KEV, Isotope
 
 #: The class of the triples, for `Yield.events`, if each larger group gives one too.

@@ -7,7 +7,7 @@ import numpy as np
 from mplor_cli.base.units import FWHM_PER_SIGMA
 from mplor_cli.physics.geometry import dot, length
 from mplor_cli.physics.response import sector_of
-from mplor_cli.setup.config.schema import Resolution
+from mplor_cli.setup.config.resolution import Resolution
 from mplor_cli.setup.scanners import Scanner
 
 #: Centroids spread over the crystals' depth with a sigma of about 0.26 of it. Under half of that is no depth at all.
