@@ -84,6 +84,10 @@ class Tree:
         with damage_reported(self._file.path):
             return [baskets_of(self._branches[name]) for name in self.dtypes] if self._is_ttree else None
 
+    def drop_baskets(self) -> None:
+        """Free the baskets that reads have left in memory. A tree is part of a cycle, so Python frees it only late."""
+        self._readers.clear()
+
     def chunks(self, rows: int, names: Sequence[str] | None = None) -> Iterator[Table]:
         """Read the whole tree in tables of at most `rows` rows. An empty tree gives one empty table."""
         for start in range(0, max(self.rows, 1), rows):
@@ -160,6 +164,8 @@ class RootFile:
 
     def close(self) -> None:
         """Close the file. Its trees can no longer be read."""
+        for tree in self._parsed.values():
+            tree.drop_baskets()
         self._parsed.clear()
         self._handle.close()
 

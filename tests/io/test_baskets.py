@@ -1,6 +1,8 @@
 """The bulk reader of ROOT baskets, against uproot."""
 
+import gc
 import struct
+import tracemalloc
 import zlib
 from pathlib import Path
 
@@ -42,6 +44,27 @@ def test_bulk_reader_equals_uproot(compression):
         for start, stop in ((0, 1), (1, 700), (700, 702), (702, 3000)):
             tree.extend(rows_of(table, start, stop))
     assert_equal_to_uproot("a.root", "t", 30)
+
+
+def test_a_closed_file_holds_no_baskets_even_if_no_garbage_is_collected():
+    values = np.arange(1_000_000.0)
+    with uproot.recreate("a.root") as file:
+        file.mktree("t", {"x": values.dtype}).extend({"x": values})
+
+    def read_some():
+        with RootFile(Path("a.root")) as file:
+            file.tree("t").read(["x"], 0, 10)
+
+    read_some()  # this loads the compiled loops
+    gc.disable()
+    tracemalloc.start()
+    try:
+        read_some()
+        held_bytes, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held_bytes < values.nbytes / 4 < peak_bytes
 
 
 @pytest.mark.parametrize("in_c", [True, False])

@@ -35,6 +35,15 @@ def test_a_config_from_the_singles_works_as_it_stands():
     assert mplor_cli.evaluate("out.root")["accuracy"] > 0.97
 
 
+@pytest.mark.parametrize(("activity_bq", "method"), [(3e5, "mle"), (1e8, "physical")])
+def test_the_method_follows_the_share_of_random_triples(activity_bq, method):
+    scan = f"simulate={{activity_bq: {activity_bq}, seconds: {1e6 / activity_bq}, annihilation_delay_ps: 0}}"
+    _, settings = drafted(simulated(*CLINICAL, scan))
+    summary = mplor_cli.run("a.root", "out.root", settings, options=ONE_CORE)
+    assert (summary["estimated_randoms"]["triples"] > 0.2 * summary["triples"]) == (method == "physical")
+    assert settings.assign.method == method
+
+
 def test_a_ring_of_its_own_is_worked_out_and_its_guesses_are_marked():
     ring = """scanner={inner_radius_mm: 120, modules: 11, crystals: [20, 12], crystal_mm: [3, 3, 15], module_rings: 3,
         ring_gap_mm: 4, first_module_deg: 7}"""

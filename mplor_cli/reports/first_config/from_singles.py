@@ -18,7 +18,7 @@ from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_P
 from mplor_cli.events.assignment.physical.estimate import harmful_delay_ps
 from mplor_cli.events.checks import blurs, catalogue, electronics, energies, motion
 from mplor_cli.events.checks import rows as row_checks
-from mplor_cli.events.checks.sample import Sample, lacks_clock
+from mplor_cli.events.checks.sample import PAIR_SPAN_NS, Sample, lacks_clock
 from mplor_cli.events.coincidences.grouping import group_by_window, members_of
 from mplor_cli.events.fov import with_fov
 from mplor_cli.events.singles.blur import blur_singles
@@ -40,6 +40,10 @@ _SPARE_NS = 1.0
 _LEAST_WINDOW_NS = 3.0
 #: The most triples in which the annihilation delay is looked for.
 _DELAY_TRIPLES = 5000
+#: From this share of randoms among the triples on, they add half as much again to the variance of an image by `mle`.
+_MANY_RANDOMS_SHARE = 0.2
+#: Fewer triples than this give no share.
+_LEAST_TRIPLES = 30
 #: With more gammas than this for each positron, an isotope's groups of four or more are mostly of one decay.
 _CASCADE_GAMMAS = 1.2
 #: Larger groups are worth their further randoms if they add this share to the triples.
@@ -305,15 +309,35 @@ def _triples_of(sample: Sample, config: Config) -> Table:
     return concat(triples)
 
 
+def _random_triples(sample: Sample) -> float:
+    """Roughly how many of a sample's triples are a double with an unrelated single, which may come before or after it.
+
+    It is zero if the sample has no lone singles to tell by.
+    """
+    window_ns = sample.config.coincide.window_ns
+    pairs = sample.pairs
+    doubles = np.count_nonzero((pairs.weight > 0) & (pairs.apart_ps < window_ns * PS_PER_NS))
+    delayed_per_single = np.count_nonzero(pairs.weight < 0) / max(rows(sample.photons.singles), 1)
+    singles_in_window = delayed_per_single * window_ns / PAIR_SPAN_NS
+    return float(2 * singles_in_window * doubles)
+
+
+def _why_not_mle(sample: Sample, config: Config) -> str | None:
+    """What in a sample's triples the paper's method would do badly with, if anything."""
+    if not (config.isotope and config.isotope.lines and config.coincide.group_by == "window"):
+        return None
+    hits = hits_of(_triples_of(sample, config))
+    if delay_ps := harmful_delay_ps(hits[:_DELAY_TRIPLES], config):
+        return f"the annihilation comes very roughly {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle"
+    if _random_triples(sample.with_config(config)) > _MANY_RANDOMS_SHARE * max(len(hits), _LEAST_TRIPLES):
+        return "many of the triples are randoms, which mle cannot tell from true ones"
+    return None
+
+
 def add_method(draft: Draft, sample: Sample) -> None:
-    """Set `assign.method` to the paper's, unless the sample's triples show a delay that misleads it."""
-    config = draft.config
-    delay_ps = None
-    if config.isotope and config.isotope.lines and config.coincide.group_by == "window":
-        hits = hits_of(_triples_of(sample, config))
-        delay_ps = harmful_delay_ps(hits[:_DELAY_TRIPLES], config)
-    if delay_ps and not electronics.uncalibrated(sample):
-        why = f"the annihilation comes very roughly {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle"
+    """Set `assign.method` to the paper's, unless the sample's triples show a delay or many randoms."""
+    why = _why_not_mle(sample, draft.config)
+    if why and not electronics.uncalibrated(sample):
         draft.set("assign.method", "physical", why)
         draft.set("assign.prior", "self", "learns where the activity is, and so chooses more LORs rightly")
     else:
