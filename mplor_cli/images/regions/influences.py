@@ -33,8 +33,10 @@ from mplor_cli.tomography.sums import added_up
 
 #: The counts' variance is summed over so many events, which gives an error to 3% if one in 2,000 bears on it.
 _SUMMED_EVENTS = 1_000_000
-#: The backgrounds' parts of the variance are smaller, and are found from so many events.
+#: What the sums gain from a background is found from so many events.
 _SAMPLE_EVENTS = 200_000
+#: The backgrounds' own parts of the variance are small, and are found from so many of their events.
+_BACKGROUND_EVENTS = 100_000
 #: If a background's noise could add no more than this share to a variance, only its smoothest part is counted.
 _SMALL_SHARE = 0.1
 #: A fitted background below this share of its mean counts as held at zero.
@@ -151,7 +153,7 @@ class Influences:
         no_variance = np.zeros(lanes)
         if not fitted or sampled is None:
             return no_variance
-        sample = sampled.events.sample(_SAMPLE_EVENTS)
+        sample = sampled.events.sample(_BACKGROUND_EVENTS)
         events = _with_fitted_density(sample, fitted)
         projections = [unknown.projection for unknown in sampled.unknowns]
         weights = [gains[projection] for projection in projections]

@@ -21,6 +21,8 @@ from mplor_cli.tomography.solving.objective import Objective
 _TOLERANCE = 0.02
 #: They stop after so many steps at the latest.
 _MOST_STEPS = 12
+#: The steps within the preconditioner. A region's weights are smooth, and twice as many save no pass over the samples.
+_PRECONDITIONER_STEPS = 6
 #: The planes at each end of an axis that give this share of a tracer's events count as empty space.
 _EMPTY_SHARE = 0.002
 #: The box that is solved in has so many voxels to spare on each side.
@@ -75,7 +77,7 @@ class Linearised:
         self._in_box = (..., *box)
         self._weights = weights[self._in_box]
         self._near = near.within(box)
-        self._precondition = self._near.preconditioner()
+        self._precondition = self._near.preconditioner(steps=_PRECONDITIONER_STEPS)
 
     def influences(self) -> dict[str, np.ndarray]:
         """Each class's image of an `Influence` on the sums, as (x, y, z, sums)."""

@@ -18,7 +18,7 @@ import numpy as np
 from mplor_cli.tomography.solving.lbfgs import Point
 from mplor_cli.tomography.solving.likelihood import Likelihood
 from mplor_cli.tomography.solving.neighbours import Box, Laplacian
-from mplor_cli.tomography.solving.preconditioner import Matrix, em_curvature, preconditioner
+from mplor_cli.tomography.solving.preconditioner import STEPS, Matrix, em_curvature, preconditioner
 from mplor_cli.tomography.solving.regulariser import Regulariser
 
 
@@ -95,8 +95,8 @@ class LocalObjective(NamedTuple):
         """The regulariser's Hessian times a change of the roots. For the roots themselves it is the gradient."""
         return np.asarray(self.scales * self.objective.regulariser.pull(self.laplacian, self.scales * change))
 
-    def preconditioner(self, likelihood_gradient: np.ndarray | None = None) -> Matrix:
-        """The inverse of a rough Hessian, as a function.
+    def preconditioner(self, likelihood_gradient: np.ndarray | None = None, steps: int = STEPS) -> Matrix:
+        """The inverse of a rough Hessian, as a function that takes so many steps of conjugate gradients.
 
         `likelihood_gradient` is the log-likelihood's gradient by the images, if that is known. Where the data would
         have an image below zero, as in air, that gradient is most of the curvature in the root.
@@ -110,4 +110,4 @@ class LocalObjective(NamedTuple):
             blocks[np.diag_indices(len(blocks))] += 2 * objective.reference * local_gradient
         metric = objective.regulariser.metric * np.outer(self.scales, self.scales)
         regulariser_blocks = np.multiply.outer(metric, self.laplacian.diagonal)
-        return preconditioner(blocks, self.pull, regulariser_blocks)
+        return preconditioner(blocks, self.pull, regulariser_blocks, steps)

@@ -12,7 +12,7 @@ Matrix = Callable[[np.ndarray], np.ndarray]
 #: EM's curvature is that of a smooth change, and finer ones have less. This share of it stands for them all.
 _EM_SHARE = 0.5
 #: The steps of conjugate gradients. They spread a change over about as many voxels, which is wider than the smoothing.
-_STEPS = 12
+STEPS = 12
 #: Each voxel's diagonal is raised by this factor. Tracers that a voxel cannot tell apart would else leave no inverse.
 _DIAGONAL_FACTOR = np.float32(1.0001)
 
@@ -70,13 +70,14 @@ def conjugate_gradients(matrix: Matrix, precondition: Matrix, target: np.ndarray
     return solution
 
 
-def preconditioner(blocks: np.ndarray, pull: Matrix, pull_blocks: np.ndarray) -> Matrix:
+def preconditioner(blocks: np.ndarray, pull: Matrix, pull_blocks: np.ndarray, steps: int = STEPS) -> Matrix:
     """Make a function that applies, roughly, the inverse of the sum of the likelihood's and the regulariser's Hessians.
 
     Args:
         blocks: The likelihood's, as a small matrix in each voxel: (tracers, tracers, x, y, z).
         pull: The regulariser's.
         pull_blocks: The part of the regulariser's that stays within a voxel, shaped as `blocks`.
+        steps: Those of conjugate gradients.
     """
     local = blocks + pull_blocks
     for tracer in range(len(local)):
@@ -91,4 +92,4 @@ def preconditioner(blocks: np.ndarray, pull: Matrix, pull_blocks: np.ndarray) ->
     def local_inverse_hessian(images: np.ndarray) -> np.ndarray:
         return mixed(local_inverse, images)
 
-    return lambda target: conjugate_gradients(hessian, local_inverse_hessian, target, _STEPS)
+    return lambda target: conjugate_gradients(hessian, local_inverse_hessian, target, steps)
