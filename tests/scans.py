@@ -68,6 +68,8 @@ def count_as_long(monkeypatch):
 
     monkeypatch.setattr(all_events.AllEvents, "summed", counted)
     monkeypatch.setattr(tree_rows, "LEAST_SAMPLE_ROWS", 30_000)
+    monkeypatch.setattr(tree_rows, "_MOST_SAMPLE_ROWS", 30_000)
+    monkeypatch.setattr(joint, "EVENTS_PER_VOXEL", 6)
     monkeypatch.setattr(joint, "LEAST_SAMPLE_EVENTS", 20_000)
     monkeypatch.setattr(scan_files, "STRETCH_ROWS", 20_000)
     return passes

@@ -142,6 +142,13 @@ class Field:
         field.normalization = Normalization(config, field.grid, self.resources)
         return field
 
+    @cached_property
+    def body_voxels(self) -> int:
+        """How many of the FOV's voxels hold matter. With no attenuation map they all count."""
+        in_fov = self.whole_grid.inside(self.config.fov.radius_mm)
+        in_matter = in_fov & (self.attenuation.on(self.whole_grid) > AIR_DENSITY)
+        return int(np.count_nonzero(in_matter if in_matter.any() else in_fov))
+
     @property
     def is_cropped(self) -> bool:
         """Whether the images are solved for in only a part of the FOV."""

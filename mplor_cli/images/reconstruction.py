@@ -30,7 +30,8 @@ from mplor_cli.setup.config.schema import Config
 from mplor_cli.tomography.bootstrap import Resample
 from mplor_cli.tomography.lors import Events
 from mplor_cli.tomography.model import Background, ForwardModel, events_in
-from mplor_cli.tomography.solving.likelihood import Likelihood
+from mplor_cli.tomography.solving.likelihood import Likelihood, Parts
+from mplor_cli.tomography.sums import HeldElsewhere
 
 
 def is_guided(config: Config, tracers: int) -> bool:
@@ -134,6 +135,7 @@ class Reconstruction:
         for measurement, store in self._delayed_stores.items():
             sampled = randoms_of(measurement, store, self.field, coarse_model.coarse, coarse_only=True)
             randoms[measurement.event_class] = self._fitted_randoms(measurement.event_class, sampled)
+            sampled.events.discard()
         return randoms
 
     @cached_property
@@ -226,6 +228,7 @@ class Reconstruction:
             replicates = store.mapped(resample)
             sampled = randoms_of(measurement, replicates, self.field, self.coarse)
             randoms[measurement.event_class] = fitted(sampled, self.field)
+            sampled.events.discard()
             replicates.discard()
         return randoms
 
@@ -254,19 +257,26 @@ class Reconstruction:
     @contextmanager
     def likelihood(self, model: ForwardModel) -> Iterator[Likelihood]:
         """The likelihood of the prompts, under a model that has these events' backgrounds. Use it in a `with` block."""
+        events: dict[str, Parts | HeldElsewhere] = {}
+        all_events: dict[str, Parts | HeldElsewhere] = {}
         with ExitStack() as stack:
-            with samples_of(self.prompts if self.all_events else {}, joint.events_for_steps) as samples:
-                for_steps = stack.enter_context(with_backgrounds(model, self.prompts | samples, stand_for_all=True))
-            # A class that is sampled for the steps, but is too short for the workers, has all its events here.
-            held_here = {
-                name: store
-                for name, store in self.prompts.items()
-                if for_steps[name].count < store.count and name not in self.all_events
-            }
-            whole_stores = stack.enter_context(with_backgrounds(model, held_here))
-            parts = {name: store.parts() for name, store in for_steps.items()}
-            whole_parts = {name: store.parts() for name, store in whole_stores.items()}
-            yield Likelihood(model, parts, self.field.resources.map, {**whole_parts, **self.all_events})
+            for name, store in self.prompts.items():
+                if name in self.all_events:
+                    events[name] = self.all_events[name]
+                else:
+                    events[name] = stack.enter_context(with_backgrounds(model, {name: store}))[name].parts()
+                if self._steps_on_sample(store):
+                    all_events[name] = events[name]
+                    with samples_of({name: store}, joint.events_for_steps(self.field, store)) as sample:
+                        weighted = stack.enter_context(with_backgrounds(model, sample, stand_for_all=True))
+                    events[name] = weighted[name].parts()
+            yield Likelihood(model, events, self.field.resources.map, all_events)
+
+    def _steps_on_sample(self, store: EventStore) -> bool:
+        """Whether the solver takes its steps on a sample of one class's store. Only a long scan's does."""
+        is_thinned = store.share < 1 or store.count > joint.events_for_steps(self.field, store)
+        is_dense = store.count >= joint.EVENTS_PER_VOXEL * self.field.body_voxels
+        return bool(self.all_events) and is_thinned and is_dense
 
     def model_with_psf(self) -> ForwardModel | None:
         """The forward model with the PSF, even if the images have none. It is None if the config rules the PSF out."""
@@ -279,9 +289,12 @@ class Reconstruction:
         return replace(model, psf=terms.psf)
 
     def discard_events(self) -> None:
-        """Delete the stored prompt and delayed events from the scratch space."""
+        """Delete the stored prompt and delayed events from the scratch space, and the samples of the backgrounds."""
         for store in (*self.prompts.values(), *self._delayed_stores.values()):
             store.discard()
+        for cached_name in ("delayed", "sampled_scatter"):
+            for sampled in vars(self).get(cached_name, {}).values():
+                sampled.events.discard()
         for events in (self._all_events or {}).values():
             events.discard()
 
@@ -309,6 +322,12 @@ class Reconstruction:
         if self.field.is_cropped and self.coarse:
             return solved | self.coarse.seen_beyond_crop
         return solved
+
+    def simulated_good_events(self, event_class: str) -> float:
+        """How many good events the simulation gave that the efficiency of a class's own tracer rests on."""
+        assert self._coarse_model
+        (tracer,) = (name for name, own_class in self._coarse_model.own_class.items() if own_class == event_class)
+        return float(self._coarse_model.responses[tracer, event_class].good.sum())
 
     def scatter_fraction(self, event_class: str) -> float | None:
         """The scatter's share of a class's true events whose LOR meets the FOV, or None if it is not estimated."""

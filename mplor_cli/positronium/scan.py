@@ -186,6 +186,7 @@ class LifetimeScan:
         projection = Projection(Projector(self.grid, self.fov.radius_mm, self._sigma_mm), self.sensitivity)
         updates = sample.updates(sample.schedule(_UPDATES, _EVENTS_PER_UPDATE)._replace(averaged=False))
         image = first_image(projection, sample.weight, updates, background, cautious=True)
+        sample.discard()
         all_events.discard()
         return _post_filtered(image, self.sensitivity, sample.share)
 

@@ -97,7 +97,13 @@ class Holders:
         waiting = set(range(len(self._owners)))
         running: dict[Slot, tuple[RemoteCall, list[int]]] = {}
         losses: Counter[int] = Counter()
-        with failures_reported(), contextlib.ExitStack() as cancellations:
+
+        def cancel_running() -> None:
+            for call, _ in running.values():
+                call.cancel()
+
+        with failures_reported(), contextlib.ExitStack() as at_end:
+            at_end.callback(cancel_running)
             while waiting or running:
                 slots = self._slots()
                 for slot in set(running) - set(slots):
@@ -111,7 +117,6 @@ class Holders:
                 for slot, numbers in self._next_shares(waiting, slots, tasks_each).items():
                     if slot not in running:
                         running[slot] = self._submitted(call_for, slot, numbers), numbers
-                        cancellations.callback(running[slot][0].cancel)
                         waiting.difference_update(numbers)
 
                 wait([call.outcome for call, _ in running.values()], POLL_SECONDS, FIRST_COMPLETED)

@@ -11,11 +11,12 @@ from scans import SMALL, count_as_long, small_shards
 from support import config
 
 import mplor_cli
+from mplor_cli.images.solving import joint
 from mplor_cli.running.holders import Slot, balanced
 from mplor_cli.setup.phantoms import Shape
 from mplor_cli.tomography.compact import compact, expanded
 from mplor_cli.tomography.grid import Grid
-from mplor_cli.tomography.lors import Events
+from mplor_cli.tomography.lors import TOF, Events, lines_of
 
 TRACERS = ("Na-22", "F-18")
 
@@ -46,6 +47,14 @@ def test_compact_events_come_back_to_within_half_a_step():
     np.testing.assert_allclose(again.lors, lors, atol=1 / 128, rtol=0)
     for name in ("starts", "weight", "background"):
         np.testing.assert_array_equal(getattr(again, name), getattr(events, name))
+
+
+def test_a_late_photon_does_not_coarsen_the_other_events():
+    lors = np.random.default_rng(1).uniform(-450, 450, (100, 8)).astype(np.float32)
+    lors[0, TOF] = 150_000
+    errors_mm = np.abs(expanded(compact(lines_of(lors))).lors - lors)
+    assert errors_mm[:, :TOF].max() <= 1 / 128
+    assert errors_mm[1:, TOF].max() <= 1 / 8
 
 
 def test_shares_are_spread_evenly_and_only_those_move_that_must():
@@ -97,6 +106,19 @@ def test_a_long_scans_likelihood_is_that_of_all_its_events(shards, monkeypatch):
     assert passes
     assert long_value == pytest.approx(value, rel=1e-4)
     assert relative_difference(long_gradient, gradient) < 0.02
+
+
+@pytest.mark.slow
+def test_a_sample_that_is_too_thin_for_the_voxels_is_not_stepped_on(shards, monkeypatch):
+    monkeypatch.setenv("MPLOR_CACHE_GB", "0")
+    passes = count_as_long(monkeypatch)
+    summary, images = unmixed(shards, "dense")
+    assert 0 < len(passes) < summary["solver"]["passes"] / 2
+    passes.clear()
+    monkeypatch.setattr(joint, "EVENTS_PER_VOXEL", 1000)
+    summary, thin_images = unmixed(shards, "thin")
+    assert len(passes) > summary["solver"]["passes"]
+    assert relative_difference(thin_images, images) < 0.03
 
 
 @pytest.mark.slow

@@ -35,6 +35,25 @@ def solved():
     return guided.solve(LIKELIHOOD, ANATOMY)
 
 
+@pytest.mark.parametrize("stride", [20, 600], ids=["a dense sample", "under one event a voxel"])
+def test_steps_on_a_sample_end_at_the_images_of_all_the_events(stride):
+    grid = Grid((10, 10, 8), 4.0)
+    model = model_on(grid, blur_voxels=0.8)
+    truth = 250 * np.array([1 + 3 * sphere(grid, (-2, 1, 0), 2), 1 + 3 * sphere(grid, (2, -1, 0), 2)])
+    whole = likelihood_for(grid, model, truth)
+    anatomy = anatomy_of(np.ones(grid.shape, "f4"), np.ones(grid.shape, "f4"))
+
+    def thinned(block):
+        sample = block.take(np.arange(0, len(block.weight), stride if len(block.weight) > 1e5 else stride // 5))
+        return sample._replace(weight=sample.weight * len(block.weight) / len(sample.weight))
+
+    samples = {name: [[thinned(block)] for block in whole.blocks(name)] for name in whole.classes}
+    found = guided.solve(Likelihood(model, samples, all_events=whole.events), anatomy)
+    expected = guided.solve(whole, anatomy).images
+    assert found.convergence.has_converged
+    assert np.linalg.norm(found.images - expected) < 0.4 * np.linalg.norm(expected - truth)
+
+
 def test_each_organ_is_round_and_shows_in_its_own_tracer_alone():
     images, core = solved().images / LEVEL, ndimage.binary_erosion(LARGE == 1)
     assert solved().convergence.has_converged

@@ -74,4 +74,4 @@ def randoms_of(
         scanner = field.config.scanner
         crystal_voxels = scanner.crystal_mm[0] / field.grid.voxel_mm if scanner else 1.0
         unknowns.insert(0, Unknown(field.projection, smoothing_voxels=crystal_voxels / FWHM_PER_SIGMA))
-    return Sampled(unknowns, delayed.sample(MOST_EVENTS) if coarse else delayed)
+    return Sampled(unknowns, delayed.sample(MOST_EVENTS) if coarse else delayed.lent())

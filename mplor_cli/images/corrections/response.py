@@ -271,8 +271,9 @@ def response_of(coarse: CoarseGrid, scan: TracerScan, measurement: Measurement) 
 
     store = EventStore(scatter(), resources)
     positron_range = range_in_water(scan.tracer, sorter.good_mm)
-    sample = store.sample(MOST_EVENTS)
-    if sample is not store:
+    sample = store
+    if store.count > MOST_EVENTS:
+        sample = store.sample(MOST_EVENTS)
         store.discard()
     detector_blur = gaussians_of(misses, sorter.reach_mm, positron_range)
     return Response(scan.decays[measurement.tree], good, detected, sample, Psf(positron_range, detector_blur))

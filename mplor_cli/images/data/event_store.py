@@ -54,6 +54,8 @@ class EventStore:
         self._subsets = [_StoredSubset(resources) for _ in range(subsets)]
         #: In a sample, its share of the events that it was drawn from.
         self.share = share
+        #: Whether the files are another store's, so that `discard` leaves them.
+        self.is_lent = False
         waiting: list[Events] = []
         for block in blocks:
             waiting.append(block)
@@ -99,6 +101,13 @@ class EventStore:
 
         store = copy.copy(self)
         store._subsets = list(self._resources.map(changed, self._subsets))
+        store.is_lent = False
+        return store
+
+    def lent(self) -> "EventStore":
+        """The same events in the same files, as a store that may be discarded without harm to this one."""
+        store = copy.copy(self)
+        store.is_lent = True
         return store
 
     def for_all(self, events: Events) -> Events:
@@ -106,9 +115,9 @@ class EventStore:
         return events if self.share == 1 else events._replace(weight=events.weight / np.float32(self.share))
 
     def sample(self, events: int) -> "EventStore":
-        """A new store with about this many of the events, or this one if it has no more."""
+        """A new store with about this many of the events, or this one `lent` if it has no more."""
         if self.count <= events:
-            return self
+            return self.lent()
         needed_subsets = math.ceil(len(self._subsets) * events / self.count)
         subsets = self._subsets[:needed_subsets]
         step = sum(subset.count for subset in subsets) / events
@@ -131,8 +140,8 @@ class EventStore:
         return store
 
     def discard(self) -> None:
-        """Delete the store's files."""
-        for subset in self._subsets:
+        """Delete the store's files, unless they are lent."""
+        for subset in () if self.is_lent else self._subsets:
             subset.spool.discard()
 
     def most_subsets(self, least_events: float, most: int = SUBSETS) -> int:
@@ -173,15 +182,12 @@ class EventStore:
 
 
 @contextmanager
-def samples_of(
-    stores: Mapping[str, EventStore], events: Callable[[EventStore], int] | int
-) -> Iterator[dict[str, EventStore]]:
-    """Give a `sample` of each store, for a `with` block. `events` is its size, or a function that tells that."""
-    samples = {name: store.sample(events(store) if callable(events) else events) for name, store in stores.items()}
+def samples_of(stores: Mapping[str, EventStore], events: int) -> Iterator[dict[str, EventStore]]:
+    """Give a `sample` of each store, and discard those at the end of the `with` block."""
+    samples = {name: store.sample(events) for name, store in stores.items()}
     yield samples
-    for name, sample in samples.items():
-        if sample is not stores[name]:
-            sample.discard()
+    for sample in samples.values():
+        sample.discard()
 
 
 class _StoredSubset:

@@ -49,6 +49,8 @@ from mplor_cli.tomography.lors import Events
 #: The estimated annihilation delay stands if a tail that the window hides could take less than this share of the
 #: triples. In a window of 3 ns that of tissue takes about a twelfth.
 _MOST_HIDDEN_LOSS = 0.1
+#: About half of the rows or more pass the energy window and meet the FOV.
+_ROWS_PER_EVENT = 2
 
 
 class Measurement:
@@ -98,6 +100,11 @@ class Measurement:
         names = [name for name in self.files.dtypes[tree] if name[:-1] in MEASURED or name in per_event]
         return None if self.packer.good_only else names
 
+    def want_sampled(self, events: int) -> None:
+        """Have a long scan's sample hold about this many prompt events or more. Call it before any is read."""
+        prompts = self.rows[COINCIDENCES]
+        self.rows[COINCIDENCES] = TreeRows(prompts.stretches, prompts.count, self._resources, _ROWS_PER_EVENT * events)
+
     def within(self, highest_kev: tuple[float, float], name: str) -> "Measurement":
         """A new class with this name, of the triples whose highest energy is in this range."""
         part = copy.copy(self)
@@ -127,6 +134,7 @@ class Measurement:
             packer.good_only,
             has_unweighted_triples,
             cache_keys.of_files([*self.files.paths, self.config.assign.prior]),
+            self.rows[COINCIDENCES].stride,
             self.record.model,
             dict(self.record.counts),
             cache_keys.of_coarse_terms(self.config),

@@ -28,7 +28,10 @@ def _share_bytes(measurement: Measurement) -> float:
 
 def check_scratch_space(measurements: Sequence[Measurement], resources: Resources) -> None:
     """Refuse a scan that would fill this machine's scratch space, and warn if it would fill the workers' disks."""
-    shares_bytes = sum(map(_share_bytes, measurements))
+    settings = measurements[0].config.reconstruct
+    # A frame's shares are made while the whole scan's are kept, and so are those for imaging a known source again.
+    copies = 2 if settings.frames_s or settings.known_activity_bq else 1
+    shares_bytes = copies * sum(map(_share_bytes, measurements))
     sampled_rows = sum(tree.count * tree.share for measurement in measurements for tree in measurement.rows.values())
     needed_bytes = _SAMPLE_BYTES * sampled_rows
     workers = resources.workers

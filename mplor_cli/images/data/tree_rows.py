@@ -14,7 +14,7 @@ from mplor_cli.running.workers import Result
 
 #: A sample has at least this many rows. A tree with fewer than twice as many is its own sample.
 LEAST_SAMPLE_ROWS = 1_200_000
-#: A longer scan shows finer detail, so its sample has this share of the rows,
+#: A longer scan shows finer detail, so its sample has this share of the rows, or what its voxels call for,
 _SAMPLE_SHARE = 1 / 64
 #: but not more than this many. By then the PSF limits the detail.
 _MOST_SAMPLE_ROWS = 8_000_000
@@ -32,17 +32,18 @@ def _of_columns(function: Callable[[Table], float], names: Collection[str] | Non
 
 
 class TreeRows:
-    """Some stretches that have `count` rows in all.
+    """Some stretches that have `count` rows in all. Their sample has at least `wanted_rows`, up to its limit.
 
     Attributes:
         stride: The sample has one row in so many.
     """
 
-    def __init__(self, stretches: Sequence[Stretch], count: int, resources: Resources) -> None:
+    def __init__(self, stretches: Sequence[Stretch], count: int, resources: Resources, wanted_rows: int = 0) -> None:
         self.stretches = stretches
         self.count = count
+        self.wanted_rows = wanted_rows
         self._resources = resources
-        sample_rows = np.clip(_SAMPLE_SHARE * count, LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
+        sample_rows = np.clip(max(_SAMPLE_SHARE * count, wanted_rows), LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS)
         self.stride = max(int(count / sample_rows), 1)
 
     @property

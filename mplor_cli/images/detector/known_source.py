@@ -135,6 +135,8 @@ def _calibration_by(
                 f"activity would give, which no detector explains; check that {_KEY} is in Bq, and check the map"
             )
         factors[tree.lower()] = round(factor, 4)
-        prompts = sum(reconstruction.prompts[name].weight for name in classes)
-        errors.append(math.sqrt(2 * prompts) / good_events)  # the simulation is about as noisy as the data
+        # The good events are counted in a sample if the scan is long.
+        variance = sum(reconstruction.prompts[name].weight / reconstruction.prompts[name].share for name in classes)
+        simulated_events = sum(reconstruction.simulated_good_events(name) for name in classes)
+        errors.append(math.hypot(math.sqrt(variance) / good_events, max(simulated_events, 1) ** -0.5))
     return Calibration(**factors, error=round(max(errors), 4))

@@ -122,7 +122,7 @@ class _RowsByFrame:
             counts = self._rows_by_stretch[tree][:, interval]
             holding = np.flatnonzero(counts).tolist() or [0]  # an empty frame still needs the columns
             stretches = [whole.stretches[number]._replace(marks=marks) for number in holding]
-            by_tree[tree] = TreeRows(stretches, int(counts.sum()), self._resources)
+            by_tree[tree] = TreeRows(stretches, int(counts.sum()), self._resources, whole.wanted_rows)
         return by_tree
 
 

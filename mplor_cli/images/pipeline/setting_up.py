@@ -25,6 +25,7 @@ from mplor_cli.images.reconstruction import Reconstruction, is_guided
 from mplor_cli.images.regions.influences import check_size
 from mplor_cli.images.regions.weights import RegionWeights
 from mplor_cli.images.resources import Resources
+from mplor_cli.images.solving.joint import least_events_for_steps
 from mplor_cli.images.solving.schedule import warn_if_sparse
 from mplor_cli.images.tracers import tracer_of, tracers_of, windows_kev
 from mplor_cli.io.labels.reading import read_labels
@@ -107,10 +108,12 @@ def set_up(
     findings = DetectorFindings(config, record, vectors(scan[-1].first_rows(), POSITION, 1), first_path)
     given = job.config.model_copy(update={"detector": findings.detector})
     by_file = [Measurement(files, given, resources, unweighted=to_export and files is scan[-1]) for files in scan]
+    field = Field(config, resources, automatic_keys(job.config, record))
+    for measurement in by_file:
+        measurement.want_sampled(least_events_for_steps(field))
     check_scratch_space(by_file, resources)
     measurements = _classes(by_file, config)
 
-    field = Field(config, resources, automatic_keys(job.config, record))
     regions = _regions(field)
     check_doses(config, measurements[0].clock.end_s)
     if record.has_clock:

@@ -170,7 +170,7 @@ class Influences:
         influence = Influence(projections, padded)
         squares = self._map(lambda block: np.square(block.weight) @ np.square(influence.of(block)), events)
         variance = sum(squares, no_variance) / sample.share / sampled.events.share
-        for store in {events, sample} - {sampled.events}:
+        for store in (events, sample):
             store.discard()
         return np.asarray(variance)
 
@@ -235,6 +235,8 @@ class Influences:
         # A frame has delayed events of its own, but its scatter is from the same simulated events as the whole scan's.
         whole_model = self._reconstruction.model
         randoms_share = events_in(part.model.randoms[name]) / max(events_in(whole_model.randoms[name]), 1e-30)
+        # In a long scan they are also less thinned.
+        randoms_share *= self._reconstruction.delayed[name].events.share / part.delayed[name].events.share
         scatter_share = events_in(part.model.scatter[name]) / max(events_in(whole_model.scatter[name]), 1e-30)
         variance += randoms_share * dependence.randoms_variance + scatter_share**2 * dependence.scatter_variance
 

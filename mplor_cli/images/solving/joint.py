@@ -15,12 +15,15 @@ from mplor_cli.tomography.solving import guided
 from mplor_cli.tomography.solving.anatomy import Anatomy, anatomy_of
 from mplor_cli.tomography.solving.likelihood import Likelihood
 
-#: A sample of this many events gives a class's curvature well enough for the errors.
+#: A sample of this many events gives a class's curvature well enough for the errors, if it has one for each voxel.
 _CURVATURE_EVENTS = 150_000
 #: In a long scan the solver takes its steps on this share of each class's stored events,
 _SAMPLE_SHARE = 1 / 4
 #: but on at least this many. The images are then within 0.5% of those from twice as many, and with half 4% off.
 LEAST_SAMPLE_EVENTS = 600_000
+#: It also needs this many for each voxel of the body. By Marchenko and Pastur's law, a sample with fewer has under half
+#: the true curvature in some direction, so a step in that direction would overshoot by more than it gains.
+EVENTS_PER_VOXEL = 12
 #: The progress bar expects so many passes of the solver, and a quarter more whenever it runs out.
 _USUAL_PASSES = 45
 
@@ -28,8 +31,9 @@ _USUAL_PASSES = 45
 class JointSolution:
     """The images that minimise the regularised objective. It is a `Solution`."""
 
-    def __init__(self, solved: guided.Solved) -> None:
+    def __init__(self, solved: guided.Solved, body_voxels: int) -> None:
         self.solved = solved
+        self._body_voxels = body_voxels
         self._likelihood = solved.objective.likelihood
 
     @cached_property
@@ -47,7 +51,7 @@ class JointSolution:
 
     def influences(self, weights: np.ndarray, events: Mapping[str, EventStore]) -> dict[str, np.ndarray]:
         """Each class's image of an `Influence`, for sums over the images with (sums, tracers, x, y, z) weights."""
-        with samples_of(events, _CURVATURE_EVENTS) as samples:
+        with samples_of(events, max(_CURVATURE_EVENTS, self._body_voxels)) as samples:
             return Linearised(self.solved.objective, self.solved.roots, samples, weights).influences()
 
     def summary(self) -> Summary:
@@ -60,9 +64,14 @@ class JointSolution:
         }
 
 
-def events_for_steps(store: EventStore) -> int:
+def least_events_for_steps(field: Field) -> int:
+    """The least events that a long scan's solver would have in its sample of a class."""
+    return max(LEAST_SAMPLE_EVENTS, EVENTS_PER_VOXEL * field.body_voxels)
+
+
+def events_for_steps(field: Field, store: EventStore) -> int:
     """On how many of a store's events a long scan's solver takes its steps."""
-    return max(int(_SAMPLE_SHARE * store.count), LEAST_SAMPLE_EVENTS)
+    return max(int(_SAMPLE_SHARE * store.count), least_events_for_steps(field))
 
 
 def anatomy_in(field: Field) -> Anatomy:
@@ -99,8 +108,8 @@ def solve(field: Field, likelihood: Likelihood, whole: JointSolution | None = No
     A frame takes its regulariser from the solution for the `whole` scan.
     """
     if whole:
-        return JointSolution(guided.solve_frame(likelihood, whole.solved, most_passes(field)))
+        return JointSolution(guided.solve_frame(likelihood, whole.solved, most_passes(field)), field.body_voxels)
     strength = field.config.reconstruct.regularization_strength
     anatomy = anatomy_in(field)
     solved = solve_with_bar(field, "images", likelihood, anatomy, strength=strength, most_passes=most_passes(field))
-    return JointSolution(solved)
+    return JointSolution(solved, field.body_voxels)

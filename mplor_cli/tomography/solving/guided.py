@@ -14,6 +14,7 @@ of an edge follows the noise, and the images hardly depend on the voxel's size.
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -58,8 +59,8 @@ _ROUNDING = 1e-7
 #: A step on a corrected sample of n events, which lowers the objective by f, is off by 2 f / n of the noise's variance.
 #: A round ends once that is under twice this share of its tolerance: 2% in the final round, which adds 1% to the noise.
 _SETTLED_SHARE = 0.02
-#: The most passes over all the events in each round, if its steps are on a sample.
-_MOST_CORRECTIONS = 10
+#: After each further correction the objective must fall by less than this share of its last fall.
+_MOST_FALL_SHARE = 0.5
 #: The default limit on the passes over the events, for all rounds together.
 MOST_PASSES = 300
 #: The pilot may take at most this share of the passes.
@@ -129,13 +130,16 @@ def solve(
         guide = earlier.objective.regulariser.penalised(np.abs(earlier.roots)) / np.float32(edge * scale)
         return Regulariser(links * _uncut_shares(anatomy.links, guide), metric, free=free)
 
-    # The second moves the images too little to need another correction of a sample's likelihood.
-    corrected = solved.objective.likelihood
+    # Each goes on with the likelihood that the round before ended with. The second mostly needs no new correction.
     regulariser = cut_by(solved, _SECOND_EDGE)
     second_passes = share_of_passes(_SECOND_SHARE)
-    solved = _minimised_once(corrected, regulariser, reference, solved.images, _ROUGH_TOLERANCE, second_passes)
+    likelihood = solved.objective.likelihood
+    solved = _minimised(
+        likelihood, regulariser, reference, solved.images, _ROUGH_TOLERANCE, second_passes, is_corrected=True
+    )
     rounds.append(solved.convergence)
     regulariser = cut_by(solved, _FINAL_EDGE)
+    likelihood = solved.objective.likelihood
     solved = _minimised(likelihood, regulariser, reference, solved.images, _TOLERANCE, share_of_passes(1.0))
     rounds.append(solved.convergence)
     return solved._replace(convergence=_convergence_of(rounds))
@@ -174,26 +178,31 @@ def _minimised(
     start: np.ndarray,
     tolerance: float,
     passes: Iterable[object],
+    is_corrected: bool = False,
 ) -> Solved:
     """Run one round: minimise the objective with this regulariser, from the images `start` in decays per mL.
 
     If there is a sample, it is minimised on that, whose likelihood is corrected by a pass over all the events. That is
-    repeated until the images no longer move much.
+    repeated until the images no longer move much. If they do not settle, the sample is too thin to stand for all the
+    events, and the round starts again on those. With `is_corrected`, the likelihood's own correction serves at first.
     """
     if not likelihood.all_events:
         return _minimised_once(likelihood, regulariser, reference, start, tolerance, passes)
     settled_fall = _SETTLED_SHARE * tolerance * likelihood.sampled_events
-    steps = 0
-    for _ in range(_MOST_CORRECTIONS):
-        solved = _minimised_once(likelihood.corrected_at(start), regulariser, reference, start, tolerance, passes)
-        start = solved.images
-        steps += solved.convergence.passes
-        if solved.convergence.fall <= settled_fall or not solved.convergence.has_converged:
+    corrected = likelihood if is_corrected else likelihood.corrected_at(start)
+    solved = _minimised_once(corrected, regulariser, reference, start, tolerance, passes)
+    steps = solved.convergence.passes
+    earlier_fall = math.inf
+    while (fall := solved.convergence.fall) > settled_fall:
+        if fall > _MOST_FALL_SHARE * earlier_fall:
+            solved = _minimised_once(likelihood.whole, regulariser, reference, start, tolerance, passes)
+            steps += solved.convergence.passes
             break
-    convergence = solved.convergence
-    if convergence.has_converged:
-        convergence = convergence._replace(remaining=convergence.fall, tolerance=settled_fall)
-    return solved._replace(convergence=convergence._replace(passes=steps))
+        earlier_fall = fall
+        corrected = likelihood.corrected_at(solved.images)
+        solved = _minimised_once(corrected, regulariser, reference, solved.images, tolerance, passes)
+        steps += solved.convergence.passes
+    return solved._replace(convergence=solved.convergence._replace(passes=steps))
 
 
 def _minimised_once(
