@@ -116,7 +116,7 @@ def long_scan(folder: Path, options: argparse.Namespace) -> None:
         show(name, first)
         against("all the parts", second, first)
         print(f"  {further_us[-1]:.1f} us of CPU for each further double")
-        print(f"  {1e6 * second.scratch_mb / long:.0f} bytes of scratch space for each double")
+        print(f"  {1e6 * second.scratch_mb / long:.1f} bytes of scratch space for each double")
     print(f"  A further double takes {further_us[1] / further_us[0]:.2f} of the released time")
     _on_dask(config, ours)
 
