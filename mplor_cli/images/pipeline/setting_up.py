@@ -109,8 +109,9 @@ def set_up(
     given = job.config.model_copy(update={"detector": findings.detector})
     by_file = [Measurement(files, given, resources, unweighted=to_export and files is scan[-1]) for files in scan]
     field = Field(config, resources, automatic_keys(job.config, record))
-    for measurement in by_file:
-        measurement.want_sampled(least_events_for_steps(field))
+    if is_guided(config, len(by_file)):
+        for measurement in by_file:
+            measurement.want_sampled(least_events_for_steps(field))
     check_scratch_space(by_file, resources)
     measurements = _classes(by_file, config)
 
