@@ -15,6 +15,7 @@ from mplor_cli.events.lists.formats.source import ListSource
 from mplor_cli.events.lists.reading import ListReader, SampledList
 from mplor_cli.reports.first_config import from_singles
 from mplor_cli.reports.first_config.draft import Draft, shortest
+from mplor_cli.reports.first_config.method_choice import add_method
 from mplor_cli.setup.config.schema import Config
 
 #: The comments on the keys that describe the list. The others are left out, since every run works them out again.
@@ -99,7 +100,7 @@ def config_for_list(sources: Sequence[ListSource], given: Config, scratch: Path)
     _, counts = sampled.events
     if from_singles.has_cascades(draft.config) and (described.has_energies or described.has_tof):
         from_singles.offer_larger_groups(draft, counts["multiples"], counts["triples"])
-    from_singles.add_method(draft, sample)
+    add_method(draft, sample)
     from_singles.add_reconstruction(draft)
 
     as_run = SampledList(sources, ListReader(draft.config, scratch))

@@ -11,25 +11,23 @@ from pathlib import Path
 
 import numpy as np
 
-from mplor_cli.base import rng
 from mplor_cli.base.errors import listed
-from mplor_cli.base.tables import MEASURED, Summary, Table, concat, hits_of, join_photons, rows, take
+from mplor_cli.base.tables import Summary, rows
 from mplor_cli.base.units import FWHM_PER_SIGMA, LIGHT_MM_PER_PS, NS_PER_S, PS_PER_NS, pair_fwhm_ps
-from mplor_cli.events.assignment.physical.estimate import harmful_delay_ps
 from mplor_cli.events.checks import blurs, catalogue, electronics, energies, motion
 from mplor_cli.events.checks import rows as row_checks
-from mplor_cli.events.checks.sample import PAIR_SPAN_NS, Sample, lacks_clock
-from mplor_cli.events.coincidences.grouping import group_by_window, members_of
+from mplor_cli.events.checks.sample import Sample, lacks_clock
+from mplor_cli.events.coincidences.grouping import group_by_window
 from mplor_cli.events.fov import with_fov
-from mplor_cli.events.singles.blur import blur_singles
 from mplor_cli.events.survey import sharpness, thresholds
 from mplor_cli.events.survey.ring import NoRingError, at_centres, fit_ring, preset_for, with_seams
 from mplor_cli.events.survey.spectrum import Match
 from mplor_cli.io.products import config_from_record
 from mplor_cli.reports.first_config.draft import Draft, Entry, shortest
+from mplor_cli.reports.first_config.method_choice import add_method
 from mplor_cli.reports.first_config.sampling import draw_sample
 from mplor_cli.setup.config.loader import with_overrides
-from mplor_cli.setup.config.resolution import WIDTH_KEYS, Blur
+from mplor_cli.setup.config.resolution import WIDTH_KEYS
 from mplor_cli.setup.config.schema import Config
 from mplor_cli.setup.isotopes import Isotope, delayed_emitters, gamma_emitters
 from mplor_cli.setup.scanners import SCANNERS
@@ -38,12 +36,6 @@ from mplor_cli.setup.scanners import SCANNERS
 _SPARE_NS = 1.0
 #: The narrowest coincidence window that is suggested.
 _LEAST_WINDOW_NS = 3.0
-#: The most triples in which the annihilation delay is looked for.
-_DELAY_TRIPLES = 5000
-#: From this share of randoms among the triples on, they add half as much again to the variance of an image by `mle`.
-_MANY_RANDOMS_SHARE = 0.2
-#: Fewer triples than this give no share.
-_LEAST_TRIPLES = 30
 #: With more gammas than this for each positron, an isotope's groups of four or more are mostly of one decay.
 _CASCADE_GAMMAS = 1.2
 #: Larger groups are worth their further randoms if they add this share to the triples.
@@ -293,55 +285,6 @@ def offer_larger_groups(draft: Draft, larger_groups: int, triples: int) -> None:
     if larger_groups > _LEAST_GAIN * triples:
         why = f"the isotope's cascades give groups of four or more, which add {larger_groups / max(triples, 1):.0%}"
         draft.set("coincide.larger_groups", "triples", why)
-
-
-def _triples_of(sample: Sample, config: Config) -> Table:
-    """The sample's triples in the config's time window. They are blurred if a run would blur them."""
-    triples = []
-    for table in sample.with_config(config).photons.stretches:
-        table = {name: table[name] for name in MEASURED}
-        if not (sample.applied or sample.grouped):
-            blur = Blur(already=config.blur.already)
-            table = blur_singles(table, config.resolution, blur, rng.key_of("init"), first_row=0)
-        table = take(table, np.argsort(table["time"]))
-        group_starts = group_by_window(table["time"], config.coincide.window_ns / NS_PER_S)
-        triples.append(join_photons(table, members_of(group_starts, 3)))
-    return concat(triples)
-
-
-def _random_triples(sample: Sample) -> float:
-    """Roughly how many of a sample's triples are a double with an unrelated single, which may come before or after it.
-
-    It is zero if the sample has no lone singles to tell by.
-    """
-    window_ns = sample.config.coincide.window_ns
-    pairs = sample.pairs
-    doubles = np.count_nonzero((pairs.weight > 0) & (pairs.apart_ps < window_ns * PS_PER_NS))
-    delayed_per_single = np.count_nonzero(pairs.weight < 0) / max(rows(sample.photons.singles), 1)
-    singles_in_window = delayed_per_single * window_ns / PAIR_SPAN_NS
-    return float(2 * singles_in_window * doubles)
-
-
-def _why_not_mle(sample: Sample, config: Config) -> str | None:
-    """What in a sample's triples the paper's method would do badly with, if anything."""
-    if not (config.isotope and config.isotope.lines and config.coincide.group_by == "window"):
-        return None
-    hits = hits_of(_triples_of(sample, config))
-    if delay_ps := harmful_delay_ps(hits[:_DELAY_TRIPLES], config):
-        return f"the annihilation comes very roughly {round(delay_ps, -1):.0f} ps after the gamma, which misleads mle"
-    if _random_triples(sample.with_config(config)) > _MANY_RANDOMS_SHARE * max(len(hits), _LEAST_TRIPLES):
-        return "many of the triples are randoms, which mle cannot tell from true ones"
-    return None
-
-
-def add_method(draft: Draft, sample: Sample) -> None:
-    """Set `assign.method` to the paper's, unless the sample's triples show a delay or many randoms."""
-    why = _why_not_mle(sample, draft.config)
-    if why and not electronics.uncalibrated(sample):
-        draft.set("assign.method", "physical", why)
-        draft.set("assign.prior", "self", "learns where the activity is, and so chooses more LORs rightly")
-    else:
-        draft.set("assign.method", "mle", "the paper's; physical also models the annihilation delay")
 
 
 def add_fov_and_phantom(draft: Draft, sample: Sample) -> None:
